@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+# The ROS wheels set their library path once per environment, and must not see a sourced ROS.
+unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE PYTHONPATH AMENT_PREFIX_PATH LD_LIBRARY_PATH
+export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
+
+.PHONY: venv demo test lint bench studies
+
+venv: .venv/installed
+
+.venv/installed: setup.py
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[standalone]'
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable '.[standalone,cluster,vehicle,rotorpy,logs,dev]'
+	touch $@
+
+demo: venv
+	$(BIN)/cbmpc run drone --episodes 30
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+test: lint
+	$(BIN)/pytest -n 2
+
+# IPOPT and Fatrop come with PyPI's CasADi, which cannot share an environment with the acados wheel.
+.venv-rivals/installed:
+	$(PYTHON) -m venv .venv-rivals
+	.venv-rivals/bin/python -m pip install --quiet 'casadi>=3.7' numpy
+	touch $@
+
+bench: venv .venv-rivals/installed
+	$(BIN)/python benchmarks/run.py --rivals .venv-rivals/bin/python
+
+studies: venv
+	$(BIN)/cbmpc study drone --experiments 100 --episodes 60 --seed 2026 --out results/drone
+	$(BIN)/cbmpc report results/drone
+	$(BIN)/cbmpc study thermal --experiments 100 --episodes 40 --seed 2026 --out results/thermal
+	$(BIN)/cbmpc report results/thermal

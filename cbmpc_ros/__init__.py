@@ -1,0 +1,47 @@
+"""Cautious Bayesian MPC. The names in `__all__` are the whole public Python API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cbmpc_ros.episodes.episode import Episode
+    from cbmpc_ros.episodes.learner import Learner
+    from cbmpc_ros.episodes.loop import run
+    from cbmpc_ros.episodes.setup import load
+    from cbmpc_ros.episodes.store import read_episodes
+    from cbmpc_ros.errors import CbmpcError, InputError
+    from cbmpc_ros.model.task import Task
+    from cbmpc_ros.mpc.controller import Controller
+
+__version__ = "0.1.0"
+__all__ = [
+    "CbmpcError",
+    "Controller",
+    "Episode",
+    "InputError",
+    "Learner",
+    "Task",
+    "load",
+    "read_episodes",
+    "run",
+]
+
+# Imported on first use, so that executables can limit BLAS threads before NumPy loads, and
+# `cbmpc doctor` works where a dependency is missing.
+_HOMES = {
+    "CbmpcError": "errors",
+    "Controller": "mpc.controller",
+    "Episode": "episodes.episode",
+    "InputError": "errors",
+    "Learner": "episodes.learner",
+    "Task": "model.task",
+    "load": "episodes.setup",
+    "read_episodes": "episodes.store",
+    "run": "episodes.loop",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

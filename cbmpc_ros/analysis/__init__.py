@@ -1,0 +1,1 @@
+"""Studies, regret, reports and fitting to logs."""

@@ -1,0 +1,1 @@
+"""The simulated plant, the episode loop and the run store."""

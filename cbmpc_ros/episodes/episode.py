@@ -1,0 +1,157 @@
+"""What happened in an episode, and what it was worth."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.learning.tightening import penalty, slack
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Caution
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.controller import Status
+
+COMPLETE = "complete"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One transition: the input that was really applied, and what came of it.
+
+    `reward` is as measured, or NaN. `latency` is the seconds from observation to command at the
+    plant, and NaN where none came.
+    """
+
+    input: Array
+    next_state: Array
+    reward: float
+    status: Status = Status.SOLVED
+    solve_time: float = 0.0
+    slack: float = 0.0
+    latency: float = np.nan
+
+    def row(self) -> Array:
+        scalars = self.reward, self.status, self.solve_time, self.slack, self.latency
+        return np.concatenate([scalars, self.input, self.next_state])
+
+    @classmethod
+    def from_row(cls, row: Array, inputs: int) -> "Step":
+        reward, status, *timing = row[:SCALARS].tolist()
+        vectors = row[SCALARS : SCALARS + inputs], row[SCALARS + inputs :]
+        return cls(*vectors, reward, Status(int(status)), *timing)
+
+
+SCALARS = 5
+
+
+@dataclass(frozen=True)
+class Trace:
+    """An episode as the plant saw it. `table` holds each step's `row()`.
+
+    `final_reward` is the measured terminal reward. `mean_reward` is the sum of the measured
+    rewards' true means, which only a simulation knows. Either may be NaN.
+    """
+
+    start: Array
+    table: Array
+    outcome: str = COMPLETE
+    final_reward: float = np.nan
+    mean_reward: float = np.nan
+
+    @property
+    def states(self) -> Array:
+        return np.vstack([self.start, self.table[:, -self.start.size :]])
+
+    @property
+    def inputs(self) -> Array:
+        return self.table[:, SCALARS : -self.start.size]
+
+    @property
+    def rewards(self) -> Array:
+        return self.table[:, 0]
+
+    @property
+    def statuses(self) -> Array:
+        return self.table[:, 1]
+
+    @property
+    def solve_times(self) -> Array:
+        return self.table[:, 2]
+
+    @property
+    def latencies(self) -> Array:
+        return self.table[:, 4]
+
+    def transitions(self) -> Transitions:
+        rewards = np.column_stack([self.rewards, np.full(len(self.table), np.nan)])
+        rewards[-1:, 1] = self.final_reward
+        states, steps = self.states, np.arange(len(self.table), dtype=float)
+        return Transitions(steps, states[:-1], self.inputs, states[1:], rewards)
+
+
+@dataclass(frozen=True)
+class Episode:
+    """A finished episode.
+
+    `reward` is the reward less the known cost: its true mean in simulation, and else as measured.
+    `penalty` and `max_slack` are taken with δ₀ on the visited states. `margin` is the least
+    1 − g(x), and negative in an unsafe episode.
+    """
+
+    index: int
+    reward: float
+    penalty: float
+    max_slack: float
+    margin: float
+    trace: Trace
+    sample: Sample
+
+    @property
+    def unsafe(self) -> bool:
+        return self.margin < 0
+
+    @property
+    def value(self) -> float:
+        return self.reward - self.penalty
+
+    def summary(self) -> dict[str, Any]:
+        """Return the episode's figures as plain values."""
+        statuses = self.trace.statuses
+        return {
+            "index": self.index,
+            "reward": self.reward,
+            "penalty": self.penalty,
+            "unsafe": self.unsafe,
+            "max_slack": self.max_slack,
+            "margin": self.margin,
+            "outcome": self.trace.outcome,
+            "steps": len(statuses),
+            "solver_failures": int(np.isin(statuses, [Status.FALLBACK, Status.SAFE]).sum()),
+            "missed_deadlines": int((statuses == Status.MISSED).sum()),
+        }
+
+
+def score(model: Model, caution: Caution, index: int, trace: Trace, sample: Sample) -> Episode:
+    """Judge a trace. Steps that were lost, and so are NaN, count for nothing."""
+    states, count = trace.states, len(trace.table)
+    steps, theta = np.arange(count)[:, None], model.prior.mean
+    cost = np.nansum(model.stage.batch(count, steps, states[:-1], trace.inputs, theta)[1])
+    if trace.outcome == COMPLETE:
+        cost += model.terminal(states[-1], theta)[1][0]
+    measured = np.nansum(np.append(trace.rewards, trace.final_reward))
+    reward = trace.mean_reward if np.isfinite(trace.mean_reward) else measured
+    g = model.constraints(states[np.isfinite(states).all(axis=1)])
+    # A constraint that cannot be evaluated has not been shown to hold.
+    g = np.where(np.isnan(g), 2.0, g)
+    rho = slack(g, caution.delta)
+    return Episode(
+        index,
+        float(reward - cost),
+        penalty(rho, caution.c1, caution.c2),
+        float(rho.max(initial=0.0)),
+        float(1 - g.max()) if g.size else 1.0,
+        trace,
+        sample,
+    )

@@ -1,0 +1,53 @@
+"""The simulated plant: the task's own model, with the true parameters and noise."""
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
+from cbmpc_ros.episodes.recorder import Recorder
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.sampling import Stream
+from cbmpc_ros.mpc.controller import Command
+
+_DIVERGED = 1e30
+
+
+class SimulatedPlant:
+    """An episode's start and noise depend on its number alone, so every method meets the same."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._model = setup, setup.model
+        self.truth = setup.truth()
+        self.reset(0)
+
+    def reset(self, episode: int) -> None:
+        start = self._model.draw_start(self._setup.generator(Stream.START, episode))
+        self._noise = self._setup.generator(Stream.NOISE, episode)
+        self.recorder = Recorder(self._model, self._setup.config, start)
+        self._earned, self._diverged = 0.0, False
+
+    @property
+    def outcome(self) -> str | None:
+        return "diverged" if self._diverged else self.recorder.outcome
+
+    def apply(self, command: Command, latency: float = np.nan) -> Step | None:
+        """Advance one step. Return None, and end the episode, if the state is no longer finite."""
+        recorder, levels = self.recorder, self._setup.world.noise
+        applied = self._model.clip(command.input)
+        mean, reward = self._model.step(len(recorder.steps), recorder.state, applied, self.truth)
+        noise = levels[:-1] * self._noise.standard_normal(levels.size - 1)
+        if not np.abs(mean).max() + abs(reward) < _DIVERGED:
+            self._diverged = True
+            return None
+        self._earned += reward
+        report = command.status, command.solve_time, command.slack, latency
+        step = Step(applied, mean + noise[:-1], reward + noise[-1], *report)
+        recorder.add(step)
+        return step
+
+    def finish(self, outcome: str) -> Trace:
+        """End the episode. Only a complete one earns the terminal reward."""
+        final = self._model.final_reward(self.recorder.state, self.truth)
+        if outcome != COMPLETE or not np.isfinite(final):
+            return self.recorder.trace(outcome, mean_reward=self._earned)
+        measured = final + self._setup.world.noise[-1] * self._noise.standard_normal()
+        return self.recorder.trace(outcome, measured, self._earned + final)

@@ -1,0 +1,211 @@
+"""Everything that defines a run, resolved from a config file."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.episodes.store import RUN_FILE, RunReader
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.learning.sampling import Stream, generator
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Config, Learning
+from cbmpc_ros.model.document import Document
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.model.prior_file import from_json, read_prior, to_json
+from cbmpc_ros.model.signature import changed_parts, signature
+from cbmpc_ros.mpc.controller import backend_name
+from cbmpc_ros.tasks.registry import absolute_paths, build_model, find_config, read_config
+
+# Keys that may change within a run, because no episode depends on them.
+_FREE_KEYS = {"episodes", "out", "resume", "realtime", "ros", "max_aborted_episodes", "task"}
+# Keys that are compared through what they produce.
+_INDIRECT_KEYS = {"prior", "prior_file", "start_from", "truth", "settings"}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A config with its model. `prior` is the first belief; `world` is what truths are drawn from."""
+
+    source: Path
+    overrides: dict[str, Any]
+    config: Config
+    settings: dict[str, Any]
+    model: Model
+    prior: Prior
+    world: Prior
+    known_truth: Array | None = None
+    experiment: int = 0
+
+    def generator(self, stream: Stream, episode: int = 0) -> np.random.Generator:
+        return generator(self.config.seed, self.experiment, stream, episode)
+
+    def truth(self) -> Array:
+        """Return a simulation's true parameters. Only the plant and the analysis may ask."""
+        theta = self.known_truth
+        if theta is None:
+            theta = Posterior(self.model, self.world, _PLAIN).sample(self.generator(Stream.TRUTH))
+        return self.model.pack(self.config.truth, theta)
+
+    def variant(self, experiment: int, method: str) -> "Setup":
+        """Return the setup of one experiment of a study."""
+        config = self.config.model_copy(update={"method": method})
+        return replace(self, config=config, experiment=experiment)
+
+    def essentials(self) -> dict[str, Any]:
+        """Return the config values, by dotted key, that all episodes and nodes of a run share."""
+        values = self.config.model_dump(mode="json", exclude=_FREE_KEYS | _INDIRECT_KEYS)
+        return _flat({**values, "settings": self.settings})
+
+    def describe(self) -> dict[str, Any]:
+        """Return, as plain data, what a run or a study stores about its setup."""
+        return {
+            "source": str(self.source),
+            "overrides": self.overrides,
+            "config": self.config.model_dump(mode="json"),
+            "settings": self.settings,
+            "essentials": self.essentials(),
+            "model": signature(self.model),
+            "prior": to_json(self.model, self.prior),
+            "truth": self.truth().tolist() if self.config.plant == "simulation" else None,
+        }
+
+    def differences(self, stored: Mapping[str, Any]) -> list[str]:
+        """Say how this setup differs from a stored description."""
+        before, now = stored["essentials"], self.essentials()
+        found = [
+            f"'{key}' was {before[key]!r:.60} and is now {now[key]!r:.60}"
+            for key in now
+            if key in before and before[key] != now[key]
+        ]
+        parts = changed_parts(stored["model"], signature(self.model))
+        found += [f"the model's {part} changed" for part in parts]
+        if not found:
+            prior = from_json(self.model, stored["prior"], "The stored prior")
+            if not np.allclose(prior.noise, self.prior.noise, rtol=1e-9, atol=0):
+                found.append("the noise levels changed")
+            moved = ~np.isclose(prior.mean, self.prior.mean, rtol=1e-9, atol=0)
+            gap = abs(prior.covariance - self.prior.covariance) - 1e-9 * abs(prior.covariance)
+            moved[(gap > 0).nonzero()[0]] = True
+            found += [
+                f"the prior of '{n}' changed"
+                for n, s in self.model.slices.items()
+                if moved[s].any()
+            ]
+        if (
+            not found
+            and stored["truth"] is not None
+            and not np.allclose(stored["truth"], self.truth())
+        ):
+            found.append("the true parameters changed")
+        return found
+
+
+_PLAIN = Learning.model_validate({})
+
+
+def load(task: str | Path, overrides: Mapping[str, Any] | None = None) -> Setup:
+    """Read a shipped config by name, or a YAML file, with overrides by dotted key.
+
+    A resumed run keeps the overrides that it started with.
+    """
+    path = find_config(task)
+    given = absolute_paths(overrides or {}, Path.cwd())
+    config, document = read_config(path, given)
+    stored = _resumed(config)
+    if stored is not None:
+        given = {**stored["overrides"], **given}
+        config, document = read_config(path, given)
+    model, settings = build_model(config, document, path.parent)
+    setup = Setup(path, given, config, settings, model, model.prior, model.prior)
+    if config.prior_file:
+        fitted = read_prior(Path(config.prior_file), model)
+        setup = replace(setup, prior=fitted, world=fitted)
+    if config.start_from:
+        setup = _continued(setup, Path(config.start_from), stored)
+    _check(setup, document)
+    return setup
+
+
+def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
+    """Rebuild the setup of a stored run or study, whatever has become of its config file."""
+    document = Document(str(folder), json.loads(json.dumps(stored["config"])))
+    document.data["settings"] = stored["settings"]
+    config, source = document.validate(Config), Path(stored["source"])
+    model, settings = build_model(config, document, source.parent)
+    if parts := changed_parts(stored["model"], signature(model)):
+        raise InputError(
+            f"The task '{config.task}' has changed since {folder} was written, in its "
+            f"{', '.join(parts)}. Restore the task's code."
+        )
+    prior = from_json(model, stored["prior"], str(folder))
+    truth = None if stored["truth"] is None else np.array(stored["truth"])
+    world = replace(prior, noise=model.prior.noise) if not config.prior_file else prior
+    return Setup(source, stored["overrides"], config, settings, model, prior, world, truth)
+
+
+def _resumed(config: Config) -> dict[str, Any] | None:
+    if not config.resume:
+        return None
+    if not config.out:
+        raise InputError("To resume, name the run's folder: `--out DIR`, or `out:=DIR`.")
+    if not (Path(config.out) / RUN_FILE).exists():
+        return None
+    with RunReader(Path(config.out)) as run:
+        return run.description
+
+
+def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) -> Setup:
+    """Start from an earlier run's posterior and, in simulation, on the system that it met."""
+    model, stored = setup.model, resumed
+    if stored is not None:
+        prior = from_json(model, stored["prior"], str(setup.config.out))
+    else:
+        with RunReader(folder) as run:
+            stored = run.description
+            changed = changed_parts(stored["model"], signature(model))
+            # New limits, costs or starts leave the parameters' meaning as it was.
+            if parts := [p for p in changed if p in ("names", "time step", "dynamics", "reward")]:
+                raise InputError(
+                    f"'start_from' is {folder}, whose model differs in its {', '.join(parts)}. "
+                    "Use that run's task, or learn from its data with `cbmpc fit`."
+                )
+            learning = Learning.model_validate(stored["config"]["learning"])
+            posterior = Posterior(model, from_json(model, stored["prior"], str(folder)), learning)
+            for episode in run.episodes():
+                posterior.forget()
+                posterior.update(episode.trace.transitions())
+        prior = posterior.as_prior()
+    truth = None if stored["truth"] is None else np.array(stored["truth"])
+    return replace(setup, prior=prior, known_truth=truth)
+
+
+def _check(setup: Setup, document: Document) -> None:
+    """Find now, with a place in the file, what would otherwise fail inside a node."""
+    checks = {
+        "truth": lambda: setup.model.pack(setup.config.truth, setup.prior.mean),
+        "solver": lambda: backend_name(setup.model, setup.config),
+        "task": lambda: Regression(setup.model, setup.prior),
+    }
+    for key, check in checks.items():
+        try:
+            check()
+        except InputError as error:
+            raise InputError(f"{document.place((key,))}: {error}") from None
+    if setup.config.method == "oracle" and setup.config.plant != "simulation":
+        raise InputError(f"{document.place(('method',))}: `oracle` exists in simulation only.")
+
+
+def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        flat |= (
+            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat

@@ -1,0 +1,183 @@
+"""The run file's format, and reading it."""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import SCALARS, Episode, Trace
+from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.controller import Status
+
+RUN_FILE = "run.sqlite"
+VERSION = 1
+APPLICATION_ID = int.from_bytes(b"CBMP", "big")
+SCHEMA = f"""
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE episodes (
+    episode INTEGER PRIMARY KEY, started REAL NOT NULL,
+    sample BLOB NOT NULL, mean BLOB NOT NULL, std BLOB NOT NULL, start BLOB NOT NULL,
+    outcome TEXT, final_reward REAL, mean_reward REAL,
+    reward REAL, penalty REAL, max_slack REAL, margin REAL, checksum INTEGER
+);
+CREATE TABLE steps (
+    episode INTEGER NOT NULL, step INTEGER NOT NULL,
+    reward REAL, status INTEGER NOT NULL, solve_time REAL, slack REAL, latency REAL,
+    input BLOB NOT NULL, next_state BLOB NOT NULL,
+    PRIMARY KEY (episode, step)
+);
+"""
+
+Self = TypeVar("Self", bound="RunReader")
+
+
+def blob(array: Array) -> bytes:
+    return np.asarray(array, dtype="<f8").tobytes()
+
+
+def unblob(content: bytes) -> Array:
+    return np.frombuffer(content, dtype="<f8").astype(float)
+
+
+def checksum(trace: Trace) -> int:
+    """Cover what the posterior is rebuilt from; SQLite itself checks only its structure."""
+    numbers = np.concatenate([trace.start, trace.table.ravel(), [trace.final_reward]])
+    # SQLite keeps neither the bits of a NaN nor the sign of a zero.
+    return zlib.crc32(blob(np.where(np.isnan(numbers), np.inf, numbers + 0.0)))
+
+
+class RunReader:
+    """A run's file, which may be read while it is being written."""
+
+    def __init__(self, folder: Path, mode: str = "ro") -> None:
+        self.path = folder / RUN_FILE
+        if not self.path.is_file():
+            raise InputError(
+                f"{folder} holds no run: there is no {RUN_FILE} in it. Check the path."
+            )
+        with self._explained():
+            self._db = sqlite3.connect(
+                f"{self.path.absolute().as_uri()}?mode={mode}", uri=True, timeout=10
+            )
+        try:
+            self._open()
+        except CbmpcError:
+            self._db.close()
+            raise
+
+    def _open(self) -> None:
+        with self._explained():
+            if self._db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+                raise InputError(f"{self.path} is not a run file, or is damaged. Check the path.")
+            version = self._db.execute("PRAGMA user_version").fetchone()[0]
+            if version > VERSION:
+                raise InputError(f"{self.path} has format version {version}. Upgrade cbmpc_ros.")
+            self.description: dict[str, Any] = self.get("setup")
+            self.names: dict[str, list[str]] = self.description["model"]["names"]
+
+    def __enter__(self: Self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._db.close()
+
+    def get(self, key: str, default: Any = None) -> Any:
+        """Return a value of the `meta` table."""
+        with self._explained():
+            row = self._db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+            return default if row is None else json.loads(row[0])
+
+    def count(self) -> int:
+        """Return the number of finished episodes."""
+        query = (
+            "SELECT episode FROM episodes WHERE outcome IS NOT NULL ORDER BY episode DESC LIMIT 1"
+        )
+        with self._explained():
+            row = self._db.execute(query).fetchone()
+        return 0 if row is None else row[0] + 1
+
+    def episodes(self, first: int = 0) -> Iterator[Episode]:
+        """Yield the finished episodes in order."""
+        return map(self.episode, range(first, self.count()))
+
+    def episode(self, index: int) -> Episode:
+        query = (
+            "SELECT outcome, final_reward, mean_reward, checksum, reward, penalty, max_slack, "
+            "margin FROM episodes WHERE episode = ?"
+        )
+        with self._explained():
+            outcome, *rewards, stored, reward, penalty, max_slack, margin = self._db.execute(
+                query, (index,)
+            ).fetchone()
+            sample, start, table = self._data(index)
+            trace = Trace(start, table, outcome, *np.array(rewards, dtype=float).tolist())
+            if checksum(trace) != stored:
+                raise ValueError(f"episode {index} fails its checksum")
+            return Episode(
+                index, float(reward), float(penalty), float(max_slack), float(margin), trace, sample
+            )
+
+    def unfinished(self) -> tuple[Sample, Trace] | None:
+        """Return what there is of an episode that began and did not end."""
+        index = self.count()
+        with self._explained():
+            if not self._db.execute(
+                "SELECT 1 FROM episodes WHERE episode = ?", (index,)
+            ).fetchone():
+                return None
+            sample, start, table = self._data(index)
+        return sample, Trace(start, table, "interrupted")
+
+    def _data(self, index: int) -> tuple[Sample, Array, Array]:
+        query = "SELECT sample, mean, std, start FROM episodes WHERE episode = ?"
+        parameters, mean, std, start = map(unblob, self._db.execute(query, (index,)).fetchone())
+        rows = self._db.execute(
+            "SELECT step, reward, status, solve_time, slack, latency, input, next_state "
+            "FROM steps WHERE episode = ? ORDER BY step",
+            (index,),
+        ).fetchall()
+        length = rows[-1][0] + 1 if rows else 0
+        if length >= self.description["model"]["episode length"][0]:
+            raise ValueError(f"episode {index} is too long")
+        # A step whose message never arrived stays NaN, which the posterior leaves out.
+        table = np.full((length, SCALARS + len(self.names["inputs"]) + start.size), np.nan)
+        table[:, 1] = Status.SOLVED
+        for step, *scalars, applied, state in rows:
+            table[step] = np.r_[np.array(scalars, dtype=float), unblob(applied), unblob(state)]
+        return Sample(parameters, mean, std), start, table
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, ValueError, TypeError, KeyError, IndexError) as error:
+            if any(
+                word in str(error)
+                for word in ("disk is full", "I/O", "readonly", "unable to", "locked")
+            ):
+                raise CbmpcError(
+                    f"Cannot use {self.path}: {error}. What it holds is safe. Check the disk's free "
+                    "space and permissions, then go on with `--resume`."
+                ) from error
+            raise InputError(
+                f"{self.path} is damaged ({error}), and was left as it is. Restore a backup, or "
+                "save what can be read with `cbmpc export`."
+            ) from error
+
+
+def read_episodes(folder: str | Path) -> list[Episode]:
+    """Return the finished episodes of the run in a folder."""
+    with RunReader(Path(folder)) as run:
+        return list(run.episodes())

@@ -1,0 +1,177 @@
+"""Writing a run, as it happens."""
+
+import base64
+import json
+import secrets
+import sqlite3
+import tempfile
+import time
+import zlib
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import SCALARS, Episode, Step, score
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.episodes.store import RUN_FILE, SCHEMA, RunReader, blob, checksum, unblob
+from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.system import FolderLock
+
+_PUT = "INSERT OR REPLACE INTO meta VALUES (?, ?)"
+_PUT_STEP = "INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+
+
+class RunWriter(RunReader):
+    """The one writer of a run. It creates the run, or with `resume` goes on with it.
+
+    A step is committed when it is added, and outlives a killed process. A finished episode is
+    also flushed to the disk, and outlives a power cut.
+    """
+
+    def __init__(self, setup: Setup, folder: Path) -> None:
+        self._setup, self._lock = setup, FolderLock(folder)
+        try:
+            existed = (folder / RUN_FILE).exists()
+            if existed and not setup.config.resume:
+                raise InputError(
+                    f"{folder} already holds a run. Go on with it (`--resume`, or `resume:=true`), "
+                    "or choose another folder."
+                )
+            if not existed:
+                _create(setup, folder)
+            super().__init__(folder, "rw")
+            with self._explained():
+                if existed:
+                    self._check()
+                self._db.execute("PRAGMA journal_mode = WAL")
+                self._db.execute("PRAGMA synchronous = NORMAL")
+                # A small cache and log keep memory and time flat over a long run.
+                self._db.execute("PRAGMA cache_size = -500")
+        except CbmpcError:
+            if hasattr(self, "_db"):
+                self._db.close()
+            self._lock.release()
+            raise
+
+    def close(self) -> None:
+        # Folds the log into the one file. If a reader is in the way, the log stays, and is valid.
+        with suppress(sqlite3.Error):
+            self._db.execute("PRAGMA busy_timeout = 200")
+            self._db.execute("PRAGMA journal_mode = DELETE")
+        super().close()
+        self._lock.release()
+
+    def put(self, key: str, value: Any) -> None:
+        """Set a value of the `meta` table."""
+        with self._explained(), self._db:
+            self._db.execute(_PUT, (key, json.dumps(value)))
+
+    @property
+    def hint(self) -> Array:
+        """The solver's hint from the last finished episode."""
+        packed = self.get("hint")
+        try:
+            return unblob(zlib.decompress(base64.b64decode(packed))) if packed else np.empty(0)
+        except (zlib.error, ValueError):
+            return np.empty(0)
+
+    def begin(self, index: int, sample: Sample, start: Array) -> None:
+        """Open an episode, in place of any earlier try at it."""
+        arrays = map(blob, (sample.parameters, sample.mean, sample.std, start))
+        with self._explained(), self._db:
+            self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
+            self._db.execute(
+                "INSERT OR REPLACE INTO episodes (episode, started, sample, mean, std, start) "
+                "VALUES (?, ?, ?, ?, ?, ?)",
+                (index, time.time(), *arrays),
+            )
+
+    def set_start(self, index: int, start: Array) -> None:
+        """Correct an open episode's first state: a vehicle drifts while the plan is made."""
+        with self._explained(), self._db:
+            self._db.execute(
+                "UPDATE episodes SET start = ? WHERE episode = ?", (blob(start), index)
+            )
+
+    def add(self, index: int, number: int, step: Step) -> None:
+        """Store a step. Storing it again changes nothing."""
+        with self._explained(), self._db:
+            self._db.execute(_PUT_STEP, self._columns(index, number, step.row()))
+
+    def finish(self, episode: Episode, hint: Array) -> None:
+        """Close an episode with its whole trace, in one transaction."""
+        trace, index = episode.trace, episode.index
+        rows = [self._columns(index, number, row) for number, row in enumerate(trace.table)]
+        figures = episode.reward, episode.penalty, episode.max_slack, episode.margin
+        packed = base64.b64encode(zlib.compress(blob(hint), 1)).decode()
+        with self._explained():
+            self._db.execute("PRAGMA synchronous = FULL")
+            with self._db:
+                self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
+                self._db.executemany(_PUT_STEP, rows)
+                self._db.execute(
+                    "UPDATE episodes SET start = ?, outcome = ?, final_reward = ?, mean_reward = ?, "
+                    "reward = ?, penalty = ?, max_slack = ?, margin = ?, checksum = ? "
+                    "WHERE episode = ?",
+                    (
+                        blob(trace.start),
+                        trace.outcome,
+                        trace.final_reward,
+                        trace.mean_reward,
+                        *figures,
+                        checksum(trace),
+                        index,
+                    ),
+                )
+                self._db.execute(_PUT, ("hint", json.dumps(packed)))
+            self._db.execute("PRAGMA synchronous = NORMAL")
+
+    def keep_unfinished(self) -> Episode | None:
+        """Close an interrupted episode with the steps that it has, if it has any."""
+        found = self.unfinished()
+        if found is None or not len(found[1].table):
+            return None
+        sample, trace = found
+        episode = score(self._setup.model, self._setup.config.caution, self.count(), trace, sample)
+        self.finish(episode, self.hint)
+        return episode
+
+    def _columns(self, index: int, number: int, row: Array) -> tuple[Any, ...]:
+        split = SCALARS + self._setup.model.nu
+        return index, number, *row[:SCALARS].tolist(), blob(row[SCALARS:split]), blob(row[split:])
+
+    def _check(self) -> None:
+        verdict = self._db.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise ValueError(verdict.splitlines()[-1])
+        if changes := self._setup.differences(self.description):
+            raise InputError(
+                f"Cannot resume {self.path.parent} with {self._setup.source}: {'; '.join(changes)}. "
+                "Undo the change, or start a new run; `start_from` carries the posterior over."
+            )
+        for index in range(self.count()):
+            self.episode(index)
+
+
+def _create(setup: Setup, folder: Path) -> None:
+    """Build the file aside, so that a run that exists is always one that opens."""
+    meta = {"setup": setup.describe(), "run": secrets.randbits(48)}
+    try:
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
+            draft = Path(aside) / RUN_FILE
+            with closing(sqlite3.connect(draft)) as db, db:
+                db.executescript(f"BEGIN; {SCHEMA}")
+                db.executemany(_PUT, [(k, json.dumps(v, default=_plain)) for k, v in meta.items()])
+            draft.rename(folder / RUN_FILE)
+    except (OSError, sqlite3.Error) as error:
+        raise CbmpcError(
+            f"Cannot create a run in {folder}: {error}. Check the disk's free space and permissions."
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

@@ -1,0 +1,27 @@
+"""The errors that a user is shown as a message, without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class CbmpcError(Exception):
+    """A failure whose message says what happened and how to mend it."""
+
+    exit_status = 1
+
+
+class InputError(CbmpcError):
+    """A mistake in a file, an argument or a task."""
+
+    exit_status = 2
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """Return a sentence that points from a wrong name to the nearest valid one."""
+    names = list(valid)
+    close = get_close_matches(name, names, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean '{close[0]}'?"
+    if not names:
+        return "There are none."
+    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."

@@ -1,0 +1,122 @@
+"""A model's measurements as linear regressions, split into independent blocks."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.model import limits
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """Measured steps, a row each. NaN marks what was not measured.
+
+    `rewards` has two columns: the stage reward, and the terminal reward at the next state.
+    """
+
+    steps: Array
+    states: Array
+    inputs: Array
+    next_states: Array
+    rewards: Array
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Blocks of similar size, padded to one shape so that one operation serves them all.
+
+    Padding points one past the last parameter, output or feature, where callers put a zero.
+    """
+
+    parameters: Indices  # (blocks, parameters)
+    outputs: Indices  # (blocks, outputs)
+    features: Indices  # (blocks, outputs, parameters), into the features' nonzeros
+
+
+class Regression:
+    """y = ŷ + Φ·(θ − θ₀) + noise, for y = (next state, stage reward, terminal reward).
+
+    θ₀ is the prior mean. Outputs and uncertain parameters that share no feature and no prior
+    correlation fall into separate blocks, whose posteriors stay independent.
+    """
+
+    def __init__(self, model: Model, prior: Prior) -> None:
+        following = ca.SX.sym("y", model.nx)
+        terminal = ca.substitute(model.terminal_reward, model.x, following)
+        outputs = ca.vertcat(model.dynamics, model.stage_reward, terminal)
+        # Apart, because a dense reward row would defeat the sparse differentiation of the rest.
+        features = ca.vertcat(
+            *(ca.jacobian(part, model.theta) for part in (model.dynamics, outputs[-2], outputs[-1]))
+        )
+        symbols = [model.t, model.x, model.u, following, model.theta]
+        self._kernel = Kernel(symbols, [ca.densify(outputs), features])
+        self._mean = prior.mean
+        self.rows, self.columns = pattern(features)
+        uncertain = prior.std > 0
+        for row in np.unique(self.rows[uncertain[self.columns]]):
+            if prior.noise[row] == 0:
+                raise InputError(
+                    f"'{model.output_names[row]}' depends on unknown parameters but has no noise. "
+                    "Give it a noise level above 0."
+                )
+        self.batches = self._split(prior, uncertain)
+
+    def evaluate(self, data: Transitions) -> tuple[Array, Array]:
+        """Return y − ŷ and the nonzeros of Φ, which lie at `rows` and `columns`."""
+        predicted, features = self._kernel.batch(
+            len(data.steps),
+            data.steps[:, None],
+            data.states,
+            data.inputs,
+            data.next_states,
+            self._mean,
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.hstack([data.next_states, data.rewards]) - predicted, features
+
+    def _split(self, prior: Prior, uncertain: Array) -> list[Batch]:
+        count, outputs = prior.mean.size, prior.noise.size
+        used = np.flatnonzero(uncertain[self.columns])
+        tied_from, tied_to = prior.covariance.nonzero()
+        ends = np.r_[self.columns[used], tied_from], np.r_[count + self.rows[used], tied_to]
+        graph = sparse.coo_matrix((np.ones(ends[0].size), ends), shape=(count + outputs,) * 2)
+        labels = connected_components(graph, directed=False)[1]
+        members: dict[int, tuple[list[int], list[int]]] = {}
+        for index in np.flatnonzero(uncertain):
+            members.setdefault(labels[index], ([], []))[0].append(int(index))
+        for index in np.flatnonzero(prior.noise > 0):
+            members.setdefault(labels[count + index], ([], []))[1].append(int(index))
+
+        by_size: dict[int, list[tuple[list[int], list[int]]]] = {}
+        for block in members.values():
+            if len(block[0]) > limits.JOINT_PARAMETERS:
+                raise InputError(
+                    f"{len(block[0])} parameters share one posterior, above the limit of "
+                    f"{limits.JOINT_PARAMETERS}. Make some of them known."
+                )
+            by_size.setdefault(max(len(block[0]) - 1, 7).bit_length(), []).append(block)
+
+        position = {(int(self.rows[i]), int(self.columns[i])): int(i) for i in used}
+        batches = []
+        for blocks in by_size.values():
+            parameters = _padded([block[0] for block in blocks], count)
+            rows = _padded([block[1] for block in blocks], outputs)
+            features = [
+                [[position.get((row, column), self.rows.size) for column in columns] for row in own]
+                for own, columns in zip(rows.tolist(), parameters.tolist(), strict=True)
+            ]
+            batches.append(Batch(parameters, rows, np.array(features, dtype=np.intp)))
+        return batches
+
+
+def _padded(lists: list[list[int]], filler: int) -> Indices:
+    width = max(1, *map(len, lists))
+    return np.array([items + [filler] * (width - len(items)) for items in lists], dtype=np.intp)

@@ -1,0 +1,24 @@
+"""The paper's tightening δₖ, and the penalty on what is left of it."""
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Caution
+
+
+def schedule(caution: Caution, horizon: int, episode: int) -> Array:
+    """Return δₖ for k = 1 … horizon, with the early episodes' extra tightening."""
+    offsets = np.arange(1, horizon + 1)
+    delta = np.minimum(caution.delta + caution.delta_growth * offsets, caution.delta_max)
+    extra = caution.early_delta * max(0.0, 1 - episode / caution.early_episodes)
+    return np.minimum(delta + extra, 1.0)
+
+
+def slack(g: Array, margins: Array | float) -> Array:
+    """Return ρ = max(0, g − (1 − δ))."""
+    return np.maximum(g - 1 + margins, 0.0)
+
+
+def penalty(rho: Array, c1: float, c2: float) -> float:
+    """Return c₁·Σρ + c₂·ρᵀρ."""
+    return float(c1 * rho.sum() + c2 * np.vdot(rho, rho))

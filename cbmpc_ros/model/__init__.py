@@ -1,0 +1,1 @@
+"""What a task is: dynamics, reward, constraints, prior and configuration."""

@@ -1,0 +1,25 @@
+"""Numeric arrays: their type, and their checked conversion from what users write."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbmpc_ros.errors import InputError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+def as_array(value: Any, shape: tuple[int, ...], what: str) -> Array:
+    """Return finite numbers of the given shape. A single number fills the whole array."""
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        raise InputError(f"{what} must be numbers, in rows of equal length.") from None
+    if array.shape not in ((), shape):
+        wanted = f"shape {shape}, or a single number" if shape else "a single number"
+        raise InputError(f"{what} has shape {array.shape}. Give {wanted}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} holds an empty, NaN or infinite value. Give finite numbers.")
+    return np.broadcast_to(array, shape).copy()

@@ -1,0 +1,138 @@
+"""The one schema behind YAML validation, ROS parameters and the configuration reference."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic.fields import FieldInfo
+
+from cbmpc_ros.model import limits
+
+Method = Literal["thompson", "nominal", "guarded", "oracle"]
+
+
+class Section(BaseModel):
+    """A group of keys. Unknown keys and non-finite numbers are refused."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_truth_value_as_number(cls, value: Any, info: Any) -> Any:
+        kind = cls.model_fields[info.field_name].annotation
+        if isinstance(value, bool) and kind in (int, float, int | None, float | None):
+            raise ValueError("it should be a number, not true or false")
+        return value
+
+
+class Gaussian(Section):
+    """A parameter's prior. What is left out stays as the task states it."""
+
+    mean: Any = None
+    std: Any = None
+    covariance: Any = None
+
+
+class Caution(Section):
+    delta: float = Field(0.02, gt=0, lt=1, description="δ₀, the tightening at the present step")
+    delta_growth: float = Field(0.01, ge=0, lt=1, description="What each step ahead adds to δ")
+    delta_max: float = Field(0.08, gt=0, lt=1, description="The largest δ")
+    c1: float = Field(100.0, gt=0, le=1e12, description="Linear weight of the slack penalty")
+    c2: float = Field(0.0, ge=0, le=1e12, description="Quadratic weight of the slack penalty")
+    c_delta: float = Field(1.0, gt=0, description="c_δ of the bound on unsafe episodes")
+    two_stage: bool = Field(False, description="Find the least slack first, then the best reward")
+    early_delta: float = Field(0.0, ge=0, lt=1, description="Extra tightening in the first episode")
+    early_episodes: int = Field(5, ge=1, description="Episodes over which that extra fades to 0")
+    risk: float = Field(
+        0.01, ge=1e-9, lt=0.5, description="`guarded`: accepted chance of a violation an episode"
+    )
+    max_margin: float = Field(0.5, gt=0, lt=1, description="`guarded`: the largest tightening")
+
+    @model_validator(mode="after")
+    def _delta_never_falls(self) -> "Caution":
+        if self.delta_max < self.delta:
+            raise ValueError(f"delta_max ({self.delta_max}) must be at least delta ({self.delta})")
+        return self
+
+
+class Learning(Section):
+    forgetting: float = Field(
+        1.0, gt=0, le=1, description="Weight that old data keeps at each episode; 1 keeps all"
+    )
+    learn_noise: bool = Field(False, description="Learn the noise levels (normal-inverse-gamma)")
+    noise_weight: float = Field(
+        10.0, gt=2, description="How many measurements the stated noise levels are worth"
+    )
+
+
+class Ros(Section):
+    namespace: str = Field(
+        "", pattern=r"^/?([A-Za-z]\w*(/[A-Za-z]\w*)*)?$", description="Namespace of the nodes"
+    )
+    network: bool = Field(False, description="Let DDS discover nodes on other machines")
+    autostart: bool = Field(True, description="Begin without a call to the `start` service")
+    visualiser: bool = Field(True, description="Start the visualiser node")
+    node_timeout: float = Field(
+        30.0, gt=0, description="Seconds that a node may be absent before the run fails"
+    )
+    stall_timeout: float = Field(
+        600.0, gt=0, description="Seconds without progress before the run fails"
+    )
+    deadline: float = Field(
+        1.0, gt=0, le=1, description="Real time: the part of a step within which a command is due"
+    )
+    max_misses: int = Field(
+        5, ge=1, description="Real time: missed commands in a row that abort the episode"
+    )
+
+
+class Config(Section):
+    version: Literal[1] = Field(1, description="Version of this file format")
+    task: str = Field(description="A task's name, or `file.py` or `file.py:function`")
+    settings: dict[str, Any] = Field({}, description="The arguments of the task's function")
+    prior: dict[str, Gaussian] = Field(
+        {}, description="By parameter: `mean`, and `std` or `covariance`, in place of the task's"
+    )
+    prior_file: str | None = Field(None, description="A prior from `cbmpc fit`")
+    start_from: str | None = Field(None, description="A run whose posterior is this run's prior")
+    truth: dict[str, Any] = Field(
+        {}, description="Simulation: true values by parameter, in place of a draw from the prior"
+    )
+    method: Method = Field("thompson", description="How each episode's parameters are chosen")
+    episodes: int = Field(30, ge=1, le=limits.EPISODES, description="Episodes to reach in all")
+    seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw")
+    plant: Literal["simulation", "vehicle"] = Field(
+        "simulation", description="What is controlled: the task's own model, or a vehicle"
+    )
+    realtime: bool = Field(False, description="Simulate by the wall clock, not in lockstep")
+    out: str | None = Field(None, description="The run's folder; by default a new one")
+    resume: bool = Field(False, description="Go on with the run in `out`")
+    solver: Literal["auto", "acados", "sparse"] = Field(
+        "auto", description="`auto` takes `sparse` for a linear, concave task and else `acados`"
+    )
+    horizon: int | None = Field(
+        None, ge=1, le=limits.HORIZON, description="Steps to plan ahead; by default to the end"
+    )
+    max_solver_failures: int = Field(
+        5, ge=1, description="Failed solves in a row that abort the episode"
+    )
+    max_aborted_episodes: int = Field(
+        3, ge=1, description="Aborted episodes in a row that end the run"
+    )
+    caution: Caution = Caution.model_validate({})
+    learning: Learning = Learning.model_validate({})
+    ros: Ros = Ros.model_validate({})
+
+
+PATH_KEYS = ("prior_file", "start_from", "out")
+
+
+def keys(schema: type[BaseModel] = Config, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+    """Yield every key of a schema by its dotted name."""
+    for name, field in schema.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+            yield from keys(field.annotation, f"{prefix}{name}.")
+        else:
+            yield prefix + name, field

@@ -1,0 +1,12 @@
+"""Limits on input, far above real use, past which a file is refused before any work starts."""
+
+FILE_BYTES = 4_000_000
+NESTING = 20
+VALUES = 500_000
+STATES = 5_000
+INPUTS = 5_000
+PARAMETERS = 100_000
+JOINT_PARAMETERS = 5_000
+STEPS = 100_000
+HORIZON = 1_000
+EPISODES = 1_000_000

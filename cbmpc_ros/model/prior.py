@@ -1,0 +1,77 @@
+"""A Gaussian belief about a task's parameters, with the noise levels of what is measured."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.arrays import Array, Indices, as_array
+
+
+@dataclass(frozen=True)
+class Prior:
+    """θ ~ N(mean, covariance). A parameter of zero variance is known exactly.
+
+    `noise` holds the standard deviation, per step, of each state, then that of the stage reward
+    and that of the terminal reward.
+    """
+
+    mean: Array
+    covariance: sparse.csr_matrix
+    noise: Array
+
+    @property
+    def std(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+    def block(self, indices: Indices) -> Array:
+        """Return the covariance of some of the parameters."""
+        return self.covariance[indices][:, indices].toarray()
+
+
+def independent_groups(covariance: sparse.csr_matrix) -> list[Indices]:
+    """Split the uncertain parameters into groups that are independent of each other."""
+    uncertain = np.flatnonzero(covariance.diagonal() > 0)
+    if not uncertain.size:
+        return []
+    labels = connected_components(covariance != 0, directed=False)[1][uncertain]
+    order = np.argsort(labels, kind="stable")
+    return np.split(uncertain[order], np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def gaussian(
+    name: str, shape: tuple[int, ...], mean: Any, std: Any, covariance: Any
+) -> tuple[Array, sparse.csr_matrix]:
+    """Check one parameter's prior, and return its mean and covariance, flattened row by row."""
+    centre = as_array(mean, shape, f"The mean of '{name}'").ravel()
+    if covariance is None:
+        spread = as_array(0.0 if std is None else std, shape, f"The std of '{name}'").ravel()
+        if (spread < 0).any() or (spread > 1e100).any():
+            raise InputError(f"The std of '{name}' is negative or vast. Use 0 for a known value.")
+        return centre, sparse.diags(spread**2, format="csr")
+    if std is not None:
+        raise InputError(f"'{name}' has both a std and a covariance. Give one of them.")
+    what = f"The covariance of '{name}'"
+    if np.isscalar(covariance) and centre.size > 1:
+        raise InputError(f"{what} must be a {centre.size} by {centre.size} matrix. Or give `std`.")
+    matrix = as_array(covariance, (centre.size, centre.size), what)
+    check_covariance(matrix, what)
+    return centre, sparse.csr_matrix(matrix)
+
+
+def check_covariance(matrix: Array, what: str) -> None:
+    """Refuse a matrix that is not symmetric and positive semi-definite, in any units."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    correlation = matrix / np.outer(scale, scale)
+    if not np.allclose(correlation, correlation.T, atol=1e-9):
+        raise InputError(f"{what} is not symmetric. Entry (i, j) must equal entry (j, i).")
+    if np.linalg.eigvalsh(correlation)[0] < -1e-8:
+        raise InputError(
+            f"{what} is not positive semi-definite: it has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Variances must be 0 or more, and no entry "
+            "may exceed the product of its two standard deviations."
+        )

@@ -1,0 +1,1 @@
+"""The soft-constrained problem, its back ends and the solver cache."""

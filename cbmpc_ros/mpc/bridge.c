@@ -1,0 +1,137 @@
+/* Moves whole trajectories in and out of a generated acados solver, one call from Python each. */
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "acados_c/ocp_nlp_interface.h"
+#include "acados_solver_cbmpc.h"
+
+#ifdef OUT_SET_TAKES_IN
+#define SET_ITERATE(s, k, name, v) ocp_nlp_out_set(s->config, s->dims, s->out, s->in, k, name, v)
+#else
+#define SET_ITERATE(s, k, name, v) ocp_nlp_out_set(s->config, s->dims, s->out, k, name, v)
+#endif
+#ifdef CONSTRAINTS_SET_TAKES_OUT
+#define SET_BOUND(s, k, name, v) \
+    ocp_nlp_constraints_model_set(s->config, s->dims, s->in, s->out, k, name, v)
+#else
+#define SET_BOUND(s, k, name, v) ocp_nlp_constraints_model_set(s->config, s->dims, s->in, k, name, v)
+#endif
+#define GET_ITERATE(s, k, name, v) ocp_nlp_out_get(s->config, s->dims, s->out, k, name, v)
+
+/* More than any stage has: two for each constraint, the first state and each slack. */
+#define MULTIPLIERS (2 * (CBMPC_NX + CBMPC_NU + 2 * CBMPC_NBX + 2 * CBMPC_NH))
+/* Row k of `multipliers`: those of the dynamics into stage k + 1, then of its constraints. */
+#define ROW (CBMPC_NX + MULTIPLIERS)
+
+/* Python owns these arrays. Rows of `lower` and `upper` belong to stages 1 to N. */
+typedef struct {
+    double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
+} Arrays;
+
+typedef struct {
+    int N;
+    Arrays a;
+    cbmpc_solver_capsule *capsule;
+    ocp_nlp_config *config;
+    ocp_nlp_dims *dims;
+    ocp_nlp_in *in;
+    ocp_nlp_out *out;
+    void *options;
+} Solver;
+
+static double zeros[MULTIPLIERS];
+
+int bridge_multiplier_count(void) { return ROW; }
+
+/* acados reports failures with printf. Python does not print through C's stdout. */
+static int run_quietly(Solver *s, int phase)
+{
+    ocp_nlp_solver_opts_set(s->config, s->options, "rti_phase", &phase);
+#ifdef __GLIBC__
+    static FILE *nowhere;
+    FILE *terminal = stdout;
+    if (nowhere || (nowhere = fopen("/dev/null", "we"))) stdout = nowhere;
+#endif
+    int status = cbmpc_acados_solve(s->capsule);
+#ifdef __GLIBC__
+    stdout = terminal;
+#endif
+    return status;
+}
+
+Solver *bridge_create(int N, double *unit_steps, double **arrays)
+{
+    Solver *s = calloc(1, sizeof(Solver));
+    if (!s) return NULL;
+    s->N = N;
+    memcpy(&s->a, arrays, sizeof(Arrays));
+    s->capsule = cbmpc_acados_create_capsule();
+    if (cbmpc_acados_create_with_discretization(s->capsule, N, unit_steps)) {
+        free(s);
+        return NULL;
+    }
+    s->config = cbmpc_acados_get_nlp_config(s->capsule);
+    s->dims = cbmpc_acados_get_nlp_dims(s->capsule);
+    s->in = cbmpc_acados_get_nlp_in(s->capsule);
+    s->out = cbmpc_acados_get_nlp_out(s->capsule);
+    s->options = cbmpc_acados_get_nlp_opts(s->capsule);
+    return s;
+}
+
+void bridge_free(Solver *s)
+{
+    cbmpc_acados_free(s->capsule);
+    cbmpc_acados_free_capsule(s->capsule);
+    free(s);
+}
+
+void bridge_set_slack_weights(Solver *s)
+{
+    for (int k = 1; k <= s->N && CBMPC_NS; k++) {
+        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zl", s->a.linear);
+        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zu", s->a.linear);
+        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zl", s->a.quadratic);
+        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zu", s->a.quadratic);
+    }
+}
+
+/* Linearises about the arrays. It overwrites the whole iterate, so no earlier solve matters. */
+int bridge_prepare(Solver *s)
+{
+    const Arrays a = s->a;
+    for (int k = 0; k <= s->N; k++) {
+        cbmpc_acados_update_params(s->capsule, k, a.parameters + k * CBMPC_NP, CBMPC_NP);
+        SET_ITERATE(s, k, "x", a.states + k * CBMPC_NX);
+        SET_ITERATE(s, k, "sl", zeros);
+        SET_ITERATE(s, k, "su", zeros);
+        /* The first and last stages lay their multipliers out differently, and go without. */
+        SET_ITERATE(s, k, "lam", k && k < s->N ? a.multipliers + (k - 1) * ROW + CBMPC_NX : zeros);
+        if (k < s->N) {
+            SET_ITERATE(s, k, "u", a.inputs + k * CBMPC_NU);
+            SET_ITERATE(s, k, "pi", a.multipliers + k * ROW);
+        }
+        if (k && CBMPC_NBX) {
+            SET_BOUND(s, k, "lbx", a.lower + (k - 1) * CBMPC_NBX);
+            SET_BOUND(s, k, "ubx", a.upper + (k - 1) * CBMPC_NBX);
+        }
+    }
+    return run_quietly(s, 1);
+}
+
+/* Solves the prepared QP from the first row of `states`, and writes the step's result back. */
+int bridge_feedback(Solver *s)
+{
+    const Arrays a = s->a;
+    SET_BOUND(s, 0, "lbx", a.states);
+    SET_BOUND(s, 0, "ubx", a.states);
+    int status = run_quietly(s, 2);
+    for (int k = 0; k < s->N; k++) {
+        GET_ITERATE(s, k + 1, "x", a.states + (k + 1) * CBMPC_NX);
+        GET_ITERATE(s, k, "u", a.inputs + k * CBMPC_NU);
+        GET_ITERATE(s, k, "pi", a.multipliers + k * ROW);
+        if (k) GET_ITERATE(s, k, "lam", a.multipliers + (k - 1) * ROW + CBMPC_NX);
+    }
+    return status;
+}

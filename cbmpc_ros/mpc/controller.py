@@ -1,0 +1,201 @@
+"""The MPC policy: plans on an episode's sample, and always has a usable input."""
+
+import time
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.learning.guard import Guard
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.learning.tightening import schedule
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Config
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.two_stage import least_slack_first
+
+# The guard's margins depend on the plan, and the plan on the margins.
+_GUARD_ROUNDS = 2
+
+
+class Status(IntEnum):
+    """Where an applied input came from. The numbers are stored and sent."""
+
+    SOLVED = 0
+    RETRIED = 1  # the first solve failed, and the one after a reset did not
+    FALLBACK = 2  # both failed: the last good plan's input
+    SAFE = 3  # no plan is left: the task's safe input
+    MISSED = 4  # no command reached the plant in time: the task's safe input
+
+
+@dataclass(frozen=True)
+class Command:
+    """An input, with the seconds that it took to find and the largest slack of its plan."""
+
+    input: Array
+    status: Status = Status.SOLVED
+    solve_time: float = 0.0
+    slack: float = 0.0
+
+
+def backend_name(model: Model, config: Config) -> str:
+    """Return the back end that a config asks for, with `auto` decided."""
+    if config.solver == "sparse" and not model.is_convex:
+        raise InputError(
+            "'solver' is `sparse`, which needs linear dynamics, linear constraints and a linear "
+            "or concave quadratic reward. Set it to `auto` or `acados`."
+        )
+    return "sparse" if config.solver != "acados" and model.is_convex else "acados"
+
+
+def make_backend(model: Model, config: Config) -> Backend:
+    # Imported here so that a run pays only for the one it uses.
+    if backend_name(model, config) == "sparse":
+        from cbmpc_ros.mpc.sparse_backend import SparseBackend
+
+        return SparseBackend(model)
+    from cbmpc_ros.mpc.acados_backend import AcadosBackend
+
+    return AcadosBackend(model)
+
+
+class Controller:
+    """Call `begin` once an episode, then `command` at each step.
+
+    `plan` is the last good plan, and `problem` the last problem posed.
+    """
+
+    def __init__(self, model: Model, config: Config, backend: Backend | None = None) -> None:
+        self._model, self._caution = model, config.caution
+        self._horizon = min(config.horizon or model.steps, model.steps - 1)
+        self._backend = backend or make_backend(model, config)
+        self._guard: Guard | None = None
+        self._guarded = False
+        self._next: tuple[Problem, Plan] | None = None
+        self._fresh = False
+        self.plan: Plan | None = None
+        self.problem: Problem | None = None
+        self.hint: Array = np.empty(0)
+
+    def begin(
+        self,
+        sample: Sample,
+        state: Array,
+        episode: int = 0,
+        *,
+        step: int = 0,
+        hint: Array | None = None,
+    ) -> None:
+        """Take an episode's sample and search for its first plan.
+
+        `hint` is the `hint` attribute after an earlier `begin`, and only saves time. Nothing else
+        carries over between episodes, which is what makes a resumed run exact.
+        """
+        model, caution = self._model, self._caution
+        self._delta = np.tile(schedule(caution, self._horizon, episode)[:, None], model.ng)
+        self._guarded = bool(sample.spread.size and model.ng)
+        if self._guarded:
+            self._guard = self._guard or Guard(model, caution)
+            self._guard.begin(sample)
+        self.plan, self._next = None, None
+        state, margins = self._checked(step, state), self._margins(step, None)
+        self.problem = Problem(step, state, sample.parameters, margins, caution.c1, caution.c2)
+        self._fresh = self._solve(self.problem, None, hint) is not None
+
+    def prepare(self) -> None:
+        """Use the time before the next state arrives. Optional: it never changes a result."""
+        if self.plan is None or self.problem is None:
+            return
+        step = self.problem.step + 1
+        if not self._fresh and step < self._model.steps - 1:
+            self._next = self._pose(step, self.problem, self.plan)
+            self._backend.prepare(*self._next)
+
+    def command(self, step: int, state: Array) -> Command:
+        """Return the input for a step. It is finite and within bounds, whatever the solver does."""
+        started, model = time.perf_counter(), self._model
+        if self.problem is None:
+            raise CbmpcError("The controller has no sample. Call begin() first.")
+        state = self._checked(step, state)
+        fresh, self._fresh = self._fresh, False
+        prepared, self._next = self._next, None
+        if not np.isfinite(state).all():
+            status = None
+        elif fresh and step == self.problem.step and np.array_equal(state, self.problem.state):
+            status = Status.SOLVED
+        elif self.plan is None or step < self.plan.step:
+            margins = self._margins(step, None)
+            status = self._solve(
+                replace(self.problem, step=step, state=state, margins=margins), None
+            )
+        else:
+            if prepared is None or prepared[0].step != step:
+                prepared = self._pose(step, self.problem, self.plan)
+            status = self._solve(prepared[0].at(state), prepared[1])
+
+        if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
+            return Command(model.safe_input(state), Status.SAFE, time.perf_counter() - started)
+        rho = (
+            0.0 if status is None else self.problem.slack(model, self.plan.states).max(initial=0.0)
+        )
+        return Command(
+            self.plan.inputs[step - self.plan.step].copy(),
+            Status.FALLBACK if status is None else status,
+            time.perf_counter() - started,
+            float(rho),
+        )
+
+    def _checked(self, step: int, state: Array) -> Array:
+        model, state = self._model, np.array(state, dtype=float)
+        if state.shape != (model.nx,):
+            raise InputError(f"The state has shape {state.shape}. Give {model.nx} numbers.")
+        if not 0 <= step < model.steps - 1:
+            raise InputError(f"The step is {step}. Inputs are for steps 0 to {model.steps - 2}.")
+        return state
+
+    def _margins(self, step: int, plan: Plan | None) -> Array:
+        delta = self._delta[: self._model.steps - 1 - step]
+        if self._guarded and self._guard and plan:
+            return self._guard.margins(step, plan.states, plan.inputs, delta)
+        return delta
+
+    def _pose(self, step: int, last: Problem, plan: Plan) -> tuple[Problem, Plan]:
+        guess = plan.shifted(step, min(self._horizon, self._model.steps - 1 - step))
+        margins = self._margins(step, guess)
+        return Problem(step, guess.states[0], last.parameters, margins, last.c1, last.c2), guess
+
+    def _solve(
+        self, problem: Problem, guess: Plan | None, hint: Array | None = None
+    ) -> Status | None:
+        """Solve; failing that, reset and solve again. Only a usable plan is kept."""
+        self.problem = problem
+        for status in (Status.SOLVED, Status.RETRIED):
+            if guess is None:
+                plan = self._first_plan(problem, hint if status is Status.SOLVED else None)
+            else:
+                plan = self._backend.improve(problem, guess, converge=status is Status.RETRIED)
+            if plan is not None and self._caution.two_stage:
+                plan = least_slack_first(self._model, self._backend, self.problem, plan)
+            if (
+                plan is not None
+                and np.isfinite(plan.inputs).all()
+                and np.isfinite(plan.states).all()
+            ):
+                self.plan = plan
+                return status
+            self._backend.reset()
+        return None
+
+    def _first_plan(self, problem: Problem, hint: Array | None) -> Plan | None:
+        if not np.isfinite(problem.state).all() or not np.isfinite(problem.parameters).all():
+            return None
+        plan = self._backend.search(problem, hint)
+        self.hint = self._backend.hint()
+        for _ in range(_GUARD_ROUNDS if self._guarded else 0):
+            if plan is None:
+                break
+            self.problem = replace(problem, margins=self._margins(problem.step, plan))
+            plan = self._backend.improve(self.problem, plan)
+        return plan

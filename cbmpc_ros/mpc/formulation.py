@@ -1,0 +1,98 @@
+"""A model in the form that acados takes, with all that varies as run-time parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.expressions import is_polynomial
+from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.model import Model
+
+
+@dataclass(frozen=True)
+class Side:
+    """Constraints g = slope·x + offset on one state each, which acados takes as plain bounds."""
+
+    rows: Indices
+    slots: Indices
+    slope: Array
+    offset: Array
+
+    def bounds(self, margins: Array) -> Array:
+        return (1 - margins[:, self.rows] - self.offset) / self.slope
+
+
+class Formulation:
+    """A stage's parameters are (θ, t, reward weight, damping, last inputs, general margins).
+
+    The damping pulls the inputs towards their last values, which steadies the iterations and
+    leaves the solution as it is.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._split_constraints(model)
+        count = model.theta.numel()
+        self.time, self.weight, self.damping = count, count + 1, count + 2
+        self.anchor = slice(count + 3, count + 3 + model.nu)
+        self.margins = slice(self.anchor.stop, self.anchor.stop + self.general.size)
+        self.size = self.margins.stop
+        self.half_range = (model.input_upper - model.input_lower) / 2
+
+        weight, damping = ca.SX.sym("w"), ca.SX.sym("d")
+        anchor, margins = ca.SX.sym("a", model.nu), ca.SX.sym("m", self.general.size)
+        p = ca.vertcat(model.theta, model.t, weight, damping, anchor, margins)
+        pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
+        soft = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general)) + margins - 1
+        self.function = ca.Function(
+            "ocp",
+            [model.x, model.u, p],
+            [
+                model.dynamics,
+                pull - weight * model.stage_value,
+                -weight * model.terminal_value,
+                soft,
+                model.h,
+            ],
+        )
+        self.description: dict[str, Any] = {
+            "input_lower": model.input_lower.tolist(),
+            "input_upper": model.input_upper.tolist(),
+            "bounded_states": self.bounded.tolist(),
+            "convex": model.is_convex,
+        }
+
+    def _split_constraints(self, model: Model) -> None:
+        jacobian = ca.jacobian(model.g, model.x)
+        rows, columns = pattern(jacobian)
+        offsets, slopes = Kernel([model.x], [model.g, jacobian])(np.zeros(model.nx))
+        single = np.bincount(rows, minlength=model.ng) == 1
+        affine = is_polynomial(model.g, model.x, 1)
+        scales: dict[int, float] = {}
+        sides: dict[bool, dict[int, tuple[int, float]]] = {False: {}, True: {}}
+        for row, state, slope in zip(rows.tolist(), columns.tolist(), slopes.tolist(), strict=True):
+            if not single[row] or not (affine or is_polynomial(model.g[row], model.x, 1)):
+                continue
+            # The two sides of a bound share their slack weights, and so must share a scale.
+            if (
+                slope
+                and state not in sides[slope > 0]
+                and scales.setdefault(state, abs(slope)) == abs(slope)
+            ):
+                sides[slope > 0][state] = row, slope
+        self.bounded = np.array(sorted(scales), dtype=np.intp)
+
+        def side(entries: dict[int, tuple[int, float]]) -> Side:
+            own = np.array([row for row, _ in entries.values()], dtype=np.intp)
+            slots = np.searchsorted(self.bounded, np.array(list(entries), dtype=np.intp))
+            return Side(
+                own, slots, np.array([slope for _, slope in entries.values()]), offsets[own]
+            )
+
+        self.lower, self.upper = side(sides[False]), side(sides[True])
+        self.general = np.setdiff1d(np.arange(model.ng), np.r_[self.lower.rows, self.upper.rows])
+        self.slack_scales = np.r_[
+            [scales[state] for state in self.bounded], np.ones(self.general.size)
+        ]

@@ -1,0 +1,89 @@
+"""Has acados write a solver's C code into the current folder.
+
+It runs as a process of its own, because acados prints, changes folder and imports a great deal.
+Its argument names acados' Python interface, and it reads ocp.casadi and ocp.json.
+"""
+
+import json
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+# acados wants both bounds on every constraint.
+NO_BOUND = 1e5
+# The solver is created anew for each horizon, so the one at generation does not matter.
+STAGES = 2
+
+
+def describe(acados: Any, function: ca.Function, description: dict[str, Any]) -> Any:
+    """Return the AcadosOcp. Slack weights and state bounds are placeholders, set at run time."""
+    ocp = acados.AcadosOcp()
+    model, limits, cost, options = ocp.model, ocp.constraints, ocp.cost, ocp.solver_options
+    model.name = "cbmpc"
+    model.x, model.u, model.p = (
+        ca.SX.sym(name, function.size1_in(i)) for i, name in enumerate("xup")
+    )
+    dynamics, stage, terminal, soft, hard = function(model.x, model.u, model.p)
+    model.disc_dyn_expr = dynamics
+    cost.cost_type = cost.cost_type_e = "EXTERNAL"
+    model.cost_expr_ext_cost, model.cost_expr_ext_cost_e = stage, terminal
+    ocp.parameter_values = np.zeros(model.p.numel())
+
+    limits.x0 = np.zeros(model.x.numel())
+    limits.idxbu = np.arange(model.u.numel())
+    limits.lbu, limits.ubu = (
+        np.array(description["input_lower"]),
+        np.array(description["input_upper"]),
+    )
+    bounded = np.array(description["bounded_states"], dtype=int)
+    slacks = bounded.size + soft.numel()
+    general = {"": ca.vertcat(soft, hard), "_e": soft}
+    # The wheel applies the path constraints to the first stage too; upstream has its own for it.
+    if hasattr(model, "con_h_expr_0"):
+        general["_0"] = hard
+    for stages, rows in general.items():
+        if rows.numel():
+            setattr(model, f"con_h_expr{stages}", rows)
+            setattr(limits, f"lh{stages}", np.full(rows.numel(), -NO_BOUND))
+            setattr(limits, f"uh{stages}", np.zeros(rows.numel()))
+    for stages in ("", "_e"):
+        if bounded.size:
+            setattr(limits, f"idxbx{stages}", bounded)
+            setattr(limits, f"idxsbx{stages}", np.arange(bounded.size))
+            setattr(limits, f"lbx{stages}", -np.ones(bounded.size))
+            setattr(limits, f"ubx{stages}", np.ones(bounded.size))
+        if soft.numel():
+            setattr(limits, f"idxsh{stages}", np.arange(soft.numel()))
+        if slacks:
+            for weight in ("zl", "zu", "Zl", "Zu"):
+                setattr(cost, weight + stages, np.ones(slacks))
+
+    if hasattr(options, "N_horizon"):
+        options.N_horizon = STAGES
+    else:
+        ocp.dims.N = STAGES
+    # Costs are scaled by the time step, which this makes 1.
+    options.tf = float(STAGES)
+    options.integrator_type = "DISCRETE"
+    options.nlp_solver_type = "SQP_RTI"
+    options.hessian_approx = "EXACT"
+    options.regularize_method = "NO_REGULARIZE" if description["convex"] else "MIRROR"
+    options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
+    options.qp_solver_iter_max = 100
+    return ocp
+
+
+def main(module: str) -> None:
+    acados = import_module(module)
+    description = json.loads(Path("ocp.json").read_text())
+    ocp = describe(acados, ca.Function.load("ocp.casadi"), description)
+    # Every version writes to ./c_generated_code unless told otherwise, and each is told differently.
+    acados.AcadosOcpSolver.generate(ocp, json_file=str(Path("solver.json").absolute()))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

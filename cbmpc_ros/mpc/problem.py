@@ -1,0 +1,93 @@
+"""The paper's problem (4) as data, and what a back end must offer to solve it."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from cbmpc_ros.learning.tightening import penalty, slack
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Maximise reward_weight·(reward − cost) − c₁·Σρ − c₂·ρᵀρ over `horizon` inputs.
+
+    `margins` has a row for each offset 1 … horizon and a column for each state constraint. The
+    present state cannot be changed, so its slack is left out.
+    """
+
+    step: int
+    state: Array
+    parameters: Array
+    margins: Array
+    c1: float
+    c2: float
+    reward_weight: float = 1.0
+
+    @property
+    def horizon(self) -> int:
+        return len(self.margins)
+
+    def at(self, state: Array) -> "Problem":
+        """Return the same problem from another state."""
+        return Problem(
+            self.step, state, self.parameters, self.margins, self.c1, self.c2, self.reward_weight
+        )
+
+    def slack(self, model: Model, states: Array) -> Array:
+        """Return ρ along the states of a plan."""
+        return slack(model.constraints(states[1:]), self.margins)
+
+    def objective(self, model: Model, states: Array, inputs: Array) -> float:
+        value = model.values(states, inputs, self.parameters, self.step).sum()
+        rho = self.slack(model, states)
+        return float(self.reward_weight * value) - penalty(rho, self.c1, self.c2)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Inputs from `step` on, and the states that they lead to, the present one first."""
+
+    step: int
+    states: Array
+    inputs: Array
+    converged: bool = True
+    multipliers: Any = None
+
+    def shifted(self, step: int, horizon: int) -> "Plan":
+        """Return the rest of the plan from a later step, its end repeated to fill the horizon."""
+        skip = step - self.step
+        if not skip and horizon == len(self.inputs):
+            return self
+
+        def rest(rows: Array, count: int) -> Array:
+            if skip + count <= len(rows):
+                return rows[skip : skip + count]
+            return rows[np.minimum(np.arange(skip, skip + count), len(rows) - 1)]
+
+        multipliers = None if self.multipliers is None else rest(self.multipliers, horizon)
+        states, inputs = rest(self.states, horizon + 1), rest(self.inputs, horizon)
+        return Plan(step, states, inputs, self.converged, multipliers)
+
+
+class Backend(Protocol):
+    """A solver of problems for one model. A failed solve returns None."""
+
+    name: str
+
+    def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
+        """Find the best plan. The result depends on the arguments alone."""
+
+    def hint(self) -> Array:
+        """Return numbers from the latest solve that speed up a later `search`."""
+
+    def prepare(self, problem: Problem, guess: Plan) -> None:
+        """Do what can be done before the state is known; `problem.state` is a prediction."""
+
+    def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
+        """Solve from a nearby plan: to full accuracy, or well enough for the next input."""
+
+    def reset(self) -> None:
+        """Drop all that a failed solve may have spoilt."""

@@ -1,0 +1,83 @@
+"""Where files live on this machine, and how they are written safely."""
+
+import fcntl
+import os
+import re
+import secrets
+import tempfile
+import time
+from pathlib import Path
+
+from cbmpc_ros.errors import CbmpcError, InputError
+
+
+def share_folder() -> Path:
+    """Return the folder that holds config/ and launch/, in a checkout or any kind of install."""
+    package = Path(__file__).resolve().parent
+    for folder in (package.parent, *(parent / "share" / "cbmpc_ros" for parent in package.parents)):
+        if (folder / "package.xml").is_file() and (folder / "config").is_dir():
+            return folder
+    raise CbmpcError(f"The shipped configs are missing from {package}. Reinstall cbmpc_ros.")
+
+
+def cache_folder() -> Path:
+    """Return the folder for generated solvers, which may be deleted at any time."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cbmpc_ros"
+
+
+def new_results_folder(kind: str, name: str) -> Path:
+    """Name a folder for a run or a study that was given none."""
+    state = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
+    plain = re.sub(r"[^\w-]", "_", name)[:40]
+    return (
+        state
+        / "cbmpc_ros"
+        / kind
+        / f"{plain}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    )
+
+
+class FolderLock:
+    """Creates a folder and keeps other writers out of it. A killed process lets go by itself."""
+
+    def __init__(self, folder: Path) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(folder, os.O_RDONLY)
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {folder} as a folder: {error.strerror}. Choose another."
+            ) from None
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.release()
+            raise InputError(
+                f"Another process is writing to {folder}. Wait for it, or choose another folder."
+            ) from None
+
+    def release(self) -> None:
+        os.close(self._descriptor)
+
+
+def limit_blas_threads() -> None:
+    """Ask for one BLAS thread; call before NumPy loads.
+
+    The matrices are small, the processes share cores, and threads change the rounding.
+    """
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file so that a reader, even after a kill, sees all of it or none of it."""
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder:
+            draft = Path(folder) / "draft"
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+    except OSError as error:
+        raise CbmpcError(f"Cannot write {path}: {error.strerror}.") from error

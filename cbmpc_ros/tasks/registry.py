@@ -1,0 +1,155 @@
+"""Finds a config and the task that it names, and builds the model."""
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from pydantic import BaseModel, create_model
+
+from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.model import limits
+from cbmpc_ros.model.config import PATH_KEYS, Config, Section
+from cbmpc_ros.model.document import Document, read_document
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import gaussian
+from cbmpc_ros.model.task import Task
+from cbmpc_ros.system import share_folder
+
+SHIPPED = ("drone", "thermal", "linear")
+ENTRY_POINT_GROUP = "cbmpc_ros.tasks"
+
+
+def find_config(name: str | Path) -> Path:
+    """Return the file of a shipped config's name or of a path."""
+    shipped = {path.stem: path for path in sorted((share_folder() / "config").glob("*.yaml"))}
+    if str(name) in shipped:
+        return shipped[str(name)]
+    path = Path(name).expanduser()
+    if path.suffix == ".py":
+        raise InputError(
+            f"{path} is not a config. Give a YAML file with the line `task: {path.name}`."
+        )
+    if not path.exists() and not path.suffix:
+        raise InputError(f"No config or file is called '{name}'. {nearest(str(name), shipped)}")
+    return path.absolute()
+
+
+def absolute_paths(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
+    """Return the values with the paths among them made absolute."""
+    return {
+        key: str(base / Path(str(value)).expanduser())
+        if key in PATH_KEYS and isinstance(value, str | Path) and value != ""
+        else value
+        for key, value in values.items()
+    }
+
+
+def read_config(path: Path, overrides: Mapping[str, Any]) -> tuple[Config, Document]:
+    """Read a config. Paths in the file are relative to the file."""
+    document = read_document(path)
+    document.data = absolute_paths(document.data, path.parent)
+    document.override(overrides)
+    # A section with every key commented out is empty, not wrong.
+    document.data = {
+        key: value
+        for key, value in document.data.items()
+        if value is not None
+        or key not in ("settings", "prior", "truth", "caution", "learning", "ros")
+    }
+    return document.validate(Config), document
+
+
+def build_model(config: Config, document: Document, folder: Path) -> tuple[Model, dict[str, Any]]:
+    """Build the config's task, and return it with all of its settings, defaults included."""
+    place = document.place(("task",))
+    with _blame(place):
+        function = _find_task(config.task, folder)
+        schema = settings_schema(function)
+    settings = document.validate(schema, ("settings",))
+    with _blame(document.place(("settings",))):
+        task = function(**dict(settings))
+        if not isinstance(task, Task):
+            raise InputError(f"The function of '{config.task}' must end with `return task`.")
+    parameters = task._said.parameters
+    for name, prior in config.prior.items():
+        with _blame(document.place(("prior", name))):
+            if name not in parameters:
+                raise InputError(f"No parameter is called '{name}'. {nearest(name, parameters)}")
+            old = parameters[name]
+            centre = old.mean.reshape(old.shape) if prior.mean is None else prior.mean
+            mean, covariance = gaussian(name, old.shape, centre, prior.std, prior.covariance)
+            if prior.std is None and prior.covariance is None:
+                covariance = old.covariance
+            parameters[name] = replace(old, mean=mean, covariance=covariance)
+    with _blame(f"{place}, task '{config.task}'"):
+        model = Model(task)
+        if config.horizon is None and model.steps - 1 > limits.HORIZON:
+            raise InputError(
+                f"{model.steps} steps are too many to plan at once. "
+                f"Set `horizon` to {limits.HORIZON} or less."
+            )
+    return model, settings.model_dump(mode="json")
+
+
+def settings_schema(function: Callable[..., Any]) -> type[BaseModel]:
+    """Make a schema of a task function's arguments."""
+    hints = get_type_hints(function, include_extras=True)
+    fields: dict[str, Any] = {
+        name: (
+            hints.get(name, Any),
+            ... if argument.default is argument.empty else argument.default,
+        )
+        for name, argument in inspect.signature(function).parameters.items()
+    }
+    return create_model("Settings", __base__=Section, **fields)
+
+
+def _find_task(name: str, folder: Path) -> Callable[..., Any]:
+    if name in SHIPPED:
+        return import_module(f"cbmpc_ros.tasks.{name}").build
+    file, _, function = (name + ":build" if name.endswith(".py") else name).rpartition(":")
+    if file.endswith(".py"):
+        path = folder / Path(file).expanduser()
+        if not path.is_file():
+            raise InputError(f"There is no file {path}. `task` is relative to the config.")
+        # So that the task can import the files beside it.
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        names = runpy.run_path(str(path))
+        if not callable(names.get(function)):
+            raise InputError(f"{path} has no function `{function}`. Add one that returns a Task.")
+        return names[function]
+
+    from importlib.metadata import entry_points
+
+    installed = {point.name: point for point in entry_points(group=ENTRY_POINT_GROUP)}
+    if name not in installed:
+        raise InputError(f"No task is called '{name}'. {nearest(name, [*SHIPPED, *installed])}")
+    return installed[name].load()
+
+
+@contextmanager
+def _blame(place: str) -> Iterator[None]:
+    """Report a failure by its line in the user's own code, or else by its place in the config."""
+    try:
+        # A task's prints must not land in a JSON document.
+        with redirect_stdout(sys.stderr):
+            yield
+    except SyntaxError as error:
+        raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}.") from error
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        package = str(Path(__file__).parents[1])
+        for frame in frames:
+            library = "-packages" in frame.filename or "/lib/python" in frame.filename
+            if not library and not frame.filename.startswith((package + "/", "<")):
+                place = f"{frame.filename}, line {frame.lineno}"
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"{place}: {kind}{error}") from error

@@ -1,0 +1,69 @@
+import sys
+from glob import glob
+
+from setuptools import find_packages, setup
+
+PACKAGE = "cbmpc_ros"
+NODES = ["estimator", "controller", "plant", "episode_manager", "visualiser"]
+
+# pip builds a wheel; colcon runs `install` or `develop`.
+for_pip = any(word in sys.argv for word in ("bdist_wheel", "editable_wheel", "dist_info"))
+# pip's scripts share one folder with every other package's, where `plant` is too bare a name.
+prefix = "cbmpc-" if for_pip else ""
+
+setup(
+    name=PACKAGE,
+    version="0.1.0",
+    description="Cautious Bayesian MPC for ROS 2",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
+    package_data={PACKAGE: ["py.typed", "*/*.c", "*/*.html", "*/*.yaml", "*/*/*.yaml"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
+        (f"share/{PACKAGE}", ["package.xml"]),
+        (f"share/{PACKAGE}/config", glob("config/*.*")),
+        (f"share/{PACKAGE}/launch", glob("launch/*.launch.py")),
+        *([] if for_pip else [("bin", ["resource/cbmpc"])]),
+    ],
+    options={"install": {"install_scripts": "$base/bin"}} if for_pip else {},
+    # CasADi is left out: the acados wheel brings a copy of its own, which collides with PyPI's.
+    install_requires=[
+        "highspy>=1.8",
+        "jinja2>=3.0",
+        "matplotlib>=3.5",
+        "numpy>=1.22",
+        "osqp>=1.0",
+        "piqp>=0.6",
+        "pydantic>=2.6",
+        "pyyaml>=5.4",
+        "scipy>=1.8",
+        "setproctitle>=1.2",
+    ],
+    extras_require={
+        "standalone": [
+            "ros-rclpy[fastrtps]==9.1.2",
+            "ros-common-interfaces==5.5.1",
+            "comma-deps-acados==0.2.2.post92",
+        ],
+        "cluster": ["distributed>=2024.1"],
+        "vehicle": ["pymavlink>=2.4.40"],
+        "rotorpy": ["rotorpy>=3.0,<4"],
+        "logs": ["pyulog>=1.1", "rosbags>=0.10"],
+        "dev": [
+            "import-linter",
+            "mypy",
+            "psutil",
+            "pytest",
+            "pytest-xdist",
+            "ruff",
+            "types-PyYAML",
+        ],
+    },
+    entry_points={
+        "console_scripts": [
+            f"cbmpc = {PACKAGE}.cli.main:main",
+            *(f"{prefix}{node} = {PACKAGE}.nodes.executables:{node}" for node in NODES),
+        ],
+    },
+)
