@@ -62,7 +62,7 @@ class Model:
         self.constraint_names = [name for name, _ in said.state_constraints]
         self.g = _stack([row for _, row in said.state_constraints])
         self.h = _stack(said.input_constraints)
-        self.ng = self.g.numel()
+        self.ng, self.nh = self.g.numel(), self.h.numel()
         self.safe = said.expressions.get("safe input", ca.SX.zeros(self.nu))
 
         free = (-np.inf, np.inf)
@@ -168,7 +168,7 @@ class Model:
 
     def input_excess(self, states: Array, inputs: Array) -> float:
         """Return by how much inputs break their constraints, beyond the plain bounds."""
-        if self.h.is_empty():
+        if not self.nh:
             return 0.0
         return float(self._h.batch(len(inputs), states, inputs)[0].max(initial=0.0))
 

@@ -16,6 +16,12 @@ from cbmpc_ros.mpc.starts import starts
 _MOST_ENTRIES = 3_000_000
 _INPUT_TOLERANCE = 1e-6
 _ITERATIONS = 60
+_DOUBT = 0.1
+# A descent is dropped once this many more steps like its last would not catch the leader.
+_PATIENCE = 10
+# A real-time step is followed by more while it moves an input by over this part of its half range.
+_LONG_STRIDE = 0.05
+_EXTRA_STEPS = 4
 
 
 class _Descent:
@@ -40,7 +46,7 @@ class _Descent:
             self.done = self._damping > 0
             self._damping = max(10 * self._damping, 1.0)
             return
-        stride = self._backend.stride(self.iterate, plan)
+        stride = self._backend.solver(problem.horizon).stride
         states = model.rollout(problem.state, plan.inputs, problem.parameters)
         with np.errstate(invalid="ignore", over="ignore"):
             objective = problem.objective(model, states, plan.inputs)
@@ -48,7 +54,9 @@ class _Descent:
         allowed = model.input_excess(plan.states[:-1], plan.inputs) <= _INPUT_TOLERANCE
         improved = allowed and objective > self.objective
         tolerance = 1e-5 * max(1.0, abs(self.promise))
-        settled = max(abs(self.promise - before), abs(self.promise - objective)) < tolerance
+        settled = (
+            abs(self.promise - before) < 3 * tolerance and abs(self.promise - objective) < tolerance
+        )
         self.done = allowed and (model.is_convex or stride < 1e-5 or settled)
         if improved or (self.done and self.best is None):
             self.best, self.objective = plan, objective
@@ -58,9 +66,13 @@ class _Descent:
             self._damping /= 2
         self.iterate, self._stride = plan, stride
 
-    def finish(self, iterations: int = _ITERATIONS) -> Plan | None:
+    def finish(self, rival: float = -np.inf, iterations: int = _ITERATIONS) -> Plan | None:
+        """Iterate to convergence, or until an objective of `rival` is out of reach."""
         while not self.done and self.iterations < iterations:
+            before = self.promise
             self.advance()
+            if self.promise + _PATIENCE * abs(self.promise - before) < rival:
+                break
         return self.best and replace(self.best, converged=self.done)
 
 
@@ -75,32 +87,52 @@ class AcadosBackend:
         self._library = load_solver(self._form)
         self._solvers: dict[int, AcadosSolver] = {}
         self._prepared: Plan | None = None
-        self.count = 0
 
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
-        guesses = starts(self.model, problem)
+        """Descend from the most hopeful starts first, and give up on those that cannot win."""
         if self.model.is_convex:
-            return _Descent(self, problem, guesses[0]).finish()
-        descents = [_Descent(self, problem, guess) for guess in guesses]
-        for descent in descents:
-            descent.finish()
-        return max(descents, key=lambda descent: descent.objective).finish()
+            rest = np.zeros((problem.horizon, self.model.nu))
+            guess = Plan(problem.step, np.tile(problem.state, (problem.horizon + 1, 1)), rest)
+            return _Descent(self, problem, guess).finish()
+        ranked = sorted(starts(self.model, problem), key=lambda start: -start.hope)
+        hopes = [start.hope for start in ranked if np.isfinite(start.hope)]
+        # A hope is an estimate, not a bound: allow for that, and for any that is seen beaten.
+        doubt = _DOUBT * (max(hopes, default=0.0) - min(hopes, default=0.0))
+        beaten, leader, best = 0.0, None, -np.inf
+        for start in ranked:
+            if start.hope + doubt + beaten < best:
+                break
+            descent = _Descent(self, problem, start.guess)
+            descent.finish(rival=best)
+            beaten = max(beaten, descent.objective - start.hope)
+            if leader is None or descent.objective > best:
+                leader, best = descent, descent.objective
+        return leader.finish() if leader else None
 
     def hint(self) -> Array:
         return np.empty(0)
 
     def prepare(self, problem: Problem, guess: Plan) -> None:
-        ready = self._solver(problem.horizon).prepare(problem, guess, 0.0)
-        self._prepared = guess if ready else None
+        if not self.model.is_convex:
+            ready = self.solver(problem.horizon).prepare(problem, guess, 0.0)
+            self._prepared = guess if ready else None
 
     def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
-        if converge:
+        model = self.model
+        if converge or model.is_convex:
             return _Descent(self, problem, guess).finish()
-        if self._prepared is guess:
-            self._prepared = None
-            plan = self._solver(problem.horizon).feedback(problem)
-        else:
-            plan = self.iterate(problem, guess, 0.0)
+        if self._prepared is not guess:
+            self.prepare(problem, guess)
+        ready, self._prepared = self._prepared, None
+        solver = self.solver(problem.horizon)
+        plan = solver.feedback(problem, rough=True) if ready else None
+        if plan is None:
+            return None
+        # One step meets nonlinear input constraints to first order only, and they are hard.
+        if model.nh and model.input_excess(plan.states[:1], plan.inputs[:1]) > _INPUT_TOLERANCE:
+            return _Descent(self, problem, plan).finish()
+        if solver.stride > _LONG_STRIDE:
+            return _Descent(self, problem, plan).finish(iterations=_EXTRA_STEPS)
         return plan
 
     def reset(self) -> None:
@@ -110,19 +142,18 @@ class AcadosBackend:
     def iterate(self, problem: Problem, guess: Plan, damping: float) -> Plan | None:
         """Take one full SQP step."""
         self._prepared = None
-        self.count += 1
-        solver = self._solver(problem.horizon)
-        plan = solver.feedback(problem) if solver.prepare(problem, guess, damping) else None
+        solver = self.solver(problem.horizon)
+        plan = (
+            solver.feedback(problem, rough=False)
+            if solver.prepare(problem, guess, damping)
+            else None
+        )
         if plan is None:
             # A failure can leave NaN in HPIPM's memory.
             del self._solvers[problem.horizon]
         return plan
 
-    def stride(self, before: Plan, after: Plan) -> float:
-        """Return the largest change of an input, as a part of half its range."""
-        return float((np.abs(after.inputs - before.inputs) / self._form.half_range).max())
-
-    def _solver(self, horizon: int) -> AcadosSolver:
+    def solver(self, horizon: int) -> AcadosSolver:
         if horizon not in self._solvers:
             per_stage = (self.model.nx + self.model.nu + 10) ** 2
             while self._solvers and (sum(self._solvers) + horizon) * per_stage > _MOST_ENTRIES:

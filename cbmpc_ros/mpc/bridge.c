@@ -1,5 +1,6 @@
 /* Moves whole trajectories in and out of a generated acados solver, one call from Python each. */
 
+#include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -28,6 +29,8 @@
 /* Python owns these arrays. Rows of `lower` and `upper` belong to stages 1 to N. */
 typedef struct {
     double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
+    double *input_lower, *input_upper, *slack_scales;
+    double *report; /* of a step: the largest input change, in half ranges, and the largest slack */
 } Arrays;
 
 typedef struct {
@@ -61,7 +64,7 @@ static int run_quietly(Solver *s, int phase)
     return status;
 }
 
-Solver *bridge_create(int N, double *unit_steps, double **arrays)
+Solver *bridge_create(int N, int condensed_N, double *unit_steps, double **arrays)
 {
     Solver *s = calloc(1, sizeof(Solver));
     if (!s) return NULL;
@@ -72,11 +75,14 @@ Solver *bridge_create(int N, double *unit_steps, double **arrays)
         free(s);
         return NULL;
     }
+    if (condensed_N < N) cbmpc_acados_update_qp_solver_cond_N(s->capsule, condensed_N);
     s->config = cbmpc_acados_get_nlp_config(s->capsule);
     s->dims = cbmpc_acados_get_nlp_dims(s->capsule);
     s->in = cbmpc_acados_get_nlp_in(s->capsule);
     s->out = cbmpc_acados_get_nlp_out(s->capsule);
     s->options = cbmpc_acados_get_nlp_opts(s->capsule);
+    double first_barrier = 10.0;
+    ocp_nlp_solver_opts_set(s->config, s->options, "qp_mu0", &first_barrier);
     return s;
 }
 
@@ -121,17 +127,40 @@ int bridge_prepare(Solver *s)
 }
 
 /* Solves the prepared QP from the first row of `states`, and writes the step's result back. */
-int bridge_feedback(Solver *s)
+int bridge_feedback(Solver *s, int rough)
 {
     const Arrays a = s->a;
+    double stationarity = rough ? 1e-4 : 1e-6, complementarity = rough ? 1e-5 : 1e-8;
+    double feasibility = rough ? 1e-6 : 1e-8;
+    ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_stat", &stationarity);
+    ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_comp", &complementarity);
+    ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_eq", &feasibility);
+    ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_ineq", &feasibility);
     SET_BOUND(s, 0, "lbx", a.states);
     SET_BOUND(s, 0, "ubx", a.states);
     int status = run_quietly(s, 2);
+    double sum = 0.0, stride = 0.0, slack = 0.0;
     for (int k = 0; k < s->N; k++) {
-        GET_ITERATE(s, k + 1, "x", a.states + (k + 1) * CBMPC_NX);
-        GET_ITERATE(s, k, "u", a.inputs + k * CBMPC_NU);
+        double *x = a.states + (k + 1) * CBMPC_NX, *u = a.inputs + k * CBMPC_NU;
+        double input[CBMPC_NU], below[CBMPC_NS + 1], above[CBMPC_NS + 1];
+        GET_ITERATE(s, k + 1, "x", x);
+        GET_ITERATE(s, k + 1, "sl", below);
+        GET_ITERATE(s, k + 1, "su", above);
+        GET_ITERATE(s, k, "u", input);
         GET_ITERATE(s, k, "pi", a.multipliers + k * ROW);
         if (k) GET_ITERATE(s, k, "lam", a.multipliers + (k - 1) * ROW + CBMPC_NX);
+        for (int i = 0; i < CBMPC_NX; i++) sum += x[i];
+        for (int i = 0; i < CBMPC_NS; i++)
+            slack = fmax(slack, fmax(below[i], above[i]) * a.slack_scales[i]);
+        for (int i = 0; i < CBMPC_NU; i++) {
+            sum += input[i];
+            stride = fmax(stride, 2 * fabs(input[i] - u[i]) / (a.input_upper[i] - a.input_lower[i]));
+            /* HPIPM can overstep a bound by its tolerance. */
+            u[i] = fmin(fmax(input[i], a.input_lower[i]), a.input_upper[i]);
+        }
     }
-    return status;
+    a.report[0] = stride;
+    a.report[1] = slack;
+    /* The sum is NaN or infinite if any term is. */
+    return isfinite(sum) ? status : -1;
 }

@@ -1,5 +1,6 @@
 """The MPC policy: plans on an episode's sample, and always has a usable input."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -73,6 +74,7 @@ class Controller:
         self._backend = backend or make_backend(model, config)
         self._guard: Guard | None = None
         self._guarded = False
+        self._deltas: list[Array] = []
         self._next: tuple[Problem, Plan] | None = None
         self._fresh = False
         self.plan: Plan | None = None
@@ -94,7 +96,10 @@ class Controller:
         carries over between episodes, which is what makes a resumed run exact.
         """
         model, caution = self._model, self._caution
-        self._delta = np.tile(schedule(caution, self._horizon, episode)[:, None], model.ng)
+        delta = np.tile(schedule(caution, self._horizon, episode)[:, None], model.ng)
+        # A back end that meets the very same array again has nothing to load.
+        if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
+            self._deltas = [delta[:count] for count in range(self._horizon + 1)]
         self._guarded = bool(sample.spread.size and model.ng)
         if self._guarded:
             self._guard = self._guard or Guard(model, caution)
@@ -121,7 +126,7 @@ class Controller:
         state = self._checked(step, state)
         fresh, self._fresh = self._fresh, False
         prepared, self._next = self._next, None
-        if not np.isfinite(state).all():
+        if not math.isfinite(state.sum()):
             status = None
         elif fresh and step == self.problem.step and np.array_equal(state, self.problem.state):
             status = Status.SOLVED
@@ -137,14 +142,11 @@ class Controller:
 
         if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
             return Command(model.safe_input(state), Status.SAFE, time.perf_counter() - started)
-        rho = (
-            0.0 if status is None else self.problem.slack(model, self.plan.states).max(initial=0.0)
-        )
         return Command(
             self.plan.inputs[step - self.plan.step].copy(),
             Status.FALLBACK if status is None else status,
             time.perf_counter() - started,
-            float(rho),
+            self.plan.max_slack,
         )
 
     def _checked(self, step: int, state: Array) -> Array:
@@ -156,7 +158,7 @@ class Controller:
         return state
 
     def _margins(self, step: int, plan: Plan | None) -> Array:
-        delta = self._delta[: self._model.steps - 1 - step]
+        delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
         if self._guarded and self._guard and plan:
             return self._guard.margins(step, plan.states, plan.inputs, delta)
         return delta
@@ -178,11 +180,7 @@ class Controller:
                 plan = self._backend.improve(problem, guess, converge=status is Status.RETRIED)
             if plan is not None and self._caution.two_stage:
                 plan = least_slack_first(self._model, self._backend, self.problem, plan)
-            if (
-                plan is not None
-                and np.isfinite(plan.inputs).all()
-                and np.isfinite(plan.states).all()
-            ):
+            if plan is not None and math.isfinite(plan.inputs.sum()):
                 self.plan = plan
                 return status
             self._backend.reset()

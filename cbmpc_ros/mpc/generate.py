@@ -74,6 +74,8 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     options.regularize_method = "NO_REGULARIZE" if description["convex"] else "MIRROR"
     options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
     options.qp_solver_iter_max = 100
+    # A convex task gets one QP, often an LP, and needs HPIPM's iterative refinement for it.
+    options.hpipm_mode = "BALANCE" if description["convex"] else "SPEED"
     return ocp
 
 

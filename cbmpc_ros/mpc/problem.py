@@ -53,6 +53,7 @@ class Plan:
     step: int
     states: Array
     inputs: Array
+    max_slack: float = 0.0
     converged: bool = True
     multipliers: Any = None
 
@@ -69,11 +70,11 @@ class Plan:
 
         multipliers = None if self.multipliers is None else rest(self.multipliers, horizon)
         states, inputs = rest(self.states, horizon + 1), rest(self.inputs, horizon)
-        return Plan(step, states, inputs, self.converged, multipliers)
+        return Plan(step, states, inputs, self.max_slack, self.converged, multipliers)
 
 
 class Backend(Protocol):
-    """A solver of problems for one model. A failed solve returns None."""
+    """A solver of problems for one model. A plan is finite, and a failed solve returns None."""
 
     name: str
 

@@ -7,7 +7,8 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.problem import Problem
 from cbmpc_ros.mpc.sparse_program import Program, ProgramBuilder
 
-_STATUSES = [highspy.HighsBasisStatus(code) for code in range(5)]
+_LOWER, _BASIC, _UPPER = 0.0, 1.0, 2.0
+_STATUSES = [highspy.HighsBasisStatus(code) for code in range(3)]
 _OPTIONS = {
     "output_flag": False,
     "threads": 1,
@@ -25,6 +26,7 @@ class Simplex:
         self._builder = builder
         self._highs: highspy.Highs | None = None
         self._held: Problem | None = None
+        self._solution = self._upper = np.empty(0)
 
     def start(self, problem: Problem, hint: Array | None) -> None:
         """Load a problem afresh."""
@@ -33,21 +35,27 @@ class Simplex:
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         self._pass(self._highs, program)
+        self._solution, self._upper = np.empty(0), program.upper
         columns = program.cost.size
         if hint is not None and hint.size == columns + program.row_upper.size:
-            statuses = [_STATUSES[code] for code in np.clip(hint, 0, 4).astype(int).tolist()]
+            statuses = [
+                _STATUSES[code] for code in np.clip(np.nan_to_num(hint), 0, 2).astype(int).tolist()
+            ]
             basis = highspy.HighsBasis()
             basis.col_status, basis.row_status = statuses[:columns], statuses[columns:]
             self._highs.setBasis(basis)
 
     def hint(self) -> Array:
         """Return the basis: a status for each column, then for each row."""
-        if self._highs is None:
+        if self._highs is None or not self._solution.size:
             return np.empty(0)
-        basis = self._highs.getBasis()
-        return np.array(
-            [int(status) for status in basis.col_status + basis.row_status], dtype=float
-        )
+        # Asking HiGHS for its list of statuses would take longer than a warm solve.
+        columns = self._solution.size
+        statuses = np.full(columns + self._highs.getNumRow(), _UPPER)
+        statuses[:columns][self._solution < self._upper[:columns]] = _LOWER
+        basic = self._highs.getBasicVariables()[1]
+        statuses[np.where(basic < 0, columns - 1 - basic, basic)] = _BASIC
+        return statuses
 
     def solve(self, problem: Problem) -> Array | None:
         highs, held, builder = self._highs, self._held, self._builder
@@ -73,9 +81,11 @@ class Simplex:
                 highs.changeColsCost(cost.size, _first(cost.size), cost)
             self._held = problem
         highs.run()
+        self._solution = np.empty(0)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
-        return np.array(highs.getSolution().col_value)
+        self._solution = np.array(highs.getSolution().col_value, dtype=float)
+        return self._solution
 
     @staticmethod
     def _pass(highs: highspy.Highs, program: Program) -> None:

@@ -36,7 +36,7 @@ class ProgramBuilder:
     def __init__(self, model: Model) -> None:
         self._model = model
         point = ca.vertcat(model.x, model.u)
-        nx, nu, ng, nh = model.nx, model.nu, model.ng, model.h.numel()
+        nx, nu, ng, nh = model.nx, model.nu, model.ng, model.nh
         self.columns, self.rows = nu + nx + ng, nx + ng + nh
         # Relative to a stage's columns, its own state lies in the block before.
         before = np.r_[np.arange(nx) + nu - self.columns, np.arange(nu)]
@@ -123,7 +123,8 @@ class ProgramBuilder:
     def plan(self, problem: Problem, solution: Array) -> Plan:
         model, stages = self._model, solution.reshape(problem.horizon, self.columns)
         states = np.vstack([problem.state, stages[:, model.nu : model.nu + model.nx]])
-        return Plan(problem.step, states, model.clip(stages[:, : model.nu]))
+        slack = (stages[:, model.nu + model.nx :] / self._scale).max(initial=0.0)
+        return Plan(problem.step, states, model.clip(stages[:, : model.nu]), float(slack))
 
     def _hessian(self, problem: Problem) -> sparse.csc_matrix:
         model, count, weight = self._model, problem.horizon, problem.reward_weight

@@ -1,5 +1,7 @@
 """Guesses from which the search for an episode's first plan starts."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
@@ -11,7 +13,15 @@ _TARGETS = 6
 _DETOURS = 6
 
 
-def starts(model: Model, problem: Problem) -> list[Plan]:
+@dataclass(frozen=True)
+class Start:
+    """A guess. `hope` is the value of being at its target all along, at no effort, if it has one."""
+
+    guess: Plan
+    hope: float = np.inf
+
+
+def starts(model: Model, problem: Problem) -> list[Start]:
     """Return guesses for a problem. They need not obey the dynamics.
 
     Each runs straight to one of the task's targets. A task that names none gets the best places
@@ -29,7 +39,8 @@ def starts(model: Model, problem: Problem) -> list[Plan]:
         ends = np.tile(state, (len(model.search_targets), 1))
         for end, target in zip(ends, model.search_targets, strict=True):
             end[list(target)] = list(target.values())
-        return [straight(end) for end in ends]
+        hopes = _values(model, problem, ends)
+        return [Start(straight(end), hope) for end, hope in zip(ends, hopes, strict=True)]
 
     rng = np.random.default_rng(0)
     guesses = [straight(state), *map(straight, _best_places(model, problem, rng))]
@@ -43,7 +54,19 @@ def starts(model: Model, problem: Problem) -> list[Plan]:
                 (problem.objective(model, states, inputs), Plan(problem.step, states, inputs))
             )
     paths.sort(key=lambda path: -np.nan_to_num(path[0], nan=-np.inf))
-    return guesses + [plan for _, plan in paths[:_DETOURS]]
+    return [Start(guess) for guess in guesses + [plan for _, plan in paths[:_DETOURS]]]
+
+
+def _values(model: Model, problem: Problem, places: Array) -> Array:
+    """Return the value of resting at each place through the horizon, at its best step's rate."""
+    rest, theta, count = model.clip(np.zeros(model.nu)), problem.parameters, len(places)
+    steps = problem.step + np.array([0, 0.5, 1]) * (problem.horizon - 1)
+    stages = [
+        np.subtract(*model.stage.batch(count, step, places, rest, theta)) for step in steps.round()
+    ]
+    terminal = np.subtract(*model.terminal.batch(count, places, theta))
+    values = problem.reward_weight * (terminal + problem.horizon * np.max(stages, axis=0))[:, 0]
+    return np.where(np.isnan(values), -np.inf, values)
 
 
 def _best_places(model: Model, problem: Problem, rng: np.random.Generator) -> list[Array]:
@@ -56,11 +79,7 @@ def _best_places(model: Model, problem: Problem, rng: np.random.Generator) -> li
     places[:, boxed] = (
         model.state_lower[boxed] + unit * (model.state_upper - model.state_lower)[boxed]
     )
-    rest, theta = model.clip(np.zeros(model.nu)), problem.parameters
-    last = problem.step + problem.horizon - 1
-    stage = np.subtract(*model.stage.batch(_CANDIDATES, last, places, rest, theta))
-    terminal = np.subtract(*model.terminal.batch(_CANDIDATES, places, theta))
-    scores = (terminal + problem.horizon / 2 * stage)[:, 0]
+    scores = _values(model, problem, places)
     allowed = (model.constraints(places) <= 1).all(axis=1) & np.isfinite(scores)
     chosen: list[int] = []
     for index in np.flatnonzero(allowed)[np.argsort(-scores[allowed], kind="stable")]:

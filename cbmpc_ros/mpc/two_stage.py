@@ -16,7 +16,7 @@ def least_slack_first(model: Model, backend: Backend, problem: Problem, plan: Pl
     reward switched off, and the reward is then maximised within ρ*. The second stage's hard
     constraints are met by raising the penalty until it is exact, so every solve stays feasible.
     """
-    if problem.slack(model, plan.states).max(initial=0.0) <= _TOLERANCE:
+    if plan.max_slack <= _TOLERANCE:
         return plan
     # Without c₂ an LP stays an LP.
     slack_only = replace(problem, reward_weight=0.0, c1=1.0, c2=float(problem.c2 > 0))
@@ -29,5 +29,5 @@ def least_slack_first(model: Model, backend: Backend, problem: Problem, plan: Pl
         within = replace(within, c1=10 * within.c1)
         best = backend.improve(within, safest, converge=True)
         if best is not None and within.slack(model, best.states).max() <= _TOLERANCE:
-            return best
+            return replace(best, max_slack=safest.max_slack)
     return safest
