@@ -4,7 +4,7 @@ from glob import glob
 from setuptools import find_packages, setup
 
 PACKAGE = "cbmpc_ros"
-NODES = ["estimator", "controller", "plant", "episode_manager", "visualiser"]
+NODES = ["estimator", "controller", "plant", "vehicle", "rotorpy", "episode_manager", "visualiser"]
 
 # pip builds a wheel; colcon runs `install` or `develop`.
 for_pip = any(word in sys.argv for word in ("bdist_wheel", "editable_wheel", "dist_info"))

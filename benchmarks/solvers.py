@@ -205,7 +205,7 @@ def drone(python: str, seeds: int = 4, episodes: int = 15) -> None:
     values, converged = np.array([[t.value for t in run] for run in (fast, best)])
     loss = np.abs(converged - values) / np.abs(converged)
     print(
-        f"  episode value against converged SQP: mean {values.mean():.4f} and {converged.mean():.4f};"
+        f"  mean value, ours and converged SQP's: {values.mean():.4f} and {converged.mean():.4f};"
         f" gap median {np.median(loss):.3%}, largest {loss.max():.3%}"
     )
     heading("Drone episode, first plan included")

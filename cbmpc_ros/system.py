@@ -1,9 +1,11 @@
 """Where files live on this machine, and how they are written safely."""
 
+import ctypes
 import fcntl
 import os
 import re
 import secrets
+import signal
 import tempfile
 import time
 from pathlib import Path
@@ -81,3 +83,11 @@ def write_whole(path: Path, content: bytes) -> None:
             draft.replace(path)
     except OSError as error:
         raise CbmpcError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def die_with_parent(parent: int) -> None:
+    """Have Linux send this process SIGTERM when its parent ends, even by SIGKILL."""
+    set_parent_death_signal = 1
+    ctypes.CDLL(None).prctl(set_parent_death_signal, int(signal.SIGTERM))
+    if os.getppid() != parent:
+        os._exit(1)

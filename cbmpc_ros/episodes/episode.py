@@ -132,6 +132,20 @@ class Episode:
             "missed_deadlines": int((statuses == Status.MISSED).sum()),
         }
 
+    def line(self, total: int) -> str:
+        """Describe the episode in one line."""
+        figures = self.summary()
+        notes = ["UNSAFE"] if self.unsafe else []
+        if self.trace.outcome != COMPLETE:
+            notes.append(f"aborted after {figures['steps']} steps: {self.trace.outcome}")
+        for key in ("solver_failures", "missed_deadlines"):
+            if figures[key]:
+                notes.append(f"{key.replace('_', ' ')}: {figures[key]}")
+        return (
+            f"episode {self.index + 1:>{len(str(total))}}/{total}  reward {self.reward:9.3f}  "
+            f"penalty {self.penalty:8.3f}  margin {self.margin:6.3f}  {', '.join(notes)}"
+        ).rstrip()
+
 
 def score(model: Model, caution: Caution, index: int, trace: Trace, sample: Sample) -> Episode:
     """Judge a trace. Steps that were lost, and so are NaN, count for nothing."""

@@ -46,9 +46,8 @@ def simulate(
         plant.reset(index)
         if store:
             store.begin(index, sample, plant.recorder.start)
-        episode = play(
-            setup, controller, plant, index, sample, hint, store and partial(store.add, index)
-        )
+        on_step = partial(store.add, index) if store else None
+        episode = play(setup, controller, plant, index, sample, hint, on_step)
         hint = controller.hint
         if store:
             store.finish(episode, hint)

@@ -21,17 +21,27 @@ from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.prior_file import from_json, read_prior, to_json
 from cbmpc_ros.model.signature import changed_parts, signature
 from cbmpc_ros.mpc.controller import backend_name
+from cbmpc_ros.system import new_results_folder
 from cbmpc_ros.tasks.registry import absolute_paths, build_model, find_config, read_config
 
 # Keys that may change within a run, because no episode depends on them.
-_FREE_KEYS = {"episodes", "out", "resume", "realtime", "ros", "max_aborted_episodes", "task"}
+_FREE_KEYS = {
+    "episodes",
+    "out",
+    "resume",
+    "realtime",
+    "ros",
+    "vehicle",
+    "max_aborted_episodes",
+    "task",
+}
 # Keys that are compared through what they produce.
 _INDIRECT_KEYS = {"prior", "prior_file", "start_from", "truth", "settings"}
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A config with its model. `prior` is the first belief; `world` is what truths are drawn from."""
+    """A config with its model. `prior` is the first belief, and truths are drawn from `world`."""
 
     source: Path
     overrides: dict[str, Any]
@@ -57,6 +67,12 @@ class Setup:
         """Return the setup of one experiment of a study."""
         config = self.config.model_copy(update={"method": method})
         return replace(self, config=config, experiment=experiment)
+
+    def with_folder(self) -> "Setup":
+        """Return the setup with `out` set, so that the run is kept even if none was named."""
+        out = self.config.out or str(new_results_folder("runs", self.model.name))
+        config = self.config.model_copy(update={"out": out})
+        return replace(self, config=config, overrides={**self.overrides, "out": out})
 
     def essentials(self) -> dict[str, Any]:
         """Return the config values, by dotted key, that all episodes and nodes of a run share."""
@@ -120,7 +136,13 @@ def load(task: str | Path, overrides: Mapping[str, Any] | None = None) -> Setup:
     config, document = read_config(path, given)
     stored = _resumed(config)
     if stored is not None:
-        given = {**stored["overrides"], **given}
+        # The clock and the ROS options belong to a command, not to the run.
+        kept = {
+            k: v
+            for k, v in stored["overrides"].items()
+            if k.split(".")[0] not in ("realtime", "ros")
+        }
+        given = {**kept, **given}
         config, document = read_config(path, given)
     model, settings = build_model(config, document, path.parent)
     setup = Setup(path, given, config, settings, model, model.prior, model.prior)

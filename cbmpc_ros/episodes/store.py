@@ -4,7 +4,7 @@ import json
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -168,13 +168,19 @@ class RunReader:
                 for word in ("disk is full", "I/O", "readonly", "unable to", "locked")
             ):
                 raise CbmpcError(
-                    f"Cannot use {self.path}: {error}. What it holds is safe. Check the disk's free "
+                    f"Cannot use {self.path}: {error}. What it holds is safe. Check the free "
                     "space and permissions, then go on with `--resume`."
                 ) from error
             raise InputError(
                 f"{self.path} is damaged ({error}), and was left as it is. Restore a backup, or "
                 "save what can be read with `cbmpc export`."
             ) from error
+
+
+def fold_log(folder: Path) -> None:
+    """Fold the write-ahead log into the run's one file, unless another process has it open."""
+    with suppress(sqlite3.Error), closing(sqlite3.connect(folder / RUN_FILE, timeout=0)) as db:
+        db.execute("PRAGMA journal_mode = DELETE")
 
 
 def read_episodes(folder: str | Path) -> list[Episode]:

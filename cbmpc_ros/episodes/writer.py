@@ -7,7 +7,7 @@ import sqlite3
 import tempfile
 import time
 import zlib
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import SCALARS, Episode, Step, score
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.episodes.store import RUN_FILE, SCHEMA, RunReader, blob, checksum, unblob
+from cbmpc_ros.episodes.store import RUN_FILE, SCHEMA, RunReader, blob, checksum, fold_log, unblob
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
@@ -58,11 +58,8 @@ class RunWriter(RunReader):
             raise
 
     def close(self) -> None:
-        # Folds the log into the one file. If a reader is in the way, the log stays, and is valid.
-        with suppress(sqlite3.Error):
-            self._db.execute("PRAGMA busy_timeout = 200")
-            self._db.execute("PRAGMA journal_mode = DELETE")
         super().close()
+        fold_log(self.path.parent)
         self._lock.release()
 
     def put(self, key: str, value: Any) -> None:
@@ -114,9 +111,9 @@ class RunWriter(RunReader):
                 self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
                 self._db.executemany(_PUT_STEP, rows)
                 self._db.execute(
-                    "UPDATE episodes SET start = ?, outcome = ?, final_reward = ?, mean_reward = ?, "
-                    "reward = ?, penalty = ?, max_slack = ?, margin = ?, checksum = ? "
-                    "WHERE episode = ?",
+                    "UPDATE episodes SET start = ?, outcome = ?, final_reward = ?, "
+                    "mean_reward = ?, reward = ?, penalty = ?, max_slack = ?, margin = ?, "
+                    "checksum = ? WHERE episode = ?",
                     (
                         blob(trace.start),
                         trace.outcome,
@@ -150,7 +147,8 @@ class RunWriter(RunReader):
             raise ValueError(verdict.splitlines()[-1])
         if changes := self._setup.differences(self.description):
             raise InputError(
-                f"Cannot resume {self.path.parent} with {self._setup.source}: {'; '.join(changes)}. "
+                f"Cannot resume {self.path.parent} with {self._setup.source}: "
+                f"{'; '.join(changes)}. "
                 "Undo the change, or start a new run; `start_from` carries the posterior over."
             )
         for index in range(self.count()):
@@ -169,7 +167,7 @@ def _create(setup: Setup, folder: Path) -> None:
             draft.rename(folder / RUN_FILE)
     except (OSError, sqlite3.Error) as error:
         raise CbmpcError(
-            f"Cannot create a run in {folder}: {error}. Check the disk's free space and permissions."
+            f"Cannot create a run in {folder}: {error}. Check the free space and permissions."
         ) from error
 
 

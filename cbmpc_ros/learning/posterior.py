@@ -34,7 +34,7 @@ class _Blocks:
         self.absorb(self.empty[:, :0])
 
     def absorb(self, rows: Array) -> None:
-        triangle = np.linalg.qr(np.concatenate([self.triangle, rows], axis=1), mode="r")
+        triangle = _triangle(np.concatenate([self.triangle, rows], axis=1))
         # QR leaves each row's sign open, and rounding in the data must not flip a sample.
         self.triangle = triangle * np.where(np.einsum("bii->bi", triangle) < 0, -1, 1)[..., None]
         self.factor = self.root @ np.linalg.inv(self.triangle[:, :-1, :-1])
@@ -136,7 +136,7 @@ class Posterior:
         result, used = np.zeros((self.prior.mean.size, width)), 0
         for number, (indices, factor) in enumerate(chosen):
             if total <= width:
-                result[indices, used : used + indices.size] = np.linalg.qr(factor.T, mode="r").T
+                result[indices, used : used + indices.size] = _triangle(factor.T).T
                 used += indices.size
             else:
                 result[indices] = factor @ _rotation(number, factor.shape[1], width)
@@ -168,6 +168,10 @@ class Posterior:
         for blocks, value in zip(self._blocks, values, strict=True):
             result[blocks.batch.parameters] = value
         return result[:-1]
+
+
+def _triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _square_root(covariance: Array) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -82,7 +83,7 @@ class Regression:
         with np.errstate(invalid="ignore", over="ignore"):
             return np.hstack([data.next_states, data.rewards]) - predicted, features
 
-    def _split(self, prior: Prior, uncertain: Array) -> list[Batch]:
+    def _split(self, prior: Prior, uncertain: NDArray[np.bool_]) -> list[Batch]:
         count, outputs = prior.mean.size, prior.noise.size
         used = np.flatnonzero(uncertain[self.columns])
         tied_from, tied_to = prior.covariance.nonzero()

@@ -3,28 +3,14 @@
 from collections.abc import Iterator
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, Field, model_validator
 from pydantic.fields import FieldInfo
 
 from cbmpc_ros.model import limits
+from cbmpc_ros.model.section import Section
+from cbmpc_ros.model.vehicle import Vehicle
 
 Method = Literal["thompson", "nominal", "guarded", "oracle"]
-
-
-class Section(BaseModel):
-    """A group of keys. Unknown keys and non-finite numbers are refused."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
-    )
-
-    @field_validator("*", mode="before")
-    @classmethod
-    def _no_truth_value_as_number(cls, value: Any, info: Any) -> Any:
-        kind = cls.model_fields[info.field_name].annotation
-        if isinstance(value, bool) and kind in (int, float, int | None, float | None):
-            raise ValueError("it should be a number, not true or false")
-        return value
 
 
 class Gaussian(Section):
@@ -103,8 +89,8 @@ class Config(Section):
     method: Method = Field("thompson", description="How each episode's parameters are chosen")
     episodes: int = Field(30, ge=1, le=limits.EPISODES, description="Episodes to reach in all")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw")
-    plant: Literal["simulation", "vehicle"] = Field(
-        "simulation", description="What is controlled: the task's own model, or a vehicle"
+    plant: Literal["simulation", "vehicle", "rotorpy"] = Field(
+        "simulation", description="What is controlled: the task's model, a vehicle or rotorpy"
     )
     realtime: bool = Field(False, description="Simulate by the wall clock, not in lockstep")
     out: str | None = Field(None, description="The run's folder; by default a new one")
@@ -124,6 +110,12 @@ class Config(Section):
     caution: Caution = Caution.model_validate({})
     learning: Learning = Learning.model_validate({})
     ros: Ros = Ros.model_validate({})
+    vehicle: Vehicle = Vehicle.model_validate({})
+
+    @property
+    def lockstep(self) -> bool:
+        """Whether the plant waits for each command, so that an episode can be redone exactly."""
+        return self.plant == "simulation" and not self.realtime
 
 
 PATH_KEYS = ("prior_file", "start_from", "out")

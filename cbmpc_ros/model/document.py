@@ -1,7 +1,7 @@
 """YAML as people write it, with the line of every key kept for error messages."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
+from cbmpc_ros.model.config import PATH_KEYS
 from cbmpc_ros.model.text import read_text
 
 Key = tuple[str | int, ...]
@@ -109,6 +110,24 @@ def parse(text: str, source: str) -> Document:
     return document
 
 
+def parse_value(text: str, name: str) -> Any:
+    """Parse one value of a command line as YAML."""
+    return parse(text, f"The value of '{name}'").data
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """Parse `KEY=VALUE` texts. A path is taken as it stands."""
+    values = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not key or not equals:
+            raise InputError(
+                f"'{assignment}' sets nothing. Write KEY=VALUE, such as caution.c1=500."
+            )
+        values[key] = text if key in PATH_KEYS else parse_value(text, key)
+    return values
+
+
 class _Builder:
     """Builds values from parser events, so that limits bite before the work is done."""
 
@@ -171,8 +190,8 @@ class _Builder:
     def comma(self, event: Any, key: Key, text: str) -> InputError:
         return self.error(
             event,
-            f"'{'.'.join(map(str, key))}' has a comma in the number {text}. Use a decimal point, "
-            "and a space after each comma that separates values",
+            f"the number {text}{f' of {key[-1]!r}' if key else ''} has a comma. "
+            "Use a decimal point, and a space after each comma that separates values",
         )
 
     def sequence(self, key: Key) -> list[Any]:
@@ -184,7 +203,7 @@ class _Builder:
                 if self.splits_number(last, event):
                     tight = tight or (last, f"{last.value},{event.value}")
                 else:
-                    spaced = spaced or event.start_mark.index > last.end_mark.index + 1
+                    spaced = spaced or _gap(last, event) > 1
             last = event
         # [1,2,3] is a plain list, but in [0,5, 1,5] the tight commas are decimal ones.
         if tight and spaced:
@@ -210,8 +229,13 @@ class _Builder:
 
     @staticmethod
     def splits_number(left: Any, right: Any) -> bool:
-        touching = right.start_mark.index == left.end_mark.index + 1
-        return bool(touching and _INTEGER.fullmatch(left.value) and right.value[:1].isdigit())
+        return bool(
+            _gap(left, right) == 1 and _INTEGER.fullmatch(left.value) and right.value[:1].isdigit()
+        )
+
+
+def _gap(left: Any, right: Any) -> int:
+    return right.start_mark.index - left.end_mark.index
 
 
 def _inner_schema(annotation: Any) -> type[BaseModel] | None:

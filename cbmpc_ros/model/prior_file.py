@@ -10,10 +10,10 @@ from scipy import sparse
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.config import Section
 from cbmpc_ros.model.document import Document
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior, check_covariance, independent_groups
+from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.text import read_json
 from cbmpc_ros.system import write_whole
 

@@ -83,7 +83,7 @@ def main(module: str) -> None:
     acados = import_module(module)
     description = json.loads(Path("ocp.json").read_text())
     ocp = describe(acados, ca.Function.load("ocp.casadi"), description)
-    # Every version writes to ./c_generated_code unless told otherwise, and each is told differently.
+    # Every version writes below the current folder by default, so none is told where to.
     acados.AcadosOcpSolver.generate(ocp, json_file=str(Path("solver.json").absolute()))
 
 

@@ -30,8 +30,9 @@ class Quadratic:
 
     def start(self, problem: Problem, hint: Array | None) -> None:
         width = self._last.shape[1]
-        fits = hint is not None and hint.size == problem.horizon * width
-        self._step, self._last = problem.step, np.reshape(hint if fits else [], (-1, width))
+        if hint is None or hint.size != problem.horizon * width:
+            hint = np.empty(0)
+        self._step, self._last = problem.step, hint.reshape(-1, width)
 
     def hint(self) -> Array:
         return self._last.ravel()

@@ -18,9 +18,10 @@ _LARGEST = 1e15
 
 
 class SparseBackend:
-    """Every solve is to optimality. The solvers keep warm starts of their own, so no guess is used."""
+    """Every solve is to optimality. The solvers keep their own warm starts, and use no guess."""
 
     name = "sparse"
+    _latest: "Simplex | Quadratic"
 
     def __init__(self, model: Model) -> None:
         self._builder = ProgramBuilder(model)
@@ -44,7 +45,7 @@ class SparseBackend:
     def reset(self) -> None:
         self._simplex = Simplex(self._builder)
         self._quadratic: Quadratic | None = None
-        self._latest: Simplex | Quadratic = self._simplex
+        self._latest = self._simplex
 
     def _solve(self, problem: Problem) -> Plan | None:
         if not np.abs(problem.state).max() < _LARGEST:

@@ -15,7 +15,7 @@ _DETOURS = 6
 
 @dataclass(frozen=True)
 class Start:
-    """A guess. `hope` is the value of being at its target all along, at no effort, if it has one."""
+    """A guess. `hope` is the value of resting at its target all along, if it has a target."""
 
     guess: Plan
     hope: float = np.inf

@@ -15,6 +15,8 @@ STATES = ["px", "py", "pz", "vx", "vy", "vz", "roll", "pitch", "roll_rate", "pit
 INPUTS = ["roll_command", "pitch_command", "vertical_acceleration"]
 
 Point = tuple[float, float, float]
+Sites = Annotated[list[Point], Field(min_length=1, max_length=200)]
+Heights = Annotated[list[float], Field(min_length=1, max_length=50)]
 
 
 def hover_model(stiffness: float, damping: float, dt: float) -> tuple[Array, Array, Array]:
@@ -45,8 +47,8 @@ def bumps(position: ca.SX, centres: list[Point] | list[float], width: float) -> 
 
 
 def build(
-    sites: Annotated[list[Point], Field(min_length=1, max_length=200)],
-    wind_heights: Annotated[list[float], Field(min_length=1, max_length=50)],
+    sites: Sites,
+    wind_heights: Heights,
     site_width: PositiveFloat = 1.2,
     wind_width: PositiveFloat = 0.5,
     dt: PositiveFloat = 0.1,
@@ -65,8 +67,6 @@ def build(
 ) -> Task:
     """State the task. `noise` is for position, velocity, angle and rate."""
     task = Task("drone", states=STATES, inputs=INPUTS, dt=dt, steps=steps)
-    position, velocity = task.x[:3], task.x[3:6]
-
     wind = task.parameter("wind", (2, len(wind_heights)), std=1.5)
     a, b, e = hover_model(attitude_stiffness, attitude_damping, dt)
     gust = wind @ bumps(task["pz"], wind_heights, wind_width)
@@ -74,31 +74,47 @@ def build(
         times(a, task.x) + times(b, task.u) + times(e[:, :2], gust),
         noise=np.repeat(noise, [3, 3, 2, 2]),
     )
+    task.set_cost(stage=effort * ca.sumsqr(task.u))
+    set_search(
+        task,
+        sites=sites,
+        site_width=site_width,
+        reward_noise=reward_noise,
+        start=start,
+        box=(box_lower, box_upper),
+        max_tilt=np.radians(max_tilt_degrees),
+        max_inputs=(max_tilt_command, max_vertical_acceleration),
+    )
+    task.view |= {"wind_heights": wind_heights, "wind_width": wind_width}
+    return task
 
+
+def set_search(
+    task: Task,
+    *,
+    sites: list[Point],
+    site_width: float,
+    reward_noise: float,
+    start: Point,
+    box: tuple[Point, Point],
+    max_tilt: float,
+    max_inputs: tuple[float, float],
+) -> None:
+    """Give a drone its reward, limits and start. `max_inputs` are for tilt and for climbing."""
     information = task.parameter("information", len(sites), mean=5.0, std=3.0)
     task.set_reward(
-        terminal=ca.dot(information, bumps(position, sites, site_width)), noise=reward_noise
+        terminal=ca.dot(information, bumps(task.x[:3], sites, site_width)), noise=reward_noise
     )
-    task.set_cost(stage=effort * ca.sumsqr(task.u))
-
-    for name, lower, upper in zip(STATES[:3], box_lower, box_upper, strict=True):
+    for name, lower, upper in zip(STATES[:3], *box, strict=True):
         task.bound(name, lower, upper)
     for angle in ("roll", "pitch"):
-        task.bound(angle, -np.radians(max_tilt_degrees), np.radians(max_tilt_degrees))
-        task.bound(f"{angle}_command", -max_tilt_command, max_tilt_command)
-    task.bound("vertical_acceleration", -max_vertical_acceleration, max_vertical_acceleration)
-
-    task.set_start([*start, *[0.0] * 7])
-    task.set_safe_input(braking(velocity, np.radians(max_tilt_degrees) / 2))
+        task.bound(angle, -max_tilt, max_tilt)
+        task.bound(f"{angle}_command", -max_inputs[0], max_inputs[0])
+    task.bound("vertical_acceleration", -max_inputs[1], max_inputs[1])
+    task.set_start([*start, *[0.0] * (len(task.states) - 3)])
+    task.set_safe_input(braking(task.x[3:6], max_tilt / 2))
     task.set_search_targets([dict(zip(STATES[:3], site, strict=True)) for site in sites])
-    task.view = {
-        "kind": "drone",
-        "sites": sites,
-        "site_width": site_width,
-        "wind_heights": wind_heights,
-        "wind_width": wind_width,
-    }
-    return task
+    task.view = {"kind": "drone", "sites": sites, "site_width": site_width}
 
 
 def braking(velocity: ca.SX, max_tilt: float) -> ca.SX:

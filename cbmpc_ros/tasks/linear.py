@@ -8,7 +8,8 @@ from pydantic import Field
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.config import Gaussian, Section
+from cbmpc_ros.model.config import Gaussian
+from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.task import Task
 
 

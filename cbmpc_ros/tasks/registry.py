@@ -15,14 +15,15 @@ from pydantic import BaseModel, create_model
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
-from cbmpc_ros.model.config import PATH_KEYS, Config, Section
+from cbmpc_ros.model.config import PATH_KEYS, Config
 from cbmpc_ros.model.document import Document, read_document
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import gaussian
+from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.system import share_folder
 
-SHIPPED = ("drone", "thermal", "linear")
+SHIPPED = ("drone", "thermal", "flight", "linear")
 ENTRY_POINT_GROUP = "cbmpc_ros.tasks"
 
 
@@ -61,7 +62,7 @@ def read_config(path: Path, overrides: Mapping[str, Any]) -> tuple[Config, Docum
         key: value
         for key, value in document.data.items()
         if value is not None
-        or key not in ("settings", "prior", "truth", "caution", "learning", "ros")
+        or key not in ("settings", "prior", "truth", "caution", "learning", "ros", "vehicle")
     }
     return document.validate(Config), document
 

@@ -1,0 +1,163 @@
+"""`cbmpc doctor`. It imports nothing heavy, so that it works where something is broken."""
+
+import os
+import platform
+import subprocess
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from importlib import metadata, util
+from pathlib import Path
+
+from cbmpc_ros.cli.common import Result
+from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.mpc.toolchain import find_acados, find_compiler, package_folder
+from cbmpc_ros.system import cache_folder
+
+_LIBRARIES = [
+    "numpy",
+    "scipy",
+    "pydantic",
+    "PyYAML",
+    "highspy",
+    "osqp",
+    "piqp",
+    "matplotlib",
+    "Jinja2",
+    "setproctitle",
+]
+_EXTRAS = {
+    "cluster": ["distributed"],
+    "vehicle": ["pymavlink"],
+    "rotorpy": ["rotorpy"],
+    "logs": ["pyulog", "rosbags"],
+}
+
+
+def main(options: Namespace) -> Result:
+    checks: dict[str, Callable[[], str]] = {
+        "python": lambda: f"{platform.python_version()} at {sys.executable}",
+        "libraries": _libraries,
+        "ros": _ros,
+        "launch": _launch,
+        "casadi": _casadi,
+        "acados": _acados,
+        "compiler": _compiler,
+        "cache": _cache,
+        "extras": _extras,
+    }
+    findings = {}
+    for name, check in checks.items():
+        try:
+            findings[name] = {"ok": True, "message": check()}
+        except CbmpcError as error:
+            findings[name] = {"ok": False, "message": str(error)}
+    lines = [
+        f"{'ok  ' if f['ok'] else 'MEND'}  {name:<10} {f['message']}"
+        for name, f in findings.items()
+    ]
+    return Result(findings, "\n".join(lines), 0 if all(f["ok"] for f in findings.values()) else 1)
+
+
+def _version(distribution: str) -> str | None:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _probe(code: str, mend: str) -> str:
+    """Run code in a process of its own, since a mixed-up install may crash on import."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, errors="replace"
+    )
+    if done.returncode:
+        reason = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
+        raise CbmpcError(f"{reason}. {mend}")
+    return done.stdout.strip()
+
+
+def _libraries() -> str:
+    versions = {name: _version(name) for name in _LIBRARIES}
+    if missing := [name for name, version in versions.items() if version is None]:
+        raise CbmpcError(f"Some are missing. Run `pip install {' '.join(missing)}`.")
+    if str(versions["pydantic"]).startswith("1."):
+        raise CbmpcError("pydantic 1 is installed. Run `pip install 'pydantic>=2.6'`.")
+    return ", ".join(f"{name} {version}" for name, version in versions.items())
+
+
+def _ros() -> str:
+    wheels = _version("ros-wheels-bootstrapper")
+    prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+    sourced = [
+        p
+        for p in prefixes
+        if (Path(p) / "lib" / "librcl.so").exists() and Path(p) != Path(sys.prefix)
+    ]
+    if wheels and sourced:
+        raise CbmpcError(
+            f"The ROS wheels are mixed with the ROS sourced from {sourced[0]}. Use a shell that "
+            "has not sourced ROS, or an environment without the `standalone` extra."
+        )
+    mend = "Source your ROS 2, or install the `standalone` extra in a virtual environment."
+    if wheels:
+        mend = "Use a venv, and run `unset _ROS_WHEELS_BOOTSTRAP_COMPLETE LD_LIBRARY_PATH`."
+    middleware = _probe(
+        "import rclpy.node, rclpy.utilities, std_msgs.msg, std_srvs.srv;"
+        "print(rclpy.utilities.get_rmw_implementation_identifier())",
+        mend,
+    )
+    origin = "from wheels" if wheels else f"of {os.environ.get('ROS_DISTRO', 'a ROS installation')}"
+    return f"rclpy {_version('rclpy') or ''} {origin}, on {middleware}"
+
+
+def _launch() -> str:
+    if util.find_spec("launch_ros"):
+        return "launch_ros is installed"
+    return "not installed: `cbmpc run` starts the same nodes as `ros2 launch`"
+
+
+def _casadi() -> str:
+    if _version("casadi") and _version("comma-deps-acados"):
+        raise CbmpcError(
+            "`casadi` and `comma-deps-acados` have overwritten each other's files. Run `pip "
+            "uninstall casadi comma-deps-acados`, then install only one: the first goes with "
+            "upstream acados."
+        )
+    version = _probe(
+        "import casadi; print(casadi.__version__)",
+        "Run `pip install casadi` for upstream acados, or else `pip install comma-deps-acados`.",
+    )
+    if tuple(int(part) for part in version.split(".")[:2]) < (3, 6):
+        raise CbmpcError(f"CasADi {version} is too old. Run `pip install 'casadi>=3.6'`.")
+    return f"{version} at {package_folder('casadi')}"
+
+
+def _acados() -> str:
+    found = find_acados()
+    _probe(f"import {found.module}", "Reinstall acados' Python interface with its dependencies.")
+    version = _version("comma-deps-acados" if found.kind == "wheel" else "acados_template")
+    return " ".join(filter(None, [found.kind, version, f"at {found.root}"]))
+
+
+def _compiler() -> str:
+    command = find_compiler()
+    done = subprocess.run([*command, "--version"], capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise CbmpcError(f"{command[0]} does not run. Set CC to a working C compiler.")
+    return f"{command[0]}: {done.stdout.partition(chr(10))[0]}"
+
+
+def _cache() -> str:
+    folder = cache_folder()
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise CbmpcError(f"{folder} cannot be written. Set XDG_CACHE_HOME to a folder that can.")
+    return f"{folder}, with {len(list(folder.glob('solvers/*/*.so')))} solvers"
+
+
+def _extras() -> str:
+    states = {extra: all(map(_version, names)) for extra, names in _EXTRAS.items()}
+    return ", ".join(
+        f"{extra} {'installed' if there else 'not installed'}" for extra, there in states.items()
+    )

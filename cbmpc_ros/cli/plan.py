@@ -1,0 +1,63 @@
+"""`cbmpc plan`."""
+
+from argparse import Namespace
+from typing import Any
+
+from pydantic import Field
+
+from cbmpc_ros.cli.common import Result, overrides
+from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model import limits
+from cbmpc_ros.model.arrays import as_array
+from cbmpc_ros.model.document import Document
+from cbmpc_ros.model.section import Section
+from cbmpc_ros.model.text import read_json
+from cbmpc_ros.mpc.controller import Controller
+
+
+class Query(Section):
+    """A parameter that is left out takes its prior mean."""
+
+    step: int = Field(0, ge=0)
+    state: list[float]
+    parameters: dict[str, Any] = Field({})
+
+
+def main(options: Namespace) -> Result:
+    setup = load(options.task, overrides(options))
+    model, source = setup.model, str(options.query)
+    data = read_json(options.query)
+    if not isinstance(data, dict):
+        raise InputError(f"{source} must hold one object, with `step`, `state` and `parameters`.")
+    query = Document(source, data).validate(Query)
+    try:
+        state = as_array(query.state, (model.nx,), "'state'")
+        theta = model.pack(query.parameters, setup.prior.mean)
+        if query.step > model.steps - 2:
+            raise InputError(
+                f"'step' is {query.step}. The last input is at step {model.steps - 2}."
+            )
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+    # The plan runs to the episode's end, with the plain δₖ of an episode past the early ones.
+    config = setup.config.model_copy(update={"horizon": min(model.steps - 1, limits.HORIZON)})
+    controller = Controller(model, config)
+    controller.begin(Sample.certain(theta), state, config.caution.early_episodes, step=query.step)
+    plan, problem = controller.plan, controller.problem
+    if plan is None or problem is None:
+        raise CbmpcError(
+            f"The solver found no plan for {source}. Check the state's size and units."
+        )
+    states = model.rollout(state, plan.inputs, theta)
+    return Result(
+        {
+            "inputs": plan.inputs.tolist(),
+            "states": states.tolist(),
+            "objective": problem.objective(model, states, plan.inputs),
+            "status": "solved" if plan.converged else "iteration limit",
+            "max_slack": float(problem.slack(model, states).max(initial=0.0)),
+        }
+    )

@@ -1,0 +1,122 @@
+"""Starts a graph's nodes as processes, watches them, and leaves none behind."""
+
+import json
+import multiprocessing
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+
+from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.nodes.executables import node_class, serve
+from cbmpc_ros.nodes.graph import MANAGER, Graph
+from cbmpc_ros.system import die_with_parent
+
+_GRACE_SECONDS = 5.0
+
+
+def supervise(graph: Graph, tick: Callable[[], None]) -> None:
+    """Run the graph to its end, calling `tick` now and then. Raise the cause of any failure.
+
+    The nodes are forked, before any of them touches DDS, so the imports and the model are paid
+    for once and not once each.
+    """
+    for executable in graph.executables:
+        if executable not in graph.optional:
+            node_class(executable)
+    context = multiprocessing.get_context("fork")
+    processes: dict[str, BaseProcess] = {}
+    causes: dict[str, Connection] = {}
+    try:
+        for executable in graph.executables:
+            causes[executable], sender = context.Pipe(duplex=False)
+            process: BaseProcess = context.Process(
+                target=_node, args=(graph, executable, sender, os.getpid())
+            )
+            process.start()
+            processes[executable] = process
+            sender.close()
+        running = dict(processes)
+        while MANAGER in running:
+            wait([process.sentinel for process in running.values()], timeout=0.1)
+            tick()
+            for executable, process in list(running.items()):
+                if process.exitcode is None:
+                    continue
+                del running[executable]
+                if process.exitcode and executable in graph.optional:
+                    print(
+                        f"{_failure(executable, process, causes[executable])} The run goes on.",
+                        file=sys.stderr,
+                    )
+                elif process.exitcode:
+                    raise _failure(executable, process, causes[executable])
+    finally:
+        _stop(list(processes.values()))
+
+
+def _node(graph: Graph, executable: str, cause: Connection, parent: int) -> None:
+    die_with_parent(parent)
+    # Keeps /proc/PID/environ readable, at the price of a title no longer than the command line.
+    os.environ["SPT_NOENV"] = "1"
+    from setproctitle import setproctitle
+
+    setproctitle(f"{executable} (cbmpc_ros)")
+    os.environ.update(graph.environment)
+    # Standard output belongs to the command's result.
+    os.dup2(2, 1)
+    arguments = [
+        executable,
+        "--ros-args",
+        "--disable-external-lib-logs",
+        "-r",
+        f"__ns:={graph.namespace}",
+    ]
+    # The command prints the episodes itself, from the run's file.
+    arguments += ["--log-level", "warn" if executable == MANAGER else "info"]
+    for name, value in graph.parameters.items():
+        arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
+    try:
+        from cbmpc_ros.nodes.parameters import inherited
+
+        inherited.append(graph.setup)
+        serve(executable, arguments)
+    except KeyboardInterrupt:
+        pass
+    except CbmpcError as error:
+        cause.send_bytes(str(error).encode(errors="replace")[:4000])
+        sys.exit(error.exit_status)
+    except Exception as error:
+        traceback.print_exc()
+        cause.send_bytes(f"{type(error).__name__}: {error}".encode(errors="replace")[:4000])
+        sys.exit(1)
+
+
+def _failure(executable: str, process: BaseProcess, cause: Connection) -> CbmpcError:
+    status = process.exitcode or 0
+    if status < 0:
+        return CbmpcError(f"The {executable} node was killed by {signal.Signals(-status).name}.")
+    try:
+        reason = cause.recv_bytes().decode(errors="replace")
+    except EOFError:
+        reason = f"it exited with status {status}."
+    kind = InputError if status == InputError.exit_status else CbmpcError
+    return kind(f"The {executable} node failed: {reason}")
+
+
+def _stop(processes: list[BaseProcess]) -> None:
+    # A second Ctrl-C must not cut this short.
+    handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
+    for process in processes:
+        process.terminate()
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for process in processes:
+        process.join(max(0.0, deadline - time.monotonic()))
+        process.kill()
+        process.join()
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

@@ -1,0 +1,95 @@
+"""`cbmpc run`."""
+
+import shlex
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.cli.common import Result, overrides, progress
+from cbmpc_ros.cli.processes import supervise
+from cbmpc_ros.episodes.episode import COMPLETE
+from cbmpc_ros.episodes.loop import run
+from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
+from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.mpc.controller import make_backend
+from cbmpc_ros.nodes.graph import describe
+
+
+def main(options: Namespace) -> Result:
+    flags = "episodes", "seed", "method", "out", "resume", "start_from", "realtime"
+    setup = load(options.task, overrides(options, *flags)).with_folder()
+    config, folder = setup.config, Path(str(setup.config.out))
+    began = time.monotonic()
+    progress(f"{setup.model.name}: {config.method}, seed {config.seed}, stored in {folder}")
+    try:
+        if options.no_ros:
+            for episode in run(setup):
+                progress(episode.line(config.episodes))
+        else:
+            _run_graph(setup, folder)
+    except (KeyboardInterrupt, CbmpcError) as error:
+        if (folder / RUN_FILE).exists() and not isinstance(error, InputError):
+            again = ["cbmpc", "run", options.task, "--out", str(folder), "--resume"]
+            progress(f"To go on: {shlex.join(again + ['--no-ros'] * options.no_ros)}")
+        raise
+    with RunReader(folder) as stored:
+        episodes = [episode.summary() for episode in stored.episodes()]
+    return Result(
+        {"episodes": episodes, "out": str(folder)},
+        _summary(episodes, folder, time.monotonic() - began),
+    )
+
+
+def _run_graph(setup: Setup, folder: Path) -> None:
+    # Built here, a first compilation cannot be mistaken for a node that never starts.
+    make_backend(setup.model, setup.config)
+    shown = 0
+    if setup.config.resume and (folder / RUN_FILE).exists():
+        with RunReader(folder) as stored:
+            shown = stored.count()
+    # Without `resume`, a file that is there already is another run's, and the manager refuses it.
+    ours = setup.config.resume or not (folder / RUN_FILE).exists()
+    readers: list[RunReader] = []
+
+    def show() -> None:
+        nonlocal shown
+        if ours and not readers and (folder / RUN_FILE).exists():
+            readers.append(RunReader(folder))
+        for reader in readers:
+            for episode in reader.episodes(shown):
+                progress(episode.line(setup.config.episodes))
+                shown = episode.index + 1
+
+    graph = describe(setup)
+    if graph.notice:
+        progress(graph.notice)
+    try:
+        supervise(graph, show)
+    finally:
+        for reader in readers:
+            reader.close()
+        if readers:
+            fold_log(folder)
+
+
+def _summary(episodes: list[dict[str, Any]], folder: Path, seconds: float) -> str:
+    lines = [
+        f"{len(episodes)} episodes are stored in {folder} (this command took {seconds:.1f} s)."
+    ]
+    if episodes:
+        count = min(5, max(1, len(episodes) // 2))
+        first, last = (
+            np.mean([e["reward"] for e in part]) for part in (episodes[:count], episodes[-count:])
+        )
+        lines += [
+            f"Mean reward: {first:.3f} over the first {count}, {last:.3f} over the last {count}.",
+            f"Unsafe episodes: {sum(e['unsafe'] for e in episodes)}. "
+            f"Aborted: {sum(e['outcome'] != COMPLETE for e in episodes)}. "
+            f"Solver failures: {sum(e['solver_failures'] for e in episodes)}. "
+            f"Missed deadlines: {sum(e['missed_deadlines'] for e in episodes)}.",
+        ]
+    return "\n".join(lines)

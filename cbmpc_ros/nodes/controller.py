@@ -1,0 +1,102 @@
+"""The controller node: answers each observation with a command."""
+
+from rclpy.node import Node
+
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.mpc.controller import Controller, Status
+from cbmpc_ros.nodes.interface import (
+    Commanded,
+    Directive,
+    Observation,
+    Phase,
+    Planned,
+    Ready,
+    Sampled,
+    Tag,
+)
+from cbmpc_ros.nodes.member import Follower, Latest
+
+
+class ControllerNode(Follower):
+    role = "controller"
+
+    def __init__(self, node: Node, setup: Setup) -> None:
+        super().__init__(node, setup)
+        self._controller = Controller(self.model, self.config)
+        self._samples: Latest[Sampled] = Latest()
+        self._observations: Latest[Observation] = Latest()
+        self._begun: Tag | None = None
+        self._answer: Commanded | None = None
+        self.advertise(Ready, Commanded, Planned)
+        self.listen(Sampled, self._on_sample)
+        self.listen(Observation, self._on_observation)
+
+    def follow(self, directive: Directive, before: Directive | None) -> None:
+        self._begin()
+
+    def repeat(self) -> None:
+        if self.directive and self.directive.phase is Phase.PREPARE and self._begun == self.tag:
+            self.send(Ready(self.directive.tag, self._controller.hint))
+
+    def _on_sample(self, sampled: Sampled) -> None:
+        self._samples.offer(sampled)
+        self._begin()
+
+    def _on_observation(self, observation: Observation) -> None:
+        self._observations.offer(observation, observation.step)
+        if observation.tag != self._begun:
+            self._begin()
+        elif observation.wants_command:
+            self._respond(observation)
+
+    def _begin(self) -> None:
+        directive = self.directive
+        if directive is None or directive.tag == self._begun:
+            return
+        # Joining in mid-episode saves a real one. In lockstep the manager has it redone, exactly.
+        if directive.phase > (Phase.PREPARE if self.config.lockstep else Phase.RUN):
+            return
+        tag = directive.tag
+        sampled, seen = self._samples.get(tag), self._observations.get(tag)
+        if sampled is None or seen is None or seen.step == self.model.steps - 1:
+            return
+        self._controller.begin(
+            sampled.sample, seen.state, tag.episode, step=seen.step, hint=directive.hint
+        )
+        self._begun, self._answer = tag, None
+        self.send(Ready(tag, self._controller.hint))
+        if seen.wants_command:
+            self._respond(seen)
+
+    def _respond(self, observation: Observation) -> None:
+        controller, step = self._controller, observation.step
+        if self._answer and step <= self._answer.step:
+            if step == self._answer.step:
+                self.send(self._answer)
+            return
+        command = controller.command(step, observation.state)
+        self._answer = Commanded(observation.tag, step, command)
+        self.send(self._answer)
+        if command.status is not Status.SOLVED:
+            self.log.warning(
+                f"Episode {observation.tag.episode}, step {step}: the solver failed. "
+                f"{_OUTCOMES[command.status]}",
+                throttle_duration_sec=1.0,
+            )
+        if controller.plan and controller.problem and self.is_heard(Planned):
+            self.send(
+                Planned(
+                    observation.tag,
+                    controller.plan.step,
+                    controller.plan.states,
+                    controller.problem.margins,
+                )
+            )
+        controller.prepare()
+
+
+_OUTCOMES = {
+    Status.RETRIED: "It succeeded after a reset.",
+    Status.FALLBACK: "The last good plan goes on.",
+    Status.SAFE: "No plan is left, so the safe input is sent.",
+}

@@ -1,0 +1,246 @@
+"""The episode manager node: directs each episode, and is the only one to write the run."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from std_msgs.msg import String
+from std_srvs.srv import Trigger
+
+from cbmpc_ros.episodes.episode import COMPLETE, Episode, score
+from cbmpc_ros.episodes.loop import AbortCount
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.episodes.writer import RunWriter
+from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.nodes import interface
+from cbmpc_ros.nodes.interface import (
+    Directive,
+    Observation,
+    Phase,
+    Ready,
+    Record,
+    Request,
+    Sampled,
+    Stored,
+    Tag,
+)
+from cbmpc_ros.nodes.member import Member
+from cbmpc_ros.nodes.roster import ROLES, Roster
+
+_FAREWELL_SECONDS = 2.0
+
+
+class EpisodeManagerNode(Member):
+    """An episode in lockstep is redone after any fault, which gives the same numbers.
+
+    One in real time cannot be redone: it goes on if the plant lives, and else is closed with the
+    steps that it has.
+    """
+
+    role = "episode_manager"
+
+    def __init__(self, node: Node, setup: Setup) -> None:
+        super().__init__(node, setup)
+        config = self.config
+        folder = Path(str(setup.with_folder().config.out))
+        self._store = RunWriter(self.setup, folder)
+        self.log.info(f"The run is stored in {folder}")
+        self._roster = Roster(self.fingerprint, config.ros.node_timeout)
+        self._aborts = AbortCount(config.max_aborted_episodes)
+        self._paused, self._stopping = not config.ros.autostart, False
+        self._progress = time.monotonic()
+        self._hint = self._store.hint
+        self._directive: Directive | None = None
+        # The pieces of the present attempt, and the processes that it depends on.
+        self._sampled: Sampled | None = None
+        self._ready: Ready | None = None
+        self._start: Observation | None = None
+        last = self._store.get("attempt", {"number": 0, "nodes": {}, "lockstep": True})
+        self._attempt: int = last["number"]
+        self._nodes: dict[str, str | None] = last["nodes"]
+        self._run: int = self._store.get("run")
+        self._open = False
+        if not last["lockstep"] and (found := self._store.unfinished()):
+            tag = Tag(self._run, self._attempt, self._store.count())
+            self._open, self._sampled = True, Sampled(tag, found[0])
+            self._directive = Directive(tag, Phase.RUN, self._hint)
+
+        self.advertise(Directive, Stored)
+        node.create_subscription(
+            String, interface.PRESENCE, self.guarded(self._on_presence), interface.latched(20)
+        )
+        self.listen(Request, self._on_request)
+        self.listen(Sampled, self._on_piece)
+        self.listen(Ready, self._on_piece)
+        self.listen(Observation, self._on_observation, depth=100)
+        self.listen(Record, self._on_record)
+        self._serve(interface.START, self._on_start)
+        self._serve(interface.PAUSE, self._on_pause)
+        self._serve(interface.STOP, self._on_stop)
+
+    def repeat(self) -> None:
+        now, directive = time.monotonic(), self._directive
+        if directive and directive.phase is Phase.DONE:
+            self.done = now - self._progress > _FAREWELL_SECONDS
+        else:
+            self._roster.check()
+            if absent := self._roster.absent:
+                self.log.info(f"Waiting for: {', '.join(absent)}", throttle_duration_sec=5.0)
+            if self._roster.waiting_for or (self._paused and not self._open):
+                self._progress = now
+            if now - self._progress > self.config.ros.stall_timeout:
+                raise CbmpcError(
+                    f"Nothing has come from the {self._awaited()}, though it is running, for "
+                    f"{self.config.ros.stall_timeout:g} s. Read its log, or raise `ros.stall_timeout`."
+                )
+            self._decide()
+        if directive and directive is self._directive and not self._roster.absent:
+            self.send(directive)
+
+    def close(self) -> None:
+        # Whatever ends the manager, the plant must not carry on with nobody recording.
+        if self._directive and self._directive.phase is Phase.RUN and self._open:
+            self._direct(self._directive.tag, Phase.ABORT)
+        self._store.close()
+        super().close()
+
+    def _decide(self) -> None:
+        """Take the next step, whatever has just happened."""
+        directive, roster = self._directive, self._roster
+        if directive and directive.phase is Phase.DONE:
+            self.done = len(roster.absent) == len(ROLES)
+            return
+        needed = ("plant",) if self._open and not self.config.lockstep else ("plant", "controller")
+        restarted = [
+            r
+            for r in needed
+            if r in self._nodes and roster.identity(r) not in (None, self._nodes[r])
+        ]
+        if (
+            directive
+            and self._open
+            and self._stopping
+            and not self.config.lockstep
+            and not restarted
+            and "plant" not in roster.absent
+        ):
+            if directive.phase is Phase.RUN:
+                self._direct(directive.tag, Phase.ABORT)
+            return
+        if self._open and (restarted or self._stopping):
+            self._open = False
+            if restarted:
+                self.log.warning(f"The {restarted[0]} was restarted during an episode.")
+            if not self.config.lockstep and (episode := self._store.keep_unfinished()):
+                self._announce(episode)
+        if self._open:
+            return
+        index = self._store.count()
+        if self._stopping or (index >= self.config.episodes and not roster.absent):
+            self._direct(self._next_tag(index), Phase.DONE)
+        elif roster.absent:
+            return
+        elif not directive or directive.phase is not Phase.PREPARE or restarted:
+            self._sampled = self._ready = self._start = None
+            self._direct(self._next_tag(index), Phase.PREPARE)
+        elif self._sampled and self._ready and self._start and not self._paused:
+            self._store.begin(index, self._sampled.sample, self._start.state)
+            self._open = True
+            self._direct(directive.tag, Phase.RUN)
+
+    def _next_tag(self, episode: int) -> Tag:
+        self._attempt += 1
+        self._nodes = {role: self._roster.identity(role) for role in ROLES}
+        self._store.put(
+            "attempt",
+            {"number": self._attempt, "nodes": self._nodes, "lockstep": self.config.lockstep},
+        )
+        return Tag(self._run, self._attempt, episode)
+
+    def _direct(self, tag: Tag, phase: Phase) -> None:
+        self._directive = Directive(
+            tag, phase, self._hint if phase is Phase.PREPARE else np.empty(0)
+        )
+        self._progress = time.monotonic()
+        self.send(self._directive)
+
+    def _is_current(self, tag: Tag) -> bool:
+        return self._directive is not None and tag == self._directive.tag
+
+    def _on_presence(self, message: String) -> None:
+        self._roster.hear(message.data)
+        self._decide()
+
+    def _on_request(self, request: Request) -> None:
+        if request.tag.run == self._run and request.tag.episode < self._store.count():
+            self.send(Stored(request.tag, self._store.episode(request.tag.episode).trace))
+
+    def _on_piece(self, piece: Sampled | Ready | Observation) -> None:
+        if not self._is_current(piece.tag) or self._open:
+            return
+        if isinstance(piece, Sampled):
+            self._sampled = piece
+        elif isinstance(piece, Ready):
+            self._ready = piece
+        else:
+            self._start = piece
+        self._decide()
+
+    def _on_observation(self, observation: Observation) -> None:
+        if not self._open:
+            if observation.step == 0:
+                self._on_piece(observation)
+        elif self._is_current(observation.tag):
+            index = observation.tag.episode
+            if observation.last:
+                self._store.add(index, observation.step - 1, observation.last)
+            elif observation.wants_command:
+                self._store.set_start(index, observation.state)
+            if not self._start or observation.step > self._start.step:
+                self._start, self._progress = observation, time.monotonic()
+
+    def _on_record(self, record: Record) -> None:
+        if not (self._open and self._sampled and self._is_current(record.tag)):
+            return
+        self._open = False
+        index, trace = record.tag.episode, record.trace
+        episode = score(self.model, self.config.caution, index, trace, self._sampled.sample)
+        self._hint = self._ready.hint if self._ready else self._hint
+        self._store.finish(episode, self._hint)
+        self._announce(episode)
+        self._decide()
+
+    def _announce(self, episode: Episode) -> None:
+        self.send(Stored(Tag(self._run, self._attempt, episode.index), episode.trace))
+        self.log.info(episode.line(self.config.episodes))
+        if not self._stopping or episode.trace.outcome == COMPLETE:
+            self._aborts.watch(episode)
+
+    def _awaited(self) -> str:
+        if self._open:
+            return "controller or the plant"
+        return "estimator" if not self._sampled else "plant" if not self._start else "controller"
+
+    def _serve(self, name: str, action: Callable[[], str]) -> None:
+        def respond(_: Any, response: Trigger.Response) -> Trigger.Response:
+            response.success = not self._stopping or name == interface.STOP
+            response.message = action() if response.success else "The run is stopping."
+            self.guarded(self._decide)()
+            return response
+
+        self.node.create_service(Trigger, name, respond)
+
+    def _on_start(self) -> str:
+        self._paused = False
+        return "Episodes are running."
+
+    def _on_pause(self) -> str:
+        self._paused = True
+        return "No further episode begins until `start` is called."
+
+    def _on_stop(self) -> str:
+        self._stopping = True
+        return "The run is stopping."

@@ -1,0 +1,50 @@
+"""The estimator node: learns from stored episodes, and samples for each new one."""
+
+from rclpy.node import Node
+
+from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.nodes.interface import Directive, Phase, Request, Sampled, Stored
+from cbmpc_ros.nodes.member import Follower
+
+
+class EstimatorNode(Follower):
+    """It asks the manager for each episode that it lacks, so a restart needs no special path."""
+
+    role = "estimator"
+
+    def __init__(self, node: Node, setup: Setup) -> None:
+        super().__init__(node, setup)
+        self._learner = Learner(self.setup)
+        self._sampled: Sampled | None = None
+        self.advertise(Request, Sampled)
+        self.listen(Stored, self._on_stored)
+
+    def follow(self, directive: Directive, before: Directive | None) -> None:
+        if before and before.tag.run != directive.tag.run:
+            self._learner = Learner(self.setup)
+        self._advance()
+
+    def repeat(self) -> None:
+        if self._sampled and self._sampled.tag == self.tag:
+            if self.directive and self.directive.phase is Phase.PREPARE:
+                self.send(self._sampled)
+        else:
+            self._advance()
+
+    def _on_stored(self, stored: Stored) -> None:
+        tag = self.tag
+        if tag and stored.tag.run == tag.run and stored.tag.episode == self._learner.episodes:
+            self._learner.learn(stored.trace)
+            self._advance()
+
+    def _advance(self) -> None:
+        directive, learnt = self.directive, self._learner.episodes
+        if directive is None or directive.phase > Phase.RUN or self.config.method == "oracle":
+            return
+        tag = directive.tag
+        if learnt < tag.episode:
+            self.send(Request(tag._replace(episode=learnt)))
+        elif learnt == tag.episode and not (self._sampled and self._sampled.tag == tag):
+            self._sampled = Sampled(tag, self._learner.sample())
+            self.send(self._sampled)

@@ -1,0 +1,307 @@
+"""The loop's topics: their names, QoS and layouts.
+
+An `ament_python` package cannot define messages, so each is a Float64MultiArray. It starts with
+(layout version, run, attempt, episode); an attempt is one try at one episode, and only ever grows.
+Every message states a whole fact and is repeated until it takes effect, so none has to arrive
+once, in order or at all.
+"""
+
+import array
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from std_msgs.msg import Float64MultiArray, MultiArrayDimension
+
+from cbmpc_ros.episodes.episode import SCALARS, Step, Trace
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.controller import Command, Status
+
+LAYOUT_VERSION = 1
+PRESENCE = "cbmpc/presence"
+START, PAUSE, STOP = "cbmpc/start", "cbmpc/pause", "cbmpc/stop"
+REPEAT_SECONDS = 0.2
+
+
+def latched(depth: int = 1) -> QoSProfile:
+    """Reliable, and kept for those who join late."""
+    return QoSProfile(
+        depth=depth,
+        reliability=ReliabilityPolicy.RELIABLE,
+        durability=DurabilityPolicy.TRANSIENT_LOCAL,
+    )
+
+
+class Malformed(ValueError):
+    """A message of the wrong size, or with a number that cannot be."""
+
+
+class Tag(NamedTuple):
+    run: int
+    attempt: int
+    episode: int
+
+
+class Phase(IntEnum):
+    PREPARE = 0  # sample, go to the start and plan
+    RUN = 1
+    ABORT = 2
+    DONE = 3
+
+
+class Reader:
+    """Takes checked numbers off the front of a message."""
+
+    def __init__(self, message: Float64MultiArray) -> None:
+        self._rest = np.array(message.data, dtype=float)
+        self._layout = message.layout
+
+    @property
+    def text(self) -> str:
+        return self._layout.dim[0].label if self._layout.dim else ""
+
+    def take(self, count: int | None = None, finite: bool = True) -> Array:
+        count = self._rest.size if count is None else count
+        if count > self._rest.size:
+            raise Malformed("it is too short")
+        taken, self._rest = self._rest[:count], self._rest[count:]
+        if finite and not np.isfinite(taken).all():
+            raise Malformed("it holds NaN or infinity")
+        return taken
+
+    def whole(self, *limits: float) -> list[int]:
+        """Take whole numbers, each from 0 to its limit."""
+        values = self.take(len(limits), finite=False).tolist()
+        for value, limit in zip(values, limits, strict=True):
+            if not (0 <= value <= limit and value.is_integer()):
+                raise Malformed(f"it holds {value} where a whole number up to {limit:g} belongs")
+        return [int(value) for value in values]
+
+    def steps(self, model: Model, count: int, gaps: bool = False) -> Array:
+        """Take the rows of some steps. With `gaps`, NaN may stand for a step that was lost."""
+        width = SCALARS + model.nu + model.nx
+        table = self.take(count * width, finite=False).reshape(count, width)
+        if np.isinf(table).any() or (not gaps and np.isnan(table[:, SCALARS:]).any()):
+            raise Malformed("it holds NaN or infinity")
+        if not set(table[:, 1].tolist()) <= _STATUSES:
+            raise Malformed("it holds an unknown status")
+        return table
+
+    def end(self) -> None:
+        if self._rest.size:
+            raise Malformed("it is too long")
+
+
+_STATUSES = {float(status) for status in Status}
+_ANY = 2.0**53
+M = TypeVar("M", bound="Message")
+
+
+@dataclass(frozen=True)
+class Message:
+    """The base of the loop's messages."""
+
+    topic: ClassVar[str]
+    tag: Tag
+
+    def numbers(self) -> list[Array | list[float]]:
+        return []
+
+    def text(self) -> str:
+        return ""
+
+    @classmethod
+    def read(cls: type[M], tag: Tag, reader: Reader, model: Model) -> M:
+        return cls(tag)
+
+    def encode(self) -> Float64MultiArray:
+        message = Float64MultiArray()
+        numbers = np.concatenate([(float(LAYOUT_VERSION), *self.tag), *self.numbers()])
+        message.data = array.array("d", numbers.tobytes())
+        if text := self.text():
+            message.layout.dim = [MultiArrayDimension(label=text)]
+        return message
+
+    @classmethod
+    def decode(cls: type[M], message: Float64MultiArray, model: Model) -> M:
+        reader = Reader(message)
+        version, *tag = reader.whole(_ANY, _ANY, _ANY, _ANY)
+        if version != LAYOUT_VERSION:
+            raise Malformed(f"its layout version is {version}, not {LAYOUT_VERSION}")
+        decoded = cls.read(Tag(*tag), reader, model)
+        reader.end()
+        return decoded
+
+
+@dataclass(frozen=True)
+class Directive(Message):
+    """From the manager: the present attempt and its phase, with the solver's hint."""
+
+    topic = "cbmpc/directive"
+    phase: Phase
+    hint: Array
+
+    def numbers(self) -> list[Array | list[float]]:
+        return [[self.phase], self.hint]
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Directive":
+        return cls(tag, Phase(*reader.whole(max(Phase))), reader.take())
+
+
+@dataclass(frozen=True)
+class Request(Message):
+    """From the estimator: it needs the stored episode that the tag names."""
+
+    topic = "cbmpc/request"
+
+
+@dataclass(frozen=True)
+class Sampled(Message):
+    """From the estimator, or for `oracle` from the plant: the episode's parameters."""
+
+    topic = "cbmpc/sample"
+    sample: Sample
+
+    def numbers(self) -> list[Array | list[float]]:
+        sample = self.sample
+        columns = sample.spread.shape[1]
+        return [[columns], sample.parameters, sample.mean, sample.std, sample.spread.ravel()]
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Sampled":
+        size = model.prior.mean.size
+        (columns,) = reader.whole(_ANY)
+        parameters, mean, std = reader.take(3 * size).reshape(3, size)
+        return cls(
+            tag, Sample(parameters, mean, std, reader.take(size * columns).reshape(size, columns))
+        )
+
+
+@dataclass(frozen=True)
+class Ready(Message):
+    """From the controller: it holds the sample and has planned."""
+
+    topic = "cbmpc/ready"
+    hint: Array
+
+    def numbers(self) -> list[Array | list[float]]:
+        return [self.hint]
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Ready":
+        return cls(tag, reader.take())
+
+
+@dataclass(frozen=True)
+class Observation(Message):
+    """From the plant: the state at a step, and after step 0 the transition that led to it.
+
+    `wants_command` is false while the plant waits at the start, and at an episode's last state.
+    """
+
+    topic = "cbmpc/observation"
+    step: int
+    wants_command: bool
+    state: Array
+    last: Step | None = None
+
+    def numbers(self) -> list[Array | list[float]]:
+        return [[self.step, self.wants_command], self.last.row() if self.last else self.state]
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Observation":
+        step, wants_command = reader.whole(model.steps - 1, 1)
+        if wants_command and step == model.steps - 1:
+            raise Malformed("it wants a command at the last state")
+        if step == 0:
+            return cls(tag, step, bool(wants_command), reader.take(model.nx))
+        last = Step.from_row(reader.steps(model, 1)[0], model.nu)
+        return cls(tag, step, bool(wants_command), last.next_state, last)
+
+
+@dataclass(frozen=True)
+class Commanded(Message):
+    """From the controller: the input for a step."""
+
+    topic = "cbmpc/command"
+    step: int
+    command: Command
+
+    def numbers(self) -> list[Array | list[float]]:
+        command = self.command
+        return [[self.step, command.status, command.solve_time, command.slack], command.input]
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Commanded":
+        step, status = reader.whole(model.steps - 2, Status.SAFE)
+        numbers = reader.take(2 + model.nu)
+        return cls(tag, step, Command(numbers[2:], Status(status), *numbers[:2].tolist()))
+
+
+@dataclass(frozen=True)
+class Planned(Message):
+    """From the controller, for viewers: the planned states, and the margins from offset 1 on."""
+
+    topic = "cbmpc/plan"
+    step: int
+    states: Array
+    margins: Array
+
+    def numbers(self) -> list[Array | list[float]]:
+        return [
+            [self.step, len(self.states), len(self.margins)],
+            self.states.ravel(),
+            self.margins.ravel(),
+        ]
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Planned":
+        step, count, ahead = reader.whole(model.steps, model.steps, model.steps)
+        states = reader.take(count * model.nx).reshape(count, model.nx)
+        return cls(tag, step, states, reader.take(ahead * model.ng).reshape(ahead, model.ng))
+
+
+@dataclass(frozen=True)
+class Record(Message):
+    """From the plant: a whole episode. The outcome is the label of the layout's first dimension."""
+
+    topic = "cbmpc/record"
+    gaps: ClassVar[bool] = False
+    trace: Trace
+
+    def numbers(self) -> list[Array | list[float]]:
+        trace = self.trace
+        return [
+            [len(trace.table), trace.final_reward, trace.mean_reward],
+            trace.start,
+            trace.table.ravel(),
+        ]
+
+    def text(self) -> str:
+        return self.trace.outcome
+
+    @classmethod
+    def read(cls: type["R"], tag: Tag, reader: Reader, model: Model) -> "R":
+        (count,) = reader.whole(model.steps - 1)
+        rewards = reader.take(2, finite=False).tolist()
+        if not reader.text or any(map(math.isinf, rewards)):
+            raise Malformed("it has no outcome, or an infinite reward")
+        start = reader.take(model.nx)
+        return cls(tag, Trace(start, reader.steps(model, count, cls.gaps), reader.text, *rewards))
+
+
+R = TypeVar("R", bound=Record)
+
+
+@dataclass(frozen=True)
+class Stored(Record):
+    """From the manager: an episode as the run's file holds it. Only these are learnt from."""
+
+    topic = "cbmpc/episode"
+    gaps = True

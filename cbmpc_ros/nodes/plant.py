@@ -1,0 +1,85 @@
+"""The simulated plant's node, in lockstep or by the wall clock."""
+
+import time
+
+import numpy as np
+from rclpy.node import Node
+
+from cbmpc_ros.episodes.plant import SimulatedPlant
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.nodes.interface import Observation, Sampled
+from cbmpc_ros.nodes.plant_side import PlantSide
+
+
+class PlantNode(PlantSide):
+    """In real time, step k ends at the start time plus (k + 1)·dt, however late this process runs.
+
+    A command that has not been received by its deadline is a miss, whichever process was slow.
+    """
+
+    def __init__(self, node: Node, setup: Setup) -> None:
+        super().__init__(node, setup)
+        self._plant = SimulatedPlant(self.setup)
+        self._command: Command | None = None
+        self._latency, self._began = np.nan, 0.0
+        self._timer = self.every(self.model.dt, self._tick) if self.config.realtime else None
+        if self.config.method == "oracle":
+            self.advertise(Sampled)
+
+    def on_prepare(self, episode: int) -> None:
+        self._plant.reset(episode)
+        self._reveal()
+        self.wait_at(self._plant.recorder.state)
+
+    def on_run(self) -> None:
+        self._command, self._latency, self._began = None, np.nan, time.monotonic()
+        if self._timer:
+            self._timer.reset()
+        self.observe(0, self._plant.recorder.state, None)
+
+    def on_command(self, command: Command, latency: float) -> None:
+        if self.config.lockstep:
+            self._advance(command, latency)
+            return
+        self._latency = latency
+        if self._elapsed() <= self.config.ros.deadline:
+            self._command = command
+
+    def on_abort(self) -> None:
+        self.finish(self._plant.finish("stopped"))
+
+    def repeat(self) -> None:
+        super().repeat()
+        if isinstance(self._report, Observation) and not self.running:
+            self._reveal()
+
+    def _reveal(self) -> None:
+        if self.config.method == "oracle" and self.attempt:
+            self.send(Sampled(self.attempt, Sample.certain(self._plant.truth)))
+
+    def _elapsed(self) -> float:
+        """Return the time since the present step began, in steps."""
+        return (time.monotonic() - self._began) / self.model.dt - len(self._plant.recorder.steps)
+
+    def _tick(self) -> None:
+        # A timer may fire a hair early, and after a stall several steps may be over.
+        while self.running and self._elapsed() > 0.99:
+            safe = Command(self.model.safe_input(self._plant.recorder.state), Status.MISSED)
+            command, latency = self._command or safe, self._latency
+            self._command, self._latency = None, np.nan
+            if command is safe:
+                self.log.warning(
+                    "No command came in time, so the safe input was applied.",
+                    throttle_duration_sec=1.0,
+                )
+            self._advance(command, latency)
+
+    def _advance(self, command: Command, latency: float) -> None:
+        plant = self._plant
+        step, outcome = plant.apply(command, latency), plant.outcome
+        if step:
+            self.observe(len(plant.recorder.steps), step.next_state, step, outcome is None)
+        if outcome:
+            self.finish(plant.finish(outcome))

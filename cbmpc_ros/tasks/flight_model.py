@@ -1,0 +1,49 @@
+"""A quadrotor under attitude control, with its response, drag, thrust gain and wind unknown."""
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.model.task import Task
+from cbmpc_ros.tasks.drone import GRAVITY, INPUTS, bumps, hover_model, times
+from cbmpc_ros.tasks.drone import STATES as MOTION
+
+# The last input is a state, because a delayed command still acts during the next step.
+STATES = [*MOTION, *(f"last_{name}" for name in INPUTS)]
+
+
+def set_flight_dynamics(
+    task: Task,
+    *,
+    stiffness: float,
+    damping: float,
+    delay: float,
+    wind_heights: list[float],
+    wind_width: float,
+    noise: tuple[float, float, float, float],
+) -> None:
+    """Give a task the hover model under a command delay of up to one step, plus corrections."""
+    motion, last, dt = task.x[:10], task.x[10:], task.dt
+    a, b, e = hover_model(stiffness, damping, dt)
+    late = hover_model(stiffness, damping, dt - delay)[1]
+    following = times(a, motion) + times(late, task.u) + times(b - late, last)
+
+    velocity, thrust = motion[3:6], task.u[2] + delay / dt * (last[2] - task.u[2])
+    lean = GRAVITY * ca.vertcat(task["pitch"], -task["roll"])
+    wind = task.parameter("wind", (2, len(wind_heights)), std=0.5)
+    horizontal = wind @ bumps(task["pz"], wind_heights, wind_width)
+    horizontal += task.parameter("tilt_gain", 2, std=0.1) * lean
+    vertical = task.parameter("thrust_gain", std=0.2) * thrust
+    acceleration = ca.vertcat(horizontal, vertical) + task.parameter("bias", 3, std=0.3)
+    following += times(e, acceleration - task.parameter("drag", 3, mean=0.1, std=0.2) * velocity)
+
+    # Columns: the command's lead over the angle, the rate, the command's change, and a trim.
+    spread = np.array([[0.15, 0.02, 0.15, 0.005], [1.5, 0.3, 1.5, 0.05]])
+    for axis, name in enumerate(("roll", "pitch")):
+        angle, rate, command = motion[6 + axis], motion[8 + axis], task.u[axis]
+        features = ca.vertcat(command - angle, rate, last[axis] - command, 1)
+        following[[6 + axis, 8 + axis]] += (
+            task.parameter(f"{name}_response", (2, 4), std=spread) @ features
+        )
+    task.set_dynamics(
+        ca.vertcat(following, task.u), noise=np.repeat([*noise, 0.0], [3, 3, 2, 2, 3])
+    )

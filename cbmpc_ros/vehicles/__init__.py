@@ -1,0 +1,1 @@
+"""Frames, thrust mapping, the flight supervisor and the links to autopilots."""

@@ -1,0 +1,176 @@
+"""Helpers for tests that start real processes and talk to them over real DDS."""
+
+import json
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+CBMPC = [sys.executable, "-m", "cbmpc_ros.cli"]
+
+
+def shared_file(name):
+    """Return a public data file from beside the checkout, or skip."""
+    path = Path(os.environ.get("CBMPC_TEST_DATA", ROOT.parent / "shared")) / name
+    if not path.exists():
+        pytest.skip(f"the data file {name} is not there; CBMPC_TEST_DATA names its folder")
+    return path
+
+
+@contextmanager
+def free_domain():
+    for number in random.SystemRandom().sample(range(20, 101), 81):
+        with socket.socket(socket.AF_UNIX) as claim:
+            try:
+                claim.bind(f"\0cbmpc-test-domain-{number}")
+            except OSError:
+                continue
+            yield number
+            return
+    raise RuntimeError("no free ROS domain")
+
+
+def cbmpc(*arguments, timeout=180, **options):
+    """Run the command to its end."""
+    command = [*CBMPC, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def cbmpc_json(*arguments, **options):
+    done = cbmpc(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def wait_until(condition, seconds=60, pause=lambda: time.sleep(0.01)):
+    """Return the condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        pause()
+    return value
+
+
+def assert_same_episodes(first, second):
+    """Equal to the last bit, in all but the timings."""
+    assert [e.index for e in first] == [e.index for e in second]
+    for a, b in zip(first, second, strict=True):
+        assert a.summary() == b.summary()
+        np.testing.assert_array_equal(a.sample.parameters, b.sample.parameters)
+        for name in ("states", "inputs", "rewards"):
+            np.testing.assert_array_equal(getattr(a.trace, name), getattr(b.trace, name))
+
+
+class Process(subprocess.Popen):
+    """A process in a group of its own, with its output kept in a file."""
+
+    def __init__(self, command, **options):
+        descriptor, name = tempfile.mkstemp()
+        self.log = Path(name)
+        super().__init__(
+            list(map(str, command)),
+            stdout=descriptor,
+            stderr=descriptor,
+            start_new_session=True,
+            **options,
+        )
+        os.close(descriptor)
+
+    @property
+    def output(self):
+        return self.log.read_text(errors="replace")
+
+
+class Processes:
+    def __init__(self):
+        self.started = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.started:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGTERM)
+        for process in self.started:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(5)
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+            print(process.args[-8:], process.output[-3000:])
+            process.log.unlink()
+
+    def start(self, command, **options):
+        self.started.append(Process(command, **options))
+        return self.started[-1]
+
+    def cbmpc(self, *arguments, **options):
+        return self.start([*CBMPC, *arguments], **options)
+
+    def node(self, executable, config, overrides=None, ros_arguments=()):
+        """Start one node by its own entry point, as `ros2 run` does."""
+        code = f"import sys, cbmpc_ros.nodes.executables as e; sys.exit(e.{executable}())"
+        values = {"config": str(config), "overrides": json.dumps(overrides or {}, default=str)}
+        parameters = [part for k, v in values.items() for part in ("-p", f"{k}:={json.dumps(v)}")]
+        return self.start([sys.executable, "-c", code, "--ros-args", *parameters, *ros_arguments])
+
+
+class Probe:
+    def __init__(self, domain):
+        import rclpy
+        from rclpy.executors import SingleThreadedExecutor
+        from rclpy.signals import SignalHandlerOptions
+
+        self.context = rclpy.Context()
+        rclpy.init(
+            args=[],
+            context=self.context,
+            domain_id=domain,
+            signal_handler_options=SignalHandlerOptions.NO,
+        )
+        self.node = rclpy.create_node("probe", context=self.context)
+        self.executor = SingleThreadedExecutor(context=self.context)
+        self.executor.add_node(self.node)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.executor.shutdown()
+        self.node.destroy_node()
+        self.context.shutdown()
+
+    def collect(self, kind, topic, qos):
+        """Return a list that fills with a topic's messages while the probe spins."""
+        messages = []
+        self.node.create_subscription(kind, topic, lambda message: messages.append(message), qos)
+        return messages
+
+    def spin_until(self, condition, seconds=60):
+        return wait_until(condition, seconds, lambda: self.executor.spin_once(0.01))
+
+    def spin_for(self, seconds):
+        end = time.monotonic() + seconds
+        self.spin_until(lambda: time.monotonic() > end, seconds + 60)
+
+    def call(self, kind, name, request=None):
+        client = self.node.create_client(kind, name)
+        self.spin_until(client.service_is_ready)
+        # A reply can be lost while DDS is still matching its way back.
+        for _ in range(10):
+            future, end = client.call_async(request or kind.Request()), time.monotonic() + 3
+            self.spin_until(lambda f=future, e=end: f.done() or time.monotonic() > e)
+            if future.done():
+                return future.result()
+        raise AssertionError(f"{name} does not answer")
