@@ -1,11 +1,98 @@
 """The visualiser node: shows a run in standard messages, and never takes part in it."""
 
-from cbmpc_ros.nodes.interface import Directive
+import os
+import time
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.node import Node
+
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.nodes.interface import Directive, Observation, Phase, Planned, Sampled, Stored
 from cbmpc_ros.nodes.member import Follower
+from cbmpc_ros.nodes.views.curves import Curves
+from cbmpc_ros.nodes.views.diagnostics import statuses
+from cbmpc_ros.nodes.views.outlet import Outlet
+from cbmpc_ros.nodes.views.stage import SCENES, Stage
+from cbmpc_ros.nodes.views.watch import Watch
+
+_NICENESS = 10
+_PERIOD = 0.05
+# The share of a core that drawing may take, however large the scene.
+_DUTY = 0.1
+_READING_SECONDS = 0.02
+_FAREWELL_SECONDS = 0.3
 
 
 class VisualiserNode(Follower):
+    """It listens to the loop's busy topics, and draws, only for topics that have a subscriber."""
+
     role = "visualiser"
 
+    def __init__(self, node: Node, setup: Setup) -> None:
+        # On Linux this is for this thread and later ones. DDS's own keep their priority, since
+        # they share locks with the nodes of the loop.
+        os.nice(_NICENESS)
+        super().__init__(node, setup)
+        self._watch = Watch(setup)
+        self._curves = Curves(node, setup)
+        self._diagnostics = Outlet(node, DiagnosticArray, "/diagnostics", 10)
+        self._stage = Stage(node, setup) if self.model.view.get("kind") in SCENES else None
+        self._drawn = list(self._stage.outlets.values()) if self._stage else []
+        self._outlets = [self._diagnostics, *self._curves.outlets, *self._drawn]
+        self._subscriptions: dict[type, Any] = {}
+        self._next_drawing = 0.0
+        self.listen(Stored, self._take, depth=100)
+        self.every(_PERIOD, self._update)
+
     def follow(self, directive: Directive, before: Directive | None) -> None:
-        pass
+        self._take(directive)
+        if directive.phase is Phase.DONE:
+            self._update(last=True)
+            end = time.monotonic() + _FAREWELL_SECONDS
+            for outlet in self._outlets:
+                outlet.flush(end - time.monotonic())
+
+    def close(self) -> None:
+        self._curves.close()
+        super().close()
+
+    def _take(self, message: Directive | Sampled | Observation | Planned | Stored) -> None:
+        run = message.tag.run
+        if run != self._watch.run:
+            # The manager says which run is on. Until it has, any message may.
+            if self.tag and run != self.tag.run:
+                return
+            self._watch = Watch(self.setup, run)
+        self._watch.take(message)
+        if isinstance(message, Sampled):
+            self._curves.on_sample(self._watch)
+
+    def _update(self, last: bool = False) -> None:
+        watched = [outlet.look() for outlet in self._outlets]
+        drawing = any(outlet.viewers for outlet in self._drawn)
+        self._subscribe(Observation, drawing or bool(self._diagnostics.viewers), depth=100)
+        self._subscribe(Sampled, drawing or bool(self._curves.uncertainty.viewers), depth=10)
+        self._subscribe(Planned, bool(self._stage and self._stage.wants_plan), depth=1)
+        watch = self._watch
+        if any(watched):
+            watch.catch_up(_READING_SECONDS)
+        self._curves.update(watch)
+        now = time.monotonic()
+        self._diagnostics.show((int(now), last), self._report)
+        if self._stage and drawing and (last or now >= self._next_drawing):
+            began = time.thread_time()
+            self._stage.draw(watch, self.node.get_clock().now().to_msg())
+            self._next_drawing = now + (time.thread_time() - began) / _DUTY
+
+    def _report(self) -> DiagnosticArray:
+        found = statuses(self._watch, self.node.get_namespace(), time.monotonic())
+        report = DiagnosticArray(status=found)
+        report.header.stamp = self.node.get_clock().now().to_msg()
+        return report
+
+    def _subscribe(self, kind: Any, wanted: bool, depth: int) -> None:
+        if wanted and kind not in self._subscriptions:
+            self._subscriptions[kind] = self.listen(kind, self._take, depth)
+        elif not wanted and kind in self._subscriptions:
+            self.node.destroy_subscription(self._subscriptions.pop(kind))

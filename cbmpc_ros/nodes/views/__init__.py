@@ -1,0 +1,1 @@
+"""What the visualiser knows of a run, and the standard messages that show it."""

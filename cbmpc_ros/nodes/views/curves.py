@@ -1,0 +1,89 @@
+"""Reward, regret and uncertainty, each as one number an episode, for plotting tools."""
+
+from collections.abc import Callable, Iterator
+
+from rclpy.node import Node
+from std_msgs.msg import Float64
+
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.nodes.interface import Tag, latched
+from cbmpc_ros.nodes.views.ledger import BACKLOG, Ledger
+from cbmpc_ros.nodes.views.oracle import Oracle
+from cbmpc_ros.nodes.views.outlet import Outlet
+from cbmpc_ros.nodes.views.watch import Watch
+
+
+class Curve(Outlet):
+    """While subscribed to, it goes through the episodes in order, from the last finished one."""
+
+    def __init__(self, node: Node, name: str) -> None:
+        # Deep, because a lockstep run finishes many episodes between two updates.
+        super().__init__(node, Float64, f"cbmpc/view/{name}", latched(100))
+        self._ledger: Ledger | None = None
+        self._idle, self.next = True, 0
+
+    def extend(self, ledger: Ledger, point: Callable[[int], float | None]) -> None:
+        """Publish each episode's point, up to the first that is not ready."""
+        for index in self._due(ledger):
+            if (value := point(index)) is None:
+                return
+            self.publish(Float64(data=value))
+
+    def _due(self, ledger: Ledger) -> Iterator[int]:
+        if ledger is not self._ledger:
+            self._ledger, self._idle, self.next = ledger, True, 0
+        self.next = max(self.next, ledger.finished - (1 if self._idle else BACKLOG))
+        self._idle = not self.viewers
+        while self.viewers and self.next < ledger.finished:
+            if self.next in ledger.scores:
+                yield self.next
+            elif ledger.can_read or self.next == ledger.finished - 1:
+                return
+            self.next += 1
+
+
+class Curves:
+    def __init__(self, node: Node, setup: Setup) -> None:
+        self._setup, self._log = setup, node.get_logger()
+        self._reward, self.uncertainty = Curve(node, "reward"), Curve(node, "uncertainty")
+        # Only a simulation has a truth, and noise that can be met again.
+        self._regret = Curve(node, "regret") if setup.config.plant == "simulation" else None
+        self.outlets = [c for c in (self._reward, self.uncertainty, self._regret) if c]
+        self._oracle: Oracle | None = None
+        self._sampled: Tag | None = None
+
+    def on_sample(self, watch: Watch) -> None:
+        """Publish the uncertainty that an episode starts with, once however often it is tried."""
+        if watch.sampled and (tag := watch.sampled.tag._replace(attempt=0)) != self._sampled:
+            self._sampled = tag
+            self.uncertainty.publish(Float64(data=watch.uncertainty))
+
+    def update(self, watch: Watch) -> None:
+        ledger, regret = watch.ledger, self._regret
+        self._reward.extend(ledger, lambda index: ledger.scores[index][0])
+        if regret is None:
+            return
+        if not regret.viewers:
+            self.close()
+            regret.extend(ledger, lambda _: None)
+            return
+        oracle = self._oracle = self._oracle or Oracle(self._setup)
+
+        def point(index: int) -> float | None:
+            best = oracle.value(index)
+            return None if best is None else best - ledger.scores[index][1]
+
+        try:
+            regret.extend(ledger, point)
+            # Ahead of time, so that the last episode's is ready when the run ends.
+            oracle.value(regret.next)
+        except CbmpcError as error:
+            self._log.warning(f"{error} Regret is no longer published.")
+            self._regret = None
+            self.close()
+
+    def close(self) -> None:
+        if self._oracle:
+            self._oracle.close()
+            self._oracle = None

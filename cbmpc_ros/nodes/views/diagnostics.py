@@ -1,0 +1,130 @@
+"""A run's health, for any task."""
+
+import math
+
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+
+from cbmpc_ros.episodes.episode import COMPLETE
+from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.nodes.interface import Phase
+from cbmpc_ros.nodes.views.watch import Watch
+
+OK, WARN = DiagnosticStatus.OK, DiagnosticStatus.WARN
+ERROR, STALE = DiagnosticStatus.ERROR, DiagnosticStatus.STALE
+_FAILED = (Status.FALLBACK, Status.SAFE)
+# Below this, a slack is the solver's tolerance.
+_SLACK = 1e-6
+Report = tuple[bytes, str, dict[str, float | str]]
+
+
+def statuses(watch: Watch, namespace: str, now: float) -> list[DiagnosticStatus]:
+    """Judge the present and the last episode. Counts are those of the whole run."""
+    reports = {
+        "solver": _solver(watch),
+        "deadlines": _deadlines(watch),
+        "constraints": _constraints(watch),
+        "data": _data(watch, now),
+    }
+    # An aggregator reads a slash in a name as a level of its tree.
+    prefix = " ".join(["cbmpc", *filter(None, namespace.split("/"))])
+    return [
+        DiagnosticStatus(
+            level=level,
+            name=f"{prefix}: {name}",
+            message=message,
+            hardware_id=watch.setup.model.name,
+            values=[
+                KeyValue(key=key, value=f"{value:.6g}" if isinstance(value, float) else str(value))
+                for key, value in values.items()
+            ],
+        )
+        for name, (level, message, values) in reports.items()
+    ]
+
+
+def _count(watch: Watch, key: str, kinds: tuple[Status, ...]) -> tuple[int, int]:
+    """Return a count over the run, and over the present and the last episode."""
+    last = watch.ledger.last
+    now = sum(step.status in kinds for step in watch.steps.values()) if watch.under_way else 0
+    return watch.ledger.totals[key] + now, now + (last.summary()[key] if last else 0)
+
+
+def _solver(watch: Watch) -> Report:
+    total, lately = _count(watch, "solver_failures", _FAILED)
+    step = watch.last_step
+    # The plant fills in a missed step itself, so its zeros are not the solver's.
+    times = [s.solve_time for s in watch.steps.values() if s.status is not Status.MISSED]
+    answered = step is not None and step.status is not Status.MISSED
+    values: dict[str, float | str] = {
+        "status": step.status.name.lower() if step else "none",
+        "solve time (ms)": 1e3 * step.solve_time if step and answered else math.nan,
+        "longest solve of the episode (ms)": 1e3 * max(times, default=math.nan),
+        "solver failures": total,
+    }
+    if step and step.status is Status.SAFE:
+        return ERROR, "No plan is left: the safe input is applied", values
+    if lately:
+        return WARN, f"Failed solves in this and the last episode: {lately}", values
+    return OK, "No recent failure", values
+
+
+def _deadlines(watch: Watch) -> Report:
+    total, lately = _count(watch, "missed_deadlines", (Status.MISSED,))
+    config, step = watch.setup.config, watch.last_step
+    due = math.inf if config.lockstep else config.ros.deadline * watch.setup.model.dt
+    values: dict[str, float | str] = {
+        "deadline misses": total,
+        "latency (ms)": 1e3 * step.latency if step else math.nan,
+        "deadline (ms)": 1e3 * due,
+    }
+    if step and step.status is Status.MISSED:
+        return ERROR, "The last command did not come in time", values
+    if lately:
+        return WARN, f"Missed deadlines in this and the last episode: {lately}", values
+    return OK, "Lockstep has no deadline" if config.lockstep else "No recent miss", values
+
+
+def _constraints(watch: Watch) -> Report:
+    model, state, step, last = watch.setup.model, watch.state, watch.last_step, watch.ledger.last
+    slack = step.slack if step and step.status < Status.SAFE else math.nan
+    margin, nearest = math.nan, "none"
+    if state is not None and model.ng:
+        g = model.constraints(state[None])[0]
+        margin, nearest = float(1 - g.max()), model.constraint_names[int(g.argmax())]
+    values: dict[str, float | str] = {
+        "slack": slack,
+        "margin": margin,
+        "nearest constraint": nearest,
+        "unsafe episodes": watch.ledger.totals["unsafe"],
+    }
+    if nearest != "none" and not margin >= 0:
+        return ERROR, f"Violated: {nearest}", values
+    if last and last.unsafe:
+        return WARN, "The last episode was unsafe", values
+    if slack > _SLACK:
+        return WARN, "The plan enters the tightened margin", values
+    return OK, "No violation", values
+
+
+def _data(watch: Watch, now: float) -> Report:
+    ledger, directive, config = watch.ledger, watch.directive, watch.setup.config
+    age = math.nan if watch.heard is None else now - watch.heard
+    values: dict[str, float | str] = {
+        "data age (s)": age,
+        "phase": directive.phase.name.lower() if directive else "none",
+        "finished episodes": ledger.finished,
+        "aborted episodes": ledger.totals["aborted"],
+        "episodes not counted": ledger.uncounted,
+    }
+    running = directive is not None and directive.phase is Phase.RUN
+    # In lockstep a step lasts as long as its solve, and between episodes a vehicle travels.
+    paced = running and not config.lockstep
+    if watch.heard is None:
+        return STALE, "Nothing has come from the plant", values
+    if age > (max(3 * watch.setup.model.dt, 0.5) if paced else config.ros.node_timeout):
+        return STALE, f"Nothing new has come from the plant for {age:.1f} s", values
+    if ledger.uncounted:
+        return WARN, f"Episodes that the counts leave out: {ledger.uncounted}", values
+    if ledger.last and ledger.last.trace.outcome != COMPLETE:
+        return WARN, f"The last episode was aborted: {ledger.last.trace.outcome}", values
+    return OK, "Up to date", values

@@ -1,0 +1,131 @@
+"""What a bystander knows of one run. Its size does not grow with the run."""
+
+import time
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import Step
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.learning.tightening import schedule
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.nodes.interface import Directive, Observation, Phase, Planned, Sampled, Stored, Tag
+from cbmpc_ros.nodes.views.ledger import Ledger
+
+
+class Watch:
+    """Messages may be skipped, repeated or out of order. `revision` grows with any news.
+
+    `states` and `steps` are those of the attempt `tag`, by step. `heard` is when the plant last had
+    news, on the steady clock.
+    """
+
+    def __init__(self, setup: Setup, run: int | None = None) -> None:
+        self.setup, self.run = setup, run
+        self.ledger = Ledger(setup, run)
+        self.directive: Directive | None = None
+        self.sampled: Sampled | None = None
+        self.tag: Tag | None = None
+        self.states: dict[int, Array] = {}
+        self.steps: dict[int, Step] = {}
+        self.last_step: Step | None = None
+        self.heard: float | None = None
+        self.revision = 0
+        self._planned: Planned | None = None
+        self._filled: Tag | None = None
+        prior = setup.prior
+        self._prior = Sample(prior.mean, prior.mean, prior.std)
+
+    def take(self, message: Directive | Sampled | Observation | Planned | Stored) -> None:
+        tag = message.tag
+        if isinstance(message, Observation):
+            self._observe(message)
+            return
+        if isinstance(message, Directive):
+            self.directive = message
+            self.ledger.expect(tag.episode)
+            if message.phase is Phase.RUN and self.heard is not None:
+                self.heard = time.monotonic()
+        elif isinstance(message, Stored):
+            self.ledger.hear(tag.episode, message.trace)
+        elif isinstance(message, Sampled):
+            if self.sampled and tag <= self.sampled.tag:
+                return
+            self.sampled = message
+        elif not self._planned or (tag, message.step) >= (self._planned.tag, self._planned.step):
+            self._planned = message
+        self.revision += 1
+
+    def catch_up(self, seconds: float) -> None:
+        """Fill in from the run's file what no message told."""
+        before = self.ledger.uncounted
+        self.ledger.catch_up(seconds)
+        self.revision += before - self.ledger.uncounted
+        tag = self.tag
+        # In lockstep the episode is over before it could be read.
+        if not tag or tag == self._filled or self.setup.config.lockstep:
+            return
+        if len(self.states) > max(self.states) or not self.under_way:
+            return
+        self._filled = tag
+        if trace := self.ledger.running(tag.episode):
+            self.states.setdefault(0, trace.start)
+            for number, row in enumerate(trace.table):
+                step = Step.from_row(row, self.setup.model.nu)
+                if np.isfinite(step.next_state).all():
+                    self.steps.setdefault(number, step)
+                    self.states.setdefault(number + 1, step.next_state)
+            self.revision += 1
+
+    @property
+    def under_way(self) -> bool:
+        """Whether `steps` belong to an episode that the ledger does not count yet."""
+        return self.tag is not None and not self.ledger.has(self.tag.episode)
+
+    @property
+    def state(self) -> Array | None:
+        return self.states[max(self.states)] if self.states else None
+
+    @property
+    def belief(self) -> Sample:
+        return self.sampled.sample if self.sampled else self._prior
+
+    @property
+    def uncertainty(self) -> float:
+        """The mean, over the unknown parameters, of the standard deviation over the prior's."""
+        unknown = self._prior.std > 0
+        ratios = self.belief.std[unknown] / self._prior.std[unknown]
+        return float(ratios.mean()) if ratios.size else 0.0
+
+    @property
+    def plan(self) -> Planned | None:
+        planned = self._planned
+        return planned if planned and planned.tag == self.tag and len(planned.margins) else None
+
+    @property
+    def margins(self) -> Array:
+        """Each constraint's largest tightening along the plan, or else that of a first plan."""
+        if self.plan:
+            return self.plan.margins.max(axis=0)
+        model, config = self.setup.model, self.setup.config
+        horizon = min(config.horizon or model.steps, model.steps - 1)
+        episode = self.tag.episode if self.tag else 0
+        return np.full(model.ng, schedule(config.caution, horizon, episode).max())
+
+    def _observe(self, observation: Observation) -> None:
+        tag, step = observation.tag, observation.step
+        if self.tag and tag < self.tag:
+            return
+        if tag != self.tag:
+            self.tag, self.states, self.steps = tag, {}, {}
+        newest = max(self.states, default=-1)
+        # A plant that waits at the start repeats itself, and may drift. Any other repeat is old.
+        waiting = step == 0 and newest <= 0 and not observation.wants_command
+        if step > newest or waiting:
+            self.heard = time.monotonic()
+            self.last_step = observation.last or self.last_step
+        if step not in self.states or not np.array_equal(self.states[step], observation.state):
+            self.states[step] = observation.state
+            self.revision += 1
+        if observation.last:
+            self.steps[step - 1] = observation.last
