@@ -21,6 +21,7 @@ _PERIOD = 0.05
 # The share of a core that drawing may take, however large the scene.
 _DUTY = 0.1
 _READING_SECONDS = 0.02
+_MATCHING_SECONDS = 2.0
 _FAREWELL_SECONDS = 0.3
 
 
@@ -37,11 +38,11 @@ class VisualiserNode(Follower):
         self._watch = Watch(setup)
         self._curves = Curves(node, setup)
         self._diagnostics = Outlet(node, DiagnosticArray, "/diagnostics", 10)
-        self._stage = Stage(node, setup) if self.model.view.get("kind") in SCENES else None
+        self._stage = self._open_stage()
         self._drawn = list(self._stage.outlets.values()) if self._stage else []
         self._outlets = [self._diagnostics, *self._curves.outlets, *self._drawn]
         self._subscriptions: dict[type, Any] = {}
-        self._next_drawing = 0.0
+        self._next_drawing = self._subscribed = 0.0
         self.listen(Stored, self._take, depth=100)
         self.every(_PERIOD, self._update)
 
@@ -56,6 +57,15 @@ class VisualiserNode(Follower):
     def close(self) -> None:
         self._curves.close()
         super().close()
+
+    def _open_stage(self) -> Stage | None:
+        kind = str(self.model.view.get("kind"))
+        try:
+            return Stage(self.node, self.setup) if kind in SCENES else None
+        except (KeyError, ValueError) as error:
+            # A user's task may be built on a shipped one.
+            self.log.warning(f"The task lacks what the {kind} view draws ({error}), so it is off.")
+            return None
 
     def _take(self, message: Directive | Sampled | Observation | Planned | Stored) -> None:
         run = message.tag.run
@@ -79,7 +89,9 @@ class VisualiserNode(Follower):
             watch.catch_up(_READING_SECONDS)
         self._curves.update(watch)
         now = time.monotonic()
-        self._diagnostics.show((int(now), last), self._report)
+        # Silence from the plant means nothing until DDS has matched a new subscription.
+        if last or watch.heard is not None or now - self._subscribed > _MATCHING_SECONDS:
+            self._diagnostics.show((int(now), last), self._report)
         if self._stage and drawing and (last or now >= self._next_drawing):
             began = time.thread_time()
             self._stage.draw(watch, self.node.get_clock().now().to_msg())
@@ -94,5 +106,8 @@ class VisualiserNode(Follower):
     def _subscribe(self, kind: Any, wanted: bool, depth: int) -> None:
         if wanted and kind not in self._subscriptions:
             self._subscriptions[kind] = self.listen(kind, self._take, depth)
+            self._subscribed = time.monotonic()
         elif not wanted and kind in self._subscriptions:
             self.node.destroy_subscription(self._subscriptions.pop(kind))
+            if kind is Observation:
+                self._watch.look_away()

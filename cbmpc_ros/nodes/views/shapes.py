@@ -57,8 +57,8 @@ def lines(
 def label(
     name: str, number: int, text: str, at: Numbers, height: float, rgb: Numbers = WHITE
 ) -> Marker:
-    # RViz takes x as the width of a space, which by default is far too wide.
-    scale = 0.3 * height, 0, height
+    # RViz draws a space half of x wide, and its default does not follow the height.
+    scale = 0.6 * height, 0, height
     marker = shape(name, number, Marker.TEXT_VIEW_FACING, scale, colour(rgb), at=at)
     # Its font has few other glyphs.
     marker.text = text.encode("ascii", "replace").decode()

@@ -1,7 +1,5 @@
 """The topics that RViz draws, for the tasks that have a view."""
 
-from typing import Any
-
 from builtin_interfaces.msg import Time
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
@@ -21,26 +19,25 @@ try:
 except ImportError:
     TFMessage = None
 
-SCENES: dict[Any, type[DroneScene | ThermalScene]] = {"drone": DroneScene, "thermal": ThermalScene}
+SCENES: dict[str, type[DroneScene | ThermalScene]] = {"drone": DroneScene, "thermal": ThermalScene}
 
 
 class Stage:
     """Everything is in the one frame FRAME, which RViz can draw with no transform at all."""
 
     def __init__(self, node: Node, setup: Setup) -> None:
-        self._setup, self._canvas = setup, Canvas()
-        self._kind = SCENES[setup.model.view["kind"]]
-        self._scene: DroneScene | ThermalScene | None = None
+        self._scene, self._canvas = SCENES[setup.model.view["kind"]](setup), Canvas()
+        flies = isinstance(self._scene, DroneScene)
         # TF has no namespaces, so the frame's name carries this run's.
         self._body = f"{node.get_namespace()}/cbmpc_vehicle".lstrip("/")
         kinds = {"markers": MarkerArray}
-        if self._kind is DroneScene:
+        if flies:
             kinds |= {"odometry": Odometry, "flown_path": Path, "planned_path": Path}
         self.outlets = {
             name: Outlet(node, kind, f"cbmpc/view/{name}", latched())
             for name, kind in kinds.items()
         }
-        if TFMessage and self._kind is DroneScene:
+        if TFMessage and flies:
             self.outlets["tf"] = Outlet(node, TFMessage, "/tf", 100)
 
     @property
@@ -49,9 +46,7 @@ class Stage:
 
     def draw(self, watch: Watch, stamp: Time) -> None:
         outlets, version = self.outlets, (watch.run, watch.revision)
-        if not any(outlet.viewers for outlet in outlets.values()):
-            return
-        scene = self._scene = self._scene or self._kind(self._setup)
+        scene = self._scene
         outlets["markers"].show(version, lambda: self._canvas.frame(scene.markers(watch), stamp))
         state = watch.state
         if not isinstance(scene, DroneScene) or state is None:

@@ -56,6 +56,12 @@ class Watch:
             self._planned = message
         self.revision += 1
 
+    def look_away(self) -> None:
+        """Forget the plant's state, which is about to grow old unseen."""
+        self.tag = self._filled = self.heard = self.last_step = None
+        self.states, self.steps = {}, {}
+        self.revision += 1
+
     def catch_up(self, seconds: float) -> None:
         """Fill in from the run's file what no message told."""
         before = self.ledger.uncounted
