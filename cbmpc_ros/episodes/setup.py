@@ -35,6 +35,7 @@ _FREE_KEYS = {
     "max_aborted_episodes",
     "task",
 }
+_THEORY_KEYS = ("c_delta", "reward_bound")
 # Keys that are compared through what they produce.
 _INDIRECT_KEYS = {"prior", "prior_file", "start_from", "truth", "settings"}
 
@@ -77,6 +78,8 @@ class Setup:
     def essentials(self) -> dict[str, Any]:
         """Return the config values, by dotted key, that all episodes and nodes of a run share."""
         values = self.config.model_dump(mode="json", exclude=_FREE_KEYS | _INDIRECT_KEYS)
+        for key in _THEORY_KEYS:
+            del values["caution"][key]
         return _flat({**values, "settings": self.settings})
 
     def describe(self) -> dict[str, Any]:

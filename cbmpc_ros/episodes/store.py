@@ -58,7 +58,7 @@ def checksum(trace: Trace) -> int:
 class RunReader:
     """A run's file, which may be read while it is being written."""
 
-    def __init__(self, folder: Path, mode: str = "ro") -> None:
+    def __init__(self, folder: Path, mode: str = "ro", salvage: bool = False) -> None:
         self.path = folder / RUN_FILE
         if not self.path.is_file():
             raise InputError(
@@ -69,6 +69,9 @@ class RunReader:
                 f"{self.path.absolute().as_uri()}?mode={mode}", uri=True, timeout=10
             )
         try:
+            if salvage:
+                # The one effect of this on a reader is that SQLite opens a file that is cut short.
+                self._db.execute("PRAGMA writable_schema = ON")
             self._open()
         except CbmpcError:
             self._db.close()

@@ -28,6 +28,9 @@ class Caution(Section):
     c1: float = Field(100.0, gt=0, le=1e12, description="Linear weight of the slack penalty")
     c2: float = Field(0.0, ge=0, le=1e12, description="Quadratic weight of the slack penalty")
     c_delta: float = Field(1.0, gt=0, description="c_δ of the bound on unsafe episodes")
+    reward_bound: float | None = Field(
+        None, gt=0, description="c_R of that bound; by default estimated from the prior"
+    )
     two_stage: bool = Field(False, description="Find the least slack first, then the best reward")
     early_delta: float = Field(0.0, ge=0, lt=1, description="Extra tightening in the first episode")
     early_episodes: int = Field(5, ge=1, description="Episodes over which that extra fades to 0")

@@ -4,6 +4,7 @@ It runs as a process of its own, because acados prints, changes folder and impor
 Its argument names acados' Python interface, and it reads ocp.casadi and ocp.json.
 """
 
+import inspect
 import json
 import sys
 from importlib import import_module
@@ -84,7 +85,11 @@ def main(module: str) -> None:
     description = json.loads(Path("ocp.json").read_text())
     ocp = describe(acados, ca.Function.load("ocp.casadi"), description)
     # Every version writes below the current folder by default, so none is told where to.
-    acados.AcadosOcpSolver.generate(ocp, json_file=str(Path("solver.json").absolute()))
+    generate = acados.AcadosOcpSolver.generate
+    if "json_file" in inspect.signature(generate).parameters:
+        generate(ocp, json_file=str(Path("solver.json").absolute()))
+    else:
+        generate(ocp)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ class Quadratic:
     def __init__(self, builder: ProgramBuilder) -> None:
         self._builder = builder
         self._step = 0
+        self._factored: tuple[sparse.csc_matrix, osqp.OSQP] | None = None
         # A row a stage: the primal solution, then the multipliers of its rows and of its bounds.
         self._last = np.empty((0, 2 * builder.columns + builder.rows))
 
@@ -43,7 +44,9 @@ class Quadratic:
         if len(self._last):
             stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
             cuts = [self._builder.columns, self._builder.columns + self._builder.rows]
-            found = _warm(program, *(part.ravel() for part in np.hsplit(self._last[stages], cuts)))
+            found = self._warm(
+                program, *(part.ravel() for part in np.hsplit(self._last[stages], cuts))
+            )
         found = found or _interior_point(program)
         if found is None:
             return None
@@ -53,22 +56,34 @@ class Quadratic:
         )
         return found[0]
 
-
-def _warm(program: Program, primal: Array, rows: Array, bounds: Array) -> list[Array] | None:
-    solver = osqp.OSQP(algebra="builtin")
-    solver.setup(
-        sparse.triu(program.hessian, format="csc"),
-        program.cost,
-        sparse.vstack([program.matrix, sparse.identity(primal.size)], format="csc"),
-        np.r_[program.row_lower, program.lower],
-        np.r_[program.row_upper, program.upper],
-        **_OPTIONS,
-    )
-    solver.warm_start(x=primal, y=np.r_[rows, bounds])
-    result = solver.solve(raise_error=False)
-    if result.info.status != "solved":
-        return None
-    return [result.x, result.y[: rows.size], result.y[rows.size :]]
+    def _warm(
+        self, program: Program, primal: Array, rows: Array, bounds: Array
+    ) -> list[Array] | None:
+        lower, upper = (
+            np.r_[program.row_lower, program.lower],
+            np.r_[program.row_upper, program.upper],
+        )
+        if self._factored and self._factored[0] is program.matrix:
+            solver = self._factored[1]
+            solver.update(q=program.cost, l=lower, u=upper)
+        else:
+            solver = osqp.OSQP(algebra="builtin")
+            matrix = sparse.vstack([program.matrix, sparse.identity(primal.size)], format="csc")
+            solver.setup(
+                sparse.triu(program.hessian, format="csc"),
+                program.cost,
+                matrix,
+                lower,
+                upper,
+                **_OPTIONS,
+            )
+            self._factored = program.matrix, solver
+        solver.warm_start(x=primal, y=np.r_[rows, bounds])
+        result = solver.solve(raise_error=False)
+        if result.info.status != "solved":
+            self._factored = None
+            return None
+        return [np.array(result.x), result.y[: rows.size], result.y[rows.size :]]
 
 
 def _interior_point(program: Program) -> list[Array] | None:

@@ -43,6 +43,7 @@ class SparseBackend:
         return self._solve(problem)
 
     def reset(self) -> None:
+        self._builder.forget()
         self._simplex = Simplex(self._builder)
         self._quadratic: Quadratic | None = None
         self._latest = self._simplex

@@ -1,13 +1,13 @@
 """A linear task's problem as one sparse LP or QP."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from cbmpc_ros.model.arrays import Array, Indices
-from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.kernel import Kernel, depends, pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Plan, Problem
 
@@ -20,7 +20,6 @@ class Program:
     constraints, then input constraints. So a later step's program is this one without its head.
     """
 
-    horizon: int
     hessian: sparse.csc_matrix | None
     cost: Array
     lower: Array
@@ -69,12 +68,29 @@ class ProgramBuilder:
         self._stage_pattern = tuple(before[index] for index in pattern(stage_hessian))
         self._final_pattern = tuple(after[index] for index in pattern(final_hessian))
         self._curved = bool(stage_hessian.nnz() or final_hessian.nnz())
-        self.time_varying = bool(ca.jacobian(stage_gradient, model.t).nnz())
+        self.time_varying = depends(stage_gradient, model.t)
+        self._hessian_varies = depends(stage_hessian, model.t)
+        self._built: tuple[Array, tuple[float, ...], Program] | None = None
 
     def is_linear(self, problem: Problem) -> bool:
         return not (self._curved and problem.reward_weight) and not (problem.c2 and self._model.ng)
 
     def build(self, problem: Problem) -> Program:
+        """Return the program. Under a receding horizon its matrices are the last one's objects."""
+        step = problem.step if self._hessian_varies else 0
+        key = problem.horizon, problem.reward_weight, problem.c2, step
+        if self._built and self._built[0] is problem.parameters and self._built[1] == key:
+            lower, upper = self.row_bounds(problem)
+            return replace(
+                self._built[2], cost=self.cost(problem), row_lower=lower, row_upper=upper
+            )
+        self._built = problem.parameters, key, self._assemble(problem)
+        return self._built[2]
+
+    def forget(self) -> None:
+        self._built = None
+
+    def _assemble(self, problem: Problem) -> Program:
         model, count = self._model, problem.horizon
         entries = np.r_[self._constant(0, 0, problem.parameters)[2], self._g_entries]
         stages = np.arange(count)[:, None]
@@ -85,7 +101,6 @@ class ProgramBuilder:
         shape = count * self.rows, count * self.columns
         free, none = np.full(model.nx, np.inf), np.zeros(model.ng)
         return Program(
-            count,
             None if self.is_linear(problem) else self._hessian(problem),
             self.cost(problem),
             np.tile(np.r_[model.input_lower, -free, none], count),

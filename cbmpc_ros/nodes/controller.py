@@ -22,7 +22,6 @@ class ControllerNode(Follower):
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
-        self._controller = Controller(self.model, self.config)
         self._samples: Latest[Sampled] = Latest()
         self._observations: Latest[Observation] = Latest()
         self._begun: Tag | None = None
@@ -30,6 +29,11 @@ class ControllerNode(Follower):
         self.advertise(Ready, Commanded, Planned)
         self.listen(Sampled, self._on_sample)
         self.listen(Observation, self._on_observation)
+
+    def announce(self) -> None:
+        # In this order, because a first compilation can outlast the manager's patience.
+        super().announce()
+        self._controller = Controller(self.model, self.config)
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
         self._begin()

@@ -94,7 +94,8 @@ class EpisodeManagerNode(Member):
             if now - self._progress > self.config.ros.stall_timeout:
                 raise CbmpcError(
                     f"Nothing has come from the {self._awaited()}, though it is running, for "
-                    f"{self.config.ros.stall_timeout:g} s. Read its log, or raise `ros.stall_timeout`."
+                    f"{self.config.ros.stall_timeout:g} s. "
+                    "Raise `ros.stall_timeout` if it is only slow."
                 )
             self._decide()
         if directive and directive is self._directive and not self._roster.absent:

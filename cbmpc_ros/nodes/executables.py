@@ -102,6 +102,10 @@ def _main(executable: str) -> int:
         return error.exit_status
     except KeyboardInterrupt:
         pass
+    finally:
+        # Python drops its handlers as it exits, and launch's SIGINT would then look like a crash.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
     return 0
 
 

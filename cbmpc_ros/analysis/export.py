@@ -1,0 +1,107 @@
+"""A run or a study as CSV files."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from cbmpc_ros.analysis.experiment import FIGURES
+from cbmpc_ros.analysis.study import Study
+from cbmpc_ros.episodes.episode import Episode, Step, Trace
+from cbmpc_ros.episodes.store import RunReader
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.system import write_whole
+
+
+def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
+    """Write what can be read. Return the files, and the episodes that are damaged."""
+    episodes: list[Episode] = []
+    damaged: list[int] = []
+    with RunReader(folder, salvage=True) as run:
+        names = run.names
+        try:
+            count, unfinished = run.count(), run.unfinished()
+        except InputError:
+            count, unfinished = run.description["config"]["episodes"], None
+        for index in range(count):
+            try:
+                episodes.append(run.episode(index))
+            except InputError:
+                damaged.append(index)
+    traces = [(episode.index, episode.trace) for episode in episodes]
+    traces += [(count, unfinished[1])] if unfinished else []
+    summaries = [episode.summary() for episode in episodes]
+    step_header = ["episode", "step", *names["states"], *names["inputs"]]
+    step_header += ["measured_reward", "status", "solve_time", "planned_slack", "latency"]
+    beliefs = (
+        [episode.index, *row]
+        for episode in episodes
+        for row in zip(
+            names["parameters"],
+            episode.sample.parameters,
+            episode.sample.mean,
+            episode.sample.std,
+            strict=True,
+        )
+    )
+    files = [
+        _write(
+            out / "episodes.csv",
+            list(summaries[0]) if summaries else ["index"],
+            (s.values() for s in summaries),
+        ),
+        _write(out / "steps.csv", step_header, (row for pair in traces for row in _steps(*pair))),
+        _write(out / "parameters.csv", ["episode", "parameter", "sample", "mean", "std"], beliefs),
+    ]
+    return files, damaged
+
+
+def export_study(study: Study, out: Path) -> list[Path]:
+    regrets = {method: study.regret(method) for method in study.figures}
+    rows = (
+        [
+            experiment,
+            method,
+            episode,
+            regrets[method][row, episode],
+            *(figures[name][row, episode] for name in FIGURES),
+        ]
+        for row, experiment in enumerate(study.experiments)
+        for method, figures in study.figures.items()
+        for episode in range(study.manifest["episodes"])
+    )
+    return [
+        _write(
+            out / "experiments.csv", ["experiment", "method", "episode", "regret", *FIGURES], rows
+        )
+    ]
+
+
+def _steps(index: int, trace: Trace) -> Iterator[list[Any]]:
+    """A row a state, with the input that was applied at it. The last has the terminal reward."""
+    states, inputs = trace.states, trace.inputs.shape[1]
+    for number, row in enumerate(trace.table):
+        step = Step.from_row(row, inputs)
+        report = step.status.name.lower(), step.solve_time, step.slack, step.latency
+        yield [index, number, *states[number], *step.input, step.reward, *report]
+    yield [index, len(trace.table), *states[-1], *[""] * inputs, trace.final_reward, *[""] * 4]
+
+
+def _write(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> Path:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    write_whole(path, text.getvalue().encode())
+    return path
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet would run this as a formula.
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    if isinstance(value, float):
+        return "" if math.isnan(value) else float(value)
+    return int(value)

@@ -1,0 +1,13 @@
+task: rover.py  # relative to this file
+method: guarded
+episodes: 15
+
+settings:
+  radius: 0.7
+
+caution:
+  delta: 0.02
+  delta_growth: 0.02
+  delta_max: 0.1
+  c1: 100
+  c2: 100
