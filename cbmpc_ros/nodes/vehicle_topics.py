@@ -1,0 +1,39 @@
+"""The vehicle's own topics, and what the links over ROS share."""
+
+from importlib import import_module
+from typing import Any
+
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from cbmpc_ros.errors import InputError
+
+REWARD = "vehicle/reward"
+STATUS = "vehicle/status"
+TRUTH = "rotorpy/pose"
+# The `ros` link's, after its prefix.
+PREFIX = "vehicle"
+ODOMETRY, ENABLED, BATTERY = "odometry", "enabled", "battery"
+ATTITUDE, THRUST, HANDOVER = "attitude", "thrust", "handover"
+
+
+def incoming() -> QoSProfile:
+    """Best effort, since a reliable subscriber silently gets nothing from such a publisher."""
+    return QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
+
+
+def outgoing() -> QoSProfile:
+    """Reliable, which suits subscribers of both kinds, and with no backlog of old setpoints."""
+    return QoSProfile(depth=1, reliability=ReliabilityPolicy.RELIABLE)
+
+
+def import_messages(module: str, stack: str, mend: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise InputError(f"`vehicle.stack: {stack}` needs the package {package}. {mend}") from error
+
+
+def px4_topic(name: str, version: int) -> str:
+    """Return the name under which PX4 has a topic whose message has this MESSAGE_VERSION."""
+    return f"{name}_v{version}" if version else name

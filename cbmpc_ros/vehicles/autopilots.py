@@ -1,0 +1,70 @@
+"""How the autopilots differ: their modes, their parameters and what thrust means to them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cbmpc_ros.errors import InputError
+
+
+class Mode(NamedTuple):
+    """A flight mode by MAVROS's name, and by the numbers of MAV_CMD_DO_SET_MODE."""
+
+    name: str
+    main: int
+    sub: int = 0
+
+
+@dataclass(frozen=True)
+class Autopilot:
+    """`boosts`: it raises the thrust for tilt. `needs_stream`: setpoints come before the switch.
+
+    `switch` is the parameter, the bit of it that must be set, and what happens otherwise.
+    """
+
+    name: str
+    engage: str
+    boosts: bool = False
+    needs_stream: bool = True
+    obeying: tuple[Mode, ...] = ()
+    handovers: Mapping[str, Mode] = field(default_factory=dict)
+    hover_parameter: str = ""
+    switch: tuple[str, int, str] = ("", 0, "")
+
+    @property
+    def parameters(self) -> tuple[str, str]:
+        return self.hover_parameter, self.switch[0]
+
+    def check(self, values: Mapping[str, float]) -> float | None:
+        """Refuse parameters under which setpoints are misread. Return a usable hover thrust."""
+        name, bit, otherwise = self.switch
+        value = int(values[name]) if abs(values[name]) < 2**31 else 0
+        if not value & bit:
+            raise InputError(
+                f"{self.name}'s parameter {name} is {value}, so {otherwise}. "
+                f"Set it to {value | bit} on the autopilot."
+            )
+        hover = values[self.hover_parameter]
+        return hover if 0.05 <= hover <= 0.9 else None
+
+
+PX4 = Autopilot(
+    "PX4",
+    "switch to OFFBOARD",
+    obeying=(Mode("OFFBOARD", 6),),
+    handovers={"hold": Mode("AUTO.LOITER", 4, 3), "land": Mode("AUTO.LAND", 4, 6)},
+    hover_parameter="MPC_THR_HOVER",
+    switch=("MAV_FWDEXTSP", 1, "it would drop every setpoint"),
+)
+ARDUCOPTER = Autopilot(
+    "ArduCopter",
+    "switch to GUIDED",
+    boosts=True,
+    needs_stream=False,
+    obeying=(Mode("GUIDED", 4), Mode("GUIDED_NOGPS", 20)),
+    # Not LOITER, which climbs or sinks with wherever the pilot's throttle stick was left.
+    handovers={"hold": Mode("BRAKE", 17), "land": Mode("LAND", 9)},
+    hover_parameter="MOT_THST_HOVER",
+    switch=("GUID_OPTIONS", 8, "it would read thrust as a climb rate"),
+)
+UNKNOWN = Autopilot("The autopilot", "hand over control")

@@ -1,0 +1,94 @@
+"""One episode on a vehicle: cuts the odometry into steps, and records what really acted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import Step, Trace
+from cbmpc_ros.episodes.recorder import Recorder
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Config
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.tasks import drone, flight_model
+from cbmpc_ros.vehicles.frames import Odometry
+
+
+def flight_box(model: Model) -> tuple[Array, Array]:
+    """Return the bounds on position, after checking that a vehicle can fly the task."""
+    if model.state_names not in (drone.STATES, flight_model.STATES) or (
+        model.input_names != drone.INPUTS
+    ):
+        raise InputError(
+            f"The task '{model.name}' cannot be flown: a vehicle needs the states and inputs of "
+            "the task `flight`. Use that task, or `plant: simulation`."
+        )
+    lower, upper = model.state_lower[:3], model.state_upper[:3]
+    if not np.isfinite(upper - lower).all():
+        raise InputError(
+            f"The task '{model.name}' has no flight box to put a geofence round. "
+            "Bound px, py and pz on both sides."
+        )
+    return lower, upper
+
+
+def task_state(model: Model, motion: Array, acting: Array) -> Array:
+    return np.concatenate([motion, acting])[: model.nx]
+
+
+class Flight:
+    """Steps follow the odometry's stamps, so that jitter on the way is not learnt as dynamics.
+
+    A command takes effect when it arrives. Until then the last one goes on, and after a step
+    without any, the task's safe input. `wanted` is the input to send, and the caller keeps
+    `acting` at what it last sent.
+    """
+
+    def __init__(self, model: Model, config: Config, odometry: Odometry, acting: Array) -> None:
+        self._model, self._deadline = model, config.ros.deadline * model.dt
+        self._began = odometry.stamp
+        self._last = odometry.stamp, odometry.motion()
+        self.recorder = Recorder(model, config, task_state(model, self._last[1], acting))
+        self.wanted = self.acting = acting
+        self._command: Command | None = None
+        self._latency = self._reward = self.final_reward = np.nan
+
+    def command(self, command: Command, latency: float) -> None:
+        self._latency = latency
+        if latency <= self._deadline:
+            self._command, self.wanted = command, self._model.clip(command.input)
+
+    def sense(self, reward: float) -> None:
+        """Take a reading: for the present step or, after the last, for the final state."""
+        stage, terminal = self._model.prior.noise[-2:] > 0
+        if self.recorder.outcome is None:
+            self._reward = reward if stage else np.nan
+        elif terminal and np.isnan(self.final_reward):
+            self.final_reward = reward
+
+    def advance(self, odometry: Odometry) -> Iterator[Step]:
+        """Close the steps whose ends are nearer to this sample than they will be to the next."""
+        (before, old), new = self._last, odometry.motion()
+        self._last, gap = (odometry.stamp, new), odometry.stamp - before
+        model, recorder = self._model, self.recorder
+        while recorder.outcome is None:
+            end = self._began + (len(recorder.steps) + 1) * model.dt
+            if end > odometry.stamp + min(gap / 2, model.dt / 5):
+                return
+            motion = old + (new - old) * (end - before) / gap
+            command = self._command or Command(self.acting, Status.MISSED)
+            if self._command is None:
+                self.wanted = model.safe_input(task_state(model, motion, self.acting))
+            following = self.acting if self._command else self.wanted
+            report = command.status, command.solve_time, command.slack, self._latency
+            step = Step(self.acting, task_state(model, motion, following), self._reward, *report)
+            recorder.add(step)
+            self._command, self._latency, self._reward = None, np.nan, np.nan
+            yield step
+
+    def trace(self, outcome: str, steps: int | None = None) -> Trace:
+        """Return the episode, or only its first steps."""
+        trace = self.recorder.trace(outcome, self.final_reward)
+        return trace if steps is None else replace(trace, table=trace.table[:steps])

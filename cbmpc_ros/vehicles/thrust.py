@@ -1,0 +1,61 @@
+"""From a vertical acceleration to a thrust between 0 and 1, with the hover thrust estimated."""
+
+import numpy as np
+
+from cbmpc_ros.tasks.drone import GRAVITY
+from cbmpc_ros.vehicles.frames import Odometry
+
+_LEAST, _MOST = 0.02, 1.0
+_HOVER_RANGE = 0.05, 0.9
+# The least cosine of the tilt that is made up for: 60 degrees.
+_STEEPEST = 0.5
+# Standard deviations: the first guess's and its drift in a second, as fractions of the gain; the
+# measured climb rate's; and unmodelled acceleration's, at rest and for each m/s of speed.
+_GUESS, _DRIFT, _CLIMB_NOISE, _GUSTS, _DRAG = 0.3, 0.005, 0.05, 0.1, 1.5
+
+
+class ThrustMap:
+    """A Kalman filter on v̇z = gain·lift − g, where lift is the thrust's vertical part.
+
+    The hover thrust is g / gain. Drag looks like a change of gain, so fast flight counts little.
+    """
+
+    def __init__(self, hover: float) -> None:
+        self._estimate = np.array([0.0, GRAVITY / hover])
+        self._covariance = np.diag([0.0, (_GUESS * self._estimate[1]) ** 2])
+        self._lift = hover
+        self._stamp: float | None = None
+
+    @property
+    def hover(self) -> float:
+        return GRAVITY / float(self._estimate[1])
+
+    def command(self, acceleration: float, upright: float, boosted: bool) -> tuple[float, float]:
+        """Return the thrust to send, and the acceleration that is left after its limits.
+
+        `upright` is the cosine of the tilt. A `boosted` autopilot divides by it itself.
+        """
+        upright = max(upright, _STEEPEST)
+        wanted = self.hover * (1 + acceleration / GRAVITY)
+        self._lift = min(max(wanted, _LEAST), _MOST * upright)
+        if self._lift != wanted:
+            acceleration = GRAVITY * (self._lift / self.hover - 1)
+        return self._lift if boosted else self._lift / upright, acceleration
+
+    def update(self, odometry: Odometry, learn: bool) -> None:
+        """Take a measurement that followed the last command. Without `learn`, only time passes."""
+        first, climb = self._stamp is None, odometry.velocity[2]
+        dt = 0.0 if self._stamp is None else odometry.stamp - self._stamp
+        self._stamp = odometry.stamp
+        x, p = self._estimate, self._covariance
+        p[1, 1] += (_DRIFT * x[1]) ** 2 * dt
+        if first or not learn:
+            x[0], self._covariance = climb, np.diag([_CLIMB_NOISE**2, p[1, 1]])
+            return
+        step = np.array([[1.0, self._lift * dt], [0.0, 1.0]])
+        x, p = step @ x - (GRAVITY * dt, 0.0), step @ p @ step.T
+        p[0, 0] += (_GUSTS**2 + _DRAG**2 * odometry.velocity @ odometry.velocity) * dt
+        gain = p[0] / (p[0, 0] + _CLIMB_NOISE**2)
+        x += gain * (climb - x[0])
+        x[1] = min(max(x[1], GRAVITY / _HOVER_RANGE[1]), GRAVITY / _HOVER_RANGE[0])
+        self._estimate, self._covariance = x, p - np.outer(gain, p[0])

@@ -1,0 +1,117 @@
+"""The supervisor, the MAVLink link and the emulator in one process, on a simulated clock.
+
+The messages are real and cross a loopback socket, but no result depends on the machine's load.
+"""
+
+import socket
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import score
+from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.mpc.controller import Controller
+from cbmpc_ros.vehicles.emulation.server import MavlinkServer
+from cbmpc_ros.vehicles.emulation.world import World
+from cbmpc_ros.vehicles.mavlink import MavlinkLink
+from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
+
+
+def free_url():
+    with socket.socket(type=socket.SOCK_DGRAM) as trial:
+        trial.bind(("127.0.0.1", 0))
+        return f"udpin:127.0.0.1:{trial.getsockname()[1]}"
+
+
+class Rig:
+    """`policy(step, state)` stands for the controller, and may return None."""
+
+    def __init__(self, kind="px4", config="flight", **overrides):
+        given = {key.replace("__", "."): value for key, value in overrides.items()}
+        url = free_url()
+        fixed = {"plant": "rotorpy", "vehicle.stack": "mavlink", "vehicle.url": url}
+        self.setup = load(config, {**fixed, "vehicle.rotorpy.autopilot": kind, **given})
+        self.model, config = self.setup.model, self.setup.config
+        self.world = World(self.setup)
+        self.autopilot, self.airframe = self.world.autopilot, self.world.airframe
+        self.link = MavlinkLink(config.vehicle)
+        self.server = MavlinkServer(self.autopilot, url)
+        self.supervisor = Supervisor(self.model, config, self.link, self)
+        self.start = self.model.draw_start(np.random.default_rng(0))
+        self.policy, self.sensing = lambda step, state: None, True
+        self.at_start, self.asked, self.step = None, None, None
+        self.traces, self.warnings, self.path = [], [], []
+
+    def close(self):
+        self.link.close()
+        self.server.close()
+
+    def wait_at(self, state):
+        self.at_start = state
+
+    def observe(self, step, state, last, wants_command):
+        self.step, self.asked = step, (step, state) if wants_command else None
+
+    def finish(self, trace):
+        self.traces.append(trace)
+        self.asked = self.step = None
+
+    def warn(self, text):
+        self.warnings.append(text)
+
+    def tick(self):
+        self.server.receive()
+        if reading := self.autopilot.step():
+            self.server.publish(reading)
+        self.path.append(self.airframe.state["x"])
+        if self.sensing and self.airframe.steps % 10 == 0:
+            self.supervisor.sense(self.world.sense())
+        self.supervisor.tick(self.airframe.time)
+        asked, self.asked = self.asked, None
+        if asked and (command := self.policy(*asked)):
+            self.supervisor.command(command, 0.0)
+
+    def until(self, condition, seconds=40):
+        end = self.airframe.time + seconds
+        while not condition():
+            assert self.airframe.time < end, (self.supervisor.stage, self.supervisor.advice)
+            self.tick()
+
+    def wait(self, seconds):
+        for _ in range(round(100 * seconds)):
+            self.tick()
+
+    def prepare(self):
+        self.at_start = None
+        self.supervisor.prepare(self.start)
+
+    def engage(self):
+        """Do as the operator does."""
+        self.until(
+            lambda: self.supervisor.stage is Stage.STANDBY and self.autopilot.switch("external")
+        )
+        self.until(lambda: self.supervisor.stage is not Stage.STANDBY)
+
+    def begin(self, steps=0):
+        """Fly the first steps of an episode."""
+        self.prepare()
+        self.engage()
+        self.supervisor.run()
+        self.until(lambda: self.step == steps)
+
+    def learn(self, count):
+        """Yield episodes flown with the real estimator and controller."""
+        setup = self.setup
+        learner, controller = Learner(setup), Controller(self.model, setup.config)
+        self.policy = controller.command
+        for index in range(count):
+            self.prepare()
+            if self.supervisor.stage is Stage.WAITING:
+                self.engage()
+            self.until(lambda: self.at_start is not None)
+            sample = learner.sample()
+            controller.begin(sample, self.at_start, index, hint=controller.hint)
+            self.supervisor.run()
+            self.until(lambda index=index: len(self.traces) > index)
+            learner.learn(self.traces[-1])
+            yield score(self.model, setup.config.caution, index, self.traces[-1], sample)
