@@ -29,20 +29,25 @@ def set_flight_dynamics(
 
     velocity, thrust = motion[3:6], task.u[2] + delay / dt * (last[2] - task.u[2])
     lean = GRAVITY * ca.vertcat(task["pitch"], -task["roll"])
+    wanted = GRAVITY * ca.vertcat(task.u[1], -task.u[0])
     wind = task.parameter("wind", (2, len(wind_heights)), std=0.5)
     horizontal = wind @ bumps(task["pz"], wind_heights, wind_width)
     horizontal += task.parameter("tilt_gain", 2, std=0.1) * lean
+    # A vehicle that turns faster than stated also accelerates sooner within the step.
+    horizontal += task.parameter("tilt_lead", 2, std=0.1) * (wanted - lean)
     vertical = task.parameter("thrust_gain", std=0.2) * thrust
+    vertical += task.parameter("thrust_lag", std=0.2) * (last[2] - task.u[2])
     acceleration = ca.vertcat(horizontal, vertical) + task.parameter("bias", 3, std=0.3)
     following += times(e, acceleration - task.parameter("drag", 3, mean=0.1, std=0.2) * velocity)
 
-    # Columns: the command's lead over the angle, the rate, the command's change, and a trim.
-    spread = np.array([[0.15, 0.02, 0.15, 0.005], [1.5, 0.3, 1.5, 0.05]])
-    for axis, name in enumerate(("roll", "pitch")):
+    # Columns: the command's lead over the angle, the rate, the command's change, a trim, the
+    # angle (a steady gain other than 1), and the speed along the lean (the air's moment).
+    spread = np.outer([1, 10], [0.08, 0.015, 0.15, 0.01, 0.06, 0.005])
+    for axis, (name, speed) in enumerate((("roll", -velocity[1]), ("pitch", velocity[0]))):
         angle, rate, command = motion[6 + axis], motion[8 + axis], task.u[axis]
-        features = ca.vertcat(command - angle, rate, last[axis] - command, 1)
+        features = ca.vertcat(command - angle, rate, last[axis] - command, 1, angle, speed)
         following[[6 + axis, 8 + axis]] += (
-            task.parameter(f"{name}_response", (2, 4), std=spread) @ features
+            task.parameter(f"{name}_response", spread.shape, std=spread) @ features
         )
     task.set_dynamics(
         ca.vertcat(following, task.u), noise=np.repeat([*noise, 0.0], [3, 3, 2, 2, 3])
