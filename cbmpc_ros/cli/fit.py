@@ -1,0 +1,98 @@
+"""`cbmpc fit`."""
+
+import math
+import shlex
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cbmpc_ros.analysis.fitting.columns import read_map
+from cbmpc_ros.analysis.fitting.fit import Fit, fit
+from cbmpc_ros.analysis.fitting.logs import Log, read_log
+from cbmpc_ros.analysis.fitting.own_runs import OtherTask
+from cbmpc_ros.analysis.fitting.summary import describe, describe_log, in_words
+from cbmpc_ros.cli.common import Result, overrides, progress
+from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.prior_file import is_prior_file, write_prior
+from cbmpc_ros.system import new_results_folder, write_whole
+from cbmpc_ros.tasks.drone_logs import rules_for
+from cbmpc_ros.tasks.log_rules import FITTED_AS, LogRules
+
+
+def main(options: Namespace) -> Result:
+    _check(options)
+    task = FITTED_AS.get(options.task, options.task)
+    try:
+        setup, rules, logs = _read(task, options)
+    except OtherTask:
+        if task == options.task:
+            raise
+        # These are episodes of the very task that was named, if of any.
+        task = options.task
+        setup, rules, logs = _read(task, options)
+    count = len(options.logs)
+    result = fit(rules, setup.prior, logs[:count], logs[count:], options.delay)
+    for log in (*result.logs, *(validation.log for validation in result.validations)):
+        progress(describe_log(log, setup.model.dt))
+
+    out = options.out or new_results_folder("fits", setup.model.name) / "prior.json"
+    data = describe(setup.model, result)
+    _write(out, setup, result, data)
+    settings = [part for assignment in options.set for part in ("--set", assignment)]
+    use = shlex.join(["cbmpc", "run", task, *settings, "--prior-file", str(out)])
+    data |= {"task": task, "out": str(out), "use": use, "plot": None}
+    lines = [in_words(setup.model, data), ""]
+    if result.validations:
+        from cbmpc_ros.analysis.fitting.plot import draw
+
+        data["plot"] = str(out.with_suffix(".validation.png"))
+        write_whole(Path(data["plot"]), draw(result.validations))
+        lines.append(f"The plot is in {data['plot']}.")
+    for concern in result.concerns:
+        progress(f"warning: {concern.message}")
+    lines += [
+        f"The prior is in {out}. It is for the config '{task}'. To start from it:",
+        f"  {use}",
+        "`cbmpc study` takes the same flag, and a config or a launch file takes `prior_file`.",
+    ]
+    if any(concern.kind != "undetermined" for concern in result.concerns):
+        lines.append("Settle the warnings above before this prior controls anything real.")
+    return Result(data, "\n".join(lines))
+
+
+def _check(options: Namespace) -> None:
+    if options.delay is not None and not 0 <= options.delay < math.inf:
+        raise InputError(f"--delay is {options.delay}. Give seconds, 0 or more.")
+    fitted = [path.resolve() for path in options.logs]
+    for path in options.logs:
+        if fitted.count(path.resolve()) > 1:
+            raise InputError(f"{path} is given twice, and would count twice. Give it once.")
+    out = options.out
+    if (
+        out
+        and out.exists()
+        and not (out.is_file() and (is_prior_file(out) or not out.stat().st_size))
+    ):
+        raise InputError(
+            f"--out is {out}, which exists and is not a prior file. Name another file."
+        )
+
+
+def _read(task: str, options: Namespace) -> tuple[Setup, LogRules, list[Log]]:
+    setup = load(task, overrides(options))
+    rules = rules_for(setup.model)
+    columns = read_map(options.columns, rules) if options.columns else None
+    logs = [read_log(path, rules, columns) for path in (*options.logs, *options.validate)]
+    return setup, rules, logs
+
+
+def _write(out: Path, setup: Setup, result: Fit, data: dict[str, Any]) -> None:
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Name another file.") from None
+    notes = {key: data[key] for key in ("logs", "delay_s")}
+    notes |= {"settings": setup.settings, "warnings": list(map(asdict, result.concerns))}
+    write_prior(out, setup.model, result.prior, notes)

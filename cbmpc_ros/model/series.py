@@ -1,0 +1,96 @@
+"""One recorded quantity on its own clock."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+
+# Loggers write huge numbers for "no value", and one would swamp a running integral.
+_LARGEST = 1e12
+
+
+class Series:
+    """Samples in time order, without the missing ones. Nothing is made up across a gap.
+
+    A gap is a pause longer than `patience` seconds and than 1.8 usual intervals.
+    """
+
+    def __init__(self, times: Array, values: Array, patience: float = 0.0) -> None:
+        times, values = np.asarray(times, dtype=float), np.asarray(values, dtype=float)
+        kept = np.isfinite(times) & (np.abs(values) < _LARGEST)
+        if not kept.all():
+            times, values = times[kept], values[kept]
+        if (np.diff(times) <= 0).any():
+            # Of two samples at one time, the later one stands.
+            times, latest = np.unique(times[::-1], return_index=True)
+            values = values[::-1][latest]
+        self.times, self.values, self.patience = times, values, patience
+
+    def __len__(self) -> int:
+        return self.times.size
+
+    @cached_property
+    def interval(self) -> float:
+        """The usual time between two samples."""
+        return float(np.median(np.diff(self.times))) if len(self) > 1 else 0.0
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The length of each pause between samples that is a gap, and 0 for the others."""
+        pauses = np.diff(self.times)
+        return np.where(pauses > max(self.patience, 1.8 * self.interval), pauses, 0.0)
+
+    def like(self, values: Array) -> "Series":
+        """Return other values at the same times."""
+        return Series(self.times, values, self.patience)
+
+    def between(self, start: float, end: float) -> "Series":
+        part = slice(*np.searchsorted(self.times, [start, end]))
+        return Series(self.times[part], self.values[part], self.patience)
+
+    def at(self, times: Array) -> Array:
+        """Interpolate linearly. NaN in a gap and beyond the ends."""
+        if np.array_equal(times, self.times):
+            return self.values
+        if len(self) < 2:
+            return np.full(times.shape, np.nan)
+        left = self._left(times)
+        near = np.minimum(np.abs(times - self.times[left]), np.abs(self.times[left + 1] - times))
+        inside = (times >= self.times[0]) & (times <= self.times[-1]) & (self.gaps[left] == 0)
+        known = inside | (near <= 0.01 * self.interval)
+        return np.where(known, np.interp(times, self.times, self.values), np.nan)
+
+    def latest(self, times: Array) -> Array:
+        """Return the last value at or before each time, however old: for flags and counters."""
+        return self.values[np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)]
+
+    def mean(self, starts: Array, length: float, held: bool = True) -> Array:
+        """Average over windows, with each sample held or else joined to the next by a line."""
+        if len(self) < 2:
+            return np.full(starts.shape, np.nan)
+        ends, slack = starts + length, 0.01 * min(self.interval, length)
+        pauses = np.diff(self.times)
+        slopes = np.zeros(pauses.size) if held else np.diff(self.values) / pauses
+        areas = (self.values[:-1] + slopes * pauses / 2) * (pauses - self.gaps)
+        total, lost = np.r_[0.0, np.cumsum(areas)], np.r_[0.0, np.cumsum(self.gaps)]
+
+        def integral(times: Array) -> Array:
+            left = self._left(times)
+            past = (times - self.times[left]) * (self.gaps[left] == 0)
+            return total[left] + (self.values[left] + slopes[left] * past / 2) * past
+
+        missed = np.interp(ends, self.times, lost) - np.interp(starts, self.times, lost)
+        known = (starts >= self.times[0] - slack) & (ends <= self.times[-1] + slack)
+        means = (integral(ends) - integral(starts)) / length
+        return np.where(known & (missed <= slack), means, np.nan)
+
+    def rate(self) -> "Series":
+        """Differentiate by central differences."""
+        if len(self) < 3:
+            return self.like(np.full(len(self), np.nan))
+        beside_gap = np.r_[self.gaps, 0.0] + np.r_[0.0, self.gaps] > 0
+        return self.like(np.where(beside_gap, np.nan, np.gradient(self.values, self.times)))
+
+    def _left(self, times: Array) -> Array:
+        return np.clip(np.searchsorted(self.times, times, "right") - 1, 0, len(self) - 2)
