@@ -5,11 +5,12 @@ import os
 import random
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -174,3 +175,22 @@ class Probe:
             if future.done():
                 return future.result()
         raise AssertionError(f"{name} does not answer")
+
+
+def _count(folder, query):
+    try:
+        with closing(
+            sqlite3.connect(f"{(folder / 'run.sqlite').as_uri()}?mode=ro", uri=True)
+        ) as db:
+            return db.execute(query).fetchone()[0]
+    except sqlite3.OperationalError:
+        return 0
+
+
+def finished(folder):
+    """Return how many episodes a live run has stored."""
+    return _count(folder, "SELECT count(*) FROM episodes WHERE outcome IS NOT NULL")
+
+
+def steps_stored(folder):
+    return _count(folder, "SELECT count(*) FROM steps")

@@ -48,9 +48,20 @@ def unblob(content: bytes) -> Array:
     return np.frombuffer(content, dtype="<f8").astype(float)
 
 
-def checksum(trace: Trace) -> int:
-    """Cover what the posterior is rebuilt from; SQLite itself checks only its structure."""
-    numbers = np.concatenate([trace.start, trace.table.ravel(), [trace.final_reward]])
+def checksum(episode: Episode) -> int:
+    """Cover every number of an episode, since SQLite checks only its own structure."""
+    trace, sample = episode.trace, episode.sample
+    scalars = [
+        trace.final_reward,
+        trace.mean_reward,
+        episode.reward,
+        episode.penalty,
+        episode.max_slack,
+        episode.margin,
+    ]
+    numbers = np.concatenate(
+        [sample.parameters, sample.mean, sample.std, trace.start, trace.table.ravel(), scalars]
+    )
     # SQLite keeps neither the bits of a NaN nor the sign of a zero.
     return zlib.crc32(blob(np.where(np.isnan(numbers), np.inf, numbers + 0.0)))
 
@@ -117,20 +128,18 @@ class RunReader:
 
     def episode(self, index: int) -> Episode:
         query = (
-            "SELECT outcome, final_reward, mean_reward, checksum, reward, penalty, max_slack, "
+            "SELECT outcome, checksum, final_reward, mean_reward, reward, penalty, max_slack, "
             "margin FROM episodes WHERE episode = ?"
         )
         with self._explained():
-            outcome, *rewards, stored, reward, penalty, max_slack, margin = self._db.execute(
-                query, (index,)
-            ).fetchone()
+            outcome, stored, *scalars = self._db.execute(query, (index,)).fetchone()
+            final, mean, reward, penalty, slack, margin = np.array(scalars, dtype=float).tolist()
             sample, start, table = self._data(index)
-            trace = Trace(start, table, outcome, *np.array(rewards, dtype=float).tolist())
-            if checksum(trace) != stored:
+            trace = Trace(start, table, outcome, final, mean)
+            episode = Episode(index, reward, penalty, slack, margin, trace, sample)
+            if checksum(episode) != stored:
                 raise ValueError(f"episode {index} fails its checksum")
-            return Episode(
-                index, float(reward), float(penalty), float(max_slack), float(margin), trace, sample
-            )
+            return episode
 
     def unfinished(self) -> tuple[Sample, Trace] | None:
         """Return what there is of an episode that began and did not end."""

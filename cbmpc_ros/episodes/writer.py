@@ -120,7 +120,7 @@ class RunWriter(RunReader):
                         trace.final_reward,
                         trace.mean_reward,
                         *figures,
-                        checksum(trace),
+                        checksum(episode),
                         index,
                     ),
                 )

@@ -84,7 +84,7 @@ def is_polynomial(expression: ca.SX, point: ca.SX, degree: int) -> bool:
 
 
 def _has_jump(expression: ca.SX, point: ca.SX) -> bool:
-    """Say whether a comparison, a sign or a rounding acts on the given symbols."""
+    """Say whether a comparison, a sign, a kink or a rounding acts on the given symbols."""
     jumps = {
         ca.OP_LT,
         ca.OP_LE,
@@ -94,6 +94,10 @@ def _has_jump(expression: ca.SX, point: ca.SX) -> bool:
         ca.OP_FLOOR,
         ca.OP_CEIL,
         ca.OP_FMOD,
+        ca.OP_FABS,
+        ca.OP_FMIN,
+        ca.OP_FMAX,
+        ca.OP_COPYSIGN,
     }
     function = ca.Function("jumps", [point], [expression], {"allow_free": True})
     found = [k for k in range(function.n_instructions()) if function.instruction_id(k) in jumps]

@@ -1,0 +1,117 @@
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from toys import cart
+
+from cbmpc_ros import InputError, Task
+from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signature import changed_parts, signature
+
+MISTAKES = {
+    r"shape of the dynamics is \(3, 1\). It must be a vector of 2": lambda t: t.set_dynamics(
+        [1, 2, 3], noise=1
+    ),
+    "'v' is missing from the dynamics": lambda t: t.set_dynamics({"p": 0}, noise=1),
+    "Did you mean 'v'": lambda t: t["vv"],
+    "not linear in its parameters: see 'mass'": lambda t: t.set_dynamics(
+        t.x / t.parameter("mass"), noise=1
+    ),
+    "see 'a', 'b'": lambda t: t.set_reward(stage=t.parameter("a") * t.parameter("b")),
+    "see 'edge'": lambda t: t.set_reward(stage=t["p"] > t.parameter("edge")),
+    "not positive semi-definite: it has the eigenvalue -1": lambda t: t.parameter(
+        "c", 2, covariance=[[1, 2], [2, 1]]
+    ),
+    "not symmetric": lambda t: t.parameter("c", 2, covariance=[[1, 0.5], [0, 1]]),
+    "is negative": lambda t: t.parameter("c", std=-1),
+    "declared twice": lambda t: t.parameter("push"),
+    "terminal reward may use only .* Remove the use of inputs": lambda t: t.set_reward(
+        terminal=t["a"]
+    ),
+    "Remove the use of parameters": lambda t: t.constrain(t["p"] * t.parameter("c"), 1),
+    "symbols made outside the task": lambda t: t.set_cost(stage=ca.SX.sym("stray")),
+    "is a comparison": lambda t: t.constrain(t["p"] <= 1),
+    "Give lower < upper": lambda t: t.bound("v", 1, -1),
+    "NaN or infinity comes out of the reward": lambda t: t.set_cost(stage=math.nan * t["p"]),
+    "'p' depends on unknown parameters but has no noise": lambda t: t.set_dynamics(
+        t.x * t.parameter("c", std=1), noise=0
+    ),
+}
+
+
+@pytest.mark.parametrize("expected", MISTAKES)
+def test_a_mistake_in_a_task_is_explained(expected):
+    task = cart()
+    with pytest.raises(InputError, match=expected):
+        MISTAKES[expected](task)
+        model = Model(task)
+        Regression(model, model.prior)
+
+
+@pytest.mark.parametrize(
+    "change,convex",
+    [
+        (lambda t: None, True),
+        (lambda t: t.set_cost(stage=ca.if_else(t.t < 3, 1, 2) * t["a"] ** 2), True),
+        (lambda t: t.set_cost(stage=(3 - t.t) * t["a"] ** 2), False),
+        (lambda t: t.set_cost(stage=t["a"] * t["p"]), False),
+        (lambda t: t.set_cost(stage=ca.fabs(t["a"])), False),
+        (
+            lambda t: t.set_reward(stage=t.parameter("c", mean=-1, std=1) * t["p"] ** 2, noise=1),
+            False,
+        ),
+        (lambda t: t.set_dynamics(t.x + ca.sign(t["v"]), noise=1), False),
+        (lambda t: t.constrain(t["v"] ** 2, 1), False),
+    ],
+)
+def test_only_a_convex_task_is_recognised_as_one(change, convex):
+    task = cart()
+    change(task)
+    assert Model(task).is_convex is convex
+
+
+def test_continuous_dynamics_match_an_ode_solver_to_second_order_in_the_parameters():
+    task = Task("pendulum", states=["angle", "rate"], inputs=["torque"], dt=0.05, steps=3)
+    drag = task.parameter("drag", std=1)
+    task.set_dynamics(
+        [task["rate"], task["torque"] - 9 * ca.sin(task["angle"]) - drag * task["rate"]],
+        noise=1,
+        continuous=True,
+    )
+    task.set_cost(stage=task.u**2)
+    task.bound("torque", -1, 1)
+    task.set_start(0)
+    model, errors = Model(task), []
+    for value in (0.0, 0.5, 1.0):
+        exact = solve_ivp(
+            lambda _, x, d=value: [x[1], 0.3 - 9 * np.sin(x[0]) - d * x[1]],
+            (0, 0.05),
+            [1, 2],
+            rtol=1e-11,
+            atol=1e-12,
+        )
+        errors.append(np.abs(model.step(0, [1, 2], [0.3], [value])[0] - exact.y[:, -1]).max())
+    assert errors[0] < 1e-6 and errors[2] < 3e-3
+    assert errors[2] / errors[1] == pytest.approx(4, rel=0.05)
+
+
+def test_a_random_start_fills_its_range():
+    task = cart()
+    task.set_start({"p": 0.5, "v": 0}, spread={"p": 0.1})
+    rng, model = np.random.default_rng(0), Model(task)
+    drawn = np.array([model.draw_start(rng) for _ in range(300)])
+    np.testing.assert_allclose(
+        [drawn.min(axis=0), drawn.max(axis=0)], [[0.4, 0], [0.6, 0]], atol=0.005
+    )
+
+
+def test_a_signature_names_the_part_that_changed():
+    changed = cart()
+    changed.set_cost(stage=0.11 * changed["a"] ** 2)
+    changed.bound("v", upper=3)
+    before = signature(Model(cart()))
+    assert changed_parts(before, signature(Model(changed))) == ["cost", "constraints"]
+    assert changed_parts(before, signature(Model(cart(reward=7.0)))) == []

@@ -1,0 +1,100 @@
+import re
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import ROOT, cbmpc, cbmpc_json
+
+from cbmpc_ros import InputError, load, run
+
+
+def test_the_drone_step_is_the_exact_solution_with_input_and_wind_held():
+    model, rng = load("drone").model, np.random.default_rng(0)
+    state, applied, wind = rng.normal(1, 0.5, 10), rng.normal(0, 0.3, 3), rng.normal(size=(2, 3))
+    gust = wind @ np.exp(-((state[2] - np.array([1, 2, 3])) ** 2) / 0.5)
+
+    def rate(_, x):
+        acceleration = [9.81 * x[7] + gust[0], -9.81 * x[6] + gust[1], applied[2]]
+        return np.r_[x[3:6], acceleration, x[8:], 80 * (applied[:2] - x[6:8]) - 8 * x[8:]]
+
+    exact = solve_ivp(rate, (0, 0.1), state, rtol=1e-11, atol=1e-12).y[:, -1]
+    theta = model.pack({"wind": wind}, model.prior.mean)
+    np.testing.assert_allclose(model.step(0, state, applied, theta)[0], exact, atol=1e-8)
+
+
+def test_an_episodes_figures_follow_from_its_states():
+    setup = load("drone", {"seed": 1, "truth.wind": 3.5, "episodes": 1})
+    (episode,) = run(setup)
+    states, sites = episode.trace.states, np.array(setup.settings["sites"])
+    information = setup.model.unpack(setup.truth())["information"]
+    reward = information @ np.exp(-((states[-1, :3] - sites) ** 2).sum(axis=1) / 2.88)
+    g = np.abs(states[:, [0, 1, 2, 6, 7]] - [0, 0, 2, 0, 0]) / [3.2, 3.2, 1.5, np.pi / 6, np.pi / 6]
+    rho = np.maximum(g - 0.98, 0)
+    assert episode.reward == pytest.approx(reward - 0.01 * (episode.trace.inputs**2).sum())
+    assert episode.penalty == pytest.approx(100 * rho.sum() + 100 * (rho**2).sum())
+    assert episode.unsafe and episode.margin == pytest.approx(1 - g.max())
+
+
+@pytest.mark.parametrize("name,solver", [("heater", "sparse"), ("rover", "acados")])
+def test_each_example_checks_learns_and_stays_safe(name, solver):
+    path = ROOT / "examples" / f"{name}.yaml"
+    checked = cbmpc_json("check", path)
+    assert checked["solver"] == solver and checked["warnings"] == []
+    episodes = list(run(load(path, {"episodes": 8})))
+    best = list(run(load(path, {"episodes": 8, "method": "oracle"})))
+    regret = [a.value - b.value for a, b in zip(best, episodes, strict=True)]
+    assert not any(e.unsafe or e.summary()["solver_failures"] for e in episodes)
+    assert np.mean(regret[-2:]) < regret[0] / 3
+    if name == "rover":
+        path = episodes[-1].trace.states[:, :2]
+        assert np.linalg.norm(path - [2, 0.1], axis=1).min() > 0.7 and path[-1, 0] > 3.5
+
+
+def test_the_task_in_the_docs_runs_from_another_folder(tmp_path, domain):
+    page = (ROOT / "docs" / "tasks.md").read_text()
+    for name, content in re.findall(r"```\w+\n# (\w+\.\w+)\n(.*?)```", page, flags=re.S):
+        (tmp_path / name).write_text(content)
+    episodes = cbmpc_json("run", "crane.yaml", "--episodes", 4, cwd=tmp_path)["episodes"]
+    assert [e["unsafe"] for e in episodes] == [False] * 4
+    assert episodes[-1]["reward"] > episodes[0]["reward"]
+
+
+def test_a_task_is_found_by_its_entry_point(tmp_path, monkeypatch):
+    info = tmp_path / "mine-1.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[cbmpc_ros.tasks]\nmy_cart = toys:cart\n")
+    (tmp_path / "c.yaml").write_text("task: my_cart\nsettings: {steps: 7}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert load(tmp_path / "c.yaml").model.steps == 7
+
+
+@pytest.mark.parametrize(
+    "code,expected",
+    [
+        ("def build(:\n", r"mine.py, line 1: "),
+        ("def build():\n    return 1 / 0\n", r"mine.py, line 2: ZeroDivisionError"),
+        ("def make(): ...\n", "has no function `build`"),
+        ("def build(): ...\n", "must end with `return task`"),
+        (
+            "from toys import Task\ndef build():\n    Task("
+            "'t', states='x', inputs=['u'], dt=1, steps=3)\n",
+            "mine.py, line 3: `states` must be a list",
+        ),
+    ],
+)
+def test_an_error_in_a_users_file_is_reported_by_its_line(tmp_path, code, expected):
+    (tmp_path / "mine.py").write_text(code)
+    (tmp_path / "c.yaml").write_text("task: mine.py\n")
+    with pytest.raises(InputError, match=expected):
+        load(tmp_path / "c.yaml")
+
+
+def test_the_sparse_solver_is_refused_for_a_nonlinear_task():
+    done = cbmpc("check", "drone", "--set", "solver=sparse")
+    assert done.returncode == 2 and "needs linear dynamics" in done.stderr
+
+
+def test_check_warns_of_a_step_too_long_for_the_uncertainty():
+    found = cbmpc_json("check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=3")
+    assert "misses the continuous dynamics of 'speed'" in found["warnings"][0]

@@ -1,0 +1,81 @@
+"""Small tasks for the tests, built without a config file."""
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros import Task
+from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.tightening import schedule
+from cbmpc_ros.model.config import Config
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Problem
+
+QUIET = {"ros.visualiser": False}
+
+
+def config(**values):
+    return Config.model_validate({"task": "toy", **values})
+
+
+def cart(steps=12, reward=1.0):
+    """A double integrator that is paid for distance, with a wall ahead: a convex QP."""
+    task = Task("cart", states=["p", "v"], inputs=["a"], dt=0.2, steps=steps)
+    push, gain = task.parameter("push", std=0.05), task.parameter("gain", mean=0.2, std=0.03)
+    task.set_dynamics(
+        [task["p"] + 0.2 * task["v"], task["v"] + gain * task["a"] + push], noise=0.002
+    )
+    task.set_reward(stage=task.parameter("pay", mean=reward, std=0.2) * task["p"], noise=0.1)
+    task.set_cost(stage=0.1 * task["a"] ** 2)
+    task.bound("p", -1.0, 1.0)
+    task.bound("a", -2.0, 2.0)
+    task.set_start([0.0, 0.0])
+    task.set_safe_input(-2 * task["v"])
+    return task
+
+
+def regression_task(rng, size=4, covariance=None):
+    """Two states and a reward over shared, correlated parameters."""
+    task = Task("regression", states=["a", "b"], inputs=["u"], dt=1.0, steps=5)
+    root = rng.normal(size=(size, size))
+    covariance = root @ root.T if covariance is None else covariance
+    theta = task.parameter("theta", size, mean=rng.normal(size=size), covariance=covariance)
+    a, b, u = task["a"], task["b"], task["u"]
+    task.set_dynamics(
+        [0.5 * a + theta[0] * ca.sin(b) + theta[1] * u, theta[1] * a + theta[2]], noise=[0.3, 0.1]
+    )
+    task.set_reward(stage=u + theta[3] * a * u, terminal=theta[3] * b, noise=0.2)
+    task.bound("u", -1, 1)
+    task.set_start(0.0)
+    return Model(task)
+
+
+def regression_data(rng, theta, count, scale=1.0):
+    """Return transitions of `regression_task`, and their whitened rows written out by hand."""
+    a, b, u = rng.normal(size=(3, count))
+    zero, one = np.zeros(count), np.ones(count)
+    noise = scale * rng.normal(size=(4, count)) * np.array([[0.3], [0.1], [0.2], [0.2]])
+    next_a = 0.5 * a + theta[0] * np.sin(b) + theta[1] * u + noise[0]
+    next_b = theta[1] * a + theta[2] + noise[1]
+    stage, terminal = u + theta[3] * a * u + noise[2], theta[3] * next_b + noise[3]
+    rows = np.vstack(
+        [
+            np.c_[np.sin(b), u, zero, zero, next_a - 0.5 * a] / 0.3,
+            np.c_[zero, a, one, zero, next_b] / 0.1,
+            np.c_[zero, zero, zero, a * u, stage - u] / 0.2,
+            np.c_[zero, zero, zero, next_b, terminal] / 0.2,
+        ]
+    )
+    data = Transitions(zero, np.c_[a, b], u[:, None], np.c_[next_a, next_b], np.c_[stage, terminal])
+    return data, rows[:, :-1], rows[:, -1]
+
+
+def problem(model, caution, state, theta=None, step=0):
+    margins = np.tile(schedule(caution, model.steps - 1 - step, 0)[:, None], model.ng)
+    theta = model.prior.mean if theta is None else theta
+    return Problem(step, np.array(state, dtype=float), theta, margins, caution.c1, caution.c2)
+
+
+def objective(model, posed, plan):
+    return posed.objective(
+        model, model.rollout(posed.state, plan.inputs, posed.parameters), plan.inputs
+    )
