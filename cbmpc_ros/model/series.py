@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Indices
 
 # Loggers write huge numbers for "no value", and one would swamp a running integral.
 _LARGEST = 1e12
@@ -92,5 +92,5 @@ class Series:
         beside_gap = np.r_[self.gaps, 0.0] + np.r_[0.0, self.gaps] > 0
         return self.like(np.where(beside_gap, np.nan, np.gradient(self.values, self.times)))
 
-    def _left(self, times: Array) -> Array:
+    def _left(self, times: Array) -> Indices:
         return np.clip(np.searchsorted(self.times, times, "right") - 1, 0, len(self) - 2)

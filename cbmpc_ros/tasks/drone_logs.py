@@ -100,8 +100,8 @@ class DroneRules(LogRules):
         target = _Attitude.of(signals, _commanded(QUATERNION), _commanded(EULER), attitude, options)
         if target is not None:
             found["roll_command"], found["pitch_command"] = target.tilt()
-        elif "yaw" not in signals and "qw" not in signals and options.frame == "enu":
-            # Without a heading to turn through, one tilt command means something by itself.
+        elif options.frame == "enu" and np.mean(np.abs(attitude.yaw().values) < 0.15) > 0.95:
+            # With no heading to turn through, one tilt command means something by itself.
             found |= {name: signals[name] for name in INPUTS[:2] if name in signals}
         if "vertical_acceleration" in signals:
             climb = signals["vertical_acceleration"]

@@ -12,6 +12,7 @@ import numpy as np
 
 from cbmpc_ros.analysis.fitting.columns import ColumnMap, Table
 from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.model.arrays import Array
 
 
 def is_bag(path: Path) -> bool:
@@ -76,7 +77,7 @@ def read_topics(reader: Any, columns: ColumnMap) -> Table:
         both[0, 1] < both[-1, 1] and (np.diff(both[:, 1]) >= 0).all() for both in times.values()
     )
     origin = min(both[0, int(stamped)] for both in times.values())
-    found = {}
+    found: dict[str, tuple[Array, Array]] = {}
     for topic, both in times.items():
         seconds = (both[:, int(stamped)] - origin) / 1e9
         read = {name: np.array(values[name]) for name in wanted[topic]}

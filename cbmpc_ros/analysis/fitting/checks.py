@@ -58,14 +58,20 @@ def undetermined(
 
 
 def surprises(model: Model, before: Prior, fitted: Prior) -> list[Concern]:
-    """Find parameters far outside their prior, which then holds the fit back or is being misled."""
+    """Find parameters and noise levels that are far from what the task states."""
     distances = np.abs(fitted.mean - before.mean) / np.where(before.std > 0, before.std, np.inf)
     names = model.parameter_names
     far = [names[i] for i in np.argsort(-distances) if distances[i] > 5]
-    if not far:
-        return []
-    message = (
-        f"The fit puts {listing(far)} up to {distances.max():.0f} standard deviations from the "
-        "prior. Check the columns' units and the config's settings, or widen that prior."
-    )
-    return [Concern("prior", message)]
+    loud = [model.output_names[i] for i in np.flatnonzero(fitted.noise > 10 * before.noise)]
+    found = []
+    if far:
+        found.append(
+            f"The fit puts {listing(far)} up to {distances.max():.0f} standard deviations from the "
+            "prior. Check the columns' units and the config's settings, or widen that prior."
+        )
+    if loud:
+        found.append(
+            f"The noise of {listing(loud)} comes out over ten times what the task states. Check "
+            "the columns' units, and that the model suits this system."
+        )
+    return [Concern("prior", message) for message in found]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip("#% \t\ufeff")).casefold()
 
 
-def _split(lines: Iterator[str] | list[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
+def _split(lines: Iterator[str] | list[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -200,7 +200,7 @@ def _careful(
     ):
         # The header again, where files were joined, or a row of units below it.
         return [np.nan] * len(cells)
-    values = []
+    values: list[float] = []
     for name, cell in zip(names, cells, strict=True):
         try:
             date = None if values else parse_date(cell)

@@ -87,8 +87,11 @@ def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
         counts = np.isfinite(residuals).sum(axis=0) * (stated > 0)
         # What the fit took out of the residuals is added back, as the predictions' variance.
         squares = np.nansum(residuals**2 + problem.variances(belief) / redundancy, axis=0)
-        # The stated level counts as one measurement, so that none comes out as zero.
-        noise = np.where(counts > 0, np.sqrt((squares + stated**2) / (counts + 1)), stated)
+        # The stated level steadies the estimate from a few measurements, and keeps it above zero.
+        weight = 10 / (10 + counts)
+        noise = np.where(
+            counts > 0, np.sqrt((squares + weight * stated**2) / (counts + weight)), stated
+        )
         if correct:
             redundancy = _redundancy(problem, residuals, noise)
     belief = update(model, prior, noise * np.sqrt(redundancy), problem.data).as_prior()

@@ -8,7 +8,7 @@ import numpy as np
 from cbmpc_ros.analysis.fitting import checks
 from cbmpc_ros.analysis.fitting.delay import LONGEST, delay_held, estimate_delay
 from cbmpc_ros.analysis.fitting.estimate import Estimate, Problem, estimate, with_drift
-from cbmpc_ros.analysis.fitting.logs import Concern, Log, listing
+from cbmpc_ros.analysis.fitting.logs import LEAST_STEPS, Concern, Log, listing
 from cbmpc_ros.analysis.fitting.mistakes import Judge, find_mistakes
 from cbmpc_ros.analysis.fitting.steps import join
 from cbmpc_ros.analysis.fitting.validation import Validation, validate
@@ -56,8 +56,8 @@ def fit(
     result = estimate(model, Problem(regression, before, data))
     if not result.counts.any():
         raise InputError(
-            " ".join(concern.message for concern in logs[0].concerns)
-            + " No state can be predicted from what is left. Name more columns with `--columns`."
+            "".join(f"{concern.message} " for concern in logs[0].concerns)
+            + "No noisy state can be predicted from the logs. Name more columns with `--columns`."
         )
     prior = result.prior
     if any(log.signals for log in logs):
@@ -70,9 +70,11 @@ def fit(
             seconds = log.steps.dropped[_GLITCHES]
             message = f"{log.path}: {seconds:.1f} s were left out {_GLITCHES}. Check the sensors."
             concerns.append(Concern("glitches", message))
-    if delay and shift > 0.25 * model.dt:
-        concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
-    concerns += checks.surprises(model, before, prior)
+    # A misread column explains an odd delay and odd parameters well enough.
+    if not any(concern.kind in ("sign", "units") for concern in concerns):
+        if delay and shift > 0.25 * model.dt:
+            concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
+        concerns += checks.surprises(model, before, prior)
     undetermined = checks.undetermined(model, regression, before, result)
     if undetermined:
         message = (
@@ -93,7 +95,7 @@ def _shifted(log: Log, shift: float) -> Log:
     if not log.signals or not shift:
         return log
     steps = log.signals.steps(shift)
-    if not steps.rows.size:
+    if steps.rows.size < LEAST_STEPS or shift >= np.ptp(steps.times):
         raise InputError(
             f"{log.path} is too short for a delay of over {shift:g} s. Check `--delay`."
         )

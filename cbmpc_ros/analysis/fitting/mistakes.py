@@ -22,6 +22,12 @@ _DEGREE = math.pi / 180
 _MISTAKES = {
     -1.0: ("sign", "likely wrong sign", "with the sign turned", "Check `sign` and the frame"),
     _DEGREE: ("units", "likely degrees taken for radians", "in degrees", "Add `unit: deg`"),
+    -_DEGREE: (
+        "units",
+        "likely degrees taken for radians, and a wrong sign,",
+        "in degrees with the sign turned",
+        "Add `unit: deg` and check `sign`",
+    ),
     1 / _DEGREE: ("units", "likely radians taken for degrees", "in radians", "Remove `unit: deg`"),
 }
 # Gains are sums, over the states, of the logarithm of a ratio of errors.
@@ -68,7 +74,7 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
         (group, factor)
         for group in _suspects(judge.model, signals, now)
         for factor in _MISTAKES
-        if factor < 0 or not set(group) & set(signals.rules.not_angles)
+        if factor == -1 or not set(group) & set(signals.rules.not_angles)
     ]
     for _ in range(_MOST_MISTAKES):
         best = _best_trial(excerpt, raw, now, trials)
@@ -129,9 +135,14 @@ def _best_trial(
             helpful.append((0.01 * len(group) - gains.sum(), group, factor, after))
     for _, group, factor, after in sorted(helpful, key=lambda trial: trial[0]):
         # Shrinking or turning a command that is nonsense helps too, but no more than removing it.
-        commands = tuple(name for name in group if name in excerpt.signals.rules.commands)
-        without = _scaled(_scaled(raw, group, factor), commands, 0.0)
-        if not commands or np.nansum(excerpt.misfit(without) - after) > _MARGIN:
+        rules, mended = excerpt.signals.rules, _scaled(raw, group, factor)
+        own = {*group} & {*rules.commands}
+        kin = {name for other in rules.groups if own & {*other} for name in other}
+        removals = {tuple(sorted(names & {*rules.commands} & raw.keys())) for names in (own, kin)}
+        if all(
+            np.nansum(excerpt.misfit(_scaled(mended, names, 0.0)) - after) > _MARGIN
+            for names in removals - {()}
+        ):
             return group, factor
     return None
 

@@ -85,7 +85,7 @@ def resample(
 
 def _whole(columns: Array) -> Mask:
     finite = np.isfinite(columns)
-    return finite[:, finite.any(axis=0)].all(axis=1)
+    return np.asarray(finite[:, finite.any(axis=0)].all(axis=1))
 
 
 def _account(tests: Mapping[str, Mask], grid: Grid, dt: float) -> dict[str, float]:

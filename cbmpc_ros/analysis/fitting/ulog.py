@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cbmpc_ros.analysis.fitting.columns import ColumnMap, Table
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.arrays import Array
 
 MAGIC = b"ULog\x01\x12\x35"
 
@@ -20,7 +21,7 @@ def read_ulog(path: Path, columns: ColumnMap) -> Table:
             log = ULog(file, topics)
     except Exception as error:
         raise InputError(f"{path} is a damaged ULog file ({error}). Download it again.") from error
-    found = {}
+    found: dict[str, tuple[Array, Array]] = {}
     for topic in sorted(log.data_list, key=lambda topic: -topic.multi_id):
         times = topic.data["timestamp"] / 1e6
         found |= {f"{topic.name}:{key}": (times, values) for key, values in topic.data.items()}
