@@ -82,7 +82,7 @@ class VisualiserNode(Follower):
         watched = [outlet.look() for outlet in self._outlets]
         drawing = any(outlet.viewers for outlet in self._drawn)
         self._subscribe(Observation, drawing or bool(self._diagnostics.viewers), depth=100)
-        self._subscribe(Sampled, drawing or bool(self._curves.uncertainty.viewers), depth=10)
+        self._subscribe(Sampled, drawing or bool(self._curves.uncertainty.viewers), depth=100)
         self._subscribe(Planned, bool(self._stage and self._stage.wants_plan), depth=1)
         watch = self._watch
         if any(watched):
