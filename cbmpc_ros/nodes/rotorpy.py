@@ -13,13 +13,14 @@ from cbmpc_ros.nodes import vehicle_topics as topics
 from cbmpc_ros.nodes.member import Member
 from cbmpc_ros.nodes.plants import check_emulated
 from cbmpc_ros.nodes.rotorpy_topics import TopicServer
+from cbmpc_ros.nodes.views.shapes import FRAME
 from cbmpc_ros.vehicles.emulation.airframe import STEP
 from cbmpc_ros.vehicles.emulation.world import World
 
 _STEPS_A_POSE, _STEPS_A_REWARD = 4, 10
 # Any further behind, and the simulated clock gives way: in a burst, no command could act.
 _MOST_STEPS_AT_ONCE = 3
-_REPORTED_LOSS_SECONDS = 0.5
+_REPORTED_LOSS_SECONDS, _LINGER_SECONDS = 0.5, 2.0
 
 
 class RotorpyNode(Member):
@@ -48,6 +49,13 @@ class RotorpyNode(Member):
         self.every(STEP / 2, self._tick)
 
     def close(self) -> None:
+        # Ctrl-C reaches all nodes at once, and the vehicle node still has to hand over.
+        now = time.monotonic()
+        latest, end = now + _LINGER_SECONDS, now + _LINGER_SECONDS / 5
+        while not self.done and (now := time.monotonic()) < min(end, latest):
+            self.node.executor.spin_once(timeout_sec=0.05)
+            if self._world.autopilot.mode == "external":
+                end = now + _LINGER_SECONDS / 5
         self._server.close()
         super().close()
 
@@ -79,7 +87,7 @@ class RotorpyNode(Member):
             self._rewards.publish(Float64(data=float(world.sense())))
         if airframe.steps % _STEPS_A_POSE == 0 and self._poses.get_subscription_count():
             truth = PoseStamped()
-            truth.header.stamp, truth.header.frame_id = self.node.get_clock().now().to_msg(), "map"
+            truth.header.stamp, truth.header.frame_id = self.node.get_clock().now().to_msg(), FRAME
             truth.pose.position = Point(**dict(zip("xyz", airframe.state["x"], strict=True)))
             truth.pose.orientation = Quaternion(
                 **dict(zip("xyzw", airframe.state["q"], strict=True))

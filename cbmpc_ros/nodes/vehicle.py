@@ -13,12 +13,12 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Stream
 from cbmpc_ros.mpc.controller import Command
 from cbmpc_ros.nodes import vehicle_topics as topics
-from cbmpc_ros.nodes.interface import Directive
+from cbmpc_ros.nodes.interface import Directive, Phase
 from cbmpc_ros.nodes.plant_side import PlantSide
 from cbmpc_ros.vehicles.handover import PATIENCE_SECONDS
 from cbmpc_ros.vehicles.link import Link
 from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
-from cbmpc_ros.vehicles.watchdog import place
+from cbmpc_ros.vehicles.watchdog import MANAGER, place
 
 # Well under the odometry's period, which polling would otherwise add to the delay.
 _TICK_SECONDS = 0.005
@@ -34,7 +34,7 @@ class VehicleNode(PlantSide):
         self._status = node.create_publisher(DiagnosticStatus, topics.STATUS, topics.outgoing())
         on_reward = self.guarded(lambda message: self._supervisor.sense(message.data))
         node.create_subscription(Float64, topics.REWARD, on_reward, topics.incoming())
-        self._directed = time.monotonic()
+        self._directed, self._orphaned = time.monotonic(), False
         self.listen(Directive, self._on_manager)
         self._said, self._said_at = "", time.monotonic()
         self.every(_TICK_SECONDS, lambda: self._supervisor.tick(time.monotonic()))
@@ -58,7 +58,8 @@ class VehicleNode(PlantSide):
         super().repeat()
         supervisor, now = self._supervisor, time.monotonic()
         if now - self._directed > self.config.ros.node_timeout:
-            supervisor.stop("manager silent")
+            self._orphaned = True
+            supervisor.stop(MANAGER)
         idle = supervisor.stage in (Stage.WAITING, Stage.STANDBY)
         # No person comes to a simulated vehicle's aid, so that one must not be waited for for ever.
         self.waiting_for = supervisor.advice if idle and self.config.plant == "vehicle" else ""
@@ -102,8 +103,11 @@ class VehicleNode(PlantSide):
         link: Link = getattr(import_module(f"cbmpc_ros.nodes.link_{stack}"), _LINKS[stack])(self)
         return link
 
-    def _on_manager(self, _: Directive) -> None:
-        self._directed = time.monotonic()
+    def _on_manager(self, directive: Directive) -> None:
+        # A manager that was only suspended goes on with the directive that was given up.
+        if self._orphaned and directive.phase is Phase.PREPARE and not self.running:
+            self.on_prepare(directive.tag.episode)
+        self._directed, self._orphaned = time.monotonic(), False
 
     def _facts(self) -> dict[str, str]:
         supervisor, odometry, battery = (

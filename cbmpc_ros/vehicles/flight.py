@@ -31,6 +31,11 @@ def flight_box(model: Model) -> tuple[Array, Array]:
             f"The task '{model.name}' has no flight box to put a geofence round. "
             "Bound px, py and pz on both sides."
         )
+    start = model.draw_start(np.random.default_rng(0))[:3]
+    if (start <= lower).any() or (start >= upper).any():
+        raise InputError(
+            f"The start {start.tolist()} is not inside the flight box. Move 'settings.start'."
+        )
     return lower, upper
 
 
@@ -90,5 +95,7 @@ class Flight:
 
     def trace(self, outcome: str, steps: int | None = None) -> Trace:
         """Return the episode, or only its first steps."""
-        trace = self.recorder.trace(outcome, self.final_reward)
-        return trace if steps is None else replace(trace, table=trace.table[:steps])
+        if steps is None:
+            return self.recorder.trace(outcome, self.final_reward)
+        trace = self.recorder.trace(outcome)
+        return replace(trace, table=trace.table[:steps])

@@ -181,6 +181,10 @@ class MavlinkLink(Link):
             self.measured(replace(odometry, attitude=odometry.attitude @ turn))
 
 
+def _hung_up() -> None:
+    raise ConnectionError("the other side has closed it")
+
+
 def _open(url: str) -> Any:
     try:
         if url.startswith("udpin:"):
@@ -191,7 +195,10 @@ def _open(url: str) -> Any:
         if url.startswith("/dev/"):
             device, _, baud = url.partition(",")
             return mavutil.mavserial(device, baud=int(baud))
-        return mavutil.mavlink_connection(url, retries=0)
+        connection = mavutil.mavlink_connection(url, retries=0)
+        # pymavlink would print a line at each read of a closed TCP connection, and go on.
+        connection.handle_eof = _hung_up
+        return connection
     except ImportError as error:
         raise InputError(f"{url} needs pyserial. Install it: pip install pyserial") from error
     except OSError as error:

@@ -75,7 +75,7 @@ class Supervisor:
         self.thrust = ThrustMap(self._vehicle.hover_thrust or _DEFAULT_HOVER)
         self.stage, self.advice = Stage.WAITING, ""
         self.setpoint = 0.0, 0.0, 0.0, 0.0
-        self._start: Array | None = None
+        self._start, self._halted = np.zeros(model.nx), True
         self._goal: Array | None = None
         self._flight: Flight | None = None
         self._handover: HandoverRequest | None = None
@@ -92,11 +92,12 @@ class Supervisor:
 
     def prepare(self, start: Array) -> None:
         """Take the next episode's start."""
-        self._start, self._announced, self._cleared = start, False, False
+        self._start, self._halted = start, False
+        self._announced = self._cleared = False
 
     def run(self) -> None:
         """Begin the episode as soon as the vehicle is steady at its start."""
-        self._cleared = True
+        self._cleared, self._halted = True, False
 
     def command(self, command: Command, latency: float) -> None:
         if self._flight and self.stage is Stage.FLYING:
@@ -108,10 +109,10 @@ class Supervisor:
             self._flight.sense(reward)
 
     def stop(self, cause: str = causes.STOPPED) -> None:
-        """End the episode and give the vehicle back. It is not taken again before `prepare`."""
-        if self._cleared and not self._flight and self._start is not None:
+        """End the episode and give the vehicle back. It stays so until an episode is due."""
+        if self._cleared and not self._flight:
             self._listener.finish(Recorder(self._model, self._config, self._start).trace(cause))
-        self._start, self._cleared = None, False
+        self._halted, self._cleared = True, False
         if self.stage in _IN_CONTROL:
             self._abort(Fault(cause, ""))
         elif self.stage is Stage.STANDBY:
@@ -147,8 +148,8 @@ class Supervisor:
 
     def _check(self, lacking: str) -> Fault | None:
         fault = self._watchdog.fault(self._now, lacking)
-        if fault and self._vehicle.dry_run and fault.cause != causes.STALE and not lacking:
-            self.advice = fault.detail
+        if self._vehicle.dry_run and not lacking and not (fault and fault.cause == causes.STALE):
+            self.advice = fault.detail if fault else ""
             return None
         if self.stage is Stage.TRANSIT and self._now > self._due:
             fault = fault or Fault(causes.UNREACHED, "check the wind and `vehicle.start_tolerance`")
@@ -162,7 +163,7 @@ class Supervisor:
             self.thrust = ThrustMap(
                 self._vehicle.hover_thrust or link.hover_thrust or _DEFAULT_HOVER
             )
-        if fault or odometry is None or self._start is None:
+        if fault or odometry is None or self._halted:
             self.advice = fault.detail if fault else "no episode is due"
         elif dry or (link.engaged and self.stage is Stage.STANDBY):
             self._take(odometry)
@@ -187,7 +188,7 @@ class Supervisor:
         self._go_to_start(odometry)
 
     def _go_to_start(self, odometry: Odometry) -> None:
-        self._goal = odometry.position if self._start is None else self._start[:3]
+        self._goal = self._start[:3]
         distance = float(np.linalg.norm(self._goal - odometry.position))
         self._due = self._now + _TRANSIT_SECONDS + 2 * distance / self._vehicle.transit_speed
         self._enter(Stage.TRANSIT)
@@ -209,8 +210,6 @@ class Supervisor:
         self._steered = self._guidance.steer(odometry, self._goal if steering else None, dt)
 
     def _approach(self, odometry: Odometry) -> None:
-        if self._start is None:
-            return
         if not np.array_equal(self._start[:3], np.asarray(self._goal)):
             self._go_to_start(odometry)
         off = max(map(np.linalg.norm, (odometry.position - self._start[:3], odometry.velocity)))

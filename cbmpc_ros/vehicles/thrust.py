@@ -11,7 +11,9 @@ _HOVER_RANGE = 0.05, 0.9
 _STEEPEST = 0.5
 # Standard deviations: the first guess's and its drift in a second, as fractions of the gain; the
 # measured climb rate's; and unmodelled acceleration's, at rest and for each m/s of speed.
-_GUESS, _DRIFT, _CLIMB_NOISE, _GUSTS, _DRAG = 0.3, 0.005, 0.05, 0.1, 1.5
+_GUESS, _DRIFT, _CLIMB_NOISE, _GUSTS, _DRAG = 0.3, 0.005, 0.05, 0.15, 0.5
+# At first the vehicle still moves under the pilot's thrust, which says nothing about ours.
+_LEAD_IN_SECONDS = 0.09
 
 
 class ThrustMap:
@@ -25,6 +27,7 @@ class ThrustMap:
         self._covariance = np.diag([0.0, (_GUESS * self._estimate[1]) ** 2])
         self._lift = hover
         self._stamp: float | None = None
+        self._age = 0.0
 
     @property
     def hover(self) -> float:
@@ -44,12 +47,12 @@ class ThrustMap:
 
     def update(self, odometry: Odometry, learn: bool) -> None:
         """Take a measurement that followed the last command. Without `learn`, only time passes."""
-        first, climb = self._stamp is None, odometry.velocity[2]
+        climb = odometry.velocity[2]
         dt = 0.0 if self._stamp is None else odometry.stamp - self._stamp
-        self._stamp = odometry.stamp
+        self._stamp, self._age = odometry.stamp, self._age + dt
         x, p = self._estimate, self._covariance
         p[1, 1] += (_DRIFT * x[1]) ** 2 * dt
-        if first or not learn:
+        if self._age < _LEAD_IN_SECONDS or not learn:
             x[0], self._covariance = climb, np.diag([_CLIMB_NOISE**2, p[1, 1]])
             return
         step = np.array([[1.0, self._lift * dt], [0.0, 1.0]])

@@ -19,6 +19,7 @@ BATTERY = "low battery"
 FENCE = "geofence"
 PILOT = "pilot took over"
 UNREACHED = "start not reached"
+MANAGER = "manager silent"
 STOPPED = "stopped"
 DRY_RUN = "dry run"
 # After these, the odometry is not to be steered by.

@@ -10,7 +10,7 @@ import numpy as np
 from cbmpc_ros.episodes.episode import score
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import load
-from cbmpc_ros.mpc.controller import Controller
+from cbmpc_ros.mpc.controller import Command, Controller
 from cbmpc_ros.vehicles.emulation.server import MavlinkServer
 from cbmpc_ros.vehicles.emulation.world import World
 from cbmpc_ros.vehicles.mavlink import MavlinkLink
@@ -24,9 +24,12 @@ def free_url():
 
 
 class Rig:
-    """`policy(step, state)` stands for the controller, and may return None."""
+    """`policy(step, state)` stands for the controller, and may return None.
 
-    def __init__(self, kind="px4", config="flight", **overrides):
+    `connect(rig)` may give another link and server than MAVLink's.
+    """
+
+    def __init__(self, kind="px4", config="flight", connect=None, **overrides):
         given = {key.replace("__", "."): value for key, value in overrides.items()}
         url = free_url()
         fixed = {"plant": "rotorpy", "vehicle.stack": "mavlink", "vehicle.url": url}
@@ -34,8 +37,11 @@ class Rig:
         self.model, config = self.setup.model, self.setup.config
         self.world = World(self.setup)
         self.autopilot, self.airframe = self.world.autopilot, self.world.airframe
-        self.link = MavlinkLink(config.vehicle)
-        self.server = MavlinkServer(self.autopilot, url)
+        self.link, self.server = (
+            connect(self)
+            if connect
+            else (MavlinkLink(config.vehicle), MavlinkServer(self.autopilot, url))
+        )
         self.supervisor = Supervisor(self.model, config, self.link, self)
         self.start = self.model.draw_start(np.random.default_rng(0))
         self.policy, self.sensing = lambda step, state: None, True
@@ -115,3 +121,12 @@ class Rig:
             self.until(lambda index=index: len(self.traces) > index)
             learner.learn(self.traces[-1])
             yield score(self.model, setup.config.caution, index, self.traces[-1], sample)
+
+
+def steady(model):
+    """Return a policy that only damps the velocity."""
+    return lambda step, state: Command(model.safe_input(state))
+
+
+def constant(*values):
+    return lambda step, state: Command(np.array(values, dtype=float))

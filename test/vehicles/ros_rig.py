@@ -1,0 +1,56 @@
+"""Links over ROS, on the node of a test's probe."""
+
+import numpy as np
+from rclpy.qos import qos_profile_sensor_data
+from vehicles.rig import constant
+
+from cbmpc_ros import load
+from cbmpc_ros.nodes.member import Member
+from cbmpc_ros.vehicles.supervisor import Stage
+
+
+def member(probe, **vehicle):
+    return Member(probe.node, load("flight", {f"vehicle.{k}": v for k, v in vehicle.items()}))
+
+
+class Bridge:
+    """The base of a stack's side of a link, between the emulated autopilot and real topics."""
+
+    def __init__(self, probe, rig):
+        self.probe, self.node, self.autopilot = probe, probe.node, rig.autopilot
+        self.member = Member(probe.node, rig.setup)
+        self._outlets = {}
+
+    def send(self, topic, message):
+        if topic not in self._outlets:
+            self._outlets[topic] = self.node.create_publisher(
+                type(message), topic, qos_profile_sensor_data
+            )
+        self._outlets[topic].publish(message)
+
+    def listen(self, kind, topic, callback):
+        return self.node.create_subscription(
+            kind, topic, lambda message: callback(message), qos_profile_sensor_data
+        )
+
+    def receive(self):
+        # Within one process DDS delivers at once, and each turn runs one callback.
+        for _ in range(4):
+            self.probe.executor.spin_once(0)
+        if self.member.failure:
+            raise self.member.failure
+
+    def close(self):
+        pass
+
+
+def assert_flies_and_hands_over(rig):
+    """Reach the start, lean to the north-east and climb, then land for a low battery."""
+    rig.policy = constant(-0.1, 0.2, 0.5)
+    rig.begin(8)
+    assert np.linalg.norm(rig.at_start[:3] - rig.start[:3]) < 0.2
+    east, north, up = rig.airframe.state["v"]
+    assert east > 1 and 0.4 < north < 1 and up > 0
+    rig.airframe.battery = 0.1
+    rig.until(lambda: rig.supervisor.stage is Stage.WAITING, 3)
+    assert (rig.traces[0].outcome, rig.autopilot.mode) == ("low battery", "land")

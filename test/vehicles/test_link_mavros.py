@@ -1,0 +1,112 @@
+"""These need the real mavros_msgs, whose classes refuse a wrong field name or type."""
+
+import math
+
+import pytest
+from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import GetParameters
+from rclpy.parameter import Parameter
+from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import BatteryState
+from vehicles.ros_rig import Bridge, assert_flies_and_hands_over
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.nodes.link_mavros import MavrosLink
+
+msg = pytest.importorskip("mavros_msgs.msg", reason="mavros_msgs is not installed")
+srv = pytest.importorskip("mavros_msgs.srv")
+
+
+class MavrosBridge(Bridge):
+    def __init__(self, probe, rig):
+        super().__init__(probe, rig)
+        state, px4 = msg.State, rig.autopilot.kind == "px4"
+        names = (
+            ("PX4_POSITION", "PX4_OFFBOARD", "PX4_LOITER", "PX4_LAND")
+            if px4
+            else [f"APM_COPTER_{name}" for name in ("LOITER", "GUIDED", "BRAKE", "LAND")]
+        )
+        names = [getattr(state, f"MODE_{name}") for name in names]
+        self.modes = dict(zip(("pilot", "external", "hold", "land"), names, strict=True))
+        self.scaling, self.streams = {"thrust_scaling": 1.0}, set()
+        self.listen(msg.AttitudeTarget, "/mavros/setpoint_raw/attitude", self.on_target)
+        serve = self.node.create_service
+        serve(srv.SetMode, "/mavros/set_mode", self.on_mode)
+        serve(srv.MessageInterval, "/mavros/set_message_interval", self.on_interval)
+        serve(GetParameters, "/mavros/param/get_parameters", answer(rig.autopilot.parameters))
+        serve(GetParameters, "/mavros/setpoint_raw/get_parameters", answer(self.scaling))
+
+    def on_target(self, m):
+        assert m.type_mask == 7
+        q = m.orientation
+        self.autopilot.offer(Rotation.from_quat([q.x, q.y, q.z, q.w]).as_euler("xyz"), m.thrust)
+
+    def on_mode(self, request, response):
+        (mode,) = (mode for mode, name in self.modes.items() if name == request.custom_mode)
+        response.mode_sent = self.autopilot.switch(mode)
+        return response
+
+    def on_interval(self, request, response):
+        self.streams.add(request.message_id)
+        return response
+
+    def publish(self, reading):
+        milliseconds, autopilot = round(1000 * reading.time), self.autopilot
+        if milliseconds % 100 == 0:
+            state = msg.State(connected=True, armed=True, mode=self.modes[autopilot.mode])
+            self.send("/mavros/state", state)
+            self.send("/mavros/battery", BatteryState(percentage=autopilot.airframe.battery))
+        if not self.streams >= {31, 32}:
+            return
+        m, attitude = Odometry(), Rotation.from_euler("xyz", reading.angles)
+        m.header.stamp.sec, m.header.stamp.nanosec = divmod(milliseconds * 10**6, 10**9)
+        for target, values in (
+            (m.pose.pose.position, reading.position),
+            (m.pose.pose.orientation, attitude.as_quat()),
+            (m.twist.twist.linear, attitude.inv().apply(reading.velocity)),
+            (m.twist.twist.angular, reading.rates),
+        ):
+            for axis, value in zip("xyzw", values.tolist(), strict=False):
+                setattr(target, axis, value)
+        self.send("/mavros/local_position/odom", m)
+
+
+def answer(values):
+    def respond(request, response):
+        response.values = [
+            Parameter(name, value=values.get(name)).get_parameter_value() for name in request.names
+        ]
+        return response
+
+    return respond
+
+
+@pytest.fixture
+def mavros(rig, probe):
+    def connect(rig):
+        bridge = MavrosBridge(probe, rig)
+        return MavrosLink(bridge.member), bridge
+
+    return lambda kind="px4": rig(kind, connect=connect)
+
+
+@pytest.mark.parametrize("kind", ["px4", "arducopter"])
+def test_the_hummingbird_flies_through_mavross_messages(mavros, kind):
+    rig = mavros(kind)
+    assert_flies_and_hands_over(rig)
+    assert rig.link.autopilot.boosts == (kind == "arducopter")
+
+
+@pytest.mark.parametrize(("value", "effect"), [(math.nan, "drop every"), (0.5, "rescale")])
+def test_a_thrust_scaling_other_than_one_is_refused(mavros, value, effect):
+    rig = mavros()
+    rig.server.scaling["thrust_scaling"] = value
+    with pytest.raises(InputError, match=f"thrust_scaling.*{effect}.*Set it to 1.0"):
+        rig.wait(5)
+
+
+def test_arducopter_that_would_read_thrust_as_a_climb_rate_is_refused(mavros):
+    rig = mavros("arducopter")
+    rig.autopilot.parameters["GUID_OPTIONS"] = 0
+    with pytest.raises(InputError, match="climb rate"):
+        rig.wait(5)

@@ -1,0 +1,257 @@
+import numpy as np
+import pytest
+from vehicles.rig import constant, steady
+
+from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.vehicles.supervisor import Stage
+
+BOTH = pytest.mark.parametrize("kind", ["px4", "arducopter"])
+SET_MODE, SET_INTERVAL, TARGET = 176, 511, "SET_ATTITUDE_TARGET"
+
+
+def aborted(rig, cause, mode="hold"):
+    """Check that the episode ends for a cause and that the autopilot has the vehicle after it."""
+    rig.until(lambda: rig.traces, 10)
+    (trace,) = rig.traces
+    assert trace.outcome == cause
+    assert np.isfinite(trace.states).all() and np.isnan(trace.final_reward)
+    rig.until(lambda: rig.supervisor.stage is not Stage.HANDOVER, 5)
+    assert rig.autopilot.mode == mode
+    return trace
+
+
+@BOTH
+def test_until_the_operator_switches_nothing_is_armed_or_switched(rig, kind):
+    rig = rig(kind)
+    rig.prepare()
+    rig.supervisor.run()
+    rig.wait(2.5)
+    assert (rig.supervisor.stage, rig.autopilot.mode) == (Stage.STANDBY, "pilot")
+    assert {key for key in rig.server.received if isinstance(key, int)} == {SET_INTERVAL}
+    # Only PX4 wants setpoints before the switch.
+    assert (rig.server.received[TARGET] > 50) == (kind == "px4")
+
+
+def test_a_disarmed_vehicle_in_the_right_mode_is_not_flown(rig):
+    rig = rig("arducopter")
+    rig.prepare()
+    rig.until(lambda: rig.supervisor.stage is Stage.STANDBY)
+    rig.autopilot.switch("external")
+    rig.autopilot.armed = False
+    rig.wait(1)
+    assert not rig.server.received[TARGET] and not rig.server.received[SET_MODE]
+
+
+def test_a_vehicle_already_in_guided_is_left_alone_until_switched_anew(rig):
+    rig = rig("arducopter")
+    rig.autopilot.switch("external")
+    rig.prepare()
+    rig.wait(2)
+    assert "select another mode" in rig.supervisor.advice
+    assert not rig.server.received[TARGET] and not rig.server.received[SET_MODE]
+    rig.autopilot.switch("pilot")
+    rig.engage()
+    assert rig.supervisor.stage is Stage.TRANSIT
+
+
+def test_outside_the_box_px4_gets_no_stream_and_so_refuses_the_switch(rig):
+    rig = rig()
+    rig.autopilot.origin[0] += 2.9
+    rig.prepare()
+    rig.wait(2.5)
+    assert "fly it into the box" in rig.supervisor.advice
+    assert not rig.autopilot.switch("external")
+
+
+def test_a_switch_just_as_a_fault_appears_is_answered_with_a_handover(rig):
+    rig = rig()
+    rig.prepare()
+    rig.until(lambda: rig.supervisor.stage is Stage.STANDBY and rig.autopilot.switch("external"))
+    rig.autopilot.resets += 1
+    rig.wait(0.4)
+    assert rig.autopilot.mode == "hold" and rig.server.received[SET_MODE] == 1
+
+
+def test_an_episode_passes_through_the_stages_and_ends_back_at_the_start(rig):
+    rig = rig(settings__steps=12, vehicle__origin=[40, -7, 2])
+    rig.policy, stages = constant(-0.05, 0.15, 0.5), []
+
+    def watch(condition):
+        stages.append(rig.supervisor.stage.value)
+        return condition
+
+    rig.prepare()
+    rig.engage()
+    rig.supervisor.run()
+    rig.until(lambda: watch(rig.traces))
+    sent, began = rig.server.received[TARGET], rig.airframe.time
+    rig.prepare()
+    rig.until(lambda: watch(rig.at_start is not None))
+    assert list(dict.fromkeys(stages)) == ["transit", "settling", "flying", "braking"]
+    assert np.linalg.norm(rig.airframe.state["x"] - rig.start[:3]) < 0.25
+    assert (rig.server.received[TARGET] - sent) / (rig.airframe.time - began) > 45
+
+    (trace,) = rig.traces
+    assert trace.outcome == "complete" and (trace.inputs == [-0.05, 0.15, 0.5]).all()
+    np.testing.assert_array_equal(trace.states[1:, 10:], trace.inputs)
+    # East, north and up, whatever the heading of 120 degrees.
+    assert (trace.states[-1, 3:6] > 0.2).all()
+    assert trace.final_reward == pytest.approx(rig.world.reward_at(trace.states[-1, :3]), abs=1.2)
+
+
+def test_without_a_reward_the_episode_completes_and_only_the_dynamics_are_learnt(flying):
+    rig = flying(settings__steps=12)
+    rig.sensing = False
+    rig.supervisor.sense(np.inf)
+    rig.until(lambda: rig.traces)
+    (trace,), learner = rig.traces, Learner(rig.setup)
+    assert trace.outcome == "complete" and np.isnan(trace.final_reward)
+    assert "No reward came" in rig.warnings[0]
+    learner.learn(trace)
+    shrunk = rig.model.unpack(learner.posterior.std / rig.setup.prior.std)
+    assert shrunk["information"].min() > 0.99 and shrunk["bias"].min() < 0.5
+
+
+@BOTH
+def test_when_the_pilot_changes_mode_it_yields_and_keeps_no_step_of_theirs(flying, kind):
+    rig = flying(kind)
+    # The news comes late, as with one heartbeat a second.
+    rig.server.muted.add("HEARTBEAT")
+    rig.autopilot.switch("pilot")
+    rig.wait(0.8)
+    rig.server.muted.clear()
+    assert 3 <= len(aborted(rig, "pilot took over", "pilot").table) <= 5
+    rig.wait(1)
+    assert rig.supervisor.stage is Stage.STANDBY and not rig.server.received[SET_MODE]
+
+
+@BOTH
+def test_stale_odometry_aborts_and_keeps_the_steps_so_far(flying, kind):
+    rig = flying(kind)
+    rig.server.muted |= {"ODOMETRY", "ATTITUDE_QUATERNION"}
+    assert len(aborted(rig, "stale odometry").table) in (5, 6)
+
+
+@BOTH
+def test_a_position_jump_aborts_and_stays_out_of_the_data(flying, kind):
+    rig = flying(kind)
+    rig.autopilot.origin[1] += 0.5
+    trace = aborted(rig, "position jump")
+    assert len(trace.table) == 5 and np.abs(np.diff(trace.states[:, 1])).max() < 0.1
+
+
+def test_a_position_that_drifts_from_its_velocity_aborts_and_keeps_no_step(flying):
+    rig = flying()
+    while not rig.traces:
+        rig.autopilot.origin[0] += 0.015
+        rig.tick()
+    assert len(aborted(rig, "velocity mismatch").table) == 0
+
+
+@BOTH
+def test_the_geofence_aborts_outside_the_soft_constraints(flying, kind):
+    rig = flying(kind, settings__box_upper=[1.0, 3.2, 3.5])
+    rig.policy = constant(0, 0.1, 0)
+    assert 1.0 < aborted(rig, "geofence").states[-1, 0] <= 1.3
+    rig.wait(1.5)
+    assert rig.airframe.state["v"][0] < 0.1
+
+
+@BOTH
+def test_a_low_battery_lands_the_vehicle_and_it_is_not_taken_again(flying, kind):
+    rig = flying(kind)
+    rig.airframe.battery = 0.2
+    assert len(aborted(rig, "low battery", "land").table) >= 5
+    rig.prepare()
+    rig.wait(0.5)
+    assert (rig.supervisor.stage, rig.supervisor.advice) == (Stage.WAITING, "the battery is at 20%")
+
+
+def test_a_silent_controller_aborts_after_braking_with_the_safe_input(flying):
+    rig = flying()
+    rig.policy = constant(0, 0.2, 0)
+    rig.until(lambda: rig.step == 10)
+    rig.policy = lambda step, state: None
+    trace = aborted(rig, "controller silent")
+    assert trace.statuses[-6:].tolist() == [Status.SOLVED] + [Status.MISSED] * 5
+    assert trace.inputs[-5, 1] == 0.2 and (trace.inputs[-4:, 1] < 0).all()
+
+
+def test_a_solver_that_keeps_failing_aborts(flying):
+    rig = flying()
+    rig.policy = lambda step, state: Command(np.zeros(3), Status.SAFE)
+    aborted(rig, "solver failed")
+
+
+@pytest.mark.parametrize("action", ["hold", "land"])
+def test_a_stop_hands_over_as_configured_and_ends_the_stream(flying, action):
+    rig = flying(vehicle__handover=action)
+    rig.supervisor.stop()
+    assert len(aborted(rig, "stopped", action).table) == 5
+    rig.tick()
+    sent = rig.server.received[TARGET]
+    rig.wait(0.5)
+    assert rig.server.received[TARGET] == sent and rig.server.received[SET_MODE] == 1
+
+
+def test_a_stop_before_the_first_step_still_hands_in_the_episode(rig):
+    rig = rig()
+    rig.prepare()
+    rig.supervisor.run()
+    rig.supervisor.stop()
+    assert [(trace.outcome, len(trace.table)) for trace in rig.traces] == [("stopped", 0)]
+
+
+def test_without_heartbeats_it_asks_once_then_warns_and_stops_sending(flying):
+    rig = flying()
+    rig.server.muted.add("HEARTBEAT")
+    assert len(aborted(rig, "link lost").table) <= 5
+    assert rig.server.received[SET_MODE] == 1 and "TAKE OVER" in rig.warnings[-1]
+
+
+@BOTH
+def test_an_autopilot_that_cannot_hold_is_asked_to_land(flying, kind):
+    rig = flying(kind)
+    rig.autopilot.has_fix = False
+    rig.server.muted |= {"ODOMETRY", "LOCAL_POSITION_NED"}
+    aborted(rig, "stale odometry", "land")
+
+
+def test_a_start_that_cannot_be_reached_ends_in_a_handover(rig, monkeypatch):
+    monkeypatch.setattr("cbmpc_ros.vehicles.supervisor._TRANSIT_SECONDS", 1.0)
+    rig = rig("arducopter", vehicle__start_tolerance=1e-4)
+    rig.prepare()
+    rig.engage()
+    rig.until(lambda: rig.autopilot.mode == "hold", 5)
+    assert "start not reached" in rig.warnings[0]
+
+
+def test_after_an_abort_only_the_operators_switch_resumes_the_flying(flying):
+    rig = flying()
+    rig.autopilot.resets += 1
+    aborted(rig, "position jump")
+    rig.prepare()
+    rig.supervisor.run()
+    rig.wait(2.5)
+    assert (rig.supervisor.stage, rig.autopilot.mode) == (Stage.STANDBY, "hold")
+    rig.engage()
+    rig.until(lambda: rig.step == 3)
+
+
+@BOTH
+def test_a_dry_run_computes_an_episode_but_commands_and_teaches_nothing(rig, kind):
+    rig = rig(kind, vehicle__dry_run=True, settings__steps=10)
+    rig.autopilot.origin[2] -= 5  # far outside the geofence, as on a bench
+    rig.policy = constant(0.1, -0.2, 0)
+    rig.prepare()
+    rig.supervisor.run()
+    rig.until(lambda: rig.step == 5)
+    assert rig.supervisor.setpoint[:2] == (0.1, -0.2) and "geofence" in rig.supervisor.advice
+    rig.policy = steady(rig.model)
+    rig.until(lambda: rig.traces)
+    rig.supervisor.stop()
+    rig.wait(0.3)
+    assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("dry run", 0)
+    requests = {"HEARTBEAT", "PARAM_REQUEST_READ", "COMMAND_LONG", SET_INTERVAL}
+    assert set(rig.server.received) == requests
