@@ -213,3 +213,22 @@ def test_a_vehicle_is_drawn_and_has_no_regret(processes, probe):
     assert arms.pose.position.z == 0.25
     assert "/cbmpc/view/reward" in topics(probe)
     assert "/cbmpc/view/regret" not in topics(probe)
+
+
+def test_an_oracle_whose_config_was_edited_gives_no_regret_and_the_node_goes_on(
+    processes, probe, tmp_path
+):
+    config = tmp_path / "grid.yaml"
+    config.write_text("task: thermal\nsettings: {size: 2}\n")
+    (episode,) = run(load(config, {"episodes": 1}))
+    loop, visualiser = Loop(probe), processes.node("visualiser", config)
+    probe.spin_until(lambda: loop.listeners(Stored))
+    config.write_text("task: thermal\nsettings: {size: 2, limit: 99}\n")
+    regrets = probe.collect(Float64, "cbmpc/view/regret", latched())
+    probe.spin_until(lambda: "Regret is no longer published" in visualiser.output, 120)
+    assert "was edited during the run: 'settings.limit'" in visualiser.output
+
+    loop.send(Stored(Tag(7, 1, 0), episode.trace))
+    rewards = probe.collect(Float64, "cbmpc/view/reward", latched())
+    assert probe.spin_until(lambda: rewards)[0].data == episode.reward
+    assert not regrets

@@ -33,7 +33,9 @@ class Curve(Outlet):
     def _due(self, ledger: Ledger) -> Iterator[int]:
         if ledger is not self._ledger:
             self._ledger, self._idle, self.next = ledger, True, 0
-        self.next = max(self.next, ledger.finished - (1 if self._idle else BACKLOG))
+        # Creeping along the backlog's end, a slow oracle would be too late for every episode.
+        if self._idle or ledger.finished - self.next > BACKLOG:
+            self.next = max(self.next, ledger.finished - 1)
         self._idle = not self.viewers
         while self.viewers and self.next < ledger.finished:
             if self.next in ledger.scores:
