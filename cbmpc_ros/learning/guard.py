@@ -4,7 +4,8 @@ The error e between the true and the planned state follows, to first order,
 
     e₀ = 0,    eₖ₊₁ = (Aₖ + BₖKₖ)·eₖ + Φₖ·(θ − θ̃),    θ − θ̃ ~ N(mean − θ̃, D·Dᵀ),
 
-so each constraint's error ∇g·eₖ is Gaussian, and its quantile is added to δₖ.
+so each constraint's error ∇g·eₖ is Gaussian, with a mean b and a variance σ². δₖ is the
+allowance for the process noise, which is independent of θ, so the margin is b + √(δₖ² + z²σ²).
 """
 
 from statistics import NormalDist
@@ -97,10 +98,10 @@ class Guard:
         moved = (
             self._g[0] if constant else self._normals(states[1:], inputs, self._theta)
         ) @ errors
-        spread = np.sqrt(np.einsum("kgi,kgi->kg", moved[..., 1:], moved[..., 1:]))
-        extra = np.maximum(moved[..., 0] + self.quantile * spread, 0.0)
+        variance = np.einsum("kgi,kgi->kg", moved[..., 1:], moved[..., 1:])
+        needed = moved[..., 0] + np.sqrt(delta**2 + self.quantile**2 * variance)
         # fmin also turns the NaN of an overflow into the cap.
-        return np.maximum(np.fmin(delta + extra, self._caution.max_margin), delta)
+        return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
 
     def _stack(self, count: int) -> sparse.csr_matrix:
         """Return a matrix with the pattern of Φ₀ … Φ_{count−1}, one below the other."""
@@ -111,3 +112,12 @@ class Guard:
             )
             self._stacks[count] = sparse.vstack([one] * count, format="csr")
         return self._stacks[count]
+
+
+def priorities(margins: Array, delta: Array) -> Array:
+    """Return factors of 1 or more for c₁, largest where a margin is least inflated.
+
+    Without them, a plan would break a limit now to honour a wide margin far ahead.
+    """
+    inflation = (margins / delta) ** 2
+    return inflation.max() / inflation

@@ -37,7 +37,7 @@ class Caution(Section):
     risk: float = Field(
         0.01, ge=1e-9, lt=0.5, description="`guarded`: accepted chance of a violation an episode"
     )
-    max_margin: float = Field(0.5, gt=0, lt=1, description="`guarded`: the largest tightening")
+    max_margin: float = Field(1.0, gt=0, le=1, description="`guarded`: the largest tightening")
 
     @model_validator(mode="after")
     def _delta_never_falls(self) -> "Caution":

@@ -63,6 +63,8 @@ class Series:
 
     def latest(self, times: Array) -> Array:
         """Return the last value at or before each time, however old: for flags and counters."""
+        if not len(self):
+            return np.full(times.shape, np.nan)
         return self.values[np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)]
 
     def mean(self, starts: Array, length: float, held: bool = True) -> Array:

@@ -36,7 +36,8 @@ class AcadosSolver:
             bounds[:, other.slots] = (1 - other.offset) / other.slope + sign * _FAR / abs(
                 other.slope
             )
-        self._linear, self._quadratic = np.zeros((2, form.slack_scales.size))
+        self._linear = np.zeros((2, horizon, form.slack_scales.size))
+        self._quadratic = np.zeros(form.slack_scales.size)
         self._constants = [
             np.array(a) for a in (model.input_lower, model.input_upper, form.slack_scales)
         ]
@@ -96,8 +97,10 @@ class AcadosSolver:
             parameters[1:, form.margins] = problem.margins[:, form.general]
             self._lower[:, form.lower.slots] = form.lower.bounds(problem.margins)
             self._upper[:, form.upper.slots] = form.upper.bounds(problem.margins)
-        if before is None or (before.c1, before.c2) != (problem.c1, problem.c2):
+        if before is None or not problem.same_penalty(before):
             self._linear[:] = problem.c1 * form.slack_scales
+            if problem.priorities is not None:
+                self._linear *= problem.priorities[:, form.slack_rows].swapaxes(0, 1)
             # acados halves its quadratic slack cost.
             self._quadratic[:] = 2 * problem.c2 * form.slack_scales**2
             self._library.bridge_set_slack_weights(self._handle)

@@ -2,13 +2,13 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.learning.guard import Guard
+from cbmpc_ros.learning.guard import Guard, priorities
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.arrays import Array
@@ -105,8 +105,8 @@ class Controller:
             self._guard = self._guard or Guard(model, caution)
             self._guard.begin(sample)
         self.plan, self._next = None, None
-        state, margins = self._checked(step, state), self._margins(step, None)
-        self.problem = Problem(step, state, sample.parameters, margins, caution.c1, caution.c2)
+        self._parameters = sample.parameters
+        self.problem = self._problem(step, self._checked(step, state))
         self._fresh = self._solve(self.problem, None, hint) is not None
 
     def prepare(self) -> None:
@@ -115,7 +115,7 @@ class Controller:
             return
         step = self.problem.step + 1
         if not self._fresh and step < self._model.steps - 1:
-            self._next = self._pose(step, self.problem, self.plan)
+            self._next = self._ahead(step, self.plan)
             self._backend.prepare(*self._next)
 
     def command(self, step: int, state: Array) -> Command:
@@ -131,13 +131,10 @@ class Controller:
         elif fresh and step == self.problem.step and np.array_equal(state, self.problem.state):
             status = Status.SOLVED
         elif self.plan is None or step < self.plan.step:
-            margins = self._margins(step, None)
-            status = self._solve(
-                replace(self.problem, step=step, state=state, margins=margins), None
-            )
+            status = self._solve(self._problem(step, state), None)
         else:
             if prepared is None or prepared[0].step != step:
-                prepared = self._pose(step, self.problem, self.plan)
+                prepared = self._ahead(step, self.plan)
             status = self._solve(prepared[0].at(state), prepared[1])
 
         if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
@@ -157,16 +154,19 @@ class Controller:
             raise InputError(f"The step is {step}. Inputs are for steps 0 to {model.steps - 2}.")
         return state
 
-    def _margins(self, step: int, plan: Plan | None) -> Array:
+    def _problem(self, step: int, state: Array, around: Plan | None = None) -> Problem:
+        """Pose a step's problem. The guard's margins are taken along the plan `around`."""
         delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
-        if self._guarded and self._guard and plan:
-            return self._guard.margins(step, plan.states, plan.inputs, delta)
-        return delta
+        margins, factors = delta, None
+        if self._guarded and self._guard and around:
+            margins = self._guard.margins(step, around.states, around.inputs, delta)
+            factors = priorities(margins, delta)
+        caution = self._caution
+        return Problem(step, state, self._parameters, margins, caution.c1, caution.c2, 1.0, factors)
 
-    def _pose(self, step: int, last: Problem, plan: Plan) -> tuple[Problem, Plan]:
+    def _ahead(self, step: int, plan: Plan) -> tuple[Problem, Plan]:
         guess = plan.shifted(step, min(self._horizon, self._model.steps - 1 - step))
-        margins = self._margins(step, guess)
-        return Problem(step, guess.states[0], last.parameters, margins, last.c1, last.c2), guess
+        return self._problem(step, guess.states[0], guess), guess
 
     def _solve(
         self, problem: Problem, guess: Plan | None, hint: Array | None = None
@@ -194,6 +194,6 @@ class Controller:
         for _ in range(_GUARD_ROUNDS if self._guarded else 0):
             if plan is None:
                 break
-            self.problem = replace(problem, margins=self._margins(problem.step, plan))
+            self.problem = self._problem(problem.step, problem.state, plan)
             plan = self._backend.improve(self.problem, plan)
         return plan

@@ -96,3 +96,8 @@ class Formulation:
         self.slack_scales = np.r_[
             [scales[state] for state in self.bounded], np.ones(self.general.size)
         ]
+        # The constraint behind each lower and each upper slack. An open side's is never used.
+        self.slack_rows = np.zeros((2, self.slack_scales.size), dtype=np.intp)
+        self.slack_rows[:, self.bounded.size :] = self.general
+        for slots, bounds in zip(self.slack_rows, (self.lower, self.upper), strict=True):
+            slots[bounds.slots] = bounds.rows

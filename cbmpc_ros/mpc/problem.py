@@ -15,7 +15,8 @@ class Problem:
     """Maximise reward_weight·(reward − cost) − c₁·Σρ − c₂·ρᵀρ over `horizon` inputs.
 
     `margins` has a row for each offset 1 … horizon and a column for each state constraint. The
-    present state cannot be changed, so its slack is left out.
+    present state cannot be changed, so its slack is left out. `priorities`, shaped like
+    `margins`, multiply c₁.
     """
 
     step: int
@@ -25,6 +26,7 @@ class Problem:
     c1: float
     c2: float
     reward_weight: float = 1.0
+    priorities: Array | None = None
 
     @property
     def horizon(self) -> int:
@@ -33,8 +35,18 @@ class Problem:
     def at(self, state: Array) -> "Problem":
         """Return the same problem from another state."""
         return Problem(
-            self.step, state, self.parameters, self.margins, self.c1, self.c2, self.reward_weight
+            self.step,
+            state,
+            self.parameters,
+            self.margins,
+            self.c1,
+            self.c2,
+            self.reward_weight,
+            self.priorities,
         )
+
+    def same_penalty(self, other: "Problem") -> bool:
+        return (self.c1, self.c2) == (other.c1, other.c2) and self.priorities is other.priorities
 
     def slack(self, model: Model, states: Array) -> Array:
         """Return ρ along the states of a plan."""
@@ -43,6 +55,10 @@ class Problem:
     def objective(self, model: Model, states: Array, inputs: Array) -> float:
         value = model.values(states, inputs, self.parameters, self.step).sum()
         rho = self.slack(model, states)
+        if self.priorities is not None:
+            return float(
+                self.reward_weight * value - np.vdot(self.c1 * self.priorities + self.c2 * rho, rho)
+            )
         return float(self.reward_weight * value) - penalty(rho, self.c1, self.c2)
 
 

@@ -73,10 +73,8 @@ class Simplex:
                 highs.deleteRows(passed * builder.rows, _first(passed * builder.rows))
             lower, upper = builder.row_bounds(problem)
             highs.changeRowsBounds(upper.size, _first(upper.size), lower, upper)
-            if builder.time_varying or (problem.c1, problem.reward_weight) != (
-                held.c1,
-                held.reward_weight,
-            ):
+            same = problem.same_penalty(held) and problem.reward_weight == held.reward_weight
+            if builder.time_varying or not same:
                 cost = builder.cost(problem)
                 highs.changeColsCost(cost.size, _first(cost.size), cost)
             self._held = problem

@@ -133,6 +133,8 @@ class ProgramBuilder:
         cost[-1, nu : nu + nx] = self._final(0, problem.parameters)[0]
         cost *= problem.reward_weight
         cost[:, nu + nx :] = problem.c1 / self._scale
+        if problem.priorities is not None:
+            cost[:, nu + nx :] *= problem.priorities
         return cost.ravel()
 
     def plan(self, problem: Problem, solution: Array) -> Plan:

@@ -39,6 +39,7 @@ class LogRules:
     not_angles: ClassVar[tuple[str, ...]] = ()
     # The states whose joint error is `rmse_xy_m`.
     plane: ClassVar[tuple[str, ...]] = ()
+    # The presets to try on a log that comes without a column map.
     presets: ClassVar[tuple[str, ...]] = ()
     advice_if_empty = ""
 

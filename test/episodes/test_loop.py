@@ -61,3 +61,13 @@ def test_the_examples_of_the_api_page_run_and_it_lists_the_public_names(tmp_path
     assert names["learner"].episodes == 3
     for name in cbmpc_ros.__all__:
         assert getattr(cbmpc_ros, name) and f"`{name}" in page
+
+
+def test_plain_arrays_teach_what_a_trace_does():
+    setup = load("drone", {"episodes": 2})
+    first, second = run(setup)
+    learner, trace = cbmpc_ros.Learner(setup), first.trace
+    with pytest.raises(cbmpc_ros.InputError, match=r"\(n \+ 1, 10\)"):
+        learner.observe(trace.states[1:], trace.inputs)
+    learner.observe(trace.states, trace.inputs, final_reward=trace.final_reward)
+    np.testing.assert_array_equal(learner.sample().parameters, second.sample.parameters)

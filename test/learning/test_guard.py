@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from scipy import stats
 from toys import cart, config
 
@@ -68,7 +67,7 @@ def test_the_margin_shrinks_to_delta_as_the_model_is_learnt():
         found = guard.margins(0, states, inputs, delta)
         assert (found >= delta).all() and found.max() <= caution.max_margin
         extras.append((found - delta).max())
-    assert extras[0] > extras[1] == pytest.approx(100 * extras[2]) and extras[3] == 0
+    assert extras[0] > 0.5 > extras[1] > 100 * extras[2] > 0 and extras[3] == 0
 
 
 def test_guarded_samples_as_thompson_does_and_is_safe_where_that_is_not():
@@ -96,6 +95,12 @@ def test_guarded_samples_as_thompson_does_and_is_safe_where_that_is_not():
         for method, episode in first.items():
             unsafe[method] += episode.unsafe
     assert unsafe["guarded"] == 0 and unsafe["thompson"] >= 3
+
+
+def test_in_a_gale_guarded_never_breaks_the_tilt_limit_for_a_margin_far_ahead():
+    for seed in range(6):
+        setup = load("drone", {"seed": seed, "method": "guarded", "truth.wind": 4.2})
+        assert np.abs(next(run(setup)).trace.states[:, 6:8]).max() < np.radians(30)
 
 
 def test_the_early_tightening_fades_to_the_papers():

@@ -165,7 +165,9 @@ def test_the_back_ends_agree_on_a_general_linear_task(quadratic, horizon):
     solvers, plans = [AcadosBackend(model), SparseBackend(model)], [None, None]
     for step in range(8):
         posed = problem(model, Caution(c1=30), rng.normal(0, 0.6, 2), step=step)
-        posed = replace(posed, margins=posed.margins[:horizon])
+        margins = posed.margins[:horizon]
+        factors = rng.uniform(0.01, 3, margins.shape) if step % 3 else None
+        posed = replace(posed, margins=margins, priorities=factors)
         for i, solver in enumerate(solvers):
             plans[i] = (
                 solver.improve(posed, plans[i].shifted(step, posed.horizon))

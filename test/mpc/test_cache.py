@@ -10,7 +10,8 @@ from cbmpc_ros import Task
 def build():
     name = 'x"); system("touch pwned"); /*'
     task = Task("'; touch pwned", states=[name], inputs=["u"], dt=0.1, steps=5)
-    task.set_dynamics({GAIN} * ca.sin(task.x) + task.u + task.parameter(name, std={STD}), noise=0.01)
+    offset = task.parameter(name, std={STD})
+    task.set_dynamics({GAIN} * ca.sin(task.x) + task.u + offset, noise=0.01)
     task.set_reward(terminal=task.x)
     task.set_cost(stage=task.u**2)
     task.bound("u", -1, 1)
