@@ -52,7 +52,7 @@ class DroneRules(LogRules):
     ]
     not_angles = (*POSITION, *VELOCITY, *QUATERNION, *_commanded(QUATERNION), "thrust", INPUTS[2])
     plane = ("px", "py")
-    presets = ("nanobench",)
+    presets = ("nanobench", "px4")
     advice_if_empty = (
         " Height is `pz`, upwards: check `frame` and `min_height` under the column map's `options`."
     )

@@ -9,6 +9,7 @@ import pytest
 from analysis.fitting.recordings import flight, tank, tank_config, write_csv
 from support import cbmpc_json
 
+from cbmpc_ros.analysis.export import export_run
 from cbmpc_ros.cli.main import parser
 from cbmpc_ros.episodes.loop import run
 from cbmpc_ros.episodes.setup import load
@@ -52,6 +53,18 @@ def test_a_run_of_the_named_task_gives_back_its_truth_and_reward(tmp_path, task)
     assert f"cbmpc run {task} --prior-file" in result.text
     with pytest.raises(InputError, match="other states"):
         fit(tank_config(tmp_path), tmp_path / "run")
+
+
+def test_an_exported_run_gives_about_what_the_run_gives(tmp_path):
+    config, folder = tank_config(tmp_path, start_spread=3), tmp_path / "run"
+    assert len(list(run(load(config, {"episodes": 8, "out": str(folder)})))) == 8
+    export_run(folder, tmp_path)
+    exported = fit(config, tmp_path / "steps.csv").data
+    assert exported["logs"][0]["steps"] >= 8 * 18
+    for name, stored in fit(config, folder).data["parameters"].items():
+        assert exported["parameters"][name]["mean"] == pytest.approx(
+            stored["mean"], abs=stored["std"]
+        )
 
 
 def test_settings_are_repeated_in_the_command_and_warnings_go_to_the_error_stream(tmp_path, capsys):

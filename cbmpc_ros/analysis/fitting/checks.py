@@ -61,7 +61,7 @@ def surprises(model: Model, before: Prior, fitted: Prior) -> list[Concern]:
     """Find parameters and noise levels that are far from what the task states."""
     distances = np.abs(fitted.mean - before.mean) / np.where(before.std > 0, before.std, np.inf)
     names = model.parameter_names
-    far = [names[i] for i in np.argsort(-distances) if distances[i] > 5]
+    far = [names[i] for i in np.argsort(-distances) if distances[i] > 10]
     loud = [model.output_names[i] for i in np.flatnonzero(fitted.noise > 10 * before.noise)]
     found = []
     if far:

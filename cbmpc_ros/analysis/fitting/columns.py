@@ -39,6 +39,8 @@ class Column(Section):
     def _a_name_is_enough(cls, value: Any) -> Any:
         value = value if isinstance(value, dict) else {"column": value}
         named = value.get("column")
+        if named is None and len(value) == 1 and "column" in value:
+            raise ValueError("it should name a column of the log, or be left out")
         return {**value, "column": [named]} if isinstance(named, str | int) else value
 
     @field_validator("unit")
@@ -112,10 +114,13 @@ def read_map(name: str, rules: LogRules) -> ColumnMap:
     return ColumnMap(name, file, document.validate(rules.options, ("options",)))
 
 
-def own_names(rules: LogRules) -> ColumnMap:
-    """Return the map of a log whose columns bear the signals' own names, in the model's units."""
+def own_names(rules: LogRules, by_step: bool = False) -> ColumnMap:
+    """Return the map of a log whose columns bear the signals' own names, in the model's units.
+
+    `by_step` counts time in steps, as `cbmpc export` does.
+    """
     names = [*rules.measured, *rules.commands, REWARD]
-    columns = {name: Column(column=[name], optional=True) for name in names}
-    return ColumnMap(
-        "the task's own names", _File.model_validate({"columns": columns}), rules.options()
-    )
+    keys: dict[str, Any] = {"columns": {n: Column(column=[n], optional=True) for n in names}}
+    if by_step:
+        keys["time"] = Column(column=["step"], scale=rules.model.dt)
+    return ColumnMap("the task's own names", _File.model_validate(keys), rules.options())

@@ -48,6 +48,8 @@ def read_csv(path: Path, maps: Sequence[ColumnMap]) -> tuple[Table, ColumnMap]:
         notes: list[str] = []
         rows = _rows(path, header, chain(first[header.line :], lines), notes)
         numbers = _numbers(path, header, list(picked.values()), rows, notes)
+    if len(header.names) - 1 in picked.values() and not _ends_a_line(path):
+        notes.append("the last line has no line end, so its last number may be cut off")
     numbers = numbers[np.isfinite(numbers[:, 1])]
     if len(numbers) < 2:
         raise InputError(f"{path} has no data below its header on line {header.line}.")
@@ -64,6 +66,12 @@ def _whole_lines(text: TextIO) -> Iterator[str]:
         yield from text
     except UnicodeError:
         raise InputError(f"{text.name} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+
+
+def _ends_a_line(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 4))
+        return file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
 def _plain(name: str) -> str:
@@ -138,7 +146,7 @@ def _rows(path: Path, header: _Header, lines: Iterator[str], notes: list[str]) -
             line = header.line + reader.line_num
             if not row or (not row[0].strip() and not "".join(row).strip()):
                 continue
-            if row[0].startswith("#") and row[0] != "#N/A":
+            if row[0].startswith("# ") or (row[0].startswith("#") and len(row) != width):
                 continue
             if short or "".join(row[len(header.names) :]).strip():
                 line, row = short or (line, row)
@@ -179,12 +187,12 @@ def _numbers(
             values = np.array([_careful(path, header, picked, row, mark, starts) for row in chunk])
         parts.append(np.column_stack([[line for line, _ in chunk], values]))
     numbers = np.concatenate(parts)
-    empty = np.isnan(numbers[:, 1:])
+    empty = ~np.isfinite(numbers[:, 1:])
     empty = empty & ~empty.all(axis=1, keepdims=True)
     if empty.any():
         row, column = np.argwhere(empty)[0]
         notes.append(
-            f"left out {empty.sum()} empty cells, the first in "
+            f"left out the cells that hold no number ({empty.sum()}), the first in "
             f"'{header.names[picked[column]]}' on line {numbers[row, 0]:.0f}"
         )
     return numbers

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable
 from datetime import datetime, timezone
 
-_MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none", "nan"}
+_MISSING = {"", "-", "na", "n/a", "null", "none", "nan"}
+_SPREADSHEET_ERROR = re.compile(r"#(n/a|[\w/]+[!?])")
 _WORDS = {"true": 1.0, "false": 0.0}
 _SPACES = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(Z|[-+]\d\d:\d\d)?")
@@ -25,7 +26,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
 def parse_number(cell: str, mark: str) -> float:
     """Return a cell's value, or NaN for an empty one. Raise ValueError with the mend otherwise."""
     text = _SPACES.sub("", cell.strip().replace("−", "-")).lower()
-    if text in _MISSING:
+    if text in _MISSING or _SPREADSHEET_ERROR.fullmatch(text):
         return math.nan
     if text in _WORDS:
         return _WORDS[text]

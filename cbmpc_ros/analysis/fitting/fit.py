@@ -88,6 +88,7 @@ def fit(
     for log in (log for log in held_out if log.path.resolve() in seen):
         message = f"{log.path} was also fitted to, so its figures flatter. Validate on another."
         concerns.append(Concern("validation", message))
+    concerns = list(dict.fromkeys(concerns))
     return Fit(prior, result, list(logs), delay, shift, undetermined, validations, concerns)
 
 

@@ -74,6 +74,7 @@ def read_log(path: Path, rules: LogRules, columns: ColumnMap | None = None) -> L
         raise InputError(
             f"{path} has only {log.steps.rows.size} usable steps of {rules.model.dt:g} s{dropped}. "
             f"Give a longer log, or check the time's unit.{rules.advice_if_empty}"
+            + "".join(f"\n  {note}" for note in log.notes)
         )
     return log
 
@@ -105,13 +106,16 @@ def _read(path: Path, rules: LogRules, columns: ColumnMap | None) -> Log:
     with path.open("rb") as file:
         is_ulog = file.read(len(ulog.MAGIC)) == ulog.MAGIC
     if is_ulog:
+        if not by_topic and ULOG_PRESET not in rules.presets:
+            raise InputError(f"{path} is a ULog. Give `--columns` a map with TOPIC:FIELD columns.")
         columns = by_topic or read_map(ULOG_PRESET, rules)
         return _mapped(path, rules, ulog.read_ulog(path, columns), columns)
     if path.suffix.lower() == ".ulg":
         raise InputError(f"{path} does not begin as a ULog file does. Download it again.")
-    maps = (
-        [columns] if columns else [own_names(rules), *(read_map(n, rules) for n in rules.presets)]
-    )
+    if columns:
+        return _mapped(path, rules, *read_csv(path, [columns]))
+    presets = [read_map(name, rules) for name in rules.presets]
+    maps = [own_names(rules), own_names(rules, by_step=True), *presets]
     return _mapped(path, rules, *read_csv(path, maps))
 
 

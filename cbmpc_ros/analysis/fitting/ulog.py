@@ -21,6 +21,8 @@ def read_ulog(path: Path, columns: ColumnMap) -> Table:
             log = ULog(file, topics)
     except Exception as error:
         raise InputError(f"{path} is a damaged ULog file ({error}). Download it again.") from error
+    if log.file_corruption and not log.data_list:
+        raise InputError(f"{path} is a damaged ULog file. Download it again.")
     found: dict[str, tuple[Array, Array]] = {}
     for topic in sorted(log.data_list, key=lambda topic: -topic.multi_id):
         times = topic.data["timestamp"] / 1e6

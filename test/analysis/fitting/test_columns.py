@@ -31,6 +31,7 @@ def test_names_units_signs_and_offsets_give_back_the_signals(tmp_path, tank_rule
         ("columns:\n  roll: {column: r, sign: 2}\n", "line 2: .*1 or -1"),
         ("columns: {px: x}\noptions:\n  frame: nwu\n", "line 3: .*'enu' or 'ned'"),
         ("columns: {px: x}\ntime: {column: t, unit: deg}\n", "line 2: time must"),
+        ("columns:\n  px:\n", "line 2: .*should name a column"),
         ("version: 2\ncolumns: {px: x}\n", "line 1: 'version'"),
     ],
 )

@@ -3,6 +3,7 @@ import pytest
 from analysis.fitting.recordings import HOVER, flight, flight_truth, read, tank
 from scipy.spatial.transform import Rotation
 
+from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.series import Series
 
 TO_NED = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1.0]])
@@ -72,6 +73,13 @@ def test_the_ground_and_a_gap_are_dropped_and_accounted_for(tmp_path):
     on_ground = steps.dropped["on the ground or below 0.3 m"]
     assert on_ground == pytest.approx((log["pz"] < 0.3).sum() / 100, abs=0.11)
     assert 0.1 * times.size + sum(steps.dropped.values()) == pytest.approx(29.9)
+
+
+def test_a_height_that_was_logged_once_is_refused(tmp_path):
+    log = flight()
+    log["pz"][1:] = np.nan
+    with pytest.raises(InputError, match="0 usable steps"):
+        read(tmp_path, log)
 
 
 def test_a_gap_of_years_costs_no_memory(tmp_path, tank_rules):
