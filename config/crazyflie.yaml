@@ -19,6 +19,9 @@ settings:
   max_tilt_degrees: 15
   max_tilt_command: 0.2
   max_vertical_acceleration: 1.5
+  attitude_stiffness: 310  # the gains of rotorpy's Crazyflie; fit your own from a log
+  attitude_damping: 57
+  smoothness: 0.2
   delay: 0.04
 
 prior:

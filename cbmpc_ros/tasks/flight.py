@@ -6,8 +6,10 @@ from pydantic import NonNegativeFloat, PositiveFloat
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.task import Task
-from cbmpc_ros.tasks.drone import INPUTS, Heights, Point, Sites, set_search
+from cbmpc_ros.tasks.drone import GRAVITY, INPUTS, Heights, Point, Sites, set_search
 from cbmpc_ros.tasks.flight_model import STATES, set_flight_dynamics
+
+_REST_SECONDS = 0.5
 
 
 def build(
@@ -29,9 +31,14 @@ def build(
     noise: tuple[float, float, float, float] = (0.005, 0.03, 0.01, 0.2),
     reward_noise: PositiveFloat = 0.3,
     effort: PositiveFloat = 0.01,
+    smoothness: NonNegativeFloat = 0.1,
     rest_weight: PositiveFloat = 10.0,
 ) -> Task:
-    """State the task. `noise` is for position, velocity, angle and rate."""
+    """State the task. `noise` is for position, velocity, angle and rate.
+
+    `smoothness` weighs the squared change of commanded acceleration from step to step, and
+    `rest_weight` the squared speed at the end.
+    """
     if delay > dt:
         raise InputError(f"`delay` is {delay} s, over one step. Raise `dt` to at least the delay.")
     task = Task("flight", states=STATES, inputs=INPUTS, dt=dt, steps=steps)
@@ -44,7 +51,14 @@ def build(
         wind_width=wind_width,
         noise=noise,
     )
-    task.set_cost(stage=effort * ca.sumsqr(task.u), terminal=rest_weight * ca.sumsqr(task.x[3:6]))
+    # Asked for at the last state alone, rest would be left to a last-moment manoeuvre, with no
+    # time for feedback to make up for a wrong model.
+    unrest = rest_weight * ca.sumsqr(task.x[3:6])
+    resting = task.t >= steps - 1 - _REST_SECONDS / dt
+    # Smooth commands keep clear of the fast attitude dynamics, which are the least known.
+    change = (task.u - task.x[10:]) * ca.DM([GRAVITY, GRAVITY, 1.0])
+    stage = effort * ca.sumsqr(task.u) + smoothness * ca.sumsqr(change)
+    task.set_cost(stage=stage + resting * dt / _REST_SECONDS * unrest, terminal=unrest)
     set_search(
         task,
         sites=sites,

@@ -213,7 +213,8 @@ class Supervisor:
         if not np.array_equal(self._start[:3], np.asarray(self._goal)):
             self._go_to_start(odometry)
         off = max(map(np.linalg.norm, (odometry.position - self._start[:3], odometry.velocity)))
-        if off > self._vehicle.start_tolerance and not self._vehicle.dry_run:
+        steady = off <= self._vehicle.start_tolerance and self.thrust.known
+        if not steady and not self._vehicle.dry_run:
             self.stage = Stage.TRANSIT
         elif self.stage is Stage.TRANSIT:
             self._enter(Stage.SETTLING)

@@ -12,8 +12,11 @@ _STEEPEST = 0.5
 # Standard deviations: the first guess's and its drift in a second, as fractions of the gain; the
 # measured climb rate's; and unmodelled acceleration's, at rest and for each m/s of speed.
 _GUESS, _DRIFT, _CLIMB_NOISE, _GUSTS, _DRAG = 0.3, 0.005, 0.05, 0.15, 0.5
+_KNOWN = 0.02
 # At first the vehicle still moves under the pilot's thrust, which says nothing about ours.
 _LEAD_IN_SECONDS = 0.09
+# The link's delay and the motors' lag together, roughly, as one time constant.
+_LAG_SECONDS = 0.07
 
 
 class ThrustMap:
@@ -25,13 +28,18 @@ class ThrustMap:
     def __init__(self, hover: float) -> None:
         self._estimate = np.array([0.0, GRAVITY / hover])
         self._covariance = np.diag([0.0, (_GUESS * self._estimate[1]) ** 2])
-        self._lift = hover
+        self._lift = self._lagged = hover
         self._stamp: float | None = None
         self._age = 0.0
 
     @property
     def hover(self) -> float:
         return GRAVITY / float(self._estimate[1])
+
+    @property
+    def known(self) -> bool:
+        """Whether the estimate is good enough to be frozen for an episode."""
+        return bool(self._covariance[1, 1] < (_KNOWN * self._estimate[1]) ** 2)
 
     def command(self, acceleration: float, upright: float, boosted: bool) -> tuple[float, float]:
         """Return the thrust to send, and the acceleration that is left after its limits.
@@ -50,12 +58,13 @@ class ThrustMap:
         climb = odometry.velocity[2]
         dt = 0.0 if self._stamp is None else odometry.stamp - self._stamp
         self._stamp, self._age = odometry.stamp, self._age + dt
+        self._lagged += (self._lift - self._lagged) * min(dt / _LAG_SECONDS, 1.0)
         x, p = self._estimate, self._covariance
         p[1, 1] += (_DRIFT * x[1]) ** 2 * dt
         if self._age < _LEAD_IN_SECONDS or not learn:
             x[0], self._covariance = climb, np.diag([_CLIMB_NOISE**2, p[1, 1]])
             return
-        step = np.array([[1.0, self._lift * dt], [0.0, 1.0]])
+        step = np.array([[1.0, self._lagged * dt], [0.0, 1.0]])
         x, p = step @ x - (GRAVITY * dt, 0.0), step @ p @ step.T
         p[0, 0] += (_GUSTS**2 + _DRAG**2 * odometry.velocity @ odometry.velocity) * dt
         gain = p[0] / (p[0, 0] + _CLIMB_NOISE**2)
