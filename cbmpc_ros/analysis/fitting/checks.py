@@ -18,6 +18,8 @@ _MOST_ROWS = 2000
 _LEAST_GAIN = 0.05
 # A parameter that keeps this share of its prior's standard deviation was hardly learnt.
 _UNDETERMINED = 0.8
+# Standard deviations of the prior. A long log of a sound Crazyflie reaches 12.
+_FAR = 15
 
 
 def idle_commands(judge: Judge, log: Log, fitted: Prior) -> list[Concern]:
@@ -61,7 +63,7 @@ def surprises(model: Model, before: Prior, fitted: Prior) -> list[Concern]:
     """Find parameters and noise levels that are far from what the task states."""
     distances = np.abs(fitted.mean - before.mean) / np.where(before.std > 0, before.std, np.inf)
     names = model.parameter_names
-    far = [names[i] for i in np.argsort(-distances) if distances[i] > 10]
+    far = [names[i] for i in np.argsort(-distances) if distances[i] > _FAR]
     loud = [model.output_names[i] for i in np.flatnonzero(fitted.noise > 10 * before.noise)]
     found = []
     if far:

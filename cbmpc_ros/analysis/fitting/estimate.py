@@ -80,20 +80,20 @@ def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
     that much larger. The noise levels returned stay those of one step.
     """
     prior, stated = problem.prior, problem.prior.noise
-    noise, redundancy = stated, np.ones(stated.size)
-    for _ in range(4):
-        belief = update(model, prior, noise * np.sqrt(redundancy), problem.data).as_prior()
+    noise = stated
+    for _ in range(3):
+        belief = update(model, prior, noise, problem.data).as_prior()
         residuals = problem.residuals(belief.mean)
         counts = np.isfinite(residuals).sum(axis=0) * (stated > 0)
         # What the fit took out of the residuals is added back, as the predictions' variance.
-        squares = np.nansum(residuals**2 + problem.variances(belief) / redundancy, axis=0)
+        squares = np.nansum(residuals**2 + problem.variances(belief), axis=0)
         # The stated level steadies the estimate from a few measurements, and keeps it above zero.
         weight = 10 / (10 + counts)
         noise = np.where(
             counts > 0, np.sqrt((squares + weight * stated**2) / (counts + weight)), stated
         )
-        if correct:
-            redundancy = _redundancy(problem, residuals, noise)
+    # Judged once, on the undiscounted fit: a discount leaves errors that would ask for more of it.
+    redundancy = _redundancy(problem, residuals, noise) if correct else np.ones(stated.size)
     belief = update(model, prior, noise * np.sqrt(redundancy), problem.data).as_prior()
     return Estimate(replace(belief, noise=noise), counts, redundancy)
 

@@ -137,7 +137,8 @@ def _best_trial(
         # Shrinking or turning a command that is nonsense helps too, but no more than removing it.
         rules, mended = excerpt.signals.rules, _scaled(raw, group, factor)
         own = {*group} & {*rules.commands}
-        kin = {name for other in rules.groups if own & {*other} for name in other}
+        # Scrambling one command, such as the heading, can also hide the nonsense in its kin.
+        kin = {n for other in rules.groups if own & {*other} and abs(factor) >= 1 for n in other}
         removals = {tuple(sorted(names & {*rules.commands} & raw.keys())) for names in (own, kin)}
         if all(
             np.nansum(excerpt.misfit(_scaled(mended, names, 0.0)) - after) > _MARGIN

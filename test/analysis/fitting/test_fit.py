@@ -110,6 +110,19 @@ def test_commands_that_did_not_act_are_said_not_to_explain_the_motion(tmp_path, 
     assert not found.keys() & {"sign", "units"}
 
 
+def test_a_position_in_millimetres_shows_in_the_noise(tmp_path):
+    log = flight()
+    log["px"] *= 1000
+    text = " ".join(c.message for c in warnings(fitted(tmp_path, log, delay=0.04)))
+    assert "noise of px" in text
+
+
+def test_a_parameter_far_outside_its_prior_is_named(tmp_path):
+    rules = rules_for(load(tank_config(tmp_path, B={"mean": 0.3, "std": 0.01})).model)
+    (warning,) = warnings(fitted(tmp_path, tank(count=2000), rules=rules))
+    assert warning.kind == "prior" and "B[0,0]" in warning.message
+
+
 def test_a_sensor_glitch_is_dropped_and_does_not_bend_the_fit(tmp_path, tank_rules):
     log = tank()
     clean = fitted(tmp_path, log, rules=tank_rules).prior

@@ -56,6 +56,14 @@ def test_a_nanobench_flight_read_with_the_wrong_pitch_sign_draws_that_warning(tm
     assert "wrong sign in pitch_command" in result.concerns[0].message
 
 
+def test_nanobench_commands_read_as_they_stand_are_found_to_be_degrees_with_pitch_turned(tmp_path):
+    preset = yaml.safe_load(PRESETS["nanobench"].read_text())
+    preset["columns"] |= {f"{a}_command": f"pid_controller_{a}" for a in ("roll", "pitch")}
+    result = nanobench(FITTING[:1], columns=str(write_yaml(tmp_path / "map.yaml", preset)))
+    text = " ".join(concern.message for concern in result.concerns)
+    assert "degrees taken for radians" in text and "wrong sign" in text
+
+
 def test_a_px4_log_fits_without_a_warning_and_its_tilt_explains_its_acceleration():
     pytest.importorskip("pyulog")
     rules = flight_rules()
