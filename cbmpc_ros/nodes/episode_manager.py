@@ -91,12 +91,7 @@ class EpisodeManagerNode(Member):
                 self.log.info(f"Waiting for: {', '.join(absent)}", throttle_duration_sec=5.0)
             if self._roster.waiting_for or (self._paused and not self._open):
                 self._progress = now
-            if now - self._progress > self.config.ros.stall_timeout:
-                raise CbmpcError(
-                    f"Nothing has come from the {self._awaited()}, though it is running, for "
-                    f"{self.config.ros.stall_timeout:g} s. "
-                    "Raise `ros.stall_timeout` if it is only slow."
-                )
+            self._check_progress(now)
             self._decide()
         if directive and directive is self._directive and not self._roster.absent:
             self.send(directive)
@@ -219,6 +214,22 @@ class EpisodeManagerNode(Member):
         self.log.info(episode.line(self.config.episodes))
         if not self._stopping or episode.trace.outcome == COMPLETE:
             self._aborts.watch(episode)
+
+    def _check_progress(self, now: float) -> None:
+        ros, still = self.config.ros, now - self._progress
+        if still > ros.stall_timeout:
+            raise CbmpcError(
+                f"Nothing has come from the {self._awaited()}, though it is running, for "
+                f"{ros.stall_timeout:g} s. Raise `ros.stall_timeout` if it is only slow."
+            )
+        # A simulation whose nodes all live and idle is not slow: its messages do not arrive.
+        idle = min(still, now - self._roster.last_busy)
+        if self.config.plant == "simulation" and idle > ros.node_timeout + self.model.dt:
+            raise CbmpcError(
+                f"Nothing has come from the {self._awaited()} for {ros.node_timeout:g} s, and no "
+                "node is busy, so messages are being lost. Check topic remappings. After a crash, "
+                "Fast DDS may need its stale files in /dev/shm removed (`fastdds shm clean`)."
+            )
 
     def _awaited(self) -> str:
         if self._open:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import secrets
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, Generic
 
@@ -40,12 +41,13 @@ class Member:
         self._identity = secrets.token_hex(8)
         self._publishers: dict[type[Message], Any] = {}
         self._presence = node.create_publisher(String, interface.PRESENCE, latched())
+        self._responsive = 0.0
         self._leaving = threading.Event()
         self._beat = threading.Thread(target=self._keep_beating, daemon=True)
 
     def announce(self) -> None:
         """Start the sign of life, on a thread so that it goes on through a long solve."""
-        self.every(interface.REPEAT_SECONDS, self.repeat)
+        self.every(interface.REPEAT_SECONDS, self._on_repeat)
         self._beat.start()
 
     def repeat(self) -> None:
@@ -105,6 +107,10 @@ class Member:
 
         return call
 
+    def _on_repeat(self) -> None:
+        self._responsive = time.monotonic()
+        self.repeat()
+
     def _keep_beating(self) -> None:
         while True:
             left = self._leaving.is_set()
@@ -113,6 +119,7 @@ class Member:
                 "identity": self._identity,
                 "config": self.fingerprint,
                 "waiting_for": self.waiting_for,
+                "busy": time.monotonic() - self._responsive > 3 * interface.REPEAT_SECONDS,
                 "left": left,
             }
             self._presence.publish(String(data=json.dumps(facts)))

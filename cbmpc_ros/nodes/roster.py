@@ -9,6 +9,7 @@ from cbmpc_ros.errors import CbmpcError, InputError
 ROLES = ("estimator", "controller", "plant")
 # A replaced process that is heard this long after its successor appeared is still running.
 _OVERLAP_SECONDS = 3.0
+_SILENT_SECONDS = 1.0
 
 
 @dataclass
@@ -27,7 +28,8 @@ class Roster:
         self._fingerprint, self._timeout = fingerprint, timeout
         self._entries: dict[str, _Entry] = {}
         self._replaced: set[str] = set()
-        self._began = self._checked = time.monotonic()
+        # When a node was last absent or deep in a computation.
+        self.last_busy = self._began = self._checked = time.monotonic()
 
     def hear(self, text: str) -> None:
         """Take a sign of life. Text that is none is ignored."""
@@ -53,6 +55,8 @@ class Roster:
             return
         if entry and entry.identity != identity:
             self._replaced.add(entry.identity)
+        if facts.get("busy"):
+            self.last_busy = now
         appeared = entry.appeared if entry and entry.identity == identity else now
         self._entries[role] = _Entry(identity, appeared, now, waiting_for, left)
 
@@ -77,6 +81,9 @@ class Roster:
         if now - self._checked > self._timeout / 2:
             self._began = now
         self._checked = now
+        silent = any(now - entry.heard > _SILENT_SECONDS for entry in self._entries.values())
+        if silent or self.absent or self._began == now:
+            self.last_busy = now
         for role in ROLES:
             entry = self._entries.get(role)
             if now - max(self._began, entry.heard if entry else 0.0) > self._timeout:

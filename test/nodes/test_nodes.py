@@ -94,6 +94,17 @@ def test_a_stranger_in_the_graph_is_refused(tmp_path, processes, seeds, status, 
     assert manager.wait(60) == status and expected in manager.output
 
 
+def test_a_node_that_lives_but_hears_nothing_is_named(tmp_path, processes, probe):
+    overrides = {"out": tmp_path, "ros.node_timeout": 4, "settings.size": 2}
+    for role in ROLES[1:]:
+        deaf = ["-r", "cbmpc/sample:=elsewhere"] if role == "controller" else []
+        processes.node(role, "thermal", overrides, deaf)
+    probe.spin_until(lambda: set(ROLES[1:]) <= set(probe.node.get_node_names()))
+    manager = processes.node("episode_manager", "thermal", overrides)
+    assert manager.wait(90) == 1
+    assert "Nothing has come from the controller" in manager.output
+
+
 def test_a_misspelt_ros_parameter_names_the_nearest(processes):
     node = processes.node("plant", "drone", ros_arguments=["-p", "caution.c3:=1.0"])
     assert node.wait(60) == 2 and "Did you mean 'caution.c" in node.output
