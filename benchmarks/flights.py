@@ -51,7 +51,7 @@ def prediction_error(model: Model, episode: Episode) -> float:
     return float(np.sqrt(np.mean(np.sum(np.square(errors), axis=1)))) if errors else np.nan
 
 
-def fly(config: str, overrides: dict) -> np.ndarray:
+def fly(config: str, overrides: dict, folder: Path) -> np.ndarray:
     """Run the command, and return the true positions from start to end."""
     node, path = rclpy.create_node("trial", namespace=overrides["ros.namespace"]), []
 
@@ -60,7 +60,7 @@ def fly(config: str, overrides: dict) -> np.ndarray:
         path.append((point.x, point.y, point.z))
 
     node.create_subscription(PoseStamped, TRUTH, keep, incoming())
-    command = [sys.executable, "-m", "cbmpc_ros.cli", "run", config]
+    command = [sys.executable, "-m", "cbmpc_ros.cli", "run", config, "--out", str(folder)]
     command += [f"--set={key}={json.dumps(value)}" for key, value in overrides.items()]
     with subprocess.Popen(command, stdout=sys.stderr) as run:
         while run.poll() is None:
@@ -79,7 +79,7 @@ def trial(name: str, count: int, seed: int, folder: Path) -> dict:
     overrides = overrides | {"plant": "rotorpy", "episodes": count, "seed": seed}
     overrides |= {"vehicle.url": f"udpin:127.0.0.1:{port}", "ros.namespace": f"trial{port}"}
     setup = load(config, overrides)
-    path = fly(config, overrides | {"out": str(folder)})
+    path = fly(config, overrides, folder)
     model, world, episodes = setup.model, World(setup), read_episodes(folder)
 
     best = max(world.reward_at(np.array(site)) for site in model.view["sites"])

@@ -20,6 +20,7 @@ from cbmpc_ros.vehicles.autopilots import ARDUCOPTER, PX4, UNKNOWN
 _MEND = "Install it: sudo apt install ros-$ROS_DISTRO-mavros"
 _ODOMETRY = "local_position/odom"
 # Hertz by MAVLink message id: HEARTBEAT, SYS_STATUS, ATTITUDE_QUATERNION, LOCAL_POSITION_NED.
+# PX4 keeps its heartbeat at 1 Hz whatever is asked.
 _RATES = {0: 10.0, 1: 1.0, 31: 50.0, 32: 50.0}
 _PARAMETERS = [*PX4.parameters, *ARDUCOPTER.parameters]
 _RETRY_SECONDS, _RECHECK_SECONDS = 1.0, 5.0
@@ -30,9 +31,7 @@ class MavrosLink(TopicLink):
         self._msg = import_messages("mavros_msgs.msg", "mavros", _MEND)
         self._srv = import_messages("mavros_msgs.srv", "mavros", _MEND)
         super().__init__(member, UNKNOWN, "/mavros", _ODOMETRY)
-        self._subscribe(
-            Odometry, _ODOMETRY, lambda m: self.measured(from_message(m, False, "body", "body"))
-        )
+        self._subscribe(Odometry, _ODOMETRY, self._on_odometry)
         self._subscribe(self._msg.State, "state", self._on_state)
         self._subscribe(BatteryState, "battery", lambda m: self.charged(m.percentage))
         self._setpoints = self._advertise(self._msg.AttitudeTarget, "setpoint_raw/attitude")
@@ -46,7 +45,7 @@ class MavrosLink(TopicLink):
             )
         )
         self._pending: list[tuple[Any, Any]] = []
-        self._connected = self._scaled = False
+        self._connected = self._scaled = self._streaming = self._rates_set = False
         self._asked = -math.inf
 
     def poll(self, now: float) -> str:
@@ -83,6 +82,11 @@ class MavrosLink(TopicLink):
         self._pending.clear()
         self._call(self._parameters, GetParameters.Request(names=_PARAMETERS), self._on_parameters)
         self._call(self._scaling, GetParameters.Request(names=["thrust_scaling"]), self._on_scaling)
+        streaming, self._streaming = self._streaming, False
+        # Sparingly: MAVROS may block on each of these, and a handover must not wait behind them.
+        if self.engaged or (streaming and self._rates_set):
+            return
+        self._rates_set = self._interval.service_is_ready()
         for number, hertz in _RATES.items():
             request = self._srv.MessageInterval.Request(message_id=number, message_rate=hertz)
             self._call(self._interval, request, lambda _: None)
@@ -92,6 +96,10 @@ class MavrosLink(TopicLink):
             future, guarded = client.call_async(request), self._member.guarded(callback)
             future.add_done_callback(lambda done: guarded(done.result()))
             self._pending.append((client, future))
+
+    def _on_odometry(self, message: Odometry) -> None:
+        self._streaming = True
+        self.measured(from_message(message, False, "body", "body"))
 
     def _on_state(self, state: Any) -> None:
         self._connected = state.connected

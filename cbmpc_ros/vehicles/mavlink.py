@@ -30,7 +30,15 @@ _MULTIROTORS = {
 }
 _WORLD_FRAMES = mav.MAV_FRAME_LOCAL_NED, mav.MAV_FRAME_LOCAL_FRD
 _IGNORE_RATES = 7
-_STATE_HZ, _MODE_HZ, _BATTERY_HZ = 50, 10, 1
+_MODE_HZ = 10
+# Only ODOMETRY tells of estimator resets, and only PX4 sends it.
+_PX4_RATES = {"ODOMETRY": 50, "SYS_STATUS": 1}
+_ARDUCOPTER_RATES = {
+    "ATTITUDE_QUATERNION": 50,
+    "LOCAL_POSITION_NED": 50,
+    "SYS_STATUS": 1,
+    "HEARTBEAT": _MODE_HZ,
+}
 _CHORE_SECONDS, _RECHECK_SECONDS = 0.5, 5.0
 # How far apart ArduCopter's attitude and position may be, in seconds, to make one state.
 _PAIRING = 0.1
@@ -49,7 +57,7 @@ class MavlinkLink(Link):
         self._attitude: Any = None
         self._began: float | None = None
         self._now, self._streaming = 0.0, False
-        self._chores = self._checked = -math.inf
+        self._chores = self._checked = self._polled = -math.inf
 
     def poll(self, now: float) -> str:
         self._now, self._began = now, now if self._began is None else self._began
@@ -66,6 +74,10 @@ class MavlinkLink(Link):
         missing = [name for name in self.autopilot.parameters if name not in self._parameters]
         if now - self._chores >= _CHORE_SECONDS:
             self._do_chores(bool(missing))
+        # PX4 refuses to send heartbeats faster than once a second, but sends one on request.
+        if self.autopilot is PX4 and now - self._polled >= 1 / _MODE_HZ:
+            self._polled = now
+            self._command(mav.MAV_CMD_REQUEST_MESSAGE, mav.MAVLINK_MSG_ID_HEARTBEAT)
         if self.autopilot is UNKNOWN:
             return f"no heartbeat from system {self._target[0]} on {self.source}"
         return f"{self.autopilot.name} has not sent {' and '.join(missing)}" if missing else ""
@@ -101,11 +113,7 @@ class MavlinkLink(Link):
         self._checked = self._now
         for name in self.autopilot.parameters:
             self._mav.param_request_read_send(*self._target, name.encode(), -1)
-        # Only ODOMETRY tells of estimator resets, and only PX4 sends it.
-        state = (
-            ["ODOMETRY"] if self.autopilot is PX4 else ["ATTITUDE_QUATERNION", "LOCAL_POSITION_NED"]
-        )
-        rates = dict.fromkeys(state, _STATE_HZ) | {"HEARTBEAT": _MODE_HZ, "SYS_STATUS": _BATTERY_HZ}
+        rates = _PX4_RATES if self.autopilot is PX4 else _ARDUCOPTER_RATES
         for name, hertz in rates.items():
             number = getattr(mav, f"MAVLINK_MSG_ID_{name}")
             self._command(mav.MAV_CMD_SET_MESSAGE_INTERVAL, number, 1e6 / hertz)

@@ -52,5 +52,5 @@ def assert_flies_and_hands_over(rig):
     east, north, up = rig.airframe.state["v"]
     assert east > 1 and 0.4 < north < 1 and up > 0
     rig.airframe.battery = 0.1
-    rig.until(lambda: rig.supervisor.stage is Stage.WAITING, 3)
+    rig.until(lambda: rig.supervisor.stage is Stage.WAITING, 4)
     assert (rig.traces[0].outcome, rig.autopilot.mode) == ("low battery", "land")

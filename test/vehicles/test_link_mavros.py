@@ -52,7 +52,7 @@ class MavrosBridge(Bridge):
 
     def publish(self, reading):
         milliseconds, autopilot = round(1000 * reading.time), self.autopilot
-        if milliseconds % 100 == 0:
+        if milliseconds % (1000 if autopilot.kind == "px4" else 100) == 0:
             state = msg.State(connected=True, armed=True, mode=self.modes[autopilot.mode])
             self.send("/mavros/state", state)
             self.send("/mavros/battery", BatteryState(percentage=autopilot.airframe.battery))

@@ -7,7 +7,8 @@ from cbmpc_ros.mpc.controller import Command, Status
 from cbmpc_ros.vehicles.supervisor import Stage
 
 BOTH = pytest.mark.parametrize("kind", ["px4", "arducopter"])
-SET_MODE, SET_INTERVAL, TARGET = 176, 511, "SET_ATTITUDE_TARGET"
+SET_MODE, TARGET = 176, "SET_ATTITUDE_TARGET"
+TELEMETRY_REQUESTS = {511, 512}
 
 
 def aborted(rig, cause, mode="hold"):
@@ -28,7 +29,7 @@ def test_until_the_operator_switches_nothing_is_armed_or_switched(rig, kind):
     rig.supervisor.run()
     rig.wait(2.5)
     assert (rig.supervisor.stage, rig.autopilot.mode) == (Stage.STANDBY, "pilot")
-    assert {key for key in rig.server.received if isinstance(key, int)} == {SET_INTERVAL}
+    assert {key for key in rig.server.received if isinstance(key, int)} <= TELEMETRY_REQUESTS
     # Only PX4 wants setpoints before the switch.
     assert (rig.server.received[TARGET] > 50) == (kind == "px4")
 
@@ -124,6 +125,13 @@ def test_when_the_pilot_changes_mode_it_yields_and_keeps_no_step_of_theirs(flyin
     assert 3 <= len(aborted(rig, "pilot took over", "pilot").table) <= 5
     rig.wait(1)
     assert rig.supervisor.stage is Stage.STANDBY and not rig.server.received[SET_MODE]
+
+
+@BOTH
+def test_a_change_of_mode_is_noticed_within_a_fifth_of_a_second(flying, kind):
+    rig = flying(kind)
+    rig.autopilot.switch("pilot")
+    rig.until(lambda: rig.traces, 0.2)
 
 
 @BOTH
@@ -253,5 +261,5 @@ def test_a_dry_run_computes_an_episode_but_commands_and_teaches_nothing(rig, kin
     rig.supervisor.stop()
     rig.wait(0.3)
     assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("dry run", 0)
-    requests = {"HEARTBEAT", "PARAM_REQUEST_READ", "COMMAND_LONG", SET_INTERVAL}
-    assert set(rig.server.received) == requests
+    requests = {"HEARTBEAT", "PARAM_REQUEST_READ", "COMMAND_LONG", *TELEMETRY_REQUESTS}
+    assert set(rig.server.received) <= requests

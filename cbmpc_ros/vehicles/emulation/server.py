@@ -97,8 +97,13 @@ class MavlinkServer:
         autopilot = self._autopilot
         if message.command == mav.MAV_CMD_SET_MESSAGE_INTERVAL:
             name = mav.mavlink_map[int(message.param1)].msgname
+            if name not in _STREAMS[autopilot.kind] or (self._px4 and name == "HEARTBEAT"):
+                return False
             self._intervals[name] = message.param2 / 1e6
-            return name in _STREAMS[autopilot.kind]
+            return True
+        if message.command == mav.MAV_CMD_REQUEST_MESSAGE and message.param1 == 0:
+            self._sent.pop("HEARTBEAT", None)
+            return True
         if message.command == mav.MAV_CMD_DO_SET_MODE and int(message.param1) & 1:
             main, sub = int(message.param2), int(message.param3)
             number = main * 2**16 + sub * 2**24 if self._px4 else main
