@@ -39,6 +39,7 @@ def summarise(study: Study) -> dict[str, Any]:
             late_regret=regret[:, -_LAST:].mean(axis=1),
             unsafe_episodes=unsafe.sum(axis=1),
         )
+        methods[method]["median_regret"] = float(np.median(regret.sum(axis=1)))
         methods[method]["unsafe_bound"] = max(0, math.ceil(regret.sum(axis=1).mean() / c_delta))
         methods[method]["solver_failures"] = int(study.figures[method]["solver_failures"].sum())
     differences = {
@@ -91,6 +92,7 @@ def table(summary: dict[str, Any]) -> list[list[str]]:
         row("Cumulative regret", "cumulative_regret", -1),
         row("… from reward", "cumulative_reward_regret", -1),
         row("… from penalty", "cumulative_penalty_regret", -1),
+        ["… its median", *(f"{m['median_regret']:,.1f}" for m in methods.values())],
         row(f"Regret an episode, last {min(_LAST, episodes)}", "late_regret"),
         row("Largest slack, first episode", "max_slack", 0),
         row("Unsafe first episodes", "unsafe_rate", 0, 100),

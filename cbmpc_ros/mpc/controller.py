@@ -19,6 +19,8 @@ from cbmpc_ros.mpc.two_stage import least_slack_first
 
 # The guard's margins depend on the plan, and the plan on the margins.
 _GUARD_ROUNDS = 2
+# Solvers take larger numbers for infinity, and would drop the initial state without a word.
+_LARGEST = 1e9
 
 
 class Status(IntEnum):
@@ -126,7 +128,7 @@ class Controller:
         state = self._checked(step, state)
         fresh, self._fresh = self._fresh, False
         prepared, self._next = self._next, None
-        if not math.isfinite(state.sum()):
+        if not np.abs(state).max() < _LARGEST:
             status = None
         elif fresh and step == self.problem.step and np.array_equal(state, self.problem.state):
             status = Status.SOLVED
@@ -187,7 +189,7 @@ class Controller:
         return None
 
     def _first_plan(self, problem: Problem, hint: Array | None) -> Plan | None:
-        if not np.isfinite(problem.state).all() or not np.isfinite(problem.parameters).all():
+        if not np.abs(np.r_[problem.state, problem.parameters]).max() < _LARGEST:
             return None
         plan = self._backend.search(problem, hint)
         self.hint = self._backend.hint()

@@ -6,6 +6,7 @@ Its argument names acados' Python interface, and it reads ocp.casadi and ocp.jso
 
 import inspect
 import json
+import os
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -25,6 +26,9 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     ocp = acados.AcadosOcp()
     model, limits, cost, options = ocp.model, ocp.constraints, ocp.cost, ocp.solver_options
     model.name = "cbmpc"
+    # From 0.6 the problem's name, not the model's, is the prefix of the generated symbols.
+    if isinstance(getattr(type(ocp), "name", None), property) and type(ocp).name.fset:
+        ocp.name = model.name
     model.x, model.u, model.p = (
         ca.SX.sym(name, function.size1_in(i)) for i, name in enumerate("xup")
     )
@@ -82,6 +86,8 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
 
 def main(module: str) -> None:
     acados = import_module(module)
+    # From 0.6, acados would download a newer renderer. Starting a controller fetches nothing.
+    vars(import_module(f"{module}.utils"))["get_tera"] = lambda *_, **__: os.environ["TERA_PATH"]
     description = json.loads(Path("ocp.json").read_text())
     ocp = describe(acados, ca.Function.load("ocp.casadi"), description)
     # Every version writes below the current folder by default, so none is told where to.

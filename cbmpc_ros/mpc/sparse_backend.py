@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Plan, Problem
@@ -12,9 +10,6 @@ from cbmpc_ros.mpc.sparse_program import ProgramBuilder
 
 if TYPE_CHECKING:
     from cbmpc_ros.mpc.quadratic import Quadratic
-
-# The libraries take numbers past 1e20 for infinity, and refuse some of them noisily.
-_LARGEST = 1e15
 
 
 class SparseBackend:
@@ -49,8 +44,6 @@ class SparseBackend:
         self._latest = self._simplex
 
     def _solve(self, problem: Problem) -> Plan | None:
-        if not np.abs(problem.state).max() < _LARGEST:
-            return None
         solution = self._solver(problem).solve(problem)
         return None if solution is None else self._builder.plan(problem, solution)
 

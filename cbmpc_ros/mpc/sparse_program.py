@@ -128,7 +128,7 @@ class ProgramBuilder:
         states[0] = problem.state
         steps = problem.step + np.arange(count)[:, None]
         gradients = self._stage.batch(count, steps, states, 0, problem.parameters)[0]
-        cost = np.empty((count, self.columns))
+        cost = np.zeros((count, self.columns))
         cost[:, :nu], cost[:-1, nu : nu + nx] = gradients[:, nx:], gradients[1:, :nx]
         cost[-1, nu : nu + nx] = self._final(0, problem.parameters)[0]
         cost *= problem.reward_weight

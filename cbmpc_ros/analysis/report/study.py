@@ -41,7 +41,8 @@ def report_study(folder: Path) -> list[Path]:
     )
     caption = (
         "Thin lines are experiments, and thick lines their means. An episode is unsafe once its "
-        "slack passes δ₀, the dashed line."
+        "slack passes δ₀, the dashed line. With 20 experiments or more, the highest lines of regret "
+        "may run off the plot."
     )
     parts = [
         Part("Regret and safety", [caption], images["study.png"]),
@@ -85,6 +86,12 @@ def _curves(study: Study) -> Figure:
     by_episode(regret, "Cumulative regret")
     by_episode(slack, "Largest slack of the episode")
     by_episode(rate, "Unsafe episodes, %")
+    # All that is unsafe happens in the first few episodes.
+    for axes in (slack, rate):
+        axes.set_xscale("log")
+        ticks = [n for n in (1, 2, 5, 10, 20, 50, 100, 1000, 10_000) if n <= episodes[-1]]
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.minorticks_off()
     rate.set_ylim(top=max(5.0, rate.get_ylim()[1]), bottom=-0.03 * max(5.0, rate.get_ylim()[1]))
     rate.legend()
     return figure

@@ -43,7 +43,7 @@ def _drone(setup: Setup, episodes: list[Episode]) -> Part:
     field = top.contourf(
         xs, ys, rewards.reshape(ys.size, xs.size, -1).max(axis=2), 12, cmap="Blues"
     )
-    figure.colorbar(field, ax=top, label="learnt reward, at the best altitude")
+    figure.colorbar(field, ax=top)
     order = ScalarMappable(Normalize(1, max(2, len(episodes))), colormaps["autumn_r"])
     for episode in _spaced(episodes):
         path = episode.trace.states
@@ -52,7 +52,7 @@ def _drone(setup: Setup, episodes: list[Episode]) -> Part:
         )
     figure.colorbar(order, ax=top, label="episode", format="%d")
     top.plot(*np.array(model.view["sites"])[:, :2].T, "k+")
-    top.set(title="Flight paths from above", xlabel="x, m", ylabel="y, m", aspect="equal")
+    top.set(title="Flights over the learnt reward", xlabel="x, m", ylabel="y, m", aspect="equal")
     top.grid(False)
 
     altitudes, heights = np.linspace(lower[2], upper[2], 80), np.array(model.view["wind_heights"])
@@ -69,7 +69,7 @@ def _drone(setup: Setup, episodes: list[Episode]) -> Part:
             wind.plot(features @ setup.known_truth[indices], altitudes, "k--", linewidth=0.8)
     wind.set(title="Learnt wind", xlabel="acceleration, m/s²", ylabel="altitude, m")
     wind.legend()
-    text = "Crosses are the sites. The wind has its 95% credible band"
+    text = "The reward is at its best altitude, and crosses are sites. The wind has its 95% band"
     text += "." if setup.known_truth is None else ", and its truth dashed."
     return Part("Flights and wind", [text], png(figure))
 
