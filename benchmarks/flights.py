@@ -20,6 +20,7 @@ os.environ.setdefault("ROS_DOMAIN_ID", "1")
 import numpy as np
 import rclpy
 from geometry_msgs.msg import PoseStamped
+from scipy.optimize import minimize
 
 from cbmpc_ros import load
 from cbmpc_ros.episodes.episode import COMPLETE, Episode
@@ -82,7 +83,10 @@ def trial(name: str, count: int, seed: int, folder: Path) -> dict:
     path = fly(config, overrides, folder)
     model, world, episodes = setup.model, World(setup), read_episodes(folder)
 
-    best = max(world.reward_at(np.array(site)) for site in model.view["sites"])
+    sites = np.array(model.view["sites"])
+    best = max(map(world.reward_at, sites))
+    # The sites' fields overlap, so the peak is higher, and lies between them.
+    peak = max(-minimize(lambda place: -world.reward_at(place), site).fun for site in sites)
     errors = [prediction_error(model, episode) for episode in episodes]
     clearance = np.minimum(path - model.state_lower[:3], model.state_upper[:3] - path).min()
     ends = [e.trace.states[-1] for e in episodes]
@@ -101,6 +105,7 @@ def trial(name: str, count: int, seed: int, folder: Path) -> dict:
         "error_first_m": errors[0],
         "error_last_five_m": float(np.nanmean(errors[-5:])),
         "share_of_best_last_five": float(np.mean(earned[-5:]) / best),
+        "share_of_peak_last_five": float(np.mean(earned[-5:]) / peak),
         "greatest_end_speed_m_s": float(max(np.linalg.norm(end[3:6]) for end in ends)),
     }
     result["met"] = bool(

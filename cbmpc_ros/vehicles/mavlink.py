@@ -204,6 +204,9 @@ def _open(url: str) -> Any:
             device, _, baud = url.partition(",")
             return mavutil.mavserial(device, baud=int(baud))
         connection = mavutil.mavlink_connection(url, retries=0)
+        if url.startswith("udpout:127.0.0.1:"):
+            # Left unbound, the socket would listen on every interface.
+            connection.port.bind(("127.0.0.1", 0))
         # pymavlink would print a line at each read of a closed TCP connection, and go on.
         connection.handle_eof = _hung_up
         return connection

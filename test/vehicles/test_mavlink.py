@@ -1,3 +1,4 @@
+import os
 import socket
 
 import numpy as np
@@ -74,6 +75,32 @@ def test_over_tcp_the_autopilot_is_heard_and_a_closed_connection_is_an_error():
         with pytest.raises(CbmpcError, match="broke"):
             wait_until(lambda: not link.poll(0.0), 10)
         link.close()
+
+
+def test_over_udpout_the_link_speaks_first_and_hears_the_answer():
+    with socket.socket(type=socket.SOCK_DGRAM) as peer:
+        peer.bind(("127.0.0.1", 0))
+        peer.settimeout(30)
+        url = f"udpout:127.0.0.1:{peer.getsockname()[1]}"
+        link = MavlinkLink(load("flight", {"vehicle.url": url}).config.vehicle)
+        link.poll(0.0)
+        peer.connect(peer.recvfrom(100)[1])
+        with peer.makefile("wb", buffering=0) as stream:
+            mav.MAVLink(stream, 1, 1).heartbeat_send(2, mav.MAV_AUTOPILOT_ARDUPILOTMEGA, 129, 20, 4)
+        wait_until(lambda: link.poll(0.0) and link.engaged)
+        link.close()
+
+
+def test_over_a_serial_port_the_autopilot_is_heard():
+    pytest.importorskip("serial", reason="pyserial is not installed")
+    ours, theirs = os.openpty()
+    url = f"{os.ttyname(theirs)},921600"
+    link = MavlinkLink(load("flight", {"vehicle.url": url}).config.vehicle)
+    with open(ours, "wb", buffering=0) as stream:
+        mav.MAVLink(stream, 1, 1).heartbeat_send(2, mav.MAV_AUTOPILOT_PX4, 129, 6 << 16, 4)
+        wait_until(lambda: link.poll(0.0) and link.engaged)
+    link.close()
+    os.close(theirs)
 
 
 @pytest.mark.parametrize("url", ["flight.tlog", "udpin:127.0.0.1", "udpin::14540", "/dev/ttyS0"])
