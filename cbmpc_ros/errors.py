@@ -19,7 +19,7 @@ class InputError(CbmpcError):
 def nearest(name: str, valid: Iterable[str]) -> str:
     """Return a sentence that points from a wrong name to the nearest valid one."""
     names = list(valid)
-    close = get_close_matches(name, names, n=1, cutoff=0.5)
+    close = get_close_matches(name, names, 1, 0.5) or get_close_matches(name.lower(), names, 1, 0.5)
     if close:
         return f"Did you mean '{close[0]}'?"
     if not names:

@@ -19,6 +19,11 @@
 #else
 #define SET_BOUND(s, k, name, v) ocp_nlp_constraints_model_set(s->config, s->dims, s->in, k, name, v)
 #endif
+#ifdef GET_TAKES_CONFIG
+#define GET(s, name, v) ocp_nlp_get(s->config, cbmpc_acados_get_nlp_solver(s->capsule), name, v)
+#else
+#define GET(s, name, v) ocp_nlp_get(cbmpc_acados_get_nlp_solver(s->capsule), name, v)
+#endif
 #define GET_ITERATE(s, k, name, v) ocp_nlp_out_get(s->config, s->dims, s->out, k, name, v)
 
 /* More than any stage has: two for each constraint, the first state and each slack. */
@@ -43,6 +48,7 @@ typedef struct {
     ocp_nlp_in *in;
     ocp_nlp_out *out;
     void *options;
+    double steepest; /* the largest linear slack weight */
 } Solver;
 
 static double zeros[MULTIPLIERS];
@@ -82,8 +88,6 @@ Solver *bridge_create(int N, int condensed_N, double *unit_steps, double **array
     s->in = cbmpc_acados_get_nlp_in(s->capsule);
     s->out = cbmpc_acados_get_nlp_out(s->capsule);
     s->options = cbmpc_acados_get_nlp_opts(s->capsule);
-    double first_barrier = 10.0;
-    ocp_nlp_solver_opts_set(s->config, s->options, "qp_mu0", &first_barrier);
     return s;
 }
 
@@ -96,6 +100,8 @@ void bridge_free(Solver *s)
 
 void bridge_set_slack_weights(Solver *s)
 {
+    s->steepest = 0.0;
+    for (int i = 0; i < 2 * s->N * CBMPC_NS; i++) s->steepest = fmax(s->steepest, s->a.linear[i]);
     for (int k = 1; k <= s->N && CBMPC_NS; k++) {
         ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zl", s->a.linear + (k - 1) * CBMPC_NS);
         ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zu", s->a.linear + (s->N + k - 1) * CBMPC_NS);
@@ -131,8 +137,12 @@ int bridge_prepare(Solver *s)
 int bridge_feedback(Solver *s, int rough)
 {
     const Arrays a = s->a;
-    double stationarity = rough ? 1e-4 : 1e-6, complementarity = rough ? 1e-5 : 1e-8;
+    /* Multipliers grow as large as the slack weights, and their rounding errors with them. */
+    double first_barrier = fmax(10.0, 1e-2 * s->steepest);
+    double stationarity = fmax(rough ? 1e-4 : 1e-6, 1e-9 * s->steepest);
+    double complementarity = fmax(rough ? 1e-5 : 1e-8, 1e-11 * s->steepest);
     double feasibility = rough ? 1e-6 : 1e-8;
+    ocp_nlp_solver_opts_set(s->config, s->options, "qp_mu0", &first_barrier);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_stat", &stationarity);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_comp", &complementarity);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_eq", &feasibility);
@@ -140,6 +150,8 @@ int bridge_feedback(Solver *s, int rough)
     SET_BOUND(s, 0, "lbx", a.states);
     SET_BOUND(s, 0, "ubx", a.states);
     int status = run_quietly(s, 2);
+    /* acados calls a QP at its iteration limit a success, and nothing else checks a rough step. */
+    if (rough && !status) GET(s, "qp_status", &status);
     double sum = 0.0, stride = 0.0, slack = 0.0;
     for (int k = 0; k < s->N; k++) {
         double *x = a.states + (k + 1) * CBMPC_NX, *u = a.inputs + k * CBMPC_NU;

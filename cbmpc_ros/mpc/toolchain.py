@@ -43,7 +43,7 @@ class Acados:
 
     @property
     def compiler_flags(self) -> list[str]:
-        """Include paths, and which form two C functions take in this version."""
+        """Include paths, and which form three C functions take in this version."""
         include = self.root / "include"
         header = (include / "acados_c" / "ocp_nlp_interface.h").read_text(errors="replace")
         folders = (
@@ -57,6 +57,8 @@ class Acados:
             flags.append("-DOUT_SET_TAKES_IN")
         if re.search(r"ocp_nlp_constraints_model_set\([^)]*ocp_nlp_out\b", header):
             flags.append("-DCONSTRAINTS_SET_TAKES_OUT")
+        if re.search(r"ocp_nlp_get\(ocp_nlp_config\b", header):
+            flags.append("-DGET_TAKES_CONFIG")
         return flags
 
 

@@ -114,3 +114,11 @@ def test_plan_reaches_ipopts_best_objective_on_the_recorded_cases(tmp_path, caps
         assert answer["objective"] == pytest.approx(case["best_objective"], abs=0.01)
         assert len(answer["states"]) == len(answer["inputs"]) + 1 == 30 - case["query"]["step"]
         assert answer["status"] == "solved"
+
+
+def test_the_steep_penalty_that_the_theory_asks_for_fails_no_solve():
+    setup = load("drone", {"caution.c1": 43_560, "episodes": 2})
+    controller = Controller(setup.model, setup.config)
+    for experiment in range(3):
+        for episode in simulate(setup.variant(experiment, "guarded"), controller):
+            assert episode.summary()["solver_failures"] == 0

@@ -41,8 +41,8 @@ def report_study(folder: Path) -> list[Path]:
     )
     caption = (
         "Thin lines are experiments, and thick lines their means. An episode is unsafe once its "
-        "slack passes δ₀, the dashed line. With 20 experiments or more, the highest lines of regret "
-        "may run off the plot."
+        "slack passes δ₀, the dashed line. With 20 experiments or more, the highest lines of "
+        "regret may run off the plot."
     )
     parts = [
         Part("Regret and safety", [caption], images["study.png"]),
