@@ -17,9 +17,10 @@ from cbmpc_ros.vehicles.supervisor import Stage
 
 
 @pytest.mark.parametrize("in_body", [False, True])
-def test_at_a_yaw_of_90_degrees_a_twist_in_either_frame_gives_no_spiral(rig, in_body):
+def test_at_a_heading_of_90_degrees_a_twist_in_either_frame_gives_no_spiral(rig, in_body):
     """ethz-asl/mav_control_rw 30, Jaeyoung-Lim/mavros_controllers 237."""
-    rig = rig(vehicle__rotorpy__yaw_degrees=90, vehicle__rotorpy__wind=[[0, 0, 0]])
+    # Facing east. Facing north, MAVLink's two frames would coincide.
+    rig = rig(vehicle__rotorpy__yaw_degrees=0, vehicle__rotorpy__wind=[[0, 0, 0]])
     rig.server.body_velocity = in_body
     rig.start[:3] = -1.5, 0.48, 1.8
     rig.prepare()
