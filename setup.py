@@ -47,7 +47,7 @@ setup(
             "comma-deps-acados==0.2.2.post92",
         ],
         "cluster": ["distributed>=2024.1"],
-        "vehicle": ["pymavlink>=2.4.40"],
+        "vehicle": ["pymavlink>=2.4.40", "pyserial>=3.5"],
         "rotorpy": ["rotorpy>=3.0,<4"],
         "logs": ["pyulog>=1.1", "rosbags>=0.10"],
         "dev": [

@@ -9,7 +9,7 @@ from cbmpc_ros.episodes.loop import simulate
 from cbmpc_ros.episodes.setup import Setup, load_stored
 from cbmpc_ros.mpc.controller import Controller
 
-FIGURES = ("reward", "penalty", "max_slack", "margin", "solver_failures")
+FIGURES = ("reward", "penalty", "max_slack", "margin", "solver_failures", "aborted")
 # By method, then by figure: a value for each episode.
 Outcome = dict[str, dict[str, list[float]]]
 

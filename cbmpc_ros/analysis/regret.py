@@ -41,7 +41,8 @@ def summarise(study: Study) -> dict[str, Any]:
         )
         methods[method]["median_regret"] = float(np.median(regret.sum(axis=1)))
         methods[method]["unsafe_bound"] = max(0, math.ceil(regret.sum(axis=1).mean() / c_delta))
-        methods[method]["solver_failures"] = int(study.figures[method]["solver_failures"].sum())
+        for count in ("solver_failures", "aborted"):
+            methods[method][count] = int(study.figures[method][count].sum())
     differences = {
         f"{a} - {b}": _estimates(
             cumulative_regret=(study.regret(a) - study.regret(b)).sum(axis=1),
@@ -55,6 +56,7 @@ def summarise(study: Study) -> dict[str, Any]:
         **check,
         "c_delta": c_delta,
         "oracle_slack_rate": slack_rate,
+        "oracle_aborted": int(study.figures["oracle"]["aborted"].sum()),
         "oracle_unsafe_rate": float(study.unsafe("oracle").mean()),
         "premises_held": check["met"] and not check["open_states"] and slack_rate == 0,
     }
@@ -99,6 +101,7 @@ def table(summary: dict[str, Any]) -> list[list[str]]:
         row("Unsafe episodes", "unsafe_episodes", None, 100 / episodes),
         row("Unsafe episodes an experiment", "unsafe_episodes"),
         ["The theorem's ⌈CR(N)/c_δ⌉", *(str(m["unsafe_bound"]) for m in methods.values())],
+        ["Aborted episodes", *(str(m["aborted"]) for m in methods.values())],
         ["Failed solves", *(str(m["solver_failures"]) for m in methods.values())],
     ]
 
@@ -113,6 +116,11 @@ def remarks(summary: dict[str, Any]) -> list[str]:
         )
         lines.append(f"Paired, {name}: regret {regret}, unsafe episodes {unsafe}.")
     theory = summary["theory"]
+    if aborted := theory["oracle_aborted"] + sum(m["aborted"] for m in summary["methods"].values()):
+        lines.append(
+            f"{aborted} episodes, the oracle's included, were aborted. They skip the rest of their "
+            "reward and cost, so these regrets may mislead."
+        )
     check = PenaltyCheck(**{key: theory[key] for key in PenaltyCheck.__annotations__})
     verdict = (
         "held, for `thompson`"

@@ -69,8 +69,9 @@ def run_study(
     lock = FolderLock(folder)
     try:
         if (folder / STUDY_FILE).exists():
-            changes = setup.differences(_manifest(folder)["setup"])
-            if changes := [change for change in changes if not change.startswith("'method'")]:
+            stored = _manifest(folder)["setup"]
+            # The config's own method plays no part in a study.
+            if changes := setup.variant(0, stored["config"]["method"]).differences(stored):
                 raise InputError(
                     f"{folder} holds another study: {'; '.join(changes)}. "
                     "Undo the change, or choose another folder."

@@ -4,6 +4,7 @@ from argparse import Namespace
 from dataclasses import asdict
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.cli.common import Result, overrides
@@ -11,6 +12,7 @@ from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup, load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.sampling import Sample, Stream
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.mpc.controller import Controller, backend_name
 from cbmpc_ros.mpc.problem import Plan
@@ -62,19 +64,26 @@ def _warnings(setup: Setup, plan: Plan) -> list[str]:
         found.append(f"the start lies outside the tightened constraint '{name}'.")
     if plan.max_slack > 1e-4:
         found.append(f"at the prior mean, the first plan needs a slack of {plan.max_slack:.3g}.")
-    if model.integrated is not None:
-        gap = Kernel([model.x, model.u, model.theta], [model.integrated - model.dynamics])
-        posterior, rng = Learner(setup).posterior, setup.generator(Stream.SAMPLE)
-        errors = [
-            gap.batch(len(plan.inputs), plan.states[:-1], plan.inputs, posterior.sample(rng))[0]
-            for _ in range(20)
-        ]
-        size, noise = np.sqrt(np.square(errors).mean(axis=(0, 1))), setup.prior.noise[:-2]
+    if model.rate is not None:
+        size, noise = _step_errors(setup, plan), setup.prior.noise[:-2]
         worst = int((size - noise).argmax())
-        if size[worst] > noise[worst] + 1e-12:
+        if size[worst] > noise[worst] + 1e-6:
             found.append(
-                f"the step that is linear in the parameters misses the continuous dynamics of "
-                f"'{model.state_names[worst]}' by {size[worst]:.2g}, more than its noise. Shorten "
-                "dt, or move the parameters' nominal values into the known part."
+                f"the model's step misses the continuous dynamics of '{model.state_names[worst]}' "
+                f"by {size[worst]:.2g}, more than its noise. Shorten dt, raise `substeps`, or move "
+                "the parameters' nominal values into the known part."
             )
     return found
+
+
+def _step_errors(setup: Setup, plan: Plan) -> Array:
+    """Return each state's RMS gap to an ODE solver, along a plan and over the prior."""
+    model, posterior, rng = setup.model, Learner(setup).posterior, setup.generator(Stream.SAMPLE)
+    rate, errors = Kernel([model.x, model.u, model.theta], [model.rate]), []
+    for k in np.linspace(0, len(plan.inputs) - 1, 40).astype(int):
+        state, arguments = plan.states[k], (plan.inputs[k], posterior.sample(rng))
+        exact = solve_ivp(
+            lambda _, *at: rate(*at)[0], (0, model.dt), state, args=arguments, rtol=1e-8, atol=1e-10
+        )
+        errors.append(model.step(k, state, *arguments)[0] - exact.y[:, -1])
+    return np.sqrt(np.square(errors).mean(axis=0))

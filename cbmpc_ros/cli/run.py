@@ -10,7 +10,6 @@ import numpy as np
 
 from cbmpc_ros.cli.common import Result, overrides, progress
 from cbmpc_ros.cli.processes import supervise
-from cbmpc_ros.episodes.episode import COMPLETE
 from cbmpc_ros.episodes.loop import run
 from cbmpc_ros.episodes.setup import Setup, load
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
@@ -34,7 +33,8 @@ def main(options: Namespace) -> Result:
     except (KeyboardInterrupt, CbmpcError) as error:
         if (folder / RUN_FILE).exists() and not isinstance(error, InputError):
             again = ["cbmpc", "run", options.task, "--out", str(folder), "--resume"]
-            progress(f"To go on: {shlex.join(again + ['--no-ros'] * options.no_ros)}")
+            again += ["--no-ros"] * options.no_ros + ["--realtime"] * config.realtime
+            progress(f"To go on: {shlex.join(again)}")
         raise
     with RunReader(folder) as stored:
         episodes = [episode.summary() for episode in stored.episodes()]
@@ -88,7 +88,7 @@ def _summary(episodes: list[dict[str, Any]], folder: Path, seconds: float) -> st
         lines += [
             f"Mean reward: {first:.3f} over the first {count}, {last:.3f} over the last {count}.",
             f"Unsafe episodes: {sum(e['unsafe'] for e in episodes)}. "
-            f"Aborted: {sum(e['outcome'] != COMPLETE for e in episodes)}. "
+            f"Aborted: {sum(e['aborted'] for e in episodes)}. "
             f"Solver failures: {sum(e['solver_failures'] for e in episodes)}. "
             f"Missed deadlines: {sum(e['missed_deadlines'] for e in episodes)}.",
         ]

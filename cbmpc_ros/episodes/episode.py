@@ -14,6 +14,8 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Status
 
 COMPLETE = "complete"
+# An episode in which a vehicle was sent nothing, and which so holds no data.
+DRY_RUN = "dry run"
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,7 @@ class Episode:
             "max_slack": self.max_slack,
             "margin": self.margin,
             "outcome": self.trace.outcome,
+            "aborted": self.trace.outcome != COMPLETE,
             "steps": len(statuses),
             "solver_failures": int(np.isin(statuses, [Status.FALLBACK, Status.SAFE]).sum()),
             "missed_deadlines": int((statuses == Status.MISSED).sum()),

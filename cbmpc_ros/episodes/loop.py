@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, Step, score
+from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode, Step, score
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
@@ -37,6 +37,9 @@ def simulate(
     """Yield episodes until there are `config.episodes`, counting those in the store."""
     plant, learner = SimulatedPlant(setup), Learner(setup)
     oracle = Sample.certain(plant.truth) if setup.config.method == "oracle" else None
+    if store:
+        store.keep_unfinished()
+        store.new_attempt({})
     hint, first = (store.hint, store.count()) if store else (np.empty(0), 0)
     if store and not oracle:
         for episode in store.episodes():
@@ -83,7 +86,7 @@ class AbortCount:
         self._most, self._count = most, 0
 
     def watch(self, episode: Episode) -> Episode:
-        self._count = 0 if episode.trace.outcome == COMPLETE else self._count + 1
+        self._count = 0 if episode.trace.outcome in (COMPLETE, DRY_RUN) else self._count + 1
         if self._count >= self._most:
             raise CbmpcError(
                 f"{self._count} episodes in a row were aborted, the last with the cause "

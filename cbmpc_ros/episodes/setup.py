@@ -1,6 +1,8 @@
 """Everything that defines a run, resolved from a config file."""
 
+import hashlib
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -80,7 +82,26 @@ class Setup:
         values = self.config.model_dump(mode="json", exclude=_FREE_KEYS | _INDIRECT_KEYS)
         for key in _THEORY_KEYS:
             del values["caution"][key]
-        return _flat({**values, "settings": self.settings})
+        return _flat(
+            {**values, "settings": self.settings, "vehicle.dry_run": self.config.vehicle.dry_run}
+        )
+
+    def fingerprint(self) -> str:
+        """Return a digest on which all nodes of a run must agree."""
+        probed = signature(self.model)
+        numbers = [self.prior.mean, self.prior.std, self.prior.noise, *probed["in region"].values()]
+        # Rounded, since the nodes may run on different machines.
+        rounded = [f"{value:.5g}" for value in np.concatenate(numbers).tolist()]
+        shared = [
+            self.essentials(),
+            probed["names"],
+            self.config.realtime,
+            self.config.truth,
+            rounded,
+        ]
+        return hashlib.sha256(json.dumps(shared, sort_keys=True, default=str).encode()).hexdigest()[
+            :16
+        ]
 
     def describe(self) -> dict[str, Any]:
         """Return, as plain data, what a run or a study stores about its setup."""
@@ -103,7 +124,7 @@ class Setup:
             for key in now
             if key in before and before[key] != now[key]
         ]
-        parts = changed_parts(stored["model"], signature(self.model))
+        parts = changed_parts(stored["model"], self.model)
         found += [f"the model's {part} changed" for part in parts]
         if not found:
             prior = from_json(self.model, stored["prior"], "The stored prior")
@@ -117,15 +138,17 @@ class Setup:
                 for n, s in self.model.slices.items()
                 if moved[s].any()
             ]
-        if (
-            not found
-            and stored["truth"] is not None
-            and not np.allclose(stored["truth"], self.truth())
-        ):
+        if not found and self._truth_differs(stored):
             found.append("the true parameters changed")
         return found
 
+    def _truth_differs(self, stored: Mapping[str, Any]) -> bool:
+        if stored["truth"] is None:
+            return stored["config"]["truth"] != self.config.model_dump(mode="json")["truth"]
+        return not np.allclose(stored["truth"], self.truth())
 
+
+_log = logging.getLogger(__name__)
 _PLAIN = Learning.model_validate({})
 
 
@@ -164,7 +187,7 @@ def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
     document.data["settings"] = stored["settings"]
     config, source = document.validate(Config), Path(stored["source"])
     model, settings = build_model(config, document, source.parent)
-    if parts := changed_parts(stored["model"], signature(model)):
+    if parts := changed_parts(stored["model"], model):
         raise InputError(
             f"The task '{config.task}' has changed since {folder} was written, in its "
             f"{', '.join(parts)}. Restore the task's code."
@@ -194,7 +217,7 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
     else:
         with RunReader(folder) as run:
             stored = run.description
-            changed = changed_parts(stored["model"], signature(model))
+            changed = changed_parts(stored["model"], model)
             # New limits, costs or starts leave the parameters' meaning as it was.
             if parts := [p for p in changed if p in ("names", "time step", "dynamics", "reward")]:
                 raise InputError(
@@ -206,7 +229,15 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
             for episode in run.episodes():
                 posterior.forget()
                 posterior.update(episode.trace.transitions())
-        prior = posterior.as_prior()
+        prior, earlier = posterior.as_prior(), stored["config"]
+        # Noise levels that were only ever stated give way to those stated now.
+        if not (learning.learn_noise or earlier["prior_file"] or earlier["start_from"]):
+            prior = replace(prior, noise=setup.prior.noise)
+        elif not learning.learn_noise and not np.allclose(prior.noise, setup.prior.noise):
+            _log.warning("The noise levels are those of %s, not this config's.", folder)
+        stated = setup.config.model_dump(mode="json", include={"prior", "prior_file"})
+        if any(value and value != earlier[key] for key, value in stated.items()):
+            _log.warning("This config's prior is not used: `start_from` takes its place.")
     truth = None if stored["truth"] is None else np.array(stored["truth"])
     return replace(setup, prior=prior, known_truth=truth)
 

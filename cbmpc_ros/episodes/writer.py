@@ -18,7 +18,7 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE, SCHEMA, RunReader, blob, checksum, fold_log, unblob
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, plain
 from cbmpc_ros.system import FolderLock
 
 _PUT = "INSERT OR REPLACE INTO meta VALUES (?, ?)"
@@ -76,6 +76,22 @@ class RunWriter(RunReader):
         except (zlib.error, ValueError):
             return np.empty(0)
 
+    @property
+    def attempt(self) -> dict[str, Any]:
+        """The latest try at an episode: its `number`, its `nodes`, and whether in `lockstep`."""
+        return self.get("attempt", {"number": 0, "nodes": {}, "lockstep": True})
+
+    def new_attempt(self, nodes: dict[str, str | None]) -> int:
+        """Start another try, and drop what an earlier one left open: an open episode is running."""
+        number = self.attempt["number"] + 1
+        value = {"number": number, "nodes": nodes, "lockstep": self._setup.config.lockstep}
+        with self._explained(), self._db:
+            index = self.count()
+            self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
+            self._db.execute("DELETE FROM episodes WHERE episode = ?", (index,))
+            self._db.execute(_PUT, ("attempt", json.dumps(value)))
+        return number
+
     def begin(self, index: int, sample: Sample, start: Array) -> None:
         """Open an episode, in place of any earlier try at it."""
         arrays = map(blob, (sample.parameters, sample.mean, sample.std, start))
@@ -128,8 +144,8 @@ class RunWriter(RunReader):
             self._db.execute("PRAGMA synchronous = NORMAL")
 
     def keep_unfinished(self) -> Episode | None:
-        """Close an interrupted episode with the steps that it has, if it has any."""
-        found = self.unfinished()
+        """Close an interrupted episode with its steps, unless it has none or can be redone."""
+        found = None if self.attempt["lockstep"] else self.unfinished()
         if found is None or not len(found[1].table):
             return None
         sample, trace = found
@@ -163,13 +179,9 @@ def _create(setup: Setup, folder: Path) -> None:
             draft = Path(aside) / RUN_FILE
             with closing(sqlite3.connect(draft)) as db, db:
                 db.executescript(f"BEGIN; {SCHEMA}")
-                db.executemany(_PUT, [(k, json.dumps(v, default=_plain)) for k, v in meta.items()])
+                db.executemany(_PUT, [(k, json.dumps(v, default=plain)) for k, v in meta.items()])
             draft.rename(folder / RUN_FILE)
     except (OSError, sqlite3.Error) as error:
         raise CbmpcError(
             f"Cannot create a run in {folder}: {error}. Check the free space and permissions."
         ) from error
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

@@ -23,3 +23,10 @@ def as_array(value: Any, shape: tuple[int, ...], what: str) -> Array:
     if not np.isfinite(array).all():
         raise InputError(f"{what} holds an empty, NaN or infinite value. Give finite numbers.")
     return np.broadcast_to(array, shape).copy()
+
+
+def plain(value: Any) -> Any:
+    """Turn what JSON cannot hold into what it can: arrays into lists, and the rest into text."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return getattr(value, "__qualname__", None) or str(value)

@@ -50,12 +50,10 @@ def require_linear(expression: ca.SX, parameters: Mapping[str, ca.SX], what: str
         )
 
 
-def discretise(
-    rate: ca.SX, x: ca.SX, theta: ca.SX, dt: float, substeps: int
-) -> tuple[ca.SX, ca.SX]:
-    """Return the Runge-Kutta step F(x, u; θ), and F(x, u; 0) + ∂F/∂θ·θ.
+def discretise(rate: ca.SX, x: ca.SX, theta: ca.SX, dt: float, substeps: int) -> ca.SX:
+    """Return F(x, u; 0) + ∂F/∂θ·θ, for the Runge-Kutta step F(x, u; θ).
 
-    The second is the model: the closed-form posterior needs a step that is linear in θ.
+    The closed-form posterior needs a step that is linear in θ.
     """
     if not isinstance(substeps, int) or not 1 <= substeps <= 100:
         raise InputError(f"substeps is {substeps}. Give a whole number from 1 to 100.")
@@ -67,10 +65,10 @@ def discretise(
         k4 = ca.substitute(rate, x, step + h * k3)
         step = step + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
     if not depends(step, theta):
-        return step, step
+        return step
     both = ca.horzcat(step, ca.jacobian(step, theta))
     at_zero = ca.substitute(both, theta, ca.SX.zeros(theta.shape))
-    return step, ca.cse(ca.densify(at_zero[:, 0] + at_zero[:, 1:] @ theta))
+    return ca.cse(ca.densify(at_zero[:, 0] + at_zero[:, 1:] @ theta))
 
 
 def is_polynomial(expression: ca.SX, point: ca.SX, degree: int) -> bool:

@@ -54,7 +54,7 @@ class Model:
             return said.expressions.get(name, ca.SX(0))
 
         self.dynamics = stated("dynamics")
-        self.integrated = said.expressions.get("integrated")
+        self.rate, self._substeps = said.expressions.get("rate"), task._substeps
         self.stage_reward, self.terminal_reward = stated("stage reward"), stated("terminal reward")
         self.stage_cost, self.terminal_cost = stated("stage cost"), stated("terminal cost")
         self.stage_value = self.stage_reward - self.stage_cost
@@ -116,6 +116,22 @@ class Model:
                     f"At the start state, NaN or infinity comes out of the {what}. Look for a "
                     "division by zero, or for math.sin() and the like in place of casadi.sin()."
                 )
+        if self.rate is not None:
+            self._check_stiffness(start, middle)
+
+    def _check_stiffness(self, state: Array, applied: Array) -> None:
+        """Runge-Kutta turns a fast, stable mode into an unstable one once |λ|·h passes 2.8."""
+        jacobian = ca.densify(ca.jacobian(self.rate, self.x))
+        entries = Kernel([self.x, self.u, self.theta], [jacobian])(state, applied, self.prior.mean)[
+            0
+        ]
+        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(entries).reshape(self.nx, self.nx))).max()
+        if fastest * self.dt > 2 * self._substeps:
+            raise InputError(
+                f"The continuous dynamics have a mode of {fastest:.3g} per second, too fast to "
+                f"integrate in {self._substeps} substeps. Set `substeps` to "
+                f"{np.ceil(fastest * self.dt):.0f}, or shorten dt."
+            )
 
     @property
     def output_names(self) -> list[str]:

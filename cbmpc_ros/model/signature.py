@@ -6,21 +6,32 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 
-_PROBES = 16
+_PROBES = 24
 
 
-def signature(model: Model) -> dict[str, Any]:
+def signature(model: Model, region: Any = None) -> dict[str, Any]:
     """Evaluate each part at fixed points. Unlike a hash, this outlives a CasADi upgrade.
 
-    The points do not depend on bounds, start or prior, so each part answers for itself alone.
+    The points of the first kind are the same for every model. Those of the second fill a `region`
+    of (t, x, u): by default the task's own, where a narrow feature of it would lie.
     """
-
-    def points(size: int, phase: float) -> Any:
-        wave = np.sin(phase + 12.9898 * np.arange(_PROBES * size) ** 1.1).reshape(_PROBES, size)
-        return wave * np.geomspace(0.5, 20, _PROBES)[:, None]
+    start = model.draw_start(np.random.default_rng(0))
+    if region is None:
+        reach = np.abs(start) + 1
+        lower = np.where(np.isfinite(model.state_lower), model.state_lower, start - reach)
+        upper = np.where(np.isfinite(model.state_upper), model.state_upper, start + reach)
+        region = [np.r_[0, lower, model.input_lower], np.r_[model.steps, upper, model.input_upper]]
+    first, last = np.array(region)
+    general = (2 * _spread(first.size) - 1) * np.geomspace(0.3, 300, _PROBES)[:, None]
+    # Half are positive, for square roots and logarithms.
+    general[::2] = np.abs(general[::2])
+    general[:, 0] = np.arange(_PROBES)
+    points = np.vstack([general, first + _spread(first.size) * (last - first)])
+    points[:, 0] = points[:, 0].round()
 
     parts = {
         "dynamics": model.dynamics,
@@ -29,15 +40,12 @@ def signature(model: Model) -> dict[str, Any]:
         "constraints": ca.vertcat(model.g, model.h, model.input_lower, model.input_upper),
         "safe input": model.safe,
     }
-    sums = [ca.dot(ca.DM(np.linspace(1, 2, part.numel())), part) for part in parts.values()]
-    kernel = Kernel([model.t, model.x, model.u, model.theta], [ca.densify(total) for total in sums])
-    at = (
-        np.arange(_PROBES)[:, None],
-        points(model.nx, 1),
-        points(model.nu, 2),
-        points(model.theta.numel(), 3),
+    kernel = Kernel(
+        [ca.vertcat(model.t, model.x, model.u), model.theta],
+        [ca.densify(part) for part in parts.values()],
     )
-    values = [np.nan_to_num(value).ravel().tolist() for value in kernel.batch(_PROBES, *at)]
+    results = kernel.batch(len(points), points, np.tile(0.5 + _spread(model.theta.numel()), (2, 1)))
+    sums = [np.where(np.abs(r) < 1e100, r, 0.0) @ np.linspace(1, 2, r.shape[1]) for r in results]
     return {
         "names": {
             "states": model.state_names,
@@ -46,17 +54,35 @@ def signature(model: Model) -> dict[str, Any]:
         },
         "time step": [model.dt],
         "episode length": [model.steps],
-        "start": model.draw_start(np.random.default_rng(0)).tolist(),
-        **dict(zip(parts, values, strict=True)),
+        "start": start.tolist(),
+        **{name: values[:_PROBES].tolist() for name, values in zip(parts, sums, strict=True)},
+        "region": [first.tolist(), last.tolist()],
+        "in region": {
+            name: values[_PROBES:].tolist() for name, values in zip(parts, sums, strict=True)
+        },
     }
 
 
-def changed_parts(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """Name the parts in which two signatures differ."""
-    if before["names"] != now["names"]:
+def changed_parts(before: Mapping[str, Any], model: Model) -> list[str]:
+    """Name the parts in which a model differs from an earlier signature."""
+    names = model.state_names, model.input_names, model.parameter_names
+    if tuple(before["names"][key] for key in ("states", "inputs", "parameters")) != names:
         return ["names"]
+    now = signature(model, before["region"])
+
+    def numbers(of: Mapping[str, Any], part: str) -> list[float]:
+        return of[part] + of["in region"].get(part, [])
+
+    parts = [part for part in now if part not in ("names", "region", "in region")]
     return [
-        part
-        for part in before
-        if part != "names" and not np.allclose(before[part], now[part], rtol=1e-9, atol=1e-12)
+        p
+        for p in parts
+        if not np.allclose(numbers(before, p), numbers(now, p), rtol=1e-9, atol=1e-12)
     ]
+
+
+def _spread(size: int) -> Array:
+    """Return well-spread points of the unit cube, from the square roots of non-squares."""
+    index = np.arange(1.0, size + 1)
+    roots = np.sqrt(index + np.floor(0.5 + np.sqrt(index)))
+    return np.modf(np.outer(np.arange(1, _PROBES + 1), roots))[0]

@@ -69,6 +69,7 @@ class Task:
         self.view: dict[str, Any] = {}
         self._symbols = dict(zip(names, ca.vertsplit(ca.vertcat(self.x, self.u)), strict=True))
         self._said = Statement({}, {}, np.zeros(len(self.states) + 2), {}, [], [], [])
+        self._substeps = 1
         self._start: Callable[[np.random.Generator], Any] | None = None
 
     def __getitem__(self, name: str) -> ca.SX:
@@ -116,11 +117,11 @@ class Task:
         expression = column(_ordered(dynamics, self.states, "dynamics"), self.x.numel(), "dynamics")
         symbols = {name: known.symbols for name, known in self._said.parameters.items()}
         require_linear(expression, symbols, "dynamics")
+        self._said.expressions.pop("rate", None)
         if continuous:
             theta = ca.vertcat(ca.SX(0, 1), *symbols.values())
-            self._said.expressions["integrated"], expression = discretise(
-                expression, self.x, theta, self.dt, substeps
-            )
+            self._said.expressions["rate"], self._substeps = expression, substeps
+            expression = discretise(expression, self.x, theta, self.dt, substeps)
         self._said.expressions["dynamics"] = expression
         self._said.noise[:-2] = self._per_state(noise, "noise")
 

@@ -58,12 +58,16 @@ class EpisodeManagerNode(Member):
         self._sampled: Sampled | None = None
         self._ready: Ready | None = None
         self._start: Observation | None = None
-        last = self._store.get("attempt", {"number": 0, "nodes": {}, "lockstep": True})
+        last = self._store.attempt
         self._attempt: int = last["number"]
         self._nodes: dict[str, str | None] = last["nodes"]
+        self._lockstep: bool = last["lockstep"]
+        # A pause outlives this process for as long as the plant does.
+        self._paused_plant: str | None = self._store.get("paused")
+        self._replayed = -1
         self._run: int = self._store.get("run")
         self._open = False
-        if not last["lockstep"] and (found := self._store.unfinished()):
+        if not self._lockstep and (found := self._store.unfinished()):
             tag = Tag(self._run, self._attempt, self._store.count())
             self._open, self._sampled = True, Sampled(tag, found[0])
             self._directive = Directive(tag, Phase.RUN, self._hint)
@@ -109,20 +113,14 @@ class EpisodeManagerNode(Member):
         if directive and directive.phase is Phase.DONE:
             self.done = len(roster.absent) == len(ROLES)
             return
-        needed = ("plant",) if self._open and not self.config.lockstep else ("plant", "controller")
+        irreplaceable = self._open and not self._lockstep
         restarted = [
-            r
-            for r in needed
-            if r in self._nodes and roster.identity(r) not in (None, self._nodes[r])
+            role
+            for role in (["plant"] if irreplaceable else ["plant", "controller"])
+            if role in self._nodes and roster.identity(role) not in (None, self._nodes[role])
         ]
-        if (
-            directive
-            and self._open
-            and self._stopping
-            and not self.config.lockstep
-            and not restarted
-            and "plant" not in roster.absent
-        ):
+        plant_lives = not restarted and "plant" not in roster.absent
+        if directive and irreplaceable and self._stopping and plant_lives:
             if directive.phase is Phase.RUN:
                 self._direct(directive.tag, Phase.ABORT)
             return
@@ -130,7 +128,7 @@ class EpisodeManagerNode(Member):
             self._open = False
             if restarted:
                 self.log.warning(f"The {restarted[0]} was restarted during an episode.")
-            if not self.config.lockstep and (episode := self._store.keep_unfinished()):
+            if episode := self._store.keep_unfinished():
                 self._announce(episode)
         if self._open:
             return
@@ -148,12 +146,8 @@ class EpisodeManagerNode(Member):
             self._direct(directive.tag, Phase.RUN)
 
     def _next_tag(self, episode: int) -> Tag:
-        self._attempt += 1
         self._nodes = {role: self._roster.identity(role) for role in ROLES}
-        self._store.put(
-            "attempt",
-            {"number": self._attempt, "nodes": self._nodes, "lockstep": self.config.lockstep},
-        )
+        self._attempt, self._lockstep = self._store.new_attempt(self._nodes), self.config.lockstep
         return Tag(self._run, self._attempt, episode)
 
     def _direct(self, tag: Tag, phase: Phase) -> None:
@@ -168,10 +162,14 @@ class EpisodeManagerNode(Member):
 
     def _on_presence(self, message: String) -> None:
         self._roster.hear(message.data)
+        if self._paused_plant and self._paused_plant == self._roster.identity("plant"):
+            self._paused = True
         self._decide()
 
     def _on_request(self, request: Request) -> None:
         if request.tag.run == self._run and request.tag.episode < self._store.count():
+            if request.tag.episode != self._replayed:
+                self._replayed, self._progress = request.tag.episode, time.monotonic()
             self.send(Stored(request.tag, self._store.episode(request.tag.episode).trace))
 
     def _on_piece(self, piece: Sampled | Ready | Observation) -> None:
@@ -246,11 +244,13 @@ class EpisodeManagerNode(Member):
         self.node.create_service(Trigger, name, respond)
 
     def _on_start(self) -> str:
-        self._paused = False
+        self._paused, self._paused_plant = False, None
+        self._store.put("paused", None)
         return "Episodes are running."
 
     def _on_pause(self) -> str:
         self._paused = True
+        self._store.put("paused", self._roster.identity("plant"))
         return "No further episode begins until `start` is called."
 
     def _on_stop(self) -> str:

@@ -1,6 +1,5 @@
 """What every node of the graph shares: its setup, its messages and its sign of life."""
 
-import hashlib
 import json
 import secrets
 import threading
@@ -13,7 +12,6 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray, String
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.model.signature import signature
 from cbmpc_ros.nodes import interface
 from cbmpc_ros.nodes.interface import Directive, M, Malformed, Message, Phase, Tag, latched
 
@@ -34,10 +32,7 @@ class Member:
         self.failure: BaseException | None = None
         # What the node is waiting for, when it is a person and so may take any time.
         self.waiting_for = ""
-        shared = [self.setup.essentials(), signature(self.model)["names"], self.config.realtime]
-        self.fingerprint = hashlib.sha256(json.dumps(shared, sort_keys=True).encode()).hexdigest()[
-            :16
-        ]
+        self.fingerprint = setup.fingerprint()
         self._identity = secrets.token_hex(8)
         self._publishers: dict[type[Message], Any] = {}
         self._presence = node.create_publisher(String, interface.PRESENCE, latched())

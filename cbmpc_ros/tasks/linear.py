@@ -59,6 +59,7 @@ def build(
     bounds: dict[str, Bound],
     offset: Gaussian | None = None,
     continuous: bool = False,
+    substeps: int = 2,
     start_spread: Any = 0.0,
     constraints: list[Inequality] | None = None,
     reward: Reward | None = None,
@@ -82,7 +83,7 @@ def build(
     dynamics = uncertain("A", (nx, nx), A) @ task.x + uncertain("B", (nx, nu), B) @ task.u
     if offset is not None:
         dynamics += uncertain("offset", (nx,), offset)
-    task.set_dynamics(dynamics, noise=noise, continuous=continuous)
+    task.set_dynamics(dynamics, noise=noise, continuous=continuous, substeps=substeps)
 
     def earned(kind: str, terms: dict[str, Any]) -> ca.SX | None:
         total = ca.SX(0)

@@ -1,6 +1,7 @@
 """Finds a config and the task that it names, and builds the model."""
 
 import inspect
+import json
 import runpy
 import sys
 import traceback
@@ -15,6 +16,7 @@ from pydantic import BaseModel, create_model
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
+from cbmpc_ros.model.arrays import plain
 from cbmpc_ros.model.config import PATH_KEYS, Config
 from cbmpc_ros.model.document import Document, read_document
 from cbmpc_ros.model.model import Model
@@ -96,7 +98,7 @@ def build_model(config: Config, document: Document, folder: Path) -> tuple[Model
                 f"{model.steps} steps are too many to plan at once. "
                 f"Set `horizon` to {limits.HORIZON} or less."
             )
-    return model, settings.model_dump(mode="json")
+    return model, json.loads(json.dumps(settings.model_dump(warnings=False), default=plain))
 
 
 def settings_schema(function: Callable[..., Any]) -> type[BaseModel]:

@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from support import cbmpc, cbmpc_json, wait_until
+from support import ROOT, cbmpc, cbmpc_json, wait_until
 
-from cbmpc_ros import load, run
-from cbmpc_ros.analysis.regret import summarise
+from cbmpc_ros import InputError, load, run
+from cbmpc_ros.analysis.regret import remarks, summarise
 from cbmpc_ros.analysis.study import run_study
 from cbmpc_ros.analysis.theory import check_penalty
 
@@ -150,3 +150,20 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, pr
 def test_a_wrong_study_argument_is_bad_input(more, expected):
     done = cbmpc(*SMALL, *more)
     assert done.returncode == 2 and expected in done.stderr
+
+
+@pytest.mark.parametrize("change", [{"prior.load.std": 2, "method": "guarded"}, {"truth.load": 1}])
+def test_a_study_is_never_continued_on_other_systems(tmp_path, change):
+    small = {"settings.size": 1, "episodes": 1}
+    run_study(load("thermal", small), tmp_path, 1, ["thompson"])
+    with pytest.raises(InputError, match="holds another study"):
+        run_study(load("thermal", small | change), tmp_path, 2, ["thompson"])
+
+
+def test_aborted_episodes_are_counted_and_remarked_on(tmp_path):
+    impossible = {"settings.constraints": [{"terms": {"lab_heat": 1}, "upper": -1}], "episodes": 2}
+    summary = summarise(
+        run_study(load(ROOT / "examples/heater.yaml", impossible), tmp_path, 1, ["nominal"])
+    )
+    assert summary["methods"]["nominal"]["aborted"] == 2
+    assert remarks(summary)[0].startswith("4 episodes")

@@ -55,6 +55,10 @@ def test_a_new_run_starts_from_the_posterior_and_on_the_system_of_an_earlier_one
     np.testing.assert_array_equal(later.truth(), earlier.truth())
     with pytest.raises(InputError, match="differs in its names"):
         load("thermal", {"settings.size": 2, "start_from": folder})
+    assert (
+        load("thermal", {**SMALL, "start_from": folder, "settings.noise": 0.5}).prior.noise[0]
+        == 0.5
+    )
     shutil.rmtree(folder)
     assert len(resume(tmp_path / "later")) == 2
 
@@ -148,16 +152,20 @@ def test_a_full_disk_ends_the_run_cleanly_and_it_resumes(tmp_path, domain, mode)
 
 
 def test_an_interrupted_episode_keeps_its_steps_around_a_gap(folder):
-    setup, whole = load("thermal", {"out": folder, "resume": True}), read_episodes(folder)[0]
+    setup, whole = (
+        load("thermal", {"out": folder, "resume": True, "realtime": True}),
+        read_episodes(folder)[0],
+    )
     with RunWriter(setup, folder) as store:
+        store.new_attempt({})
         store.begin(4, whole.sample, whole.trace.start)
         for number in (0, 1, 1, 4, 3):
             store.add(4, number, Step.from_row(whole.trace.table[number], 9))
-        store.keep_unfinished()
+    later = resume(folder)
     kept = read_episodes(folder)[4].trace
     assert kept.outcome == "interrupted" and np.isnan(kept.inputs[2]).all()
     np.testing.assert_array_equal(kept.table[[0, 1, 3, 4]], whole.trace.table[[0, 1, 3, 4]])
-    assert np.isfinite(resume(folder)[0].sample.mean).all()
+    assert np.isfinite(later[0].sample.mean).all()
 
 
 def rows(path):

@@ -113,5 +113,32 @@ def test_a_signature_names_the_part_that_changed():
     changed.set_cost(stage=0.11 * changed["a"] ** 2)
     changed.bound("v", upper=3)
     before = signature(Model(cart()))
-    assert changed_parts(before, signature(Model(changed))) == ["cost", "constraints"]
-    assert changed_parts(before, signature(Model(cart(reward=7.0)))) == []
+    assert changed_parts(before, Model(changed)) == ["cost", "constraints"]
+    assert changed_parts(before, Model(cart(reward=7.0))) == []
+
+
+def test_a_signature_sees_changes_behind_square_roots_and_far_from_the_origin():
+    def tanks(outflow=0.1, peak=6000):
+        task = Task("tanks", states=list("abcdefgh"), inputs=["u"], dt=1, steps=3)
+        task.set_dynamics(task.x - outflow * ca.sqrt(task.x) + task.u, noise=1)
+        task.set_reward(terminal=ca.exp(-(((task["a"] - peak) / 50) ** 2)))
+        task.bound("a", 5000, 8000)
+        task.bound("u", 0, 1)
+        task.set_start(5500)
+        return Model(task)
+
+    before = signature(tanks())
+    assert changed_parts(before, tanks(outflow=0.11)) == ["dynamics"]
+    assert changed_parts(before, tanks(peak=7000)) == ["reward"]
+
+
+def test_a_mode_too_fast_for_the_substeps_is_refused_with_the_number_that_works():
+    task = cart()
+    task.set_dynamics(-30 * task.x, noise=1, continuous=True)
+    with pytest.raises(InputError, match="Set `substeps` to 6"):
+        Model(task)
+    task.set_dynamics(-30 * task.x, noise=1, continuous=True, substeps=6)
+    model = Model(task)
+    np.testing.assert_allclose(
+        model.step(0, [1, 1], [0], model.prior.mean)[0], np.exp(-6), atol=5e-4
+    )

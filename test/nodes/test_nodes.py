@@ -10,7 +10,8 @@ from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Trigger
 from support import assert_same_episodes, finished, steps_stored, wait_until
 
-from cbmpc_ros import load, read_episodes, run
+from cbmpc_ros import Learner, load, read_episodes, run
+from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.nodes.interface import Directive, Phase, latched
 
@@ -33,25 +34,26 @@ def test_nodes_start_in_any_order_under_a_namespace_and_end_together(
     assert_same_episodes(read_episodes(tmp_path), list(expected))
 
 
+def held_back(probe, directives):
+    """Return the attempt and the episode that the manager has not begun for five repeats."""
+    directives.clear()
+    probe.spin_until(
+        lambda: (
+            len(directives) > 5
+            and directives[-1] == directives[-5]
+            and directives[-1].data[4] == Phase.PREPARE
+        )
+    )
+    return directives[-1].data[2:4]
+
+
 def test_the_services_start_pause_and_stop_a_run(tmp_path, processes, probe):
     directives = probe.collect(Float64MultiArray, Directive.topic, latched())
     process = processes.cbmpc(
         "run", "drone", "--episodes", 100_000, "--out", tmp_path, "--set", "ros.autostart=false"
     )
 
-    def rests():
-        """Return the episode that the manager has held back for five repeats."""
-        directives.clear()
-        probe.spin_until(
-            lambda: (
-                len(directives) > 5
-                and directives[-1] == directives[-5]
-                and directives[-1].data[4] == Phase.PREPARE
-            )
-        )
-        return directives[-1].data[3]
-
-    assert rests() == finished(tmp_path) == 0
+    assert held_back(probe, directives)[1] == finished(tmp_path) == 0
     values = probe.call(
         GetParameters,
         "controller/get_parameters",
@@ -61,7 +63,7 @@ def test_the_services_start_pause_and_stop_a_run(tmp_path, processes, probe):
     assert probe.call(Trigger, "cbmpc/start").success
     wait_until(lambda: finished(tmp_path) > 1)
     assert probe.call(Trigger, "cbmpc/pause").success
-    paused_at = rests()
+    paused_at = held_back(probe, directives)[1]
     assert paused_at == finished(tmp_path)
     assert probe.call(Trigger, "cbmpc/start").success
     wait_until(lambda: finished(tmp_path) > paused_at)
@@ -84,12 +86,12 @@ def test_a_node_that_never_starts_is_named(tmp_path, processes, probe):
 
 
 @pytest.mark.parametrize(
-    "seeds,status,expected",
-    [([1], 2, "runs with another config"), ([0, 0], 1, "Two plant nodes are running")],
+    "means,status,expected",
+    [([1.0], 2, "runs with another config"), ([0.0, 0.0], 1, "Two plant nodes are running")],
 )
-def test_a_stranger_in_the_graph_is_refused(tmp_path, processes, seeds, status, expected):
-    for seed in seeds:
-        processes.node("plant", "drone", {"seed": seed})
+def test_a_stranger_in_the_graph_is_refused(tmp_path, processes, means, status, expected):
+    for mean in means:
+        processes.node("plant", "drone", {"prior.wind.mean": mean})
     manager = processes.node("episode_manager", "drone", {"out": tmp_path})
     assert manager.wait(60) == status and expected in manager.output
 
@@ -183,3 +185,32 @@ def test_in_real_time_stop_keeps_the_steps_so_far(tmp_path, processes, probe):
     assert probe.call(Trigger, "cbmpc/stop").success
     (episode,) = graph.result()
     assert episode.trace.outcome == "stopped" and len(episode.trace.table) >= 2
+
+
+@pytest.mark.parametrize("autostart", [False, True])
+def test_a_restarted_manager_begins_no_episode_that_was_held_back(
+    tmp_path, processes, probe, autostart
+):
+    overrides = {
+        "settings.size": 1,
+        "settings.steps": 3,
+        "settings.dt": 0.2,
+        "episodes": 1000,
+        "realtime": True,
+        "out": tmp_path,
+        "resume": True,
+        "ros.autostart": autostart,
+    }
+    setup = load("thermal", overrides)
+    with RunWriter(setup, tmp_path) as store:
+        store.begin(0, Learner(setup).sample(), np.zeros(1))
+    directives = probe.collect(Float64MultiArray, Directive.topic, latched())
+    nodes = {role: processes.node(role, "thermal", overrides) for role in ROLES}
+    if autostart:
+        wait_until(lambda: finished(tmp_path))
+        assert probe.call(Trigger, "cbmpc/pause").success
+    attempt, episode = held_back(probe, directives)
+    nodes["episode_manager"].kill()
+    processes.node("episode_manager", "thermal", overrides)
+    probe.spin_until(lambda: directives[-1].data[2] > attempt)
+    assert held_back(probe, directives)[1] == episode == finished(tmp_path)

@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 from support import ROOT, cbmpc, cbmpc_json
 
 from cbmpc_ros import InputError, load, run
+from cbmpc_ros.analysis.study import run_study
 
 
 def test_the_drone_step_is_the_exact_solution_with_input_and_wind_held():
@@ -98,3 +99,13 @@ def test_the_sparse_solver_is_refused_for_a_nonlinear_task():
 def test_check_warns_of_a_step_too_long_for_the_uncertainty():
     found = cbmpc_json("check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=3")
     assert "misses the continuous dynamics of 'speed'" in found["warnings"][0]
+
+
+def test_a_task_with_an_array_as_a_default_runs_and_is_rebuilt_for_a_study(tmp_path):
+    code = "import numpy, toys\ndef build(Q=numpy.eye(2)):\n return toys.cart(reward=Q.trace())"
+    (tmp_path / "mine.py").write_text(code)
+    (tmp_path / "c.yaml").write_text("task: mine.py\nepisodes: 1\n")
+    setup = load(tmp_path / "c.yaml")
+    assert setup.settings == {"Q": [[1, 0], [0, 1]]}
+    study = run_study(setup, tmp_path, 1, ["thompson"], workers=1)
+    assert study.figures["thompson"]["reward"][0, 0] == next(run(setup)).reward
