@@ -33,7 +33,7 @@ def parser() -> argparse.ArgumentParser:
         )
         if task:
             sub.add_argument(
-                "task", metavar="TASK", help="drone, thermal, or the path of a YAML file"
+                "task", metavar="TASK", help="drone, thermal, flight, or a YAML file"
             )
             sub.add_argument(
                 "--set",

@@ -16,7 +16,8 @@ from cbmpc_ros.nodes.executables import node_class, serve
 from cbmpc_ros.nodes.graph import MANAGER, Graph
 from cbmpc_ros.system import die_with_parent
 
-_GRACE_SECONDS = 5.0
+# Long enough for a vehicle to be handed back to its autopilot.
+_GRACE_SECONDS = 8.0
 
 
 def supervise(graph: Graph, tick: Callable[[], None]) -> None:

@@ -13,7 +13,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Step, Trace
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
@@ -245,7 +245,7 @@ class Supervisor:
             if waited < self._vehicle.reward_timeout:
                 return
             self._listener.warn("No reward came, so this episode teaches only the dynamics.")
-        self._hand_in(causes.DRY_RUN if self._vehicle.dry_run else COMPLETE)
+        self._hand_in(DRY_RUN if self._vehicle.dry_run else COMPLETE)
         if np.linalg.norm(odometry.velocity) < _BRAKED_SPEED or waited > _BRAKE_SECONDS:
             self._go_to_start(odometry)
 

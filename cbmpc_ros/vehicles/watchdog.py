@@ -21,7 +21,6 @@ PILOT = "pilot took over"
 UNREACHED = "start not reached"
 MANAGER = "manager silent"
 STOPPED = "stopped"
-DRY_RUN = "dry run"
 # After these, the odometry is not to be steered by.
 BLIND = (STALE, JUMP, MISMATCH)
 
