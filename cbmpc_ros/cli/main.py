@@ -32,9 +32,7 @@ def parser() -> argparse.ArgumentParser:
             "--json", action="store_true", help="print the result as one JSON document"
         )
         if task:
-            sub.add_argument(
-                "task", metavar="TASK", help="drone, thermal, flight, or a YAML file"
-            )
+            sub.add_argument("task", metavar="TASK", help="drone, thermal, flight, or a YAML file")
             sub.add_argument(
                 "--set",
                 action="append",
