@@ -75,6 +75,13 @@ def build_model(config: Config, document: Document, folder: Path) -> tuple[Model
     with _blame(place):
         function = _find_task(config.task, folder)
         schema = settings_schema(function)
+    # Stored settings spell out the defaults as JSON, which would turn an array into a list.
+    defaults = {name: field.default for name, field in schema.model_fields.items()}
+    document.data["settings"] = {
+        name: value
+        for name, value in config.settings.items()
+        if name not in defaults or _as_json(defaults[name]) != _as_json(value)
+    }
     settings = document.validate(schema, ("settings",))
     with _blame(document.place(("settings",))):
         task = function(**dict(settings))
@@ -98,7 +105,11 @@ def build_model(config: Config, document: Document, folder: Path) -> tuple[Model
                 f"{model.steps} steps are too many to plan at once. "
                 f"Set `horizon` to {limits.HORIZON} or less."
             )
-    return model, json.loads(json.dumps(settings.model_dump(warnings=False), default=plain))
+    return model, json.loads(_as_json(settings.model_dump(warnings=False)))
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, default=plain)
 
 
 def settings_schema(function: Callable[..., Any]) -> type[BaseModel]:
