@@ -28,7 +28,8 @@ class ControllerNode(Follower):
         self._answer: Commanded | None = None
         self.advertise(Ready, Commanded, Planned)
         self.listen(Sampled, self._on_sample)
-        self.listen(Observation, self._on_observation)
+        # After a stall only the newest state is worth answering.
+        self.listen(Observation, self._on_observation, depth=1)
 
     def announce(self) -> None:
         # In this order, because a first compilation can outlast the manager's patience.
