@@ -1,5 +1,6 @@
 """The entry points of the nodes' processes."""
 
+import faulthandler
 import logging
 import os
 import signal
@@ -11,6 +12,7 @@ from typing import Any
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.system import limit_blas_threads
 
+_TEARDOWN_SECONDS = 10
 _CLASSES = {
     "estimator": "EstimatorNode",
     "controller": "ControllerNode",
@@ -85,6 +87,10 @@ def _spin(member: Any, signals: list[int]) -> None:
             executor.spin_once(timeout_sec=0.1)
     finally:
         member.close()
+        # All is stored and handed over. Tearing down rclpy has been seen to hang, and must not
+        # keep the process alive: show where, then let the kernel end it.
+        faulthandler.dump_traceback_later(_TEARDOWN_SECONDS - 1)
+        signal.alarm(_TEARDOWN_SECONDS)
         executor.remove_node(member.node)
         executor.shutdown()
     if member.failure:
