@@ -86,6 +86,9 @@ def _spin(member: Any, signals: list[int]) -> None:
         while not member.done and not signals:
             executor.spin_once(timeout_sec=0.1)
     finally:
+        # The node is leaving anyway, and a signal in the middle of that looks like a crash.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
         member.close()
         # All is stored and handed over. Tearing down rclpy has been seen to hang, and must not
         # keep the process alive: show where, then let the kernel end it.
@@ -108,10 +111,6 @@ def _main(executable: str) -> int:
         return error.exit_status
     except KeyboardInterrupt:
         pass
-    finally:
-        # Python drops its handlers as it exits, and launch's SIGINT would then look like a crash.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_IGN)
     return 0
 
 

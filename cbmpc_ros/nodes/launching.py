@@ -12,6 +12,7 @@ from launch.actions import (
     OpaqueFunction,
     SetEnvironmentVariable,
     Shutdown,
+    TimerAction,
 )
 from launch.substitutions import TextSubstitution
 from launch_ros.actions import Node
@@ -35,6 +36,7 @@ _ARGUMENTS = [
     ("prior_file", "prior_file", "A prior from `cbmpc fit`"),
     ("start_from", "start_from", "A run whose posterior is this run's prior"),
 ]
+_LEAVING_SECONDS = 5.0
 _TEXT = ("out", "namespace", "prior_file", "start_from")
 
 
@@ -78,16 +80,23 @@ def launch_description(
 
 
 def _actions(graph: Graph, rviz: str) -> list[Any]:
+    running = set(graph.executables)
+
     def on_exit(executable: str) -> Any:
         # This closure also keeps the graph, and with it the claim on its namespace, alive.
         def decide(event: Any, context: Any) -> list[Any]:
             failed = event.returncode != 0 and executable not in graph.optional
-            if context.is_shutdown or not (failed or executable == MANAGER):
+            running.discard(executable)
+            if context.is_shutdown:
                 return []
             if failed:
                 # An exception is the one way to make `ros2 launch` exit with a failure.
                 raise CbmpcError(f"The {executable} node failed; its message is above.")
-            return [Shutdown(reason="the run has ended")]
+            end = Shutdown(reason="the run has ended")
+            if not running:
+                return [end]
+            # The others leave by themselves, and launch misreports one that it signals just then.
+            return [TimerAction(period=_LEAVING_SECONDS, actions=[end])] * (executable == MANAGER)
 
         return decide
 
