@@ -94,7 +94,7 @@ def table(summary: dict[str, Any]) -> list[list[str]]:
         row("Cumulative regret", "cumulative_regret", -1),
         row("… from reward", "cumulative_reward_regret", -1),
         row("… from penalty", "cumulative_penalty_regret", -1),
-        ["… its median", *(f"{m['median_regret']:,.1f}" for m in methods.values())],
+        ["Median cumulative regret", *(f"{m['median_regret']:,.1f}" for m in methods.values())],
         row(f"Regret an episode, last {min(_LAST, episodes)}", "late_regret"),
         row("Largest slack, first episode", "max_slack", 0),
         row("Unsafe first episodes", "unsafe_rate", 0, 100),
