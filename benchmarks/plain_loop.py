@@ -39,8 +39,6 @@ def hushed() -> Iterator[None]:
 
 
 class PlainBackend:
-    name = "plain"
-
     def __init__(self, model: Model, c1: float, c2: float, folder: Path) -> None:
         self.model, self.form, self.solvers = model, Formulation(model), {}
         found = find_acados()

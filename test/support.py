@@ -14,9 +14,11 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+ROLES = ["episode_manager", "plant", "controller", "estimator"]
 CBMPC = [sys.executable, "-m", "cbmpc_ros.cli"]
 
 
@@ -60,6 +62,13 @@ def wait_until(condition, seconds=60, pause=lambda: time.sleep(0.01)):
         assert time.monotonic() < deadline, "timed out"
         pause()
     return value
+
+
+def alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def assert_same_episodes(first, second):

@@ -25,8 +25,7 @@ class Learner:
 
     def learn(self, trace: Trace) -> None:
         """Update the posterior with an episode, complete or not."""
-        self.posterior.forget()
-        self.posterior.update(trace.transitions())
+        self.posterior.learn_episode(trace.transitions())
         self.episodes += 1
 
     def observe(

@@ -99,9 +99,8 @@ class Setup:
             self.config.truth,
             rounded,
         ]
-        return hashlib.sha256(json.dumps(shared, sort_keys=True, default=str).encode()).hexdigest()[
-            :16
-        ]
+        text = json.dumps(shared, sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def describe(self) -> dict[str, Any]:
         """Return, as plain data, what a run or a study stores about its setup."""
@@ -227,8 +226,7 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
             learning = Learning.model_validate(stored["config"]["learning"])
             posterior = Posterior(model, from_json(model, stored["prior"], str(folder)), learning)
             for episode in run.episodes():
-                posterior.forget()
-                posterior.update(episode.trace.transitions())
+                posterior.learn_episode(episode.trace.transitions())
         prior, earlier = posterior.as_prior(), stored["config"]
         # Noise levels that were only ever stated give way to those stated now.
         if not (learning.learn_noise or earlier["prior_file"] or earlier["start_from"]):

@@ -81,6 +81,11 @@ class Posterior:
         for blocks in self._blocks:
             blocks.update(residuals, features, self._weights)
 
+    def learn_episode(self, data: Transitions) -> None:
+        """Fade what came before, then learn one episode's transitions."""
+        self.forget()
+        self.update(data)
+
     def forget(self) -> None:
         """Fade the data so far by the forgetting factor. The prior never fades."""
         if self._learning.forgetting < 1:

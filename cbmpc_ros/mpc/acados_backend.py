@@ -79,8 +79,6 @@ class _Descent:
 class AcadosBackend:
     """Keeps a solver for each horizon, so no work goes into stages past the episode's end."""
 
-    name = "acados"
-
     def __init__(self, model: Model) -> None:
         self.model = model
         self._form = Formulation(model)

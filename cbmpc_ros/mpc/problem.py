@@ -92,8 +92,6 @@ class Plan:
 class Backend(Protocol):
     """A solver of problems for one model. A plan is finite, and a failed solve returns None."""
 
-    name: str
-
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
         """Find the best plan. The result depends on the arguments alone."""
 

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 class SparseBackend:
     """Every solve is to optimality. The solvers keep their own warm starts, and use no guess."""
 
-    name = "sparse"
     _latest: "Simplex | Quadratic"
 
     def __init__(self, model: Model) -> None:

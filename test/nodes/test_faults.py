@@ -10,13 +10,12 @@ import numpy as np
 import psutil
 import pytest
 from std_msgs.msg import Float64MultiArray
-from support import assert_same_episodes, finished, steps_stored, wait_until
+from support import ROLES, alive, assert_same_episodes, finished, steps_stored, wait_until
 
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.nodes import interface
 from cbmpc_ros.nodes.interface import Malformed, Tag, latched
 
-ROLES = ["episode_manager", "plant", "controller", "estimator"]
 KILLS = int(os.environ.get("CBMPC_KILLS", "8"))
 MANY = 100_000
 
@@ -72,13 +71,6 @@ def test_a_run_that_is_killed_and_resumed_gives_the_unbroken_run(tmp_path, proce
     total = finished(tmp_path) + 2
     assert processes.cbmpc(*arguments, "--episodes", total).wait(120) == 0
     assert_unbroken(tmp_path, "thermal", total)
-
-
-def alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 SENDERS = {

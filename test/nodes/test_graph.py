@@ -5,7 +5,7 @@ import signal
 
 import psutil
 import pytest
-from support import assert_same_episodes, cbmpc, cbmpc_json, wait_until
+from support import alive, assert_same_episodes, cbmpc, cbmpc_json, wait_until
 
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.nodes.graph import describe
@@ -33,10 +33,6 @@ def nodes_of(process):
     }
 
 
-def gone(children):
-    return all(not c.is_running() or c.status() == psutil.STATUS_ZOMBIE for c in children)
-
-
 @pytest.mark.parametrize(
     "send,number,status",
     [
@@ -51,7 +47,7 @@ def test_a_signal_leaves_no_process_behind(processes, send, number, status):
     assert {"estimator", "controller", "plant", "episode_manager"} <= nodes.keys()
     send(process.pid, number)
     assert process.wait(60) == status
-    wait_until(lambda: gone(nodes.values()))
+    wait_until(lambda: not any(map(alive, nodes.values())))
     assert "Traceback" not in process.output
 
 
@@ -64,7 +60,7 @@ def test_a_crashed_node_fails_the_command_with_the_cause(processes):
         "The estimator node was killed by SIGKILL" in process.output
         and "--resume" in process.output
     )
-    assert gone(nodes.values())
+    assert not any(map(alive, nodes.values()))
 
 
 def test_a_refusal_inside_the_graph_is_bad_input(tmp_path, domain):

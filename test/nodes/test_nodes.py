@@ -8,14 +8,12 @@ import pytest
 from rcl_interfaces.srv import GetParameters
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Trigger
-from support import assert_same_episodes, finished, steps_stored, wait_until
+from support import ROLES, assert_same_episodes, finished, steps_stored, wait_until
 
 from cbmpc_ros import Learner, load, read_episodes, run
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.nodes.interface import Directive, Phase, latched
-
-ROLES = ["episode_manager", "plant", "controller", "estimator"]
 
 
 @pytest.mark.parametrize("order", [ROLES, ROLES[::-1]], ids=["manager first", "manager last"])
