@@ -16,7 +16,7 @@ from std_msgs.msg import Float64MultiArray
 
 from cbmpc_ros import load, read_episodes
 from cbmpc_ros.mpc.controller import Status
-from cbmpc_ros.nodes.interface import Commanded, latched
+from cbmpc_ros.nodes.protocol.messages import Commanded, latched
 
 RUN = [sys.executable, "-m", "cbmpc_ros.cli", "run", "drone"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -26,7 +26,7 @@ from cbmpc_ros import load
 from cbmpc_ros.episodes.episode import COMPLETE, Episode
 from cbmpc_ros.episodes.store import read_episodes
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.nodes.vehicle_topics import TRUTH, incoming
+from cbmpc_ros.nodes.links.topics import TRUTH, incoming
 from cbmpc_ros.vehicles.emulation.world import World
 
 # The true hover thrust starts at 0.40 for the Hummingbird, and at 0.51 for the Crazyflie.
@@ -83,7 +83,7 @@ def trial(name: str, count: int, seed: int, folder: Path) -> dict:
     path = fly(config, overrides, folder)
     model, world, episodes = setup.model, World(setup), read_episodes(folder)
 
-    sites = np.array(model.view["sites"])
+    sites = np.array(setup.settings["sites"])
     best = max(map(world.reward_at, sites))
     # The sites' fields overlap, so the peak is higher, and lies between them.
     peak = max(-minimize(lambda place: -world.reward_at(place), site).fun for site in sites)

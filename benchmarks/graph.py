@@ -23,7 +23,7 @@ def echo(asks: bool, pause: float, count: int, results: Connection) -> None:
     from rclpy.experimental import EventsExecutor
     from std_msgs.msg import Float64MultiArray
 
-    from cbmpc_ros.nodes.interface import latched
+    from cbmpc_ros.nodes.protocol.messages import latched
 
     rclpy.init(args=[])
     node, executor, heard = rclpy.create_node(f"echo_{asks}"), EventsExecutor(), []

@@ -15,11 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.formulation import Formulation
-from cbmpc_ros.mpc.generate import describe
+from cbmpc_ros.mpc.acados.formulation import Formulation
+from cbmpc_ros.mpc.acados.generate import describe
+from cbmpc_ros.mpc.acados.starts import starts
+from cbmpc_ros.mpc.acados.toolchain import find_acados
 from cbmpc_ros.mpc.problem import Plan, Problem
-from cbmpc_ros.mpc.starts import starts
-from cbmpc_ros.mpc.toolchain import find_acados
 
 
 @contextmanager

@@ -45,3 +45,14 @@ def probe(domain):
 
     with Probe(domain) as node:
         yield node
+
+
+@pytest.fixture
+def tank_rules(tmp_path):
+    """The log rules of a small linear task."""
+    from recordings import tank_config
+
+    from cbmpc_ros import load
+    from cbmpc_ros.model.log_rules import rules_for
+
+    return rules_for(load(tank_config(tmp_path)).model)

@@ -72,7 +72,14 @@ def regression_data(rng, theta, count, scale=1.0):
 def problem(model, caution, state, theta=None, step=0):
     margins = np.tile(schedule(caution, model.steps - 1 - step, 0)[:, None], model.ng)
     theta = model.prior.mean if theta is None else theta
-    return Problem(step, np.array(state, dtype=float), theta, margins, caution.c1, caution.c2)
+    return Problem(
+        step=step,
+        state=np.array(state, dtype=float),
+        parameters=theta,
+        margins=margins,
+        c1=caution.c1,
+        c2=caution.c2,
+    )
 
 
 def objective(model, posed, plan):

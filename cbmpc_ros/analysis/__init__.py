@@ -1,1 +1,1 @@
-"""Studies, regret, reports and fitting to logs."""
+"""Studies, regret, the theory's bound, reports and export."""

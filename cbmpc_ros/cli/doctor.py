@@ -11,7 +11,7 @@ from pathlib import Path
 
 from cbmpc_ros.cli.common import Result
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.mpc.toolchain import find_acados, find_compiler, package_folder
+from cbmpc_ros.mpc.acados.toolchain import find_acados, find_compiler, package_folder
 from cbmpc_ros.system import cache_folder
 
 _LIBRARIES = [

@@ -7,23 +7,23 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cbmpc_ros.analysis.fitting.columns import read_map
-from cbmpc_ros.analysis.fitting.fit import Fit, fit
-from cbmpc_ros.analysis.fitting.logs import Log, read_log
-from cbmpc_ros.analysis.fitting.own_runs import OtherTask
-from cbmpc_ros.analysis.fitting.summary import describe, describe_log, in_words
 from cbmpc_ros.cli.common import Result, overrides, progress
 from cbmpc_ros.episodes.setup import Setup, load
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.fitting.column_maps import read_map
+from cbmpc_ros.fitting.fit import Fit, fit
+from cbmpc_ros.fitting.own_runs import OtherTask
+from cbmpc_ros.fitting.recordings import Log, read_log
+from cbmpc_ros.fitting.summary import describe, describe_log, in_words
+from cbmpc_ros.model.log_rules import LogRules, rules_for
 from cbmpc_ros.model.prior_file import is_prior_file, write_prior
 from cbmpc_ros.system import new_results_folder, write_whole
-from cbmpc_ros.tasks.drone_logs import rules_for
-from cbmpc_ros.tasks.log_rules import FITTED_AS, LogRules
+from cbmpc_ros.tasks.registry import blame, fitted_as
 
 
 def main(options: Namespace) -> Result:
     _check(options)
-    task = FITTED_AS.get(options.task, options.task)
+    task = fitted_as(options.task)
     try:
         setup, rules, logs = _read(task, options)
     except OtherTask:
@@ -45,7 +45,7 @@ def main(options: Namespace) -> Result:
     data |= {"task": task, "out": str(out), "use": use, "plot": None}
     lines = [in_words(setup.model, data), ""]
     if result.validations:
-        from cbmpc_ros.analysis.fitting.plot import draw
+        from cbmpc_ros.fitting.plot import draw
 
         data["plot"] = str(out.with_suffix(".validation.png"))
         write_whole(Path(data["plot"]), draw(result.validations))
@@ -82,7 +82,8 @@ def _check(options: Namespace) -> None:
 
 def _read(task: str, options: Namespace) -> tuple[Setup, LogRules, list[Log]]:
     setup = load(task, overrides(options))
-    rules = rules_for(setup.model)
+    with blame("The task's log rules"):
+        rules = rules_for(setup.model)
     columns = read_map(options.columns, rules) if options.columns else None
     logs = [read_log(path, rules, columns) for path in (*options.logs, *options.validate)]
     return setup, rules, logs

@@ -13,7 +13,7 @@ from multiprocessing.process import BaseProcess
 
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.nodes.executables import node_class, serve
-from cbmpc_ros.nodes.graph import MANAGER, Graph
+from cbmpc_ros.nodes.launching.graph import MANAGER, Graph
 from cbmpc_ros.system import die_with_parent
 
 # Long enough for a vehicle to be handed back to its autopilot.
@@ -82,7 +82,7 @@ def _node(graph: Graph, executable: str, cause: Connection, parent: int) -> None
     for name, value in graph.parameters.items():
         arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
     try:
-        from cbmpc_ros.nodes.parameters import inherited
+        from cbmpc_ros.nodes.executables.parameters import inherited
 
         inherited.append(graph.setup)
         serve(executable, arguments)

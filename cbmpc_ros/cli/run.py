@@ -15,7 +15,7 @@ from cbmpc_ros.episodes.setup import Setup, load
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.mpc.controller import make_backend
-from cbmpc_ros.nodes.graph import describe
+from cbmpc_ros.nodes.launching.graph import describe
 
 
 def main(options: Namespace) -> Result:

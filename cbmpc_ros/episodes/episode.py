@@ -11,6 +11,7 @@ from cbmpc_ros.learning.tightening import penalty, slack
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Caution
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.scene import Trajectory
 from cbmpc_ros.mpc.controller import Status
 
 COMPLETE = "complete"
@@ -118,6 +119,10 @@ class Episode:
     def value(self) -> float:
         return self.reward - self.penalty
 
+    @property
+    def trajectory(self) -> Trajectory:
+        return Trajectory(self.index, self.trace.states, self.trace.inputs, self.unsafe)
+
     def summary(self) -> dict[str, Any]:
         """Return the episode's figures as plain values."""
         statuses = self.trace.statuses
@@ -154,9 +159,11 @@ def score(model: Model, caution: Caution, index: int, trace: Trace, sample: Samp
     """Judge a trace. Steps that were lost, and so are NaN, count for nothing."""
     states, count = trace.states, len(trace.table)
     steps, theta = np.arange(count)[:, None], model.prior.mean
-    cost = np.nansum(model.stage.batch(count, steps, states[:-1], trace.inputs, theta)[1])
+    _, stage_costs = model.stage.batch(count, steps, states[:-1], trace.inputs, theta)
+    cost = np.nansum(stage_costs)
     if trace.outcome == COMPLETE:
-        cost += model.terminal(states[-1], theta)[1][0]
+        _, (terminal_cost,) = model.terminal(states[-1], theta)
+        cost += terminal_cost
     measured = np.nansum(np.append(trace.rewards, trace.final_reward))
     reward = trace.mean_reward if np.isfinite(trace.mean_reward) else measured
     g = model.constraints(states[np.isfinite(states).all(axis=1)])

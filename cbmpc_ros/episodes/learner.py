@@ -8,6 +8,7 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.sampling import Sample, Stream, draw
+from cbmpc_ros.model.arrays import Array
 
 
 class Learner:
@@ -50,3 +51,16 @@ class Learner:
         self.learn(
             Trace(x[0], table, final_reward=np.nan if final_reward is None else final_reward)
         )
+
+
+class KnownTruth:
+    """The oracle's belief, which has nothing to learn."""
+
+    def __init__(self, truth: Array) -> None:
+        self._sample = Sample.certain(truth)
+
+    def sample(self) -> Sample:
+        return self._sample
+
+    def learn(self, trace: Trace) -> None:
+        """The data add nothing to the truth."""

@@ -1,19 +1,17 @@
-"""The paper's algorithm in one process: sample, control, learn."""
+"""A run in one process: the algorithm, with scoring, storing and resuming around it."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode, Step, score
-from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.episodes.algorithm import Began, Belief, Ended, Stepped, cautious_bayesian_mpc
+from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode, score
+from cbmpc_ros.episodes.learner import KnownTruth, Learner
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.controller import Controller
 
 
@@ -28,55 +26,44 @@ def run(setup: Setup) -> Iterator[Episode]:
         yield from map(aborts.watch, simulate(setup, controller))
         return
     with RunWriter(setup, Path(config.out)) as store:
-        yield from map(aborts.watch, simulate(setup, controller, store))
+        yield from map(aborts.watch, _simulate_stored(setup, controller, store))
 
 
-def simulate(
-    setup: Setup, controller: Controller, store: RunWriter | None = None
-) -> Iterator[Episode]:
-    """Yield episodes until there are `config.episodes`, counting those in the store."""
-    plant, learner = SimulatedPlant(setup), Learner(setup)
-    oracle = Sample.certain(plant.truth) if setup.config.method == "oracle" else None
-    if store:
-        store.keep_unfinished()
-        store.new_attempt({})
-    hint, first = (store.hint, store.count()) if store else (np.empty(0), 0)
-    if store and not oracle:
-        for episode in store.episodes():
-            learner.learn(episode.trace)
-    for index in range(first, setup.config.episodes):
-        sample = oracle or learner.sample()
-        plant.reset(index)
-        if store:
-            store.begin(index, sample, plant.recorder.start)
-        on_step = partial(store.add, index) if store else None
-        episode = play(setup, controller, plant, index, sample, hint, on_step)
-        hint = controller.hint
-        if store:
-            store.finish(episode, hint)
-        if not oracle:
-            learner.learn(episode.trace)
-        yield episode
+def simulate(setup: Setup, controller: Controller) -> Iterator[Episode]:
+    """Yield all of a setup's episodes, and store none."""
+    plant, controller.hint = SimulatedPlant(setup), np.empty(0)
+    episodes = range(setup.config.episodes)
+    for event in cautious_bayesian_mpc(_belief(setup, plant), controller, plant, episodes):
+        if isinstance(event, Ended):
+            yield scored(setup, event)
 
 
-def play(
-    setup: Setup,
-    controller: Controller,
-    plant: SimulatedPlant,
-    index: int,
-    sample: Sample,
-    hint: Array | None = None,
-    on_step: Callable[[int, Step], None] | None = None,
-) -> Episode:
-    """Run one episode on a plant that has been reset for it."""
-    recorder = plant.recorder
-    controller.begin(sample, recorder.state, index, hint=hint)
-    while (outcome := plant.outcome) is None:
-        number = len(recorder.steps)
-        step = plant.apply(controller.command(number, recorder.state))
-        if step and on_step:
-            on_step(number, step)
-    return score(setup.model, setup.config.caution, index, plant.finish(outcome), sample)
+def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> Iterator[Episode]:
+    """Yield the episodes that the store still lacks, and store each step as it happens."""
+    store.keep_unfinished()
+    store.new_attempt({})
+    plant, controller.hint = SimulatedPlant(setup), store.hint
+    belief = _belief(setup, plant)
+    for earlier in store.episodes():
+        belief.learn(earlier.trace)
+    episodes = range(store.count(), setup.config.episodes)
+    for event in cautious_bayesian_mpc(belief, controller, plant, episodes):
+        if isinstance(event, Began):
+            store.begin(event.episode, event.sample, event.state)
+        elif isinstance(event, Stepped):
+            store.add(event.episode, event.number, event.step)
+        else:
+            episode = scored(setup, event)
+            store.finish(episode, controller.hint)
+            yield episode
+
+
+def scored(setup: Setup, ended: Ended) -> Episode:
+    return score(setup.model, setup.config.caution, ended.episode, ended.trace, ended.sample)
+
+
+def _belief(setup: Setup, plant: SimulatedPlant) -> Belief:
+    return KnownTruth(plant.truth) if setup.config.method == "oracle" else Learner(setup)
 
 
 class AbortCount:

@@ -6,6 +6,7 @@ from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Stream
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.controller import Command
 
 _DIVERGED = 1e30
@@ -24,6 +25,14 @@ class SimulatedPlant:
         self._noise = self._setup.generator(Stream.NOISE, episode)
         self.recorder = Recorder(self._model, self._setup.config, start)
         self._earned, self._diverged = 0.0, False
+
+    @property
+    def state(self) -> Array:
+        return self.recorder.state
+
+    @property
+    def step_number(self) -> int:
+        return len(self.recorder.steps)
 
     @property
     def outcome(self) -> str | None:

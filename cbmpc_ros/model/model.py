@@ -30,7 +30,8 @@ class Model:
             raise InputError("The task has no start. Call set_start().")
         if not any(name.endswith(("reward", "cost")) for name in said.expressions):
             raise InputError("The task has nothing to optimise. Call set_reward() or set_cost().")
-        self.name, self.dt, self.steps, self.view = task.name, task.dt, task.steps, task.view
+        self.name, self.dt, self.steps = task.name, task.dt, task.steps
+        self.scene, self.plots, self.log_rules = task._scene, task._plots, task._log_rules
         self.state_names, self.input_names = task.states, task.inputs
         self.nx, self.nu = len(task.states), len(task.inputs)
         self.x, self.u, self.t = task.x, task.u, task.t
@@ -122,9 +123,8 @@ class Model:
     def _check_stiffness(self, state: Array, applied: Array) -> None:
         """Runge-Kutta turns a fast, stable mode into an unstable one once |λ|·h passes 2.8."""
         jacobian = ca.densify(ca.jacobian(self.rate, self.x))
-        entries = Kernel([self.x, self.u, self.theta], [jacobian])(state, applied, self.prior.mean)[
-            0
-        ]
+        kernel = Kernel([self.x, self.u, self.theta], [jacobian])
+        (entries,) = kernel(state, applied, self.prior.mean)
         fastest = np.abs(np.linalg.eigvals(np.nan_to_num(entries).reshape(self.nx, self.nx))).max()
         if fastest * self.dt > 2 * self._substeps:
             raise InputError(

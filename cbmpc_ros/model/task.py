@@ -66,11 +66,13 @@ class Task:
         self.x = ca.SX.sym("x", len(self.states))
         self.u = ca.SX.sym("u", len(self.inputs))
         self.t = ca.SX.sym("t")
-        self.view: dict[str, Any] = {}
         self._symbols = dict(zip(names, ca.vertsplit(ca.vertcat(self.x, self.u)), strict=True))
         self._said = Statement({}, {}, np.zeros(len(self.states) + 2), {}, [], [], [])
         self._substeps = 1
         self._start: Callable[[np.random.Generator], Any] | None = None
+        self._scene: Callable[..., Any] | None = None
+        self._plots: tuple[str, Callable[..., Any]] | None = None
+        self._log_rules: Callable[..., Any] | None = None
 
     def __getitem__(self, name: str) -> ca.SX:
         """Return the symbol of a state or an input."""
@@ -226,9 +228,27 @@ class Task:
             given = {i: float(value) for i, value in enumerate(values) if np.isfinite(value)}
             self._said.search_targets.append(given)
 
+    def set_scene(self, scene: Callable[..., Any]) -> None:
+        """Draw the task in RViz with a subclass of `Scene`, or any function from a model to one."""
+        self._scene = _function(scene, "set_scene", "a subclass of Scene")
+
+    def set_plots(self, heading: str, plot: Callable[..., Any]) -> None:
+        """Draw the task's part of a report: `plot(figure, run)` may return a caption."""
+        self._plots = str(heading), _function(plot, "set_plots", "a function of a figure and a run")
+
+    def set_log_rules(self, rules: Callable[..., Any]) -> None:
+        """Say how logs become states and inputs, with a subclass of `LogRules`."""
+        self._log_rules = _function(rules, "set_log_rules", "a subclass of LogRules")
+
     def _per_state(self, value: Any, what: str, default: float | None = None) -> Array:
         ordered = _ordered(value, self.states, what, default)
         return as_array(ordered, (len(self.states),), f"The {what}")
+
+
+def _function(value: Any, call: str, wanted: str) -> Callable[..., Any]:
+    if not callable(value):
+        raise InputError(f"{call}() was given a {type(value).__name__}. Give {wanted}.")
+    return value
 
 
 def _names(names: Sequence[str], what: str, most: int) -> list[str]:

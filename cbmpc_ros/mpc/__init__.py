@@ -1,1 +1,1 @@
-"""The soft-constrained problem, its back ends and the solver cache."""
+"""The soft-constrained problem and the controller. Each back end has a folder."""

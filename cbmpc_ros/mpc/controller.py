@@ -56,10 +56,10 @@ def backend_name(model: Model, config: Config) -> str:
 def make_backend(model: Model, config: Config) -> Backend:
     # Imported here so that a run pays only for the one it uses.
     if backend_name(model, config) == "sparse":
-        from cbmpc_ros.mpc.sparse_backend import SparseBackend
+        from cbmpc_ros.mpc.sparse.backend import SparseBackend
 
         return SparseBackend(model)
-    from cbmpc_ros.mpc.acados_backend import AcadosBackend
+    from cbmpc_ros.mpc.acados.backend import AcadosBackend
 
     return AcadosBackend(model)
 
@@ -163,8 +163,15 @@ class Controller:
         if self._guarded and self._guard and around:
             margins = self._guard.margins(step, around.states, around.inputs, delta)
             factors = priorities(margins, delta)
-        caution = self._caution
-        return Problem(step, state, self._parameters, margins, caution.c1, caution.c2, 1.0, factors)
+        return Problem(
+            step=step,
+            state=state,
+            parameters=self._parameters,
+            margins=margins,
+            c1=self._caution.c1,
+            c2=self._caution.c2,
+            priorities=factors,
+        )
 
     def _ahead(self, step: int, plan: Plan) -> tuple[Problem, Plan]:
         guess = plan.shifted(step, min(self._horizon, self._model.steps - 1 - step))

@@ -1,6 +1,6 @@
 """The paper's problem (4) as data, and what a back end must offer to solve it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """Maximise reward_weight·(reward − cost) − c₁·Σρ − c₂·ρᵀρ over `horizon` inputs.
 
@@ -34,16 +34,7 @@ class Problem:
 
     def at(self, state: Array) -> "Problem":
         """Return the same problem from another state."""
-        return Problem(
-            self.step,
-            state,
-            self.parameters,
-            self.margins,
-            self.c1,
-            self.c2,
-            self.reward_weight,
-            self.priorities,
-        )
+        return replace(self, state=state)
 
     def same_penalty(self, other: "Problem") -> bool:
         return (self.c1, self.c2) == (other.c1, other.c2) and self.priorities is other.priorities
@@ -86,7 +77,7 @@ class Plan:
 
         multipliers = None if self.multipliers is None else rest(self.multipliers, horizon)
         states, inputs = rest(self.states, horizon + 1), rest(self.inputs, horizon)
-        return Plan(step, states, inputs, self.max_slack, self.converged, multipliers)
+        return replace(self, step=step, states=states, inputs=inputs, multipliers=multipliers)
 
 
 class Backend(Protocol):

@@ -1,1 +1,1 @@
-"""The ROS 2 nodes. They translate messages and call the core."""
+"""The ROS 2 nodes, a file for each executable. The folders hold what they share."""

@@ -4,7 +4,7 @@ from rclpy.node import Node
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.mpc.controller import Controller, Status
-from cbmpc_ros.nodes.interface import (
+from cbmpc_ros.nodes.protocol.messages import (
     Commanded,
     Directive,
     Observation,
@@ -14,7 +14,7 @@ from cbmpc_ros.nodes.interface import (
     Sampled,
     Tag,
 )
-from cbmpc_ros.nodes.member import Follower, Latest
+from cbmpc_ros.nodes.protocol.node import Follower, Latest
 
 
 class ControllerNode(Follower):

@@ -15,8 +15,9 @@ from cbmpc_ros.episodes.loop import AbortCount
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.nodes import interface
-from cbmpc_ros.nodes.interface import (
+from cbmpc_ros.nodes.protocol import messages
+from cbmpc_ros.nodes.protocol.liveness import ROLES, Liveness
+from cbmpc_ros.nodes.protocol.messages import (
     Directive,
     Observation,
     Phase,
@@ -27,13 +28,12 @@ from cbmpc_ros.nodes.interface import (
     Stored,
     Tag,
 )
-from cbmpc_ros.nodes.member import Member
-from cbmpc_ros.nodes.roster import ROLES, Roster
+from cbmpc_ros.nodes.protocol.node import GraphNode
 
 _FAREWELL_SECONDS = 2.0
 
 
-class EpisodeManagerNode(Member):
+class EpisodeManagerNode(GraphNode):
     """An episode in lockstep is redone after any fault, which gives the same numbers.
 
     One in real time cannot be redone: it goes on if the plant lives, and else is closed with the
@@ -48,7 +48,7 @@ class EpisodeManagerNode(Member):
         folder = Path(str(setup.with_folder().config.out))
         self._store = RunWriter(self.setup, folder)
         self.log.info(f"The run is stored in {folder}")
-        self._roster = Roster(self.fingerprint, config.ros.node_timeout)
+        self._liveness = Liveness(self.fingerprint, config.ros.node_timeout)
         self._aborts = AbortCount(config.max_aborted_episodes)
         self._paused, self._stopping = not config.ros.autostart, False
         self._progress = time.monotonic()
@@ -74,30 +74,30 @@ class EpisodeManagerNode(Member):
 
         self.advertise(Directive, Stored)
         node.create_subscription(
-            String, interface.PRESENCE, self.guarded(self._on_presence), interface.latched(20)
+            String, messages.PRESENCE, self.guarded(self._on_presence), messages.latched(20)
         )
         self.listen(Request, self._on_request)
         self.listen(Sampled, self._on_piece)
         self.listen(Ready, self._on_piece)
         self.listen(Observation, self._on_observation, depth=100)
         self.listen(Record, self._on_record)
-        self._serve(interface.START, self._on_start)
-        self._serve(interface.PAUSE, self._on_pause)
-        self._serve(interface.STOP, self._on_stop)
+        self._serve(messages.START, self._on_start)
+        self._serve(messages.PAUSE, self._on_pause)
+        self._serve(messages.STOP, self._on_stop)
 
     def repeat(self) -> None:
         now, directive = time.monotonic(), self._directive
         if directive and directive.phase is Phase.DONE:
             self.done = now - self._progress > _FAREWELL_SECONDS
         else:
-            self._roster.check()
-            if absent := self._roster.absent:
+            self._liveness.check()
+            if absent := self._liveness.absent:
                 self.log.info(f"Waiting for: {', '.join(absent)}", throttle_duration_sec=5.0)
-            if self._roster.waiting_for or (self._paused and not self._open):
+            if self._liveness.waiting_for or (self._paused and not self._open):
                 self._progress = now
             self._check_progress(now)
             self._decide()
-        if directive and directive is self._directive and not self._roster.absent:
+        if directive and directive is self._directive and not self._liveness.absent:
             self.send(directive)
 
     def close(self) -> None:
@@ -109,17 +109,17 @@ class EpisodeManagerNode(Member):
 
     def _decide(self) -> None:
         """Take the next step, whatever has just happened."""
-        directive, roster = self._directive, self._roster
+        directive, liveness = self._directive, self._liveness
         if directive and directive.phase is Phase.DONE:
-            self.done = len(roster.absent) == len(ROLES)
+            self.done = len(liveness.absent) == len(ROLES)
             return
         irreplaceable = self._open and not self._lockstep
         restarted = [
             role
             for role in (["plant"] if irreplaceable else ["plant", "controller"])
-            if role in self._nodes and roster.identity(role) not in (None, self._nodes[role])
+            if role in self._nodes and liveness.identity(role) not in (None, self._nodes[role])
         ]
-        plant_lives = not restarted and "plant" not in roster.absent
+        plant_lives = not restarted and "plant" not in liveness.absent
         if directive and irreplaceable and self._stopping and plant_lives:
             if directive.phase is Phase.RUN:
                 self._direct(directive.tag, Phase.ABORT)
@@ -133,9 +133,9 @@ class EpisodeManagerNode(Member):
         if self._open:
             return
         index = self._store.count()
-        if self._stopping or (index >= self.config.episodes and not roster.absent):
+        if self._stopping or (index >= self.config.episodes and not liveness.absent):
             self._direct(self._next_tag(index), Phase.DONE)
-        elif roster.absent:
+        elif liveness.absent:
             return
         elif not directive or directive.phase is not Phase.PREPARE or restarted:
             self._sampled = self._ready = self._start = None
@@ -146,7 +146,7 @@ class EpisodeManagerNode(Member):
             self._direct(directive.tag, Phase.RUN)
 
     def _next_tag(self, episode: int) -> Tag:
-        self._nodes = {role: self._roster.identity(role) for role in ROLES}
+        self._nodes = {role: self._liveness.identity(role) for role in ROLES}
         self._attempt, self._lockstep = self._store.new_attempt(self._nodes), self.config.lockstep
         return Tag(self._run, self._attempt, episode)
 
@@ -161,8 +161,8 @@ class EpisodeManagerNode(Member):
         return self._directive is not None and tag == self._directive.tag
 
     def _on_presence(self, message: String) -> None:
-        self._roster.hear(message.data)
-        if self._paused_plant and self._paused_plant == self._roster.identity("plant"):
+        self._liveness.hear(message.data)
+        if self._paused_plant and self._paused_plant == self._liveness.identity("plant"):
             self._paused = True
         self._decide()
 
@@ -221,7 +221,7 @@ class EpisodeManagerNode(Member):
                 f"{ros.stall_timeout:g} s. Raise `ros.stall_timeout` if it is only slow."
             )
         # A simulation whose nodes all live and idle is not slow: its messages do not arrive.
-        idle = min(still, now - self._roster.last_busy)
+        idle = min(still, now - self._liveness.last_busy)
         if self.config.plant == "simulation" and idle > ros.node_timeout + self.model.dt:
             raise CbmpcError(
                 f"Nothing has come from the {self._awaited()} for {ros.node_timeout:g} s, and no "
@@ -236,7 +236,7 @@ class EpisodeManagerNode(Member):
 
     def _serve(self, name: str, action: Callable[[], str]) -> None:
         def respond(_: Any, response: Trigger.Response) -> Trigger.Response:
-            response.success = not self._stopping or name == interface.STOP
+            response.success = not self._stopping or name == messages.STOP
             response.message = action() if response.success else "The run is stopping."
             self.guarded(self._decide)()
             return response
@@ -250,7 +250,7 @@ class EpisodeManagerNode(Member):
 
     def _on_pause(self) -> str:
         self._paused = True
-        self._store.put("paused", self._roster.identity("plant"))
+        self._store.put("paused", self._liveness.identity("plant"))
         return "No further episode begins until `start` is called."
 
     def _on_stop(self) -> str:

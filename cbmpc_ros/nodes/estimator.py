@@ -4,8 +4,8 @@ from rclpy.node import Node
 
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.nodes.interface import Directive, Phase, Request, Sampled, Stored
-from cbmpc_ros.nodes.member import Follower
+from cbmpc_ros.nodes.protocol.messages import Directive, Phase, Request, Sampled, Stored
+from cbmpc_ros.nodes.protocol.node import Follower
 
 
 class EstimatorNode(Follower):

@@ -9,8 +9,8 @@ from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.mpc.controller import Command, Status
-from cbmpc_ros.nodes.interface import Observation, Sampled
-from cbmpc_ros.nodes.plant_side import PlantSide
+from cbmpc_ros.nodes.protocol.messages import Observation, Sampled
+from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 
 
 class PlantNode(PlantSide):
@@ -31,13 +31,13 @@ class PlantNode(PlantSide):
     def on_prepare(self, episode: int) -> None:
         self._plant.reset(episode)
         self._reveal()
-        self.wait_at(self._plant.recorder.state)
+        self.wait_at(self._plant.state)
 
     def on_run(self) -> None:
         self._command, self._latency, self._began = None, np.nan, time.monotonic()
         if self._timer:
             self._timer.reset()
-        self.observe(0, self._plant.recorder.state, None)
+        self.observe(0, self._plant.state, None)
 
     def on_command(self, command: Command, latency: float) -> None:
         if self.config.lockstep:
@@ -61,12 +61,12 @@ class PlantNode(PlantSide):
 
     def _elapsed(self) -> float:
         """Return the time since the present step began, in steps."""
-        return (time.monotonic() - self._began) / self.model.dt - len(self._plant.recorder.steps)
+        return (time.monotonic() - self._began) / self.model.dt - self._plant.step_number
 
     def _tick(self) -> None:
         # A timer may fire a hair early, and after a stall several steps may be over.
         while self.running and self._elapsed() > 0.99:
-            safe = Command(self.model.safe_input(self._plant.recorder.state), Status.MISSED)
+            safe = Command(self.model.safe_input(self._plant.state), Status.MISSED)
             command, latency = self._command or safe, self._latency
             self._command, self._latency = None, np.nan
             if command is safe:
@@ -80,6 +80,6 @@ class PlantNode(PlantSide):
         plant = self._plant
         step, outcome = plant.apply(command, latency), plant.outcome
         if step:
-            self.observe(len(plant.recorder.steps), step.next_state, step, outcome is None)
+            self.observe(plant.step_number, step.next_state, step, outcome is None)
         if outcome:
             self.finish(plant.finish(outcome))

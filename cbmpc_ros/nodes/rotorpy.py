@@ -9,11 +9,11 @@ from rclpy.node import Node
 from std_msgs.msg import Float64
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.nodes import vehicle_topics as topics
-from cbmpc_ros.nodes.member import Member
-from cbmpc_ros.nodes.plants import check_emulated
-from cbmpc_ros.nodes.rotorpy_topics import TopicServer
-from cbmpc_ros.nodes.views.shapes import FRAME
+from cbmpc_ros.nodes.launching.plants import check_emulated
+from cbmpc_ros.nodes.links import topics
+from cbmpc_ros.nodes.links.emulator import TopicServer
+from cbmpc_ros.nodes.protocol.node import GraphNode
+from cbmpc_ros.nodes.views.markers import FRAME
 from cbmpc_ros.vehicles.emulation.airframe import STEP
 from cbmpc_ros.vehicles.emulation.world import World
 
@@ -23,7 +23,7 @@ _MOST_STEPS_AT_ONCE = 3
 _REPORTED_LOSS_SECONDS, _LINGER_SECONDS = 0.5, 2.0
 
 
-class RotorpyNode(Member):
+class RotorpyNode(GraphNode):
     """It outlives the run, as a vehicle would, so that the last handover has someone to go to."""
 
     role = "rotorpy"

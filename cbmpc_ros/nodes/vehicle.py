@@ -12,9 +12,9 @@ from std_msgs.msg import Float64
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Stream
 from cbmpc_ros.mpc.controller import Command
-from cbmpc_ros.nodes import vehicle_topics as topics
-from cbmpc_ros.nodes.interface import Directive, Phase
-from cbmpc_ros.nodes.plant_side import PlantSide
+from cbmpc_ros.nodes.links import topics
+from cbmpc_ros.nodes.protocol.messages import Directive, Phase
+from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.vehicles.handover import PATIENCE_SECONDS
 from cbmpc_ros.vehicles.link import Link
 from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
@@ -100,7 +100,7 @@ class VehicleNode(PlantSide):
             from cbmpc_ros.vehicles.mavlink import MavlinkLink
 
             return MavlinkLink(self.config.vehicle)
-        link: Link = getattr(import_module(f"cbmpc_ros.nodes.link_{stack}"), _LINKS[stack])(self)
+        link: Link = getattr(import_module(f"cbmpc_ros.nodes.links.{stack}"), _LINKS[stack])(self)
         return link
 
     def _on_manager(self, directive: Directive) -> None:

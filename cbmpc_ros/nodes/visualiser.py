@@ -2,19 +2,30 @@
 
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.nodes.interface import Directive, Observation, Phase, Planned, Sampled, Stored
-from cbmpc_ros.nodes.member import Follower
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.nodes.protocol.messages import (
+    Directive,
+    Observation,
+    Phase,
+    Planned,
+    Sampled,
+    Stored,
+)
+from cbmpc_ros.nodes.protocol.node import Follower
 from cbmpc_ros.nodes.views.curves import Curves
 from cbmpc_ros.nodes.views.diagnostics import statuses
 from cbmpc_ros.nodes.views.outlet import Outlet
-from cbmpc_ros.nodes.views.stage import SCENES, Stage
+from cbmpc_ros.nodes.views.scene_topics import SceneTopics
 from cbmpc_ros.nodes.views.watch import Watch
+from cbmpc_ros.tasks.registry import blame
 
 _NICENESS = 10
 _PERIOD = 0.05
@@ -38,8 +49,8 @@ class VisualiserNode(Follower):
         self._watch = Watch(setup)
         self._curves = Curves(node, setup)
         self._diagnostics = Outlet(node, DiagnosticArray, "/diagnostics", 10)
-        self._stage = self._open_stage()
-        self._drawn = list(self._stage.outlets.values()) if self._stage else []
+        self._scene = self._open_scene()
+        self._drawn = list(self._scene.outlets.values()) if self._scene else []
         self._outlets = [self._diagnostics, *self._curves.outlets, *self._drawn]
         self._subscriptions: dict[type, Any] = {}
         self._next_drawing = self._subscribed = 0.0
@@ -58,14 +69,22 @@ class VisualiserNode(Follower):
         self._curves.close()
         super().close()
 
-    def _open_stage(self) -> Stage | None:
-        kind = str(self.model.view.get("kind"))
+    def _open_scene(self) -> SceneTopics | None:
+        with self._forgiving():
+            return (
+                SceneTopics(self.node, self.model.scene(self.model)) if self.model.scene else None
+            )
+        return None
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        """A scene is the task's own code, and its failure must not take the diagnostics with it."""
         try:
-            return Stage(self.node, self.setup) if kind in SCENES else None
-        except (KeyError, ValueError) as error:
-            # A user's task may be built on a shipped one.
-            self.log.warning(f"The task lacks what the {kind} view draws ({error}), so it is off.")
-            return None
+            with blame("The task's scene"):
+                yield
+        except InputError as error:
+            self._scene = None
+            self.log.warning(f"The scene is switched off. {error}")
 
     def _take(self, message: Directive | Sampled | Observation | Planned | Stored) -> None:
         run = message.tag.run
@@ -83,7 +102,7 @@ class VisualiserNode(Follower):
         drawing = any(outlet.viewers for outlet in self._drawn)
         self._subscribe(Observation, drawing or bool(self._diagnostics.viewers), depth=100)
         self._subscribe(Sampled, drawing or bool(self._curves.uncertainty.viewers), depth=100)
-        self._subscribe(Planned, bool(self._stage and self._stage.wants_plan), depth=1)
+        self._subscribe(Planned, bool(self._scene and self._scene.wants_plan), depth=1)
         watch = self._watch
         if any(watched):
             watch.catch_up(_READING_SECONDS)
@@ -92,9 +111,10 @@ class VisualiserNode(Follower):
         # Silence from the plant means nothing until DDS has matched a new subscription.
         if last or watch.heard is not None or now - self._subscribed > _MATCHING_SECONDS:
             self._diagnostics.show((int(now), last), self._report)
-        if self._stage and drawing and (last or now >= self._next_drawing):
+        if self._scene and drawing and (last or now >= self._next_drawing):
             began = time.thread_time()
-            self._stage.draw(watch, self.node.get_clock().now().to_msg())
+            with self._forgiving():
+                self._scene.draw(watch, self.node.get_clock().now().to_msg())
             self._next_drawing = now + (time.thread_time() - began) / _DUTY
 
     def _report(self) -> DiagnosticArray:

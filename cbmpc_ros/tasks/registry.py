@@ -44,6 +44,12 @@ def find_config(name: str | Path) -> Path:
     return path.absolute()
 
 
+def fitted_as(name: str) -> str:
+    """Return the config that logs are fitted to when this one is named."""
+    package = import_module(f"cbmpc_ros.tasks.{name}") if name in SHIPPED else None
+    return getattr(package, "FITTED_AS", name)
+
+
 def absolute_paths(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
     """Return the values with the paths among them made absolute."""
     return {
@@ -72,7 +78,7 @@ def read_config(path: Path, overrides: Mapping[str, Any]) -> tuple[Config, Docum
 def build_model(config: Config, document: Document, folder: Path) -> tuple[Model, dict[str, Any]]:
     """Build the config's task, and return it with all of its settings, defaults included."""
     place = document.place(("task",))
-    with _blame(place):
+    with blame(place):
         function = _find_task(config.task, folder)
         schema = settings_schema(function)
     # Stored settings spell out the defaults as JSON, which would turn an array into a list.
@@ -83,13 +89,13 @@ def build_model(config: Config, document: Document, folder: Path) -> tuple[Model
         if name not in defaults or _as_json(defaults[name]) != _as_json(value)
     }
     settings = document.validate(schema, ("settings",))
-    with _blame(document.place(("settings",))):
+    with blame(document.place(("settings",))):
         task = function(**dict(settings))
         if not isinstance(task, Task):
             raise InputError(f"The function of '{config.task}' must end with `return task`.")
     parameters = task._said.parameters
     for name, prior in config.prior.items():
-        with _blame(document.place(("prior", name))):
+        with blame(document.place(("prior", name))):
             if name not in parameters:
                 raise InputError(f"No parameter is called '{name}'. {nearest(name, parameters)}")
             old = parameters[name]
@@ -98,7 +104,7 @@ def build_model(config: Config, document: Document, folder: Path) -> tuple[Model
             if prior.std is None and prior.covariance is None:
                 covariance = old.covariance
             parameters[name] = replace(old, mean=mean, covariance=covariance)
-    with _blame(f"{place}, task '{config.task}'"):
+    with blame(f"{place}, task '{config.task}'"):
         model = Model(task)
         if config.horizon is None and model.steps - 1 > limits.HORIZON:
             raise InputError(
@@ -150,7 +156,7 @@ def _find_task(name: str, folder: Path) -> Callable[..., Any]:
 
 
 @contextmanager
-def _blame(place: str) -> Iterator[None]:
+def blame(place: str) -> Iterator[None]:
     """Report a failure by its line in the user's own code, or else by its place in the config."""
     try:
         # A task's prints must not land in a JSON document.

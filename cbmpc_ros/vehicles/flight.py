@@ -12,14 +12,15 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Command, Status
-from cbmpc_ros.tasks import drone, flight_model
+from cbmpc_ros.tasks.drone import hover
+from cbmpc_ros.tasks.flight import dynamics
 from cbmpc_ros.vehicles.frames import Odometry
 
 
 def flight_box(model: Model) -> tuple[Array, Array]:
     """Return the bounds on position, after checking that a vehicle can fly the task."""
-    if model.state_names not in (drone.STATES, flight_model.STATES) or (
-        model.input_names != drone.INPUTS
+    if model.state_names not in (hover.STATES, dynamics.STATES) or (
+        model.input_names != hover.INPUTS
     ):
         raise InputError(
             f"The task '{model.name}' cannot be flown: a vehicle needs the states and inputs of "

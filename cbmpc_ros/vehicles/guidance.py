@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.tasks.drone import GRAVITY
+from cbmpc_ros.tasks.drone.hover import GRAVITY
 from cbmpc_ros.vehicles.frames import Odometry
 
 # In 1/s, 1/s and 1/s²: slow enough for an attitude loop that lags by a quarter of a second.

@@ -51,7 +51,7 @@ _IN_CONTROL = Stage.TRANSIT, Stage.SETTLING, Stage.FLYING, Stage.BRAKING
 
 
 class Listener(Protocol):
-    """The loop's side, as in `nodes.plant_side`, and the operator's log."""
+    """The loop's side, as in `nodes.protocol.plant_side`, and the operator's log."""
 
     def wait_at(self, state: Array) -> None: ...
     def observe(self, step: int, state: Array, last: Step | None, wants_command: bool) -> None: ...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbmpc_ros.tasks.drone import GRAVITY
+from cbmpc_ros.tasks.drone.hover import GRAVITY
 from cbmpc_ros.vehicles.frames import Odometry
 
 _LEAST, _MOST = 0.02, 1.0

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from analysis.fitting.recordings import flight, tank, tank_config, write_csv
+from recordings import flight, tank, tank_config, write_csv
 from support import cbmpc_json
 
 from cbmpc_ros.analysis.export import export_run
@@ -96,7 +96,7 @@ def test_fitting_on_from_a_prior_is_about_the_same_as_fitting_all_at_once(tmp_pa
         (["log.csv", "--out", "log.csv/prior.json"], "Cannot write"),
         (["log.csv", "--delay", "nan"], "--delay"),
         (["log.csv", "--delay", "1e6"], "too short"),
-        (["log.csv", "--columns", "nanobench"], "no signal 'px'"),
+        (["log.csv", "--columns", "nanobench"], "This task has no presets"),
     ],
 )
 def test_a_bad_argument_is_refused_and_the_log_is_left_alone(

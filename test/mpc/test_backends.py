@@ -11,8 +11,8 @@ from toys import cart, objective, problem
 from cbmpc_ros import Task, load
 from cbmpc_ros.model.config import Caution
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.acados_backend import AcadosBackend
-from cbmpc_ros.mpc.sparse_backend import SparseBackend
+from cbmpc_ros.mpc.acados.backend import AcadosBackend
+from cbmpc_ros.mpc.sparse.backend import SparseBackend
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
 BACKENDS = pytest.mark.parametrize("backend", [AcadosBackend, SparseBackend])

@@ -10,9 +10,9 @@ from cbmpc_ros.cli.main import main
 from cbmpc_ros.episodes.loop import simulate
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.acados_backend import AcadosBackend
+from cbmpc_ros.mpc.acados.backend import AcadosBackend
+from cbmpc_ros.mpc.acados.starts import starts
 from cbmpc_ros.mpc.controller import Status
-from cbmpc_ros.mpc.starts import starts
 
 
 class Flaky(AcadosBackend):

@@ -13,8 +13,8 @@ from std_msgs.msg import Float64MultiArray
 from support import ROLES, alive, assert_same_episodes, finished, steps_stored, wait_until
 
 from cbmpc_ros import load, read_episodes, run
-from cbmpc_ros.nodes import interface
-from cbmpc_ros.nodes.interface import Malformed, Tag, latched
+from cbmpc_ros.nodes.protocol import messages
+from cbmpc_ros.nodes.protocol.messages import Malformed, Tag, latched
 
 KILLS = int(os.environ.get("CBMPC_KILLS", "8"))
 MANY = 100_000
@@ -74,10 +74,10 @@ def test_a_run_that_is_killed_and_resumed_gives_the_unbroken_run(tmp_path, proce
 
 
 SENDERS = {
-    "episode_manager": [interface.Directive, interface.Stored],
-    "estimator": [interface.Request, interface.Sampled],
-    "controller": [interface.Ready, interface.Commanded],
-    "plant": [interface.Observation, interface.Record],
+    "episode_manager": [messages.Directive, messages.Stored],
+    "estimator": [messages.Request, messages.Sampled],
+    "controller": [messages.Ready, messages.Commanded],
+    "plant": [messages.Observation, messages.Record],
 }
 
 
@@ -91,9 +91,9 @@ def test_dropped_repeated_late_and_spoilt_messages_change_nothing(tmp_path, proc
             fate = rng.choice(["drop", "repeat", "delay", "spoil", "pass", "pass"])
             done[fate] += 1
             if fate == "spoil" and kind not in (
-                interface.Directive,
-                interface.Ready,
-                interface.Stored,
+                messages.Directive,
+                messages.Ready,
+                messages.Stored,
             ):
                 numbers = list(message.data)
                 for data in (
@@ -134,7 +134,7 @@ def test_dropped_repeated_late_and_spoilt_messages_change_nothing(tmp_path, proc
 
 
 @pytest.mark.parametrize(
-    "kind", [kind for kinds in SENDERS.values() for kind in kinds] + [interface.Planned]
+    "kind", [kind for kinds in SENDERS.values() for kind in kinds] + [messages.Planned]
 )
 def test_random_numbers_either_decode_and_encode_back_or_are_malformed(kind):
     model, rng, refused = load("thermal", {"settings.size": 1}).model, np.random.default_rng(0), 0

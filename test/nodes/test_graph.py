@@ -8,7 +8,7 @@ import pytest
 from support import alive, assert_same_episodes, cbmpc, cbmpc_json, wait_until
 
 from cbmpc_ros import load, read_episodes, run
-from cbmpc_ros.nodes.graph import describe
+from cbmpc_ros.nodes.launching.graph import describe
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from support import ROLES, assert_same_episodes, finished, steps_stored, wait_un
 from cbmpc_ros import Learner, load, read_episodes, run
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.mpc.controller import Status
-from cbmpc_ros.nodes.interface import Directive, Phase, latched
+from cbmpc_ros.nodes.protocol.messages import Directive, Phase, latched
 
 
 @pytest.mark.parametrize("order", [ROLES, ROLES[::-1]], ids=["manager first", "manager last"])

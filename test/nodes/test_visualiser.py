@@ -18,11 +18,15 @@ from cbmpc_ros.episodes.loop import run
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.episodes.store import RunReader, read_episodes
 from cbmpc_ros.episodes.writer import RunWriter
-from cbmpc_ros.nodes.interface import Directive, Observation, Phase, Stored, Tag, latched
+from cbmpc_ros.nodes.protocol.messages import Directive, Observation, Phase, Stored, Tag, latched
 
 SMALL = {"settings.size": 2}
 OWN_TASK = """
-from cbmpc_ros.model.task import Task
+from cbmpc_ros import Scene, Task
+
+class Broken(Scene):
+    def __init__(self, model):
+        model.slices["wind"]
 
 def build():
     task = Task("tank", states=["level"], inputs=["flow"], dt=0.1, steps=5)
@@ -30,7 +34,7 @@ def build():
     task.set_cost(stage=(task["level"] - 1) ** 2)
     task.bound("flow", -1, 1)
     task.set_start([0.0])
-    task.view = VIEW
+    VIEW
     return task
 """
 
@@ -189,9 +193,9 @@ def test_counts_equal_the_stored_run_though_the_node_joined_late(processes, prob
     assert visualiser.wait(60) == 0
 
 
-@pytest.mark.parametrize("view", [{}, {"kind": "drone"}])
+@pytest.mark.parametrize("view", ["", "task.set_scene(Broken)"])
 def test_a_task_that_cannot_be_drawn_gets_diagnostics_and_curves(view, processes, probe, tmp_path):
-    (tmp_path / "tank.py").write_text(OWN_TASK.replace("VIEW", repr(view)))
+    (tmp_path / "tank.py").write_text(OWN_TASK.replace("VIEW", view))
     (tmp_path / "tank.yaml").write_text("task: tank.py\n")
     visualiser = processes.node("visualiser", tmp_path / "tank.yaml")
     Loop(probe).send(Observation(Tag(7, 1, 0), 0, False, np.zeros(1)))
@@ -200,7 +204,7 @@ def test_a_task_that_cannot_be_drawn_gets_diagnostics_and_curves(view, processes
         lambda: reports and {s.level for s in reports[-1].status} == {DiagnosticStatus.OK}
     )
     assert topics(probe) == {f"/cbmpc/view/{n}" for n in ("reward", "regret", "uncertainty")}
-    assert ("lacks what the drone view draws" in visualiser.output) == bool(view)
+    assert ("tank.py, line 6: KeyError" in visualiser.output) == bool(view)
 
 
 def test_a_vehicle_is_drawn_and_has_no_regret(processes, probe):

@@ -18,12 +18,19 @@ from cbmpc_ros.episodes.store import RUN_FILE
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.mpc.controller import Status
-from cbmpc_ros.nodes.interface import Directive, Observation, Phase, Planned, Sampled, Stored, Tag
+from cbmpc_ros.nodes.protocol.messages import (
+    Directive,
+    Observation,
+    Phase,
+    Planned,
+    Sampled,
+    Stored,
+    Tag,
+)
+from cbmpc_ros.nodes.views import motion
 from cbmpc_ros.nodes.views.diagnostics import statuses
-from cbmpc_ros.nodes.views.drone import DroneScene
-from cbmpc_ros.nodes.views.motion import Motion
-from cbmpc_ros.nodes.views.shapes import Canvas
-from cbmpc_ros.nodes.views.thermal import ThermalScene
+from cbmpc_ros.nodes.views.markers import Canvas
+from cbmpc_ros.nodes.views.moment import moment
 from cbmpc_ros.nodes.views.watch import Watch
 
 OK, WARN = DiagnosticStatus.OK, DiagnosticStatus.WARN
@@ -43,6 +50,14 @@ def xyz(point):
 
 def named(markers, name):
     return [marker for marker in markers if marker.ns == name]
+
+
+def scene_of(setup):
+    return setup.model.scene(setup.model)
+
+
+def drawn(scene, watch, canvas=None):
+    return (canvas or Canvas()).frame(scene.draw(moment(watch)), Time()).markers
 
 
 def hovering(kinds, state=HOVER):
@@ -157,9 +172,9 @@ def test_uncertainty_is_the_mean_ratio_over_unknown_parameters_only():
 
 
 def test_odometry_agrees_with_scipy_and_leans_the_way_the_model_accelerates(drone):
-    motion, rng = Motion(drone.model), np.random.default_rng(0)
+    scene, rng = scene_of(drone), np.random.default_rng(0)
     for state in rng.uniform(-0.5, 0.5, (20, 10)):
-        odometry = motion.odometry(state, Header(), "body")
+        odometry = motion.odometry(scene.body(state), Header(), "body")
         q = odometry.pose.pose.orientation
         turn = Rotation.from_quat([q.x, q.y, q.z, q.w])
         np.testing.assert_allclose(turn.as_euler("xyz"), [*state[6:8], 0], atol=1e-12)
@@ -171,7 +186,7 @@ def test_odometry_agrees_with_scipy_and_leans_the_way_the_model_accelerates(dron
         held = np.r_[state[:8], 0, 0]
         gain = (drone.model.step(0, held, np.r_[state[6:8], 0], drone.prior.mean)[0] - held)[3:5]
         assert (np.sign(turn.apply([0, 0, 1])[:2]) == np.sign(gain)).all()
-        transform = motion.transform(state, Header(), "body").transform
+        transform = motion.transform(scene.body(state), Header(), "body").transform
         assert (transform.rotation, xyz(transform.translation).tolist()) == (q, state[:3].tolist())
 
 
@@ -181,7 +196,7 @@ def test_wind_arrows_are_the_acceleration_that_the_model_predicts(task):
     model, prior = setup.model, setup.prior
     theta = model.pack({"wind": [[1.0, -2.0, 0.5], [0.3, 0.8, -1.0]]}, prior.mean)
     watch = watching(setup, Sampled(TAG, Sample(prior.mean, theta, prior.std)))
-    arrows = [m for m in DroneScene(setup).markers(watch) if m.type == Marker.ARROW]
+    arrows = [m for m in drawn(scene_of(setup), watch) if m.type == Marker.ARROW]
     assert len(arrows) == 7
     for arrow in arrows:
         state = np.zeros(model.nx)
@@ -193,7 +208,7 @@ def test_wind_arrows_are_the_acceleration_that_the_model_predicts(task):
 def test_the_tightened_box_is_where_the_plans_margins_begin(drone):
     margins = np.random.default_rng(0).uniform(0, 0.3, (4, drone.model.ng))
     planned = Planned(TAG, 1, np.tile(HOVER, (5, 1)), margins)
-    markers = DroneScene(drone).markers(watching(drone, observed(1), planned))
+    markers = drawn(scene_of(drone), watching(drone, observed(1), planned))
     for name, expected in (("box", 1.0), ("margin", 1 - margins.max(axis=0)[:6])):
         corners = np.array([xyz(point) for point in named(markers, name)[0].points])
         assert len(corners) == 24
@@ -202,16 +217,16 @@ def test_the_tightened_box_is_where_the_plans_margins_begin(drone):
 
 
 def test_sites_show_the_posterior_and_the_target_follows_the_sample_then_the_plan(drone):
-    model, prior, sites = drone.model, drone.prior, drone.model.view["sites"]
+    model, prior, sites = drone.model, drone.prior, drone.settings["sites"]
     sample = Sample(
         model.pack({"information": 9 * np.eye(9)[2]}, prior.mean),
         model.pack({"information": np.arange(1.0, 10)}, prior.mean),
         model.pack({"information": np.arange(9.0, 0, -1) / 4}, prior.std),
     )
-    scene, watch = DroneScene(drone), watching(drone, observed(1))
-    assert not named(scene.markers(watch), "target")
+    scene, watch = scene_of(drone), watching(drone, observed(1))
+    assert not named(drawn(scene, watch), "target")
     watch.take(Sampled(TAG, sample))
-    markers = scene.markers(watch)
+    markers = drawn(scene, watch)
     cores, halos = ([m.scale.x for m in named(markers, n)] for n in ("belief", "uncertainty"))
     np.testing.assert_allclose(cores, cores[0] * np.arange(1, 10))
     np.testing.assert_allclose(np.subtract(halos, cores), cores[0] * np.arange(9, 0, -1) / 2)
@@ -220,31 +235,31 @@ def test_sites_show_the_posterior_and_the_target_follows_the_sample_then_the_pla
 
     states = np.array([HOVER, np.pad(0.9 * np.array(sites[7]), (0, 7))])
     watch.take(Planned(TAG, 1, states, np.zeros((1, model.ng))))
-    assert tuple(xyz(named(scene.markers(watch), "target")[0].pose.position)) == tuple(sites[7])
+    assert tuple(xyz(named(drawn(scene, watch), "target")[0].pose.position)) == tuple(sites[7])
 
 
 def test_earlier_episodes_fade_and_leave_out_lost_steps(drone):
     trace = hovering([0] * 29)
     trace.table[3, 5:] = np.nan
     watch = watching(drone, *(Stored(Tag(7, i, i), trace) for i in range(12)))
-    trails = named(DroneScene(drone).markers(watch), "earlier")
+    trails = named(drawn(scene_of(drone), watch), "earlier")
     assert [len(trail.points) for trail in trails] == [29] * 10
     assert (np.diff([trail.color.a for trail in trails]) < 0).all()
 
 
 def test_a_marker_that_is_gone_is_deleted_in_every_later_frame(drone):
-    scene, canvas = DroneScene(drone), Canvas()
-    canvas.frame(scene.markers(watching(drone, observed(1))), Time())
+    scene, canvas = scene_of(drone), Canvas()
+    drawn(scene, watching(drone, observed(1)), canvas)
     for _ in range(2):
-        frame = canvas.frame(scene.markers(watching(drone)), Time())
-        assert [m.ns for m in frame.markers if m.action == Marker.DELETE] == ["vehicle"] * 2
+        frame = drawn(scene, watching(drone), canvas)
+        assert [m.ns for m in frame if m.action == Marker.DELETE] == ["vehicle"] * 2
 
 
 def test_1024_units_are_coloured_as_the_key_says_with_bars_for_cooling():
     setup, rng = load("thermal", {"settings.size": 32}), np.random.default_rng(0)
     heat, effort = rng.uniform(90, 101, 1024), rng.choice([0.0, 2.5, 10.0], 1024)
     watch = watching(setup, Observation(TAG, 1, True, heat, Step(effort, heat, 0.0)))
-    markers = ThermalScene(setup).markers(watch)
+    markers = drawn(scene_of(setup), watch)
     (grid,), (bars,), (key, over, *_) = (
         named(markers, n) for n in ("temperature", "cooling", "key")
     )
@@ -266,7 +281,7 @@ def test_1024_units_are_coloured_as_the_key_says_with_bars_for_cooling():
 
 
 def test_memory_stays_flat_from_episode_1100_to_2100(drone):
-    watch, scene, canvas, used = Watch(drone, 7), DroneScene(drone), Canvas(), []
+    watch, scene, canvas, used = Watch(drone, 7), scene_of(drone), Canvas(), []
     tracemalloc.start()
     try:
         for index in range(2101):
@@ -274,7 +289,7 @@ def test_memory_stays_flat_from_episode_1100_to_2100(drone):
             watch.take(observed(1, tag=tag))
             watch.take(Stored(tag, hovering([0])))
             if index % 50 == 0:
-                canvas.frame(scene.markers(watch), Time())
+                drawn(scene, watch, canvas)
             if index in (1100, 2100):
                 gc.collect()
                 used.append(tracemalloc.get_traced_memory()[0])

@@ -5,12 +5,12 @@ from rclpy.qos import qos_profile_sensor_data
 from vehicles.rig import constant
 
 from cbmpc_ros import load
-from cbmpc_ros.nodes.member import Member
+from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.vehicles.supervisor import Stage
 
 
 def member(probe, **vehicle):
-    return Member(probe.node, load("flight", {f"vehicle.{k}": v for k, v in vehicle.items()}))
+    return GraphNode(probe.node, load("flight", {f"vehicle.{k}": v for k, v in vehicle.items()}))
 
 
 class Bridge:
@@ -18,7 +18,7 @@ class Bridge:
 
     def __init__(self, probe, rig):
         self.probe, self.node, self.autopilot = probe, probe.node, rig.autopilot
-        self.member = Member(probe.node, rig.setup)
+        self.member = GraphNode(probe.node, rig.setup)
         self._outlets = {}
 
     def send(self, topic, message):

@@ -87,8 +87,17 @@ def test_the_delay_is_split_between_commands_and_readings(calm):
 
 def test_the_emulator_imports_nothing_of_the_links():
     package = ROOT / "cbmpc_ros"
-    files = [*package.glob("vehicles/emulation/*.py"), *package.glob("nodes/rotorpy*.py")]
+    files = [
+        *package.glob("vehicles/emulation/*.py"),
+        package / "nodes/rotorpy.py",
+        package / "nodes/links/emulator.py",
+    ]
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    ours = {name for name in modules if name.startswith("cbmpc_ros.vehicles") or "link" in name}
-    assert ours and all("emulation" in name or "pymavlink" in name for name in ours)
+    ours = {
+        name
+        for name in modules
+        if name.startswith(("cbmpc_ros.vehicles", "cbmpc_ros.nodes.links."))
+    }
+    shared = {name for name in ours if "emulat" not in name}
+    assert ours and not shared

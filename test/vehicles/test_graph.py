@@ -14,8 +14,8 @@ from vehicles.rig import free_url
 from cbmpc_ros import load
 from cbmpc_ros.episodes.store import read_episodes
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.nodes.plants import plant_executables
-from cbmpc_ros.nodes.vehicle_topics import incoming
+from cbmpc_ros.nodes.launching.plants import plant_executables
+from cbmpc_ros.nodes.links.topics import incoming
 
 # A busy machine must not look like a fault.
 PATIENT = {

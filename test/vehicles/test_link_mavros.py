@@ -11,7 +11,7 @@ from sensor_msgs.msg import BatteryState
 from vehicles.ros_rig import Bridge, assert_flies_and_hands_over
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.nodes.link_mavros import MavrosLink
+from cbmpc_ros.nodes.links.mavros import MavrosLink
 
 msg = pytest.importorskip("mavros_msgs.msg", reason="mavros_msgs is not installed")
 srv = pytest.importorskip("mavros_msgs.srv")

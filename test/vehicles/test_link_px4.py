@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 from vehicles.ros_rig import Bridge, assert_flies_and_hands_over
 
-from cbmpc_ros.nodes.link_px4 import Px4Link
+from cbmpc_ros.nodes.links.px4 import Px4Link
 from cbmpc_ros.vehicles.supervisor import Stage
 
 msg = pytest.importorskip("px4_msgs.msg", reason="px4_msgs is not installed")

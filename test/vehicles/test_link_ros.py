@@ -9,10 +9,10 @@ from rclpy.qos import qos_profile_sensor_data
 from vehicles.ros_rig import Bridge, assert_flies_and_hands_over, member
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.nodes.link_mavros import MavrosLink
-from cbmpc_ros.nodes.link_px4 import Px4Link
-from cbmpc_ros.nodes.link_ros import RosLink
-from cbmpc_ros.nodes.rotorpy_topics import TopicServer
+from cbmpc_ros.nodes.links.emulator import TopicServer
+from cbmpc_ros.nodes.links.mavros import MavrosLink
+from cbmpc_ros.nodes.links.px4 import Px4Link
+from cbmpc_ros.nodes.links.ros import RosLink
 
 HALF = math.sqrt(0.5)
 

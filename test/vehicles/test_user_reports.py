@@ -10,8 +10,8 @@ from vehicles.rig import constant
 from vehicles.ros_rig import member
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.nodes.link_ros import RosLink
-from cbmpc_ros.nodes.vehicle_topics import px4_topic
+from cbmpc_ros.nodes.links.ros import RosLink
+from cbmpc_ros.nodes.links.topics import px4_topic
 from cbmpc_ros.vehicles.frames import read_odometry, write_quaternion
 from cbmpc_ros.vehicles.supervisor import Stage
 

@@ -17,7 +17,6 @@ from matplotlib.ticker import MaxNLocator
 
 from cbmpc_ros.system import write_whole
 
-BLUE, ORANGE, GREEN, GREY, RED = "#0072b2", "#b5651d", "#009e73", "#666666", "#cc3311"
 _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -51,8 +50,12 @@ def style() -> Iterator[None]:
         yield
 
 
+def blank_figure(height: float = 3.4) -> Figure:
+    return Figure(figsize=(11, height), layout="constrained")
+
+
 def panels(rows: int, columns: int, height: float = 3.4) -> tuple[Figure, list[Any]]:
-    figure = Figure(figsize=(11, height * rows), layout="constrained")
+    figure = blank_figure(height * rows)
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 

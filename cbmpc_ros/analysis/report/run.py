@@ -7,10 +7,6 @@ from typing import Any
 import numpy as np
 
 from cbmpc_ros.analysis.report.page import (
-    BLUE,
-    GREY,
-    ORANGE,
-    RED,
     Part,
     by_episode,
     panels,
@@ -18,11 +14,12 @@ from cbmpc_ros.analysis.report.page import (
     style,
     write_page,
 )
-from cbmpc_ros.analysis.report.views import task_view
+from cbmpc_ros.analysis.report.task_plots import task_plots
 from cbmpc_ros.episodes.episode import COMPLETE, Episode
 from cbmpc_ros.episodes.setup import load_stored
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.plots import BLUE, GREY, ORANGE, RED
 from cbmpc_ros.mpc.controller import Status
 
 _MOST_PARAMETERS = 16
@@ -38,7 +35,7 @@ def report_run(folder: Path) -> list[Path]:
     with style():
         parts = [_progress(episodes, config["caution"]["delta"])]
         try:
-            parts += task_view(load_stored(folder, stored), episodes)
+            parts.append(task_plots(load_stored(folder, stored), episodes))
         except InputError as error:
             parts.append(Part("The task's view", [f"It cannot be drawn. {error}"]))
         parts += [*_posterior(episodes, stored), _solver(episodes)]

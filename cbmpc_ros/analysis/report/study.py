@@ -7,10 +7,6 @@ from matplotlib.figure import Figure
 
 from cbmpc_ros.analysis.regret import remarks, summarise, table
 from cbmpc_ros.analysis.report.page import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
     Part,
     by_episode,
     panels,
@@ -19,6 +15,7 @@ from cbmpc_ros.analysis.report.page import (
     write_page,
 )
 from cbmpc_ros.analysis.study import Study, read_study
+from cbmpc_ros.model.plots import BLUE, GREEN, GREY, ORANGE
 from cbmpc_ros.system import write_whole
 
 _COLOURS = {"thompson": BLUE, "nominal": ORANGE, "guarded": GREEN, "oracle": GREY}

@@ -7,7 +7,7 @@ from std_msgs.msg import Float64
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.nodes.interface import Tag, latched
+from cbmpc_ros.nodes.protocol.messages import Tag, latched
 from cbmpc_ros.nodes.views.ledger import BACKLOG, Ledger
 from cbmpc_ros.nodes.views.oracle import Oracle
 from cbmpc_ros.nodes.views.outlet import Outlet

@@ -6,7 +6,7 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from cbmpc_ros.episodes.episode import COMPLETE
 from cbmpc_ros.mpc.controller import Status
-from cbmpc_ros.nodes.interface import Phase
+from cbmpc_ros.nodes.protocol.messages import Phase
 from cbmpc_ros.nodes.views.watch import Watch
 
 OK, WARN = DiagnosticStatus.OK, DiagnosticStatus.WARN

@@ -15,6 +15,7 @@ from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model import limits
+from cbmpc_ros.model.scene import Trajectory
 
 DRAWN = 10
 BACKLOG = 1000
@@ -34,6 +35,7 @@ class Ledger:
         self._failed = -np.inf
         self.totals: Counter[str] = Counter()
         self.recent: dict[int, Episode] = {}
+        self._trajectories: list[Trajectory] | None = None
         self.scores: dict[int, tuple[float, float]] = {}
 
     @property
@@ -47,6 +49,13 @@ class Ledger:
     @property
     def last(self) -> Episode | None:
         return self.recent[max(self.recent)] if self.recent else None
+
+    @property
+    def trajectories(self) -> list[Trajectory]:
+        """The recent episodes, newest first. It is the same list until they change."""
+        if self._trajectories is None:
+            self._trajectories = [self.recent[i].trajectory for i in sorted(self.recent)[::-1]]
+        return self._trajectories
 
     @property
     def can_read(self) -> bool:
@@ -110,6 +119,7 @@ class Ledger:
             solver_failures=figures["solver_failures"],
         )
         _keep(self.recent, DRAWN, episode.index, episode)
+        self._trajectories = None
         _keep(self.scores, BACKLOG, episode.index, (episode.reward, episode.value))
 
 

@@ -8,15 +8,14 @@ import os
 import subprocess
 import sys
 from contextlib import suppress
-from typing import Any
 
-import numpy as np
-
-from cbmpc_ros.episodes.loop import play
+from cbmpc_ros.episodes.algorithm import Ended, cautious_bayesian_mpc
+from cbmpc_ros.episodes.learner import KnownTruth
+from cbmpc_ros.episodes.loop import scored
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup, load
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import plain
 from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.system import die_with_parent
 
@@ -27,7 +26,7 @@ class Oracle:
     def __init__(self, setup: Setup) -> None:
         # The pipe is small and the description is not, so it goes in a file without a name.
         with open(os.memfd_create("setup"), "w+") as described:
-            json.dump(setup.describe(), described, default=_plain)
+            json.dump(setup.describe(), described, default=plain)
             described.seek(0)
             self._process = subprocess.Popen(
                 [sys.executable, "-m", __name__, str(os.getpid()), str(described.fileno())],
@@ -67,10 +66,6 @@ class Oracle:
             self._process.wait(0.2)
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
-
-
 def _serve(parent: int, descriptor: int) -> None:
     die_with_parent(parent)
     # Solvers may print.
@@ -82,11 +77,10 @@ def _serve(parent: int, descriptor: int) -> None:
     if changes := setup.differences(described):
         raise CbmpcError(f"{setup.source} was edited during the run: {'; '.join(changes)}.")
     plant, controller = SimulatedPlant(setup), Controller(setup.model, setup.config)
-    sample = Sample.certain(plant.truth)
-    for index in map(int, sys.stdin):
-        plant.reset(index)
-        episode = play(setup, controller, plant, index, sample, controller.hint)
-        os.write(answers, b"%r\n" % episode.value)
+    asked = map(int, sys.stdin)
+    for event in cautious_bayesian_mpc(KnownTruth(plant.truth), controller, plant, asked):
+        if isinstance(event, Ended):
+            os.write(answers, b"%r\n" % scored(setup, event).value)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,15 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.nodes.interface import Directive, Observation, Phase, Planned, Sampled, Stored, Tag
+from cbmpc_ros.nodes.protocol.messages import (
+    Directive,
+    Observation,
+    Phase,
+    Planned,
+    Sampled,
+    Stored,
+    Tag,
+)
 from cbmpc_ros.nodes.views.ledger import Ledger
 
 

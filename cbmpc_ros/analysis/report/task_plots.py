@@ -1,0 +1,58 @@
+"""The task's own part of a run's report, or else each state and input."""
+
+import math
+
+from matplotlib.figure import Figure
+
+from cbmpc_ros.analysis.report.page import Part, blank_figure, png
+from cbmpc_ros.episodes.episode import Episode
+from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.model.plots import BLUE, GREY, RED, History
+from cbmpc_ros.tasks.registry import blame
+
+_MOST_STATES, _MOST_SIGNALS = 8, 12
+
+
+def task_plots(setup: Setup, episodes: list[Episode]) -> Part:
+    learner = Learner(setup)
+    for episode in episodes:
+        learner.learn(episode.trace)
+    trajectories = [episode.trajectory for episode in episodes]
+    run = History(setup.model, trajectories, learner.posterior.as_prior(), setup.known_truth)
+    heading, plot = setup.model.plots or ("States and inputs", _signals)
+    figure = blank_figure()
+    with blame("The task's plots"):
+        text = plot(figure, run)
+        return Part(heading, [str(text)] if text else [], png(figure))
+
+
+def _signals(figure: Figure, run: History) -> str:
+    model = run.model
+    signals = [
+        ("states", i, name, model.state_lower[i], model.state_upper[i])
+        for i, name in enumerate(model.state_names[:_MOST_STATES])
+    ]
+    signals += [
+        ("inputs", i, name, model.input_lower[i], model.input_upper[i])
+        for i, name in enumerate(model.input_names)
+    ]
+    signals = signals[:_MOST_SIGNALS]
+    columns = min(3, len(signals))
+    rows = math.ceil(len(signals) / columns)
+    figure.set_figheight(2.5 * rows)
+    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes, (kind, index, name, *bounds) in zip(grid, signals, strict=False):
+        for episode in run.spaced():
+            last = episode is run.episodes[-1]
+            axes.plot(
+                getattr(episode, kind)[:, index],
+                color=BLUE if last else GREY,
+                linewidth=2 if last else 0.5,
+            )
+        for bound in filter(math.isfinite, bounds):
+            axes.axhline(bound, color=RED, linewidth=0.8)
+        axes.set(title=name[:40], xlabel="step")
+    for axes in grid[len(signals) :]:
+        axes.set_axis_off()
+    return "The last episode is blue, and bounds are red."

@@ -1,0 +1,56 @@
+"""The paper's Algorithm 1. It stores nothing, and only yields what happens."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol
+
+from cbmpc_ros.episodes.episode import Step, Trace
+from cbmpc_ros.episodes.plant import SimulatedPlant
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.controller import Controller
+
+
+class Belief(Protocol):
+    def sample(self) -> Sample: ...
+    def learn(self, trace: Trace) -> None: ...
+
+
+class Began(NamedTuple):
+    episode: int
+    sample: Sample
+    state: Array
+
+
+class Stepped(NamedTuple):
+    episode: int
+    number: int
+    step: Step
+
+
+class Ended(NamedTuple):
+    episode: int
+    sample: Sample
+    trace: Trace
+
+
+Event = Began | Stepped | Ended
+
+
+def cautious_bayesian_mpc(
+    belief: Belief, controller: Controller, plant: SimulatedPlant, episodes: Iterable[int]
+) -> Iterator[Event]:
+    """In each episode: sample the posterior, control on that sample, and learn from the data."""
+    for episode in episodes:
+        sample = belief.sample()
+        plant.reset(episode)
+        yield Began(episode, sample, plant.state)
+
+        controller.begin(sample, plant.state, episode, hint=controller.hint)
+        while (outcome := plant.outcome) is None:
+            number = plant.step_number
+            if step := plant.apply(controller.command(number, plant.state)):
+                yield Stepped(episode, number, step)
+
+        trace = plant.finish(outcome)
+        belief.learn(trace)
+        yield Ended(episode, sample, trace)

@@ -1,0 +1,46 @@
+"""A column map for a task: a preset, a file, or the signals' own names."""
+
+from pathlib import Path
+from typing import Any
+
+from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.logs.columns import TIME_UNITS, Column, ColumnMap, MapFile
+from cbmpc_ros.model.document import read_document
+from cbmpc_ros.model.log_rules import LogRules
+
+REWARD = "reward"
+
+
+def read_map(name: str, rules: LogRules) -> ColumnMap:
+    """Read a preset by its name, or a YAML file."""
+    path = Path(rules.presets.get(name, name)).expanduser()
+    if not path.exists() and not path.suffix:
+        hint = nearest(name, rules.presets) if rules.presets else "This task has no presets."
+        raise InputError(f"No preset or file is called '{name}'. {hint}")
+    document = read_document(path)
+    file = document.validate(MapFile)
+    known = [*rules.measured, *rules.commands, REWARD]
+    for signal in file.columns:
+        if signal not in known:
+            raise InputError(
+                f"{document.place(('columns', signal))}: the task '{rules.model.name}' has no "
+                f"signal '{signal}'. {nearest(signal, known)}"
+            )
+    if (file.time.unit or "s") not in TIME_UNITS or file.time.factor <= 0:
+        raise InputError(
+            f"{document.place(('time',))}: time must run forwards, in one of the units "
+            f"{', '.join(TIME_UNITS)}."
+        )
+    return ColumnMap(name, file, document.validate(rules.options, ("options",)))
+
+
+def own_names(rules: LogRules, by_step: bool = False) -> ColumnMap:
+    """Return the map of a log whose columns bear the signals' own names, in the model's units.
+
+    `by_step` counts time in steps, as `cbmpc export` does.
+    """
+    names = [*rules.measured, *rules.commands, REWARD]
+    keys: dict[str, Any] = {"columns": {n: Column(column=[n], optional=True) for n in names}}
+    if by_step:
+        keys["time"] = Column(column=["step"], scale=rules.model.dt)
+    return ColumnMap("the task's own names", MapFile.model_validate(keys), rules.options())

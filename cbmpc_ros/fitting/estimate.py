@@ -1,0 +1,146 @@
+"""The posterior and the noise levels, from data whose residuals are correlated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from cbmpc_ros.fitting.steps import Mask, select
+from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.regression import Regression, Transitions
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Learning
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
+
+_CHUNK = 1000
+_OUTLIER = 15.0
+_PLAIN = Learning.model_validate({})
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """By output: `counts` of measurements, and `redundancy`, how many of them were worth one."""
+
+    prior: Prior
+    counts: Array
+    redundancy: Array
+
+
+class Problem:
+    """Transitions as a regression about a prior's mean, evaluated once."""
+
+    def __init__(self, regression: Regression, prior: Prior, data: Transitions) -> None:
+        self.regression, self.prior, self.data = regression, prior, data
+        parts = [regression.evaluate(chunk) for chunk in _chunks(data)]
+        self._residuals, self.features = map(np.concatenate, zip(*parts, strict=True))
+        self._by_output = [np.flatnonzero(regression.rows == i) for i in range(prior.noise.size)]
+
+    def residuals(self, theta: Array) -> Array:
+        """Return measured less predicted, by step and output. NaN where either is unknown."""
+        change = (theta - self.prior.mean)[self.regression.columns]
+        moved = [self.features[:, own] @ change[own] for own in self._by_output]
+        return self._residuals - np.column_stack(moved)
+
+    def variances(self, belief: Prior) -> Array:
+        """Return the variance of each prediction that is due to the parameters alone."""
+        result = np.zeros_like(self._residuals)
+        for output, own in enumerate(self._by_output):
+            if own.size:
+                features = self.features[:, own]
+                covariance = belief.block(self.regression.columns[own])
+                result[:, output] = np.einsum("ni,ni->n", features @ covariance, features)
+        return np.maximum(result, 0.0)
+
+    def glitches(self) -> Mask:
+        """Mark steps far beyond what both the prior and the other steps allow, and the next ones.
+
+        The prior's residuals serve, because a fit would bend towards a glitch and hide it.
+        """
+        residuals = self.residuals(self.prior.mean)
+        allowed = np.sqrt(self.variances(self.prior) + self.prior.noise**2)
+        wild = np.zeros(len(residuals), bool)
+        for output in np.flatnonzero(np.isfinite(residuals).any(axis=0) & (self.prior.noise > 0)):
+            off = np.abs(residuals[:, output] - np.nanmedian(residuals[:, output]))
+            wild |= off > _OUTLIER * np.maximum(1.4826 * np.nanmedian(off), allowed[:, output])
+        return wild | np.r_[False, wild[:-1]]
+
+
+def update(model: Model, prior: Prior, noise: Array, data: Transitions) -> Posterior:
+    posterior = Posterior(model, replace(prior, noise=noise), _PLAIN)
+    for chunk in _chunks(data):
+        posterior.update(chunk)
+    return posterior
+
+
+def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
+    """Alternate between the posterior and the noise levels.
+
+    With `correct`, each block's data are discounted by their redundancy, as if the noise were
+    that much larger. The noise levels returned stay those of one step.
+    """
+    prior, stated = problem.prior, problem.prior.noise
+    noise = stated
+    for _ in range(3):
+        belief = update(model, prior, noise, problem.data).as_prior()
+        residuals = problem.residuals(belief.mean)
+        counts = np.isfinite(residuals).sum(axis=0) * (stated > 0)
+        # What the fit took out of the residuals is added back, as the predictions' variance.
+        squares = np.nansum(residuals**2 + problem.variances(belief), axis=0)
+        # The stated level steadies the estimate from a few measurements, and keeps it above zero.
+        weight = 10 / (10 + counts)
+        noise = np.where(
+            counts > 0, np.sqrt((squares + weight * stated**2) / (counts + weight)), stated
+        )
+    # Judged once, on the undiscounted fit: a discount leaves errors that would ask for more of it.
+    redundancy = _redundancy(problem, residuals, noise) if correct else np.ones(stated.size)
+    belief = update(model, prior, noise * np.sqrt(redundancy), problem.data).as_prior()
+    return Estimate(replace(belief, noise=noise), counts, redundancy)
+
+
+def with_drift(fitted: Prior, before: Prior, drift: Array) -> Prior:
+    """Add the change expected by the next recording, but never more than the data took away."""
+    learnt = before.std**2 - fitted.std**2
+    added = np.minimum(drift**2, np.where(learnt > 1e-9 * before.std**2, learnt, 0.0))
+    return replace(fitted, covariance=(fitted.covariance + sparse.diags(added)).tocsr())
+
+
+def long_run_variance(values: Array) -> float:
+    """Return the variance of a stationary series' sum, per term.
+
+    Autocovariances are summed in pairs while those stay positive and falling (Geyer, 1992).
+    """
+    count = values.size
+    spectrum = np.fft.rfft(values - values.mean(), 1 << (2 * count).bit_length())
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: count - count % 2] / count
+    pairs = np.minimum.accumulate(covariances.reshape(-1, 2).sum(axis=1))
+    return float(2 * pairs[pairs > 0].sum() - covariances[0]) if count > 1 else 0.0
+
+
+def _redundancy(problem: Problem, residuals: Array, noise: Array) -> Array:
+    """Compare the variance of each parameter's score with what independent noise would give.
+
+    This sees correlation in time, between the outputs, and noise that grows with a feature.
+    A block takes the worst ratio among the parameters that its data inform.
+    """
+    regression, variances = problem.regression, problem.prior.std**2
+    weights = np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
+    ratios = np.ones(variances.size + 1)
+    for parameter in np.flatnonzero(variances):
+        own = np.flatnonzero(regression.columns == parameter)
+        outputs = regression.rows[own]
+        scaled = residuals[:, outputs] * weights[outputs]
+        measured = np.isfinite(scaled)
+        features = np.where(measured, problem.features[:, own] * weights[outputs], 0.0)
+        information = np.sum(features**2)
+        if information * variances[parameter] > 1:
+            scores = (features * np.nan_to_num(scaled)).sum(axis=1)[measured.any(axis=1)]
+            ratios[parameter] = max(1.0, scores.size * long_run_variance(scores) / information)
+    result = np.ones(noise.size + 1)
+    for batch in regression.batches:
+        result[batch.outputs] = ratios[batch.parameters].max(axis=1)[:, None]
+    return result[:-1]
+
+
+def _chunks(data: Transitions) -> list[Transitions]:
+    return [select(data, slice(i, i + _CHUNK)) for i in range(0, len(data.steps), _CHUNK)]

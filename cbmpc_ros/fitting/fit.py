@@ -1,0 +1,124 @@
+"""From logs to a prior, with what there is to say about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.fitting import checks
+from cbmpc_ros.fitting.delay import LONGEST, delay_held, estimate_delay
+from cbmpc_ros.fitting.estimate import Estimate, Problem, estimate, with_drift
+from cbmpc_ros.fitting.mistakes import Judge, find_mistakes
+from cbmpc_ros.fitting.recordings import LEAST_STEPS, Concern, Log, listing
+from cbmpc_ros.fitting.steps import join
+from cbmpc_ros.fitting.validation import Validation, validate
+from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.model.log_rules import LogRules
+from cbmpc_ros.model.prior import Prior
+
+_GLITCHES = "around jumps that no model explains"
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`delay` is in seconds, and `shift` is the part of it by which the commands were moved."""
+
+    prior: Prior
+    estimate: Estimate
+    logs: list[Log]
+    delay: float | None
+    shift: float
+    undetermined: list[str]
+    validations: list[Validation]
+    concerns: list[Concern]
+
+
+def fit(
+    rules: LogRules,
+    before: Prior,
+    logs: Sequence[Log],
+    held_out: Sequence[Log] = (),
+    delay: float | None = None,
+) -> Fit:
+    """Update a prior with logs. The delay is estimated unless it is given."""
+    model = rules.model
+    regression, judge = Regression(model, before), Judge(model, before)
+    concerns = []
+    if delay is None:
+        screened = [_screened(regression, before, log) for log in logs]
+        delay = estimate_delay(model, regression, before, screened)
+    shift = round(max(0.0, (delay or 0.0) - delay_held(model)), 9)
+    logs = [_screened(regression, before, _shifted(log, shift)) for log in logs]
+    held_out = [_shifted(log, shift) for log in held_out]
+
+    data = join([log.steps.transitions() for log in logs])
+    result = estimate(model, Problem(regression, before, data))
+    if not result.counts.any():
+        raise InputError(
+            "".join(f"{concern.message} " for concern in logs[0].concerns)
+            + "No noisy state can be predicted from the logs. Name more columns with `--columns`."
+        )
+    prior = result.prior
+    if any(log.signals for log in logs):
+        prior = with_drift(prior, before, rules.drift())
+
+    for log in (*logs, *held_out):
+        mistakes = find_mistakes(judge, log, shift)
+        concerns += [*log.concerns, *(mistakes or checks.idle_commands(judge, log, prior))]
+        if log.steps.dropped.get(_GLITCHES, 0.0) > 0.05 * log.steps.rows.size * model.dt:
+            seconds = log.steps.dropped[_GLITCHES]
+            message = f"{log.path}: {seconds:.1f} s were left out {_GLITCHES}. Check the sensors."
+            concerns.append(Concern("glitches", message))
+    # A misread column explains an odd delay and odd parameters well enough.
+    if not any(concern.kind in ("sign", "units") for concern in concerns):
+        if delay and shift > 0.25 * model.dt:
+            concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
+        concerns += checks.surprises(model, before, prior)
+    undetermined = checks.undetermined(model, regression, before, result)
+    if undetermined:
+        message = (
+            f"The logs leave {listing(undetermined)} undetermined, so these stay about as "
+            "uncertain as before. Logs with more varied motion would settle them."
+        )
+        concerns.append(Concern("undetermined", message))
+    validations = [validate(judge, regression, rules, prior, log) for log in held_out]
+    concerns += [concern for validation in validations for concern in validation.concerns()]
+    seen = {log.path.resolve() for log in logs}
+    for log in (log for log in held_out if log.path.resolve() in seen):
+        message = f"{log.path} was also fitted to, so its figures flatter. Validate on another."
+        concerns.append(Concern("validation", message))
+    concerns = list(dict.fromkeys(concerns))
+    return Fit(prior, result, list(logs), delay, shift, undetermined, validations, concerns)
+
+
+def _shifted(log: Log, shift: float) -> Log:
+    if not log.signals or not shift:
+        return log
+    steps = log.signals.steps(shift)
+    if steps.rows.size < LEAST_STEPS or shift >= np.ptp(steps.times):
+        raise InputError(
+            f"{log.path} is too short for a delay of over {shift:g} s. Check `--delay`."
+        )
+    return replace(log, steps=steps)
+
+
+def _screened(regression: Regression, before: Prior, log: Log) -> Log:
+    steps = log.steps
+    wild = Problem(regression, before, steps.transitions()).glitches()
+    if not wild.any() or wild.all():
+        return log
+    linked = steps.linked.copy()
+    linked[steps.rows[wild]] = False
+    dt = float(np.median(np.diff(steps.times)))
+    dropped = {**steps.dropped, _GLITCHES: float(wild.sum() * dt)}
+    return replace(log, steps=replace(steps, linked=linked, dropped=dropped))
+
+
+def _too_late(delay: float, shift: float, dt: float) -> str:
+    more = " or more" if delay > (LONGEST - 0.05) * dt else ""
+    return (
+        f"The commands act {delay:.3g} s{more} after they are logged, which is {shift:.3g} s more "
+        "than the model holds. The fit allows for that, but the controller will not. Unless the "
+        "lag is only the logger's, raise the task's `dt` or give the model the delay."
+    )

@@ -1,0 +1,165 @@
+"""Wrong signs and units, found by trying each on the log's own columns."""
+
+import math
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.fitting.recordings import Concern, Log, Signals, listing
+from cbmpc_ros.fitting.resample import Grid, resample
+from cbmpc_ros.fitting.steps import Steps
+from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.model.series import Series
+
+_EXCERPT = 600  # steps
+_MOST_SIGNALS, _MOST_MISTAKES = 40, 4
+_DEGREE = math.pi / 180
+_MISTAKES = {
+    -1.0: ("sign", "likely wrong sign", "with the sign turned", "Check `sign` and the frame"),
+    _DEGREE: ("units", "likely degrees taken for radians", "in degrees", "Add `unit: deg`"),
+    -_DEGREE: (
+        "units",
+        "likely degrees taken for radians, and a wrong sign,",
+        "in degrees with the sign turned",
+        "Add `unit: deg` and check `sign`",
+    ),
+    1 / _DEGREE: ("units", "likely radians taken for degrees", "in radians", "Remove `unit: deg`"),
+}
+# Gains are sums, over the states, of the logarithm of a ratio of errors.
+_CLEAR, _MARGIN = math.log(2.0), 0.1
+Trial = tuple[tuple[str, ...], float]
+
+
+class Judge:
+    """Measures a model's one-step errors against how much each state moves in a step."""
+
+    def __init__(self, model: Model, prior: Prior) -> None:
+        self.model, self.prior = model, prior
+        self._kernel = Kernel([model.x, model.u, model.theta], [model.dynamics])
+
+    def predict(self, states: Array, inputs: Array, theta: Array) -> Array:
+        return self._kernel.batch(len(states), states, inputs, theta)[0]
+
+    def errors(self, data: Transitions, theta: Array) -> Array:
+        errors = data.next_states - self.predict(data.states, data.inputs, theta)
+        return np.where(self.prior.noise[:-2] > 0, errors, np.nan)
+
+    def misfit(self, data: Transitions, theta: Array) -> Array:
+        """Return log(error/motion) for each state, which a change of its unit leaves as it is."""
+        errors, motion = self.errors(data, theta), data.next_states - data.states
+        known = np.isfinite(errors)
+        spreads = [np.ma.masked_where(~known, a).std(axis=0).filled(0.0) for a in (errors, motion)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(
+                spreads[1] > 0, np.log(np.maximum(spreads[0] / spreads[1], 1e-3)), np.nan
+            )
+
+
+def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
+    """Mend the mistake that helps the unfitted model most, and again until none helps clearly.
+
+    The unfitted model judges, because a fit would learn a wrong sign as a negative gain.
+    """
+    if log.signals is None:
+        return []
+    signals, excerpt = log.signals, _Excerpt(judge, log.signals, log.steps, shift)
+    raw, found = excerpt.raw, []
+    now = excerpt.misfit(raw)
+    trials = [
+        (group, factor)
+        for group in _suspects(judge.model, signals, now)
+        for factor in _MISTAKES
+        if factor == -1 or not set(group) & set(signals.rules.not_angles)
+    ]
+    for _ in range(_MOST_MISTAKES):
+        best = _best_trial(excerpt, raw, now, trials)
+        if best is None:
+            break
+        group, factor = best
+        raw = _scaled(raw, group, factor)
+        after = excerpt.misfit(raw)
+        kind, title, how, mend = _MISTAKES[factor]
+        named = listing([f"{name} (column '{signals.sources[name]}')" for name in group])
+        state = int(np.nanargmax(now - after))
+        message = (
+            f"{log.path}: {title} in {named}. Read {how}, the unfitted model predicts "
+            f"{judge.model.state_names[state]} {math.exp(now[state] - after[state]):.1f} "
+            f"times better. {mend} in the column map."
+        )
+        found.append(Concern(kind, message))
+        now = after
+    return found
+
+
+class _Excerpt:
+    """The stretch of a log that the unfitted model predicts worst, to be read again and again."""
+
+    def __init__(self, judge: Judge, signals: Signals, steps: Steps, shift: float) -> None:
+        self._judge, self.signals, self._shift = judge, signals, shift
+        errors = np.nan_to_num(judge.errors(steps.transitions(), judge.prior.mean)) ** 2
+        badness = (errors / np.maximum(errors.mean(axis=0), 1e-300)).sum(axis=1)
+        window = np.ones(min(_EXCERPT, badness.size))
+        rows = steps.rows[np.argmax(np.convolve(badness, window, "valid")) :][:_EXCERPT]
+        span, margin = slice(rows[0], rows[-1] + 2), shift + 3 * judge.model.dt
+        self._rows = rows - rows[0]
+        self._grid = Grid(signals.grid.times[span], signals.grid.follows[span])
+        start, end = self._grid.times[0] - margin, self._grid.times[-1] + margin
+        self.raw = {
+            name: part if len(part := series.between(start, end)) > 2 else series
+            for name, series in signals.raw.items()
+        }
+
+    def misfit(self, raw: Mapping[str, Series]) -> Array:
+        judge, columns = self._judge, self.signals.columns
+        converted = self.signals.rules.convert(raw, columns.options)
+        held = columns.file.commands == "held"
+        steps = resample(judge.model, converted, self._grid, held=held, shift=self._shift)
+        return judge.misfit(steps.transitions(self._rows), judge.prior.mean)
+
+
+def _best_trial(
+    excerpt: _Excerpt, raw: Mapping[str, Series], now: Array, trials: list[Trial]
+) -> Trial | None:
+    helpful = []
+    for group, factor in trials:
+        after = excerpt.misfit(_scaled(raw, group, factor))
+        gains = np.where(np.isnan(now), 0.0, np.nan_to_num(now - after, nan=-10.0))
+        # The mended model must explain something, and not merely be less wrong.
+        if gains.sum() > _CLEAR and (after[gains > _MARGIN] < math.log(0.8)).any():
+            # Of two that help alike, the one that blames fewer columns is the likelier.
+            helpful.append((0.01 * len(group) - gains.sum(), group, factor, after))
+    for _, group, factor, after in sorted(helpful, key=lambda trial: trial[0]):
+        # Shrinking or turning a command that is nonsense helps too, but no more than removing it.
+        rules, mended = excerpt.signals.rules, _scaled(raw, group, factor)
+        own = {*group} & {*rules.commands}
+        # Scrambling one command, such as the heading, can also hide the nonsense in its kin.
+        kin = {n for other in rules.groups if own & {*other} and abs(factor) >= 1 for n in other}
+        removals = {tuple(sorted(names & {*rules.commands} & raw.keys())) for names in (own, kin)}
+        if all(
+            np.nansum(excerpt.misfit(_scaled(mended, names, 0.0)) - after) > _MARGIN
+            for names in removals - {()}
+        ):
+            return group, factor
+    return None
+
+
+def _scaled(raw: Mapping[str, Series], group: tuple[str, ...], factor: float) -> dict[str, Series]:
+    return {**raw, **{name: raw[name].like(factor * raw[name].values) for name in group}}
+
+
+def _suspects(model: Model, signals: Signals, misfit: Array) -> list[tuple[str, ...]]:
+    """Return columns to try, alone and in groups: in a large model, those of its worst state."""
+    names = list(signals.raw)
+    if len(names) > _MOST_SIGNALS:
+        worst = int(np.argmax(np.nan_to_num(misfit, nan=-np.inf)))
+        used = pattern(ca.jacobian(model.dynamics[worst], ca.vertcat(model.x, model.u)))[1]
+        everything = [*model.state_names, *model.input_names]
+        names = [everything[i] for i in sorted({worst, *used})][:_MOST_SIGNALS]
+    groups = [*((name,) for name in names), *signals.rules.groups, tuple(model.input_names)]
+    present = (tuple(name for name in group if name in signals.raw) for group in groups)
+    return [group for group in dict.fromkeys(present) if group]

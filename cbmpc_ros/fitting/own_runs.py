@@ -1,0 +1,111 @@
+"""This package's own episodes, from a run's folder or from a bag of the loop's topics."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import SCALARS, Trace
+from cbmpc_ros.episodes.store import RunReader
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.fitting.steps import Steps
+from cbmpc_ros.logs.bag import messages
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+
+# The layouts are those of nodes/protocol/messages.py, which needs ROS. A test with a live run
+# keeps the two in step. Topics are listed from the least to the most complete account.
+_LAYOUT_VERSION = 1
+_TOPICS = ("cbmpc/observation", "cbmpc/record", "cbmpc/episode")
+
+
+class OtherTask(InputError):
+    """Episodes of a task with other states, inputs or step."""
+
+
+def read_run(folder: Path, model: Model) -> Steps:
+    with RunReader(folder) as run:
+        names, (dt,) = run.names, run.description["model"]["time step"]
+        same = (names["states"], names["inputs"]) == (model.state_names, model.input_names)
+        if not same or not np.isclose(dt, model.dt):
+            raise OtherTask(
+                f"{folder} is a run with other states, inputs or time step than '{model.name}'. "
+                f"Fit it with its own config, {run.description['source']}."
+            )
+        traces = [episode.trace for episode in run.episodes()]
+        traces += [trace for _, trace in filter(None, [run.unfinished()])]
+    return _as_steps(traces, model, folder)
+
+
+def loop_topics(reader: Any) -> set[str]:
+    ends = tuple(f"/{topic}" for topic in _TOPICS)
+    return {c.topic for c in reader.connections if c.topic.endswith(ends)}
+
+
+def read_loop(reader: Any, path: Path, model: Model) -> Steps:
+    """Take each episode once, from its last attempt, however often its messages were repeated."""
+    topics = loop_topics(reader)
+    spaces = sorted({topic.rpartition("cbmpc/")[0] for topic in topics})
+    if len(spaces) > 1:
+        raise InputError(
+            f"{path} holds the loops of {' and '.join(spaces)}, which may be different systems. "
+            "Keep one namespace's topics, with `ros2 bag convert`."
+        )
+    best: dict[tuple[float, float], tuple[tuple[float, int], dict[int, Array]]] = {}
+    for topic, _, message in messages(reader, topics):
+        numbers = np.asarray(message.data, dtype=float)
+        if numbers.size < 7 or numbers[0] != _LAYOUT_VERSION:
+            raise InputError(f"{path}: {topic} has an unknown layout. Upgrade cbmpc_ros.")
+        kind = _TOPICS.index(topic.removeprefix(spaces[0]))
+        (_, run, attempt, episode, count), width = numbers[:5], SCALARS + model.nu + model.nx
+        sizes = 7 + model.nx + count * width if kind else 6 + (width if count else model.nx)
+        if numbers.size != sizes or not 0 <= count <= 1e6:
+            raise OtherTask(
+                f"{path}: the messages on {topic} are of a task with other states or inputs than "
+                f"'{model.name}'. Fit the bag with the config that was run."
+            )
+        key, rank = (run, episode), (attempt, kind)
+        if key not in best or rank > best[key][0]:
+            best[key] = rank, {}
+        if rank == best[key][0]:
+            best[key][1][int(count)] = numbers[5:]
+    traces = [
+        _whole(*next(iter(parts.items())), model) if kind else _observed(parts, model)
+        for (_, kind), parts in best.values()
+    ]
+    # A resumed run says its stored episodes again, under a new number.
+    unique = {trace.states.tobytes() + trace.inputs.tobytes(): trace for trace in traces}
+    return _as_steps(unique.values(), model, path)
+
+
+def _whole(count: int, numbers: Array, model: Model) -> Trace:
+    start, table = np.split(numbers[2:], [model.nx])
+    width = SCALARS + model.nu + model.nx
+    return Trace(start, table.reshape(count, width), final_reward=numbers[0])
+
+
+def _observed(parts: dict[int, Array], model: Model) -> Trace:
+    table = np.full((max(parts), SCALARS + model.nu + model.nx), np.nan)
+    for step in parts.keys() - {0}:
+        table[step - 1] = parts[step][1:]
+    return Trace(parts[0][1:] if 0 in parts else np.full(model.nx, np.nan), table)
+
+
+def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
+    parts, lost = [], 0
+    for trace in (trace for trace in traces if len(trace.table)):
+        data = trace.transitions()
+        whole = np.isfinite(np.hstack([data.states, data.inputs, data.next_states])).all(axis=1)
+        lost += int((~whole).sum())
+        inputs, rewards = (
+            np.pad(a, ((0, 1), (0, 0)), constant_values=np.nan) for a in (data.inputs, data.rewards)
+        )
+        numbers = np.arange(len(inputs), dtype=float)
+        parts.append((numbers, trace.states, inputs, rewards, np.append(whole, False)))
+    if not parts:
+        raise InputError(f"{source} holds no step of any episode. Record a longer run.")
+    numbers, states, inputs, rewards, linked = map(np.concatenate, zip(*parts, strict=True))
+    times, usable = model.dt * np.arange(len(numbers), dtype=float), np.ones(len(numbers), bool)
+    dropped = {"of lost messages": lost * model.dt} if lost else {}
+    return Steps(times, numbers, states, inputs, rewards, linked, usable, dropped)

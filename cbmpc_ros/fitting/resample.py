@@ -1,0 +1,98 @@
+"""Signals on their own clocks, brought to the task's step."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.fitting.column_maps import REWARD
+from cbmpc_ros.fitting.steps import Mask, Steps
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import depends
+from cbmpc_ros.model.log_rules import Converted
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.series import Series
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Times a step apart. `follows` is false at the last of each stretch between gaps."""
+
+    times: Array
+    follows: Mask
+
+
+def remembered_inputs(model: Model) -> dict[int, int]:
+    """Return the states that only hold the last step's input, each with that input."""
+    inputs = {symbol.element_hash(): j for j, symbol in enumerate(ca.vertsplit(model.u))}
+    rows = enumerate(ca.vertsplit(model.dynamics))
+    return {i: inputs[row.element_hash()] for i, row in rows if row.element_hash() in inputs}
+
+
+def make_grid(clock: Series, dt: float) -> Grid:
+    """Start anew after each gap, so that a gap costs no memory and samples stay on the grid."""
+    breaks = np.flatnonzero(clock.gaps)
+    starts, ends = clock.times[np.r_[0, breaks + 1]], clock.times[np.r_[breaks, -1]]
+    counts = np.floor((ends - starts) / dt + 1e-4).astype(np.intp) + 1
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return Grid(np.repeat(starts, counts) + dt * within, within < np.repeat(counts, counts) - 1)
+
+
+def resample(
+    model: Model,
+    log: Converted,
+    grid: Grid,
+    *,
+    held: bool,
+    shift: float = 0.0,
+    valid: Sequence[Series] = (),
+    resets: Sequence[Series] = (),
+) -> Steps:
+    """Interpolate the states, and average each input over the step `shift` seconds earlier."""
+    times, dt, signals = grid.times, model.dt, log.signals
+    absent = np.full(times.size, np.nan)
+
+    def averaged(name: str, earlier: float) -> Array:
+        return signals[name].mean(times - earlier, dt, held) if name in signals else absent
+
+    states = np.column_stack(
+        [signals[name].at(times) if name in signals else absent for name in model.state_names]
+    )
+    inputs = np.column_stack([averaged(name, shift) for name in model.input_names])
+    for state, index in remembered_inputs(model).items():
+        states[:, state] = averaged(model.input_names[index], shift + dt)
+    # A log has no step numbers, so it says nothing of a reward that depends on them.
+    reward = absent if depends(model.stage_reward, model.t) else averaged(REWARD, 0.0)
+
+    whole = _whole(states)
+    linked = grid.follows & whole & np.roll(whole, -1) & _whole(inputs)
+    steady = np.ones(times.size, bool)
+    for counter in resets:
+        # The margin covers the samples that the interpolation draws on.
+        before, after = times - counter.interval, times + dt + counter.interval
+        steady &= counter.latest(before) == counter.latest(after)
+    conditions = {reason: series.latest(times) > 0 for reason, series in log.conditions.items()}
+    conditions["marked as not valid"] = np.all(
+        [np.ones(times.size, bool), *(flag.latest(times) != 0 for flag in valid)], axis=0
+    )
+    tests = {reason: holds & np.roll(holds, -1) for reason, holds in conditions.items()}
+    dropped = _account({**tests, "around resets": steady, "in gaps": linked}, grid, dt)
+    usable = np.all(list(conditions.values()), axis=0)
+    rewards, numbers = np.column_stack([reward, absent]), np.zeros(times.size)
+    return Steps(times, numbers, states, inputs, rewards, linked & steady, usable, dropped)
+
+
+def _whole(columns: Array) -> Mask:
+    finite = np.isfinite(columns)
+    return np.asarray(finite[:, finite.any(axis=0)].all(axis=1))
+
+
+def _account(tests: Mapping[str, Mask], grid: Grid, dt: float) -> dict[str, float]:
+    """Count each dropped step once, under the first test that it fails."""
+    left, dropped = grid.follows, {}
+    for reason, passed in tests.items():
+        dropped[reason] = float((left & ~passed).sum() * dt)
+        left = left & passed
+    dropped["in gaps"] += float(np.diff(grid.times)[~grid.follows[:-1]].sum())
+    return {reason: seconds for reason, seconds in dropped.items() if seconds}

@@ -1,0 +1,103 @@
+"""How a fitted prior fares on logs that it has not seen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from cbmpc_ros.fitting.estimate import Problem
+from cbmpc_ros.fitting.mistakes import Judge
+from cbmpc_ros.fitting.recordings import Concern, Log
+from cbmpc_ros.fitting.steps import Steps
+from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.log_rules import LogRules
+from cbmpc_ros.model.prior import Prior
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`fitted` and `unfitted` are open-loop errors by start and state, `rules.ahead` steps on.
+
+    `scores` are one-step errors in predicted standard deviations, by step and state.
+    """
+
+    log: Log
+    rules: LogRules
+    times: Array
+    fitted: Array
+    unfitted: Array
+    scores: Array
+
+    def coverage(self, level: float = 0.95, state: int | slice = slice(None)) -> float:
+        """Return the share of measurements within the central intervals of a level."""
+        return _mean(np.abs(self.scores[:, state]), below=ndtri((1 + level) / 2))
+
+    def distances(self, errors: Array) -> Array:
+        """Return the horizontal error of each start."""
+        plane = [self.rules.model.state_names.index(name) for name in self.rules.plane]
+        return np.linalg.norm(errors[:, plane], axis=1) if plane else np.full(len(errors), np.nan)
+
+    def summary(self) -> dict[str, Any]:
+        model = self.rules.model
+        return {
+            "log": str(self.log.path),
+            "rmse_xy_m": rms(self.distances(self.fitted)),
+            "unfitted_rmse_xy_m": rms(self.distances(self.unfitted)),
+            "coverage_95": self.coverage(),
+            "horizon_s": self.rules.ahead * model.dt,
+            "starts": len(self.times),
+            "states": {
+                name: {
+                    "rmse": rms(self.fitted[:, i]),
+                    "unfitted_rmse": rms(self.unfitted[:, i]),
+                    "coverage_95": self.coverage(state=i),
+                }
+                for i, name in enumerate(model.state_names)
+                if np.isfinite(self.scores[:, i]).any()
+            },
+        }
+
+    def concerns(self) -> list[Concern]:
+        found, states = [], self.summary()["states"].values()
+        ratios = [s["rmse"] / s["unfitted_rmse"] for s in states if s["unfitted_rmse"] > 0]
+        if ratios and np.exp(np.mean(np.log(np.maximum(ratios, 1e-12)))) > 1.1:
+            found.append("the fitted model predicts it worse than the unfitted one")
+        if self.coverage() < 0.85:
+            found.append(f"the 95% intervals cover only {self.coverage():.0%} of it")
+        advice = "Fit on logs of the same system, over the same range of motion."
+        return [Concern("validation", f"{self.log.path}: {text}. {advice}") for text in found]
+
+
+def validate(
+    judge: Judge, regression: Regression, rules: LogRules, fitted: Prior, log: Log
+) -> Validation:
+    """Nothing is left out here for fitting badly."""
+    steps, before = log.steps, judge.prior
+    starts = np.flatnonzero(steps.usable)
+    for ahead in range(rules.ahead):
+        starts = starts[steps.linked[starts + ahead]]
+    errors = [_open_loop(judge, steps, starts, rules.ahead, p.mean) for p in (fitted, before)]
+    problem = Problem(regression, before, steps.transitions())
+    spread = np.sqrt(problem.variances(fitted) + fitted.noise**2)
+    scores = problem.residuals(fitted.mean) / np.where(fitted.noise > 0, spread, np.nan)
+    return Validation(log, rules, steps.times[starts], errors[0], errors[1], scores[:, :-2])
+
+
+def _open_loop(judge: Judge, steps: Steps, starts: Indices, ahead: int, theta: Array) -> Array:
+    states = predicted = steps.states[starts]
+    for offset in range(ahead):
+        predicted = judge.predict(states, steps.inputs[starts + offset], theta)
+        # A state whose input the log lacks follows the log, and is not judged.
+        states = np.where(np.isnan(predicted), steps.states[starts + offset + 1], predicted)
+    return predicted - steps.states[starts + ahead]
+
+
+def rms(values: Array) -> float:
+    return _mean(values**2) ** 0.5
+
+
+def _mean(values: Array, below: float | None = None) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.mean(known if below is None else known < below)) if known.size else np.nan

@@ -1,0 +1,64 @@
+"""What fitting has to know about a kind of system, beyond its model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.section import Section
+from cbmpc_ros.model.series import Series
+
+
+@dataclass(frozen=True)
+class Converted:
+    """A log's signals by the model's names.
+
+    `conditions` are, by the reason for dropping, signals that are positive where the model holds.
+    """
+
+    signals: dict[str, Series]
+    conditions: dict[str, Series] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+class LogRules:
+    """The rules for any task: a log's signals are the model's states and inputs as they stand.
+
+    For others, subclass it and give the class to `Task.set_log_rules`. `measured` and `commands`
+    are the signals that a column map may name.
+    """
+
+    # The schema of a column map's `options`.
+    options: ClassVar[type[Section]] = Section
+    # Signals that one mistake of sign or unit affects together.
+    groups: ClassVar[list[tuple[str, ...]]] = []
+    # Signals that cannot be in degrees.
+    not_angles: ClassVar[tuple[str, ...]] = ()
+    # The states whose joint error is `rmse_xy_m`.
+    plane: ClassVar[tuple[str, ...]] = ()
+    # Column maps by the names that `--columns` takes. They are tried on a log that is given none.
+    presets: ClassVar[Mapping[str, Path]] = {}
+    # The preset for a ULog, which has no header to choose one by.
+    ulog_preset: ClassVar[str | None] = None
+    # Added to the message about a log with no usable step.
+    advice_if_empty = ""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.measured, self.commands = list(model.state_names), list(model.input_names)
+        # The steps ahead at which predictions are judged.
+        self.ahead = min(5, model.steps - 1)
+
+    def convert(self, signals: Mapping[str, Series], options: Any) -> Converted:
+        """Turn the signals that a log has into the model's states and inputs."""
+        return Converted(dict(signals))
+
+    def drift(self) -> Array:
+        """Return the standard deviation by which each parameter changes between recordings."""
+        return 0 * self.model.prior.mean
+
+
+def rules_for(model: Model) -> LogRules:
+    return (model.log_rules or LogRules)(model)

@@ -1,0 +1,115 @@
+"""One real-time iteration of a generated acados solver, at a fixed horizon."""
+
+import ctypes
+import weakref
+
+import numpy as np
+
+from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.acados.formulation import Formulation
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+# The open side of a one-sided bound, in units of the constraint's scale. A larger one would slow
+# the interior-point method.
+_FAR = 1e4
+# Stages that partial condensing joins into one.
+_BLOCK = 5
+_SUCCESS = 0
+# Upstream says READY after preparing, where the wheel says SUCCESS.
+_PREPARED = (_SUCCESS, 5)
+
+
+class AcadosSolver:
+    """Shares its arrays with C, so that each phase of an iteration is a single call.
+
+    `stride` is the last step's largest change of an input, as a part of half its range.
+    """
+
+    def __init__(self, library: ctypes.CDLL, model: Model, form: Formulation, horizon: int) -> None:
+        self._library, self._form = library, form
+        self._states = np.zeros((horizon + 1, model.nx))
+        self._inputs = np.zeros((horizon, model.nu))
+        self._multipliers = np.zeros((horizon, library.bridge_multiplier_count()))
+        self._parameters = np.zeros((horizon + 1, form.size))
+        self._lower, self._upper = np.zeros((2, horizon, form.bounded.size))
+        for bounds, sign, other in ((self._lower, -1, form.upper), (self._upper, 1, form.lower)):
+            bounds[:, other.slots] = (1 - other.offset) / other.slope + sign * _FAR / abs(
+                other.slope
+            )
+        self._linear = np.zeros((2, horizon, form.slack_scales.size))
+        self._quadratic = np.zeros(form.slack_scales.size)
+        self._constants = [
+            np.array(a) for a in (model.input_lower, model.input_upper, form.slack_scales)
+        ]
+        self._report = np.zeros(2)
+        self.stride = 0.0
+        self._offsets = np.arange(horizon + 1.0)
+        self._loaded: Problem | None = None
+
+        shared = [self._states, self._inputs, self._multipliers, self._parameters]
+        shared += [
+            self._lower,
+            self._upper,
+            self._linear,
+            self._quadratic,
+            *self._constants,
+            self._report,
+        ]
+        pointers = (ctypes.c_void_p * len(shared))(*(array.ctypes.data for array in shared))
+        library.bridge_create.restype = ctypes.c_void_p
+        # Condensing pays for small stages only: it fills in the matrices of large ones.
+        condensed = -(-horizon // _BLOCK) if model.nu * _BLOCK <= 2 * model.nx <= 60 else horizon
+        address = library.bridge_create(horizon, condensed, np.ones(horizon).ctypes, pointers)
+        if not address:
+            raise CbmpcError(f"acados could not create a solver of horizon {horizon}.")
+        self._handle = ctypes.c_void_p(address)
+        weakref.finalize(self, library.bridge_free, self._handle)
+
+    def prepare(self, problem: Problem, guess: Plan, damping: float) -> bool:
+        """Linearise the problem about a guess."""
+        if problem is not self._loaded:
+            self._load(problem)
+        self._states[:], self._inputs[:] = guess.states, guess.inputs
+        self._multipliers[:] = 0.0 if guess.multipliers is None else guess.multipliers
+        self._parameters[:-1, self._form.anchor] = guess.inputs
+        self._parameters[:, self._form.damping] = damping
+        return self._library.bridge_prepare(self._handle) in _PREPARED
+
+    def feedback(self, problem: Problem, rough: bool) -> Plan | None:
+        """Solve the prepared QP from the problem's state; `rough` saves HPIPM's last iterations."""
+        self._states[0] = problem.state
+        if self._library.bridge_feedback(self._handle, rough) != _SUCCESS:
+            return None
+        self.stride, slack = self._report.tolist()
+        states, inputs = self._states.copy(), self._inputs.copy()
+        return Plan(
+            problem.step,
+            states,
+            inputs,
+            max_slack=slack,
+            converged=False,
+            multipliers=self._multipliers.copy(),
+        )
+
+    def _load(self, problem: Problem) -> None:
+        form, parameters, before = self._form, self._parameters, self._loaded
+        parameters[:, : form.time] = problem.parameters
+        if before is None or (before.step, before.reward_weight) != (
+            problem.step,
+            problem.reward_weight,
+        ):
+            parameters[:, form.time] = self._offsets + problem.step
+            parameters[:, form.weight] = problem.reward_weight
+        if before is None or before.margins is not problem.margins:
+            parameters[1:, form.margins] = problem.margins[:, form.general]
+            self._lower[:, form.lower.slots] = form.lower.bounds(problem.margins)
+            self._upper[:, form.upper.slots] = form.upper.bounds(problem.margins)
+        if before is None or not problem.same_penalty(before):
+            self._linear[:] = problem.c1 * form.slack_scales
+            if problem.priorities is not None:
+                self._linear *= problem.priorities[:, form.slack_rows].swapaxes(0, 1)
+            # acados halves its quadratic slack cost.
+            self._quadratic[:] = 2 * problem.c2 * form.slack_scales**2
+            self._library.bridge_set_slack_weights(self._handle)
+        self._loaded = problem

@@ -1,0 +1,91 @@
+"""Guesses from which the search for an episode's first plan starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+# Random places are cheap to score, and each start that is kept costs a whole descent.
+_CANDIDATES = 256
+_TARGETS = 6
+_DETOURS = 6
+
+
+@dataclass(frozen=True)
+class Start:
+    """A guess, with the value of resting at its target all along, if it has a target."""
+
+    guess: Plan
+    estimated_value: float = np.inf
+
+
+def starts(model: Model, problem: Problem) -> list[Start]:
+    """Return guesses for a problem. They need not obey the dynamics.
+
+    Each runs straight to one of the task's targets. A task that names none gets the best places
+    within its bounds, and the paths of some constant inputs, which pass obstacles on either side
+    and move a vehicle that cannot steer at rest.
+    """
+    state, count = problem.state, problem.horizon
+    rest = np.tile(model.clip(np.zeros(model.nu)), (count, 1))
+    fractions = np.linspace(0, 1, count + 1)[:, None]
+
+    def straight(target: Array) -> Plan:
+        return Plan(problem.step, state + fractions * (target - state), rest)
+
+    if model.search_targets:
+        ends = np.tile(state, (len(model.search_targets), 1))
+        for end, target in zip(ends, model.search_targets, strict=True):
+            end[list(target)] = list(target.values())
+        values = _values(model, problem, ends)
+        return [Start(straight(end), value) for end, value in zip(ends, values, strict=True)]
+
+    rng = np.random.default_rng(0)
+    guesses = [straight(state), *map(straight, _best_places(model, problem, rng))]
+    levels = rng.uniform(model.input_lower, model.input_upper, (2, _CANDIDATES // 4, model.nu))
+    paths = []
+    for first, second in zip(*levels, strict=True):
+        inputs = np.where(fractions[:-1] < 0.5, first, second)
+        states = model.rollout(state, inputs, problem.parameters)
+        if np.abs(states).max() < 1e6:
+            paths.append(
+                (problem.objective(model, states, inputs), Plan(problem.step, states, inputs))
+            )
+    paths.sort(key=lambda path: -np.nan_to_num(path[0], nan=-np.inf))
+    return [Start(guess) for guess in guesses + [plan for _, plan in paths[:_DETOURS]]]
+
+
+def _values(model: Model, problem: Problem, places: Array) -> Array:
+    """Return the value of resting at each place through the horizon, at its best step's rate."""
+    rest, theta, count = model.clip(np.zeros(model.nu)), problem.parameters, len(places)
+    steps = problem.step + np.array([0, 0.5, 1]) * (problem.horizon - 1)
+    stages = [
+        np.subtract(*model.stage.batch(count, step, places, rest, theta)) for step in steps.round()
+    ]
+    terminal = np.subtract(*model.terminal.batch(count, places, theta))
+    values = problem.reward_weight * (terminal + problem.horizon * np.max(stages, axis=0))[:, 0]
+    return np.where(np.isnan(values), -np.inf, values)
+
+
+def _best_places(model: Model, problem: Problem, rng: np.random.Generator) -> list[Array]:
+    """Return allowed states of high reward, each well away from the better ones."""
+    boxed = np.isfinite(model.state_upper - model.state_lower)
+    if not boxed.any():
+        return []
+    unit = rng.uniform(size=(_CANDIDATES, boxed.sum()))
+    places = np.tile(problem.state, (_CANDIDATES, 1))
+    places[:, boxed] = (
+        model.state_lower[boxed] + unit * (model.state_upper - model.state_lower)[boxed]
+    )
+    scores = _values(model, problem, places)
+    allowed = (model.constraints(places) <= 1).all(axis=1) & np.isfinite(scores)
+    chosen: list[int] = []
+    for index in np.flatnonzero(allowed)[np.argsort(-scores[allowed], kind="stable")]:
+        if not chosen or np.abs(unit[chosen] - unit[index]).max(axis=1).min() > 0.3:
+            chosen.append(index)
+        if len(chosen) == _TARGETS:
+            break
+    return list(places[chosen])

@@ -1,0 +1,168 @@
+"""A linear task's problem as one sparse LP or QP."""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.kernel import Kernel, depends, pattern
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise ½zᵀ·hessian·z + costᵀz, with bounds on z and on matrix·z.
+
+    Each stage has the same block of columns, (u, next x, ρ), and of rows: dynamics, then state
+    constraints, then input constraints. So a later step's program is this one without its head.
+    """
+
+    hessian: sparse.csc_matrix | None
+    cost: Array
+    lower: Array
+    upper: Array
+    matrix: sparse.csc_matrix
+    row_lower: Array
+    row_upper: Array
+
+
+class ProgramBuilder:
+    """Reads the matrices off a model's expressions."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        point = ca.vertcat(model.x, model.u)
+        nx, nu, ng, nh = model.nx, model.nu, model.ng, model.nh
+        self.columns, self.rows = nu + nx + ng, nx + ng + nh
+        # Relative to a stage's columns, its own state lies in the block before.
+        before = np.r_[np.arange(nx) + nu - self.columns, np.arange(nu)]
+        after = np.arange(nx) + nu
+
+        carried = ca.vertcat(-model.dynamics, model.h)
+        jacobian, normals = ca.jacobian(carried, point), ca.jacobian(model.g, model.x)
+        self._first_rows = Kernel([model.x, model.u, model.theta], [carried])
+        self._constant = Kernel(
+            [model.x, model.u, model.theta], [carried, model.g, jacobian, normals]
+        )
+        (rows, columns), (g_rows, g_columns) = pattern(jacobian), pattern(normals)
+        self._carried_rows = np.r_[np.arange(nx), nx + ng + np.arange(nh)]
+        soft = nx + np.arange(ng)
+        self._pattern = (
+            np.r_[self._carried_rows[rows], nx + g_rows, np.arange(nx), soft],
+            np.r_[before[columns], after[g_columns], after, nu + soft],
+        )
+        # Rows of g are scaled to unit length, so that the solvers' tolerances suit them.
+        *_, slopes = self._constant(0, 0, 0)
+        lengths = np.sqrt(np.bincount(g_rows, slopes**2, minlength=ng))
+        self._scale = 1 / np.where(lengths > 0, lengths, 1.0)
+        self._g_entries = np.r_[slopes * self._scale[g_rows], np.ones(nx), -np.ones(ng)]
+
+        stage_hessian, stage_gradient = ca.hessian(-model.stage_value, point)
+        final_hessian, final_gradient = ca.hessian(-model.terminal_value, model.x)
+        symbols = [model.t, model.x, model.u, model.theta]
+        self._stage = Kernel(symbols, [ca.densify(stage_gradient), stage_hessian])
+        self._final = Kernel([model.x, model.theta], [ca.densify(final_gradient), final_hessian])
+        self._stage_pattern = tuple(before[index] for index in pattern(stage_hessian))
+        self._final_pattern = tuple(after[index] for index in pattern(final_hessian))
+        self._curved = bool(stage_hessian.nnz() or final_hessian.nnz())
+        self.time_varying = depends(stage_gradient, model.t)
+        self._hessian_varies = depends(stage_hessian, model.t)
+        self._built: tuple[Array, tuple[float, ...], Program] | None = None
+
+    def is_linear(self, problem: Problem) -> bool:
+        return not (self._curved and problem.reward_weight) and not (problem.c2 and self._model.ng)
+
+    def build(self, problem: Problem) -> Program:
+        """Return the program. Under a receding horizon its matrices are the last one's objects."""
+        step = problem.step if self._hessian_varies else 0
+        key = problem.horizon, problem.reward_weight, problem.c2, step
+        if self._built and self._built[0] is problem.parameters and self._built[1] == key:
+            lower, upper = self.row_bounds(problem)
+            return replace(
+                self._built[2], cost=self.cost(problem), row_lower=lower, row_upper=upper
+            )
+        self._built = problem.parameters, key, self._assemble(problem)
+        return self._built[2]
+
+    def forget(self) -> None:
+        self._built = None
+
+    def _assemble(self, problem: Problem) -> Program:
+        model, count = self._model, problem.horizon
+        _, _, jacobian, _ = self._constant(0, 0, problem.parameters)
+        entries = np.r_[jacobian, self._g_entries]
+        stages = np.arange(count)[:, None]
+        rows, columns = (
+            self._pattern[0] + stages * self.rows,
+            self._pattern[1] + stages * self.columns,
+        )
+        shape = count * self.rows, count * self.columns
+        free, none = np.full(model.nx, np.inf), np.zeros(model.ng)
+        return Program(
+            None if self.is_linear(problem) else self._hessian(problem),
+            self.cost(problem),
+            np.tile(np.r_[model.input_lower, -free, none], count),
+            np.tile(np.r_[model.input_upper, free, none + np.inf], count),
+            _matrix(np.broadcast_to(entries, rows.shape), rows, columns, shape),
+            *self.row_bounds(problem),
+        )
+
+    def row_bounds(self, problem: Problem) -> tuple[Array, Array]:
+        model, nx = self._model, self._model.nx
+        carried, g, _, _ = self._constant(0, 0, problem.parameters)
+        upper = np.empty((problem.horizon, self.rows))
+        upper[:, self._carried_rows] = -carried
+        upper[0, self._carried_rows] = -self._first_rows(problem.state, 0, problem.parameters)[0]
+        upper[:, nx : nx + model.ng] = (1 - problem.margins - g) * self._scale
+        lower = np.full_like(upper, -np.inf)
+        lower[:, :nx] = upper[:, :nx]
+        return lower.ravel(), upper.ravel()
+
+    def cost(self, problem: Problem) -> Array:
+        model, count = self._model, problem.horizon
+        nx, nu = model.nx, model.nu
+        # The first state is a constant, and its cross terms with the first input are linear.
+        states = np.zeros((count, nx))
+        states[0] = problem.state
+        steps = problem.step + np.arange(count)[:, None]
+        gradients, _ = self._stage.batch(count, steps, states, 0, problem.parameters)
+        cost = np.zeros((count, self.columns))
+        cost[:, :nu], cost[:-1, nu : nu + nx] = gradients[:, nx:], gradients[1:, :nx]
+        cost[-1, nu : nu + nx], _ = self._final(0, problem.parameters)
+        cost *= problem.reward_weight
+        cost[:, nu + nx :] = problem.c1 / self._scale
+        if problem.priorities is not None:
+            cost[:, nu + nx :] *= problem.priorities
+        return cost.ravel()
+
+    def plan(self, problem: Problem, solution: Array) -> Plan:
+        model, stages = self._model, solution.reshape(problem.horizon, self.columns)
+        states = np.vstack([problem.state, stages[:, model.nu : model.nu + model.nx]])
+        slack = (stages[:, model.nu + model.nx :] / self._scale).max(initial=0.0)
+        return Plan(problem.step, states, model.clip(stages[:, : model.nu]), max_slack=float(slack))
+
+    def _hessian(self, problem: Problem) -> sparse.csc_matrix:
+        model, count, weight = self._model, problem.horizon, problem.reward_weight
+        stages = np.arange(count)[:, None]
+        starts, shape = stages * self.columns, (count * self.columns,) * 2
+        _, stage = self._stage.batch(count, problem.step + stages, 0, 0, problem.parameters)
+        _, final = self._final(0, problem.parameters)
+        slacks = starts + model.nu + model.nx + np.arange(model.ng)
+        squares = np.broadcast_to(2 * problem.c2 / self._scale**2, slacks.shape)
+        (rows, columns), (last_rows, last_columns) = self._stage_pattern, self._final_pattern
+        return (
+            _matrix(weight * stage, starts + rows, starts + columns, shape)
+            + _matrix(weight * final, starts[-1] + last_rows, starts[-1] + last_columns, shape)
+            + _matrix(squares, slacks, slacks, shape)
+        )
+
+
+def _matrix(
+    values: Array, rows: Indices, columns: Indices, shape: tuple[int, ...]
+) -> sparse.csc_matrix:
+    """Assemble a matrix, without the entries of the first state, whose index is negative."""
+    keep = (rows >= 0) & (columns >= 0)
+    return sparse.csc_matrix((values[keep], (rows[keep], columns[keep])), shape=shape)

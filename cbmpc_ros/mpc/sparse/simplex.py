@@ -1,0 +1,101 @@
+"""Linear programs by HiGHS' dual simplex, each started from the basis of the one before."""
+
+import highspy
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.problem import Problem
+from cbmpc_ros.mpc.sparse.program import Program, ProgramBuilder
+
+_LOWER, _BASIC, _UPPER = 0.0, 1.0, 2.0
+_STATUSES = [highspy.HighsBasisStatus(code) for code in range(3)]
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "presolve": "off",
+    # Devex pricing starts for free from any basis; steepest edge first solves for every row.
+    "simplex_dual_edge_weight_strategy": 1,
+    "simplex_scale_strategy": 0,
+}
+
+
+class Simplex:
+    """Keeps one LP through an episode, and drops its stages as they pass."""
+
+    def __init__(self, builder: ProgramBuilder) -> None:
+        self._builder = builder
+        self._highs: highspy.Highs | None = None
+        self._held: Problem | None = None
+        self._solution = self._upper = np.empty(0)
+
+    def start(self, problem: Problem, hint: Array | None) -> None:
+        """Load a problem afresh."""
+        program = self._builder.build(problem)
+        self._highs, self._held = highspy.Highs(), problem
+        for option, value in _OPTIONS.items():
+            self._highs.setOptionValue(option, value)
+        self._pass(self._highs, program)
+        self._solution, self._upper = np.empty(0), program.upper
+        columns = program.cost.size
+        if hint is not None and hint.size == columns + program.row_upper.size:
+            statuses = [
+                _STATUSES[code] for code in np.clip(np.nan_to_num(hint), 0, 2).astype(int).tolist()
+            ]
+            basis = highspy.HighsBasis()
+            basis.col_status, basis.row_status = statuses[:columns], statuses[columns:]
+            self._highs.setBasis(basis)
+
+    def hint(self) -> Array:
+        """Return the basis: a status for each column, then for each row."""
+        if self._highs is None or not self._solution.size:
+            return np.empty(0)
+        # Asking HiGHS for its list of statuses would take longer than a warm solve.
+        columns = self._solution.size
+        statuses = np.full(columns + self._highs.getNumRow(), _UPPER)
+        statuses[:columns][self._solution < self._upper[:columns]] = _LOWER
+        basic = self._highs.getBasicVariables()[1]
+        statuses[np.where(basic < 0, columns - 1 - basic, basic)] = _BASIC
+        return statuses
+
+    def solve(self, problem: Problem) -> Array | None:
+        highs, held, builder = self._highs, self._held, self._builder
+        if (
+            highs is None
+            or held is None
+            or problem.parameters is not held.parameters
+            or problem.horizon > held.horizon
+        ):
+            self.start(problem, None)
+            return self.solve(problem)
+        if problem is not held:
+            if passed := held.horizon - problem.horizon:
+                highs.deleteCols(passed * builder.columns, _first(passed * builder.columns))
+                highs.deleteRows(passed * builder.rows, _first(passed * builder.rows))
+            lower, upper = builder.row_bounds(problem)
+            highs.changeRowsBounds(upper.size, _first(upper.size), lower, upper)
+            same = problem.same_penalty(held) and problem.reward_weight == held.reward_weight
+            if builder.time_varying or not same:
+                cost = builder.cost(problem)
+                highs.changeColsCost(cost.size, _first(cost.size), cost)
+            self._held = problem
+        highs.run()
+        self._solution = np.empty(0)
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        self._solution = np.array(highs.getSolution().col_value, dtype=float)
+        return self._solution
+
+    @staticmethod
+    def _pass(highs: highspy.Highs, program: Program) -> None:
+        matrix = program.matrix
+        rows, columns = matrix.shape
+        highs.passModel(
+            *(columns, rows, matrix.nnz),
+            *(int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
+            *(program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
+            *(matrix.indptr[:-1], matrix.indices, matrix.data, np.zeros(columns, dtype=np.int32)),
+        )
+
+
+def _first(count: int) -> Array:
+    return np.arange(count, dtype=np.int32)

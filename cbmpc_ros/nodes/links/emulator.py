@@ -1,0 +1,89 @@
+"""The emulated autopilot's side of the `ros` link. It shares no frame code with the link."""
+
+from typing import Any
+
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
+from nav_msgs.msg import Odometry
+from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import BatteryState
+from std_msgs.msg import Bool, String
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.nodes.links import topics
+from cbmpc_ros.nodes.protocol.node import GraphNode
+from cbmpc_ros.vehicles.emulation.airframe import Reading
+from cbmpc_ros.vehicles.emulation.autopilot import Autopilot
+
+_READINGS_A_REPORT = 5
+
+
+class TopicServer:
+    """Odometry is as its message defines it: best effort, ENU, and the twist in the body frame."""
+
+    def __init__(self, owner: GraphNode, autopilot: Autopilot) -> None:
+        node, vehicle = owner.node, owner.config.vehicle
+        if (vehicle.axes, vehicle.linear_twist, vehicle.angular_twist) != ("enu", "body", "body"):
+            raise InputError(
+                "rotorpy's odometry is ENU with the twist in the body frame. With that plant, "
+                "remove 'vehicle.axes', 'vehicle.linear_twist' and 'vehicle.angular_twist'."
+            )
+        self._autopilot, prefix = autopilot, vehicle.prefix or topics.PREFIX
+        self._odometry, self._enabled, self._battery = (
+            node.create_publisher(kind, f"{prefix}/{name}", topics.incoming())
+            for kind, name in (
+                (Odometry, topics.ODOMETRY),
+                (Bool, topics.ENABLED),
+                (BatteryState, topics.BATTERY),
+            )
+        )
+        for kind, name, callback in (
+            (QuaternionStamped, topics.ATTITUDE, self._on_attitude),
+            (Vector3Stamped, topics.THRUST, self._on_thrust),
+            (String, topics.HANDOVER, self._on_handover),
+        ):
+            node.create_subscription(
+                kind, f"{prefix}/{name}", owner.guarded(callback), topics.outgoing()
+            )
+        self._attitude: Any = None
+        self._thrust: float | None = None
+        self._fresh, self._count = False, 0
+
+    def close(self) -> None:
+        """The topics go with the node."""
+
+    def receive(self) -> None:
+        if self._fresh and self._attitude is not None and self._thrust is not None:
+            q, self._fresh = self._attitude, False
+            angles = Rotation.from_quat([q.x, q.y, q.z, q.w]).as_euler("xyz")
+            self._autopilot.offer(angles, self._thrust)
+
+    def publish(self, reading: Reading) -> None:
+        message, attitude = Odometry(), Rotation.from_euler("xyz", reading.angles)
+        seconds, milliseconds = divmod(round(1000 * reading.time), 1000)
+        message.header.stamp = Time(sec=seconds, nanosec=milliseconds * 10**6)
+        message.header.frame_id, message.child_frame_id = "odom", "base_link"
+        pose, twist = message.pose.pose, message.twist.twist
+        for target, values in (
+            (pose.position, reading.position),
+            (pose.orientation, attitude.as_quat()),
+            (twist.linear, attitude.apply(reading.velocity, inverse=True)),
+            (twist.angular, reading.rates),
+        ):
+            for axis, value in zip("xyzw", values.tolist(), strict=False):
+                setattr(target, axis, value)
+        self._odometry.publish(message)
+        self._count += 1
+        if self._count % _READINGS_A_REPORT == 0:
+            autopilot = self._autopilot
+            self._enabled.publish(Bool(data=autopilot.armed and autopilot.mode == "external"))
+            self._battery.publish(BatteryState(percentage=autopilot.airframe.battery))
+
+    def _on_attitude(self, message: QuaternionStamped) -> None:
+        self._attitude, self._fresh = message.quaternion, True
+
+    def _on_thrust(self, message: Vector3Stamped) -> None:
+        self._thrust, self._fresh = message.vector.z, True
+
+    def _on_handover(self, message: String) -> None:
+        self._autopilot.switch("land" if message.data == "land" else "hold")

@@ -1,0 +1,101 @@
+"""The plant's side of the loop, for the simulated plant and for a vehicle alike."""
+
+import time
+
+from rclpy.node import Node
+
+from cbmpc_ros.episodes.episode import Step, Trace
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.nodes.protocol.messages import (
+    REPEAT_SECONDS,
+    Commanded,
+    Directive,
+    Observation,
+    Phase,
+    Record,
+    Tag,
+)
+from cbmpc_ros.nodes.protocol.node import Follower
+
+
+class PlantSide(Follower):
+    """A subclass fills in the four `on_` methods, and reports through the other three.
+
+    For each attempt: `on_prepare`, `wait_at`, `on_run`, then `observe` and `on_command` in turn,
+    and last `finish`. The latest report is repeated until the manager moves on, so an episode
+    outlives a manager that is restarted.
+    """
+
+    role = "plant"
+
+    def __init__(self, node: Node, setup: Setup) -> None:
+        super().__init__(node, setup)
+        self.attempt: Tag | None = None
+        self.running = False
+        self._report: Observation | Record | None = None
+        self._awaited: int | None = None
+        self._reported = self._asked = 0.0
+        self.advertise(Observation, Record)
+        self.listen(Commanded, self._on_commanded)
+
+    def on_prepare(self, episode: int) -> None:
+        """Go to the episode's start, and call `wait_at` once there."""
+        raise NotImplementedError
+
+    def on_run(self) -> None:
+        """Begin the episode by calling `observe` for step 0."""
+        raise NotImplementedError
+
+    def on_command(self, command: Command, latency: float) -> None:
+        """Take the one command for the step last observed, `latency` seconds after it."""
+        raise NotImplementedError
+
+    def on_abort(self) -> None:
+        """End the running episode now, by calling `finish`."""
+        raise NotImplementedError
+
+    def wait_at(self, state: Array) -> None:
+        """Say that the plant is at the start."""
+        if self.attempt:
+            self._tell(Observation(self.attempt, 0, False, state))
+
+    def observe(
+        self, step: int, state: Array, last: Step | None, wants_command: bool = True
+    ) -> None:
+        """Report a state and, after step 0, the transition that led to it."""
+        if self.attempt:
+            self._awaited, self._asked = step if wants_command else None, time.monotonic()
+            self._tell(Observation(self.attempt, step, wants_command, state, last))
+
+    def finish(self, trace: Trace) -> None:
+        """Hand in the episode."""
+        self.running, self._awaited = False, None
+        if self.attempt:
+            self._tell(Record(self.attempt, trace))
+
+    def follow(self, directive: Directive, before: Directive | None) -> None:
+        if self.running and (directive.tag != self.attempt or directive.phase > Phase.RUN):
+            self.on_abort()
+        if directive.tag != self.attempt:
+            self.attempt, self._report = None, None
+        if directive.phase is Phase.PREPARE:
+            self.attempt = directive.tag
+            self.on_prepare(directive.tag.episode)
+        elif directive.phase is Phase.RUN and self.attempt:
+            self.running = True
+            self.on_run()
+
+    def repeat(self) -> None:
+        if self._report and time.monotonic() - self._reported > REPEAT_SECONDS / 2:
+            self.send(self._report)
+
+    def _tell(self, report: Observation | Record) -> None:
+        self._report, self._reported = report, time.monotonic()
+        self.send(report)
+
+    def _on_commanded(self, commanded: Commanded) -> None:
+        if commanded.tag == self.attempt and commanded.step == self._awaited:
+            self._awaited = None
+            self.on_command(commanded.command, time.monotonic() - self._asked)

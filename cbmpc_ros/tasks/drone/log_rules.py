@@ -1,0 +1,247 @@
+"""A multirotor's log, turned into the drone's states and inputs: ENU, at zero yaw."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import ClassVar, Literal
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.log_rules import Converted, LogRules
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.section import Section
+from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.drone.hover import GRAVITY, INPUTS, STATES
+
+POSITION, VELOCITY, SPIN = ("px", "py", "pz"), ("vx", "vy", "vz"), ("wx", "wy", "wz")
+EULER, QUATERNION = ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")
+Signals = Mapping[str, Series]
+
+
+def _commanded(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(f"{name}_command" for name in names)
+
+
+class Options(Section):
+    """`enu` goes with a forward-left-up body, and `ned` with a forward-right-down one."""
+
+    frame: Literal["enu", "ned"] = "enu"
+    velocity: Literal["world", "body"] = "world"
+    rates: Literal["world", "body"] = "body"
+    min_height: float = 0.3
+    hover_thrust: PositiveFloat | None = None
+
+
+class DroneRules(LogRules):
+    options = Options
+    groups: ClassVar[list[tuple[str, ...]]] = [
+        *((angle, f"{angle}_command") for angle in EULER[:2]),
+        *(("roll", "roll_rate", "wx"), ("pitch", "pitch_rate", "wy")),
+        ("roll", "roll_rate", "wx", "roll_command"),
+        ("pitch", "pitch_rate", "wy", "pitch_command"),
+        *zip(POSITION, VELOCITY, strict=True),
+        *(EULER, _commanded(EULER), (*SPIN, "roll_rate", "pitch_rate")),
+        (*EULER, *_commanded(EULER)),
+        (*EULER, *_commanded(EULER), *SPIN, "roll_rate", "pitch_rate"),
+    ]
+    not_angles = (*POSITION, *VELOCITY, *QUATERNION, *_commanded(QUATERNION), "thrust", INPUTS[2])
+    plane = ("px", "py")
+    presets: ClassVar[Mapping[str, Path]] = {
+        name: Path(__file__).with_name("columns") / f"{name}.yaml" for name in ("nanobench", "px4")
+    }
+    ulog_preset = "px4"
+    advice_if_empty = (
+        " Height is `pz`, upwards: check `frame` and `min_height` under the column map's `options`."
+    )
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.measured = [*STATES, "yaw", *QUATERNION, *SPIN, "landed"]
+        self.commands = [*INPUTS, "yaw_command", *_commanded(QUATERNION), "thrust"]
+        self.ahead = max(1, round(0.5 / model.dt))
+
+    def convert(self, signals: Signals, options: Options) -> Converted:
+        attitude = _Attitude.of(signals, QUATERNION, EULER, None, options)
+        if attitude is None or not all(name in signals for name in POSITION):
+            raise InputError(
+                "a flight log needs px, py and pz, and either roll and pitch or qx, qy, qz and qw. "
+                "Name their columns in the column map."
+            )
+        result = Converted({name: signals[name] for name in ("reward",) if name in signals})
+        found = result.signals
+        clock = signals["px"]
+        position = _to_enu(_rows(signals, POSITION, clock.times), options)
+        if "landed" in signals:
+            position[:, 2] -= _ground_level(clock.like(position[:, 2]), signals["landed"])
+            result.conditions["landed"] = signals["landed"].like(0.5 - signals["landed"].values)
+        found |= dict(zip(POSITION, map(clock.like, position.T), strict=True))
+        airborne = clock.like(position[:, 2] - options.min_height)
+        result.conditions[f"on the ground or below {options.min_height:g} m"] = airborne
+
+        if all(name in signals for name in VELOCITY):
+            clock = signals["vx"]
+            velocity = _rows(signals, VELOCITY, clock.times)
+            velocity = attitude.to_world(velocity, clock.times, options.velocity)
+            found |= dict(zip(VELOCITY, map(clock.like, velocity.T), strict=True))
+        else:
+            found |= {v: found[p].rate() for p, v in zip(POSITION, VELOCITY, strict=True)}
+            result.notes.append("the velocity is the position's derivative")
+
+        found["roll"], found["pitch"] = attitude.tilt()
+        rates = _tilt_rates(signals, attitude, options)
+        if rates is None:
+            rates = found["roll"].rate(), found["pitch"].rate()
+            result.notes.append("the rates are the attitude's derivative")
+        found["roll_rate"], found["pitch_rate"] = rates
+
+        target = _Attitude.of(signals, _commanded(QUATERNION), _commanded(EULER), attitude, options)
+        if target is not None:
+            found["roll_command"], found["pitch_command"] = target.tilt()
+        elif options.frame == "enu" and np.mean(np.abs(attitude.yaw().values) < 0.15) > 0.95:
+            # With no heading to turn through, one tilt command means something by itself.
+            found |= {name: signals[name] for name in INPUTS[:2] if name in signals}
+        if "vertical_acceleration" in signals:
+            climb = signals["vertical_acceleration"]
+            found[INPUTS[2]] = climb.like(-climb.values) if options.frame == "ned" else climb
+        elif "thrust" in signals:
+            _add_thrust(result, signals["thrust"], target or attitude, airborne, options)
+        return result
+
+    def drift(self) -> Array:
+        """Between flights, expect a degree of levelling error or as much wind, and 1% of thrust."""
+        degree = np.radians(1.0)
+        spread = self.model.unpack(super().drift())
+        if "bias" in spread:
+            spread["bias"][:] = GRAVITY * np.array([degree, degree, 0.01])
+        for name in {"roll_response", "pitch_response"} & spread.keys():
+            # The trim that holds the angle a degree off: about a third of it closes in a step.
+            spread[name][:, 3] = degree * np.array([0.3, 3.0])
+        return self.model.pack(spread, super().drift())
+
+
+class _Attitude:
+    """Rotations from the log's body frame to its world frame, as matrices on a clock."""
+
+    def __init__(self, clock: Series, matrices: Array, options: Options) -> None:
+        self.clock, self.matrices, self._options = clock, matrices, options
+        # The thrust axis in ENU. Heading does not move it, so it gives the tilt at zero yaw.
+        self.axis = _to_enu(matrices[:, :, 2], options) * (-1 if options.frame == "ned" else 1)
+
+    @classmethod
+    def of(
+        cls,
+        signals: Signals,
+        quaternion: tuple[str, ...],
+        euler: tuple[str, ...],
+        heading_from: "_Attitude | None",
+        options: Options,
+    ) -> "_Attitude | None":
+        if all(name in signals for name in quaternion):
+            clock = signals[quaternion[0]]
+            matrices = _from_quaternions(_rows(signals, quaternion, clock.times))
+        elif euler[0] in signals and euler[1] in signals:
+            clock = signals[euler[0]]
+            yaw = np.zeros(len(clock))
+            if euler[2] in signals:
+                yaw = signals[euler[2]].like(np.unwrap(signals[euler[2]].values)).at(clock.times)
+            elif heading_from is not None:
+                yaw = heading_from.yaw().at(clock.times)
+            matrices = _from_euler(clock.values, signals[euler[1]].at(clock.times), yaw)
+        else:
+            return None
+        return cls(clock, matrices, options)
+
+    def tilt(self) -> tuple[Series, Series]:
+        x, y, z = self.axis.T
+        return self.clock.like(-np.arcsin(np.clip(y, -1, 1))), self.clock.like(np.arctan2(x, z))
+
+    def yaw(self) -> Series:
+        wrapped = self.clock.like(np.arctan2(self.matrices[:, 1, 0], self.matrices[:, 0, 0]))
+        return wrapped.like(np.unwrap(wrapped.values))
+
+    def at(self, columns: Array, times: Array) -> Array:
+        return np.column_stack([self.clock.like(column).at(times) for column in columns.T])
+
+    def to_world(self, vectors: Array, times: Array, frame: str) -> Array:
+        if frame == "body":
+            matrices = self.at(self.matrices.reshape(-1, 9), times).reshape(-1, 3, 3)
+            vectors = np.einsum("nij,nj->ni", matrices, vectors)
+        return _to_enu(vectors, self._options)
+
+
+def _tilt_rates(
+    signals: Signals, attitude: _Attitude, options: Options
+) -> tuple[Series, ...] | None:
+    """Return the rates of the zero-yaw angles, from how the angular velocity turns the axis."""
+    if all(name in signals for name in SPIN):
+        clock = signals["wx"]
+        spin = attitude.to_world(_rows(signals, SPIN, clock.times), clock.times, options.rates)
+    elif all(name in signals for name in ("roll_rate", "pitch_rate")):
+        # Euler rates turn about the body's x, the heading's y and the world's z.
+        clock, heading = signals["roll_rate"], attitude.yaw()
+        yaw, nothing = heading.at(clock.times), np.zeros(len(clock))
+        spin = attitude.at(attitude.matrices[:, :, 0], clock.times) * clock.values[:, None]
+        across = np.column_stack([-np.sin(yaw), np.cos(yaw), nothing])
+        spin += across * signals["pitch_rate"].at(clock.times)[:, None]
+        spin[:, 2] += heading.rate().at(clock.times)
+        spin = _to_enu(spin, options)
+    else:
+        return None
+    axis = attitude.at(attitude.axis, clock.times)
+    (x, _, z), (dx, dy, dz) = axis.T, np.cross(spin, axis).T
+    square = np.maximum(x**2 + z**2, 1e-6)
+    return clock.like(-dy / np.sqrt(square)), clock.like((z * dx - x * dz) / square)
+
+
+def _add_thrust(
+    result: Converted, thrust: Series, attitude: _Attitude, airborne: Series, options: Options
+) -> None:
+    """Take lift as proportional to thrust. What is not, `thrust_gain` learns."""
+    lift = thrust.values * attitude.at(attitude.axis[:, 2:], thrust.times)[:, 0]
+    flying = lift[(airborne.at(thrust.times) > 0) & np.isfinite(lift)]
+    # Over a flight the vertical acceleration averages to nothing, so the usual lift is hover's.
+    hover = options.hover_thrust or (float(np.median(flying)) if flying.size else 0.0)
+    if hover:
+        result.signals[INPUTS[2]] = thrust.like(GRAVITY * (lift / hover - 1))
+        if not options.hover_thrust:
+            result.notes.append(f"the hover thrust is taken as {hover:.5g}")
+
+
+def _ground_level(height: Series, landed: Series) -> float:
+    """Return the height just before the first take-off."""
+    down = landed.latest(height.times) > 0.5
+    take_offs = np.flatnonzero(down[:-1] & ~down[1:])
+    return float(height.values[take_offs[0]]) if take_offs.size else 0.0
+
+
+def _rows(signals: Signals, names: tuple[str, ...], times: Array) -> Array:
+    return np.column_stack([signals[name].at(times) for name in names])
+
+
+# SciPy's Rotation refuses NaN, and is too slow for the many readings of the search for mistakes.
+def _from_quaternions(rows: Array) -> Array:
+    lengths = np.linalg.norm(rows, axis=1)
+    x, y, z, w = rows.T / np.where(lengths > 1e-6, lengths, np.nan)
+    halves = [
+        [0.5 - y * y - z * z, x * y - z * w, x * z + y * w],
+        [x * y + z * w, 0.5 - x * x - z * z, y * z - x * w],
+        [x * z - y * w, y * z + x * w, 0.5 - x * x - y * y],
+    ]
+    return 2 * np.transpose(halves, (2, 0, 1))
+
+
+def _from_euler(roll: Array, pitch: Array, yaw: Array) -> Array:
+    """Turn by yaw about z, then by pitch about the new y, then by roll about the new x."""
+    (sr, sp, sy), (cr, cp, cy) = np.sin([roll, pitch, yaw]), np.cos([roll, pitch, yaw])
+    entries = [
+        [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
+        [sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr],
+        [-sp, cp * sr, cp * cr],
+    ]
+    return np.transpose(entries, (2, 0, 1))
+
+
+def _to_enu(vectors: Array, options: Options) -> Array:
+    return vectors[:, [1, 0, 2]] * [1, 1, -1] if options.frame == "ned" else vectors

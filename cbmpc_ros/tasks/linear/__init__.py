@@ -1,0 +1,5 @@
+"""Any linear task, stated in YAML."""
+
+from cbmpc_ros.tasks.linear.task import build
+
+__all__ = ["build"]
