@@ -175,15 +175,13 @@ class Probe:
         self.spin_until(lambda: time.monotonic() > end, seconds + 60)
 
     def call(self, kind, name, request=None):
+        """Call once, from a new client, as an operator's `ros2 service call` does."""
         client = self.node.create_client(kind, name)
         self.spin_until(client.service_is_ready)
-        # A reply can be lost while DDS is still matching its way back.
-        for _ in range(10):
-            future, end = client.call_async(request or kind.Request()), time.monotonic() + 3
-            self.spin_until(lambda f=future, e=end: f.done() or time.monotonic() > e)
-            if future.done():
-                return future.result()
-        raise AssertionError(f"{name} does not answer")
+        future = client.call_async(request or kind.Request())
+        self.spin_until(future.done)
+        self.node.destroy_client(client)
+        return future.result()
 
 
 def _count(folder, query):

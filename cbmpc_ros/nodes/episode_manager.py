@@ -3,12 +3,10 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rclpy.node import Node
 from std_msgs.msg import String
-from std_srvs.srv import Trigger
 
 from cbmpc_ros.episodes.episode import COMPLETE, Episode, score
 from cbmpc_ros.episodes.loop import AbortCount
@@ -29,6 +27,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Tag,
 )
 from cbmpc_ros.nodes.protocol.node import GraphNode
+from cbmpc_ros.nodes.protocol.services import Services
 
 _FAREWELL_SECONDS = 2.0
 
@@ -81,11 +80,13 @@ class EpisodeManagerNode(GraphNode):
         self.listen(Ready, self._on_piece)
         self.listen(Observation, self._on_observation, depth=100)
         self.listen(Record, self._on_record)
+        self._services = Services(node)
         self._serve(messages.START, self._on_start)
         self._serve(messages.PAUSE, self._on_pause)
         self._serve(messages.STOP, self._on_stop)
 
     def repeat(self) -> None:
+        self._services.repeat()
         now, directive = time.monotonic(), self._directive
         if directive and directive.phase is Phase.DONE:
             self.done = now - self._progress > _FAREWELL_SECONDS
@@ -106,6 +107,8 @@ class EpisodeManagerNode(GraphNode):
             self._direct(self._directive.tag, Phase.ABORT)
         self._store.close()
         super().close()
+        self.done = self._stopping = True
+        self._services.drain()
 
     def _decide(self) -> None:
         """Take the next step, whatever has just happened."""
@@ -235,13 +238,14 @@ class EpisodeManagerNode(GraphNode):
         return "estimator" if not self._sampled else "plant" if not self._start else "controller"
 
     def _serve(self, name: str, action: Callable[[], str]) -> None:
-        def respond(_: Any, response: Trigger.Response) -> Trigger.Response:
-            response.success = not self._stopping or name == messages.STOP
-            response.message = action() if response.success else "The run is stopping."
+        def respond() -> tuple[bool, str]:
+            if self._stopping and name != messages.STOP:
+                return False, "The run is stopping."
+            message = action()
             self.guarded(self._decide)()
-            return response
+            return True, message
 
-        self.node.create_service(Trigger, name, respond)
+        self._services.offer(name, respond)
 
     def _on_start(self) -> str:
         self._paused, self._paused_plant = False, None
