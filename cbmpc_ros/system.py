@@ -2,12 +2,14 @@
 
 import ctypes
 import fcntl
+import gc
 import os
 import re
 import secrets
 import signal
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from cbmpc_ros.errors import CbmpcError, InputError
@@ -91,3 +93,17 @@ def die_with_parent(parent: int) -> None:
     ctypes.CDLL(None).prctl(set_parent_death_signal, int(signal.SIGTERM))
     if os.getppid() != parent:
         os._exit(1)
+
+
+def hurry(priority: int) -> None:
+    """Keep this process from pausing. Raise PermissionError if it may not have the priority.
+
+    What exists by now is set aside from garbage collection, which would else go through all of it
+    at once. With a priority above 0, every thread gets it, those of DDS too, but no child process.
+    """
+    gc.collect()
+    gc.freeze()
+    policy = os.SCHED_RR | os.SCHED_RESET_ON_FORK
+    for thread in os.listdir("/proc/self/task") if priority else ():
+        with suppress(ProcessLookupError):
+            os.sched_setscheduler(int(thread), policy, os.sched_param(priority))

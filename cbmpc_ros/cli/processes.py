@@ -13,11 +13,8 @@ from multiprocessing.process import BaseProcess
 
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.nodes.executables import node_class, serve
-from cbmpc_ros.nodes.launching.graph import MANAGER, Graph
+from cbmpc_ros.nodes.launching.graph import GRACE_SECONDS, MANAGER, Graph
 from cbmpc_ros.system import die_with_parent
-
-# Long enough for a vehicle to be handed back to its autopilot.
-_GRACE_SECONDS = 8.0
 
 
 def supervise(graph: Graph, tick: Callable[[], None]) -> None:
@@ -55,7 +52,10 @@ def supervise(graph: Graph, tick: Callable[[], None]) -> None:
                         file=sys.stderr,
                     )
                 elif process.exitcode:
-                    raise _failure(executable, process, causes[executable])
+                    failure = _failure(executable, process, causes[executable])
+                    raise type(failure)(
+                        f"{failure}{graph.aftermath(executable) * (process.exitcode < 0)}"
+                    )
     finally:
         _stop(list(processes.values()))
 
@@ -114,7 +114,7 @@ def _stop(processes: list[BaseProcess]) -> None:
     handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
     for process in processes:
         process.terminate()
-    deadline = time.monotonic() + _GRACE_SECONDS
+    deadline = time.monotonic() + GRACE_SECONDS
     for process in processes:
         process.join(max(0.0, deadline - time.monotonic()))
         process.kill()

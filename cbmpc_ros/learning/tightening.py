@@ -4,6 +4,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Caution
+from cbmpc_ros.model.model import Model
 
 
 def schedule(caution: Caution, horizon: int, episode: int) -> Array:
@@ -12,6 +13,15 @@ def schedule(caution: Caution, horizon: int, episode: int) -> Array:
     delta = np.minimum(caution.delta + caution.delta_growth * offsets, caution.delta_max)
     extra = caution.early_delta * max(0.0, 1 - episode / caution.early_episodes)
     return np.minimum(delta + extra, 1.0)
+
+
+def for_clearance(model: Model, states: Array, distances: Array) -> Array:
+    """Return how much each constraint could rise, if each state is off by its distance."""
+    g, squares = model.constraints(states), np.zeros((len(states), model.ng))
+    for offset in np.diag(distances)[distances > 0]:
+        moved = np.maximum(model.constraints(states + offset), model.constraints(states - offset))
+        squares += np.fmax(moved - g, 0.0) ** 2
+    return np.sqrt(squares)
 
 
 def slack(g: Array, margins: Array | float) -> Array:

@@ -75,6 +75,12 @@ class Ros(Section):
     max_misses: int = Field(
         5, ge=1, description="Real time: missed commands in a row that abort the episode"
     )
+    priority: int = Field(
+        0,
+        ge=0,
+        le=99,
+        description="Real time: SCHED_RR priority of controller and plant; 0 is none",
+    )
 
 
 class Config(Section):

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, NonNegativeFloat, field_validator
 
 from cbmpc_ros.model.section import Section
 
@@ -68,7 +68,7 @@ class Vehicle(Section):
         1.2, gt=0, le=10, description="Speed on the way to the start (m/s)"
     )
     start_tolerance: float = Field(
-        0.2, gt=0, description="Distance (m) and speed (m/s) within which it is at the start"
+        0.2, gt=0, description="Distance (m) and speed (m/s) from the start, beyond the accuracy"
     )
     fence_margin: float = Field(
         0.3, gt=0, description="How far the hard geofence lies outside the flight box (m)"
@@ -81,6 +81,25 @@ class Vehicle(Section):
     )
     min_battery: float = Field(
         0.25, ge=0, lt=1, description="The charge, from 0 to 1, below which the vehicle lands"
+    )
+    min_voltage: float | None = Field(
+        None, ge=0, description="The volts below which it lands; by default 3.45 a cell. 0 is off"
+    )
+    use_gps: bool = Field(
+        True, description="False if the estimate does not rest on GPS, so that the fix is ignored"
+    )
+    accuracy: tuple[NonNegativeFloat, NonNegativeFloat] | None = Field(
+        None,
+        description="The estimate's horizontal and vertical std (m); by default as reported",
+    )
+    accuracy_margin: float = Field(
+        2.0, ge=0, le=10, description="How many of those the flight keeps from the box's faces"
+    )
+    max_missed: float = Field(
+        0.2, ge=0, le=1, description="The share of an episode's deadlines whose miss aborts it"
+    )
+    standby_setpoints: bool = Field(
+        True, description="`ros`: send setpoints before the switch, for a stack that wants them"
     )
     handover: Handover = Field(
         "hold", description="What the autopilot is asked to do after an abort and at the end"

@@ -10,7 +10,7 @@ import numpy as np
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.guard import Guard, priorities
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.learning.tightening import schedule
+from cbmpc_ros.learning.tightening import for_clearance, schedule
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.model import Model
@@ -67,7 +67,8 @@ def make_backend(model: Model, config: Config) -> Backend:
 class Controller:
     """Call `begin` once an episode, then `command` at each step.
 
-    `plan` is the last good plan, and `problem` the last problem posed.
+    `plan` is the last good plan, and `problem` the last problem posed. `clearance` may say how far
+    off each measured state can be, and the constraints are then tightened by that too.
     """
 
     def __init__(self, model: Model, config: Config, backend: Backend | None = None) -> None:
@@ -82,6 +83,7 @@ class Controller:
         self.plan: Plan | None = None
         self.problem: Problem | None = None
         self.hint: Array = np.empty(0)
+        self.clearance: Array | None = None
 
     def begin(
         self,
@@ -163,6 +165,11 @@ class Controller:
         if self._guarded and self._guard and around:
             margins = self._guard.margins(step, around.states, around.inputs, delta)
             factors = priorities(margins, delta)
+        if self.clearance is not None and self.clearance.any():
+            along = around.states[1:] if around else state[None]
+            cleared = margins + for_clearance(self._model, along, self.clearance)
+            # Past 1, the two sides of a range would cross.
+            margins = np.minimum(cleared, 1.0)
         return Problem(
             step=step,
             state=state,

@@ -5,6 +5,7 @@ from rclpy.node import Node
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.mpc.controller import Controller, Status
 from cbmpc_ros.nodes.protocol.messages import (
+    Clearance,
     Commanded,
     Directive,
     Observation,
@@ -18,7 +19,7 @@ from cbmpc_ros.nodes.protocol.node import Follower, Latest
 
 
 class ControllerNode(Follower):
-    role = "controller"
+    role, timely = "controller", True
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
@@ -28,6 +29,8 @@ class ControllerNode(Follower):
         self._answer: Commanded | None = None
         self.advertise(Ready, Commanded, Planned)
         self.listen(Sampled, self._on_sample)
+        if not self.config.lockstep:
+            self.listen(Clearance, self._on_clearance)
         # After a stall only the newest state is worth answering.
         self.listen(Observation, self._on_observation, depth=1)
 
@@ -46,6 +49,9 @@ class ControllerNode(Follower):
     def _on_sample(self, sampled: Sampled) -> None:
         self._samples.offer(sampled)
         self._begin()
+
+    def _on_clearance(self, clearance: Clearance) -> None:
+        self._controller.clearance = clearance.distances
 
     def _on_observation(self, observation: Observation) -> None:
         self._observations.offer(observation, observation.step)

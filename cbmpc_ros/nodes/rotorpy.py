@@ -20,13 +20,13 @@ from cbmpc_ros.vehicles.emulation.world import World
 _STEPS_A_POSE, _STEPS_A_REWARD = 4, 10
 # Any further behind, and the simulated clock gives way: in a burst, no command could act.
 _MOST_STEPS_AT_ONCE = 3
-_REPORTED_LOSS_SECONDS, _LINGER_SECONDS = 0.5, 2.0
+_REPORTED_LOSS_SECONDS, _LINGER_SECONDS, _LAST_WORDS_SECONDS = 0.5, 7.0, 0.4
 
 
 class RotorpyNode(GraphNode):
     """It outlives the run, as a vehicle would, so that the last handover has someone to go to."""
 
-    role = "rotorpy"
+    role, timely = "rotorpy", True
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
@@ -51,11 +51,11 @@ class RotorpyNode(GraphNode):
     def close(self) -> None:
         # Ctrl-C reaches all nodes at once, and the vehicle node still has to hand over.
         now = time.monotonic()
-        latest, end = now + _LINGER_SECONDS, now + _LINGER_SECONDS / 5
+        latest, end = now + _LINGER_SECONDS, now + _LAST_WORDS_SECONDS
         while not self.done and (now := time.monotonic()) < min(end, latest):
             self.node.executor.spin_once(timeout_sec=0.05)
             if self._world.autopilot.mode == "external":
-                end = now + _LINGER_SECONDS / 5
+                end = now + _LAST_WORDS_SECONDS
         self._server.close()
         super().close()
 

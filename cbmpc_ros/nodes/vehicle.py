@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import suppress
-from importlib import import_module
+from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
@@ -11,33 +11,43 @@ from std_msgs.msg import Float64
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Stream
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.nodes.guardian.handle import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.links import topics
-from cbmpc_ros.nodes.protocol.messages import Directive, Phase
+from cbmpc_ros.nodes.links.stacks import topic_link
+from cbmpc_ros.nodes.protocol.messages import Clearance, Directive, Phase
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
-from cbmpc_ros.vehicles.handover import PATIENCE_SECONDS
+from cbmpc_ros.vehicles.faults import MANAGER, place
+from cbmpc_ros.vehicles.handover import LONGEST_SECONDS
 from cbmpc_ros.vehicles.link import Link
+from cbmpc_ros.vehicles.rescue import bequest
 from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
-from cbmpc_ros.vehicles.watchdog import MANAGER, place
 
 # Well under the odometry's period, which polling would otherwise add to the delay.
 _TICK_SECONDS = 0.005
 _LOG_SECONDS, _REMINDER_SECONDS = 1.0, 10.0
-_LINKS = {"ros": "RosLink", "mavros": "MavrosLink", "px4": "Px4Link"}
+# Well within the silence after which the guardian takes over.
+_GUARDIAN_SECONDS = 0.05
+_GUARDIAN_STARTING = "the guardian process is starting"
 
 
 class VehicleNode(PlantSide):
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
-        self._link = self._connect()
+        self._claim = await_earlier_guardian(node.get_namespace())
+        self._link, access = self._connect()
         self._supervisor = Supervisor(self.model, self.config, self._link, self)
+        self._guardian = None if self.config.vehicle.dry_run else self._start_guardian(access)
+        self._told = -math.inf, False
+        self.advertise(Clearance)
         self._status = node.create_publisher(DiagnosticStatus, topics.STATUS, topics.outgoing())
         on_reward = self.guarded(lambda message: self._supervisor.sense(message.data))
         node.create_subscription(Float64, topics.REWARD, on_reward, topics.incoming())
-        self._directed, self._orphaned = time.monotonic(), False
+        self._directed, self._orphaned, self._closing = time.monotonic(), False, False
         self.listen(Directive, self._on_manager)
         self._said, self._said_at = "", time.monotonic()
-        self.every(_TICK_SECONDS, lambda: self._supervisor.tick(time.monotonic()))
+        self.every(_TICK_SECONDS, self._tick)
 
     def on_prepare(self, episode: int) -> None:
         self._supervisor.prepare(self.model.draw_start(self.setup.generator(Stream.START, episode)))
@@ -51,12 +61,18 @@ class VehicleNode(PlantSide):
     def on_abort(self) -> None:
         self._supervisor.stop()
 
+    def keep_clear(self, distances: Array) -> None:
+        if self.attempt:
+            self.send(Clearance(self.attempt, distances))
+
     def warn(self, text: str) -> None:
         self.log.warning(text)
 
     def repeat(self) -> None:
         super().repeat()
         supervisor, now = self._supervisor, time.monotonic()
+        if self._guardian and not self._closing:
+            supervisor.obstacle = "" if self._guardian.ready else _GUARDIAN_STARTING
         if now - self._directed > self.config.ros.node_timeout:
             self._orphaned = True
             supervisor.stop(MANAGER)
@@ -83,25 +99,46 @@ class VehicleNode(PlantSide):
 
     def close(self) -> None:
         """Give the vehicle back first, whatever has ended the node."""
-        supervisor, failure = self._supervisor, self.failure
+        supervisor, failure, self._closing = self._supervisor, self.failure, True
         # The cause of a failure may well strike again, and must not hide the first message.
         with suppress(Exception):
             supervisor.stop()
-            self.done, end = False, time.monotonic() + PATIENCE_SECONDS + 0.5
+            self.done, end = False, time.monotonic() + LONGEST_SECONDS + 0.5
             while supervisor.stage is Stage.HANDOVER and not self.done and time.monotonic() < end:
                 self.node.executor.spin_once(timeout_sec=0.05)
         self.done, self.failure = True, failure or self.failure
+        if self._guardian:
+            self._guardian.leave(needed=supervisor.commands)
         self._link.close()
         super().close()
 
-    def _connect(self) -> Link:
-        stack = self.config.vehicle.stack
-        if stack == "mavlink":
+    def _connect(self) -> tuple[Link, dict[str, Any]]:
+        """Return the link, and what the guardian needs to make one like it."""
+        if self.config.vehicle.stack == "mavlink":
             from cbmpc_ros.vehicles.mavlink import MavlinkLink
 
-            return MavlinkLink(self.config.vehicle)
-        link: Link = getattr(import_module(f"cbmpc_ros.nodes.links.{stack}"), _LINKS[stack])(self)
-        return link
+            direct = MavlinkLink(self.config.vehicle)
+            return direct, {"descriptor": direct.descriptor}
+        link = topic_link(self)
+        return link, {"namespace": self.node.get_namespace(), "names": link.names}
+
+    def _start_guardian(self, access: dict[str, Any]) -> Guardian:
+        config = self.config.model_dump(mode="json", include={"task", "ros", "vehicle"})
+        shared = [self._claim.fileno(), *filter(None, [access.get("descriptor")])]
+        self._supervisor.obstacle = _GUARDIAN_STARTING
+        return Guardian({"config": config, **access}, shared)
+
+    def _tick(self) -> None:
+        supervisor, now = self._supervisor, time.monotonic()
+        supervisor.tick(now)
+        when, commanded = self._told
+        due = now - when > _GUARDIAN_SECONDS or commanded != supervisor.commands
+        # After a stall, the guardian keeps the vehicle until this node knows the mode again.
+        if self._guardian and due and supervisor.watchdog.informed:
+            state = bequest(supervisor.helm, supervisor.airspace)
+            state["autopilot"] = self._link.autopilot.name
+            self._guardian.tell(state if supervisor.commands else None)
+            self._told = now, supervisor.commands
 
     def _on_manager(self, directive: Directive) -> None:
         # A manager that was only suspended goes on with the directive that was given up.
@@ -110,22 +147,26 @@ class VehicleNode(PlantSide):
         self._directed, self._orphaned = time.monotonic(), False
 
     def _facts(self) -> dict[str, str]:
-        supervisor, odometry, battery = (
-            self._supervisor,
-            self._supervisor.odometry,
-            self._link.battery,
-        )
+        supervisor, odometry, link = self._supervisor, self._supervisor.odometry, self._link
+        accuracy = supervisor.watchdog.estimate.accuracy
         facts = {"advice": supervisor.advice}
         if odometry:
-            roll, pitch, _, thrust = supervisor.setpoint
+            roll, pitch, _, thrust = supervisor.helm.setpoint
             facts |= {
                 "position": place(odometry.position),
                 "velocity": place(odometry.velocity),
                 "yaw": f"{math.degrees(odometry.yaw):.0f}",
                 "command": f"roll {math.degrees(roll):.1f}, pitch {math.degrees(pitch):.1f}",
                 "thrust": f"{thrust:.3f}",
+                "odometry_rate": _known(supervisor.watchdog.rate, ".0f"),
+                "accuracy": f"{accuracy.horizontal:.2f} across, {accuracy.vertical:.2f} up",
             }
         return facts | {
             "hover_thrust": f"{supervisor.thrust.hover:.3f}",
-            "battery": "unknown" if math.isnan(battery) else f"{battery:.2f}",
+            "battery": _known(link.battery, ".2f"),
+            "voltage": _known(link.voltage, ".1f"),
         }
+
+
+def _known(value: float, form: str) -> str:
+    return "unknown" if math.isnan(value) else format(value, form)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from cbmpc_ros.errors import InputError
 
+_QUADROTOR, _HEXAROTOR, _OCTOROTOR, _TRICOPTER, _DODECAROTOR, _DECAROTOR = 2, 13, 14, 15, 29, 35
+
 
 class Mode(NamedTuple):
     """A flight mode by MAVROS's name, and by the numbers of MAV_CMD_DO_SET_MODE."""
@@ -30,10 +32,27 @@ class Autopilot:
     handovers: Mapping[str, Mode] = field(default_factory=dict)
     hover_parameter: str = ""
     switch: tuple[str, int, str] = ("", 0, "")
+    # The MAV_TYPE numbers of the multirotors for which it obeys a MAVLink attitude setpoint.
+    airframes: tuple[int, ...] = ()
+    # The accuracy of its height (m) if that is a barometer's, and else None for the receiver's.
+    barometer: float | None = None
 
     @property
     def parameters(self) -> tuple[str, str]:
         return self.hover_parameter, self.switch[0]
+
+    def check_airframe(self, kind: int) -> None:
+        if kind in self.airframes:
+            return
+        if kind in ARDUCOPTER.airframes:
+            raise InputError(
+                f"{self.name} sets no thrust from MAVLink for MAV_TYPE {kind}, so the vehicle "
+                f"would fall. Set its MAV_TYPE to {_OCTOROTOR}, or use `vehicle.stack: px4`."
+            )
+        raise InputError(
+            f"{self.name} says that the vehicle is not a multirotor (MAV_TYPE {kind}). Check "
+            "`vehicle.system_id`, and the autopilot's airframe."
+        )
 
     def check(self, values: Mapping[str, float]) -> float | None:
         """Refuse parameters under which setpoints are misread. Return a usable hover thrust."""
@@ -55,6 +74,7 @@ PX4 = Autopilot(
     handovers={"hold": Mode("AUTO.LOITER", 4, 3), "land": Mode("AUTO.LAND", 4, 6)},
     hover_parameter="MPC_THR_HOVER",
     switch=("MAV_FWDEXTSP", 1, "it would drop every setpoint"),
+    airframes=(_QUADROTOR, _HEXAROTOR, _OCTOROTOR, _TRICOPTER),
 )
 ARDUCOPTER = Autopilot(
     "ArduCopter",
@@ -66,5 +86,8 @@ ARDUCOPTER = Autopilot(
     handovers={"hold": Mode("BRAKE", 17), "land": Mode("LAND", 9)},
     hover_parameter="MOT_THST_HOVER",
     switch=("GUID_OPTIONS", 8, "it would read thrust as a climb rate"),
+    airframes=(*PX4.airframes, _DODECAROTOR, _DECAROTOR),
+    barometer=0.2,
 )
 UNKNOWN = Autopilot("The autopilot", "hand over control")
+BY_NAME = {autopilot.name: autopilot for autopilot in (PX4, ARDUCOPTER)}

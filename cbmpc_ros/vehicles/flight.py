@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import Step, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
@@ -14,7 +14,11 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Command, Status
 from cbmpc_ros.tasks.drone import hover
 from cbmpc_ros.tasks.flight import dynamics
+from cbmpc_ros.vehicles import faults
 from cbmpc_ros.vehicles.frames import Odometry
+
+# After these, the steps since the last report of the right mode may have been someone else's.
+_UNCONFIRMED = faults.PILOT, faults.FAILSAFE, faults.LINK, faults.STALLED
 
 
 def flight_box(model: Model) -> tuple[Array, Array]:
@@ -60,6 +64,26 @@ class Flight:
         self.wanted = self.acting = acting
         self._command: Command | None = None
         self._latency = self._reward = self.final_reward = np.nan
+        self._most_misses = config.vehicle.max_missed * (model.steps - 1)
+        self._misses = self._confirmed = 0
+
+    @property
+    def outcome(self) -> str | None:
+        """Why the episode is over, or None while it goes on."""
+        outcome = self.recorder.outcome
+        if outcome in (None, COMPLETE) and self._misses > self._most_misses:
+            return faults.MISSED
+        return outcome
+
+    @property
+    def lateness(self) -> str:
+        """Say how many commands were late, if any."""
+        count = len(self.recorder.steps)
+        return f"{self._misses} of {count} commands were late" if self._misses else ""
+
+    def confirm(self) -> None:
+        """Note that the autopilot has obeyed up to now."""
+        self._confirmed = len(self.recorder.steps)
 
     def command(self, command: Command, latency: float) -> None:
         self._latency = latency
@@ -79,7 +103,7 @@ class Flight:
         (before, old), new = self._last, odometry.motion()
         self._last, gap = (odometry.stamp, new), odometry.stamp - before
         model, recorder = self._model, self.recorder
-        while recorder.outcome is None:
+        while self.outcome is None:
             end = self._began + (len(recorder.steps) + 1) * model.dt
             if end > odometry.stamp + min(gap / 2, model.dt / 5):
                 return
@@ -91,11 +115,17 @@ class Flight:
             report = command.status, command.solve_time, command.slack, self._latency
             step = Step(self.acting, task_state(model, motion, following), self._reward, *report)
             recorder.add(step)
+            self._misses += self._command is None
             self._command, self._latency, self._reward = None, np.nan, np.nan
             yield step
 
     def trace(self, outcome: str, steps: int | None = None) -> Trace:
-        """Return the episode, or only its first steps."""
+        """Return the episode with the steps that its outcome leaves true, or with so many."""
+        # Between samples that are far apart, the states are made up.
+        if outcome in (*faults.UNTRUE, faults.SLOW):
+            steps = 0
+        elif outcome in _UNCONFIRMED and steps is None:
+            steps = self._confirmed
         if steps is None:
             return self.recorder.trace(outcome, self.final_reward)
         trace = self.recorder.trace(outcome)

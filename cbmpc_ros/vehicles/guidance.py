@@ -8,27 +8,43 @@ from cbmpc_ros.vehicles.frames import Odometry
 
 # In 1/s, 1/s and 1/s²: slow enough for an attitude loop that lags by a quarter of a second.
 _POSITION_GAIN, _VELOCITY_GAIN, _INTEGRAL_GAIN = 1.2, 2.5, 1.5
-_MOST_WIND = 2.5  # m/s²
+# In m/s²: a lean of 25°, within the limit of both autopilots' own position control.
+_MOST_WIND = 4.3
+# The wind is averaged over this time, below this speed, at which drag is not taken for wind.
+_WIND_SECONDS, _HOVER_SPEED = 1.5, 0.5
 
 
 class Guidance:
     """Position to velocity to acceleration, with an integral against wind.
 
-    Height needs none, because the hover thrust's estimate does that work.
+    `wind` is the acceleration, east and north, by which the vehicle is seen to lean in a hover,
+    whoever flies it. `trim` is the integral, which starts from that. Height needs none, because
+    the hover thrust's estimate does that work.
     """
 
     def __init__(self, speed: float) -> None:
         self._speed = speed
-        self._wind = np.zeros(3)
+        self.wind, self.trim = np.zeros(2), np.zeros(2)
+        self._velocity: Array | None = None
+        self._drift, self._watched = np.zeros(2), 0.0
+
+    def observe(self, odometry: Odometry, dt: float) -> None:
+        velocity, up = odometry.velocity[:2], odometry.attitude[:, 2]
+        last, self._velocity = self._velocity, velocity
+        if last is None or not 0 < dt < _WIND_SECONDS:
+            return
+        self._drift += (velocity - self._drift) * min(dt / _HOVER_SPEED, 1.0)
+        if np.linalg.norm(self._drift) < _HOVER_SPEED:
+            self._watched = min(self._watched + dt, _WIND_SECONDS)
+            lean = GRAVITY * up[:2] / max(up[2], 0.5)
+            self.wind += ((lean - self.wind) * dt - (velocity - last)) / max(self._watched, 0.3)
 
     def steer(self, odometry: Odometry, goal: Array | None, dt: float) -> Array:
-        """Return roll, pitch and vertical acceleration towards a goal, or with none, to rest."""
+        """Return the acceleration, beyond the trim, towards a goal, or with none, to rest."""
         wanted = np.zeros(3) if goal is None else _POSITION_GAIN * (goal - odometry.position)
         wanted *= self._speed / max(float(np.linalg.norm(wanted)), self._speed)
         error = wanted - odometry.velocity
-        if goal is not None:
-            # Clipped, so that getting up to speed does not wind it up.
-            self._wind[:2] += _INTEGRAL_GAIN * dt * np.clip(error[:2], -0.5, 0.5)
-            self._wind = np.clip(self._wind, -_MOST_WIND, _MOST_WIND)
-        east, north, up = _VELOCITY_GAIN * error + self._wind
-        return np.array([-north / GRAVITY, east / GRAVITY, up])
+        # Clipped, so that getting up to speed does not wind it up.
+        trim = self.trim + _INTEGRAL_GAIN * dt * np.clip(error[:2], -0.5, 0.5)
+        self.trim = np.clip(trim, -_MOST_WIND, _MOST_WIND)
+        return _VELOCITY_GAIN * error

@@ -1,33 +1,93 @@
-"""Giving the vehicle back to its autopilot."""
+"""Giving the vehicle back to its autopilot: first stop it, then ask."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
 
 from cbmpc_ros.model.vehicle import Handover
+from cbmpc_ros.vehicles.airspace import Airspace
+from cbmpc_ros.vehicles.faults import Fault
+from cbmpc_ros.vehicles.frames import Odometry
+from cbmpc_ros.vehicles.helm import Helm
 from cbmpc_ros.vehicles.link import Link
+from cbmpc_ros.vehicles.watchdog import Watchdog
 
-PATIENCE_SECONDS = 4.0
+_STOP_SECONDS, _PATIENCE_SECONDS = 3.0, 4.0
+LONGEST_SECONDS = _STOP_SECONDS + _PATIENCE_SECONDS
+# ArduCopter's BRAKE runs on for 1.6 s at the speed that it is given, and keeps a lean for as long.
+_CALM_SPEED, _CALM_SECONDS = 0.15, 0.3
 _ANSWER_SECONDS = 0.5
 _TRIES_BEFORE_LANDING = 2
 
 
-class HandoverRequest:
-    """Asks for hold or land, and for land if hold is refused, as it is without a position fix.
+class Handback:
+    """Brakes for as long as the estimate allows, then asks for hold or land.
 
-    It asks again only on a fresh report that nothing has changed. A blind repeat could take the
-    vehicle from a pilot who has stepped in meanwhile.
+    It asks for land if hold is refused, as it is without a position. It asks only on a new report
+    that the mode is still ours: a blind request could take the vehicle from a pilot who has
+    stepped in.
     """
 
-    def __init__(self, link: Link, action: Handover, now: float) -> None:
-        self._link, self.action, self._tries = link, action, 0
-        self.deadline = now + PATIENCE_SECONDS
-        self._ask(now)
+    def __init__(
+        self,
+        link: Link,
+        watchdog: Watchdog,
+        helm: Helm,
+        airspace: Airspace,
+        action: Handover,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._link, self._watchdog, self._helm, self._airspace = link, watchdog, helm, airspace
+        self._action, self._warn = action, warn
+        self.blind = self.over = False
+        self._began = self._moving = link.now
+        self._switches = link.switches
+        self._stopped: float | None = None
+        self._asked, self._reports, self._tries = -math.inf, -1, 0
 
-    def insist(self, now: float) -> None:
-        if now - self._asked < _ANSWER_SECONDS:
-            self._reports = self._link.reports
-        elif self._link.reports > self._reports:
-            if self._tries >= _TRIES_BEFORE_LANDING:
-                self.action = "land"
+    def steer(self, odometry: Odometry, dt: float) -> None:
+        """Come to rest, and if that is outside the box, come back."""
+        accuracy = self._watchdog.estimate.accuracy
+        calm = _CALM_SPEED + 2 * accuracy.speed
+        speed = float(np.linalg.norm(odometry.velocity))
+        if speed > calm:
+            self._moving = self._link.now
+        outside = not self._airspace.contains(odometry.position)
+        goal = self._airspace.nearest_safe(odometry.position, accuracy) if outside else None
+        # Braking is no wind, so the trim rests until the first second is over.
+        self._helm.steer(odometry, goal, dt * (self._link.now - self._began > 1.0))
+
+    def tick(self, fault: Fault | None) -> None:
+        link, now = self._link, self._link.now
+        self.blind |= bool(fault and fault.blind)
+        calm = now - self._moving >= _CALM_SECONDS
+        if self._stopped is None and (self.blind or calm or now - self._began >= _STOP_SECONDS):
+            self._stopped = now
+        if not link.engaged or link.switches != self._switches:
+            self.over = True
+        elif self._stopped is not None and now - self._stopped > _PATIENCE_SECONDS:
+            self.over = True
+            link.release()
+            self._warn(
+                "TAKE OVER: the autopilot has not confirmed the handover. Setpoints stop now, "
+                "which leaves the vehicle to its failsafe."
+            )
+        elif self._stopped is not None:
             self._ask(now)
 
+    def send(self) -> None:
+        watchdog, link = self._watchdog, self._link
+        if not (link.gated or watchdog.hears_mode):
+            return
+        if self.blind or watchdog.odometry is None:
+            self._helm.send_blind(link.send)
+        else:
+            self._helm.send_steered(watchdog.odometry, link.send)
+
     def _ask(self, now: float) -> None:
-        self._link.request(self.action)
-        self._asked, self._reports, self._tries = now, self._link.reports, self._tries + 1
+        if now - self._asked < _ANSWER_SECONDS:
+            self._reports = self._link.reports
+        elif self._link.reports > self._reports and self._watchdog.knows_mode:
+            self._link.request("land" if self._tries >= _TRIES_BEFORE_LANDING else self._action)
+            self._asked, self._tries = now, self._tries + 1

@@ -1,6 +1,8 @@
 """What the supervisor needs of a connection to an autopilot."""
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.vehicle import Handover
@@ -8,18 +10,55 @@ from cbmpc_ros.vehicles.autopilots import Autopilot
 from cbmpc_ros.vehicles.frames import Odometry
 
 
+class Accuracy(NamedTuple):
+    """Standard deviations: of x and of y, of the height (m), and of the velocity (m/s)."""
+
+    horizontal: float = 0.0
+    vertical: float = 0.0
+    speed: float = 0.0
+
+
+@dataclass
+class Flag:
+    """A yes or no that the autopilot keeps reporting: None before the first report.
+
+    A `required` one must be heard before a flight. `source` names it, for messages.
+    """
+
+    source: str = ""
+    required: bool = False
+    value: bool | None = None
+    heard: float = -math.inf
+    changed: float = -math.inf
+
+    def set(self, value: bool, now: float) -> None:
+        self.changed = self.changed if bool(value) == self.value else now
+        self.value, self.heard = bool(value), now
+
+
 class Link:
     """A subclass translates messages and decides nothing. It has no way to arm a vehicle.
 
     `engaged` says that the vehicle is armed and in the mode that obeys setpoints, as of the last
-    of `reports` reports. `battery` is from 0 to 1, or NaN. `source` says where odometry is
-    expected, for messages.
+    of `reports` reports, and `switches` counts its changes. `deliberate` says that the last change
+    came from armed flight in another mode, with no failsafe. `battery` is from 0 to 1, and like
+    `voltage` NaN if unknown. `source` says where odometry is expected, for messages.
     """
+
+    # Whether the autopilot itself drops setpoints outside the mode that obeys them.
+    gated = True
+    # The seconds for which a report of the mode may be acted on, and after which one is overdue.
+    report_lifetime, report_timeout = 0.15, 3.0
+    mismatch_advice = "the autopilot's estimator may be failing"
 
     def __init__(self, autopilot: Autopilot, source: str) -> None:
         self.autopilot, self.source = autopilot, source
-        self.engaged, self.reports = False, 0
-        self.battery = math.nan
+        self.now = 0.0
+        self.armed = self.selected = self.failsafe = self.engaged = self.deliberate = False
+        self.reports = self.switches = 0
+        self.airborne, self.valid, self.consistent, self.fix = Flag(), Flag(), Flag(), Flag()
+        self.accuracy = Accuracy()
+        self.battery = self.voltage = math.nan
         self.hover_thrust: float | None = None
         self._arrived: list[Odometry] = []
 
@@ -28,7 +67,16 @@ class Link:
 
         Raise InputError for a set-up that must not be flown.
         """
+        self.now = now
+        return self._poll()
+
+    def _poll(self) -> str:
         raise NotImplementedError
+
+    def offer(self, attitude: Array, thrust: float) -> None:
+        """Send what the autopilot wants before it allows the switch, and nothing that acts."""
+        if self.autopilot.needs_stream:
+            self.send(attitude, thrust)
 
     def send(self, attitude: Array, thrust: float) -> None:
         raise NotImplementedError
@@ -37,8 +85,16 @@ class Link:
         """Ask the autopilot to take the vehicle."""
         raise NotImplementedError
 
+    def release(self) -> None:
+        """Leave an unconfirmed handover as safe as can be, by nothing that acts in another mode."""
+
     def close(self) -> None:
         """Free the connection."""
+
+    def inherit(self, autopilot: Autopilot) -> None:
+        """Go on where another link, which had the vehicle a moment ago, has fallen silent."""
+        self.autopilot = autopilot
+        self.armed = self.selected = self.engaged = True
 
     def take(self) -> list[Odometry]:
         """Return the odometry that has come since the last call."""
@@ -49,10 +105,26 @@ class Link:
         if odometry is not None:
             self._arrived.append(odometry)
 
-    def reported(self, engaged: bool) -> None:
-        self.engaged, self.reports = engaged, self.reports + 1
+    def reported(self, *, armed: bool, selected: bool, failsafe: bool = False) -> None:
+        """Take a report of the mode. `selected` says that it is the one that obeys setpoints."""
+        if (armed and selected) != self.engaged:
+            self.switches += 1
+            self.deliberate = self.armed and not (self.selected or self.failsafe or failsafe)
+        self.armed, self.selected, self.failsafe = armed, selected, failsafe
+        self.engaged, self.reports = armed and selected, self.reports + 1
 
-    def charged(self, fraction: float) -> None:
-        """Take a battery level. The stacks say "unknown" with a negative number or NaN."""
+    def charged(self, fraction: float, volts: float = math.nan) -> None:
+        """Take a battery's state. The stacks say "unknown" with NaN, a negative number or 0 V."""
         if fraction >= 0:
             self.battery = fraction
+        if volts > 0:
+            self.voltage = volts
+
+    def spread(self, position: list[float], velocity: list[float]) -> None:
+        """Take the accuracy from variances along x, y and z. Unknown ones count as none."""
+        x, y, z, *speeds = (math.sqrt(v) if v > 0 else 0.0 for v in (*position, *velocity))
+        self.accuracy = Accuracy(max(x, y), z, max(speeds, default=0.0))
+
+    def receiver_spread(self, horizontal: float, vertical: float) -> None:
+        """Take a GPS receiver's standard deviations, where the estimator does not tell its own."""
+        self.accuracy = Accuracy(horizontal, min(vertical, self.autopilot.barometer or math.inf))

@@ -7,7 +7,6 @@ then WAITING, and the pilot's change of mode straight to WAITING.
 """
 
 import math
-from dataclasses import replace
 from enum import Enum
 from typing import Protocol
 
@@ -19,22 +18,27 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Command
-from cbmpc_ros.vehicles import watchdog as causes
+from cbmpc_ros.vehicles import faults
+from cbmpc_ros.vehicles.airspace import Airspace
+from cbmpc_ros.vehicles.consent import Consent
+from cbmpc_ros.vehicles.estimate import NOTICE_SECONDS
+from cbmpc_ros.vehicles.faults import Fault, place
 from cbmpc_ros.vehicles.flight import Flight, flight_box, task_state
-from cbmpc_ros.vehicles.frames import Odometry, attitude_for
-from cbmpc_ros.vehicles.guidance import Guidance
-from cbmpc_ros.vehicles.handover import HandoverRequest
-from cbmpc_ros.vehicles.link import Link
+from cbmpc_ros.vehicles.frames import Odometry
+from cbmpc_ros.vehicles.handover import Handback
+from cbmpc_ros.vehicles.helm import DEFAULT_HOVER, Helm
+from cbmpc_ros.vehicles.link import Accuracy, Link
 from cbmpc_ros.vehicles.thrust import ThrustMap
-from cbmpc_ros.vehicles.watchdog import Fault, Watchdog, place
+from cbmpc_ros.vehicles.watchdog import Watchdog
 
 _SETTLE_SECONDS = 0.5
 _BRAKE_SECONDS, _BRAKED_SPEED = 3.0, 0.5
 # The time to reach the start is this, plus twice the time that the distance should take.
 _TRANSIT_SECONDS = 30.0
-# An autopilot may have obeyed the standby setpoints for this long before it says so.
-_REPORT_LAG = 1.5
-_DEFAULT_HOVER = 0.5
+# A step needs a sample of its own, less an allowance for jitter.
+_SAMPLES_A_STEP = 0.9
+# An estimate wanders by this many of its standard deviations while the vehicle stands still.
+_WANDER = 3.0
 
 
 class Stage(Enum):
@@ -53,6 +57,7 @@ _IN_CONTROL = Stage.TRANSIT, Stage.SETTLING, Stage.FLYING, Stage.BRAKING
 class Listener(Protocol):
     """The loop's side, as in `nodes.protocol.plant_side`, and the operator's log."""
 
+    def keep_clear(self, distances: Array) -> None: ...
     def wait_at(self, state: Array) -> None: ...
     def observe(self, step: int, state: Array, last: Step | None, wants_command: bool) -> None: ...
     def finish(self, trace: Trace) -> None: ...
@@ -62,244 +67,282 @@ class Listener(Protocol):
 class Supervisor:
     """Call `tick` often, with a steady clock. It has no clock or thread of its own.
 
-    `advice` says why it is WAITING or in STANDBY. `setpoint` is the last roll, pitch, yaw and
-    thrust. A dry run flies its episodes from wherever the vehicle is, and keeps no step.
+    `advice` says why it is WAITING or in STANDBY. `obstacle` is a reason of the caller's not to
+    offer a flight. A dry run flies its episodes from wherever the vehicle is, and keeps no step.
     """
 
     def __init__(self, model: Model, config: Config, link: Link, listener: Listener) -> None:
         self._model, self._config, self._vehicle = model, config, config.vehicle
         self._link, self._listener = link, listener
-        self._box = flight_box(model)
-        self._watchdog = Watchdog(self._vehicle, link, *self._box)
-        self._guidance = Guidance(self._vehicle.transit_speed)
-        self.thrust = ThrustMap(self._vehicle.hover_thrust or _DEFAULT_HOVER)
-        self.stage, self.advice = Stage.WAITING, ""
-        self.setpoint = 0.0, 0.0, 0.0, 0.0
-        self._start, self._halted = np.zeros(model.nx), True
-        self._goal: Array | None = None
+        self.airspace = Airspace(self._vehicle, *flight_box(model))
+        self.watchdog = Watchdog(self._vehicle, link, _SAMPLES_A_STEP / model.dt)
+        self.helm = Helm(self._vehicle, link, np.minimum(model.input_upper, -model.input_lower))
+        self._consent = Consent(link)
+        self.stage, self.advice, self.obstacle = Stage.WAITING, "no episode is due", ""
+        self._start, self._goal, self._halted = np.zeros(model.nx), np.zeros(3), True
         self._flight: Flight | None = None
-        self._handover: HandoverRequest | None = None
-        self._acting = self._steered = np.zeros(3)
-        self._announced = self._cleared = self._flown = self._blind = False
-        self._now = self._entered = self._yaw = self._stamp = 0.0
-        self._sent = self._offered = -math.inf
-        self._due = math.inf
-        self._reports = self._confirmed = 0
+        self._handback: Handback | None = None
+        # The accuracy that the present episode's margins allow for.
+        self._allowed = Accuracy()
+        self._announced = self._cleared = self._flown = self._arrived = False
+        self._now = self._entered = self._ended = self._stamp = 0.0
+        self._sent, self._due = -math.inf, math.inf
+        self._reports = 0
 
     @property
     def odometry(self) -> Odometry | None:
-        return self._watchdog.odometry
+        return self.watchdog.odometry
+
+    @property
+    def thrust(self) -> ThrustMap:
+        return self.helm.thrust
+
+    @property
+    def commands(self) -> bool:
+        """Whether the vehicle depends on this process just now."""
+        return self.stage in (*_IN_CONTROL, Stage.HANDOVER) and not self._vehicle.dry_run
 
     def prepare(self, start: Array) -> None:
         """Take the next episode's start."""
         self._start, self._halted = start, False
-        self._announced = self._cleared = False
+        self._announced = self._cleared = self._arrived = False
+        if self.stage in (Stage.TRANSIT, Stage.SETTLING) and self.odometry:
+            self._go_to_start(self.odometry)
 
     def run(self) -> None:
         """Begin the episode as soon as the vehicle is steady at its start."""
         self._cleared, self._halted = True, False
 
     def command(self, command: Command, latency: float) -> None:
+        # After a pause, the next tick must first find out whose vehicle it is.
         if self._flight and self.stage is Stage.FLYING:
             self._flight.command(command, latency)
-            self._send()
+            if latency <= self._model.dt:
+                self._send()
 
     def sense(self, reward: float) -> None:
-        if self._flight and math.isfinite(reward):
+        if self._flight and self.stage in (Stage.FLYING, Stage.BRAKING) and math.isfinite(reward):
             self._flight.sense(reward)
 
-    def stop(self, cause: str = causes.STOPPED) -> None:
+    def stop(self, cause: str = faults.STOPPED) -> None:
         """End the episode and give the vehicle back. It stays so until an episode is due."""
         if self._cleared and not self._flight:
             self._listener.finish(Recorder(self._model, self._config, self._start).trace(cause))
         self._halted, self._cleared = True, False
         if self.stage in _IN_CONTROL:
-            self._abort(Fault(cause, ""))
+            self._abort(Fault(cause))
         elif self.stage is Stage.STANDBY:
-            self._enter(Stage.WAITING)
+            self._idle("no episode is due")
 
     def tick(self, now: float) -> None:
         self._now, link = now, self._link
-        lacking = link.poll(now)
-        if self.stage in _IN_CONTROL and not self._vehicle.dry_run and not link.engaged:
-            # The steps since the last good report may have been the pilot's.
-            self._hand_in(causes.PILOT, self._confirmed)
-            self._listener.warn("The mode was changed, so the vehicle is no longer commanded.")
-            self._enter(Stage.WAITING)
-        if self._flight and link.reports != self._reports:
-            self._confirmed = len(self._flight.recorder.steps)
+        samples = self.watchdog.listen(now)
+        if self.stage in _IN_CONTROL and not self._vehicle.dry_run and not self._consent.holds:
+            self._yield()
+        if self._flight and link.reports != self._reports and self.watchdog.informed:
+            self._flight.confirm()
         self._reports = link.reports
-        for sample in link.take():
-            odometry = replace(sample, position=sample.position - self._vehicle.origin)
-            if self._watchdog.accept(odometry, now):
-                self._check(lacking)
+        for odometry in samples:
+            if self.watchdog.accept(odometry):
+                self._check()
                 self._on_odometry(odometry)
-        fault = self._check(lacking)
-        if self.stage is Stage.HANDOVER:
-            self._give_back(fault)
+        fault = self._check()
+        if self._handback and self.stage is Stage.HANDOVER:
+            self._handback.tick(fault)
+            if self._handback.over:
+                self._idle("the autopilot has the vehicle")
         elif self.stage not in _IN_CONTROL:
             self._wait(fault)
-        period = 1 / self._vehicle.setpoint_rate
-        if now - self._sent >= 0.9 * period:
+        if now - self._sent >= 0.9 / self._vehicle.setpoint_rate:
             self._send()
 
     def _enter(self, stage: Stage) -> None:
         self.stage, self._entered = stage, self._now
 
-    def _check(self, lacking: str) -> Fault | None:
-        fault = self._watchdog.fault(self._now, lacking)
-        if self._vehicle.dry_run and not lacking and not (fault and fault.cause == causes.STALE):
+    def _idle(self, advice: str) -> None:
+        self._consent.withdraw()
+        self.stage, self.advice = Stage.WAITING, advice
+
+    def _check(self) -> Fault | None:
+        fault = self.watchdog.fault() or self._beyond_limits()
+        if self._vehicle.dry_run and not (fault and fault.cause in (faults.LINK, faults.STALE)):
             self.advice = fault.detail if fault else ""
             return None
-        if self.stage is Stage.TRANSIT and self._now > self._due:
-            fault = fault or Fault(causes.UNREACHED, "check the wind and `vehicle.start_tolerance`")
         if fault and self.stage in _IN_CONTROL:
             self._abort(fault)
         return fault
 
+    def _beyond_limits(self) -> Fault | None:
+        """Check what depends on the task, and on who is flying."""
+        odometry, accuracy, airspace = self.odometry, self.watchdog.estimate.accuracy, self.airspace
+        if odometry is None:
+            return None
+        fault = airspace.breached(odometry.position)
+        if self.stage in _IN_CONTROL:
+            fault = fault or airspace.overrun(odometry, self.helm.braking) or self.helm.too_weak()
+        if self.stage is Stage.FLYING:
+            return fault or airspace.outgrown(self._allowed, accuracy)
+        if self.stage is Stage.TRANSIT and self._now > self._due:
+            fault = fault or Fault(faults.UNREACHED, "check the wind and `vehicle.start_tolerance`")
+        hovering = self.stage not in (Stage.TRANSIT, Stage.BRAKING)
+        return (
+            airspace.too_small(accuracy) or fault or (self.helm.too_windy() if hovering else None)
+        )
+
     def _wait(self, fault: Fault | None) -> None:
-        link, odometry, dry = self._link, self.odometry, self._vehicle.dry_run
+        link, odometry, vehicle = self._link, self.odometry, self._vehicle
         if not self._flown:
-            self.thrust = ThrustMap(
-                self._vehicle.hover_thrust or link.hover_thrust or _DEFAULT_HOVER
-            )
-        if fault or odometry is None or self._halted:
-            self.advice = fault.detail if fault else "no episode is due"
-        elif dry or (link.engaged and self.stage is Stage.STANDBY):
+            self.helm.thrust = ThrustMap(vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER)
+        if fault or odometry is None or self._halted or self.obstacle:
+            self._idle(fault.detail if fault else self.obstacle or "no episode is due")
+        elif vehicle.dry_run or self._consent.accept():
             self._take(odometry)
-            return
-        elif (odometry.position < self._box[0]).any() or (odometry.position > self._box[1]).any():
-            self.advice = f"the vehicle is at {place(odometry.position)}; fly it into the box"
-        elif link.engaged:
-            self.advice = f"select another mode, then {link.autopilot.engage} again"
+        elif not self.airspace.contains(odometry.position):
+            self._idle(f"the vehicle is at {place(odometry.position)}; fly it into the box")
+        elif link.selected:
+            self._idle(f"select another mode, then {link.autopilot.engage} again")
         else:
-            self.stage, self.advice, self._offered = Stage.STANDBY, link.autopilot.engage, self._now
-            return
-        self.stage = Stage.WAITING
-        if link.engaged and self._now - self._offered < _REPORT_LAG:
-            self._abort(fault or Fault(causes.STOPPED, self.advice))
+            self._consent.offer()
+            self.stage, self.advice = Stage.STANDBY, link.autopilot.engage
+        if self.stage is Stage.WAITING and self._consent.crossed():
+            self._abort(fault or Fault(faults.STOPPED, self.advice))
 
     def _take(self, odometry: Odometry) -> None:
         # The battery or the payload may have changed, so the estimate is a mere guess again.
-        self.thrust, self._flown = ThrustMap(self.thrust.hover), True
-        self._guidance = Guidance(self._vehicle.transit_speed)
-        self._yaw, self._offered, self._blind = odometry.yaw, -math.inf, False
-        self.advice = ""
+        self.helm.thrust, self._flown = ThrustMap(self.thrust.hover), True
+        self.helm.yaw, self.advice = odometry.yaw, ""
         self._go_to_start(odometry)
 
+    def _yield(self) -> None:
+        """Let go at once, since the mode is no longer ours."""
+        estimate = self.watchdog.estimate.fault(self._now)
+        self._hand_in(
+            faults.ESTIMATE
+            if estimate
+            else faults.FAILSAFE
+            if self._link.failsafe
+            else faults.PILOT
+        )
+        self._listener.warn("The mode was changed, so the vehicle is no longer commanded.")
+        self._idle("the mode was changed")
+
     def _go_to_start(self, odometry: Odometry) -> None:
-        self._goal = self._start[:3]
-        distance = float(np.linalg.norm(self._goal - odometry.position))
+        distance = float(np.linalg.norm(self._start[:3] - odometry.position))
         self._due = self._now + _TRANSIT_SECONDS + 2 * distance / self._vehicle.transit_speed
         self._enter(Stage.TRANSIT)
 
     def _on_odometry(self, odometry: Odometry) -> None:
         dt, self._stamp = odometry.stamp - self._stamp, odometry.stamp
-        if self.stage not in _IN_CONTROL:
-            self._steered = self._guidance.steer(odometry, None, 0.0)
+        helm, accuracy = self.helm, self.watchdog.estimate.accuracy
+        helm.guidance.observe(odometry, dt)
+        if self.stage in (Stage.WAITING, Stage.STANDBY):
+            helm.guidance.trim, helm.yaw = helm.guidance.wind.copy(), odometry.yaw
+            helm.steer(odometry, None)
             return
-        # Frozen in an episode, so that an input means one thing throughout.
-        self.thrust.update(odometry, self.stage is not Stage.FLYING and not self._vehicle.dry_run)
+        blind = self._handback and self.stage is Stage.HANDOVER and self._handback.blind
+        if self.commands and not blind and self.watchdog.informed:
+            # Frozen in an episode, so that an input means one thing throughout.
+            self.thrust.update(odometry, self.stage is not Stage.FLYING, accuracy.speed)
         if self._flight and self.stage is Stage.FLYING:
             self._fly(self._flight, odometry)
         elif self.stage is Stage.BRAKING:
             self._brake(odometry)
+        elif self.stage is not Stage.HANDOVER:
+            self._approach(odometry, accuracy)
+        if self._handback and self.stage is Stage.HANDOVER:
+            self._handback.steer(odometry, dt)
+        elif self.stage is Stage.FLYING:
+            helm.steer(odometry, None)
         else:
-            self._approach(odometry)
-        steering = self.stage in _IN_CONTROL and self.stage is not Stage.FLYING
-        self._steered = self._guidance.steer(odometry, self._goal if steering else None, dt)
+            helm.steer(odometry, self._goal, dt)
 
-    def _approach(self, odometry: Odometry) -> None:
-        if not np.array_equal(self._start[:3], np.asarray(self._goal)):
-            self._go_to_start(odometry)
-        off = max(map(np.linalg.norm, (odometry.position - self._start[:3], odometry.velocity)))
-        steady = off <= self._vehicle.start_tolerance and self.thrust.known
-        if not steady and not self._vehicle.dry_run:
+    def _approach(self, odometry: Odometry, accuracy: Accuracy) -> None:
+        # An episode is complete only once a fault in its last moment would have been heard of.
+        if self._flight and self._now - self._ended >= NOTICE_SECONDS:
+            self._hand_in(COMPLETE)
+        self._goal = self.airspace.nearest_safe(self._start[:3], accuracy)
+        tolerance = self._vehicle.start_tolerance
+        near = np.linalg.norm(odometry.position - self._goal) <= tolerance + max(accuracy[:2])
+        still = np.linalg.norm(odometry.velocity) <= tolerance + _WANDER * accuracy.speed
+        if not (near and still and self.thrust.known) and not self._vehicle.dry_run:
             self.stage = Stage.TRANSIT
         elif self.stage is Stage.TRANSIT:
             self._enter(Stage.SETTLING)
-        elif self._now - self._entered >= _SETTLE_SECONDS:
+        elif self._now - self._entered >= _SETTLE_SECONDS and not self._flight:
             self._due = self._now + _TRANSIT_SECONDS
-            if not self._announced:
-                self._announced = True
-                self._listener.wait_at(task_state(self._model, odometry.motion(), self._acting))
-            elif self._cleared:
-                self._flight = Flight(self._model, self._config, odometry, self._acting)
-                self._confirmed = 0
-                self._enter(Stage.FLYING)
-                self._listener.observe(0, self._flight.recorder.state, None, True)
+            self._settled(odometry, accuracy)
+
+    def _settled(self, odometry: Odometry, accuracy: Accuracy) -> None:
+        model, acting = self._model, self._model.clip(self.helm.acting)
+        if not self._announced or self._cleared:
+            self._allowed = accuracy
+            clearance = self.airspace.clearance(accuracy)
+            self._listener.keep_clear(np.pad(clearance, (0, model.nx - 3)))
+        if not self._announced:
+            self._announced = True
+            self._listener.wait_at(task_state(model, odometry.motion(), acting))
+        elif self._cleared:
+            self._flight = Flight(model, self._config, odometry, acting)
+            self._enter(Stage.FLYING)
+            self._listener.observe(0, self._flight.recorder.state, None, True)
 
     def _fly(self, flight: Flight, odometry: Odometry) -> None:
-        recorder = flight.recorder
         for step in flight.advance(odometry):
-            self._listener.observe(len(recorder.steps), step.next_state, step, not recorder.outcome)
-        if recorder.outcome == COMPLETE:
-            self._goal = odometry.position
+            number = len(flight.recorder.steps)
+            self._listener.observe(number, step.next_state, step, not flight.outcome)
+        if flight.outcome == COMPLETE:
+            self._goal, self._ended = odometry.position, self._now
             self._enter(Stage.BRAKING)
-        elif recorder.outcome:
-            self._abort(Fault(recorder.outcome, ""))
+        elif flight.outcome:
+            self._abort(Fault(flight.outcome, flight.lateness))
 
     def _brake(self, odometry: Odometry) -> None:
         waited, flight = self._now - self._entered, self._flight
-        if flight and self._model.prior.noise[-1] > 0 and math.isnan(flight.final_reward):
-            if waited < self._vehicle.reward_timeout:
-                return
-            self._listener.warn("No reward came, so this episode teaches only the dynamics.")
-        self._hand_in(DRY_RUN if self._vehicle.dry_run else COMPLETE)
+        unpaid = flight and self._model.prior.noise[-1] > 0 and math.isnan(flight.final_reward)
+        if unpaid and waited < self._vehicle.reward_timeout:
+            return
         if np.linalg.norm(odometry.velocity) < _BRAKED_SPEED or waited > _BRAKE_SECONDS:
+            if unpaid:
+                self._listener.warn("No reward came, so this episode teaches only the dynamics.")
             self._go_to_start(odometry)
 
-    def _hand_in(self, outcome: str, steps: int | None = None) -> None:
+    def _hand_in(self, outcome: str) -> None:
         flight, self._flight = self._flight, None
-        if flight:
-            self._announced, self._cleared = True, False
-            # Inputs that never acted, and velocities in the wrong frame, would teach a lie.
-            untrue = self._vehicle.dry_run or outcome == causes.MISMATCH
-            self._listener.finish(flight.trace(outcome, 0 if untrue else steps))
+        if not flight:
+            return
+        self._announced, self._cleared = True, False
+        # What happens on the way back does not spoil an episode, unless it discredits the data.
+        if self.stage in (Stage.TRANSIT, Stage.SETTLING) and outcome not in faults.UNTRUE:
+            outcome = COMPLETE
+        if self._vehicle.dry_run:
+            self._listener.finish(flight.trace(DRY_RUN if outcome == COMPLETE else outcome, 0))
+        else:
+            self._listener.finish(flight.trace(outcome))
 
     def _abort(self, fault: Fault) -> None:
-        self._offered, self._blind = -math.inf, fault.cause in causes.BLIND
-        what = fault.cause + (f" ({fault.detail})" if fault.detail else "")
+        self._hand_in(fault.cause)
         if self._vehicle.dry_run:
-            self._enter(Stage.WAITING)
-        else:
-            # Before anything that could fail or take time.
-            action = "land" if fault.cause == causes.BATTERY else self._vehicle.handover
-            self._handover = HandoverRequest(self._link, action, self._now)
-            self._enter(Stage.HANDOVER)
-            self._listener.warn(f"Asking the autopilot to {action}: {what}.")
-        self._hand_in(fault.cause, self._confirmed if fault.cause == causes.LINK else None)
-
-    def _give_back(self, fault: Fault | None) -> None:
-        self._blind |= bool(fault and fault.cause in causes.BLIND)
-        if not self._link.engaged or self._handover is None:
-            self._enter(Stage.WAITING)
-        elif self._now > self._handover.deadline:
-            self._listener.warn(
-                "TAKE OVER: the autopilot has not confirmed the handover. Setpoints stop now, "
-                "which leaves the vehicle to its failsafe."
-            )
-            self._enter(Stage.WAITING)
-        else:
-            self._handover.insist(self._now)
+            self._idle(str(fault))
+            return
+        action = "land" if fault.cause in faults.LANDING else self._vehicle.handover
+        parts = self._link, self.watchdog, self.helm, self.airspace
+        self._handback = Handback(*parts, action, self._listener.warn)
+        self._handback.blind = fault.blind
+        self._enter(Stage.HANDOVER)
+        self._listener.warn(f"Asking the autopilot to {action}: {fault}.")
 
     def _send(self) -> None:
-        odometry, autopilot = self.odometry, self._link.autopilot
-        if odometry is None or self.stage is Stage.WAITING:
+        odometry, link = self.odometry, self._link
+        if odometry is None or self.stage is Stage.WAITING or not self.watchdog.informed:
             return
+        self._sent = self._now
+        send = (lambda *_: None) if self._vehicle.dry_run else link.send
         if self.stage is Stage.STANDBY:
-            if not autopilot.needs_stream:
-                return
-            self._yaw = odometry.yaw
-        flight = self._flight if self.stage is Stage.FLYING else None
-        wanted, upright = flight.wanted if flight else self._steered, odometry.attitude[2, 2]
-        if self.stage is Stage.HANDOVER and self._blind:
-            wanted, upright = np.zeros(3), 1.0
-        roll, pitch, climb = self._model.clip(wanted).tolist()
-        thrust, climb = self.thrust.command(climb, float(upright), autopilot.boosts)
-        self._acting, self._sent = np.array([roll, pitch, climb]), self._now
-        self.setpoint = roll, pitch, self._yaw, thrust
-        if flight:
-            flight.acting = self._acting
-        if not self._vehicle.dry_run:
-            self._link.send(attitude_for(roll, pitch, self._yaw), thrust)
+            self.helm.send_steered(odometry, link.offer)
+        elif self._handback and self.stage is Stage.HANDOVER:
+            self._handback.send()
+        elif self._flight and self.stage is Stage.FLYING:
+            self.helm.send_input(self._flight.wanted, float(odometry.attitude[2, 2]), send)
+            self._flight.acting = self.helm.acting
+        else:
+            self.helm.send_steered(odometry, send)

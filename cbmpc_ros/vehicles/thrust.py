@@ -17,12 +17,18 @@ _KNOWN = 0.02
 _LEAD_IN_SECONDS = 0.09
 # The link's delay and the motors' lag together, roughly, as one time constant.
 _LAG_SECONDS = 0.07
+# The change of climb rate that the thrust does not explain is summed over this time. It may reach
+# so many m/s, a share of the speed for drag, and so many of the velocity's standard deviations.
+_SURPRISE_SECONDS, _SURPRISE, _SURPRISE_BY_SPEED, _SURPRISE_DEVIATIONS = 0.4, 0.1, 0.15, 2.0
+# How far off, as a fraction, the gain may then be.
+_CHANGE = 0.2
 
 
 class ThrustMap:
     """A Kalman filter on v̇z = gain·lift − g, where lift is the thrust's vertical part.
 
     The hover thrust is g / gain. Drag looks like a change of gain, so fast flight counts little.
+    A sudden change, of the payload, a motor or the battery, reopens even a frozen estimate.
     """
 
     def __init__(self, hover: float) -> None:
@@ -30,7 +36,8 @@ class ThrustMap:
         self._covariance = np.diag([0.0, (_GUESS * self._estimate[1]) ** 2])
         self._lift = self._lagged = hover
         self._stamp: float | None = None
-        self._age = 0.0
+        self._age = self._climb = self._surprise = 0.0
+        self._reopened = False
 
     @property
     def hover(self) -> float:
@@ -53,21 +60,40 @@ class ThrustMap:
             acceleration = GRAVITY * (self._lift / self.hover - 1)
         return self._lift if boosted else self._lift / upright, acceleration
 
-    def update(self, odometry: Odometry, learn: bool) -> None:
-        """Take a measurement that followed the last command. Without `learn`, only time passes."""
+    def update(self, odometry: Odometry, learn: bool, noise: float = 0.0) -> None:
+        """Take a measurement that followed the last command. Without `learn`, only time passes.
+
+        `noise` is the standard deviation of the velocity, if the estimator tells it.
+        """
         climb = odometry.velocity[2]
         dt = 0.0 if self._stamp is None else odometry.stamp - self._stamp
         self._stamp, self._age = odometry.stamp, self._age + dt
         self._lagged += (self._lift - self._lagged) * min(dt / _LAG_SECONDS, 1.0)
         x, p = self._estimate, self._covariance
         p[1, 1] += (_DRIFT * x[1]) ** 2 * dt
-        if self._age < _LEAD_IN_SECONDS or not learn:
-            x[0], self._covariance = climb, np.diag([_CLIMB_NOISE**2, p[1, 1]])
+        self._reopened &= not learn
+        if self._surprised(odometry, dt, noise):
+            p[1, 1], self._reopened = max(p[1, 1], (_CHANGE * x[1]) ** 2), True
+        measurement = _CLIMB_NOISE**2 + noise**2
+        if self._age < _LEAD_IN_SECONDS or not (learn or self._reopened) or dt > _SURPRISE_SECONDS:
+            x[0], self._covariance = climb, np.diag([measurement, p[1, 1]])
             return
         step = np.array([[1.0, self._lagged * dt], [0.0, 1.0]])
         x, p = step @ x - (GRAVITY * dt, 0.0), step @ p @ step.T
         p[0, 0] += (_GUSTS**2 + _DRAG**2 * odometry.velocity @ odometry.velocity) * dt
-        gain = p[0] / (p[0, 0] + _CLIMB_NOISE**2)
+        gain = p[0] / (p[0, 0] + measurement)
         x += gain * (climb - x[0])
         x[1] = min(max(x[1], GRAVITY / _HOVER_RANGE[1]), GRAVITY / _HOVER_RANGE[0])
         self._estimate, self._covariance = x, p - np.outer(gain, p[0])
+
+    def _surprised(self, odometry: Odometry, dt: float, noise: float) -> bool:
+        before, self._climb = self._climb, float(odometry.velocity[2])
+        if self._age < _LEAD_IN_SECONDS or dt > _SURPRISE_SECONDS:
+            return False
+        expected = (self._estimate[1] * self._lagged - GRAVITY) * dt
+        self._surprise += self._climb - before - expected - self._surprise * dt / _SURPRISE_SECONDS
+        by_speed = _SURPRISE_BY_SPEED * np.linalg.norm(odometry.velocity)
+        if abs(self._surprise) <= _SURPRISE + by_speed + _SURPRISE_DEVIATIONS * noise:
+            return False
+        self._surprise = 0.0
+        return True

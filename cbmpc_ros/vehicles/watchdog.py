@@ -1,102 +1,180 @@
-"""The checks that a vehicle is fit to be flown."""
+"""The checks that a vehicle is fit to be flown, whoever flies it."""
 
 import math
-from typing import NamedTuple
+from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.vehicle import Vehicle
+from cbmpc_ros.vehicles import faults
+from cbmpc_ros.vehicles.battery import Battery
+from cbmpc_ros.vehicles.estimate import Estimate, overdue
+from cbmpc_ros.vehicles.faults import Fault
 from cbmpc_ros.vehicles.frames import Odometry
 from cbmpc_ros.vehicles.link import Link
 
-# The causes of an abort, as they are stored.
-LINK = "link lost"
-STALE = "stale odometry"
-JUMP = "position jump"
-MISMATCH = "velocity mismatch"
-BATTERY = "low battery"
-FENCE = "geofence"
-PILOT = "pilot took over"
-UNREACHED = "start not reached"
-MANAGER = "manager silent"
-STOPPED = "stopped"
-# After these, the odometry is not to be steered by.
-BLIND = (STALE, JUMP, MISMATCH)
-
-# Autopilots report their mode at least once a second.
-_REPORT_SECONDS = 3.0
 # How long an event keeps the vehicle from being taken again.
 _QUARANTINE_SECONDS = 1.0
 # Position less integrated velocity is summed, and fades with this time constant.
 _MISMATCH_SECONDS = 1.0
+# Estimators are more wrong than they say: PX4's velocity errs by up to five of its deviations.
+_DEVIATIONS = 6.0
+# What a reset may change and still be routine, as the alignment of the heading after take-off is.
+_ROUTINE_METRES, _ROUTINE_SPEED, _ROUTINE_RADIANS = 0.03, 0.3, 0.35
+# The count of a reset may come a few samples before its effect.
+_RESET_SECONDS = 0.1
+_RATE_SAMPLES = 9
+# After a pause of this process, what it reads at first may be old.
+_PAUSE_SECONDS, _BACKLOG_SECONDS = 0.2, 0.15
 
 
-class Fault(NamedTuple):
-    cause: str
-    detail: str
+def stall_seconds(config: Vehicle) -> float:
+    """Return the pause after which the vehicle node counts as gone: within PX4's own second."""
+    return config.odometry_timeout + _PAUSE_SECONDS
 
 
 class Watchdog:
-    """`odometry` is the latest sample, in the task's frame."""
+    """`odometry` is the latest sample, in the task's frame, and `rate` its samples a second.
 
-    def __init__(self, config: Vehicle, link: Link, lower: Array, upper: Array) -> None:
-        self._config, self._link = config, link
-        self._fence = lower - config.fence_margin, upper + config.fence_margin
+    `informed` is false from a stall until the next new report of the mode.
+    """
+
+    def __init__(self, config: Vehicle, link: Link, least_rate: float = 0.0) -> None:
+        self._config, self._link, self._least_rate = config, link, least_rate
+        self.estimate, self._battery = Estimate(config, link), Battery(config, link)
         self.odometry: Odometry | None = None
-        self._measured = self._reported = self._event_time = -math.inf
-        self._reports = 0
-        self._event = Fault("", "")
+        self.informed, self.rate = True, math.nan
+        self._now: float | None = None
+        self._measured = self._reported = self._fresh = self._woke = self._event_time = -math.inf
+        self._reports, self._lacking, self._reset = 0, "", -math.inf
+        self._event = Fault("")
         self._mismatch = np.zeros(3)
+        self._stamps: deque[float] = deque(maxlen=_RATE_SAMPLES)
 
-    def accept(self, odometry: Odometry, now: float) -> bool:
+    @property
+    def knows_mode(self) -> bool:
+        """Whether the last report of the mode is new enough to command a change on."""
+        return self._link.now - self._fresh <= self._link.report_lifetime
+
+    @property
+    def hears_mode(self) -> bool:
+        patience = max(self._link.report_timeout, self._config.odometry_timeout)
+        return self._link.now - self._reported <= patience
+
+    def listen(self, now: float) -> list[Odometry]:
+        """Poll the link, and return its new samples, each to be given to `accept`."""
+        link, pause = self._link, 0.0 if self._now is None else now - self._now
+        self._now, self._lacking = now, link.poll(now)
+        if pause > _PAUSE_SECONDS:
+            # The others' silence meanwhile is no fault of theirs.
+            self._measured, self._reported = self._measured + pause, self._reported + pause
+            self.doubt_backlog(now)
+        if pause > stall_seconds(self._config):
+            detail = f"this process did not run for {pause:.1f} s; see `ros.priority`"
+            self._event, self._event_time, self.informed = Fault(faults.STALLED, detail), now, False
+        if link.reports != self._reports:
+            self._reports, self._reported = link.reports, now
+            if now - self._woke >= _BACKLOG_SECONDS:
+                self._fresh, self.informed = now, True
+        origin = self._config.origin
+        return [replace(sample, position=sample.position - origin) for sample in link.take()]
+
+    def doubt_backlog(self, now: float) -> None:
+        """Take the reports that are waiting to be read as old."""
+        self._woke, self._fresh = now, -math.inf
+
+    def forgive(self) -> None:
+        """Count nothing so far as a fault, since a backlog has holes and a new link has gaps."""
+        self._measured = self._reported = self._link.now
+        self._event_time = -math.inf
+
+    def accept(self, odometry: Odometry) -> bool:
         """Take a sample, unless it is a repeat or was overtaken."""
-        last = self.odometry
+        last, now = self.odometry, self._link.now
         if last and -self._config.odometry_timeout <= odometry.stamp - last.stamp <= 0:
             return False
         self.odometry, self._measured = odometry, now
         if last and (event := self._compare(last, odometry)):
-            self._event, self._event_time, self._mismatch = event, now, np.zeros(3)
+            self._mismatch = np.zeros(3)
+            self._stamps.clear()
+            # A backlog with a hole in it is the stall's doing.
+            if self.informed or event.cause != faults.STALE:
+                self._event, self._event_time = event, now
+        self._stamps.append(odometry.stamp)
+        if len(self._stamps) == _RATE_SAMPLES:
+            self.rate = (_RATE_SAMPLES - 1) / (self._stamps[-1] - self._stamps[0])
         return True
 
-    def fault(self, now: float, lacking: str) -> Fault | None:
-        """Return the first reason not to fly. `lacking` is what the link said of itself."""
-        config, link = self._config, self._link
-        if link.reports != self._reports:
-            self._reports, self._reported = link.reports, now
-        if lacking:
-            return Fault(LINK, lacking)
-        if self.odometry is None or now - self._measured > config.odometry_timeout:
-            return Fault(STALE, f"no valid odometry is coming from {link.source}")
-        if now - self._event_time < _QUARANTINE_SECONDS:
-            return self._event
-        if now - self._reported > _REPORT_SECONDS:
-            return Fault(LINK, "the autopilot is not reporting its mode")
-        if link.battery < config.min_battery:
-            return Fault(BATTERY, f"the battery is at {link.battery:.0%}")
-        position = self.odometry.position
-        if (position < self._fence[0]).any() or (position > self._fence[1]).any():
-            return Fault(FENCE, f"the vehicle is at {place(position)}, outside the geofence")
+    def fault(self) -> Fault | None:
+        """Return the first reason not to fly. It is `blind` if any of the reasons is."""
+        link, now = self._link, self._link.now
+        event = self._event if now - self._event_time < _QUARANTINE_SECONDS else None
+        lacking = Fault(faults.LINK, self._lacking) if self._lacking else None
+        estimate = self.estimate.fault(now) if self.odometry else None
+        ordered = [lacking, event, self._stale(now), self._mode_fault(), estimate]
+        ordered += [self._slow(), self._battery.fault(now), self._grounded(now)]
+        found = [fault for fault in ordered if fault]
+        if link.failsafe:
+            found.append(Fault(faults.FAILSAFE, f"{link.autopilot.name} is in a failsafe"))
+        return found[0]._replace(blind=any(fault.blind for fault in found)) if found else None
+
+    def _stale(self, now: float) -> Fault | None:
+        if now - self._measured <= self._config.odometry_timeout:
+            return None
+        detail = f"no valid odometry is coming from {self._link.source}"
+        return Fault(faults.STALE, detail, blind=True)
+
+    def _mode_fault(self) -> Fault | None:
+        if not self.hears_mode:
+            return Fault(faults.LINK, "the autopilot is not reporting its mode")
+        return None if self.informed else self._event
+
+    def _slow(self) -> Fault | None:
+        if self.rate >= self._least_rate or not self._least_rate:
+            return None
+        rate = "an unknown rate" if math.isnan(self.rate) else f"{self.rate:.1f} Hz"
+        return Fault(
+            faults.SLOW,
+            f"odometry comes at {rate}, and the task needs {self._least_rate:.0f} Hz; look for "
+            "a slow link, or a ground station that sets the rates",
+        )
+
+    def _grounded(self, now: float) -> Fault | None:
+        link, flag = self._link, self._link.airborne
+        if not link.armed:
+            return Fault(faults.GROUNDED, "the vehicle is not armed")
+        if flag.value is False:
+            return Fault(faults.GROUNDED, "the vehicle is on the ground; take off first")
+        if (flag.required and not flag.value) or overdue(flag, now, self._config.odometry_timeout):
+            return Fault(faults.LINK, f"nothing is coming from {flag.source}")
         return None
 
     def _compare(self, last: Odometry, new: Odometry) -> Fault | None:
         config, dt = self._config, new.stamp - last.stamp
         if not 0 < dt <= config.odometry_timeout:
-            return Fault(STALE, f"the odometry's time stamps stepped by {dt:.2f} s")
-        if new.resets != last.resets:
-            return Fault(JUMP, "the autopilot's estimator was reset")
+            detail = f"the odometry's time stamps stepped by {dt:.2f} s"
+            return Fault(faults.STALE, detail, blind=True)
         unexplained = new.position - last.position - dt * (new.velocity + last.velocity) / 2
-        if (size := np.linalg.norm(unexplained)) > config.max_jump:
-            return Fault(JUMP, f"the position jumped by {size:.2f} m")
+        size = float(np.linalg.norm(unexplained))
+        self._reset = new.stamp if new.resets != last.resets else self._reset
+        if 0 <= new.stamp - self._reset < _RESET_SECONDS and not (
+            size < _ROUTINE_METRES and _smooth(last, new)
+        ):
+            return Fault(faults.JUMP, "the autopilot's estimator was reset", blind=True)
+        if size > config.max_jump:
+            return Fault(faults.JUMP, f"the position jumped by {size:.2f} m", blind=True)
         self._mismatch = self._mismatch * math.exp(-dt / _MISMATCH_SECONDS) + unexplained
-        if np.linalg.norm(self._mismatch) > 2 * config.max_jump:
-            return Fault(
-                MISMATCH,
-                "the velocity does not match the change of position; with `stack: ros`, check "
-                "`vehicle.linear_twist`",
-            )
+        allowed = (
+            2 * config.max_jump + _DEVIATIONS * self.estimate.accuracy.speed * _MISMATCH_SECONDS
+        )
+        if np.linalg.norm(self._mismatch) > allowed:
+            detail = "the velocity does not match the change of position; "
+            return Fault(faults.MISMATCH, detail + self._link.mismatch_advice, blind=True)
         return None
 
 
-def place(position: Array) -> str:
-    return "({:.2f}, {:.2f}, {:.2f})".format(*position)
+def _smooth(last: Odometry, new: Odometry) -> bool:
+    cosine = (np.trace(last.attitude.T @ new.attitude) - 1) / 2
+    steady = np.linalg.norm(new.velocity - last.velocity) < _ROUTINE_SPEED
+    return bool(steady and cosine > math.cos(_ROUTINE_RADIANS))

@@ -46,11 +46,15 @@ class Rig:
         self.start = self.model.draw_start(np.random.default_rng(0))
         self.policy, self.sensing = lambda step, state: None, True
         self.at_start, self.asked, self.step = None, None, None
+        self.clearance = None
         self.traces, self.warnings, self.path = [], [], []
 
     def close(self):
         self.link.close()
         self.server.close()
+
+    def keep_clear(self, distances):
+        self.clearance = distances
 
     def wait_at(self, state):
         self.at_start = state
@@ -116,6 +120,7 @@ class Rig:
                 self.engage()
             self.until(lambda: self.at_start is not None)
             sample = learner.sample()
+            controller.clearance = self.clearance
             controller.begin(sample, self.at_start, index, hint=controller.hint)
             self.supervisor.run()
             self.until(lambda index=index: len(self.traces) > index)

@@ -55,7 +55,7 @@ class Px4Bridge(Bridge):
             velocity=velocity,
             q=np.roll(q, 1).tolist(),
             angular_velocity=(reading.rates * (1, -1, -1)).tolist(),
-            reset_counter=autopilot.resets,
+            reset_counter=autopilot.estimator.resets,
         )
         self.send(topic("out/vehicle_odometry", msg.VehicleOdometry), odometry)
         if time % 200_000 == 0:
@@ -98,6 +98,7 @@ def test_firmware_on_another_version_of_the_setpoint_topic_gets_no_offboard_sign
 def test_an_estimator_reset_makes_px4_hold(px4):
     rig = px4(vehicle__start_tolerance=2)
     rig.begin(1)
-    rig.autopilot.resets += 1
+    rig.autopilot.estimator.resets += 1
+    rig.autopilot.estimator.origin[0] += 0.1
     rig.until(lambda: rig.autopilot.mode == "hold", 1)
     assert rig.traces[0].outcome == "position jump"

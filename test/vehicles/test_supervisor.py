@@ -58,7 +58,7 @@ def test_a_vehicle_already_in_guided_is_left_alone_until_switched_anew(rig):
 
 def test_outside_the_box_px4_gets_no_stream_and_so_refuses_the_switch(rig):
     rig = rig()
-    rig.autopilot.origin[0] += 2.9
+    rig.autopilot.estimator.origin[0] += 2.9
     rig.prepare()
     rig.wait(2.5)
     assert "fly it into the box" in rig.supervisor.advice
@@ -69,7 +69,7 @@ def test_a_switch_just_as_a_fault_appears_is_answered_with_a_handover(rig):
     rig = rig()
     rig.prepare()
     rig.until(lambda: rig.supervisor.stage is Stage.STANDBY and rig.autopilot.switch("external"))
-    rig.autopilot.resets += 1
+    rig.autopilot.estimator.origin[0] += 0.5
     rig.wait(0.4)
     assert rig.autopilot.mode == "hold" and rig.server.received[SET_MODE] == 1
 
@@ -144,7 +144,7 @@ def test_stale_odometry_aborts_and_keeps_the_steps_so_far(flying, kind):
 @BOTH
 def test_a_position_jump_aborts_and_stays_out_of_the_data(flying, kind):
     rig = flying(kind)
-    rig.autopilot.origin[1] += 0.5
+    rig.autopilot.estimator.origin[1] += 0.5
     trace = aborted(rig, "position jump")
     assert len(trace.table) == 5 and np.abs(np.diff(trace.states[:, 1])).max() < 0.1
 
@@ -152,18 +152,18 @@ def test_a_position_jump_aborts_and_stays_out_of_the_data(flying, kind):
 def test_a_position_that_drifts_from_its_velocity_aborts_and_keeps_no_step(flying):
     rig = flying()
     while not rig.traces:
-        rig.autopilot.origin[0] += 0.015
+        rig.autopilot.estimator.origin[0] += 0.015
         rig.tick()
     assert len(aborted(rig, "velocity mismatch").table) == 0
 
 
 @BOTH
-def test_the_geofence_aborts_outside_the_soft_constraints(flying, kind):
-    rig = flying(kind, settings__box_upper=[1.0, 3.2, 3.5])
+def test_a_flight_out_of_the_box_is_aborted_in_time_to_stop_inside_the_geofence(flying, kind):
+    rig = flying(kind, settings__box_upper=[2.0, 3.2, 3.5])
     rig.policy = constant(0, 0.1, 0)
-    assert 1.0 < aborted(rig, "geofence").states[-1, 0] <= 1.3
-    rig.wait(1.5)
-    assert rig.airframe.state["v"][0] < 0.1
+    aborted(rig, "geofence")
+    rig.wait(3)
+    assert 1.7 < np.max(rig.path, axis=0)[0] < 2.3 and abs(rig.airframe.state["v"][0]) < 0.1
 
 
 @BOTH
@@ -211,19 +211,23 @@ def test_a_stop_before_the_first_step_still_hands_in_the_episode(rig):
     assert [(trace.outcome, len(trace.table)) for trace in rig.traces] == [("stopped", 0)]
 
 
-def test_without_heartbeats_it_asks_once_then_warns_and_stops_sending(flying):
-    rig = flying()
+@BOTH
+def test_without_heartbeats_no_mode_is_asked_for_and_the_vehicle_still_holds(flying, kind):
+    rig = flying(kind)
     rig.server.muted.add("HEARTBEAT")
-    assert len(aborted(rig, "link lost").table) <= 5
-    assert rig.server.received[SET_MODE] == 1 and "TAKE OVER" in rig.warnings[-1]
+    rig.until(lambda: rig.supervisor.stage is Stage.WAITING, 12)
+    assert (rig.traces[0].outcome, len(rig.traces[0].table) <= 5) == ("link lost", True)
+    assert not rig.server.received[SET_MODE] and "TAKE OVER" in rig.warnings[-1]
+    left = rig.airframe.state["x"]
+    rig.wait(6)
+    assert np.linalg.norm(rig.airframe.state["x"] - left) < 0.5
 
 
 @BOTH
-def test_an_autopilot_that_cannot_hold_is_asked_to_land(flying, kind):
+def test_an_autopilot_that_cannot_hold_is_asked_to_land(flying, kind, monkeypatch):
     rig = flying(kind)
-    rig.autopilot.has_fix = False
-    rig.server.muted |= {"ODOMETRY", "LOCAL_POSITION_NED"}
-    aborted(rig, "stale odometry", "land")
+    monkeypatch.setattr(type(rig.autopilot.estimator), "valid", False)
+    aborted(rig, "bad estimate", "land")
 
 
 def test_a_start_that_cannot_be_reached_ends_in_a_handover(rig, monkeypatch):
@@ -237,7 +241,7 @@ def test_a_start_that_cannot_be_reached_ends_in_a_handover(rig, monkeypatch):
 
 def test_after_an_abort_only_the_operators_switch_resumes_the_flying(flying):
     rig = flying()
-    rig.autopilot.resets += 1
+    rig.autopilot.estimator.origin[0] += 0.5
     aborted(rig, "position jump")
     rig.prepare()
     rig.supervisor.run()
@@ -250,12 +254,12 @@ def test_after_an_abort_only_the_operators_switch_resumes_the_flying(flying):
 @BOTH
 def test_a_dry_run_computes_an_episode_but_commands_and_teaches_nothing(rig, kind):
     rig = rig(kind, vehicle__dry_run=True, settings__steps=10)
-    rig.autopilot.origin[2] -= 5  # far outside the geofence, as on a bench
+    rig.autopilot.estimator.origin[2] -= 5  # far outside the geofence, as on a bench
     rig.policy = constant(0.1, -0.2, 0)
     rig.prepare()
     rig.supervisor.run()
     rig.until(lambda: rig.step == 5)
-    assert rig.supervisor.setpoint[:2] == (0.1, -0.2) and "geofence" in rig.supervisor.advice
+    assert rig.supervisor.helm.setpoint[:2] == (0.1, -0.2) and "geofence" in rig.supervisor.advice
     rig.policy = steady(rig.model)
     rig.until(lambda: rig.traces)
     rig.supervisor.stop()

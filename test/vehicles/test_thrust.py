@@ -27,8 +27,15 @@ def test_a_wrong_hover_thrust_is_found_within_three_seconds(guess, true):
 
 def test_without_learning_the_hover_thrust_stays():
     thrust = ThrustMap(0.5)
-    hover(thrust, lambda t: 0.4, 2, learn=False)
+    hover(thrust, lambda t: 0.497, 2, learn=False)
     assert thrust.hover == 0.5
+
+
+@pytest.mark.parametrize("factor", [1.08, 1.29, 0.8])
+def test_a_sudden_change_is_followed_even_without_learning(factor):
+    thrust = ThrustMap(0.5)
+    heights = hover(thrust, lambda t: 0.5 * (factor if t > 1 else 1), 4, learn=False)
+    assert thrust.hover == pytest.approx(0.5 * factor, rel=0.02) and np.abs(heights).max() < 0.25
 
 
 def test_tilt_is_made_up_for_only_where_the_autopilot_does_not():

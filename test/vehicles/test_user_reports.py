@@ -90,8 +90,8 @@ def test_a_px4_topic_carries_its_messages_version():
 def test_an_estimator_reset_aborts_even_when_the_jump_is_small(flying):
     """PX4/PX4-Autopilot 19830."""
     rig = flying()
-    rig.autopilot.origin[0] += 0.05
-    rig.autopilot.resets += 1
+    rig.autopilot.estimator.origin[0] += 0.05
+    rig.autopilot.estimator.resets += 1
     rig.wait(0.3)
     assert [trace.outcome for trace in rig.traces] == ["position jump"]
     assert rig.autopilot.mode == "hold" and rig.supervisor.stage is Stage.WAITING

@@ -83,6 +83,7 @@ def _spin(owner: Any, signals: list[int]) -> None:
     executor.add_node(owner.node)
     try:
         owner.announce()
+        owner.keep_time()
         while not owner.done and not signals:
             executor.spin_once(timeout_sec=0.1)
     finally:

@@ -23,7 +23,7 @@ from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.model.document import parse_assignments, parse_value
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.nodes.launching.graph import MANAGER, Graph, describe
+from cbmpc_ros.nodes.launching.graph import GRACE_SECONDS, MANAGER, Graph, describe
 from cbmpc_ros.tasks.registry import blame
 
 # Name, config key, description. An empty value leaves the config's as it is.
@@ -92,7 +92,8 @@ def _actions(graph: Graph, rviz: str) -> list[Any]:
                 return []
             if failed:
                 # An exception is the one way to make `ros2 launch` exit with a failure.
-                raise CbmpcError(f"The {executable} node failed; its message is above.")
+                after = graph.aftermath(executable)
+                raise CbmpcError(f"The {executable} node failed; its message is above.{after}")
             end = Shutdown(reason="the run has ended")
             if not running:
                 return [end]
@@ -116,6 +117,7 @@ def _actions(graph: Graph, rviz: str) -> list[Any]:
             parameters=[parameters],
             output="screen",
             on_exit=on_exit(executable),
+            sigterm_timeout=str(GRACE_SECONDS),
         )
         for executable in graph.executables
     ]

@@ -12,6 +12,8 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.launching.plants import plant_executables
 
 MANAGER = "episode_manager"
+# What a node is given to end in: long enough for a vehicle to be handed back to its autopilot.
+GRACE_SECONDS = 10.0
 # The domain ids whose ports stay clear of Linux's ephemeral ones.
 _DOMAINS = range(102)
 
@@ -30,6 +32,12 @@ class Graph:
     notice: str
     claim: socket.socket = field(repr=False)
     optional: tuple[str, ...] = ("visualiser",)
+
+    def aftermath(self, executable: str) -> str:
+        """Say what the operator must know when this executable has failed."""
+        if executable != "vehicle" or self.setup.config.vehicle.dry_run:
+            return ""
+        return " If the vehicle is in the air, TAKE OVER: it is being left to its autopilot."
 
     @property
     def parameters(self) -> dict[str, str]:
@@ -58,7 +66,7 @@ def describe(setup: Setup) -> Graph:
     given = os.environ.get("ROS_DOMAIN_ID", "")
     wanted = given.lstrip("0") or "0", "/" + ros.namespace.strip("/")
     place, number = wanted, 0
-    while (claim := _claim(*place)) is None:
+    while (held := claim(" ".join(place))) is None:
         if setup.config.plant == "vehicle":
             raise InputError(
                 f"Another run is using the namespace {wanted[1]} on ROS domain {wanted[0]}. "
@@ -78,17 +86,15 @@ def describe(setup: Setup) -> Graph:
         place[1],
         {**isolation(ros.network), "ROS_DOMAIN_ID": place[0]},
         "" if place == wanted else notice,
-        claim,
+        held,
     )
 
 
-def _claim(domain: str, namespace: str) -> socket.socket | None:
+def claim(name: str) -> socket.socket | None:
     """Bind an abstract socket name, which carries no traffic and is freed when its holders end."""
     holder = socket.socket(socket.AF_UNIX)
     try:
-        holder.bind(
-            b"\0cbmpc_ros-" + hashlib.sha256(f"{domain} {namespace}".encode()).hexdigest().encode()
-        )
+        holder.bind(b"\0cbmpc_ros-" + hashlib.sha256(name.encode()).hexdigest().encode())
     except OSError as error:
         holder.close()
         if error.errno != errno.EADDRINUSE:

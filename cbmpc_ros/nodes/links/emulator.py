@@ -29,11 +29,13 @@ class TopicServer:
                 "remove 'vehicle.axes', 'vehicle.linear_twist' and 'vehicle.angular_twist'."
             )
         self._autopilot, prefix = autopilot, vehicle.prefix or topics.PREFIX
-        self._odometry, self._enabled, self._battery = (
+        self._odometry, self._enabled, self._airborne, self._healthy, self._battery = (
             node.create_publisher(kind, f"{prefix}/{name}", topics.incoming())
             for kind, name in (
                 (Odometry, topics.ODOMETRY),
                 (Bool, topics.ENABLED),
+                (Bool, topics.AIRBORNE),
+                (Bool, topics.HEALTHY),
                 (BatteryState, topics.BATTERY),
             )
         )
@@ -77,7 +79,10 @@ class TopicServer:
         if self._count % _READINGS_A_REPORT == 0:
             autopilot = self._autopilot
             self._enabled.publish(Bool(data=autopilot.armed and autopilot.mode == "external"))
-            self._battery.publish(BatteryState(percentage=autopilot.airframe.battery))
+            self._airborne.publish(Bool(data=autopilot.armed and not autopilot.landed))
+            self._healthy.publish(Bool(data=autopilot.estimator.has_fix and not autopilot.failsafe))
+            airframe = autopilot.airframe
+            self._battery.publish(BatteryState(percentage=airframe.battery, voltage=airframe.volts))
 
     def _on_attitude(self, message: QuaternionStamped) -> None:
         self._attitude, self._fresh = message.quaternion, True

@@ -7,36 +7,73 @@ from typing import Any
 from nav_msgs.msg import Odometry
 from rcl_interfaces.msg import ParameterType
 from rcl_interfaces.srv import GetParameters
-from sensor_msgs.msg import BatteryState
+from sensor_msgs.msg import BatteryState, NavSatFix
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.vehicle import Handover
-from cbmpc_ros.nodes.links.ros import TopicLink, from_message, to_message
+from cbmpc_ros.nodes.links.base import Owner, TopicLink, from_message, to_message
 from cbmpc_ros.nodes.links.topics import import_messages
-from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.vehicles.autopilots import ARDUCOPTER, PX4, UNKNOWN
+from cbmpc_ros.vehicles.rates import (
+    ESTIMATOR_HZ,
+    HEARTBEAT_HZ,
+    ODOMETRY_HZ,
+    STATUS_RATES,
+    RateKeeper,
+)
 
 _MEND = "Install it: sudo apt install ros-$ROS_DISTRO-mavros"
 _ODOMETRY = "local_position/odom"
-# Hertz by MAVLink message id: HEARTBEAT, SYS_STATUS, ATTITUDE_QUATERNION, LOCAL_POSITION_NED.
-# PX4 keeps its heartbeat at 1 Hz whatever is asked.
-_RATES = {0: 10.0, 1: 1.0, 31: 50.0, 32: 50.0}
-_PARAMETERS = [*PX4.parameters, *ARDUCOPTER.parameters]
+_RATES = {
+    "LOCAL_POSITION_NED": ODOMETRY_HZ,
+    "ATTITUDE_QUATERNION": ODOMETRY_HZ,
+    **STATUS_RATES,
+}
+# MAVROS passes on only PX4's estimator status, and PX4 keeps its heartbeat at 1 Hz.
+_OWN_RATES = {
+    PX4.name: {"ESTIMATOR_STATUS": ESTIMATOR_HZ},
+    ARDUCOPTER.name: {"HEARTBEAT": HEARTBEAT_HZ},
+}
+_MESSAGE_IDS = {
+    "HEARTBEAT": 0,
+    "SYS_STATUS": 1,
+    "GPS_RAW_INT": 24,
+    "ATTITUDE_QUATERNION": 31,
+    "LOCAL_POSITION_NED": 32,
+    "ESTIMATOR_STATUS": 230,
+    "EXTENDED_SYS_STATE": 245,
+}
+# MAV_STATE: critical, emergency and flight termination.
+_FAILSAFES = 5, 6, 8
+_AIRFRAME = "MAV_TYPE"
+_PARAMETERS = [*PX4.parameters, *ARDUCOPTER.parameters, _AIRFRAME]
 _RETRY_SECONDS, _RECHECK_SECONDS = 1.0, 5.0
 
 
 class MavrosLink(TopicLink):
-    def __init__(self, owner: GraphNode) -> None:
+    def __init__(self, owner: Owner) -> None:
         self._msg = import_messages("mavros_msgs.msg", "mavros", _MEND)
         self._srv = import_messages("mavros_msgs.srv", "mavros", _MEND)
         super().__init__(owner, UNKNOWN, "/mavros", _ODOMETRY)
         self._subscribe(Odometry, _ODOMETRY, self._on_odometry)
         self._subscribe(self._msg.State, "state", self._on_state)
-        self._subscribe(BatteryState, "battery", lambda m: self.charged(m.percentage))
+        self._subscribe(BatteryState, "battery", lambda m: self.charged(m.percentage, m.voltage))
+        self.airborne.required = True
+        self.airborne.source = self._subscribe(
+            self._msg.ExtendedState,
+            "extended_state",
+            lambda m: self.airborne.set(m.landed_state > m.LANDED_STATE_ON_GROUND, self.now),
+        )
+        self.valid.source = self._subscribe(
+            self._msg.EstimatorStatus, "estimator_status", self._on_estimator
+        )
+        self.fix.source = self._subscribe(NavSatFix, "global_position/raw/fix", self._on_fix)
+        self._rates = RateKeeper(self)
+        self._stops = self._advertise(self._msg.PositionTarget, "setpoint_raw/local")
         self._setpoints = self._advertise(self._msg.AttitudeTarget, "setpoint_raw/attitude")
         self._set_mode, self._interval, self._parameters, self._scaling = (
-            self._node.create_client(kind, f"{self._prefix}/{name}")
+            self._client(kind, name)
             for kind, name in (
                 (self._srv.SetMode, "set_mode"),
                 (self._srv.MessageInterval, "set_message_interval"),
@@ -45,15 +82,17 @@ class MavrosLink(TopicLink):
             )
         )
         self._pending: list[tuple[Any, Any]] = []
-        self._connected = self._scaled = self._streaming = self._rates_set = False
-        self._asked = -math.inf
+        self._connected = self._scaled = False
+        self._rate_requests: list[Any] = []
+        self._asked = self._rates_expire = -math.inf
 
-    def poll(self, now: float) -> str:
+    def _poll(self) -> str:
+        now = self.now
         if not self._connected:
             return f"{self._name('state')} reports no connection to an autopilot"
         lacking = ""
         if self.autopilot is UNKNOWN:
-            lacking = f"{self._name('param')} lacks {', '.join(_PARAMETERS)} so far"
+            lacking = f"{self._name('param')} lacks {', '.join(_PARAMETERS[:-1])} so far"
         elif not self._scaled:
             lacking = f"{self._name('setpoint_raw')} has not told its thrust_scaling"
         elif not self._setpoints.get_subscription_count():
@@ -62,6 +101,10 @@ class MavrosLink(TopicLink):
         if now - self._asked > pause:
             self._asked = now
             self._ask()
+        # One round at a time: MAVROS may block on each, and a handover must not wait behind them.
+        idle = all(future.done() for future in self._rate_requests) or now > self._rates_expire
+        if self.autopilot is not UNKNOWN and idle and self._rates.due():
+            self._ask_rates()
         return lacking
 
     def send(self, attitude: Array, thrust: float) -> None:
@@ -76,20 +119,33 @@ class MavrosLink(TopicLink):
         mode = self.autopilot.handovers[action].name
         self._set_mode.call_async(self._srv.SetMode.Request(custom_mode=mode))
 
+    def release(self) -> None:
+        # In GUIDED this holds the position, where a level attitude drifts. PX4 has a failsafe.
+        if self.autopilot is ARDUCOPTER:
+            stop = self._msg.PositionTarget
+            ignored = "PX", "PY", "PZ", "AFX", "AFY", "AFZ", "YAW", "YAW_RATE"
+            mask = sum(getattr(stop, f"IGNORE_{name}") for name in ignored)
+            self._stops.publish(stop(coordinate_frame=stop.FRAME_LOCAL_NED, type_mask=mask))
+
     def _ask(self) -> None:
         for client, future in self._pending:
             client.remove_pending_request(future)
         self._pending.clear()
         self._call(self._parameters, GetParameters.Request(names=_PARAMETERS), self._on_parameters)
         self._call(self._scaling, GetParameters.Request(names=["thrust_scaling"]), self._on_scaling)
-        streaming, self._streaming = self._streaming, False
-        # Sparingly: MAVROS may block on each of these, and a handover must not wait behind them.
-        if self.engaged or (streaming and self._rates_set):
-            return
-        self._rates_set = self._interval.service_is_ready()
-        for number, hertz in _RATES.items():
-            request = self._srv.MessageInterval.Request(message_id=number, message_rate=hertz)
-            self._call(self._interval, request, lambda _: None)
+
+    def _ask_rates(self) -> None:
+        for future in self._rate_requests:
+            self._interval.remove_pending_request(future)
+        kind, rates = self._srv.MessageInterval.Request, _RATES | _OWN_RATES[self.autopilot.name]
+        self._rates_expire = self.now + _RECHECK_SECONDS
+        self._rate_requests = [
+            self._interval.call_async(
+                kind(message_id=_MESSAGE_IDS[name], message_rate=float(hertz))
+            )
+            for name, hertz in rates.items()
+            if self._interval.service_is_ready()
+        ]
 
     def _call(self, client: Any, request: Any, callback: Callable[[Any], None]) -> None:
         if client.service_is_ready():
@@ -98,7 +154,7 @@ class MavrosLink(TopicLink):
             self._pending.append((client, future))
 
     def _on_odometry(self, message: Odometry) -> None:
-        self._streaming = True
+        self._rates.count()
         self.measured(from_message(message, False, "body", "body"))
 
     def _on_state(self, state: Any) -> None:
@@ -106,7 +162,20 @@ class MavrosLink(TopicLink):
         # A lost connection is not the pilot's doing, and says nothing about the mode.
         if state.connected:
             modes = [mode.name for kind in (PX4, ARDUCOPTER) for mode in kind.obeying]
-            self.reported(state.armed and state.mode in modes)
+            failsafe = state.system_status in _FAILSAFES
+            self.reported(armed=state.armed, selected=state.mode in modes, failsafe=failsafe)
+
+    def _on_estimator(self, m: Any) -> None:
+        parts = "attitude", "velocity_horiz", "velocity_vert", "pos_vert_abs"
+        located = m.pos_horiz_rel_status_flag or m.pos_horiz_abs_status_flag
+        self.valid.set(located and all(getattr(m, f"{p}_status_flag") for p in parts), self.now)
+        self.consistent.set(not m.gps_glitch_status_flag, self.now)
+
+    def _on_fix(self, m: NavSatFix) -> None:
+        self.fix.set(m.status.status >= m.status.STATUS_FIX, self.now)
+        if self.fix.value and self._owner.config.vehicle.use_gps:
+            east, _, up = (math.sqrt(max(variance, 0.0)) for variance in m.position_covariance[::4])
+            self.receiver_spread(east, up)
 
     def _on_parameters(self, response: Any) -> None:
         pairs = zip(_PARAMETERS, map(_number, response.values), strict=False)
@@ -114,6 +183,9 @@ class MavrosLink(TopicLink):
         for autopilot in (PX4, ARDUCOPTER):
             if values.keys() >= set(autopilot.parameters):
                 self.autopilot, self.hover_thrust = autopilot, autopilot.check(values)
+        self.valid.required = self.autopilot is PX4
+        if self.autopilot is PX4 and _AIRFRAME in values:
+            PX4.check_airframe(int(values[_AIRFRAME]))
 
     def _on_scaling(self, response: Any) -> None:
         scaling = _number(response.values[0]) if response.values else math.nan

@@ -13,12 +13,13 @@ TRUTH = "rotorpy/pose"
 # The `ros` link's, after its prefix.
 PREFIX = "vehicle"
 ODOMETRY, ENABLED, BATTERY = "odometry", "enabled", "battery"
+AIRBORNE, HEALTHY = "airborne", "healthy"
 ATTITUDE, THRUST, HANDOVER = "attitude", "thrust", "handover"
 
 
-def incoming() -> QoSProfile:
+def incoming(depth: int = 50) -> QoSProfile:
     """Best effort, since a reliable subscriber silently gets nothing from such a publisher."""
-    return QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
+    return QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
 def outgoing() -> QoSProfile:

@@ -226,6 +226,21 @@ class Observation(Message):
 
 
 @dataclass(frozen=True)
+class Clearance(Message):
+    """From a plant whose state is an estimate: how far off each state may be."""
+
+    topic = "cbmpc/clearance"
+    distances: Array
+
+    def numbers(self) -> list[Array | list[float]]:
+        return [self.distances]
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Clearance":
+        return cls(tag, np.abs(reader.take(model.nx)))
+
+
+@dataclass(frozen=True)
 class Commanded(Message):
     """From the controller: the input for a step."""
 

@@ -14,6 +14,7 @@ from std_msgs.msg import Float64MultiArray, String
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.nodes.protocol import messages
 from cbmpc_ros.nodes.protocol.messages import Directive, M, Malformed, Message, Phase, Tag, latched
+from cbmpc_ros.system import hurry
 
 
 class GraphNode:
@@ -23,6 +24,10 @@ class GraphNode:
     """
 
     role: str
+    # Whether a deadline depends on this node.
+    timely = False
+    # How many unread messages a topic of a flight stack keeps.
+    depth = 50
 
     def __init__(self, node: Node, setup: Setup) -> None:
         self.node, self.log = node, node.get_logger()
@@ -44,6 +49,18 @@ class GraphNode:
         """Start the sign of life, on a thread so that it goes on through a long solve."""
         self.every(messages.REPEAT_SECONDS, self._on_repeat)
         self._beat.start()
+
+    def keep_time(self) -> None:
+        """Get ready to meet deadlines. Call once the node has all its threads."""
+        if not self.timely or self.config.lockstep:
+            return
+        try:
+            hurry(self.config.ros.priority)
+        except PermissionError:
+            self.log.warning(
+                f"'ros.priority' is {self.config.ros.priority}, which this user may not have, so "
+                "the node runs without it. Allow it with `rtprio` in /etc/security/limits.conf."
+            )
 
     def repeat(self) -> None:
         """Say again whatever has not yet taken effect. Called every REPEAT_SECONDS."""

@@ -28,7 +28,7 @@ class PlantSide(Follower):
     outlives a manager that is restarted.
     """
 
-    role = "plant"
+    role, timely = "plant", True
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)

@@ -42,7 +42,11 @@ class Reading:
 
 
 class Airframe:
-    """`state` is rotorpy's, and the truth. The ground is at height 0."""
+    """`state` is rotorpy's, and the truth. The ground is at height 0.
+
+    `wind` has rows of heights, and of speeds to the east and north. `strength` scales the thrust,
+    and `volts` do not follow `battery`, as on a worn pack they need not.
+    """
 
     def __init__(self, config: Rotorpy, position: Array, rng: np.random.Generator) -> None:
         parameters = import_module(f"rotorpy.vehicles.{config.airframe}_params").quad_params
@@ -62,8 +66,8 @@ class Airframe:
         self._physics = Multirotor(
             parameters, self.state, "cmd_ctatt", enable_ground=True, integrator_kwargs=_INTEGRATOR
         )
-        self._wind, self._noise, self._rng = np.array(sorted(config.wind)).T, config.noise, rng
-        self.battery, self.steps = 1.0, 0
+        self.wind, self._noise, self._rng = np.array(sorted(config.wind)).T, config.noise, rng
+        self.battery, self.volts, self.strength, self.steps = 1.0, 12.2, 1.0, 0
 
     @property
     def time(self) -> float:
@@ -72,7 +76,7 @@ class Airframe:
     @property
     def full_thrust(self) -> float:
         """The newtons at a throttle of 1."""
-        return self._strongest * (1 - _SAG * (1 - self.battery))
+        return self.strength * self._strongest * (1 - _SAG * (1 - self.battery))
 
     @property
     def upright(self) -> float:
@@ -82,7 +86,7 @@ class Airframe:
 
     def step(self, quaternion: Array, throttle: float) -> None:
         """Advance by STEP towards an attitude (x, y, z, w), at a throttle from 0 to 1."""
-        heights, *speeds = self._wind
+        heights, *speeds = self.wind
         height = self.state["x"][2]
         self.state["wind"] = np.array([*(np.interp(height, heights, s) for s in speeds), 0.0])
         newtons = min(max(throttle, 0.0), 1.0) * self.full_thrust

@@ -1,8 +1,7 @@
-"""An emulated autopilot's flight modes, by the documented rules of PX4 and ArduCopter."""
+"""An emulated autopilot's flight modes, as PX4 and ArduCopter behave in their simulators."""
 
 import math
 from collections import deque
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,13 +10,17 @@ from scipy.spatial.transform import Rotation
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.vehicle import Rotorpy
 from cbmpc_ros.vehicles.emulation.airframe import STEP, Airframe, Reading
+from cbmpc_ros.vehicles.emulation.estimator import Estimator
 
 Mode = Literal["pilot", "external", "hold", "land"]
 
 _STEPS_A_READING = 2
 _LANDING_SPEED, _CLIMB_SPEED = 0.7, 2.5
+# ArduCopter's BRAKE lets the velocity that it is given die away with this time constant.
+_BRAKE_SECONDS = 1.5
+_MOST_ACCELERATION, _GROUND = 6.0, 0.02
 _PARAMETERS: dict[str, dict[str, float]] = {
-    "px4": {"MPC_THR_HOVER": 0.5, "MAV_FWDEXTSP": 1, "COM_OF_LOSS_T": 1.0},
+    "px4": {"MPC_THR_HOVER": 0.5, "MAV_FWDEXTSP": 1, "COM_OF_LOSS_T": 1.0, "MAV_TYPE": 2},
     # GUID_OPTIONS is 0 out of the box. This is a vehicle that has been set up.
     "arducopter": {"MOT_THST_HOVER": 0.35, "GUID_OPTIONS": 8, "GUID_TIMEOUT": 3.0},
 }
@@ -26,37 +29,52 @@ _PARAMETERS: dict[str, dict[str, float]] = {
 class Autopilot:
     """It starts armed and hovering under the pilot, who holds the position.
 
-    `origin` is where the airframe's zero lies in the reported frame. Changing it, with or without
-    `resets`, is an estimator's reset. Without `has_fix` it cannot hold a position.
+    PX4 remembers the `intended` mode through a failsafe and returns to it. Unless `gated`, it also
+    obeys setpoints in any mode, as it does over DDS.
     """
 
     def __init__(self, kind: str, config: Rotorpy, airframe: Airframe, origin: Array) -> None:
-        self.kind, self.airframe, self.origin = kind, airframe, np.array(origin, dtype=float)
+        self.kind, self.airframe = kind, airframe
+        self.estimator = Estimator(kind, airframe, origin)
         self.parameters = dict(_PARAMETERS[kind])
         self.mode: Mode = "pilot"
-        self.armed, self.has_fix, self.resets = True, True, 0
+        self.intended: Mode = "pilot"
+        self._after_disarming: Mode = "pilot"
+        self.armed, self.gated = True, True
         steps = round(config.delay / STEP)
         self._sensing, self._acting = steps // 2, steps - steps // 2
         self._readings: deque[tuple[int, Reading]] = deque()
         self._commands: deque[tuple[int, Array, float]] = deque()
         self._setpoint: tuple[Array, float] | None = None
-        self._heard = self._streaming_since = -math.inf
+        self._heard = self._alive = -math.inf
         self._anchor, self._trim = airframe.state["x"].copy(), np.zeros(3)
+        self._coasting: Array = np.zeros(3)
         self._yaw = math.radians(config.yaw_degrees)
 
+    @property
+    def landed(self) -> bool:
+        return bool(self.airframe.state["x"][2] < _GROUND)
+
+    @property
+    def failsafe(self) -> bool:
+        return self.armed and self.mode != self.intended
+
     def switch(self, mode: Mode) -> bool:
-        """Change the mode, if the rules allow it."""
-        time = self.airframe.time
-        streaming = time - self._heard < 0.5 and time - self._streaming_since > 1.0
-        if mode == "external" and self.kind == "px4" and not streaming:
+        """Change the mode as the pilot or a command does, if the rules allow it."""
+        if self.armed and not self._can_run(mode):
             return False
-        if mode == "hold" and not self.has_fix:
-            return False
-        if mode != self.mode:
-            self.mode, self._anchor = mode, self.airframe.state["x"].copy()
-            if self.kind != "px4":
-                self._setpoint = None
+        self.intended = mode
+        self._after_disarming = self._after_disarming if mode == "land" else mode
+        self._run(mode)
         return True
+
+    def arm(self) -> bool:
+        self.armed = self.armed or (self.mode != "land" and self._can_run(self.mode))
+        return self.armed
+
+    def keep_alive(self) -> None:
+        """Take PX4's sign that an offboard controller is there."""
+        self._alive = self.airframe.time
 
     def offer(self, angles: Array, thrust: float) -> None:
         """Take a setpoint: roll, pitch and yaw as in a Reading, and the message's thrust."""
@@ -64,8 +82,8 @@ class Autopilot:
         self._commands.append((self.airframe.steps + self._acting, quaternion, thrust))
 
     def reject(self) -> None:
-        """Stop and hold, as ArduCopter does in GUIDED on a malformed setpoint."""
-        if self._setpoint and self.mode == "external":
+        """Stop and hold, as ArduCopter does in GUIDED on a malformed setpoint or no velocity."""
+        if self.mode == "external":
             self._setpoint, self._anchor = None, self.airframe.state["x"].copy()
 
     def step(self) -> Reading | None:
@@ -73,28 +91,47 @@ class Autopilot:
         airframe = self.airframe
         while self._commands and self._commands[0][0] <= airframe.steps:
             _, quaternion, thrust = self._commands.popleft()
-            if self.kind == "px4" or self.mode == "external":
-                if airframe.time - self._heard >= 0.5:
-                    self._streaming_since = airframe.time
+            self.keep_alive()
+            if self.mode == "external" or not self.gated:
                 self._setpoint, self._heard = (quaternion, thrust), airframe.time
+        self._run_failsafes()
         quaternion, throttle = self._control()
         airframe.step(quaternion, throttle if self.armed else 0.0)
-        if self.mode == "land" and airframe.state["x"][2] < 0.02:
+        if self.armed and self.mode == "land" and self.landed:
             self.armed = False
+            self.switch(self._after_disarming if self.kind == "px4" else "land")
         if airframe.steps % _STEPS_A_READING == 0:
-            reading = airframe.read()
-            reading = replace(reading, position=reading.position + self.origin)
-            self._readings.append((airframe.steps + self._sensing, reading))
+            self._readings.append((airframe.steps + self._sensing, self.estimator.read()))
         if self._readings and self._readings[0][0] <= airframe.steps:
             return self._readings.popleft()[1]
         return None
 
+    def _can_run(self, mode: Mode) -> bool:
+        if mode == "external" and self.kind == "px4":
+            # Attitude control needs no position, so PX4 never leaves it for a bad estimate.
+            return self.airframe.time - self._alive <= self.parameters["COM_OF_LOSS_T"]
+        return mode in ("pilot", "land") or self.estimator.valid
+
+    def _run_failsafes(self) -> None:
+        if not self.armed:
+            return
+        if not self._can_run(self.intended):
+            self._run("hold" if self.estimator.valid else "land")
+        elif self.kind == "px4":
+            self._run(self.intended)
+
+    def _run(self, mode: Mode) -> None:
+        if mode == self.mode:
+            return
+        state = self.airframe.state
+        self.mode, self._anchor, self._setpoint = mode, state["x"].copy(), None
+        self._coasting = state["v"] * (mode == "hold" and self.kind == "arducopter")
+
     def _control(self) -> tuple[Array, float]:
         airframe, silence = self.airframe, self.airframe.time - self._heard
         px4 = self.kind == "px4"
-        if px4 and self.mode == "external" and silence > self.parameters["COM_OF_LOSS_T"]:
-            self.switch("hold" if self.has_fix else "land")
-        if self.mode != "external" or self._setpoint is None:
+        # Outside the mode, a setpoint lasts until the position controller writes its next.
+        if self._setpoint is None or (self.mode != "external" and silence > STEP / 2):
             return self._hold()
         quaternion, thrust = self._setpoint
         if px4:
@@ -113,9 +150,14 @@ class Autopilot:
 
     def _hold(self) -> tuple[Array, float]:
         state = self.airframe.state
-        wanted = np.clip(self._anchor - state["x"], -1.0, 1.0)
-        self._trim = np.clip(self._trim + STEP * (wanted - state["v"]), -2.0, 2.0)
-        east, north, _ = np.clip(3 * (wanted - state["v"]) + self._trim, -4.0, 4.0) / 9.81
+        if self.landed:
+            return Rotation.from_euler("z", self._yaw).as_quat(), 0.0
+        self._coasting = self._coasting * math.exp(-STEP / _BRAKE_SECONDS)
+        self._anchor = self._anchor + STEP * self._coasting
+        wanted = np.clip(self._anchor - state["x"], -1.0, 1.0) + self._coasting
+        limits = -_MOST_ACCELERATION, _MOST_ACCELERATION
+        self._trim = np.clip(self._trim + STEP * (wanted - state["v"]), *limits)
+        east, north, _ = np.clip(3 * (wanted - state["v"]) + self._trim, *limits) / 9.81
         cos, sin = math.cos(self._yaw), math.sin(self._yaw)
         angles = east * sin - north * cos, east * cos + north * sin, self._yaw
         climb = -_LANDING_SPEED if self.mode == "land" else wanted[2]

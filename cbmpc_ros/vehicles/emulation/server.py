@@ -15,7 +15,7 @@ from cbmpc_ros.vehicles.emulation.airframe import Reading
 from cbmpc_ros.vehicles.emulation.autopilot import Autopilot, Mode
 
 try:
-    from pymavlink.dialects.v20 import common as mav
+    from pymavlink.dialects.v20 import ardupilotmega as mav
 except ImportError as error:
     raise InputError(
         "`vehicle.stack: mavlink` needs pymavlink. Install it: pip install pymavlink"
@@ -26,10 +26,17 @@ _MODES: dict[str, dict[Mode, int]] = {
     "px4": {"pilot": 0x30000, "external": 0x60000, "hold": 0x3040000, "land": 0x6040000},
     "arducopter": {"pilot": 5, "external": 4, "hold": 17, "land": 9},
 }
+_BOTH = ("HEARTBEAT", "SYS_STATUS", "EXTENDED_SYS_STATE", "GPS_RAW_INT", "ATTITUDE_QUATERNION")
 _STREAMS = {
-    "px4": ("HEARTBEAT", "SYS_STATUS", "ODOMETRY", "ATTITUDE_QUATERNION", "LOCAL_POSITION_NED"),
-    "arducopter": ("HEARTBEAT", "SYS_STATUS", "LOCAL_POSITION_NED", "ATTITUDE_QUATERNION"),
+    "px4": (*_BOTH, "LOCAL_POSITION_NED", "ESTIMATOR_STATUS", "ODOMETRY"),
+    "arducopter": (*_BOTH, "LOCAL_POSITION_NED", "EKF_STATUS_REPORT"),
 }
+# What ArduCopter's REQUEST_DATA_STREAM sets the rate of, whatever interval was asked for before.
+_GROUPED = ("SYS_STATUS", "GPS_RAW_INT", "LOCAL_POSITION_NED", "EKF_STATUS_REPORT")
+# The multirotors for which PX4 fills in the thrust of a MAVLink setpoint.
+_PX4_THRUSTS = 2, 13, 14, 15
+# The estimator's flags with a position, and with attitude and height alone.
+_LOCATED, _LOST = 0b111111, 0b10100101
 
 
 class MavlinkServer:
@@ -37,6 +44,7 @@ class MavlinkServer:
 
     `received` counts messages by type, and commands by number. Streams named in `muted` are not
     sent. With `body_velocity`, ODOMETRY's velocity is in the body frame, as older PX4 has it.
+    It grants no interval below `shortest`, as on a slow link.
     """
 
     def __init__(self, autopilot: Autopilot, url: str, system_id: int = 1) -> None:
@@ -52,7 +60,7 @@ class MavlinkServer:
         self._sent: dict[str, float] = {}
         self.received: Counter[str | int] = Counter()
         self.muted: set[str] = set()
-        self.body_velocity = False
+        self.body_velocity, self.shortest = False, 0.0
 
     def write(self, data: bytes) -> None:
         with suppress(BlockingIOError):
@@ -80,6 +88,10 @@ class MavlinkServer:
         kind, autopilot = message.get_type(), self._autopilot
         if kind == "SET_ATTITUDE_TARGET":
             self._on_target(message)
+        elif kind == "SET_POSITION_TARGET_LOCAL_NED" and not self._px4:
+            autopilot.reject()
+        elif kind == "REQUEST_DATA_STREAM" and not self._px4:
+            self._intervals |= dict.fromkeys(_GROUPED, 1 / message.req_message_rate)
         elif kind == "COMMAND_LONG":
             self.received[message.command] += 1
             result = mav.MAV_RESULT_ACCEPTED if self._obey(message) else mav.MAV_RESULT_DENIED
@@ -99,7 +111,7 @@ class MavlinkServer:
             name = mav.mavlink_map[int(message.param1)].msgname
             if name not in _STREAMS[autopilot.kind] or (self._px4 and name == "HEARTBEAT"):
                 return False
-            self._intervals[name] = message.param2 / 1e6
+            self._intervals[name] = max(message.param2 / 1e6, self.shortest)
             return True
         if message.command == mav.MAV_CMD_REQUEST_MESSAGE and message.param1 == 0:
             self._sent.pop("HEARTBEAT", None)
@@ -119,25 +131,39 @@ class MavlinkServer:
         usable = message.type_mask == 7 and abs(math.hypot(w, x, y, z) - 1) < 1e-3
         if usable and math.isfinite(message.thrust):
             angles = _mirrored(Rotation.from_quat([x, y, z, w]).as_euler("xyz"))
-            autopilot.offer(angles, message.thrust)
+            filled = not self._px4 or autopilot.parameters["MAV_TYPE"] in _PX4_THRUSTS
+            autopilot.offer(angles, message.thrust * filled)
         elif not self._px4:
             autopilot.reject()
 
     def _send(self, name: str, reading: Reading) -> None:
-        autopilot, send = self._autopilot, self.mav
+        autopilot, send, estimator = self._autopilot, self.mav, self._autopilot.estimator
+        flags, (metres, _) = _LOCATED if estimator.valid else _LOST, estimator.accuracy
         if name == "HEARTBEAT":
             send.heartbeat_send(
-                mav.MAV_TYPE_QUADROTOR,
+                int(autopilot.parameters.get("MAV_TYPE", mav.MAV_TYPE_QUADROTOR)),
                 mav.MAV_AUTOPILOT_PX4 if self._px4 else mav.MAV_AUTOPILOT_ARDUPILOTMEGA,
                 1 + 128 * autopilot.armed,
                 _MODES[autopilot.kind][autopilot.mode],
-                mav.MAV_STATE_ACTIVE,
+                mav.MAV_STATE_CRITICAL if autopilot.failsafe else mav.MAV_STATE_ACTIVE,
             )
-            return
-        if name == "SYS_STATUS":
-            percent = round(100 * autopilot.airframe.battery)
-            send.sys_status_send(0, 0, 0, 0, 12000, -1, percent, 0, 0, 0, 0, 0, 0)
-            return
+        elif name == "SYS_STATUS":
+            volts, charge = autopilot.airframe.volts, autopilot.airframe.battery
+            send.sys_status_send(0, 0, 0, 0, round(1e3 * volts), -1, round(100 * charge), *[0] * 6)
+        elif name == "EXTENDED_SYS_STATE":
+            send.extended_sys_state_send(0, 1 if autopilot.landed else 2)
+        elif name == "GPS_RAW_INT":
+            fix, error = 3 if estimator.has_fix else 1, round(1e3 * metres)
+            send.gps_raw_int_send(round(1e6 * reading.time), fix, *[0] * 9, error, error)
+        elif name == "ESTIMATOR_STATUS":
+            send.estimator_status_send(round(1e6 * reading.time), flags, *[0] * 6, metres, metres)
+        elif name == "EKF_STATUS_REPORT":
+            send.ekf_status_report_send(flags, *[0] * 5)
+        else:
+            self._send_motion(name, reading)
+
+    def _send_motion(self, name: str, reading: Reading) -> None:
+        send, estimator = self.mav, self._autopilot.estimator
         milliseconds = round(reading.time * 1e3)
         position, velocity = ((v[1], v[0], -v[2]) for v in (reading.position, reading.velocity))
         if name == "LOCAL_POSITION_NED":
@@ -148,12 +174,13 @@ class MavlinkServer:
         if name == "ATTITUDE_QUATERNION":
             send.attitude_quaternion_send(milliseconds, *q, *rates)
             return
-        child, unknown = mav.MAV_FRAME_LOCAL_NED, [math.nan] * 21
+        child, covariances = mav.MAV_FRAME_LOCAL_NED, np.full((2, 21), math.nan)
+        covariances[:, [0, 6, 11]] = np.square(estimator.accuracy)[:, None]
         if self.body_velocity:
             child, velocity = mav.MAV_FRAME_BODY_FRD, attitude.inv().apply(velocity)
         send.odometry_send(
             *(1000 * milliseconds, mav.MAV_FRAME_LOCAL_NED, child, *position, q, *velocity, *rates),
-            *(unknown, unknown, autopilot.resets % 256),
+            *(*covariances, estimator.resets % 256),
         )
 
 

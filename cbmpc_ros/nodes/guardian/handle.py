@@ -1,0 +1,69 @@
+"""The vehicle node's side of its guardian."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.nodes.launching.graph import claim
+from cbmpc_ros.vehicles.handover import LONGEST_SECONDS
+
+
+def await_earlier_guardian(namespace: str) -> Any:
+    """Return a claim on the vehicle, once the guardian of a node that died has let go of it."""
+    end = time.monotonic() + LONGEST_SECONDS + 2
+    domain = os.environ.get("ROS_DOMAIN_ID", "").lstrip("0")
+    while (held := claim(f"vehicle {domain} {namespace}")) is None:
+        if time.monotonic() > end:
+            raise CbmpcError(
+                f"Another vehicle node is running in {namespace}. Stop it, or use a namespace."
+            )
+        time.sleep(0.1)
+    return held
+
+
+class Guardian:
+    """`orders` are the first line, and `descriptors` stay open in the guardian."""
+
+    def __init__(self, orders: dict[str, Any], descriptors: list[int]) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", __name__.rpartition(".")[0]],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            pass_fds=descriptors,
+            start_new_session=True,
+        )
+        assert self._process.stdin and self._process.stdout
+        self._lines, self._answers = self._process.stdin, self._process.stdout
+        self._lines.write(json.dumps(orders).encode() + b"\n")
+        # A guardian that hangs must not hold up the setpoints.
+        for pipe in (self._lines, self._answers):
+            os.set_blocking(pipe.fileno(), False)
+        self._ready = False
+
+    @property
+    def ready(self) -> bool:
+        """Whether it has started. Raise if it has ended."""
+        if self._process.poll() is not None:
+            raise CbmpcError("The vehicle node's guardian has ended, so flying on is not safe.")
+        self._ready = self._ready or bool(self._answers.read(1))
+        return self._ready
+
+    def tell(self, state: dict[str, Any] | None) -> None:
+        """Show a sign of life, with the flight's state, or None if the vehicle needs no rescue."""
+        if self._ready:
+            with suppress(BrokenPipeError):
+                self._lines.write(json.dumps(state).encode() + b"\n")
+
+    def leave(self, needed: bool) -> None:
+        """Let the guardian end, or if it is `needed`, take over."""
+        if not needed:
+            self._process.kill()
+            self._process.wait()
+        self._lines.close()
+        self._answers.close()

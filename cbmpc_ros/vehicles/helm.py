@@ -1,0 +1,82 @@
+"""From what is wanted of the vehicle to the setpoints that the link sends."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.vehicle import Vehicle
+from cbmpc_ros.tasks.drone.hover import GRAVITY
+from cbmpc_ros.vehicles import faults
+from cbmpc_ros.vehicles.faults import Fault
+from cbmpc_ros.vehicles.frames import Odometry, attitude_for
+from cbmpc_ros.vehicles.guidance import Guidance
+from cbmpc_ros.vehicles.link import Link
+from cbmpc_ros.vehicles.thrust import ThrustMap
+
+DEFAULT_HOVER = 0.5
+# The share of the task's tilt that the wind may take. The rest must stop the vehicle.
+_WIND_SHARE = 0.6
+# Above this hover thrust, the autopilot has too little left to hold the attitude and to climb.
+_MOST_HOVER = 0.85
+
+
+class Helm:
+    """`limits` are the task's largest roll, pitch and vertical acceleration.
+
+    `acting` is the last input sent, and `setpoint` the last roll, pitch, yaw and thrust.
+    """
+
+    def __init__(self, config: Vehicle, link: Link, limits: Array) -> None:
+        self._link, self.limits = link, limits
+        self.guidance = Guidance(config.transit_speed)
+        self.thrust = ThrustMap(config.hover_thrust or DEFAULT_HOVER)
+        self.yaw, self.acting, self.setpoint = 0.0, np.zeros(3), (0.0, 0.0, 0.0, 0.0)
+        self._wanted = np.zeros(3)
+
+    @property
+    def braking(self) -> Array:
+        """The decelerations along x, y and z that the limits allow."""
+        return self.limits[[1, 0, 2]] * (GRAVITY, GRAVITY, 1.0)
+
+    def steer(self, odometry: Odometry, goal: Array | None, dt: float = 0.0) -> None:
+        """Head for a goal, or with none come to rest. The wind's trim is learnt over `dt`."""
+        self._wanted = np.clip(self.guidance.steer(odometry, goal, dt), -self.braking, self.braking)
+
+    def send_steered(self, odometry: Odometry, send: Callable[[Array, float], None]) -> None:
+        self._send_acceleration(self._wanted, float(odometry.attitude[2, 2]), send)
+
+    def send_blind(self, send: Callable[[Array, float], None]) -> None:
+        """Send what would hover, for when the odometry is not to be steered by."""
+        self._send_acceleration(np.zeros(3), 1.0, send)
+
+    def send_input(
+        self, wanted: Array, upright: float, send: Callable[[Array, float], None]
+    ) -> None:
+        """Send a roll, pitch and vertical acceleration. `upright` is the cosine of the tilt."""
+        roll, pitch, climb = wanted.tolist()
+        thrust, climb = self.thrust.command(climb, upright, self._link.autopilot.boosts)
+        self.acting, self.setpoint = np.array([roll, pitch, climb]), (roll, pitch, self.yaw, thrust)
+        send(attitude_for(roll, pitch, self.yaw), thrust)
+
+    def too_windy(self) -> Fault | None:
+        lean = np.abs(self.guidance.wind[::-1]) / GRAVITY
+        if (lean <= _WIND_SHARE * self.limits[:2]).all():
+            return None
+        return Fault(
+            faults.WIND,
+            f"hovering takes a lean of {np.degrees(lean.max()):.0f}°, and the task may tilt by "
+            f"{np.degrees(self.limits[:2].min()):.0f}°; wait for less wind, or raise "
+            "`settings.max_tilt_command` and `settings.max_tilt_degrees`",
+        )
+
+    def too_weak(self) -> Fault | None:
+        if self.thrust.hover <= _MOST_HOVER or not self.thrust.known:
+            return None
+        return Fault(faults.THRUST, f"hovering takes {self.thrust.hover:.0%} of the thrust")
+
+    def _send_acceleration(
+        self, wanted: Array, upright: float, send: Callable[[Array, float], None]
+    ) -> None:
+        east, north = (wanted[:2] + self.guidance.trim) / GRAVITY
+        self.send_input(np.array([-np.arctan(north), np.arctan(east), wanted[2]]), upright, send)

@@ -1,0 +1,75 @@
+"""Handing back a vehicle whose supervisor is gone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.model.vehicle import Vehicle
+from cbmpc_ros.vehicles.airspace import Airspace
+from cbmpc_ros.vehicles.handover import Handback
+from cbmpc_ros.vehicles.helm import Helm
+from cbmpc_ros.vehicles.link import Link
+from cbmpc_ros.vehicles.thrust import ThrustMap
+from cbmpc_ros.vehicles.watchdog import Watchdog
+
+# The link's first odometry and reports are this long in coming, and are not missed until then.
+_START_SECONDS = 0.3
+
+
+def bequest(helm: Helm, airspace: Airspace) -> dict[str, Any]:
+    """Return, as plain data, what a rescue needs to know of the flight."""
+    return {
+        "box": [airspace.lower.tolist(), airspace.upper.tolist()],
+        "limits": helm.limits.tolist(),
+        "hover": helm.thrust.hover,
+        "trim": helm.guidance.trim.tolist(),
+        "yaw": helm.yaw,
+    }
+
+
+class Rescue:
+    """The supervisor's own handback, from its last `bequest`. Call `tick` until `over`."""
+
+    def __init__(
+        self, config: Vehicle, link: Link, flight: dict[str, Any], warn: Callable[[str], None]
+    ) -> None:
+        self._config, self._link, self._warn = config, link, warn
+        self._airspace = Airspace(config, *np.array(flight["box"]))
+        self._watchdog = Watchdog(config, link)
+        self._helm = Helm(config, link, np.array(flight["limits"]))
+        self._helm.thrust, self._helm.yaw = ThrustMap(flight["hover"]), flight["yaw"]
+        self._helm.guidance.trim = np.array(flight["trim"])
+        self._handback: Handback | None = None
+        self._began: float | None = None
+        self._sent = -np.inf
+
+    @property
+    def over(self) -> bool:
+        return bool(self._handback and self._handback.over)
+
+    def tick(self, now: float) -> None:
+        link, watchdog = self._link, self._watchdog
+        if self._began is None:
+            self._began = now
+            watchdog.doubt_backlog(now)
+        samples = watchdog.listen(now)
+        starting = now - self._began < _START_SECONDS
+        if self._handback is None:
+            parts = link, watchdog, self._helm, self._airspace
+            self._handback = Handback(*parts, self._config.handover, self._warn)
+        # Only the newest of a backlog is worth steering by.
+        for odometry in samples[-1:] if watchdog.odometry is None else samples:
+            dt = odometry.stamp - (watchdog.odometry or odometry).stamp
+            if watchdog.accept(odometry):
+                self._handback.steer(odometry, dt)
+        if starting:
+            watchdog.forgive()
+        self._handback.tick(None if starting else watchdog.fault())
+        if (
+            not self.over
+            and watchdog.informed
+            and now - self._sent >= 0.9 / self._config.setpoint_rate
+        ):
+            self._sent = now
+            self._handback.send()
