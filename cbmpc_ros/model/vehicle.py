@@ -93,7 +93,7 @@ class Vehicle(Section):
         description="The estimate's horizontal and vertical std (m); by default as reported",
     )
     accuracy_margin: float = Field(
-        2.0, ge=0, le=10, description="How many of those the flight keeps from the box's faces"
+        3.0, ge=0, le=10, description="How many of those the flight keeps from the box's faces"
     )
     max_missed: float = Field(
         0.2, ge=0, le=1, description="The share of an episode's deadlines whose miss aborts it"

@@ -167,9 +167,9 @@ class Controller:
             factors = priorities(margins, delta)
         if self.clearance is not None and self.clearance.any():
             along = around.states[1:] if around else state[None]
-            cleared = margins + for_clearance(self._model, along, self.clearance)
-            # Past 1, the two sides of a range would cross.
-            margins = np.minimum(cleared, 1.0)
+            taken = np.minimum(for_clearance(self._model, along, self.clearance), 1.0)
+            # The constraints move inwards, and the margins are parts of the room that is left.
+            margins = taken + (1 - taken) * margins
         return Problem(
             step=step,
             state=state,

@@ -11,8 +11,9 @@ from cbmpc_ros.vehicles.faults import Fault, place
 from cbmpc_ros.vehicles.frames import Odometry
 from cbmpc_ros.vehicles.link import Accuracy
 
-# The share of each side of the box that the estimate's error must leave to fly in.
-_LEAST_ROOM = 0.25
+# The share of each side of the box that the estimate's error must leave to fly in: to be taken, and
+# to be flown on, so that an accuracy at the limit does not end the flight.
+_ROOM_TO_BEGIN, _ROOM_TO_GO_ON = 0.2, 0.0
 # How much worse the accuracy may get within an episode.
 _GROWTH = 1.5
 # Seconds until a new command bites: a tilt takes longer than a change of thrust.
@@ -39,8 +40,9 @@ class Airspace:
     def contains(self, position: Array, margin: float = 0.0) -> bool:
         return bool(((self.lower - margin <= position) & (position <= self.upper + margin)).all())
 
-    def too_small(self, accuracy: Accuracy) -> Fault | None:
-        sizes, needed = self.upper - self.lower, 2 * self.clearance(accuracy) / (1 - _LEAST_ROOM)
+    def too_small(self, accuracy: Accuracy, flying: bool) -> Fault | None:
+        room = _ROOM_TO_GO_ON if flying else _ROOM_TO_BEGIN
+        sizes, needed = self.upper - self.lower, 2 * self.clearance(accuracy) / (1 - room)
         axis = int(np.argmax(needed / sizes))
         if needed[axis] <= sizes[axis]:
             return None

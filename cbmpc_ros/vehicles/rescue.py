@@ -59,9 +59,9 @@ class Rescue:
             parts = link, watchdog, self._helm, self._airspace
             self._handback = Handback(*parts, self._config.handover, self._warn)
         # Only the newest of a backlog is worth steering by.
-        for odometry in samples[-1:] if watchdog.odometry is None else samples:
-            dt = odometry.stamp - (watchdog.odometry or odometry).stamp
-            if watchdog.accept(odometry):
+        for sample in samples[-1:] if watchdog.odometry is None else samples:
+            dt = sample.stamp - (watchdog.odometry or sample).stamp
+            if odometry := watchdog.accept(sample):
                 self._handback.steer(odometry, dt)
         if starting:
             watchdog.forgive()

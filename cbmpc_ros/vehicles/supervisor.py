@@ -142,8 +142,8 @@ class Supervisor:
         if self._flight and link.reports != self._reports and self.watchdog.informed:
             self._flight.confirm()
         self._reports = link.reports
-        for odometry in samples:
-            if self.watchdog.accept(odometry):
+        for sample in samples:
+            if odometry := self.watchdog.accept(sample):
                 self._check()
                 self._on_odometry(odometry)
         fault = self._check()
@@ -186,7 +186,9 @@ class Supervisor:
             fault = fault or Fault(faults.UNREACHED, "check the wind and `vehicle.start_tolerance`")
         hovering = self.stage not in (Stage.TRANSIT, Stage.BRAKING)
         return (
-            airspace.too_small(accuracy) or fault or (self.helm.too_windy() if hovering else None)
+            airspace.too_small(accuracy, self.stage in _IN_CONTROL)
+            or fault
+            or (self.helm.too_windy() if hovering else None)
         )
 
     def _wait(self, fault: Fault | None) -> None:

@@ -18,8 +18,10 @@ _LEAD_IN_SECONDS = 0.09
 # The link's delay and the motors' lag together, roughly, as one time constant.
 _LAG_SECONDS = 0.07
 # The change of climb rate that the thrust does not explain is summed over this time. It may reach
-# so many m/s, a share of the speed for drag, and so many of the velocity's standard deviations.
+# so many m/s, a share of the speed for lift, and so many of the velocity's standard deviations.
 _SURPRISE_SECONDS, _SURPRISE, _SURPRISE_BY_SPEED, _SURPRISE_DEVIATIONS = 0.4, 0.1, 0.15, 2.0
+# Drag, per second, is allowed for in full where it could be the cause: against the motion.
+_MOST_DRAG = 1.2
 # How far off, as a fraction, the gain may then be.
 _CHANGE = 0.2
 
@@ -93,7 +95,10 @@ class ThrustMap:
         expected = (self._estimate[1] * self._lagged - GRAVITY) * dt
         self._surprise += self._climb - before - expected - self._surprise * dt / _SURPRISE_SECONDS
         by_speed = _SURPRISE_BY_SPEED * np.linalg.norm(odometry.velocity)
-        if abs(self._surprise) <= _SURPRISE + by_speed + _SURPRISE_DEVIATIONS * noise:
+        against = (
+            _MOST_DRAG * _SURPRISE_SECONDS * abs(self._climb) * (self._surprise * self._climb < 0)
+        )
+        if abs(self._surprise) <= _SURPRISE + max(by_speed, against) + _SURPRISE_DEVIATIONS * noise:
             return False
         self._surprise = 0.0
         return True

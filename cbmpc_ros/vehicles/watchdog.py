@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.vehicle import Vehicle
 from cbmpc_ros.vehicles import faults
 from cbmpc_ros.vehicles.battery import Battery
@@ -13,13 +14,14 @@ from cbmpc_ros.vehicles.estimate import Estimate, overdue
 from cbmpc_ros.vehicles.faults import Fault
 from cbmpc_ros.vehicles.frames import Odometry
 from cbmpc_ros.vehicles.link import Link
+from cbmpc_ros.vehicles.velocity import Reconciler
 
 # How long an event keeps the vehicle from being taken again.
 _QUARANTINE_SECONDS = 1.0
 # Position less integrated velocity is summed, and fades with this time constant.
 _MISMATCH_SECONDS = 1.0
-# Estimators are more wrong than they say: PX4's velocity errs by up to five of its deviations.
-_DEVIATIONS = 6.0
+# That sum may also reach so many of the position's standard deviations. PX4's reaches five.
+_DEVIATIONS = 8.0
 # What a reset may change and still be routine, as the alignment of the heading after take-off is.
 _ROUTINE_METRES, _ROUTINE_SPEED, _ROUTINE_RADIANS = 0.03, 0.3, 0.35
 # The count of a reset may come a few samples before its effect.
@@ -44,6 +46,8 @@ class Watchdog:
         self._config, self._link, self._least_rate = config, link, least_rate
         self.estimate, self._battery = Estimate(config, link), Battery(config, link)
         self.odometry: Odometry | None = None
+        self._raw: Odometry | None = None
+        self._reconciler = Reconciler()
         self.informed, self.rate = True, math.nan
         self._now: float | None = None
         self._measured = self._reported = self._fresh = self._woke = self._event_time = -math.inf
@@ -89,22 +93,27 @@ class Watchdog:
         self._measured = self._reported = self._link.now
         self._event_time = -math.inf
 
-    def accept(self, odometry: Odometry) -> bool:
-        """Take a sample, unless it is a repeat or was overtaken."""
-        last, now = self.odometry, self._link.now
-        if last and -self._config.odometry_timeout <= odometry.stamp - last.stamp <= 0:
-            return False
-        self.odometry, self._measured = odometry, now
-        if last and (event := self._compare(last, odometry)):
-            self._mismatch = np.zeros(3)
-            self._stamps.clear()
-            # A backlog with a hole in it is the stall's doing.
-            if self.informed or event.cause != faults.STALE:
-                self._event, self._event_time = event, now
-        self._stamps.append(odometry.stamp)
+    def accept(self, sample: Odometry) -> Odometry | None:
+        """Take a sample, and return it as it is to be used, unless it is a repeat or overtaken."""
+        last, now = self._raw, self._link.now
+        if last and -self._config.odometry_timeout <= sample.stamp - last.stamp <= 0:
+            return None
+        self.odometry = self._raw = sample
+        self._measured = now
+        if last:
+            dt = sample.stamp - last.stamp
+            unexplained = (
+                sample.position - last.position - dt * (sample.velocity + last.velocity) / 2
+            )
+            if event := self._compare(last, sample, unexplained):
+                self._restart(event)
+            else:
+                accuracy = self.estimate.accuracy.horizontal
+                self.odometry = self._reconciler.correct(sample, unexplained, dt, accuracy)
+        self._stamps.append(sample.stamp)
         if len(self._stamps) == _RATE_SAMPLES:
             self.rate = (_RATE_SAMPLES - 1) / (self._stamps[-1] - self._stamps[0])
-        return True
+        return self.odometry
 
     def fault(self) -> Fault | None:
         """Return the first reason not to fly. It is `blind` if any of the reasons is."""
@@ -118,6 +127,14 @@ class Watchdog:
         if link.failsafe:
             found.append(Fault(faults.FAILSAFE, f"{link.autopilot.name} is in a failsafe"))
         return found[0]._replace(blind=any(fault.blind for fault in found)) if found else None
+
+    def _restart(self, event: Fault) -> None:
+        self._mismatch = np.zeros(3)
+        self._stamps.clear()
+        self._reconciler.reset()
+        # A backlog with a hole in it is the stall's doing.
+        if self.informed or event.cause != faults.STALE:
+            self._event, self._event_time = event, self._link.now
 
     def _stale(self, now: float) -> Fault | None:
         if now - self._measured <= self._config.odometry_timeout:
@@ -150,12 +167,11 @@ class Watchdog:
             return Fault(faults.LINK, f"nothing is coming from {flag.source}")
         return None
 
-    def _compare(self, last: Odometry, new: Odometry) -> Fault | None:
+    def _compare(self, last: Odometry, new: Odometry, unexplained: Array) -> Fault | None:
         config, dt = self._config, new.stamp - last.stamp
         if not 0 < dt <= config.odometry_timeout:
             detail = f"the odometry's time stamps stepped by {dt:.2f} s"
             return Fault(faults.STALE, detail, blind=True)
-        unexplained = new.position - last.position - dt * (new.velocity + last.velocity) / 2
         size = float(np.linalg.norm(unexplained))
         self._reset = new.stamp if new.resets != last.resets else self._reset
         if 0 <= new.stamp - self._reset < _RESET_SECONDS and not (
@@ -165,10 +181,10 @@ class Watchdog:
         if size > config.max_jump:
             return Fault(faults.JUMP, f"the position jumped by {size:.2f} m", blind=True)
         self._mismatch = self._mismatch * math.exp(-dt / _MISMATCH_SECONDS) + unexplained
-        allowed = (
-            2 * config.max_jump + _DEVIATIONS * self.estimate.accuracy.speed * _MISMATCH_SECONDS
-        )
-        if np.linalg.norm(self._mismatch) > allowed:
+        if (
+            np.linalg.norm(self._mismatch)
+            > 2 * config.max_jump + _DEVIATIONS * self.estimate.accuracy.horizontal
+        ):
             detail = "the velocity does not match the change of position; "
             return Fault(faults.MISMATCH, detail + self._link.mismatch_advice, blind=True)
         return None
