@@ -99,11 +99,10 @@ def hurry(priority: int) -> None:
     """Keep this process from pausing. Raise PermissionError if it may not have the priority.
 
     What exists by now is set aside from garbage collection, which would else go through all of it
-    at once. With a priority above 0, every thread gets it, those of DDS too, but no child process.
+    at once. With a priority above 0, every thread gets it, those of DDS too, and later ones.
     """
     gc.collect()
     gc.freeze()
-    policy = os.SCHED_RR | os.SCHED_RESET_ON_FORK
     for thread in os.listdir("/proc/self/task") if priority else ():
         with suppress(ProcessLookupError):
-            os.sched_setscheduler(int(thread), policy, os.sched_param(priority))
+            os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(priority))

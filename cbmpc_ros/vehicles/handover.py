@@ -55,12 +55,15 @@ class Handback:
             self._moving = self._link.now
         outside = not self._airspace.contains(odometry.position)
         goal = self._airspace.nearest_safe(odometry.position, accuracy) if outside else None
-        # Braking is no wind, so the trim rests until the first second is over.
-        self._helm.steer(odometry, goal, dt * (self._link.now - self._began > 1.0))
+        self._helm.guidance.lean_into_gust(odometry, calm)
+        # Braking is no wind, so the integral rests until the first second is over.
+        self._helm.steer(odometry, goal, dt * (self._link.now - self._began > 1.0), urgent=True)
 
     def tick(self, fault: Fault | None) -> None:
         link, now = self._link, self._link.now
-        self.blind |= bool(fault and fault.blind)
+        if fault and fault.blind and not self.blind:
+            self.blind = True
+            self._warn(f"The vehicle cannot be stopped first: {fault}.")
         calm = now - self._moving >= _CALM_SECONDS
         if self._stopped is None and (self.blind or calm or now - self._began >= _STOP_SECONDS):
             self._stopped = now

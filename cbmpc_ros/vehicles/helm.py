@@ -15,8 +15,13 @@ from cbmpc_ros.vehicles.link import Link
 from cbmpc_ros.vehicles.thrust import ThrustMap
 
 DEFAULT_HOVER = 0.5
-# The share of the task's tilt that the wind may take. The rest must stop the vehicle.
-_WIND_SHARE = 0.6
+# A stop may use this much of the task's limits, since the plan may have needed all of them.
+_URGENCY = 1.5
+# In radians: ArduCopter's default limit on the lean, unless the task itself allows more.
+_STEEPEST = 0.52
+# The share of the task's tilt that the wind may take, steadily and in a gust. The rest must stop
+# the vehicle.
+_WIND_SHARE, _GUST_SHARE = 0.6, 0.85
 # Above this hover thrust, the autopilot has too little left to hold the attitude and to climb.
 _MOST_HOVER = 0.85
 
@@ -39,9 +44,12 @@ class Helm:
         """The decelerations along x, y and z that the limits allow."""
         return self.limits[[1, 0, 2]] * (GRAVITY, GRAVITY, 1.0)
 
-    def steer(self, odometry: Odometry, goal: Array | None, dt: float = 0.0) -> None:
+    def steer(
+        self, odometry: Odometry, goal: Array | None, dt: float = 0.0, urgent: bool = False
+    ) -> None:
         """Head for a goal, or with none come to rest. The wind's trim is learnt over `dt`."""
-        self._wanted = np.clip(self.guidance.steer(odometry, goal, dt), -self.braking, self.braking)
+        most = self.braking * (_URGENCY if urgent else 1.0)
+        self._wanted = np.clip(self.guidance.steer(odometry, goal, dt), -most, most)
 
     def send_steered(self, odometry: Odometry, send: Callable[[Array, float], None]) -> None:
         self._send_acceleration(self._wanted, float(odometry.attitude[2, 2]), send)
@@ -70,6 +78,11 @@ class Helm:
             "`settings.max_tilt_command` and `settings.max_tilt_degrees`",
         )
 
+    def blown_away(self, odometry: Odometry) -> Fault | None:
+        if (self.guidance.push(odometry) <= _GUST_SHARE * self.braking[:2]).all():
+            return None
+        return Fault(faults.WIND, "a gust takes nearly all of the task's tilt")
+
     def too_weak(self) -> Fault | None:
         if self.thrust.hover <= _MOST_HOVER or not self.thrust.known:
             return None
@@ -78,5 +91,7 @@ class Helm:
     def _send_acceleration(
         self, wanted: Array, upright: float, send: Callable[[Array, float], None]
     ) -> None:
-        east, north = (wanted[:2] + self.guidance.trim) / GRAVITY
-        self.send_input(np.array([-np.arctan(north), np.arctan(east), wanted[2]]), upright, send)
+        east, north = np.arctan((wanted[:2] + self.guidance.trim) / GRAVITY)
+        steepest = np.maximum(self.limits[:2], _STEEPEST)
+        tilt = np.clip([-north, east], -steepest, steepest)
+        self.send_input(np.append(tilt, wanted[2]), upright, send)

@@ -62,6 +62,8 @@ class Rescue:
         for sample in samples[-1:] if watchdog.odometry is None else samples:
             dt = sample.stamp - (watchdog.odometry or sample).stamp
             if odometry := watchdog.accept(sample):
+                self._helm.guidance.observe(odometry, dt)
+                self._helm.thrust.update(odometry, False, watchdog.estimate.accuracy.speed)
                 self._handback.steer(odometry, dt)
         if starting:
             watchdog.forgive()

@@ -179,7 +179,9 @@ class Supervisor:
             return None
         fault = airspace.breached(odometry.position)
         if self.stage in _IN_CONTROL:
-            fault = fault or airspace.overrun(odometry, self.helm.braking) or self.helm.too_weak()
+            fault = fault or airspace.overrun(odometry, self.helm.braking)
+            fault = fault or self.helm.too_weak()
+            fault = fault or (self.helm.blown_away(odometry) if self.watchdog.coherent else None)
         if self.stage is Stage.FLYING:
             return fault or airspace.outgrown(self._allowed, accuracy)
         if self.stage is Stage.TRANSIT and self._now > self._due:

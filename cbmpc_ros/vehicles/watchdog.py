@@ -66,6 +66,12 @@ class Watchdog:
         patience = max(self._link.report_timeout, self._config.odometry_timeout)
         return self._link.now - self._reported <= patience
 
+    @property
+    def coherent(self) -> bool:
+        """Whether the velocity agrees well enough with the position to judge the wind by."""
+        spread = _DEVIATIONS * self.estimate.accuracy.horizontal
+        return bool(np.linalg.norm(self._mismatch) < (self._config.max_jump + spread) / 2)
+
     def listen(self, now: float) -> list[Odometry]:
         """Poll the link, and return its new samples, each to be given to `accept`."""
         link, pause = self._link, 0.0 if self._now is None else now - self._now

@@ -6,6 +6,7 @@ The messages are real and cross a loopback socket, but no result depends on the 
 import socket
 
 import numpy as np
+import pytest
 
 from cbmpc_ros.episodes.episode import score
 from cbmpc_ros.episodes.learner import Learner
@@ -15,6 +16,9 @@ from cbmpc_ros.vehicles.emulation.server import MavlinkServer
 from cbmpc_ros.vehicles.emulation.world import World
 from cbmpc_ros.vehicles.mavlink import MavlinkLink
 from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
+
+BOTH = pytest.mark.parametrize("kind", ["px4", "arducopter"])
+SET_MODE, TARGET = 176, "SET_ATTITUDE_TARGET"
 
 
 def free_url():
@@ -69,11 +73,16 @@ class Rig:
     def warn(self, text):
         self.warnings.append(text)
 
+    def stall(self, seconds):
+        """Let the world go on without the supervisor."""
+        for _ in range(round(100 * seconds)):
+            self.server.receive()
+            if reading := self.autopilot.step():
+                self.server.publish(reading)
+            self.path.append(self.airframe.state["x"])
+
     def tick(self):
-        self.server.receive()
-        if reading := self.autopilot.step():
-            self.server.publish(reading)
-        self.path.append(self.airframe.state["x"])
+        self.stall(0.01)
         if self.sensing and self.airframe.steps % 10 == 0:
             self.supervisor.sense(self.world.sense())
         self.supervisor.tick(self.airframe.time)
@@ -116,7 +125,7 @@ class Rig:
         self.policy = controller.command
         for index in range(count):
             self.prepare()
-            if self.supervisor.stage is Stage.WAITING:
+            if self.supervisor.stage is Stage.WAITING and not setup.config.vehicle.dry_run:
                 self.engage()
             self.until(lambda: self.at_start is not None)
             sample = learner.sample()

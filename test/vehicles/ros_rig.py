@@ -2,7 +2,7 @@
 
 import numpy as np
 from rclpy.qos import qos_profile_sensor_data
-from vehicles.rig import constant
+from vehicles.rig import constant, steady
 
 from cbmpc_ros import load
 from cbmpc_ros.nodes.protocol.node import GraphNode
@@ -35,7 +35,7 @@ class Bridge:
 
     def receive(self):
         # Within one process DDS delivers at once, and each turn runs one callback.
-        for _ in range(4):
+        for _ in range(5):
             self.probe.executor.spin_once(0)
         if self.member.failure:
             raise self.member.failure
@@ -52,5 +52,13 @@ def assert_flies_and_hands_over(rig):
     east, north, up = rig.airframe.state["v"]
     assert east > 1 and 0.4 < north < 1 and up > 0
     rig.airframe.battery = 0.1
-    rig.until(lambda: rig.supervisor.stage is Stage.WAITING, 4)
+    rig.until(lambda: rig.supervisor.stage is Stage.WAITING, 6)
     assert (rig.traces[0].outcome, rig.autopilot.mode) == ("low battery", "land")
+
+
+def assert_gives_up_without_gps(rig):
+    rig.policy = steady(rig.model)
+    rig.begin(3)
+    rig.autopilot.estimator.gps = False
+    rig.until(lambda: rig.autopilot.mode == "hold", 3)
+    assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("bad estimate", 0)

@@ -1,14 +1,16 @@
 """The vehicle and rotorpy as processes of the real graph, by the wall clock."""
 
 import json
+import os
 import signal
 
+import psutil
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import Vector3Stamped
 from std_msgs.msg import Bool
 from std_srvs.srv import Trigger
-from support import cbmpc
+from support import alive, cbmpc, wait_until
 from vehicles.rig import free_url
 
 from cbmpc_ros import load
@@ -87,6 +89,48 @@ def test_a_vehicle_node_left_alone_gives_the_vehicle_back(processes, probe, tmp_
         probe.spin_until(lambda: enabled[-1].data)
 
 
+@pytest.mark.parametrize("stack", ["mavlink", "ros"])
+def test_when_the_vehicle_node_is_killed_its_guardian_has_the_autopilot_hold(
+    processes, probe, stack
+):
+    link = {"vehicle__stack": stack, "vehicle__url": free_url()}
+    seen = stages(probe)
+    run = processes.cbmpc(
+        "run", "flight", *settings(**link, vehicle__rotorpy__autopilot="arducopter")
+    )
+    probe.spin_until(lambda: any(status.message == "settling" for status in seen), 180)
+    (vehicle,) = (p for p in psutil.Process(run.pid).children() if "vehicle" in p.cmdline()[0])
+    (guardian,) = vehicle.children()
+    vehicle.kill()
+    assert run.wait(60) == 1
+    wait_until(lambda: not alive(guardian))
+    assert "TAKE OVER: the vehicle node has died" in run.output
+    assert "The autopilot or the pilot has the vehicle" in run.output
+
+
+def test_a_vehicle_node_whose_guardian_dies_hands_over_and_ends_the_run(processes, probe):
+    seen = stages(probe)
+    run = processes.cbmpc("run", "crazyflie", *settings())
+    probe.spin_until(lambda: any(status.message == "transit" for status in seen), 180)
+    (vehicle,) = (p for p in psutil.Process(run.pid).children() if "vehicle" in p.cmdline()[0])
+    vehicle.children()[0].kill()
+    assert run.wait(60) == 1
+    assert "guardian has ended" in run.output and "Asking the autopilot to hold" in run.output
+
+
+def test_a_priority_reaches_every_thread_of_the_loop_or_is_refused_with_the_mend(processes):
+    values = {"realtime": True, "ros.priority": 5, "settings.size": 1}
+    node = processes.node("controller", "thermal", values)
+
+    def hurried():
+        threads = psutil.Process(node.pid).threads()
+        return len(threads) > 3 and all(
+            os.sched_getparam(t.id).sched_priority == 5 for t in threads
+        )
+
+    wait_until(lambda: "rtprio" in node.output or hurried())
+
+
 def test_a_dry_run_publishes_no_setpoint(processes, probe, tmp_path):
     thrusts = probe.collect(Vector3Stamped, "vehicle/thrust", incoming())
     arguments = "--episodes", 1, "--out", tmp_path / "run", *settings(vehicle__dry_run=True)
@@ -95,6 +139,13 @@ def test_a_dry_run_publishes_no_setpoint(processes, probe, tmp_path):
     assert run.returncode == 0, run.output
     assert "Dry run: position (0." in run.output and not thrusts
     assert read_episodes(tmp_path / "run")[0].trace.outcome == "dry run"
+
+
+def test_a_dry_run_on_the_ground_is_not_unsafe(rig):
+    rig = rig(vehicle__dry_run=True, settings__steps=5, vehicle__origin=[0, 0, 0])
+    rig.autopilot.estimator.origin[2] -= 1.8
+    (episode,) = rig.learn(1)
+    assert episode.trace.start[2] < 0.1 and not episode.unsafe and not episode.penalty
 
 
 @pytest.mark.parametrize(

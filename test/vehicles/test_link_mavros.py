@@ -7,8 +7,8 @@ from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import GetParameters
 from rclpy.parameter import Parameter
 from scipy.spatial.transform import Rotation
-from sensor_msgs.msg import BatteryState
-from vehicles.ros_rig import Bridge, assert_flies_and_hands_over
+from sensor_msgs.msg import BatteryState, NavSatFix
+from vehicles.ros_rig import Bridge, assert_flies_and_hands_over, assert_gives_up_without_gps
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.links.mavros import MavrosLink
@@ -54,8 +54,20 @@ class MavrosBridge(Bridge):
         milliseconds, autopilot = round(1000 * reading.time), self.autopilot
         if milliseconds % (1000 if autopilot.kind == "px4" else 100) == 0:
             state = msg.State(connected=True, armed=True, mode=self.modes[autopilot.mode])
+            state.system_status = 5 if autopilot.failsafe else 4
             self.send("/mavros/state", state)
             self.send("/mavros/battery", BatteryState(percentage=autopilot.airframe.battery))
+        if milliseconds % 100 == 0:
+            self.send(
+                "/mavros/extended_state", msg.ExtendedState(landed_state=2 - autopilot.landed)
+            )
+            fix = NavSatFix()
+            fix.status.status = 0 if autopilot.estimator.has_fix else -1
+            self.send("/mavros/global_position/raw/fix", fix)
+        if milliseconds % 100 == 20 and autopilot.kind == "px4":
+            parts = "attitude", "velocity_horiz", "velocity_vert", "pos_horiz_rel", "pos_vert_abs"
+            flags = {f"{part}_status_flag": autopilot.estimator.valid for part in parts}
+            self.send("/mavros/estimator_status", msg.EstimatorStatus(**flags))
         if not self.streams >= {31, 32}:
             return
         m, attitude = Odometry(), Rotation.from_euler("xyz", reading.angles)
@@ -109,4 +121,16 @@ def test_arducopter_that_would_read_thrust_as_a_climb_rate_is_refused(mavros):
     rig = mavros("arducopter")
     rig.autopilot.parameters["GUID_OPTIONS"] = 0
     with pytest.raises(InputError, match="climb rate"):
+        rig.wait(5)
+
+
+@pytest.mark.parametrize("kind", ["px4", "arducopter"])
+def test_the_loss_of_gps_is_heard_through_mavros(mavros, kind):
+    assert_gives_up_without_gps(mavros(kind))
+
+
+def test_an_airframe_whose_thrust_px4_would_drop_is_refused(mavros):
+    rig = mavros()
+    rig.autopilot.parameters["MAV_TYPE"] = 29
+    with pytest.raises(InputError, match="MAV_TYPE 29"):
         rig.wait(5)

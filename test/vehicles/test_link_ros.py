@@ -1,18 +1,28 @@
 import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from geometry_msgs.msg import Point, Quaternion, QuaternionStamped, Vector3, Vector3Stamped
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
-from vehicles.ros_rig import Bridge, assert_flies_and_hands_over, member
+from std_msgs.msg import Bool
+from vehicles.ros_rig import (
+    Bridge,
+    assert_flies_and_hands_over,
+    assert_gives_up_without_gps,
+    member,
+)
 
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.nodes.links.base import SteadyStamps
 from cbmpc_ros.nodes.links.emulator import TopicServer
 from cbmpc_ros.nodes.links.mavros import MavrosLink
 from cbmpc_ros.nodes.links.px4 import Px4Link
 from cbmpc_ros.nodes.links.ros import RosLink
+from cbmpc_ros.vehicles.frames import read_odometry
+from cbmpc_ros.vehicles.supervisor import Stage
 
 HALF = math.sqrt(0.5)
 
@@ -39,6 +49,42 @@ def connect(probe, **wrong):
 def test_the_crazyflie_flies_through_the_ros_link(rig, probe):
     flat = {"vehicle__origin": [5, 6, 7], "vehicle__rotorpy__airframe": "crazyflie"}
     assert_flies_and_hands_over(rig(connect=connect(probe), **flat))
+
+
+def test_an_adapter_that_reports_ill_health_ends_the_episode(rig, probe):
+    assert_gives_up_without_gps(rig(connect=connect(probe)))
+
+
+def test_an_adapter_with_only_odometry_and_enabled_is_flown(rig, probe):
+    rig = rig(connect=connect(probe))
+    server = rig.server.server
+    server._airborne = server._healthy = probe.node.create_publisher(Bool, "elsewhere", 1)
+    assert_flies_and_hands_over(rig)
+
+
+def test_without_standby_setpoints_nothing_is_sent_before_the_switch(rig, probe):
+    rig = rig(connect=connect(probe, standby_setpoints=False))
+    rig.prepare()
+    rig.wait(2)
+    assert rig.supervisor.stage is Stage.STANDBY and rig.server.server._thrust is None
+
+
+def test_the_odometrys_covariances_are_the_accuracy(probe):
+    link, message = RosLink(member(probe)), Odometry()
+    message.pose.covariance[[0, 7, 14, 21]] = 0.04, 0.09, 0.25, 99
+    message.twist.covariance[[0, 7, 14]] = -1, 0.01, 0
+    publisher = probe.node.create_publisher(Odometry, "vehicle/odometry", 10)
+    probe.spin_until(lambda: publisher.publish(message) or link.take())
+    assert link.accuracy == pytest.approx((0.3, 0.5, 0.1))
+
+
+def test_stamps_that_fall_to_boot_time_and_back_are_made_steady_and_a_gap_stays():
+    sample = read_odometry(
+        0, [0] * 3, [1, 0, 0, 0], [0] * 3, [0] * 3, ned=False, linear_twist="body"
+    )
+    steady, stamps = SteadyStamps(), [1.8e9, 1.8e9 + 0.02, 30.04, 30.06, 1.8e9 + 0.08, 1.8e9 + 1.08]
+    made = [steady(replace(sample, stamp=stamp)).stamp for stamp in stamps]
+    np.testing.assert_allclose(np.diff(made), [0.02, 0.02, 0.02, 0.02, 1.0], atol=1e-5)
 
 
 def test_a_twist_declared_in_the_wrong_frame_is_caught_inside_the_box(rig, probe):

@@ -45,6 +45,14 @@ def test_an_aeroplane_is_refused(rig):
         rig.tick()
 
 
+@pytest.mark.parametrize("kind", [mav.MAV_TYPE_DODECAROTOR, mav.MAV_TYPE_DECAROTOR])
+def test_an_airframe_whose_thrust_px4_would_drop_is_refused_before_it_falls(rig, kind):
+    rig = rig()
+    rig.autopilot.parameters["MAV_TYPE"] = kind
+    with pytest.raises(InputError, match=f"MAV_TYPE {kind}.*would fall.*stack: px4"):
+        rig.begin()
+
+
 def test_noise_and_other_systems_on_the_link_do_not_disturb_a_flight(flying):
     rig, rng = flying(), np.random.default_rng(0)
     others = mav.MAVLink(rig.server, 2, 1), mav.MAVLink(rig.server, 1, mav.MAV_COMP_ID_CAMERA)

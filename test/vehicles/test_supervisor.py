@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
-from vehicles.rig import constant, steady
+from vehicles.rig import BOTH, SET_MODE, TARGET, constant, steady
 
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.mpc.controller import Command, Status
 from cbmpc_ros.vehicles.supervisor import Stage
 
-BOTH = pytest.mark.parametrize("kind", ["px4", "arducopter"])
-SET_MODE, TARGET = 176, "SET_ATTITUDE_TARGET"
 TELEMETRY_REQUESTS = {511, 512}
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol
 
 from geometry_msgs.msg import Quaternion
@@ -14,6 +15,28 @@ from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.vehicles.autopilots import Autopilot
 from cbmpc_ros.vehicles.frames import Odometry, read_odometry, write_quaternion
 from cbmpc_ros.vehicles.link import Link
+
+# A step of the stamps, back or ahead, that no late or lost message explains.
+_BACK_SECONDS, _AHEAD_SECONDS = 0.25, 60.0
+
+
+class SteadyStamps:
+    """Removes the steps of a clock: PX4's stamps fall to boot time when its time sync restarts."""
+
+    def __init__(self) -> None:
+        self._last: float | None = None
+        self._shift, self._interval = 0.0, 0.01
+
+    def __call__(self, odometry: Odometry | None) -> Odometry | None:
+        if odometry is None:
+            return None
+        step = self._interval if self._last is None else odometry.stamp - self._last
+        if not -_BACK_SECONDS < step < _AHEAD_SECONDS:
+            self._shift += self._interval - step
+        elif 0 < step < _BACK_SECONDS:
+            self._interval = step
+        self._last = odometry.stamp
+        return replace(odometry, stamp=odometry.stamp + self._shift)
 
 
 class Owner(Protocol):

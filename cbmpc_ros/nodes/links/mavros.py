@@ -12,7 +12,7 @@ from sensor_msgs.msg import BatteryState, NavSatFix
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.vehicle import Handover
-from cbmpc_ros.nodes.links.base import Owner, TopicLink, from_message, to_message
+from cbmpc_ros.nodes.links.base import Owner, SteadyStamps, TopicLink, from_message, to_message
 from cbmpc_ros.nodes.links.topics import import_messages
 from cbmpc_ros.vehicles.autopilots import ARDUCOPTER, PX4, UNKNOWN
 from cbmpc_ros.vehicles.rates import (
@@ -69,7 +69,7 @@ class MavrosLink(TopicLink):
             self._msg.EstimatorStatus, "estimator_status", self._on_estimator
         )
         self.fix.source = self._subscribe(NavSatFix, "global_position/raw/fix", self._on_fix)
-        self._rates = RateKeeper(self)
+        self._rates, self._steady = RateKeeper(self), SteadyStamps()
         self._stops = self._advertise(self._msg.PositionTarget, "setpoint_raw/local")
         self._setpoints = self._advertise(self._msg.AttitudeTarget, "setpoint_raw/attitude")
         self._set_mode, self._interval, self._parameters, self._scaling = (
@@ -155,7 +155,7 @@ class MavrosLink(TopicLink):
 
     def _on_odometry(self, message: Odometry) -> None:
         self._rates.count()
-        self.measured(from_message(message, False, "body", "body"))
+        self.measured(self._steady(from_message(message, False, "body", "body")))
 
     def _on_state(self, state: Any) -> None:
         self._connected = state.connected

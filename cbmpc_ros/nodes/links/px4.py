@@ -5,7 +5,7 @@ from typing import Any
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.vehicle import Handover
-from cbmpc_ros.nodes.links.base import Owner, TopicLink
+from cbmpc_ros.nodes.links.base import Owner, SteadyStamps, TopicLink
 from cbmpc_ros.nodes.links.topics import import_messages, px4_topic
 from cbmpc_ros.vehicles.autopilots import PX4
 from cbmpc_ros.vehicles.frames import read_odometry, write_quaternion
@@ -56,7 +56,7 @@ class Px4Link(TopicLink):
                 (msg.VehicleCommand, "in/vehicle_command"),
             )
         )
-        self._address = 1, 1
+        self._address, self._steady = (1, 1), SteadyStamps()
 
     def _poll(self) -> str:
         # With the mode's topic heard and the setpoints' not, PX4 would sink without a failsafe.
@@ -104,18 +104,17 @@ class Px4Link(TopicLink):
         world = {m.POSE_FRAME_NED: m.VELOCITY_FRAME_NED, m.POSE_FRAME_FRD: m.VELOCITY_FRAME_FRD}
         in_body = m.velocity_frame == m.VELOCITY_FRAME_BODY_FRD
         if m.pose_frame in world and (in_body or m.velocity_frame == world[m.pose_frame]):
-            self.measured(
-                read_odometry(
-                    m.timestamp_sample / 1e6,
-                    m.position,
-                    m.q,
-                    m.velocity,
-                    m.angular_velocity,
-                    ned=True,
-                    linear_twist="body" if in_body else "world",
-                    resets=m.reset_counter,
-                )
+            odometry = read_odometry(
+                m.timestamp_sample / 1e6,
+                m.position,
+                m.q,
+                m.velocity,
+                m.angular_velocity,
+                ned=True,
+                linear_twist="body" if in_body else "world",
+                resets=m.reset_counter,
             )
+            self.measured(self._steady(odometry))
 
     def _on_status(self, m: Any) -> None:
         armed = m.arming_state == m.ARMING_STATE_ARMED

@@ -44,7 +44,7 @@ class MavlinkServer:
 
     `received` counts messages by type, and commands by number. Streams named in `muted` are not
     sent. With `body_velocity`, ODOMETRY's velocity is in the body frame, as older PX4 has it.
-    It grants no interval below `shortest`, as on a slow link.
+    It grants the position no interval below `shortest`, as on a slow link.
     """
 
     def __init__(self, autopilot: Autopilot, url: str, system_id: int = 1) -> None:
@@ -111,7 +111,8 @@ class MavlinkServer:
             name = mav.mavlink_map[int(message.param1)].msgname
             if name not in _STREAMS[autopilot.kind] or (self._px4 and name == "HEARTBEAT"):
                 return False
-            self._intervals[name] = max(message.param2 / 1e6, self.shortest)
+            least = self.shortest * (name == "LOCAL_POSITION_NED")
+            self._intervals[name] = max(message.param2 / 1e6, least)
             return True
         if message.command == mav.MAV_CMD_REQUEST_MESSAGE and message.param1 == 0:
             self._sent.pop("HEARTBEAT", None)
