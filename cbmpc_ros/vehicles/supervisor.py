@@ -82,6 +82,7 @@ class Supervisor:
         self._start, self._goal, self._halted = np.zeros(model.nx), np.zeros(3), True
         self._flight: Flight | None = None
         self._handback: Handback | None = None
+        self._limit: Fault | None = None
         # The accuracy that the present episode's margins allow for.
         self._allowed = Accuracy()
         self._announced = self._cleared = self._flown = self._arrived = False
@@ -144,6 +145,7 @@ class Supervisor:
         self._reports = link.reports
         for sample in samples:
             if odometry := self.watchdog.accept(sample):
+                self._limit = self._beyond_limits(odometry)
                 self._check()
                 self._on_odometry(odometry)
         fault = self._check()
@@ -164,7 +166,7 @@ class Supervisor:
         self.stage, self.advice = Stage.WAITING, advice
 
     def _check(self) -> Fault | None:
-        fault = self.watchdog.fault() or self._beyond_limits()
+        fault = self.watchdog.fault() or self._limit
         if self._vehicle.dry_run and not (fault and fault.cause in (faults.LINK, faults.STALE)):
             self.advice = fault.detail if fault else ""
             return None
@@ -172,11 +174,9 @@ class Supervisor:
             self._abort(fault)
         return fault
 
-    def _beyond_limits(self) -> Fault | None:
+    def _beyond_limits(self, odometry: Odometry) -> Fault | None:
         """Check what depends on the task, and on who is flying."""
-        odometry, accuracy, airspace = self.odometry, self.watchdog.estimate.accuracy, self.airspace
-        if odometry is None:
-            return None
+        accuracy, airspace = self.watchdog.estimate.accuracy, self.airspace
         fault = airspace.breached(odometry.position)
         if self.stage in _IN_CONTROL:
             fault = fault or airspace.overrun(odometry, self.helm.braking)
@@ -298,7 +298,12 @@ class Supervisor:
             self._goal, self._ended = odometry.position, self._now
             self._enter(Stage.BRAKING)
         elif flight.outcome:
-            self._abort(Fault(flight.outcome, flight.lateness))
+            fault, lost = Fault(flight.outcome, flight.lateness), self.watchdog.lost_time
+            # Steps that end while this process is not run are missed, however quick the controller.
+            if flight.lateness and lost > 2 * self._model.dt:
+                detail = f"this process waited {lost:.1f} s for a processor; see `ros.priority`"
+                fault = Fault(faults.STALLED, detail)
+            self._abort(fault)
 
     def _brake(self, odometry: Odometry) -> None:
         waited, flight = self._now - self._entered, self._flight

@@ -29,6 +29,8 @@ _RESET_SECONDS = 0.1
 _RATE_SAMPLES = 9
 # After a pause of this process, what it reads at first may be old.
 _PAUSE_SECONDS, _BACKLOG_SECONDS = 0.2, 0.15
+# Pauses above the first are summed, and fade with the second.
+_HITCH_SECONDS, _LOSS_SECONDS = 0.05, 2.0
 
 
 def stall_seconds(config: Vehicle) -> float:
@@ -39,7 +41,8 @@ def stall_seconds(config: Vehicle) -> float:
 class Watchdog:
     """`odometry` is the latest sample, in the task's frame, and `rate` its samples a second.
 
-    `informed` is false from a stall until the next new report of the mode.
+    `informed` is false from a stall until the next new report of the mode. `lost_time` is the
+    seconds for which this process has lately not been run.
     """
 
     def __init__(self, config: Vehicle, link: Link, least_rate: float = 0.0) -> None:
@@ -48,7 +51,7 @@ class Watchdog:
         self.odometry: Odometry | None = None
         self._raw: Odometry | None = None
         self._reconciler = Reconciler()
-        self.informed, self.rate = True, math.nan
+        self.informed, self.rate, self.lost_time = True, math.nan, 0.0
         self._now: float | None = None
         self._measured = self._reported = self._fresh = self._woke = self._event_time = -math.inf
         self._reports, self._lacking, self._reset = 0, "", -math.inf
@@ -76,6 +79,9 @@ class Watchdog:
         """Poll the link, and return its new samples, each to be given to `accept`."""
         link, pause = self._link, 0.0 if self._now is None else now - self._now
         self._now, self._lacking = now, link.poll(now)
+        self.lost_time = self.lost_time * math.exp(-pause / _LOSS_SECONDS) + pause * (
+            pause > _HITCH_SECONDS
+        )
         if pause > _PAUSE_SECONDS:
             # The others' silence meanwhile is no fault of theirs.
             self._measured, self._reported = self._measured + pause, self._reported + pause

@@ -42,3 +42,14 @@ def test_an_episode_that_misses_every_other_deadline_is_not_complete(flying):
     rig.policy = lambda step, state: answer(step, state) if step % 2 else None
     rig.until(lambda: rig.traces)
     assert rig.traces[0].outcome == "missed deadlines" and "10 of" in rig.warnings[0]
+
+
+def test_deadlines_that_the_vehicle_node_itself_slept_through_are_not_blamed_on_the_controller(
+    flying,
+):
+    rig = flying("arducopter")
+    rig.policy = lambda step, state: None
+    while not rig.traces:
+        rig.stall(0.25)
+        rig.tick()
+    assert rig.traces[0].outcome == "vehicle node stalled" and "ros.priority" in rig.warnings[0]
