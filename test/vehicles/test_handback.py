@@ -91,7 +91,7 @@ def test_in_a_wind_that_takes_most_of_the_tasks_tilt_it_is_not_ready(rig):
 
 
 def test_with_enough_tilt_the_vehicle_is_taken_in_that_wind_without_being_blown_away(rig):
-    rig = windy(rig, 6, settings__max_tilt_command=0.7, settings__max_tilt_degrees=45)
+    rig = windy(rig, 8, settings__max_tilt_command=0.8, settings__max_tilt_degrees=50)
     first = len(rig.path)
     rig.engage()
     rig.until(lambda: rig.at_start is not None, 12)
