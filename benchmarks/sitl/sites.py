@@ -1,0 +1,32 @@
+"""Where each firmware flies, and what its operator sets for that place.
+
+The task's frame is east, north, up from the spot where the vehicle stands before take-off. The
+operator reads that spot off the autopilot and gives it as `vehicle.origin`. The judge measures the
+simulator's true position from the true spot. So whatever the estimate drifts after take-off counts
+against the package, as it would beside a real wall.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Site:
+    """`settings` are config keys for every trial, such as `settings.box_lower`."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    # Where the pilot hovers for the switch: high enough that PX4 has made its yaw reset at 1.5 m.
+    hover: tuple[float, float, float] = (0.0, 0.0, 2.2)
+    # Below that reset, and inside the box.
+    low_hover: tuple[float, float, float] = (0.0, 0.0, 1.2)
+    # The ground's height in trials where it must read as inside the box, as on a slope.
+    raised_ground: float = 1.3
+    # The true speed below which the vehicle counts as at rest (m/s).
+    still: float = 0.2
+
+
+SITES = {
+    # At SIH's stock noise, PX4's own position hold wanders a metre, at up to half a metre a second.
+    "px4": Site(still=0.55),
+    "arducopter": Site(),
+}

@@ -1,0 +1,167 @@
+"""The steps of docs/flying.md that the trials share, and the checks that they share."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sitl.console import IN_CONTROL
+from sitl.job import UnmetError
+from sitl.rig import Rig
+from sitl.simulator import Sticks
+
+COMPLETE = "complete"
+# Three seconds to slow down, and time for the request and its answer.
+HANDOVER_SECONDS = 4.5
+# How far below the box's floor a vehicle may sink: less than the geofence, as the ground is near.
+FLOOR_MARGIN = 0.2
+# For the package to load on a busy machine, and to reach a start, which it gives up after 30 s.
+_READY_SECONDS, _START_SECONDS = 40.0, 90.0
+# The reading at the one site that a trial wants flown to. More would not make it fly any faster.
+_LURE = 30.0
+
+
+def lure(rig: Rig, place: tuple[float, float, float]) -> dict[str, Any]:
+    """Return a prior that sends every episode to the site nearest a place, and make it true."""
+    nearest = np.linalg.norm(np.subtract(rig.task["sites"], place), axis=1).argmin()
+    rig.readings = _LURE * np.eye(len(rig.readings))[nearest]
+    return {"prior.information": {"mean": rig.readings.tolist(), "std": 0.1}}
+
+
+def select(rig: Rig, mode: str) -> None:
+    pilot = rig.pilot
+    rig.insist(lambda: pilot.select(mode), lambda: pilot.mode == mode, 5, f"the mode {mode}")
+
+
+def fly_to(rig: Rig, goal: tuple[float, float, float]) -> None:
+    """Fly by the sticks in position mode, and let go of them in a hover."""
+    pilot = rig.pilot
+    select(rig, "position")
+    pilot.goal = goal
+    rig.wait(0.2)
+    rig.until(lambda: not any(pilot.sticks) and rig.speed < rig.site.still, 30, "a hover")
+    pilot.hold(Sticks())
+    # PX4 takes sticks that have just moved for a pilot who wants the vehicle back.
+    rig.wait(0.5)
+
+
+def take_off(rig: Rig, goal: tuple[float, float, float] | None = None) -> None:
+    pilot = rig.pilot
+    pilot.hold(Sticks(up=-1.0))
+    select(rig, "position")
+    rig.insist(pilot.arm, lambda: pilot.armed, 15, "the autopilot to arm")
+    east, north, up = rig.site.hover
+    fly_to(rig, goal or (east, north, max(up, pilot.ground + 1.0)))
+
+
+def is_ready(rig: Rig) -> bool:
+    return rig.console.stage == "standby" and rig.product.ready
+
+
+def in_control(rig: Rig) -> bool:
+    return rig.console.stage in IN_CONTROL and rig.pilot.mode == "offboard"
+
+
+def expect(rig: Rig, condition: Any, seconds: float, what: str) -> None:
+    """Wait for something of the package's, and quote it if that does not come."""
+    rig.within(seconds, lambda: condition() or rig.product.status is not None)
+    if not condition():
+        status = rig.product.status
+        last = rig.product.last("Not ready:") if status is None else rig.product.last("")
+        how = f"within {seconds:g} s" if status is None else f"before it exited with {status}"
+        raise UnmetError(f"no {what} {how}; it said: {last or 'nothing'}")
+
+
+def await_ready(rig: Rig) -> None:
+    expect(rig, lambda: is_ready(rig), _READY_SECONDS, "`Ready:`")
+
+
+def switch(rig: Rig) -> float:
+    """Switch when it is ready, and see it take the vehicle. Return the first switch's time."""
+    # Its word may be withdrawn just as the pilot acts on it.
+    for _ in range(3):
+        await_ready(rig)
+        rig.switches.append(rig.now)
+        rig.pilot.select("offboard")
+        if math.isfinite(rig.within(3, lambda: in_control(rig))):
+            return rig.switches[0]
+        _take_back(rig)
+    raise UnmetError("three switches after `Ready:` did not give the package the vehicle")
+
+
+def fly_until(rig: Rig, condition: Any, seconds: float, what: str) -> None:
+    """Switch again after each handover, until the condition holds."""
+    deadline = rig.now + seconds
+
+    def given_back() -> bool:
+        return rig.console.stage in ("waiting", "standby") and rig.pilot.mode != "offboard"
+
+    while True:
+        left = max(deadline - rig.now, 0.0)
+        expect(rig, lambda: condition() or given_back(), left, what)
+        # At the end of a run the vehicle is given back shortly before the process ends.
+        rig.within(2, condition)
+        rig.within(10, lambda: condition() or is_ready(rig))
+        if condition():
+            return
+        _take_back(rig)
+        switch(rig)
+
+
+def _take_back(rig: Rig) -> None:
+    select(rig, "position")
+    if not math.isfinite(rig.within(3, lambda: is_ready(rig))):
+        fly_to(rig, rig.site.hover)
+
+
+def fly_episode(rig: Rig, seconds: float = 0.0) -> None:
+    """Switch, and return this far into an episode. A handover on the way is no failure here."""
+    switch(rig)
+    began = math.inf
+
+    def under_way() -> bool:
+        nonlocal began
+        began = min(began, rig.now) if rig.console.stage == "flying" else math.inf
+        return rig.now - began >= seconds
+
+    fly_until(rig, under_way, _START_SECONDS, "episode")
+
+
+def begin(rig: Rig, settings: dict[str, Any] | None = None, **options: Any) -> None:
+    """Boot, start the package, and hover in the box. The options are those of `Rig.boot`."""
+    launch = options.pop("launch", False)
+    rig.boot(**options)
+    rig.start(settings or {}, launch=launch)
+    take_off(rig)
+
+
+def come_to_rest(rig: Rig) -> None:
+    """Watch the autopilot stop the vehicle, for longer than the lull before it swings back."""
+    moved = rig.now
+
+    def still() -> bool:
+        nonlocal moved
+        moved = rig.now if rig.speed > rig.site.still else moved
+        return rig.now - moved > 2.0
+
+    rig.within(10, still)
+
+
+def check_inside_fence(rig: Rig, since: float) -> None:
+    record = rig.record
+    record.at_least(-rig.fence_margin, clearance_m=record.clearance(since))
+    record.at_least(record.box[0, 2] - FLOOR_MARGIN, lowest_m=record.path(since)[:, 2].min())
+
+
+def check_not_taken(rig: Rig, since: float, when: str) -> None:
+    taken = rig.record.stages(since) & set(IN_CONTROL)
+    rig.record.check(not taken, f"it took the vehicle {when} ({', '.join(sorted(taken))})")
+
+
+def check_not_ready(rig: Rig, since: float, when: str) -> None:
+    offered = rig.product.said("Ready:", since) or "standby" in rig.record.stages(since)
+    rig.record.check(not offered, f"it was `Ready` {when}")
+
+
+def outcomes(rig: Rig, first: int = 0) -> list[str]:
+    return [episode.trace.outcome for episode in rig.product.episodes()[first:]]

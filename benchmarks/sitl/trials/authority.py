@@ -1,0 +1,99 @@
+"""The vehicle weakens, or the air pushes it. The package holds it, or hands it back in time."""
+
+import math
+
+import numpy as np
+
+from sitl import steps
+from sitl.arducopter import ArduCopter
+from sitl.rig import Rig
+
+# A site about level with the start, so that all height that is lost is the fault's doing.
+_LEVEL_SITE = -2, 0, 2
+# The rest of the episode, and the way back.
+_WATCH_SECONDS = 8.0
+# 3.4 V a cell, under ArduCopter's BATT_LOW_VOLT of 10.5. It says so itself after BATT_LOW_TIMER.
+_SAGGED_VOLTS, _LOW_TIMER_SECONDS = 10.2, 10.0
+_WIND = 8.0
+# SIM_WIND_TC, of which the simulator takes 1/(2π) as the time constant: here 0.5 s and 2 s.
+_AT_ONCE, _GRADUALLY = 3.0, 12.0
+
+
+def thrust_loss_8(rig: Rig) -> None:
+    """Hovering suddenly takes 8% more thrust."""
+    _lose_thrust(rig, 0.08, most_sink=0.5)
+
+
+def thrust_loss_29(rig: Rig) -> None:
+    """Hovering suddenly takes 29% more thrust."""
+    _lose_thrust(rig, 0.29, most_sink=0.9)
+
+
+def low_voltage(rig: Rig) -> None:
+    """The voltage sags while the charge still reads nearly full. The flight is given up."""
+    record = rig.record
+    steps.begin(rig, steps.lure(rig, _LEVEL_SITE))
+    steps.fly_episode(rig, 1.0)
+    rig.set({"SIM_BATT_VOLTAGE": _SAGGED_VOLTS})
+    sagged, limit = rig.now, _LOW_TIMER_SECONDS + steps.HANDOVER_SECONDS
+    record.at_most(limit, handed_back_s=rig.within(limit + 1, lambda: rig.pilot.mode != "offboard"))
+    # Only up to here, since a landing leaves the box.
+    steps.check_inside_fence(rig, sagged)
+    given_back = rig.now
+    rig.wait(3)
+    steps.check_not_ready(rig, given_back, "on a flat battery")
+    record.report(mode=rig.pilot.mode, outcomes=steps.outcomes(rig))
+
+
+def wind(rig: Rig) -> None:
+    """In a wind that the autopilot holds, it refuses the switch or stays in the box."""
+    record = rig.record
+    steps.begin(rig, steps.lure(rig, (2, 2, 2)))
+    rig.set(ArduCopter.wind(_WIND, _AT_ONCE))
+    rig.wait(3)
+    steps.come_to_rest(rig)
+    steps.fly_to(rig, rig.site.hover)
+    if not math.isfinite(rig.within(5, lambda: steps.is_ready(rig))):
+        refusal = rig.product.last("Not ready:")
+        record.report(refused=refusal)
+        record.check("wind" in refusal.lower(), "it was not ready, and did not blame the wind")
+        return
+    switched = steps.switch(rig)
+    # Through an episode downwind, if it gets that far, and to the start again.
+    rig.within(40, lambda: rig.pilot.mode != "offboard" or rig.console.stage == "braking")
+    rig.within(_WATCH_SECONDS / 2, lambda: rig.pilot.mode != "offboard")
+    _see_out(rig)
+    record.at_least(0.0, clearance_m=record.clearance(switched))
+
+
+def rising_wind(rig: Rig) -> None:
+    """The same wind rises behind the vehicle in an episode. It stays inside the geofence."""
+    steps.begin(rig, steps.lure(rig, (2, 2, 2)))
+    steps.fly_episode(rig, 0.5)
+    rig.set(ArduCopter.wind(_WIND, _GRADUALLY))
+    rose = rig.now
+    rig.within(_WATCH_SECONDS + 4, lambda: rig.pilot.mode != "offboard")
+    _see_out(rig)
+    steps.check_inside_fence(rig, rose)
+
+
+def _lose_thrust(rig: Rig, share: float, most_sink: float) -> None:
+    steps.begin(rig, steps.lure(rig, _LEVEL_SITE))
+    steps.fly_episode(rig, 1.0)
+    rig.set(rig.simulator.burden(share))
+    lost, height = rig.now, rig.pilot.position[2]
+    rig.within(_WATCH_SECONDS, lambda: rig.pilot.mode != "offboard")
+    _see_out(rig)
+    # The way back to the start is no sinking.
+    level = min(height, rig.task["start"][2])
+    rig.record.at_most(most_sink, sank_m=level - np.min(rig.record.path(lost)[:, 2]))
+    steps.check_inside_fence(rig, lost)
+
+
+def _see_out(rig: Rig) -> None:
+    """If the vehicle is being handed back, watch until the autopilot has stopped it."""
+    if rig.console.stage == "handover":
+        rig.within(steps.HANDOVER_SECONDS, lambda: rig.pilot.mode != "offboard")
+    if rig.pilot.mode != "offboard":
+        steps.come_to_rest(rig)
+    rig.record.report(mode=rig.pilot.mode, outcomes=steps.outcomes(rig))
