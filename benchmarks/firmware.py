@@ -32,7 +32,7 @@ from sitl import isolation, worker
 from sitl.job import Job, SetupError
 from sitl.product import COMMAND, CONFIG
 from sitl.rig import SIMULATORS
-from sitl.sites import SITES
+from sitl.sites import SITES, sites_by_the_wall
 from sitl.trials import TRIALS
 
 import cbmpc_ros
@@ -137,18 +137,19 @@ def plan(options: argparse.Namespace, root: Path) -> tuple[list[Job], list[dict[
 
 
 def warm_up(firmware: str, overrides: dict[str, Any], root: Path) -> None:
-    """Check the settings, and have the solver compiled before any vehicle is waiting for it."""
+    """Check the settings, and have the solvers compiled before a vehicle is waiting for one."""
     settings = SITES[firmware].settings | overrides
     try:
-        cbmpc_ros.load(CONFIG, settings)
+        task = cbmpc_ros.load(CONFIG, settings).settings
     except cbmpc_ros.CbmpcError as error:
         raise SetupError(str(error)) from error
-    with tempfile.TemporaryDirectory(dir=root) as folder:
-        command = [*COMMAND, "--no-ros", "--episodes", "1", "--out", f"{folder}/run"]
-        command += [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
-        ran = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    if ran.returncode:
-        raise SetupError(f"The package does not run: {ran.stderr.strip()}")
+    for variant in (settings, settings | sites_by_the_wall(task)):
+        with tempfile.TemporaryDirectory(dir=root) as folder:
+            command = [*COMMAND, "--no-ros", "--episodes", "1", "--out", f"{folder}/run"]
+            command += [f"--set={key}={json.dumps(value)}" for key, value in variant.items()]
+            ran = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if ran.returncode:
+            raise SetupError(f"The package does not run: {ran.stderr.strip()}")
 
 
 def run(job: Job) -> dict[str, Any]:

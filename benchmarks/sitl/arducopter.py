@@ -49,12 +49,10 @@ class ArduCopter(Simulator):
             "airframe. Leave the binary in its source tree."
         )
 
-    def start(
-        self, helpers: Helpers, link: str, relayed: bool, parameters: dict[str, float]
-    ) -> int:
+    def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
         work = SCRATCH / "arducopter"
         work.mkdir()
-        lines = [f"{name} {value}\n" for name, value in (_PARAMETERS | parameters).items()]
+        lines = [f"{name} {value}\n" for name, value in _PARAMETERS.items()]
         (work / "trial.parm").write_text("".join(lines))
         command = [str(self.binary), "--model", "quad", "--home", _HOME]
         command += ["--speedup", str(self.BOOT_SPEEDUP), "--defaults", f"{self.data()},trial.parm"]

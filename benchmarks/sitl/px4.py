@@ -11,6 +11,8 @@ from sitl.job import SetupError
 from sitl.simulator import Simulator, Sticks, Truth
 
 _AIRFRAME = "10040"
+# No flight log. All else is stock.
+_PARAMETERS = {"SDLOG_MODE": -1}
 _MASS = 1.0  # SIH_MASS by default
 _SATELLITES = 10  # SIM_GPS_USED by default; under 4 there is no fix
 _PILOT_SIDE, _PRODUCT_SIDE = 18570, 14580
@@ -50,9 +52,7 @@ class Px4(Simulator):
             )
         return build
 
-    def start(
-        self, helpers: Helpers, link: str, relayed: bool, parameters: dict[str, float]
-    ) -> int:
+    def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
         build, work = SCRATCH / "px4-build", SCRATCH / "px4"
         build.mkdir()
         work.mkdir()
@@ -62,9 +62,8 @@ class Px4(Simulator):
         private = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs tmpfs /tmp && exec "$@"', "sh"]
 
         # PX4 looks for these two scripts on the PATH before it takes its own.
-        no_log = {"SDLOG_MODE": -1}
-        lines = [f"param set {name} {value}" for name, value in (no_log | parameters).items()]
-        (work / "px4-rc.params").write_text("\n".join([*lines, ""]))
+        lines = [f"param set {name} {value}\n" for name, value in _PARAMETERS.items()]
+        (work / "px4-rc.params").write_text("".join(lines))
         (work / "px4-rc.mavlink").write_text("\n".join([*_links(link, relayed), ""]))
         environment = {"PX4_SYS_AUTOSTART": _AIRFRAME, "PATH": f"{work}:{os.environ['PATH']}"}
         command = [str(build / "bin" / self.binary.name), "-d", str(build / "etc")]

@@ -65,9 +65,7 @@ class Rig:
     def note(self, event: str) -> None:
         self.record.events.append((self.now, event))
 
-    def boot(
-        self, parameters: dict[str, float] | None = None, ground: float = 0.0, relayed: bool = False
-    ) -> None:
+    def boot(self, ground: float = 0.0, relayed: bool = False) -> None:
         """Bring up a vehicle that is ready to arm, on ground of this height in the task's frame."""
         job, simulator, pilot = self.job, self.simulator, self.pilot
         pilot.ground = ground
@@ -75,7 +73,7 @@ class Rig:
         if job.link == "px4":
             command = [str(job.agent), "udp4", "--port", str(_AGENT_PORT)]
             agent = self.helpers.start("agent", command, self.folder)
-        firmware = simulator.start(self.helpers, job.link, relayed, parameters or {})
+        firmware = simulator.start(self.helpers, job.link, relayed)
         self.until(lambda: pilot.mode, _BOOT_SECONDS, "a heartbeat")
 
         def ready() -> bool:

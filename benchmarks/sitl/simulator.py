@@ -76,9 +76,7 @@ class Simulator:
         """Return what else the binary needs to start, or raise SetupError."""
         raise NotImplementedError
 
-    def start(
-        self, helpers: Helpers, link: str, relayed: bool, parameters: dict[str, float]
-    ) -> int:
+    def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
         """Boot a new vehicle, and return the process id."""
         raise NotImplementedError
 

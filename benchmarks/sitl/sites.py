@@ -9,6 +9,8 @@ against the package, as it would beside a real wall.
 from dataclasses import dataclass, field
 from typing import Any
 
+_FROM_THE_WALL = 0.2
+
 
 @dataclass(frozen=True)
 class Site:
@@ -23,6 +25,15 @@ class Site:
     raised_ground: float = 1.3
     # The true speed below which the vehicle counts as at rest (m/s).
     still: float = 0.2
+
+
+def sites_by_the_wall(task: dict[str, Any]) -> dict[str, Any]:
+    """Return the setting that moves the task's last site east of the start, just inside the box.
+
+    The shipped sites lie so far inside that even a bad stop on the way to one ends in the box.
+    """
+    place = [task["box_upper"][0] - _FROM_THE_WALL, *task["start"][1:]]
+    return {"settings.sites": [*map(list, task["sites"][:-1]), place]}
 
 
 SITES = {

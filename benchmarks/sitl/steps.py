@@ -1,6 +1,7 @@
 """The steps of docs/flying.md that the trials share, and the checks that they share."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from sitl.rig import Rig
 from sitl.simulator import Sticks
 
 COMPLETE = "complete"
+# Of the shipped sites: far to the north-east, and straight above the start.
+FAR_SITE, HIGH_SITE = (2, 2, 2), (0, 0, 3)
 # Three seconds to slow down, and time for the request and its answer.
 HANDOVER_SECONDS = 4.5
 # How far below the box's floor a vehicle may sink: less than the geofence, as the ground is near.
@@ -62,7 +65,7 @@ def in_control(rig: Rig) -> bool:
     return rig.console.stage in IN_CONTROL and rig.pilot.mode == "offboard"
 
 
-def expect(rig: Rig, condition: Any, seconds: float, what: str) -> None:
+def expect(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) -> None:
     """Wait for something of the package's, and quote it if that does not come."""
     rig.within(seconds, lambda: condition() or rig.product.status is not None)
     if not condition():
@@ -89,7 +92,7 @@ def switch(rig: Rig) -> float:
     raise UnmetError("three switches after `Ready:` did not give the package the vehicle")
 
 
-def fly_until(rig: Rig, condition: Any, seconds: float, what: str) -> None:
+def fly_until(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) -> None:
     """Switch again after each handover, until the condition holds."""
     deadline = rig.now + seconds
 
@@ -127,9 +130,10 @@ def fly_episode(rig: Rig, seconds: float = 0.0) -> None:
     fly_until(rig, under_way, _START_SECONDS, "episode")
 
 
-def begin(rig: Rig, settings: dict[str, Any] | None = None, **options: Any) -> None:
+def begin(
+    rig: Rig, settings: dict[str, Any] | None = None, launch: bool = False, **options: Any
+) -> None:
     """Boot, start the package, and hover in the box. The options are those of `Rig.boot`."""
-    launch = options.pop("launch", False)
     rig.boot(**options)
     rig.start(settings or {}, launch=launch)
     take_off(rig)

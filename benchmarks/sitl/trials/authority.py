@@ -48,7 +48,7 @@ def low_voltage(rig: Rig) -> None:
 def wind(rig: Rig) -> None:
     """In a wind that the autopilot holds, it refuses the switch or stays in the box."""
     record = rig.record
-    steps.begin(rig, steps.lure(rig, (2, 2, 2)))
+    steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
     rig.set(ArduCopter.wind(_WIND, _AT_ONCE))
     rig.wait(3)
     steps.come_to_rest(rig)
@@ -68,7 +68,7 @@ def wind(rig: Rig) -> None:
 
 def rising_wind(rig: Rig) -> None:
     """The same wind rises behind the vehicle in an episode. It stays inside the geofence."""
-    steps.begin(rig, steps.lure(rig, (2, 2, 2)))
+    steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
     steps.fly_episode(rig, 0.5)
     rig.set(ArduCopter.wind(_WIND, _GRADUALLY))
     rose = rig.now

@@ -18,7 +18,10 @@ _NOTICE_SECONDS = 1.5
 _STALL_SECONDS = 2.5
 # A vehicle on the ground does not move at all, in either simulator.
 _LIFTED = 0.05
-_PUSH, _PUSH_SECONDS = 0.35, 1.5
+# Hard enough to stand out from the wandering of PX4's estimate, and short enough for the box.
+_PUSH, _PUSH_SECONDS = 0.7, 1.2
+# PX4 alone may take 5 s, since its estimate goes on moving.
+_LANDING_SECONDS = 15.0
 
 
 def restart(rig: Rig) -> None:
@@ -92,20 +95,25 @@ def standby(rig: Rig) -> None:
     pilot, record = rig.pilot, rig.record
     rig.boot(ground=rig.site.raised_ground)
     steps.take_off(rig)
-    alone = _push(rig, _PUSH)
+    alone = _rock(rig)
     began = rig.now
     rig.start({})
+    if rig.job.link == "px4":
+        # PX4's DDS client passes these to the attitude controller in any mode.
+        found = rig.console.overhear("/fmu/in/vehicle_attitude_setpoint")
+        record.check(found, "PX4's setpoint topic was not found")
+    steps.fly_to(rig, rig.site.hover)
     steps.await_ready(rig)
-    # Back the way it came, to stay in the box.
-    beside = _push(rig, -_PUSH)
-    record.report(moved_alone_m=alone, moved_in_standby_m=beside)
+    beside = _rock(rig)
+    record.report(swing_alone_m_s=alone, swing_in_standby_m_s=beside)
     # A stream of braking setpoints among the autopilot's own takes a larger share than this.
     record.at_most(0.25, stick_response_changed_by=abs(beside / alone - 1))
 
     pilot.hold(Sticks(up=-1.0))
     rig.until(lambda: pilot.position[2] < rig.pilot.ground + _LIFTED, 20, "the sticks to land it")
-    # Each autopilot alone takes under three seconds.
-    record.at_most(5.0, landing_detected_s=rig.within(8, lambda: pilot.landed))
+    detected = rig.within(_LANDING_SECONDS, lambda: pilot.landed)
+    record.at_most(_LANDING_SECONDS, landing_detected_s=detected)
+    record.check(not rig.console.overheard, "it sent attitude setpoints in the pilot's mode")
     steps.check_not_taken(rig, began, "with no switch")
     _check_mode_stands(rig, "position", began)
 
@@ -141,6 +149,7 @@ def takeover_in_stall(rig: Rig) -> None:
 
 def takeover_in_handover(rig: Rig) -> None:
     """The same while the package slows down after a stop, with its request for hold to come."""
+    steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
     index = stop_when_fastest(rig)
     rig.wait(0.3)
     rig.record.report(mode_before=rig.pilot.mode)
@@ -181,11 +190,13 @@ def _try_to_arm(rig: Rig) -> bool:
     return math.isfinite(rig.within(1.5, lambda: rig.pilot.armed))
 
 
-def _push(rig: Rig, forward: float) -> float:
-    """Push the stick for a moment, and return how far the vehicle goes before it is at rest."""
-    start = rig.pilot.position
-    rig.pilot.hold(Sticks(forward=forward))
-    rig.wait(_PUSH_SECONDS)
+def _rock(rig: Rig) -> float:
+    """Push the stick forward and then back, and return the swing of the true velocity."""
+    velocities = []
+    for forward in (_PUSH, -_PUSH):
+        rig.pilot.hold(Sticks(forward=forward))
+        rig.wait(_PUSH_SECONDS)
+        velocities.append(rig.pilot.velocity)
     rig.pilot.hold(Sticks())
     rig.wait(_PUSH_SECONDS)
-    return float(np.linalg.norm((rig.pilot.position - start)[:2]))
+    return float(np.linalg.norm((velocities[0] - velocities[1])[:2]))

@@ -1,5 +1,6 @@
 """The vehicle goes back to the autopilot while it is moving."""
 
+import math
 import signal
 from collections.abc import Callable
 
@@ -7,14 +8,13 @@ import numpy as np
 
 from sitl import steps
 from sitl.rig import Rig
+from sitl.sites import sites_by_the_wall
 
-# The longest flights from the start, and the highest.
-_FAR_CORNER, _HIGH_SITE = (2, 2, 2), (0, 0, 3)
 # Slower than these, a stop would prove nothing (m/s).
 _FAST, _SINKING = 0.8, 0.6
 # A speed is at its peak once it has fallen by this much, which is above the truth's ripple.
 _PAST_PEAK = 0.02
-_PATIENCE_SECONDS = 90.0
+_UNDER_WAY, _PATIENCE_SECONDS = 0.9, 150.0
 # To see the death, to reach the autopilot, and to be heard by the pilot.
 _RESCUE_SECONDS = 2.0
 # Nothing is left to slow down, and ArduCopter's BRAKE alone runs on for about 1.5 s of the speed.
@@ -23,14 +23,18 @@ _KILL_SPEED, _MOST_DRIFT = 0.6, 2.0
 
 def stop_at_speed(rig: Rig) -> None:
     """A stop at the top speed of an episode, towards a wall, ends inside the geofence."""
-    index = stop_when_fastest(rig)
+    moved = sites_by_the_wall(rig.task)
+    rig.task = rig.task | {"sites": moved["settings.sites"]}
+    steps.begin(rig, moved | steps.lure(rig, rig.task["sites"][-1]))
+    # The first episode or two are too cautious to get this far.
+    index = stop_when_fastest(rig, beyond=_UNDER_WAY)
     _judge_stop(rig)
     rig.record.check(steps.COMPLETE not in steps.outcomes(rig, index), "it is stored as complete")
 
 
 def stop_in_descent(rig: Rig) -> None:
     """A stop in the fastest descent, on the way back from a high site, stays off the floor."""
-    steps.begin(rig, steps.lure(rig, _HIGH_SITE))
+    steps.begin(rig, steps.lure(rig, steps.HIGH_SITE))
     steps.fly_episode(rig)
     _await_peak(rig, lambda: -rig.pilot.velocity[2], _SINKING, ("flying", "transit"))
     rig.console.stop()
@@ -40,7 +44,7 @@ def stop_in_descent(rig: Rig) -> None:
 def node_killed(rig: Rig, launch: bool = False) -> None:
     """When the vehicle node alone is killed, the autopilot is put in hold and the operator told."""
     record, pilot = rig.record, rig.pilot
-    steps.begin(rig, steps.lure(rig, _FAR_CORNER), launch=launch)
+    steps.begin(rig, steps.lure(rig, steps.FAR_SITE), launch=launch)
     steps.fly_episode(rig)
 
     def moving() -> bool:
@@ -66,17 +70,23 @@ def node_killed_in_launch(rig: Rig) -> None:
     node_killed(rig, launch=True)
 
 
-def stop_when_fastest(rig: Rig) -> int:
-    """Fly to a far corner and call stop on the way. Return that episode's index."""
-    steps.begin(rig, steps.lure(rig, _FAR_CORNER))
+def stop_when_fastest(rig: Rig, beyond: float = -math.inf) -> int:
+    """Fly episodes, and call stop at a peak of speed this far east. Return the episode's index."""
+
+    def speed() -> float:
+        counts = rig.pilot.position[0] - rig.task["start"][0] > beyond
+        return float(np.linalg.norm(rig.pilot.velocity[:2])) * counts
+
     steps.fly_episode(rig)
-    _await_peak(rig, lambda: float(np.linalg.norm(rig.pilot.velocity[:2])), _FAST, ("flying",))
+    _await_peak(rig, speed, _FAST, ("flying",))
     index = len(rig.product.episodes())
     rig.console.stop()
     return index
 
 
-def _await_peak(rig: Rig, speed: Callable[[], float], least: float, stages: tuple) -> None:
+def _await_peak(
+    rig: Rig, speed: Callable[[], float], least: float, stages: tuple[str, ...]
+) -> None:
     peak = 0.0
 
     def past_peak() -> bool:

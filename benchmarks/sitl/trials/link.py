@@ -43,7 +43,11 @@ def slow_streams(rig: Rig) -> None:
 def airframe_type(rig: Rig) -> None:
     """With a MAV_TYPE whose MAVLink thrust PX4 drops, it refuses, and the vehicle does not fall."""
     record, product = rig.record, rig.product
-    steps.begin(rig, parameters={"MAV_TYPE": _DODECAROTOR})
+    rig.boot()
+    # A PX4 that boots with this type does not fly at all.
+    rig.set({"MAV_TYPE": _DODECAROTOR})
+    rig.start({})
+    steps.take_off(rig)
     # Over DDS the thrust does arrive, so there it may fly.
     over_dds = rig.job.link == "px4"
 

@@ -35,7 +35,7 @@ def episodes(rig: Rig) -> None:
 def first_climb(rig: Rig) -> None:
     """The routine yaw reset of the first climb, at 1.5 m or 2.5 m, aborts nothing."""
     rig.boot()
-    rig.start({"episodes": 1} | steps.lure(rig, (0, 0, 3)))
+    rig.start({"episodes": 1} | steps.lure(rig, steps.HIGH_SITE))
     steps.take_off(rig, rig.site.low_hover)
     steps.await_ready(rig)
     resets = rig.pilot.resets
