@@ -57,6 +57,10 @@ class Console:
         self._note("operator calls stop")
         self._stop.call_async(Trigger.Request())
 
+    def sees(self, beginning: str) -> bool:
+        """Return whether there is a topic that begins so. PX4 may add a version to its names."""
+        return any(name.startswith(beginning) for name, _ in self._node.get_topic_names_and_types())
+
     def overhear(self, *beginnings: str) -> int:
         """Note in `overheard` any message on topics that begin so. Return how many there are."""
         topics = self._node.get_topic_names_and_types()

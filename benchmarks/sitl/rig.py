@@ -91,7 +91,10 @@ class Rig:
         hurried = isolation.hurry(firmware, isolation.SIMULATOR_PRIORITY)
         isolation.hurry(os.getpid(), isolation.PILOT_PRIORITY)
         if job.link == "px4":
+            # PX4 makes its topics only after 500 prompt answers to its clock's questions.
             isolation.hurry(agent, isolation.PILOT_PRIORITY)
+            last = "/fmu/in/vehicle_command"
+            self.until(lambda: self.console.sees(last), _BOOT_SECONDS, "PX4's topics")
         elif job.link == "mavros":
             command = shlex.split(str(job.mavros).replace("{url}", simulator.mavros_url))
             self.helpers.start("mavros", command, self.folder)
