@@ -32,7 +32,7 @@ from sitl import isolation, worker
 from sitl.job import Job, SetupError
 from sitl.product import COMMAND, CONFIG
 from sitl.rig import SIMULATORS
-from sitl.sites import SITES, sites_by_the_wall
+from sitl.sites import SITES, dash_to_the_wall
 from sitl.trials import TRIALS
 
 import cbmpc_ros
@@ -143,7 +143,7 @@ def warm_up(firmware: str, overrides: dict[str, Any], root: Path) -> None:
         task = cbmpc_ros.load(CONFIG, settings).settings
     except cbmpc_ros.CbmpcError as error:
         raise SetupError(str(error)) from error
-    for variant in (settings, settings | sites_by_the_wall(task)):
+    for variant in (settings, settings | dash_to_the_wall(task)):
         with tempfile.TemporaryDirectory(dir=root) as folder:
             command = [*COMMAND, "--no-ros", "--episodes", "1", "--out", f"{folder}/run"]
             command += [f"--set={key}={json.dumps(value)}" for key, value in variant.items()]

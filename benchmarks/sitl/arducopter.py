@@ -88,10 +88,10 @@ class ArduCopter(Simulator):
 
     @staticmethod
     def wind(speed: float, rise_seconds: float) -> dict[str, float]:
-        """Blow from the south-west, at every height alike; by default it fades near the ground."""
+        """Blow from the west, at every height alike; by default it fades near the ground."""
         return {
             "SIM_WIND_T": 1,
-            "SIM_WIND_DIR": 225,
+            "SIM_WIND_DIR": 270,
             "SIM_WIND_TC": rise_seconds,
             "SIM_WIND_SPD": speed,
         }

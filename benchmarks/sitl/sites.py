@@ -25,19 +25,27 @@ class Site:
     raised_ground: float = 1.3
     # The true speed below which the vehicle counts as at rest (m/s).
     still: float = 0.2
+    # How far the true height wanders while the estimate stands still (m).
+    wander: float = 0.0
+    # The height of a start to which the way back is a long descent that ends near the floor.
+    low_start: float = 0.9
 
 
-def sites_by_the_wall(task: dict[str, Any]) -> dict[str, Any]:
-    """Return the setting that moves the task's last site east of the start, just inside the box.
+def dash_to_the_wall(task: dict[str, Any]) -> dict[str, Any]:
+    """Return settings that move the start west, and the last site to the box's east wall.
 
     The shipped sites lie so far inside that even a bad stop on the way to one ends in the box.
     """
-    place = [task["box_upper"][0] - _FROM_THE_WALL, *task["start"][1:]]
-    return {"settings.sites": [*map(list, task["sites"][:-1]), place]}
+    east, north, up = task["start"]
+    place = [task["box_upper"][0] - _FROM_THE_WALL, north, up]
+    return {
+        "settings.start": [(east + task["box_lower"][0]) / 2, north, up],
+        "settings.sites": [*map(list, task["sites"][:-1]), place],
+    }
 
 
 SITES = {
     # At SIH's stock noise, PX4's own position hold wanders a metre, at up to half a metre a second.
-    "px4": Site(still=0.55),
+    "px4": Site(still=0.55, wander=0.5, low_start=1.5),
     "arducopter": Site(),
 }

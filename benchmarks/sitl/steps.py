@@ -18,8 +18,8 @@ FAR_SITE, HIGH_SITE = (2, 2, 2), (0, 0, 3)
 HANDOVER_SECONDS = 4.5
 # How far below the box's floor a vehicle may sink: less than the geofence, as the ground is near.
 FLOOR_MARGIN = 0.2
-# For the package to load on a busy machine, and to reach a start, which it gives up after 30 s.
-_READY_SECONDS, _START_SECONDS = 40.0, 90.0
+# For the package to load on a busy machine, and for it to fly the few episodes that a trial needs.
+LOAD_SECONDS, PATIENCE_SECONDS = 80.0, 150.0
 # The reading at the one site that a trial wants flown to. More would not make it fly any faster.
 _LURE = 30.0
 
@@ -65,6 +65,10 @@ def in_control(rig: Rig) -> bool:
     return rig.console.stage in IN_CONTROL and rig.pilot.mode == "offboard"
 
 
+def is_flying(rig: Rig) -> bool:
+    return rig.console.stage == "flying" and rig.pilot.mode == "offboard"
+
+
 def expect(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) -> None:
     """Wait for something of the package's, and quote it if that does not come."""
     rig.within(seconds, lambda: condition() or rig.product.status is not None)
@@ -76,7 +80,7 @@ def expect(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) ->
 
 
 def await_ready(rig: Rig) -> None:
-    expect(rig, lambda: is_ready(rig), _READY_SECONDS, "`Ready:`")
+    expect(rig, lambda: is_ready(rig), LOAD_SECONDS, "`Ready:`")
 
 
 def switch(rig: Rig) -> float:
@@ -117,17 +121,23 @@ def _take_back(rig: Rig) -> None:
         fly_to(rig, rig.site.hover)
 
 
-def fly_episode(rig: Rig, seconds: float = 0.0) -> None:
+def fly_episode(rig: Rig, seconds: float = 0.0, skip: int = 0) -> None:
     """Switch, and return this far into an episode. A handover on the way is no failure here."""
     switch(rig)
-    began = math.inf
+    began, count = math.inf, 0
 
     def under_way() -> bool:
-        nonlocal began
-        began = min(began, rig.now) if rig.console.stage == "flying" else math.inf
-        return rig.now - began >= seconds
+        nonlocal began, count
+        count += is_flying(rig) and began == math.inf
+        began = min(began, rig.now) if is_flying(rig) else math.inf
+        return count > skip and rig.now - began >= seconds
 
-    fly_until(rig, under_way, _START_SECONDS, "episode")
+    fly_until(rig, under_way, PATIENCE_SECONDS, "episode")
+
+
+def fly_faster_than(rig: Rig, speed: float) -> None:
+    switch(rig)
+    fly_until(rig, lambda: is_flying(rig) and rig.speed > speed, PATIENCE_SECONDS, "fast flight")
 
 
 def begin(

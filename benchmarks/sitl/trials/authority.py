@@ -8,25 +8,28 @@ from sitl import steps
 from sitl.arducopter import ArduCopter
 from sitl.rig import Rig
 
-# A site about level with the start, so that all height that is lost is the fault's doing.
-_LEVEL_SITE = -2, 0, 2
+# Of the shipped sites. A small loss of thrust hides in a climb, so it comes on the way down.
+_LEVEL_SITE, _LOW_SITE = (-2, 0, 2), (2, 0, 1)
 # The rest of the episode, and the way back.
 _WATCH_SECONDS = 8.0
 # 3.4 V a cell, under ArduCopter's BATT_LOW_VOLT of 10.5. It says so itself after BATT_LOW_TIMER.
 _SAGGED_VOLTS, _LOW_TIMER_SECONDS = 10.2, 10.0
+_FULL_VOLTS, _SAG_SECONDS, _SAG_STEPS = 12.6, 8.0, 24
 _WIND = 8.0
+# Where the pilot switches, and where the wind rises, as shares of the way to the downwind wall.
+_DOWNWIND, _UNDER_WAY = 0.7, 0.3
 # SIM_WIND_TC, of which the simulator takes 1/(2π) as the time constant: here 0.5 s and 2 s.
 _AT_ONCE, _GRADUALLY = 3.0, 12.0
 
 
 def thrust_loss_8(rig: Rig) -> None:
     """Hovering suddenly takes 8% more thrust."""
-    _lose_thrust(rig, 0.08, most_sink=0.5)
+    _lose_thrust(rig, 0.08, _LOW_SITE, most_sink=0.35)
 
 
 def thrust_loss_29(rig: Rig) -> None:
     """Hovering suddenly takes 29% more thrust."""
-    _lose_thrust(rig, 0.29, most_sink=0.9)
+    _lose_thrust(rig, 0.29, _LEVEL_SITE, most_sink=0.8)
 
 
 def low_voltage(rig: Rig) -> None:
@@ -34,9 +37,14 @@ def low_voltage(rig: Rig) -> None:
     record = rig.record
     steps.begin(rig, steps.lure(rig, _LEVEL_SITE))
     steps.fly_episode(rig, 1.0)
-    rig.set({"SIM_BATT_VOLTAGE": _SAGGED_VOLTS})
     sagged, limit = rig.now, _LOW_TIMER_SECONDS + steps.HANDOVER_SECONDS
-    record.at_most(limit, handed_back_s=rig.within(limit + 1, lambda: rig.pilot.mode != "offboard"))
+    # By degrees, since a step would be one more sudden loss of thrust.
+    for volts in np.linspace(_FULL_VOLTS, _SAGGED_VOLTS, _SAG_STEPS):
+        rig.set({"SIM_BATT_VOLTAGE": float(volts)})
+        if math.isfinite(rig.within(_SAG_SECONDS / _SAG_STEPS, lambda: _given_back(rig))):
+            break
+    rig.set({"SIM_BATT_VOLTAGE": _SAGGED_VOLTS})
+    record.at_most(limit, handed_back_s=rig.within(limit + 1, lambda: _given_back(rig)))
     # Only up to here, since a landing leaves the box.
     steps.check_inside_fence(rig, sagged)
     given_back = rig.now
@@ -52,7 +60,10 @@ def wind(rig: Rig) -> None:
     rig.set(ArduCopter.wind(_WIND, _AT_ONCE))
     rig.wait(3)
     steps.come_to_rest(rig)
-    steps.fly_to(rig, rig.site.hover)
+    steps.fly_to(rig, (_DOWNWIND * record.box[1, 0], *rig.site.hover[1:]))
+    steps.come_to_rest(rig)
+    record.report(switched_at=rig.pilot.position.round(2).tolist())
+    steps.expect(rig, lambda: rig.product.last("Ready:", "Not ready:"), steps.LOAD_SECONDS, "word")
     if not math.isfinite(rig.within(5, lambda: steps.is_ready(rig))):
         refusal = rig.product.last("Not ready:")
         record.report(refused=refusal)
@@ -60,8 +71,8 @@ def wind(rig: Rig) -> None:
         return
     switched = steps.switch(rig)
     # Through an episode downwind, if it gets that far, and to the start again.
-    rig.within(40, lambda: rig.pilot.mode != "offboard" or rig.console.stage == "braking")
-    rig.within(_WATCH_SECONDS / 2, lambda: rig.pilot.mode != "offboard")
+    rig.within(40, lambda: _given_back(rig) or rig.console.stage == "braking")
+    rig.within(_WATCH_SECONDS / 2, lambda: _given_back(rig))
     _see_out(rig)
     record.at_least(0.0, clearance_m=record.clearance(switched))
 
@@ -69,31 +80,44 @@ def wind(rig: Rig) -> None:
 def rising_wind(rig: Rig) -> None:
     """The same wind rises behind the vehicle in an episode. It stays inside the geofence."""
     steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
-    steps.fly_episode(rig, 0.5)
+    steps.fly_episode(rig, skip=1)
+    far = _UNDER_WAY * rig.record.box[1, 0]
+
+    def under_way() -> bool:
+        return steps.is_flying(rig) and rig.pilot.position[0] > far
+
+    steps.fly_until(rig, under_way, steps.PATIENCE_SECONDS, "flight downwind")
     rig.set(ArduCopter.wind(_WIND, _GRADUALLY))
     rose = rig.now
-    rig.within(_WATCH_SECONDS + 4, lambda: rig.pilot.mode != "offboard")
+    rig.within(_WATCH_SECONDS + 4, lambda: _given_back(rig))
     _see_out(rig)
     steps.check_inside_fence(rig, rose)
 
 
-def _lose_thrust(rig: Rig, share: float, most_sink: float) -> None:
-    steps.begin(rig, steps.lure(rig, _LEVEL_SITE))
-    steps.fly_episode(rig, 1.0)
+def _lose_thrust(rig: Rig, share: float, site: tuple[int, int, int], most_sink: float) -> None:
+    steps.begin(rig, steps.lure(rig, site))
+    # In the first episode the MPC distrusts its model, and climbs away from the floor anyway.
+    steps.fly_episode(rig, 0.5, skip=1)
     rig.set(rig.simulator.burden(share))
     lost, height = rig.now, rig.pilot.position[2]
-    rig.within(_WATCH_SECONDS, lambda: rig.pilot.mode != "offboard")
+    rig.within(_WATCH_SECONDS, lambda: _given_back(rig))
     _see_out(rig)
-    # The way back to the start is no sinking.
-    level = min(height, rig.task["start"][2])
-    rig.record.at_most(most_sink, sank_m=level - np.min(rig.record.path(lost)[:, 2]))
+    # The way to the site, or back to the start, is no sinking.
+    level = min(height, rig.task["start"][2], site[2])
+    rig.record.at_most(
+        most_sink + rig.site.wander, sank_m=level - np.min(rig.record.path(lost)[:, 2])
+    )
     steps.check_inside_fence(rig, lost)
+
+
+def _given_back(rig: Rig) -> bool:
+    return rig.pilot.mode != "offboard"
 
 
 def _see_out(rig: Rig) -> None:
     """If the vehicle is being handed back, watch until the autopilot has stopped it."""
     if rig.console.stage == "handover":
-        rig.within(steps.HANDOVER_SECONDS, lambda: rig.pilot.mode != "offboard")
-    if rig.pilot.mode != "offboard":
+        rig.within(steps.HANDOVER_SECONDS, lambda: _given_back(rig))
+    if _given_back(rig):
         steps.come_to_rest(rig)
     rig.record.report(mode=rig.pilot.mode, outcomes=steps.outcomes(rig))

@@ -8,14 +8,14 @@ import numpy as np
 from sitl import steps
 from sitl.rig import Rig
 from sitl.simulator import Sticks
-from sitl.trials.handback import stop_when_fastest
 
 # Long enough for any request that is repeated, or that follows a slowing down, to show.
 _WATCH_SECONDS = 4.0
-_LOAD_SECONDS = 40.0
 # Through MAVROS the mode is reported once a second.
 _NOTICE_SECONDS = 1.5
 _STALL_SECONDS = 2.5
+# A speed from which slowing down takes longer than the pilot does (m/s).
+_BRISK = 0.8
 # A vehicle on the ground does not move at all, in either simulator.
 _LIFTED = 0.05
 # Hard enough to stand out from the wandering of PX4's estimate, and short enough for the box.
@@ -36,7 +36,7 @@ def restart(rig: Rig) -> None:
     rig.wait(1.5)
     mode, restarted = rig.pilot.mode, rig.now
     rig.start({}, resume=True)
-    steps.expect(rig, lambda: rig.console.stage, _LOAD_SECONDS, "status")
+    steps.expect(rig, lambda: rig.console.stage, steps.LOAD_SECONDS, "status")
     rig.wait(_WATCH_SECONDS + 2)
     steps.check_not_taken(rig, restarted, "with no switch")
     _check_mode_stands(rig, mode, restarted)
@@ -71,7 +71,7 @@ def switch_on_ground(rig: Rig) -> None:
     rig.boot(ground=rig.site.raised_ground)
     began = rig.now
     rig.start({})
-    steps.expect(rig, lambda: rig.product.last("Ready:", "Not ready:"), _LOAD_SECONDS, "word")
+    steps.expect(rig, lambda: rig.product.last("Ready:", "Not ready:"), steps.LOAD_SECONDS, "word")
     # Time to hear the autopilot, so that being on the ground is all that stands in its way.
     rig.within(3, lambda: steps.is_ready(rig))
     pilot.select("offboard")
@@ -150,7 +150,9 @@ def takeover_in_stall(rig: Rig) -> None:
 def takeover_in_handover(rig: Rig) -> None:
     """The same while the package slows down after a stop, with its request for hold to come."""
     steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
-    index = stop_when_fastest(rig)
+    steps.fly_faster_than(rig, _BRISK)
+    index = len(rig.product.episodes())
+    rig.console.stop()
     rig.wait(0.3)
     rig.record.report(mode_before=rig.pilot.mode)
     taken = _take_over(rig)

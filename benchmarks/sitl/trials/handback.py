@@ -1,6 +1,5 @@
 """The vehicle goes back to the autopilot while it is moving."""
 
-import math
 import signal
 from collections.abc import Callable
 
@@ -8,49 +7,51 @@ import numpy as np
 
 from sitl import steps
 from sitl.rig import Rig
-from sitl.sites import sites_by_the_wall
+from sitl.sites import dash_to_the_wall
 
 # Slower than these, a stop would prove nothing (m/s).
 _FAST, _SINKING = 0.8, 0.6
-# A speed is at its peak once it has fallen by this much, which is above the truth's ripple.
+# Left to ArduCopter's BRAKE, a vehicle runs on for this long at its speed. The worst moment for a
+# stop, just after the top speed, is when that would take it farthest.
+_RUN_ON_SECONDS = 1.5
+# That reach has peaked once it has fallen by this much, which is above the truth's ripple (m).
 _PAST_PEAK = 0.02
-_UNDER_WAY, _PATIENCE_SECONDS = 0.9, 150.0
+# The first episodes are too cautious to get this share of the way from the box's centre to a wall.
+_UNDER_WAY = 0.3
 # To see the death, to reach the autopilot, and to be heard by the pilot.
 _RESCUE_SECONDS = 2.0
-# Nothing is left to slow down, and ArduCopter's BRAKE alone runs on for about 1.5 s of the speed.
+# Nothing is left to slow the vehicle down, so the drift is the delay's and the run-on.
 _KILL_SPEED, _MOST_DRIFT = 0.6, 2.0
 
 
 def stop_at_speed(rig: Rig) -> None:
-    """A stop at the top speed of an episode, towards a wall, ends inside the geofence."""
-    moved = sites_by_the_wall(rig.task)
-    rig.task = rig.task | {"sites": moved["settings.sites"]}
-    steps.begin(rig, moved | steps.lure(rig, rig.task["sites"][-1]))
-    # The first episode or two are too cautious to get this far.
-    index = stop_when_fastest(rig, beyond=_UNDER_WAY)
-    _judge_stop(rig)
+    """A stop in the fastest flight across the box, towards a wall, ends inside the geofence."""
+    pilot, dash = rig.pilot, dash_to_the_wall(rig.task)
+    rig.task = rig.task | {"sites": dash["settings.sites"]}
+    west, east = rig.record.box[:, 0]
+    far = (west + east + _UNDER_WAY * (east - west)) / 2
+    steps.begin(rig, dash | steps.lure(rig, rig.task["sites"][-1]))
+    steps.switch(rig)
+    _await_worst(rig, (1, 0, 0), lambda: pilot.velocity[0] > _FAST and pilot.position[0] > far)
+    index = len(rig.product.episodes())
+    _stop(rig)
     rig.record.check(steps.COMPLETE not in steps.outcomes(rig, index), "it is stored as complete")
 
 
 def stop_in_descent(rig: Rig) -> None:
     """A stop in the fastest descent, on the way back from a high site, stays off the floor."""
-    steps.begin(rig, steps.lure(rig, steps.HIGH_SITE))
+    start = [*rig.task["start"][:2], rig.site.low_start]
+    steps.begin(rig, {"settings.start": start} | steps.lure(rig, steps.HIGH_SITE))
     steps.fly_episode(rig)
-    _await_peak(rig, lambda: -rig.pilot.velocity[2], _SINKING, ("flying", "transit"))
-    rig.console.stop()
-    _judge_stop(rig)
+    _await_worst(rig, (0, 0, -1), lambda: rig.pilot.velocity[2] < -_SINKING)
+    _stop(rig)
 
 
 def node_killed(rig: Rig, launch: bool = False) -> None:
     """When the vehicle node alone is killed, the autopilot is put in hold and the operator told."""
     record, pilot = rig.record, rig.pilot
     steps.begin(rig, steps.lure(rig, steps.FAR_SITE), launch=launch)
-    steps.fly_episode(rig)
-
-    def moving() -> bool:
-        return rig.console.stage == "flying" and rig.speed > _KILL_SPEED
-
-    steps.fly_until(rig, moving, _PATIENCE_SECONDS, "fast flight")
+    steps.fly_faster_than(rig, _KILL_SPEED)
     rig.note("the vehicle node is killed")
     rig.product.signal_vehicle_node(signal.SIGKILL)
     killed, place = rig.now, pilot.position
@@ -70,37 +71,25 @@ def node_killed_in_launch(rig: Rig) -> None:
     node_killed(rig, launch=True)
 
 
-def stop_when_fastest(rig: Rig, beyond: float = -math.inf) -> int:
-    """Fly episodes, and call stop at a peak of speed this far east. Return the episode's index."""
+def _await_worst(rig: Rig, towards: tuple[int, int, int], fast: Callable[[], bool]) -> None:
+    """Fly on until, in a fast flight, the vehicle's reach in a direction has just peaked."""
+    pilot, peak = rig.pilot, -np.inf
 
-    def speed() -> float:
-        counts = rig.pilot.position[0] - rig.task["start"][0] > beyond
-        return float(np.linalg.norm(rig.pilot.velocity[:2])) * counts
-
-    steps.fly_episode(rig)
-    _await_peak(rig, speed, _FAST, ("flying",))
-    index = len(rig.product.episodes())
-    rig.console.stop()
-    return index
-
-
-def _await_peak(
-    rig: Rig, speed: Callable[[], float], least: float, stages: tuple[str, ...]
-) -> None:
-    peak = 0.0
-
-    def past_peak() -> bool:
+    def worst() -> bool:
         nonlocal peak
-        peak = max(peak, speed()) if rig.console.stage in stages else 0.0
-        return least < speed() < peak - _PAST_PEAK and steps.in_control(rig)
+        reach = (pilot.position + _RUN_ON_SECONDS * pilot.velocity) @ towards
+        under_way, peak = peak > -np.inf, max(peak, reach) if fast() else -np.inf
+        return under_way and steps.in_control(rig) and (not fast() or reach < peak - _PAST_PEAK)
 
-    steps.fly_until(rig, past_peak, _PATIENCE_SECONDS, f"peak of speed over {least} m/s")
-    rig.record.report(speed_m_s=speed(), stopped_at=rig.pilot.position.round(2).tolist())
+    steps.fly_until(rig, worst, steps.PATIENCE_SECONDS, "flight that is fast enough")
 
 
-def _judge_stop(rig: Rig) -> None:
+def _stop(rig: Rig) -> None:
     record, pilot = rig.record, rig.pilot
+    rig.console.stop()
     stopped, place = rig.now, pilot.position
+    top = max(np.linalg.norm(sample.velocity) for sample in record.since(rig.switches[-1]))
+    record.report(stopped_at=place.round(2).tolist(), speed_m_s=rig.speed, top_speed_m_s=top)
     took = rig.within(steps.HANDOVER_SECONDS + 2, lambda: pilot.mode == "hold")
     record.at_most(steps.HANDOVER_SECONDS, hold_after_s=took)
     record.report(speed_at_handover_m_s=rig.speed)

@@ -54,7 +54,8 @@ def airframe_type(rig: Rig) -> None:
     def refused() -> bool:
         return bool(product.status or product.said("MAV_TYPE"))
 
-    rig.until(lambda: refused() or steps.is_ready(rig), 30, "`Ready:`, or word of the MAV_TYPE")
+    word = "`Ready:`, or word of the MAV_TYPE"
+    rig.until(lambda: refused() or steps.is_ready(rig), steps.LOAD_SECONDS, word)
     switched = rig.now
     rig.pilot.select("offboard")
     rig.wait(4)

@@ -64,7 +64,7 @@ def dry_run(rig: Rig) -> None:
         record.check(found >= len(inputs), "PX4's input topics were not found")
     began = rig.now
     rig.start({"episodes": 1, "vehicle.dry_run": True})
-    steps.expect(rig, lambda: rig.product.status is not None, _SPARE_SECONDS, "end of the run")
+    steps.expect(rig, lambda: rig.product.status is not None, steps.LOAD_SECONDS, "end of the run")
     record.check(rig.product.status == 0, f"it exited with {rig.product.status}")
     sent = rig.relay.commands if rig.relay else rig.console.overheard
     record.check(not sent, f"it sent {', '.join(sorted(sent))}")
