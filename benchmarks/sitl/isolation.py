@@ -44,6 +44,7 @@ def furnish() -> None:
     """Make new namespaces usable, and refuse any others."""
     if os.getpid() != 1 or [name for _, name in socket.if_nameindex()] != ["lo"]:
         raise SetupError("A trial runs only in namespaces of its own, with nothing but loopback.")
+    os.setsid()
     with socket.socket(type=socket.SOCK_DGRAM) as control:
         fcntl.ioctl(control, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
     subprocess.run(["mount", "-t", "tmpfs", "tmpfs", str(SCRATCH)], check=True)
@@ -64,15 +65,21 @@ def hurry(pid: int, priority: int) -> bool:
 
 
 class Helpers:
-    """The trial's processes other than the package's. Each leads a session, to tell them apart."""
+    """The processes that are not the package's. Their children are known by their sessions."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._running: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(
-        self, name: str, command: list[str], cwd: Path, environment: dict[str, str] | None = None
+        self,
+        name: str,
+        command: list[str],
+        cwd: Path,
+        environment: dict[str, str] | None = None,
+        rival: bool = False,
     ) -> int:
+        """Linux shares processors between sessions first, so a `rival` is in the package's."""
         with (self._folder / f"{name}.log").open("wb") as log:
             self._running[name] = subprocess.Popen(
                 command,
@@ -81,7 +88,7 @@ class Helpers:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                start_new_session=True,
+                start_new_session=not rival,
             )
         return self._running[name].pid
 
@@ -98,11 +105,11 @@ class Helpers:
 
         Descent would miss a process that has detached itself to outlive its parent.
         """
-        sessions = {process.pid for process in self._running.values()}
+        helpers = {process.pid for process in self._running.values()}
         found = {}
         for pid in (int(name) for name in os.listdir("/proc") if name.isdecimal()):
             with suppress(OSError):
                 title = Path(f"/proc/{pid}/cmdline").read_text(errors="replace")
-                if title and pid != os.getpid() and os.getsid(pid) not in sessions:
+                if title and pid != os.getpid() and not helpers & {pid, os.getsid(pid)}:
                     found[pid] = title.replace("\0", " ").strip()
         return found

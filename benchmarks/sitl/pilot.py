@@ -3,6 +3,8 @@
 import math
 import socket
 import struct
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +41,7 @@ class Pilot:
         self._spot: Truth | None = None
         self._names = {number: name for name, number in simulator.MODES.items()}
         self._flown = False
-        self._steered = self._retried = -math.inf
+        self._retried = -math.inf
         self._heading = 0.0
         self.position, self.velocity = np.full(3, np.nan), np.full(3, np.nan)
         self.estimate, self.origin = np.full(6, np.nan), np.zeros(3)
@@ -47,6 +49,7 @@ class Pilot:
         self.ground, self.resets, self.clock = 0.0, 0, 0.0
         self.sticks, self.goal = Sticks(up=-1.0), None
         self.unconfirmed: dict[str, float] = {}
+        threading.Thread(target=self._transmit, daemon=True).start()
 
     def write(self, data: bytes) -> None:
         """Send for pymavlink."""
@@ -81,11 +84,8 @@ class Pilot:
             self._mav.param_set_send(1, 1, name.encode(), value, kind)
 
     def tick(self, now: float) -> None:
-        if now - self._steered >= _STICK_SECONDS:
-            self._steered = now
-            if self.goal is not None:
-                self.sticks = self._towards(self.goal)
-            self._simulator.send_sticks(self._mav, self.sticks)
+        if self.goal is not None:
+            self.sticks = self._towards(self.goal)
         if now - self._retried >= _RETRY_SECONDS:
             self._retried = now
             self._mav.heartbeat_send(mav.MAV_TYPE_GCS, mav.MAV_AUTOPILOT_INVALID, 0, 0, 0)
@@ -106,6 +106,13 @@ class Pilot:
                 # ArduCopter passes on what the package broadcasts.
                 if (message.get_srcSystem(), message.get_srcComponent()) == (1, 1):
                     self._receive(message)
+
+    def _transmit(self) -> None:
+        """Send the sticks even while a trial is busy, as PX4 takes 0.5 s for a lost radio."""
+        radio = mav.MAVLink(self, GROUND_STATION, mav.MAV_COMP_ID_MISSIONPLANNER)
+        while True:
+            self._simulator.send_sticks(radio, self.sticks)
+            time.sleep(_STICK_SECONDS)
 
     def _receive(self, m: Any) -> None:
         kind = m.get_type()

@@ -52,7 +52,6 @@ class Product:
             stdin=subprocess.DEVNULL,
             stdout=self._output,
             stderr=self._output,
-            start_new_session=True,
         )
 
     @property

@@ -71,6 +71,7 @@ def is_flying(rig: Rig) -> bool:
 
 def expect(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) -> None:
     """Wait for something of the package's, and quote it if that does not come."""
+    condition = _latched(condition)
     rig.within(seconds, lambda: condition() or rig.product.status is not None)
     if not condition():
         status = rig.product.status
@@ -98,7 +99,7 @@ def switch(rig: Rig) -> float:
 
 def fly_until(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) -> None:
     """Switch again after each handover, until the condition holds."""
-    deadline = rig.now + seconds
+    deadline, condition = rig.now + seconds, _latched(condition)
 
     def given_back() -> bool:
         return rig.console.stage in ("waiting", "standby") and rig.pilot.mode != "offboard"
@@ -113,6 +114,18 @@ def fly_until(rig: Rig, condition: Callable[[], Any], seconds: float, what: str)
             return
         _take_back(rig)
         switch(rig)
+
+
+def _latched(condition: Callable[[], Any]) -> Callable[[], bool]:
+    """Return a condition that stays true, for one that marks a passing moment."""
+    met = False
+
+    def has_been() -> bool:
+        nonlocal met
+        met = met or bool(condition())
+        return met
+
+    return has_been
 
 
 def _take_back(rig: Rig) -> None:

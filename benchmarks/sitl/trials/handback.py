@@ -16,6 +16,8 @@ _FAST, _SINKING = 0.8, 0.6
 _RUN_ON_SECONDS = 1.5
 # That reach has peaked once it has fallen by this much, which is above the truth's ripple (m).
 _PAST_PEAK = 0.02
+# A flight that is fast for less than this has only grazed the threshold.
+_RIPPLE_SECONDS = 0.2
 # The first episodes are too cautious to get this share of the way from the box's centre to a wall.
 _UNDER_WAY = 0.3
 # To see the death, to reach the autopilot, and to be heard by the pilot.
@@ -73,13 +75,20 @@ def node_killed_in_launch(rig: Rig) -> None:
 
 def _await_worst(rig: Rig, towards: tuple[int, int, int], fast: Callable[[], bool]) -> None:
     """Fly on until, in a fast flight, the vehicle's reach in a direction has just peaked."""
-    pilot, peak = rig.pilot, -np.inf
+    pilot = rig.pilot
+    # The times and reaches of the present fast flight.
+    flight: list[tuple[float, float]] = []
 
     def worst() -> bool:
-        nonlocal peak
         reach = (pilot.position + _RUN_ON_SECONDS * pilot.velocity) @ towards
-        under_way, peak = peak > -np.inf, max(peak, reach) if fast() else -np.inf
-        return under_way and steps.in_control(rig) and (not fast() or reach < peak - _PAST_PEAK)
+        under_way = steps.in_control(rig) and flight and rig.now - flight[0][0] > _RIPPLE_SECONDS
+        if under_way and (not fast() or reach < max(r for _, r in flight) - _PAST_PEAK):
+            return True
+        if steps.in_control(rig) and fast():
+            flight.append((rig.now, reach))
+        else:
+            flight.clear()
+        return False
 
     steps.fly_until(rig, worst, steps.PATIENCE_SECONDS, "flight that is fast enough")
 

@@ -13,6 +13,7 @@ _EPISODE_SECONDS, _SPARE_SECONDS = 25.0, 60.0
 # Of an episode's 49 deadlines. With more missed, it was the safe input that flew.
 MOST_MISSES = 10
 _LOADED_EPISODES = 3
+_SPINNERS_A_CORE = 4
 _SPIN = "while True: pass"
 # Each flush queues enough to hold up another writer's, as a log being copied off would.
 _WRITE = """
@@ -39,7 +40,8 @@ def first_climb(rig: Rig) -> None:
     steps.take_off(rig, rig.site.low_hover)
     steps.await_ready(rig)
     resets = rig.pilot.resets
-    _fly_run(rig, 1)
+    # From so low a hover, the estimate's error alone may reach the floor.
+    _fly_run(rig, 1, margin=steps.FLOOR_MARGIN)
     rig.record.check(rig.pilot.resets != resets, "no yaw reset came, so nothing was tried")
 
 
@@ -47,9 +49,9 @@ def load(rig: Rig) -> None:
     """Busy processors and a busy disk abort nothing."""
     steps.begin(rig, {"episodes": _LOADED_EPISODES})
     steps.await_ready(rig)
-    for number in range(2 * len(os.sched_getaffinity(0))):
-        rig.helpers.start(f"spinner{number}", [sys.executable, "-c", _SPIN], rig.folder)
-    rig.helpers.start("writer", [sys.executable, "-c", _WRITE], rig.folder)
+    for number in range(_SPINNERS_A_CORE * len(os.sched_getaffinity(0))):
+        rig.helpers.start(f"spinner{number}", [sys.executable, "-c", _SPIN], rig.folder, rival=True)
+    rig.helpers.start("writer", [sys.executable, "-c", _WRITE], rig.folder, rival=True)
     _fly_run(rig, _LOADED_EPISODES)
     rig.record.check(not rig.product.said("controller silent"), "the controller was silent")
 
@@ -76,7 +78,7 @@ def dry_run(rig: Rig) -> None:
     record.check(not unsafe, "it was called UNSAFE")
 
 
-def _fly_run(rig: Rig, count: int) -> None:
+def _fly_run(rig: Rig, count: int, margin: float = 0.0) -> None:
     record, product = rig.record, rig.product
     switched = steps.switch(rig)
     seconds = _SPARE_SECONDS + count * _EPISODE_SECONDS
@@ -86,6 +88,7 @@ def _fly_run(rig: Rig, count: int) -> None:
         steps.come_to_rest(rig)
         record.check(rig.pilot.mode == "hold", f"the run ended in {rig.pilot.mode}, not in hold")
     finally:
+        record.at_least(0.0 - margin, clearance_m=record.clearance(switched))
         _judge_run(rig, count, switched)
 
 
@@ -95,7 +98,6 @@ def _judge_run(rig: Rig, count: int, switched: float) -> None:
     record.check(not aborts, f"aborted: {', '.join(aborts)}")
     record.at_most(0, handovers=len(rig.switches) - 1)
     record.at_least(count, complete=len(stored) - len(aborts))
-    record.at_least(0.0, clearance_m=record.clearance(switched))
     misses = [episode.summary()["missed_deadlines"] for episode in stored]
     record.at_most(MOST_MISSES, most_missed_in_an_episode=max(misses, default=0))
     samples = record.since(switched)
