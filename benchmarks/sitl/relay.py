@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 from pymavlink.dialects.v20 import common as mav
@@ -57,6 +58,13 @@ class Relay:
         """Return how many positions a second have come of late, in the more frequent message."""
         since = self._clock() - seconds
         return max(sum(t > since for t in times) for times in self._arrivals.values()) / seconds
+
+    def longest_gap(self, since: float) -> float:
+        """Return the longest pause between positions, in the more frequent message."""
+        recent = max(
+            ([t for t in times if t > since] for times in self._arrivals.values()), key=len
+        )
+        return max(later - t for t, later in pairwise([since, *recent, self._clock()]))
 
     def lower_rates(self, by_interval: bool) -> None:
         """Ask for slow streams: all at once, or one by one where that request is ignored."""

@@ -23,8 +23,11 @@ def slow_streams(rig: Rig) -> None:
     record.report(rate_before_hz=relay.rate(1.0))
     rig.note("a ground station lowers the rates")
     relay.lower_rates(by_interval=rig.job.firmware == "px4")
-    dipped = rig.within(1.0, lambda: relay.rate(0.2) < _LEAST_HZ)
-    record.check(math.isfinite(dipped), "the rate never fell, so nothing was tried")
+    rig.wait(0.6)
+    record.report(longest_gap_s=relay.longest_gap(lowered))
+    record.check(
+        relay.longest_gap(lowered) > 2 / _LEAST_HZ, "the rate never fell, so nothing was tried"
+    )
     rig.within(2 * _RESTORE_SECONDS, lambda: relay.rate(0.2) >= _LEAST_HZ)
     restored = relay.rate(0.2) >= _LEAST_HZ
     record.at_most(_RESTORE_SECONDS, restored_after_s=rig.now - lowered if restored else math.inf)

@@ -40,8 +40,7 @@ def first_climb(rig: Rig) -> None:
     steps.take_off(rig, rig.site.low_hover)
     steps.await_ready(rig)
     resets = rig.pilot.resets
-    # From so low a hover, the estimate's error alone may reach the floor.
-    _fly_run(rig, 1, margin=steps.FLOOR_MARGIN)
+    _fly_run(rig, 1, from_below=True)
     rig.record.check(rig.pilot.resets != resets, "no yaw reset came, so nothing was tried")
 
 
@@ -78,7 +77,7 @@ def dry_run(rig: Rig) -> None:
     record.check(not unsafe, "it was called UNSAFE")
 
 
-def _fly_run(rig: Rig, count: int, margin: float = 0.0) -> None:
+def _fly_run(rig: Rig, count: int, from_below: bool = False) -> None:
     record, product = rig.record, rig.product
     switched = steps.switch(rig)
     seconds = _SPARE_SECONDS + count * _EPISODE_SECONDS
@@ -88,7 +87,10 @@ def _fly_run(rig: Rig, count: int, margin: float = 0.0) -> None:
         steps.come_to_rest(rig)
         record.check(rig.pilot.mode == "hold", f"the run ended in {rig.pilot.mode}, not in hold")
     finally:
-        record.at_least(0.0 - margin, clearance_m=record.clearance(switched))
+        # From a low hover, the estimate's error alone may have the pilot truly under the floor.
+        inside = (s.time for s in record.since(switched) if s.position[2] > record.box[0, 2])
+        entered = next(inside, switched) if from_below else switched
+        record.at_least(0.0, clearance_m=record.clearance(entered))
         _judge_run(rig, count, switched)
 
 
