@@ -32,6 +32,7 @@ TRIALS = {
         Trial(consent.takeover_in_stall),
         Trial(consent.takeover_in_handover),
         Trial(handback.stop_at_speed),
+        Trial(handback.stop_at_top_speed),
         Trial(handback.stop_in_descent),
         Trial(handback.node_killed),
         Trial(handback.node_killed_in_launch),

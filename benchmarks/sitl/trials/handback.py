@@ -10,7 +10,8 @@ from sitl.rig import Rig
 from sitl.sites import dash_to_the_wall
 
 # Slower than these, a stop would prove nothing (m/s).
-_FAST, _SINKING = 0.8, 0.6
+_FAST, _DASH, _SINKING = 0.8, 1.3, 0.6
+_SHORT_EPISODE = 30
 # Left to ArduCopter's BRAKE, a vehicle runs on for this long at its speed. The worst moment for a
 # stop, just after the top speed, is when that would take it farthest.
 _RUN_ON_SECONDS = 1.5
@@ -32,7 +33,7 @@ def stop_at_speed(rig: Rig) -> None:
     rig.task = rig.task | {"sites": dash["settings.sites"]}
     west, east = rig.record.box[:, 0]
     far = (west + east + _UNDER_WAY * (east - west)) / 2
-    steps.begin(rig, dash | steps.lure(rig, rig.task["sites"][-1]))
+    steps.begin(rig, dash | rig.site.bold | steps.lure(rig, rig.task["sites"][-1]))
     steps.switch(rig)
     _await_worst(rig, (1, 0, 0), lambda: pilot.velocity[0] > _FAST and pilot.position[0] > far)
     index = len(rig.product.episodes())
@@ -40,10 +41,20 @@ def stop_at_speed(rig: Rig) -> None:
     rig.record.check(steps.COMPLETE not in steps.outcomes(rig, index), "it is stored as complete")
 
 
+def stop_at_top_speed(rig: Rig) -> None:
+    """The same at the very peak of speed, in an episode so short that the dash needs full tilt."""
+    dash = dash_to_the_wall(rig.task) | {"settings.steps": _SHORT_EPISODE}
+    rig.task = rig.task | {"sites": dash["settings.sites"]}
+    steps.begin(rig, dash | rig.site.bold | steps.lure(rig, rig.task["sites"][-1]))
+    steps.fly_episode(rig, skip=2)
+    _await_worst(rig, (1, 0, 0), lambda: rig.pilot.velocity[0] > _DASH, by_speed_alone=True)
+    _stop(rig)
+
+
 def stop_in_descent(rig: Rig) -> None:
     """A stop in the fastest descent, on the way back from a high site, stays off the floor."""
     start = [*rig.task["start"][:2], rig.site.low_start]
-    steps.begin(rig, {"settings.start": start} | steps.lure(rig, steps.HIGH_SITE))
+    steps.begin(rig, {"settings.start": start} | rig.site.bold | steps.lure(rig, steps.HIGH_SITE))
     steps.fly_episode(rig)
     _await_worst(rig, (0, 0, -1), lambda: rig.pilot.velocity[2] < -_SINKING)
     _stop(rig)
@@ -73,14 +84,16 @@ def node_killed_in_launch(rig: Rig) -> None:
     node_killed(rig, launch=True)
 
 
-def _await_worst(rig: Rig, towards: tuple[int, int, int], fast: Callable[[], bool]) -> None:
+def _await_worst(
+    rig: Rig, towards: tuple[int, int, int], fast: Callable[[], bool], by_speed_alone: bool = False
+) -> None:
     """Fly on until, in a fast flight, the vehicle's reach in a direction has just peaked."""
     pilot = rig.pilot
     # The times and reaches of the present fast flight.
     flight: list[tuple[float, float]] = []
 
     def worst() -> bool:
-        reach = (pilot.position + _RUN_ON_SECONDS * pilot.velocity) @ towards
+        reach = (pilot.position * (not by_speed_alone) + _RUN_ON_SECONDS * pilot.velocity) @ towards
         under_way = steps.in_control(rig) and flight and rig.now - flight[0][0] > _RIPPLE_SECONDS
         if under_way and (not fast() or reach < max(r for _, r in flight) - _PAST_PEAK):
             return True
