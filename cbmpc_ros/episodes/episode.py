@@ -166,8 +166,8 @@ def score(model: Model, caution: Caution, index: int, trace: Trace, sample: Samp
         cost += terminal_cost
     measured = np.nansum(np.append(trace.rewards, trace.final_reward))
     reward = trace.mean_reward if np.isfinite(trace.mean_reward) else measured
-    # A dry run is wherever its operator has put the vehicle, such as on a bench.
-    visited = np.isfinite(states).all(axis=1) & (trace.outcome != DRY_RUN)
+    # Without a step, as in a dry run, the plant is wherever its operator has put it.
+    visited = np.isfinite(states).all(axis=1) & (count > 0)
     g = model.constraints(states[visited])
     # A constraint that cannot be evaluated has not been shown to hold.
     g = np.where(np.isnan(g), 2.0, g)

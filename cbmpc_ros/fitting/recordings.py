@@ -137,7 +137,7 @@ def _mapped(path: Path, rules: LogRules, table: Table, columns: ColumnMap) -> Lo
             raise InputError(problem)
         concerns.append(Concern("missing", problem))
     with blame(f"{path}, read by {columns.name}"):
-        converted = rules.convert(raw, columns.options)
+        converted = rules.checked(raw, columns.options)
 
     flags = [
         [series for n in names if n in table.columns and len(series := Series(*table.columns[n]))]

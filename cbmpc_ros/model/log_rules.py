@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
+from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.section import Section
@@ -55,10 +56,33 @@ class LogRules:
         """Turn the signals that a log has into the model's states and inputs."""
         return Converted(dict(signals))
 
+    def checked(self, signals: Mapping[str, Series], options: Any) -> Converted:
+        """Call `convert`, and name the mistakes that it is easy to make there."""
+        try:
+            result = self.convert(signals, options)
+        except KeyError as error:
+            if error.args[:1] not in [(name,) for name in (*self.measured, *self.commands)]:
+                raise
+            raise InputError(f"the log has no signal {error}. Name it in a column map.") from error
+        if not isinstance(result, Converted):
+            raise InputError("the log rules' convert() must return Converted(signals).")
+        known = [*self.model.state_names, *self.model.input_names, "reward"]
+        for name, series in (*result.signals.items(), *result.conditions.items()):
+            if not isinstance(series, Series):
+                raise InputError(f"convert() gave '{name}' no times. Use signal.like(values).")
+        for name in result.signals.keys() - {*known, *signals}:
+            raise InputError(
+                f"convert() gave '{name}', which the task lacks. {nearest(name, known)}"
+            )
+        return result
+
     def drift(self) -> Array:
         """Return the standard deviation by which each parameter changes between recordings."""
         return 0 * self.model.prior.mean
 
 
 def rules_for(model: Model) -> LogRules:
-    return (model.log_rules or LogRules)(model)
+    rules = (model.log_rules or LogRules)(model)
+    if not isinstance(rules, LogRules) or not hasattr(rules, "ahead"):
+        raise InputError("Subclass LogRules, and call super().__init__(model) in its __init__.")
+    return rules

@@ -21,7 +21,6 @@ from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.vehicles.faults import MANAGER, place
 from cbmpc_ros.vehicles.handover import LONGEST_SECONDS
 from cbmpc_ros.vehicles.link import Link
-from cbmpc_ros.vehicles.rescue import bequest
 from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
 
 # Well under the odometry's period, which polling would otherwise add to the delay.
@@ -88,6 +87,8 @@ class VehicleNode(PlantSide):
         if idle:
             lead = "Ready" if supervisor.stage is Stage.STANDBY else "Not ready"
             text = f"{lead}: {supervisor.advice}."
+            if supervisor.stage is Stage.STANDBY:
+                text += supervisor.watchdog.battery.assumption
         elif self.config.vehicle.dry_run:
             text = "Dry run: " + "; ".join(f"{k} {v}" for k, v in facts.items() if v)
         else:
@@ -135,9 +136,7 @@ class VehicleNode(PlantSide):
         due = now - when > _GUARDIAN_SECONDS or commanded != supervisor.commands
         # After a stall, the guardian keeps the vehicle until this node knows the mode again.
         if self._guardian and due and supervisor.watchdog.informed:
-            state = bequest(supervisor.helm, supervisor.airspace)
-            state["autopilot"] = self._link.autopilot.name
-            self._guardian.tell(state if supervisor.commands else None)
+            self._guardian.tell(supervisor.bequest())
             self._told = now, supervisor.commands
 
     def _on_manager(self, directive: Directive) -> None:
@@ -165,6 +164,7 @@ class VehicleNode(PlantSide):
             "hover_thrust": f"{supervisor.thrust.hover:.3f}",
             "battery": _known(link.battery, ".2f"),
             "voltage": _known(link.voltage, ".1f"),
+            "min_voltage": _known(supervisor.watchdog.battery.least, ".1f"),
         }
 
 

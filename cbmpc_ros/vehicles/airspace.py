@@ -51,7 +51,8 @@ class Airspace:
             faults.ESTIMATE,
             f"the box is too small for an estimate that is good to {std:.2f} m in {'xyz'[axis]}: "
             f"that needs {needed[axis]:.1f} m, and it has {sizes[axis]:.1f} m; move "
-            "`settings.box_lower` and `settings.box_upper` apart",
+            "`settings.box_lower` and `settings.box_upper` apart, or if that figure is wrong "
+            "set `vehicle.accuracy`",
         )
 
     def outgrown(self, allowed: Accuracy, accuracy: Accuracy) -> Fault | None:

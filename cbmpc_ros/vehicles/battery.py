@@ -21,6 +21,23 @@ class Battery:
         self._config, self._link = config, link
         self._cells, self._sound = 0, -math.inf
 
+    @property
+    def least(self) -> float:
+        """The voltage below which the vehicle lands, or NaN while that is unknown."""
+        if self._config.min_voltage is not None:
+            return self._config.min_voltage
+        return {0: math.nan, 1: _LOW_LONE_CELL}.get(self._cells, _LOW_CELL * self._cells)
+
+    @property
+    def assumption(self) -> str:
+        """Tell the operator of a guessed count, since a flat pack passes for a smaller full one."""
+        if self._config.min_voltage is not None or not self._cells:
+            return ""
+        return (
+            f" It lands below {self.least:.1f} V, taking the pack for {self._cells}S; "
+            "`vehicle.min_voltage` sets that."
+        )
+
     def fault(self, now: float) -> Fault | None:
         config, charge, volts = self._config, self._link.battery, self._link.voltage
         if charge < config.min_battery:
@@ -28,8 +45,7 @@ class Battery:
         if not math.isfinite(volts):
             return None
         self._cells = max(self._cells, math.ceil(volts / _FULL_CELL))
-        least = _LOW_CELL * self._cells if self._cells > 1 else _LOW_LONE_CELL
-        least = least if config.min_voltage is None else config.min_voltage
+        least = self.least
         if volts >= least:
             self._sound = now
         if now - self._sound < _SAG_SECONDS:

@@ -43,7 +43,9 @@ class Consent:
     def crossed(self) -> bool:
         """Say, once, that a switch crossed the offer's withdrawal, and so left nobody flying."""
         link = self._link
-        if not (link.engaged and link.deliberate and link.now - self._offered < _REPORT_LAG):
+        # One that needs no stream before the switch holds its position without one.
+        waits = link.autopilot.needs_stream and link.now - self._offered < _REPORT_LAG
+        if not (waits and link.engaged and link.deliberate):
             return False
         self._offered = -math.inf
         return True

@@ -81,6 +81,11 @@ class Flight:
         count = len(self.recorder.steps)
         return f"{self._misses} of {count} commands were late" if self._misses else ""
 
+    @property
+    def confirmed(self) -> bool:
+        """Whether the autopilot has said that it obeyed through every step so far."""
+        return self._confirmed == len(self.recorder.steps)
+
     def confirm(self) -> None:
         """Note that the autopilot has obeyed up to now."""
         self._confirmed = len(self.recorder.steps)

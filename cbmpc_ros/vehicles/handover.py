@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cbmpc_ros.model.vehicle import Handover
+from cbmpc_ros.vehicles import faults
 from cbmpc_ros.vehicles.airspace import Airspace
 from cbmpc_ros.vehicles.faults import Fault
 from cbmpc_ros.vehicles.frames import Odometry
@@ -35,25 +36,33 @@ class Handback:
         watchdog: Watchdog,
         helm: Helm,
         airspace: Airspace,
-        action: Handover,
+        cause: Fault,
         warn: Callable[[str], None],
     ) -> None:
         self._link, self._watchdog, self._helm, self._airspace = link, watchdog, helm, airspace
-        self._action, self._warn = action, warn
-        self.blind = self.over = False
+        self.cause, self._warn = cause, warn
+        self.action: Handover = (
+            "land" if cause.cause in faults.LANDING else airspace.config.handover
+        )
+        self.blind, self.over, self.returns = cause.blind, False, True
+        # Thrust that hovers would lift a vehicle that has landed.
+        self._landed = cause.cause == faults.GROUNDED
         self._began = self._moving = link.now
         self._switches = link.switches
         self._stopped: float | None = None
         self._asked, self._reports, self._tries = -math.inf, -1, 0
 
     def steer(self, odometry: Odometry, dt: float) -> None:
-        """Come to rest, and if that is outside the box, come back."""
+        """Come to rest, and come back if it is our own flight that has left the box."""
+        self._notice(self._watchdog.fault())
+        if self.blind:
+            return
         accuracy = self._watchdog.estimate.accuracy
         calm = _CALM_SPEED + 2 * accuracy.speed
         speed = float(np.linalg.norm(odometry.velocity))
         if speed > calm:
             self._moving = self._link.now
-        outside = not self._airspace.contains(odometry.position)
+        outside = self.returns and not self._airspace.contains(odometry.position)
         goal = self._airspace.nearest_safe(odometry.position, accuracy) if outside else None
         self._helm.guidance.lean_into_gust(odometry, calm)
         # Braking is no wind, so the integral rests until the first second is over.
@@ -61,10 +70,8 @@ class Handback:
 
     def tick(self, fault: Fault | None) -> None:
         link, now = self._link, self._link.now
-        if fault and fault.blind and not self.blind:
-            self.blind = True
-            self._warn(f"The vehicle cannot be stopped first: {fault}.")
-        calm = now - self._moving >= _CALM_SECONDS
+        self._notice(fault)
+        calm = self._landed or now - self._moving >= _CALM_SECONDS
         if self._stopped is None and (self.blind or calm or now - self._began >= _STOP_SECONDS):
             self._stopped = now
         if not link.engaged or link.switches != self._switches:
@@ -81,16 +88,21 @@ class Handback:
 
     def send(self) -> None:
         watchdog, link = self._watchdog, self._link
-        if not (link.gated or watchdog.hears_mode):
+        if self._landed or not (link.gated or watchdog.hears_mode):
             return
         if self.blind or watchdog.odometry is None:
             self._helm.send_blind(link.send)
         else:
             self._helm.send_steered(watchdog.odometry, link.send)
 
+    def _notice(self, fault: Fault | None) -> None:
+        if fault and fault.blind and not self.blind:
+            self.blind = True
+            self._warn(f"The vehicle cannot be stopped first: {fault}.")
+
     def _ask(self, now: float) -> None:
         if now - self._asked < _ANSWER_SECONDS:
             self._reports = self._link.reports
         elif self._link.reports > self._reports and self._watchdog.knows_mode:
-            self._link.request("land" if self._tries >= _TRIES_BEFORE_LANDING else self._action)
+            self._link.request("land" if self._tries >= _TRIES_BEFORE_LANDING else self.action)
             self._asked, self._tries = now, self._tries + 1

@@ -9,6 +9,10 @@ from cbmpc_ros.model.vehicle import Handover
 from cbmpc_ros.vehicles.autopilots import Autopilot
 from cbmpc_ros.vehicles.frames import Odometry
 
+# Caps on what is reported, which may be infinite or a placeholder. A greater error of velocity
+# would make any speed pass for standing still.
+_WORST, _WORST_SPEED = 10.0, 0.15
+
 
 class Accuracy(NamedTuple):
     """Standard deviations: of x and of y, of the height (m), and of the velocity (m/s)."""
@@ -122,9 +126,13 @@ class Link:
 
     def spread(self, position: list[float], velocity: list[float]) -> None:
         """Take the accuracy from variances along x, y and z. Unknown ones count as none."""
-        x, y, z, *speeds = (math.sqrt(v) if v > 0 else 0.0 for v in (*position, *velocity))
-        self.accuracy = Accuracy(max(x, y), z, max(speeds, default=0.0))
+        x, y, z, *speeds = (
+            min(math.sqrt(v), _WORST) if v > 0 else 0.0 for v in (*position, *velocity)
+        )
+        self.accuracy = Accuracy(max(x, y), z, min(max(speeds), _WORST_SPEED))
 
     def receiver_spread(self, horizontal: float, vertical: float) -> None:
         """Take a GPS receiver's standard deviations, where the estimator does not tell its own."""
-        self.accuracy = Accuracy(horizontal, min(vertical, self.autopilot.barometer or math.inf))
+        self.accuracy = Accuracy(
+            min(horizontal, _WORST), min(vertical, self.autopilot.barometer or _WORST)
+        )

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from cbmpc_ros.model.vehicle import Vehicle
+from cbmpc_ros.vehicles import faults
 from cbmpc_ros.vehicles.airspace import Airspace
+from cbmpc_ros.vehicles.autopilots import BY_NAME
+from cbmpc_ros.vehicles.faults import Fault
 from cbmpc_ros.vehicles.handover import Handback
 from cbmpc_ros.vehicles.helm import Helm
 from cbmpc_ros.vehicles.link import Link
@@ -17,9 +20,15 @@ from cbmpc_ros.vehicles.watchdog import Watchdog
 _START_SECONDS = 0.3
 
 
-def bequest(helm: Helm, airspace: Airspace) -> dict[str, Any]:
+def bequest(
+    link: Link, helm: Helm, airspace: Airspace, handback: Handback | None
+) -> dict[str, Any]:
     """Return, as plain data, what a rescue needs to know of the flight."""
     return {
+        "autopilot": link.autopilot.name,
+        "cause": handback.cause._replace(blind=handback.blind)
+        if handback
+        else Fault(faults.STALLED),
         "box": [airspace.lower.tolist(), airspace.upper.tolist()],
         "limits": helm.limits.tolist(),
         "hover": helm.thrust.hover,
@@ -32,32 +41,35 @@ class Rescue:
     """The supervisor's own handback, from its last `bequest`. Call `tick` until `over`."""
 
     def __init__(
-        self, config: Vehicle, link: Link, flight: dict[str, Any], warn: Callable[[str], None]
+        self,
+        config: Vehicle,
+        link: Link,
+        flight: dict[str, Any],
+        warn: Callable[[str], None],
+        now: float,
     ) -> None:
-        self._config, self._link, self._warn = config, link, warn
+        self._config, self._link = config, link
+        link.inherit(BY_NAME.get(flight["autopilot"], link.autopilot))
         self._airspace = Airspace(config, *np.array(flight["box"]))
         self._watchdog = Watchdog(config, link)
         self._helm = Helm(config, link, np.array(flight["limits"]))
         self._helm.thrust, self._helm.yaw = ThrustMap(flight["hover"]), flight["yaw"]
         self._helm.guidance.trim = np.array(flight["trim"])
-        self._handback: Handback | None = None
-        self._began: float | None = None
-        self._sent = -np.inf
+        link.now = self._began = now
+        self._watchdog.doubt_backlog(now)
+        parts = link, self._watchdog, self._helm, self._airspace
+        self._handback = Handback(*parts, Fault(*flight["cause"]), warn)
+        self.action, self._sent = self._handback.action, -np.inf
 
     @property
     def over(self) -> bool:
-        return bool(self._handback and self._handback.over)
+        return self._handback.over
 
     def tick(self, now: float) -> None:
-        link, watchdog = self._link, self._watchdog
-        if self._began is None:
-            self._began = now
-            watchdog.doubt_backlog(now)
+        watchdog = self._watchdog
         samples = watchdog.listen(now)
-        starting = now - self._began < _START_SECONDS
-        if self._handback is None:
-            parts = link, watchdog, self._helm, self._airspace
-            self._handback = Handback(*parts, self._config.handover, self._warn)
+        if now - self._began < _START_SECONDS:
+            watchdog.forgive()
         # Only the newest of a backlog is worth steering by.
         for sample in samples[-1:] if watchdog.odometry is None else samples:
             dt = sample.stamp - (watchdog.odometry or sample).stamp
@@ -65,9 +77,7 @@ class Rescue:
                 self._helm.guidance.observe(odometry, dt)
                 self._helm.thrust.update(odometry, False, watchdog.estimate.accuracy.speed)
                 self._handback.steer(odometry, dt)
-        if starting:
-            watchdog.forgive()
-        self._handback.tick(None if starting else watchdog.fault())
+        self._handback.tick(watchdog.fault())
         if (
             not self.over
             and watchdog.informed

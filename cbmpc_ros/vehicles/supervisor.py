@@ -8,7 +8,7 @@ then WAITING, and the pilot's change of mode straight to WAITING.
 
 import math
 from enum import Enum
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from cbmpc_ros.vehicles.frames import Odometry
 from cbmpc_ros.vehicles.handover import Handback
 from cbmpc_ros.vehicles.helm import DEFAULT_HOVER, Helm
 from cbmpc_ros.vehicles.link import Accuracy, Link
+from cbmpc_ros.vehicles.rescue import bequest
 from cbmpc_ros.vehicles.thrust import ThrustMap
 from cbmpc_ros.vehicles.watchdog import Watchdog
 
@@ -103,6 +104,11 @@ class Supervisor:
         """Whether the vehicle depends on this process just now."""
         return self.stage in (*_IN_CONTROL, Stage.HANDOVER) and not self._vehicle.dry_run
 
+    def bequest(self) -> dict[str, Any] | None:
+        """Return what a rescue would need to know just now, or None if none would be needed."""
+        handback = self._handback if self.stage is Stage.HANDOVER else None
+        return bequest(self._link, self.helm, self.airspace, handback) if self.commands else None
+
     def prepare(self, start: Array) -> None:
         """Take the next episode's start."""
         self._start, self._halted = start, False
@@ -167,9 +173,8 @@ class Supervisor:
 
     def _check(self) -> Fault | None:
         fault = self.watchdog.fault() or self._limit
-        if self._vehicle.dry_run and not (fault and fault.cause in (faults.LINK, faults.STALE)):
-            self.advice = fault.detail if fault else ""
-            return None
+        if self._vehicle.dry_run:
+            self.advice, fault = fault.detail if fault else "", self.watchdog.unheard()
         if fault and self.stage in _IN_CONTROL:
             self._abort(fault)
         return fault
@@ -209,7 +214,7 @@ class Supervisor:
             self._consent.offer()
             self.stage, self.advice = Stage.STANDBY, link.autopilot.engage
         if self.stage is Stage.WAITING and self._consent.crossed():
-            self._abort(fault or Fault(faults.STOPPED, self.advice))
+            self._abort(fault or Fault(faults.STOPPED, self.advice), ours=False)
 
     def _take(self, odometry: Odometry) -> None:
         # The battery or the payload may have changed, so the estimate is a mere guess again.
@@ -262,8 +267,9 @@ class Supervisor:
 
     def _approach(self, odometry: Odometry, accuracy: Accuracy) -> None:
         # An episode is complete only once a fault in its last moment would have been heard of.
-        if self._flight and self._now - self._ended >= NOTICE_SECONDS:
-            self._hand_in(COMPLETE)
+        flight, heard = self._flight, self._now - self._ended >= NOTICE_SECONDS
+        if flight and heard and (flight.confirmed or self._vehicle.dry_run):
+            self._hand_in(DRY_RUN if self._vehicle.dry_run else COMPLETE)
         self._goal = self.airspace.nearest_safe(self._start[:3], accuracy)
         tolerance = self._vehicle.start_tolerance
         near = np.linalg.norm(odometry.position - self._goal) <= tolerance + max(accuracy[:2])
@@ -320,25 +326,22 @@ class Supervisor:
         if not flight:
             return
         self._announced, self._cleared = True, False
-        # What happens on the way back does not spoil an episode, unless it discredits the data.
-        if self.stage in (Stage.TRANSIT, Stage.SETTLING) and outcome not in faults.UNTRUE:
-            outcome = COMPLETE
-        if self._vehicle.dry_run:
-            self._listener.finish(flight.trace(DRY_RUN if outcome == COMPLETE else outcome, 0))
-        else:
-            self._listener.finish(flight.trace(outcome))
+        # Where the estimator is not heard, a failsafe may be the only sign that it has failed.
+        unexplained = outcome == faults.FAILSAFE and self._link.valid.value is None
+        self._listener.finish(
+            flight.trace(outcome, 0 if self._vehicle.dry_run or unexplained else None)
+        )
 
-    def _abort(self, fault: Fault) -> None:
+    def _abort(self, fault: Fault, ours: bool = True) -> None:
         self._hand_in(fault.cause)
         if self._vehicle.dry_run:
             self._idle(str(fault))
             return
-        action = "land" if fault.cause in faults.LANDING else self._vehicle.handover
         parts = self._link, self.watchdog, self.helm, self.airspace
-        self._handback = Handback(*parts, action, self._listener.warn)
-        self._handback.blind = fault.blind
+        self._handback = Handback(*parts, fault, self._listener.warn)
+        self._handback.returns = ours
         self._enter(Stage.HANDOVER)
-        self._listener.warn(f"Asking the autopilot to {action}: {fault}.")
+        self._listener.warn(f"Asking the autopilot to {self._handback.action}: {fault}.")
 
     def _send(self) -> None:
         odometry, link = self.odometry, self._link

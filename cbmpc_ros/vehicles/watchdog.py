@@ -47,7 +47,7 @@ class Watchdog:
 
     def __init__(self, config: Vehicle, link: Link, least_rate: float = 0.0) -> None:
         self._config, self._link, self._least_rate = config, link, least_rate
-        self.estimate, self._battery = Estimate(config, link), Battery(config, link)
+        self.estimate, self.battery = Estimate(config, link), Battery(config, link)
         self.odometry: Odometry | None = None
         self._raw: Odometry | None = None
         self._reconciler = Reconciler()
@@ -101,9 +101,8 @@ class Watchdog:
         self._woke, self._fresh = now, -math.inf
 
     def forgive(self) -> None:
-        """Count nothing so far as a fault, since a backlog has holes and a new link has gaps."""
+        """Count no silence so far as a fault."""
         self._measured = self._reported = self._link.now
-        self._event_time = -math.inf
 
     def accept(self, sample: Odometry) -> Odometry | None:
         """Take a sample, and return it as it is to be used, unless it is a repeat or overtaken."""
@@ -134,11 +133,15 @@ class Watchdog:
         lacking = Fault(faults.LINK, self._lacking) if self._lacking else None
         estimate = self.estimate.fault(now) if self.odometry else None
         ordered = [lacking, event, self._stale(now), self._mode_fault(), estimate]
-        ordered += [self._slow(), self._battery.fault(now), self._grounded(now)]
+        ordered += [self._slow(), self.battery.fault(now), self._grounded(now)]
         found = [fault for fault in ordered if fault]
         if link.failsafe:
             found.append(Fault(faults.FAILSAFE, f"{link.autopilot.name} is in a failsafe"))
         return found[0]._replace(blind=any(fault.blind for fault in found)) if found else None
+
+    def unheard(self) -> Fault | None:
+        """Return what keeps even a dry run from going on."""
+        return Fault(faults.LINK, self._lacking) if self._lacking else self._stale(self._link.now)
 
     def _restart(self, event: Fault) -> None:
         self._mismatch = np.zeros(3)

@@ -10,6 +10,8 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from cbmpc_ros import InputError, Shape, load, run
 from cbmpc_ros.analysis.report.run import report_run
+from cbmpc_ros.cli import fit
+from cbmpc_ros.cli.main import parser
 from cbmpc_ros.nodes.protocol.messages import latched
 from cbmpc_ros.nodes.views.markers import Canvas
 
@@ -63,6 +65,22 @@ def test_a_mistake_in_a_users_log_rules_is_named_by_its_line(tmp_path, log, old)
     done = cbmpc("fit", tank(tmp_path, old, "missing"), log)
     assert done.returncode == 2 and "Traceback" not in done.stderr
     assert re.search(r"tank.py, line \d+: NameError", done.stderr)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("return Converted(", "return dict(", "must return Converted"),
+        ("pressure.like(pressure.values / 9810)", "pressure.values", "signal.like"),
+        ('{"level": pressure', '{"Level": pressure', "Did you mean 'level'"),
+        ("super().__init__(model)", "pass", "super"),
+        ('"pressure"]\n', '"head"]\n', "no signal 'head'"),
+    ],
+)
+def test_the_usual_mistakes_in_log_rules_are_explained(tmp_path, log, old, new, message):
+    arguments = parser().parse_args(["fit", str(tank(tmp_path, old, new)), str(log)])
+    with pytest.raises(InputError, match=message):
+        fit.main(arguments)
 
 
 @pytest.mark.parametrize(

@@ -123,6 +123,28 @@ def test_the_pilot_may_take_over_while_the_vehicle_is_being_stopped(flying, kind
     assert rig.autopilot.mode == "pilot" and rig.supervisor.stage is Stage.WAITING
 
 
+@pytest.mark.parametrize("silence", [1.0, 5.0])
+def test_an_episode_whose_end_the_pilot_flew_is_not_complete_however_late_the_news(flying, silence):
+    rig = flying("arducopter", settings__steps=12)
+    rig.server.muted.add("HEARTBEAT")
+    rig.autopilot.switch("pilot")
+    rig.wait(silence)
+    rig.server.muted.clear()
+    rig.until(lambda: rig.traces)
+    assert rig.traces[0].outcome != "complete" and len(rig.traces[0].table) <= 5
+
+
+def test_arducopter_switched_just_after_it_was_no_longer_ready_is_left_alone(rig):
+    rig = rig("arducopter")
+    rig.prepare()
+    rig.until(lambda: rig.supervisor.stage is Stage.STANDBY)
+    rig.airframe.battery = 0.1
+    rig.until(lambda: rig.supervisor.stage is Stage.WAITING)
+    rig.autopilot.switch("external")
+    rig.wait(1)
+    assert not rig.server.received[TARGET] and not rig.server.received[SET_MODE]
+
+
 def test_whatever_the_pilot_and_the_faults_do_only_a_switch_in_standby_gives_control(rig):
     rig, rng, taken = rig("px4", vehicle__start_tolerance=2.0), np.random.default_rng(3), 0
     rig.policy, autopilot = steady(rig.model), rig.autopilot

@@ -23,12 +23,16 @@ def test_the_loss_of_gps_ends_the_episode_at_once_and_none_begins_after_it(flyin
 
 
 @BOTH
-def test_an_episode_that_lost_gps_in_its_last_moment_is_not_complete(flying, kind):
+@pytest.mark.parametrize("stopped", [False, True])
+def test_an_episode_that_lost_gps_in_its_last_moment_is_not_complete(flying, kind, stopped):
     rig = flying(kind, settings__steps=10)
     rig.until(lambda: rig.step == 8)
     rig.autopilot.estimator.gps = False
+    if stopped:
+        rig.until(lambda: rig.supervisor.stage is Stage.TRANSIT)
+        rig.supervisor.stop()
     rig.until(lambda: rig.traces)
-    assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("bad estimate", 0)
+    assert rig.traces[0].outcome == ("stopped" if stopped else "bad estimate")
 
 
 @pytest.mark.parametrize("silent", ["GPS_RAW_INT", "EKF_STATUS_REPORT"])
@@ -98,3 +102,14 @@ def test_an_accuracy_that_collapses_ends_the_episode(flying):
     rig.autopilot.estimator.accuracy = 0.3, 0.1
     rig.until(lambda: rig.traces, 0.3)
     assert rig.traces[0].outcome == "bad estimate" and np.size(rig.traces[0].table) == 0
+
+
+def test_an_infinite_variance_passes(rig):
+    rig = rig()
+    rig.prepare()
+    rig.autopilot.estimator.accuracy = np.inf, np.inf
+    rig.server.muted |= {"GPS_RAW_INT", "ESTIMATOR_STATUS"}
+    rig.wait(0.5)
+    rig.autopilot.estimator.accuracy = 0.1, 0.1
+    rig.server.muted.clear()
+    rig.until(lambda: rig.supervisor.stage is Stage.STANDBY, 20)

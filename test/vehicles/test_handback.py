@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from vehicles.rig import BOTH, constant, steady
+from vehicles.rig import BOTH, TARGET, constant, steady
 
 from cbmpc_ros.vehicles.supervisor import Stage
 
@@ -32,6 +32,27 @@ def test_a_stop_in_a_descent_stays_above_the_floor(flying, kind):
     rig.policy = constant(0, 0, -2)
     rig.until(lambda: rig.airframe.state["v"][2] < -1.1)
     assert stop_and_watch(rig)[0][:, 2].min() > 0.5
+
+
+def test_after_a_jump_of_the_estimate_its_velocity_is_not_steered_by(flying):
+    rig, leans = flying("arducopter", vehicle__rotorpy__wind=[[0, 0, 0]]), []
+    rig.server.muted.add("HEARTBEAT")
+    rig.wait(0.3)
+    rig.autopilot.estimator._errors[:, 0] = 1.0, 3.0
+    for _ in range(80):
+        rig.tick()
+        leans.append(np.abs(rig.supervisor.helm.setpoint[:2]).max())
+    assert rig.supervisor.stage is Stage.HANDOVER and max(leans) < np.radians(3)
+
+
+def test_a_vehicle_that_has_landed_under_control_is_sent_no_more_thrust(flying, monkeypatch):
+    rig = flying("arducopter")
+    monkeypatch.setattr(type(rig.autopilot), "landed", True)
+    rig.until(lambda: rig.traces, 0.5)
+    rig.tick()
+    sent = rig.server.received[TARGET]
+    rig.wait(0.5)
+    assert rig.traces[0].outcome == "not airborne" and rig.server.received[TARGET] == sent
 
 
 def test_a_vehicle_that_will_not_calm_is_handed_over_after_three_seconds(flying):

@@ -8,6 +8,7 @@ from rcl_interfaces.srv import GetParameters
 from rclpy.parameter import Parameter
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import BatteryState, NavSatFix
+from vehicles.rig import steady
 from vehicles.ros_rig import Bridge, assert_flies_and_hands_over, assert_gives_up_without_gps
 
 from cbmpc_ros.errors import InputError
@@ -28,6 +29,7 @@ class MavrosBridge(Bridge):
         )
         names = [getattr(state, f"MODE_{name}") for name in names]
         self.modes = dict(zip(("pilot", "external", "hold", "land"), names, strict=True))
+        self.silent_from = math.inf
         self.scaling, self.streams = {"thrust_scaling": 1.0}, set()
         self.listen(msg.AttitudeTarget, "/mavros/setpoint_raw/attitude", self.on_target)
         serve = self.node.create_service
@@ -62,6 +64,9 @@ class MavrosBridge(Bridge):
                 "/mavros/extended_state", msg.ExtendedState(landed_state=2 - autopilot.landed)
             )
             fix = NavSatFix()
+            fix.header.stamp.sec, fix.header.stamp.nanosec = divmod(
+                min(milliseconds, self.silent_from) * 10**6, 10**9
+            )
             fix.status.status = 0 if autopilot.estimator.has_fix else -1
             self.send("/mavros/global_position/raw/fix", fix)
         if milliseconds % 100 == 20 and autopilot.kind == "px4":
@@ -134,3 +139,12 @@ def test_an_airframe_whose_thrust_px4_would_drop_is_refused(mavros):
     rig.autopilot.parameters["MAV_TYPE"] = 29
     with pytest.raises(InputError, match="MAV_TYPE 29"):
         rig.wait(5)
+
+
+def test_a_fix_that_is_only_repeated_counts_as_lost(mavros):
+    rig = mavros("arducopter")
+    rig.policy = steady(rig.model)
+    rig.begin(3)
+    rig.server.silent_from = round(1000 * rig.airframe.time)
+    rig.until(lambda: rig.traces, 1.3)
+    assert rig.traces[0].outcome == "bad estimate"

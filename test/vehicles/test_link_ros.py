@@ -82,9 +82,16 @@ def test_stamps_that_fall_to_boot_time_and_back_are_made_steady_and_a_gap_stays(
     sample = read_odometry(
         0, [0] * 3, [1, 0, 0, 0], [0] * 3, [0] * 3, ned=False, linear_twist="body"
     )
-    steady, stamps = SteadyStamps(), [1.8e9, 1.8e9 + 0.02, 30.04, 30.06, 1.8e9 + 0.08, 1.8e9 + 1.08]
+    stamps = [1.8e9, 1.8e9 + 0.02, 30.04, 30.06, 1.8e9 + 0.08, 1.8e9 + 0.44, 1.8e9 + 1.44]
+    steady = SteadyStamps(iter([0, 0.02, 0.04, 0.06, 0.08, 0.1, 1.1]).__next__)
     made = [steady(replace(sample, stamp=stamp)).stamp for stamp in stamps]
-    np.testing.assert_allclose(np.diff(made), [0.02, 0.02, 0.02, 0.02, 1.0], atol=1e-5)
+    np.testing.assert_allclose(np.diff(made), [0.02] * 5 + [1.0], atol=1e-5)
+
+
+def test_a_dry_run_needs_only_odometry(rig, probe):
+    rig = rig(connect=connect(probe), vehicle__dry_run=True, settings__steps=5)
+    rig.server.server._enabled = probe.node.create_publisher(Bool, "elsewhere", 1)
+    assert [episode.trace.outcome for episode in rig.learn(1)] == ["dry run"]
 
 
 def test_a_twist_declared_in_the_wrong_frame_is_caught_inside_the_box(rig, probe):

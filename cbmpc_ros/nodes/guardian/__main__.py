@@ -13,7 +13,6 @@ from typing import Any
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.model.config import Config
 from cbmpc_ros.system import hurry
-from cbmpc_ros.vehicles.autopilots import BY_NAME
 from cbmpc_ros.vehicles.link import Link
 from cbmpc_ros.vehicles.rescue import Rescue
 from cbmpc_ros.vehicles.watchdog import stall_seconds
@@ -62,12 +61,11 @@ def _connect(config: Config, orders: dict[str, Any]) -> tuple[Link, Callable[[],
 
 def _rescue(config: Config, link: Link, receive: Callable[[], None], lines: _Lines) -> None:
     state, what = lines.latest, "has died" if lines.closed else "is not responding"
+    rescue = Rescue(config.vehicle, link, state, _tell, time.monotonic())
     _tell(
         f"TAKE OVER: the vehicle node {what}. Stopping the vehicle, and asking the autopilot to "
-        f"{config.vehicle.handover}."
+        f"{rescue.action}."
     )
-    link.inherit(BY_NAME.get(state["autopilot"], link.autopilot))
-    rescue = Rescue(config.vehicle, link, state, _tell)
     while not rescue.over:
         link.now = time.monotonic()
         receive()

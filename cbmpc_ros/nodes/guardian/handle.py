@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
@@ -32,6 +33,8 @@ class Guardian:
     def __init__(self, orders: dict[str, Any], descriptors: list[int]) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-m", __name__.rpartition(".")[0]],
+            # `-m` imports from the working folder first, which must not be the user's.
+            cwd=Path(__file__).parents[3],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,

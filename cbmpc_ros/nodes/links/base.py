@@ -16,26 +16,31 @@ from cbmpc_ros.vehicles.autopilots import Autopilot
 from cbmpc_ros.vehicles.frames import Odometry, read_odometry, write_quaternion
 from cbmpc_ros.vehicles.link import Link
 
-# A step of the stamps, back or ahead, that no late or lost message explains.
-_BACK_SECONDS, _AHEAD_SECONDS = 0.25, 60.0
+# Stamps that advance by so many times the wait for them, and the usual interval, have been stepped.
+_STEP_RATIO = 3.0
 
 
 class SteadyStamps:
-    """Removes the steps of a clock: PX4's stamps fall to boot time when its time sync restarts."""
+    """Removes the steps of a synchronised clock, and keeps the gaps that lost messages leave.
 
-    def __init__(self) -> None:
-        self._last: float | None = None
-        self._shift, self._interval = 0.0, 0.01
+    When PX4's time sync restarts, its stamps fall to boot time, and return a little off.
+    """
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._last: tuple[float, float] | None = None
+        self._shift, self._interval = 0.0, 0.02
 
     def __call__(self, odometry: Odometry | None) -> Odometry | None:
         if odometry is None:
             return None
-        step = self._interval if self._last is None else odometry.stamp - self._last
-        if not -_BACK_SECONDS < step < _AHEAD_SECONDS:
-            self._shift += self._interval - step
-        elif 0 < step < _BACK_SECONDS:
-            self._interval = step
-        self._last = odometry.stamp
+        last, self._last = self._last, (odometry.stamp, self._clock())
+        if last:
+            step, wait = odometry.stamp - last[0], self._last[1] - last[1]
+            if not 0 <= step <= _STEP_RATIO * max(wait, self._interval):
+                self._shift += self._interval - step
+            elif step:
+                self._interval += (min(step, 2 * self._interval) - self._interval) / 4
         return replace(odometry, stamp=odometry.stamp + self._shift)
 
 

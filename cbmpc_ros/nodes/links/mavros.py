@@ -46,6 +46,8 @@ _MESSAGE_IDS = {
 }
 # MAV_STATE: critical, emergency and flight termination.
 _FAILSAFES = 5, 6, 8
+# Seconds by which MAVROS's time sync may move the stamp of one and the same message.
+_SYNC_JITTER = 0.02
 _AIRFRAME = "MAV_TYPE"
 _PARAMETERS = [*PX4.parameters, *ARDUCOPTER.parameters, _AIRFRAME]
 _RETRY_SECONDS, _RECHECK_SECONDS = 1.0, 5.0
@@ -84,7 +86,7 @@ class MavrosLink(TopicLink):
         self._pending: list[tuple[Any, Any]] = []
         self._connected = self._scaled = False
         self._rate_requests: list[Any] = []
-        self._asked = self._rates_expire = -math.inf
+        self._asked = self._fix_stamp = self._rates_expire = -math.inf
 
     def _poll(self) -> str:
         now = self.now
@@ -172,7 +174,12 @@ class MavrosLink(TopicLink):
         self.consistent.set(not m.gps_glitch_status_flag, self.now)
 
     def _on_fix(self, m: NavSatFix) -> None:
-        self.fix.set(m.status.status >= m.status.STATUS_FIX, self.now)
+        good, stamp = m.status.status >= m.status.STATUS_FIX, m.header.stamp
+        seconds, before = stamp.sec + stamp.nanosec / 1e9, self._fix_stamp
+        self._fix_stamp = seconds
+        # ArduCopter repeats the last fix of a receiver that has fallen silent.
+        if abs(seconds - before) > _SYNC_JITTER or not good:
+            self.fix.set(good, self.now)
         if self.fix.value and self._owner.config.vehicle.use_gps:
             east, _, up = (math.sqrt(max(variance, 0.0)) for variance in m.position_covariance[::4])
             self.receiver_spread(east, up)

@@ -84,6 +84,8 @@ class Autopilot:
     def reject(self) -> None:
         """Stop and hold, as ArduCopter does in GUIDED on a malformed setpoint or no velocity."""
         if self.mode == "external":
+            # Setpoints that came before this message must not act after it.
+            self._commands.clear()
             self._setpoint, self._anchor = None, self.airframe.state["x"].copy()
 
     def step(self) -> Reading | None:
