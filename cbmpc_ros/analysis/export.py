@@ -35,6 +35,7 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
     summaries = [episode.summary() for episode in episodes]
     step_header = ["episode", "step", *names["states"], *names["inputs"]]
     step_header += ["measured_reward", "status", "solve_time", "planned_slack", "latency"]
+    step_header += [f"measured_{name}" for name in names.get("measurements", [])]
     beliefs = (
         [episode.index, *row]
         for episode in episodes
@@ -82,11 +83,13 @@ def export_study(study: Study, out: Path) -> list[Path]:
 def _steps(index: int, trace: Trace) -> Iterator[list[Any]]:
     """A row a state, with the input that was applied at it. The last has the terminal reward."""
     states, inputs = trace.states, trace.inputs.shape[1]
+    measured = states[:, :0] if trace.measurements is None else trace.measurements
     for number, row in enumerate(trace.table):
         step = Step.from_row(row, inputs)
         report = step.status.name.lower(), step.solve_time, step.slack, step.latency
-        yield [index, number, *states[number], *step.input, step.reward, *report]
-    yield [index, len(trace.table), *states[-1], *[""] * inputs, trace.final_reward, *[""] * 4]
+        yield [index, number, *states[number], *step.input, step.reward, *report, *measured[number]]
+    end = *states[-1], *[""] * inputs, trace.final_reward, *[""] * 4, *measured[-1]
+    yield [index, len(trace.table), *end]
 
 
 def _write(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> Path:

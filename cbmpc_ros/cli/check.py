@@ -23,7 +23,7 @@ def main(options: Namespace) -> Result:
     model, config = setup.model, setup.config
     start = model.draw_start(setup.generator(Stream.START))
     controller = Controller(model, config)
-    controller.begin(Sample.certain(setup.prior.mean), start, config.caution.early_episodes)
+    controller.plan_from(Sample.certain(setup.prior.mean), start, config.caution.early_episodes)
     if controller.plan is None:
         raise InputError(
             f"{setup.source}: the solver finds no plan from the start, at the prior mean. Look for "
@@ -65,7 +65,8 @@ def _warnings(setup: Setup, plan: Plan) -> list[str]:
     if plan.max_slack > 1e-4:
         found.append(f"at the prior mean, the first plan needs a slack of {plan.max_slack:.3g}.")
     if model.rate is not None:
-        size, noise = _step_errors(setup, plan), setup.prior.noise[:-2]
+        own = model.nx - model.delay.length * model.nu
+        size, noise = _step_errors(setup, plan)[:own], setup.prior.noise[:own]
         worst = int((size - noise).argmax())
         if size[worst] > noise[worst] + 1e-6:
             found.append(

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
 from cbmpc_ros.cli.common import Result, overrides
@@ -33,7 +34,10 @@ def main(options: Namespace) -> Result:
         raise InputError(f"{source} must hold one object, with `step`, `state` and `parameters`.")
     query = Document(source, data).validate(Query)
     try:
-        state = as_array(query.state, (model.nx,), "'state'")
+        # The inputs under way may be left out, and are then those before an episode.
+        memory = np.tile(model.delay.initial, model.delay.length).tolist()
+        given = query.state + memory * (len(query.state) + len(memory) == model.nx)
+        state = as_array(given, (model.nx,), "'state'")
         theta = model.pack(query.parameters, setup.prior.mean)
         if query.step > model.steps - 2:
             raise InputError(
@@ -45,7 +49,7 @@ def main(options: Namespace) -> Result:
     # The plan runs to the episode's end, with the plain δₖ of an episode past the early ones.
     config = setup.config.model_copy(update={"horizon": min(model.steps - 1, limits.HORIZON)})
     controller = Controller(model, config)
-    controller.begin(Sample.certain(theta), state, config.caution.early_episodes, step=query.step)
+    controller.plan_from(Sample.certain(theta), state, config.caution.early_episodes, step=query.step)
     plan, problem = controller.plan, controller.problem
     if plan is None or problem is None:
         raise CbmpcError(

@@ -18,7 +18,7 @@ class Belief(Protocol):
 class Began(NamedTuple):
     episode: int
     sample: Sample
-    state: Array
+    reading: Array
 
 
 class Stepped(NamedTuple):
@@ -43,12 +43,12 @@ def cautious_bayesian_mpc(
     for episode in episodes:
         sample = belief.sample()
         plant.reset(episode)
-        yield Began(episode, sample, plant.state)
+        yield Began(episode, sample, plant.reading)
 
-        controller.begin(sample, plant.state, episode, hint=controller.hint)
+        controller.begin(sample, plant.reading, episode, hint=controller.hint)
         while (outcome := plant.outcome) is None:
             number = plant.step_number
-            if step := plant.apply(controller.command(number, plant.state)):
+            if step := plant.apply(controller.command(number, plant.reading)):
                 yield Stepped(episode, number, step)
 
         trace = plant.finish(outcome)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros.learning.observer import FilteredState
+from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import penalty, slack
@@ -24,7 +26,8 @@ class Step:
     """One transition: the input that was really applied, and what came of it.
 
     `reward` is as measured, or NaN. `latency` is the seconds from observation to command at the
-    plant, and NaN where none came.
+    plant, and NaN where none came. `measurement` is what the plant reported in place of the state,
+    for a task with measurements or a delay.
     """
 
     input: Array
@@ -34,6 +37,11 @@ class Step:
     solve_time: float = 0.0
     slack: float = 0.0
     latency: float = np.nan
+    measurement: Array | None = None
+
+    @property
+    def reading(self) -> Array:
+        return self.next_state if self.measurement is None else self.measurement
 
     def row(self) -> Array:
         scalars = self.reward, self.status, self.solve_time, self.slack, self.latency
@@ -55,6 +63,9 @@ class Trace:
 
     `final_reward` is the measured terminal reward. `mean_reward` is the sum of the measured
     rewards' true means, which only a simulation knows. Either may be NaN.
+
+    For a task with measurements or a delay, `measurements` has a row for each state, and is all
+    that the plant reported. The states are then for scoring alone, and NaN unless simulated.
     """
 
     start: Array
@@ -62,6 +73,7 @@ class Trace:
     outcome: str = COMPLETE
     final_reward: float = np.nan
     mean_reward: float = np.nan
+    measurements: Array | None = None
 
     @property
     def states(self) -> Array:
@@ -86,6 +98,12 @@ class Trace:
     @property
     def latencies(self) -> Array:
         return self.table[:, 4]
+
+    def readings(self) -> Readings:
+        """Return all that may be learnt from."""
+        data = self.transitions()
+        values = self.states if self.measurements is None else self.measurements
+        return Readings(data.steps, values, data.inputs, data.rewards)
 
     def transitions(self) -> Transitions:
         rewards = np.column_stack([self.rewards, np.full(len(self.table), np.nan)])
@@ -155,9 +173,20 @@ class Episode:
         ).rstrip()
 
 
+def known_states(model: Model, trace: Trace) -> Array:
+    """Return an episode's states or, if the plant knew none of them, an estimate."""
+    if trace.measurements is None or np.isfinite(trace.states).any():
+        return trace.states
+    if not model.sensors:
+        return np.hstack([trace.measurements, model.delay.memory(trace.inputs)])
+    observer, prior = FilteredState(model, model.sensors.noise), model.prior
+    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), 0, trace.measurements[0])
+    return np.array([first, *map(observer.advance, trace.inputs, trace.measurements[1:])])
+
+
 def score(model: Model, caution: Caution, index: int, trace: Trace, sample: Sample) -> Episode:
     """Judge a trace. Steps that were lost, and so are NaN, count for nothing."""
-    states, count = trace.states, len(trace.table)
+    states, count = known_states(model, trace), len(trace.table)
     steps, theta = np.arange(count)[:, None], model.prior.mean
     _, stage_costs = model.stage.batch(count, steps, states[:-1], trace.inputs, theta)
     cost = np.nansum(stage_costs)

@@ -1,23 +1,43 @@
 """The estimator: a posterior that learns from whole episodes and is sampled before each."""
 
+import logging
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cbmpc_ros.episodes.episode import SCALARS, Trace
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.estimator import Estimator
+from cbmpc_ros.learning.findings import Finding
 from cbmpc_ros.learning.sampling import Sample, Stream, draw
 from cbmpc_ros.model.arrays import Array
 
+_log = logging.getLogger(__name__)
+
 
 class Learner:
-    """`episodes` counts the episodes learnt, and so is the number of the next one."""
+    """`episodes` counts the episodes learnt, and so is the number of the next one.
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self.posterior = Posterior(setup.model, setup.prior, setup.config.learning)
+    `log` is given a warning's text when its kind first appears, and when it comes back.
+    """
+
+    def __init__(self, setup: Setup, log: Callable[[str], object] | None = _log.warning) -> None:
+        self._setup, self.log, config = setup, log, setup.config
+        self._estimator = Estimator(setup.model, setup.prior, config.learning, config.rough)
+        self.posterior = self._estimator.posterior
         self.episodes = 0
+
+    @property
+    def warnings(self) -> list[Finding]:
+        """The latest of each kind of thing that the data showed against the model."""
+        return list(self._estimator.findings.by_kind.values())
+
+    @property
+    def left_out(self) -> int:
+        """The number of readings that were judged faulty, and so not learnt from."""
+        return self._estimator.findings.left_out.total()
 
     def sample(self) -> Sample:
         """Return the next episode's parameters: the same ones until `learn` is called."""
@@ -26,7 +46,17 @@ class Learner:
 
     def learn(self, trace: Trace) -> None:
         """Update the posterior with an episode, complete or not."""
-        self.posterior.learn_episode(trace.transitions())
+        model, readings = self._setup.model, trace.readings()
+        if readings.values.shape[1] != model.ny or (model.sensors and trace.measurements is None):
+            raise InputError(
+                f"The episode is not of a task that reads {', '.join(model.reading_names[:8])}. "
+                "Give its readings to observe() instead."
+            )
+        recent = {w.kind for w in self.warnings if w.is_recent(self.episodes)}
+        self._estimator.learn(readings)
+        for warning in self.warnings:
+            if self.log and warning.episode == self.episodes and warning.kind not in recent:
+                self.log(f"Episode {self.episodes + 1}: {warning.text}")
         self.episodes += 1
 
     def observe(
@@ -36,21 +66,24 @@ class Learner:
         rewards: ArrayLike | None = None,
         final_reward: float | None = None,
     ) -> None:
-        """Learn an episode from plain arrays, with one more state than inputs and stage rewards."""
+        """Learn an episode from plain arrays, with one more state than inputs and stage rewards.
+
+        For a task with measurements, those take the place of the states.
+        """
         model = self._setup.model
         x, u = np.asarray(states, dtype=float), np.asarray(inputs, dtype=float)
         count = len(x) - 1 if x.ndim else 0
         r = np.full(count, np.nan) if rewards is None else np.asarray(rewards, dtype=float)
         found = x.shape, u.shape, r.shape
-        if found != ((count + 1, model.nx), (count, model.nu), (count,)):
+        if found != ((count + 1, model.ny), (count, model.nu), (count,)):
             raise InputError(
-                f"States, inputs and rewards have the shapes {found}. For n steps, give "
-                f"(n + 1, {model.nx}), (n, {model.nu}) and (n,)."
+                f"{'Measurements' if model.sensors else 'States'}, inputs and rewards have the "
+                f"shapes {found}. For n steps, give (n + 1, {model.ny}), (n, {model.nu}) and (n,)."
             )
-        table = np.column_stack([r, np.zeros((count, SCALARS - 1)), u, x[1:]])
-        self.learn(
-            Trace(x[0], table, final_reward=np.nan if final_reward is None else final_reward)
-        )
+        unknown = np.full((count + 1, model.nx), np.nan)
+        table = np.column_stack([r, np.zeros((count, SCALARS - 1)), u, unknown[1:]])
+        final = np.nan if final_reward is None else final_reward
+        self.learn(Trace(unknown[0], table, final_reward=final, measurements=x))
 
 
 class KnownTruth:

@@ -49,7 +49,7 @@ def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> 
     episodes = range(store.count(), setup.config.episodes)
     for event in cautious_bayesian_mpc(belief, controller, plant, episodes):
         if isinstance(event, Began):
-            store.begin(event.episode, event.sample, event.state)
+            store.begin(event.episode, event.sample, event.reading)
         elif isinstance(event, Stepped):
             store.add(event.episode, event.number, event.step)
         else:

@@ -23,12 +23,20 @@ class SimulatedPlant:
     def reset(self, episode: int) -> None:
         start = self._model.draw_start(self._setup.generator(Stream.START, episode))
         self._noise = self._setup.generator(Stream.NOISE, episode)
-        self.recorder = Recorder(self._model, self._setup.config, start)
+        if self._model.sensors:
+            self._sensor_noise = self._setup.generator(Stream.SENSORS, episode)
+        self.recorder = Recorder(self._model, self._setup.config, start, self._measure(start))
         self._earned, self._diverged = 0.0, False
 
     @property
-    def state(self) -> Array:
-        return self.recorder.state
+    def reading(self) -> Array:
+        """All that the plant reveals of its state."""
+        return self.recorder.reading
+
+    @property
+    def safe_input(self) -> Array:
+        """What the plant falls back on by itself, when no command reaches it."""
+        return self._model.safe_input(self.recorder.state)
 
     @property
     def step_number(self) -> int:
@@ -49,7 +57,8 @@ class SimulatedPlant:
             return None
         self._earned += reward
         report = command.status, command.solve_time, command.slack, latency
-        step = Step(applied, mean + noise[:-1], reward + noise[-1], *report)
+        state = mean + noise[:-1]
+        step = Step(applied, state, reward + noise[-1], *report, self._measure(state))
         recorder.add(step)
         return step
 
@@ -60,3 +69,9 @@ class SimulatedPlant:
             return self.recorder.trace(outcome, mean_reward=self._earned)
         measured = final + self._setup.world.noise[-1] * self._noise.standard_normal()
         return self.recorder.trace(outcome, measured, self._earned + final)
+
+    def _measure(self, state: Array) -> Array | None:
+        model = self._model
+        if not model.sensors:
+            return model.read(state) if model.indirect else None
+        return model.read(state) + model.sensors.noise * self._sensor_noise.standard_normal(model.ny)

@@ -12,15 +12,16 @@ from cbmpc_ros.mpc.controller import Status
 class Recorder:
     """The running episode of any plant, simulated or real."""
 
-    def __init__(self, model: Model, config: Config, start: Array) -> None:
+    def __init__(self, model: Model, config: Config, start: Array, measurement: Array | None = None) -> None:
         self._model, self._config = model, config
         self.start = self.state = start
+        self.reading, self._measurement = start if measurement is None else measurement, measurement
         self.steps: list[Step] = []
         self._failures = self._misses = 0
 
     def add(self, step: Step) -> None:
         self.steps.append(step)
-        self.state = step.next_state
+        self.state, self.reading = step.next_state, step.reading
         self._misses = self._misses + 1 if step.status is Status.MISSED else 0
         if step.status is not Status.MISSED:
             self._failures = self._failures + 1 if step.status >= Status.FALLBACK else 0
@@ -41,4 +42,7 @@ class Recorder:
     ) -> Trace:
         width = SCALARS + self._model.nu + self._model.nx
         table = np.array([step.row() for step in self.steps]).reshape(-1, width)
-        return Trace(self.start, table, outcome, final_reward, mean_reward)
+        measurements = None
+        if self._measurement is not None:
+            measurements = np.array([self._measurement, *(step.reading for step in self.steps)])
+        return Trace(self.start, table, outcome, final_reward, mean_reward, measurements)

@@ -12,6 +12,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.sampling import Stream, generator
@@ -37,6 +38,7 @@ _FREE_KEYS = {
     "max_aborted_episodes",
     "task",
 }
+_LEARNT_PARTS = ("names", "time step", "dynamics", "reward", "measurements")
 _THEORY_KEYS = ("c_delta", "reward_bound")
 # Keys that are compared through what they produce.
 _INDIRECT_KEYS = {"prior", "prior_file", "start_from", "truth", "settings"}
@@ -218,16 +220,17 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
             stored = run.description
             changed = changed_parts(stored["model"], model)
             # New limits, costs or starts leave the parameters' meaning as it was.
-            if parts := [p for p in changed if p in ("names", "time step", "dynamics", "reward")]:
+            if parts := [p for p in changed if p in _LEARNT_PARTS]:
                 raise InputError(
                     f"'start_from' is {folder}, whose model differs in its {', '.join(parts)}. "
                     "Use that run's task, or learn from its data with `cbmpc fit`."
                 )
             learning = Learning.model_validate(stored["config"]["learning"])
-            posterior = Posterior(model, from_json(model, stored["prior"], str(folder)), learning)
+            first, earlier = from_json(model, stored["prior"], str(folder)), stored["config"]
+            estimator = Estimator(model, first, learning, earlier["plant"] != "simulation")
             for episode in run.episodes():
-                posterior.learn_episode(episode.trace.transitions())
-        prior, earlier = posterior.as_prior(), stored["config"]
+                estimator.learn(episode.trace.readings())
+        prior = estimator.posterior.as_prior()
         # Noise levels that were only ever stated give way to those stated now.
         if not (learning.learn_noise or earlier["prior_file"] or earlier["start_from"]):
             prior = replace(prior, noise=setup.prior.noise)
@@ -254,6 +257,16 @@ def _check(setup: Setup, document: Document) -> None:
             raise InputError(f"{document.place((key,))}: {error}") from None
     if setup.config.method == "oracle" and setup.config.plant != "simulation":
         raise InputError(f"{document.place(('method',))}: `oracle` exists in simulation only.")
+    if setup.model.indirect and setup.config.plant != "simulation":
+        raise InputError(
+            f"{document.place(('plant',))}: a vehicle reports its whole state, so its task cannot "
+            "state measurements or a delay. Remove those; the task `flight` has `settings.delay`."
+        )
+    if setup.model.sensors and setup.config.learning.learn_noise:
+        raise InputError(
+            f"{document.place(('learning', 'learn_noise'))}: the noise of a task with measurements "
+            "cannot be learnt. Remove the key: the belief widens anyway if the noise is larger."
+        )
 
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

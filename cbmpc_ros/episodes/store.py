@@ -17,11 +17,11 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.controller import Status
 
 RUN_FILE = "run.sqlite"
-VERSION = 1
+VERSION = 2
 APPLICATION_ID = int.from_bytes(b"CBMP", "big")
 SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE episodes (
     episode INTEGER PRIMARY KEY, started REAL NOT NULL,
@@ -33,6 +33,15 @@ CREATE TABLE steps (
     episode INTEGER NOT NULL, step INTEGER NOT NULL,
     reward REAL, status INTEGER NOT NULL, solve_time REAL, slack REAL, latency REAL,
     input BLOB NOT NULL, next_state BLOB NOT NULL,
+    PRIMARY KEY (episode, step)
+);
+"""
+# Version 2 adds this for a task with measurements or a delay. Any other run stays at version 1,
+# which earlier releases can open.
+MEASUREMENTS = """
+PRAGMA user_version = 2;
+CREATE TABLE measurements (
+    episode INTEGER NOT NULL, step INTEGER NOT NULL, value BLOB NOT NULL,
     PRIMARY KEY (episode, step)
 );
 """
@@ -62,6 +71,8 @@ def checksum(episode: Episode) -> int:
     numbers = np.concatenate(
         [sample.parameters, sample.mean, sample.std, trace.start, trace.table.ravel(), scalars]
     )
+    if trace.measurements is not None:
+        numbers = np.append(numbers, trace.measurements)
     # SQLite keeps neither the bits of a NaN nor the sign of a zero.
     return zlib.crc32(blob(np.where(np.isnan(numbers), np.inf, numbers + 0.0)))
 
@@ -135,7 +146,7 @@ class RunReader:
             outcome, stored, *scalars = self._db.execute(query, (index,)).fetchone()
             final, mean, reward, penalty, slack, margin = np.array(scalars, dtype=float).tolist()
             sample, start, table = self._data(index)
-            trace = Trace(start, table, outcome, final, mean)
+            trace = Trace(start, table, outcome, final, mean, self._measurements(index, table))
             episode = Episode(index, reward, penalty, slack, margin, trace, sample)
             if checksum(episode) != stored:
                 raise ValueError(f"episode {index} fails its checksum")
@@ -150,7 +161,17 @@ class RunReader:
             ).fetchone():
                 return None
             sample, start, table = self._data(index)
-        return sample, Trace(start, table, "interrupted")
+            measurements = self._measurements(index, table)
+        return sample, Trace(start, table, "interrupted", measurements=measurements)
+
+    def _measurements(self, index: int, table: Array) -> Array | None:
+        if "measurements" not in self.names:
+            return None
+        values = np.full((len(table) + 1, len(self.names["measurements"])), np.nan)
+        query = "SELECT step, value FROM measurements WHERE episode = ?"
+        for step, value in self._db.execute(query, (index,)):
+            values[step] = unblob(value)
+        return values
 
     def _data(self, index: int) -> tuple[Sample, Array, Array]:
         query = "SELECT sample, mean, std, start FROM episodes WHERE episode = ?"

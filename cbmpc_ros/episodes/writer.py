@@ -7,6 +7,7 @@ import sqlite3
 import tempfile
 import time
 import zlib
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import SCALARS, Episode, Step, score
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.episodes.store import RUN_FILE, SCHEMA, RunReader, blob, checksum, fold_log, unblob
+from cbmpc_ros.episodes.store import MEASUREMENTS, RUN_FILE, SCHEMA, RunReader, blob, checksum, fold_log, unblob
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, plain
@@ -87,33 +88,38 @@ class RunWriter(RunReader):
         value = {"number": number, "nodes": nodes, "lockstep": self._setup.config.lockstep}
         with self._explained(), self._db:
             index = self.count()
-            self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
+            self._drop_steps(index)
             self._db.execute("DELETE FROM episodes WHERE episode = ?", (index,))
             self._db.execute(_PUT, ("attempt", json.dumps(value)))
         return number
 
     def begin(self, index: int, sample: Sample, start: Array) -> None:
-        """Open an episode, in place of any earlier try at it."""
-        arrays = map(blob, (sample.parameters, sample.mean, sample.std, start))
+        """Open an episode, in place of any earlier try at it. `start` is the plant's reading."""
+        model = self._setup.model
+        state = np.full(model.nx, np.nan) if model.indirect else start
+        arrays = map(blob, (sample.parameters, sample.mean, sample.std, state))
         with self._explained(), self._db:
-            self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
+            self._drop_steps(index)
             self._db.execute(
                 "INSERT OR REPLACE INTO episodes (episode, started, sample, mean, std, start) "
                 "VALUES (?, ?, ?, ?, ?, ?)",
                 (index, time.time(), *arrays),
             )
+            self._put_measurements(index, 0, [start])
 
     def set_start(self, index: int, start: Array) -> None:
         """Correct an open episode's first state: a vehicle drifts while the plan is made."""
         with self._explained(), self._db:
-            self._db.execute(
-                "UPDATE episodes SET start = ? WHERE episode = ?", (blob(start), index)
-            )
+            self._put_measurements(index, 0, [start])
+            if not self._setup.model.indirect:
+                query = "UPDATE episodes SET start = ? WHERE episode = ?"
+                self._db.execute(query, (blob(start), index))
 
     def add(self, index: int, number: int, step: Step) -> None:
         """Store a step. Storing it again changes nothing."""
         with self._explained(), self._db:
             self._db.execute(_PUT_STEP, self._columns(index, number, step.row()))
+            self._put_measurements(index, number + 1, [step.reading])
 
     def finish(self, episode: Episode, hint: Array) -> None:
         """Close an episode with its whole trace, in one transaction."""
@@ -124,8 +130,10 @@ class RunWriter(RunReader):
         with self._explained():
             self._db.execute("PRAGMA synchronous = FULL")
             with self._db:
-                self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
+                self._drop_steps(index)
                 self._db.executemany(_PUT_STEP, rows)
+                if trace.measurements is not None:
+                    self._put_measurements(index, 0, trace.measurements)
                 self._db.execute(
                     "UPDATE episodes SET start = ?, outcome = ?, final_reward = ?, "
                     "mean_reward = ?, reward = ?, penalty = ?, max_slack = ?, margin = ?, "
@@ -153,6 +161,16 @@ class RunWriter(RunReader):
         self.finish(episode, self.hint)
         return episode
 
+    def _drop_steps(self, index: int) -> None:
+        self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
+        if self._setup.model.indirect:
+            self._db.execute("DELETE FROM measurements WHERE episode = ?", (index,))
+
+    def _put_measurements(self, index: int, first: int, values: Iterable[Array]) -> None:
+        if self._setup.model.indirect:
+            rows = ((index, step, blob(value)) for step, value in enumerate(values, first))
+            self._db.executemany("INSERT OR REPLACE INTO measurements VALUES (?, ?, ?)", rows)
+
     def _columns(self, index: int, number: int, row: Array) -> tuple[Any, ...]:
         split = SCALARS + self._setup.model.nu
         return index, number, *row[:SCALARS].tolist(), blob(row[SCALARS:split]), blob(row[split:])
@@ -178,7 +196,7 @@ def _create(setup: Setup, folder: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
             draft = Path(aside) / RUN_FILE
             with closing(sqlite3.connect(draft)) as db, db:
-                db.executescript(f"BEGIN; {SCHEMA}")
+                db.executescript(f"BEGIN; {SCHEMA}{MEASUREMENTS * setup.model.indirect}")
                 db.executemany(_PUT, [(k, json.dumps(v, default=plain)) for k, v in meta.items()])
             draft.rename(folder / RUN_FILE)
     except (OSError, sqlite3.Error) as error:

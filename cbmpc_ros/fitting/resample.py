@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.fitting.column_maps import REWARD
-from cbmpc_ros.fitting.steps import Mask, Steps
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.fitting.steps import Steps
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.log_rules import Converted
 from cbmpc_ros.model.model import Model

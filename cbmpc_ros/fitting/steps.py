@@ -4,12 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbmpc_ros.learning.regression import Transitions
-from cbmpc_ros.model.arrays import Array, Indices
-
-Mask = NDArray[np.bool_]
+from cbmpc_ros.model.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,11 @@ The error e between the true and the planned state follows, to first order,
 
 so each constraint's error ∇g·eₖ is Gaussian, with a mean b and a variance σ². δₖ is the
 allowance for the process noise, which is independent of θ, so the margin is b + √(δₖ² + z²σ²).
+
+A filtered state is off by an error of covariance P, which the feedback cannot see. Taking P as
+steady, that adds ∇g·Vₖ·∇gᵀ to σ², with
+
+    V₀ = P,    Vₖ₊₁ = (Aₖ + BₖKₖ)·(Vₖ − P)·(Aₖ + BₖKₖ)ᵀ + Aₖ·P·Aₖᵀ + Q.
 """
 
 from statistics import NormalDist
@@ -67,6 +72,7 @@ class Guard:
         """
         model, count = self._model, len(inputs)
         jacobians = self._dynamics(states[:-1], inputs, self._theta)
+        self._open_loops = jacobians[:, :, : model.nx]
         self._g = self._normals(states[1:], inputs, self._theta)
         effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
         self._first, self._loops = step, np.empty((count, model.nx, model.nx))
@@ -83,8 +89,13 @@ class Guard:
                 self._loops[:k] = self._loops[k]
                 break
 
-    def margins(self, step: int, states: Array, inputs: Array, delta: Array) -> Array:
-        """Return the tightening at offsets 1 … N of a plan that starts at `step`."""
+    def margins(
+        self, step: int, states: Array, inputs: Array, delta: Array, covariance: Array | None = None
+    ) -> Array:
+        """Return the tightening at offsets 1 … N of a plan that starts at `step`.
+
+        `covariance` is that of the state's error, if the state is filtered.
+        """
         model, count = self._model, len(inputs)
         if not 0 <= step - self._first <= len(self._loops) - count:
             self.design_feedback(step, states, inputs)
@@ -95,13 +106,23 @@ class Guard:
         for k in range(1, count):
             errors[k] += loops[k] @ errors[k - 1]
         constant = self._normals.constant
-        moved = (
-            self._g[0] if constant else self._normals(states[1:], inputs, self._theta)
-        ) @ errors
+        normals = self._g[0] if constant else self._normals(states[1:], inputs, self._theta)
+        moved = normals @ errors
         variance = np.einsum("kgi,kgi->kg", moved[..., 1:], moved[..., 1:])
+        if covariance is not None:
+            unseen = self._state_errors(step - self._first, count, covariance)
+            variance += np.maximum(((normals @ unseen) * normals).sum(axis=-1), 0.0)
         needed = moved[..., 0] + np.sqrt(delta**2 + self.quantile**2 * variance)
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
+
+    def _state_errors(self, first: int, count: int, covariance: Array) -> Array:
+        """Return V₁ … V_count."""
+        noise, errors = np.diag(self._model.prior.noise[:-2] ** 2), [covariance]
+        for k in range(first, first + count):
+            a, loop = self._open_loops[k], self._loops[k]
+            errors.append(loop @ (errors[-1] - covariance) @ loop.T + a @ covariance @ a.T + noise)
+        return np.array(errors[1:])
 
     def _stack(self, count: int) -> sparse.csr_matrix:
         """Return a matrix with the pattern of Φ₀ … Φ_{count−1}, one below the other."""

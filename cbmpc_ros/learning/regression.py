@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model import limits
-from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.arrays import Array, Indices, Mask
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.model.sensing import Sensors
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,10 @@ class Regression:
 
     θ₀ is the prior mean. Outputs and uncertain parameters that share no feature and no prior
     correlation fall into separate blocks, whose posteriors stay independent.
+
+    `rows` and `columns` place the nonzeros of Φ, and `noise` is that of each output. For a task
+    with measurements, the outputs begin with a filter's innovations in place of the next state,
+    and each depends on every parameter that the dynamics connect it with.
     """
 
     def __init__(self, model: Model, prior: Prior) -> None:
@@ -62,16 +66,23 @@ class Regression:
         self._mean = prior.mean
         self.rows, self.columns = pattern(features)
         uncertain = prior.std > 0
+        self.dynamic = np.isin(np.arange(uncertain.size), self.columns[self.rows < model.nx])
+        self.noise, self.names = prior.noise, model.output_names
+        # Which of the features that `evaluate` returns are the rewards'.
+        self.reward_features = self.rows >= model.nx
+        self.filtered = model.sensors is not None
+        if model.sensors:
+            self._observe(model, model.sensors, uncertain)
         for row in np.unique(self.rows[uncertain[self.columns]]):
-            if prior.noise[row] == 0:
+            if self.noise[row] == 0:
                 raise InputError(
-                    f"'{model.output_names[row]}' depends on unknown parameters but has no noise. "
+                    f"'{self.names[row]}' depends on unknown parameters but has no noise. "
                     "Give it a noise level above 0."
                 )
         self.batches = self._split(prior, uncertain)
 
     def evaluate(self, data: Transitions) -> tuple[Array, Array]:
-        """Return y − ŷ and the nonzeros of Φ, which lie at `rows` and `columns`."""
+        """Return y − ŷ and the nonzeros of Φ, for states that are known."""
         predicted, features = self._kernel.batch(
             len(data.steps),
             data.steps[:, None],
@@ -83,8 +94,23 @@ class Regression:
         with np.errstate(invalid="ignore", over="ignore"):
             return np.hstack([data.next_states, data.rewards]) - predicted, features
 
-    def _split(self, prior: Prior, uncertain: NDArray[np.bool_]) -> list[Batch]:
-        count, outputs = prior.mean.size, prior.noise.size
+    def _observe(self, model: Model, sensors: Sensors, uncertain: Mask) -> None:
+        """Put the measurements in the place of the states."""
+        nx, rewards = model.nx, self.reward_features
+        moved, moving = pattern(ca.jacobian(model.dynamics, model.x))
+        readings, read = pattern(ca.jacobian(sensors.expression, model.x))
+        ends = np.r_[moved, nx + readings], np.r_[moving, read]
+        graph = sparse.coo_matrix((np.ones(ends[0].size), ends), shape=(nx + model.ny,) * 2)
+        labels = connected_components(graph, directed=False)[1]
+        acts = np.zeros((labels.max() + 1, uncertain.size), bool)
+        acts[labels[self.rows[~rewards]], self.columns[~rewards]] = True
+        rows, columns = np.nonzero(acts[labels[nx:]] & uncertain)
+        self.rows = np.r_[rows, self.rows[rewards] - nx + model.ny]
+        self.columns = np.r_[columns, self.columns[rewards]]
+        self.noise, self.names = np.r_[sensors.noise, self.noise[-2:]], sensors.names + self.names[-2:]
+
+    def _split(self, prior: Prior, uncertain: Mask) -> list[Batch]:
+        count, outputs = prior.mean.size, self.noise.size
         used = np.flatnonzero(uncertain[self.columns])
         tied_from, tied_to = prior.covariance.nonzero()
         ends = np.r_[self.columns[used], tied_from], np.r_[count + self.rows[used], tied_to]
@@ -93,7 +119,7 @@ class Regression:
         members: dict[int, tuple[list[int], list[int]]] = {}
         for index in np.flatnonzero(uncertain):
             members.setdefault(labels[index], ([], []))[0].append(int(index))
-        for index in np.flatnonzero(prior.noise > 0):
+        for index in np.flatnonzero(self.noise > 0):
             members.setdefault(labels[count + index], ([], []))[1].append(int(index))
 
         by_size: dict[int, list[tuple[list[int], list[int]]]] = {}

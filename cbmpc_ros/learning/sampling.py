@@ -18,6 +18,7 @@ class Stream(IntEnum):
     START = 1
     NOISE = 2
     SAMPLE = 3
+    SENSORS = 4
 
 
 def generator(seed: int, experiment: int, stream: Stream, episode: int = 0) -> np.random.Generator:
@@ -49,5 +50,9 @@ def draw(posterior: Posterior, method: Method, rng: np.random.Generator) -> Samp
     mean = posterior.mean
     parameters = mean if method == "nominal" else posterior.sample(rng)
     if method == "guarded":
-        return Sample(parameters, mean, posterior.std, posterior.directions(_SPREAD_COLUMNS))
+        spread = posterior.directions(_SPREAD_COLUMNS)
+        # A filtered state needs margins even if the dynamics are known.
+        if posterior.regression.filtered and not spread.shape[1]:
+            spread = np.zeros((mean.size, 1))
+        return Sample(parameters, mean, posterior.std, spread)
     return Sample(parameters, mean, posterior.std)

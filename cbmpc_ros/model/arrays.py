@@ -9,6 +9,7 @@ from cbmpc_ros.errors import InputError
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 def as_array(value: Any, shape: tuple[int, ...], what: str) -> Array:

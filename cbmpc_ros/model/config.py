@@ -122,6 +122,11 @@ class Config(Section):
     vehicle: Vehicle = Vehicle.model_validate({})
 
     @property
+    def rough(self) -> bool:
+        """Whether the plant is a vehicle, which no model is expected to fit closely."""
+        return self.plant != "simulation"
+
+    @property
     def lockstep(self) -> bool:
         """Whether the plant waits for each command, so that an episode can be redone exactly."""
         return self.plant == "simulation" and not self.realtime

@@ -10,3 +10,8 @@ JOINT_PARAMETERS = 5_000
 STEPS = 100_000
 HORIZON = 1_000
 EPISODES = 1_000_000
+DELAY = 100
+# A filter's work grows with the cube of this.
+FILTERED_STATES = 500
+# Solvers take larger numbers for infinity, and would drop the initial state without a word.
+LARGEST = 1e9

@@ -1,6 +1,7 @@
 """A task, checked as a whole and ready to evaluate. Everything else derives from this."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,17 +10,21 @@ import numpy as np
 from scipy import sparse
 
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model.arrays import Array, as_array
+from cbmpc_ros.model import limits
+from cbmpc_ros.model.arrays import Array, Indices, as_array
 from cbmpc_ros.model.expressions import is_polynomial, require_linear
 from cbmpc_ros.model.kernel import Bound, Kernel, depends, pattern
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.model.sensing import TURN, Delay
 from cbmpc_ros.model.task import Task
 
 
 class Model:
     """x⁺ = f(x, u; θ) + noise, with rewards, g(x) ≤ 1 (soft) and h(x, u) ≤ 0 (hard).
 
-    `stage_value` and `terminal_value` are the measured rewards less the known costs.
+    `stage_value` and `terminal_value` are the measured rewards less the known costs. A plant
+    reports `ny` readings a step: the task's states, or its measurements if it has `sensors`.
+    `angles` are the readings that may jump by whole turns. Inputs under way are the last states.
     """
 
     def __init__(self, task: Task) -> None:
@@ -73,7 +78,55 @@ class Model:
         self.input_lower, self.input_upper = np.array(
             [said.bounds.get(n, free) for n in task.inputs]
         ).T
+        self.sensors = task._sensors
+        self.reading_names = self.sensors.names if self.sensors else task.states
+        self.ny = len(self.reading_names)
         self._check({name: parameter.symbols for name, parameter in said.parameters.items()})
+        steps, initial = task._delay
+        self.delay = Delay(steps, self.clip(np.zeros(self.nu)) if initial is None else initial)
+        if self.delay.length:
+            self._remember_inputs()
+        if self.sensors and self.nx > limits.FILTERED_STATES:
+            raise InputError(
+                f"A filter can estimate up to {limits.FILTERED_STATES} states, and the task has "
+                f"{self.nx}. Remove its measurements, or use a coarser model."
+            )
+        self.angles = self._turning(task._angles)
+        # Whether a reading is anything other than the state.
+        self.indirect = bool(self.sensors or self.delay.length)
+
+    def _remember_inputs(self) -> None:
+        """Make states of the inputs under way, so that plans and margins allow for the delay."""
+        delay, draw = self.delay, self.draw_start
+        size = delay.length * self.nu
+        if delay.length >= self.steps - 1 or self.nx + size > limits.STATES:
+            raise InputError(
+                f"A delay of {delay.steps:g} steps is too long for {self.steps - 1} steps of "
+                f"{self.nu} inputs. Give it in steps, not in milliseconds, or raise dt."
+            )
+        memory = ca.SX.sym("m", size)
+        history = ca.vertcat(self.u, memory)
+        acting = delay.acting(history.T).T
+        self.dynamics = ca.vertcat(ca.substitute(self.dynamics, self.u, acting), history[:size])
+        if self.rate is not None:
+            self.rate = ca.vertcat(ca.substitute(self.rate, self.u, acting), ca.SX.zeros(size))
+        self.prior = replace(self.prior, noise=np.insert(self.prior.noise, self.nx, [0.0] * size))
+        self.x, self.nx = ca.vertcat(self.x, memory), self.nx + size
+        self.state_names = self.state_names + delay.names(self.input_names)
+        self.state_lower = np.append(self.state_lower, [-np.inf] * size)
+        self.state_upper = np.append(self.state_upper, [np.inf] * size)
+        self.draw_start = lambda rng: np.append(draw(rng), np.tile(delay.initial, delay.length))
+        # The checks compiled these for the shorter state.
+        for name in ("stage", "terminal", "_step", "_g", "_h", "_safe", "_read"):
+            vars(self).pop(name, None)
+
+    def _turning(self, angles: list[int]) -> Indices:
+        """Return the readings that move by a turn when one of these states does."""
+        start, turns = self.draw_start(np.random.default_rng(0)), np.zeros(self.ny, bool)
+        for index in angles:
+            moved = self.read(start + TURN * (np.arange(self.nx) == index)) - self.read(start)
+            turns |= np.isclose(np.abs(moved), TURN)
+        return np.flatnonzero(turns)
 
     def _check(self, parameters: Mapping[str, ca.SX]) -> None:
         groups = {"states": self.x, "inputs": self.u, "t": self.t, "parameters": self.theta}
@@ -86,6 +139,7 @@ class Model:
             ("state constraints", self.g, ["states"]),
             ("input constraints", self.h, ["states", "inputs"]),
             ("safe input", self.safe, ["states"]),
+            ("measurements", self.reading, ["states"]),
         ):
             own = [groups[name] for name in allowed]
             if ca.Function("check", own, [expression], {"allow_free": True}).has_free():
@@ -110,6 +164,7 @@ class Model:
             "reward": self.values(np.array([start, start]), middle[None], self.prior.mean),
             "constraints": self.constraints(start[None]),
             "safe input": self._safe(start)[0],
+            "measurements": self.read(start),
         }
         for what, numbers in results.items():
             if not np.isfinite(numbers).all():
@@ -132,6 +187,11 @@ class Model:
                 f"integrate in {self._substeps} substeps. Set `substeps` to "
                 f"{np.ceil(fastest * self.dt):.0f}, or shorten dt."
             )
+
+    @property
+    def reading(self) -> ca.SX:
+        """What a plant reports, without the sensors' noise."""
+        return self.sensors.expression if self.sensors else self.x[: self.ny]
 
     @property
     def output_names(self) -> list[str]:
@@ -166,6 +226,10 @@ class Model:
         """Return the mean next state and the mean measured stage reward."""
         following, reward = self._step(step, state, applied, theta)
         return following, float(reward[0])
+
+    def read(self, state: Array) -> Array:
+        """Return the mean reading at a state."""
+        return self._read(state)[0]
 
     def final_reward(self, state: Array, theta: Array) -> float:
         """Return the mean measured terminal reward."""
@@ -246,6 +310,10 @@ class Model:
     @cached_property
     def _step(self) -> Kernel:
         return Kernel([self.t, self.x, self.u, self.theta], [self.dynamics, self.stage_reward])
+
+    @cached_property
+    def _read(self) -> Kernel:
+        return Kernel([self.x], [self.reading])
 
     @cached_property
     def _g(self) -> Kernel:

@@ -40,6 +40,11 @@ def signature(model: Model, region: Any = None) -> dict[str, Any]:
         "constraints": ca.vertcat(model.g, model.h, model.input_lower, model.input_upper),
         "safe input": model.safe,
     }
+    # Only where stated, so that any other model keeps the signature that it was stored with.
+    if model.sensors:
+        parts["measurements"] = ca.vertcat(model.reading, model.sensors.noise)
+    if model.angles.size:
+        parts["angles"] = ca.SX(ca.DM(model.angles + 1.0))
     kernel = Kernel(
         [ca.vertcat(model.t, model.x, model.u), model.theta],
         [ca.densify(part) for part in parts.values()],
@@ -51,6 +56,7 @@ def signature(model: Model, region: Any = None) -> dict[str, Any]:
             "states": model.state_names,
             "inputs": model.input_names,
             "parameters": model.parameter_names,
+            **({"measurements": model.reading_names} if model.indirect else {}),
         },
         "time step": [model.dt],
         "episode length": [model.steps],
@@ -73,11 +79,12 @@ def changed_parts(before: Mapping[str, Any], model: Model) -> list[str]:
     def numbers(of: Mapping[str, Any], part: str) -> list[float]:
         return of[part] + of["in region"].get(part, [])
 
-    parts = [part for part in now if part not in ("names", "region", "in region")]
+    parts = [part for part in {**now, **before} if part not in ("names", "region", "in region")]
     return [
         p
         for p in parts
-        if not np.allclose(numbers(before, p), numbers(now, p), rtol=1e-9, atol=1e-12)
+        if (p in now) != (p in before)
+        or not np.allclose(numbers(before, p), numbers(now, p), rtol=1e-9, atol=1e-12)
     ]
 
 

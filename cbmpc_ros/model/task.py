@@ -14,6 +14,7 @@ from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.expressions import column, discretise, require_linear
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.prior import gaussian
+from cbmpc_ros.model.sensing import Delay, Sensors
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,9 @@ class Task:
         self._symbols = dict(zip(names, ca.vertsplit(ca.vertcat(self.x, self.u)), strict=True))
         self._said = Statement({}, {}, np.zeros(len(self.states) + 2), {}, [], [], [])
         self._substeps = 1
+        self._sensors: Sensors | None = None
+        self._delay: tuple[float, Array | None] = 0.0, None
+        self._angles: list[int] = []
         self._start: Callable[[np.random.Generator], Any] | None = None
         self._scene: Callable[..., Any] | None = None
         self._plots: tuple[str, Callable[..., Any]] | None = None
@@ -126,6 +130,37 @@ class Task:
             expression = discretise(expression, self.x, theta, self.dt, substeps)
         self._said.expressions["dynamics"] = expression
         self._said.noise[:-2] = self._per_state(noise, "noise")
+
+    def set_measurements(self, measurements: Mapping[str, Any], *, noise: Any) -> None:
+        """State what the sensors give in place of the state: expressions of x, by name.
+
+        `noise`, each sensor's standard deviation, is in their order or keyed by their names.
+        """
+        if not isinstance(measurements, Mapping):
+            raise InputError("Give the measurements by name, such as {'position': task['p']}.")
+        names = _names(list(measurements), "measurements", limits.STATES)
+        for name in sorted(set(names) & set(self.inputs)):
+            raise InputError(f"'{name}' names a measurement and an input. Rename one.")
+        self._sensors = Sensors.stated(measurements, _ordered(noise, names, "measurements' noise"))
+
+    def set_delay(self, steps: float, *, initial: Any = None) -> None:
+        """State that inputs act on the dynamics this many steps after they are sent.
+
+        `initial` acts until the first one arrives: by default zero, clipped to the bounds.
+        """
+        if initial is not None:
+            ordered = _ordered(initial, self.inputs, "initial input")
+            initial = as_array(ordered, (len(self.inputs),), "The initial input")
+        self._delay = float(as_array(steps, (), "The delay")), initial
+
+    def set_angles(self, names: Sequence[str]) -> None:
+        """Name the states that are angles in radians, whose readings may jump by whole turns."""
+        if isinstance(names, str):
+            raise InputError(f"Give the angles as a list, such as ['{names}'].")
+        for name in names:
+            if name not in self.states:
+                raise InputError(f"The angle '{name}' is no state. {nearest(name, self.states)}")
+        self._angles = sorted({self.states.index(name) for name in names})
 
     def set_reward(self, *, stage: Any = None, terminal: Any = None, noise: float = 0.0) -> None:
         """State the reward that is measured, with the standard deviation of the measurement.

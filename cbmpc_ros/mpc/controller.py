@@ -9,18 +9,18 @@ import numpy as np
 
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.guard import Guard, priorities
+from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import for_clearance, schedule
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
+from cbmpc_ros.model.limits import LARGEST
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
 # The guard's margins depend on the plan, and the plan on the margins.
 _GUARD_ROUNDS = 2
-# Solvers take larger numbers for infinity, and would drop the initial state without a word.
-_LARGEST = 1e9
 
 
 class Status(IntEnum):
@@ -67,14 +67,18 @@ def make_backend(model: Model, config: Config) -> Backend:
 class Controller:
     """Call `begin` once an episode, then `command` at each step.
 
-    `plan` is the last good plan, and `problem` the last problem posed. `clearance` may say how far
-    off each measured state can be, and the constraints are then tightened by that too.
+    Both take what the plant reports: its state, or the task's measurements. `estimate` is the state
+    made of that. `plan` is the last good plan, and `problem` the last problem posed. `clearance`
+    may say how far off each measured state can be, and the constraints are tightened by that too.
     """
 
     def __init__(self, model: Model, config: Config, backend: Backend | None = None) -> None:
         self._model, self._caution = model, config.caution
         self._horizon = min(config.horizon or model.steps, model.steps - 1)
         self._backend = backend or make_backend(model, config)
+        self._observer = Observer(model, vehicle=config.rough)
+        self._covariance: Array | None = None
+        self.estimate: Array | None = None
         self._guard: Guard | None = None
         self._guarded = False
         self._deltas: list[Array] = []
@@ -99,18 +103,32 @@ class Controller:
         `hint` is the `hint` attribute after an earlier `begin`, and only saves time. Nothing else
         carries over between episodes, which is what makes a resumed run exact.
         """
-        model, caution = self._model, self._caution
+        estimate = self._observer.begin(sample, step, self._checked(step, state))
+        self._covariance = self._observer.covariance
+        self.plan_from(sample, estimate, episode, step=step, hint=hint)
+
+    def plan_from(
+        self,
+        sample: Sample,
+        state: Array,
+        episode: int,
+        *,
+        step: int = 0,
+        hint: Array | None = None,
+    ) -> None:
+        """Search for a plan from the model's whole state, whatever a plant would report of it."""
+        model, caution, self.estimate = self._model, self._caution, state
         delta = np.tile(schedule(caution, self._horizon, episode)[:, None], model.ng)
         # A back end that meets the very same array again has nothing to load.
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
-        self._guarded = bool(sample.spread.size and model.ng)
+        self._guarded = bool(sample.spread.shape[1] and model.ng)
         if self._guarded:
             self._guard = self._guard or Guard(model, caution)
             self._guard.begin(sample)
         self.plan, self._next = None, None
         self._parameters = sample.parameters
-        self.problem = self._problem(step, self._checked(step, state))
+        self.problem = self._problem(step, state)
         self._fresh = self._solve(self.problem, None, hint) is not None
 
     def prepare(self) -> None:
@@ -122,15 +140,20 @@ class Controller:
             self._next = self._ahead(step, self.plan)
             self._backend.prepare(*self._next)
 
-    def command(self, step: int, state: Array) -> Command:
-        """Return the input for a step. It is finite and within bounds, whatever the solver does."""
+    def command(self, step: int, state: Array, applied: Array | None = None) -> Command:
+        """Return the input for a step. It is finite and within bounds, whatever the solver does.
+
+        `applied` is the input that the plant took at the last step, if that was not the command.
+        """
         started, model = time.perf_counter(), self._model
+        if applied is not None and np.shape(applied) != (model.nu,):
+            raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
         if self.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
-        state = self._checked(step, state)
+        state = self.estimate = self._observer.state(step, self._checked(step, state), applied)
         fresh, self._fresh = self._fresh, False
         prepared, self._next = self._next, None
-        if not np.abs(state).max() < _LARGEST:
+        if not np.abs(state).max() < LARGEST:
             status = None
         elif fresh and step == self.problem.step and np.array_equal(state, self.problem.state):
             status = Status.SOLVED
@@ -141,10 +164,14 @@ class Controller:
                 prepared = self._ahead(step, self.plan)
             status = self._solve(prepared[0].at(state), prepared[1])
 
+        # Taken only now, so that the next margins are the same with and without `prepare`.
+        self._covariance = self._observer.covariance
         if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
-            return Command(model.safe_input(state), Status.SAFE, time.perf_counter() - started)
+            self._observer.sent = model.safe_input(state)
+            return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
+        self._observer.sent = self.plan.inputs[step - self.plan.step].copy()
         return Command(
-            self.plan.inputs[step - self.plan.step].copy(),
+            self._observer.sent.copy(),
             Status.FALLBACK if status is None else status,
             time.perf_counter() - started,
             self.plan.max_slack,
@@ -152,8 +179,9 @@ class Controller:
 
     def _checked(self, step: int, state: Array) -> Array:
         model, state = self._model, np.array(state, dtype=float)
-        if state.shape != (model.nx,):
-            raise InputError(f"The state has shape {state.shape}. Give {model.nx} numbers.")
+        if state.shape != (model.ny,):
+            what = "measurement" if model.sensors else "state"
+            raise InputError(f"The {what} has shape {state.shape}. Give {model.ny} numbers.")
         if not 0 <= step < model.steps - 1:
             raise InputError(f"The step is {step}. Inputs are for steps 0 to {model.steps - 2}.")
         return state
@@ -163,7 +191,7 @@ class Controller:
         delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
         margins, factors = delta, None
         if self._guarded and self._guard and around:
-            margins = self._guard.margins(step, around.states, around.inputs, delta)
+            margins = self._guard.margins(step, around.states, around.inputs, delta, self._covariance)
             factors = priorities(margins, delta)
         if self.clearance is not None and self.clearance.any():
             along = around.states[1:] if around else state[None]
@@ -203,7 +231,7 @@ class Controller:
         return None
 
     def _first_plan(self, problem: Problem, hint: Array | None) -> Plan | None:
-        if not np.abs(np.r_[problem.state, problem.parameters]).max() < _LARGEST:
+        if not np.abs(np.r_[problem.state, problem.parameters]).max() < LARGEST:
             return None
         plan = self._backend.search(problem, hint)
         self.hint = self._backend.hint()

@@ -85,7 +85,8 @@ class ControllerNode(Follower):
             if step == self._answer.step:
                 self.send(self._answer)
             return
-        command = controller.command(step, observation.state)
+        applied = observation.last.input if observation.last else None
+        command = controller.command(step, observation.state, applied)
         self._answer = Commanded(observation.tag, step, command)
         self.send(self._answer)
         if command.status is not Status.SOLVED:

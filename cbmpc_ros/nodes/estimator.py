@@ -4,7 +4,7 @@ from rclpy.node import Node
 
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.nodes.protocol.messages import Directive, Phase, Request, Sampled, Stored
+from cbmpc_ros.nodes.protocol.messages import Directive, Phase, Request, Sampled, Stored, Warned
 from cbmpc_ros.nodes.protocol.node import Follower
 
 
@@ -15,14 +15,14 @@ class EstimatorNode(Follower):
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
-        self._learner = Learner(self.setup)
+        self._learner = Learner(self.setup, self._warn)
         self._sampled: Sampled | None = None
-        self.advertise(Request, Sampled)
+        self.advertise(Request, Sampled, Warned)
         self.listen(Stored, self._on_stored)
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
         if before and before.tag.run != directive.tag.run:
-            self._learner = Learner(self.setup)
+            self._learner = Learner(self.setup, self._warn)
         self._advance()
 
     def repeat(self) -> None:
@@ -35,8 +35,14 @@ class EstimatorNode(Follower):
     def _on_stored(self, stored: Stored) -> None:
         tag = self.tag
         if tag and stored.tag.run == tag.run and stored.tag.episode == self._learner.episodes:
-            self._learner.learn(stored.trace)
+            learner = self._learner
+            learner.learn(stored.trace)
             self._advance()
+            after = tag._replace(episode=learner.episodes)
+            self.send(Warned(after, learner.left_out, learner.warnings))
+
+    def _warn(self, text: str) -> None:
+        self.log.warning(text)
 
     def _advance(self) -> None:
         directive, learnt = self.directive, self._learner.episodes

@@ -31,13 +31,13 @@ class PlantNode(PlantSide):
     def on_prepare(self, episode: int) -> None:
         self._plant.reset(episode)
         self._reveal()
-        self.wait_at(self._plant.state)
+        self.wait_at(self._plant.reading)
 
     def on_run(self) -> None:
         self._command, self._latency, self._began = None, np.nan, time.monotonic()
         if self._timer:
             self._timer.reset()
-        self.observe(0, self._plant.state, None)
+        self.observe(0, self._plant.reading, None)
 
     def on_command(self, command: Command, latency: float) -> None:
         if self.config.lockstep:
@@ -66,7 +66,7 @@ class PlantNode(PlantSide):
     def _tick(self) -> None:
         # A timer may fire a hair early, and after a stall several steps may be over.
         while self.running and self._elapsed() > 0.99:
-            safe = Command(self.model.safe_input(self._plant.state), Status.MISSED)
+            safe = Command(self._plant.safe_input, Status.MISSED)
             command, latency = self._command or safe, self._latency
             self._command, self._latency = None, np.nan
             if command is safe:
@@ -80,6 +80,6 @@ class PlantNode(PlantSide):
         plant = self._plant
         step, outcome = plant.apply(command, latency), plant.outcome
         if step:
-            self.observe(plant.step_number, step.next_state, step, outcome is None)
+            self.observe(plant.step_number, step.reading, step, outcome is None)
         if outcome:
             self.finish(plant.finish(outcome))

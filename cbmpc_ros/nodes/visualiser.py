@@ -18,6 +18,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Planned,
     Sampled,
     Stored,
+    Warned,
 )
 from cbmpc_ros.nodes.protocol.node import Follower
 from cbmpc_ros.nodes.views.curves import Curves
@@ -55,6 +56,7 @@ class VisualiserNode(Follower):
         self._subscriptions: dict[type, Any] = {}
         self._next_drawing = self._subscribed = 0.0
         self.listen(Stored, self._take, depth=100)
+        self.listen(Warned, self._take)
         self.every(_PERIOD, self._update)
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
@@ -86,7 +88,7 @@ class VisualiserNode(Follower):
             self._scene = None
             self.log.warning(f"The scene is switched off. {error}")
 
-    def _take(self, message: Directive | Sampled | Observation | Planned | Stored) -> None:
+    def _take(self, message: Directive | Sampled | Observation | Planned | Stored | Warned) -> None:
         run = message.tag.run
         if run != self._watch.run:
             # The manager says which run is on. Until it has, any message may.

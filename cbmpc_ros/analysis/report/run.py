@@ -16,6 +16,7 @@ from cbmpc_ros.analysis.report.page import (
 )
 from cbmpc_ros.analysis.report.task_plots import task_plots
 from cbmpc_ros.episodes.episode import COMPLETE, Episode
+from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import load_stored
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
@@ -35,7 +36,12 @@ def report_run(folder: Path) -> list[Path]:
     with style():
         parts = [_progress(episodes, config["caution"]["delta"])]
         try:
-            parts.append(task_plots(load_stored(folder, stored), episodes))
+            setup = load_stored(folder, stored)
+            learner = Learner(setup, log=None)
+            for episode in episodes:
+                learner.learn(episode.trace)
+            parts.append(_checks(learner))
+            parts.append(task_plots(setup, episodes, learner))
         except InputError as error:
             parts.append(Part("The task's view", [f"It cannot be drawn. {error}"]))
         parts += [*_posterior(episodes, stored), _solver(episodes)]
@@ -68,6 +74,13 @@ def _progress(episodes: list[Episode], delta: float) -> Part:
         if e.trace.outcome != COMPLETE
     ]
     return Part("Reward and safety", text[:20], png(figure))
+
+
+def _checks(learner: Learner) -> Part:
+    text = [f"Last seen in episode {w.episode + 1}. {w.text}" for w in learner.warnings]
+    if learner.left_out:
+        text.append(f"Readings left out of the learning, and still stored: {learner.left_out}.")
+    return Part("Data and model", text or ["No check found the data against the model."])
 
 
 def _posterior(episodes: list[Episode], stored: dict[str, Any]) -> list[Part]:

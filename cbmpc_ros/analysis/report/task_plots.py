@@ -14,10 +14,7 @@ from cbmpc_ros.tasks.registry import blame
 _MOST_STATES, _MOST_SIGNALS = 8, 12
 
 
-def task_plots(setup: Setup, episodes: list[Episode]) -> Part:
-    learner = Learner(setup)
-    for episode in episodes:
-        learner.learn(episode.trace)
+def task_plots(setup: Setup, episodes: list[Episode], learner: Learner) -> Part:
     trajectories = [episode.trajectory for episode in episodes]
     run = History(setup.model, trajectories, learner.posterior.as_prior(), setup.known_truth)
     heading, plot = setup.model.plots or ("States and inputs", _signals)

@@ -7,8 +7,9 @@ once, in order or at all.
 """
 
 import array
+import json
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from enum import IntEnum
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -17,6 +18,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from cbmpc_ros.episodes.episode import SCALARS, Step, Trace
+from cbmpc_ros.learning.findings import Finding
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -82,9 +84,9 @@ class Reader:
                 raise Malformed(f"it holds {value} where a whole number up to {limit:g} belongs")
         return [int(value) for value in values]
 
-    def steps(self, model: Model, count: int, gaps: bool = False) -> Array:
+    def steps(self, model: Model, count: int, states: int, gaps: bool = False) -> Array:
         """Take the rows of some steps. With `gaps`, NaN may stand for a step that was lost."""
-        width = SCALARS + model.nu + model.nx
+        width = SCALARS + model.nu + states
         table = self.take(count * width, finite=False).reshape(count, width)
         if np.isinf(table).any() or (not gaps and np.isnan(table[:, SCALARS:]).any()):
             raise Malformed("it holds NaN or infinity")
@@ -203,6 +205,7 @@ class Observation(Message):
     """From the plant: the state at a step, and after step 0 the transition that led to it.
 
     `wants_command` is false while the plant waits at the start, and at an episode's last state.
+    For a task with measurements or a delay, the plant's reading stands in the place of the state.
     """
 
     topic = "cbmpc/observation"
@@ -212,7 +215,10 @@ class Observation(Message):
     last: Step | None = None
 
     def numbers(self) -> list[Array | list[float]]:
-        return [[self.step, self.wants_command], self.last.row() if self.last else self.state]
+        last = self.last
+        if last and last.measurement is not None:
+            last = replace(last, next_state=last.measurement)
+        return [[self.step, self.wants_command], last.row() if last else self.state]
 
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Observation":
@@ -220,9 +226,11 @@ class Observation(Message):
         if wants_command and step == model.steps - 1:
             raise Malformed("it wants a command at the last state")
         if step == 0:
-            return cls(tag, step, bool(wants_command), reader.take(model.nx))
-        last = Step.from_row(reader.steps(model, 1)[0], model.nu)
-        return cls(tag, step, bool(wants_command), last.next_state, last)
+            return cls(tag, step, bool(wants_command), reader.take(model.ny))
+        last = Step.from_row(reader.steps(model, 1, model.ny)[0], model.nu)
+        if model.indirect:
+            last = replace(last, next_state=np.full(model.nx, np.nan), measurement=last.next_state)
+        return cls(tag, step, bool(wants_command), last.reading, last)
 
 
 @dataclass(frozen=True)
@@ -284,7 +292,10 @@ class Planned(Message):
 
 @dataclass(frozen=True)
 class Record(Message):
-    """From the plant: a whole episode. The outcome is the label of the layout's first dimension."""
+    """From the plant: a whole episode. The outcome is the label of the layout's first dimension.
+
+    For a task with measurements or a delay, the readings follow, and the states may be NaN.
+    """
 
     topic = "cbmpc/record"
     gaps: ClassVar[bool] = False
@@ -296,6 +307,7 @@ class Record(Message):
             [len(trace.table), trace.final_reward, trace.mean_reward],
             trace.start,
             trace.table.ravel(),
+            [] if trace.measurements is None else trace.measurements.ravel(),
         ]
 
     def text(self) -> str:
@@ -307,8 +319,13 @@ class Record(Message):
         rewards = reader.take(2, finite=False).tolist()
         if not reader.text or any(map(math.isinf, rewards)):
             raise Malformed("it has no outcome, or an infinite reward")
-        start = reader.take(model.nx)
-        return cls(tag, Trace(start, reader.steps(model, count, cls.gaps), reader.text, *rewards))
+        start = reader.take(model.nx, finite=not model.indirect)
+        table = reader.steps(model, count, model.nx, cls.gaps or model.indirect)
+        trace = Trace(start, table, reader.text, *rewards)
+        if model.indirect:
+            values = reader.take((count + 1) * model.ny, finite=not cls.gaps)
+            trace = replace(trace, measurements=values.reshape(count + 1, model.ny))
+        return cls(tag, trace)
 
 
 R = TypeVar("R", bound=Record)
@@ -320,3 +337,27 @@ class Stored(Record):
 
     topic = "cbmpc/episode"
     gaps = True
+
+
+@dataclass(frozen=True)
+class Warned(Message):
+    """From the estimator: its warnings after so many episodes as the tag says, as a JSON label."""
+
+    topic = "cbmpc/warnings"
+    left_out: int
+    warnings: list[Finding]
+
+    def numbers(self) -> list[Array | list[float]]:
+        return [[self.left_out]]
+
+    def text(self) -> str:
+        return json.dumps([asdict(warning) for warning in self.warnings])
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Warned":
+        try:
+            entries = json.loads(reader.text)
+            warnings = [Finding(str(e["kind"]), str(e["text"]), int(e["episode"])) for e in entries]
+        except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
+            raise Malformed("its label is not a JSON list of warnings") from None
+        return cls(tag, reader.whole(_ANY)[0], warnings)

@@ -24,6 +24,7 @@ def statuses(watch: Watch, namespace: str, now: float) -> list[DiagnosticStatus]
         "deadlines": _deadlines(watch),
         "constraints": _constraints(watch),
         "data": _data(watch, now),
+        "model": _model(watch),
     }
     # An aggregator reads a slash in a name as a level of its tree.
     prefix = " ".join(["cbmpc", *filter(None, namespace.split("/"))])
@@ -104,6 +105,16 @@ def _constraints(watch: Watch) -> Report:
     if slack > _SLACK:
         return WARN, "The plan enters the tightened margin", values
     return OK, "No violation", values
+
+
+def _model(watch: Watch) -> Report:
+    warned = watch.warned
+    warnings, episodes = (warned.warnings, warned.tag.episode) if warned else ([], 0)
+    values: dict[str, float | str] = {"readings left out": warned.left_out if warned else 0}
+    values |= {warning.kind: warning.text for warning in warnings}
+    if recent := [warning.text for warning in warnings if warning.is_recent(episodes)]:
+        return WARN, " ".join(recent), values
+    return OK, "The recent data agree with the model", values
 
 
 def _data(watch: Watch, now: float) -> Report:

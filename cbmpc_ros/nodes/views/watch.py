@@ -6,6 +6,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import Step
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.arrays import Array
@@ -17,6 +18,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Sampled,
     Stored,
     Tag,
+    Warned,
 )
 from cbmpc_ros.nodes.views.ledger import Ledger
 
@@ -24,8 +26,8 @@ from cbmpc_ros.nodes.views.ledger import Ledger
 class Watch:
     """Messages may be skipped, repeated or out of order. `revision` grows with any news.
 
-    `states` and `steps` are those of the attempt `tag`, by step. `heard` is when the plant last had
-    news, on the steady clock.
+    `states` and `steps` are those of the attempt `tag`, by step. Where the plant reports only
+    measurements, they are estimates. `heard` is when it last had news, on the steady clock.
     """
 
     def __init__(self, setup: Setup, run: int | None = None) -> None:
@@ -33,6 +35,7 @@ class Watch:
         self.ledger = Ledger(setup, run)
         self.directive: Directive | None = None
         self.sampled: Sampled | None = None
+        self.warned: Warned | None = None
         self.tag: Tag | None = None
         self.states: dict[int, Array] = {}
         self.steps: dict[int, Step] = {}
@@ -43,8 +46,9 @@ class Watch:
         self._filled: Tag | None = None
         prior = setup.prior
         self._prior = Sample(prior.mean, prior.mean, prior.std)
+        self._observer = Observer(setup.model, vehicle=False) if setup.model.indirect else None
 
-    def take(self, message: Directive | Sampled | Observation | Planned | Stored) -> None:
+    def take(self, message: Directive | Sampled | Observation | Planned | Stored | Warned) -> None:
         tag = message.tag
         if isinstance(message, Observation):
             self._observe(message)
@@ -56,6 +60,9 @@ class Watch:
                 self.heard = time.monotonic()
         elif isinstance(message, Stored):
             self.ledger.hear(tag.episode, message.trace)
+        elif isinstance(message, Warned):
+            if not self.warned or tag.episode >= self.warned.tag.episode:
+                self.warned = message
         elif isinstance(message, Sampled):
             if self.sampled and tag <= self.sampled.tag:
                 return
@@ -76,8 +83,8 @@ class Watch:
         self.ledger.catch_up(seconds)
         self.revision += before - self.ledger.uncounted
         tag = self.tag
-        # In lockstep the episode is over before it could be read.
-        if not tag or tag == self._filled or self.setup.config.lockstep:
+        # In lockstep the episode is over before it could be read, and a filter cannot look back.
+        if not tag or tag == self._filled or self.setup.config.lockstep or self._observer:
             return
         if len(self.states) > max(self.states) or not self.under_way:
             return
@@ -138,8 +145,17 @@ class Watch:
         if step > newest or waiting:
             self.heard = time.monotonic()
             self.last_step = observation.last or self.last_step
-        if step not in self.states or not np.array_equal(self.states[step], observation.state):
-            self.states[step] = observation.state
+        state, last = observation.state, observation.last
+        if self._observer:
+            if step <= newest:
+                return
+            state = (
+                self._observer.state(step, state, last.input)
+                if self.states and last
+                else self._observer.begin(self.belief, step, state)
+            )
+        if step not in self.states or not np.array_equal(self.states[step], state):
+            self.states[step] = state
             self.revision += 1
         if observation.last:
             self.steps[step - 1] = observation.last

@@ -1,12 +1,13 @@
 """A linear task, stated wholly in YAML."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import casadi as ca
 import numpy as np
 from pydantic import Field
 
-from cbmpc_ros.errors import InputError
+from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import as_array
 from cbmpc_ros.model.config import Gaussian
 from cbmpc_ros.model.section import Section
@@ -47,6 +48,13 @@ class Cost(Section):
     terminal: dict[str, Square] = Field({})
 
 
+class Measurement(Section):
+    """Σ coefficient·state, plus noise of this standard deviation."""
+
+    terms: dict[str, float] | None = Field(None, min_length=1)
+    noise: float = Field(gt=0)
+
+
 def build(
     states: list[str],
     inputs: list[str],
@@ -66,6 +74,10 @@ def build(
     cost: Cost | None = None,
     safe_input: Any = None,
     name: str = "linear",
+    measurements: dict[str, Measurement] | None = None,
+    delay: Annotated[float, Field(ge=0, le=limits.DELAY)] = 0.0,
+    initial_input: Any = None,
+    angles: list[str] | None = None,
 ) -> Task:
     """State x⁺ = A·x + B·u + offset or, with `continuous`, the same for ẋ."""
     task = Task(name, states=states, inputs=inputs, dt=dt, steps=steps)
@@ -111,4 +123,20 @@ def build(
     task.set_start(start, spread=start_spread)
     if safe_input is not None:
         task.set_safe_input(safe_input)
+    if measurements is not None:
+        task.set_measurements(
+            {key: _measured(task, key, row) for key, row in measurements.items()},
+            noise=[row.noise for row in measurements.values()],
+        )
+    task.set_delay(delay, initial=initial_input)
+    task.set_angles(angles or [])
     return task
+
+
+def _measured(task: Task, name: str, row: Measurement) -> ca.SX:
+    """Without `terms`, a measurement is the state of its own name."""
+    terms = row.terms or {name: 1.0}
+    for key in sorted(terms.keys() - set(task.states)):
+        mend = nearest(key, task.states) + ("" if row.terms else " Or give its `terms`.")
+        raise InputError(f"measurements.{name}: '{key}' is no state. {mend}")
+    return sum(coefficient * task[key] for key, coefficient in terms.items())

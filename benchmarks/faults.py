@@ -1,0 +1,79 @@
+"""Measures how honest and how safe `guarded` stays on a plant with faults, over many systems."""
+
+import argparse
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from cbmpc_ros.system import limit_blas_threads
+
+limit_blas_threads()
+
+import numpy as np  # noqa: E402
+from faulty_plants import CONDITIONS, STEPS, Carriage  # noqa: E402
+
+from cbmpc_ros import Controller, Learner, load  # noqa: E402
+
+DECLARED = ["sensor+declared", "posonly+declared", "delay+declared"]
+HEADER = (
+    "| Condition | Intervals that hold the truth: at the end | from the second episode after onset "
+    "| Unsafe episodes: before that | from then on | Systems with each warning |\n" + "|---" * 6 + "|"
+)
+
+
+def run_system(config: Path, label: str, seed: int, episodes: int) -> tuple[list, list, set[str]]:
+    """Return by episode the errors in standard deviations and the violations, and the warnings."""
+    name, _, declared = label.partition("+")
+    setup = load(config, {"seed": seed, "settings.declare": name if declared else ""})
+    learner, controller = Learner(setup, log=None), Controller(setup.model, setup.config)
+    plant, size = Carriage(name, np.random.default_rng([seed, 1])), setup.model.ny
+    errors, unsafe = [], []
+    for episode in range(episodes):
+        readings, inputs, furthest = [plant.reset(episode)[:size]], [], 0.0
+        controller.begin(learner.sample(), readings[0], episode)
+        for step in range(STEPS):
+            inputs.append(controller.command(step, readings[-1]).input)
+            readings.append(plant.apply(inputs[-1][0])[:size])
+            furthest = max(furthest, abs(plant.state[0]))
+        learner.observe(readings, inputs)
+        errors.append((learner.posterior.mean - plant.truth) / learner.posterior.std)
+        unsafe.append(furthest > 1)
+    return errors, unsafe, {warning.kind for warning in learner.warnings}
+
+
+def measure(config: Path, label: str, seeds: range, episodes: int | None) -> str:
+    condition = CONDITIONS[label.partition("+")[0]]
+    runs = [run_system(config, label, seed, episodes or condition.episodes) for seed in seeds]
+    held = np.abs([run[0] for run in runs]) < 1.96
+    unsafe, settled = np.array([run[1] for run in runs]), condition.onset + 2
+    kinds = Counter(kind for run in runs for kind in sorted(run[2]))
+    cells = [
+        f"`{label}`",
+        f"{held[:, -1].mean():.1%}",
+        # The belief after one episode is the one that the next is planned with.
+        f"{held[:, settled - 1 :].mean():.1%}",
+        *(f"{part.sum()} of {part.size}" for part in np.split(unsafe, [settled], axis=1)),
+        ", ".join(f"`{kind}` {count}" for kind, count in kinds.most_common()) or "none",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    labels = [*CONDITIONS, *DECLARED]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=labels, default=labels, metavar="CONDITION")
+    parser.add_argument("--systems", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=5000, help="that of the first system")
+    parser.add_argument("--episodes", type=int, help="in place of each condition's own number")
+    options = parser.parse_args()
+    seeds = range(options.seed, options.seed + options.systems)
+    with tempfile.TemporaryDirectory() as folder:
+        config, task = Path(folder) / "task.yaml", Path(__file__).with_name("faulty_plants.py")
+        config.write_text(f"task: {task.absolute()}\nmethod: guarded\ncaution: {{c1: 1000}}\n")
+        print(HEADER)
+        for label in options.only:
+            print(measure(config, label, seeds, options.episodes), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""A batch of independent Gaussian posteriors, in square-root information form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from cbmpc_ros.learning.regression import Batch
+from cbmpc_ros.model.arrays import Array, Mask
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Measurements as [regressors of z, target], in units of their noise. Invalid rows are zero."""
+
+    values: Array  # (blocks, steps, outputs, parameters + 1)
+    valid: Mask  # (blocks, steps, outputs)
+
+    @property
+    def flat(self) -> Array:
+        return self.values.reshape(len(self.values), -1, self.values.shape[-1])
+
+    def only(self, kept: Mask) -> "Rows":
+        valid = self.valid & kept
+        return Rows(np.where(valid[..., None], self.values, 0.0), valid)
+
+    def of(self, blocks: Mask) -> "Rows":
+        return Rows(self.values[blocks], self.valid[blocks])
+
+    def over(self, scales: Array) -> "Rows":
+        """Divide by a scale for each block and output."""
+        return Rows(self.values / scales[:, None, :, None], self.valid)
+
+
+class Blocks:
+    """The posteriors of one batch of blocks.
+
+    With θ = θ₀ + L·z and z ~ N(0, I) a priori, a singular prior needs no inverse. The triangle
+    [[R, d], [0, e]] says that z ~ N(R⁻¹d, (RᵀR)⁻¹), with e² the sum of squared residuals. Data
+    enter by a QR factorisation, which never squares the condition number.
+    """
+
+    def __init__(self, batch: Batch, covariance: sparse.csr_matrix) -> None:
+        self.batch = batch
+        count, size = batch.parameters.shape
+        self.pairs = (
+            np.repeat(batch.parameters, size, 1).ravel(),
+            np.tile(batch.parameters, size).ravel(),
+        )
+        self.root = _square_root(np.asarray(covariance[self.pairs]).reshape(count, size, size))
+        self.unit = np.tile(np.diag([1.0] * size + [0.0]), (count, 1, 1))
+        self.triangle = self.empty = self.unit
+        self.measurements = np.zeros(count)
+        self._drift = np.zeros((count, size))
+        self._absorb(self.empty[:, :0])
+
+    @property
+    def centre(self) -> Array:
+        """The mean of z."""
+        return (self.inverse @ self.triangle[:, :-1, -1:])[..., 0]
+
+    def rows(self, residuals: Array, features: Array, weights: Array) -> Rows:
+        count, size = self.batch.parameters.shape
+        regressors = features[:, self.batch.features].transpose(1, 0, 2, 3).reshape(count, -1, size)
+        targets = residuals[:, self.batch.outputs].transpose(1, 0, 2).reshape(count, -1, 1)
+        scales = np.tile(weights[self.batch.outputs], len(residuals))[..., None]
+        with np.errstate(invalid="ignore", over="ignore"):
+            rows = np.concatenate([regressors @ self.root, targets], axis=2) * scales
+        # The comparison is false for NaN too; the limit keeps the squares finite.
+        valid = (np.abs(rows) < 1e100).all(axis=2, keepdims=True) & (scales > 0)
+        shape = count, len(residuals), self.batch.outputs.shape[1]
+        return Rows(np.where(valid, rows, 0.0).reshape(*shape, size + 1), valid.reshape(shape))
+
+    def update(self, rows: Rows, discount: Array | None = None) -> None:
+        """Learn rows. With a `discount` for each block and output, that many count as one."""
+        counts = rows.valid.sum(axis=1)
+        if discount is not None:
+            rows, counts = rows.over(np.sqrt(discount)), counts / discount
+        self.measurements = self.measurements + counts.sum(axis=1)
+        self._absorb(rows.flat)
+
+    def forget(self, kept: Array | float) -> None:
+        """Keep a share of each block's data. The prior never fades."""
+        share = np.reshape(kept, (-1, 1, 1))
+        self.triangle = np.sqrt(share) * self.triangle
+        self.measurements = kept * self.measurements
+        self._absorb(np.sqrt(1 - share) * self.empty)
+
+    def reopen(self, which: Mask, breadth: Array | None = None) -> None:
+        """Drop some blocks' data, and make their prior `breadth` times as wide as it was stated."""
+        if breadth is not None:
+            self.empty = np.where(
+                which[:, None, None], self.unit / breadth[:, None, None], self.empty
+            )
+        if which.any():
+            self.forget(1.0 - which)
+
+    def allow_drift(self, drift: Array) -> None:
+        """Widen what is reported by v·vᵀ, for a move v of each block's z. No data are lost."""
+        if drift.any() or self._drift.any():
+            self._drift = drift
+            self._solve()
+
+    def _absorb(self, rows: Array) -> None:
+        self.triangle = upper_triangle(np.concatenate([self.triangle, rows], axis=1))
+        self._solve()
+
+    def _solve(self) -> None:
+        self.inverse = np.linalg.inv(self.triangle[:, :-1, :-1])
+        self.factor = self.root @ self.inverse
+        self.shift = (self.factor @ self.triangle[:, :-1, -1:])[..., 0]
+        if (moving := self._drift.any(axis=1)).any():
+            both = np.concatenate([self.inverse, self._drift[..., None]], axis=2)[moving]
+            self.factor[moving] = self.root[moving] @ transposed(upper_triangle(transposed(both)))
+
+
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def upper_triangle(matrices: Array) -> Array:
+    """Return the R of each matrix's QR factorisation."""
+    triangle = np.asarray(np.linalg.qr(matrices, mode="r"))
+    # QR leaves each row's sign open, and rounding in the data must not flip a sample.
+    return triangle * np.where(np.einsum("bii->bi", triangle) < 0, -1, 1)[..., None]
+
+
+def _square_root(covariance: Array) -> Array:
+    """Return L with L·Lᵀ = covariance, for singular matrices and mixed units too.
+
+    The symmetric root of the correlation is unique, so a seed means the same on every machine.
+    """
+    std = np.sqrt(np.einsum("bii->bi", covariance))
+    scale = np.where(std > 0, std, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale[:, :, None] / scale[:, None, :])
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.transpose(0, 2, 1)
+    return std[:, :, None] * root

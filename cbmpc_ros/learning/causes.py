@@ -1,0 +1,132 @@
+"""Names the cause of a misfit: a delay, a rate taken by differences, or noise on the sensors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from cbmpc_ros.learning.audit import Evidence
+from cbmpc_ros.learning.blocks import Rows
+from cbmpc_ros.learning.kalman import StateSpace
+from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.residuals import ResidualStatistics
+from cbmpc_ros.learning.robust import robust_fit
+from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.sensing import Delay
+
+_DELAYS = (0.5, 1.0, 2.0, 3.0, 4.0)
+# What a delay must gain in −2·log likelihood, in all and for each row. The second asks that the
+# residuals shrink by a seventh, so that a long record does not find a delay in any misfit.
+_DELAY_GAIN, _DELAY_GAIN_PER_ROW = 30.0, 0.3
+# A delay shows in any few blocks that have it.
+_MOST_BLOCKS = 8
+# Standard errors by which the correlation must speak for sensor noise, at first and to go on.
+_ENTER, _STAY = 2.5, 1.0
+# The steps at which the dynamics are linearised.
+_PROBES = 8
+
+
+def delayed(readings: Readings, model: Model, steps: float) -> Readings:
+    """Return the readings with the inputs as they would act this many steps later."""
+    delay = Delay(steps, model.delay.initial)
+    history = np.hstack([readings.inputs, delay.memory(readings.inputs)[:-1]])
+    return replace(readings, inputs=delay.acting(history))
+
+
+def find_delay(
+    rows_at: Callable[[float], list[Rows]],
+    evidence: list[Evidence],
+    suspects: list[Mask],
+    limit: float,
+) -> float:
+    """Return the delay in steps that explains the suspect blocks' rows far better, or else 0."""
+    chosen = [which & (np.cumsum(which) <= _MOST_BLOCKS) for which in suspects]
+    pairs = list(zip(evidence, chosen, strict=True))
+    count = sum(part.rows.valid[which].sum() for part, which in pairs)
+    if not count:
+        return 0.0
+
+    def cost(batches: list[Rows]) -> float:
+        fits = [
+            robust_fit(part.prior[which], rows.of(which), np.ones_like(part.floor[which]), limit)
+            for (part, which), rows in zip(pairs, batches, strict=True)
+            if which.any()
+        ]
+        return float(sum(fit.cost.sum() for fit in fits))
+
+    costs = {steps: cost(rows_at(steps)) for steps in _DELAYS}
+    best = min(costs, key=costs.__getitem__)
+    gain = cost([part.rows for part in evidence]) - costs[best]
+    return best if gain > _DELAY_GAIN + _DELAY_GAIN_PER_ROW * count else 0.0
+
+
+def slopes(space: StateSpace, data: Transitions, theta: Array) -> Array:
+    """Return A = ∂f/∂x among the states that are read, at a few of the steps that are whole."""
+    size = space.model.ny
+    whole = np.flatnonzero(np.isfinite(np.hstack([data.states, data.inputs])).all(axis=1))
+    probes = whole[:: max(1, whole.size // _PROBES)]
+    found = [space.move(data.states[k], data.inputs[k], theta)[1][:size, :size] for k in probes]
+    return np.nan_to_num(found or [np.zeros((size, size))], posinf=0.0, neginf=0.0)
+
+
+def find_difference(values: Array, errors: Array, a: Array, loud: Mask) -> tuple[int, int] | None:
+    """Return (i, j) if the reading of state j is the last change of state i over the time step.
+
+    Then the next reading of j predicts i far better than the present one, as the model has it.
+    """
+    changes = np.diff(values, axis=0)
+    for i, j in zip(*np.nonzero(a * loud[:, None] * (1 - np.eye(len(a)))), strict=True):
+        both = np.abs([errors[:, i], errors[:, i] - a[i, j] * changes[:, j]])
+        both = both[:, np.isfinite(both).all(axis=0)]
+        # Three times better in the median is beyond chance for ten steps.
+        if both.shape[1] >= 8 and 3 * np.median(both[1]) < np.median(both[0]):
+            return int(i), int(j)
+    return None
+
+
+@dataclass(frozen=True)
+class NoiseSplit:
+    """Standard deviations by state, of the process and of its sensor."""
+
+    process: Array
+    sensors: Array
+
+
+def split_noise(
+    statistics: ResidualStatistics, a: Array, stated: Array, found_before: bool
+) -> NoiseSplit | None:
+    """Find the share of the residuals' excess variance that comes from the sensors.
+
+    With sensor noise v of variance R, a residual is wₖ + vₖ₊₁ − A·vₖ. So its variance is
+    Q + R + (A∘A)·R, and its covariance with the next is −Aⱼⱼ·Rⱼ. The first gives R if the sensors
+    explain it all, and the second, by regression on what that R predicts, how much they do.
+    """
+    size = stated.size
+    odd = (statistics.loud | statistics.correlated)[:size] & (stated > 0)
+    if not odd.any():
+        return None
+    variance = statistics.variance[:size] * stated**2
+    excess, sensors = np.where(odd, variance - stated**2, 0.0), np.zeros(size)
+    mixing = (np.eye(size) + (a**2).mean(axis=0))[np.ix_(odd, odd)]
+    total = variance[odd]
+    sensors[odd] = total * nnls(mixing * total / total[:, None], excess[odd] / total)[0]
+    expected = -np.diag(a.mean(axis=0)) * sensors / np.where(odd, variance, 1.0)
+    weights = statistics.pairs[:size] * expected**2
+    if not weights.sum() > 0:
+        return None
+    own = statistics.correlation[:size] / np.where(expected != 0, expected, np.inf)
+    pooled = weights @ own / weights.sum()
+    # A state goes by all of them, unless its own correlation clearly says otherwise.
+    apart = np.abs(own - pooled) * np.sqrt(weights) > 3
+    share, certainty = np.where(apart, own, pooled), np.where(apart, weights, weights.sum()) ** 0.5
+    shown = share * certainty > (_STAY if found_before else _ENTER)
+    share = np.where((1 - share) * certainty < 2, 1.0, share) * shown
+    if not (share * sensors).any():
+        return None
+    sensors *= share
+    rest = np.zeros(size)
+    rest[odd] = np.maximum(excess[odd] - mixing @ sensors[odd], 0.0)
+    return NoiseSplit(np.sqrt(stated**2 + rest), np.sqrt(sensors))

@@ -1,0 +1,151 @@
+"""What the checks of the data have seen, and what to try, in words for the user."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array, Mask
+
+_MOST_NAMES = 4
+_LEFT_OUT = {
+    "outliers": (
+        "Outliers in {names}: {count} readings so far were far from what the others predict, or "
+        "next to such a one, and were left out of the learning. If more come, check the sensor "
+        "and its link."
+    ),
+    "stuck": (
+        "The sensor of {names} was stuck: {count} readings so far repeated the last one while the "
+        "model expected a change, and were left out of the learning. Check the sensor and its "
+        "driver, or whether the plant met a stop that the model lacks."
+    ),
+}
+# A named cause explains these vaguer findings, and takes their place.
+_EXPLAINS = {
+    "delay": ("noise", "misfit"),
+    "sensor_noise": ("noise", "misfit"),
+    "misfit": ("noise",),
+    "drift": ("change",),
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`kind` is for programs, and `episode` is the last one, from 0, in which this was seen."""
+
+    kind: str
+    text: str
+    episode: int
+
+    def is_recent(self, episodes: int) -> bool:
+        """Say whether this was seen in the last three of so many finished episodes."""
+        return self.episode >= episodes - 3
+
+
+class Findings:
+    """The latest finding of each kind. `left_out` counts the readings not learnt from, by kind."""
+
+    def __init__(self, outputs: list[str], dt: float) -> None:
+        self._outputs, self._dt = outputs, dt
+        self.by_kind: dict[str, Finding] = {}
+        self.left_out: Counter[str] = Counter()
+        self._faulty = {kind: np.zeros(len(outputs), bool) for kind in _LEFT_OUT}
+        self.episode = 0
+
+    def withdraw(self, kind: str) -> None:
+        self.by_kind.pop(kind, None)
+
+    def faults(self, kind: str, faults: Mask) -> None:
+        """Count the readings left out, which are marked by step and output."""
+        if not faults.any():
+            return
+        self.left_out[kind] += int(faults.sum())
+        if kind in _LEFT_OUT:
+            self._faulty[kind] |= faults.any(axis=0)
+            names = self._names(self._faulty[kind])
+            self._note(kind, _LEFT_OUT[kind].format(names=names, count=self.left_out[kind]))
+
+    def angle(self, which: Mask) -> None:
+        self._note(
+            "angle",
+            f"The reading of {self._names(which)} jumps by a whole turn, as a wrapped angle does. "
+            "The jumps were undone for the learning. Give it in radians, and name it in the "
+            "task's `set_angles`, or `angles` in YAML.",
+        )
+
+    def change(self, which: Mask, step: int, drifting: bool) -> None:
+        names, number = self._names(which), self.episode + 1
+        if drifting:
+            self._note(
+                "drift",
+                f"The plant keeps changing: the parameters behind {names} drift, and had moved "
+                f"again by episode {number}. The belief was reopened, and is kept wide enough to "
+                "follow. If that is expected, set `learning.forgetting` below 1.",
+            )
+            return
+        when = f"from step {step} of episode {number} on" if step else f"in episode {number}"
+        self._note(
+            "change",
+            f"The plant has changed: {when}, {names} followed other parameters than were believed. "
+            "The belief about them was reopened, and the earlier data dropped. If nothing was "
+            "meant to change, check the load, the actuators and the prior.",
+        )
+
+    def delay(self, steps: float, declared: float) -> None:
+        total = steps + declared
+        self._note(
+            "delay",
+            f"The inputs seem to act with a delay of about {total:g} step{'s' * (total != 1)} "
+            f"({total * self._dt:.3g} s), where the task states {declared:g}. The belief was "
+            f"widened. State it with the task's `set_delay({total:g})`, or `delay` in YAML.",
+        )
+
+    def sensor_noise(self, levels: Array) -> None:
+        order = [i for i in np.argsort(-levels, kind="stable")[:_MOST_NAMES] if levels[i] > 0]
+        sizes = ", ".join(f"{levels[i]:.2g} on '{self._outputs[i]}'" for i in order)
+        more = int(np.count_nonzero(levels)) - len(order)
+        self._note(
+            "sensor_noise",
+            f"The readings carry sensor noise, of about {sizes}{f' and {more} more' * (more > 0)}. "
+            "The learning now filters them, but the controller does not. State the noise with "
+            "the task's `set_measurements`, or `measurements` in YAML.",
+        )
+
+    def difference(self, source: int, rate: int) -> None:
+        position, speed = self._outputs[source], self._outputs[rate]
+        self._note(
+            "sensor_noise",
+            f"'{speed}' seems to be no measurement, but a difference of '{position}', so it lags "
+            f"and magnifies that sensor's noise. The belief was widened. State '{position}' "
+            f"without '{speed}' in the task's `set_measurements`, or `measurements` in YAML, and "
+            "a filter will estimate the rest.",
+        )
+
+    def misfit(self, which: Mask, level: float, correlation: float) -> None:
+        self._note(
+            "misfit",
+            f"The model misses something in {self._names(which)}: the residuals are correlated "
+            f"from step to step ({correlation:+.2f}), and {level:.1f} times the stated noise. The "
+            "belief was widened. Look for dynamics that the model lacks, such as friction, "
+            "saturation or a slow disturbance, and add a term for it.",
+        )
+
+    def noise(self, which: Mask, level: float) -> None:
+        self._note(
+            "noise",
+            f"The residuals of {self._names(which)} are up to {level:.1f} times the stated noise. "
+            "The belief was widened. Raise the task's noise levels or set `learning.learn_noise`, "
+            "and check that `caution.delta` covers that noise.",
+        )
+
+    def _note(self, kind: str, text: str) -> None:
+        self.by_kind[kind] = Finding(kind, text, self.episode)
+        for vaguer in _EXPLAINS.get(kind, ()):
+            # One from long before was about something else.
+            if vaguer in self.by_kind and self.by_kind[vaguer].episode >= self.episode - 15:
+                del self.by_kind[vaguer]
+
+    def _names(self, which: Mask) -> str:
+        names = [f"'{self._outputs[index]}'" for index in np.flatnonzero(which)]
+        more = len(names) - _MOST_NAMES
+        return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)

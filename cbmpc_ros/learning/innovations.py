@@ -1,0 +1,149 @@
+"""A regression for θ on a filter's innovations, which noisy readings do not bias.
+
+A noisy reading used as a regressor shares its noise with the residual. An innovation is
+independent of all that came before it, so least squares on the whitened innovations,
+
+    L⁻¹·(y − h(x̂(θ))) ≈ L⁻¹·(y − h(x̂(θ̂))) − L⁻¹·H·S·(θ − θ̂),
+
+is the prediction-error method. It is solved by Gauss-Newton steps, each one pass of the filter.
+"""
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.learning.blocks import Rows
+from cbmpc_ros.learning.kalman import PATIENCE, KalmanFilter, StateSpace
+from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.robust import Trial
+from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.kernel import Kernel
+
+# Gauss-Newton has settled once a step changes no fitted value by this many standard deviations.
+# What is left is of second order in that step.
+_SETTLED = 0.3
+_MOST_PASSES = 8
+# The standard deviations of the process and of the sensors.
+Noise = tuple[Array, Array]
+
+
+class Innovations:
+    """Runs the filter over recorded readings."""
+
+    def __init__(self, space: StateSpace, posterior: Posterior) -> None:
+        self.space, self._posterior, model = space, posterior, space.model
+        rewards = ca.vertcat(model.stage_reward, model.terminal_reward)
+        slopes = ca.densify(ca.jacobian(rewards, model.x).T)
+        self._slopes = Kernel([model.t, model.x, model.u, model.theta], [slopes])
+
+    def rows(self, readings: Readings, noise: Noise, level: Array) -> list[Rows]:
+        """Return the rows, linearised at the mean that they lead to. `level` scales the noise."""
+        posterior, level = self._posterior, np.append(level, 1.0)
+        theta = np.append(posterior.mean, 0.0)
+        origin, centres = np.append(posterior.prior.mean, 0.0), [b.centre for b in posterior.blocks]
+        for _ in range(_MOST_PASSES):
+            batches, moved = posterior.rows(*self.evaluate(readings, noise, theta[:-1])), 0.0
+            for number, (blocks, rows) in enumerate(zip(posterior.blocks, batches, strict=True)):
+                rows = rows.over(level[blocks.batch.outputs])
+                step = Trial(blocks.triangle, rows).solve(np.ones(1)).step
+                centre = blocks.centre + (blocks.inverse @ step[..., None])[..., 0]
+                change = rows.flat[..., :-1] @ (centre - centres[number])[..., None]
+                moved, centres[number] = max(moved, np.abs(change).max()), centre
+                own = blocks.batch.parameters
+                theta[own] = origin[own] + (blocks.root @ centre[..., None])[..., 0]
+            if moved < _SETTLED:
+                break
+        return batches
+
+    def evaluate(self, readings: Readings, noise: Noise, theta: Array) -> tuple[Array, Array]:
+        """Return residuals about the prior mean, and features, laid out as the regression's."""
+        model, regression = self.space.model, self._posterior.regression
+        count, own = len(readings.inputs), regression.rows < regression.noise.size - 2
+        rows, columns = regression.rows[own], regression.columns[own]
+        residuals = np.full((count, regression.noise.size), np.nan)
+        features = np.zeros((count, own.size))
+        kalman = self._started(readings, KalmanFilter(self.space, theta, noise))
+        states, covariances = [kalman.state], [kalman.covariance]
+        # A state that remembers an input has no innovation.
+        regressors = np.zeros((regression.noise.size, theta.size))
+        for step in range(count):
+            kalman.predict(readings.inputs[step])
+            residuals[step, : model.ny], regressors[: model.ny] = kalman.correct(
+                readings.values[step + 1]
+            )
+            features[step, own] = regressors[rows, columns]
+            states.append(kalman.state)
+            covariances.append(kalman.covariance)
+        moved = features[:, own] * (theta - self._posterior.prior.mean)[columns]
+        np.add.at(residuals.T, rows, moved.T)
+
+        path = np.array(states)
+        data = Transitions(readings.steps, path[:-1], readings.inputs, path[1:], readings.rewards)
+        direct, direct_features = regression.evaluate(data)
+        residuals[:, -2:], features[:, ~own] = (
+            direct[:, -2:],
+            direct_features[:, regression.reward_features],
+        )
+        # The rows are divided by the stated noise later, and the innovations are white already.
+        scales = np.tile(regression.noise, (count, 1))
+        scales[:, -2:] = self._reward_shares(data, np.array(covariances), theta)
+        return residuals * scales, features * scales[:, regression.rows]
+
+    def spikes(self, readings: Readings, noise: Noise) -> Mask:
+        """Mark the wild readings, a row for each, before they can pull the filter off.
+
+        θ is estimated along, from its prior, so that a changed plant does not look wild.
+        """
+        posterior, wild = self._posterior, np.zeros(readings.values.shape, bool)
+        size = posterior.prior.mean.size
+        spread = np.zeros((size + 1, size + 1))
+        for blocks in posterior.blocks:
+            spread[blocks.pairs] = (blocks.root / blocks.empty[:, :1, :1]).ravel()
+        used = posterior.regression.dynamic & (posterior.prior.std > 0)
+        recent: list[Array] = []
+        # The second sweep knows from its first step on how noisy the readings are.
+        for _ in range(2):
+            kalman = KalmanFilter(self.space, posterior.mean, noise, spread[:-1, :-1][:, used])
+            self._started(readings, kalman).recent.extend(recent)
+            for step, applied in enumerate(readings.inputs, 1):
+                kalman.predict(applied)
+                wild[step] = kalman.correct_unless_wild(readings.values[step])
+                if kalman.gave_in.any():
+                    wild[max(step - PATIENCE, 0) : step, kalman.gave_in] = False
+            wild[0], recent = kalman.false_start, list(kalman.recent)
+            if not wild.any():
+                break
+        return wild
+
+    def states(self, readings: Readings, noise: Noise) -> Array:
+        """Return the filtered states at the posterior mean."""
+        kalman = self._started(readings, KalmanFilter(self.space, self._posterior.mean, noise))
+        states = [kalman.state]
+        for applied, reading in zip(readings.inputs, readings.values[1:], strict=True):
+            kalman.predict(applied)
+            kalman.correct_unless_wild(reading)
+            states.append(kalman.state)
+        return np.array(states)
+
+    def _started(self, readings: Readings, kalman: KalmanFilter) -> KalmanFilter:
+        model = self.space.model
+        if not model.sensors:
+            # The task never claimed that its start is exact enough to filter from.
+            first = readings.values[0]
+            kalman.state = kalman.state.copy()
+            kalman.state[: model.ny] = np.where(np.isfinite(first), first, kalman.state[: model.ny])
+        kalman.begin(readings.values[0], bool(model.sensors) and readings.from_start)
+        return kalman
+
+    def _reward_shares(self, data: Transitions, covariances: Array, theta: Array) -> Array:
+        """Return σ/√(σ² + ∇ℓ·P·∇ℓᵀ): the state's error is further noise on a reward."""
+        count, noise = len(data.steps), self._posterior.regression.noise[-2:]
+        shares = np.ones((count, 2))
+        for kind in np.flatnonzero(noise):
+            states = data.next_states if kind else data.states
+            (slopes,) = self._slopes.batch(count, data.steps[:, None], states, data.inputs, theta)
+            slopes = slopes.reshape(count, 2, -1)[:, kind]
+            added = np.einsum("ki,kij,kj->k", slopes, covariances[kind : kind + count], slopes)
+            shares[:, kind] = noise[kind] / np.sqrt(noise[kind] ** 2 + np.abs(added))
+        return shares

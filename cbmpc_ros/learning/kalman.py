@@ -1,0 +1,184 @@
+"""An extended Kalman filter that keeps the parameters' share of the state apart."""
+
+from collections import deque
+from copy import copy
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.sensing import whole_turns
+
+# A reading this many standard deviations off is wild: clean data do that once in 10¹¹.
+WILD = 7.0
+# So many wild readings in a row are ridden out on the model. After that the sensors are right.
+PATIENCE = 3
+# Enough draws for the start's covariance to be within a tenth.
+_START_DRAWS = 256
+# The readings whose median error tells whether the noise is larger than stated.
+_RECENT = 15
+
+
+class StateSpace:
+    """A model's dynamics and readings with their derivatives, and what is known of its start."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, x = model, model.x
+        reading = model.reading
+        parts = [ca.jacobian(model.dynamics, by) for by in (x, model.theta)]
+        self._move = Kernel([x, model.u, model.theta], [model.dynamics, *parts])
+        slopes = ca.jacobian(reading, x)
+        self._read, self._read_pattern = Kernel([x], [reading, slopes]), pattern(slopes)
+        self._patterns = [pattern(part) for part in parts]
+        self.dynamic = np.unique(self._patterns[1][1])
+        rng = np.random.default_rng(0)
+        self._starts = np.array([model.draw_start(rng) for _ in range(_START_DRAWS)])
+        self.start = self._starts.mean(axis=0)
+        # How far off a state may be when nothing is known of it. Inputs under way are known.
+        width = (model.state_upper - model.state_lower) / 2
+        self.reach = np.where(np.isfinite(width), width, np.abs(self.start) + 1)
+        self.reach[model.nx - model.delay.length * model.nu :] = 0.0
+
+    @cached_property
+    def start_covariance(self) -> Array:
+        return np.atleast_2d(np.cov(self._starts.T))
+
+    def parameter_variance(self, state: Array, applied: Array, theta: Array, std: Array) -> Array:
+        """Return the next state's variance, were the parameters off independently by `std`."""
+        (rows, columns), features = self._patterns[1], self._move(state, applied, theta)[2]
+        return np.bincount(rows, (features * std[columns]) ** 2, state.size).astype(float)
+
+    def move(self, state: Array, applied: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """Return f, A = ∂f/∂x and Φ = ∂f/∂θ."""
+        following, *entries = self._move(state, applied, theta)
+        a, features = np.zeros((state.size, state.size)), np.zeros((state.size, theta.size))
+        a[self._patterns[0]], features[self._patterns[1]] = entries
+        return following, a, features
+
+    def read(self, state: Array) -> tuple[Array, Array]:
+        """Return h and H = ∂h/∂x."""
+        reading, entries = self._read(state)
+        slopes = np.zeros((reading.size, state.size))
+        slopes[self._read_pattern] = entries
+        return reading, slopes
+
+
+class KalmanFilter:
+    """Friedland's two stages: given θ, the state is N(x̂ + S·(θ − θ̂), P).
+
+    With a `spread` D, θ = θ̂ + D·z is estimated along with the state. Without one, θ̂ stays fixed,
+    and the innovations with their derivatives H·S are a regression for θ.
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        theta: Array,
+        noise: tuple[Array, Array],
+        spread: Array | None = None,
+    ) -> None:
+        """`noise` holds the standard deviations of the process and of the sensors."""
+        self._space, self.theta, self._spread = space, theta, spread
+        self._process, self._sensors = np.diag(noise[0] ** 2), noise[1] ** 2
+        self.state, self.covariance = space.start, space.start_covariance + self._process
+        width = theta.size if spread is None else spread.shape[1]
+        self._sensitivity = np.zeros((self.state.size, width))
+        self._z_covariance = np.eye(0 if spread is None else width)
+        self._streaks = np.zeros(noise[1].size)
+        self.recent: deque[Array] = deque(maxlen=_RECENT)
+        # The entries that were wild at the start, and those that were just believed after all.
+        self.false_start = self.gave_in = np.zeros(noise[1].size, bool)
+        self._undisturbed: KalmanFilter | None = None
+
+    @property
+    def total_covariance(self) -> Array:
+        """The state's covariance, with the uncertainty of θ if that is being estimated."""
+        if self._spread is None:
+            return self.covariance
+        return self.covariance + self._sensitivity @ self._z_covariance @ self._sensitivity.T
+
+    def lose_track(self) -> None:
+        """Admit that the state may be anywhere, so that the next readings place it."""
+        self.covariance = self.covariance + np.diag(self._space.reach**2)
+
+    def predict(self, applied: Array) -> None:
+        if self._undisturbed:
+            self._undisturbed.predict(applied)
+        following, a, features = self._space.move(self.state, applied, self.theta)
+        if not np.abs(following).sum() + np.abs(a).sum() + np.abs(features).sum() < 1e30:
+            self.lose_track()
+            return
+        features = features if self._spread is None else features @ self._spread
+        self.state, self._sensitivity = following, a @ self._sensitivity + features
+        self.covariance = a @ self.covariance @ a.T + self._process
+
+    def correct(self, reading: Array) -> tuple[Array, Array]:
+        """Take a reading. Return L⁻¹(y − h) and L⁻¹·H·S, for L·Lᵀ = H·P·Hᵀ + R; NaN if missing."""
+        error, slopes = self._innovation(reading)
+        seen = np.isfinite(error) & np.isfinite(slopes).all(axis=1)
+        whitened = np.full(error.size, np.nan)
+        regressors = np.zeros((error.size, self._sensitivity.shape[1]))
+        if not seen.any():
+            return whitened, regressors
+        slopes, noise = slopes[seen], self._sensors[seen]
+        predicted = slopes @ self.covariance @ slopes.T
+        # The floor keeps the matrix definite where two precise sensors read one uncertain state.
+        root = np.linalg.cholesky(predicted + np.diag(noise + 1e-12 * np.diag(predicted)))
+        whiten = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+        whitened[seen], regressors[seen] = whiten @ error[seen], whiten @ slopes @ self._sensitivity
+        gain = self.covariance @ (whiten @ slopes).T @ whiten
+        rest = np.eye(self.state.size) - gain @ slopes
+        self.state, self._sensitivity = self.state + gain @ error[seen], rest @ self._sensitivity
+        self.covariance = rest @ self.covariance @ rest.T + gain * noise @ gain.T
+        if self._spread is not None:
+            shared = regressors[seen] @ self._z_covariance
+            learn = np.linalg.solve(shared @ regressors[seen].T + np.eye(len(root)), shared).T
+            step, smaller = learn @ whitened[seen], self._z_covariance - learn @ shared
+            self._z_covariance = (smaller + smaller.T) / 2
+            self.state = self.state + self._sensitivity @ step
+            self.theta = self.theta + self._spread @ step
+        return whitened, regressors
+
+    def begin(self, reading: Array, at_start: bool) -> None:
+        """Take the first reading. It overrules the stated start, unless the second does not."""
+        wild = self._surprise(reading) > WILD
+        if at_start and wild.any():
+            self._undisturbed = copy(self)
+            self._undisturbed.false_start = wild
+        if not at_start or wild.any():
+            self.lose_track()
+        self.correct(reading)
+
+    def correct_unless_wild(self, reading: Array) -> Mask:
+        """Take a reading without its wild entries, and return which those were."""
+        other, self._undisturbed = self._undisturbed, None
+        if other and (other._surprise(reading) < WILD / 2).all():
+            vars(self).update(vars(other))
+        surprise = self._surprise(reading)
+        wild = surprise > WILD
+        if wild.any() and len(self.recent) > PATIENCE:
+            wild &= surprise > WILD * 1.4826 * np.median(self.recent, axis=0)
+        self.recent.append(surprise)
+        self._streaks = np.where(wild, self._streaks + 1, 0)
+        self.gave_in = self._streaks > PATIENCE
+        if self.gave_in.any():
+            self.lose_track()
+            wild[:], self._streaks[:] = False, 0
+        self.correct(np.where(wild, np.nan, reading))
+        return wild
+
+    def _surprise(self, reading: Array) -> Array:
+        """Return each entry's distance from its prediction, in standard deviations."""
+        error, slopes = self._innovation(reading)
+        variance = np.einsum("ij,ij->i", slopes @ self.total_covariance, slopes) + self._sensors
+        return np.nan_to_num(np.abs(error) / np.sqrt(variance))
+
+    def _innovation(self, reading: Array) -> tuple[Array, Array]:
+        expected, slopes = self._space.read(self.state)
+        error, angles = reading - expected, self._space.model.angles
+        error[angles] -= whole_turns(error[angles])
+        return error, slopes

@@ -1,0 +1,111 @@
+"""An episode as its sensors gave it, and the faults that show in the readings themselves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbmpc_ros.learning.angles import on_branch
+from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.model import Model
+
+# A coarse sensor repeats itself too, so a repeat must also be this many deviations off the model.
+_STUCK = 5.0
+# The longest stretch between a jump and its undoing that counts as one fault of a sensor.
+_LONGEST_OFFSET = 12
+# A sensor's spike makes errors of both signs. This many of one sign in a row come from the plant.
+_LASTING = 3
+
+
+@dataclass(frozen=True)
+class Readings:
+    """`values` has a row more than the others. `steps` and `rewards` are as in `Transitions`.
+
+    A mask of faults is by step and output: the readings that the step led to, and then the rewards.
+    """
+
+    steps: Array
+    values: Array
+    inputs: Array
+    rewards: Array
+    # Whether the first row is an episode's start, with no inputs under way.
+    from_start: bool = True
+
+    def transitions(self, model: Model) -> Transitions:
+        """Return the steps of a task whose states are read directly."""
+        memory = model.delay.memory(self.inputs)
+        if not self.from_start:
+            memory[: model.delay.length] = np.nan
+        states = np.hstack([self.values, memory])
+        return Transitions(self.steps, states[:-1], self.inputs, states[1:], self.rewards)
+
+    def between(self, first: int, last: int | None = None) -> "Readings":
+        """Return some of the steps."""
+        rows, values = slice(first, last), self.values[first : None if last is None else last + 1]
+        start = self.from_start and not first
+        return Readings(self.steps[rows], values, self.inputs[rows], self.rewards[rows], start)
+
+    def without(self, faults: Mask) -> "Readings":
+        """Blank readings, which also takes them out of the next step's regressors.
+
+        A fault in the first step may lie at either end of it.
+        """
+        wrong = faults[:, : self.values.shape[1]]
+        values = np.where(np.vstack([wrong[:1], wrong]), np.nan, self.values)
+        return replace(self, values=values, rewards=np.where(faults[:, -2:], np.nan, self.rewards))
+
+    def unwrapped(self, model: Model) -> "Readings":
+        """Make the declared angles continuous, on the branch that the controller takes."""
+        values = self.values.copy()
+        for index in model.angles:
+            if (known := np.isfinite(values[:, index])).any():
+                angle = np.unwrap(values[known, index])
+                values[known, index] = angle + (on_branch(model, index, angle[0]) - angle[0])
+        return replace(self, values=values)
+
+    def repeats(self, outputs: int) -> Mask:
+        """Mark the readings and stage rewards that equal the last, to the bit."""
+        same = np.zeros((len(self.inputs), outputs), bool)
+        same[:, : self.values.shape[1]] = self.values[1:] == self.values[:-1]
+        same[1:, -2] = self.rewards[1:, 0] == self.rewards[:-1, 0]
+        return same
+
+
+def stuck(repeats: Mask, errors: Array) -> Mask:
+    """Mark the runs of two or more repeats during which the model expected the reading to move.
+
+    `errors` are in standard deviations.
+    """
+    found = np.zeros_like(repeats)
+    for output, run in _runs(repeats, 2):
+        own = np.nan_to_num(errors[run, output])
+        found[run, output] = max(np.abs(own).max(), abs(own.sum()) / own.size**0.5) > _STUCK
+    return found
+
+
+def sort_outliers(outliers: Mask, residuals: Array, readings: int) -> tuple[Mask, Mask]:
+    """Return the faults of sensors, and the lasting errors that speak against the model instead.
+
+    A jump that is later undone was an offset of the sensor, so the steps between are faulty too.
+    """
+    offsets = np.zeros_like(outliers)
+    for output in np.flatnonzero(outliers[:, :readings].any(axis=0)):
+        steps, errors = np.flatnonzero(outliers[:, output]), residuals[:, output]
+        for first in steps:
+            later = steps[(steps > first) & (steps <= first + _LONGEST_OFFSET)]
+            undone = later[np.abs(errors[later] + errors[first]) < abs(errors[first]) / 2]
+            if undone.size and not offsets[first, output]:
+                offsets[first : undone[0] + 1, output] = True
+    lasting = np.zeros_like(outliers)
+    for sign in (-1, 1):
+        for output, run in _runs(outliers & ~offsets & (sign * residuals > 0), _LASTING):
+            lasting[run, output] = True
+    return (outliers | offsets) & ~lasting, lasting
+
+
+def _runs(mask: Mask, least: int) -> list[tuple[int, slice]]:
+    """Return the column and the rows of each run of at least this many true entries."""
+    edges = np.diff(np.pad(mask, ((1, 1), (0, 0))).astype(np.int8), axis=0).T
+    (columns, firsts), (_, ends) = np.nonzero(edges > 0), np.nonzero(edges < 0)
+    runs = zip(columns.tolist(), firsts.tolist(), ends.tolist(), strict=True)
+    return [(column, slice(first, end)) for column, first, end in runs if end - first >= least]

@@ -1,0 +1,142 @@
+"""Tells outliers from a lasting change, in the blocks whose rows contradict the belief."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmpc_ros.learning.blocks import Blocks, Rows
+from cbmpc_ros.learning.robust import LEAST_FOR_SCALE, RobustFit, Trial, robust_fit
+from cbmpc_ros.model.arrays import Array, Indices, Mask
+
+# How much wider than stated the prior is tried, since a plant may change to outside it. Each is
+# near enough to the next that one of them suits any change.
+_BREADTHS = (1.0, 5.0, 30.0, 200.0)
+# What a wider prior has to gain in −2·log likelihood: odds of about 150 to 1.
+_WIDER = 10.0
+# The places within an episode at which a change is tried, besides the first outlier.
+_SPLITS = 6
+# A change explains what follows it: at most this share of that may still be outliers.
+_MOST_OUTLIERS = 0.25
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """`outlier` is in standard deviations. A change must gain `change`, and `per_row` for each."""
+
+    outlier: float
+    change: float
+    per_row: float
+
+
+@dataclass
+class Verdict:
+    """By block: the first step after a change, or −1, and the breadth of the prior to go on with.
+
+    `outliers` and `residuals` are by block, step and output.
+    """
+
+    outliers: Mask
+    residuals: Array
+    change: Indices
+    breadth: Array
+
+    @classmethod
+    def clear(cls, rows: Rows) -> "Verdict":
+        shape = rows.valid.shape
+        return cls(np.zeros(shape, bool), np.zeros(shape), np.full(shape[0], -1), np.ones(shape[0]))
+
+    def put(self, which: Mask, part: "Verdict") -> None:
+        self.outliers[which], self.residuals[which] = part.outliers, part.residuals
+        self.change[which], self.breadth[which] = part.change, part.breadth
+
+
+def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresholds) -> Verdict:
+    """Compare "the same plant, with outliers" with "a new draw from the prior, from step c on".
+
+    Both are scored by their marginal likelihood at one noise scale, so that louder noise is not
+    taken for a change. `belief` and `prior` are triangles.
+    """
+    count, steps, _ = rows.valid.shape
+    same = robust_fit(belief, rows, floor, limits.outlier)
+    verdict = Verdict(same.outliers, same.residuals, np.full(count, -1), np.ones(count))
+    if steps < LEAST_FOR_SCALE:
+        return verdict
+    anew = [robust_fit(prior / breadth, rows, floor, limits.outlier) for breadth in _BREADTHS]
+    chosen = np.argmin([fit.cost + _WIDER * rank for rank, fit in enumerate(anew)], axis=0)
+    breadth = np.take(_BREADTHS, chosen)
+    prior = prior / breadth[:, None, None]
+    scale = np.minimum(same.scale, np.array([fit.scale for fit in anew])[chosen, np.arange(count)])
+
+    def scored(triangle: Array, kept: Mask) -> RobustFit:
+        return robust_fit(triangle, rows.only(kept), scale, limits.outlier, rescale=False)
+
+    numbers = np.arange(steps)[None, :, None]
+    best = scored(belief, numbers >= 0).cost - limits.change
+    evenly = np.unique(np.linspace(0, steps - LEAST_FOR_SCALE, _SPLITS).astype(int))
+    for first in (*np.tile(evenly[:, None], count), same.outliers.any(axis=2).argmax(axis=1)):
+        after = numbers >= first[:, None, None]
+        tail, measured = scored(prior, after), (rows.valid & after).sum(axis=(1, 2))
+        cost = tail.cost + limits.per_row * measured
+        if first.any():
+            # A step picked from many must gain that much more.
+            cost += scored(belief, ~after).cost + 2 * np.log(steps) * (first > 0)
+        explains = tail.outliers.sum(axis=(1, 2)) <= _MOST_OUTLIERS * measured
+        lasts = (rows.valid & after).any(axis=2).sum(axis=1) >= LEAST_FOR_SCALE
+        better = (cost < best) & explains & lasts
+        best, verdict.change[better] = np.where(better, cost, best), first[better]
+    if (changed := verdict.change >= 0).any():
+        after = numbers >= verdict.change[:, None, None]
+        tail = robust_fit(prior, rows.only(after), floor, limits.outlier)
+        verdict.outliers[changed] = tail.outliers[changed]
+        verdict.residuals[changed] = tail.residuals[changed]
+        verdict.breadth = breadth
+    return verdict
+
+
+class Repeats:
+    """Judges blocks with too few rows in an episode to tell by, such as a terminal reward's.
+
+    Their outlier is remembered until a like measurement agrees with the belief. If it comes again
+    first, the plant has changed. Frequent outliers that differ from each other are noise.
+    """
+
+    # Regressors at an angle of under 25° measure the same thing.
+    _ALIKE = 0.9
+    # With this fading, the count passes the limit at the third outlier within five episodes.
+    _FADING, _FREQUENT = 0.8, 2.0
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks = blocks
+        self._held: dict[int, tuple[Array, float]] = {}
+        self._counts = np.zeros(len(blocks.triangle))
+
+    def amend(self, rows: Rows, verdict: Verdict) -> None:
+        self._counts *= self._FADING
+        if not self._held and not verdict.outliers.any():
+            return
+        few = rows.valid.any(axis=2).sum(axis=1) < LEAST_FOR_SCALE
+        for block in np.flatnonzero(few).tolist():
+            outliers, regressors = verdict.outliers[block], rows.values[block, ..., :-1]
+            held, alike = self._held.get(block), np.zeros_like(outliers)
+            if held:
+                lengths = np.linalg.norm(regressors, axis=-1) * np.linalg.norm(held[0])
+                alike = regressors @ held[0] > self._ALIKE * lengths
+            if not outliers.any():
+                if alike.any():
+                    del self._held[block]
+                continue
+            residuals = verdict.residuals[block]
+            self._counts[block] += 1
+            self._held[block] = regressors[outliers][0], float(residuals[outliers][0])
+            if held and (alike & outliers & (np.abs(residuals / held[1] - 1) < 1 / 3)).any():
+                verdict.change[block], verdict.breadth[block] = 0, self._breadth(rows, block)
+            elif self._counts[block] <= self._FREQUENT:
+                continue
+            verdict.outliers[block] = False
+            del self._held[block]
+
+    def _breadth(self, rows: Rows, block: int) -> float:
+        """Return the breadth at which the prior predicts the rows within three deviations."""
+        which = np.arange(len(rows.valid)) == block
+        unfitted = Trial(self._blocks.unit[which], rows.of(which)).solve(np.zeros(1))
+        return max(1.0, float(np.abs(unfitted.left_out(np.ones(1))).max()) / 3)

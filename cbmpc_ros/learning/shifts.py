@@ -1,0 +1,75 @@
+"""Tests for a shift of the parameters that is too small or too slow to make outliers."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from cbmpc_ros.learning.blocks import Blocks, Rows, transposed
+from cbmpc_ros.model.arrays import Array, Mask
+
+# The scores of about five episodes add up, which shows a drift of half a deviation an episode.
+_MEMORY = 0.8
+# A drift is taken to have stopped once nothing is found for twice the time that the last finding
+# took, and this many episodes more.
+_GRACE = 3
+# Two changes further apart than this many episodes are unrelated.
+_RELATED = 15
+
+
+def score(blocks: Blocks, rows: Rows) -> tuple[Array, Array]:
+    """Return u = Xᵀ(y − X·mean), and its covariance G + G·P·G under the belief, for G = XᵀX."""
+    regressors, targets = rows.flat[..., :-1], rows.flat[..., -1:]
+    gram = transposed(regressors) @ regressors
+    spread = gram @ blocks.inverse
+    errors = targets - regressors @ blocks.centre[..., None]
+    return transposed(regressors) @ errors, gram + spread @ transposed(spread)
+
+
+def shift_chance(blocks: Blocks, scores: Array, covariance: Array, unit: Array) -> Array:
+    """Return the chance of so large a uᵀV⁻¹u, which is χ² or smaller if nothing has shifted."""
+    # Scaled to a unit diagonal, a small ridge serves parameters of any units and V of any rank.
+    size = np.sqrt(np.maximum(np.einsum("bii->bi", covariance), 1e-200))[..., None]
+    scaled = covariance / size / transposed(size) + 1e-9 * np.eye(size.shape[1])
+    statistic = (scores / size * np.linalg.solve(scaled, scores / size)).sum(axis=(1, 2))
+    return chdtrc(np.maximum(blocks.root.any(axis=2).sum(axis=1), 1), statistic / unit**2)
+
+
+class Shifts:
+    """Adds up the scores of successive episodes, which are independent if the plant is steady.
+
+    It also follows how fast each block moves. Where changes recur, or one came on gradually, the
+    plant drifts, and the belief is widened by the lag that this speed implies.
+    """
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks = blocks
+        count, size = blocks.batch.parameters.shape
+        self._scores, self._covariance = np.zeros((count, size, 1)), np.zeros((count, size, size))
+        self._velocity = np.zeros((count, size))
+        # Episodes since the block was reopened, and between that and the time before.
+        self._age, self._interval = np.zeros(count), np.full(count, np.inf)
+
+    @property
+    def drifting(self) -> Mask:
+        return np.asarray(self._velocity.any(axis=1))
+
+    def add(self, rows: Rows, unit: Array) -> tuple[Array, Array]:
+        """Return the chance of these rows' score, and that of the recent ones together."""
+        scores, covariance = score(self._blocks, rows)
+        self._scores = _MEMORY * self._scores + scores
+        self._covariance = _MEMORY**2 * self._covariance + covariance
+        now = shift_chance(self._blocks, scores, covariance, unit)
+        return now, shift_chance(self._blocks, self._scores, self._covariance, unit)
+
+    def restart(self, which: Mask) -> None:
+        self._scores[which], self._covariance[which] = 0.0, 0.0
+
+    def follow(self, changed: Mask, gradual: Mask, move: Array) -> None:
+        """Close an episode, in which the mean of z made this move."""
+        recurs = changed & np.isfinite(self._interval) & (self._age <= _RELATED)
+        # The dropped data were on average (age + 1)/2 episodes older than the new.
+        speed = move / ((self._age + 1) / 2)[:, None]
+        self._velocity[changed] = (speed * (recurs | gradual)[:, None])[changed]
+        self._interval[changed] = self._age[changed]
+        self._age = np.where(changed, 1.0, self._age + 1)
+        self._velocity[self._age > 2 * self._interval + _GRACE] = 0.0
+        self._blocks.allow_drift(self._velocity * ((self._age + 1) / 2)[:, None])
