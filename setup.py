@@ -51,6 +51,7 @@ setup(
         "rotorpy": ["rotorpy>=3.0,<4"],
         "logs": ["pyulog>=1.1", "rosbags>=0.10"],
         "dev": [
+            "gymnasium",
             "import-linter",
             "mypy",
             "psutil",

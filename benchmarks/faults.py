@@ -17,7 +17,9 @@ from cbmpc_ros import Controller, Learner, load  # noqa: E402
 DECLARED = ["sensor+declared", "posonly+declared", "delay+declared"]
 HEADER = (
     "| Condition | Intervals that hold the truth: at the end | from the second episode after onset "
-    "| Unsafe episodes: before that | from then on | Systems with each warning |\n" + "|---" * 6 + "|"
+    "| Unsafe episodes: before that | from then on | Systems with each warning |\n"
+    + "|---" * 6
+    + "|"
 )
 
 

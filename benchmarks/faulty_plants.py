@@ -1,4 +1,4 @@
-"""A carriage that should park just short of an end stop, and the ways in which its rig goes wrong."""
+"""A carriage that should park just short of an end stop, and how its rig may go wrong."""
 
 from dataclasses import dataclass
 

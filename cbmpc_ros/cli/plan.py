@@ -49,7 +49,9 @@ def main(options: Namespace) -> Result:
     # The plan runs to the episode's end, with the plain δₖ of an episode past the early ones.
     config = setup.config.model_copy(update={"horizon": min(model.steps - 1, limits.HORIZON)})
     controller = Controller(model, config)
-    controller.plan_from(Sample.certain(theta), state, config.caution.early_episodes, step=query.step)
+    controller.plan_from(
+        Sample.certain(theta), state, config.caution.early_episodes, step=query.step
+    )
     plan, problem = controller.plan, controller.problem
     if plan is None or problem is None:
         raise CbmpcError(

@@ -74,4 +74,6 @@ class SimulatedPlant:
         model = self._model
         if not model.sensors:
             return model.read(state) if model.indirect else None
-        return model.read(state) + model.sensors.noise * self._sensor_noise.standard_normal(model.ny)
+        return model.read(state) + model.sensors.noise * self._sensor_noise.standard_normal(
+            model.ny
+        )

@@ -12,7 +12,9 @@ from cbmpc_ros.mpc.controller import Status
 class Recorder:
     """The running episode of any plant, simulated or real."""
 
-    def __init__(self, model: Model, config: Config, start: Array, measurement: Array | None = None) -> None:
+    def __init__(
+        self, model: Model, config: Config, start: Array, measurement: Array | None = None
+    ) -> None:
         self._model, self._config = model, config
         self.start = self.state = start
         self.reading, self._measurement = start if measurement is None else measurement, measurement

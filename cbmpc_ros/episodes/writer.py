@@ -16,7 +16,16 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import SCALARS, Episode, Step, score
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.episodes.store import MEASUREMENTS, RUN_FILE, SCHEMA, RunReader, blob, checksum, fold_log, unblob
+from cbmpc_ros.episodes.store import (
+    MEASUREMENTS,
+    RUN_FILE,
+    SCHEMA,
+    RunReader,
+    blob,
+    checksum,
+    fold_log,
+    unblob,
+)
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, plain

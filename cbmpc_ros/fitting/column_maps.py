@@ -41,6 +41,9 @@ def own_names(rules: LogRules, by_step: bool = False) -> ColumnMap:
     """
     names = [*rules.measured, *rules.commands, REWARD]
     keys: dict[str, Any] = {"columns": {n: Column(column=[n], optional=True) for n in names}}
+    # An export holds a simulation's true states too, which no fit may see.
+    for name in rules.model.reading_names if rules.model.sensors else []:
+        keys["columns"][name] = Column(column=[f"measured_{name}", name], optional=True)
     if by_step:
         keys["time"] = Column(column=["step"], scale=rules.model.dt)
     return ColumnMap("the task's own names", MapFile.model_validate(keys), rules.options())

@@ -61,5 +61,7 @@ def estimate_delay(
 
 
 def delay_held(model: Model) -> float:
-    """Return the delay that the model can represent: a step, if it remembers every input."""
+    """Return the delay that the model can represent: as stated, or its memory of a step."""
+    if model.indirect:
+        return model.delay.steps * model.dt
     return model.dt if len(set(remembered_inputs(model).values())) == model.nu else 0.0

@@ -11,10 +11,11 @@ from cbmpc_ros.fitting.delay import LONGEST, delay_held, estimate_delay
 from cbmpc_ros.fitting.estimate import Estimate, Problem, estimate, with_drift
 from cbmpc_ros.fitting.mistakes import Judge, find_mistakes
 from cbmpc_ros.fitting.recordings import LEAST_STEPS, Concern, Log, listing
-from cbmpc_ros.fitting.steps import join
-from cbmpc_ros.fitting.validation import Validation, validate
+from cbmpc_ros.fitting.screening import Screened, Screening
+from cbmpc_ros.fitting.validation import Validation, validate, validate_filtered
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.model.log_rules import LogRules
+from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 
 _GLITCHES = "around jumps that no model explains"
@@ -44,16 +45,17 @@ def fit(
     """Update a prior with logs. The delay is estimated unless it is given."""
     model = rules.model
     regression, judge = Regression(model, before), Judge(model, before)
-    concerns = []
-    if delay is None:
+    screening = Screening(model, before)
+    if delay is None and not model.sensors:
         screened = [_screened(regression, before, log) for log in logs]
         delay = estimate_delay(model, regression, before, screened)
     shift = round(max(0.0, (delay or 0.0) - delay_held(model)), 9)
-    logs = [_screened(regression, before, _shifted(log, shift)) for log in logs]
-    held_out = [_shifted(log, shift) for log in held_out]
-
-    data = join([log.steps.transitions() for log in logs])
-    result = estimate(model, Problem(regression, before, data))
+    logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
+    held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
+    if not model.sensors:
+        logs = [_screened(regression, before, log) for log in logs]
+    screened, concerns = screening.run(logs), []
+    logs, result = screened.logs, _estimated(model, regression, before, screened)
     if not result.counts.any():
         raise InputError(
             "".join(f"{concern.message} " for concern in logs[0].concerns)
@@ -64,9 +66,12 @@ def fit(
         prior = with_drift(prior, before, rules.drift())
 
     for log in (*logs, *held_out):
-        mistakes = find_mistakes(judge, log, shift)
-        concerns += [*log.concerns, *(mistakes or checks.idle_commands(judge, log, prior))]
-        if log.steps.dropped.get(_GLITCHES, 0.0) > 0.05 * log.steps.rows.size * model.dt:
+        concerns += log.concerns
+        if not model.sensors:
+            concerns += find_mistakes(judge, log, shift) or checks.idle_commands(judge, log, prior)
+        # Any flight has a few jumps.
+        usual = 0.05 * log.steps.rows.size * model.dt if screening.rough else 0.0
+        if log.steps.dropped.get(_GLITCHES, 0.0) > usual:
             seconds = log.steps.dropped[_GLITCHES]
             message = f"{log.path}: {seconds:.1f} s were left out {_GLITCHES}. Check the sensors."
             concerns.append(Concern("glitches", message))
@@ -74,7 +79,7 @@ def fit(
     if not any(concern.kind in ("sign", "units") for concern in concerns):
         if delay and shift > 0.25 * model.dt:
             concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
-        concerns += checks.surprises(model, before, prior)
+        concerns += [*screened.concerns, *checks.surprises(model, before, prior)]
     undetermined = checks.undetermined(model, regression, before, result)
     if undetermined:
         message = (
@@ -82,7 +87,12 @@ def fit(
             "uncertain as before. Logs with more varied motion would settle them."
         )
         concerns.append(Concern("undetermined", message))
-    validations = [validate(judge, regression, rules, prior, log) for log in held_out]
+    validations = [
+        validate_filtered(rules, before, prior, log)
+        if model.sensors
+        else validate(judge, regression, rules, prior, log)
+        for log in held_out
+    ]
     concerns += [concern for validation in validations for concern in validation.concerns()]
     seen = {log.path.resolve() for log in logs}
     for log in (log for log in held_out if log.path.resolve() in seen):
@@ -90,6 +100,14 @@ def fit(
         concerns.append(Concern("validation", message))
     concerns = list(dict.fromkeys(concerns))
     return Fit(prior, result, list(logs), delay, shift, undetermined, validations, concerns)
+
+
+def _estimated(model: Model, regression: Regression, before: Prior, screened: Screened) -> Estimate:
+    data = screened.data
+    if screened.belief is None:
+        return estimate(model, Problem(regression, before, data))
+    counts = np.isfinite(np.hstack([data.next_states, data.rewards])).sum(axis=0)
+    return Estimate(screened.belief, counts * (regression.noise > 0), np.ones(counts.size))
 
 
 def _shifted(log: Log, shift: float) -> Log:

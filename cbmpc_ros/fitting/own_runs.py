@@ -1,6 +1,7 @@
 """This package's own episodes, from a run's folder or from a bag of the loop's topics."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +28,20 @@ class OtherTask(InputError):
 def read_run(folder: Path, model: Model) -> Steps:
     with RunReader(folder) as run:
         names, (dt,) = run.names, run.description["model"]["time step"]
-        same = (names["states"], names["inputs"]) == (model.state_names, model.input_names)
-        if not same or not np.isclose(dt, model.dt):
+        read = names.get("measurements", names["states"])
+        # A task that has since stated its sensors or its delay picks its readings by name.
+        same = (
+            set(model.reading_names) <= set(read) if model.indirect else read == model.state_names
+        )
+        if not same or names["inputs"] != model.input_names or not np.isclose(dt, model.dt):
             raise OtherTask(
                 f"{folder} is a run with other states, inputs or time step than '{model.name}'. "
                 f"Fit it with its own config, {run.description['source']}."
             )
         traces = [episode.trace for episode in run.episodes()]
         traces += [trace for _, trace in filter(None, [run.unfinished()])]
+    columns = [read.index(name) for name in model.reading_names]
+    traces = [replace(t, measurements=t.readings().values[:, columns]) for t in traces]
     return _as_steps(traces, model, folder)
 
 
@@ -59,7 +66,9 @@ def read_loop(reader: Any, path: Path, model: Model) -> Steps:
             raise InputError(f"{path}: {topic} has an unknown layout. Upgrade cbmpc_ros.")
         kind = _TOPICS.index(topic.removeprefix(spaces[0]))
         (_, run, attempt, episode, count), width = numbers[:5], SCALARS + model.nu + model.nx
-        sizes = 7 + model.nx + count * width if kind else 6 + (width if count else model.nx)
+        sizes = 7 + model.nx + count * width + model.indirect * (count + 1) * model.ny
+        if not kind:
+            sizes = 6 + model.ny + (SCALARS + model.nu if count else 0)
         if numbers.size != sizes or not 0 <= count <= 1e6:
             raise OtherTask(
                 f"{path}: the messages on {topic} are of a task with other states or inputs than "
@@ -75,34 +84,39 @@ def read_loop(reader: Any, path: Path, model: Model) -> Steps:
         for (_, kind), parts in best.values()
     ]
     # A resumed run says its stored episodes again, under a new number.
-    unique = {trace.states.tobytes() + trace.inputs.tobytes(): trace for trace in traces}
+    unique = {trace.readings().values.tobytes() + trace.inputs.tobytes(): trace for trace in traces}
     return _as_steps(unique.values(), model, path)
 
 
 def _whole(count: int, numbers: Array, model: Model) -> Trace:
-    start, table = np.split(numbers[2:], [model.nx])
     width = SCALARS + model.nu + model.nx
-    return Trace(start, table.reshape(count, width), final_reward=numbers[0])
+    start, table, read = np.split(numbers[2:], [model.nx, model.nx + count * width])
+    values = read.reshape(-1, model.ny) if model.indirect else None
+    return Trace(start, table.reshape(count, width), final_reward=numbers[0], measurements=values)
 
 
 def _observed(parts: dict[int, Array], model: Model) -> Trace:
-    table = np.full((max(parts), SCALARS + model.nu + model.nx), np.nan)
+    """Return a trace whose states are the readings, since observations hold nothing else."""
+    table = np.full((max(parts), SCALARS + model.nu + model.ny), np.nan)
     for step in parts.keys() - {0}:
         table[step - 1] = parts[step][1:]
-    return Trace(parts[0][1:] if 0 in parts else np.full(model.nx, np.nan), table)
+    return Trace(parts[0][1:] if 0 in parts else np.full(model.ny, np.nan), table)
 
 
 def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
     parts, lost = [], 0
     for trace in (trace for trace in traces if len(trace.table)):
-        data = trace.transitions()
-        whole = np.isfinite(np.hstack([data.states, data.inputs, data.next_states])).all(axis=1)
+        data = trace.readings()
+        states = data.values
+        if not model.sensors:
+            states = np.hstack([states, model.delay.memory(data.inputs)])
+        whole = np.isfinite(np.hstack([states[:-1], data.inputs, states[1:]])).all(axis=1)
         lost += int((~whole).sum())
         inputs, rewards = (
             np.pad(a, ((0, 1), (0, 0)), constant_values=np.nan) for a in (data.inputs, data.rewards)
         )
         numbers = np.arange(len(inputs), dtype=float)
-        parts.append((numbers, trace.states, inputs, rewards, np.append(whole, False)))
+        parts.append((numbers, states, inputs, rewards, np.append(whole, False)))
     if not parts:
         raise InputError(f"{source} holds no step of any episode. Record a longer run.")
     numbers, states, inputs, rewards, linked = map(np.concatenate, zip(*parts, strict=True))

@@ -45,7 +45,9 @@ def _over_time(axes: Axes, validation: Validation) -> None:
         line = np.insert(times, breaks, np.nan), np.insert(sizes, breaks, np.nan)
         axes.plot(*line, color=colour, linewidth=1, label=f"{name}, RMS {rms(sizes):.3g}")
     what = (
-        "horizontal error (m)" if validation.rules.plane else f"error of {model.state_names[first]}"
+        "horizontal error (m)"
+        if validation.rules.plane
+        else f"error of {model.reading_names[first]}"
     )
     title = f"{validation.log.path.name}: open loop, {validation.rules.ahead * model.dt:g} s ahead"
     axes.set(xlabel="time (s)", ylabel=_literal(what), title=_literal(title))

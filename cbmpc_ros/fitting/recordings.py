@@ -148,7 +148,7 @@ def _mapped(path: Path, rules: LogRules, table: Table, columns: ColumnMap) -> Lo
     grid = _grid(path, rules, converted, concerns)
     signals = Signals(rules, columns, raw, sources, converted, grid, *flags)
     remembered = {model.state_names[i] for i in remembered_inputs(model)}
-    names = [n for n in (*model.state_names, *model.input_names) if n not in remembered]
+    names = [n for n in (*model.reading_names, *model.input_names) if n not in remembered]
     if lacking := [name for name in names if not len(converted.signals.get(name, ()))]:
         concerns.append(
             Concern(
@@ -162,10 +162,10 @@ def _mapped(path: Path, rules: LogRules, table: Table, columns: ColumnMap) -> Lo
 
 def _grid(path: Path, rules: LogRules, log: Converted, concerns: list[Concern]) -> Grid:
     dt = rules.model.dt
-    states = {n: s for n in rules.model.state_names if len(s := log.signals.get(n, ())) > 1}
+    states = {n: s for n in rules.model.reading_names if len(s := log.signals.get(n, ())) > 1}
     if not states:
         raise InputError(
-            f"{path} has none of the states {listing(rules.model.state_names)}. "
+            f"{path} has none of the states {listing(rules.model.reading_names)}. "
             "Name their columns in a column map, and give it with `--columns`."
         )
     name = max(states, key=lambda name: log.signals[name].interval)

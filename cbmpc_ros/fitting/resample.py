@@ -24,7 +24,11 @@ class Grid:
 
 
 def remembered_inputs(model: Model) -> dict[int, int]:
-    """Return the states that only hold the last step's input, each with that input."""
+    """Return the states that only hold an earlier step's input, each with that input."""
+    if model.sensors:
+        return {}
+    if model.delay.length:
+        return {state: (state - model.ny) % model.nu for state in range(model.ny, model.nx)}
     inputs = {symbol.element_hash(): j for j, symbol in enumerate(ca.vertsplit(model.u))}
     rows = enumerate(ca.vertsplit(model.dynamics))
     return {i: inputs[row.element_hash()] for i, row in rows if row.element_hash() in inputs}
@@ -56,12 +60,20 @@ def resample(
     def averaged(name: str, earlier: float) -> Array:
         return signals[name].mean(times - earlier, dt, held) if name in signals else absent
 
-    states = np.column_stack(
-        [signals[name].at(times) if name in signals else absent for name in model.state_names]
-    )
+    def interpolated(index: int, name: str) -> Array:
+        if name not in signals:
+            return absent
+        series = signals[name]
+        return (series.like(np.unwrap(series.values)) if index in model.angles else series).at(
+            times
+        )
+
+    names = model.reading_names if model.sensors else model.state_names
+    states = np.column_stack([interpolated(*pair) for pair in enumerate(names)])
     inputs = np.column_stack([averaged(name, shift) for name in model.input_names])
     for state, index in remembered_inputs(model).items():
-        states[:, state] = averaged(model.input_names[index], shift + dt)
+        age = 1 + max(state - model.ny, 0) // model.nu
+        states[:, state] = averaged(model.input_names[index], shift + age * dt)
     # A log has no step numbers, so it says nothing of a reward that depends on them.
     reward = absent if depends(model.stage_reward, model.t) else averaged(REWARD, 0.0)
 

@@ -23,6 +23,9 @@ def describe_log(log: Log, dt: float) -> str:
 def describe(model: Model, fit: Fit) -> dict[str, Any]:
     prior, estimate = fit.prior, fit.estimate
     parameters = zip(model.parameter_names, prior.mean.tolist(), prior.std.tolist(), strict=True)
+    names, levels = model.output_names, prior.noise
+    if model.sensors:
+        names, levels = model.sensors.names + names[-2:], np.r_[model.sensors.noise, levels[-2:]]
     return {
         "validation": [validation.summary() for validation in fit.validations],
         "warnings": [asdict(concern) for concern in fit.concerns],
@@ -40,8 +43,8 @@ def describe(model: Model, fit: Fit) -> dict[str, Any]:
         "parameters": {name: {"mean": mean, "std": std} for name, mean, std in parameters},
         "undetermined": fit.undetermined,
         "noise": {
-            model.output_names[i]: {
-                "std": float(prior.noise[i]),
+            names[i]: {
+                "std": float(levels[i]),
                 "redundancy": float(estimate.redundancy[i]),
             }
             for i in np.flatnonzero(estimate.counts)

@@ -9,7 +9,10 @@ from scipy.special import ndtri
 from cbmpc_ros.fitting.estimate import Problem
 from cbmpc_ros.fitting.mistakes import Judge
 from cbmpc_ros.fitting.recordings import Concern, Log
+from cbmpc_ros.fitting.screening import stretches
 from cbmpc_ros.fitting.steps import Steps
+from cbmpc_ros.learning.innovations import started
+from cbmpc_ros.learning.kalman import KalmanFilter, StateSpace
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.log_rules import LogRules
@@ -36,7 +39,7 @@ class Validation:
 
     def distances(self, errors: Array) -> Array:
         """Return the horizontal error of each start."""
-        plane = [self.rules.model.state_names.index(name) for name in self.rules.plane]
+        plane = [self.rules.model.reading_names.index(name) for name in self.rules.plane]
         return np.linalg.norm(errors[:, plane], axis=1) if plane else np.full(len(errors), np.nan)
 
     def summary(self) -> dict[str, Any]:
@@ -54,7 +57,7 @@ class Validation:
                     "unfitted_rmse": rms(self.unfitted[:, i]),
                     "coverage_95": self.coverage(state=i),
                 }
-                for i, name in enumerate(model.state_names)
+                for i, name in enumerate(model.reading_names)
                 if np.isfinite(self.scores[:, i]).any()
             },
         }
@@ -83,6 +86,34 @@ def validate(
     spread = np.sqrt(problem.variances(fitted) + fitted.noise**2)
     scores = problem.residuals(fitted.mean) / np.where(fitted.noise > 0, spread, np.nan)
     return Validation(log, rules, steps.times[starts], errors[0], errors[1], scores[:, :-2])
+
+
+def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -> Validation:
+    """Judge a task with measurements by them, predicted from the filter's state at each start."""
+    model, space, ahead = rules.model, StateSpace(rules.model), rules.ahead
+    assert model.sensors
+    times: list[float] = []
+    errors: tuple[list[Array], list[Array]] = [], []
+    scores = []
+    for rows, readings in stretches(model, log):
+        # The filter needs a few readings to find the state, and has no claim before.
+        starts = range(min(model.nx, len(rows)), len(rows) - ahead + 1)
+        times += log.steps.times[rows[starts.start : starts.stop]].tolist()
+        for belief, own in zip((fitted, before), errors, strict=True):
+            noise = belief.noise[:-2], model.sensors.noise
+            kalman = started(model, readings, KalmanFilter(space, belief.mean, noise))
+            for step, applied in enumerate(readings.inputs):
+                if step in starts:
+                    path = model.rollout(
+                        kalman.state, readings.inputs[step : step + ahead], belief.mean
+                    )
+                    own.append(model.read(path[-1]) - readings.values[step + ahead])
+                kalman.predict(applied)
+                innovation = kalman.correct(readings.values[step + 1])[0]
+                if belief is fitted and step >= starts.start:
+                    scores.append(innovation)
+    tables = (np.reshape(rows, (-1, model.ny)) for rows in (*errors, scores))
+    return Validation(log, rules, np.array(times), *tables)
 
 
 def _open_loop(judge: Judge, steps: Steps, starts: Indices, ahead: int, theta: Array) -> Array:

@@ -32,6 +32,7 @@ class Absorber:
         """Start on an episode."""
         self._centres = [blocks.centre for blocks in self._posterior.blocks]
         self._jumped = [np.zeros(len(centre), bool) for centre in self._centres]
+        self._gradual = [jumped.copy() for jumped in self._jumped]
         self.changed, self.drifting = np.zeros((2, self._discount.size - 1), bool)
         self.first_step = 0
 
@@ -40,8 +41,10 @@ class Absorber:
         for number, verdict in enumerate(verdicts):
             which = verdict.change >= 0
             if which.any():
-                self._posterior.blocks[number].reopen(which, verdict.breadth)
-                self._shifts[number].restart(which)
+                blocks, shifts = self._posterior.blocks[number], self._shifts[number]
+                self._gradual[number] |= which & shifts.hinted
+                blocks.reopen(which, verdict.breadth)
+                shifts.restart(which)
                 self._jumped[number] |= which
                 self.first_step = max(self.first_step, int(verdict.change.max()))
         return any((verdict.change >= 0).any() for verdict in verdicts)
@@ -61,18 +64,21 @@ class Absorber:
         changed, drifting = np.zeros((2, discount.size), bool)
         for number, part in enumerate(evidence):
             blocks, shifts, outputs = part.blocks, self._shifts[number], part.blocks.batch.outputs
-            gradual = np.zeros(len(outputs), bool)
+            gradual = self._gradual[number]
             # A rough model's best fit moves with the path flown, which is no change of the plant.
             if not self._rough:
                 # Errors that are found now were probably there before, and taken at face value.
                 worse = rise[outputs].max(axis=1)
                 kept = np.where(worse > _NEWS, 1 / worse, 1.0)
-                kept = np.minimum(kept, np.where(misfit[outputs].any(axis=1), _KEPT_UNDER_MISFIT, 1))
+                kept = np.minimum(
+                    kept, np.where(misfit[outputs].any(axis=1), _KEPT_UNDER_MISFIT, 1)
+                )
                 if (kept < 1).any():
                     blocks.forget(kept)
+                hinted = shifts.hinted
                 now, lately = shifts.add(part.rows.over(np.sqrt(discount[outputs])), part.unit)
                 shifted = (np.minimum(now, lately) < level) & ~self._jumped[number]
-                gradual = shifted & (lately < now)
+                gradual |= shifted & hinted
                 blocks.reopen(shifted)
                 shifts.restart(shifted)
                 self._jumped[number] |= shifted

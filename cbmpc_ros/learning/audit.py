@@ -49,6 +49,8 @@ class Audit:
         self._posterior, self._rough = posterior, rough
         self._outputs = posterior.regression.noise.size
         self.statistics = ResidualStatistics(self._outputs)
+        # Those last recorded, by step and output.
+        self.residuals = np.empty((0, self._outputs))
         self._repeats = [Repeats(blocks) for blocks in posterior.blocks]
 
     def weigh(self, batches: list[Rows]) -> list[Evidence]:
@@ -66,30 +68,31 @@ class Audit:
         measurements = max(1, sum(int(part.rows.valid.sum()) for part in evidence))
         outlier = -float(ndtri(FALSE_ALARM / 2 / measurements))
         # Under the null hypothesis, a Bayes factor exceeds 1/α with a chance of α at most.
-        change = -2 * float(np.log(FALSE_ALARM / sum(len(part.floor) for part in evidence)))
+        chance = FALSE_ALARM / sum(len(part.floor) for part in evidence)
+        change = -2 * float(np.log(chance))
         if self._rough:
-            return Thresholds(_ROUGH_TAILS * outlier, change, _ROUGH_GAIN)
-        return Thresholds(outlier, change, 0.0)
+            return Thresholds(_ROUGH_TAILS * outlier, change, _ROUGH_GAIN, chance=0.0)
+        return Thresholds(outlier, change, per_row=0.0, chance=chance)
 
     def suspects(self, evidence: list[Evidence]) -> list[Mask]:
         """Mark the blocks with a row far from what the others predict, or with a shift."""
-        limit, count = self.thresholds(evidence).outlier, sum(len(part.floor) for part in evidence)
-        found = []
+        limits, found = self.thresholds(evidence), []
         for part in evidence:
             errors = part.solution.left_out(part.floor[:, None, :])
             scores = score(part.blocks, part.rows.over(part.floor / part.unit[:, None]))
-            shifted = shift_chance(part.blocks, *scores, part.unit) < FALSE_ALARM / count
-            found.append(shifted | ~(np.abs(errors) <= limit).all(axis=(1, 2)))
+            shifted = shift_chance(part.blocks, *scores, part.unit) < np.exp(-limits.change / 2)
+            found.append(shifted | ~(np.abs(errors) <= limits.outlier).all(axis=(1, 2)))
         return found
 
-    def verdicts(self, evidence: list[Evidence], suspects: list[Mask]) -> list[Verdict]:
+    def verdicts(self, evidence: list[Evidence], suspects: list[Mask], new: bool) -> list[Verdict]:
+        """Screen the suspects. `new` says that this is the first look at the episode."""
         limits, found = self.thresholds(evidence), []
         for part, which, repeats in zip(evidence, suspects, self._repeats, strict=True):
             verdict = Verdict.clear(part.rows)
             if which.any():
                 beliefs = part.belief[which], part.prior[which]
                 verdict.put(which, screen(*beliefs, part.rows.of(which), part.floor[which], limits))
-            repeats.amend(part.rows, verdict)
+            repeats.amend(part.rows, verdict, new)
             found.append(verdict)
         return found
 
@@ -105,6 +108,7 @@ class Audit:
         residuals = self.by_output(parts[0], np.nan)
         if lasting is not None:
             residuals = np.where(lasting != 0, lasting, residuals)
+        self.residuals = residuals
         self.statistics.add(residuals, self.by_output(parts[1]), self.by_output(parts[2]))
 
     def by_output(self, parts: list[Array] | list[Mask], fill: float = 0.0) -> Array:

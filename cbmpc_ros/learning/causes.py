@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import ndtr
 
 from cbmpc_ros.learning.audit import Evidence
 from cbmpc_ros.learning.blocks import Rows
@@ -18,13 +19,14 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import Delay
 
 _DELAYS = (0.5, 1.0, 2.0, 3.0, 4.0)
-# What a delay must gain in −2·log likelihood, in all and for each row. The second asks that the
-# residuals shrink by a seventh, so that a long record does not find a delay in any misfit.
-_DELAY_GAIN, _DELAY_GAIN_PER_ROW = 30.0, 0.3
+# What a delay must gain in −2·log likelihood: a little more than explaining one outlier would.
+_DELAY_GAIN = 35.0
 # A delay shows in any few blocks that have it.
 _MOST_BLOCKS = 8
 # Standard errors by which the correlation must speak for sensor noise, at first and to go on.
 _ENTER, _STAY = 2.5, 1.0
+# The chance of calling louder noise a misfit. Either way the model is known to be wrong by then.
+_DEPENDENCE = 1e-3
 # The steps at which the dynamics are linearised.
 _PROBES = 8
 
@@ -57,10 +59,21 @@ def find_delay(
         ]
         return float(sum(fit.cost.sum() for fit in fits))
 
+    def part_of(first: int, end: int) -> list[Rows]:
+        numbers = np.arange(length)[None, :, None]
+        return [part.rows.only((numbers >= first) & (numbers < end)) for part in evidence]
+
+    length = evidence[0].rows.valid.shape[1]
     costs = {steps: cost(rows_at(steps)) for steps in _DELAYS}
     best = min(costs, key=costs.__getitem__)
-    gain = cost([part.rows for part in evidence]) - costs[best]
-    return best if gain > _DELAY_GAIN + _DELAY_GAIN_PER_ROW * count else 0.0
+    # The delay must explain most of what is wrong. A row that fits costs 1, and a block some 10.
+    prompt, sound = cost(part_of(0, length)), count + 10 * sum(which.sum() for which in chosen)
+    if prompt - costs[best] <= max(_DELAY_GAIN, (prompt - sound) / 2):
+        return 0.0
+    # Late inputs can also mimic a plant that changes within the episode.
+    cuts = np.linspace(0, length, 7).astype(int)[1:-1]
+    changed = min(cost(part_of(0, cut)) + cost(part_of(cut, length)) for cut in cuts)
+    return best if costs[best] < changed else 0.0
 
 
 def slopes(space: StateSpace, data: Transitions, theta: Array) -> Array:
@@ -87,6 +100,21 @@ def find_difference(values: Array, errors: Array, a: Array, loud: Mask) -> tuple
     return None
 
 
+def find_dependence(residuals: Array, variables: Array) -> int | None:
+    """Return the variable of which the residuals are most clearly some function, if any.
+
+    Sorted by such a variable, neighbouring residuals are alike (von Neumann's test).
+    """
+    known = np.isfinite(residuals) & np.isfinite(variables).all(axis=1)
+    errors, variables = residuals[known], variables[known]
+    if errors.size < 8 or not errors.std() > 0:
+        return None
+    ordered = ((errors - errors.mean()) / errors.std())[np.argsort(variables, 0, kind="stable")]
+    scores = (ordered[1:] * ordered[:-1]).sum(axis=0) / errors.size**0.5
+    scores[np.ptp(variables, axis=0) == 0] = 0.0
+    return int(scores.argmax()) if ndtr(-scores.max()) * scores.size < _DEPENDENCE else None
+
+
 @dataclass(frozen=True)
 class NoiseSplit:
     """Standard deviations by state, of the process and of its sensor."""
@@ -105,7 +133,7 @@ def split_noise(
     explain it all, and the second, by regression on what that R predicts, how much they do.
     """
     size = stated.size
-    odd = (statistics.loud | statistics.correlated)[:size] & (stated > 0)
+    odd = statistics.odd[:size] & (stated > 0)
     if not odd.any():
         return None
     variance = statistics.variance[:size] * stated**2

@@ -5,17 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmpc_ros.learning import causes
 from cbmpc_ros.learning.absorber import Absorber
 from cbmpc_ros.learning.angles import wraps
 from cbmpc_ros.learning.audit import Audit, Evidence
 from cbmpc_ros.learning.blocks import Rows
+from cbmpc_ros.learning.causes import delayed
+from cbmpc_ros.learning.diagnosis import Diagnosis
 from cbmpc_ros.learning.findings import Findings
 from cbmpc_ros.learning.innovations import Innovations, Noise
 from cbmpc_ros.learning.kalman import StateSpace
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings, sort_outliers, stuck
-from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.limits import FILTERED_STATES
 from cbmpc_ros.model.model import Model
@@ -23,6 +24,8 @@ from cbmpc_ros.model.prior import Prior
 
 # Loggers write such numbers for "no value", and their squares would swamp any fit.
 _ABSURD = 1e15
+# A faulty reading spoils its neighbours' rows too. What is left without it is looked at once more.
+_ROUNDS = 2
 
 
 class Estimator:
@@ -39,10 +42,12 @@ class Estimator:
         self._stated = self.posterior.regression.noise
         self._direct, self._filtered = (Audit(self.posterior, rough) for _ in range(2))
         self._absorber = Absorber(self.posterior, rough)
-        # The filter's noise, as declared or as found. None while the readings are taken as states.
-        self.noise: Noise | None = (prior.noise[:-2], model.sensors.noise) if model.sensors else None
-        self._delay = 0.0
-        self._difference: tuple[int, int] | None = None
+        self._diagnosis = Diagnosis(model, prior.noise, self.findings)
+
+    @property
+    def noise(self) -> Noise | None:
+        """That of the filter, or None while the readings are taken as states."""
+        return self._diagnosis.noise
 
     def learn(self, readings: Readings) -> Readings:
         """Fade what came before, and learn an episode. Return it with its faults blanked."""
@@ -51,9 +56,24 @@ class Estimator:
             self._absorber.begin()
             # A faulty reading may overflow anything that is computed from it.
             with np.errstate(all="ignore"):
-                readings = self._learn(self._mended(readings))
+                readings = self._learn(self.mended(readings))
         self.findings.episode += 1
         return readings
+
+    def as_prior(self) -> Prior:
+        """Return the belief, with the noise of the process as the residuals show it."""
+        belief = self.posterior.as_prior()
+        if self._model.sensors:
+            return belief
+        noise = self._stated * self._direct.statistics.level
+        if self.noise:
+            noise[:-2] = np.where(noise[:-2] > 0, self.noise[0], 0.0)
+        return replace(belief, noise=noise)
+
+    @property
+    def first_step(self) -> int:
+        """The step of the last episode from which a change was seen, or 0."""
+        return self._absorber.first_step
 
     @cached_property
     def innovations(self) -> Innovations:
@@ -65,32 +85,35 @@ class Estimator:
         else:
             readings, evidence, lasting = self._review(self._direct, readings)
             if self.noise:
-                # Only the filter can tell a change, since the direct fit is biased.
                 self._review(self._filtered, readings)
                 tail = readings.between(self._absorber.first_step)
                 evidence, lasting = self._weigh(self._direct, tail), None
             self._direct.record(evidence, lasting)
-            self._explain(readings)
+            self._look_at_sensors(readings)
             if self.noise:
                 tail = readings.between(self._absorber.first_step)
                 evidence, lasting = self._weigh(self._filtered, tail), None
         if self.noise:
             self._filtered.record(evidence, lasting)
-        self._conclude(self._filtered if self.noise else self._direct, evidence)
+        self._conclude(self._filtered if self.noise else self._direct, evidence, readings)
         return readings
 
-    def _mended(self, readings: Readings) -> Readings:
-        """Undo wraps, and blank what is absurd or stuck, before any fit can bend towards it."""
+    def unwrapped(self, readings: Readings) -> Readings:
+        """Make angles continuous: the declared ones, and any that jump by whole turns."""
         model, size = self._model, self._model.ny
         readings = readings.unwrapped(model)
-        wild = np.abs(readings.values) > _ABSURD
-        values = np.where(wild, np.nan, readings.values)
+        values = readings.values.copy()
         if not model.sensors and (np.abs(np.diff(values, axis=0)) > np.pi).any():
             errors = self._errors(replace(readings, values=values))[:, :size]
             if (jumps := wraps(model, values, errors, self._stated[:size])).any():
                 values[1:] -= np.cumsum(jumps, axis=0)
                 self.findings.angle(jumps.any(axis=0))
-        readings = replace(readings, values=values)
+        return replace(readings, values=values)
+
+    def mended(self, readings: Readings) -> Readings:
+        """Undo wraps, and blank what is absurd or stuck, before any fit can bend towards it."""
+        model, size, wild = self._model, self._model.ny, np.abs(readings.values) > _ABSURD
+        readings = self.unwrapped(replace(readings, values=np.where(wild, np.nan, readings.values)))
         repeats = readings.repeats(self._stated.size) & (self._stated > 0)
         if (repeats[1:] & repeats[:-1]).any():
             level = (self._filtered if model.sensors else self._direct).statistics.level
@@ -122,113 +145,72 @@ class Estimator:
     def _weigh(self, audit: Audit, readings: Readings) -> list[Evidence]:
         return audit.weigh(self._rows(audit, readings))
 
-    def _review(self, audit: Audit, readings: Readings) -> tuple[Readings, list[Evidence], Array]:
+    def _review(
+        self, audit: Audit, readings: Readings, rounds: int = _ROUNDS
+    ) -> tuple[Readings, list[Evidence], Array]:
         """Leave out the outliers, and reopen the blocks that have changed.
 
         Return what is left, and the lasting errors among the outliers, cut to the outliers' limit.
         """
-        evidence = self._weigh(audit, readings)
-        suspects, limit = audit.suspects(evidence), audit.thresholds(evidence).outlier
-        own = (audit is self._filtered) == bool(self._model.sensors)
-        judged = evidence
-        if own and (delay := self._find_delay(audit, readings, evidence, suspects)):
-            # What a delay explains is no outlier. It stays in, and widens the belief.
-            self._delay = delay
-            judged = self._weigh(audit, causes.delayed(readings, self._model, delay))
-        verdicts = audit.verdicts(judged, suspects)
-        if judged is not evidence or (self.noise and audit is self._direct):
-            for verdict in verdicts:
-                verdict.change[:] = -1
+        model, evidence = self._model, self._weigh(audit, readings)
+        suspects, delay = audit.suspects(evidence), 0.0
+        # A filter that the task did not ask for looks for changes, and leaves the rest as it is.
+        first_look = (audit is self._filtered) == bool(model.sensors)
+        if first_look and not self._rough:
+            delay = self._diagnosis.look_for_delay(
+                audit, evidence, suspects, lambda d: self._rows(audit, delayed(readings, model, d))
+            )
+        # What a delay explains is no outlier. It stays in, and widens the belief.
+        judged = self._weigh(audit, delayed(readings, model, delay)) if delay else evidence
+        verdicts = audit.verdicts(judged, suspects, new=first_look and rounds == _ROUNDS)
+        if delay or (self.noise and audit is self._direct):
+            # This fit of the dynamics is biased, and cannot tell whether they have changed.
+            for part, verdict in zip(evidence, verdicts, strict=True):
+                verdict.change[part.blocks.batch.outputs[:, 0] < model.ny] = -1
         reopened = self._absorber.reopen(verdicts)
-        outliers = audit.by_output([verdict.outliers for verdict in verdicts]) > 0
-        if not reopened and not (own and outliers.any()):
+        outliers = first_look & (audit.by_output([verdict.outliers for verdict in verdicts]) > 0)
+        if not reopened and not outliers.any():
             return readings, evidence, np.zeros(outliers.shape)
 
         residuals = audit.by_output([verdict.residuals for verdict in verdicts])
-        faults, lasting = sort_outliers(outliers & own, residuals, self._model.ny)
+        faults, lasting = sort_outliers(outliers, residuals, model.ny)
         self.findings.faults("outliers", faults)
+        if faults.any() and not reopened and rounds > 1:
+            return self._review(audit, readings.without(faults), rounds - 1)
         self.findings.faults("misfit", lasting)
         readings = readings.without(faults | lasting)
-        errors = lasting * np.sign(residuals) * limit * audit.statistics.level
+        limit = audit.thresholds(evidence).outlier * audit.statistics.level
+        errors = lasting * np.sign(residuals) * limit
         if audit is self._filtered:
-            first = self._absorber.first_step
+            first = self.first_step
             return readings, self._weigh(audit, readings.between(first)), errors[first:]
         numbers = np.arange(len(errors))[None, :, None]
         batches = zip(self._rows(audit, readings), verdicts, strict=True)
         kept = [rows.only(numbers >= verdict.change[:, None, None]) for rows, verdict in batches]
         return readings, audit.weigh(kept), errors
 
-    def _find_delay(
-        self, audit: Audit, readings: Readings, evidence: list[Evidence], suspects: list[Mask]
-    ) -> float:
-        if self._rough:
-            return 0.0
-        odd = np.append(audit.statistics.loud | audit.statistics.correlated, False)
-        chosen = [
-            (which | odd[part.blocks.batch.outputs].any(axis=1))
-            & (part.blocks.batch.outputs[:, 0] < self._model.ny)
-            for part, which in zip(evidence, suspects, strict=True)
-        ]
-        return causes.find_delay(
-            lambda steps: self._rows(audit, causes.delayed(readings, self._model, steps)),
-            evidence,
-            chosen,
-            audit.thresholds(evidence).outlier,
-        )
+    def _look_at_sensors(self, readings: Readings) -> None:
+        """Begin or end the filtering of readings that the task takes for exact."""
+        diagnosis, before = self._diagnosis, self.noise
+        odd = (self._direct.statistics.odd & diagnosis.sensed).any()
+        if self._rough or not odd or self._model.nx > FILTERED_STATES:
+            diagnosis.noise = None
+            return
+        errors, mean = self._errors(readings), self.posterior.mean
+        diagnosis.look_at_sensors(self.innovations.space, self._direct, readings, errors, mean)
+        if self.noise and not before:
+            self._absorber.discard(diagnosis.sensed)
 
-    def _explain(self, readings: Readings) -> None:
-        """Look for faults of the sensors in the direct residuals, and filter if they are noisy."""
-        model, statistics, size = self._model, self._direct.statistics, self._model.ny
-        before, self.noise = self.noise, None
-        odd = (statistics.loud | statistics.correlated)[:size]
-        if self._rough or not odd.any() or model.nx > FILTERED_STATES:
-            self._difference = None
-            return
-        a = causes.slopes(self.innovations.space, readings.transitions(model), self.posterior.mean)
-        errors = self._errors(readings)
-        found = causes.find_difference(readings.values, errors, a.mean(axis=0), odd)
-        self._difference = found or self._difference
-        if self._difference:
-            return
-        stated = self._stated[:size]
-        split = None if self._delay else causes.split_noise(statistics, a, stated, bool(before))
-        if split is None:
-            if before:
-                self.findings.withdraw("sensor_noise")
-            return
-        self.findings.sensor_noise(split.sensors)
-        # A state stated to have no noise is no measurement, and just follows its reading.
-        process = np.where(stated > 0, split.process, self.innovations.space.reach[:size])
-        self.noise = np.pad(process, (0, model.nx - size)), split.sensors
-        if not before:
-            self._absorber.discard(np.arange(self._stated.size) < size)
-
-    def _conclude(self, audit: Audit, evidence: list[Evidence]) -> None:
+    def _conclude(self, audit: Audit, evidence: list[Evidence], readings: Readings) -> None:
         """Learn the rows as far as the residuals' statistics allow, and say what was seen."""
-        statistics, findings, absorber = audit.statistics, self.findings, self._absorber
-        sensed = np.arange(self._stated.size) < self._model.ny
-        odd = (statistics.loud | statistics.correlated) & sensed
-        if not odd.any():
-            self._delay = 0.0
-        explained = sensed & bool(self._delay or self._difference)
-        misfit = statistics.persistent | (odd & explained)
+        statistics, absorber, diagnosis = audit.statistics, self._absorber, self._diagnosis
+        misfit = diagnosis.misfit(audit, readings) & (not self._rough)
         # With `learn_noise`, the posterior widens for the residuals' size by itself.
         loud = statistics.loud & (not self._learns_noise)
-        absorber.absorb(evidence, np.where(loud, statistics.variance, 1) * statistics.redundancy, misfit)
-
-        if (changed := absorber.changed & (self._rough | ~misfit)).any():
-            findings.change(changed, absorber.first_step, bool((absorber.drifting & changed).any()))
-        if self._rough:
-            return
-        # The error of a filtered state lasts, and so does what it does to a reward.
-        wrong = statistics.correlated & ~explained & (sensed | (self.noise is None))
-        level, rho = np.sqrt(statistics.variance), statistics.correlation
-        if (noisy := loud & ~explained & ~wrong).any():
-            findings.noise(noisy, level[noisy].max())
-        if wrong.any():
-            findings.misfit(wrong, level[wrong].max(), rho[wrong][np.abs(rho[wrong]).argmax()])
-        if self._difference:
-            findings.withdraw("delay")
-            findings.difference(*self._difference)
-        elif self._delay:
-            findings.delay(self._delay, self._model.delay.steps)
+        discount = np.where(loud, statistics.variance, 1.0) * statistics.redundancy
+        absorber.absorb(evidence, discount, misfit)
+        # The best fit of a wrong model moves with the path taken.
+        if (changed := absorber.changed & ~misfit & ~diagnosis.explained).any():
+            self.findings.change(changed, self.first_step, bool(absorber.drifting[changed].any()))
+        if not self._rough:
+            diagnosis.report(statistics, loud)

@@ -51,6 +51,8 @@ class Findings:
         self.left_out: Counter[str] = Counter()
         self._faulty = {kind: np.zeros(len(outputs), bool) for kind in _LEFT_OUT}
         self.episode = 0
+        # What to call the present data, if they are not an episode.
+        self.period: str | None = None
 
     def withdraw(self, kind: str) -> None:
         self.by_kind.pop(kind, None)
@@ -74,16 +76,16 @@ class Findings:
         )
 
     def change(self, which: Mask, step: int, drifting: bool) -> None:
-        names, number = self._names(which), self.episode + 1
+        names, period = self._names(which), self.period or f"episode {self.episode + 1}"
         if drifting:
             self._note(
                 "drift",
                 f"The plant keeps changing: the parameters behind {names} drift, and had moved "
-                f"again by episode {number}. The belief was reopened, and is kept wide enough to "
+                f"again by {period}. The belief was reopened, and is kept wide enough to "
                 "follow. If that is expected, set `learning.forgetting` below 1.",
             )
             return
-        when = f"from step {step} of episode {number} on" if step else f"in episode {number}"
+        when = f"from about step {step} of {period} on" if step else f"in {period}"
         self._note(
             "change",
             f"The plant has changed: {when}, {names} followed other parameters than were believed. "
@@ -107,7 +109,7 @@ class Findings:
         self._note(
             "sensor_noise",
             f"The readings carry sensor noise, of about {sizes}{f' and {more} more' * (more > 0)}. "
-            "The learning now filters them, but the controller does not. State the noise with "
+            "The learning filters them, but the controller does not. State the noise with "
             "the task's `set_measurements`, or `measurements` in YAML.",
         )
 
@@ -121,12 +123,13 @@ class Findings:
             "a filter will estimate the rest.",
         )
 
-    def misfit(self, which: Mask, level: float, correlation: float) -> None:
+    def misfit(self, which: Mask, level: float, correlation: float, follows: str) -> None:
+        how = f"follow '{follows}'" if follows else f"are correlated in time ({correlation:+.2f})"
         self._note(
             "misfit",
-            f"The model misses something in {self._names(which)}: the residuals are correlated "
-            f"from step to step ({correlation:+.2f}), and {level:.1f} times the stated noise. The "
-            "belief was widened. Look for dynamics that the model lacks, such as friction, "
+            f"The model misses something in {self._names(which)}: the residuals {how}, and are "
+            f"{level:.1f} times the stated noise. The belief was "
+            "widened. Look for dynamics that the model lacks, such as friction, "
             "saturation or a slow disturbance, and add a term for it.",
         )
 

@@ -19,6 +19,7 @@ from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.learning.robust import Trial
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import Kernel
+from cbmpc_ros.model.model import Model
 
 # Gauss-Newton has settled once a step changes no fitted value by this many standard deviations.
 # What is left is of second order in that step.
@@ -63,7 +64,7 @@ class Innovations:
         rows, columns = regression.rows[own], regression.columns[own]
         residuals = np.full((count, regression.noise.size), np.nan)
         features = np.zeros((count, own.size))
-        kalman = self._started(readings, KalmanFilter(self.space, theta, noise))
+        kalman = started(self.space.model, readings, KalmanFilter(self.space, theta, noise))
         states, covariances = [kalman.state], [kalman.covariance]
         # A state that remembers an input has no innovation.
         regressors = np.zeros((regression.noise.size, theta.size))
@@ -105,7 +106,7 @@ class Innovations:
         # The second sweep knows from its first step on how noisy the readings are.
         for _ in range(2):
             kalman = KalmanFilter(self.space, posterior.mean, noise, spread[:-1, :-1][:, used])
-            self._started(readings, kalman).recent.extend(recent)
+            started(self.space.model, readings, kalman).recent.extend(recent)
             for step, applied in enumerate(readings.inputs, 1):
                 kalman.predict(applied)
                 wild[step] = kalman.correct_unless_wild(readings.values[step])
@@ -115,26 +116,6 @@ class Innovations:
             if not wild.any():
                 break
         return wild
-
-    def states(self, readings: Readings, noise: Noise) -> Array:
-        """Return the filtered states at the posterior mean."""
-        kalman = self._started(readings, KalmanFilter(self.space, self._posterior.mean, noise))
-        states = [kalman.state]
-        for applied, reading in zip(readings.inputs, readings.values[1:], strict=True):
-            kalman.predict(applied)
-            kalman.correct_unless_wild(reading)
-            states.append(kalman.state)
-        return np.array(states)
-
-    def _started(self, readings: Readings, kalman: KalmanFilter) -> KalmanFilter:
-        model = self.space.model
-        if not model.sensors:
-            # The task never claimed that its start is exact enough to filter from.
-            first = readings.values[0]
-            kalman.state = kalman.state.copy()
-            kalman.state[: model.ny] = np.where(np.isfinite(first), first, kalman.state[: model.ny])
-        kalman.begin(readings.values[0], bool(model.sensors) and readings.from_start)
-        return kalman
 
     def _reward_shares(self, data: Transitions, covariances: Array, theta: Array) -> Array:
         """Return σ/√(σ² + ∇ℓ·P·∇ℓᵀ): the state's error is further noise on a reward."""
@@ -147,3 +128,18 @@ class Innovations:
             added = np.einsum("ki,kij,kj->k", slopes, covariances[kind : kind + count], slopes)
             shares[:, kind] = noise[kind] / np.sqrt(noise[kind] ** 2 + np.abs(added))
         return shares
+
+
+def started(model: Model, readings: Readings, kalman: KalmanFilter) -> KalmanFilter:
+    """Give a new filter the first reading, and return it."""
+    if not model.sensors:
+        # The task never claimed that its start is exact enough to filter from.
+        first = readings.values[0]
+        kalman.state = kalman.state.copy()
+        kalman.state[: model.ny] = np.where(np.isfinite(first), first, kalman.state[: model.ny])
+    if not readings.from_start:
+        unknown = np.tile((model.input_upper - model.input_lower) / 2, model.delay.length)
+        under_way = np.pad(unknown, (model.nx - unknown.size, 0))
+        kalman.covariance = kalman.covariance + np.diag(under_way**2)
+    kalman.begin(readings.values[0], bool(model.sensors) and readings.from_start)
+    return kalman

@@ -107,7 +107,10 @@ class Regression:
         rows, columns = np.nonzero(acts[labels[nx:]] & uncertain)
         self.rows = np.r_[rows, self.rows[rewards] - nx + model.ny]
         self.columns = np.r_[columns, self.columns[rewards]]
-        self.noise, self.names = np.r_[sensors.noise, self.noise[-2:]], sensors.names + self.names[-2:]
+        self.noise, self.names = (
+            np.r_[sensors.noise, self.noise[-2:]],
+            sensors.names + self.names[-2:],
+        )
 
     def _split(self, prior: Prior, uncertain: Mask) -> list[Batch]:
         count, outputs = prior.mean.size, self.noise.size

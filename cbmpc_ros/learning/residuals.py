@@ -30,7 +30,7 @@ class ResidualStatistics:
         self.loud, self.correlated = np.zeros((2, outputs), bool)
 
     def add(self, residuals: Array, leverage: Array, overlap: Array) -> None:
-        """Take an episode's residuals by step and output, NaN where missing, with Hₖₖ and Hₖ,ₖ₊₁."""
+        """Take residuals by step and output, NaN where missing, with Hₖₖ and Hₖ,ₖ₊₁."""
         known = np.isfinite(residuals)
         values, pairs = np.where(known, residuals, 0.0), known[1:] & known[:-1]
         terms = values**2, known * (1 - leverage), values[1:] * values[:-1], pairs, pairs * overlap
@@ -73,6 +73,11 @@ class ResidualStatistics:
     def level(self) -> Array:
         """The noise's standard deviation over the stated one: exactly 1 unless shown otherwise."""
         return np.where(self.loud, np.sqrt(self.variance), 1.0)
+
+    @property
+    def odd(self) -> Mask:
+        """The outputs that contradict the model in either way."""
+        return self.loud | self.correlated
 
     @property
     def persistent(self) -> Mask:

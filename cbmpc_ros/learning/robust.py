@@ -36,14 +36,15 @@ class Trial:
         spread = self.regressors @ inverse
         move = transposed(spread) @ (weights * self.targets)[..., None]
         residuals, step = self.targets - (spread @ move)[..., 0], (inverse @ move)[..., 0]
-        deviance = (weights * residuals**2).sum(axis=1) + (step**2).sum(axis=1)
-        deviance += 2 * np.log(np.einsum("bii->bi", triangle)).sum(axis=1)
+        volume = 2 * np.log(np.einsum("bii->bi", triangle)).sum(axis=1)
+        deviance = (weights * residuals**2).sum(axis=1) + (step**2).sum(axis=1) + volume
         return Solution(
             residuals.reshape(shape),
             spread.reshape(*shape, size),
             weights.reshape(shape),
             step,
             deviance,
+            volume,
         )
 
 
@@ -53,6 +54,7 @@ class Solution:
 
     `spread` holds square roots of the fitted values' covariance, `step` is the mean of ζ, and
     `deviance` is −2·log of the rows' marginal likelihood, less the terms in their noise alone.
+    `volume` is the part of it that is due to the belief's narrowing, and not to any error.
     """
 
     residuals: Array
@@ -60,6 +62,7 @@ class Solution:
     precision: Array
     step: Array
     deviance: Array
+    volume: Array
 
     def left_out(self, scale: Array) -> Array:
         """Return each row's error as predicted by all the others, in its standard deviations.
@@ -79,6 +82,7 @@ class RobustFit:
     residuals: Array  # (blocks, steps, outputs)
     scale: Array  # (blocks, outputs)
     cost: Array  # (blocks,)
+    volume: Array  # (blocks,), as in `Solution`
 
 
 def robust_fit(
@@ -105,7 +109,8 @@ def robust_fit(
         outliers = valid & ~(np.abs(solution.left_out(scale)) <= reach)
         solution = trial.solve(~outliers / scale**2)
     charges = np.where(valid, 2 * np.log(scale) + outliers * limit**2, 0.0).sum(axis=(1, 2))
-    return RobustFit(outliers, solution.residuals, scale[:, 0], solution.deviance + charges)
+    cost = solution.deviance + charges
+    return RobustFit(outliers, solution.residuals, scale[:, 0], cost, solution.volume)
 
 
 def _median(errors: Array, valid: Mask) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from cbmpc_ros.learning.blocks import Blocks, Rows
 from cbmpc_ros.learning.robust import LEAST_FOR_SCALE, RobustFit, Trial, robust_fit
@@ -17,15 +18,21 @@ _WIDER = 10.0
 _SPLITS = 6
 # A change explains what follows it: at most this share of that may still be outliers.
 _MOST_OUTLIERS = 0.25
+# The mean square of thirty residuals of the expected size stays below this 98 times in 100.
+_QUIET = 1.6
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """`outlier` is in standard deviations. A change must gain `change`, and `per_row` for each."""
+    """`outlier` is in standard deviations. A change must gain `change`, and `per_row` for each.
+
+    `chance` is the level of the χ² test that also finds a shift too small for that.
+    """
 
     outlier: float
     change: float
     per_row: float
+    chance: float
 
 
 @dataclass
@@ -71,7 +78,9 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
         return robust_fit(triangle, rows.only(kept), scale, limits.outlier, rescale=False)
 
     numbers = np.arange(steps)[None, :, None]
-    best = scored(belief, numbers >= 0).cost - limits.change
+    steady, shifted = scored(belief, numbers >= 0), scored(prior, numbers >= 0)
+    # Few rows and many parameters fit at any scale, so mere noise has to be beaten too.
+    best = np.minimum(steady.cost, same.cost) - limits.change
     evenly = np.unique(np.linspace(0, steps - LEAST_FOR_SCALE, _SPLITS).astype(int))
     for first in (*np.tile(evenly[:, None], count), same.outliers.any(axis=2).argmax(axis=1)):
         after = numbers >= first[:, None, None]
@@ -84,10 +93,24 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
         lasts = (rows.valid & after).any(axis=2).sum(axis=1) >= LEAST_FOR_SCALE
         better = (cost < best) & explains & lasts
         best, verdict.change[better] = np.where(better, cost, best), first[better]
+    # Chow's test. It needs a known scale, and must not be won by trading outliers.
+    gain = (steady.cost - steady.volume) - (shifted.cost - shifted.volume)
+    small = (chdtrc(prior.shape[1] - 1, np.maximum(gain, 0)) < limits.chance) & (verdict.change < 0)
+    traded = (shifted.outliers != steady.outliers).any(axis=(1, 2))
+    kept = rows.valid & ~shifted.outliers
+    squares = (kept * (shifted.residuals / floor[:, None, :]) ** 2).sum(axis=(1, 2))
+    quiet = squares <= _QUIET * kept.sum(axis=(1, 2))
+    verdict.change[small & quiet & ~traded & (breadth == 1)] = 0
     if (changed := verdict.change >= 0).any():
         after = numbers >= verdict.change[:, None, None]
         tail = robust_fit(prior, rows.only(after), floor, limits.outlier)
-        verdict.outliers[changed] = tail.outliers[changed]
+        # An outlier that the old belief predicts well came before the change.
+        errors = Trial(belief, rows).solve(np.zeros(1)).left_out(floor[:, None, :])
+        old = (tail.outliers & (np.abs(errors) < limits.outlier))[:, : steps - LEAST_FOR_SCALE]
+        later = np.max(old * (numbers[:, : old.shape[1]] + 1), axis=(1, 2), initial=0)
+        verdict.change[changed] = np.maximum(verdict.change, later)[changed]
+        after = numbers >= verdict.change[:, None, None]
+        verdict.outliers[changed] = (tail.outliers & after)[changed]
         verdict.residuals[changed] = tail.residuals[changed]
         verdict.breadth = breadth
     return verdict
@@ -110,13 +133,17 @@ class Repeats:
         self._held: dict[int, tuple[Array, float]] = {}
         self._counts = np.zeros(len(blocks.triangle))
 
-    def amend(self, rows: Rows, verdict: Verdict) -> None:
-        self._counts *= self._FADING
+    def amend(self, rows: Rows, verdict: Verdict, new: bool) -> None:
+        self._counts *= self._FADING if new else 1.0
         if not self._held and not verdict.outliers.any():
             return
         few = rows.valid.any(axis=2).sum(axis=1) < LEAST_FOR_SCALE
         for block in np.flatnonzero(few).tolist():
             outliers, regressors = verdict.outliers[block], rows.values[block, ..., :-1]
+            if not new:
+                # What the first look let in stays in.
+                outliers[:] = False
+                continue
             held, alike = self._held.get(block), np.zeros_like(outliers)
             if held:
                 lengths = np.linalg.norm(regressors, axis=-1) * np.linalg.norm(held[0])

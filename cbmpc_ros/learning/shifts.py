@@ -13,6 +13,8 @@ _MEMORY = 0.8
 _GRACE = 3
 # Two changes further apart than this many episodes are unrelated.
 _RELATED = 15
+# The chance with which a sudden change is taken for the end of a gradual one.
+_HINT = 0.01
 
 
 def score(blocks: Blocks, rows: Rows) -> tuple[Array, Array]:
@@ -45,6 +47,8 @@ class Shifts:
         count, size = blocks.batch.parameters.shape
         self._scores, self._covariance = np.zeros((count, size, 1)), np.zeros((count, size, size))
         self._velocity = np.zeros((count, size))
+        # Whether the episodes so far speak for a shift, if not decisively.
+        self.hinted = np.zeros(count, bool)
         # Episodes since the block was reopened, and between that and the time before.
         self._age, self._interval = np.zeros(count), np.full(count, np.inf)
 
@@ -58,10 +62,13 @@ class Shifts:
         self._scores = _MEMORY * self._scores + scores
         self._covariance = _MEMORY**2 * self._covariance + covariance
         now = shift_chance(self._blocks, scores, covariance, unit)
-        return now, shift_chance(self._blocks, self._scores, self._covariance, unit)
+        lately = shift_chance(self._blocks, self._scores, self._covariance, unit)
+        self.hinted = lately < _HINT
+        return now, lately
 
     def restart(self, which: Mask) -> None:
         self._scores[which], self._covariance[which] = 0.0, 0.0
+        self.hinted = self.hinted & ~which
 
     def follow(self, changed: Mask, gradual: Mask, move: Array) -> None:
         """Close an episode, in which the mean of z made this move."""

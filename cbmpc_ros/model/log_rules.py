@@ -47,7 +47,7 @@ class LogRules:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.measured, self.commands = list(model.state_names), list(model.input_names)
+        self.measured, self.commands = list(model.reading_names), list(model.input_names)
         # The steps ahead at which predictions are judged.
         self.ahead = min(5, model.steps - 1)
 

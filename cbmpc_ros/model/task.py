@@ -14,7 +14,7 @@ from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.expressions import column, discretise, require_linear
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.prior import gaussian
-from cbmpc_ros.model.sensing import Delay, Sensors
+from cbmpc_ros.model.sensing import Sensors
 
 
 @dataclass(frozen=True)

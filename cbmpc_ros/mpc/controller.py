@@ -191,7 +191,9 @@ class Controller:
         delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
         margins, factors = delta, None
         if self._guarded and self._guard and around:
-            margins = self._guard.margins(step, around.states, around.inputs, delta, self._covariance)
+            margins = self._guard.margins(
+                step, around.states, around.inputs, delta, self._covariance
+            )
             factors = priorities(margins, delta)
         if self.clearance is not None and self.clearance.any():
             along = around.states[1:] if around else state[None]

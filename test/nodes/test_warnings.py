@@ -1,0 +1,57 @@
+"""Measurements and warnings in the ROS graph."""
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from rigs import ANGLE_ONLY, motor_config, motor_setup
+from support import assert_same_episodes, cbmpc
+
+from cbmpc_ros import load, read_episodes, run
+from cbmpc_ros.episodes.plant import SimulatedPlant
+from cbmpc_ros.learning.findings import Finding
+from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.nodes.protocol.messages import Malformed, Observation, Tag, Warned
+from cbmpc_ros.nodes.views.diagnostics import statuses
+from cbmpc_ros.nodes.views.watch import Watch
+
+
+def test_the_graph_filters_and_warns_as_the_loop_in_one_process_does(tmp_path, domain):
+    # The true gain is far outside the prior.
+    gain = {"mean": [[0], [0.3]], "std": [[0], [0.002]]}
+    config = motor_config(tmp_path, measurements=ANGLE_ONLY, delay=1, steps=16, B=gain)
+    config.write_text(config.read_text() + "truth: {B: [[0], [0.15]]}\nepisodes: 3\n")
+    done = cbmpc("run", config, "--out", tmp_path / "run", "--set", "ros.visualiser=false")
+    assert done.returncode == 0, done.stderr
+    assert "The plant has changed" in done.stderr
+    found, expected = read_episodes(tmp_path / "run"), list(run(load(config)))
+    assert_same_episodes(found, expected)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours.trace.measurements, theirs.trace.measurements)
+
+
+def test_an_observation_holds_the_measurement_alone_and_a_viewer_filters_it(tmp_path):
+    setup, tag = motor_setup(tmp_path, measurements=ANGLE_ONLY), Tag(1, 1, 0)
+    plant, watch = SimulatedPlant(setup), Watch(setup, 1)
+    watch.take(Observation(tag, 0, True, plant.reading))
+    for number in range(1, 9):
+        step = plant.apply(Command(np.ones(1)))
+        sent = Observation(tag, number, True, step.reading, step).encode()
+        assert not set(sent.data) & set(step.next_state)
+        watch.take(Observation.decode(sent, setup.model))
+    np.testing.assert_allclose(watch.state, step.next_state, atol=0.08)
+
+
+def test_a_warning_shows_in_the_diagnostics_until_it_is_three_episodes_old(tmp_path):
+    setup = motor_setup(tmp_path)
+    watch, levels = Watch(setup, 1), []
+    for episodes in (5, 7, 8):
+        sent = Warned(Tag(1, 1, episodes), 4, [Finding("stuck", "'<ü>' is stuck.", 4)]).encode()
+        watch.take(Warned.decode(sent, setup.model))
+        (status,) = [s for s in statuses(watch, "/", 0.0) if s.name == "cbmpc: model"]
+        values = {value.key: value.value for value in status.values}
+        assert values == {"readings left out": "4", "stuck": "'<ü>' is stuck."}
+        levels.append(status.level)
+    assert levels == [DiagnosticStatus.WARN, DiagnosticStatus.WARN, DiagnosticStatus.OK]
+    sent.layout.dim[0].label = "[1]"
+    with pytest.raises(Malformed, match="not a JSON list of warnings"):
+        Warned.decode(sent, setup.model)
