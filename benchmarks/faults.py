@@ -1,6 +1,7 @@
 """Measures how honest and how safe `guarded` stays on a plant with faults, over many systems."""
 
 import argparse
+import json
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np  # noqa: E402
 from faulty_plants import CONDITIONS, STEPS, Carriage  # noqa: E402
 
 from cbmpc_ros import Controller, Learner, load  # noqa: E402
+from cbmpc_ros.episodes.setup import Setup  # noqa: E402
 
 DECLARED = ["sensor+declared", "posonly+declared", "delay+declared"]
 HEADER = (
@@ -23,11 +25,11 @@ HEADER = (
 )
 
 
-def run_system(config: Path, label: str, seed: int, episodes: int) -> tuple[list, list, set[str]]:
+def run_system(
+    setup: Setup, controller: Controller, name: str, episodes: int
+) -> tuple[list, list, set[str]]:
     """Return by episode the errors in standard deviations and the violations, and the warnings."""
-    name, _, declared = label.partition("+")
-    setup = load(config, {"seed": seed, "settings.declare": name if declared else ""})
-    learner, controller = Learner(setup, log=None), Controller(setup.model, setup.config)
+    learner, seed = Learner(setup, log=None), setup.experiment
     plant, size = Carriage(name, np.random.default_rng([seed, 1])), setup.model.ny
     errors, unsafe = [], []
     for episode in range(episodes):
@@ -44,8 +46,13 @@ def run_system(config: Path, label: str, seed: int, episodes: int) -> tuple[list
 
 
 def measure(config: Path, label: str, seeds: range, episodes: int | None) -> str:
-    condition = CONDITIONS[label.partition("+")[0]]
-    runs = [run_system(config, label, seed, episodes or condition.episodes) for seed in seeds]
+    name, _, declared = label.partition("+")
+    condition, setup = (
+        CONDITIONS[name],
+        load(config, {"settings.declare": name if declared else ""}),
+    )
+    controller, count = Controller(setup.model, setup.config), episodes or condition.episodes
+    runs = [run_system(setup.variant(seed, "guarded"), controller, name, count) for seed in seeds]
     held = np.abs([run[0] for run in runs]) < 1.96
     unsafe, settled = np.array([run[1] for run in runs]), condition.onset + 2
     kinds = Counter(kind for run in runs for kind in sorted(run[2]))
@@ -71,7 +78,9 @@ def main() -> None:
     seeds = range(options.seed, options.seed + options.systems)
     with tempfile.TemporaryDirectory() as folder:
         config, task = Path(folder) / "task.yaml", Path(__file__).with_name("faulty_plants.py")
-        config.write_text(f"task: {task.absolute()}\nmethod: guarded\ncaution: {{c1: 1000}}\n")
+        # On so small a task, acados is several times faster than the sparse back end.
+        values = {"task": str(task.absolute()), "solver": "acados", "caution": {"c1": 1000}}
+        config.write_text(json.dumps(values))
         print(HEADER)
         for label in options.only:
             print(measure(config, label, seeds, options.episodes), flush=True)

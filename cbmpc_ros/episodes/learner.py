@@ -42,7 +42,7 @@ class Learner:
     def sample(self) -> Sample:
         """Return the next episode's parameters: the same ones until `learn` is called."""
         rng = self._setup.generator(Stream.SAMPLE, self.episodes)
-        return draw(self.posterior, self._setup.config.method, rng)
+        return draw(self.posterior, self._setup.config.method, rng, self._estimator.excess_noise)
 
     def learn(self, trace: Trace) -> None:
         """Update the posterior with an episode, complete or not."""

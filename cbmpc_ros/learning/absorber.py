@@ -32,7 +32,6 @@ class Absorber:
         """Start on an episode."""
         self._centres = [blocks.centre for blocks in self._posterior.blocks]
         self._jumped = [np.zeros(len(centre), bool) for centre in self._centres]
-        self._gradual = [jumped.copy() for jumped in self._jumped]
         self.changed, self.drifting = np.zeros((2, self._discount.size - 1), bool)
         self.first_step = 0
 
@@ -41,20 +40,20 @@ class Absorber:
         for number, verdict in enumerate(verdicts):
             which = verdict.change >= 0
             if which.any():
-                blocks, shifts = self._posterior.blocks[number], self._shifts[number]
-                self._gradual[number] |= which & shifts.hinted
-                blocks.reopen(which, verdict.breadth)
-                shifts.restart(which)
+                self._posterior.blocks[number].reopen(which, verdict.breadth)
+                self._shifts[number].restart(which)
                 self._jumped[number] |= which
                 self.first_step = max(self.first_step, int(verdict.change.max()))
         return any((verdict.change >= 0).any() for verdict in verdicts)
 
     def discard(self, outputs: Mask) -> None:
         """Drop what was learnt from these outputs, because it was biased."""
-        for blocks, shifts in zip(self._posterior.blocks, self._shifts, strict=True):
+        parts = zip(self._posterior.blocks, self._shifts, self._jumped, strict=True)
+        for blocks, shifts, jumped in parts:
             which = np.append(outputs, False)[blocks.batch.outputs].any(axis=1)
             blocks.reopen(which)
             shifts.restart(which)
+            jumped[which] = False
 
     def absorb(self, evidence: list[Evidence], discount: Array, misfit: Mask) -> None:
         """Learn rows, of which `discount` count as one. Both that and `misfit` are by output."""
@@ -64,26 +63,21 @@ class Absorber:
         changed, drifting = np.zeros((2, discount.size), bool)
         for number, part in enumerate(evidence):
             blocks, shifts, outputs = part.blocks, self._shifts[number], part.blocks.batch.outputs
-            gradual = self._gradual[number]
+            wrong = misfit[outputs].any(axis=1)
             # A rough model's best fit moves with the path flown, which is no change of the plant.
             if not self._rough:
                 # Errors that are found now were probably there before, and taken at face value.
                 worse = rise[outputs].max(axis=1)
-                kept = np.where(worse > _NEWS, 1 / worse, 1.0)
-                kept = np.minimum(
-                    kept, np.where(misfit[outputs].any(axis=1), _KEPT_UNDER_MISFIT, 1)
-                )
+                kept = np.where(worse > _NEWS, 1 / worse, np.where(wrong, _KEPT_UNDER_MISFIT, 1.0))
                 if (kept < 1).any():
                     blocks.forget(kept)
-                hinted = shifts.hinted
-                now, lately = shifts.add(part.rows.over(np.sqrt(discount[outputs])), part.unit)
-                shifted = (np.minimum(now, lately) < level) & ~self._jumped[number]
-                gradual |= shifted & hinted
+                chance = shifts.add(part.rows.over(np.sqrt(discount[outputs])), part.unit)
+                shifted = (chance < level) & ~self._jumped[number]
                 blocks.reopen(shifted)
                 shifts.restart(shifted)
                 self._jumped[number] |= shifted
             blocks.update(part.rows, discount[outputs])
-            shifts.follow(self._jumped[number], gradual, blocks.centre - self._centres[number])
+            shifts.follow(self._jumped[number], wrong, blocks.centre - self._centres[number])
             changed[outputs[self._jumped[number]]] = True
             drifting[outputs[self._jumped[number] & shifts.drifting]] = True
         self.changed, self.drifting = changed[:-1], drifting[:-1]

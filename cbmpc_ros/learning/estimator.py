@@ -49,6 +49,18 @@ class Estimator:
         """That of the filter, or None while the readings are taken as states."""
         return self._diagnosis.noise
 
+    @property
+    def excess_noise(self) -> Array | None:
+        """The standard deviation by which each state's steps are less certain than stated.
+
+        Whatever its cause, the controller meets it as noise that δₖ was not chosen for.
+        """
+        sensors, stated = self._model.sensors, self.posterior.prior.noise[:-2]
+        level = (self._filtered if sensors else self._direct).statistics.level[:-2]
+        if self._rough or (level == 1).all():
+            return None
+        return stated * np.sqrt((level.max() if sensors else level) ** 2 - 1)
+
     def learn(self, readings: Readings) -> Readings:
         """Fade what came before, and learn an episode. Return it with its faults blanked."""
         self.posterior.forget()

@@ -11,6 +11,8 @@ A filtered state is off by an error of covariance P, which the feedback cannot s
 steady, that adds ∇g·Vₖ·∇gᵀ to σ², with
 
     V₀ = P,    Vₖ₊₁ = (Aₖ + BₖKₖ)·(Vₖ − P)·(Aₖ + BₖKₖ)ᵀ + Aₖ·P·Aₖᵀ + Q.
+
+Noise that the data show beyond the stated one is outside δₖ, and is added to each Vₖ₊₁ likewise.
 """
 
 from statistics import NormalDist
@@ -60,7 +62,7 @@ class Guard:
 
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
-        self._theta = sample.parameters
+        self._theta, self._excess = sample.parameters, sample.excess_noise
         self._errors = np.column_stack([sample.mean - sample.parameters, sample.spread])
         self._first, self._loops = 0, np.empty((0, 0, 0))
 
@@ -109,16 +111,22 @@ class Guard:
         normals = self._g[0] if constant else self._normals(states[1:], inputs, self._theta)
         moved = normals @ errors
         variance = np.einsum("kgi,kgi->kg", moved[..., 1:], moved[..., 1:])
-        if covariance is not None:
+        if covariance is not None or self._excess is not None:
             unseen = self._state_errors(step - self._first, count, covariance)
             variance += np.maximum(((normals @ unseen) * normals).sum(axis=-1), 0.0)
         needed = moved[..., 0] + np.sqrt(delta**2 + self.quantile**2 * variance)
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
 
-    def _state_errors(self, first: int, count: int, covariance: Array) -> Array:
+    def _state_errors(self, first: int, count: int, covariance: Array | None) -> Array:
         """Return V₁ … V_count."""
-        noise, errors = np.diag(self._model.prior.noise[:-2] ** 2), [covariance]
+        excess = np.diag(np.zeros(self._model.nx) if self._excess is None else self._excess**2)
+        if covariance is None:
+            errors = [excess]
+            for loop in self._loops[first + 1 : first + count]:
+                errors.append(loop @ errors[-1] @ loop.T + excess)
+            return np.array(errors)
+        noise, errors = excess + np.diag(self._model.prior.noise[:-2] ** 2), [covariance]
         for k in range(first, first + count):
             a, loop = self._open_loops[k], self._loops[k]
             errors.append(loop @ (errors[-1] - covariance) @ loop.T + a @ covariance @ a.T + noise)

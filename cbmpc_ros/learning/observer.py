@@ -1,5 +1,6 @@
 """From readings to the state that a controller plans from."""
 
+from collections import deque
 from functools import cache, partial
 
 import numpy as np
@@ -16,6 +17,8 @@ from cbmpc_ros.model.sensing import TURN, whole_turns
 _USUAL = 4.0
 # The recent largest error halves in seven steps.
 _FADING = 0.9
+# An error is not wild if one of this many earlier inputs, acting late, could have caused it.
+_LATE_INPUTS = 4
 
 
 class FilteredState:
@@ -65,6 +68,7 @@ class GatedState:
     def begin(self, sample: Sample, step: int, reading: Array) -> Array:
         model = self._model
         self._sample, self._streak, self._first = sample, 0, step == 0
+        self._inputs = deque([model.delay.initial], maxlen=_LATE_INPUTS)
         self._usual = self._jump = np.zeros(model.ny)
         state = np.append(reading, np.tile(model.delay.initial, model.delay.length))
         for index in model.angles:
@@ -90,14 +94,20 @@ class GatedState:
         elif np.abs(predicted).max() < LARGEST:
             state = self._doubted(applied, raw, predicted)
         self._state, self._raw, self._first = state, raw, False
+        self._inputs.append(np.array(applied))
         return state
 
     def _doubted(self, applied: Array, raw: Array, predicted: Array) -> Array:
         model, size, sample = self._model, self._model.ny, self._sample
         self._space = self._space or StateSpace(model)
         variance = self._space.parameter_variance(self._state, applied, sample.mean, sample.std)
+        if sample.excess_noise is not None:
+            variance += sample.excess_noise**2
         deviation = np.sqrt(self._noise**2 + variance[:size])
         limit = np.maximum(WILD * deviation, _USUAL * self._usual)
+        for earlier in self._inputs:
+            late = model.step(0, self._state, earlier, sample.mean)[0] - predicted
+            limit = np.fmax(limit, np.abs(late[:size]) + WILD * deviation)
         error = (raw - predicted)[:size]
         wrapped = (np.abs(error) > limit) & (np.abs(error - whole_turns(error)) < limit)
         wrapped &= (limit < TURN / 4) & (np.abs(raw[:size]) <= TURN)

@@ -33,26 +33,33 @@ class Sample:
     """An episode's parameters, with the posterior that they came from.
 
     `spread` is a square root of the covariance for the guarded method, and else has no columns.
+    `excess_noise` is each state's standard deviation beyond the stated one, if the data show any.
     """
 
     parameters: Array
     mean: Array
     std: Array
     spread: Array = field(default_factory=lambda: np.empty((0, 0)))
+    excess_noise: Array | None = None
 
     @classmethod
     def certain(cls, parameters: Array) -> "Sample":
         return cls(parameters, parameters, np.zeros_like(parameters))
 
 
-def draw(posterior: Posterior, method: Method, rng: np.random.Generator) -> Sample:
+def draw(
+    posterior: Posterior,
+    method: Method,
+    rng: np.random.Generator,
+    excess_noise: Array | None = None,
+) -> Sample:
     """Choose the parameters for one episode."""
     mean = posterior.mean
     parameters = mean if method == "nominal" else posterior.sample(rng)
     if method == "guarded":
         spread = posterior.directions(_SPREAD_COLUMNS)
-        # A filtered state needs margins even if the dynamics are known.
-        if posterior.regression.filtered and not spread.shape[1]:
+        # A filtered state and excess noise need margins even if the dynamics are known.
+        if (posterior.regression.filtered or excess_noise is not None) and not spread.shape[1]:
             spread = np.zeros((mean.size, 1))
-        return Sample(parameters, mean, posterior.std, spread)
-    return Sample(parameters, mean, posterior.std)
+        return Sample(parameters, mean, posterior.std, spread, excess_noise)
+    return Sample(parameters, mean, posterior.std, excess_noise=excess_noise)

@@ -14,6 +14,8 @@ from cbmpc_ros.model.arrays import Array, Indices, Mask
 _BREADTHS = (1.0, 5.0, 30.0, 200.0)
 # What a wider prior has to gain in −2·log likelihood: odds of about 150 to 1.
 _WIDER = 10.0
+# With fewer rows than this, a wide prior would fit any fault, and never be narrowed again.
+_ROWS_A_PARAMETER = 4
 # The places within an episode at which a change is tried, besides the first outlier.
 _SPLITS = 6
 # A change explains what follows it: at most this share of that may still be outliers.
@@ -70,6 +72,8 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
         return verdict
     anew = [robust_fit(prior / breadth, rows, floor, limits.outlier) for breadth in _BREADTHS]
     chosen = np.argmin([fit.cost + _WIDER * rank for rank, fit in enumerate(anew)], axis=0)
+    parameters = rows.flat[..., :-1].any(axis=1).sum(axis=1)
+    chosen *= rows.valid.sum(axis=(1, 2)) >= _ROWS_A_PARAMETER * parameters
     breadth = np.take(_BREADTHS, chosen)
     prior = prior / breadth[:, None, None]
     scale = np.minimum(same.scale, np.array([fit.scale for fit in anew])[chosen, np.arange(count)])
@@ -120,17 +124,18 @@ class Repeats:
     """Judges blocks with too few rows in an episode to tell by, such as a terminal reward's.
 
     Their outlier is remembered until a like measurement agrees with the belief. If it comes again
-    first, the plant has changed. Frequent outliers that differ from each other are noise.
+    first, the plant has changed; to outside the prior, only if it comes a third time. Frequent
+    outliers that differ from each other are noise.
     """
 
     # Regressors at an angle of under 25° measure the same thing.
     _ALIKE = 0.9
-    # With this fading, the count passes the limit at the third outlier within five episodes.
-    _FADING, _FREQUENT = 0.8, 2.0
+    # With this fading, the count passes the limit at the third outlier in a row.
+    _FADING, _FREQUENT = 0.8, 2.4
 
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
-        self._held: dict[int, tuple[Array, float]] = {}
+        self._held: dict[int, tuple[Array, float, int]] = {}
         self._counts = np.zeros(len(blocks.triangle))
 
     def amend(self, rows: Rows, verdict: Verdict, new: bool) -> None:
@@ -154,9 +159,12 @@ class Repeats:
                 continue
             residuals = verdict.residuals[block]
             self._counts[block] += 1
-            self._held[block] = regressors[outliers][0], float(residuals[outliers][0])
+            times, breadth = 1, self._breadth(rows, block)
             if held and (alike & outliers & (np.abs(residuals / held[1] - 1) < 1 / 3)).any():
-                verdict.change[block], verdict.breadth[block] = 0, self._breadth(rows, block)
+                times = held[2] + 1
+            self._held[block] = regressors[outliers][0], float(residuals[outliers][0]), times
+            if times >= (2 if breadth == 1 else 3):
+                verdict.change[block], verdict.breadth[block] = 0, breadth
             elif self._counts[block] <= self._FREQUENT:
                 continue
             verdict.outliers[block] = False

@@ -13,8 +13,11 @@ _MEMORY = 0.8
 _GRACE = 3
 # Two changes further apart than this many episodes are unrelated.
 _RELATED = 15
-# The chance with which a sudden change is taken for the end of a gradual one.
-_HINT = 0.01
+# A change was gradual if the earlier scores already leant its way by this many deviations. One
+# sudden change in fifty does too.
+_HINT = 2.0
+# A drift that should have shown by twice the detection limit, and did not, is over.
+_REFUTED = 12.0
 
 
 def score(blocks: Blocks, rows: Rows) -> tuple[Array, Array]:
@@ -47,8 +50,7 @@ class Shifts:
         count, size = blocks.batch.parameters.shape
         self._scores, self._covariance = np.zeros((count, size, 1)), np.zeros((count, size, size))
         self._velocity = np.zeros((count, size))
-        # Whether the episodes so far speak for a shift, if not decisively.
-        self.hinted = np.zeros(count, bool)
+        self._earlier = self._scores.copy(), self._covariance.copy()
         # Episodes since the block was reopened, and between that and the time before.
         self._age, self._interval = np.zeros(count), np.full(count, np.inf)
 
@@ -56,27 +58,38 @@ class Shifts:
     def drifting(self) -> Mask:
         return np.asarray(self._velocity.any(axis=1))
 
-    def add(self, rows: Rows, unit: Array) -> tuple[Array, Array]:
-        """Return the chance of these rows' score, and that of the recent ones together."""
+    def add(self, rows: Rows, unit: Array) -> Array:
+        """Return the lesser chance of these rows' score, and of the recent ones together."""
         scores, covariance = score(self._blocks, rows)
         self._scores = _MEMORY * self._scores + scores
         self._covariance = _MEMORY**2 * self._covariance + covariance
         now = shift_chance(self._blocks, scores, covariance, unit)
         lately = shift_chance(self._blocks, self._scores, self._covariance, unit)
-        self.hinted = lately < _HINT
-        return now, lately
+        return np.minimum(now, lately)
 
     def restart(self, which: Mask) -> None:
         self._scores[which], self._covariance[which] = 0.0, 0.0
-        self.hinted = self.hinted & ~which
 
-    def follow(self, changed: Mask, gradual: Mask, move: Array) -> None:
+    def follow(self, changed: Mask, misfit: Mask, move: Array) -> None:
         """Close an episode, in which the mean of z made this move."""
-        recurs = changed & np.isfinite(self._interval) & (self._age <= _RELATED)
-        # The dropped data were on average (age + 1)/2 episodes older than the new.
-        speed = move / ((self._age + 1) / 2)[:, None]
-        self._velocity[changed] = (speed * (recurs | gradual)[:, None])[changed]
-        self._interval[changed] = self._age[changed]
+        scores, covariance = self._earlier
+        self._earlier = self._scores.copy(), self._covariance.copy()
+        if changed.any():
+            spread = np.sqrt(np.abs(np.einsum("bi,bij,bj->b", move, covariance, move)))
+            gradual = (move * scores[..., 0]).sum(axis=1) > _HINT * spread
+            recurs = np.isfinite(self._interval) & (self._age <= _RELATED)
+            # The dropped data were on average (age + 1)/2 episodes older than the new.
+            speed = move / ((self._age + 1) / 2)[:, None]
+            self._velocity[changed] = (speed * (recurs | gradual)[:, None])[changed]
+            self._interval[changed] = self._age[changed]
+        # The best fit of a wrong model moves with the path taken, which is no drift.
+        self._velocity[misfit], self._interval[misfit] = 0.0, np.inf
         self._age = np.where(changed, 1.0, self._age + 1)
-        self._velocity[self._age > 2 * self._interval + _GRACE] = 0.0
-        self._blocks.allow_drift(self._velocity * ((self._age + 1) / 2)[:, None])
+        lag = self._velocity * ((self._age + 1) / 2)[:, None]
+        if lag.any():
+            # What the last episode alone would have shown of that lag, in standard deviations.
+            seen = np.linalg.norm(self._blocks.triangle[:, :-1, :-1] @ lag[..., None], axis=(1, 2))
+            refuted = ~changed & (seen / np.sqrt(self._age) > _REFUTED)
+            stopped = refuted | (self._age > 2 * self._interval + _GRACE)
+            self._velocity[stopped] = lag[stopped] = 0.0
+        self._blocks.allow_drift(lag)

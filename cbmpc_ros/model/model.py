@@ -12,7 +12,8 @@ from scipy import sparse
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array, Indices, as_array
-from cbmpc_ros.model.expressions import is_polynomial, require_linear
+from cbmpc_ros.model.checks import check_model
+from cbmpc_ros.model.expressions import is_polynomial
 from cbmpc_ros.model.kernel import Bound, Kernel, depends, pattern
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.sensing import TURN, Delay
@@ -60,7 +61,7 @@ class Model:
             return said.expressions.get(name, ca.SX(0))
 
         self.dynamics = stated("dynamics")
-        self.rate, self._substeps = said.expressions.get("rate"), task._substeps
+        self.rate = said.expressions.get("rate")
         self.stage_reward, self.terminal_reward = stated("stage reward"), stated("terminal reward")
         self.stage_cost, self.terminal_cost = stated("stage cost"), stated("terminal cost")
         self.stage_value = self.stage_reward - self.stage_cost
@@ -81,7 +82,8 @@ class Model:
         self.sensors = task._sensors
         self.reading_names = self.sensors.names if self.sensors else task.states
         self.ny = len(self.reading_names)
-        self._check({name: parameter.symbols for name, parameter in said.parameters.items()})
+        symbols = {name: parameter.symbols for name, parameter in said.parameters.items()}
+        check_model(self, symbols, task._substeps)
         steps, initial = task._delay
         self.delay = Delay(steps, self.clip(np.zeros(self.nu)) if initial is None else initial)
         if self.delay.length:
@@ -127,66 +129,6 @@ class Model:
             moved = self.read(start + TURN * (np.arange(self.nx) == index)) - self.read(start)
             turns |= np.isclose(np.abs(moved), TURN)
         return np.flatnonzero(turns)
-
-    def _check(self, parameters: Mapping[str, ca.SX]) -> None:
-        groups = {"states": self.x, "inputs": self.u, "t": self.t, "parameters": self.theta}
-        for what, expression, allowed in (
-            ("dynamics", self.dynamics, ["states", "inputs", "parameters"]),
-            ("stage reward", self.stage_reward, ["states", "inputs", "t", "parameters"]),
-            ("terminal reward", self.terminal_reward, ["states", "parameters"]),
-            ("stage cost", self.stage_cost, ["states", "inputs", "t"]),
-            ("terminal cost", self.terminal_cost, ["states"]),
-            ("state constraints", self.g, ["states"]),
-            ("input constraints", self.h, ["states", "inputs"]),
-            ("safe input", self.safe, ["states"]),
-            ("measurements", self.reading, ["states"]),
-        ):
-            own = [groups[name] for name in allowed]
-            if ca.Function("check", own, [expression], {"allow_free": True}).has_free():
-                used = [n for n in groups if n not in allowed and depends(expression, groups[n])]
-                raise InputError(
-                    f"The {what} may use only the task's {', '.join(allowed)}. "
-                    f"Remove the use of {' and '.join(used) or 'symbols made outside the task'}."
-                )
-        require_linear(self.stage_reward, parameters, "stage reward")
-        require_linear(self.terminal_reward, parameters, "terminal reward")
-        for name, low, high in zip(
-            self.input_names, self.input_lower, self.input_upper, strict=True
-        ):
-            if not np.isfinite(high - low):
-                raise InputError(f"The input '{name}' needs a lower and an upper bound. Add them.")
-        if (self.prior.noise < 0).any():
-            raise InputError("A noise level is negative. Give standard deviations of 0 or more.")
-        start = self.draw_start(np.random.default_rng(0))
-        middle = (self.input_lower + self.input_upper) / 2
-        results = {
-            "dynamics": self.step(0, start, middle, self.prior.mean)[0],
-            "reward": self.values(np.array([start, start]), middle[None], self.prior.mean),
-            "constraints": self.constraints(start[None]),
-            "safe input": self._safe(start)[0],
-            "measurements": self.read(start),
-        }
-        for what, numbers in results.items():
-            if not np.isfinite(numbers).all():
-                raise InputError(
-                    f"At the start state, NaN or infinity comes out of the {what}. Look for a "
-                    "division by zero, or for math.sin() and the like in place of casadi.sin()."
-                )
-        if self.rate is not None:
-            self._check_stiffness(start, middle)
-
-    def _check_stiffness(self, state: Array, applied: Array) -> None:
-        """Runge-Kutta turns a fast, stable mode into an unstable one once |λ|·h passes 2.8."""
-        jacobian = ca.densify(ca.jacobian(self.rate, self.x))
-        kernel = Kernel([self.x, self.u, self.theta], [jacobian])
-        (entries,) = kernel(state, applied, self.prior.mean)
-        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(entries).reshape(self.nx, self.nx))).max()
-        if fastest * self.dt > 2 * self._substeps:
-            raise InputError(
-                f"The continuous dynamics have a mode of {fastest:.3g} per second, too fast to "
-                f"integrate in {self._substeps} substeps. Set `substeps` to "
-                f"{np.ceil(fastest * self.dt):.0f}, or shorten dt."
-            )
 
     @property
     def reading(self) -> ca.SX:

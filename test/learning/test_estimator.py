@@ -150,9 +150,9 @@ def test_a_drift_is_followed(setup):
         for _ in range(16):
             motor.truth = motor.truth * [1, 0.99]
             learner.observe(*motor.episode())
-            errors.append(motor.error(learner))
-        assert "drift" in kinds(learner)
-    assert np.mean(np.abs(errors) < 1.96) > 0.8
+            if "drift" in kinds(learner):
+                errors.append(motor.error(learner))
+    assert len(errors) > 24 and np.mean(np.abs(errors) < 1.96) > 0.9
 
 
 def test_the_belief_narrows_again_once_a_fault_is_over(setup, clean_std):

@@ -111,6 +111,15 @@ def test_the_guards_margin_grows_with_the_states_uncertainty(tmp_path):
     np.testing.assert_allclose(margins[0], np.hypot(0.02, guard.quantile * spread))
 
 
+def test_the_guards_margin_allows_for_noise_beyond_the_stated(setup):
+    guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
+    guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1)), np.array([0.0, 0.3])))
+    margins = guard.margins(0, np.zeros((6, 2)), np.zeros((5, 1)), np.full((5, 2), 0.02))
+    # Noise on the speed reaches the angle a step later, before any torque can.
+    expected = [0.02, np.hypot(0.02, guard.quantile * DT * 0.3 / 2)]
+    np.testing.assert_allclose(margins[:2, 0], expected)
+
+
 def test_with_a_coarse_sensor_guarded_keeps_further_from_the_stop(tmp_path):
     def margins(noise):
         setup = motor_setup(

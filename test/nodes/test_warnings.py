@@ -1,16 +1,18 @@
 """Measurements and warnings in the ROS graph."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from rigs import ANGLE_ONLY, motor_config, motor_setup
+from rigs import ANGLE_ONLY, NOISE, Motor, motor_config, motor_setup, taught
 from support import assert_same_episodes, cbmpc
 
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.learning.findings import Finding
 from cbmpc_ros.mpc.controller import Command
-from cbmpc_ros.nodes.protocol.messages import Malformed, Observation, Tag, Warned
+from cbmpc_ros.nodes.protocol.messages import Malformed, Observation, Sampled, Tag, Warned
 from cbmpc_ros.nodes.views.diagnostics import statuses
 from cbmpc_ros.nodes.views.watch import Watch
 
@@ -39,6 +41,21 @@ def test_an_observation_holds_the_measurement_alone_and_a_viewer_filters_it(tmp_
         assert not set(sent.data) & set(step.next_state)
         watch.take(Observation.decode(sent, setup.model))
     np.testing.assert_allclose(watch.state, step.next_state, atol=0.08)
+
+
+def test_excess_noise_reaches_the_controller_exactly_and_leaves_the_numbers_layout(tmp_path):
+    setup = motor_setup(tmp_path)
+    sample = taught(setup, Motor.drawn(0, loudness=4.0), 3).sample()
+    np.testing.assert_allclose(sample.excess_noise, 15**0.5 * NOISE, rtol=0.25)
+    sent, plain = (
+        Sampled(Tag(1, 1, 3), s).encode() for s in (sample, replace(sample, excess_noise=None))
+    )
+    assert sent.data == plain.data
+    received = Sampled.decode(sent, setup.model).sample
+    np.testing.assert_array_equal(received.excess_noise, sample.excess_noise)
+    sent.layout.dim[0].label = "[1, NaN]"
+    with pytest.raises(Malformed, match="noise level for each state"):
+        Sampled.decode(sent, setup.model)
 
 
 def test_a_warning_shows_in_the_diagnostics_until_it_is_three_episodes_old(tmp_path):

@@ -18,9 +18,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from cbmpc_ros.episodes.episode import SCALARS, Step, Trace
+from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.findings import Finding
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Command, Status
 
@@ -165,7 +166,10 @@ class Request(Message):
 
 @dataclass(frozen=True)
 class Sampled(Message):
-    """From the estimator, or for `oracle` from the plant: the episode's parameters."""
+    """From the estimator, or for `oracle` from the plant: the episode's parameters.
+
+    Any excess noise is a JSON list in the label, which a reader that does not know it can ignore.
+    """
 
     topic = "cbmpc/sample"
     sample: Sample
@@ -175,14 +179,22 @@ class Sampled(Message):
         columns = sample.spread.shape[1]
         return [[columns], sample.parameters, sample.mean, sample.std, sample.spread.ravel()]
 
+    def text(self) -> str:
+        excess = self.sample.excess_noise
+        return "" if excess is None else json.dumps(excess.tolist())
+
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Sampled":
         size = model.prior.mean.size
         (columns,) = reader.whole(_ANY)
         parameters, mean, std = reader.take(3 * size).reshape(3, size)
-        return cls(
-            tag, Sample(parameters, mean, std, reader.take(size * columns).reshape(size, columns))
-        )
+        spread, excess = reader.take(size * columns).reshape(size, columns), None
+        if reader.text.startswith("["):
+            try:
+                excess = as_array(json.loads(reader.text), (model.nx,), "Its label")
+            except (ValueError, RecursionError, InputError):
+                raise Malformed("its label is not a noise level for each state") from None
+        return cls(tag, Sample(parameters, mean, std, spread, excess))
 
 
 @dataclass(frozen=True)
