@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtr, ndtri
 
 from cbmpc_ros.learning.blocks import Blocks, Rows
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.residuals import FALSE_ALARM, ResidualStatistics
 from cbmpc_ros.learning.robust import Solution, Trial
-from cbmpc_ros.learning.screening import Repeats, Thresholds, Verdict, screen
+from cbmpc_ros.learning.screening import QUIET, Repeats, Thresholds, Verdict, screen
 from cbmpc_ros.learning.shifts import score, shift_chance
 from cbmpc_ros.model.arrays import Array, Mask
 
@@ -62,6 +62,20 @@ class Audit:
             floor = np.maximum(level[blocks.batch.outputs], unit[:, None])
             evidence.append(Evidence(blocks, rows, floor, unit))
         return evidence
+
+    def recovered(self, evidence: list[Evidence]) -> Mask:
+        """Mark the loud outputs whose rows, fitted alone, are as quiet as stated again.
+
+        What was learnt while the fault lasted would otherwise keep their residuals large.
+        """
+        found, level = np.zeros(self._outputs + 1, bool), np.append(self.statistics.level, 1.0)
+        for part in evidence:
+            alone = Trial(part.prior, part.rows).solve(np.ones(1))
+            outputs, squares = part.blocks.batch.outputs, (alone.residuals**2).sum(axis=1)
+            freedom = np.maximum(part.rows.valid.sum(axis=1) - part.rows.values.shape[-1] + 1, 0)
+            quieter = chdtr(freedom, squares / level[outputs] ** 2) < FALSE_ALARM / self._outputs
+            found[outputs] = quieter & (squares < QUIET * freedom) & (level[outputs] > 1)
+        return found[:-1]
 
     def thresholds(self, evidence: list[Evidence]) -> Thresholds:
         """Share the false alarms among the measurements, and among the blocks."""

@@ -26,6 +26,9 @@ from cbmpc_ros.model.prior import Prior
 _ABSURD = 1e15
 # A faulty reading spoils its neighbours' rows too. What is left without it is looked at once more.
 _ROUNDS = 2
+# A wrong model errs most in the few steps of a manoeuvre, when it matters. With a quarter of the
+# steps bearing the error, it is twice its RMS there.
+_SYSTEMATIC = 2.0
 
 
 class Estimator:
@@ -43,6 +46,7 @@ class Estimator:
         self._direct, self._filtered = (Audit(self.posterior, rough) for _ in range(2))
         self._absorber = Absorber(self.posterior, rough)
         self._diagnosis = Diagnosis(model, prior.noise, self.findings)
+        self._misfit = np.zeros(self._stated.size, bool)
 
     @property
     def noise(self) -> Noise | None:
@@ -59,7 +63,8 @@ class Estimator:
         level = (self._filtered if sensors else self._direct).statistics.level[:-2]
         if self._rough or (level == 1).all():
             return None
-        return stated * np.sqrt((level.max() if sensors else level) ** 2 - 1)
+        level = np.sqrt(level**2 - 1) * np.where(self._misfit[:-2], _SYSTEMATIC, 1.0)
+        return stated * (level.max() if sensors else level)
 
     def learn(self, readings: Readings) -> Readings:
         """Fade what came before, and learn an episode. Return it with its faults blanked."""
@@ -92,10 +97,11 @@ class Estimator:
         return Innovations(StateSpace(self._model), self.posterior)
 
     def _learn(self, readings: Readings) -> Readings:
-        if self._model.sensors:
-            readings, evidence, lasting = self._review(self._filtered, readings)
-        else:
-            readings, evidence, lasting = self._review(self._direct, readings)
+        audit = self._filtered if self._model.sensors else self._direct
+        if audit.statistics.loud.any() and not (self._rough or self._learns_noise):
+            self._absorber.discard(audit.recovered(self._weigh(audit, readings)))
+        readings, evidence, lasting = self._review(audit, readings)
+        if not self._model.sensors:
             if self.noise:
                 self._review(self._filtered, readings)
                 tail = readings.between(self._absorber.first_step)
@@ -216,7 +222,7 @@ class Estimator:
     def _conclude(self, audit: Audit, evidence: list[Evidence], readings: Readings) -> None:
         """Learn the rows as far as the residuals' statistics allow, and say what was seen."""
         statistics, absorber, diagnosis = audit.statistics, self._absorber, self._diagnosis
-        misfit = diagnosis.misfit(audit, readings) & (not self._rough)
+        misfit = self._misfit = diagnosis.misfit(audit, readings) & (not self._rough)
         # With `learn_noise`, the posterior widens for the residuals' size by itself.
         loud = statistics.loud & (not self._learns_noise)
         discount = np.where(loud, statistics.variance, 1.0) * statistics.redundancy

@@ -21,7 +21,7 @@ _SPLITS = 6
 # A change explains what follows it: at most this share of that may still be outliers.
 _MOST_OUTLIERS = 0.25
 # The mean square of thirty residuals of the expected size stays below this 98 times in 100.
-_QUIET = 1.6
+QUIET = 1.6
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
     traded = (shifted.outliers != steady.outliers).any(axis=(1, 2))
     kept = rows.valid & ~shifted.outliers
     squares = (kept * (shifted.residuals / floor[:, None, :]) ** 2).sum(axis=(1, 2))
-    quiet = squares <= _QUIET * kept.sum(axis=(1, 2))
+    quiet = squares <= QUIET * kept.sum(axis=(1, 2))
     verdict.change[small & quiet & ~traded & (breadth == 1)] = 0
     if (changed := verdict.change >= 0).any():
         after = numbers >= verdict.change[:, None, None]

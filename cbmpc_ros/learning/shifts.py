@@ -21,12 +21,19 @@ _REFUTED = 12.0
 
 
 def score(blocks: Blocks, rows: Rows) -> tuple[Array, Array]:
-    """Return u = Xᵀ(y − X·mean), and its covariance G + G·P·G under the belief, for G = XᵀX."""
-    regressors, targets = rows.flat[..., :-1], rows.flat[..., -1:]
-    gram = transposed(regressors) @ regressors
-    spread = gram @ blocks.inverse
-    errors = targets - regressors @ blocks.centre[..., None]
-    return transposed(regressors) @ errors, gram + spread @ transposed(spread)
+    """Return the score for a shift of z since the belief, and its covariance if there is none.
+
+    With G = XᵀX, these are u = (I + G·P)⁻¹·Xᵀ(y − X·mean) and V = (I + G·P)⁻¹·G. So an episode
+    that meets a vague belief says little about a shift, however much it says about z.
+    """
+    root, whitened = blocks.triangle[:, :-1, :-1], rows.flat[..., :-1] @ blocks.inverse
+    errors = rows.flat[..., -1:] - whitened @ blocks.triangle[:, :-1, -1:]
+    both = transposed(whitened) @ np.concatenate([whitened, errors], axis=2)
+    gram = both[..., :-1]
+    # The second term keeps the matrix regular where rounding would swallow the first.
+    ones = np.eye(root.shape[1]) * (1 + 1e-12 * gram)
+    solved = transposed(root) @ np.linalg.solve(ones + gram, both)
+    return solved[..., -1:], solved[..., :-1] @ root
 
 
 def shift_chance(blocks: Blocks, scores: Array, covariance: Array, unit: Array) -> Array:
@@ -76,7 +83,7 @@ class Shifts:
         self._earlier = self._scores.copy(), self._covariance.copy()
         if changed.any():
             spread = np.sqrt(np.abs(np.einsum("bi,bij,bj->b", move, covariance, move)))
-            gradual = (move * scores[..., 0]).sum(axis=1) > _HINT * spread
+            gradual = ((move * scores[..., 0]).sum(axis=1) > _HINT * spread) & (self._age > 1)
             recurs = np.isfinite(self._interval) & (self._age <= _RELATED)
             # The dropped data were on average (age + 1)/2 episodes older than the new.
             speed = move / ((self._age + 1) / 2)[:, None]

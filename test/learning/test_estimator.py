@@ -152,7 +152,7 @@ def test_a_drift_is_followed(setup):
             learner.observe(*motor.episode())
             if "drift" in kinds(learner):
                 errors.append(motor.error(learner))
-    assert len(errors) > 24 and np.mean(np.abs(errors) < 1.96) > 0.9
+    assert len(errors) > 15 and np.mean(np.abs(errors) < 1.96) > 0.9
 
 
 def test_the_belief_narrows_again_once_a_fault_is_over(setup, clean_std):
