@@ -47,14 +47,15 @@ def fit(
     regression, judge = Regression(model, before), Judge(model, before)
     screening = Screening(model, before)
     if delay is None and not model.sensors:
-        screened = [_screened(regression, before, log) for log in logs]
-        delay = estimate_delay(model, regression, before, screened)
+        sound = [_screened(regression, before, log) for log in logs]
+        delay = estimate_delay(model, regression, before, sound)
     shift = round(max(0.0, (delay or 0.0) - delay_held(model)), 9)
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
     if not model.sensors:
         logs = [_screened(regression, before, log) for log in logs]
-    screened, concerns = screening.run(logs), []
+    screened = screening.run(logs)
+    concerns: list[Concern] = []
     logs, result = screened.logs, _estimated(model, regression, before, screened)
     if not result.counts.any():
         raise InputError(

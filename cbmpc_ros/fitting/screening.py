@@ -66,7 +66,8 @@ class Screening:
 
     def run(self, logs: Sequence[Log]) -> Screened:
         model, estimator, findings = self._model, self._estimator, self._estimator.findings
-        parts, counted, stale = [], [], False
+        parts: list[Transitions] = []
+        counted, stale = [], False
         for log in logs:
             dropped = dict(log.steps.dropped)
             for rows, readings in stretches(model, log):

@@ -50,7 +50,7 @@ class Absorber:
         """Drop what was learnt from these outputs, because it was biased."""
         parts = zip(self._posterior.blocks, self._shifts, self._jumped, strict=True)
         for blocks, shifts, jumped in parts:
-            which = np.append(outputs, False)[blocks.batch.outputs].any(axis=1)
+            which = np.isin(blocks.batch.outputs, np.flatnonzero(outputs)).sum(axis=1) > 0
             blocks.reopen(which)
             shifts.restart(which)
             jumped[which] = False
@@ -63,7 +63,7 @@ class Absorber:
         changed, drifting = np.zeros((2, discount.size), bool)
         for number, part in enumerate(evidence):
             blocks, shifts, outputs = part.blocks, self._shifts[number], part.blocks.batch.outputs
-            wrong = misfit[outputs].any(axis=1)
+            wrong = np.asarray(misfit[outputs].any(axis=1))
             # A rough model's best fit moves with the path flown, which is no change of the plant.
             if not self._rough:
                 # Errors that are found now were probably there before, and taken at face value.

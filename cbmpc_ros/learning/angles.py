@@ -51,7 +51,7 @@ def wraps(model: Model, values: Array, errors: Array, noise: Array) -> Array:
         # The model's own error has a tenth of a turn, which noise alone must not be able to span.
         near = (np.abs(np.abs(errors) - turn) < turn / 10) & (noise < turn / 40)
         inside = np.maximum(highest - lowest, np.maximum(highest, -lowest)) <= turn * (1 + 1e-6)
-        for index in np.flatnonzero(near.any(axis=0) & inside):
+        for index in np.flatnonzero(near.any(axis=0) & inside).tolist():
             if is_periodic(model, index, turn):
                 jumps[:, index] += np.where(near[:, index], np.sign(errors[:, index]) * turn, 0.0)
     return jumps

@@ -93,7 +93,7 @@ class Blocks:
                 which[:, None, None], self.unit / breadth[:, None, None], self.empty
             )
         if which.any():
-            self.forget(1.0 - which)
+            self.forget(np.where(which, 0.0, 1.0))
 
     def allow_drift(self, drift: Array) -> None:
         """Widen what is reported by v·vᵀ, for a move v of each block's z. No data are lost."""

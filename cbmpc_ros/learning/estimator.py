@@ -100,6 +100,7 @@ class Estimator:
         audit = self._filtered if self._model.sensors else self._direct
         if audit.statistics.loud.any() and not (self._rough or self._learns_noise):
             self._absorber.discard(audit.recovered(self._weigh(audit, readings)))
+        lasting: Array | None
         readings, evidence, lasting = self._review(audit, readings)
         if not self._model.sensors:
             if self.noise:
@@ -125,7 +126,7 @@ class Estimator:
             errors = self._errors(replace(readings, values=values))[:, :size]
             if (jumps := wraps(model, values, errors, self._stated[:size])).any():
                 values[1:] -= np.cumsum(jumps, axis=0)
-                self.findings.angle(jumps.any(axis=0))
+                self.findings.angle(np.abs(jumps).sum(axis=0) > 0)
         return replace(readings, values=values)
 
     def mended(self, readings: Readings) -> Readings:

@@ -89,7 +89,7 @@ def sort_outliers(outliers: Mask, residuals: Array, readings: int) -> tuple[Mask
     A jump that is later undone was an offset of the sensor, so the steps between are faulty too.
     """
     offsets = np.zeros_like(outliers)
-    for output in np.flatnonzero(outliers[:, :readings].any(axis=0)):
+    for output in np.flatnonzero(outliers[:, :readings].any(axis=0)).tolist():
         steps, errors = np.flatnonzero(outliers[:, output]), residuals[:, output]
         for first in steps:
             later = steps[(steps > first) & (steps <= first + _LONGEST_OFFSET)]
