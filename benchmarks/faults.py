@@ -26,7 +26,7 @@ HEADER = (
 
 
 def run_system(
-    setup: Setup, controller: Controller, name: str, episodes: int
+    setup: Setup, controller: Controller | None, name: str, episodes: int
 ) -> tuple[list, list, set[str]]:
     """Return by episode the errors in standard deviations and the violations, and the warnings."""
     learner, seed = Learner(setup, log=None), setup.experiment
@@ -34,9 +34,12 @@ def run_system(
     errors, unsafe = [], []
     for episode in range(episodes):
         readings, inputs, furthest = [plant.reset(episode)[:size]], [], 0.0
-        controller.begin(learner.sample(), readings[0], episode)
+        if controller:
+            controller.begin(learner.sample(), readings[0], episode)
         for step in range(STEPS):
-            inputs.append(controller.command(step, readings[-1]).input)
+            inputs.append(
+                controller.command(step, readings[-1]).input if controller else plant.feedback()
+            )
             readings.append(plant.apply(inputs[-1][0])[:size])
             furthest = max(furthest, abs(plant.state[0]))
         learner.observe(readings, inputs)
@@ -45,13 +48,14 @@ def run_system(
     return errors, unsafe, {warning.kind for warning in learner.warnings}
 
 
-def measure(config: Path, label: str, seeds: range, episodes: int | None) -> str:
+def measure(config: Path, label: str, seeds: range, episodes: int | None, feedback: bool) -> str:
     name, _, declared = label.partition("+")
     condition, setup = (
         CONDITIONS[name],
         load(config, {"settings.declare": name if declared else ""}),
     )
-    controller, count = Controller(setup.model, setup.config), episodes or condition.episodes
+    controller = None if feedback else Controller(setup.model, setup.config)
+    count = episodes or condition.episodes
     runs = [run_system(setup.variant(seed, "guarded"), controller, name, count) for seed in seeds]
     held = np.abs([run[0] for run in runs]) < 1.96
     unsafe, settled = np.array([run[1] for run in runs]), condition.onset + 2
@@ -74,6 +78,7 @@ def main() -> None:
     parser.add_argument("--systems", type=int, default=100)
     parser.add_argument("--seed", type=int, default=5000, help="that of the first system")
     parser.add_argument("--episodes", type=int, help="in place of each condition's own number")
+    parser.add_argument("--feedback", action="store_true", help="a fast PD law in place of the MPC")
     options = parser.parse_args()
     seeds = range(options.seed, options.seed + options.systems)
     with tempfile.TemporaryDirectory() as folder:
@@ -83,7 +88,7 @@ def main() -> None:
         config.write_text(json.dumps(values))
         print(HEADER)
         for label in options.only:
-            print(measure(config, label, seeds, options.episodes), flush=True)
+            print(measure(config, label, seeds, options.episodes, options.feedback), flush=True)
 
 
 if __name__ == "__main__":

@@ -88,6 +88,10 @@ class Carriage:
         self.state, self._step = self._rng.normal(self.state + DT * rate, noise), self._step + 1
         return self._read()
 
+    def feedback(self) -> np.ndarray:
+        """Return the input of a well-damped PD law on the true state."""
+        return np.clip([40 * (0.9 - self.state[0]) - 9 * self.state[1]], -4, 4)
+
     def _read(self) -> np.ndarray:
         name, reading = self._name, self.state.copy()
         since = self._step - self._fault_step if self._episode == self._onset else -1
