@@ -6,13 +6,16 @@ from contextlib import closing
 import numpy as np
 import pytest
 from recordings import flight, flight_rules, flight_truth, read, write_yaml
+from rigs import ANGLE_ONLY, motor_setup
 
+from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.recordings import read_log
 from cbmpc_ros.model.log_rules import rules_for
+from cbmpc_ros.mpc.controller import Command
 
 rosbag2 = pytest.importorskip("rosbags.rosbag2")
 STORAGES = ["MCAP", "SQLITE3"]
@@ -29,6 +32,27 @@ def write_bag(path, storage, recorded):
                 connections[topic] = bag.add_connection(topic, kind, typestore=store)
             bag.write(connections[topic], stamp, raw)
     return path
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_a_bag_of_a_task_with_measurements_gives_those_and_no_state(tmp_path, whole):
+    from rclpy.serialization import serialize_message
+
+    from cbmpc_ros.nodes.protocol.messages import Observation, Record, Tag
+
+    setup, tag = motor_setup(tmp_path, measurements=ANGLE_ONLY, delay=1), Tag(1, 1, 0)
+    plant = SimulatedPlant(setup)
+    sent = [Observation(tag, 0, True, plant.reading)]
+    for number in range(1, 9):
+        step = plant.apply(Command(np.ones(1)))
+        sent.append(Observation(tag, number, True, step.reading, step))
+    trace = plant.finish("stopped")
+    recorded = [
+        (f"/{m.topic}", "std_msgs/msg/Float64MultiArray", stamp, serialize_message(m.encode()))
+        for stamp, m in enumerate([Record(tag, trace)] if whole else sent)
+    ]
+    log = read_log(write_bag(tmp_path / "bag", "MCAP", recorded), rules_for(setup.model))
+    np.testing.assert_array_equal(log.steps.states, trace.measurements)
 
 
 def test_a_bag_of_a_live_run_recovers_its_true_parameters(tmp_path, processes, probe):
