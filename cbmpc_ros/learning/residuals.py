@@ -6,7 +6,8 @@ from scipy.special import chdtr, chdtrc, ndtr
 from cbmpc_ros.model.arrays import Array, Mask
 
 # The chance that one test, over all outputs, fires in an episode that fits the model. There are
-# seven, so under 0.3% of 60-episode runs should see one fire.
+# seven, which makes 0.2% of 60-episode runs. That leaves room below 1% for the fading sums, whose
+# tails are a little heavier than those that they are tested by.
 FALSE_ALARM = 5e-6
 # A contradiction, once shown, stands for as long as it is significant at this milder level.
 _STANDS = 0.02
