@@ -1,6 +1,7 @@
 """A task, checked as a whole and ready to evaluate. Everything else derives from this."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,17 +10,22 @@ import numpy as np
 from scipy import sparse
 
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model.arrays import Array, as_array
-from cbmpc_ros.model.expressions import is_polynomial, require_linear
+from cbmpc_ros.model import limits
+from cbmpc_ros.model.arrays import Array, Indices, as_array
+from cbmpc_ros.model.checks import check_model
+from cbmpc_ros.model.expressions import is_polynomial
 from cbmpc_ros.model.kernel import Bound, Kernel, depends, pattern
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.model.sensing import TURN, Delay
 from cbmpc_ros.model.task import Task
 
 
 class Model:
     """x⁺ = f(x, u; θ) + noise, with rewards, g(x) ≤ 1 (soft) and h(x, u) ≤ 0 (hard).
 
-    `stage_value` and `terminal_value` are the measured rewards less the known costs.
+    `stage_value` and `terminal_value` are the measured rewards less the known costs. A plant
+    reports `ny` readings a step: the task's states, or its measurements if it has `sensors`.
+    `angles` are the readings that may jump by whole turns. Inputs under way are the last states.
     """
 
     def __init__(self, task: Task) -> None:
@@ -55,7 +61,7 @@ class Model:
             return said.expressions.get(name, ca.SX(0))
 
         self.dynamics = stated("dynamics")
-        self.rate, self._substeps = said.expressions.get("rate"), task._substeps
+        self.rate = said.expressions.get("rate")
         self.stage_reward, self.terminal_reward = stated("stage reward"), stated("terminal reward")
         self.stage_cost, self.terminal_cost = stated("stage cost"), stated("terminal cost")
         self.stage_value = self.stage_reward - self.stage_cost
@@ -73,65 +79,61 @@ class Model:
         self.input_lower, self.input_upper = np.array(
             [said.bounds.get(n, free) for n in task.inputs]
         ).T
-        self._check({name: parameter.symbols for name, parameter in said.parameters.items()})
-
-    def _check(self, parameters: Mapping[str, ca.SX]) -> None:
-        groups = {"states": self.x, "inputs": self.u, "t": self.t, "parameters": self.theta}
-        for what, expression, allowed in (
-            ("dynamics", self.dynamics, ["states", "inputs", "parameters"]),
-            ("stage reward", self.stage_reward, ["states", "inputs", "t", "parameters"]),
-            ("terminal reward", self.terminal_reward, ["states", "parameters"]),
-            ("stage cost", self.stage_cost, ["states", "inputs", "t"]),
-            ("terminal cost", self.terminal_cost, ["states"]),
-            ("state constraints", self.g, ["states"]),
-            ("input constraints", self.h, ["states", "inputs"]),
-            ("safe input", self.safe, ["states"]),
-        ):
-            own = [groups[name] for name in allowed]
-            if ca.Function("check", own, [expression], {"allow_free": True}).has_free():
-                used = [n for n in groups if n not in allowed and depends(expression, groups[n])]
-                raise InputError(
-                    f"The {what} may use only the task's {', '.join(allowed)}. "
-                    f"Remove the use of {' and '.join(used) or 'symbols made outside the task'}."
-                )
-        require_linear(self.stage_reward, parameters, "stage reward")
-        require_linear(self.terminal_reward, parameters, "terminal reward")
-        for name, low, high in zip(
-            self.input_names, self.input_lower, self.input_upper, strict=True
-        ):
-            if not np.isfinite(high - low):
-                raise InputError(f"The input '{name}' needs a lower and an upper bound. Add them.")
-        if (self.prior.noise < 0).any():
-            raise InputError("A noise level is negative. Give standard deviations of 0 or more.")
-        start = self.draw_start(np.random.default_rng(0))
-        middle = (self.input_lower + self.input_upper) / 2
-        results = {
-            "dynamics": self.step(0, start, middle, self.prior.mean)[0],
-            "reward": self.values(np.array([start, start]), middle[None], self.prior.mean),
-            "constraints": self.constraints(start[None]),
-            "safe input": self._safe(start)[0],
-        }
-        for what, numbers in results.items():
-            if not np.isfinite(numbers).all():
-                raise InputError(
-                    f"At the start state, NaN or infinity comes out of the {what}. Look for a "
-                    "division by zero, or for math.sin() and the like in place of casadi.sin()."
-                )
-        if self.rate is not None:
-            self._check_stiffness(start, middle)
-
-    def _check_stiffness(self, state: Array, applied: Array) -> None:
-        """Runge-Kutta turns a fast, stable mode into an unstable one once |λ|·h passes 2.8."""
-        jacobian = ca.densify(ca.jacobian(self.rate, self.x))
-        kernel = Kernel([self.x, self.u, self.theta], [jacobian])
-        (entries,) = kernel(state, applied, self.prior.mean)
-        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(entries).reshape(self.nx, self.nx))).max()
-        if fastest * self.dt > 2 * self._substeps:
+        self.sensors = task._sensors
+        self.reading_names = self.sensors.names if self.sensors else task.states
+        self.ny = len(self.reading_names)
+        symbols = {name: parameter.symbols for name, parameter in said.parameters.items()}
+        check_model(self, symbols, task._substeps)
+        steps, initial = task._delay
+        self.delay = Delay(steps, self.clip(np.zeros(self.nu)) if initial is None else initial)
+        if self.delay.length:
+            self._remember_inputs()
+        if self.sensors and self.nx > limits.FILTERED_STATES:
             raise InputError(
-                f"The continuous dynamics have a mode of {fastest:.3g} per second, too fast to "
-                f"integrate in {self._substeps} substeps. Set `substeps` to "
-                f"{np.ceil(fastest * self.dt):.0f}, or shorten dt."
+                f"A filter can estimate up to {limits.FILTERED_STATES} states, and the task has "
+                f"{self.nx}. Remove its measurements, or use a coarser model."
             )
+        self.angles = self._turning(task._angles)
+        # Whether a reading is anything other than the state.
+        self.indirect = bool(self.sensors or self.delay.length)
+
+    def _remember_inputs(self) -> None:
+        """Make states of the inputs under way, so that plans and margins allow for the delay."""
+        delay, draw = self.delay, self.draw_start
+        size = delay.length * self.nu
+        if delay.length >= self.steps - 1 or self.nx + size > limits.STATES:
+            raise InputError(
+                f"A delay of {delay.steps:g} steps is too long for {self.steps - 1} steps of "
+                f"{self.nu} inputs. Give it in steps, not in milliseconds, or raise dt."
+            )
+        memory = ca.SX.sym("m", size)
+        history = ca.vertcat(self.u, memory)
+        acting = delay.acting(history.T).T
+        self.dynamics = ca.vertcat(ca.substitute(self.dynamics, self.u, acting), history[:size])
+        if self.rate is not None:
+            self.rate = ca.vertcat(ca.substitute(self.rate, self.u, acting), ca.SX.zeros(size))
+        self.prior = replace(self.prior, noise=np.insert(self.prior.noise, self.nx, [0.0] * size))
+        self.x, self.nx = ca.vertcat(self.x, memory), self.nx + size
+        self.state_names = self.state_names + delay.names(self.input_names)
+        self.state_lower = np.append(self.state_lower, [-np.inf] * size)
+        self.state_upper = np.append(self.state_upper, [np.inf] * size)
+        self.draw_start = lambda rng: np.append(draw(rng), np.tile(delay.initial, delay.length))
+        # The checks compiled these for the shorter state.
+        for name in ("stage", "terminal", "_step", "_g", "_h", "_safe", "_read"):
+            vars(self).pop(name, None)
+
+    def _turning(self, angles: list[int]) -> Indices:
+        """Return the readings that move by a turn when one of these states does."""
+        start, turns = self.draw_start(np.random.default_rng(0)), np.zeros(self.ny, bool)
+        for index in angles:
+            moved = self.read(start + TURN * (np.arange(self.nx) == index)) - self.read(start)
+            turns |= np.isclose(np.abs(moved), TURN)
+        return np.flatnonzero(turns)
+
+    @property
+    def reading(self) -> ca.SX:
+        """What a plant reports, without the sensors' noise."""
+        return self.sensors.expression if self.sensors else self.x[: self.ny]
 
     @property
     def output_names(self) -> list[str]:
@@ -166,6 +168,10 @@ class Model:
         """Return the mean next state and the mean measured stage reward."""
         following, reward = self._step(step, state, applied, theta)
         return following, float(reward[0])
+
+    def read(self, state: Array) -> Array:
+        """Return the mean reading at a state."""
+        return self._read(state)[0]
 
     def final_reward(self, state: Array, theta: Array) -> float:
         """Return the mean measured terminal reward."""
@@ -246,6 +252,10 @@ class Model:
     @cached_property
     def _step(self) -> Kernel:
         return Kernel([self.t, self.x, self.u, self.theta], [self.dynamics, self.stage_reward])
+
+    @cached_property
+    def _read(self) -> Kernel:
+        return Kernel([self.x], [self.reading])
 
     @cached_property
     def _g(self) -> Kernel:
