@@ -22,8 +22,8 @@ class Px4Link(TopicLink):
 
     # The client passes a setpoint on in any mode, where it would fight the pilot's.
     gated = False
-    # PX4 sends its status twice a second, and at once when it changes.
-    report_lifetime, report_timeout = 0.6, 1.2
+    # PX4 sends its status twice a second, and at once when it changes. Two in a row may be lost.
+    report_lifetime, report_timeout = 0.6, 1.7
 
     def __init__(self, owner: Owner) -> None:
         msg = self._msg = import_messages("px4_msgs.msg", "px4", _MEND)
