@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,7 +43,8 @@ class Learner:
     def sample(self) -> Sample:
         """Return the next episode's parameters: the same ones until `learn` is called."""
         rng = self._setup.generator(Stream.SAMPLE, self.episodes)
-        return draw(self.posterior, self._setup.config.method, rng, self._estimator.excess_noise)
+        sample = draw(self.posterior, self._setup.config.method, rng, self._estimator.excess_noise)
+        return replace(sample, delay=self._estimator.delay)
 
     def learn(self, trace: Trace) -> None:
         """Update the posterior with an episode, complete or not."""

@@ -18,6 +18,8 @@ from cbmpc_ros.model.arrays import Array, Mask
 _ROUGH_TAILS = 2.0
 # Any refit of a rough model gains something. A change must also treble the residuals: 3² − 1 a row.
 _ROUGH_GAIN = 8.0
+# It must also outlast a gust, and stay within the prior: the next flight is planned on these steps.
+_ROUGH_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,10 @@ class Audit:
         chance = FALSE_ALARM / sum(len(part.floor) for part in evidence)
         change = -2 * float(np.log(chance))
         if self._rough:
-            return Thresholds(_ROUGH_TAILS * outlier, change, _ROUGH_GAIN, chance=0.0)
+            outlier *= _ROUGH_TAILS
+            return Thresholds(
+                outlier, change, _ROUGH_GAIN, chance=0.0, steps=_ROUGH_STEPS, wider=False
+            )
         return Thresholds(outlier, change, per_row=0.0, chance=chance)
 
     def suspects(self, evidence: list[Evidence]) -> list[Mask]:
@@ -106,7 +111,11 @@ class Audit:
             if which.any():
                 beliefs = part.belief[which], part.prior[which]
                 verdict.put(which, screen(*beliefs, part.rows.of(which), part.floor[which], limits))
+            screened = verdict.change.copy()
             repeats.amend(part.rows, verdict, new)
+            if self._rough:
+                # Two flights that a gust cut short are no change, however alike.
+                verdict.change, verdict.breadth = screened, np.ones(screened.size)
             found.append(verdict)
         return found
 

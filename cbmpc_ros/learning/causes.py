@@ -18,7 +18,7 @@ from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import Delay
 
-_DELAYS = (0.5, 1.0, 2.0, 3.0, 4.0)
+DELAYS = (0.5, 1.0, 2.0, 3.0, 4.0)
 # What a delay must gain in −2·log likelihood: a little more than explaining one outlier would.
 _DELAY_GAIN = 35.0
 # A delay shows in any few blocks that have it.
@@ -64,7 +64,7 @@ def find_delay(
         return [part.rows.only((numbers >= first) & (numbers < end)) for part in evidence]
 
     length = evidence[0].rows.valid.shape[1]
-    costs = {steps: cost(rows_at(steps)) for steps in _DELAYS}
+    costs = {steps: cost(rows_at(steps)) for steps in DELAYS}
     best = min(costs, key=costs.__getitem__)
     # The delay must explain most of what is wrong. A row that fits costs 1, and a block some 10.
     prompt, sound = cost(part_of(0, length)), count + 10 * sum(which.sum() for which in chosen)

@@ -40,6 +40,11 @@ class Diagnosis:
         """The outputs whose misfit has a named cause that the learning cannot make up for."""
         return self.sensed & bool(self._delay or self._difference)
 
+    @property
+    def delay(self) -> float:
+        """The delay that was found. A differenced rate only looks like one."""
+        return 0.0 if self._difference else self._delay
+
     def look_for_delay(
         self,
         audit: Audit,

@@ -66,6 +66,11 @@ class Estimator:
         level = np.sqrt(level**2 - 1) * np.where(self._misfit[:-2], _SYSTEMATIC, 1.0)
         return stated * (level.max() if sensors else level)
 
+    @property
+    def delay(self) -> float:
+        """The steps by which the inputs seem to act later than the task states."""
+        return self._diagnosis.delay
+
     def learn(self, readings: Readings) -> Readings:
         """Fade what came before, and learn an episode. Return it with its faults blanked."""
         self.posterior.forget()

@@ -99,7 +99,8 @@ class Findings:
             "delay",
             f"The inputs seem to act with a delay of about {total:g} step{'s' * (total != 1)} "
             f"({total * self._dt:.3g} s), where the task states {declared:g}. The belief was "
-            f"widened. State it with the task's `set_delay({total:g})`, or `delay` in YAML.",
+            "widened, and the controller looks that far ahead. State it with the task's "
+            f"`set_delay({total:g})`, or `delay` in YAML.",
         )
 
     def sensor_noise(self, levels: Array) -> None:

@@ -153,7 +153,7 @@ class KalmanFilter:
             self.lose_track()
         self.correct(reading)
 
-    def correct_unless_wild(self, reading: Array) -> Mask:
+    def correct_unless_wild(self, reading: Array, patience: int = PATIENCE) -> Mask:
         """Take a reading without its wild entries, and return which those were."""
         other, self._undisturbed = self._undisturbed, None
         if other and (other._surprise(reading) < WILD / 2).all():
@@ -164,7 +164,7 @@ class KalmanFilter:
             wild &= surprise > WILD * 1.4826 * np.median(self.recent, axis=0)
         self.recent.append(surprise)
         self._streaks = np.where(wild, self._streaks + 1, 0)
-        self.gave_in = self._streaks > PATIENCE
+        self.gave_in = self._streaks > patience
         if self.gave_in.any():
             self.lose_track()
             wild[:], self._streaks[:] = False, 0

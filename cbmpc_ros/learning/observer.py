@@ -1,5 +1,6 @@
 """From readings to the state that a controller plans from."""
 
+import math
 from collections import deque
 from functools import cache, partial
 
@@ -43,7 +44,8 @@ class FilteredState:
 
     def advance(self, applied: Array, reading: Array) -> Array:
         self._filter.predict(applied)
-        self._filter.correct_unless_wild(_sane(reading))
+        # Readings alone cannot tell a burst from a real push, and to coast through a push is worse.
+        self._filter.correct_unless_wild(_sane(reading), patience=1)
         return self._filter.state
 
 
@@ -148,7 +150,7 @@ class Observer:
             if model.sensors
             else GatedState(model, 1 if vehicle else PATIENCE)
         )
-        self._indirect = model.indirect
+        self._model, self._indirect = model, model.indirect
         self.sent: Array | None = None
 
     @property
@@ -159,6 +161,8 @@ class Observer:
     def begin(self, sample: Sample, step: int, reading: Array) -> Array:
         self._sample, self._step, self._reading, self.sent = sample, step, reading, None
         self._state = self._source.begin(sample, step, reading)
+        count = math.ceil(sample.delay)
+        self._under_way = deque([self._model.delay.initial] * count, maxlen=count)
         return self._state
 
     def state(self, step: int, reading: Array, applied: Array | None) -> Array:
@@ -172,7 +176,16 @@ class Observer:
             self._source.advance(applied, self._unread)
         self._step, self._reading = step, reading
         self._state = self._source.advance(applied, reading)
+        self._under_way.extend([np.array(applied)] * gap)
         return self._state
+
+    def ahead(self) -> Array:
+        """Return the state at which the next input will act, if the data show it to act late."""
+        state, share = self._state, self._sample.delay % 1 or 1.0
+        for applied in self._under_way:
+            following = self._model.step(0, state, applied, self._sample.mean)[0]
+            state, share = state + share * (following - state), 1.0
+        return state
 
 
 def _sane(reading: Array) -> Array:

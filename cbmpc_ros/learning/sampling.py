@@ -33,7 +33,8 @@ class Sample:
     """An episode's parameters, with the posterior that they came from.
 
     `spread` is a square root of the covariance for the guarded method, and else has no columns.
-    `excess_noise` is each state's standard deviation beyond the stated one, if the data show any.
+    `excess_noise` is each state's standard deviation beyond the stated one, if the data show any,
+    and `delay` the steps by which they show the inputs to act later than stated.
     """
 
     parameters: Array
@@ -41,6 +42,7 @@ class Sample:
     std: Array
     spread: Array = field(default_factory=lambda: np.empty((0, 0)))
     excess_noise: Array | None = None
+    delay: float = 0.0
 
     @classmethod
     def certain(cls, parameters: Array) -> "Sample":

@@ -20,6 +20,8 @@ _ROWS_A_PARAMETER = 4
 _SPLITS = 6
 # A change explains what follows it: at most this share of that may still be outliers.
 _MOST_OUTLIERS = 0.25
+# A push at an episode's end looks like a change. One in less than this share awaits the next.
+_LEAST_SHARE = 1 / 3
 # The mean square of thirty residuals of the expected size stays below this 98 times in 100.
 QUIET = 1.6
 
@@ -28,13 +30,16 @@ QUIET = 1.6
 class Thresholds:
     """`outlier` is in standard deviations. A change must gain `change`, and `per_row` for each.
 
-    `chance` is the level of the χ² test that also finds a shift too small for that.
+    `chance` is the level of the χ² test that also finds a shift too small for that. A change must
+    last for `steps`, and may lead outside the prior only if `wider`.
     """
 
     outlier: float
     change: float
     per_row: float
     chance: float
+    steps: int = LEAST_FOR_SCALE
+    wider: bool = True
 
 
 @dataclass
@@ -68,12 +73,12 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
     count, steps, _ = rows.valid.shape
     same = robust_fit(belief, rows, floor, limits.outlier)
     verdict = Verdict(same.outliers, same.residuals, np.full(count, -1), np.ones(count))
-    if steps < LEAST_FOR_SCALE:
+    if steps < limits.steps:
         return verdict
     anew = [robust_fit(prior / breadth, rows, floor, limits.outlier) for breadth in _BREADTHS]
     chosen = np.argmin([fit.cost + _WIDER * rank for rank, fit in enumerate(anew)], axis=0)
     parameters = rows.flat[..., :-1].any(axis=1).sum(axis=1)
-    chosen *= rows.valid.sum(axis=(1, 2)) >= _ROWS_A_PARAMETER * parameters
+    chosen *= limits.wider & (rows.valid.sum(axis=(1, 2)) >= _ROWS_A_PARAMETER * parameters)
     breadth = np.take(_BREADTHS, chosen)
     prior = prior / breadth[:, None, None]
     scale = np.minimum(same.scale, np.array([fit.scale for fit in anew])[chosen, np.arange(count)])
@@ -113,6 +118,8 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
         old = (tail.outliers & (np.abs(errors) < limits.outlier))[:, : steps - LEAST_FOR_SCALE]
         later = np.max(old * (numbers[:, : old.shape[1]] + 1), axis=(1, 2), initial=0)
         verdict.change[changed] = np.maximum(verdict.change, later)[changed]
+        changed &= steps - verdict.change >= max(limits.steps, _LEAST_SHARE * steps)
+        verdict.change[~changed] = -1
         after = numbers >= verdict.change[:, None, None]
         verdict.outliers[changed] = (tail.outliers & after)[changed]
         verdict.residuals[changed] = tail.residuals[changed]

@@ -157,6 +157,8 @@ class Task:
         """Name the states that are angles in radians, whose readings may jump by whole turns."""
         if isinstance(names, str):
             raise InputError(f"Give the angles as a list, such as ['{names}'].")
+        if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+            raise InputError(f"Give the angles as a list of names, such as ['{self.states[0]}'].")
         for name in names:
             if name not in self.states:
                 raise InputError(f"The angle '{name}' is no state. {nearest(name, self.states)}")

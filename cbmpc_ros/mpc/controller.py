@@ -105,7 +105,8 @@ class Controller:
         """
         estimate = self._observer.begin(sample, step, self._checked(step, state))
         self._covariance = self._observer.covariance
-        self.plan_from(sample, estimate, episode, step=step, hint=hint)
+        self.plan_from(sample, self._observer.ahead(), episode, step=step, hint=hint)
+        self.estimate = estimate
 
     def plan_from(
         self,
@@ -150,7 +151,8 @@ class Controller:
             raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
         if self.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
-        state = self.estimate = self._observer.state(step, self._checked(step, state), applied)
+        self.estimate = self._observer.state(step, self._checked(step, state), applied)
+        state = self._observer.ahead()
         fresh, self._fresh = self._fresh, False
         prepared, self._next = self._next, None
         if not np.abs(state).max() < LARGEST:

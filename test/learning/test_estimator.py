@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 import pytest
-from rigs import NOISE, SENSORS, Motor, belief, kinds, motor_setup, taught
+from rigs import DT, NOISE, SENSORS, Motor, belief, kinds, motor_setup, taught
 
 from cbmpc_ros import Learner, load
 from cbmpc_ros.learning.posterior import Posterior
@@ -206,3 +206,57 @@ def test_one_bad_sensor_of_a_grid_costs_the_far_units_nothing():
     unknown = model.prior.std > 0
     errors = (faulty.posterior.mean - truth)[unknown] / faulty.posterior.std[unknown]
     assert np.abs(errors).max() < 4
+
+
+def test_a_push_at_an_episodes_end_is_no_change_unless_the_next_episode_shows_it_too(setup):
+    motor = Motor.drawn(2)
+    learner = taught(setup, motor, 4)
+    readings, inputs = motor.episode()
+    for step in range(24, 31):
+        for later in range(step, 31):
+            # The speed's answer to a push at `step`, and the angle's to that speed.
+            readings[later, 1] -= 0.3 * motor.truth[0] ** (later - step)
+            readings[later + 1 :, 0] -= DT * 0.3 * motor.truth[0] ** (later - step)
+    learner.observe(readings, inputs)
+    assert learner.warnings and not kinds(learner) & {"change", "drift"}
+    assert np.abs(motor.error(learner)).max() < 3
+
+    motor = Motor.drawn(2)
+    learner = taught(setup, motor, 4)
+    learner.observe(*motor.episode(load_at=24))
+    learner.observe(*motor.episode())
+    assert np.abs(motor.error(learner)).max() < 3
+
+
+def flight(model, rng, truth, steps=49, push=lambda step: 0.0):
+    """Return the states and inputs of a flight to some place, with a push in m/s²."""
+    states, inputs, goal = [model.draw_start(rng)], [], rng.uniform([-2, -2, 1], [2, 2, 3])
+    for step in range(steps):
+        east, north, up = (
+            1.5 * (goal - states[-1][:3]) - 2 * states[-1][3:6] + rng.normal(0, 0.3, 3)
+        )
+        inputs.append(
+            np.clip([-north / 9.81, east / 9.81, up], model.input_lower, model.input_upper)
+        )
+        state = rng.normal(
+            model.step(step, states[-1], inputs[-1], truth)[0], model.prior.noise[:-2]
+        )
+        state[:6] += np.outer([model.dt**2 / 2, model.dt], np.zeros(3) + push(step)).ravel()
+        states.append(state)
+    return states, inputs
+
+
+@pytest.mark.parametrize(
+    ("steps", "onset", "push"), [(26, 20, [0, 0, -3]), (49, 43, [4, 0, 0]), (49, 25, [4, 0, 0])]
+)
+def test_a_gust_that_ends_a_flight_does_not_cost_the_flights_before_it(steps, onset, push):
+    setup, rng = load("flight", {"plant": "vehicle"}), np.random.default_rng(1)
+    prior, learner = setup.prior, Learner(setup)
+    truth = rng.normal(prior.mean, prior.std / 2)
+    for _ in range(5):
+        learner.observe(*flight(setup.model, rng, truth))
+    learner.observe(
+        *flight(setup.model, rng, truth, steps, lambda k: np.multiply(push, k >= onset))
+    )
+    assert "change" not in kinds(learner) and (learner.posterior.std <= 1.5 * prior.std).all()
+    assert (np.abs(learner.posterior.mean - truth) <= 2.5 * prior.std).all()

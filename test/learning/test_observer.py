@@ -129,3 +129,42 @@ def test_with_a_coarse_sensor_guarded_keeps_further_from_the_stop(tmp_path):
 
     fine, coarse = margins(0.004), margins(0.2)
     assert (fine > 0).all() and (coarse > 0).all() and coarse.mean() > fine.mean() + 0.02
+
+
+@pytest.mark.parametrize(
+    ("delay", "speed"),
+    [(0.0, 0.0), (1.0, 0.6), (2.0, 0.9 * 0.3 + 0.6), (0.5, 0.3), (1.5, 0.9 * 0.15 + 0.6)],
+)
+def test_under_a_delay_that_was_found_the_plan_starts_where_the_next_input_acts(
+    setup, delay, speed
+):
+    observer, prior = Observer(setup.model, vehicle=False), setup.model.prior
+    observer.begin(Sample(prior.mean, prior.mean, prior.std, delay=delay), 0, np.zeros(2))
+    for step, torque in enumerate([0.0, 1.0, 2.0], 1):
+        # The same error twice is believed, so the state stays at rest.
+        state = observer.state(step, np.zeros(2), np.array([torque]))
+    assert state[1] == 0 and observer.ahead()[1] == pytest.approx(speed)
+
+
+def test_a_delay_that_is_not_stated_passes_the_stop_only_until_it_is_found(setup):
+    learner, controller = Learner(setup), Controller(setup.model, setup.config)
+    rng, tops = np.random.default_rng(0), []
+    for episode in range(4):
+        states, sent = [np.zeros(2)], [np.zeros(1)] * 2
+        controller.begin(learner.sample(), states[0], episode)
+        for step in range(30):
+            sent.append(controller.command(step, states[-1]).input)
+            angle, speed = states[-1]
+            states.append(rng.normal([angle + DT * speed, 0.9 * speed + 0.3 * sent[-3][0]], NOISE))
+        learner.observe(states, sent[2:])
+        tops.append(np.max(states, axis=0)[0])
+    assert tops[0] > 2 > max(tops[1:]) and min(tops) > 1
+
+
+def test_a_filter_rides_out_one_wild_reading_and_believes_a_second(tmp_path):
+    model, states = motor_setup(tmp_path, measurements=BOTH).model, path()
+    readings = states.copy()
+    readings[3, 0] += 1.0
+    readings[7:, 0] += 1.0
+    errors = observed(model, readings)[:, 0] - states[:, 0]
+    np.testing.assert_allclose(errors[:9], [0] * 8 + [1], atol=0.05)

@@ -53,9 +53,16 @@ def test_excess_noise_reaches_the_controller_exactly_and_leaves_the_numbers_layo
     assert sent.data == plain.data
     received = Sampled.decode(sent, setup.model).sample
     np.testing.assert_array_equal(received.excess_noise, sample.excess_noise)
-    sent.layout.dim[0].label = "[1, NaN]"
-    with pytest.raises(Malformed, match="noise level for each state"):
-        Sampled.decode(sent, setup.model)
+    for label in ('{"noise": [1, NaN], "delay": 0}', '{"noise": null, "delay": 1e9}', "{}"):
+        sent.layout.dim[0].label = label
+        with pytest.raises(Malformed, match=r"noise levels|delay"):
+            Sampled.decode(sent, setup.model)
+
+
+def test_a_delay_that_was_found_reaches_the_controller(tmp_path):
+    setup = motor_setup(tmp_path)
+    sample = taught(setup, Motor.drawn(0, delay=2), 2).sample()
+    assert Sampled.decode(Sampled(Tag(1, 1, 2), sample).encode(), setup.model).sample.delay == 2
 
 
 def test_a_warning_shows_in_the_diagnostics_until_it_is_three_episodes_old(tmp_path):

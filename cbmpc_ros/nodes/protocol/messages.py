@@ -19,6 +19,7 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from cbmpc_ros.episodes.episode import SCALARS, Step, Trace
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.learning.causes import DELAYS
 from cbmpc_ros.learning.findings import Finding
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
@@ -168,7 +169,7 @@ class Request(Message):
 class Sampled(Message):
     """From the estimator, or for `oracle` from the plant: the episode's parameters.
 
-    Any excess noise is a JSON list in the label, which a reader that does not know it can ignore.
+    Any excess noise and delay are JSON in the label, which a reader that does not know can ignore.
     """
 
     topic = "cbmpc/sample"
@@ -180,21 +181,28 @@ class Sampled(Message):
         return [[columns], sample.parameters, sample.mean, sample.std, sample.spread.ravel()]
 
     def text(self) -> str:
-        excess = self.sample.excess_noise
-        return "" if excess is None else json.dumps(excess.tolist())
+        excess, delay = self.sample.excess_noise, self.sample.delay
+        if excess is None and not delay:
+            return ""
+        return json.dumps({"noise": None if excess is None else excess.tolist(), "delay": delay})
 
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Sampled":
         size = model.prior.mean.size
         (columns,) = reader.whole(_ANY)
         parameters, mean, std = reader.take(3 * size).reshape(3, size)
-        spread, excess = reader.take(size * columns).reshape(size, columns), None
-        if reader.text.startswith("["):
+        spread, excess, delay = reader.take(size * columns).reshape(size, columns), None, 0.0
+        if reader.text.startswith("{"):
             try:
-                excess = as_array(json.loads(reader.text), (model.nx,), "Its label")
-            except (ValueError, RecursionError, InputError):
-                raise Malformed("its label is not a noise level for each state") from None
-        return cls(tag, Sample(parameters, mean, std, spread, excess))
+                found = json.loads(reader.text)
+                if found["noise"] is not None:
+                    excess = as_array(found["noise"], (model.nx,), "Its label")
+                delay = float(found["delay"])
+            except (ValueError, TypeError, KeyError, RecursionError, InputError):
+                raise Malformed("its label lacks the states' noise levels or a delay") from None
+            if not 0 <= delay <= max(DELAYS):
+                raise Malformed("its delay is none that the estimator finds")
+        return cls(tag, Sample(parameters, mean, std, spread, excess, delay))
 
 
 @dataclass(frozen=True)
