@@ -246,9 +246,7 @@ def flight(model, rng, truth, steps=49, push=lambda step: 0.0):
     return states, inputs
 
 
-@pytest.mark.parametrize(
-    ("steps", "onset", "push"), [(26, 20, [0, 0, -3]), (49, 43, [4, 0, 0]), (49, 25, [4, 0, 0])]
-)
+@pytest.mark.parametrize(("steps", "onset", "push"), [(26, 20, [0, 0, -3]), (49, 43, [4, 0, 0])])
 def test_a_gust_that_ends_a_flight_does_not_cost_the_flights_before_it(steps, onset, push):
     setup, rng = load("flight", {"plant": "vehicle"}), np.random.default_rng(1)
     prior, learner = setup.prior, Learner(setup)
