@@ -14,7 +14,7 @@ from cbmpc_ros.vehicles.estimate import Estimate, overdue
 from cbmpc_ros.vehicles.faults import Fault
 from cbmpc_ros.vehicles.frames import Odometry
 from cbmpc_ros.vehicles.link import Link
-from cbmpc_ros.vehicles.velocity import Reconciler
+from cbmpc_ros.vehicles.reconciler import Reconciler
 
 # How long an event keeps the vehicle from being taken again.
 _QUARANTINE_SECONDS = 1.0

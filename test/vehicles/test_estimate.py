@@ -1,5 +1,7 @@
 """What the supervisor makes of the autopilot's own estimator."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from vehicles.rig import BOTH, steady
@@ -77,6 +79,25 @@ def test_on_a_gps_as_poor_as_px4s_simulated_one_it_flies_and_truly_stays_in_the_
     assert [e.trace.outcome for e in episodes] == ["complete"] * 3 and not rig.warnings
     assert ((rig.path > model.state_lower[:3]) & (rig.path < model.state_upper[:3])).all()
     assert rig.airframe.time < 45
+
+
+def test_a_height_estimate_that_is_dragged_off_by_two_metres_does_not_ground_the_vehicle(rig):
+    rig = rig()
+    estimator, read = rig.autopilot.estimator, rig.autopilot.estimator.read
+    estimator.accuracy = 0.25, 0.08
+
+    def dragged():
+        # As PX4's was: a climb rate that is 0.8 m/s wrong, and a height that follows it.
+        reading = read()
+        share = np.array([0, 0, np.clip((reading.time - 6) / 10, 0, 1)])
+        velocity = 0.8 * share + [0, 0, 0.2 * (0 < share[2] < 1)]
+        return replace(
+            reading, position=reading.position + 2 * share, velocity=reading.velocity + velocity
+        )
+
+    estimator.read = dragged
+    assert [e.trace.outcome for e in rig.learn(3)] == ["complete"] * 3 and rig.airframe.time > 16
+    assert np.min(rig.path, axis=0)[2] > rig.model.state_lower[2]
 
 
 def test_the_plan_keeps_three_deviations_of_the_estimate_from_a_wall(rig):

@@ -15,6 +15,8 @@ _BIAS = np.array([0.06, -0.04, 0.0])
 # PX4 aligns its heading, and counts a reset, on its first climb past this height.
 _ALIGNING_HEIGHT = 1.5
 _WANDER_SECONDS = 4.0
+# The height's error follows the climb rate's, as far as the sensors let it: 1.8 to 2.8 s on PX4.
+_CLOSING_SECONDS = 2.2
 
 
 class Estimator:
@@ -48,7 +50,9 @@ class Estimator:
             self._aligned, self.resets = True, self.resets + 1
         kept = math.exp(-dt / _WANDER_SECONDS)
         kicks = math.sqrt(1 - kept**2) * self._rng.standard_normal((2, 3))
+        height = self._errors[0, 2] * math.exp(-dt / _CLOSING_SECONDS) + dt * self._errors[1, 2]
         self._errors = kept * self._errors + np.array(self.wander)[:, None] * kicks
+        self._errors[0, 2] = height
         # Dead reckoning drifts in a position and a velocity that agree with each other.
         unaided = self._time - self._aided
         position = reading.position + self.origin + self._errors[0] + _BIAS * unaided**2 / 2
