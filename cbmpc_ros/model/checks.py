@@ -36,6 +36,13 @@ def check_model(model: "Model", parameters: Mapping[str, ca.SX], substeps: int) 
                 f"The {what} may use only the task's {', '.join(allowed)}. "
                 f"Remove the use of {' and '.join(used) or 'symbols made outside the task'}."
             )
+    for name, row in zip(model.reading_names, ca.vertsplit(model.reading), strict=True):
+        if not depends(row, model.x):
+            raise InputError(
+                f"The measurement '{name}' depends on no state, so it tells nothing. Write it in "
+                f"the task's states, such as task['{model.state_names[0]}'] or `terms` in YAML, "
+                "or remove it."
+            )
     require_linear(model.stage_reward, parameters, "stage reward")
     require_linear(model.terminal_reward, parameters, "terminal reward")
     for name, low, high in zip(
@@ -62,6 +69,20 @@ def check_model(model: "Model", parameters: Mapping[str, ca.SX], substeps: int) 
             )
     if model.rate is not None:
         _check_stiffness(model, start, middle, substeps)
+
+
+def check_initial_input(model: "Model", steps: float, initial: Array | None) -> None:
+    """Refuse an input for the time before a delay ends that could never act."""
+    if initial is None:
+        return
+    key = "The initial input (`initial` of set_delay(), or `initial_input` in YAML)"
+    if steps == 0:
+        raise InputError(f"{key} acts only during a delay, which is 0. Give one, or remove it.")
+    for index in np.flatnonzero(initial != model.clip(initial)):
+        raise InputError(
+            f"{key} is {initial[index]:g} for '{model.input_names[index]}'. Give a value within "
+            f"its bounds, {model.input_lower[index]:g} to {model.input_upper[index]:g}."
+        )
 
 
 def _check_stiffness(model: "Model", state: Array, applied: Array, substeps: int) -> None:
