@@ -7,6 +7,9 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.nodes.protocol.messages import Directive, Phase, Request, Sampled, Stored, Warned
 from cbmpc_ros.nodes.protocol.node import Follower
 
+# The repeats for which the run's end waits for its last episode: less than the manager's farewell.
+_LAST_CALLS = 8
+
 
 class EstimatorNode(Follower):
     """It asks the manager for each episode that it lacks, so a restart needs no special path."""
@@ -17,6 +20,8 @@ class EstimatorNode(Follower):
         super().__init__(node, setup)
         self._learner = Learner(self.setup, self._warn)
         self._sampled: Sampled | None = None
+        self._end: Directive | None = None
+        self._calls = 0
         self.advertise(Request, Sampled, Warned)
         self.listen(Stored, self._on_stored)
 
@@ -26,11 +31,31 @@ class EstimatorNode(Follower):
         self._advance()
 
     def repeat(self) -> None:
-        if self._sampled and self._sampled.tag == self.tag:
+        if self._end:
+            self._calls += 1
+            self._on_directive(self._end)
+        elif self._sampled and self._sampled.tag == self.tag:
             if self.directive and self.directive.phase is Phase.PREPARE:
                 self.send(self._sampled)
         else:
             self._advance()
+
+    def _on_directive(self, directive: Directive) -> None:
+        """Hold the run's end back if it overtook the last episode, whose warnings are still due."""
+        tag, own = directive.tag, self.directive
+        self._end = None
+        if (
+            directive.phase is Phase.DONE
+            and own
+            and (own.tag.run, own.tag.episode) == (tag.run, self._learner.episodes)
+            and self._learner.episodes == tag.episode - 1
+            and self.config.method != "oracle"
+            and self._calls < _LAST_CALLS
+        ):
+            self._end = directive
+            self.send(Request(tag._replace(episode=self._learner.episodes)))
+        else:
+            super()._on_directive(directive)
 
     def _on_stored(self, stored: Stored) -> None:
         tag = self.tag
@@ -40,6 +65,8 @@ class EstimatorNode(Follower):
             self._advance()
             after = tag._replace(episode=learner.episodes)
             self.send(Warned(after, learner.left_out, learner.warnings))
+            if self._end:
+                self._on_directive(self._end)
 
     def _warn(self, text: str) -> None:
         self.log.warning(text)

@@ -1,10 +1,12 @@
 """Measurements and warnings in the ROS graph."""
 
 from dataclasses import replace
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
+from rclpy.node import Node
 from rigs import ANGLE_ONLY, NOISE, Motor, motor_config, motor_setup, taught
 from support import assert_same_episodes, cbmpc
 
@@ -12,7 +14,17 @@ from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.learning.findings import Finding
 from cbmpc_ros.mpc.controller import Command
-from cbmpc_ros.nodes.protocol.messages import Malformed, Observation, Sampled, Tag, Warned
+from cbmpc_ros.nodes.estimator import EstimatorNode
+from cbmpc_ros.nodes.protocol.messages import (
+    Directive,
+    Malformed,
+    Observation,
+    Phase,
+    Sampled,
+    Stored,
+    Tag,
+    Warned,
+)
 from cbmpc_ros.nodes.views.diagnostics import statuses
 from cbmpc_ros.nodes.views.watch import Watch
 
@@ -79,3 +91,24 @@ def test_a_warning_shows_in_the_diagnostics_until_it_is_three_episodes_old(tmp_p
     sent.layout.dim[0].label = "[1]"
     with pytest.raises(Malformed, match="not a JSON list of warnings"):
         Warned.decode(sent, setup.model)
+
+
+@pytest.mark.parametrize("arrives", [True, False])
+def test_the_end_of_a_run_waits_a_while_for_the_last_episodes_warning(tmp_path, arrives):
+    gain = {"mean": [[0], [0.3]], "std": [[0], [0.002]]}
+    setup = motor_setup(tmp_path, {"episodes": 1, "truth": {"B": [[0], [0.15]]}}, B=gain)
+    node = MagicMock(Node)
+    estimator = EstimatorNode(node, setup)
+    topics = {call.args[1]: call.args[2] for call in node.create_subscription.call_args_list}
+    topics[Directive.topic](Directive(Tag(1, 1, 0), Phase.RUN, np.empty(0)).encode())
+    topics[Directive.topic](Directive(Tag(1, 2, 1), Phase.DONE, np.empty(0)).encode())
+    assert not estimator.done
+    if arrives:
+        (episode,) = run(setup)
+        topics[Stored.topic](Stored(Tag(1, 1, 0), episode.trace).encode())
+    else:
+        for _ in range(8):
+            estimator.repeat()
+    logged = [call.args[0] for call in node.get_logger().warning.call_args_list]
+    assert estimator.done and not estimator.failure
+    assert any("The plant has changed" in text for text in logged) == arrives
