@@ -1,19 +1,19 @@
-"""Names the cause of a misfit: a delay, a rate taken by differences, or noise on the sensors."""
+"""Names the cause of a misfit: a delay, a false start or input, a differenced rate, or noise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import ndtr
+from scipy.special import chdtri, ndtr
 
 from cbmpc_ros.learning.audit import Evidence
 from cbmpc_ros.learning.blocks import Rows
-from cbmpc_ros.learning.kalman import StateSpace
+from cbmpc_ros.learning.kalman import WILD, StateSpace
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.regression import Transitions
-from cbmpc_ros.learning.residuals import ResidualStatistics
-from cbmpc_ros.learning.robust import robust_fit
+from cbmpc_ros.learning.residuals import FALSE_ALARM, ResidualStatistics
+from cbmpc_ros.learning.robust import Trial, robust_fit
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import Delay
@@ -29,6 +29,15 @@ _ENTER, _STAY = 2.5, 1.0
 _DEPENDENCE = 1e-3
 # The steps at which the dynamics are linearised.
 _PROBES = 8
+# A prior this much wider than stated stands for a plant that has changed to outside it.
+_WIDE = 30.0
+# How far off a start is tried, in the states' reach. Each suits any start up to the next.
+_ASTRAY = (1.0, 30.0, 1000.0)
+# A false start or input is looked for only where other checks would fire, and so at a stricter
+# level: it should rename their alarms, and add none.
+_CHANCE = FALSE_ALARM / 100
+# It must explain this many times what it leaves. Freeing a step takes some of any misfit away.
+_EXPLAINED = 4.0
 
 
 def delayed(readings: Readings, model: Model, steps: float) -> Readings:
@@ -74,6 +83,57 @@ def find_delay(
     cuts = np.linspace(0, length, 7).astype(int)[1:-1]
     changed = min(cost(part_of(0, cut)) + cost(part_of(cut, length)) for cut in cuts)
     return best if costs[best] < changed else 0.0
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """An episode's χ² at the parameters that suit it best, and the number of its readings."""
+
+    squares: float
+    count: int
+
+    @classmethod
+    def of(cls, evidence: list[Evidence], wild: int) -> "Misfit":
+        """`wild` readings were left out of the evidence, and count as residuals at the gate."""
+        squares, count = wild * WILD**2, wild
+        for part in evidence:
+            triangles = part.belief, part.prior, part.prior / _WIDE
+            fits = [Trial(t, part.rows).solve(1 / part.floor[:, None, :] ** 2) for t in triangles]
+            best = np.argmin([fit.deviance for fit in fits], axis=0)
+            squares += np.choose(best, [fit.deviance - fit.volume for fit in fits]).sum()
+            count += int(part.rows.valid.sum())
+        return cls(float(np.nan_to_num(squares, nan=np.inf)), count)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether there is enough to gain that a cause could be found."""
+        # Of readings that fit, one episode in a hundred gets the closer look.
+        return bool(self.squares > max(chdtri(max(self.count, 1), 0.01), chdtri(1, _CHANCE)))
+
+    def beats(self, other: "Misfit", freed: int, alone: bool = True) -> bool:
+        """Say whether freeing so many numbers paid. If `alone`, little else may be wrong."""
+        left = _EXPLAINED * (self.squares - self.count) if alone else 0.0
+        return bool(other.squares - self.squares > max(chdtri(freed, _CHANCE), left))
+
+
+def find_false_record(
+    model: Model, readings: Readings, suspects: list[Mask], misfit: Callable[[Readings], Misfit]
+) -> Readings:
+    """Return the readings with one of the suspect inputs blanked, or a free start, if that pays."""
+    stated = misfit(readings)
+    if not stated.is_large:
+        return readings
+    options = [(readings.without_inputs(spike), int(spike.sum())) for spike in suspects]
+    if model.sensors:
+        options += [(replace(readings, astray=breadth), model.nx) for breadth in _ASTRAY]
+    best, least = readings, np.inf
+    for option, freed in options:
+        found = misfit(option)
+        # A wider start is a vaguer claim, and pays for that as in a marginal likelihood.
+        cost = found.squares + 2 * np.log(max(option.astray, 1.0))
+        if cost < least and found.beats(stated, freed):
+            best, least = option, cost
+    return best
 
 
 def slopes(space: StateSpace, data: Transitions, theta: Array) -> Array:

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from cbmpc_ros.learning.absorber import Absorber
-from cbmpc_ros.learning.angles import wraps
+from cbmpc_ros.learning.angles import measured_wraps, wraps
 from cbmpc_ros.learning.audit import Audit, Evidence
 from cbmpc_ros.learning.blocks import Rows
-from cbmpc_ros.learning.causes import delayed
+from cbmpc_ros.learning.causes import Misfit, delayed, find_false_record
 from cbmpc_ros.learning.diagnosis import Diagnosis
 from cbmpc_ros.learning.findings import Findings
 from cbmpc_ros.learning.innovations import Innovations, Noise
 from cbmpc_ros.learning.kalman import StateSpace
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.readings import Readings, sort_outliers, stuck
+from cbmpc_ros.learning.readings import Readings, input_spikes, sort_outliers, stuck
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.limits import FILTERED_STATES
@@ -41,7 +41,7 @@ class Estimator:
     def __init__(self, model: Model, prior: Prior, learning: Learning, rough: bool = False) -> None:
         self._model, self._rough, self._learns_noise = model, rough, learning.learn_noise
         self.posterior = Posterior(model, prior, learning)
-        self.findings = Findings(self.posterior.regression.names, model.dt)
+        self.findings = Findings(self.posterior.regression.names, model.input_names, model.dt)
         self._stated = self.posterior.regression.noise
         self._direct, self._filtered = (Audit(self.posterior, rough) for _ in range(2))
         self._absorber = Absorber(self.posterior, rough)
@@ -97,6 +97,11 @@ class Estimator:
         """The step of the last episode from which a change was seen, or 0."""
         return self._absorber.first_step
 
+    @property
+    def reopened(self) -> bool:
+        """Whether the last episode dropped earlier data, for a change or a drift."""
+        return bool(self._absorber.changed.any())
+
     @cached_property
     def innovations(self) -> Innovations:
         return Innovations(StateSpace(self._model), self.posterior)
@@ -127,7 +132,12 @@ class Estimator:
         model, size = self._model, self._model.ny
         readings = readings.unwrapped(model)
         values = readings.values.copy()
-        if not model.sensors and (np.abs(np.diff(values, axis=0)) > np.pi).any():
+        if model.sensors:
+            turns = measured_wraps(model, values, model.sensors.noise)
+            if (wrapped := np.ptp(turns, axis=0) > 0).any():
+                values -= turns
+                self.findings.angle(wrapped)
+        elif (np.abs(np.diff(values, axis=0)) > np.pi).any():
             errors = self._errors(replace(readings, values=values))[:, :size]
             if (jumps := wraps(model, values, errors, self._stated[:size])).any():
                 values[1:] -= np.cumsum(jumps, axis=0)
@@ -144,10 +154,42 @@ class Estimator:
             frozen = stuck(repeats, self._errors(readings) / self._stated / level)
             self.findings.faults("stuck", frozen)
             readings = readings.without(frozen)
+        readings = self._with_true_record(readings)
         if model.sensors and self.noise:
             wild |= self.innovations.spikes(readings, self.noise)
         self.findings.faults("outliers", np.pad(wild, ((0, 0), (0, self._stated.size - size))))
         return replace(readings, values=np.where(wild, np.nan, readings.values))
+
+    def _with_true_record(self, given: Readings) -> Readings:
+        """Blank the inputs that cannot have acted, and free a start that was not as stated."""
+        if not self.posterior.blocks:
+            return given
+        readings = given.without_inputs(np.abs(given.inputs) > _ABSURD)
+        gross, suspects = input_spikes(self._model, readings.inputs)
+        if gross.any():
+            blanked = readings.without_inputs(gross)
+            if self._misfit_of(blanked).beats(self._misfit_of(readings), gross.sum(), alone=False):
+                readings = blanked
+        # A rough model's errors would pass for either.
+        if not self._rough and (self._looks_wrong(readings) if self._model.sensors else suspects):
+            readings = find_false_record(self._model, readings, suspects, self._misfit_of)
+        self.findings.input_outliers(np.isnan(readings.inputs) & np.isfinite(given.inputs))
+        if readings.astray and readings.from_start:
+            self.findings.start()
+        return readings
+
+    def _looks_wrong(self, readings: Readings) -> bool:
+        """Say, from one pass of the filter, whether a closer look could find anything."""
+        assert self.noise
+        passed = self.innovations.evaluate(readings, self.noise, self.posterior.mean)
+        return Misfit.of(self._filtered.weigh(self.posterior.rows(*passed)), 0).is_large
+
+    def _misfit_of(self, readings: Readings) -> Misfit:
+        if not (self._model.sensors and self.noise):
+            return Misfit.of(self._weigh(self._direct, readings), 0)
+        wild = self.innovations.spikes(readings, self.noise)
+        sound = replace(readings, values=np.where(wild, np.nan, readings.values))
+        return Misfit.of(self._weigh(self._filtered, sound), int(wild.sum()))
 
     def _errors(self, readings: Readings) -> Array:
         """Return the residuals at the posterior mean, by step and output."""

@@ -45,8 +45,9 @@ class Finding:
 class Findings:
     """The latest finding of each kind. `left_out` counts the readings not learnt from, by kind."""
 
-    def __init__(self, outputs: list[str], dt: float) -> None:
-        self._outputs, self._dt = outputs, dt
+    def __init__(self, outputs: list[str], inputs: list[str], dt: float) -> None:
+        self._outputs, self._inputs, self._dt = outputs, inputs, dt
+        self._faulty_inputs = np.zeros(len(inputs), bool)
         self.by_kind: dict[str, Finding] = {}
         self.left_out: Counter[str] = Counter()
         self._faulty = {kind: np.zeros(len(outputs), bool) for kind in _LEFT_OUT}
@@ -67,6 +68,28 @@ class Findings:
             names = self._names(self._faulty[kind])
             self._note(kind, _LEFT_OUT[kind].format(names=names, count=self.left_out[kind]))
 
+    def input_outliers(self, faults: Mask) -> None:
+        """Count the inputs left out, which are marked by step and input."""
+        if not faults.any():
+            return
+        self.left_out["input_outliers"] += int(faults.sum())
+        self._faulty_inputs |= faults.any(axis=0)
+        self._note(
+            "input_outliers",
+            f"Outliers in the input {_listed(self._inputs, self._faulty_inputs)}: the plant did "
+            f"not answer {self.left_out['input_outliers']} values so far that stand out from their "
+            "neighbours, and they were left out of the learning. Check that the inputs recorded "
+            "are those that acted.",
+        )
+
+    def start(self) -> None:
+        self._note(
+            "start",
+            f"The plant began {self._period} far from the task's start, in a state that the first "
+            "reading does not show. The learning took the start from the readings, but the "
+            "controller's first steps trusted the task. Correct `set_start`, or widen its spread.",
+        )
+
     def angle(self, which: Mask) -> None:
         self._note(
             "angle",
@@ -76,7 +99,7 @@ class Findings:
         )
 
     def change(self, which: Mask, step: int, drifting: bool) -> None:
-        names, period = self._names(which), self.period or f"episode {self.episode + 1}"
+        names, period = self._names(which), self._period
         if drifting:
             self._note(
                 "drift",
@@ -149,7 +172,15 @@ class Findings:
             if vaguer in self.by_kind and self.by_kind[vaguer].episode >= self.episode - 15:
                 del self.by_kind[vaguer]
 
+    @property
+    def _period(self) -> str:
+        return self.period or f"episode {self.episode + 1}"
+
     def _names(self, which: Mask) -> str:
-        names = [f"'{self._outputs[index]}'" for index in np.flatnonzero(which)]
-        more = len(names) - _MOST_NAMES
-        return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
+        return _listed(self._outputs, which)
+
+
+def _listed(names: list[str], which: Mask) -> str:
+    chosen = [f"'{names[index]}'" for index in np.flatnonzero(which)]
+    more = len(chosen) - _MOST_NAMES
+    return ", ".join(chosen[:_MOST_NAMES]) + f" and {more} more" * (more > 0)

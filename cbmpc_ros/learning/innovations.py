@@ -141,5 +141,7 @@ def started(model: Model, readings: Readings, kalman: KalmanFilter) -> KalmanFil
         unknown = np.tile((model.input_upper - model.input_lower) / 2, model.delay.length)
         under_way = np.pad(unknown, (model.nx - unknown.size, 0))
         kalman.covariance = kalman.covariance + np.diag(under_way**2)
+    if readings.astray:
+        kalman.lose_track(readings.astray)
     kalman.begin(readings.values[0], bool(model.sensors) and readings.from_start)
     return kalman

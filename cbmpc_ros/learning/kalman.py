@@ -59,6 +59,18 @@ class StateSpace:
         a[self._patterns[0]], features[self._patterns[1]] = entries
         return following, a, features
 
+    def unknown_input(self, state: Array, applied: Array, theta: Array) -> tuple[Array, Array]:
+        """Fill an input's gaps with mid-range, and return the covariance that this adds to f."""
+        model, missing = self.model, ~np.isfinite(applied)
+        half = (model.input_upper - model.input_lower) / 2
+        filled = np.where(missing, model.input_lower + half, applied)
+        ends = [
+            [model.step(0, state, filled + side * shift, theta)[0] for side in (1, -1)]
+            for shift in np.diag(half)[missing]
+        ]
+        effects = np.array([high - low for high, low in ends])
+        return filled, effects.T @ effects
+
     def read(self, state: Array) -> tuple[Array, Array]:
         """Return h and H = ∂h/∂x."""
         reading, entries = self._read(state)
@@ -101,20 +113,24 @@ class KalmanFilter:
             return self.covariance
         return self.covariance + self._sensitivity @ self._z_covariance @ self._sensitivity.T
 
-    def lose_track(self) -> None:
+    def lose_track(self, breadth: float = 1.0) -> None:
         """Admit that the state may be anywhere, so that the next readings place it."""
-        self.covariance = self.covariance + np.diag(self._space.reach**2)
+        self.covariance = self.covariance + np.diag((breadth * self._space.reach) ** 2)
 
     def predict(self, applied: Array) -> None:
         if self._undisturbed:
             self._undisturbed.predict(applied)
+        process = self._process
+        if not np.isfinite(applied).all():
+            applied, added = self._space.unknown_input(self.state, applied, self.theta)
+            process = process + added
         following, a, features = self._space.move(self.state, applied, self.theta)
         if not np.abs(following).sum() + np.abs(a).sum() + np.abs(features).sum() < 1e30:
             self.lose_track()
             return
         features = features if self._spread is None else features @ self._spread
         self.state, self._sensitivity = following, a @ self._sensitivity + features
-        self.covariance = a @ self.covariance @ a.T + self._process
+        self.covariance = a @ self.covariance @ a.T + process
 
     def correct(self, reading: Array) -> tuple[Array, Array]:
         """Take a reading. Return L⁻¹(y − h) and L⁻¹·H·S, for L·Lᵀ = H·P·Hᵀ + R; NaN if missing."""
@@ -145,7 +161,7 @@ class KalmanFilter:
 
     def begin(self, reading: Array, at_start: bool) -> None:
         """Take the first reading. It overrules the stated start, unless the second does not."""
-        wild = self._surprise(reading) > WILD
+        wild = self.surprise(reading) > WILD
         if at_start and wild.any():
             self._undisturbed = copy(self)
             self._undisturbed.false_start = wild
@@ -156,9 +172,9 @@ class KalmanFilter:
     def correct_unless_wild(self, reading: Array, patience: int = PATIENCE) -> Mask:
         """Take a reading without its wild entries, and return which those were."""
         other, self._undisturbed = self._undisturbed, None
-        if other and (other._surprise(reading) < WILD / 2).all():
+        if other and (other.surprise(reading) < WILD / 2).all():
             vars(self).update(vars(other))
-        surprise = self._surprise(reading)
+        surprise = self.surprise(reading)
         wild = surprise > WILD
         if wild.any() and len(self.recent) > PATIENCE:
             wild &= surprise > WILD * 1.4826 * np.median(self.recent, axis=0)
@@ -171,11 +187,16 @@ class KalmanFilter:
         self.correct(np.where(wild, np.nan, reading))
         return wild
 
-    def _surprise(self, reading: Array) -> Array:
+    def surprise(self, reading: Array) -> Array:
         """Return each entry's distance from its prediction, in standard deviations."""
+        error, deviation = self.error(reading)
+        return np.nan_to_num(np.abs(error) / deviation)
+
+    def error(self, reading: Array) -> tuple[Array, Array]:
+        """Return each entry less its prediction, and the standard deviation of that."""
         error, slopes = self._innovation(reading)
         variance = np.einsum("ij,ij->i", slopes @ self.total_covariance, slopes) + self._sensors
-        return np.nan_to_num(np.abs(error) / np.sqrt(variance))
+        return error, np.sqrt(variance)
 
     def _innovation(self, reading: Array) -> tuple[Array, Array]:
         expected, slopes = self._space.read(self.state)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from cbmpc_ros.learning.angles import on_branch
 from cbmpc_ros.learning.regression import Transitions
@@ -15,6 +16,14 @@ _STUCK = 5.0
 _LONGEST_OFFSET = 12
 # A sensor's spike makes errors of both signs. This many of one sign in a row come from the plant.
 _LASTING = 3
+# A median of this many inputs passes over three spikes in a row.
+_NEIGHBOURS = 7
+# An input this many times the usual size has the weight of ten rows, a third of a short episode.
+_LEVERAGE = 3.0
+# Each suspect costs a fit of the episode, and a spike that matters is among the largest.
+_MOST_SUSPECTS = 3
+# So many steps of a quantised sensor share no factor but its resolution, 99 times in 100.
+_TICKS = 8
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,9 @@ class Readings:
     rewards: Array
     # Whether the first row is an episode's start, with no inputs under way.
     from_start: bool = True
+    # How many times its usual reach the first state may lie from the task's start. At 0, the start
+    # is as stated.
+    astray: float = 0.0
 
     def transitions(self, model: Model) -> Transitions:
         """Return the steps of a task whose states are read directly."""
@@ -43,7 +55,8 @@ class Readings:
         """Return some of the steps."""
         rows, values = slice(first, last), self.values[first : None if last is None else last + 1]
         start = self.from_start and not first
-        return Readings(self.steps[rows], values, self.inputs[rows], self.rewards[rows], start)
+        inputs, rewards = self.inputs[rows], self.rewards[rows]
+        return Readings(self.steps[rows], values, inputs, rewards, start, self.astray)
 
     def without(self, faults: Mask) -> "Readings":
         """Blank readings, which also takes them out of the next step's regressors.
@@ -53,6 +66,10 @@ class Readings:
         wrong = faults[:, : self.values.shape[1]]
         values = np.where(np.vstack([wrong[:1], wrong]), np.nan, self.values)
         return replace(self, values=values, rewards=np.where(faults[:, -2:], np.nan, self.rewards))
+
+    def without_inputs(self, faults: Mask) -> "Readings":
+        """Blank inputs, which are marked by step and input."""
+        return replace(self, inputs=np.where(faults, np.nan, self.inputs))
 
     def unwrapped(self, model: Model) -> "Readings":
         """Make the declared angles continuous, on the branch that the controller takes."""
@@ -71,6 +88,35 @@ class Readings:
         return same
 
 
+class Ticks:
+    """Follows the readings as they come: which repeat, and how fine each sensor's steps are."""
+
+    def __init__(self, reading: Array) -> None:
+        self.last, self._steps = np.array(reading), np.zeros((_TICKS, len(reading)))
+
+    def take(self, reading: Array) -> Mask:
+        """Return the entries that equal their last reading, to the bit."""
+        repeated, known = reading == self.last, np.isfinite(reading)
+        moved = known & np.isfinite(self.last) & ~repeated
+        steps = np.abs(reading[moved] - self.last[moved])
+        self._steps[:, moved] = np.vstack([self._steps[1:, moved], steps])
+        self.last = np.where(known, reading, self.last)
+        return np.asarray(repeated)
+
+    def resolution(self, noise: Array) -> Array:
+        """Return the greatest common divisor of the recent steps, or 0 if there were none.
+
+        Euclid's algorithm stops at a twentieth of the noise, where a fine sensor's steps end up.
+        """
+        divisor = np.zeros(noise.size)
+        for step in self._steps:
+            rest: Array = step
+            while (going := rest > noise / 20).any():
+                left = np.fmod(divisor, np.where(going, rest, 1.0))
+                divisor, rest = np.where(going, rest, divisor), np.fmin(left, rest - left) * going
+        return divisor
+
+
 def stuck(repeats: Mask, errors: Array) -> Mask:
     """Mark the runs of two or more repeats during which the model expected the reading to move.
 
@@ -81,6 +127,31 @@ def stuck(repeats: Mask, errors: Array) -> Mask:
         own = np.nan_to_num(errors[run, output])
         found[run, output] = max(np.abs(own).max(), abs(own.sum()) / own.size**0.5) > _STUCK
     return found
+
+
+def input_spikes(model: Model, inputs: Array) -> tuple[Mask, list[Mask]]:
+    """Return the inputs that stand out far beyond their bounds, and the next likeliest spikes.
+
+    These are only suspects: the plant's answer decides.
+    """
+    width = model.input_upper - model.input_lower
+    known = np.where(np.isfinite(inputs), inputs, model.input_lower + width / 2)
+    apart = (known - median_filter(known, (_NEIGHBOURS, 1), mode="mirror")) / width
+    gross = (np.abs(known - model.clip(known)) > width / 2) & (np.abs(apart) > 1 / 2)
+    apart[gross | ~np.isfinite(inputs)] = 0.0
+    if not model.sensors:
+        # Its one wrong row shows as an outlier, unless it outweighs all the other rows.
+        offsets = np.abs(known - np.median(known, axis=0))
+        apart[offsets <= _LEVERAGE * np.quantile(offsets, 0.9, axis=0, method="lower")] = 0.0
+    others: list[Mask] = []
+    while apart.any() and len(others) < _MOST_SUSPECTS:
+        step, column = np.unravel_index(np.abs(apart).argmax(), apart.shape)
+        runs = _runs(apart[:, [column]] / apart[step, column] > 1 / 2, 1)
+        spike = np.zeros_like(gross)
+        spike[next(run for _, run in runs if run.start <= step < run.stop), column] = True
+        others.append(spike)
+        apart[spike] = 0.0
+    return gross, others
 
 
 def sort_outliers(outliers: Mask, residuals: Array, readings: int) -> tuple[Mask, Mask]:

@@ -42,10 +42,11 @@ def test_sound_readings_pass_to_the_bit_and_wild_ones_are_ridden_out(setup):
     np.testing.assert_allclose(observed(setup.model, readings), states, atol=0.05)
 
 
-def test_a_real_jump_is_believed_one_step_later(setup):
+def test_a_jump_that_no_other_reading_bears_out_is_believed_two_steps_later(setup):
     readings = path()
     readings[5:, 0] += 1
-    assert np.flatnonzero((observed(setup.model, readings) != readings).any(axis=1)).tolist() == [5]
+    overruled = (observed(setup.model, readings) != readings).any(axis=1)
+    assert np.flatnonzero(overruled).tolist() == [5, 6]
 
 
 @pytest.mark.parametrize("settings", [{}, {"measurements": ANGLE_ONLY}])
@@ -161,10 +162,10 @@ def test_a_delay_that_is_not_stated_passes_the_stop_only_until_it_is_found(setup
     assert tops[0] > 2 > max(tops[1:]) and min(tops) > 1
 
 
-def test_a_filter_rides_out_one_wild_reading_and_believes_a_second(tmp_path):
+def test_a_filter_rides_out_one_wild_reading_and_believes_a_jump_that_stays(tmp_path):
     model, states = motor_setup(tmp_path, measurements=BOTH).model, path()
     readings = states.copy()
     readings[3, 0] += 1.0
     readings[7:, 0] += 1.0
     errors = observed(model, readings)[:, 0] - states[:, 0]
-    np.testing.assert_allclose(errors[:9], [0] * 8 + [1], atol=0.05)
+    np.testing.assert_allclose(errors[:10], [0] * 9 + [1], atol=0.05)
