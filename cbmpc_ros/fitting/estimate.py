@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cbmpc_ros.fitting.steps import select
+from cbmpc_ros.learning.kalman import WILD
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.model.arrays import Array, Mask
@@ -64,6 +65,17 @@ class Problem:
             off = np.abs(residuals[:, output] - np.nanmedian(residuals[:, output]))
             wild |= off > _OUTLIER * np.maximum(1.4826 * np.nanmedian(off), allowed[:, output])
         return wild | np.r_[False, wild[:-1]]
+
+    def refutes(self, model: Model, suspects: Mask) -> bool:
+        """Say whether some of these steps are far from what a fit of the others predicts."""
+        if suspects.all() or not suspects.any():
+            return False
+        prior, others = self.prior, select(self.data, np.flatnonzero(~suspects))
+        belief = update(model, prior, prior.noise, others).as_prior()
+        squares = np.nan_to_num(self.residuals(belief.mean) ** 2, posinf=np.inf)
+        noise = np.maximum(squares[~suspects].mean(axis=0), prior.noise**2)
+        wild = squares > WILD**2 * (noise + self.variances(belief))
+        return bool(wild[suspects][:, prior.noise > 0].any())
 
 
 def update(model: Model, prior: Prior, noise: Array, data: Transitions) -> Posterior:

@@ -47,13 +47,14 @@ def fit(
     regression, judge = Regression(model, before), Judge(model, before)
     screening = Screening(model, before)
     if delay is None and not model.sensors:
-        sound = [_screened(regression, before, log) for log in logs]
+        sound = [screening.without_false_inputs(log, trial=True) for log in logs]
+        sound = [_screened(regression, before, log) for log in sound]
         delay = estimate_delay(model, regression, before, sound)
     shift = round(max(0.0, (delay or 0.0) - delay_held(model)), 9)
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
     if not model.sensors:
-        logs = [_screened(regression, before, log) for log in logs]
+        logs = [_screened(regression, before, screening.without_false_inputs(log)) for log in logs]
     screened = screening.run(logs)
     concerns: list[Concern] = []
     logs, result = screened.logs, _estimated(model, regression, before, screened)

@@ -4,13 +4,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from cbmpc_ros.fitting.recordings import Concern, Log
+from cbmpc_ros.fitting.delay import LONGEST
+from cbmpc_ros.fitting.estimate import Problem
+from cbmpc_ros.fitting.recordings import Concern, Log, listing
+from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import join
 from cbmpc_ros.learning.estimator import Estimator
-from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.readings import Readings, input_spikes
 from cbmpc_ros.learning.regression import Transitions
-from cbmpc_ros.model.arrays import Indices
+from cbmpc_ros.model.arrays import Indices, Mask
 from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
@@ -18,8 +22,13 @@ from cbmpc_ros.model.prior import Prior
 # A log is checked in stretches of about this many steps: short enough to place a change, and long
 # enough that a filter's start in each costs little.
 _STRETCH = 100
+# As within an episode, a change in less than this share of the data may be a passing disturbance.
+_LEAST_SHARE = 1 / 3
+# Standard deviations by which a parameter must have moved to be named as part of that change.
+_MOVED = 3.0
 _REASONS = {
     "outliers": "around outliers",
+    "input_outliers": "around outliers",
     "stuck": "with a stuck sensor",
     "misfit": "of gross misfit",
 }
@@ -64,16 +73,58 @@ class Screening:
         states = np.hstack([self._estimator.unwrapped(whole).values, steps.states[:, size:]])
         return replace(log, steps=replace(steps, states=states))
 
+    def without_false_inputs(self, log: Log, trial: bool = False) -> Log:
+        """Drop the steps with an input far beyond its bounds, if the plant did not answer it.
+
+        A `trial` is for the search for a delay, which moves each input over the next steps too.
+        """
+        model, steps, posterior = self._model, log.steps, self._estimator.posterior
+        gross = input_spikes(model, steps.inputs)[0]
+        if not gross.any():
+            return log
+        # States may hold the inputs of earlier steps.
+        held = max(model.delay.length, int(bool(remembered_inputs(model))))
+
+        def reached(later: int) -> Mask:
+            return np.convolve(gross.any(axis=1), np.ones(later + 1))[: len(gross)] > 0
+
+        with np.errstate(all="ignore"):
+            problem = Problem(posterior.regression, posterior.prior, steps.transitions())
+            if not problem.refutes(model, reached(held)[steps.rows]):
+                return log
+        wrong, reason = reached(held + LONGEST * trial), _REASONS["input_outliers"]
+        if not trial:
+            self._estimator.findings.input_outliers(gross)
+        seconds = steps.dropped.get(reason, 0.0) + float(wrong[steps.rows].sum() * model.dt)
+        dropped = {**steps.dropped, reason: seconds}
+        return replace(log, steps=replace(steps, linked=steps.linked & ~wrong, dropped=dropped))
+
     def run(self, logs: Sequence[Log]) -> Screened:
         model, estimator, findings = self._model, self._estimator, self._estimator.findings
         parts: list[Transitions] = []
         counted, stale = [], False
+        # The belief before a change that came late in the data, and where that change began.
+        earlier: tuple[Prior, str] | None = None
+        total = left = sum(log.steps.rows.size for log in logs)
         for log in logs:
             dropped = dict(log.steps.dropped)
             for rows, readings in stretches(model, log):
                 before, start = findings.left_out.copy(), log.steps.times[rows[0]]
                 findings.period = f"the stretch from {start:.6g} s of {log.path.name}"
+                late = (
+                    parts
+                    and not (earlier or self.rough)
+                    and left - rows.size < _LEAST_SHARE * total
+                )
+                believed = estimator.as_prior() if late else None
                 kept = estimator.mended(readings) if self.rough else estimator.learn(readings)
+                if (
+                    believed
+                    and estimator.reopened
+                    and left - estimator.first_step < _LEAST_SHARE * total
+                ):
+                    earlier = believed, findings.period
+                left -= rows.size
                 # Data that contradict the prior from the first step on are no change of the plant.
                 if not parts and not estimator.first_step:
                     findings.withdraw("change")
@@ -81,12 +132,15 @@ class Screening:
                 if causes := findings.left_out - before:
                     blanked = np.isnan(kept.values[1:]) & ~np.isnan(readings.values[1:])
                     unpaid = np.isnan(kept.rewards) & ~np.isnan(readings.rewards)
-                    count = np.hstack([blanked, unpaid]).any(axis=1).sum()
+                    unsent = np.isnan(kept.inputs) & ~np.isnan(readings.inputs)
+                    count = np.hstack([blanked, unpaid, unsent]).any(axis=1).sum()
                     reason = _REASONS[causes.most_common(1)[0][0]]
                     dropped[reason] = dropped.get(reason, 0.0) + float(count * model.dt)
                 states = np.hstack(
                     [kept.values, log.steps.states[rows[0] : rows[-1] + 2, model.ny :]]
                 )
+                if model.delay.length and not model.sensors:
+                    states[:, model.ny :][np.isnan(model.delay.memory(kept.inputs))] = np.nan
                 parts.append(
                     Transitions(kept.steps, states[:-1], kept.inputs, states[1:], kept.rewards)
                 )
@@ -99,4 +153,25 @@ class Screening:
             Concern(f.kind, f.text) for f in findings.by_kind.values() if f.kind not in known
         ]
         belief = estimator.as_prior() if stale or estimator.noise else None
+        if belief and earlier:
+            belief, concerns = self._covering(belief, *earlier, concerns)
         return Screened(counted, join(parts), belief, concerns)
+
+    def _covering(
+        self, belief: Prior, earlier: Prior, period: str, concerns: list[Concern]
+    ) -> tuple[Prior, list[Concern]]:
+        """Widen the belief to hold the plant as it was before a late change too."""
+        move = belief.mean - earlier.mean
+        moved = np.abs(move) > _MOVED * np.hypot(belief.std, earlier.std)
+        if not moved.any():
+            return belief, concerns
+        names = listing([self._model.parameter_names[index] for index in np.flatnonzero(moved)])
+        message = (
+            f"The plant has changed late in the logs: from {period} on, other values of {names} "
+            "fit. That may be a passing disturbance, such as an open door, so the prior is centred "
+            "on the last values and wide enough for the earlier ones. For a narrow prior, cut the "
+            "logs down to the part that is like the runs to come."
+        )
+        covariance = (belief.covariance + sparse.diags(moved * move**2)).tocsr()
+        others = [concern for concern in concerns if concern.kind != "change"]
+        return replace(belief, covariance=covariance), [*others, Concern("change", message)]

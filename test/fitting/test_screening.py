@@ -69,3 +69,29 @@ def test_a_run_with_measurements_is_fitted_to_the_posterior_that_it_reached(tmp_
     )
     result = fit(rules, setup.prior, [read_log(tmp_path, rules)])
     np.testing.assert_allclose(result.prior.mean, reached.prior.mean, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("delay", "step", "size"), [(0, 40, 8.0), (2, 0, 1e4), (2, 99, -60.0)])
+def test_a_spike_in_a_logged_input_is_no_delay_and_does_not_bias_the_prior(
+    tmp_path, delay, step, size
+):
+    motor = Motor.drawn(step, delay=delay)
+    readings, inputs = motor.episode(200)
+    inputs[step] = size
+    result = fitted(motor_setup(tmp_path, delay=delay), tmp_path / "log.csv", readings, inputs)
+    assert [concern.kind for concern in result.concerns] == ["input_outliers"]
+    assert result.delay == pytest.approx(delay * DT)
+    assert_honest(result, motor)
+
+
+@pytest.mark.parametrize("settings", [{}, {"measurements": ANGLE_ONLY}])
+def test_after_a_change_late_in_a_log_the_prior_holds_the_plant_before_and_after(
+    tmp_path, settings
+):
+    motor = Motor.drawn(3, sensors=SENSORS * bool(settings))
+    before, (readings, inputs) = motor.truth, motor.episode(400, load_at=330)
+    result = fitted(motor_setup(tmp_path, **settings), tmp_path / "log.csv", readings, inputs)
+    (change,) = [concern for concern in result.concerns if concern.kind == "change"]
+    assert "passing disturbance" in change.message and "B[1,0]" in change.message
+    mean, std = result.prior.mean[[3, 5]], result.prior.std[[3, 5]]
+    assert (np.abs(mean - [before, motor.truth]) < 3 * std).all() and std[0] < 0.01
