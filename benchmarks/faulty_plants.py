@@ -48,7 +48,9 @@ CONDITIONS = {
     "glitchsmall": Condition("outliers", 1),
     "glitchfirst": Condition("outliers"),
     "burst": Condition("outliers", 1),
+    "twice": Condition("outliers", 1),
     "stuck": Condition("stuck", 1),
+    "stuckpos": Condition("stuck", 1),
     "sensor": Condition("sensor_noise"),
     "posonly": Condition("sensor_noise"),
     "delay": Condition("delay"),
@@ -106,5 +108,9 @@ class Carriage:
             reading = self._rng.normal(reading, [0.3, 3.0])
         if name == "stuck" and 0 <= since < 10:
             reading[1] = self._last[1]
+        if name == "stuckpos" and 0 <= since < 10:
+            reading[0] = self._last[0]
+        if name == "twice" and 0 <= since < 2:
+            reading[0] -= 0.3
         self._last = reading
         return reading
