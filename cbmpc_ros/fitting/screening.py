@@ -79,7 +79,7 @@ class Screening:
         A `trial` is for the search for a delay, which moves each input over the next steps too.
         """
         model, steps, posterior = self._model, log.steps, self._estimator.posterior
-        gross = input_spikes(model, steps.inputs)[0]
+        gross = input_spikes(model, steps.inputs, self.rough)[0]
         if not gross.any():
             return log
         # States may hold the inputs of earlier steps.
@@ -88,6 +88,9 @@ class Screening:
         def reached(later: int) -> Mask:
             return np.convolve(gross.any(axis=1), np.ones(later + 1))[: len(gross)] > 0
 
+        # With too little left to fit, the fault is the column's, and other checks name it.
+        if np.count_nonzero(~reached(held + LONGEST)[steps.rows]) < steps.rows.size / 2:
+            return log
         with np.errstate(all="ignore"):
             problem = Problem(posterior.regression, posterior.prior, steps.transitions())
             if not problem.refutes(model, reached(held)[steps.rows]):

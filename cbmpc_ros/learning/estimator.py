@@ -165,7 +165,7 @@ class Estimator:
         if not self.posterior.blocks:
             return given
         readings = given.without_inputs(np.abs(given.inputs) > _ABSURD)
-        gross, suspects = input_spikes(self._model, readings.inputs)
+        gross, suspects = input_spikes(self._model, readings.inputs, self._rough)
         if gross.any():
             blanked = readings.without_inputs(gross)
             if self._misfit_of(blanked).beats(self._misfit_of(readings), gross.sum(), alone=False):

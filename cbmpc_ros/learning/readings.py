@@ -18,6 +18,9 @@ _LONGEST_OFFSET = 12
 _LASTING = 3
 # A median of this many inputs passes over three spikes in a row.
 _NEIGHBOURS = 7
+# How far beyond its bounds an input is suspect, in their widths: more than a logger's overshoot.
+# A pilot does command a few widths more, where a rough model errs too much to judge.
+_BEYOND, _BEYOND_ROUGH = 0.5, 5.0
 # An input this many times the usual size has the weight of ten rows, a third of a short episode.
 _LEVERAGE = 3.0
 # Each suspect costs a fit of the episode, and a spike that matters is among the largest.
@@ -129,7 +132,7 @@ def stuck(repeats: Mask, errors: Array) -> Mask:
     return found
 
 
-def input_spikes(model: Model, inputs: Array) -> tuple[Mask, list[Mask]]:
+def input_spikes(model: Model, inputs: Array, rough: bool) -> tuple[Mask, list[Mask]]:
     """Return the inputs that stand out far beyond their bounds, and the next likeliest spikes.
 
     These are only suspects: the plant's answer decides.
@@ -137,12 +140,15 @@ def input_spikes(model: Model, inputs: Array) -> tuple[Mask, list[Mask]]:
     width = model.input_upper - model.input_lower
     known = np.where(np.isfinite(inputs), inputs, model.input_lower + width / 2)
     apart = (known - median_filter(known, (_NEIGHBOURS, 1), mode="mirror")) / width
-    gross = (np.abs(known - model.clip(known)) > width / 2) & (np.abs(apart) > 1 / 2)
+    offsets = np.abs(known - np.median(known, axis=0))
+    usual = np.quantile(offsets, 0.9, axis=0, method="lower")
+    beyond = np.abs(known - model.clip(known)) > width * (_BEYOND_ROUGH if rough else _BEYOND)
+    # Inputs in the wrong unit are all beyond their bounds, and none of them is a spike.
+    gross = beyond & (np.abs(apart) * width > np.maximum(usual, width / 2))
     apart[gross | ~np.isfinite(inputs)] = 0.0
     if not model.sensors:
         # Its one wrong row shows as an outlier, unless it outweighs all the other rows.
-        offsets = np.abs(known - np.median(known, axis=0))
-        apart[offsets <= _LEVERAGE * np.quantile(offsets, 0.9, axis=0, method="lower")] = 0.0
+        apart[offsets <= _LEVERAGE * usual] = 0.0
     others: list[Mask] = []
     while apart.any() and len(others) < _MOST_SUSPECTS:
         step, column = np.unravel_index(np.abs(apart).argmax(), apart.shape)

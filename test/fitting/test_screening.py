@@ -95,3 +95,10 @@ def test_after_a_change_late_in_a_log_the_prior_holds_the_plant_before_and_after
     assert "passing disturbance" in change.message and "B[1,0]" in change.message
     mean, std = result.prior.mean[[3, 5]], result.prior.std[[3, 5]]
     assert (np.abs(mean - [before, motor.truth]) < 3 * std).all() and std[0] < 0.01
+
+
+def test_inputs_in_the_wrong_unit_are_no_spikes(tmp_path):
+    readings, inputs = Motor.drawn(0).episode(100)
+    result = fitted(motor_setup(tmp_path), tmp_path / "log.csv", readings, np.degrees(inputs))
+    found = {concern.kind for concern in result.concerns}
+    assert "units" in found and "input_outliers" not in found
