@@ -161,8 +161,11 @@ def _saved(folder: Path, experiment: int) -> Outcome:
 
 
 def _lacking(outcome: Outcome, manifest: dict[str, Any]) -> list[str]:
+    wanted = manifest["episodes"]
+    held = {method: len(figures["reward"]) for method, figures in outcome.items()}
+    # How much `adaptive` explores depends on the run's length, so a longer run's start will not do.
     return [
         method
         for method in dict.fromkeys(["oracle", *manifest["methods"]])
-        if method not in outcome or len(outcome[method]["reward"]) < manifest["episodes"]
+        if held.get(method, 0) < wanted or (method == "adaptive" and held[method] > wanted)
     ]

@@ -46,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
     run = command("run", "learn over episodes, with a process for each ROS node", task=True)
     run.add_argument("--episodes", type=int, metavar="N", help="episodes to reach in all")
     run.add_argument("--seed", type=int, metavar="S", help="seed of every random draw")
-    run.add_argument("--method", metavar="M", help="thompson, nominal, guarded or oracle")
+    run.add_argument("--method", metavar="M", help="thompson, nominal, guarded, adaptive or oracle")
     run.add_argument("--out", metavar="DIR", help="the run's folder (default: a new one)")
     run.add_argument(
         "--resume", action="store_true", default=None, help="go on with the run in --out"

@@ -48,7 +48,8 @@ def cautious_bayesian_mpc(
         controller.begin(sample, plant.reading, episode, hint=controller.hint)
         while (outcome := plant.outcome) is None:
             number = plant.step_number
-            if step := plant.apply(controller.command(number, plant.reading)):
+            command = controller.command(number, plant.reading, reward=plant.reward)
+            if step := plant.apply(command):
                 yield Stepped(episode, number, step)
 
         trace = plant.finish(outcome)

@@ -12,7 +12,7 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.findings import Finding
-from cbmpc_ros.learning.sampling import Sample, Stream, draw
+from cbmpc_ros.learning.sampling import Sample, Stream, draw, outlook
 from cbmpc_ros.model.arrays import Array
 
 _log = logging.getLogger(__name__)
@@ -42,8 +42,11 @@ class Learner:
 
     def sample(self) -> Sample:
         """Return the next episode's parameters: the same ones until `learn` is called."""
-        rng = self._setup.generator(Stream.SAMPLE, self.episodes)
-        sample = draw(self.posterior, self._setup.config.method, rng, self._estimator.excess_noise)
+        rng, config = self._setup.generator(Stream.SAMPLE, self.episodes), self._setup.config
+        sample = draw(self.posterior, config.method, rng, self._estimator.excess_noise)
+        if config.method == "adaptive":
+            ahead = outlook(self.posterior, self.episodes, config.episodes, rng)
+            sample = replace(sample, outlook=ahead)
         return replace(sample, delay=self._estimator.delay)
 
     def learn(self, trace: Trace) -> None:

@@ -34,6 +34,11 @@ class SimulatedPlant:
         return self.recorder.reading
 
     @property
+    def reward(self) -> float | None:
+        """The measured reward of the last step."""
+        return self.recorder.steps[-1].reward if self.recorder.steps else None
+
+    @property
     def safe_input(self) -> Array:
         """What the plant falls back on by itself, when no command reaches it."""
         return self._model.safe_input(self.recorder.state)

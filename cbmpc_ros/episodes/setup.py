@@ -169,6 +169,11 @@ def load(task: str | Path, overrides: Mapping[str, Any] | None = None) -> Setup:
             for k, v in stored["overrides"].items()
             if k.split(".")[0] not in ("realtime", "ros")
         }
+        # The vehicles' configs have gone from the one to the other, which must strand no run.
+        methods = stored["config"]["method"], config.method
+        if methods == ("guarded", "adaptive") and "method" not in given:
+            _log.warning("%s began with the method `guarded`, and goes on with it.", config.out)
+            kept["method"] = "guarded"
         given = {**kept, **given}
         config, document = read_config(path, given)
     model, settings = build_model(config, document, path.parent)

@@ -7,6 +7,10 @@ The error e between the true and the planned state follows, to first order,
 so each constraint's error ∇g·eₖ is Gaussian, with a mean b and a variance σ². δₖ is the
 allowance for the process noise, which is independent of θ, so the margin is b + √(δₖ² + z²σ²).
 
+The feedback Kₖ·eₖ is Gaussian too, and the plan holds that much of each input in reserve, and
+more if the input may be weaker than planned. Where even the largest reserve falls short, Kₖ is
+cut to what fits, and the margins grow.
+
 A filtered state is off by an error of covariance P, which the feedback cannot see. Taking P as
 steady, that adds ∇g·Vₖ·∇gᵀ to σ², with
 
@@ -21,75 +25,48 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from cbmpc_ros.learning.feedback import Designer, Feedback
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Caution
-from cbmpc_ros.model.kernel import Kernel, depends, pattern
+from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 
-
-class _Jacobian:
-    """A Jacobian as one dense matrix a stage. One that no state or input changes is kept."""
-
-    def __init__(self, model: Model, expression: ca.SX, symbols: ca.SX) -> None:
-        jacobian = ca.jacobian(expression, symbols)
-        self._kernel = Kernel([model.x, model.u, model.theta], [jacobian])
-        self._shape, self._pattern = jacobian.shape, pattern(jacobian)
-        self.constant = not depends(jacobian, ca.vertcat(model.x, model.u))
-
-    def __call__(self, states: Array, inputs: Array, theta: Array) -> Array:
-        count = 1 if self.constant else len(states)
-        matrices = np.zeros((count, *self._shape))
-        values = self._kernel.batch(count, states[:count], inputs[:count], theta)[0]
-        matrices[:, self._pattern[0], self._pattern[1]] = values
-        return np.broadcast_to(matrices, (len(states), *self._shape))
+# The largest reserve on each side, as a part of an input's range. It leaves the plan half.
+_MOST_RESERVE = 0.25
+# An input is taken to keep at least this much of its planned effect, or nothing could be planned.
+_WEAKEST = 0.2
 
 
 class Guard:
-    """Turns a sample's uncertainty into a margin for each constraint at each step ahead."""
+    """Turns a sample's uncertainty into a margin for each constraint at each step ahead.
+
+    After `margins`, `reserves` says how far the plan's inputs should keep from their bounds.
+    """
 
     def __init__(self, model: Model, caution: Caution) -> None:
         self._model, self._caution = model, caution
         # Boole's inequality shares an episode's risk among its constraints and steps.
         chances = max(model.ng, 1) * (model.steps - 1)
         self.quantile = -NormalDist().inv_cdf(caution.risk / chances)
-        self._dynamics = _Jacobian(model, model.dynamics, ca.vertcat(model.x, model.u))
-        self._normals = _Jacobian(model, model.g, model.x)
+        self._weakness = -NormalDist().inv_cdf(caution.risk / model.nu)
+        self._design = Designer(model, caution.delta_max)
         transposed = ca.jacobian(model.dynamics, model.theta).T
         self._features = Kernel([model.x, model.u], [transposed])
         self._layout = transposed.sparsity()
         self._stacks: dict[int, sparse.csr_matrix] = {}
+        self._most = _MOST_RESERVE * (model.input_upper - model.input_lower)
 
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
+        self._feedback: Feedback | None = None
+        self.follow(sample)
+
+    def follow(self, sample: Sample) -> None:
+        """Take what the sample has become within the episode."""
         self._theta, self._excess = sample.parameters, sample.excess_noise
         self._errors = np.column_stack([sample.mean - sample.parameters, sample.spread])
-        self._first, self._loops = 0, np.empty((0, 0, 0))
-
-    def design_feedback(self, step: int, states: Array, inputs: Array) -> None:
-        """Linearise along a plan and close the loop with time-varying LQR gains.
-
-        The gains stand in for the MPC's replanning. By Bryson's rule, using up the largest δ of a
-        constraint costs as much as using half the range of an input.
-        """
-        model, count = self._model, len(inputs)
-        jacobians = self._dynamics(states[:-1], inputs, self._theta)
-        self._open_loops = jacobians[:, :, : model.nx]
-        self._g = self._normals(states[1:], inputs, self._theta)
-        effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
-        self._first, self._loops = step, np.empty((count, model.nx, model.nx))
-        steady = self._dynamics.constant and self._normals.constant
-        to_go = np.zeros((model.nx, model.nx))
-        for k in reversed(range(count)):
-            a, b = jacobians[k, :, : model.nx], jacobians[k, :, model.nx :]
-            weight = to_go + self._g[k].T @ self._g[k] / self._caution.delta_max**2
-            steer = b.T @ weight
-            self._loops[k] = a - b @ np.linalg.solve(effort + steer @ b, steer @ a)
-            before, to_go = to_go, a.T @ weight @ self._loops[k]
-            to_go = (to_go + to_go.T) / 2
-            if steady and np.abs(to_go - before).max() <= 1e-3 * np.abs(to_go).max():
-                self._loops[:k] = self._loops[k]
-                break
+        self._demand: Array | None = None
 
     def margins(
         self, step: int, states: Array, inputs: Array, delta: Array, covariance: Array | None = None
@@ -98,37 +75,67 @@ class Guard:
 
         `covariance` is that of the state's error, if the state is filtered.
         """
-        model, count = self._model, len(inputs)
-        if not 0 <= step - self._first <= len(self._loops) - count:
-            self.design_feedback(step, states, inputs)
-        loops = self._loops[step - self._first :]
-        features = self._stack(count)
+        model, count, feedback = self._model, len(inputs), self._feedback
+        if feedback is None or not 0 <= step - feedback.first <= len(feedback.loops) - count:
+            feedback = self._feedback = self._design(step, states, inputs, self._theta)
+            self._demand = None
+        features, first = self._stack(count), step - feedback.first
         features.data[:] = self._features.batch(count, states[:-1], inputs)[0].ravel()
-        errors = (features @ self._errors).reshape(count, model.nx, -1)
-        for k in range(1, count):
-            errors[k] += loops[k] @ errors[k - 1]
-        constant = self._normals.constant
-        normals = self._g[0] if constant else self._normals(states[1:], inputs, self._theta)
-        moved = normals @ errors
+        causes = (features @ self._errors).reshape(count, model.nx, -1)
+        normals = feedback.normals[0]
+        if not self._design.normals.constant:
+            normals = self._design.normals(states[1:], inputs, self._theta)
+        moved = normals @ self._propagate(feedback, first, inputs, causes)
         variance = np.einsum("kgi,kgi->kg", moved[..., 1:], moved[..., 1:])
         if covariance is not None or self._excess is not None:
-            unseen = self._state_errors(step - self._first, count, covariance)
+            unseen = self._state_errors(feedback, range(first, first + count), covariance)
             variance += np.maximum(((normals @ unseen) * normals).sum(axis=-1), 0.0)
         needed = moved[..., 0] + np.sqrt(delta**2 + self.quantile**2 * variance)
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
 
-    def _state_errors(self, first: int, count: int, covariance: Array | None) -> Array:
-        """Return V₁ … V_count."""
+    def _propagate(self, feedback: Feedback, first: int, inputs: Array, causes: Array) -> Array:
+        """Return e₁ … e_N, given each Φₖ·(θ − θ̃), and set `reserves`."""
+        model, count = self._model, len(inputs)
+        loops, gains = feedback.loops[first:], feedback.gains[first : first + count]
+        errors = causes.copy()
+        for k in range(1, count):
+            errors[k] += loops[k] @ errors[k - 1]
+        needed = np.zeros((2, count, model.nu))
+        needed[:, 1:] = self._needed(feedback, gains[1:] @ errors[:-1])
+        self.reserves = np.fmin(needed, self._most)
+        if not (needed > self._most).any():
+            return errors
+        room = np.maximum([inputs - model.input_lower, model.input_upper - inputs], self._most)
+        saturated = np.flatnonzero((needed > room).any(axis=(0, 2)))
+        for k in range(saturated[0] if saturated.size else count, count):
+            wanted, limit = gains[k] @ errors[k - 1], room[:, k, None]
+            share = (limit / np.maximum(self._needed(feedback, wanted[None]), limit)).min(axis=0)
+            moved = np.concatenate([errors[k - 1], share.T * wanted])
+            errors[k] = causes[k] + feedback.jacobians[first + k] @ moved
+        return errors
+
+    def _needed(self, feedback: Feedback, wanted: Array) -> Array:
+        """Return how far below and above the plan the feedback may take each input."""
+        if self._demand is None:
+            change = feedback.strength @ self._errors
+            weakest = 1 + change[:, 0] - self._weakness * np.linalg.norm(change[:, 1:], axis=1)
+            self._demand = feedback.sides / np.fmin(np.fmax(weakest, _WEAKEST), 1.0)
+        bias, spread = wanted[..., 0], wanted[..., 1:]
+        width = self.quantile * np.sqrt(np.einsum("kui,kui->ku", spread, spread))
+        return np.maximum([width - bias, width + bias], 0.0) * self._demand
+
+    def _state_errors(self, feedback: Feedback, stages: range, covariance: Array | None) -> Array:
+        """Return V₁ … V_N."""
         excess = np.diag(np.zeros(self._model.nx) if self._excess is None else self._excess**2)
         if covariance is None:
             errors = [excess]
-            for loop in self._loops[first + 1 : first + count]:
+            for loop in feedback.loops[stages.start + 1 : stages.stop]:
                 errors.append(loop @ errors[-1] @ loop.T + excess)
             return np.array(errors)
         noise, errors = excess + np.diag(self._model.prior.noise[:-2] ** 2), [covariance]
-        for k in range(first, first + count):
-            a, loop = self._open_loops[k], self._loops[k]
+        for k in stages:
+            a, loop = feedback.jacobians[k, :, : self._model.nx], feedback.loops[k]
             errors.append(loop @ (errors[-1] - covariance) @ loop.T + a @ covariance @ a.T + noise)
         return np.array(errors[1:])
 

@@ -113,6 +113,12 @@ class KalmanFilter:
             return self.covariance
         return self.covariance + self._sensitivity @ self._z_covariance @ self._sensitivity.T
 
+    @property
+    def parameter_spread(self) -> Array:
+        """What the readings have left of `spread`."""
+        values, axes = np.linalg.eigh(self._z_covariance)
+        return self._spread @ (axes * np.sqrt(np.maximum(values, 0.0)))
+
     def lose_track(self, breadth: float = 1.0) -> None:
         """Admit that the state may be anywhere, so that the next readings place it."""
         self.covariance = self.covariance + np.diag((breadth * self._space.reach) ** 2)

@@ -20,10 +20,14 @@ class Posterior:
     Gaussian given s.
     """
 
-    def __init__(self, model: Model, prior: Prior, learning: Learning) -> None:
+    def __init__(
+        self, model: Model, prior: Prior, learning: Learning, regression: Regression | None = None
+    ) -> None:
         self.prior, self._learning = prior, learning
-        self.regression = Regression(model, prior)
-        padded = sparse.block_diag([prior.covariance, [[0.0]]], format="csr")
+        self.regression = regression or Regression(model, prior)
+        self._columns: dict[int, tuple[int, list[Array | None]]] = {}
+        padded = prior.covariance.copy()
+        padded.resize(prior.mean.size + 1, prior.mean.size + 1)
         self.blocks = [Blocks(batch, padded) for batch in self.regression.batches]
         noise = np.append(self.regression.noise, 0.0)
         self._weights = np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
@@ -39,7 +43,7 @@ class Posterior:
 
     def rows(self, residuals: Array, features: Array) -> list[Rows]:
         """Sort a regression's residuals and features into the rows of each batch of blocks."""
-        residuals, features = (np.pad(a, ((0, 0), (0, 1))) for a in (residuals, features))
+        residuals, features = (np.hstack([a, np.zeros((len(a), 1))]) for a in (residuals, features))
         return [blocks.rows(residuals, features, self._weights) for blocks in self.blocks]
 
     def forget(self) -> None:
@@ -50,11 +54,11 @@ class Posterior:
 
     @property
     def mean(self) -> Array:
-        return self.prior.mean + self._scatter([blocks.shift for blocks in self.blocks])
+        return self.prior.mean + self.scatter([blocks.shift for blocks in self.blocks])
 
     @property
     def std(self) -> Array:
-        return self._scatter([np.linalg.norm(self._factor(b), axis=2) for b in self.blocks])
+        return self.scatter([np.linalg.norm(self._factor(b), axis=2) for b in self.blocks])
 
     @property
     def noise(self) -> Array:
@@ -80,31 +84,24 @@ class Posterior:
                 squares, freedom = self._noise_evidence(blocks)
                 draw *= np.sqrt(squares / rng.chisquare(freedom))[:, None]
             draws.append(blocks.shift + draw)
-        return self.prior.mean + self._scatter(draws)
+        return self.prior.mean + self.scatter(draws)
 
-    def directions(self, width: int) -> Array:
+    def directions(self, width: int, factors: list[Array] | None = None) -> Array:
         """Return D, of about `width` columns, with D·Dᵀ the covariance of the dynamics' parameters.
 
         If they outnumber the columns, each block is turned into the shared columns by a fixed
-        random rotation. Blocks stay exact, and the terms between them have mean zero.
+        random rotation. Blocks stay exact, and the terms between them have mean zero. There is
+        always one column. `factors` take the place of the blocks' own square roots.
         """
-        dynamic = np.append(self.regression.dynamic, False)
-        chosen = [
-            (indices[real], factor[real])
-            for blocks in self.blocks
-            for indices, factor in zip(blocks.batch.parameters, self._factor(blocks), strict=True)
-            if dynamic[indices].any() and (real := indices < self.prior.mean.size).any()
-        ]
-        total = sum(indices.size for indices, _ in chosen)
-        width = max([min(width, total), *(factor.shape[1] for _, factor in chosen)])
-        result, used = np.zeros((self.prior.mean.size, width)), 0
-        for number, (indices, factor) in enumerate(chosen):
-            if total <= width:
-                result[indices, used : used + indices.size] = _triangle(factor.T).T
-                used += indices.size
-            else:
-                result[indices] = factor @ _rotation(number, factor.shape[1], width)
-        return result
+        if width not in self._columns:
+            self._columns[width] = self._shared_columns(width)
+        width, columns = self._columns[width]
+        result = np.zeros((self.prior.mean.size + 1, width))
+        factors = factors or [self._factor(blocks) for blocks in self.blocks]
+        for blocks, factor, shared in zip(self.blocks, factors, columns, strict=True):
+            if shared is not None:
+                result[blocks.batch.parameters] = factor @ shared
+        return result[:-1]
 
     def as_prior(self) -> Prior:
         """Return this belief as the prior of a later run."""
@@ -115,6 +112,13 @@ class Posterior:
             entries = (factor @ factor.transpose(0, 2, 1)).ravel()
             covariance += sparse.csr_matrix((entries, blocks.pairs), shape=(size, size))
         return Prior(self.mean, covariance[:-1, :-1], self.noise)
+
+    def scatter(self, values: list[Array]) -> Array:
+        """Put a value for each parameter of each batch of blocks into the order of θ."""
+        result = np.zeros(self.prior.mean.size + 1)
+        for blocks, value in zip(self.blocks, values, strict=True):
+            result[blocks.batch.parameters] = value
+        return result[:-1]
 
     def _noise_evidence(self, blocks: Blocks) -> tuple[Array, Array]:
         weight = self._learning.noise_weight
@@ -127,15 +131,26 @@ class Posterior:
         squares, freedom = self._noise_evidence(blocks)
         return blocks.factor * np.sqrt(squares / (freedom - 2))[:, None, None]
 
-    def _scatter(self, values: list[Array]) -> Array:
-        result = np.zeros(self.prior.mean.size + 1)
-        for blocks, value in zip(self.blocks, values, strict=True):
-            result[blocks.batch.parameters] = value
-        return result[:-1]
-
-
-def _triangle(matrix: Array) -> Array:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    def _shared_columns(self, width: int) -> tuple[int, list[Array | None]]:
+        """Return the width, and for each batch the orthonormal rows that place its blocks."""
+        count, dynamic = self.prior.mean.size, np.append(self.regression.dynamic, False)
+        batches = [blocks.batch.parameters for blocks in self.blocks]
+        sizes = [(own < count).sum(axis=1) * dynamic[own].any(axis=1) for own in batches]
+        total = int(sum(size.sum() for size in sizes))
+        width = max(min(width, total), 1, *(int(size.max()) for size in sizes))
+        columns: list[Array | None] = []
+        used = number = 0
+        for own, lengths in zip(batches, sizes, strict=True):
+            shared = np.zeros((*own.shape, width))
+            for block in np.flatnonzero(lengths):
+                size = int(lengths[block])
+                exact = total <= width
+                shared[block, :size] = (
+                    np.eye(size, width, used) if exact else _rotation(number, size, width)
+                )
+                used, number = used + size, number + 1
+            columns.append(shared if lengths.any() else None)
+        return width, columns
 
 
 @cache

@@ -1,5 +1,6 @@
 """A model's measurements as linear regressions, split into independent blocks."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import casadi as ca
@@ -50,10 +51,11 @@ class Regression:
 
     `rows` and `columns` place the nonzeros of Φ, and `noise` is that of each output. For a task
     with measurements, the outputs begin with a filter's innovations in place of the next state,
-    and each depends on every parameter that the dynamics connect it with.
+    and each depends on every parameter that the dynamics connect it with. `states_known`
+    keeps the states as outputs even then.
     """
 
-    def __init__(self, model: Model, prior: Prior) -> None:
+    def __init__(self, model: Model, prior: Prior, states_known: bool = False) -> None:
         following = ca.SX.sym("y", model.nx)
         terminal = ca.substitute(model.terminal_reward, model.x, following)
         outputs = ca.vertcat(model.dynamics, model.stage_reward, terminal)
@@ -70,16 +72,24 @@ class Regression:
         self.noise, self.names = prior.noise, model.output_names
         # Which of the features that `evaluate` returns are the rewards'.
         self.reward_features = self.rows >= model.nx
-        self.filtered = model.sensors is not None
-        if model.sensors:
+        self.filtered = model.sensors is not None and not states_known
+        if model.sensors and self.filtered:
             self._observe(model, model.sensors, uncertain)
-        for row in np.unique(self.rows[uncertain[self.columns]]):
+        for row in [] if states_known else np.unique(self.rows[uncertain[self.columns]]):
             if self.noise[row] == 0:
                 raise InputError(
                     f"'{self.names[row]}' depends on unknown parameters but has no noise. "
                     "Give it a noise level above 0."
                 )
-        self.batches = self._split(prior, uncertain)
+        self.batches, self._layout = self._split(prior, uncertain), _layout(prior)
+
+    def about(self, belief: Prior) -> "Regression":
+        """Return the regression on known states for another prior, without compiling it again."""
+        other = copy(self)
+        other._mean, other.noise, other._layout = belief.mean, belief.noise, _layout(belief)
+        if other._layout != self._layout:
+            other.batches = other._split(belief, belief.std > 0)
+        return other
 
     def evaluate(self, data: Transitions) -> tuple[Array, Array]:
         """Return y − ŷ and the nonzeros of Φ, for states that are known."""
@@ -145,6 +155,11 @@ class Regression:
             ]
             batches.append(Batch(parameters, rows, np.array(features, dtype=np.intp)))
         return batches
+
+
+def _layout(prior: Prior) -> bytes:
+    """Return all that the split into blocks takes from a prior."""
+    return np.concatenate([*prior.covariance.nonzero(), prior.noise > 0]).tobytes()
 
 
 def _padded(lists: list[list[int]], filler: int) -> Indices:

@@ -10,7 +10,7 @@ from cbmpc_ros.model import limits
 from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.vehicle import Vehicle
 
-Method = Literal["thompson", "nominal", "guarded", "oracle"]
+Method = Literal["thompson", "nominal", "guarded", "adaptive", "oracle"]
 
 
 class Gaussian(Section):
@@ -35,9 +35,14 @@ class Caution(Section):
     early_delta: float = Field(0.0, ge=0, lt=1, description="Extra tightening in the first episode")
     early_episodes: int = Field(5, ge=1, description="Episodes over which that extra fades to 0")
     risk: float = Field(
-        0.01, ge=1e-9, lt=0.5, description="`guarded`: accepted chance of a violation an episode"
+        0.01,
+        ge=1e-9,
+        lt=0.5,
+        description="`guarded`, `adaptive`: accepted chance of a violation an episode",
     )
-    max_margin: float = Field(1.0, gt=0, le=1, description="`guarded`: the largest tightening")
+    max_margin: float = Field(
+        1.0, gt=0, le=1, description="`guarded`, `adaptive`: the largest tightening"
+    )
 
     @model_validator(mode="after")
     def _delta_never_falls(self) -> "Caution":

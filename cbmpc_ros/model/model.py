@@ -12,7 +12,7 @@ from scipy import sparse
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array, Indices, as_array
-from cbmpc_ros.model.checks import check_model
+from cbmpc_ros.model.checks import check_initial_input, check_model
 from cbmpc_ros.model.expressions import is_polynomial
 from cbmpc_ros.model.kernel import Bound, Kernel, depends, pattern
 from cbmpc_ros.model.prior import Prior
@@ -85,6 +85,7 @@ class Model:
         symbols = {name: parameter.symbols for name, parameter in said.parameters.items()}
         check_model(self, symbols, task._substeps)
         steps, initial = task._delay
+        check_initial_input(self, steps, initial)
         self.delay = Delay(steps, self.clip(np.zeros(self.nu)) if initial is None else initial)
         if self.delay.length:
             self._remember_inputs()

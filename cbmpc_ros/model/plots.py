@@ -12,6 +12,7 @@ from cbmpc_ros.model.scene import Trajectory
 
 # The colours of the whole report, which stay distinct for colour-blind readers.
 BLUE, ORANGE, GREEN, GREY, RED = "#0072b2", "#b5651d", "#009e73", "#666666", "#cc3311"
+PURPLE = "#aa4499"
 # More lines than this cannot be told apart.
 _MOST_LINES = 100
 

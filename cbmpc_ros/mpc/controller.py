@@ -2,8 +2,9 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
+from numbers import Real
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.limits import LARGEST
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.adaptation import Adaptation
+from cbmpc_ros.mpc.exact_penalty import ExactPenalty
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
@@ -80,7 +83,10 @@ class Controller:
         self._covariance: Array | None = None
         self.estimate: Array | None = None
         self._guard: Guard | None = None
-        self._guarded = False
+        self._guarded, self._vehicle = False, config.rough
+        self._penalty = ExactPenalty(model, self._backend, config.caution.delta)
+        self._adaptation: Adaptation | None = None
+        self._adapting: Adaptation | None = None
         self._deltas: list[Array] = []
         self._next: tuple[Problem, Plan] | None = None
         self._fresh = False
@@ -127,10 +133,16 @@ class Controller:
         if self._guarded:
             self._guard = self._guard or Guard(model, caution)
             self._guard.begin(sample)
-        self.plan, self._next = None, None
+        self._adapting = None
+        if sample.outlook:
+            self._adaptation = self._adaptation or Adaptation(model, self._backend, self._vehicle)
+            self._adapting = self._adaptation
+            self._adapting.begin(sample, sample.outlook)
+        self._penalty.begin()
+        self.plan, self._next, self._reserving = None, None, True
         self._parameters = sample.parameters
         self.problem = self._problem(step, state)
-        self._fresh = self._solve(self.problem, None, hint) is not None
+        self._fresh = self._solve(self.problem, None, hint, explore=not step) is not None
 
     def prepare(self) -> None:
         """Use the time before the next state arrives. Optional: it never changes a result."""
@@ -141,14 +153,19 @@ class Controller:
             self._next = self._ahead(step, self.plan)
             self._backend.prepare(*self._next)
 
-    def command(self, step: int, state: Array, applied: Array | None = None) -> Command:
+    def command(
+        self, step: int, state: Array, applied: Array | None = None, reward: float | None = None
+    ) -> Command:
         """Return the input for a step. It is finite and within bounds, whatever the solver does.
 
         `applied` is the input that the plant took at the last step, if that was not the command.
+        `reward` is the stage reward measured for that step, from which `adaptive` learns at once.
         """
         started, model = time.perf_counter(), self._model
         if applied is not None and np.shape(applied) != (model.nu,):
             raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
+        if reward is not None and not isinstance(reward, Real):
+            raise InputError(f"`reward` is {reward!r:.40}. Give one number, or None.")
         if self.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
         self.estimate = self._observer.state(step, self._checked(step, state), applied)
@@ -166,8 +183,10 @@ class Controller:
                 prepared = self._ahead(step, self.plan)
             status = self._solve(prepared[0].at(state), prepared[1])
 
-        # Taken only now, so that the next margins are the same with and without `prepare`.
+        # Taken only now, so that the next problem is the same with and without `prepare`.
         self._covariance = self._observer.covariance
+        if self._adapting:
+            self._adapting.note(self._observer, math.nan if reward is None else reward)
         if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
             self._observer.sent = model.safe_input(state)
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
@@ -191,12 +210,13 @@ class Controller:
     def _problem(self, step: int, state: Array, around: Plan | None = None) -> Problem:
         """Pose a step's problem. The guard's margins are taken along the plan `around`."""
         delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
-        margins, factors = delta, None
+        margins, factors, reserves = delta, None, None
         if self._guarded and self._guard and around:
             margins = self._guard.margins(
                 step, around.states, around.inputs, delta, self._covariance
             )
             factors = priorities(margins, delta)
+            reserves = self._guard.reserves if self._reserving else None
         if self.clearance is not None and self.clearance.any():
             along = around.states[1:] if around else state[None]
             taken = np.minimum(for_clearance(self._model, along, self.clearance), 1.0)
@@ -207,41 +227,70 @@ class Controller:
             state=state,
             parameters=self._parameters,
             margins=margins,
-            c1=self._caution.c1,
-            c2=self._caution.c2,
+            c1=self._caution.c1 * self._penalty.factor,
+            c2=self._caution.c2 * self._penalty.factor,
             priorities=factors,
+            reserves=reserves,
         )
 
     def _ahead(self, step: int, plan: Plan) -> tuple[Problem, Plan]:
+        self._adapt(step)
         guess = plan.shifted(step, min(self._horizon, self._model.steps - 1 - step))
         return self._problem(step, guess.states[0], guess), guess
 
+    def _adapt(self, step: int) -> None:
+        if self._adapting:
+            sample = self._adapting.learn(step)
+            self._parameters = sample.parameters
+            if self._guarded and self._guard:
+                self._guard.follow(sample)
+
     def _solve(
-        self, problem: Problem, guess: Plan | None, hint: Array | None = None
+        self, problem: Problem, guess: Plan | None, hint: Array | None = None, explore: bool = False
     ) -> Status | None:
         """Solve; failing that, reset and solve again. Only a usable plan is kept."""
         self.problem = problem
         for status in (Status.SOLVED, Status.RETRIED):
             if guess is None:
-                plan = self._first_plan(problem, hint if status is Status.SOLVED else None)
+                plan = self._first_plan(problem, hint if status is Status.SOLVED else None, explore)
             else:
-                plan = self._backend.improve(problem, guess, converge=status is Status.RETRIED)
+                plan = self._improve(problem, guess, converge=status is Status.RETRIED)
             if plan is not None and self._caution.two_stage:
                 plan = least_slack_first(self._model, self._backend, self.problem, plan)
+            elif plan is not None and self._guarded:
+                self.problem, plan = self._penalty.enforce(self.problem, plan)
             if plan is not None and math.isfinite(plan.inputs.sum()):
                 self.plan = plan
                 return status
             self._backend.reset()
         return None
 
-    def _first_plan(self, problem: Problem, hint: Array | None) -> Plan | None:
+    def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
+        plan = self._backend.improve(problem, guess, converge)
+        if plan is None and problem.reserves is not None and self._model.nh:
+            # The hard input constraints may leave no room for the reserves.
+            self._backend.reset()
+            self.problem, self._reserving = replace(problem, reserves=None), False
+            return self._backend.improve(self.problem, guess, converge)
+        return plan
+
+    def _first_plan(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
         if not np.abs(np.r_[problem.state, problem.parameters]).max() < LARGEST:
             return None
         plan = self._backend.search(problem, hint)
         self.hint = self._backend.hint()
+        if plan and self._guarded and not self._caution.two_stage:
+            problem, plan = self._penalty.search(problem, plan)
+            self.problem = problem
+        if plan and self._adapting and explore:
+            plan = self._adapting.explore(problem, plan)
+            self._adapt(problem.step)
+            if not np.array_equal(self._parameters, problem.parameters):
+                self.problem = replace(problem, parameters=self._parameters)
+                plan = self._backend.improve(self.problem, plan, converge=True)
         for _ in range(_GUARD_ROUNDS if self._guarded else 0):
             if plan is None:
                 break
             self.problem = self._problem(problem.step, problem.state, plan)
-            plan = self._backend.improve(self.problem, plan)
+            plan = self._improve(self.problem, plan)
         return plan

@@ -16,7 +16,8 @@ class Problem:
 
     `margins` has a row for each offset 1 … horizon and a column for each state constraint. The
     present state cannot be changed, so its slack is left out. `priorities`, shaped like
-    `margins`, multiply c₁.
+    `margins`, multiply c₁. `reserves` move the inputs' lower and upper bounds inwards, and have
+    the shape (2, horizon, inputs).
     """
 
     step: int
@@ -27,6 +28,7 @@ class Problem:
     c2: float
     reward_weight: float = 1.0
     priorities: Array | None = None
+    reserves: Array | None = None
 
     @property
     def horizon(self) -> int:
@@ -35,6 +37,13 @@ class Problem:
     def at(self, state: Array) -> "Problem":
         """Return the same problem from another state."""
         return replace(self, state=state)
+
+    def input_bounds(self, model: Model) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds, with a row for each input of the plan."""
+        below, above = (
+            np.zeros((2, self.horizon, model.nu)) if self.reserves is None else self.reserves
+        )
+        return model.input_lower + below, model.input_upper - above
 
     def same_penalty(self, other: "Problem") -> bool:
         return (self.c1, self.c2) == (other.c1, other.c2) and self.priorities is other.priorities
@@ -94,6 +103,9 @@ class Backend(Protocol):
 
     def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         """Solve from a nearby plan: to full accuracy, or well enough for the next input."""
+
+    def costates(self, plan: Plan) -> Array:
+        """Return the objective's gradient by each next state, for the plan found last."""
 
     def reset(self) -> None:
         """Drop all that a failed solve may have spoilt."""

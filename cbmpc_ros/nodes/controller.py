@@ -85,8 +85,9 @@ class ControllerNode(Follower):
             if step == self._answer.step:
                 self.send(self._answer)
             return
-        applied = observation.last.input if observation.last else None
-        command = controller.command(step, observation.state, applied)
+        last = observation.last
+        applied, reward = (last.input, last.reward) if last else (None, None)
+        command = controller.command(step, observation.state, applied, reward)
         self._answer = Commanded(observation.tag, step, command)
         self.send(self._answer)
         if command.status is not Status.SOLVED:

@@ -15,10 +15,16 @@ from cbmpc_ros.analysis.report.page import (
     write_page,
 )
 from cbmpc_ros.analysis.study import Study, read_study
-from cbmpc_ros.model.plots import BLUE, GREEN, GREY, ORANGE
+from cbmpc_ros.model.plots import BLUE, GREEN, GREY, ORANGE, PURPLE
 from cbmpc_ros.system import write_whole
 
-_COLOURS = {"thompson": BLUE, "nominal": ORANGE, "guarded": GREEN, "oracle": GREY}
+_COLOURS = {
+    "thompson": BLUE,
+    "nominal": ORANGE,
+    "guarded": GREEN,
+    "adaptive": PURPLE,
+    "oracle": GREY,
+}
 _MOST_LINES = 200
 
 

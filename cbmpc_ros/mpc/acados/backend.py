@@ -140,6 +140,9 @@ class AcadosBackend:
             return _Descent(self, problem, plan).finish(iterations=_EXTRA_STEPS)
         return plan
 
+    def costates(self, plan: Plan) -> Array:
+        return -np.asarray(plan.multipliers)[:, : self.model.nx]
+
     def reset(self) -> None:
         self._solvers.clear()
         self._prepared = None

@@ -32,10 +32,11 @@
 #define ROW (CBMPC_NX + MULTIPLIERS)
 
 /* Python owns these arrays. Rows of `lower` and `upper` belong to stages 1 to N, and so do
- * those of `linear`: first for the lower slacks, then for the upper ones. */
+ * those of `linear`: first for the lower slacks, then for the upper ones. `input_bounds` has
+ * the lower ones of stages 0 to N - 1, then the upper ones. */
 typedef struct {
     double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
-    double *input_lower, *input_upper, *slack_scales;
+    double *input_bounds, *input_lower, *input_upper, *slack_scales;
     double *report; /* of a step: the largest input change, in half ranges, and the largest slack */
 } Arrays;
 
@@ -107,6 +108,14 @@ void bridge_set_slack_weights(Solver *s)
         ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zu", s->a.linear + (s->N + k - 1) * CBMPC_NS);
         ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zl", s->a.quadratic);
         ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zu", s->a.quadratic);
+    }
+}
+
+void bridge_set_input_bounds(Solver *s)
+{
+    for (int k = 0; k < s->N; k++) {
+        SET_BOUND(s, k, "lbu", s->a.input_bounds + k * CBMPC_NU);
+        SET_BOUND(s, k, "ubu", s->a.input_bounds + (s->N + k) * CBMPC_NU);
     }
 }
 

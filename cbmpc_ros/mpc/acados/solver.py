@@ -27,7 +27,7 @@ class AcadosSolver:
     """
 
     def __init__(self, library: ctypes.CDLL, model: Model, form: Formulation, horizon: int) -> None:
-        self._library, self._form = library, form
+        self._library, self._form, self._model = library, form, model
         self._states = np.zeros((horizon + 1, model.nx))
         self._inputs = np.zeros((horizon, model.nu))
         self._multipliers = np.zeros((horizon, library.bridge_multiplier_count()))
@@ -39,6 +39,7 @@ class AcadosSolver:
             )
         self._linear = np.zeros((2, horizon, form.slack_scales.size))
         self._quadratic = np.zeros(form.slack_scales.size)
+        self._input_bounds = np.zeros((2, horizon, model.nu))
         self._constants = [
             np.array(a) for a in (model.input_lower, model.input_upper, form.slack_scales)
         ]
@@ -53,6 +54,7 @@ class AcadosSolver:
             self._upper,
             self._linear,
             self._quadratic,
+            self._input_bounds,
             *self._constants,
             self._report,
         ]
@@ -105,6 +107,9 @@ class AcadosSolver:
             parameters[1:, form.margins] = problem.margins[:, form.general]
             self._lower[:, form.lower.slots] = form.lower.bounds(problem.margins)
             self._upper[:, form.upper.slots] = form.upper.bounds(problem.margins)
+        if problem.reserves is not (before and before.reserves):
+            self._input_bounds[:] = problem.input_bounds(self._model)
+            self._library.bridge_set_input_bounds(self._handle)
         if before is None or not problem.same_penalty(before):
             self._linear[:] = problem.c1 * form.slack_scales
             if problem.priorities is not None:

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Plan, Problem
@@ -18,7 +20,7 @@ class SparseBackend:
     _latest: "Simplex | Quadratic"
 
     def __init__(self, model: Model) -> None:
-        self._builder = ProgramBuilder(model)
+        self._builder, self._states = ProgramBuilder(model), model.nx
         self.reset()
 
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
@@ -31,19 +33,30 @@ class SparseBackend:
         return self._latest.hint()
 
     def prepare(self, problem: Problem, guess: Plan) -> None:
-        """Nothing of weight can be done before the state is known."""
+        """New parameters take many pivots, and the state's surprise only a few more."""
+        new = self._parameters is not None and problem.parameters is not self._parameters
+        if new and self._builder.is_linear(problem):
+            self._solve(problem)
 
     def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
+        # An LP can have many optima, so the way to one must not depend on a call of `prepare`.
+        if not np.array_equal(problem.state, guess.states[0]):
+            self.prepare(problem.at(guess.states[0]), guess)
         return self._solve(problem)
 
+    def costates(self, plan: Plan) -> Array:
+        return self._latest.multipliers().reshape(len(plan.inputs), -1)[:, : self._states]
+
     def reset(self) -> None:
+        self._parameters: Array | None = None
         self._builder.forget()
         self._simplex = Simplex(self._builder)
         self._quadratic: Quadratic | None = None
         self._latest = self._simplex
 
     def _solve(self, problem: Problem) -> Plan | None:
-        solution = self._solver(problem).solve(problem)
+        self._latest, self._parameters = self._solver(problem), problem.parameters
+        solution = self._latest.solve(problem)
         return None if solution is None else self._builder.plan(problem, solution)
 
     def _solver(self, problem: Problem) -> "Simplex | Quadratic":

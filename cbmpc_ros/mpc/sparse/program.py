@@ -1,6 +1,6 @@
 """A linear task's problem as one sparse LP or QP."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -80,9 +80,10 @@ class ProgramBuilder:
         step = problem.step if self._hessian_varies else 0
         key = problem.horizon, problem.reward_weight, problem.c2, step
         if self._built and self._built[0] is problem.parameters and self._built[1] == key:
-            lower, upper = self.row_bounds(problem)
-            return replace(
-                self._built[2], cost=self.cost(problem), row_lower=lower, row_upper=upper
+            held = self._built[2]
+            bounds = self.column_bounds(problem)
+            return Program(
+                held.hessian, self.cost(problem), *bounds, held.matrix, *self.row_bounds(problem)
             )
         self._built = problem.parameters, key, self._assemble(problem)
         return self._built[2]
@@ -91,7 +92,7 @@ class ProgramBuilder:
         self._built = None
 
     def _assemble(self, problem: Problem) -> Program:
-        model, count = self._model, problem.horizon
+        count = problem.horizon
         _, _, jacobian, _ = self._constant(0, 0, problem.parameters)
         entries = np.r_[jacobian, self._g_entries]
         stages = np.arange(count)[:, None]
@@ -100,15 +101,20 @@ class ProgramBuilder:
             self._pattern[1] + stages * self.columns,
         )
         shape = count * self.rows, count * self.columns
-        free, none = np.full(model.nx, np.inf), np.zeros(model.ng)
         return Program(
             None if self.is_linear(problem) else self._hessian(problem),
             self.cost(problem),
-            np.tile(np.r_[model.input_lower, -free, none], count),
-            np.tile(np.r_[model.input_upper, free, none + np.inf], count),
+            *self.column_bounds(problem),
             _matrix(np.broadcast_to(entries, rows.shape), rows, columns, shape),
             *self.row_bounds(problem),
         )
+
+    def column_bounds(self, problem: Problem) -> tuple[Array, Array]:
+        model = self._model
+        lower, upper = np.zeros((2, problem.horizon, self.columns))
+        lower[:, model.nu : model.nu + model.nx], upper[:] = -np.inf, np.inf
+        lower[:, : model.nu], upper[:, : model.nu] = problem.input_bounds(model)
+        return lower.ravel(), upper.ravel()
 
     def row_bounds(self, problem: Problem) -> tuple[Array, Array]:
         model, nx = self._model, self._model.nx
@@ -153,11 +159,13 @@ class ProgramBuilder:
         slacks = starts + model.nu + model.nx + np.arange(model.ng)
         squares = np.broadcast_to(2 * problem.c2 / self._scale**2, slacks.shape)
         (rows, columns), (last_rows, last_columns) = self._stage_pattern, self._final_pattern
-        return (
-            _matrix(weight * stage, starts + rows, starts + columns, shape)
-            + _matrix(weight * final, starts[-1] + last_rows, starts[-1] + last_columns, shape)
-            + _matrix(squares, slacks, slacks, shape)
+        parts = (
+            (weight * stage, starts + rows, starts + columns),
+            (weight * final, starts[-1] + last_rows, starts[-1] + last_columns),
+            (squares, slacks, slacks),
         )
+        values, *places = (np.concatenate(p, axis=None) for p in zip(*parts, strict=True))
+        return _matrix(values, places[0].astype(np.intp), places[1].astype(np.intp), shape)
 
 
 def _matrix(

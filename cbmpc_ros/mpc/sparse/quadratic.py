@@ -20,11 +20,14 @@ _OPTIONS = {
 
 
 class Quadratic:
-    """OSQP is quick from a near solution, but crawls when steep penalties are active."""
+    """OSQP is quick from a near solution, but crawls when steep penalties are active.
+
+    Once it has, it is left alone for the rest of the episode, whose problems are alike.
+    """
 
     def __init__(self, builder: ProgramBuilder) -> None:
         self._builder = builder
-        self._step = 0
+        self._step, self._crawls = 0, False
         self._factored: tuple[sparse.csc_matrix, osqp.OSQP] | None = None
         # A row a stage: the primal solution, then the multipliers of its rows and of its bounds.
         self._last = np.empty((0, 2 * builder.columns + builder.rows))
@@ -38,10 +41,14 @@ class Quadratic:
     def hint(self) -> Array:
         return self._last.ravel()
 
+    def multipliers(self) -> Array:
+        """Return how much the last optimum's cost falls as each row's bounds rise."""
+        return self._last[:, self._builder.columns : -self._builder.columns].ravel()
+
     def solve(self, problem: Problem) -> Array | None:
         program, count = self._builder.build(problem), problem.horizon
         found = None
-        if len(self._last):
+        if len(self._last) and not self._crawls:
             stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
             cuts = [self._builder.columns, self._builder.columns + self._builder.rows]
             found = self._warm(
@@ -81,7 +88,7 @@ class Quadratic:
         solver.warm_start(x=primal, y=np.r_[rows, bounds])
         result = solver.solve(raise_error=False)
         if result.info.status != "solved":
-            self._factored = None
+            self._factored, self._crawls = None, True
             return None
         return [np.array(result.x), result.y[: rows.size], result.y[rows.size :]]
 

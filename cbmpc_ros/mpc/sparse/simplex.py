@@ -52,20 +52,18 @@ class Simplex:
         # Asking HiGHS for its list of statuses would take longer than a warm solve.
         columns = self._solution.size
         statuses = np.full(columns + self._highs.getNumRow(), _UPPER)
-        statuses[:columns][self._solution < self._upper[:columns]] = _LOWER
+        statuses[:columns][self._solution < self._upper] = _LOWER
         basic = self._highs.getBasicVariables()[1]
         statuses[np.where(basic < 0, columns - 1 - basic, basic)] = _BASIC
         return statuses
 
     def solve(self, problem: Problem) -> Array | None:
         highs, held, builder = self._highs, self._held, self._builder
-        if (
-            highs is None
-            or held is None
-            or problem.parameters is not held.parameters
-            or problem.horizon > held.horizon
-        ):
+        if highs is None or held is None or problem.horizon > held.horizon:
             self.start(problem, None)
+            return self.solve(problem)
+        if problem.parameters is not held.parameters:
+            self.start(problem, self._last_stages(problem.horizon))
             return self.solve(problem)
         if problem is not held:
             if passed := held.horizon - problem.horizon:
@@ -73,6 +71,11 @@ class Simplex:
                 highs.deleteRows(passed * builder.rows, _first(passed * builder.rows))
             lower, upper = builder.row_bounds(problem)
             highs.changeRowsBounds(upper.size, _first(upper.size), lower, upper)
+            if problem.reserves is not held.reserves:
+                lower, self._upper = builder.column_bounds(problem)
+                highs.changeColsBounds(lower.size, _first(lower.size), lower, self._upper)
+            else:
+                self._upper = self._upper[passed * builder.columns :]
             same = problem.same_penalty(held) and problem.reward_weight == held.reward_weight
             if builder.time_varying or not same:
                 cost = builder.cost(problem)
@@ -84,6 +87,17 @@ class Simplex:
             return None
         self._solution = np.array(highs.getSolution().col_value, dtype=float)
         return self._solution
+
+    def multipliers(self) -> Array:
+        """Return how much the last optimum's cost falls as each row's bounds rise."""
+        assert self._highs
+        return -np.array(self._highs.getSolution().row_dual, dtype=float)
+
+    def _last_stages(self, count: int) -> Array:
+        """Return the basis without its head. HiGHS makes up for basic entries that went with it."""
+        statuses, builder = self.hint(), self._builder
+        columns, rows = np.split(statuses, [self._solution.size])
+        return np.r_[columns[-count * builder.columns :], rows[-count * builder.rows :]]
 
     @staticmethod
     def _pass(highs: highspy.Highs, program: Program) -> None:

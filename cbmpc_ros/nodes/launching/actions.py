@@ -30,7 +30,7 @@ from cbmpc_ros.tasks.registry import blame
 _ARGUMENTS = [
     ("episodes", "episodes", "Episodes to reach in all"),
     ("seed", "seed", "Seed of every random draw"),
-    ("method", "method", "thompson, nominal, guarded or oracle"),
+    ("method", "method", "thompson, nominal, guarded, adaptive or oracle"),
     ("realtime", "realtime", "true: by the wall clock; false: in lockstep"),
     ("out", "out", "The run's folder"),
     ("resume", "resume", "true: go on with the run in `out`"),

@@ -17,7 +17,7 @@ import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
-from cbmpc_ros.episodes.episode import SCALARS, Step, Trace
+from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.causes import DELAYS
 from cbmpc_ros.learning.findings import Finding
@@ -25,6 +25,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
 
 LAYOUT_VERSION = 1
 PRESENCE = "cbmpc/presence"
@@ -41,10 +42,6 @@ def latched(depth: int = 1) -> QoSProfile:
     )
 
 
-class Malformed(ValueError):
-    """A message of the wrong size, or with a number that cannot be."""
-
-
 class Tag(NamedTuple):
     run: int
     attempt: int
@@ -58,51 +55,6 @@ class Phase(IntEnum):
     DONE = 3
 
 
-class Reader:
-    """Takes checked numbers off the front of a message."""
-
-    def __init__(self, message: Float64MultiArray) -> None:
-        self._rest = np.array(message.data, dtype=float)
-        self._layout = message.layout
-
-    @property
-    def text(self) -> str:
-        return self._layout.dim[0].label if self._layout.dim else ""
-
-    def take(self, count: int | None = None, finite: bool = True) -> Array:
-        count = self._rest.size if count is None else count
-        if count > self._rest.size:
-            raise Malformed("it is too short")
-        taken, self._rest = self._rest[:count], self._rest[count:]
-        if finite and not np.isfinite(taken).all():
-            raise Malformed("it holds NaN or infinity")
-        return taken
-
-    def whole(self, *limits: float) -> list[int]:
-        """Take whole numbers, each from 0 to its limit."""
-        values = self.take(len(limits), finite=False).tolist()
-        for value, limit in zip(values, limits, strict=True):
-            if not (0 <= value <= limit and value.is_integer()):
-                raise Malformed(f"it holds {value} where a whole number up to {limit:g} belongs")
-        return [int(value) for value in values]
-
-    def steps(self, model: Model, count: int, states: int, gaps: bool = False) -> Array:
-        """Take the rows of some steps. With `gaps`, NaN may stand for a step that was lost."""
-        width = SCALARS + model.nu + states
-        table = self.take(count * width, finite=False).reshape(count, width)
-        if np.isinf(table).any() or (not gaps and np.isnan(table[:, SCALARS:]).any()):
-            raise Malformed("it holds NaN or infinity")
-        if not set(table[:, 1].tolist()) <= _STATUSES:
-            raise Malformed("it holds an unknown status")
-        return table
-
-    def end(self) -> None:
-        if self._rest.size:
-            raise Malformed("it is too long")
-
-
-_STATUSES = {float(status) for status in Status}
-_ANY = 2.0**53
 M = TypeVar("M", bound="Message")
 
 
@@ -134,7 +86,7 @@ class Message:
     @classmethod
     def decode(cls: type[M], message: Float64MultiArray, model: Model) -> M:
         reader = Reader(message)
-        version, *tag = reader.whole(_ANY, _ANY, _ANY, _ANY)
+        version, *tag = reader.whole(ANY, ANY, ANY, ANY)
         if version != LAYOUT_VERSION:
             raise Malformed(f"its layout version is {version}, not {LAYOUT_VERSION}")
         decoded = cls.read(Tag(*tag), reader, model)
@@ -170,6 +122,7 @@ class Sampled(Message):
     """From the estimator, or for `oracle` from the plant: the episode's parameters.
 
     Any excess noise and delay are JSON in the label, which a reader that does not know can ignore.
+    For `adaptive`, so are the outlook's scalars, and its noise levels and covariance follow.
     """
 
     topic = "cbmpc/sample"
@@ -178,20 +131,29 @@ class Sampled(Message):
     def numbers(self) -> list[Array | list[float]]:
         sample = self.sample
         columns = sample.spread.shape[1]
-        return [[columns], sample.parameters, sample.mean, sample.std, sample.spread.ravel()]
+        numbers: list[Array | list[float]] = [[columns], sample.parameters, sample.mean, sample.std]
+        numbers.append(sample.spread.ravel())
+        if sample.outlook:
+            entries = sample.outlook.belief.covariance.tocoo()
+            numbers += [sample.outlook.belief.noise, entries.row, entries.col, entries.data]
+        return numbers
 
     def text(self) -> str:
-        excess, delay = self.sample.excess_noise, self.sample.delay
-        if excess is None and not delay:
+        excess, delay, outlook = self.sample.excess_noise, self.sample.delay, self.sample.outlook
+        if excess is None and not delay and not outlook:
             return ""
-        return json.dumps({"noise": None if excess is None else excess.tolist(), "delay": delay})
+        label = {"noise": None if excess is None else excess.tolist(), "delay": delay}
+        if outlook:
+            label["outlook"] = [outlook.done, outlook.ahead, outlook.seed]
+        return json.dumps(label)
 
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Sampled":
         size = model.prior.mean.size
-        (columns,) = reader.whole(_ANY)
+        (columns,) = reader.whole(ANY)
         parameters, mean, std = reader.take(3 * size).reshape(3, size)
         spread, excess, delay = reader.take(size * columns).reshape(size, columns), None, 0.0
+        outlook = None
         if reader.text.startswith("{"):
             try:
                 found = json.loads(reader.text)
@@ -202,7 +164,9 @@ class Sampled(Message):
                 raise Malformed("its label lacks the states' noise levels or a delay") from None
             if not 0 <= delay <= max(DELAYS):
                 raise Malformed("its delay is none that the estimator finds")
-        return cls(tag, Sample(parameters, mean, std, spread, excess, delay))
+            if "outlook" in found:
+                outlook = reader.outlook(found["outlook"], mean, model)
+        return cls(tag, Sample(parameters, mean, std, spread, excess, delay, outlook))
 
 
 @dataclass(frozen=True)
@@ -380,4 +344,4 @@ class Warned(Message):
             warnings = [Finding(str(e["kind"]), str(e["text"]), int(e["episode"])) for e in entries]
         except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
             raise Malformed("its label is not a JSON list of warnings") from None
-        return cls(tag, reader.whole(_ANY)[0], warnings)
+        return cls(tag, reader.whole(ANY)[0], warnings)

@@ -1,0 +1,101 @@
+"""From readings to the state that a controller plans from."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmpc_ros.learning.observer.filtered import FilteredState
+from cbmpc_ros.learning.observer.gated import GatedState
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.sensing import whole_turns
+
+
+class Move(NamedTuple):
+    """One step, with NaN for what cannot be learnt from."""
+
+    step: int
+    state: Array
+    applied: Array
+    next_state: Array
+
+
+class Observer:
+    """Keeps a state in step with readings that may be repeated or skipped."""
+
+    def __init__(self, model: Model, vehicle: bool) -> None:
+        self._unread = np.full(model.ny, np.nan)
+        self._source = (
+            FilteredState(model, model.sensors.noise)
+            if model.sensors
+            else GatedState(model, vehicle)
+        )
+        self._model, self._indirect = model, model.indirect
+        self.sent: Array | None = None
+
+    @property
+    def covariance(self) -> Array | None:
+        """That of the state's error, or None if the state is read directly."""
+        return self._source.covariance
+
+    @property
+    def parameters(self) -> tuple[Array, Array] | None:
+        """What a filter has made of the dynamics' parameters: their mean and their spread."""
+        return self._source.parameters
+
+    def last_move(self) -> Move | None:
+        """Return the step that the latest call of `state` saw, if it saw exactly one."""
+        if self._before is None:
+            return None
+        (state, reading, applied), model = self._before, self._model
+        following = np.full(model.nx, np.nan)
+        if not model.sensors:
+            state = self._believed(state, reading)
+            if not self._sample.delay:
+                following = self._believed(self._state, self._reading)
+                # The sensor may be stuck.
+                following[: model.ny][self._reading == reading] = np.nan
+        return Move(self._step - 1, state, applied, following)
+
+    def _believed(self, state: Array, reading: Array) -> Array:
+        """Blank the entries for which the model has stood in."""
+        believed, gap = state.copy(), state[: reading.size] - reading
+        if gap.any():
+            believed[: reading.size][~(np.abs(gap - whole_turns(gap)) < 1e-9)] = np.nan
+        return believed
+
+    def begin(self, sample: Sample, step: int, reading: Array) -> Array:
+        self._sample, self._step, self._reading, self.sent = sample, step, reading, None
+        self._state = self._source.begin(sample, step, reading)
+        self._before: tuple[Array, Array, Array] | None = None
+        count = math.ceil(sample.delay)
+        self._under_way = deque([self._model.delay.initial] * count, maxlen=count)
+        return self._state
+
+    def state(self, step: int, reading: Array, applied: Array | None) -> Array:
+        """Return the state at a step. `applied` led to it; by default that is what was `sent`."""
+        gap, applied = step - self._step, self.sent if applied is None else applied
+        self._before = None
+        if not gap and np.array_equal(reading, self._reading):
+            return self._state
+        if gap < 1 or applied is None or (gap > 1 and not self._indirect):
+            return self.begin(self._sample, step, reading)
+        for _ in range(gap - 1):
+            self._source.advance(applied, self._unread)
+        if gap == 1:
+            self._before = self._state, self._reading, np.array(applied, dtype=float)
+        self._step, self._reading = step, reading
+        self._state = self._source.advance(applied, reading)
+        self._under_way.extend([np.array(applied)] * gap)
+        return self._state
+
+    def ahead(self) -> Array:
+        """Return the state at which the next input will act, if the data show it to act late."""
+        state, share = self._state, self._sample.delay % 1 or 1.0
+        for applied in self._under_way:
+            following = self._model.step(0, state, applied, self._sample.mean)[0]
+            state, share = state + share * (following - state), 1.0
+        return state

@@ -1,0 +1,144 @@
+"""The belief within an episode: the estimator's, narrowed by each step as it happens.
+
+It is the controller's own, and is dropped at the episode's end. The estimator then learns the same
+steps with all its checks, which need the whole episode.
+"""
+
+import numpy as np
+
+from cbmpc_ros.learning.blocks import Blocks, Rows, transposed
+from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.regression import Regression, Transitions
+from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Learning
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
+
+# A measurement this many standard deviations from its prediction is left out: clean data do that
+# once in 10⁷. It still counts towards the noise level, so a lasting error is soon let in again.
+_OUTLIER = 5.3
+# The stated noise counts as this many residuals, so that two or three large ones outweigh it.
+_STATED = 4.0
+# Above this correlation, further residuals would hardly count at all.
+_MOST_CORRELATION = 0.9
+# Clean residuals reach this variance ratio in under one episode of 10⁴.
+_LOUD = 4.0
+
+
+class _Running:
+    """One batch of blocks. With θ = θ₀ + L·z as at the episode's start, z ~ N(centre, root²).
+
+    The rows are kept as their sum of squares, so that all of them can be weighed anew when the
+    residuals turn out larger than stated, or correlated.
+    """
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks = blocks
+        count, size = blocks.batch.parameters.shape
+        self.centre, self.root = np.zeros((count, size, 1)), np.tile(np.eye(size), (count, 1, 1))
+        self.factor = blocks.root
+        self._squares = np.zeros((count, size + 1, size + 1))
+        self._count, self._power, self._lagged, self._last = np.zeros(
+            (4, *blocks.batch.outputs.shape)
+        )
+        self.variance = np.ones_like(self._count)
+
+    def update(self, rows: Rows) -> None:
+        values, valid = rows.values[:, 0], rows.valid[:, 0]
+        regressors = values[..., :-1]
+        uncertainty = np.square(regressors @ self.root).sum(axis=-1)
+        error = values[..., -1] - (regressors @ self.centre)[..., 0]
+        # The part of the innovation that is put down to noise.
+        error /= np.sqrt(1 + uncertainty / self.variance)
+        limit = _OUTLIER * np.sqrt(self.variance)
+        kept = values * (np.abs(error) <= limit)[..., None]
+        error = np.minimum(np.maximum(error, -limit), limit)
+        self._count += valid
+        self._power += error**2
+        self._lagged += error * self._last
+        self._last = error
+        self._squares += transposed(kept) @ kept
+
+        self.variance = np.maximum((_STATED + self._power) / (_STATED + self._count), 1.0)
+        alike = np.minimum(np.maximum(self._lagged / (_STATED + self._power), 0), _MOST_CORRELATION)
+        discount = (self.variance * (1 + alike) / (1 - alike)).max(axis=1)
+        squares = self._squares / discount[:, None, None]
+        # The symmetric root leaves an offset as it is in the directions that nothing has measured.
+        information, axes = np.linalg.eigh(squares[:, :-1, :-1])
+        self.root = axes / np.sqrt(1 + np.maximum(information, 0))[:, None] @ transposed(axes)
+        self.centre = self.root @ (self.root @ squares[:, :-1, -1:])
+        self.factor = self.blocks.root @ self.root
+
+
+class RunningBelief:
+    """θ ~ N(mean, F·Fᵀ). F is square, and continuous from step to step."""
+
+    def __init__(self, model: Model, belief: Prior, regression: Regression) -> None:
+        self._start = Posterior(model, belief, Learning.model_validate({}), regression)
+        self._batches = [_Running(blocks) for blocks in self._start.blocks]
+        self.mean = belief.mean
+
+    def update(self, step: Transitions) -> None:
+        """Learn one transition."""
+        start = self._start
+        for batch, rows in zip(self._batches, self._rows(step), strict=True):
+            if rows.valid.any():
+                batch.update(rows)
+        shifts = [(batch.blocks.root @ batch.centre)[..., 0] for batch in self._batches]
+        self.mean = start.prior.mean + start.scatter(shifts)
+
+    @property
+    def spread(self) -> Array:
+        """A square root of the covariance of the dynamics' parameters, as the guard takes it."""
+        return self._start.directions(SPREAD_COLUMNS, [batch.factor for batch in self._batches])
+
+    @property
+    def loudness(self) -> Array | None:
+        """Each output's variance over the stated one, if any is clearly larger."""
+        if not any(batch.variance.max() > _LOUD for batch in self._batches):
+            return None
+        ratios = np.ones(self._start.prior.noise.size + 1)
+        for batch in self._batches:
+            ratios[batch.blocks.batch.outputs] = np.where(batch.variance > _LOUD, batch.variance, 1)
+        return ratios[:-1]
+
+    def offset(self, standard: Array) -> Array:
+        """Return F·ξ, which is a draw's distance from the mean if ξ is standard normal."""
+        return self._times([batch.factor for batch in self._batches], standard)
+
+    def standardised(self, gradient: Array) -> Array:
+        """Return Fᵀ·g, whose length is the standard deviation of gᵀθ."""
+        return self._times([transposed(batch.factor) for batch in self._batches], gradient)
+
+    def dimension(self, weights: Array) -> float:
+        """Return in how many directions the weighted parameters are uncertain: (Σλ)²/Σλ²."""
+        padded, total, squares = np.append(weights, 0.0), 0.0, 0.0
+        for batch in self._batches:
+            if (own := padded[batch.blocks.batch.parameters]).any():
+                factor = own[..., None] * batch.factor
+                total += np.square(factor).sum()
+                squares += np.square(factor @ transposed(factor)).sum()
+        return total**2 / squares if squares else 1.0
+
+    def unresolved(self, gradient: Array, steps: Transitions) -> float:
+        """Return the variance of gᵀθ that the first belief would keep after these steps."""
+        padded, variance = np.append(gradient, 0.0), 0.0
+        for blocks, rows in zip(self._start.blocks, self._rows(steps), strict=True):
+            regressors, size = rows.flat[..., :-1], blocks.root.shape[-1]
+            own = transposed(blocks.root) @ padded[blocks.batch.parameters][..., None]
+            if own.any():
+                stacked = np.concatenate([regressors, blocks.unit[:, :size, :size]], axis=1)
+                root = transposed(np.asarray(np.linalg.qr(stacked, mode="r")))
+                variance += float(np.square(np.linalg.solve(root, own)).sum())
+        return variance
+
+    def _rows(self, steps: Transitions) -> list[Rows]:
+        return self._start.rows(*self._start.regression.evaluate(steps))
+
+    def _times(self, matrices: list[Array], vector: Array) -> Array:
+        padded = np.append(vector, 0.0)
+        pairs = zip(matrices, self._start.blocks, strict=True)
+        return self._start.scatter(
+            [(matrix @ padded[own.batch.parameters][..., None])[..., 0] for matrix, own in pairs]
+        )
