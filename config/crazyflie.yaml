@@ -1,7 +1,7 @@
 # The drone search for a Crazyflie in a room, through the `ros` link. SI units, ENU.
 version: 1
 task: flight
-method: guarded
+method: adaptive
 episodes: 20
 
 settings:

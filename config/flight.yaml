@@ -1,7 +1,7 @@
 # The drone search for a real vehicle. SI units, ENU, relative to the origin.
 version: 1
 task: flight
-method: guarded
+method: adaptive
 episodes: 20
 
 settings:

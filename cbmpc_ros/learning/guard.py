@@ -94,6 +94,24 @@ class Guard:
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
 
+    def shortfall(self, states: Array, inputs: Array, margins: Array, delta: Array) -> Array:
+        """Return what each constraint lacks at a plan's first step, beyond what `margins` asked.
+
+        They were taken along an earlier plan, and a larger input makes for a larger error.
+        """
+        model, features = self._model, self._stack(1)
+        features.data[:] = self._features(states[0], inputs[0])[0]
+        normals = self._design.normals
+        if self._feedback and normals.constant:
+            gradient = self._feedback.normals[0]
+        else:
+            gradient = normals(states[1:2], inputs[:1], self._theta)[0]
+        moved = gradient @ (features @ self._errors)
+        variance = np.einsum("gi,gi->g", moved[:, 1:], moved[:, 1:])
+        needed = moved[:, 0] + np.sqrt(delta[0] ** 2 + self.quantile**2 * variance)
+        kept = np.maximum(1 - model.constraints(states[1:2])[0], margins[0])
+        return np.maximum(np.fmin(needed, self._caution.max_margin) - kept, 0.0)
+
     def _propagate(self, feedback: Feedback, first: int, inputs: Array, causes: Array) -> Array:
         """Return e₁ … e_N, given each Φₖ·(θ − θ̃), and set `reserves`."""
         model, count = self._model, len(inputs)

@@ -12,15 +12,13 @@ from cbmpc_ros.learning.sampling import Outlook, Sample
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.exploration import Explorer, optimism
+from cbmpc_ros.mpc.exploration import Explorer, Groups, optimism
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 # A probe's distance from the mean, in standard deviations for each of κ, over all directions and
 # then the limits along one. Any change of the inputs that stands out from the noise gives a new
 # equation, so among many unknowns a small probe learns as fast as a full draw, for less.
 _PROBE_RADIUS, _LEAST_PROBE, _MOST_PROBE = 1.6, 0.22, 0.36
-# The dynamics get proposals in each of the first episodes, and then with a chance of this over n.
-_EARLY_EPISODES = 4
 
 
 class Adaptation:
@@ -50,8 +48,8 @@ class Adaptation:
         self._regression, self._noise = known.about(belief), belief.noise
         self._belief = RunningBelief(self._model, belief, self._regression)
         uncertain, dynamic = belief.std > 0, self._regression.dynamic
-        self._groups = uncertain & ~dynamic, uncertain & dynamic
-        self._probed = self._testable & self._groups[0]
+        self._probed = uncertain & ~dynamic & self._testable
+        self._groups = Groups(uncertain & ~dynamic & ~self._probed, uncertain & dynamic)
         stated = self._model.prior.std
         self._units = self._probed / np.where(
             stated > 0, stated, np.where(uncertain, sample.std, 1)
@@ -62,13 +60,7 @@ class Adaptation:
 
     def explore(self, problem: Problem, plan: Plan) -> Plan:
         """Choose the episode's trial, given the plan on the mean. Return the plan to start from."""
-        rng, (rewards, dynamics) = np.random.default_rng(self._outlook.seed), self._groups
-        # Any plan measures most of the dynamics, so what it misses is looked for ever more rarely.
-        due = rng.random() * (self._outlook.done + 1) < _EARLY_EPISODES
-        groups = rewards & ~self._probed, dynamics & due
-        trial = self._explorer.best_trial(
-            problem, plan, self._belief, groups, self._outlook.ahead, rng
-        )
+        trial = self._explorer.best_trial(problem, plan, self._belief, self._outlook, self._groups)
         if trial is None:
             return plan
         self._standard = trial.standard
@@ -96,7 +88,7 @@ class Adaptation:
         if self._filtered is None:
             mean, spread = belief.mean, belief.spread
         else:
-            (theta, spread), own = self._filtered, self._groups[1]
+            (theta, spread), own = self._filtered, self._groups.dynamics
             mean = np.where(own, theta, belief.mean)
             offset[own] *= np.linalg.norm(spread[own], axis=1) / self._sample.std[own]
         return replace(

@@ -2,28 +2,23 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from numbers import Real
 
 import numpy as np
 
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.learning.guard import Guard, priorities
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.learning.tightening import for_clearance, schedule
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.limits import LARGEST
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.adaptation import Adaptation
-from cbmpc_ros.mpc.exact_penalty import ExactPenalty
+from cbmpc_ros.mpc.planner import Planner
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
-from cbmpc_ros.mpc.two_stage import least_slack_first
-
-# The guard's margins depend on the plan, and the plan on the margins.
-_GUARD_ROUNDS = 2
 
 
 class Status(IntEnum):
@@ -76,24 +71,33 @@ class Controller:
     """
 
     def __init__(self, model: Model, config: Config, backend: Backend | None = None) -> None:
-        self._model, self._caution = model, config.caution
-        self._horizon = min(config.horizon or model.steps, model.steps - 1)
-        self._backend = backend or make_backend(model, config)
+        self._model, self._backend = model, backend or make_backend(model, config)
+        self._planner = Planner(model, config, self._backend)
         self._observer = Observer(model, vehicle=config.rough)
-        self._covariance: Array | None = None
-        self.estimate: Array | None = None
-        self._guard: Guard | None = None
-        self._guarded, self._vehicle = False, config.rough
-        self._penalty = ExactPenalty(model, self._backend, config.caution.delta)
-        self._adaptation: Adaptation | None = None
-        self._adapting: Adaptation | None = None
-        self._deltas: list[Array] = []
         self._next: tuple[Problem, Plan] | None = None
         self._fresh = False
+        self.estimate: Array | None = None
         self.plan: Plan | None = None
-        self.problem: Problem | None = None
-        self.hint: Array = np.empty(0)
-        self.clearance: Array | None = None
+
+    @property
+    def problem(self) -> Problem | None:
+        return self._planner.problem
+
+    @property
+    def hint(self) -> Array:
+        return self._planner.hint
+
+    @hint.setter
+    def hint(self, hint: Array) -> None:
+        self._planner.hint = hint
+
+    @property
+    def clearance(self) -> Array | None:
+        return self._planner.clearance
+
+    @clearance.setter
+    def clearance(self, distances: Array | None) -> None:
+        self._planner.clearance = distances
 
     def begin(
         self,
@@ -110,7 +114,7 @@ class Controller:
         carries over between episodes, which is what makes a resumed run exact.
         """
         estimate = self._observer.begin(sample, step, self._checked(step, state))
-        self._covariance = self._observer.covariance
+        self._planner.covariance = self._observer.covariance
         self.plan_from(sample, self._observer.ahead(), episode, step=step, hint=hint)
         self.estimate = estimate
 
@@ -124,25 +128,9 @@ class Controller:
         hint: Array | None = None,
     ) -> None:
         """Search for a plan from the model's whole state, whatever a plant would report of it."""
-        model, caution, self.estimate = self._model, self._caution, state
-        delta = np.tile(schedule(caution, self._horizon, episode)[:, None], model.ng)
-        # A back end that meets the very same array again has nothing to load.
-        if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
-            self._deltas = [delta[:count] for count in range(self._horizon + 1)]
-        self._guarded = bool(sample.spread.shape[1] and model.ng)
-        if self._guarded:
-            self._guard = self._guard or Guard(model, caution)
-            self._guard.begin(sample)
-        self._adapting = None
-        if sample.outlook:
-            self._adaptation = self._adaptation or Adaptation(model, self._backend, self._vehicle)
-            self._adapting = self._adaptation
-            self._adapting.begin(sample, sample.outlook)
-        self._penalty.begin()
-        self.plan, self._next, self._reserving = None, None, True
-        self._parameters = sample.parameters
-        self.problem = self._problem(step, state)
-        self._fresh = self._solve(self.problem, None, hint, explore=not step) is not None
+        self._planner.begin(sample, episode)
+        self.estimate, self.plan, self._next = state, None, None
+        self._fresh = self._search(step, state, hint, explore=not step) is not None
 
     def prepare(self) -> None:
         """Use the time before the next state arrives. Optional: it never changes a result."""
@@ -150,7 +138,7 @@ class Controller:
             return
         step = self.problem.step + 1
         if not self._fresh and step < self._model.steps - 1:
-            self._next = self._ahead(step, self.plan)
+            self._next = self._planner.ahead(step, self.plan)
             self._backend.prepare(*self._next)
 
     def command(
@@ -170,23 +158,9 @@ class Controller:
             raise CbmpcError("The controller has no sample. Call begin() first.")
         self.estimate = self._observer.state(step, self._checked(step, state), applied)
         state = self._observer.ahead()
-        fresh, self._fresh = self._fresh, False
-        prepared, self._next = self._next, None
-        if not np.abs(state).max() < LARGEST:
-            status = None
-        elif fresh and step == self.problem.step and np.array_equal(state, self.problem.state):
-            status = Status.SOLVED
-        elif self.plan is None or step < self.plan.step:
-            status = self._solve(self._problem(step, state), None)
-        else:
-            if prepared is None or prepared[0].step != step:
-                prepared = self._ahead(step, self.plan)
-            status = self._solve(prepared[0].at(state), prepared[1])
-
+        status = self._replan(step, state, math.nan if reward is None else reward)
         # Taken only now, so that the next problem is the same with and without `prepare`.
-        self._covariance = self._observer.covariance
-        if self._adapting:
-            self._adapting.note(self._observer, math.nan if reward is None else reward)
+        self._planner.covariance = self._observer.covariance
         if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
             self._observer.sent = model.safe_input(state)
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
@@ -198,6 +172,21 @@ class Controller:
             self.plan.max_slack,
         )
 
+    def _replan(self, step: int, state: Array, reward: float) -> Status | None:
+        planner, plan, posed = self._planner, self.plan, self.problem
+        ready = self._fresh and posed and step == posed.step and np.array_equal(state, posed.state)
+        prepared, self._next, self._fresh = self._next, None, False
+        if plan is None or step < plan.step or ready:
+            prepared = None
+        elif prepared is None or prepared[0].step != step:
+            prepared = planner.ahead(step, plan)
+        planner.note(self._observer, reward)
+        if not np.abs(state).max() < LARGEST:
+            return None
+        if prepared:
+            return self._solve(partial(planner.next_plan, prepared[0].at(state), prepared[1]))
+        return Status.SOLVED if ready else self._search(step, state)
+
     def _checked(self, step: int, state: Array) -> Array:
         model, state = self._model, np.array(state, dtype=float)
         if state.shape != (model.ny,):
@@ -207,90 +196,18 @@ class Controller:
             raise InputError(f"The step is {step}. Inputs are for steps 0 to {model.steps - 2}.")
         return state
 
-    def _problem(self, step: int, state: Array, around: Plan | None = None) -> Problem:
-        """Pose a step's problem. The guard's margins are taken along the plan `around`."""
-        delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
-        margins, factors, reserves = delta, None, None
-        if self._guarded and self._guard and around:
-            margins = self._guard.margins(
-                step, around.states, around.inputs, delta, self._covariance
-            )
-            factors = priorities(margins, delta)
-            reserves = self._guard.reserves if self._reserving else None
-        if self.clearance is not None and self.clearance.any():
-            along = around.states[1:] if around else state[None]
-            taken = np.minimum(for_clearance(self._model, along, self.clearance), 1.0)
-            # The constraints move inwards, and the margins are parts of the room that is left.
-            margins = taken + (1 - taken) * margins
-        return Problem(
-            step=step,
-            state=state,
-            parameters=self._parameters,
-            margins=margins,
-            c1=self._caution.c1 * self._penalty.factor,
-            c2=self._caution.c2 * self._penalty.factor,
-            priorities=factors,
-            reserves=reserves,
-        )
-
-    def _ahead(self, step: int, plan: Plan) -> tuple[Problem, Plan]:
-        self._adapt(step)
-        guess = plan.shifted(step, min(self._horizon, self._model.steps - 1 - step))
-        return self._problem(step, guess.states[0], guess), guess
-
-    def _adapt(self, step: int) -> None:
-        if self._adapting:
-            sample = self._adapting.learn(step)
-            self._parameters = sample.parameters
-            if self._guarded and self._guard:
-                self._guard.follow(sample)
-
-    def _solve(
-        self, problem: Problem, guess: Plan | None, hint: Array | None = None, explore: bool = False
-    ) -> Status | None:
-        """Solve; failing that, reset and solve again. Only a usable plan is kept."""
-        self.problem = problem
+    def _solve(self, solve: Callable[[bool], Plan | None]) -> Status | None:
+        """Solve; failing that, reset and solve `again`. Only a usable plan is kept."""
         for status in (Status.SOLVED, Status.RETRIED):
-            if guess is None:
-                plan = self._first_plan(problem, hint if status is Status.SOLVED else None, explore)
-            else:
-                plan = self._improve(problem, guess, converge=status is Status.RETRIED)
-            if plan is not None and self._caution.two_stage:
-                plan = least_slack_first(self._model, self._backend, self.problem, plan)
-            elif plan is not None and self._guarded:
-                self.problem, plan = self._penalty.enforce(self.problem, plan)
+            plan = solve(status is Status.RETRIED)
             if plan is not None and math.isfinite(plan.inputs.sum()):
                 self.plan = plan
                 return status
             self._backend.reset()
         return None
 
-    def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
-        plan = self._backend.improve(problem, guess, converge)
-        if plan is None and problem.reserves is not None and self._model.nh:
-            # The hard input constraints may leave no room for the reserves.
-            self._backend.reset()
-            self.problem, self._reserving = replace(problem, reserves=None), False
-            return self._backend.improve(self.problem, guess, converge)
-        return plan
-
-    def _first_plan(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
-        if not np.abs(np.r_[problem.state, problem.parameters]).max() < LARGEST:
-            return None
-        plan = self._backend.search(problem, hint)
-        self.hint = self._backend.hint()
-        if plan and self._guarded and not self._caution.two_stage:
-            problem, plan = self._penalty.search(problem, plan)
-            self.problem = problem
-        if plan and self._adapting and explore:
-            plan = self._adapting.explore(problem, plan)
-            self._adapt(problem.step)
-            if not np.array_equal(self._parameters, problem.parameters):
-                self.problem = replace(problem, parameters=self._parameters)
-                plan = self._backend.improve(self.problem, plan, converge=True)
-        for _ in range(_GUARD_ROUNDS if self._guarded else 0):
-            if plan is None:
-                break
-            self.problem = self._problem(problem.step, problem.state, plan)
-            plan = self._improve(self.problem, plan)
-        return plan
+    def _search(
+        self, step: int, state: Array, hint: Array | None = None, explore: bool = False
+    ) -> Status | None:
+        problem, search = self._planner.pose(step, state), self._planner.first_plan
+        return self._solve(lambda again: search(problem, None if again else hint, explore))

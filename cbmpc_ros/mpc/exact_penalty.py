@@ -27,16 +27,18 @@ class ExactPenalty:
     def begin(self) -> None:
         self.factor, self._unavoidable = 1.0, 0.0
 
-    def search(self, problem: Problem, plan: Plan) -> tuple[Problem, Plan | None]:
-        """Do as `enforce` for a searched plan, whose local optimum the weights have helped to pick.
-
-        The plan returned is the back end's last.
-        """
+    def search(self, problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
+        """Do as `enforce` for a searched plan, whose local optimum the weights helped to pick."""
         if plan.max_slack <= self._negligible:
             return problem, plan
-        problem = self.enforce(problem, plan)[0]
+        problem, plan = self.enforce(problem, plan)
         self._unavoidable = 0.0
-        return problem, self._backend.search(problem)
+        # A convex task's back end gives the costates of its last solve, so that has to be this.
+        found = self._backend.search(problem) if self.factor > 1 or self._model.is_convex else None
+        if found is None or self._model.is_convex:
+            return problem, found or plan
+        plans = plan, found
+        return problem, max(plans, key=lambda p: problem.objective(self._model, p.states, p.inputs))
 
     def enforce(self, problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
         """Return the problem with weights that are large enough, and its plan."""

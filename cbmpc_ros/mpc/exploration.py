@@ -17,14 +17,16 @@ import numpy as np
 
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.learning.running import RunningBelief
+from cbmpc_ros.learning.sampling import Outlook
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
-# Each proposal costs a search, and comes with its mirror image. On a nine-armed bandit, more than
-# these lower the regret by under 2%.
-_REWARD_PAIRS, _DYNAMICS_PAIRS = 3, 1
+# A draw and its mirror image cost two searches. Each such pair is made in this many episodes, and
+# then with a chance of this over n, since what pays is mostly tried by then. The chances add up
+# without bound, so the looking never ends. Any plan measures most of the dynamics.
+_REWARD_EPISODES, _DYNAMICS_EPISODES = (30, 15, 15), 4
 _NEWTON_STEPS = 30
 _NORMAL = NormalDist()
 
@@ -41,16 +43,25 @@ def optimism(trials: float) -> float:
     return kappa
 
 
+class Groups(NamedTuple):
+    """The uncertain parameters that only the reward has, and those of the dynamics."""
+
+    rewards: Mask
+    dynamics: Mask
+
+
 class Trial(NamedTuple):
     """A plan worth trying, and the ξ for which the parameters mean + F·ξ prefer it."""
 
     plan: Plan
     standard: Array
+    gain: float
 
 
 class _Outline(NamedTuple):
     """A plan's value to first order in θ, and the steps that it would measure."""
 
+    plan: Plan
     value_at_mean: float
     gradient: Array
     steps: Transitions
@@ -70,41 +81,25 @@ class Explorer:
         )
 
     def best_trial(
-        self,
-        problem: Problem,
-        plan: Plan,
-        belief: RunningBelief,
-        groups: tuple[Mask, Mask],
-        episodes: float,
-        rng: np.random.Generator,
+        self, problem: Problem, plan: Plan, belief: RunningBelief, outlook: Outlook, groups: Groups
     ) -> Trial | None:
-        """Return the trial that pays best, if any does.
+        """Return a trial that pays, if one is found.
 
-        `plan` solves `problem`, which is posed on the mean, and is the back end's last. `groups`
-        mark the uncertain parameters of the reward alone, and those of the dynamics.
+        `plan` solves `problem`, which is posed on the mean, and is the back end's last.
         """
-        if not episodes:
+        if not outlook.ahead:
             return None
         greedy, hint = self._outline(problem, plan, belief.mean), self._backend.hint()
-        best, most = None, 0.0
-        for group, offset in _proposals(belief, groups, optimism(episodes), rng):
-            proposed = replace(problem, parameters=belief.mean + offset)
-            if (found := self._backend.search(proposed, hint)) is None:
-                continue
-            outline = self._outline(proposed, found, belief.mean)
-            difference = (outline.gradient - greedy.gradient) * group
-            hidden = belief.unresolved(difference, greedy.steps)
-            if not 0 < hidden < math.inf:
-                continue
-            # A trial that resolves a share of the question has to be repeated, or is pointless.
-            share = max(1 - belief.unresolved(difference, outline.steps) / hidden, 0.0)
-            kappa = optimism(episodes * share)
-            # Where the value is concave in θ, its tangent makes a worse plan look better.
-            gain = kappa * math.sqrt(hidden) - abs(greedy.value_at_mean - outline.value_at_mean)
-            if gain > most:
-                direction = belief.standardised(difference)
-                best, most = Trial(found, kappa * direction / np.linalg.norm(direction)), gain
-        return best
+        for group, offset in _proposals(belief, outlook, groups):
+            trials = []
+            for parameters in (belief.mean + offset, belief.mean - offset):
+                proposed = replace(problem, parameters=parameters)
+                if found := self._backend.search(proposed, hint):
+                    outline = self._outline(proposed, found, belief.mean)
+                    trials.append(_judge(outline, greedy, group, belief, outlook.ahead))
+            if paying := [trial for trial in trials if trial]:
+                return max(paying, key=lambda trial: trial.gain)
+        return None
 
     def _outline(self, problem: Problem, plan: Plan, mean: Array) -> _Outline:
         """By the envelope theorem, the costates carry the dynamics' effect on the best value."""
@@ -117,16 +112,33 @@ class Explorer:
         rewards = np.zeros((count, 2))
         rewards[:-1, 1] = np.nan
         measured = Transitions(steps, states[:-1], plan.inputs, states[1:], rewards)
-        return _Outline(float(value), gradient, measured)
+        return _Outline(plan, float(value), gradient, measured)
+
+
+def _judge(
+    proposal: _Outline, greedy: _Outline, group: Mask, belief: RunningBelief, episodes: float
+) -> Trial | None:
+    difference = (proposal.gradient - greedy.gradient) * group
+    hidden = belief.unresolved(difference, greedy.steps)
+    if not 0 < hidden < math.inf:
+        return None
+    # A trial that resolves a share of the question has to be repeated, or is pointless.
+    share = max(1 - belief.unresolved(difference, proposal.steps) / hidden, 0.0)
+    kappa = optimism(episodes * share)
+    # Where the value is concave in θ, its tangent makes a worse plan look better.
+    gain = kappa * math.sqrt(hidden) - abs(greedy.value_at_mean - proposal.value_at_mean)
+    if not gain > 0:
+        return None
+    direction = belief.standardised(difference)
+    return Trial(proposal.plan, kappa * direction / np.linalg.norm(direction), gain)
 
 
 def _proposals(
-    belief: RunningBelief, groups: tuple[Mask, Mask], kappa: float, rng: np.random.Generator
+    belief: RunningBelief, outlook: Outlook, groups: Groups
 ) -> Iterator[tuple[Mask, Array]]:
     """Rewards are drawn widely enough to reach κ. Dynamics that far out are hard to plan on."""
-    scales, pairs = (max(kappa, 1.0), 1.0), (_REWARD_PAIRS, _DYNAMICS_PAIRS)
-    for group, scale, count in zip(groups, scales, pairs, strict=True):
-        for _ in range(count if group.any() else 0):
-            offset = scale * group * belief.offset(rng.standard_normal(group.size))
-            yield group, offset
-            yield group, -offset
+    rng, wide = np.random.default_rng(outlook.seed), max(optimism(outlook.ahead), 1.0)
+    kinds = [(groups.rewards, wide, early) for early in _REWARD_EPISODES]
+    for group, scale, early in [*kinds, (groups.dynamics, 1.0, _DYNAMICS_EPISODES)]:
+        if group.any() and rng.random() * (outlook.done + 1) < early:
+            yield group, scale * group * belief.offset(rng.standard_normal(group.size))

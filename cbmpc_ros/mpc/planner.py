@@ -1,0 +1,183 @@
+"""Poses each step's problem as the sample asks, and solves it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cbmpc_ros.learning.guard import Guard, priorities
+from cbmpc_ros.learning.observer import Observer
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.learning.tightening import for_clearance, schedule
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Config
+from cbmpc_ros.model.limits import LARGEST
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.adaptation import Adaptation
+from cbmpc_ros.mpc.exact_penalty import ExactPenalty
+from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.two_stage import least_slack_first
+
+# The guard's margins depend on the plan, and the plan on the margins.
+_GUARD_ROUNDS = 2
+# The part of δ that a margin may lack for that reason.
+_SHORTFALL = 0.25
+# A wider margin takes a larger input, which needs a wider margin. Each try gets further ahead.
+_OVERSHOOTS = 0.5, 2.0, 8.0
+
+
+class Planner:
+    """Plain, with the guard's margins if the sample has a spread, and adaptive with an outlook.
+
+    `problem` is the one solved last, and `hint` speeds up a later episode's first plan.
+    `covariance` and `clearance` say how far off the state may be.
+    """
+
+    def __init__(self, model: Model, config: Config, backend: Backend) -> None:
+        self._model, self._caution, self._backend = model, config.caution, backend
+        self._horizon, self._vehicle = (
+            min(config.horizon or model.steps, model.steps - 1),
+            config.rough,
+        )
+        self._penalty = ExactPenalty(model, backend, config.caution.delta)
+        self._deltas: list[Array] = []
+        self._guarded = self._adaptive = False
+        self.problem: Problem | None = None
+        self.hint: Array = np.empty(0)
+        self.covariance: Array | None = None
+        self.clearance: Array | None = None
+
+    @cached_property
+    def _guard(self) -> Guard:
+        return Guard(self._model, self._caution)
+
+    @cached_property
+    def _adaptation(self) -> Adaptation:
+        return Adaptation(self._model, self._backend, self._vehicle)
+
+    def begin(self, sample: Sample, episode: int) -> None:
+        delta = np.tile(schedule(self._caution, self._horizon, episode)[:, None], self._model.ng)
+        # A back end that meets the very same array again has nothing to load.
+        if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
+            self._deltas = [delta[:count] for count in range(self._horizon + 1)]
+        self._parameters, self._reserving = sample.parameters, True
+        self._guarded = bool(sample.spread.shape[1] and self._model.ng)
+        self._adaptive = sample.outlook is not None
+        if self._guarded:
+            self._guard.begin(sample)
+        if sample.outlook:
+            self._adaptation.begin(sample, sample.outlook)
+        self._penalty.begin()
+
+    def note(self, observer: Observer, reward: float) -> None:
+        """Keep the step that the observer has just seen, for the next problem that is posed."""
+        if self._adaptive:
+            self._adaptation.note(observer, reward)
+
+    def pose(self, step: int, state: Array, around: Plan | None = None) -> Problem:
+        """Pose a step's problem. The guard's margins are taken along the plan `around`."""
+        delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
+        margins, factors, reserves = delta, None, None
+        if self._guarded and around:
+            margins = self._guard.margins(
+                step, around.states, around.inputs, delta, self.covariance
+            )
+            factors = priorities(margins, delta)
+            reserves = self._guard.reserves if self._reserving else None
+        if self.clearance is not None and self.clearance.any():
+            along = around.states[1:] if around else state[None]
+            taken = np.minimum(for_clearance(self._model, along, self.clearance), 1.0)
+            # The constraints move inwards, and the margins are parts of the room that is left.
+            margins = taken + (1 - taken) * margins
+        return Problem(
+            step=step,
+            state=state,
+            parameters=self._parameters,
+            margins=margins,
+            c1=self._caution.c1 * self._penalty.factor,
+            c2=self._caution.c2 * self._penalty.factor,
+            priorities=factors,
+            reserves=reserves,
+        )
+
+    def ahead(self, step: int, plan: Plan) -> tuple[Problem, Plan]:
+        """Pose a step's problem before its state is known, with the plan to start from."""
+        self._adapt(step)
+        guess = plan.shifted(step, min(self._horizon, self._model.steps - 1 - step))
+        return self.pose(step, guess.states[0], guess), guess
+
+    def _adapt(self, step: int) -> None:
+        if self._adaptive:
+            sample = self._adaptation.learn(step)
+            self._parameters = sample.parameters
+            if self._guarded:
+                self._guard.follow(sample)
+
+    def first_plan(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
+        """Search for a plan from nothing. Only an episode's start has the time to `explore`."""
+        self.problem = problem
+        return self._finish(self._search(problem, hint, explore))
+
+    def next_plan(self, problem: Problem, guess: Plan, converge: bool) -> Plan | None:
+        self.problem = problem
+        return self._finish(self._improve(problem, guess, converge))
+
+    def _finish(self, plan: Plan | None) -> Plan | None:
+        if plan is None:
+            return None
+        if self._guarded:
+            plan = self._consistent(plan)
+        assert self.problem
+        if self._caution.two_stage:
+            return least_slack_first(self._model, self._backend, self.problem, plan)
+        if self._guarded:
+            self.problem, plan = self._penalty.enforce(self.problem, plan)
+        return plan
+
+    def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
+        plan = self._backend.improve(problem, guess, converge)
+        if plan is None and problem.reserves is not None and self._model.nh:
+            # The hard input constraints may leave no room for the reserves.
+            self._backend.reset()
+            self.problem, self._reserving = replace(problem, reserves=None), False
+            return self._backend.improve(self.problem, guess, converge)
+        return plan
+
+    def _consistent(self, plan: Plan) -> Plan:
+        """Plan again while the first input needs a wider margin than it was planned with."""
+        assert self.problem
+        delta = self._deltas[1]
+        for overshoot in _OVERSHOOTS:
+            posed = self.problem
+            lack = self._guard.shortfall(plan.states, plan.inputs, posed.margins, delta)
+            if (lack <= _SHORTFALL * delta).all():
+                break
+            # Something has surprised the plan, so the latest step is worth the wait.
+            self._adapt(posed.step)
+            wider = self.pose(posed.step, posed.state, plan)
+            margins, most = wider.margins.copy(), self._caution.max_margin
+            margins[0] = np.maximum(margins[0], np.minimum(margins[0] + overshoot * lack, most))
+            self.problem = replace(wider, margins=margins)
+            plan = self._improve(self.problem, plan) or plan
+        return plan
+
+    def _search(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
+        if not np.abs(np.r_[problem.state, problem.parameters]).max() < LARGEST:
+            return None
+        plan = self._backend.search(problem, hint)
+        self.hint = self._backend.hint()
+        if plan and self._guarded and not self._caution.two_stage:
+            problem, plan = self._penalty.search(problem, plan)
+            self.problem = problem
+        if plan and self._adaptive and explore:
+            plan = self._adaptation.explore(problem, plan)
+            self._adapt(problem.step)
+            if not np.array_equal(self._parameters, problem.parameters):
+                self.problem = replace(problem, parameters=self._parameters)
+                plan = self._backend.improve(self.problem, plan, converge=True)
+        for _ in range(_GUARD_ROUNDS if self._guarded else 0):
+            if plan is None:
+                break
+            self.problem = self.pose(problem.step, problem.state, plan)
+            plan = self._improve(self.problem, plan)
+        return plan
