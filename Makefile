@@ -39,8 +39,10 @@ test: lint
 bench: venv .venv-rivals/installed
 	$(BIN)/python benchmarks/run.py --rivals .venv-rivals/bin/python
 
+STUDY = $(BIN)/cbmpc study --methods thompson,nominal,guarded,adaptive --seed 2026
+
 studies: venv
-	$(BIN)/cbmpc study drone --experiments 100 --episodes 60 --seed 2026 --out results/drone
+	$(STUDY) drone --experiments 100 --episodes 60 --out results/drone
 	$(BIN)/cbmpc report results/drone
-	$(BIN)/cbmpc study thermal --experiments 100 --episodes 40 --seed 2026 --out results/thermal
+	$(STUDY) thermal --experiments 100 --episodes 40 --out results/thermal
 	$(BIN)/cbmpc report results/thermal

@@ -1,4 +1,4 @@
-"""Measures how honest and how safe `guarded` stays on a plant with faults, over many systems."""
+"""Measures how honest and how safe a method stays on a plant with faults, over many systems."""
 
 import argparse
 import json
@@ -48,15 +48,16 @@ def run_system(
     return errors, unsafe, {warning.kind for warning in learner.warnings}
 
 
-def measure(config: Path, label: str, seeds: range, episodes: int | None, feedback: bool) -> str:
+def measure(config: Path, label: str, options: argparse.Namespace) -> str:
     name, _, declared = label.partition("+")
-    condition, setup = (
-        CONDITIONS[name],
-        load(config, {"settings.declare": name if declared else ""}),
-    )
-    controller = None if feedback else Controller(setup.model, setup.config)
-    count = episodes or condition.episodes
-    runs = [run_system(setup.variant(seed, "guarded"), controller, name, count) for seed in seeds]
+    condition = CONDITIONS[name]
+    count = options.episodes or condition.episodes
+    setup = load(config, {"settings.declare": name if declared else "", "episodes": count})
+    controller = None if options.feedback else Controller(setup.model, setup.config)
+    runs = [
+        run_system(setup.variant(seed, options.method), controller, name, count)
+        for seed in range(options.seed, options.seed + options.systems)
+    ]
     held = np.abs([run[0] for run in runs]) < 1.96
     unsafe, settled = np.array([run[1] for run in runs]), condition.onset + 2
     kinds = Counter(kind for run in runs for kind in sorted(run[2]))
@@ -79,8 +80,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=5000, help="that of the first system")
     parser.add_argument("--episodes", type=int, help="in place of each condition's own number")
     parser.add_argument("--feedback", action="store_true", help="a fast PD law in place of the MPC")
+    parser.add_argument("--method", choices=["guarded", "adaptive"], default="guarded")
     options = parser.parse_args()
-    seeds = range(options.seed, options.seed + options.systems)
     with tempfile.TemporaryDirectory() as folder:
         config, task = Path(folder) / "task.yaml", Path(__file__).with_name("faulty_plants.py")
         # On so small a task, acados is several times faster than the sparse back end.
@@ -88,7 +89,7 @@ def main() -> None:
         config.write_text(json.dumps(values))
         print(HEADER)
         for label in options.only:
-            print(measure(config, label, seeds, options.episodes, options.feedback), flush=True)
+            print(measure(config, label, options), flush=True)
 
 
 if __name__ == "__main__":

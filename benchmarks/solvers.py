@@ -53,7 +53,7 @@ def play(setup: Setup, controller: Controller, index: int, sample: Sample) -> Ti
         began = time.perf_counter()
         controller.prepare()
         prepared = time.perf_counter()
-        command = controller.command(step, plant.recorder.state)
+        command = controller.command(step, plant.reading, reward=plant.reward)
         ended = time.perf_counter()
         steps.append(ended - began)
         answers.append(ended - prepared)
@@ -165,28 +165,26 @@ def drone(python: str, seeds: int = 4, episodes: int = 15) -> None:
     base = load("drone")
     model, config = base.model, base.config
     rivals = Rivals(python, base, ["ipopt", "fatrop"])
-    ours, guard = Controller(model, config), Controller(model, config)
+    ours, guard, adapt = (Controller(model, config) for _ in range(3))
     exact = Controller(model, config, Converged(model))
-    fast, slow, best, guarded, answers = [], [], [], [], []
+    fast, slow, best, guarded, adaptive, answers = [], [], [], [], [], []
     with tempfile.TemporaryDirectory() as folder, hushed():
         backend = PlainBackend(model, config.caution.c1, config.caution.c2, Path(folder))
         plain = Controller(model, config, backend)
-        for controller in (ours, guard, plain):
-            play(
-                base,
-                controller,
-                0,
-                Learner(base.variant(0, "guarded" if controller is guard else "thompson")).sample(),
-            )
+        methods = {ours: "thompson", plain: "thompson", guard: "guarded", adapt: "adaptive"}
+        for controller, method in methods.items():
+            play(base, controller, 0, Learner(base.variant(0, method)).sample())
         for seed in range(seeds):
             setup = base.variant(seed, "thompson")
             cautious = learning(base.variant(seed, "guarded"), guard, episodes)
+            adapting = learning(base.variant(seed, "adaptive"), adapt, episodes)
             for index, sample, timed in learning(setup, ours, episodes):
                 fast.append(timed)
                 answers.append(rivals.episode(timed, from_our_plan=True))
                 slow.append(play(setup, plain, index, sample))
                 best.append(play(setup, exact, index, sample))
                 guarded.append(next(cautious)[2])
+                adaptive.append(next(adapting)[2])
     rivals.close()
 
     # Step 0 only hands out the first plan, and is left out for all.
@@ -195,6 +193,10 @@ def drone(python: str, seeds: int = 4, episodes: int = 15) -> None:
     row("cbmpc, preparation included", steps)
     row("cbmpc, from state to input", [t for timed in fast for t in timed.answers[1:]])
     row("cbmpc, guarded", [t for timed in guarded for t in timed.steps[1:]], steps)
+    row("cbmpc, adaptive", [t for timed in adaptive for t in timed.steps[1:]], steps)
+    waits = [[t for timed in run for t in timed.answers[1:]] for run in (guarded, adaptive)]
+    row("guarded, from state to input", waits[0])
+    row("adaptive, from state to input", waits[1], waits[0], "against guarded")
     for name in ("ipopt", "fatrop"):
         row(
             name,

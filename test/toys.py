@@ -1,9 +1,11 @@
 """Small tasks for the tests, built without a config file."""
 
+import json
+
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros import Task
+from cbmpc_ros import Task, load
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.config import Config
@@ -86,3 +88,40 @@ def objective(model, posed, plan):
     return posed.objective(
         model, model.rollout(posed.state, plan.inputs, posed.parameters), plan.inputs
     )
+
+
+def carriage(gain_std=0.4):
+    """It should stand just short of a stop, and brakes at its input's limit to get there."""
+    task = Task("carriage", states=["x", "speed"], inputs=["drive"], dt=0.05, steps=31)
+    x, speed, drive = task["x"], task["speed"], task["drive"]
+    gain, drag = task.parameter("theta", 2, mean=[2.0, 1.0], std=[gain_std, 0.3]).nonzeros()
+    task.set_dynamics(
+        [x + 0.05 * speed, speed + 0.05 * (gain * drive - drag * speed)], noise=[0.001, 0.005]
+    )
+    task.set_cost(stage=(1 - x) ** 2 + drive**2 / 1000, terminal=speed**2)
+    task.bound("x", -1.0, 1.0)
+    task.bound("drive", -4.0, 4.0)
+    task.set_start(0.0)
+    return task
+
+
+def two_hills(far_mean=0.6, far_std=0.3):
+    """A known hill to the left, and one of unknown height that only a visit can measure."""
+    task = Task("hills", states=["x"], inputs=["speed"], dt=1.0, steps=7)
+    x, far = task["x"], task.parameter("far", mean=far_mean, std=far_std)
+    task.set_dynamics(x + task["speed"], noise=0.002)
+    hills = ca.exp(-20 * (x + 1) ** 2) + far * ca.exp(-20 * (x - 1) ** 2)
+    task.set_reward(terminal=hills, noise=0.02)
+    task.set_cost(stage=0.01 * task["speed"] ** 2)
+    task.bound("x", -1.5, 1.5)
+    task.bound("speed", -0.3, 0.3)
+    task.set_start(0.0)
+    task.set_search_targets([{"x": -1}, {"x": 1}])
+    return task
+
+
+def toy_setup(folder, function, overrides=None, **settings):
+    """Load one of these tasks as a user's, through a config."""
+    path = folder / f"{function}.yaml"
+    path.write_text(json.dumps({"task": f"{__file__}:{function}", "settings": settings}))
+    return load(path, overrides)

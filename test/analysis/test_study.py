@@ -167,3 +167,13 @@ def test_aborted_episodes_are_counted_and_remarked_on(tmp_path):
     )
     assert summary["methods"]["nominal"]["aborted"] == 2
     assert remarks(summary)[0].startswith("4 episodes")
+
+
+def test_adaptive_is_run_again_for_another_number_of_episodes(tmp_path):
+    def regret(folder, episodes):
+        setup = load("thermal", {"settings.size": 2, "episodes": episodes})
+        study = run_study(setup, tmp_path / folder, 2, ["adaptive"], workers=1)
+        return summarise(study)["methods"]["adaptive"]["cumulative_regret"]
+
+    longer = regret("reused", 6)
+    assert regret("reused", 2) == regret("new", 2) != longer[:2]

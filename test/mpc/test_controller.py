@@ -63,7 +63,7 @@ def test_any_state_gets_a_finite_input_within_bounds_and_spoils_no_later_solve(s
         controller.command(6, np.zeros(3))
 
 
-@pytest.mark.parametrize("method", ["thompson", "guarded"])
+@pytest.mark.parametrize("method", ["thompson", "guarded", "adaptive"])
 def test_neither_preparing_nor_earlier_episodes_change_a_command(method):
     setup = load("drone", {"method": method, "episodes": 2})
     used = Controller(setup.model, setup.config)

@@ -13,7 +13,10 @@ from cbmpc_ros.nodes.launching.graph import describe
 
 @pytest.mark.parametrize(
     "task,method",
-    [("drone", "thompson"), ("drone", "guarded"), ("drone", "oracle"), ("thermal", "thompson")],
+    [
+        *(("drone", method) for method in ("thompson", "guarded", "adaptive", "oracle")),
+        *(("thermal", method) for method in ("thompson", "adaptive")),
+    ],
 )
 def test_the_graph_gives_the_episodes_of_the_loop_in_one_process(tmp_path, domain, task, method):
     out = tmp_path / "a: 'run' \"ü\" #1"

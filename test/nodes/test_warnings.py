@@ -112,3 +112,18 @@ def test_the_end_of_a_run_waits_a_while_for_the_last_episodes_warning(tmp_path, 
     logged = [call.args[0] for call in node.get_logger().warning.call_args_list]
     assert estimator.done and not estimator.failure
     assert any("The plant has changed" in text for text in logged) == arrives
+
+
+def test_the_whole_belief_reaches_an_adaptive_controller_or_the_message_is_refused(tmp_path):
+    setup = motor_setup(tmp_path, {"method": "adaptive"})
+    sample = taught(setup, Motor.drawn(0), 1).sample()
+    sent = Sampled(Tag(1, 1, 1), sample).encode()
+    found, outlook = Sampled.decode(sent, setup.model).sample.outlook, sample.outlook
+    assert replace(found, belief=None) == replace(outlook, belief=None)
+    assert (found.belief.covariance != outlook.belief.covariance).nnz == 0
+    sent.data[-1] = -1.0
+    with pytest.raises(Malformed, match="negative variance"):
+        Sampled.decode(sent, setup.model)
+    sent.data.pop()
+    with pytest.raises(Malformed, match="broken covariance"):
+        Sampled.decode(sent, setup.model)
