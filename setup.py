@@ -29,6 +29,7 @@ setup(
     options={"install": {"install_scripts": "$base/bin"}} if for_pip else {},
     # CasADi is left out: the acados wheel brings a copy of its own, which collides with PyPI's.
     install_requires=[
+        "cloudpickle>=2.0",
         "highspy>=1.13",
         "jinja2>=3.0",
         "matplotlib>=3.5",

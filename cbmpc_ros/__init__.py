@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cbmpc_ros.analysis.review import check
     from cbmpc_ros.episodes.episode import Episode
     from cbmpc_ros.episodes.learner import Learner
     from cbmpc_ros.episodes.loop import run
@@ -28,6 +29,7 @@ __all__ = [
     "Scene",
     "Shape",
     "Task",
+    "check",
     "load",
     "read_episodes",
     "run",
@@ -47,6 +49,7 @@ _HOMES = {
     "Scene": "model.scene",
     "Shape": "model.scene",
     "Task": "model.task",
+    "check": "analysis.review",
     "load": "episodes.setup",
     "read_episodes": "episodes.store",
     "run": "episodes.loop",

@@ -75,7 +75,7 @@ def problem(model, caution, state, theta=None, step=0):
     margins = np.tile(schedule(caution, model.steps - 1 - step, 0)[:, None], model.ng)
     theta = model.prior.mean if theta is None else theta
     return Problem(
-        step=step,
+        contexts=model.timeline()[step:],
         state=np.array(state, dtype=float),
         parameters=theta,
         margins=margins,
@@ -85,9 +85,7 @@ def problem(model, caution, state, theta=None, step=0):
 
 
 def objective(model, posed, plan):
-    return posed.objective(
-        model, model.rollout(posed.state, plan.inputs, posed.parameters), plan.inputs
-    )
+    return posed.objective(model, posed.rollout(model, plan.inputs), plan.inputs)
 
 
 def carriage(gain_std=0.4):

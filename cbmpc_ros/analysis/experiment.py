@@ -20,7 +20,7 @@ _one_at_a_time = threading.Lock()
 @lru_cache(maxsize=1)
 def _workbench(description: str) -> tuple[Setup, Controller]:
     setup = load_stored(Path("the study"), json.loads(description))
-    return setup, Controller(setup.model, setup.config)
+    return setup, Controller(setup.model, setup.config, log=None)
 
 
 def run_experiment(description: str, experiment: int, methods: list[str]) -> tuple[int, Outcome]:

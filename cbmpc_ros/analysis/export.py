@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cbmpc_ros.analysis.experiment import FIGURES
 from cbmpc_ros.analysis.study import Study
 from cbmpc_ros.episodes.episode import Episode, Step, Trace
@@ -36,6 +38,7 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
     step_header = ["episode", "step", *names["states"], *names["inputs"]]
     step_header += ["measured_reward", "status", "solve_time", "planned_slack", "latency"]
     step_header += [f"measured_{name}" for name in names.get("measurements", [])]
+    step_header += names.get("signals", [])
     beliefs = (
         [episode.index, *row]
         for episode in episodes
@@ -83,7 +86,8 @@ def export_study(study: Study, out: Path) -> list[Path]:
 def _steps(index: int, trace: Trace) -> Iterator[list[Any]]:
     """A row a state, with the input that was applied at it. The last has the terminal reward."""
     states, inputs = trace.states, trace.inputs.shape[1]
-    measured = states[:, :0] if trace.measurements is None else trace.measurements
+    more = [part for part in (trace.measurements, trace.signals) if part is not None]
+    measured = np.hstack([states[:, :0], *more])
     for number, row in enumerate(trace.table):
         step = Step.from_row(row, inputs)
         report = step.status.name.lower(), step.solve_time, step.slack, step.latency

@@ -71,7 +71,10 @@ def run_study(
         if (folder / STUDY_FILE).exists():
             stored = _manifest(folder)["setup"]
             # The config's own method plays no part in a study.
-            if changes := setup.variant(0, stored["config"]["method"]).differences(stored):
+            changes = setup.variant(0, stored["config"]["method"]).differences(stored)
+            if stored.get("signals", {}) != setup.signals():
+                changes.append("the signals changed")
+            if changes:
                 raise InputError(
                     f"{folder} holds another study: {'; '.join(changes)}. "
                     "Undo the change, or choose another folder."

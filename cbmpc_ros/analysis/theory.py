@@ -73,7 +73,11 @@ def _reward_bound(setup: Setup) -> float:
     points = np.vstack(
         [lower, upper, np.random.default_rng(0).uniform(lower, upper, (500, lower.size))]
     )
-    point, largest = ca.vertcat(model.t, model.x, model.u), 0.0
+    point, largest = ca.vertcat(model.context, model.x, model.u), 0.0
+    theta, timeline = model.ranges.clip(prior.mean), model.timeline()
+    first, last = timeline.min(axis=0)[1:], timeline.max(axis=0)[1:]
+    lower, upper = np.insert(lower, 1, first), np.insert(upper, 1, last)
+    points = np.insert(points, [1] * first.size, timeline[points[:, 0].astype(int), 1:], axis=1)
     for value in (model.stage_value, model.terminal_value):
         features = ca.jacobian(value, model.theta).T
         variance = (
@@ -83,10 +87,10 @@ def _reward_bound(setup: Setup) -> float:
         kernel = Kernel(
             [point, model.theta], [ca.densify(-size), ca.densify(ca.gradient(-size, point))]
         )
-        found = np.nan_to_num(kernel.batch(len(points), points, prior.mean)[0][:, 0])
+        found = np.nan_to_num(kernel.batch(len(points), points, theta)[0][:, 0])
         for index in np.argsort(found)[:8]:
             result = minimize(
-                kernel, points[index], args=(prior.mean,), jac=True, bounds=np.c_[lower, upper]
+                kernel, points[index], args=(theta,), jac=True, bounds=np.c_[lower, upper]
             )
             largest = max(largest, -found[index], float(np.nan_to_num(-result.fun)))
     return float(largest)

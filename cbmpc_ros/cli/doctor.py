@@ -18,6 +18,7 @@ _LIBRARIES = [
     "numpy",
     "scipy",
     "pydantic",
+    "cloudpickle",
     "PyYAML",
     "highspy",
     "osqp",

@@ -14,16 +14,18 @@ from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import as_array
 from cbmpc_ros.model.document import Document
 from cbmpc_ros.model.section import Section
+from cbmpc_ros.model.signals import with_signals
 from cbmpc_ros.model.text import read_json
 from cbmpc_ros.mpc.controller import Controller
 
 
 class Query(Section):
-    """A parameter that is left out takes its prior mean."""
+    """A parameter that is left out takes its prior mean, and a signal its stated values."""
 
     step: int = Field(0, ge=0)
     state: list[float]
     parameters: dict[str, Any] = Field({})
+    signals: dict[str, Any] = Field({})
 
 
 def main(options: Namespace) -> Result:
@@ -38,11 +40,12 @@ def main(options: Namespace) -> Result:
         memory = np.tile(model.delay.initial, model.delay.length).tolist()
         given = query.state + memory * (len(query.state) + len(memory) == model.nx)
         state = as_array(given, (model.nx,), "'state'")
-        theta = model.pack(query.parameters, setup.prior.mean)
+        theta = model.pack(query.parameters, model.ranges.clip(setup.prior.mean))
         if query.step > model.steps - 2:
             raise InputError(
                 f"'step' is {query.step}. The last input is at step {model.steps - 2}."
             )
+        timeline = with_signals(model.timeline(), list(model.signals), query.signals, query.step)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -50,14 +53,18 @@ def main(options: Namespace) -> Result:
     config = setup.config.model_copy(update={"horizon": min(model.steps - 1, limits.HORIZON)})
     controller = Controller(model, config)
     controller.plan_from(
-        Sample.certain(theta), state, config.caution.early_episodes, step=query.step
+        Sample.certain(theta),
+        state,
+        config.caution.early_episodes,
+        step=query.step,
+        timeline=timeline,
     )
     plan, problem = controller.plan, controller.problem
     if plan is None or problem is None:
         raise CbmpcError(
             f"The solver found no plan for {source}. Check the state's size and units."
         )
-    states = model.rollout(state, plan.inputs, theta)
+    states = problem.rollout(model, plan.inputs)
     return Result(
         {
             "inputs": plan.inputs.tolist(),

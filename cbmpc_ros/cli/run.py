@@ -90,6 +90,7 @@ def _summary(episodes: list[dict[str, Any]], folder: Path, seconds: float) -> st
             f"Unsafe episodes: {sum(e['unsafe'] for e in episodes)}. "
             f"Aborted: {sum(e['aborted'] for e in episodes)}. "
             f"Solver failures: {sum(e['solver_failures'] for e in episodes)}. "
+            f"Unconverged solves: {sum(e['unconverged_solves'] for e in episodes)}. "
             f"Missed deadlines: {sum(e['missed_deadlines'] for e in episodes)}.",
         ]
     return "\n".join(lines)

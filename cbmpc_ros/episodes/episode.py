@@ -1,19 +1,20 @@
 """What happened in an episode, and what it was worth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cbmpc_ros.learning.observer import FilteredState
 from cbmpc_ros.learning.readings import Readings
-from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import penalty, slack
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Caution
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scene import Trajectory
+from cbmpc_ros.model.signals import SIGNALS, contexts, ending
 from cbmpc_ros.mpc.controller import Status
 
 COMPLETE = "complete"
@@ -66,6 +67,7 @@ class Trace:
 
     For a task with measurements or a delay, `measurements` has a row for each state, and is all
     that the plant reported. The states are then for scoring alone, and NaN unless simulated.
+    For a task with signals, `signals` has a row of their values for each state.
     """
 
     start: Array
@@ -74,6 +76,7 @@ class Trace:
     final_reward: float = np.nan
     mean_reward: float = np.nan
     measurements: Array | None = None
+    signals: Array | None = None
 
     @property
     def states(self) -> Array:
@@ -99,17 +102,29 @@ class Trace:
     def latencies(self) -> Array:
         return self.table[:, 4]
 
+    def during(self, timeline: Array) -> "Trace":
+        """Return the trace with the signals of these contexts, if there are any."""
+        signals = timeline[: len(self.table) + 1, SIGNALS]
+        return replace(self, signals=signals.copy()) if signals.size else self
+
     def readings(self) -> Readings:
         """Return all that may be learnt from."""
         data = self.transitions()
         values = self.states if self.measurements is None else self.measurements
-        return Readings(data.steps, values, data.inputs, data.rewards)
+        return Readings(data.steps, values, data.inputs, data.rewards, signals=self.signals)
 
     def transitions(self) -> Transitions:
         rewards = np.column_stack([self.rewards, np.full(len(self.table), np.nan)])
         rewards[-1:, 1] = self.final_reward
         states, steps = self.states, np.arange(len(self.table), dtype=float)
-        return Transitions(steps, states[:-1], self.inputs, states[1:], rewards)
+        signals = paired(states[:, :0] if self.signals is None else self.signals)
+        return Transitions(steps, states[:-1], self.inputs, states[1:], rewards, signals)
+
+    def contexts(self) -> Array:
+        """Return that of each state. Only a complete episode has a last one."""
+        signals = self.states[:, :0] if self.signals is None else self.signals
+        rows = contexts(np.arange(len(signals)), signals)
+        return ending(rows) if self.outcome == COMPLETE else rows
 
 
 @dataclass(frozen=True)
@@ -156,6 +171,7 @@ class Episode:
             "steps": len(statuses),
             "solver_failures": int(np.isin(statuses, [Status.FALLBACK, Status.SAFE]).sum()),
             "missed_deadlines": int((statuses == Status.MISSED).sum()),
+            "unconverged_solves": int((statuses == Status.UNCONVERGED).sum()),
         }
 
     def line(self, total: int) -> str:
@@ -164,7 +180,7 @@ class Episode:
         notes = ["UNSAFE"] if self.unsafe else []
         if self.trace.outcome != COMPLETE:
             notes.append(f"aborted after {figures['steps']} steps: {self.trace.outcome}")
-        for key in ("solver_failures", "missed_deadlines"):
+        for key in ("solver_failures", "missed_deadlines", "unconverged_solves"):
             if figures[key]:
                 notes.append(f"{key.replace('_', ' ')}: {figures[key]}")
         return (
@@ -180,24 +196,35 @@ def known_states(model: Model, trace: Trace) -> Array:
     if not model.sensors:
         return np.hstack([trace.measurements, model.delay.memory(trace.inputs)])
     observer, prior = FilteredState(model, model.sensors.noise), model.prior
-    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), 0, trace.measurements[0])
-    return np.array([first, *map(observer.advance, trace.inputs, trace.measurements[1:])])
+    readings, at = trace.measurements, trace.contexts()
+    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), readings[0], at[0])
+    return np.array([first, *map(observer.advance, trace.inputs, readings[1:], at[1:])])
 
 
-def score(model: Model, caution: Caution, index: int, trace: Trace, sample: Sample) -> Episode:
-    """Judge a trace. Steps that were lost, and so are NaN, count for nothing."""
+def score(
+    model: Model,
+    caution: Caution,
+    index: int,
+    trace: Trace,
+    sample: Sample,
+    truth: Array | None = None,
+) -> Episode:
+    """Judge a trace. Steps that were lost, and so are NaN, count for nothing.
+
+    Costs and constraints with parameters are taken at the `truth`, or else at the belief's mean.
+    """
     states, count = known_states(model, trace), len(trace.table)
-    steps, theta = np.arange(count)[:, None], model.prior.mean
-    _, stage_costs = model.stage.batch(count, steps, states[:-1], trace.inputs, theta)
+    at, theta = trace.contexts(), sample.mean if truth is None else truth
+    _, stage_costs = model.stage.batch(count, at[:-1], states[:-1], trace.inputs, theta)
     cost = np.nansum(stage_costs)
     if trace.outcome == COMPLETE:
-        _, (terminal_cost,) = model.terminal(states[-1], theta)
+        _, (terminal_cost,) = model.terminal(at[-1], states[-1], theta)
         cost += terminal_cost
     measured = np.nansum(np.append(trace.rewards, trace.final_reward))
     reward = trace.mean_reward if np.isfinite(trace.mean_reward) else measured
     # Without a step, as in a dry run, the plant is wherever its operator has put it.
-    visited = np.isfinite(states).all(axis=1) & (count > 0)
-    g = model.constraints(states[visited])
+    visited = np.isfinite(np.hstack([states, at])).all(axis=1) & (count > 0)
+    g = model.constraints(states[visited], theta, at[visited])
     # A constraint that cannot be evaluated has not been shown to hold.
     g = np.where(np.isnan(g), 2.0, g)
     rho = slack(g, caution.delta)

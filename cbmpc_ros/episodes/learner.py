@@ -1,19 +1,21 @@
 """The estimator: a posterior that learns from whole episodes and is sampled before each."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cbmpc_ros.episodes.episode import SCALARS, Trace
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.errors import InputError
+from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.findings import Finding
 from cbmpc_ros.learning.sampling import Sample, Stream, draw, outlook
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, as_array
+from cbmpc_ros.model.signals import series, with_signals
 
 _log = logging.getLogger(__name__)
 
@@ -52,6 +54,8 @@ class Learner:
     def learn(self, trace: Trace) -> None:
         """Update the posterior with an episode, complete or not."""
         model, readings = self._setup.model, trace.readings()
+        if (0 if trace.signals is None else trace.signals.shape[1]) != len(model.signals):
+            raise InputError("The episode lacks the task's signals. Give it to observe() instead.")
         if readings.values.shape[1] != model.ny or (model.sensors and trace.measurements is None):
             raise InputError(
                 f"The episode is not of a task that reads {', '.join(model.reading_names[:8])}. "
@@ -70,10 +74,12 @@ class Learner:
         inputs: ArrayLike,
         rewards: ArrayLike | None = None,
         final_reward: float | None = None,
+        signals: Mapping[str, Any] | None = None,
     ) -> None:
         """Learn an episode from plain arrays, with one more state than inputs and stage rewards.
 
-        For a task with measurements, those take the place of the states.
+        For a task with measurements, those take the place of the states. `signals` are the values
+        that held, where those were not the stated ones.
         """
         model = self._setup.model
         x, u = np.asarray(states, dtype=float), np.asarray(inputs, dtype=float)
@@ -88,7 +94,40 @@ class Learner:
         unknown = np.full((count + 1, model.nx), np.nan)
         table = np.column_stack([r, np.zeros((count, SCALARS - 1)), u, unknown[1:]])
         final = np.nan if final_reward is None else final_reward
-        self.learn(Trace(unknown[0], table, final_reward=final, measurements=x))
+        timeline = with_signals(
+            model.timeline(self.episodes), list(model.signals), signals or {}, 0
+        )
+        for name, value in (signals or {}).items():
+            series(value, name, count)
+        if model.signals and count >= model.steps:
+            raise InputError(f"There are {count} inputs, and an episode has {model.steps - 1}.")
+        self.learn(Trace(unknown[0], table, final_reward=final, measurements=x).during(timeline))
+
+    def predict(self, state: ArrayLike, applied: ArrayLike, step: int = 0) -> Array:
+        """Return the next state by the posterior mean, for an input that has been held."""
+        model = self._setup.model
+        own, u = (
+            model.nx - model.delay.length * model.nu,
+            as_array(applied, (model.nu,), "The input"),
+        )
+        x = np.append(as_array(state, (own,), "The state"), np.tile(u, model.delay.length))
+        at = model.timeline(self.episodes)[min(step, model.steps - 1)]
+        return model.step(at, x, u, self.posterior.mean)[0][:own]
+
+    def function(self, name: str, points: ArrayLike) -> tuple[Array, Array]:
+        """Return a Gaussian process's mean and standard deviation at points, a row each."""
+        model = self._setup.model
+        if name not in model.functions:
+            raise InputError(
+                f"No Gaussian process is called '{name}'. {nearest(name, model.functions)}"
+            )
+        features, own = (
+            model.functions[name].at(points),
+            np.arange(self.posterior.mean.size)[model.slices[name]],
+        )
+        belief = self.posterior.as_prior()
+        variance = np.einsum("ni,ni->n", features @ belief.block(own), features)
+        return features @ belief.mean[own], np.sqrt(np.maximum(variance, 0.0))
 
 
 class KnownTruth:

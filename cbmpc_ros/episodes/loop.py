@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cbmpc_ros.episodes.algorithm import Began, Belief, Ended, Stepped, cautious_bayesian_mpc
-from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode, score
+from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode
 from cbmpc_ros.episodes.learner import KnownTruth, Learner
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
@@ -49,9 +49,9 @@ def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> 
     episodes = range(store.count(), setup.config.episodes)
     for event in cautious_bayesian_mpc(belief, controller, plant, episodes):
         if isinstance(event, Began):
-            store.begin(event.episode, event.sample, event.reading)
+            store.begin(event.episode, event.sample, event.reading, plant.signals)
         elif isinstance(event, Stepped):
-            store.add(event.episode, event.number, event.step)
+            store.add(event.episode, event.number, event.step, plant.signals)
         else:
             episode = scored(setup, event)
             store.finish(episode, controller.hint)
@@ -59,7 +59,7 @@ def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> 
 
 
 def scored(setup: Setup, ended: Ended) -> Episode:
-    return score(setup.model, setup.config.caution, ended.episode, ended.trace, ended.sample)
+    return setup.score(ended.episode, ended.trace, ended.sample)
 
 
 def _belief(setup: Setup, plant: SimulatedPlant) -> Belief:

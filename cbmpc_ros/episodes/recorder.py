@@ -26,7 +26,7 @@ class Recorder:
         self.state, self.reading = step.next_state, step.reading
         self._misses = self._misses + 1 if step.status is Status.MISSED else 0
         if step.status is not Status.MISSED:
-            self._failures = self._failures + 1 if step.status >= Status.FALLBACK else 0
+            self._failures = self._failures + 1 if step.status.failed else 0
 
     @property
     def outcome(self) -> str | None:

@@ -5,29 +5,35 @@ import json
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
+from cbmpc_ros.episodes.episode import Episode, Trace, score
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression
-from cbmpc_ros.learning.sampling import Stream, generator
+from cbmpc_ros.learning.sampling import Sample, Stream, generator
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config, Learning
 from cbmpc_ros.model.document import Document
+from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.prior_file import from_json, read_prior, to_json
 from cbmpc_ros.model.signature import changed_parts, signature
+from cbmpc_ros.model.task import Task
 from cbmpc_ros.mpc.controller import backend_name
 from cbmpc_ros.system import new_results_folder
-from cbmpc_ros.tasks.registry import absolute_paths, build_model, find_config, read_config
+from cbmpc_ros.tasks.registry import OBJECT, absolute_paths, build_model, find_config, read_config
 
-# Keys that may change within a run, because no episode depends on them.
+# Keys that may change within a run, because no episode depends on them or each stores its own.
 _FREE_KEYS = {
     "episodes",
     "out",
@@ -37,6 +43,7 @@ _FREE_KEYS = {
     "vehicle",
     "max_aborted_episodes",
     "task",
+    "signals",
 }
 _LEARNT_PARTS = ("names", "time step", "dynamics", "reward", "measurements")
 _THEORY_KEYS = ("c_delta", "reward_bound")
@@ -67,6 +74,28 @@ class Setup:
         if theta is None:
             theta = Posterior(self.model, self.world, _PLAIN).sample(self.generator(Stream.TRUTH))
         return self.model.pack(self.config.truth, theta)
+
+    def score(self, index: int, trace: Trace, sample: Sample) -> Episode:
+        return score(self.model, self.config.caution, index, trace, sample, self._judged_by)
+
+    @cached_property
+    def _judged_by(self) -> Array | None:
+        """A simulation's truth, if a cost or a constraint depends on it."""
+        model = self.model
+        needed = depends(ca.vertcat(model.stage_cost, model.terminal_cost, model.g), model.theta)
+        return self.truth() if needed and self.config.plant == "simulation" else None
+
+    def signals(self) -> dict[str, Any]:
+        """Return the signals as a config would state them without a file."""
+        return {
+            name: {
+                "values": np.squeeze(signal.values).tolist(),
+                "advance": signal.advance,
+                "topic": signal.topic,
+            }
+            for name, signal in self.model.signals.items()
+            if signal.values is not None
+        }
 
     def variant(self, experiment: int, method: str) -> "Setup":
         """Return the setup of one experiment of a study."""
@@ -100,6 +129,7 @@ class Setup:
             self.config.realtime,
             self.config.truth,
             rounded,
+            self.signals(),
         ]
         text = json.dumps(shared, sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -115,6 +145,7 @@ class Setup:
             "model": signature(self.model),
             "prior": to_json(self.model, self.prior),
             "truth": self.truth().tolist() if self.config.plant == "simulation" else None,
+            **({"signals": self.signals()} if self.model.signals else {}),
         }
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
@@ -123,7 +154,7 @@ class Setup:
         found = [
             f"'{key}' was {before[key]!r:.60} and is now {now[key]!r:.60}"
             for key in now
-            if key in before and before[key] != now[key]
+            if key in before and not _keeps(before[key], now[key])
         ]
         parts = changed_parts(stored["model"], self.model)
         found += [f"the model's {part} changed" for part in parts]
@@ -153,12 +184,17 @@ _log = logging.getLogger(__name__)
 _PLAIN = Learning.model_validate({})
 
 
-def load(task: str | Path, overrides: Mapping[str, Any] | None = None) -> Setup:
-    """Read a shipped config by name, or a YAML file, with overrides by dotted key.
+def load(task: str | Path | Task, overrides: Mapping[str, Any] | None = None) -> Setup:
+    """Take a shipped config by name, a YAML file or a `Task`, with overrides by dotted key.
 
     A resumed run keeps the overrides that it started with.
     """
-    path = find_config(task)
+    if not isinstance(task, str | PathLike | Task):
+        raise InputError(
+            f"load() was given a {type(task).__name__}. Give a config's name, a path or a Task."
+        )
+    built = task if isinstance(task, Task) else None
+    path = Path(OBJECT) if isinstance(task, Task) else find_config(task)
     given = absolute_paths(overrides or {}, Path.cwd())
     config, document = read_config(path, given)
     stored = _resumed(config)
@@ -176,7 +212,7 @@ def load(task: str | Path, overrides: Mapping[str, Any] | None = None) -> Setup:
             kept["method"] = "guarded"
         given = {**kept, **given}
         config, document = read_config(path, given)
-    model, settings = build_model(config, document, path.parent)
+    model, settings = build_model(config, document, path.parent, built)
     setup = Setup(path, given, config, settings, model, model.prior, model.prior)
     if config.prior_file:
         fitted = read_prior(Path(config.prior_file), model)
@@ -190,7 +226,7 @@ def load(task: str | Path, overrides: Mapping[str, Any] | None = None) -> Setup:
 def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
     """Rebuild the setup of a stored run or study, whatever has become of its config file."""
     document = Document(str(folder), json.loads(json.dumps(stored["config"])))
-    document.data["settings"] = stored["settings"]
+    document.data |= {"settings": stored["settings"], "signals": stored.get("signals", {})}
     config, source = document.validate(Config), Path(stored["source"])
     model, settings = build_model(config, document, source.parent)
     if parts := changed_parts(stored["model"], model):
@@ -251,7 +287,7 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
 def _check(setup: Setup, document: Document) -> None:
     """Find now, with a place in the file, what would otherwise fail inside a node."""
     checks = {
-        "truth": lambda: setup.model.pack(setup.config.truth, setup.prior.mean),
+        "truth": lambda: setup.model.pack(setup.config.truth, setup.model.prior.mean),
         "solver": lambda: backend_name(setup.model, setup.config),
         "task": lambda: Regression(setup.model, setup.prior),
     }
@@ -265,13 +301,23 @@ def _check(setup: Setup, document: Document) -> None:
     if setup.model.indirect and setup.config.plant != "simulation":
         raise InputError(
             f"{document.place(('plant',))}: a vehicle reports its whole state, so its task cannot "
-            "state measurements or a delay. Remove those; the task `flight` has `settings.delay`."
+            "state measurements or a delay, or use change(). Remove those; the task `flight` has "
+            "`settings.delay`, and its last inputs as states."
         )
     if setup.model.sensors and setup.config.learning.learn_noise:
         raise InputError(
             f"{document.place(('learning', 'learn_noise'))}: the noise of a task with measurements "
             "cannot be learnt. Remove the key: the belief widens anyway if the noise is larger."
         )
+
+
+def _keeps(before: Any, now: Any) -> bool:
+    """Compare values, apart from keys that a later release has added."""
+    if isinstance(before, dict) and isinstance(now, dict):
+        return all(key in now and _keeps(value, now[key]) for key, value in before.items())
+    if isinstance(before, list) and isinstance(now, list):
+        return len(before) == len(now) and all(map(_keeps, before, now))
+    return bool(before == now)
 
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -17,7 +17,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.controller import Status
 
 RUN_FILE = "run.sqlite"
-VERSION = 2
+VERSION = 3
 APPLICATION_ID = int.from_bytes(b"CBMP", "big")
 SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
@@ -45,6 +45,16 @@ CREATE TABLE measurements (
     PRIMARY KEY (episode, step)
 );
 """
+# Version 3 adds this for a task with signals.
+SIGNALS = """
+PRAGMA user_version = 3;
+CREATE TABLE signals (
+    episode INTEGER NOT NULL, step INTEGER NOT NULL, value BLOB NOT NULL,
+    PRIMARY KEY (episode, step)
+);
+"""
+# The tables with a row for each state. A run has those whose columns its model names.
+BY_STATE = "measurements", "signals"
 
 Self = TypeVar("Self", bound="RunReader")
 
@@ -71,8 +81,8 @@ def checksum(episode: Episode) -> int:
     numbers = np.concatenate(
         [sample.parameters, sample.mean, sample.std, trace.start, trace.table.ravel(), scalars]
     )
-    if trace.measurements is not None:
-        numbers = np.append(numbers, trace.measurements)
+    for values in (trace.measurements, trace.signals):
+        numbers = numbers if values is None else np.append(numbers, values)
     # SQLite keeps neither the bits of a NaN nor the sign of a zero.
     return zlib.crc32(blob(np.where(np.isnan(numbers), np.inf, numbers + 0.0)))
 
@@ -146,7 +156,7 @@ class RunReader:
             outcome, stored, *scalars = self._db.execute(query, (index,)).fetchone()
             final, mean, reward, penalty, slack, margin = np.array(scalars, dtype=float).tolist()
             sample, start, table = self._data(index)
-            trace = Trace(start, table, outcome, final, mean, self._measurements(index, table))
+            trace = Trace(start, table, outcome, final, mean, **self._by_state(index, table))
             episode = Episode(index, reward, penalty, slack, margin, trace, sample)
             if checksum(episode) != stored:
                 raise ValueError(f"episode {index} fails its checksum")
@@ -161,17 +171,16 @@ class RunReader:
             ).fetchone():
                 return None
             sample, start, table = self._data(index)
-            measurements = self._measurements(index, table)
-        return sample, Trace(start, table, "interrupted", measurements=measurements)
+            return sample, Trace(start, table, "interrupted", **self._by_state(index, table))
 
-    def _measurements(self, index: int, table: Array) -> Array | None:
-        if "measurements" not in self.names:
-            return None
-        values = np.full((len(table) + 1, len(self.names["measurements"])), np.nan)
-        query = "SELECT step, value FROM measurements WHERE episode = ?"
-        for step, value in self._db.execute(query, (index,)):
-            values[step] = unblob(value)
-        return values
+    def _by_state(self, index: int, table: Array) -> dict[str, Any]:
+        found = {}
+        for name in (name for name in BY_STATE if name in self.names):
+            found[name] = np.full((len(table) + 1, len(self.names[name])), np.nan)
+            query = f"SELECT step, value FROM {name} WHERE episode = ?"
+            for step, value in self._db.execute(query, (index,)):
+                found[name][step] = unblob(value)
+        return found
 
     def _data(self, index: int) -> tuple[Sample, Array, Array]:
         query = "SELECT sample, mean, std, start FROM episodes WHERE episode = ?"

@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import SCALARS, Episode, Step, score
+from cbmpc_ros.episodes.episode import SCALARS, Episode, Step
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import (
+    BY_STATE,
     MEASUREMENTS,
     RUN_FILE,
     SCHEMA,
+    SIGNALS,
     RunReader,
     blob,
     checksum,
@@ -31,6 +33,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, plain
 from cbmpc_ros.system import FolderLock
 
+_NONE = np.empty(0)
 _PUT = "INSERT OR REPLACE INTO meta VALUES (?, ?)"
 _PUT_STEP = "INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 
@@ -102,7 +105,7 @@ class RunWriter(RunReader):
             self._db.execute(_PUT, ("attempt", json.dumps(value)))
         return number
 
-    def begin(self, index: int, sample: Sample, start: Array) -> None:
+    def begin(self, index: int, sample: Sample, start: Array, signals: Array = _NONE) -> None:
         """Open an episode, in place of any earlier try at it. `start` is the plant's reading."""
         model = self._setup.model
         state = np.full(model.nx, np.nan) if model.indirect else start
@@ -114,21 +117,21 @@ class RunWriter(RunReader):
                 "VALUES (?, ?, ?, ?, ?, ?)",
                 (index, time.time(), *arrays),
             )
-            self._put_measurements(index, 0, [start])
+            self._put_by_state(index, 0, [start], [signals])
 
-    def set_start(self, index: int, start: Array) -> None:
+    def set_start(self, index: int, start: Array, signals: Array = _NONE) -> None:
         """Correct an open episode's first state: a vehicle drifts while the plan is made."""
         with self._explained(), self._db:
-            self._put_measurements(index, 0, [start])
+            self._put_by_state(index, 0, [start], [signals])
             if not self._setup.model.indirect:
                 query = "UPDATE episodes SET start = ? WHERE episode = ?"
                 self._db.execute(query, (blob(start), index))
 
-    def add(self, index: int, number: int, step: Step) -> None:
-        """Store a step. Storing it again changes nothing."""
+    def add(self, index: int, number: int, step: Step, signals: Array = _NONE) -> None:
+        """Store a step, with the signals at its end. Storing it again changes nothing."""
         with self._explained(), self._db:
             self._db.execute(_PUT_STEP, self._columns(index, number, step.row()))
-            self._put_measurements(index, number + 1, [step.reading])
+            self._put_by_state(index, number + 1, [step.reading], [signals])
 
     def finish(self, episode: Episode, hint: Array) -> None:
         """Close an episode with its whole trace, in one transaction."""
@@ -141,8 +144,7 @@ class RunWriter(RunReader):
             with self._db:
                 self._drop_steps(index)
                 self._db.executemany(_PUT_STEP, rows)
-                if trace.measurements is not None:
-                    self._put_measurements(index, 0, trace.measurements)
+                self._put_by_state(index, 0, trace.measurements, trace.signals)
                 self._db.execute(
                     "UPDATE episodes SET start = ?, outcome = ?, final_reward = ?, "
                     "mean_reward = ?, reward = ?, penalty = ?, max_slack = ?, margin = ?, "
@@ -166,19 +168,21 @@ class RunWriter(RunReader):
         if found is None or not len(found[1].table):
             return None
         sample, trace = found
-        episode = score(self._setup.model, self._setup.config.caution, self.count(), trace, sample)
+        episode = self._setup.score(self.count(), trace, sample)
         self.finish(episode, self.hint)
         return episode
 
     def _drop_steps(self, index: int) -> None:
         self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
-        if self._setup.model.indirect:
-            self._db.execute("DELETE FROM measurements WHERE episode = ?", (index,))
+        for name in (name for name in BY_STATE if name in self.names):
+            self._db.execute(f"DELETE FROM {name} WHERE episode = ?", (index,))
 
-    def _put_measurements(self, index: int, first: int, values: Iterable[Array]) -> None:
-        if self._setup.model.indirect:
-            rows = ((index, step, blob(value)) for step, value in enumerate(values, first))
-            self._db.executemany("INSERT OR REPLACE INTO measurements VALUES (?, ?, ?)", rows)
+    def _put_by_state(self, index: int, first: int, *tables: Iterable[Array] | None) -> None:
+        """Store measurements and signals from a step on, as far as the run has them."""
+        for name, values in zip(BY_STATE, tables, strict=True):
+            if name in self.names and values is not None:
+                rows = ((index, step, blob(value)) for step, value in enumerate(values, first))
+                self._db.executemany(f"INSERT OR REPLACE INTO {name} VALUES (?, ?, ?)", rows)
 
     def _columns(self, index: int, number: int, row: Array) -> tuple[Any, ...]:
         split = SCALARS + self._setup.model.nu
@@ -205,7 +209,8 @@ def _create(setup: Setup, folder: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
             draft = Path(aside) / RUN_FILE
             with closing(sqlite3.connect(draft)) as db, db:
-                db.executescript(f"BEGIN; {SCHEMA}{MEASUREMENTS * setup.model.indirect}")
+                more = MEASUREMENTS * setup.model.indirect + SIGNALS * bool(setup.model.signals)
+                db.executescript(f"BEGIN; {SCHEMA}{more}")
                 db.executemany(_PUT, [(k, json.dumps(v, default=plain)) for k, v in meta.items()])
             draft.rename(folder / RUN_FILE)
     except (OSError, sqlite3.Error) as error:

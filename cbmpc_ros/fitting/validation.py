@@ -108,7 +108,7 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
                         kalman.state, readings.inputs[step : step + ahead], belief.mean
                     )
                     own.append(model.read(path[-1]) - readings.values[step + ahead])
-                kalman.predict(applied)
+                kalman.predict(applied, readings.contexts[step + 1])
                 innovation = kalman.correct(readings.values[step + 1])[0]
                 if belief is fitted and step >= starts.start:
                     scores.append(innovation)

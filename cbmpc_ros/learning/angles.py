@@ -28,7 +28,7 @@ def is_periodic(model: Model, index: int, turn: float = TURN, goal: bool = False
     With `goal`, the costs and the constraints must not change either.
     """
     rng = np.random.default_rng(0)
-    theta = rng.normal(model.prior.mean, model.prior.std)
+    theta = model.ranges.towards(model.prior.mean, rng.normal(model.prior.mean, model.prior.std))
     states = model.draw_start(rng) + rng.uniform(0, 1, (_PROBES, model.nx))
     inputs = rng.uniform(model.input_lower, model.input_upper, (_PROBES, model.nu))
 
@@ -38,8 +38,9 @@ def is_periodic(model: Model, index: int, turn: float = TURN, goal: bool = False
         if not goal:
             return measured
         values = model.values(np.array([state, state]), applied[None], theta)
-        excess = model.input_excess(state[None], applied[None])
-        return np.r_[measured, values, model.constraints(state[None])[0], excess]
+        hard = model.input_constraints(state[None], applied[None], theta)[0]
+        soft = model.constraints(state[None], theta, model.steps - 1)[0]
+        return np.r_[measured, values, soft, hard]
 
     moved = turn * (np.arange(model.nx) == index)
     pairs = zip(states, inputs, strict=True)

@@ -20,6 +20,10 @@ class Rows:
     def flat(self) -> Array:
         return self.values.reshape(len(self.values), -1, self.values.shape[-1])
 
+    def residuals(self, centres: Array) -> Array:
+        """Return the targets less their predictions by each block's z."""
+        return self.values[..., -1] - (self.values[..., :-1] @ centres[:, None, :, None])[..., 0]
+
     def only(self, kept: Mask) -> "Rows":
         valid = self.valid & kept
         return Rows(np.where(valid[..., None], self.values, 0.0), valid)
@@ -112,6 +116,42 @@ class Blocks:
         if (moving := self._drift.any(axis=1)).any():
             both = np.concatenate([self.inverse, self._drift[..., None]], axis=2)[moving]
             self.factor[moving] = self.root[moving] @ transposed(upper_triangle(transposed(both)))
+
+
+class RevisableBlocks(Blocks):
+    """Blocks whose latest updates can be made again with other rows.
+
+    `weights` has, for each such update, what is left of each row's weight.
+    """
+
+    def __init__(self, batch: Batch, covariance: sparse.csr_matrix) -> None:
+        super().__init__(batch, covariance)
+        self._settled = self.empty
+        self.weights: list[Array] = []
+
+    def update(self, rows: Rows, discount: Array | None = None) -> None:
+        super().update(rows, discount)
+        self.weights.append(rows.valid / np.sqrt(1.0 if discount is None else discount[:, None]))
+
+    def forget(self, kept: Array | float) -> None:
+        super().forget(kept)
+        root, rest = (np.sqrt(np.reshape(share, (-1, 1, 1))) for share in (kept, 1 - kept))
+        self._settled = upper_triangle(np.hstack([root * self._settled, rest * self.empty]))
+        self.weights = [root * weights for weights in self.weights]
+
+    def revise(self, updates: list[Rows]) -> None:
+        """Replace the rows of all these updates."""
+        self.triangle = self._settled
+        self._absorb(np.hstack([self.empty[:, :0], *map(_weighted, updates, self.weights)]))
+
+    def settle(self, index: int, rows: Rows) -> None:
+        """Make one update final, with the rows that it has now."""
+        weighted = _weighted(rows, self.weights.pop(index))
+        self._settled = upper_triangle(np.hstack([self._settled, weighted]))
+
+
+def _weighted(rows: Rows, weights: Array) -> Array:
+    return Rows(rows.values * weights[..., None], rows.valid).flat
 
 
 def transposed(matrices: Array) -> Array:

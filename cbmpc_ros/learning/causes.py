@@ -141,7 +141,8 @@ def slopes(space: StateSpace, data: Transitions, theta: Array) -> Array:
     size = space.model.ny
     whole = np.flatnonzero(np.isfinite(np.hstack([data.states, data.inputs])).all(axis=1))
     probes = whole[:: max(1, whole.size // _PROBES)]
-    found = [space.move(data.states[k], data.inputs[k], theta)[1][:size, :size] for k in probes]
+    along = data.contexts[probes], data.states[probes], data.inputs[probes]
+    found = [space.move(*point, theta)[1][:size, :size] for point in zip(*along, strict=True)]
     return np.nan_to_num(found or [np.zeros((size, size))], posinf=0.0, neginf=0.0)
 
 

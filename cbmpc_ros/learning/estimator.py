@@ -1,7 +1,7 @@
 """Learns from episodes whose data may be faulty, and whose plant may differ from the model."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from cbmpc_ros.learning.diagnosis import Diagnosis
 from cbmpc_ros.learning.findings import Findings
 from cbmpc_ros.learning.innovations import Innovations, Noise
 from cbmpc_ros.learning.kalman import StateSpace
+from cbmpc_ros.learning.linearisation import Linearisation, Source
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings, input_spikes, sort_outliers, stuck
 from cbmpc_ros.model.arrays import Array
@@ -47,6 +48,8 @@ class Estimator:
         self._absorber = Absorber(self.posterior, rough)
         self._diagnosis = Diagnosis(model, prior.noise, self.findings)
         self._misfit = np.zeros(self._stated.size, bool)
+        self._length = 0
+        self._linearisation = None if model.is_linear else Linearisation(self.posterior)
 
     @property
     def noise(self) -> Noise | None:
@@ -76,6 +79,7 @@ class Estimator:
         self.posterior.forget()
         if len(readings.inputs) and self.posterior.blocks:
             self._absorber.begin()
+            self._length = len(readings.inputs)
             # A faulty reading may overflow anything that is computed from it.
             with np.errstate(all="ignore"):
                 readings = self._learn(self.mended(readings))
@@ -108,6 +112,9 @@ class Estimator:
 
     def _learn(self, readings: Readings) -> Readings:
         audit = self._filtered if self._model.sensors else self._direct
+        if self._linearisation:
+            learnt = self._filtered if self.noise else self._direct
+            self._linearisation.anticipate(self._source(learnt, readings), learnt.statistics.level)
         if audit.statistics.loud.any() and not (self._rough or self._learns_noise):
             self._absorber.discard(audit.recovered(self._weigh(audit, readings)))
         lasting: Array | None
@@ -124,7 +131,11 @@ class Estimator:
                 evidence, lasting = self._weigh(self._filtered, tail), None
         if self.noise:
             self._filtered.record(evidence, lasting)
-        self._conclude(self._filtered if self.noise else self._direct, evidence, readings)
+        audit = self._filtered if self.noise else self._direct
+        self._conclude(audit, evidence, readings)
+        if self._linearisation:
+            tail = readings.between(len(readings.inputs) - evidence[0].rows.valid.shape[1])
+            self._linearisation.hold(self._source(audit, tail))
         return readings
 
     def unwrapped(self, readings: Readings) -> Readings:
@@ -194,19 +205,35 @@ class Estimator:
     def _errors(self, readings: Readings) -> Array:
         """Return the residuals at the posterior mean, by step and output."""
         regression, mean = self.posterior.regression, self.posterior.mean
-        if self._model.sensors and self.noise:
-            residuals, features = self.innovations.evaluate(readings, self.noise, mean)
-        else:
-            residuals, features = regression.evaluate(readings.transitions(self._model))
+        noise = self.noise if self._model.sensors else None
+        residuals, features = self._regressed(readings, noise, mean)
         moved = features * (mean - self.posterior.prior.mean)[regression.columns]
         np.subtract.at(residuals.T, regression.rows, moved.T)
         return residuals
 
     def _rows(self, audit: Audit, readings: Readings) -> list[Rows]:
+        source, level = self._source(audit, readings), audit.statistics.level
+        if self._linearisation:
+            # Steps from before a change must not pull the estimate back.
+            first = self.first_step if len(readings.inputs) == self._length else 0
+            return source(self._linearisation.estimate(source, level, first))
         if audit is self._filtered and self.noise:
-            return self.innovations.rows(readings, self.noise, audit.statistics.level)
-        data = readings.transitions(self._model)
-        return self.posterior.rows(*self.posterior.regression.evaluate(data))
+            return self.innovations.rows(readings, self.noise, level)
+        return source(self.posterior.prior.mean)
+
+    def _source(self, audit: Audit, readings: Readings) -> Source:
+        return partial(self._rows_at, readings, self.noise if audit is self._filtered else None)
+
+    def _rows_at(self, readings: Readings, noise: Noise | None, theta: Array) -> list[Rows]:
+        return self.posterior.rows(*self._regressed(readings, noise, theta))
+
+    def _regressed(
+        self, readings: Readings, noise: Noise | None, theta: Array
+    ) -> tuple[Array, Array]:
+        """Return residuals and features: of a filter with this noise, or else of the readings."""
+        if noise:
+            return self.innovations.evaluate(readings, noise, theta)
+        return self.posterior.regression.evaluate(readings.transitions(self._model), theta)
 
     def _weigh(self, audit: Audit, readings: Readings) -> list[Evidence]:
         return audit.weigh(self._rows(audit, readings))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.kernel import Kernel, depends, pattern
+from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 
 # A side of an input that the feedback uses this much less than the other needs no reserve.
@@ -17,19 +17,20 @@ _PULSE_STEPS = 4
 
 
 class Jacobian:
-    """A Jacobian as one dense matrix a stage. One that no state or input changes is kept."""
+    """A Jacobian as one dense matrix a stage. One that is the same all along is kept."""
 
     def __init__(self, model: Model, expression: ca.SX, symbols: ca.SX) -> None:
         self.symbolic = jacobian = ca.jacobian(expression, symbols)
-        self._kernel = Kernel([model.x, model.u, model.theta], [jacobian])
+        self._kernel = model.kernel(jacobian)
         self._shape, self.pattern = jacobian.shape, pattern(jacobian)
-        self.constant = not depends(jacobian, ca.vertcat(model.x, model.u))
+        self.constant = not depends(jacobian, ca.vertcat(model.context, model.x, model.u))
 
-    def __call__(self, states: Array, inputs: Array, theta: Array) -> Array:
+    def __call__(self, at: Array, states: Array, inputs: Array, theta: Array) -> Array:
         count = 1 if self.constant else len(states)
         matrices = np.zeros((count, *self._shape))
-        values = self._kernel.batch(count, states[:count], inputs[:count], theta)[0]
-        matrices[:, self.pattern[0], self.pattern[1]] = values
+        values = self._kernel.batch(count, at[:count], states[:count], inputs[:count], theta)[0]
+        # One infinite slope, as of √x at 0, must not spoil the whole plan's margins.
+        matrices[:, self.pattern[0], self.pattern[1]] = np.where(np.isfinite(values), values, 0.0)
         return np.broadcast_to(matrices, (len(states), *self._shape))
 
 
@@ -39,6 +40,8 @@ class Feedback:
 
     `sides` marks, for each input, whether keeping a constraint may take it down, and up.
     `strength` is the gradient by θ of each input's relative effect on the constraints.
+    `pressure` is how a state's error moves each input constraint through the feedback, and `room`
+    how far that constraint is from a calm input.
     """
 
     first: int
@@ -48,50 +51,80 @@ class Feedback:
     normals: Array
     sides: Mask
     strength: Array
+    pressure: Array
+    room: Array
 
 
 class Designer:
     """Finite-horizon LQR. By Bryson's rule, using up the largest δ of a constraint costs as much
-    as using half the range of an input.
+    as using half the range of an input, or all the room of an input constraint.
     """
 
     def __init__(self, model: Model, delta_max: float) -> None:
         self._model, self._delta_max = model, delta_max
         self._dynamics = Jacobian(model, model.dynamics, ca.vertcat(model.x, model.u))
         self.normals = Jacobian(model, model.g, model.x)
+        self._limits = Jacobian(model, model.h, ca.vertcat(model.x, model.u))
         entries = ca.vertcat(ca.SX(0, 1), *self._dynamics.symbolic.nonzeros())
         slopes = ca.jacobian(entries, model.theta)
-        self._slopes, self._layout = (
-            Kernel([model.x, model.u, model.theta], [slopes]),
-            slopes.sparsity(),
-        )
+        self._slopes, self._layout = model.kernel(slopes), slopes.sparsity()
 
-    def __call__(self, step: int, states: Array, inputs: Array, theta: Array) -> Feedback:
+    def __call__(self, at: Array, states: Array, inputs: Array, theta: Array) -> Feedback:
         model, count = self._model, len(inputs)
-        jacobians = self._dynamics(states[:-1], inputs, theta)
-        normals = self.normals(states[1:], inputs, theta)
+        jacobians = self._dynamics(at[:-1], states[:-1], inputs, theta)
+        normals = self.normals(at[1:], states[1:], inputs, theta)
+        limits, room = self._input_limits(at[:-1], states[:-1], inputs, theta)
+        scaled = limits / np.where(room > 0, room, np.inf)[..., None]
         effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
         gains, loops = np.empty((count, model.nu, model.nx)), np.empty((count, model.nx, model.nx))
-        steady = self._dynamics.constant and self.normals.constant
+        steady = self._dynamics.constant and self.normals.constant and self._limits.constant
         to_go = np.zeros((model.nx, model.nx))
         for k in reversed(range(count)):
             a, b = jacobians[k, :, : model.nx], jacobians[k, :, model.nx :]
             weight = to_go + normals[k].T @ normals[k] / self._delta_max**2
             steer = b.T @ weight
-            gains[k] = -np.linalg.solve(effort + steer @ b, steer @ a)
+            curvature, slope = effort + steer @ b, steer @ a
+            by_state, by_input = scaled[k, :, : model.nx], scaled[k, :, model.nx :]
+            if model.nh:
+                curvature, slope = curvature + by_input.T @ by_input, slope + by_input.T @ by_state
+            gains[k] = -np.linalg.solve(curvature, slope)
             loops[k] = a + b @ gains[k]
             before, to_go = to_go, a.T @ weight @ loops[k]
+            if model.nh:
+                to_go += by_state.T @ (by_state + by_input @ gains[k])
             to_go = (to_go + to_go.T) / 2
             if steady and np.abs(to_go - before).max() <= 1e-3 * np.abs(to_go).max():
                 gains[:k], loops[:k] = gains[k], loops[k]
                 break
         # Halfway, since at rest a vehicle may be unable to steer.
         k = (count - 1) // 2
-        responses = gains[k] @ normals[k].T
+        # A terminal constraint has no gradient yet.
+        probes = np.where(normals[k].any(axis=1, keepdims=True), normals[k], normals[-1])
+        responses = gains[k] @ probes.T
         responses = np.stack([-responses, responses]).max(axis=2, initial=0.0)
         sides = (responses >= _ONE_SIDED * responses.max(axis=0))[:, None]
-        strength = self._strength(jacobians[k], normals[k], states[k], inputs[k], theta)
-        return Feedback(step, jacobians, gains, loops, normals, sides, strength)
+        strength = self._strength(jacobians[k], probes, at[k], states[k], inputs[k], theta)
+        pressure = limits[..., : model.nx] + limits[..., model.nx :] @ gains
+        first = int(at[0, 0])
+        return Feedback(first, jacobians, gains, loops, normals, sides, strength, pressure, room)
+
+    def _input_limits(
+        self, at: Array, states: Array, inputs: Array, theta: Array
+    ) -> tuple[Array, Array]:
+        """Return ∇h along a plan, and −h for a calm input: the last one, zero or the middle."""
+        model = self._model
+        if not model.nh:
+            return np.empty((len(inputs), 0, model.nx + model.nu)), np.empty((len(inputs), 0))
+        calm = [np.broadcast_to((model.input_lower + model.input_upper) / 2, inputs.shape)]
+        calm.append(np.broadcast_to(model.clip(np.zeros(model.nu)), inputs.shape))
+        room = -np.fmin(*(model.input_constraints(states, u, theta, at) for u in calm))
+        if model.delay.remembers:
+            own = model.nx - model.delay.length * model.nu
+            held = -model.input_constraints(states, states[:, own : own + model.nu], theta, at)
+            rows, columns = self._limits.pattern
+            changes = np.isin(np.arange(model.nh), rows[(columns >= own) & (columns < model.nx)])
+            room = np.where(changes, held, room)
+        return self._limits(at, states, inputs, theta), np.fmax(room, 0.0)
 
     def _strength(self, jacobian: Array, normals: Array, *point: Array) -> Array:
         """Differentiate ½·log‖∇g·Aᵐ·B‖², summed over a pulse's first steps, by the adjoint."""
@@ -107,6 +140,7 @@ class Designer:
             effect = normals @ causes[m + 1][: model.nx]
             adjoint, size = a.T @ adjoint + normals.T @ effect, size + (effect**2).sum(axis=0)
             weights += adjoint[rows] * causes[m][columns]
-        entries = self._slopes(*point)[0], layout.row(), layout.colind()
+        values = np.nan_to_num(self._slopes(*point)[0], posinf=0.0, neginf=0.0)
+        entries = values, layout.row(), layout.colind()
         slopes = sparse.csc_matrix(entries, shape=layout.shape)
         return np.asarray(slopes.T @ (weights / np.where(size > 0, size, 1.0))).T

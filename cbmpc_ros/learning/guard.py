@@ -4,8 +4,9 @@ The error e between the true and the planned state follows, to first order,
 
     e₀ = 0,    eₖ₊₁ = (Aₖ + BₖKₖ)·eₖ + Φₖ·(θ − θ̃),    θ − θ̃ ~ N(mean − θ̃, D·Dᵀ),
 
-so each constraint's error ∇g·eₖ is Gaussian, with a mean b and a variance σ². δₖ is the
-allowance for the process noise, which is independent of θ, so the margin is b + √(δₖ² + z²σ²).
+so each constraint's error ∇g·eₖ + ∂g/∂θ·(θ − θ̃) is Gaussian, with a mean b and a variance σ².
+δₖ is the allowance for the process noise, which is independent of θ, so the margin is
+b + √(δₖ² + z²σ²).
 
 The feedback Kₖ·eₖ is Gaussian too, and the plan holds that much of each input in reserve, and
 more if the input may be weaker than planned. Where even the largest reserve falls short, Kₖ is
@@ -19,29 +20,31 @@ steady, that adds ∇g·Vₖ·∇gᵀ to σ², with
 Noise that the data show beyond the stated one is outside δₖ, and is added to each Vₖ₊₁ likewise.
 """
 
+from dataclasses import replace
 from statistics import NormalDist
 
-import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from cbmpc_ros.learning.feedback import Designer, Feedback
 from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.learning.sensitivity import Sensitivity
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Caution
-from cbmpc_ros.model.kernel import Kernel
-from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.model import At, Model
 
 # The largest reserve on each side, as a part of an input's range. It leaves the plan half.
 _MOST_RESERVE = 0.25
 # An input is taken to keep at least this much of its planned effect, or nothing could be planned.
 _WEAKEST = 0.2
+# How many times stronger than planned the mean may have an input. Any more would overshoot.
+_STRONGEST = 2.0
 
 
 class Guard:
     """Turns a sample's uncertainty into a margin for each constraint at each step ahead.
 
-    After `margins`, `reserves` says how far the plan's inputs should keep from their bounds.
+    After `margins`, `reserves` says how far the plan's inputs should keep from their bounds, and
+    `input_margins` how far from their other constraints.
     """
 
     def __init__(self, model: Model, caution: Caution) -> None:
@@ -51,10 +54,10 @@ class Guard:
         self.quantile = -NormalDist().inv_cdf(caution.risk / chances)
         self._weakness = -NormalDist().inv_cdf(caution.risk / model.nu)
         self._design = Designer(model, caution.delta_max)
-        transposed = ca.jacobian(model.dynamics, model.theta).T
-        self._features = Kernel([model.x, model.u], [transposed])
-        self._layout = transposed.sparsity()
-        self._stacks: dict[int, sparse.csr_matrix] = {}
+        self._causes, self._soft, self._hard = (
+            Sensitivity(model, part) for part in (model.dynamics, model.g, model.h)
+        )
+        self.input_margins: Array | None = None
         self._most = _MOST_RESERVE * (model.input_upper - model.input_lower)
 
     def begin(self, sample: Sample) -> None:
@@ -64,28 +67,29 @@ class Guard:
 
     def follow(self, sample: Sample) -> None:
         """Take what the sample has become within the episode."""
-        self._theta, self._excess = sample.parameters, sample.excess_noise
+        self._sample, self._theta, self._excess = sample, sample.parameters, sample.excess_noise
         self._errors = np.column_stack([sample.mean - sample.parameters, sample.spread])
         self._demand: Array | None = None
 
     def margins(
-        self, step: int, states: Array, inputs: Array, delta: Array, covariance: Array | None = None
+        self, at: At, states: Array, inputs: Array, delta: Array, covariance: Array | None = None
     ) -> Array:
-        """Return the tightening at offsets 1 … N of a plan that starts at `step`.
+        """Return the tightening at offsets 1 … N of a plan, given its contexts.
 
         `covariance` is that of the state's error, if the state is filtered.
         """
         model, count, feedback = self._model, len(inputs), self._feedback
+        at = model.rows(at, count + 1)
+        step = int(at[0, 0])
         if feedback is None or not 0 <= step - feedback.first <= len(feedback.loops) - count:
-            feedback = self._feedback = self._design(step, states, inputs, self._theta)
+            feedback = self._feedback = self._design(at, states, inputs, self._theta)
             self._demand = None
-        features, first = self._stack(count), step - feedback.first
-        features.data[:] = self._features.batch(count, states[:-1], inputs)[0].ravel()
-        causes = (features @ self._errors).reshape(count, model.nx, -1)
-        normals = feedback.normals[0]
-        if not self._design.normals.constant:
-            normals = self._design.normals(states[1:], inputs, self._theta)
-        moved = normals @ self._propagate(feedback, first, inputs, causes)
+        first, along = step - feedback.first, (at[:-1], states[:-1], inputs)
+        causes = self._causes(self._sample, self._errors, *along)
+        errors = self._propagate(feedback, first, inputs, causes)
+        normals, moved = self._effect(errors, at[1:], states[1:], inputs)
+        if model.nh:
+            self.input_margins = self._input_margins(feedback, first, errors, along)
         variance = np.einsum("kgi,kgi->kg", moved[..., 1:], moved[..., 1:])
         if covariance is not None or self._excess is not None:
             unseen = self._state_errors(feedback, range(first, first + count), covariance)
@@ -94,23 +98,63 @@ class Guard:
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
 
-    def shortfall(self, states: Array, inputs: Array, margins: Array, delta: Array) -> Array:
+    def tempered(self) -> Sample | None:
+        """Return the sample moved towards the mean, if it is far off on what an input does.
+
+        The MPC's feedback on a draw with an input far too weak, or reversed, is unstable. Call this
+        after `margins`.
+        """
+        assert self._feedback
+        change = self._feedback.strength @ self._errors
+        ratio, spread = 1 + change[:, 0], np.linalg.norm(change[:, 1:], axis=1)
+        # Where even the sign is open, any draw is as good as another.
+        wrong = ((ratio < 0) | (ratio > _STRONGEST)) & (np.abs(ratio) > spread)
+        if not wrong.any():
+            return None
+        share = ((ratio[wrong] / _STRONGEST - 1) / change[wrong, 0]).max()
+        return replace(self._sample, parameters=self._theta + share * self._errors[:, 0])
+
+    def shortfall(
+        self, at: Array, states: Array, inputs: Array, margins: Array, delta: Array
+    ) -> Array:
         """Return what each constraint lacks at a plan's first step, beyond what `margins` asked.
 
         They were taken along an earlier plan, and a larger input makes for a larger error.
         """
-        model, features = self._model, self._stack(1)
-        features.data[:] = self._features(states[0], inputs[0])[0]
-        normals = self._design.normals
-        if self._feedback and normals.constant:
-            gradient = self._feedback.normals[0]
-        else:
-            gradient = normals(states[1:2], inputs[:1], self._theta)[0]
-        moved = gradient @ (features @ self._errors)
+        causes = self._causes(self._sample, self._errors, at[:1], states[:1], inputs[:1])
+        (moved,) = self._effect(causes, at[1:2], states[1:2], inputs[:1])[1]
         variance = np.einsum("gi,gi->g", moved[:, 1:], moved[:, 1:])
         needed = moved[:, 0] + np.sqrt(delta[0] ** 2 + self.quantile**2 * variance)
-        kept = np.maximum(1 - model.constraints(states[1:2])[0], margins[0])
+        kept = np.maximum(
+            1 - self._model.constraints(states[1:2], self._theta, at[1])[0], margins[0]
+        )
         return np.maximum(np.fmin(needed, self._caution.max_margin) - kept, 0.0)
+
+    def _effect(
+        self, errors: Array, at: Array, states: Array, inputs: Array
+    ) -> tuple[Array, Array]:
+        """Return ∇g, and how far errors of the states and the parameters move the constraints."""
+        if self._feedback and self._design.normals.constant and not self._soft.acts:
+            return self._feedback.normals[0], self._feedback.normals[0] @ errors
+        normals = self._design.normals(at, states, inputs, self._theta)
+        direct = (
+            self._soft(self._sample, self._errors, at, states, inputs) if self._soft.acts else 0.0
+        )
+        return normals, normals @ errors + direct
+
+    def _input_margins(
+        self, feedback: Feedback, first: int, errors: Array, along: tuple[Array, ...]
+    ) -> Array:
+        """Allow in full for an uncertain limit, and for the feedback with up to half the room."""
+        stages = slice(first, first + len(errors))
+        direct = self._hard(self._sample, self._errors, *along)
+        both = direct.copy()
+        both[1:] += feedback.pressure[stages][1:] @ errors[:-1]
+        own, needed = (
+            np.fmax(moved[..., 0] + self.quantile * np.linalg.norm(moved[..., 1:], axis=-1), 0.0)
+            for moved in (direct, both)
+        )
+        return np.fmin(needed, np.maximum(own, 2 * _MOST_RESERVE * feedback.room[stages]))
 
     def _propagate(self, feedback: Feedback, first: int, inputs: Array, causes: Array) -> Array:
         """Return e₁ … e_N, given each Φₖ·(θ − θ̃), and set `reserves`."""
@@ -156,16 +200,6 @@ class Guard:
             a, loop = feedback.jacobians[k, :, : self._model.nx], feedback.loops[k]
             errors.append(loop @ (errors[-1] - covariance) @ loop.T + a @ covariance @ a.T + noise)
         return np.array(errors[1:])
-
-    def _stack(self, count: int) -> sparse.csr_matrix:
-        """Return a matrix with the pattern of Φ₀ … Φ_{count−1}, one below the other."""
-        if count not in self._stacks:
-            layout = self._layout
-            one = sparse.csr_matrix(
-                (np.ones(layout.nnz()), layout.row(), layout.colind()), shape=layout.shape[::-1]
-            )
-            self._stacks[count] = sparse.vstack([one] * count, format="csr")
-        return self._stacks[count]
 
 
 def priorities(margins: Array, delta: Array) -> Array:

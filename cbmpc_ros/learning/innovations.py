@@ -18,7 +18,6 @@ from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.learning.robust import Trial
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 
 # Gauss-Newton has settled once a step changes no fitted value by this many standard deviations.
@@ -36,7 +35,7 @@ class Innovations:
         self.space, self._posterior, model = space, posterior, space.model
         rewards = ca.vertcat(model.stage_reward, model.terminal_reward)
         slopes = ca.densify(ca.jacobian(rewards, model.x).T)
-        self._slopes = Kernel([model.t, model.x, model.u, model.theta], [slopes])
+        self._slopes = model.kernel(slopes)
 
     def rows(self, readings: Readings, noise: Noise, level: Array) -> list[Rows]:
         """Return the rows, linearised at the mean that they lead to. `level` scales the noise."""
@@ -65,11 +64,11 @@ class Innovations:
         residuals = np.full((count, regression.noise.size), np.nan)
         features = np.zeros((count, own.size))
         kalman = started(self.space.model, readings, KalmanFilter(self.space, theta, noise))
-        states, covariances = [kalman.state], [kalman.covariance]
+        states, covariances, contexts = [kalman.state], [kalman.covariance], readings.contexts
         # A state that remembers an input has no innovation.
         regressors = np.zeros((regression.noise.size, theta.size))
         for step in range(count):
-            kalman.predict(readings.inputs[step])
+            kalman.predict(readings.inputs[step], contexts[step + 1])
             residuals[step, : model.ny], regressors[: model.ny] = kalman.correct(
                 readings.values[step + 1]
             )
@@ -79,9 +78,8 @@ class Innovations:
         moved = features[:, own] * (theta - self._posterior.prior.mean)[columns]
         np.add.at(residuals.T, rows, moved.T)
 
-        path = np.array(states)
-        data = Transitions(readings.steps, path[:-1], readings.inputs, path[1:], readings.rewards)
-        direct, direct_features = regression.evaluate(data)
+        data = readings.along(np.array(states))
+        direct, direct_features = regression.evaluate(data, theta)
         residuals[:, -2:], features[:, ~own] = (
             direct[:, -2:],
             direct_features[:, regression.reward_features],
@@ -103,12 +101,13 @@ class Innovations:
             spread[blocks.pairs] = (blocks.root / blocks.empty[:, :1, :1]).ravel()
         used = posterior.regression.dynamic & (posterior.prior.std > 0)
         recent: list[Array] = []
+        contexts = readings.contexts
         # The second sweep knows from its first step on how noisy the readings are.
         for _ in range(2):
             kalman = KalmanFilter(self.space, posterior.mean, noise, spread[:-1, :-1][:, used])
             started(self.space.model, readings, kalman).recent.extend(recent)
             for step, applied in enumerate(readings.inputs, 1):
-                kalman.predict(applied)
+                kalman.predict(applied, contexts[step])
                 wild[step] = kalman.correct_unless_wild(readings.values[step])
                 if kalman.gave_in.any():
                     wild[max(step - PATIENCE, 0) : step, kalman.gave_in] = False
@@ -122,8 +121,8 @@ class Innovations:
         count, noise = len(data.steps), self._posterior.regression.noise[-2:]
         shares = np.ones((count, 2))
         for kind in np.flatnonzero(noise):
-            states = data.next_states if kind else data.states
-            (slopes,) = self._slopes.batch(count, data.steps[:, None], states, data.inputs, theta)
+            at = (data.final_contexts, data.next_states) if kind else (data.contexts, data.states)
+            (slopes,) = self._slopes.batch(count, *at, data.inputs, theta)
             slopes = slopes.reshape(count, 2, -1)[:, kind]
             added = np.einsum("ki,kij,kj->k", slopes, covariances[kind : kind + count], slopes)
             shares[:, kind] = noise[kind] / np.sqrt(noise[kind] ** 2 + np.abs(added))
@@ -143,5 +142,6 @@ def started(model: Model, readings: Readings, kalman: KalmanFilter) -> KalmanFil
         kalman.covariance = kalman.covariance + np.diag(under_way**2)
     if readings.astray:
         kalman.lose_track(readings.astray)
-    kalman.begin(readings.values[0], bool(model.sensors) and readings.from_start)
+    at_start = bool(model.sensors) and readings.from_start
+    kalman.begin(readings.values[0], at_start, readings.contexts[0])
     return kalman

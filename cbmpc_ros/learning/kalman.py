@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.kernel import Kernel, pattern
-from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.kernel import pattern
+from cbmpc_ros.model.model import At, Model
 from cbmpc_ros.model.sensing import whole_turns
 
 # A reading this many standard deviations off is wild: clean data do that once in 10¹¹.
@@ -30,11 +30,11 @@ class StateSpace:
         self.model, x = model, model.x
         reading = model.reading
         parts = [ca.jacobian(model.dynamics, by) for by in (x, model.theta)]
-        self._move = Kernel([x, model.u, model.theta], [model.dynamics, *parts])
-        slopes = ca.jacobian(reading, x)
-        self._read, self._read_pattern = Kernel([x], [reading, slopes]), pattern(slopes)
+        self._move = model.kernel(model.dynamics, *parts)
+        slopes = [ca.jacobian(reading, by) for by in (x, model.theta)]
+        self._read, self._read_patterns = model.kernel(reading, *slopes), list(map(pattern, slopes))
         self._patterns = [pattern(part) for part in parts]
-        self.dynamic = np.unique(self._patterns[1][1])
+        self.dynamic = np.union1d(self._patterns[1][1], self._read_patterns[1][1])
         rng = np.random.default_rng(0)
         self._starts = np.array([model.draw_start(rng) for _ in range(_START_DRAWS)])
         self.start = self._starts.mean(axis=0)
@@ -47,43 +47,57 @@ class StateSpace:
     def start_covariance(self) -> Array:
         return np.atleast_2d(np.cov(self._starts.T))
 
-    def parameter_variance(self, state: Array, applied: Array, theta: Array, std: Array) -> Array:
+    def parameter_variance(
+        self, at: Array, state: Array, applied: Array, theta: Array, std: Array
+    ) -> Array:
         """Return the next state's variance, were the parameters off independently by `std`."""
-        (rows, columns), features = self._patterns[1], self._move(state, applied, theta)[2]
+        (rows, columns), features = self._patterns[1], self._move(at, state, applied, theta)[2]
         return np.bincount(rows, (features * std[columns]) ** 2, state.size).astype(float)
 
-    def move(self, state: Array, applied: Array, theta: Array) -> tuple[Array, Array, Array]:
+    def move(
+        self, at: At, state: Array, applied: Array, theta: Array
+    ) -> tuple[Array, Array, Array]:
         """Return f, A = ∂f/∂x and Φ = ∂f/∂θ."""
-        following, *entries = self._move(state, applied, theta)
+        following, *entries = self._move(self.model.rows(at, 1), state, applied, theta)
         a, features = np.zeros((state.size, state.size)), np.zeros((state.size, theta.size))
         a[self._patterns[0]], features[self._patterns[1]] = entries
+        if not np.isfinite(a.sum() + features.sum()):
+            # At a point such as the √ of 0, the state is taken to keep its error.
+            a = np.where(np.isfinite(a), a, np.eye(state.size))
+            features = np.where(np.isfinite(features), features, 0.0)
         return following, a, features
 
-    def unknown_input(self, state: Array, applied: Array, theta: Array) -> tuple[Array, Array]:
+    def unknown_input(
+        self, at: Array, state: Array, applied: Array, theta: Array
+    ) -> tuple[Array, Array]:
         """Fill an input's gaps with mid-range, and return the covariance that this adds to f."""
         model, missing = self.model, ~np.isfinite(applied)
         half = (model.input_upper - model.input_lower) / 2
         filled = np.where(missing, model.input_lower + half, applied)
         ends = [
-            [model.step(0, state, filled + side * shift, theta)[0] for side in (1, -1)]
+            [model.step(at, state, filled + side * shift, theta)[0] for side in (1, -1)]
             for shift in np.diag(half)[missing]
         ]
         effects = np.array([high - low for high, low in ends])
         return filled, effects.T @ effects
 
-    def read(self, state: Array) -> tuple[Array, Array]:
-        """Return h and H = ∂h/∂x."""
-        reading, entries = self._read(state)
-        slopes = np.zeros((reading.size, state.size))
-        slopes[self._read_pattern] = entries
-        return reading, slopes
+    def read(self, at: Array, state: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """Return h, H = ∂h/∂x and G = ∂h/∂θ."""
+        reading, *entries = self._read(at, state, 0.0, theta)
+        slopes, features = (
+            np.zeros((reading.size, state.size)),
+            np.zeros((reading.size, theta.size)),
+        )
+        slopes[self._read_patterns[0]], features[self._read_patterns[1]] = entries
+        return reading, slopes, features
 
 
 class KalmanFilter:
     """Friedland's two stages: given θ, the state is N(x̂ + S·(θ − θ̂), P).
 
     With a `spread` D, θ = θ̂ + D·z is estimated along with the state. Without one, θ̂ stays fixed,
-    and the innovations with their derivatives H·S are a regression for θ.
+    and the innovations with their derivatives H·S + G are a regression for θ. `begin` and
+    `predict` take the context of the state that they lead to.
     """
 
     def __init__(
@@ -95,6 +109,7 @@ class KalmanFilter:
     ) -> None:
         """`noise` holds the standard deviations of the process and of the sensors."""
         self._space, self.theta, self._spread = space, theta, spread
+        self._context = space.model.rows(0, 1)[0]
         self._process, self._sensors = np.diag(noise[0] ** 2), noise[1] ** 2
         self.state, self.covariance = space.start, space.start_covariance + self._process
         width = theta.size if spread is None else spread.shape[1]
@@ -123,14 +138,14 @@ class KalmanFilter:
         """Admit that the state may be anywhere, so that the next readings place it."""
         self.covariance = self.covariance + np.diag((breadth * self._space.reach) ** 2)
 
-    def predict(self, applied: Array) -> None:
+    def predict(self, applied: Array, context: Array) -> None:
         if self._undisturbed:
-            self._undisturbed.predict(applied)
-        process = self._process
+            self._undisturbed.predict(applied, context)
+        process, at, self._context = self._process, self._context, context
         if not np.isfinite(applied).all():
-            applied, added = self._space.unknown_input(self.state, applied, self.theta)
+            applied, added = self._space.unknown_input(at, self.state, applied, self.theta)
             process = process + added
-        following, a, features = self._space.move(self.state, applied, self.theta)
+        following, a, features = self._space.move(at, self.state, applied, self.theta)
         if not np.abs(following).sum() + np.abs(a).sum() + np.abs(features).sum() < 1e30:
             self.lose_track()
             return
@@ -139,8 +154,8 @@ class KalmanFilter:
         self.covariance = a @ self.covariance @ a.T + process
 
     def correct(self, reading: Array) -> tuple[Array, Array]:
-        """Take a reading. Return L⁻¹(y − h) and L⁻¹·H·S, for L·Lᵀ = H·P·Hᵀ + R; NaN if missing."""
-        error, slopes = self._innovation(reading)
+        """Take a reading. Return L⁻¹(y − h) and L⁻¹(H·S + G), for L·Lᵀ = H·P·Hᵀ + R, or NaN."""
+        error, slopes, direct = self._innovation(reading)
         seen = np.isfinite(error) & np.isfinite(slopes).all(axis=1)
         whitened = np.full(error.size, np.nan)
         regressors = np.zeros((error.size, self._sensitivity.shape[1]))
@@ -152,9 +167,11 @@ class KalmanFilter:
         root = np.linalg.cholesky(predicted + np.diag(noise + 1e-12 * np.diag(predicted)))
         whiten = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
         whitened[seen], regressors[seen] = whiten @ error[seen], whiten @ slopes @ self._sensitivity
+        regressors[seen] += whiten @ direct[seen]
         gain = self.covariance @ (whiten @ slopes).T @ whiten
         rest = np.eye(self.state.size) - gain @ slopes
         self.state, self._sensitivity = self.state + gain @ error[seen], rest @ self._sensitivity
+        self._sensitivity -= gain @ direct[seen]
         self.covariance = rest @ self.covariance @ rest.T + gain * noise @ gain.T
         if self._spread is not None:
             shared = regressors[seen] @ self._z_covariance
@@ -162,12 +179,19 @@ class KalmanFilter:
             step, smaller = learn @ whitened[seen], self._z_covariance - learn @ shared
             self._z_covariance = (smaller + smaller.T) / 2
             self.state = self.state + self._sensitivity @ step
-            self.theta = self.theta + self._spread @ step
+            moved = self.theta + self._spread @ step
+            self.theta = self._space.model.ranges.towards(self.theta, moved)
         return whitened, regressors
 
-    def begin(self, reading: Array, at_start: bool) -> None:
+    def begin(self, reading: Array, at_start: bool, context: Array) -> None:
         """Take the first reading. It overrules the stated start, unless the second does not."""
-        wild = self.surprise(reading) > WILD
+        self._context = context
+        error, deviation = self.error(reading)
+        if self._spread is None:
+            # A sensor whose calibration is still to be found says nothing against the start.
+            unknown = self._innovation(reading)[2] * self._space.model.prior.std
+            deviation = np.hypot(deviation, np.linalg.norm(unknown, axis=1))
+        wild = np.nan_to_num(np.abs(error) / deviation) > WILD
         if at_start and wild.any():
             self._undisturbed = copy(self)
             self._undisturbed.false_start = wild
@@ -200,12 +224,15 @@ class KalmanFilter:
 
     def error(self, reading: Array) -> tuple[Array, Array]:
         """Return each entry less its prediction, and the standard deviation of that."""
-        error, slopes = self._innovation(reading)
-        variance = np.einsum("ij,ij->i", slopes @ self.total_covariance, slopes) + self._sensors
+        error, slopes, direct = self._innovation(reading)
+        variance = np.einsum("ij,ij->i", slopes @ self.covariance, slopes) + self._sensors
+        if self._spread is not None:
+            moved = slopes @ self._sensitivity + direct
+            variance += np.einsum("ij,ij->i", moved @ self._z_covariance, moved)
         return error, np.sqrt(variance)
 
-    def _innovation(self, reading: Array) -> tuple[Array, Array]:
-        expected, slopes = self._space.read(self.state)
+    def _innovation(self, reading: Array) -> tuple[Array, Array, Array]:
+        expected, slopes, direct = self._space.read(self._context, self.state, self.theta)
         error, angles = reading - expected, self._space.model.angles
         error[angles] -= whole_turns(error[angles])
-        return error, slopes
+        return error, slopes, direct if self._spread is None else direct @ self._spread

@@ -1,11 +1,13 @@
-"""Closed-form posteriors over a task's parameters."""
+"""Gaussian posteriors over a task's parameters."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 from scipy import sparse
 
-from cbmpc_ros.learning.blocks import Blocks, Rows
+from cbmpc_ros.learning import truncation
+from cbmpc_ros.learning.blocks import Blocks, RevisableBlocks, Rows
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Learning
@@ -17,23 +19,28 @@ class Posterior:
     """The belief about θ and, with `learn_noise`, about each block's noise level.
 
     A block's noise is then s times the stated one, with s² inverse-gamma, and its parameters are
-    Gaussian given s.
+    Gaussian given s. Where parameters have bounds, the Gaussian is cut off at them: `mean` is then
+    its most likely value, and `std` stays that of the whole Gaussian.
     """
 
     def __init__(
         self, model: Model, prior: Prior, learning: Learning, regression: Regression | None = None
     ) -> None:
-        self.prior, self._learning = prior, learning
+        self.prior, self._learning, self.ranges = prior, learning, model.ranges
         self.regression = regression or Regression(model, prior)
         self._columns: dict[int, tuple[int, list[Array | None]]] = {}
         padded = prior.covariance.copy()
         padded.resize(prior.mean.size + 1, prior.mean.size + 1)
-        self.blocks = [Blocks(batch, padded) for batch in self.regression.batches]
+        kind = Blocks if model.is_linear else RevisableBlocks
+        self.blocks = [kind(batch, padded) for batch in self.regression.batches]
         noise = np.append(self.regression.noise, 0.0)
         self._weights = np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
 
     def update(self, data: Transitions) -> None:
-        """Learn from transitions. A measurement that involves NaN or infinity is left out."""
+        """Learn transitions as the regression linearises them.
+
+        A measurement that involves NaN or infinity is left out.
+        """
         if not len(data.steps):
             return
         for blocks, rows in zip(
@@ -54,7 +61,22 @@ class Posterior:
 
     @property
     def mean(self) -> Array:
-        return self.prior.mean + self.scatter([blocks.shift for blocks in self.blocks])
+        shifts = [blocks.shift.copy() for blocks in self.blocks]
+        for blocks, shift in zip(self.blocks, shifts, strict=True):
+            for block, *bounds in self.beyond_bounds(blocks, shift):
+                factor = blocks.factor[block]
+                shift[block] += factor @ truncation.mode(shift[block], factor, *bounds)
+        return self.ranges.clip(self.prior.mean + self.scatter(shifts))
+
+    def beyond_bounds(self, blocks: Blocks, shifts: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each block whose shift from the prior mean is too far, and the shift's bounds."""
+        if self.ranges.stated:
+            lower, upper = (
+                np.append(side - self.prior.mean, 0.0)[blocks.batch.parameters]
+                for side in self.ranges.inner
+            )
+            for block in np.flatnonzero(((shifts < lower) | (shifts > upper)).any(axis=1)).tolist():
+                yield block, lower[block], upper[block]
 
     @property
     def std(self) -> Array:
@@ -80,15 +102,21 @@ class Posterior:
         draws = []
         for blocks in self.blocks:
             draw = (blocks.factor @ rng.standard_normal((*blocks.shift.shape, 1)))[..., 0]
+            scales = np.ones(len(draw))
             if self._learning.learn_noise:
                 squares, freedom = self._noise_evidence(blocks)
-                draw *= np.sqrt(squares / rng.chisquare(freedom))[:, None]
-            draws.append(blocks.shift + draw)
-        return self.prior.mean + self.scatter(draws)
+                scales = np.sqrt(squares / rng.chisquare(freedom))
+            draws.append(blocks.shift + draw * scales[:, None])
+            for block, lower, upper in self.beyond_bounds(blocks, draws[-1]):
+                centre, factor = blocks.shift[block], scales[block] * blocks.factor[block]
+                z = truncation.draw(centre, factor, lower, upper, rng)
+                draws[-1][block] = centre + factor @ z
+        return self.ranges.clip(self.prior.mean + self.scatter(draws))
 
     def directions(self, width: int, factors: list[Array] | None = None) -> Array:
-        """Return D, of about `width` columns, with D·Dᵀ the covariance of the dynamics' parameters.
+        """Return D, of about `width` columns, with D·Dᵀ the covariance of what safety rests on.
 
+        Those are the parameters of the dynamics, the measurements and the constraints.
         If they outnumber the columns, each block is turned into the shared columns by a fixed
         random rotation. Blocks stay exact, and the terms between them have mean zero. There is
         always one column. `factors` take the place of the blocks' own square roots.
@@ -111,7 +139,9 @@ class Posterior:
             factor = self._factor(blocks)
             entries = (factor @ factor.transpose(0, 2, 1)).ravel()
             covariance += sparse.csr_matrix((entries, blocks.pairs), shape=(size, size))
-        return Prior(self.mean, covariance[:-1, :-1], self.noise)
+        # The Gaussian's own centre, which may lie beyond a bound.
+        centre = self.prior.mean + self.scatter([blocks.shift for blocks in self.blocks])
+        return Prior(centre, covariance[:-1, :-1], self.noise)
 
     def scatter(self, values: list[Array]) -> Array:
         """Put a value for each parameter of each batch of blocks into the order of θ."""
@@ -133,7 +163,7 @@ class Posterior:
 
     def _shared_columns(self, width: int) -> tuple[int, list[Array | None]]:
         """Return the width, and for each batch the orthonormal rows that place its blocks."""
-        count, dynamic = self.prior.mean.size, np.append(self.regression.dynamic, False)
+        count, dynamic = self.prior.mean.size, np.append(self.regression.critical, False)
         batches = [blocks.batch.parameters for blocks in self.blocks]
         sizes = [(own < count).sum(axis=1) * dynamic[own].any(axis=1) for own in batches]
         total = int(sum(size.sum() for size in sizes))

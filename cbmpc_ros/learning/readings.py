@@ -6,9 +6,10 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from cbmpc_ros.learning.angles import on_branch
-from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import contexts
 
 # A coarse sensor repeats itself too, so a repeat must also be this many deviations off the model.
 _STUCK = 5.0
@@ -31,7 +32,7 @@ _TICKS = 8
 
 @dataclass(frozen=True)
 class Readings:
-    """`values` has a row more than the others. `steps` and `rewards` are as in `Transitions`.
+    """`values` and `signals` have a row more than the others, which are as in `Transitions`.
 
     A mask of faults is by step and output: the readings that the step led to, and then the rewards.
     """
@@ -45,21 +46,36 @@ class Readings:
     # How many times its usual reach the first state may lie from the task's start. At 0, the start
     # is as stated.
     astray: float = 0.0
+    signals: Array | None = None
+
+    @property
+    def contexts(self) -> Array:
+        """That of each reading."""
+        steps = np.append(self.steps, self.steps[-1:] + 1 if self.steps.size else 0.0)
+        return contexts(steps, self.values[:, :0] if self.signals is None else self.signals)
+
+    def along(self, states: Array) -> Transitions:
+        """Return the steps between these states."""
+        signals = paired(self.values[:, :0] if self.signals is None else self.signals)
+        return Transitions(self.steps, states[:-1], self.inputs, states[1:], self.rewards, signals)
 
     def transitions(self, model: Model) -> Transitions:
         """Return the steps of a task whose states are read directly."""
         memory = model.delay.memory(self.inputs)
         if not self.from_start:
             memory[: model.delay.length] = np.nan
-        states = np.hstack([self.values, memory])
-        return Transitions(self.steps, states[:-1], self.inputs, states[1:], self.rewards)
+        return self.along(np.hstack([self.values, memory]))
 
     def between(self, first: int, last: int | None = None) -> "Readings":
         """Return some of the steps."""
-        rows, values = slice(first, last), self.values[first : None if last is None else last + 1]
+        rows, states = slice(first, last), slice(first, None if last is None else last + 1)
+        values, signals = (
+            self.values[states],
+            None if self.signals is None else self.signals[states],
+        )
         start = self.from_start and not first
         inputs, rewards = self.inputs[rows], self.rewards[rows]
-        return Readings(self.steps[rows], values, inputs, rewards, start, self.astray)
+        return Readings(self.steps[rows], values, inputs, rewards, start, self.astray, signals)
 
     def without(self, faults: Mask) -> "Readings":
         """Blank readings, which also takes them out of the next step's regressors.

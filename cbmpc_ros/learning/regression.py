@@ -1,7 +1,7 @@
 """A model's measurements as linear regressions, split into independent blocks."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
@@ -15,6 +15,7 @@ from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.sensing import Sensors
+from cbmpc_ros.model.signals import LAST, contexts
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Transitions:
     """Measured steps, a row each. NaN marks what was not measured.
 
     `rewards` has two columns: the stage reward, and the terminal reward at the next state.
+    `signals` has, for each step, their values at it and at the next state.
     """
 
     steps: Array
@@ -29,6 +31,29 @@ class Transitions:
     inputs: Array
     next_states: Array
     rewards: Array
+    signals: Array = field(default_factory=lambda: np.empty((0, 2, 0)))
+
+    def __post_init__(self) -> None:
+        if not self.signals.size:
+            object.__setattr__(
+                self, "signals", np.empty((len(self.steps), 2, self.signals.shape[2]))
+            )
+
+    @property
+    def contexts(self) -> Array:
+        return contexts(self.steps, self.signals[:, 0])
+
+    @property
+    def final_contexts(self) -> Array:
+        """Those of the next states, each as if it ended an episode."""
+        rows = contexts(self.steps + 1, self.signals[:, 1])
+        rows[:, LAST] = 1.0
+        return rows
+
+
+def paired(signals: Array) -> Array:
+    """Turn the signals at each state into those of `Transitions`."""
+    return np.stack([signals[:-1], signals[1:]], axis=1)
 
 
 @dataclass(frozen=True)
@@ -47,7 +72,11 @@ class Regression:
     """y = ŷ + Φ·(θ − θ₀) + noise, for y = (next state, stage reward, terminal reward).
 
     θ₀ is the prior mean. Outputs and uncertain parameters that share no feature and no prior
-    correlation fall into separate blocks, whose posteriors stay independent.
+    correlation fall into separate blocks, whose posteriors stay independent. A model that is not
+    linear in θ is replaced by its tangent at the estimate that `evaluate` or `at` is given.
+
+    `dynamic` marks the parameters of the dynamics and the measurements, and `critical` also those
+    of the constraints.
 
     `rows` and `columns` place the nonzeros of Φ, and `noise` is that of each output. For a task
     with measurements, the outputs begin with a filter's innovations in place of the next state,
@@ -56,19 +85,24 @@ class Regression:
     """
 
     def __init__(self, model: Model, prior: Prior, states_known: bool = False) -> None:
-        following = ca.SX.sym("y", model.nx)
-        terminal = ca.substitute(model.terminal_reward, model.x, following)
+        own = ca.vertcat(model.context, model.x)
+        following, end = ca.SX.sym("y", model.nx), ca.SX.sym("c", model.context.numel())
+        terminal = ca.substitute(model.terminal_reward, own, ca.vertcat(end, following))
         outputs = ca.vertcat(model.dynamics, model.stage_reward, terminal)
         # Apart, because a dense reward row would defeat the sparse differentiation of the rest.
         features = ca.vertcat(
             *(ca.jacobian(part, model.theta) for part in (model.dynamics, outputs[-2], outputs[-1]))
         )
-        symbols = [model.t, model.x, model.u, following, model.theta]
+        symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features])
-        self._mean = prior.mean
-        self.rows, self.columns = pattern(features)
+        self._mean, self._linear = prior.mean, model.is_linear
+        self._estimate = model.ranges.clip(prior.mean)
+        self.rows, self.columns = self._pattern = pattern(features)
         uncertain = prior.std > 0
         self.dynamic = np.isin(np.arange(uncertain.size), self.columns[self.rows < model.nx])
+        self.dynamic[pattern(ca.jacobian(model.reading, model.theta))[1]] = True
+        self.critical = self.dynamic.copy()
+        self.critical[pattern(ca.jacobian(ca.vertcat(model.g, model.h), model.theta))[1]] = True
         self.noise, self.names = prior.noise, model.output_names
         # Which of the features that `evaluate` returns are the rewards'.
         self.reward_features = self.rows >= model.nx
@@ -91,18 +125,25 @@ class Regression:
             other.batches = other._split(belief, belief.std > 0)
         return other
 
-    def evaluate(self, data: Transitions) -> tuple[Array, Array]:
+    def at(self, estimate: Array) -> "Regression":
+        """Return the regression that takes its tangent at this θ by default."""
+        other = copy(self)
+        other._estimate = estimate
+        return other
+
+    def evaluate(self, data: Transitions, estimate: Array | None = None) -> tuple[Array, Array]:
         """Return y − ŷ and the nonzeros of Φ, for states that are known."""
+        theta = self._mean if self._linear else self._estimate if estimate is None else estimate
+        ends = data.final_contexts, data.next_states
         predicted, features = self._kernel.batch(
-            len(data.steps),
-            data.steps[:, None],
-            data.states,
-            data.inputs,
-            data.next_states,
-            self._mean,
+            len(data.steps), data.contexts, data.states, data.inputs, *ends, theta
         )
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.hstack([data.next_states, data.rewards]) - predicted, features
+            residuals = np.hstack([data.next_states, data.rewards]) - predicted
+            if not self._linear:
+                rows, columns = self._pattern
+                np.add.at(residuals.T, rows, (features * (theta - self._mean)[columns]).T)
+        return residuals, features
 
     def _observe(self, model: Model, sensors: Sensors, uncertain: Mask) -> None:
         """Put the measurements in the place of the states."""
@@ -114,6 +155,8 @@ class Regression:
         labels = connected_components(graph, directed=False)[1]
         acts = np.zeros((labels.max() + 1, uncertain.size), bool)
         acts[labels[self.rows[~rewards]], self.columns[~rewards]] = True
+        readings, calibrations = pattern(ca.jacobian(sensors.expression, model.theta))
+        acts[labels[nx + readings], calibrations] = True
         rows, columns = np.nonzero(acts[labels[nx:]] & uncertain)
         self.rows = np.r_[rows, self.rows[rewards] - nx + model.ny]
         self.columns = np.r_[columns, self.columns[rewards]]

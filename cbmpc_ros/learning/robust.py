@@ -32,7 +32,7 @@ class Trial:
         weighted = self.regressors * np.sqrt(weights)[..., None]
         identity = np.broadcast_to(np.eye(size), (count, size, size))
         triangle = upper_triangle(np.concatenate([weighted, identity], axis=1))
-        inverse = np.linalg.inv(triangle)
+        inverse = np.asarray(np.linalg.inv(triangle))
         spread = self.regressors @ inverse
         move = transposed(spread) @ (weights * self.targets)[..., None]
         residuals, step = self.targets - (spread @ move)[..., 0], (inverse @ move)[..., 0]
@@ -45,6 +45,7 @@ class Trial:
             step,
             deviance,
             volume,
+            inverse,
         )
 
 
@@ -54,7 +55,8 @@ class Solution:
 
     `spread` holds square roots of the fitted values' covariance, `step` is the mean of ζ, and
     `deviance` is −2·log of the rows' marginal likelihood, less the terms in their noise alone.
-    `volume` is the part of it that is due to the belief's narrowing, and not to any error.
+    `volume` is the part of it that is due to the belief's narrowing, and not to any error. `root`
+    is a square root of ζ's covariance.
     """
 
     residuals: Array
@@ -63,6 +65,7 @@ class Solution:
     step: Array
     deviance: Array
     volume: Array
+    root: Array
 
     def left_out(self, scale: Array) -> Array:
         """Return each row's error as predicted by all the others, in its standard deviations.
@@ -99,7 +102,7 @@ def robust_fit(
     for _ in range(_REWEIGHTINGS):
         errors = solution.left_out(scale)
         if rescale:
-            typical = np.where(counts >= LEAST_FOR_SCALE, _median(errors, valid) / _MEDIAN, 0.0)
+            typical = np.where(counts >= LEAST_FOR_SCALE, typical_size(errors, valid), 0.0)
             before, scale = scale, np.maximum(least, scale * typical)
             errors = errors * before / scale
         solution = trial.solve(1 / (scale**2 * (1 + (errors / _CAUCHY) ** 2)))
@@ -113,12 +116,12 @@ def robust_fit(
     return RobustFit(outliers, solution.residuals, scale[:, 0], cost, solution.volume)
 
 
-def _median(errors: Array, valid: Mask) -> Array:
-    """Return the median size, over the steps, of the valid errors."""
+def typical_size(errors: Array, valid: Mask) -> Array:
+    """Return the standard deviation that the valid errors' median size over the steps implies."""
     ordered = np.sort(np.where(valid, np.abs(errors), np.inf), axis=1)
     counts = valid.sum(axis=1, keepdims=True)
     low, high = (
         np.take_along_axis(ordered, middle, axis=1)
         for middle in (np.maximum(counts - 1, 0) // 2, counts // 2)
     )
-    return np.where(counts > 0, (low + high) / 2, 0.0)
+    return np.where(counts > 0, (low + high) / 2, 0.0) / _MEDIAN

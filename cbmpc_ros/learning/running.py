@@ -4,13 +4,15 @@ It is the controller's own, and is dropped at the episode's end. The estimator t
 steps with all its checks, which need the whole episode.
 """
 
+from dataclasses import astuple
+
 import numpy as np
 
 from cbmpc_ros.learning.blocks import Blocks, Rows, transposed
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
@@ -24,6 +26,9 @@ _STATED = 4.0
 _MOST_CORRELATION = 0.9
 # Clean residuals reach this variance ratio in under one episode of 10⁴.
 _LOUD = 4.0
+# A model that is not linear in θ has its first steps linearised again as the mean moves: so many,
+# so often at each step, and until no fitted value moves by this many standard deviations.
+_REVISED_STEPS, _REVISIONS, _SETTLED = 200, 4, 1.0
 
 
 class _Running:
@@ -43,6 +48,7 @@ class _Running:
             (4, *blocks.batch.outputs.shape)
         )
         self.variance = np.ones_like(self._count)
+        self.kept: list[Mask] = []
 
     def update(self, rows: Rows) -> None:
         values, valid = rows.values[:, 0], rows.valid[:, 0]
@@ -52,6 +58,8 @@ class _Running:
         # The part of the innovation that is put down to noise.
         error /= np.sqrt(1 + uncertainty / self.variance)
         limit = _OUTLIER * np.sqrt(self.variance)
+        if len(self.kept) <= _REVISED_STEPS:
+            self.kept.append(valid & (np.abs(error) <= limit))
         kept = values * (np.abs(error) <= limit)[..., None]
         error = np.minimum(np.maximum(error, -limit), limit)
         self._count += valid
@@ -59,8 +67,17 @@ class _Running:
         self._lagged += error * self._last
         self._last = error
         self._squares += transposed(kept) @ kept
-
         self.variance = np.maximum((_STATED + self._power) / (_STATED + self._count), 1.0)
+        self._solve()
+
+    def revise(self, rows: Rows) -> float:
+        """Replace all the rows so far, and return how far that moves a fitted value."""
+        flat, before = rows.only(np.stack(self.kept, axis=1)).flat, self.centre
+        self._squares = transposed(flat) @ flat
+        self._solve()
+        return float(np.abs(flat[..., :-1] @ (self.centre - before)).max())
+
+    def _solve(self) -> None:
         alike = np.minimum(np.maximum(self._lagged / (_STATED + self._power), 0), _MOST_CORRELATION)
         discount = (self.variance * (1 + alike) / (1 - alike)).max(axis=1)
         squares = self._squares / discount[:, None, None]
@@ -77,16 +94,29 @@ class RunningBelief:
     def __init__(self, model: Model, belief: Prior, regression: Regression) -> None:
         self._start = Posterior(model, belief, Learning.model_validate({}), regression)
         self._batches = [_Running(blocks) for blocks in self._start.blocks]
-        self.mean = belief.mean
+        self._linear, self._seen = model.is_linear, list[tuple[Array, ...]]()
+        self.mean = self._start.mean
 
     def update(self, step: Transitions) -> None:
         """Learn one transition."""
-        start = self._start
         for batch, rows in zip(self._batches, self._rows(step), strict=True):
-            if rows.valid.any():
+            if rows.valid.any() or not self._linear:
                 batch.update(rows)
+        self._follow()
+        if self._linear or len(self._seen) >= _REVISED_STEPS:
+            return
+        self._seen.append(astuple(step))
+        seen = Transitions(*map(np.concatenate, zip(*self._seen, strict=True)))
+        for _ in range(_REVISIONS):
+            moved = max(map(_Running.revise, self._batches, self._rows(seen)), default=0.0)
+            self._follow()
+            if moved < _SETTLED:
+                break
+
+    def _follow(self) -> None:
+        start = self._start
         shifts = [(batch.blocks.root @ batch.centre)[..., 0] for batch in self._batches]
-        self.mean = start.prior.mean + start.scatter(shifts)
+        self.mean = start.ranges.towards(self.mean, start.prior.mean + start.scatter(shifts))
 
     @property
     def spread(self) -> Array:
@@ -134,7 +164,7 @@ class RunningBelief:
         return variance
 
     def _rows(self, steps: Transitions) -> list[Rows]:
-        return self._start.rows(*self._start.regression.evaluate(steps))
+        return self._start.rows(*self._start.regression.evaluate(steps, self.mean))
 
     def _times(self, matrices: list[Array], vector: Array) -> Array:
         padded = np.append(vector, 0.0)

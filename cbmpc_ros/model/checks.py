@@ -1,40 +1,44 @@
 """The checks of a task as a whole."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.expressions import require_linear
-from cbmpc_ros.model.kernel import Kernel, depends
+from cbmpc_ros.model.expressions import require_smooth
+from cbmpc_ros.model.kernel import depends
+from cbmpc_ros.model.statement import Statement
 
 if TYPE_CHECKING:
     from cbmpc_ros.model.model import Model
 
 
-def check_model(model: "Model", parameters: Mapping[str, ca.SX], substeps: int) -> None:
+def check_statement(model: "Model", said: Statement, previous: ca.SX) -> None:
     """Refuse, with the mend, what would otherwise fail later or give a wrong answer."""
-    groups = {"states": model.x, "inputs": model.u, "t": model.t, "parameters": model.theta}
+    for name in (name for name, signal in model.signals.items() if signal.values is None):
+        raise InputError(f"The signal '{name}' has no values. Give them under the key `signals`.")
+    groups = {"inputs": model.u, "input changes": previous, "parameters": model.theta}
     for what, expression, allowed in (
-        ("dynamics", model.dynamics, ["states", "inputs", "parameters"]),
-        ("stage reward", model.stage_reward, ["states", "inputs", "t", "parameters"]),
-        ("terminal reward", model.terminal_reward, ["states", "parameters"]),
-        ("stage cost", model.stage_cost, ["states", "inputs", "t"]),
-        ("terminal cost", model.terminal_cost, ["states"]),
-        ("state constraints", model.g, ["states"]),
-        ("input constraints", model.h, ["states", "inputs"]),
-        ("safe input", model.safe, ["states"]),
-        ("measurements", model.reading, ["states"]),
+        ("dynamics", model.dynamics, ["inputs", "parameters"]),
+        ("stage reward", model.stage_reward, list(groups)),
+        ("terminal reward", model.terminal_reward, ["parameters"]),
+        ("stage cost", model.stage_cost, list(groups)),
+        ("terminal cost", model.terminal_cost, ["parameters"]),
+        ("state constraints", model.g, ["parameters"]),
+        ("input constraints", model.h, list(groups)),
+        ("safe input", model.safe, []),
+        ("measurements", model.reading, ["parameters"]),
     ):
-        own = [groups[name] for name in allowed]
+        own = [model.context, model.x, *(groups[name] for name in allowed)]
         if ca.Function("check", own, [expression], {"allow_free": True}).has_free():
             used = [n for n in groups if n not in allowed and depends(expression, groups[n])]
+            wrong = " and ".join(used) or "symbols made outside the task"
             raise InputError(
-                f"The {what} may use only the task's {', '.join(allowed)}. "
-                f"Remove the use of {' and '.join(used) or 'symbols made outside the task'}."
+                f"The {what} may use only the task's {', '.join(['states', *allowed])}, t and "
+                f"signals. Remove the use of {wrong}."
             )
     for name, row in zip(model.reading_names, ca.vertsplit(model.reading), strict=True):
         if not depends(row, model.x):
@@ -43,8 +47,10 @@ def check_model(model: "Model", parameters: Mapping[str, ca.SX], substeps: int) 
                 f"the task's states, such as task['{model.state_names[0]}'] or `terms` in YAML, "
                 "or remove it."
             )
-    require_linear(model.stage_reward, parameters, "stage reward")
-    require_linear(model.terminal_reward, parameters, "terminal reward")
+    if not model.is_linear:
+        measured = model.dynamics, model.stage_reward, model.terminal_reward, model.reading
+        parameters = {name: parameter.symbols for name, parameter in said.parameters.items()}
+        require_smooth(ca.vertcat(*measured), parameters, "model")
     for name, low, high in zip(
         model.input_names, model.input_lower, model.input_upper, strict=True
     ):
@@ -52,13 +58,23 @@ def check_model(model: "Model", parameters: Mapping[str, ca.SX], substeps: int) 
             raise InputError(f"The input '{name}' needs a lower and an upper bound. Add them.")
     if (model.prior.noise < 0).any():
         raise InputError("A noise level is negative. Give standard deviations of 0 or more.")
+
+
+def check_at_start(model: "Model", said: Statement) -> None:
+    """Evaluate the finished model once."""
+    if model.sensors and model.nx > limits.FILTERED_STATES:
+        raise InputError(
+            f"A filter can estimate up to {limits.FILTERED_STATES} states, and the task has "
+            f"{model.nx}. Remove its measurements, or use a coarser model."
+        )
     start = model.draw_start(np.random.default_rng(0))
     middle = (model.input_lower + model.input_upper) / 2
+    point = model.rows(0, 1), start, middle, model.prior.mean
     results = {
         "dynamics": model.step(0, start, middle, model.prior.mean)[0],
         "reward": model.values(np.array([start, start]), middle[None], model.prior.mean),
         "constraints": model.constraints(start[None]),
-        "safe input": Kernel([model.x], [model.safe])(start)[0],
+        "safe input": model.kernel(model.safe)(*point)[0],
         "measurements": model.read(start),
     }
     for what, numbers in results.items():
@@ -67,17 +83,26 @@ def check_model(model: "Model", parameters: Mapping[str, ca.SX], substeps: int) 
                 f"At the start state, NaN or infinity comes out of the {what}. Look for a "
                 "division by zero, or for math.sin() and the like in place of casadi.sin()."
             )
+    for residual in said.residuals:
+        if not (np.abs(model.kernel(residual)(*point)[0]) < 1e-4).all():
+            raise InputError(
+                "At the start state, solve() does not reach a solution of its equations. Give a "
+                "nearer guess, which may be an expression of the states."
+            )
     if model.rate is not None:
-        _check_stiffness(model, start, middle, substeps)
+        _check_stiffness(model, point, said.substeps)
 
 
-def check_initial_input(model: "Model", steps: float, initial: Array | None) -> None:
+def check_initial_input(model: "Model", needed: float, initial: Array | None) -> None:
     """Refuse an input for the time before a delay ends that could never act."""
     if initial is None:
         return
-    key = "The initial input (`initial` of set_delay(), or `initial_input` in YAML)"
-    if steps == 0:
-        raise InputError(f"{key} acts only during a delay, which is 0. Give one, or remove it.")
+    key = "The initial input (set_initial_input(), or `initial_input` in YAML)"
+    if not needed:
+        raise InputError(
+            f"{key} acts only during a delay, which is 0, or through an input's change, which is "
+            "not used. Give one, or remove it."
+        )
     for index in np.flatnonzero(initial != model.clip(initial)):
         raise InputError(
             f"{key} is {initial[index]:g} for '{model.input_names[index]}'. Give a value within "
@@ -85,12 +110,11 @@ def check_initial_input(model: "Model", steps: float, initial: Array | None) -> 
         )
 
 
-def _check_stiffness(model: "Model", state: Array, applied: Array, substeps: int) -> None:
+def _check_stiffness(model: "Model", point: tuple[Array, ...], substeps: int) -> None:
     """Runge-Kutta turns a fast, stable mode into an unstable one once |λ|·h passes 2.8."""
     jacobian = ca.densify(ca.jacobian(model.rate, model.x))
-    kernel = Kernel([model.x, model.u, model.theta], [jacobian])
-    (entries,) = kernel(state, applied, model.prior.mean)
-    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(entries).reshape(model.nx, model.nx))).max()
+    entries = np.nan_to_num(model.kernel(jacobian)(*point)[0], posinf=0.0, neginf=0.0)
+    fastest = np.abs(np.linalg.eigvals(entries.reshape(model.nx, model.nx))).max()
     if fastest * model.dt > 2 * substeps:
         raise InputError(
             f"The continuous dynamics have a mode of {fastest:.3g} per second, too fast to "

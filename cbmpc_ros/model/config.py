@@ -21,6 +21,32 @@ class Gaussian(Section):
     covariance: Any = None
 
 
+class Source(Section):
+    """Where a signal's values come from. A number or a list stands for `values`."""
+
+    values: float | list[float] | None = None
+    file: str | None = None
+    column: str | None = None
+    period: float | None = Field(None, gt=0)
+    interpolate: bool = False
+    advance: int = Field(0, ge=0)
+    topic: str | None = Field(None, pattern=r"^/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*$")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_values(cls, given: Any) -> Any:
+        given = given.tolist() if hasattr(given, "tolist") else given
+        return given if isinstance(given, dict | Source) else {"values": given}
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> "Source":
+        if self.file is not None and self.values is not None:
+            raise ValueError("it has both `values` and a `file`; keep one")
+        if self.column is not None and self.file is None:
+            raise ValueError("it has a `column` but no `file`")
+        return self
+
+
 class Caution(Section):
     delta: float = Field(0.02, gt=0, lt=1, description="δ₀, the tightening at the present step")
     delta_growth: float = Field(0.01, ge=0, lt=1, description="What each step ahead adds to δ")
@@ -56,6 +82,9 @@ class Learning(Section):
         1.0, gt=0, le=1, description="Weight that old data keeps at each episode; 1 keeps all"
     )
     learn_noise: bool = Field(False, description="Learn the noise levels (normal-inverse-gamma)")
+    probe: bool = Field(
+        True, description="`adaptive`: vary the inputs from step to step to learn a stage reward"
+    )
     noise_weight: float = Field(
         10.0, gt=2, description="How many measurements the stated noise levels are worth"
     )
@@ -99,6 +128,10 @@ class Config(Section):
     start_from: str | None = Field(None, description="A run whose posterior is this run's prior")
     truth: dict[str, Any] = Field(
         {}, description="Simulation: true values by parameter, in place of a draw from the prior"
+    )
+    signals: dict[str, Source] = Field(
+        {},
+        description="By signal: its values, or a CSV `file` or a `topic`, in place of the task's",
     )
     method: Method = Field("thompson", description="How each episode's parameters are chosen")
     episodes: int = Field(30, ge=1, le=limits.EPISODES, description="Episodes to reach in all")

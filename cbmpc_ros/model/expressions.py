@@ -1,6 +1,6 @@
 """Checks and transformations of the expressions in a task."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi as ca
@@ -8,6 +8,11 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.kernel import depends
+
+# The solution is written out, so its size grows with the cube of this.
+_MOST_UNKNOWNS = 20
+# From a guess that is within a factor of two, these reach full precision.
+_NEWTON_STEPS = 6
 
 
 def column(value: Any, size: int | None, what: str) -> ca.SX:
@@ -26,35 +31,18 @@ def column(value: Any, size: int | None, what: str) -> ca.SX:
     return ca.densify(ca.vec(expression))
 
 
-def require_linear(expression: ca.SX, parameters: Mapping[str, ca.SX], what: str) -> None:
-    """Refuse an expression that is not a known part plus features times parameters."""
-    theta = ca.vertcat(ca.SX(0, 1), *parameters.values())
-    if not depends(expression, theta):
-        return
-    features = ca.jacobian(expression, theta)
-    culprits = [name for name, symbols in parameters.items() if depends(features, symbols)]
-    if not culprits:
-        # A parameter inside a comparison or floor() has no derivative, yet is not linear.
-        known = ca.substitute(expression, theta, ca.SX.zeros(theta.shape))
-        gap = expression - known - features @ theta
-        symbols = ca.vertcat(*ca.symvar(ca.vertcat(gap, expression)))
-        evaluate = ca.Function("gap", [symbols], [gap / (1 + ca.fabs(known))]).map(8)
-        points = np.random.default_rng(0).normal(size=(symbols.numel(), 8))
-        if (np.abs(evaluate(points).full()) > 1e-6).any():
-            culprits = [name for name, own in parameters.items() if depends(expression, own)]
-    if culprits:
-        raise InputError(
-            f"In the {what}, the model is not linear in its parameters: see "
-            f"{', '.join(map(repr, culprits))}. A parameter may only multiply expressions of "
-            "states and inputs. Make a product or a quotient, such as 1/mass, a parameter itself."
-        )
+def require_smooth(expression: ca.SX, parameters: Mapping[str, ca.SX], what: str) -> None:
+    """Refuse a parameter that acts through jumps alone, since no derivative points towards it."""
+    for name, symbols in parameters.items():
+        if depends(expression, symbols) and ca.jacobian(expression, symbols).is_zero():
+            raise InputError(
+                f"In the {what}, '{name}' acts only through a comparison or a rounding, and so "
+                "cannot be learnt. Write the jump as a smooth step, such as casadi.tanh()."
+            )
 
 
-def discretise(rate: ca.SX, x: ca.SX, theta: ca.SX, dt: float, substeps: int) -> ca.SX:
-    """Return F(x, u; 0) + ∂F/∂θ·θ, for the Runge-Kutta step F(x, u; θ).
-
-    The closed-form posterior needs a step that is linear in θ.
-    """
+def discretise(rate: ca.SX, x: ca.SX, dt: float, substeps: int) -> ca.SX:
+    """Return the Runge-Kutta step, with the inputs, t and the signals held."""
     if not isinstance(substeps, int) or not 1 <= substeps <= 100:
         raise InputError(f"substeps is {substeps}. Give a whole number from 1 to 100.")
     step, h = x, dt / substeps
@@ -64,11 +52,23 @@ def discretise(rate: ca.SX, x: ca.SX, theta: ca.SX, dt: float, substeps: int) ->
         k3 = ca.substitute(rate, x, step + h / 2 * k2)
         k4 = ca.substitute(rate, x, step + h * k3)
         step = step + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    if not depends(step, theta):
-        return step
-    both = ca.horzcat(step, ca.jacobian(step, theta))
-    at_zero = ca.substitute(both, theta, ca.SX.zeros(theta.shape))
-    return ca.cse(ca.densify(at_zero[:, 0] + at_zero[:, 1:] @ theta))
+    return ca.cse(step)
+
+
+def root(equations: Callable[[ca.SX], Any], guess: Any) -> tuple[ca.SX, ca.SX]:
+    """Return the solution of equations(z) = 0, and how far Newton's method is still from it."""
+    solution = column(guess, None, "guess")
+    if solution.numel() > _MOST_UNKNOWNS:
+        raise InputError(f"solve() takes up to {_MOST_UNKNOWNS} unknowns. Solve them in groups.")
+    z = ca.SX.sym("z", solution.numel())
+    residual = column(equations(z), z.numel(), "equations")
+    slopes = ca.jacobian(residual, z)
+    if ca.sprank(slopes.sparsity()) < z.numel():
+        raise InputError("The equations do not determine each unknown. Give one for each.")
+    newton = ca.solve(slopes, residual)
+    for _ in range(_NEWTON_STEPS if depends(slopes, z) else 1):
+        solution = solution - ca.substitute(newton, z, solution)
+    return solution, ca.substitute(newton, z, solution) / (1e-9 + ca.fabs(solution))
 
 
 def is_polynomial(expression: ca.SX, point: ca.SX, degree: int) -> bool:

@@ -19,6 +19,9 @@ class Kernel:
         self.function = ca.Function("kernel", list(inputs), list(outputs))
         self._batches: dict[int, Bound] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"function": self.function, "_batches": {}}
+
     def __call__(self, *arguments: Any) -> list[Array]:
         """Evaluate at one point."""
         return [result[0] for result in self.batch(1, *arguments)]

@@ -6,7 +6,11 @@ VALUES = 500_000
 STATES = 5_000
 INPUTS = 5_000
 PARAMETERS = 100_000
+SIGNALS = 1_000
+SIGNAL_VALUES = 2_000_000
 JOINT_PARAMETERS = 5_000
+# Products in a linear task's step and its derivatives. Each takes some 300 bytes.
+TERMS = 3_000_000
 STEPS = 100_000
 HORIZON = 1_000
 EPISODES = 1_000_000

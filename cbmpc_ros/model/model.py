@@ -1,6 +1,7 @@
 """A task, checked as a whole and ready to evaluate. Everything else derives from this."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,102 +13,132 @@ from scipy import sparse
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array, Indices, as_array
-from cbmpc_ros.model.checks import check_initial_input, check_model
+from cbmpc_ros.model.checks import check_at_start, check_initial_input, check_statement
+from cbmpc_ros.model.convexity import is_convex
 from cbmpc_ros.model.expressions import is_polynomial
-from cbmpc_ros.model.kernel import Bound, Kernel, depends, pattern
+from cbmpc_ros.model.kernel import Bound, Kernel, depends
+from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.model.ranges import Ranges, require_within
 from cbmpc_ros.model.sensing import TURN, Delay
+from cbmpc_ros.model.signals import contexts, ending, held
+from cbmpc_ros.model.statement import Statement
 from cbmpc_ros.model.task import Task
 
+# A context, one for each of some steps, or the number of a first episode's step to go on from.
+At = int | Array
+_COMPILED = "stage", "terminal", "_step", "_g", "_h", "_safe", "_read", "_rollouts"
+_EXPRESSIONS = "stage_reward", "terminal_reward", "stage_cost", "terminal_cost", "g", "h", "safe"
 
-class Model:
-    """x⁺ = f(x, u; θ) + noise, with rewards, g(x) ≤ 1 (soft) and h(x, u) ≤ 0 (hard).
 
-    `stage_value` and `terminal_value` are the measured rewards less the known costs. A plant
-    reports `ny` readings a step: the task's states, or its measurements if it has `sensors`.
-    `angles` are the readings that may jump by whole turns. Inputs under way are the last states.
+class Model(Portable):
+    """x⁺ = f(x, u; θ) + noise, with rewards, g(x; θ) ≤ 1 (soft) and h(x, u; θ) ≤ 0 (hard).
+
+    Each may also depend on the `context`: the step and the signals. `stage_value` and
+    `terminal_value` are the measured rewards less the costs. A plant reports `ny` readings a step:
+    the task's states, or its measurements if it has `sensors`. `angles` are the readings that may
+    jump by whole turns. Inputs that are remembered are the last states.
     """
 
-    def __init__(self, task: Task) -> None:
-        said = task._said
+    def __init__(self, task: Task, said: Statement | None = None) -> None:
+        said = said or task._said
         if "dynamics" not in said.expressions:
             raise InputError("The task has no dynamics. Call set_dynamics().")
-        if task._start is None:
+        if said.start is None:
             raise InputError("The task has no start. Call set_start().")
         if not any(name.endswith(("reward", "cost")) for name in said.expressions):
             raise InputError("The task has nothing to optimise. Call set_reward() or set_cost().")
         self.name, self.dt, self.steps = task.name, task.dt, task.steps
-        self.scene, self.plots, self.log_rules = task._scene, task._plots, task._log_rules
+        self.scene, self.plots, self.log_rules = said.scene, said.plots, said.log_rules
         self.state_names, self.input_names = task.states, task.inputs
         self.nx, self.nu = len(task.states), len(task.inputs)
-        self.x, self.u, self.t = task.x, task.u, task.t
-        self.draw_start = task._start
-        self.search_targets = said.search_targets
-        self._rollouts: dict[int, Bound] = {}
+        self.x, self.u, self.t, last = task.x, task.u, task.t, ca.SX.sym("e")
+        self.draw_start, self.search_targets = said.start, list(said.search_targets)
+        self.signals, self.functions = dict(said.signals), dict(said.functions)
+        self.context = ca.vertcat(self.t, last, *(s.symbol for s in self.signals.values()))
+        self._take_parameters(said)
+        self._take_expressions(said, last)
+        self.sensors = said.sensors
+        self.reading_names = self.sensors.names if self.sensors else task.states
+        self.ny = len(self.reading_names)
 
+        check_statement(self, said, task._previous)
+        remembers = depends(ca.vertcat(self.stage_reward, self.stage_cost, self.h), task._previous)
+        check_initial_input(self, said.delay or remembers, said.initial_input)
+        initial = self.clip(np.zeros(self.nu)) if said.initial_input is None else said.initial_input
+        self.delay = Delay(said.delay, initial, remembers)
+        if self.delay.length:
+            self._remember_inputs(task._previous)
+        check_at_start(self, said)
+        self.angles = self._turning(said.angles)
+        # Whether a reading is anything other than the state.
+        self.indirect = bool(self.sensors or self.delay.length)
+        start = self.draw_start(np.random.default_rng(0))
+        sizes = np.abs(np.r_[start, self.read(start), self.state_lower, self.state_upper])
+        # No state or reading beyond this is taken for real.
+        self.largest = max(limits.LARGEST, 1e3 * float(sizes[np.isfinite(sizes)].max()))
+
+    def __getstate__(self) -> tuple[bytes, str]:
+        return Portable.__getstate__(self.uncompiled())
+
+    def uncompiled(self) -> "Model":
+        """Return a copy whose expressions may be changed."""
+        other = copy(self)
+        for name in _COMPILED:
+            vars(other).pop(name, None)
+        return other
+
+    def _take_parameters(self, said: Statement) -> None:
         self.shapes = {name: parameter.shape for name, parameter in said.parameters.items()}
         declared = list(said.parameters.values())
         ends = np.cumsum([0, *(parameter.mean.size for parameter in declared)]).tolist()
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.shapes)}
         self.theta = _stack([parameter.symbols for parameter in declared])
         blocks = [sparse.csr_matrix((0, 0)), *(parameter.covariance for parameter in declared)]
-        self.prior = Prior(
-            np.concatenate([np.empty(0), *(parameter.mean for parameter in declared)]),
-            sparse.block_diag(blocks, format="csr"),
-            said.noise.copy(),
+        lower, upper, mean = (
+            np.concatenate([np.empty(0), *(getattr(parameter, part) for parameter in declared)])
+            for part in ("lower", "upper", "mean")
         )
+        self.prior = Prior(mean, sparse.block_diag(blocks, format="csr"), said.noise.copy())
+        self.ranges = Ranges(lower, upper, mean)
 
+    def _take_expressions(self, said: Statement, last: ca.SX) -> None:
         def stated(name: str) -> ca.SX:
             return said.expressions.get(name, ca.SX(0))
 
-        self.dynamics = stated("dynamics")
-        self.rate = said.expressions.get("rate")
+        self.dynamics, self.rate = stated("dynamics"), said.expressions.get("rate")
         self.stage_reward, self.terminal_reward = stated("stage reward"), stated("terminal reward")
         self.stage_cost, self.terminal_cost = stated("stage cost"), stated("terminal cost")
-        self.stage_value = self.stage_reward - self.stage_cost
-        self.terminal_value = self.terminal_reward - self.terminal_cost
-        self.constraint_names = [name for name, _ in said.state_constraints]
-        self.g = _stack([row for _, row in said.state_constraints])
-        self.h = _stack(said.input_constraints)
+        soft = said.constraints.soft
+        self.constraint_names = [row.name for row in soft]
+        self.constraint_scales = [row.scale for row in soft]
+        self.ends = np.array([row.terminal for row in soft], bool)
+        # Before the end, a terminal constraint is clear of any margin.
+        self.g = _stack([last * (row.g + 1) - 1 if row.terminal else row.g for row in soft])
+        self.h = _stack(said.constraints.hard)
         self.ng, self.nh = self.g.numel(), self.h.numel()
         self.safe = said.expressions.get("safe input", ca.SX.zeros(self.nu))
+        (self.state_lower, self.state_upper), (self.input_lower, self.input_upper) = (
+            np.array([said.constraints.bounds.get(name, (-np.inf, np.inf)) for name in names]).T
+            for names in (self.state_names, self.input_names)
+        )
 
-        free = (-np.inf, np.inf)
-        self.state_lower, self.state_upper = np.array(
-            [said.bounds.get(n, free) for n in task.states]
-        ).T
-        self.input_lower, self.input_upper = np.array(
-            [said.bounds.get(n, free) for n in task.inputs]
-        ).T
-        self.sensors = task._sensors
-        self.reading_names = self.sensors.names if self.sensors else task.states
-        self.ny = len(self.reading_names)
-        symbols = {name: parameter.symbols for name, parameter in said.parameters.items()}
-        check_model(self, symbols, task._substeps)
-        steps, initial = task._delay
-        check_initial_input(self, steps, initial)
-        self.delay = Delay(steps, self.clip(np.zeros(self.nu)) if initial is None else initial)
-        if self.delay.length:
-            self._remember_inputs()
-        if self.sensors and self.nx > limits.FILTERED_STATES:
-            raise InputError(
-                f"A filter can estimate up to {limits.FILTERED_STATES} states, and the task has "
-                f"{self.nx}. Remove its measurements, or use a coarser model."
-            )
-        self.angles = self._turning(task._angles)
-        # Whether a reading is anything other than the state.
-        self.indirect = bool(self.sensors or self.delay.length)
+    def substitute(self, old: ca.SX, new: ca.SX) -> None:
+        """Replace symbols in the rewards, the costs, the constraints and the safe input."""
+        changed = ca.substitute([getattr(self, name) for name in _EXPRESSIONS], [old], [new])
+        vars(self).update(zip(_EXPRESSIONS, changed, strict=True))
 
-    def _remember_inputs(self) -> None:
+    def _remember_inputs(self, previous: ca.SX) -> None:
         """Make states of the inputs under way, so that plans and margins allow for the delay."""
         delay, draw = self.delay, self.draw_start
         size = delay.length * self.nu
-        if delay.length >= self.steps - 1 or self.nx + size > limits.STATES:
+        if np.ceil(delay.steps) >= self.steps - 1 or self.nx + size > limits.STATES:
             raise InputError(
                 f"A delay of {delay.steps:g} steps is too long for {self.steps - 1} steps of "
                 f"{self.nu} inputs. Give it in steps, not in milliseconds, or raise dt."
             )
         memory = ca.SX.sym("m", size)
+        self.substitute(previous, memory[: self.nu])
         history = ca.vertcat(self.u, memory)
         acting = delay.acting(history.T).T
         self.dynamics = ca.vertcat(ca.substitute(self.dynamics, self.u, acting), history[:size])
@@ -119,9 +150,6 @@ class Model:
         self.state_lower = np.append(self.state_lower, [-np.inf] * size)
         self.state_upper = np.append(self.state_upper, [np.inf] * size)
         self.draw_start = lambda rng: np.append(draw(rng), np.tile(delay.initial, delay.length))
-        # The checks compiled these for the shorter state.
-        for name in ("stage", "terminal", "_step", "_g", "_h", "_safe", "_read"):
-            vars(self).pop(name, None)
 
     def _turning(self, angles: list[int]) -> Indices:
         """Return the readings that move by a turn when one of these states does."""
@@ -130,6 +158,14 @@ class Model:
             moved = self.read(start + TURN * (np.arange(self.nx) == index)) - self.read(start)
             turns |= np.isclose(np.abs(moved), TURN)
         return np.flatnonzero(turns)
+
+    @property
+    def stage_value(self) -> ca.SX:
+        return self.stage_reward - self.stage_cost
+
+    @property
+    def terminal_value(self) -> ca.SX:
+        return self.terminal_reward - self.terminal_cost
 
     @property
     def reading(self) -> ca.SX:
@@ -163,112 +199,128 @@ class Model:
             if name not in self.shapes:
                 raise InputError(f"No parameter is called '{name}'. {nearest(name, self.shapes)}")
             theta[self.slices[name]] = as_array(value, self.shapes[name], f"'{name}'").ravel()
+            own, ranges = self.slices[name], self.ranges
+            require_within(f"'{name}'", theta[own], ranges.lower[own], ranges.upper[own])
         return theta
 
-    def step(self, step: int, state: Array, applied: Array, theta: Array) -> tuple[Array, float]:
+    def timeline(self, episode: int = 0) -> Array:
+        """Return the context of each of an episode's states, with the signals as stated."""
+        values = [signal.of_episode(episode, self.steps) for signal in self.signals.values()]
+        return ending(contexts(np.arange(self.steps), np.reshape(values, (-1, self.steps)).T))
+
+    def step(self, at: At, state: Array, applied: Array, theta: Array) -> tuple[Array, float]:
         """Return the mean next state and the mean measured stage reward."""
-        following, reward = self._step(step, state, applied, theta)
+        following, reward = self._step(self.rows(at, 1), state, applied, theta)
         return following, float(reward[0])
 
-    def read(self, state: Array) -> Array:
+    def steps_from(self, at: At, states: Array, inputs: Array, theta: Array) -> Array:
+        """Return the mean next state of each row, all in one context."""
+        return self._step.batch(len(states), self.rows(at, 1), states, inputs, theta)[0]
+
+    def read(self, state: Array, theta: Array | None = None, at: At = 0) -> Array:
         """Return the mean reading at a state."""
-        return self._read(state)[0]
+        return self._read(self.rows(at, 1), state, self.prior.mean if theta is None else theta)[0]
 
-    def final_reward(self, state: Array, theta: Array) -> float:
+    def final_reward(self, state: Array, theta: Array, at: At | None = None) -> float:
         """Return the mean measured terminal reward."""
-        return float(self.terminal(state, theta)[0][0])
+        context = self.rows(self.steps - 1 if at is None else at, 1)
+        return float(self.terminal(context, state, theta)[0][0])
 
-    def values(self, states: Array, inputs: Array, theta: Array, first_step: int = 0) -> Array:
+    def values(self, states: Array, inputs: Array, theta: Array, at: At = 0) -> Array:
         """Return the mean reward less cost of each stage, and last that of the final state."""
-        count = len(inputs)
-        steps = np.arange(first_step, first_step + count)[:, None]
-        stages = np.subtract(*self.stage.batch(count, steps, states[:-1], inputs, theta))
-        return np.append(stages, np.subtract(*self.terminal(states[-1], theta)))
+        count, rows = len(inputs), self.rows(at, len(states))
+        stages = np.subtract(*self.stage.batch(count, rows[:-1], states[:-1], inputs, theta))
+        return np.append(stages, np.subtract(*self.terminal(rows[-1], states[-1], theta)))
 
-    def constraints(self, states: Array) -> Array:
+    def constraints(self, states: Array, theta: Array | None = None, at: At = 0) -> Array:
         """Return g at each state, a row each. A value above 1 is a violation."""
-        return self._g.batch(len(states), states)[0]
+        theta = self.prior.mean if theta is None else theta
+        return self._g.batch(len(states), self.rows(at, len(states)), states, theta)[0]
 
-    def input_excess(self, states: Array, inputs: Array) -> float:
-        """Return by how much inputs break their constraints, beyond the plain bounds."""
-        if not self.nh:
-            return 0.0
-        return float(self._h.batch(len(inputs), states, inputs)[0].max(initial=0.0))
+    def input_constraints(self, states: Array, inputs: Array, theta: Array, at: At = 0) -> Array:
+        """Return h for each input, a row each. These are the limits beyond the plain bounds."""
+        count = len(inputs)
+        return self._h.batch(count, self.rows(at, count), states, inputs, theta)[0]
+
+    def rollout(self, state: Array, inputs: Array, theta: Array, at: At = 0) -> Array:
+        """Return the mean states that the inputs lead to, the given one first."""
+        count, rollouts = len(inputs), self._rollouts
+        if count not in rollouts:
+            step = ca.Function("step", [self.x, self.u, self.theta, self.context], [self.dynamics])
+            rollouts[count] = Bound(step.mapaccum("rollout", count, {"base": -1}), count, {0})
+        (later,) = rollouts[count](state, inputs, theta, self.rows(at, count)[:count])
+        return np.concatenate([state[None], later])
+
+    def rows(self, at: At, count: int) -> Array:
+        """Return contexts that are given as they are, or so many from a step on."""
+        if isinstance(at, np.ndarray):
+            return at
+        rows = self._first_timeline[min(at, self.steps - 1) : at + count]
+        return rows if len(rows) == count else held(rows, count)
 
     def clip(self, inputs: Array) -> Array:
         """Return the nearest inputs within their bounds."""
         return np.minimum(np.maximum(inputs, self.input_lower), self.input_upper)
 
-    def safe_input(self, state: Array) -> Array:
+    def safe_input(self, state: Array, at: At = 0) -> Array:
         """Return the input for when there is no plan. It is finite whatever the state."""
-        value = self._safe(np.where(np.isfinite(state), state, 0.0))[0]
+        value = self._safe(self.rows(at, 1), np.where(np.isfinite(state), state, 0.0))[0]
         return self.clip(np.where(np.isfinite(value), value, 0.0))
 
     @cached_property
     def is_convex(self) -> bool:
         """Whether planning is an LP or a convex QP, for every θ and at every step."""
-        point = ca.vertcat(self.x, self.u)
-        values = self.stage_value, self.terminal_value
-        return (
-            is_polynomial(self.dynamics, point, 1)
-            and is_polynomial(ca.vertcat(self.g, self.h), point, 1)
-            and all(is_polynomial(v, point, 2) and self._is_concave(v, point) for v in values)
-        )
+        return is_convex(self)
 
-    def _is_concave(self, quadratic: ca.SX, point: ca.SX) -> bool:
-        hessian = ca.hessian(quadratic, point)[0]
-        # A Gaussian coefficient of a square has either sign in some sample.
-        if depends(hessian, self.theta):
-            return False
-        rows, columns = pattern(hessian)
-        used, count = np.unique(rows), self.steps - 1 if depends(hessian, self.t) else 1
-        if not used.size:
-            return True
-        entries = Kernel([self.t], [hessian]).batch(count, np.arange(count)[:, None])[0]
-        for values in np.unique(entries, axis=0):
-            matrix = np.zeros((used.size, used.size))
-            matrix[np.searchsorted(used, rows), np.searchsorted(used, columns)] = values
-            if not np.linalg.eigvalsh(matrix)[-1] <= 1e-10 * np.abs(values).max():
-                return False
-        return True
-
-    def rollout(self, state: Array, inputs: Array, theta: Array) -> Array:
-        """Return the mean states that the inputs lead to, the given one first."""
-        count = len(inputs)
-        if count not in self._rollouts:
-            step = ca.Function("step", [self.x, self.u, self.theta], [self.dynamics])
-            self._rollouts[count] = Bound(step.mapaccum("rollout", count, {"base": -1}), count, {0})
-        return np.concatenate([state[None], self._rollouts[count](state, inputs, theta)[0]])
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether all that is measured is linear in θ, so that the posterior has a closed form."""
+        measured = self.dynamics, self.stage_reward, self.terminal_reward, self.reading
+        return all(is_polynomial(part, self.theta, 1) for part in measured)
 
     @cached_property
     def stage(self) -> Kernel:
-        """(t, x, u, θ) to the measured stage reward and the stage cost."""
-        return Kernel([self.t, self.x, self.u, self.theta], [self.stage_reward, self.stage_cost])
+        """(context, x, u, θ) to the measured stage reward and the stage cost."""
+        return self.kernel(self.stage_reward, self.stage_cost)
 
     @cached_property
     def terminal(self) -> Kernel:
-        """(x, θ) to the measured terminal reward and the terminal cost."""
-        return Kernel([self.x, self.theta], [self.terminal_reward, self.terminal_cost])
+        """(context, x, θ) to the measured terminal reward and the terminal cost."""
+        return Kernel(
+            [self.context, self.x, self.theta], [self.terminal_reward, self.terminal_cost]
+        )
+
+    def kernel(self, *outputs: ca.SX) -> Kernel:
+        """Return expressions as a function of (context, x, u, θ)."""
+        return Kernel([self.context, self.x, self.u, self.theta], outputs)
+
+    @cached_property
+    def _first_timeline(self) -> Array:
+        return self.timeline()
+
+    @cached_property
+    def _rollouts(self) -> dict[int, Bound]:
+        return {}
 
     @cached_property
     def _step(self) -> Kernel:
-        return Kernel([self.t, self.x, self.u, self.theta], [self.dynamics, self.stage_reward])
+        return self.kernel(self.dynamics, self.stage_reward)
 
     @cached_property
     def _read(self) -> Kernel:
-        return Kernel([self.x], [self.reading])
+        return Kernel([self.context, self.x, self.theta], [self.reading])
 
     @cached_property
     def _g(self) -> Kernel:
-        return Kernel([self.x], [self.g])
+        return Kernel([self.context, self.x, self.theta], [self.g])
 
     @cached_property
     def _h(self) -> Kernel:
-        return Kernel([self.x, self.u], [self.h])
+        return self.kernel(self.h)
 
     @cached_property
     def _safe(self) -> Kernel:
-        return Kernel([self.x], [self.safe])
+        return Kernel([self.context, self.x], [self.safe])
 
 
 def _stack(rows: list[ca.SX]) -> ca.SX:

@@ -1,6 +1,7 @@
 """A prior as versioned JSON, keyed by the names of parameters and states."""
 
 import json
+import logging
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,12 +17,13 @@ from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior, check_covariance, independent_groups
 from cbmpc_ros.model.section import Section
-from cbmpc_ros.model.signature import signature
+from cbmpc_ros.model.signature import first_order, signature
 from cbmpc_ros.model.text import read_json
 from cbmpc_ros.system import write_whole
 
 VERSION = 1
 _MOST_BYTES = 500_000_000
+_log = logging.getLogger(__name__)
 
 
 class _Block(Section):
@@ -111,8 +113,20 @@ def from_json(model: Model, data: Any, source: str) -> Prior:
 def _check_signature(model: Model, file: _File, source: str) -> None:
     """The same names can mean other things: a fitted correction belongs to what it corrects."""
     now = signature(model)
+
+    def alike(part: str, found: list[float], wanted: dict[str, Any]) -> bool:
+        return len(found) == len(wanted[part]) and np.allclose(found, wanted[part], 1e-7, 1e-9)
+
     for part, values in file.signature.items():
-        if len(values) != len(now[part]) or not np.allclose(values, now[part], 1e-7, 1e-9):
+        if alike(part, values, now):
+            continue
+        if (earlier := first_order(model)) and alike(part, values, signature(earlier)):
+            _log.warning(
+                "%s was fitted to a first-order expansion of these dynamics, and is biased where "
+                "a parameter is far from zero. Fit again to be sure.",
+                source,
+            )
+        else:
             raise InputError(
                 f"{source} was fitted to a model that differs from this one in its {part}. Use "
                 "the settings under the file's `notes`, or fit again with this config."

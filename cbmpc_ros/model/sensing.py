@@ -42,11 +42,13 @@ class Delay:
     """An input acts `steps` steps after it is sent, and `initial` acts until the first arrives.
 
     The inputs under way become states, the newest first. For d whole steps and a fraction a,
-    (1 − a)·uₖ₋d + a·uₖ₋d₋₁ acts during step k.
+    (1 − a)·uₖ₋d + a·uₖ₋d₋₁ acts during step k. A task that speaks of its inputs' changes
+    `remembers` the last one even without a delay.
     """
 
     steps: float
     initial: Array
+    remembers: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.steps <= limits.DELAY:
@@ -57,7 +59,7 @@ class Delay:
     @property
     def length(self) -> int:
         """The number of past inputs that the state has to hold."""
-        return math.ceil(self.steps)
+        return max(math.ceil(self.steps), int(self.remembers))
 
     def names(self, inputs: list[str]) -> list[str]:
         return [f"{name}[-{age}]" for age in range(1, self.length + 1) for name in inputs]

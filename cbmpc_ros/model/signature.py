@@ -7,7 +7,6 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 
 _PROBES = 24
@@ -45,11 +44,20 @@ def signature(model: Model, region: Any = None) -> dict[str, Any]:
         parts["measurements"] = ca.vertcat(model.reading, model.sensors.noise)
     if model.angles.size:
         parts["angles"] = ca.SX(ca.DM(model.angles + 1.0))
-    kernel = Kernel(
-        [ca.vertcat(model.t, model.x, model.u), model.theta],
-        [ca.densify(part) for part in parts.values()],
+    if model.ranges.stated:
+        bounds = np.r_[model.ranges.lower, model.ranges.upper]
+        parts["parameter bounds"] = ca.SX(ca.DM(np.arcsinh(np.clip(bounds, -1e99, 1e99))))
+    if model.ends.any():
+        parts["terminal constraints"] = ca.SX(ca.DM(np.flatnonzero(model.ends) + 1.0))
+    theta, signals = (
+        np.tile(0.5 + _spread(size), (2, 1)) for size in (model.theta.numel(), len(model.signals))
     )
-    results = kernel.batch(len(points), points, np.tile(0.5 + _spread(model.theta.numel()), (2, 1)))
+    results = model.kernel(*map(ca.densify, parts.values())).batch(
+        len(points),
+        np.column_stack([points[:, 0], np.ones(len(points)), signals]),
+        *np.hsplit(points[:, 1:], [model.nx]),
+        theta,
+    )
     sums = [np.where(np.abs(r) < 1e100, r, 0.0) @ np.linspace(1, 2, r.shape[1]) for r in results]
     return {
         "names": {
@@ -57,6 +65,7 @@ def signature(model: Model, region: Any = None) -> dict[str, Any]:
             "inputs": model.input_names,
             "parameters": model.parameter_names,
             **({"measurements": model.reading_names} if model.indirect else {}),
+            **({"signals": list(model.signals)} if model.signals else {}),
         },
         "time step": [model.dt],
         "episode length": [model.steps],
@@ -72,10 +81,29 @@ def signature(model: Model, region: Any = None) -> dict[str, Any]:
 def changed_parts(before: Mapping[str, Any], model: Model) -> list[str]:
     """Name the parts in which a model differs from an earlier signature."""
     names = model.state_names, model.input_names, model.parameter_names
-    if tuple(before["names"][key] for key in ("states", "inputs", "parameters")) != names:
+    keys = "states", "inputs", "parameters", "signals"
+    if tuple(before["names"].get(key, []) for key in keys) != (*names, list(model.signals)):
         return ["names"]
-    now = signature(model, before["region"])
+    changed = _differences(before, signature(model, before["region"]))
+    if "dynamics" in changed and (earlier := first_order(model)):
+        return _differences(before, signature(earlier, before["region"]))
+    return changed
 
+
+def first_order(model: Model) -> Model | None:
+    """Return a continuous model as release 0.1 had it, and so as its stored files describe it.
+
+    That release expanded the step to first order about parameters of zero.
+    """
+    if model.rate is None or model.is_linear:
+        return None
+    both = ca.horzcat(model.dynamics, ca.jacobian(model.dynamics, model.theta))
+    at_zero, earlier = ca.substitute(both, model.theta, 0 * model.theta), model.uncompiled()
+    earlier.dynamics = at_zero[:, 0] + at_zero[:, 1:] @ model.theta
+    return earlier
+
+
+def _differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     def numbers(of: Mapping[str, Any], part: str) -> list[float]:
         return of[part] + of["in region"].get(part, [])
 

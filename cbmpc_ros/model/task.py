@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -10,37 +9,18 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
-from cbmpc_ros.model.arrays import Array, as_array
-from cbmpc_ros.model.expressions import column, discretise, require_linear
-from cbmpc_ros.model.kernel import depends
+from cbmpc_ros.model.arrays import as_array
+from cbmpc_ros.model.expressions import column, discretise, root
+from cbmpc_ros.model.gaussian_process import Basis
+from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import gaussian
+from cbmpc_ros.model.ranges import require_within, stated_range
 from cbmpc_ros.model.sensing import Sensors
+from cbmpc_ros.model.signals import Signal, series
+from cbmpc_ros.model.statement import Parameter, Statement, checked_names, numbers, ordered
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """A named array of parameters, flattened row by row."""
-
-    shape: tuple[int, ...]
-    symbols: ca.SX
-    mean: Array
-    covariance: Any
-
-
-@dataclass(frozen=True)
-class Statement:
-    """What a task's methods have been told. `Model` checks it as a whole."""
-
-    parameters: dict[str, Parameter]
-    expressions: dict[str, ca.SX]
-    noise: Array
-    bounds: dict[str, tuple[float, float]]
-    state_constraints: list[tuple[str, ca.SX]]
-    input_constraints: list[ca.SX]
-    search_targets: list[dict[int, float]]
-
-
-class Task:
+class Task(Portable):
     """Dynamics, reward, constraints and prior, written once as CasADi expressions.
 
     An episode has `steps` states, `dt` seconds apart, and one input fewer. Build expressions from
@@ -51,8 +31,8 @@ class Task:
         self, name: str, *, states: Sequence[str], inputs: Sequence[str], dt: float, steps: int
     ) -> None:
         self.name = str(name)
-        self.states = _names(states, "states", limits.STATES)
-        self.inputs = _names(inputs, "inputs", limits.INPUTS)
+        self.states = checked_names(states, "states", limits.STATES)
+        self.inputs = checked_names(inputs, "inputs", limits.INPUTS)
         names = self.states + self.inputs
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
@@ -67,22 +47,15 @@ class Task:
         self.x = ca.SX.sym("x", len(self.states))
         self.u = ca.SX.sym("u", len(self.inputs))
         self.t = ca.SX.sym("t")
+        self._previous = ca.SX.sym("v", len(self.inputs))
         self._symbols = dict(zip(names, ca.vertsplit(ca.vertcat(self.x, self.u)), strict=True))
-        self._said = Statement({}, {}, np.zeros(len(self.states) + 2), {}, [], [], [])
-        self._substeps = 1
-        self._sensors: Sensors | None = None
-        self._delay: tuple[float, Array | None] = 0.0, None
-        self._angles: list[int] = []
-        self._start: Callable[[np.random.Generator], Any] | None = None
-        self._scene: Callable[..., Any] | None = None
-        self._plots: tuple[str, Callable[..., Any]] | None = None
-        self._log_rules: Callable[..., Any] | None = None
+        self._said = Statement(np.zeros(len(self.states) + 2))
 
     def __getitem__(self, name: str) -> ca.SX:
-        """Return the symbol of a state or an input."""
+        """Return the symbol of a state, an input or a signal."""
         if name not in self._symbols:
             raise InputError(
-                f"No state or input is called '{name}'. {nearest(name, self._symbols)}"
+                f"No state or input is called '{name}'. {nearest(str(name), self._symbols)}"
             )
         return self._symbols[name]
 
@@ -94,10 +67,14 @@ class Task:
         mean: Any = 0.0,
         std: Any = None,
         covariance: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        positive: bool = False,
     ) -> ca.SX:
         """Declare a scalar, vector or matrix of parameters with a Gaussian prior, and return it.
 
-        A `std` of 0 makes an entry known. `covariance` runs over the entries row by row.
+        A `std` of 0 makes an entry known. `covariance` runs over the entries row by row. The prior
+        is cut off at `lower` and `upper`, and with `positive` at 0.
         """
         parameters = self._said.parameters
         dims = (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape)
@@ -108,9 +85,63 @@ class Task:
         size = math.prod(dims)
         if size + sum(known.mean.size for known in parameters.values()) > limits.PARAMETERS:
             raise InputError(f"With '{name}' the task has over {limits.PARAMETERS} parameters.")
+        low, high = stated_range(name, dims, lower, upper)
+        low = np.maximum(low, 0.0) if positive else low
+        prior = gaussian(name, dims, mean, std, covariance)
+        require_within(f"The mean of '{name}'", prior[0], low, high)
         symbols = ca.SX.sym(f"p{len(parameters)}", size)
-        parameters[name] = Parameter(dims, symbols, *gaussian(name, dims, mean, std, covariance))
+        parameters[name] = Parameter(dims, symbols, *prior, low, high)
         return ca.reshape(symbols, dims[1], dims[0]).T if len(dims) == 2 else symbols
+
+    def gaussian_process(
+        self, name: str, of: Mapping[str, Any] | Sequence[str], *, std: float, length: Any = None
+    ) -> ca.SX:
+        """Declare an unknown smooth function of some states, inputs or signals, and return it.
+
+        `of` maps their names to (lower, upper), or lists those that have bounds already. The
+        function is about `std` in size, and may turn within a `length` of each variable.
+        """
+        names = checked_names(of if isinstance(of, str) else list(of), "variables", 20)
+        point, bounds = ca.vertcat(*(self[n] for n in names)), self._said.constraints.bounds
+        ranges = of if isinstance(of, Mapping) else {n: bounds.get(n, (np.inf,)) for n in names}
+        for n in (n for n in names if ranges is not of and not np.isfinite(ranges[n]).all()):
+            raise InputError(f"'{n}' has no two bounds yet. Give its range, as {{'{n}': (-1, 1)}}.")
+        basis = Basis.stated(name, ranges, ordered(length, names, f"length of '{name}'"))
+        weights = self.parameter(name, basis.size, std=as_array(std, (), f"The std of '{name}'"))
+        self._said.functions[name] = basis
+        return ca.dot(weights, basis(point))
+
+    def signal(self, name: str, values: Any = None) -> ca.SX:
+        """Declare a known value that varies in time, such as a reference or a forecast.
+
+        `values` is a number, or one for each step. A config or the running program may replace it.
+        """
+        signals = self._said.signals
+        checked_names([name], "signals", 1)
+        if name in self._symbols:
+            raise InputError(f"'{name}' already names a state, an input or a signal. Rename one.")
+        if len(signals) >= limits.SIGNALS:
+            raise InputError(f"With '{name}' the task has over {limits.SIGNALS} signals.")
+        checked = None if values is None else series(values, name, self.steps - 1)
+        self._symbols[name] = ca.SX.sym(f"s{len(signals)}")
+        signals[name] = Signal(self._symbols[name], checked)
+        return self._symbols[name]
+
+    def change(self, name: str | None = None) -> ca.SX:
+        """Return an input's change since the last step, or that of all, for costs and limits."""
+        if name is not None and name not in self.inputs:
+            raise InputError(f"No input is called '{name}'. {nearest(str(name), self.inputs)}")
+        changes = self.u - self._previous
+        return changes if name is None else changes[self.inputs.index(name)]
+
+    def solve(self, equations: Callable[[ca.SX], Any], guess: Any) -> ca.SX:
+        """Return the algebraic variables z for which `equations(z)` is zero.
+
+        Linear equations are solved exactly, and others by Newton's method from the `guess`.
+        """
+        solution, residual = root(_function(equations, "solve", "a function of z"), guess)
+        self._said.residuals.append(residual)
+        return solution
 
     def set_dynamics(
         self, dynamics: Any, *, noise: Any, continuous: bool = False, substeps: int = 2
@@ -118,18 +149,16 @@ class Task:
         """State the next state or, with `continuous`, the state's rate of change.
 
         `dynamics` and `noise`, the standard deviation per step, are in the order of the states
-        or keyed by their names. The dynamics must be linear in the parameters.
+        or keyed by their names.
         """
-        expression = column(_ordered(dynamics, self.states, "dynamics"), self.x.numel(), "dynamics")
-        symbols = {name: known.symbols for name, known in self._said.parameters.items()}
-        require_linear(expression, symbols, "dynamics")
-        self._said.expressions.pop("rate", None)
+        said = self._said
+        expression = column(ordered(dynamics, self.states, "dynamics"), self.x.numel(), "dynamics")
+        said.expressions.pop("rate", None)
         if continuous:
-            theta = ca.vertcat(ca.SX(0, 1), *symbols.values())
-            self._said.expressions["rate"], self._substeps = expression, substeps
-            expression = discretise(expression, self.x, theta, self.dt, substeps)
-        self._said.expressions["dynamics"] = expression
-        self._said.noise[:-2] = self._per_state(noise, "noise")
+            said.expressions["rate"], said.substeps = expression, substeps
+            expression = discretise(expression, self.x, self.dt, substeps)
+        said.expressions["dynamics"] = expression
+        said.noise[:-2] = numbers(noise, self.states, "noise")
 
     def set_measurements(self, measurements: Mapping[str, Any], *, noise: Any) -> None:
         """State what the sensors give in place of the state: expressions of x, by name.
@@ -138,20 +167,27 @@ class Task:
         """
         if not isinstance(measurements, Mapping):
             raise InputError("Give the measurements by name, such as {'position': task['p']}.")
-        names = _names(list(measurements), "measurements", limits.STATES)
+        names = checked_names(list(measurements), "measurements", limits.STATES)
         for name in sorted(set(names) & set(self.inputs)):
             raise InputError(f"'{name}' names a measurement and an input. Rename one.")
-        self._sensors = Sensors.stated(measurements, _ordered(noise, names, "measurements' noise"))
+        levels = ordered(noise, names, "measurements' noise")
+        self._said.sensors = Sensors.stated(measurements, levels)
 
     def set_delay(self, steps: float, *, initial: Any = None) -> None:
         """State that inputs act on the dynamics this many steps after they are sent.
 
-        `initial` acts until the first one arrives: by default zero, clipped to the bounds.
+        `initial` is as for `set_initial_input`.
         """
         if initial is not None:
-            ordered = _ordered(initial, self.inputs, "initial input")
-            initial = as_array(ordered, (len(self.inputs),), "The initial input")
-        self._delay = float(as_array(steps, (), "The delay")), initial
+            self.set_initial_input(initial)
+        self._said.delay = float(as_array(steps, (), "The delay"))
+
+    def set_initial_input(self, value: Any) -> None:
+        """State the input before an episode: by default zero, clipped to the bounds.
+
+        The first change is counted from it, and under a delay it acts until the first one arrives.
+        """
+        self._said.initial_input = numbers(value, self.inputs, "initial input")
 
     def set_angles(self, names: Sequence[str]) -> None:
         """Name the states that are angles in radians, whose readings may jump by whole turns."""
@@ -162,13 +198,12 @@ class Task:
         for name in names:
             if name not in self.states:
                 raise InputError(f"The angle '{name}' is no state. {nearest(name, self.states)}")
-        self._angles = sorted({self.states.index(name) for name in names})
+        self._said.angles = sorted({self.states.index(name) for name in names})
 
     def set_reward(self, *, stage: Any = None, terminal: Any = None, noise: float = 0.0) -> None:
         """State the reward that is measured, with the standard deviation of the measurement.
 
-        `stage` is earned with each input and may use x, u and t. `terminal` is earned at the last
-        state and may use x. Both must be linear in the parameters.
+        `stage` is earned with each input, and `terminal` at the last state.
         """
         for index, kind, value in ((-2, "stage", stage), (-1, "terminal", terminal)):
             if value is not None:
@@ -176,7 +211,7 @@ class Task:
                 self._said.noise[index] = as_array(noise, (), "The reward's noise")
 
     def set_cost(self, *, stage: Any = None, terminal: Any = None) -> None:
-        """State a known cost, such as effort. It is taken off the reward but never measured."""
+        """State a cost, such as effort. It is taken off the reward but never measured."""
         for kind, value in (("stage", stage), ("terminal", terminal)):
             if value is not None:
                 self._said.expressions[f"{kind} cost"] = column(value, 1, f"{kind} cost")
@@ -184,69 +219,57 @@ class Task:
     def bound(
         self,
         name: str,
-        lower: float | None = None,
-        upper: float | None = None,
+        lower: Any = None,
+        upper: Any = None,
         *,
         scale: float | None = None,
+        terminal: bool = False,
     ) -> None:
-        """Bound an input (hard) or a state (tightened and soft).
+        """Bound an input (hard) or a state (tightened and soft), always or at the end only.
 
         A state's margin and slack are fractions of `scale`: by default half the width of the
-        range, or the size of a single bound.
+        range, or the size of a single bound. A state's bound may be a signal or an expression.
         """
-        symbol = self[name]
-        low = -math.inf if lower is None else float(as_array(lower, (), f"The bound on '{name}'"))
-        high = math.inf if upper is None else float(as_array(upper, (), f"The bound on '{name}'"))
-        if name in self._said.bounds:
-            raise InputError(f"'{name}' is bounded twice. Give both bounds in one call.")
-        if low >= high or (lower is None and upper is None):
-            raise InputError(f"The bounds on '{name}' are {lower} and {upper}. Give lower < upper.")
-        self._said.bounds[name] = (low, high)
-        if name in self.inputs:
-            return
-        if scale is None:
-            one_sided = abs(high if lower is None else low)
-            scale = (high - low) / 2 if math.isfinite(high - low) else one_sided or 1.0
-        if lower is not None:
-            self.constrain(-symbol, -low, scale=scale, name=f"{name} >= {low:g}")
-        if upper is not None:
-            self.constrain(symbol, high, scale=scale, name=f"{name} <= {high:g}")
+        if name in self._said.signals:
+            raise InputError(f"'{name}' is a signal, which no plan can change. Bound a state.")
+        self._said.constraints.bound(name, self[name], (lower, upper), scale, self.u, terminal)
+
+    def limit_change(self, name: str, most: float, *, down: float | None = None) -> None:
+        """Let an input rise by at most `most` in a step, and fall by that or by `down`."""
+        change = self.change(name)
+        for sign, value in ((1, most), (-1, most if down is None else down)):
+            if (size := float(as_array(value, (), f"The largest change of '{name}'"))) <= 0:
+                raise InputError(f"The largest change of '{name}' is {size:g}. Give it above 0.")
+            self.constrain(sign * change, size, scale=size)
 
     def constrain(
-        self, expression: Any, upper: Any = 0.0, *, scale: Any = 1.0, name: str = "constraint"
+        self,
+        expression: Any,
+        upper: Any = 0.0,
+        *,
+        scale: Any = 1.0,
+        name: str = "constraint",
+        terminal: bool = False,
     ) -> None:
-        """Require `expression <= upper`, for a scalar or a vector, linear or not.
+        """Require `expression <= upper`, for a scalar or a vector, always or at the end only.
 
         A constraint on states alone is tightened and soft, with g = 1 + (expression − upper)/scale.
         One that involves an input is hard, so some input must meet it at every state.
         """
         rows = column(expression, None, f"constraint '{name}'")
-        shape = (rows.numel(),)
-        bounds = as_array(upper, shape, f"The upper bound of '{name}'")
-        scales = as_array(scale, shape, f"The scale of '{name}'")
-        if (scales <= 0).any():
-            raise InputError(f"The scale of '{name}' must be above 0.")
-        for index, row in enumerate(ca.vertsplit(rows)):
-            if row.is_op(ca.OP_LE) or row.is_op(ca.OP_LT):
-                raise InputError(f"'{name}' is a comparison. Write constrain(a, b) for a <= b.")
-            excess = (row - bounds[index]) / scales[index]
-            if depends(row, self.u):
-                self._said.input_constraints.append(excess)
-            else:
-                label = name if rows.numel() == 1 else f"{name}[{index}]"
-                self._said.state_constraints.append((label, 1 + excess))
+        self._said.constraints.add(rows, upper, scale, name, self.u, terminal)
 
     def set_start(self, state: Any, *, spread: Any = 0.0) -> None:
         """State where episodes start: uniformly within `state ± spread`.
 
         `state` may also be a function that draws a state from the NumPy generator it is given.
         """
+        names = self.states
         if callable(state):
-            self._start = lambda rng: self._per_state(state(rng), "start")
+            self._said.start = lambda rng: numbers(state(rng), names, "start")
             return
-        centre = self._per_state(state, "start")
-        width = self._per_state(spread, "start's spread", default=0.0)
-        self._start = lambda rng: centre + width * rng.uniform(-1, 1, centre.size)
+        centre, width = numbers(state, names, "start"), numbers(spread, names, "start's spread", 0)
+        self._said.start = lambda rng: centre + width * rng.uniform(-1, 1, centre.size)
 
     def set_safe_input(self, value: Any) -> None:
         """State the input for when there is no plan: numbers, or expressions of the state.
@@ -254,55 +277,32 @@ class Task:
         It is clipped to the input bounds, and is zero unless stated.
         """
         self._said.expressions["safe input"] = column(
-            _ordered(value, self.inputs, "safe input"), self.u.numel(), "safe input"
+            ordered(value, self.inputs, "safe input"), self.u.numel(), "safe input"
         )
 
     def set_search_targets(self, targets: Sequence[Mapping[str, float]]) -> None:
         """Name places, by some of their states, towards which the first plan's search starts."""
         self._said.search_targets.clear()
         for target in targets:
-            values = _ordered(target, self.states, "search target", default=np.nan)
+            values = ordered(target, self.states, "search target", default=np.nan)
             given = {i: float(value) for i, value in enumerate(values) if np.isfinite(value)}
             self._said.search_targets.append(given)
 
     def set_scene(self, scene: Callable[..., Any]) -> None:
         """Draw the task in RViz with a subclass of `Scene`, or any function from a model to one."""
-        self._scene = _function(scene, "set_scene", "a subclass of Scene")
+        self._said.scene = _function(scene, "set_scene", "a subclass of Scene")
 
     def set_plots(self, heading: str, plot: Callable[..., Any]) -> None:
         """Draw the task's part of a report: `plot(figure, run)` may return a caption."""
-        self._plots = str(heading), _function(plot, "set_plots", "a function of a figure and a run")
+        wanted = "a function of a figure and a run"
+        self._said.plots = str(heading), _function(plot, "set_plots", wanted)
 
     def set_log_rules(self, rules: Callable[..., Any]) -> None:
         """Say how logs become states and inputs, with a subclass of `LogRules`."""
-        self._log_rules = _function(rules, "set_log_rules", "a subclass of LogRules")
-
-    def _per_state(self, value: Any, what: str, default: float | None = None) -> Array:
-        ordered = _ordered(value, self.states, what, default)
-        return as_array(ordered, (len(self.states),), f"The {what}")
+        self._said.log_rules = _function(rules, "set_log_rules", "a subclass of LogRules")
 
 
 def _function(value: Any, call: str, wanted: str) -> Callable[..., Any]:
     if not callable(value):
         raise InputError(f"{call}() was given a {type(value).__name__}. Give {wanted}.")
     return value
-
-
-def _names(names: Sequence[str], what: str, most: int) -> list[str]:
-    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
-        raise InputError(f"`{what}` must be a list of names, such as ['position', 'speed'].")
-    if not 1 <= len(names) <= most:
-        raise InputError(f"The task has {len(names)} {what}. It may have 1 to {most}.")
-    return list(names)
-
-
-def _ordered(value: Any, names: list[str], what: str, default: float | None = None) -> Any:
-    """Put values that are keyed by name into the names' order."""
-    if not isinstance(value, Mapping):
-        return value
-    for key in value.keys() - set(names):
-        raise InputError(f"'{key}' in the {what} is not a valid name. {nearest(str(key), names)}")
-    if default is None:
-        for name in sorted(set(names) - value.keys()):
-            raise InputError(f"'{name}' is missing from the {what}. Add it.")
-    return [value.get(name, default) for name in names]

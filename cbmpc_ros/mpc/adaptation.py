@@ -10,8 +10,10 @@ from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Outlook, Sample
 from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.exploration import Explorer, Groups, optimism
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
@@ -29,11 +31,11 @@ class Adaptation:
     new draw at each step, and on a vehicle none are.
     """
 
-    def __init__(self, model: Model, backend: Backend, vehicle: bool) -> None:
-        self._model, self._backend, self._vehicle = model, backend, vehicle
+    def __init__(self, model: Model, backend: Backend, config: Config) -> None:
+        self._model, self._backend, self._vehicle = model, backend, config.rough
         self._explorer = Explorer(model, backend)
         self._regression: Regression | None = None
-        self._testable = _testable(model) & (not vehicle)
+        self._testable = _testable(model) & (config.learning.probe and not config.rough)
 
     def begin(self, sample: Sample, outlook: Outlook) -> None:
         self._sample, self._outlook, belief = sample, outlook, outlook.belief
@@ -71,7 +73,7 @@ class Adaptation:
         if self._model.sensors:
             self._filtered = observer.parameters
         if move := observer.last_move():
-            parts = *move, (reward, np.nan)
+            parts = *move, (reward, np.nan), observer.timeline[move.step : move.step + 2, SIGNALS]
             self._noted.append(Transitions(*(np.array([part]) for part in parts)))
 
     def learn(self, step: int) -> Sample:
@@ -93,7 +95,7 @@ class Adaptation:
             offset[own] *= np.linalg.norm(spread[own], axis=1) / self._sample.std[own]
         return replace(
             self._sample,
-            parameters=mean + offset,
+            parameters=self._model.ranges.towards(mean, mean + offset),
             mean=mean,
             spread=spread,
             excess_noise=self._excess_noise(),

@@ -1,12 +1,13 @@
 """The MPC policy: plans on an episode's sample, and always has a usable input."""
 
+import logging
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
-from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,18 @@ from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
-from cbmpc_ros.model.limits import LARGEST
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.scales import find_scales
+from cbmpc_ros.model.signals import SIGNALS, with_signals
+from cbmpc_ros.mpc.margins import margin_warnings
 from cbmpc_ros.mpc.planner import Planner
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.scaled import ScaledBackend
+
+_log = logging.getLogger(__name__)
+# A solve may stop short after a surprise, and the next ones finish its work. So many are a pattern,
+# or this part of a longer episode's steps.
+_UNCONVERGED, _UNCONVERGED_SHARE = 3, 0.1
 
 
 class Status(IntEnum):
@@ -29,6 +38,11 @@ class Status(IntEnum):
     FALLBACK = 2  # both failed: the last good plan's input
     SAFE = 3  # no plan is left: the task's safe input
     MISSED = 4  # no command reached the plant in time: the task's safe input
+    UNCONVERGED = 5  # the solve stopped short or kept oscillating: the best plan that it found
+
+    @property
+    def failed(self) -> bool:
+        return self in (Status.FALLBACK, Status.SAFE)
 
 
 @dataclass(frozen=True)
@@ -53,13 +67,13 @@ def backend_name(model: Model, config: Config) -> str:
 
 def make_backend(model: Model, config: Config) -> Backend:
     # Imported here so that a run pays only for the one it uses.
+    make: Callable[[Model], Backend]
     if backend_name(model, config) == "sparse":
-        from cbmpc_ros.mpc.sparse.backend import SparseBackend
-
-        return SparseBackend(model)
-    from cbmpc_ros.mpc.acados.backend import AcadosBackend
-
-    return AcadosBackend(model)
+        from cbmpc_ros.mpc.sparse.backend import SparseBackend as make
+    else:
+        from cbmpc_ros.mpc.acados.backend import AcadosBackend as make
+    scales = find_scales(model)
+    return make(model) if scales.are_one else ScaledBackend(model, scales, make)
 
 
 class Controller:
@@ -68,9 +82,19 @@ class Controller:
     Both take what the plant reports: its state, or the task's measurements. `estimate` is the state
     made of that. `plan` is the last good plan, and `problem` the last problem posed. `clearance`
     may say how far off each measured state can be, and the constraints are tightened by that too.
+    `log` is given the text of each warning. A copy in another process starts with no episode.
     """
 
-    def __init__(self, model: Model, config: Config, backend: Backend | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        config: Config,
+        backend: Backend | None = None,
+        *,
+        log: Callable[[str], object] | None = _log.warning,
+    ) -> None:
+        self._config, self.log, self._short = config, log, 0
+        self._too_many = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
         self._model, self._backend = model, backend or make_backend(model, config)
         self._planner = Planner(model, config, self._backend)
         self._observer = Observer(model, vehicle=config.rough)
@@ -78,6 +102,18 @@ class Controller:
         self._fresh = False
         self.estimate: Array | None = None
         self.plan: Plan | None = None
+        if log:
+            for warning in margin_warnings(model, config.caution):
+                log(warning)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Controller, log=None), (self._model, self._config), {"log": self.log}
+
+    @property
+    def signals(self) -> dict[str, Array]:
+        """Each signal's values through the episode: as they were, and as they are expected."""
+        values = self._observer.timeline[:, SIGNALS].T.copy()
+        return dict(zip(self._model.signals, values, strict=True))
 
     @property
     def problem(self) -> Problem | None:
@@ -107,12 +143,17 @@ class Controller:
         *,
         step: int = 0,
         hint: Array | None = None,
+        signals: Mapping[str, Any] | None = None,
     ) -> None:
         """Take an episode's sample and search for its first plan.
 
         `hint` is the `hint` attribute after an earlier `begin`, and only saves time. Nothing else
-        carries over between episodes, which is what makes a resumed run exact.
+        carries over between episodes, which is what makes a resumed run exact. `signals` is as for
+        `command`.
         """
+        self._checked(step, state)
+        self._observer.timeline = self._model.timeline(episode)
+        self._replace(signals, step)
         estimate = self._observer.begin(sample, step, self._checked(step, state))
         self._planner.covariance = self._observer.covariance
         self.plan_from(sample, self._observer.ahead(), episode, step=step, hint=hint)
@@ -126,9 +167,14 @@ class Controller:
         *,
         step: int = 0,
         hint: Array | None = None,
+        timeline: Array | None = None,
     ) -> None:
         """Search for a plan from the model's whole state, whatever a plant would report of it."""
         self._planner.begin(sample, episode)
+        if timeline is not None:
+            self._observer.timeline = timeline
+        self._planner.timeline = self._observer.timeline
+        self._short = 0 if self._short < self._too_many else self._short
         self.estimate, self.plan, self._next = state, None, None
         self._fresh = self._search(step, state, hint, explore=not step) is not None
 
@@ -142,29 +188,39 @@ class Controller:
             self._backend.prepare(*self._next)
 
     def command(
-        self, step: int, state: Array, applied: Array | None = None, reward: float | None = None
+        self,
+        step: int,
+        state: Array,
+        applied: Array | None = None,
+        reward: float | None = None,
+        signals: Mapping[str, Any] | None = None,
     ) -> Command:
         """Return the input for a step. It is finite and within bounds, whatever the solver does.
 
         `applied` is the input that the plant took at the last step, if that was not the command.
         `reward` is the stage reward measured for that step, from which `adaptive` learns at once.
+        `signals` replaces some from this step on: by a number, or by values whose last is held.
         """
         started, model = time.perf_counter(), self._model
         if applied is not None and np.shape(applied) != (model.nu,):
             raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
-        if reward is not None and not isinstance(reward, Real):
+        if reward is not None and (np.shape(reward) or np.asarray(reward).dtype.kind not in "fiu"):
             raise InputError(f"`reward` is {reward!r:.40}. Give one number, or None.")
         if self.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
-        self.estimate = self._observer.state(step, self._checked(step, state), applied)
+        reading = self._checked(step, state)
+        self._replace(signals, step)
+        self.estimate = self._observer.state(step, reading, applied)
         state = self._observer.ahead()
-        status = self._replan(step, state, math.nan if reward is None else reward)
+        status = self._replan(step, state, math.nan if reward is None else float(reward))
         # Taken only now, so that the next problem is the same with and without `prepare`.
         self._planner.covariance = self._observer.covariance
         if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
-            self._observer.sent = model.safe_input(state)
+            self._observer.sent = model.safe_input(state, self._observer.timeline[step])
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
         self._observer.sent = self.plan.inputs[step - self.plan.step].copy()
+        if status is not None and not self.plan.settled:
+            status = self._unconverged()
         return Command(
             self._observer.sent.copy(),
             Status.FALLBACK if status is None else status,
@@ -176,16 +232,44 @@ class Controller:
         planner, plan, posed = self._planner, self.plan, self.problem
         ready = self._fresh and posed and step == posed.step and np.array_equal(state, posed.state)
         prepared, self._next, self._fresh = self._next, None, False
-        if plan is None or step < plan.step or ready:
+        news = planner.timeline is not self._observer.timeline
+        if plan is None or step < plan.step or (ready and not news):
             prepared = None
         elif prepared is None or prepared[0].step != step:
             prepared = planner.ahead(step, plan)
+        if news:
+            # Taken only now, so that the problem is the same with and without `prepare`.
+            planner.timeline = self._observer.timeline
+            if prepared and self._model.is_convex:
+                self._backend.prepare(*prepared)
+            if prepared:
+                prepared = (
+                    replace(prepared[0], contexts=planner.contexts(step)),
+                    replace(prepared[1]),
+                )
         planner.note(self._observer, reward)
-        if not np.abs(state).max() < LARGEST:
+        if not np.abs(state).max() < self._model.largest:
             return None
         if prepared:
             return self._solve(partial(planner.next_plan, prepared[0].at(state), prepared[1]))
         return Status.SOLVED if ready else self._search(step, state)
+
+    def _replace(self, signals: Mapping[str, Any] | None, step: int) -> None:
+        if signals is not None:
+            observer = self._observer
+            observer.timeline = with_signals(
+                observer.timeline, list(self._model.signals), signals, step
+            )
+
+    def _unconverged(self) -> Status:
+        self._short += 1
+        if self._short == self._too_many and self.log:
+            self.log(
+                f"{self._short} solves of an episode did not converge, so the inputs may be poor "
+                "or chatter. Look for a kink or a sharp bend in the cost or the dynamics, such as "
+                "a norm, abs() or max(), and square or smooth it."
+            )
+        return Status.UNCONVERGED
 
     def _checked(self, step: int, state: Array) -> Array:
         model, state = self._model, np.array(state, dtype=float)

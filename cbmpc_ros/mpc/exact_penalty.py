@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
@@ -11,8 +12,8 @@ from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 _NEGLIGIBLE = 0.25
 # Slack that could not be avoided is looked at again once it has grown by this factor.
 _GROWTH = 2.0
-# A plan has bought its slack if a plan for safety alone pays under this part of its penalty.
-_AVOIDABLE = 0.8
+# A plan may pay this part more than a plan for safety alone does, where both pay.
+_TOLERATED = 0.25
 # Past this the solvers' tolerances, which grow with the weights, would hide the reward.
 _MOST_RAISES = 12
 
@@ -25,14 +26,14 @@ class ExactPenalty:
         self.begin()
 
     def begin(self) -> None:
-        self.factor, self._unavoidable = 1.0, 0.0
+        self.factor, self._unavoidable = 1.0, np.zeros(self._model.ng)
 
     def search(self, problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
         """Do as `enforce` for a searched plan, whose local optimum the weights helped to pick."""
         if plan.max_slack <= self._negligible:
             return problem, plan
         problem, plan = self.enforce(problem, plan)
-        self._unavoidable = 0.0
+        self._unavoidable[:] = 0.0
         # A convex task's back end gives the costates of its last solve, so that has to be this.
         found = self._backend.search(problem) if self.factor > 1 or self._model.is_convex else None
         if found is None or self._model.is_convex:
@@ -42,30 +43,36 @@ class ExactPenalty:
 
     def enforce(self, problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
         """Return the problem with weights that are large enough, and its plan."""
-        if plan.max_slack <= max(self._negligible, _GROWTH * self._unavoidable):
+        if plan.max_slack <= self._negligible:
+            self._unavoidable[:] = 0.0
             return problem, plan
-        backend, self._unavoidable = self._backend, plan.max_slack
+        backend, slack = self._backend, self._slack(problem, plan).max(axis=0)
+        if (slack <= np.maximum(self._negligible, _GROWTH * self._unavoidable)).all():
+            self._unavoidable = np.minimum(self._unavoidable, slack)
+            return problem, plan
         # The solvers are at their best with weights near those that they were tuned for.
         scale = 100 / problem.c1
         alone = replace(problem, reward_weight=0.0, c1=100.0, c2=scale * problem.c2)
         safest = backend.improve(alone, replace(plan, multipliers=None), converge=plan.converged)
-        if safest is None:
-            return problem, plan
-        least, paid = (self._penalty(alone, found) for found in (safest, plan))
-        if least > _AVOIDABLE * paid:
-            return problem, plan
-        enough = least / _AVOIDABLE + alone.c1 * self._negligible
         for _ in range(_MOST_RAISES):
-            if paid <= enough:
+            if safest is None or not self._has_bought(alone, plan, safest):
                 break
             raised = replace(problem, c1=10 * problem.c1, c2=10 * problem.c2)
             if (better := backend.improve(raised, plan, converge=True)) is None:
                 break
-            problem, plan, paid = raised, better, self._penalty(alone, better)
+            problem, plan = raised, better
             self.factor *= 10
-        self._unavoidable = plan.max_slack
+        self._unavoidable = self._slack(problem, plan).max(axis=0)
         return problem, plan
 
-    def _penalty(self, alone: Problem, plan: Plan) -> float:
-        with np.errstate(invalid="ignore", over="ignore"):
-            return -alone.objective(self._model, plan.states, plan.inputs)
+    def _has_bought(self, alone: Problem, plan: Plan, safest: Plan) -> bool:
+        """Slack that cannot be avoided at one place excuses none at another."""
+        weights = alone.c1 * (1.0 if alone.priorities is None else alone.priorities)
+        slacks = (self._slack(alone, found) for found in (plan, safest))
+        paid, least = ((weights + alone.c2 * rho) * rho for rho in slacks)
+        worse = paid > least + 1e-3 * alone.c1 * self._negligible
+        tolerated = _TOLERATED * least[worse & (paid > (1 + 1e-3) * least)].sum()
+        return bool((paid - least).sum() > tolerated + alone.c1 * self._negligible)
+
+    def _slack(self, problem: Problem, plan: Plan) -> Array:
+        return np.fmin(problem.slack(self._model, plan.states), 1e100)

@@ -15,12 +15,13 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Outlook
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 # A draw and its mirror image cost two searches. Each such pair is made in this many episodes, and
@@ -75,8 +76,8 @@ class Explorer:
         self._stage, self._terminal = (
             Kernel([*symbols, model.theta], [ca.densify(ca.gradient(value, model.theta))])
             for symbols, value in (
-                ([model.t, model.x, model.u, costate], stage),
-                ([model.x], model.terminal_value),
+                ([model.context, model.x, model.u, costate], stage),
+                ([model.context, model.x], model.terminal_value),
             )
         )
 
@@ -92,7 +93,8 @@ class Explorer:
         greedy, hint = self._outline(problem, plan, belief.mean), self._backend.hint()
         for group, offset in _proposals(belief, outlook, groups):
             trials = []
-            for parameters in (belief.mean + offset, belief.mean - offset):
+            for side in (offset, -offset):
+                parameters = self._model.ranges.towards(belief.mean, belief.mean + side)
                 proposed = replace(problem, parameters=parameters)
                 if found := self._backend.search(proposed, hint):
                     outline = self._outline(proposed, found, belief.mean)
@@ -104,14 +106,16 @@ class Explorer:
     def _outline(self, problem: Problem, plan: Plan, mean: Array) -> _Outline:
         """By the envelope theorem, the costates carry the dynamics' effect on the best value."""
         theta, count, states = problem.parameters, len(plan.inputs), plan.states
-        steps = problem.step + np.arange(count, dtype=float)
-        along = steps[:, None], states[:-1], plan.inputs, self._backend.costates(plan)
+        at = problem.contexts
+        along = at[:-1], states[:-1], plan.inputs, self._backend.costates(plan)
         gradient = self._stage.batch(count, *along, theta)[0].sum(axis=0)
-        gradient += self._terminal(states[-1], theta)[0]
+        gradient += self._terminal(at[-1], states[-1], theta)[0]
         value = problem.objective(self._model, states, plan.inputs) + gradient @ (mean - theta)
         rewards = np.zeros((count, 2))
         rewards[:-1, 1] = np.nan
-        measured = Transitions(steps, states[:-1], plan.inputs, states[1:], rewards)
+        measured = Transitions(
+            at[:-1, 0], states[:-1], plan.inputs, states[1:], rewards, paired(at[:, SIGNALS])
+        )
         return _Outline(plan, float(value), gradient, measured)
 
 

@@ -11,8 +11,8 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import for_clearance, schedule
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Config
-from cbmpc_ros.model.limits import LARGEST
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.adaptation import Adaptation
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
@@ -30,16 +30,16 @@ class Planner:
     """Plain, with the guard's margins if the sample has a spread, and adaptive with an outlook.
 
     `problem` is the one solved last, and `hint` speeds up a later episode's first plan.
-    `covariance` and `clearance` say how far off the state may be.
+    `covariance` and `clearance` say how far off the state may be. `timeline` has the episode's
+    contexts.
     """
 
     def __init__(self, model: Model, config: Config, backend: Backend) -> None:
         self._model, self._caution, self._backend = model, config.caution, backend
-        self._horizon, self._vehicle = (
-            min(config.horizon or model.steps, model.steps - 1),
-            config.rough,
-        )
+        self._horizon, self._config = min(config.horizon or model.steps, model.steps - 1), config
+        self.timeline = model.timeline()
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
+        self._ends = model.ends.any()
         self._deltas: list[Array] = []
         self._guarded = self._adaptive = False
         self.problem: Problem | None = None
@@ -53,7 +53,7 @@ class Planner:
 
     @cached_property
     def _adaptation(self) -> Adaptation:
-        return Adaptation(self._model, self._backend, self._vehicle)
+        return Adaptation(self._model, self._backend, self._config)
 
     def begin(self, sample: Sample, episode: int) -> None:
         delta = np.tile(schedule(self._caution, self._horizon, episode)[:, None], self._model.ng)
@@ -77,20 +77,20 @@ class Planner:
     def pose(self, step: int, state: Array, around: Plan | None = None) -> Problem:
         """Pose a step's problem. The guard's margins are taken along the plan `around`."""
         delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
-        margins, factors, reserves = delta, None, None
+        at, margins, factors, reserves, kept = self.contexts(step), delta, None, None, None
         if self._guarded and around:
-            margins = self._guard.margins(
-                step, around.states, around.inputs, delta, self.covariance
-            )
+            margins = self._guard.margins(at, around.states, around.inputs, delta, self.covariance)
             factors = priorities(margins, delta)
-            reserves = self._guard.reserves if self._reserving else None
+            if self._reserving:
+                reserves, kept = self._guard.reserves, self._guard.input_margins
         if self.clearance is not None and self.clearance.any():
             along = around.states[1:] if around else state[None]
-            taken = np.minimum(for_clearance(self._model, along, self.clearance), 1.0)
+            then = at[1:] if around else at[:1]
+            taken = np.minimum(for_clearance(self._model, along, self.clearance, then), 1.0)
             # The constraints move inwards, and the margins are parts of the room that is left.
             margins = taken + (1 - taken) * margins
         return Problem(
-            step=step,
+            contexts=at,
             state=state,
             parameters=self._parameters,
             margins=margins,
@@ -98,7 +98,13 @@ class Planner:
             c2=self._caution.c2 * self._penalty.factor,
             priorities=factors,
             reserves=reserves,
+            input_margins=kept,
         )
+
+    def contexts(self, step: int) -> Array:
+        """Return those of a step's problem, which ends at its horizon."""
+        rows = self.timeline[step : step + self._horizon + 1]
+        return ending(rows) if self._ends else rows
 
     def ahead(self, step: int, plan: Plan) -> tuple[Problem, Plan]:
         """Pose a step's problem before its state is known, with the plan to start from."""
@@ -139,7 +145,10 @@ class Planner:
         if plan is None and problem.reserves is not None and self._model.nh:
             # The hard input constraints may leave no room for the reserves.
             self._backend.reset()
-            self.problem, self._reserving = replace(problem, reserves=None), False
+            self.problem, self._reserving = (
+                replace(problem, reserves=None, input_margins=None),
+                False,
+            )
             return self._backend.improve(self.problem, guess, converge)
         return plan
 
@@ -149,7 +158,9 @@ class Planner:
         delta = self._deltas[1]
         for overshoot in _OVERSHOOTS:
             posed = self.problem
-            lack = self._guard.shortfall(plan.states, plan.inputs, posed.margins, delta)
+            lack = self._guard.shortfall(
+                posed.contexts, plan.states, plan.inputs, posed.margins, delta
+            )
             if (lack <= _SHORTFALL * delta).all():
                 break
             # Something has surprised the plan, so the latest step is worth the wait.
@@ -162,7 +173,10 @@ class Planner:
         return plan
 
     def _search(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
-        if not np.abs(np.r_[problem.state, problem.parameters]).max() < LARGEST:
+        if not (
+            np.abs(problem.state).max() < self._model.largest
+            and np.isfinite(problem.parameters).all()
+        ):
             return None
         plan = self._backend.search(problem, hint)
         self.hint = self._backend.hint()
@@ -179,5 +193,9 @@ class Planner:
             if plan is None:
                 break
             self.problem = self.pose(problem.step, problem.state, plan)
+            if explore and not self._adaptive and (sample := self._guard.tempered()):
+                self._parameters = sample.parameters
+                self._guard.begin(sample)
+                return self._search(self.pose(problem.step, problem.state), hint, explore=False)
             plan = self._improve(self.problem, plan)
         return plan

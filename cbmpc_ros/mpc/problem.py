@@ -17,10 +17,11 @@ class Problem:
     `margins` has a row for each offset 1 … horizon and a column for each state constraint. The
     present state cannot be changed, so its slack is left out. `priorities`, shaped like
     `margins`, multiply c₁. `reserves` move the inputs' lower and upper bounds inwards, and have
-    the shape (2, horizon, inputs).
+    the shape (2, horizon, inputs), and `input_margins` do so for the other input constraints.
+    `contexts` has a row for each state, the present one first.
     """
 
-    step: int
+    contexts: Array
     state: Array
     parameters: Array
     margins: Array
@@ -29,6 +30,11 @@ class Problem:
     reward_weight: float = 1.0
     priorities: Array | None = None
     reserves: Array | None = None
+    input_margins: Array | None = None
+
+    @property
+    def step(self) -> int:
+        return int(self.contexts[0, 0])
 
     @property
     def horizon(self) -> int:
@@ -50,10 +56,24 @@ class Problem:
 
     def slack(self, model: Model, states: Array) -> Array:
         """Return ρ along the states of a plan."""
-        return slack(model.constraints(states[1:]), self.margins)
+        return slack(
+            model.constraints(states[1:], self.parameters, self.contexts[1:]), self.margins
+        )
+
+    def rollout(self, model: Model, inputs: Array) -> Array:
+        return model.rollout(self.state, inputs, self.parameters, self.contexts)
+
+    def input_excess(self, model: Model, plan: "Plan", count: int | None = None) -> float:
+        """Return by how much a plan's first inputs break their constraints, beyond plain bounds."""
+        if not model.nh:
+            return 0.0
+        h = model.input_constraints(
+            plan.states[:-1], plan.inputs, self.parameters, self.contexts[:-1]
+        )
+        return float(h[:count].max(initial=0.0))
 
     def objective(self, model: Model, states: Array, inputs: Array) -> float:
-        value = model.values(states, inputs, self.parameters, self.step).sum()
+        value = model.values(states, inputs, self.parameters, self.contexts).sum()
         rho = self.slack(model, states)
         if self.priorities is not None:
             return float(
@@ -64,7 +84,11 @@ class Problem:
 
 @dataclass(frozen=True)
 class Plan:
-    """Inputs from `step` on, and the states that they lead to, the present one first."""
+    """Inputs from `step` on, and the states that they lead to, the present one first.
+
+    One that has not `converged` may still be `settled`: further iterations would change little.
+    `stride` is the last iteration's largest change of an input, as a part of half its range.
+    """
 
     step: int
     states: Array
@@ -72,6 +96,8 @@ class Plan:
     max_slack: float = 0.0
     converged: bool = True
     multipliers: Any = None
+    settled: bool = True
+    stride: float = 0.0
 
     def shifted(self, step: int, horizon: int) -> "Plan":
         """Return the rest of the plan from a later step, its end repeated to fill the horizon."""

@@ -3,6 +3,7 @@
 from rclpy.node import Node
 
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.controller import Controller, Status
 from cbmpc_ros.nodes.protocol.messages import (
     Clearance,
@@ -37,7 +38,7 @@ class ControllerNode(Follower):
     def announce(self) -> None:
         # In this order, because a first compilation can outlast the manager's patience.
         super().announce()
-        self._controller = Controller(self.model, self.config)
+        self._controller = Controller(self.model, self.config, log=self._warn)
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
         self._begin()
@@ -72,12 +73,25 @@ class ControllerNode(Follower):
         if sampled is None or seen is None or seen.step == self.model.steps - 1:
             return
         self._controller.begin(
-            sampled.sample, seen.state, tag.episode, step=seen.step, hint=directive.hint
+            sampled.sample,
+            seen.state,
+            tag.episode,
+            step=seen.step,
+            hint=directive.hint,
+            signals=self._news(seen),
         )
         self._begun, self._answer = tag, None
         self.send(Ready(tag, self._controller.hint))
         if seen.wants_command:
             self._respond(seen)
+
+    def _warn(self, text: str) -> None:
+        self.log.warning(text)
+
+    def _news(self, observation: Observation) -> dict[str, Array] | None:
+        """Return the signals that come from topics. The others are in this node's config too."""
+        columns = zip(self.model.signals.items(), observation.signals.T, strict=True)
+        return {name: values for (name, signal), values in columns if signal.topic} or None
 
     def _respond(self, observation: Observation) -> None:
         controller, step = self._controller, observation.step
@@ -87,10 +101,12 @@ class ControllerNode(Follower):
             return
         last = observation.last
         applied, reward = (last.input, last.reward) if last else (None, None)
-        command = controller.command(step, observation.state, applied, reward)
+        command = controller.command(
+            step, observation.state, applied, reward, self._news(observation)
+        )
         self._answer = Commanded(observation.tag, step, command)
         self.send(self._answer)
-        if command.status is not Status.SOLVED:
+        if command.status in _OUTCOMES:
             self.log.warning(
                 f"Episode {observation.tag.episode}, step {step}: the solver failed. "
                 f"{_OUTCOMES[command.status]}",

@@ -8,7 +8,7 @@ import numpy as np
 from rclpy.node import Node
 from std_msgs.msg import String
 
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, score
+from cbmpc_ros.episodes.episode import COMPLETE, Episode
 from cbmpc_ros.episodes.loop import AbortCount
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.writer import RunWriter
@@ -144,7 +144,7 @@ class EpisodeManagerNode(GraphNode):
             self._sampled = self._ready = self._start = None
             self._direct(self._next_tag(index), Phase.PREPARE)
         elif self._sampled and self._ready and self._start and not self._paused:
-            self._store.begin(index, self._sampled.sample, self._start.state)
+            self._store.begin(index, self._sampled.sample, self._start.state, self._start.present)
             self._open = True
             self._direct(directive.tag, Phase.RUN)
 
@@ -193,9 +193,9 @@ class EpisodeManagerNode(GraphNode):
         elif self._is_current(observation.tag):
             index = observation.tag.episode
             if observation.last:
-                self._store.add(index, observation.step - 1, observation.last)
+                self._store.add(index, observation.step - 1, observation.last, observation.present)
             elif observation.wants_command:
-                self._store.set_start(index, observation.state)
+                self._store.set_start(index, observation.state, observation.present)
             if not self._start or observation.step > self._start.step:
                 self._start, self._progress = observation, time.monotonic()
 
@@ -204,7 +204,7 @@ class EpisodeManagerNode(GraphNode):
             return
         self._open = False
         index, trace = record.tag.episode, record.trace
-        episode = score(self.model, self.config.caution, index, trace, self._sampled.sample)
+        episode = self.setup.score(index, trace, self._sampled.sample)
         self._hint = self._ready.hint if self._ready else self._hint
         self._store.finish(episode, self._hint)
         self._announce(episode)

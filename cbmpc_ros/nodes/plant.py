@@ -29,7 +29,7 @@ class PlantNode(PlantSide):
             self.advertise(Sampled)
 
     def on_prepare(self, episode: int) -> None:
-        self._plant.reset(episode)
+        self._plant.reset(episode, self.timeline)
         self._reveal()
         self.wait_at(self._plant.reading)
 
@@ -78,6 +78,8 @@ class PlantNode(PlantSide):
 
     def _advance(self, command: Command, latency: float) -> None:
         plant = self._plant
+        self.fix_signals(plant.step_number + 1)
+        plant.timeline = self.timeline
         step, outcome = plant.apply(command, latency), plant.outcome
         if step:
             self.observe(plant.step_number, step.reading, step, outcome is None)

@@ -21,12 +21,19 @@ from cbmpc_ros.model.config import PATH_KEYS, Config
 from cbmpc_ros.model.document import Document, read_document
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import gaussian
+from cbmpc_ros.model.ranges import require_within
 from cbmpc_ros.model.section import Section
+from cbmpc_ros.model.statement import Statement
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.system import share_folder
+from cbmpc_ros.tasks.sources import with_source
 
 SHIPPED = ("drone", "thermal", "flight", "linear")
 ENTRY_POINT_GROUP = "cbmpc_ros.tasks"
+# What a config has for `task`, and for its file, when the task was given as an object.
+OBJECT = "<Task>"
+# How NumPy and CasADi refuse to look a symbol up in a table.
+_LOOKUPS = "only integers, slices", "eval_sx", "DM_get", "indices must be integers", "interpolant"
 
 
 def find_config(name: str | Path) -> Path:
@@ -52,17 +59,21 @@ def fitted_as(name: str) -> str:
 
 def absolute_paths(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
     """Return the values with the paths among them made absolute."""
-    return {
-        key: str(base / Path(str(value)).expanduser())
-        if key in PATH_KEYS and isinstance(value, str | Path) and value != ""
-        else value
-        for key, value in values.items()
-    }
+    return {key: _absolute(tuple(key.split(".")), value, base) for key, value in values.items()}
+
+
+def _absolute(key: tuple[str, ...], value: Any, base: Path) -> Any:
+    if key[0] == "signals" and len(key) < 3 and isinstance(value, Mapping):
+        return {name: _absolute((*key, name), inner, base) for name, inner in value.items()}
+    is_path = ".".join(key) in PATH_KEYS or (key[0], key[2:]) == ("signals", ("file",))
+    if is_path and isinstance(value, str | Path) and value != "":
+        return str(base / Path(str(value)).expanduser())
+    return value.tolist() if key[0] == "signals" and hasattr(value, "tolist") else value
 
 
 def read_config(path: Path, overrides: Mapping[str, Any]) -> tuple[Config, Document]:
     """Read a config. Paths in the file are relative to the file."""
-    document = read_document(path)
+    document = Document(OBJECT, {"task": OBJECT}) if str(path) == OBJECT else read_document(path)
     document.data = absolute_paths(document.data, path.parent)
     document.override(overrides)
     # A section with every key commented out is empty, not wrong.
@@ -70,13 +81,39 @@ def read_config(path: Path, overrides: Mapping[str, Any]) -> tuple[Config, Docum
         key: value
         for key, value in document.data.items()
         if value is not None
-        or key not in ("settings", "prior", "truth", "caution", "learning", "ros", "vehicle")
+        or key
+        not in ("settings", "prior", "truth", "signals", "caution", "learning", "ros", "vehicle")
     }
     return document.validate(Config), document
 
 
-def build_model(config: Config, document: Document, folder: Path) -> tuple[Model, dict[str, Any]]:
+def build_model(
+    config: Config, document: Document, folder: Path, task: Task | None = None
+) -> tuple[Model, dict[str, Any]]:
     """Build the config's task, and return it with all of its settings, defaults included."""
+    place, settings = document.place(("task",)), dict[str, Any]()
+    if task is None:
+        task, settings = _build_task(config, document, folder)
+    elif config.settings:
+        raise InputError("A Task that is already built takes no `settings`. Remove them.")
+    said = task._said.copy()
+    _take_priors(said, config, document)
+    for name, source in config.signals.items():
+        with blame(document.place(("signals", name))):
+            if name not in said.signals:
+                raise InputError(f"No signal is called '{name}'. {nearest(name, said.signals)}")
+            said.signals[name] = with_source(name, said.signals[name], source, task.dt, task.steps)
+    with blame(f"{place}, task '{task.name if config.task == OBJECT else config.task}'"):
+        model = Model(task, said)
+        if config.horizon is None and model.steps - 1 > limits.HORIZON:
+            raise InputError(
+                f"{model.steps} steps are too many to plan at once. "
+                f"Set `horizon` to {limits.HORIZON} or less."
+            )
+    return model, settings
+
+
+def _build_task(config: Config, document: Document, folder: Path) -> tuple[Task, dict[str, Any]]:
     place = document.place(("task",))
     with blame(place):
         function = _find_task(config.task, folder)
@@ -93,7 +130,11 @@ def build_model(config: Config, document: Document, folder: Path) -> tuple[Model
         task = function(**dict(settings))
         if not isinstance(task, Task):
             raise InputError(f"The function of '{config.task}' must end with `return task`.")
-    parameters = task._said.parameters
+    return task, json.loads(_as_json(settings.model_dump(warnings=False)))
+
+
+def _take_priors(said: Statement, config: Config, document: Document) -> None:
+    parameters = said.parameters
     for name, prior in config.prior.items():
         with blame(document.place(("prior", name))):
             if name not in parameters:
@@ -103,15 +144,8 @@ def build_model(config: Config, document: Document, folder: Path) -> tuple[Model
             mean, covariance = gaussian(name, old.shape, centre, prior.std, prior.covariance)
             if prior.std is None and prior.covariance is None:
                 covariance = old.covariance
+            require_within(f"The mean of '{name}'", mean, old.lower, old.upper)
             parameters[name] = replace(old, mean=mean, covariance=covariance)
-    with blame(f"{place}, task '{config.task}'"):
-        model = Model(task)
-        if config.horizon is None and model.steps - 1 > limits.HORIZON:
-            raise InputError(
-                f"{model.steps} steps are too many to plan at once. "
-                f"Set `horizon` to {limits.HORIZON} or less."
-            )
-    return model, json.loads(_as_json(settings.model_dump(warnings=False)))
 
 
 def _as_json(value: Any) -> str:
@@ -132,6 +166,8 @@ def settings_schema(function: Callable[..., Any]) -> type[BaseModel]:
 
 
 def _find_task(name: str, folder: Path) -> Callable[..., Any]:
+    if name == OBJECT:
+        raise InputError("The task was given as an object, and only that program can build it.")
     if name in SHIPPED:
         return import_module(f"cbmpc_ros.tasks.{name}").build
     file, _, function = (name + ":build" if name.endswith(".py") else name).rpartition(":")
@@ -171,5 +207,11 @@ def blame(place: str) -> Iterator[None]:
             library = "-packages" in frame.filename or "/lib/python" in frame.filename
             if not library and not frame.filename.startswith((package + "/", "<")):
                 place = f"{frame.filename}, line {frame.lineno}"
+        if any(words in str(error) for words in _LOOKUPS):
+            raise InputError(
+                f"{place}: a table cannot be indexed or interpolated by a symbol. For values by "
+                "step, write task.signal('name', values), and for a curve of a state, "
+                "casadi.pw_lin(state, points, values)."
+            ) from error
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise InputError(f"{place}: {kind}{error}") from error

@@ -115,7 +115,9 @@ class Flight:
             motion = old + (new - old) * (end - before) / gap
             command = self._command or Command(self.acting, Status.MISSED)
             if self._command is None:
-                self.wanted = model.safe_input(task_state(model, motion, self.acting))
+                self.wanted = model.safe_input(
+                    task_state(model, motion, self.acting), len(recorder.steps)
+                )
             following = self.acting if self._command else self.wanted
             report = command.status, command.solve_time, command.slack, self._latency
             step = Step(self.acting, task_state(model, motion, following), self._reward, *report)

@@ -22,7 +22,7 @@ def test_the_filter_settles_at_the_solution_of_the_riccati_equation(tmp_path):
     kalman = KalmanFilter(StateSpace(model), model.prior.mean, (NOISE, SENSORS[:1]))
     for _ in range(200):
         kalman.correct(np.zeros(1))
-        kalman.predict(np.zeros(1))
+        kalman.predict(np.zeros(1), np.zeros(2))
     steady = solve_discrete_are(A.T, np.eye(2, 1), np.diag(NOISE**2), SENSORS[:1, None] ** 2)
     np.testing.assert_allclose(kalman.covariance, steady, rtol=1e-6)
 

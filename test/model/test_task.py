@@ -17,11 +17,28 @@ MISTAKES = {
     ),
     "'v' is missing from the dynamics": lambda t: t.set_dynamics({"p": 0}, noise=1),
     "Did you mean 'v'": lambda t: t["vv"],
-    "not linear in its parameters: see 'mass'": lambda t: t.set_dynamics(
+    "NaN or infinity comes out of the dynamics": lambda t: t.set_dynamics(
         t.x / t.parameter("mass"), noise=1
     ),
-    "see 'a', 'b'": lambda t: t.set_reward(stage=t.parameter("a") * t.parameter("b")),
-    "see 'edge'": lambda t: t.set_reward(stage=t["p"] > t.parameter("edge")),
+    "'edge' acts only through a comparison": lambda t: t.set_reward(
+        stage=t["p"] > t.parameter("edge")
+    ),
+    "The mean of 'm' is 0. Give a value within its bounds, 1 to inf": lambda t: t.parameter(
+        "m", lower=1
+    ),
+    "The signal 'r' has 3 values. Give one number, or at least 11": lambda t: t.signal(
+        "r", [1, 2, 3]
+    ),
+    "The signal 'r' has no values": lambda t: t.signal("r"),
+    "'v' already names": lambda t: t.signal("v", 0),
+    "needs a `scale`": lambda t: t.bound("v", upper=t.signal("most", 1)),
+    "is terminal, where no input acts": lambda t: t.constrain(t["a"], 1, terminal=True),
+    "No input is called 'v'": lambda t: t.change("v"),
+    "Remove the use of input changes": lambda t: t.set_dynamics(t.x + t.change(), noise=1),
+    "'v' has no two bounds yet": lambda t: t.gaussian_process("f", ["v"], std=1),
+    "Raise its length": lambda t: t.gaussian_process("f", ["p"], std=1, length=1e-3),
+    "does not reach a solution": lambda t: t.solve(lambda z: z**2 + 1, 0.3),
+    "do not determine each unknown": lambda t: t.solve(lambda z: [z[0], z[0] - 1], [0, 0]),
     "not positive semi-definite: it has the eigenvalue -1": lambda t: t.parameter(
         "c", 2, covariance=[[1, 2], [2, 1]]
     ),
@@ -31,7 +48,7 @@ MISTAKES = {
     "terminal reward may use only .* Remove the use of inputs": lambda t: t.set_reward(
         terminal=t["a"]
     ),
-    "Remove the use of parameters": lambda t: t.constrain(t["p"] * t.parameter("c"), 1),
+    "Remove the use of parameters": lambda t: t.set_safe_input(t.parameter("c")),
     "symbols made outside the task": lambda t: t.set_cost(stage=ca.SX.sym("stray")),
     "is a comparison": lambda t: t.constrain(t["p"] <= 1),
     "Give lower < upper": lambda t: t.bound("v", 1, -1),
@@ -73,7 +90,7 @@ def test_only_a_convex_task_is_recognised_as_one(change, convex):
     assert Model(task).is_convex is convex
 
 
-def test_continuous_dynamics_match_an_ode_solver_to_second_order_in_the_parameters():
+def test_continuous_dynamics_match_an_ode_solver_for_any_parameter():
     task = Task("pendulum", states=["angle", "rate"], inputs=["torque"], dt=0.05, steps=3)
     drag = task.parameter("drag", std=1)
     task.set_dynamics(
@@ -85,7 +102,7 @@ def test_continuous_dynamics_match_an_ode_solver_to_second_order_in_the_paramete
     task.bound("torque", -1, 1)
     task.set_start(0)
     model, errors = Model(task), []
-    for value in (0.0, 0.5, 1.0):
+    for value in (0.0, 1.0, 3.0):
         exact = solve_ivp(
             lambda _, x, d=value: [x[1], 0.3 - 9 * np.sin(x[0]) - d * x[1]],
             (0, 0.05),
@@ -94,8 +111,7 @@ def test_continuous_dynamics_match_an_ode_solver_to_second_order_in_the_paramete
             atol=1e-12,
         )
         errors.append(np.abs(model.step(0, [1, 2], [0.3], [value])[0] - exact.y[:, -1]).max())
-    assert errors[0] < 1e-6 and errors[2] < 3e-3
-    assert errors[2] / errors[1] == pytest.approx(4, rel=0.05)
+    assert max(errors) < 1e-6
 
 
 def test_a_random_start_fills_its_range():

@@ -168,13 +168,14 @@ def test_the_back_ends_agree_on_a_general_linear_task(quadratic, horizon):
         margins = posed.margins[:horizon]
         factors = rng.uniform(0.01, 3, margins.shape) if step % 3 else None
         posed = replace(posed, margins=margins, priorities=factors)
+        posed = replace(posed, contexts=posed.contexts[: horizon + 1])
         for i, solver in enumerate(solvers):
             plans[i] = (
                 solver.improve(posed, plans[i].shifted(step, posed.horizon))
                 if step
                 else solver.search(posed)
             )
-            assert model.input_excess(plans[i].states[:-1], plans[i].inputs) < 1e-6
+            assert posed.input_excess(model, plans[i]) < 1e-6
         assert objective(model, posed, plans[0]) == pytest.approx(
             objective(model, posed, plans[1]), abs=1e-4
         )

@@ -29,10 +29,10 @@ def test_a_delay_of_over_one_step_is_refused():
 
 
 @pytest.mark.parametrize("name", ["flight", "crazyflie"])
-def test_the_flight_configs_are_guarded_learn_the_vehicle_and_are_gentler_than_the_paper(name):
+def test_the_flight_configs_are_adaptive_learn_the_vehicle_and_are_gentler_than_the_paper(name):
     setup, reference = load(name), load("drone").model
     config, model = setup.config, setup.model
-    assert config.method == "guarded" and config.learning.learn_noise
+    assert config.method == "adaptive" and config.learning.learn_noise
     assert 0.9 < config.learning.forgetting < 1
     assert (model.input_upper < reference.input_upper).all()
     spread = model.unpack(setup.prior.std)

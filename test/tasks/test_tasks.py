@@ -97,7 +97,7 @@ def test_the_sparse_solver_is_refused_for_a_nonlinear_task():
 
 
 def test_check_warns_of_a_step_too_long_for_the_uncertainty():
-    found = cbmpc_json("check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=3")
+    found = cbmpc_json("check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=15")
     assert "misses the continuous dynamics of 'speed'" in found["warnings"][0]
 
 

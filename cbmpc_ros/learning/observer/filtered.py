@@ -10,7 +10,6 @@ from cbmpc_ros.learning.kalman import WILD, KalmanFilter, StateSpace
 from cbmpc_ros.learning.readings import Ticks
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.limits import LARGEST
 from cbmpc_ros.model.model import Model
 
 # After this many steps the model alone is too far off to say that the readings have come back.
@@ -39,25 +38,26 @@ class FilteredState:
             return None
         return kalman.theta, kalman.parameter_spread
 
-    def begin(self, sample: Sample, step: int, reading: Array) -> Array:
+    def begin(self, sample: Sample, reading: Array, context: Array) -> Array:
+        reading = self._sane(reading)
         spread, std = sample.spread, sample.std
         if not spread.shape[1]:
             unknown = [index for index in self._space.dynamic if std[index] > 0]
             spread = np.zeros((std.size, len(unknown)))
             spread[unknown, range(len(unknown))] = std[unknown]
         self._filter = KalmanFilter(self._space, sample.mean, self._noise, spread)
-        self._filter.begin(_sane(reading), at_start=step == 0)
-        self._ticks, self._turns = Ticks(_sane(reading)), np.zeros(len(reading))
+        self._filter.begin(reading, context[0] == 0, context)
+        self._ticks, self._turns = Ticks(reading), np.zeros(len(reading))
         # The error of the last reading if that was wild, and a filter that has believed none since.
         self._offset: Array | None = None
         self._sceptic: KalmanFilter | None = None
         self._doubts = 0
         return self._filter.state
 
-    def advance(self, applied: Array, reading: Array) -> Array:
-        self._filter.predict(applied)
-        reading = self._unwrapped(self._fresh(_sane(reading)))
-        self._reconsider(applied, reading)
+    def advance(self, applied: Array, reading: Array, context: Array) -> Array:
+        self._filter.predict(applied, context)
+        reading = self._unwrapped(self._fresh(self._sane(reading)))
+        self._reconsider(applied, reading, context)
         kalman, before = self._filter, copy(self._filter)
         error, deviation = kalman.error(reading)
         # Readings alone cannot tell a burst from a real push, and to coast through a push is worse.
@@ -92,11 +92,11 @@ class FilteredState:
                     self._filter.state = self._filter.state + np.sign(error[index]) * move
         return reading - self._turns
 
-    def _reconsider(self, applied: Array, reading: Array) -> None:
+    def _reconsider(self, applied: Array, reading: Array, context: Array) -> None:
         """Undo a jump that was believed, if the readings are back where they would have been."""
         if not (sceptic := self._sceptic):
             return
-        sceptic.predict(applied)
+        sceptic.predict(applied, context)
         self._doubts -= 1
         surprise = sceptic.surprise(reading)
         if surprise.any() and (surprise < WILD / 2).all():
@@ -104,6 +104,5 @@ class FilteredState:
         if not self._doubts:
             self._sceptic = None
 
-
-def _sane(reading: Array) -> Array:
-    return np.where(np.abs(reading) < LARGEST, reading, np.nan)
+    def _sane(self, reading: Array) -> Array:
+        return np.where(np.abs(reading) < self._space.model.largest, reading, np.nan)

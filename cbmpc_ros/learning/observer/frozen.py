@@ -21,12 +21,13 @@ class Frozen:
 
     Its own reading cannot, so the others must bear the model out: they go on as if the state had
     moved, or they give a rate at which it must have. A shadow of the state follows the model
-    for as long as the reading repeats.
+    for as long as the reading repeats. `at` is the context of the step that is judged.
     """
 
     def __init__(self, model: Model, noise: Array, sample: Sample, state: Array) -> None:
         self._model, self._noise, self._sample = model, noise, sample
         self._shadow = self._read = state
+        self.at = model.rows(0, 1)[0]
         self._steps, self._support = np.zeros((2, model.ny))
         self._struck, self._leapt, self.stuck = np.zeros((3, model.ny), bool)
 
@@ -49,9 +50,9 @@ class Frozen:
         going = repeated & (self._steps > 0)
         self._leapt = np.where(going, self._leapt, (last != self._read)[:size])
         before = np.append(np.where(going, self._shadow[:size], last[:size]), last[size:])
-        self._shadow = model.step(0, before, applied, mean)[0]
-        still = model.step(0, self._read, applied, mean)[0]
-        variance = step_variance(space, self._sample, before, applied) + resolution**2 / 6
+        self._shadow = model.step(self.at, before, applied, mean)[0]
+        still = model.step(self.at, self._read, applied, mean)[0]
+        variance = step_variance(space, self._sample, self.at, before, applied) + resolution**2 / 6
         moving, resting = (
             np.where(repeated, 0.0, (read - guess)[:size] ** 2 / (self._noise**2 + variance))
             for guess in (self._shadow, still)
@@ -80,13 +81,15 @@ class Frozen:
         # A speed of exactly zero is rest, whatever force a position that rests too gives rise to.
         kept = np.arange(model.ny) == index if value else repeated
         state = np.append(kept * self._read[: model.ny], self._read[model.ny :])
-        alone = model.step(0, state, applied, self._sample.mean)[0][index]
+        alone = model.step(self.at, state, applied, self._sample.mean)[0][index]
         return bool(abs(alone - value) < abs(expected - value) / 2)
 
 
-def step_variance(space: StateSpace, sample: Sample, state: Array, applied: Array) -> Array:
+def step_variance(
+    space: StateSpace, sample: Sample, at: Array, state: Array, applied: Array
+) -> Array:
     """Return the variance of a step's readings beyond the stated noise."""
-    variance = space.parameter_variance(state, applied, sample.mean, sample.std)
+    variance = space.parameter_variance(at, state, applied, sample.mean, sample.std)
     if sample.excess_noise is not None:
         variance += sample.excess_noise**2
-    return variance[: space.model.ny]
+    return np.where(np.isnan(variance), 0.0, variance)[: space.model.ny]

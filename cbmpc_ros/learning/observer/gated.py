@@ -12,7 +12,6 @@ from cbmpc_ros.learning.observer.frozen import CLEAR, Frozen, step_variance
 from cbmpc_ros.learning.readings import Ticks
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.limits import LARGEST
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import TURN, whole_turns
 
@@ -47,9 +46,10 @@ class GatedState:
     def _space(self) -> StateSpace:
         return StateSpace(self._model)
 
-    def begin(self, sample: Sample, step: int, reading: Array) -> Array:
+    def begin(self, sample: Sample, reading: Array, context: Array) -> Array:
         model = self._model
-        self._sample, self._streak, self._first = sample, 0, step == 0
+        self._sample, self._streak, self._first = sample, 0, context[0] == 0
+        self._at = self._context = context
         self._inputs = deque([model.delay.initial], maxlen=_LATE_INPUTS)
         self._usual = self._jump = self._offset = np.zeros(model.ny)
         state = np.append(reading, np.tile(model.delay.initial, model.delay.length))
@@ -61,17 +61,18 @@ class GatedState:
         self._sceptic, self._doubts = state, 0
         return state
 
-    def advance(self, applied: Array, reading: Array) -> Array:
+    def advance(self, applied: Array, reading: Array, context: Array) -> Array:
+        self._at, self._context = self._context, context
         model, size = self._model, self._model.ny
-        predicted = model.step(0, self._state, applied, self._sample.mean)[0]
+        predicted = model.step(self._at, self._state, applied, self._sample.mean)[0]
         raw = np.concatenate([reading, predicted[size:]])
         if model.angles.size:
             raw[model.angles] -= whole_turns((raw - predicted)[model.angles])
         stuck = self._frozen.stuck
-        if not self._vehicle and np.abs(reading).max() < LARGEST:
+        if not self._vehicle and np.abs(reading).max() < model.largest:
             raw = self._thawed(applied, reading, raw)
         if self._doubts:
-            self._sceptic = model.step(0, self._sceptic, applied, self._sample.mean)[0]
+            self._sceptic = model.step(self._at, self._sceptic, applied, self._sample.mean)[0]
             self._doubts -= 1
         with np.errstate(invalid="ignore"):
             error = np.abs(raw[:size] - predicted[:size])
@@ -81,11 +82,11 @@ class GatedState:
             self._streak = 0
         elif (error <= self._quiet).all():
             self._streak, self._usual = 0, np.maximum(_FADING * self._usual, error)
-        elif not np.abs(reading).max() < LARGEST:
+        elif not np.abs(reading).max() < model.largest:
             # The controller has its own answer to a state that is no number.
             self._state = self._raw = predicted
             return raw
-        elif np.abs(predicted).max() < LARGEST:
+        elif np.abs(predicted).max() < model.largest:
             state = self._doubted(applied, raw, predicted)
         self._state, self._raw, self._first = state, raw, False
         self._inputs.append(np.array(applied))
@@ -96,16 +97,17 @@ class GatedState:
         if not repeated.any():
             self._frozen.restart(raw)
             return raw
+        self._frozen.at = self._at
         return self._frozen.advance(self._space, self._state, applied, raw, repeated, self._ticks)
 
     def _doubted(self, applied: Array, raw: Array, predicted: Array) -> Array:
         model, size, sample = self._model, self._model.ny, self._sample
         deviation = np.sqrt(
-            self._noise**2 + step_variance(self._space, sample, self._state, applied)
+            self._noise**2 + step_variance(self._space, sample, self._at, self._state, applied)
         )
         limit = np.maximum(WILD * deviation, _USUAL * self._usual)
         for earlier in self._inputs:
-            late = model.step(0, self._state, earlier, sample.mean)[0] - predicted
+            late = model.step(self._at, self._state, earlier, sample.mean)[0] - predicted
             limit = np.fmax(limit, np.abs(late[:size]) + WILD * deviation)
         error = (raw - predicted)[:size]
         wrapped = (np.abs(error) > limit) & (np.abs(error - whole_turns(error)) < limit)
@@ -116,7 +118,7 @@ class GatedState:
                 raw[index] -= whole_turns(error[index]) * self._is_periodic(index, goal=True)
                 error[index] = 0.0
         wild = np.abs(error) > limit * (1 + self._streak)
-        jump = (raw - model.step(0, self._raw, applied, sample.mean)[0])[:size]
+        jump = (raw - model.step(self._at, self._raw, applied, sample.mean)[0])[:size]
         if wild.any() and self._doubts:
             steps = RETURN - self._doubts + self._patience
             if (np.abs(raw - self._sceptic)[:size] < np.fmin(limit * steps, np.abs(error) / 4))[

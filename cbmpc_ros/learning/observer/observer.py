@@ -24,7 +24,10 @@ class Move(NamedTuple):
 
 
 class Observer:
-    """Keeps a state in step with readings that may be repeated or skipped."""
+    """Keeps a state in step with readings that may be repeated or skipped.
+
+    `timeline` holds the episode's contexts, and may be replaced from the next reading's step on.
+    """
 
     def __init__(self, model: Model, vehicle: bool) -> None:
         self._unread = np.full(model.ny, np.nan)
@@ -35,6 +38,7 @@ class Observer:
         )
         self._model, self._indirect = model, model.indirect
         self.sent: Array | None = None
+        self.timeline = model.timeline()
 
     @property
     def covariance(self) -> Array | None:
@@ -62,14 +66,17 @@ class Observer:
 
     def _believed(self, state: Array, reading: Array) -> Array:
         """Blank the entries for which the model has stood in."""
-        believed, gap = state.copy(), state[: reading.size] - reading
+        believed, gap = (
+            state.copy(),
+            state[: reading.size] - np.where(np.isinf(reading), np.nan, reading),
+        )
         if gap.any():
             believed[: reading.size][~(np.abs(gap - whole_turns(gap)) < 1e-9)] = np.nan
         return believed
 
     def begin(self, sample: Sample, step: int, reading: Array) -> Array:
         self._sample, self._step, self._reading, self.sent = sample, step, reading, None
-        self._state = self._source.begin(sample, step, reading)
+        self._state = self._source.begin(sample, reading, self.timeline[step])
         self._before: tuple[Array, Array, Array] | None = None
         count = math.ceil(sample.delay)
         self._under_way = deque([self._model.delay.initial] * count, maxlen=count)
@@ -83,12 +90,12 @@ class Observer:
             return self._state
         if gap < 1 or applied is None or (gap > 1 and not self._indirect):
             return self.begin(self._sample, step, reading)
-        for _ in range(gap - 1):
-            self._source.advance(applied, self._unread)
+        for context in self.timeline[self._step + 1 : step]:
+            self._source.advance(applied, self._unread, context)
         if gap == 1:
             self._before = self._state, self._reading, np.array(applied, dtype=float)
         self._step, self._reading = step, reading
-        self._state = self._source.advance(applied, reading)
+        self._state = self._source.advance(applied, reading, self.timeline[step])
         self._under_way.extend([np.array(applied)] * gap)
         return self._state
 
@@ -96,6 +103,8 @@ class Observer:
         """Return the state at which the next input will act, if the data show it to act late."""
         state, share = self._state, self._sample.delay % 1 or 1.0
         for applied in self._under_way:
-            following = self._model.step(0, state, applied, self._sample.mean)[0]
+            following = self._model.step(
+                self.timeline[self._step], state, applied, self._sample.mean
+            )[0]
             state, share = state + share * (following - state), 1.0
         return state

@@ -37,7 +37,8 @@
 typedef struct {
     double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
     double *input_bounds, *input_lower, *input_upper, *slack_scales;
-    double *report; /* of a step: the largest input change, in half ranges, and the largest slack */
+    /* Of a step: the largest input change, in half ranges, the largest slack, and the QP's status. */
+    double *report;
 } Arrays;
 
 typedef struct {
@@ -160,7 +161,10 @@ int bridge_feedback(Solver *s, int rough)
     SET_BOUND(s, 0, "ubx", a.states);
     int status = run_quietly(s, 2);
     /* acados calls a QP at its iteration limit a success, and nothing else checks a rough step. */
-    if (rough && !status) GET(s, "qp_status", &status);
+    int qp_status = 0;
+    if (!status) GET(s, "qp_status", &qp_status);
+    if (rough && !status) status = qp_status;
+    a.report[2] = qp_status;
     double sum = 0.0, stride = 0.0, slack = 0.0;
     for (int k = 0; k < s->N; k++) {
         double *x = a.states + (k + 1) * CBMPC_NX, *u = a.inputs + k * CBMPC_NU;

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.expressions import is_polynomial
-from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 
 
@@ -26,7 +26,7 @@ class Side:
 
 
 class Formulation:
-    """A stage's parameters are (θ, t, reward weight, damping, last inputs, general margins).
+    """A stage's parameters are (θ, context, reward weight, damping, last inputs, margins).
 
     The damping pulls the inputs towards their last values, which steadies the iterations and
     leaves the solution as it is.
@@ -34,16 +34,18 @@ class Formulation:
 
     def __init__(self, model: Model) -> None:
         self._split_constraints(model)
-        count = model.theta.numel()
-        self.time, self.weight, self.damping = count, count + 1, count + 2
-        self.anchor = slice(count + 3, count + 3 + model.nu)
+        self.context = slice(model.theta.numel(), model.theta.numel() + model.context.numel())
+        self.weight, self.damping = self.context.stop, self.context.stop + 1
+        self.anchor = slice(self.damping + 1, self.damping + 1 + model.nu)
         self.margins = slice(self.anchor.stop, self.anchor.stop + self.general.size)
-        self.size = self.margins.stop
+        self.input_margins = slice(self.margins.stop, self.margins.stop + model.nh)
+        self.size = self.input_margins.stop
         self.half_range = (model.input_upper - model.input_lower) / 2
 
         weight, damping = ca.SX.sym("w"), ca.SX.sym("d")
         anchor, margins = ca.SX.sym("a", model.nu), ca.SX.sym("m", self.general.size)
-        p = ca.vertcat(model.theta, model.t, weight, damping, anchor, margins)
+        kept = ca.SX.sym("k", model.nh)
+        p = ca.vertcat(model.theta, model.context, weight, damping, anchor, margins, kept)
         pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
         soft = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general)) + margins - 1
         self.function = ca.Function(
@@ -54,7 +56,7 @@ class Formulation:
                 pull - weight * model.stage_value,
                 -weight * model.terminal_value,
                 soft,
-                model.h,
+                model.h + kept,
             ],
         )
         self.description: dict[str, Any] = {
@@ -67,8 +69,10 @@ class Formulation:
     def _split_constraints(self, model: Model) -> None:
         jacobian = ca.jacobian(model.g, model.x)
         rows, columns = pattern(jacobian)
-        offsets, slopes = Kernel([model.x], [model.g, jacobian])(np.zeros(model.nx))
+        offsets, slopes = model.kernel(model.g, jacobian)(0, 0, 0, 0)
         single = np.bincount(rows, minlength=model.ng) == 1
+        if depends(model.g, varying := ca.vertcat(model.context, model.theta)):
+            single &= [not depends(row, varying) for row in ca.vertsplit(model.g)]
         affine = is_polynomial(model.g, model.x, 1)
         scales: dict[int, float] = {}
         sides: dict[bool, dict[int, tuple[int, float]]] = {False: {}, True: {}}

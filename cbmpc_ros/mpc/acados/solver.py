@@ -21,10 +21,7 @@ _PREPARED = (_SUCCESS, 5)
 
 
 class AcadosSolver:
-    """Shares its arrays with C, so that each phase of an iteration is a single call.
-
-    `stride` is the last step's largest change of an input, as a part of half its range.
-    """
+    """Shares its arrays with C, so that each phase of an iteration is a single call."""
 
     def __init__(self, library: ctypes.CDLL, model: Model, form: Formulation, horizon: int) -> None:
         self._library, self._form, self._model = library, form, model
@@ -43,9 +40,7 @@ class AcadosSolver:
         self._constants = [
             np.array(a) for a in (model.input_lower, model.input_upper, form.slack_scales)
         ]
-        self._report = np.zeros(2)
-        self.stride = 0.0
-        self._offsets = np.arange(horizon + 1.0)
+        self._report = np.zeros(3)
         self._loaded: Problem | None = None
 
         shared = [self._states, self._inputs, self._multipliers, self._parameters]
@@ -83,7 +78,7 @@ class AcadosSolver:
         self._states[0] = problem.state
         if self._library.bridge_feedback(self._handle, rough) != _SUCCESS:
             return None
-        self.stride, slack = self._report.tolist()
+        stride, slack, cut_short = self._report.tolist()
         states, inputs = self._states.copy(), self._inputs.copy()
         return Plan(
             problem.step,
@@ -92,17 +87,18 @@ class AcadosSolver:
             max_slack=slack,
             converged=False,
             multipliers=self._multipliers.copy(),
+            settled=not cut_short,
+            stride=stride,
         )
 
     def _load(self, problem: Problem) -> None:
         form, parameters, before = self._form, self._parameters, self._loaded
-        parameters[:, : form.time] = problem.parameters
-        if before is None or (before.step, before.reward_weight) != (
-            problem.step,
-            problem.reward_weight,
-        ):
-            parameters[:, form.time] = self._offsets + problem.step
-            parameters[:, form.weight] = problem.reward_weight
+        parameters[:, : form.context.start] = problem.parameters
+        parameters[:, form.context] = problem.contexts
+        parameters[:, form.weight] = problem.reward_weight
+        if self._model.nh:
+            kept = problem.input_margins
+            parameters[:-1, form.input_margins] = 0.0 if kept is None else kept
         if before is None or before.margins is not problem.margins:
             parameters[1:, form.margins] = problem.margins[:, form.general]
             self._lower[:, form.lower.slots] = form.lower.bounds(problem.margins)

@@ -49,7 +49,7 @@ def starts(model: Model, problem: Problem) -> list[Start]:
     paths = []
     for first, second in zip(*levels, strict=True):
         inputs = np.where(fractions[:-1] < 0.5, first, second)
-        states = model.rollout(state, inputs, problem.parameters)
+        states = problem.rollout(model, inputs)
         if np.abs(states).max() < 1e6:
             paths.append(
                 (problem.objective(model, states, inputs), Plan(problem.step, states, inputs))
@@ -62,10 +62,9 @@ def _values(model: Model, problem: Problem, places: Array) -> Array:
     """Return the value of resting at each place through the horizon, at its best step's rate."""
     rest, theta, count = model.clip(np.zeros(model.nu)), problem.parameters, len(places)
     steps = problem.step + np.array([0, 0.5, 1]) * (problem.horizon - 1)
-    stages = [
-        np.subtract(*model.stage.batch(count, step, places, rest, theta)) for step in steps.round()
-    ]
-    terminal = np.subtract(*model.terminal.batch(count, places, theta))
+    contexts = problem.contexts[steps.round().astype(int) - problem.step]
+    stages = [np.subtract(*model.stage.batch(count, at, places, rest, theta)) for at in contexts]
+    terminal = np.subtract(*model.terminal.batch(count, problem.contexts[-1], places, theta))
     values = problem.reward_weight * (terminal + problem.horizon * np.max(stages, axis=0))[:, 0]
     return np.where(np.isnan(values), -np.inf, values)
 
@@ -81,7 +80,8 @@ def _best_places(model: Model, problem: Problem, rng: np.random.Generator) -> li
         model.state_lower[boxed] + unit * (model.state_upper - model.state_lower)[boxed]
     )
     scores = _values(model, problem, places)
-    allowed = (model.constraints(places) <= 1).all(axis=1) & np.isfinite(scores)
+    g = model.constraints(places, problem.parameters, problem.contexts[-1])
+    allowed = (g <= 1).all(axis=1) & np.isfinite(scores)
     chosen: list[int] = []
     for index in np.flatnonzero(allowed)[np.argsort(-scores[allowed], kind="stable")]:
         if not chosen or np.abs(unit[chosen] - unit[index]).max(axis=1).min() > 0.3:

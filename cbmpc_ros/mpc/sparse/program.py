@@ -43,10 +43,10 @@ class ProgramBuilder:
 
         carried = ca.vertcat(-model.dynamics, model.h)
         jacobian, normals = ca.jacobian(carried, point), ca.jacobian(model.g, model.x)
-        self._first_rows = Kernel([model.x, model.u, model.theta], [carried])
-        self._constant = Kernel(
-            [model.x, model.u, model.theta], [carried, model.g, jacobian, normals]
-        )
+        self._carried, self._g = model.kernel(carried), model.kernel(model.g)
+        self._jacobian, self._normals = model.kernel(jacobian), model.kernel(normals)
+        self.matrix_varies = any(depends(part, model.context) for part in (jacobian, normals))
+        self._bounds_vary = depends(ca.vertcat(carried, model.g), model.context)
         (rows, columns), (g_rows, g_columns) = pattern(jacobian), pattern(normals)
         self._carried_rows = np.r_[np.arange(nx), nx + ng + np.arange(nh)]
         soft = nx + np.arange(ng)
@@ -55,30 +55,37 @@ class ProgramBuilder:
             np.r_[before[columns], after[g_columns], after, nu + soft],
         )
         # Rows of g are scaled to unit length, so that the solvers' tolerances suit them.
-        *_, slopes = self._constant(0, 0, 0)
+        at = model.timeline() if self.matrix_varies else model.rows(0, 1)
+        slopes = np.abs(self._normals.batch(len(at), at, 0, 0, model.prior.mean)[0]).max(axis=0)
         lengths = np.sqrt(np.bincount(g_rows, slopes**2, minlength=ng))
         self._scale = 1 / np.where(lengths > 0, lengths, 1.0)
-        self._g_entries = np.r_[slopes * self._scale[g_rows], np.ones(nx), -np.ones(ng)]
+        self._g_scales, self._ones = self._scale[g_rows], np.r_[np.ones(nx), -np.ones(ng)]
 
         stage_hessian, stage_gradient = ca.hessian(-model.stage_value, point)
         final_hessian, final_gradient = ca.hessian(-model.terminal_value, model.x)
-        symbols = [model.t, model.x, model.u, model.theta]
-        self._stage = Kernel(symbols, [ca.densify(stage_gradient), stage_hessian])
-        self._final = Kernel([model.x, model.theta], [ca.densify(final_gradient), final_hessian])
+        self._stage = model.kernel(ca.densify(stage_gradient), stage_hessian)
+        self._final = model.kernel(ca.densify(final_gradient), final_hessian)
         self._stage_pattern = tuple(before[index] for index in pattern(stage_hessian))
         self._final_pattern = tuple(after[index] for index in pattern(final_hessian))
         self._curved = bool(stage_hessian.nnz() or final_hessian.nnz())
-        self.time_varying = depends(stage_gradient, model.t)
-        self._hessian_varies = depends(stage_hessian, model.t)
-        self._built: tuple[Array, tuple[float, ...], Program] | None = None
+        self.cost_varies = depends(ca.vertcat(stage_gradient, final_gradient), model.context)
+        self._hessian_varies = any(
+            depends(part, model.context) for part in (stage_hessian, final_hessian)
+        )
+        self._built: tuple[Array, tuple[object, ...], Program] | None = None
 
     def is_linear(self, problem: Problem) -> bool:
         return not (self._curved and problem.reward_weight) and not (problem.c2 and self._model.ng)
 
     def build(self, problem: Problem) -> Program:
         """Return the program. Under a receding horizon its matrices are the last one's objects."""
-        step = problem.step if self._hessian_varies else 0
-        key = problem.horizon, problem.reward_weight, problem.c2, step
+        varies = self._hessian_varies or self.matrix_varies
+        key = (
+            problem.horizon,
+            problem.reward_weight,
+            problem.c2,
+            varies and problem.contexts.tobytes(),
+        )
         if self._built and self._built[0] is problem.parameters and self._built[1] == key:
             held = self._built[2]
             bounds = self.column_bounds(problem)
@@ -93,8 +100,11 @@ class ProgramBuilder:
 
     def _assemble(self, problem: Problem) -> Program:
         count = problem.horizon
-        _, _, jacobian, _ = self._constant(0, 0, problem.parameters)
-        entries = np.r_[jacobian, self._g_entries]
+        jacobian, normals = self._at_zero(
+            problem, self.matrix_varies, self._jacobian, self._normals
+        )
+        ones = np.tile(self._ones, (len(jacobian), 1))
+        entries = np.hstack([jacobian, normals * self._g_scales, ones])
         stages = np.arange(count)[:, None]
         rows, columns = (
             self._pattern[0] + stages * self.rows,
@@ -118,10 +128,13 @@ class ProgramBuilder:
 
     def row_bounds(self, problem: Problem) -> tuple[Array, Array]:
         model, nx = self._model, self._model.nx
-        carried, g, _, _ = self._constant(0, 0, problem.parameters)
+        carried, g = self._at_zero(problem, self._bounds_vary, self._carried, self._g)
         upper = np.empty((problem.horizon, self.rows))
         upper[:, self._carried_rows] = -carried
-        upper[0, self._carried_rows] = -self._first_rows(problem.state, 0, problem.parameters)[0]
+        (first,) = self._carried(problem.contexts[0], problem.state, 0, problem.parameters)
+        upper[0, self._carried_rows] = -first
+        if problem.input_margins is not None:
+            upper[:, nx + model.ng :] -= problem.input_margins
         upper[:, nx : nx + model.ng] = (1 - problem.margins - g) * self._scale
         lower = np.full_like(upper, -np.inf)
         lower[:, :nx] = upper[:, :nx]
@@ -133,11 +146,12 @@ class ProgramBuilder:
         # The first state is a constant, and its cross terms with the first input are linear.
         states = np.zeros((count, nx))
         states[0] = problem.state
-        steps = problem.step + np.arange(count)[:, None]
-        gradients, _ = self._stage.batch(count, steps, states, 0, problem.parameters)
+        gradients, _ = self._stage.batch(
+            count, problem.contexts[:-1], states, 0, problem.parameters
+        )
         cost = np.zeros((count, self.columns))
         cost[:, :nu], cost[:-1, nu : nu + nx] = gradients[:, nx:], gradients[1:, :nx]
-        cost[-1, nu : nu + nx], _ = self._final(0, problem.parameters)
+        cost[-1, nu : nu + nx], _ = self._final(problem.contexts[-1], 0, 0, problem.parameters)
         cost *= problem.reward_weight
         cost[:, nu + nx :] = problem.c1 / self._scale
         if problem.priorities is not None:
@@ -150,12 +164,23 @@ class ProgramBuilder:
         slack = (stages[:, model.nu + model.nx :] / self._scale).max(initial=0.0)
         return Plan(problem.step, states, model.clip(stages[:, : model.nu]), max_slack=float(slack))
 
+    @staticmethod
+    def _at_zero(problem: Problem, varies: bool, stage: Kernel, after: Kernel) -> list[Array]:
+        """Evaluate one kernel at each stage and one at the next state: once, unless it varies."""
+        count = problem.horizon if varies else 1
+        return [
+            kernel.batch(count, problem.contexts[first : first + count], 0, 0, problem.parameters)[
+                0
+            ]
+            for first, kernel in enumerate((stage, after))
+        ]
+
     def _hessian(self, problem: Problem) -> sparse.csc_matrix:
         model, count, weight = self._model, problem.horizon, problem.reward_weight
         stages = np.arange(count)[:, None]
         starts, shape = stages * self.columns, (count * self.columns,) * 2
-        _, stage = self._stage.batch(count, problem.step + stages, 0, 0, problem.parameters)
-        _, final = self._final(0, problem.parameters)
+        _, stage = self._stage.batch(count, problem.contexts[:-1], 0, 0, problem.parameters)
+        _, final = self._final(problem.contexts[-1], 0, 0, problem.parameters)
         slacks = starts + model.nu + model.nx + np.arange(model.ng)
         squares = np.broadcast_to(2 * problem.c2 / self._scale**2, slacks.shape)
         (rows, columns), (last_rows, last_columns) = self._stage_pattern, self._final_pattern

@@ -62,7 +62,10 @@ class Simplex:
         if highs is None or held is None or problem.horizon > held.horizon:
             self.start(problem, None)
             return self.solve(problem)
-        if problem.parameters is not held.parameters:
+        moved = builder.matrix_varies and not np.array_equal(
+            problem.contexts, held.contexts[held.horizon - problem.horizon :]
+        )
+        if moved or problem.parameters is not held.parameters:
             self.start(problem, self._last_stages(problem.horizon))
             return self.solve(problem)
         if problem is not held:
@@ -77,7 +80,7 @@ class Simplex:
             else:
                 self._upper = self._upper[passed * builder.columns :]
             same = problem.same_penalty(held) and problem.reward_weight == held.reward_weight
-            if builder.time_varying or not same:
+            if builder.cost_varies or not same:
                 cost = builder.cost(problem)
                 highs.changeColsCost(cost.size, _first(cost.size), cost)
             self._held = problem

@@ -16,7 +16,7 @@ _OWN = {
 }
 # Shipped with every node, by rclpy.
 _BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
-_OPEN_SECTIONS = ("settings.", "prior.", "truth.")
+_OPEN_SECTIONS = ("settings.", "prior.", "truth.", "signals.")
 
 # A parent that forks its nodes puts the setup here, and they need not build it again.
 inherited: list[Setup] = []

@@ -9,7 +9,7 @@ once, in order or at all.
 import array
 import json
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -190,6 +190,7 @@ class Observation(Message):
 
     `wants_command` is false while the plant waits at the start, and at an episode's last state.
     For a task with measurements or a delay, the plant's reading stands in the place of the state.
+    For one with signals, `signals` has their values at this step and, with topics, at later ones.
     """
 
     topic = "cbmpc/observation"
@@ -197,12 +198,22 @@ class Observation(Message):
     wants_command: bool
     state: Array
     last: Step | None = None
+    signals: Array = field(default_factory=lambda: np.empty((1, 0)))
+
+    @property
+    def present(self) -> Array:
+        """The signals at this step."""
+        return self.signals[0]
 
     def numbers(self) -> list[Array | list[float]]:
         last = self.last
         if last and last.measurement is not None:
             last = replace(last, next_state=last.measurement)
-        return [[self.step, self.wants_command], last.row() if last else self.state]
+        return [
+            [self.step, self.wants_command],
+            last.row() if last else self.state,
+            self.signals.ravel(),
+        ]
 
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Observation":
@@ -210,11 +221,13 @@ class Observation(Message):
         if wants_command and step == model.steps - 1:
             raise Malformed("it wants a command at the last state")
         if step == 0:
-            return cls(tag, step, bool(wants_command), reader.take(model.ny))
+            return cls(
+                tag, step, bool(wants_command), reader.take(model.ny), None, reader.signals(model)
+            )
         last = Step.from_row(reader.steps(model, 1, model.ny)[0], model.nu)
         if model.indirect:
             last = replace(last, next_state=np.full(model.nx, np.nan), measurement=last.next_state)
-        return cls(tag, step, bool(wants_command), last.reading, last)
+        return cls(tag, step, bool(wants_command), last.reading, last, reader.signals(model))
 
 
 @dataclass(frozen=True)
@@ -246,7 +259,9 @@ class Commanded(Message):
 
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Commanded":
-        step, status = reader.whole(model.steps - 2, Status.SAFE)
+        step, status = reader.whole(model.steps - 2, max(Status))
+        if status == Status.MISSED:
+            raise Malformed("its status is one that only a plant gives")
         numbers = reader.take(2 + model.nu)
         return cls(tag, step, Command(numbers[2:], Status(status), *numbers[:2].tolist()))
 
@@ -279,6 +294,7 @@ class Record(Message):
     """From the plant: a whole episode. The outcome is the label of the layout's first dimension.
 
     For a task with measurements or a delay, the readings follow, and the states may be NaN.
+    Any signals come last.
     """
 
     topic = "cbmpc/record"
@@ -292,6 +308,7 @@ class Record(Message):
             trace.start,
             trace.table.ravel(),
             [] if trace.measurements is None else trace.measurements.ravel(),
+            [] if trace.signals is None else trace.signals.ravel(),
         ]
 
     def text(self) -> str:
@@ -309,6 +326,9 @@ class Record(Message):
         if model.indirect:
             values = reader.take((count + 1) * model.ny, finite=not cls.gaps)
             trace = replace(trace, measurements=values.reshape(count + 1, model.ny))
+        if model.signals:
+            values = reader.take((count + 1) * len(model.signals), finite=not cls.gaps)
+            trace = replace(trace, signals=values.reshape(count + 1, -1))
         return cls(tag, trace)
 
 

@@ -6,8 +6,11 @@ from rclpy.node import Node
 
 from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.nodes.protocol.feeds import Feeds
 from cbmpc_ros.nodes.protocol.messages import (
     REPEAT_SECONDS,
     Commanded,
@@ -25,7 +28,7 @@ class PlantSide(Follower):
 
     For each attempt: `on_prepare`, `wait_at`, `on_run`, then `observe` and `on_command` in turn,
     and last `finish`. The latest report is repeated until the manager moves on, so an episode
-    outlives a manager that is restarted.
+    outlives a manager that is restarted. `timeline` has the episode's contexts.
     """
 
     role, timely = "plant", True
@@ -37,6 +40,8 @@ class PlantSide(Follower):
         self._report: Observation | Record | None = None
         self._awaited: int | None = None
         self._reported = self._asked = 0.0
+        self._feeds, self._fixed = Feeds(self), 0
+        self.timeline = self.model.timeline()
         self.advertise(Observation, Record)
         self.listen(Commanded, self._on_commanded)
 
@@ -59,7 +64,7 @@ class PlantSide(Follower):
     def wait_at(self, state: Array) -> None:
         """Say that the plant is at the start."""
         if self.attempt:
-            self._tell(Observation(self.attempt, 0, False, state))
+            self._tell(Observation(self.attempt, 0, False, state, None, self._signals(0)))
 
     def observe(
         self, step: int, state: Array, last: Step | None, wants_command: bool = True
@@ -67,13 +72,15 @@ class PlantSide(Follower):
         """Report a state and, after step 0, the transition that led to it."""
         if self.attempt:
             self._awaited, self._asked = step if wants_command else None, time.monotonic()
-            self._tell(Observation(self.attempt, step, wants_command, state, last))
+            self._tell(
+                Observation(self.attempt, step, wants_command, state, last, self._signals(step))
+            )
 
     def finish(self, trace: Trace) -> None:
         """Hand in the episode."""
         self.running, self._awaited = False, None
         if self.attempt:
-            self._tell(Record(self.attempt, trace))
+            self._tell(Record(self.attempt, trace.during(self.timeline)))
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
         if self.running and (directive.tag != self.attempt or directive.phase > Phase.RUN):
@@ -82,12 +89,26 @@ class PlantSide(Follower):
             self.attempt, self._report = None, None
         if directive.phase is Phase.PREPARE:
             self.attempt = directive.tag
+            self.timeline, self._fixed = self.model.timeline(directive.tag.episode), 0
+            self.fix_signals(0)
             self.on_prepare(directive.tag.episode)
         elif directive.phase is Phase.RUN and self.attempt:
             self.running = True
             self.on_run()
 
+    def fix_signals(self, step: int) -> None:
+        """Take in what the topics have said, unless this step's signals are fixed already."""
+        if step > self._fixed or not step:
+            self.timeline = self._feeds.applied(self.timeline, step, step - self._fixed)
+            self._fixed = step
+
+    def _signals(self, step: int) -> Array:
+        self.fix_signals(step)
+        news = any(signal.topic for signal in self.model.signals.values())
+        return self.timeline[step : step + 1 + limits.HORIZON * news, SIGNALS]
+
     def repeat(self) -> None:
+        self._feeds.connect()
         if self._report and time.monotonic() - self._reported > REPEAT_SECONDS / 2:
             self.send(self._report)
 

@@ -59,6 +59,15 @@ class Reader:
             raise Malformed("it holds an unknown status")
         return table
 
+    def signals(self, model: Model) -> Array:
+        """Take all that is left, as one or more rows of the task's signals."""
+        if not model.signals:
+            return np.empty((1, 0))
+        values = self.take()
+        if not values.size or values.size % len(model.signals):
+            raise Malformed("it lacks the task's signals")
+        return values.reshape(-1, len(model.signals))
+
     def outlook(self, label: object, mean: Array, model: Model) -> Outlook:
         """Take the noise levels, and then the covariance as rows, columns and values."""
         try:

@@ -14,6 +14,8 @@ ERROR, STALE = DiagnosticStatus.ERROR, DiagnosticStatus.STALE
 _FAILED = (Status.FALLBACK, Status.SAFE)
 # Below this, a slack is the solver's tolerance.
 _SLACK = 1e-6
+# A surprise leaves a solve or two short, in each of two episodes.
+_UNCONVERGED = 4
 Report = tuple[bytes, str, dict[str, float | str]]
 
 
@@ -52,6 +54,7 @@ def _count(watch: Watch, key: str, kinds: tuple[Status, ...]) -> tuple[int, int]
 
 def _solver(watch: Watch) -> Report:
     total, lately = _count(watch, "solver_failures", _FAILED)
+    short, recent = _count(watch, "unconverged_solves", (Status.UNCONVERGED,))
     step = watch.last_step
     # The plant fills in a missed step itself, so its zeros are not the solver's.
     times = [s.solve_time for s in watch.steps.values() if s.status is not Status.MISSED]
@@ -61,11 +64,14 @@ def _solver(watch: Watch) -> Report:
         "solve time (ms)": 1e3 * step.solve_time if step and answered else math.nan,
         "longest solve of the episode (ms)": 1e3 * max(times, default=math.nan),
         "solver failures": total,
+        "unconverged solves": short,
     }
     if step and step.status is Status.SAFE:
         return ERROR, "No plan is left: the safe input is applied", values
     if lately:
         return WARN, f"Failed solves in this and the last episode: {lately}", values
+    if recent > _UNCONVERGED:
+        return WARN, f"Unconverged solves in this and the last episode: {recent}", values
     return OK, "No recent failure", values
 
 
@@ -87,10 +93,10 @@ def _deadlines(watch: Watch) -> Report:
 
 def _constraints(watch: Watch) -> Report:
     model, state, step, last = watch.setup.model, watch.state, watch.last_step, watch.ledger.last
-    slack = step.slack if step and step.status < Status.SAFE else math.nan
+    slack = step.slack if step and step.status not in (Status.SAFE, Status.MISSED) else math.nan
     margin, nearest = math.nan, "none"
     if state is not None and model.ng:
-        g = model.constraints(state[None])[0]
+        g = model.constraints(state[None], watch.belief.mean, watch.context)[0]
         margin, nearest = float(1 - g.max()), model.constraint_names[int(g.argmax())]
     values: dict[str, float | str] = {
         "slack": slack,

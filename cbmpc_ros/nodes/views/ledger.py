@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace, score
+from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import CbmpcError
@@ -73,8 +73,8 @@ class Ledger:
     def hear(self, index: int, trace: Trace) -> None:
         self.expect(index + 1)
         if index < self.finished and not self.has(index):
-            setup, unknown = self._setup, Sample.certain(np.empty(0))
-            self._add(score(setup.model, setup.config.caution, index, trace, unknown))
+            setup, unknown = self._setup, Sample.certain(self._setup.model.prior.mean)
+            self._add(setup.score(index, trace, unknown))
 
     def catch_up(self, seconds: float) -> None:
         """Read skipped episodes, the newest first, for about this much processor time."""
@@ -117,6 +117,7 @@ class Ledger:
             aborted=int(episode.trace.outcome != COMPLETE),
             missed_deadlines=figures["missed_deadlines"],
             solver_failures=figures["solver_failures"],
+            unconverged_solves=figures["unconverged_solves"],
         )
         _keep(self.recent, DRAWN, episode.index, episode)
         self._trajectories = None

@@ -76,7 +76,7 @@ def _serve(parent: int, descriptor: int) -> None:
     setup = load(described["source"], described["overrides"])
     if changes := setup.differences(described):
         raise CbmpcError(f"{setup.source} was edited during the run: {'; '.join(changes)}.")
-    plant, controller = SimulatedPlant(setup), Controller(setup.model, setup.config)
+    plant, controller = SimulatedPlant(setup), Controller(setup.model, setup.config, log=None)
     asked = map(int, sys.stdin)
     for event in cautious_bayesian_mpc(KnownTruth(plant.truth), controller, plant, asked):
         if isinstance(event, Ended):

@@ -10,6 +10,7 @@ from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,
     Observation,
@@ -44,7 +45,7 @@ class Watch:
         self.revision = 0
         self._planned: Planned | None = None
         self._filled: Tag | None = None
-        prior = setup.prior
+        self._timeline, prior = setup.model.timeline(), setup.prior
         self._prior = Sample(prior.mean, prior.mean, prior.std)
         self._observer = Observer(setup.model, vehicle=False) if setup.model.indirect else None
 
@@ -108,6 +109,11 @@ class Watch:
         return self.states[max(self.states)] if self.states else None
 
     @property
+    def context(self) -> Array:
+        """That of `state`."""
+        return self._timeline[max(self.states, default=0)]
+
+    @property
     def belief(self) -> Sample:
         return self.sampled.sample if self.sampled else self._prior
 
@@ -146,7 +152,9 @@ class Watch:
             self.heard = time.monotonic()
             self.last_step = observation.last or self.last_step
         state, last = observation.state, observation.last
+        self._timeline[step, SIGNALS] = observation.present
         if self._observer:
+            self._observer.timeline = self._timeline
             if step <= newest:
                 return
             state = (

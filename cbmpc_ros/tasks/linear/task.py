@@ -5,54 +5,14 @@ from typing import Annotated, Any
 import casadi as ca
 import numpy as np
 from pydantic import Field
+from scipy import sparse
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import as_array
 from cbmpc_ros.model.config import Gaussian
-from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.task import Task
-
-
-class Bound(Section):
-    lower: float | None = None
-    upper: float | None = None
-    scale: float | None = None
-
-
-class Inequality(Section):
-    """Σ coefficient·name ≤ upper."""
-
-    terms: dict[str, float] = Field(min_length=1)
-    upper: float
-    scale: float = 1.0
-
-
-class Square(Section):
-    """weight·(name − target)²."""
-
-    weight: float = Field(ge=0)
-    target: float = 0.0
-
-
-class Reward(Section):
-    """Measured: Σ coefficient·name, where a coefficient may be uncertain."""
-
-    stage: dict[str, Any] = Field({})
-    terminal: dict[str, Any] = Field({})
-    noise: float = 0.0
-
-
-class Cost(Section):
-    stage: dict[str, Square] = Field({})
-    terminal: dict[str, Square] = Field({})
-
-
-class Measurement(Section):
-    """Σ coefficient·state, plus noise of this standard deviation."""
-
-    terms: dict[str, float] | None = Field(None, min_length=1)
-    noise: float = Field(gt=0)
+from cbmpc_ros.tasks.linear.settings import Bound, Cost, Inequality, Measurement, Reward, Square
 
 
 def build(
@@ -78,23 +38,36 @@ def build(
     delay: Annotated[float, Field(ge=0, le=limits.DELAY)] = 0.0,
     initial_input: Any = None,
     angles: list[str] | None = None,
+    disturbances: dict[str, Gaussian] | None = None,
 ) -> Task:
-    """State x⁺ = A·x + B·u + offset or, with `continuous`, the same for ẋ."""
+    """State x⁺ = A·x + B·u + offset + Σ disturbance·signal or, with `continuous`, ẋ."""
     task = Task(name, states=states, inputs=inputs, dt=dt, steps=steps)
     nx, nu = len(states), len(inputs)
+    if not cost and not reward:
+        raise InputError("The task has nothing to optimise. Add a `cost` or a `reward`.")
+    _check_size({"A": (A, nx), "B": (B, nu)}, nx, 4 * substeps if continuous else 0)
 
     def uncertain(label: str, shape: tuple[int, ...], prior: Gaussian) -> ca.SX:
-        mean = as_array(0.0 if prior.mean is None else prior.mean, shape, f"The mean of '{label}'")
-        spread = {"std": prior.std, "covariance": prior.covariance}
-        if prior.std is None and prior.covariance is None:
-            return ca.SX(ca.sparsify(ca.DM(mean)))
-        # A continuous model is expanded about parameters of zero, so they are the deviations.
+        if not _is_uncertain(prior) and _mean(prior) == 0:
+            return ca.SX(shape[0] if shape else 1, shape[1] if len(shape) > 1 else 1)
+        mean = as_array(_mean(prior), shape, f"The mean of '{label}'")
+        if not _is_uncertain(prior):
+            return ca.SX(ca.DM(sparse.csc_matrix(mean.reshape(shape[0] if shape else 1, -1))))
+        # Stored runs have these as the deviations from the means.
         centre = mean if continuous and label in ("A", "B", "offset") else np.zeros(shape)
+        spread = {"std": prior.std, "covariance": prior.covariance}
         return ca.DM(centre) + task.parameter(label, shape, mean=mean - centre, **spread)
+
+    def varying(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return task[value] if value in task._said.signals else task.signal(value)
 
     dynamics = uncertain("A", (nx, nx), A) @ task.x + uncertain("B", (nx, nu), B) @ task.u
     if offset is not None:
         dynamics += uncertain("offset", (nx,), offset)
+    for key, effect in (disturbances or {}).items():
+        dynamics += uncertain(f"effect_{key}", (nx,), effect) * varying(key)
     task.set_dynamics(dynamics, noise=noise, continuous=continuous, substeps=substeps)
 
     def earned(kind: str, terms: dict[str, Any]) -> ca.SX | None:
@@ -106,20 +79,31 @@ def build(
             total += uncertain(f"{kind}_{key}", (), Gaussian(**given)) * task[key]
         return total if terms else None
 
-    def squares(terms: dict[str, Square]) -> ca.SX | None:
-        parts = [term.weight * (task[key] - term.target) ** 2 for key, term in terms.items()]
-        return sum(parts) if parts else None
+    def squares(terms: dict[str, Square]) -> list[ca.SX]:
+        return [
+            term.weight * (task[key] - varying(term.target)) ** 2 + varying(term.price) * task[key]
+            for key, term in terms.items()
+        ]
 
     if reward is not None:
         stage, terminal = earned("stage", reward.stage), earned("terminal", reward.terminal)
         task.set_reward(stage=stage, terminal=terminal, noise=reward.noise)
     if cost is not None:
-        task.set_cost(stage=squares(cost.stage), terminal=squares(cost.terminal))
+        changes = [weight * task.change(key) ** 2 for key, weight in cost.change.items()]
+        running, final = squares(cost.stage) + changes, squares(cost.terminal)
+        task.set_cost(
+            stage=sum(running) if running else None, terminal=sum(final) if final else None
+        )
     for key, bound in bounds.items():
-        task.bound(key, bound.lower, bound.upper, scale=bound.scale)
+        task.bound(key, varying(bound.lower), varying(bound.upper), scale=bound.scale)
+        if bound.change:
+            task.limit_change(key, bound.change)
     for index, row in enumerate(constraints or []):
-        total = sum(coefficient * task[key] for key, coefficient in row.terms.items())
-        task.constrain(total, row.upper, scale=row.scale, name=f"constraints[{index}]")
+        total = sum(varying(coefficient) * task[key] for key, coefficient in row.terms.items())
+        label = f"constraints[{index}]"
+        task.constrain(
+            total, varying(row.upper), scale=row.scale, name=label, terminal=row.terminal
+        )
     task.set_start(start, spread=start_spread)
     if safe_input is not None:
         task.set_safe_input(safe_input)
@@ -131,6 +115,40 @@ def build(
     task.set_delay(delay, initial=initial_input)
     task.set_angles(angles or [])
     return task
+
+
+def _mean(prior: Gaussian) -> Any:
+    mean = 0.0 if prior.mean is None else prior.mean
+    return mean.tolist() if isinstance(mean, np.ndarray) else mean
+
+
+def _is_uncertain(prior: Gaussian) -> bool:
+    return prior.std is not None or prior.covariance is not None
+
+
+def _check_size(matrices: dict[str, tuple[Gaussian, int]], rows: int, stages: int) -> None:
+    """Refuse from the shapes alone, since one number may stand for a matrix of any size."""
+    unknown = terms = 0
+    for label, (prior, columns) in matrices.items():
+        unknown += rows * columns * _is_uncertain(prior)
+        if unknown > limits.PARAMETERS:
+            raise InputError(f"With '{label}' the task has over {limits.PARAMETERS} parameters.")
+        if _is_uncertain(prior) or not isinstance(_mean(prior), list):
+            terms += rows * columns * (_is_uncertain(prior) or _mean(prior) != 0)
+        else:
+            terms += int(
+                np.count_nonzero(as_array(prior.mean, (rows, columns), f"The mean of '{label}'"))
+            )
+    # Integrating lets each state depend on every other one, and on every parameter.
+    if terms * max(stages * (rows if terms > 10 * rows else 1), 1) > limits.TERMS:
+        raise InputError(
+            f"'A' and 'B' have {terms:,} entries that are uncertain or not zero, which is too many"
+            + (
+                " to integrate. Give the step itself, without `continuous`."
+                if stages
+                else ". Use a coarser model."
+            )
+        )
 
 
 def _measured(task: Task, name: str, row: Measurement) -> ca.SX:

@@ -1,0 +1,89 @@
+"""What can be said against a task before it runs."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.learning.sampling import Sample, Stream
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.controller import Controller, Status
+from cbmpc_ros.mpc.margins import margin_warnings
+from cbmpc_ros.mpc.problem import Plan
+
+# Enough steps for solves that oscillate to show, and few enough to be quick on any task.
+_TRIAL_STEPS = 20
+
+
+def check(setup: Setup) -> list[str]:
+    """Plan from the start at the prior mean, and return the warnings of `cbmpc check`."""
+    model, config, theta = setup.model, setup.config, setup.model.ranges.clip(setup.prior.mean)
+    start = model.draw_start(setup.generator(Stream.START))
+    controller = Controller(model, config, log=None)
+    sample = Sample.certain(theta)
+    if config.method in ("guarded", "adaptive"):
+        # A spread of zero adds no margin, and has the slack's weights raised as in a run.
+        sample = replace(sample, spread=np.zeros((theta.size, 1)))
+    controller.plan_from(sample, start, config.caution.early_episodes)
+    if (plan := controller.plan) is None:
+        raise InputError(
+            f"{setup.source}: the solver finds no plan from the start, at the prior mean. Look for "
+            "input constraints that no input meets, and for an expression that is not defined "
+            "near the start, such as the root or the logarithm of a negative number."
+        )
+    found = margin_warnings(model, config.caution)
+    g = model.constraints(plan.states[:1], theta)[0]
+    if g.max(initial=0.0) > 1 - config.caution.delta:
+        name = model.constraint_names[int(g.argmax())]
+        found.append(f"the start lies outside the tightened constraint '{name}'.")
+    if plan.max_slack > 1e-4:
+        found.append(f"at the prior mean, the first plan needs a slack of {plan.max_slack:.3g}.")
+    if not model.is_convex and (count := _unconverged(setup, controller, theta)):
+        found.append(
+            f"{count} of the first steps' solves did not converge. Look for a kink or a sharp bend "
+            "in the cost or the dynamics, such as a norm, abs() or max(), and square or smooth it."
+        )
+    if model.rate is not None:
+        own = model.nx - model.delay.length * model.nu
+        size, noise = _step_errors(setup, plan)[:own], setup.prior.noise[:own]
+        worst = int((size - noise).argmax())
+        if size[worst] > noise[worst] + 1e-6:
+            found.append(
+                f"the model's step misses the continuous dynamics of '{model.state_names[worst]}' "
+                f"by {size[worst]:.2g}, more than its noise. Shorten dt, or raise `substeps`."
+            )
+    return found
+
+
+def _unconverged(setup: Setup, controller: Controller, theta: Array) -> int:
+    """Count the solves that stop short at an episode's beginning, if they are more than chance."""
+    model, rng, count = setup.model, setup.generator(Stream.NOISE), 0
+    state = model.draw_start(setup.generator(Stream.START))
+    controller.begin(Sample.certain(theta), model.read(state, theta))
+    for step in range(min(_TRIAL_STEPS, model.steps - 1)):
+        command = controller.command(step, model.read(state, theta, step))
+        count += command.status is Status.UNCONVERGED
+        mean = model.step(step, state, command.input, theta)[0]
+        state = mean + setup.prior.noise[:-2] * rng.standard_normal(model.nx)
+    return count if count > 2 else 0
+
+
+def _step_errors(setup: Setup, plan: Plan) -> Array:
+    """Return each state's RMS gap to an ODE solver, along a plan and over the prior."""
+    model, posterior, rng = setup.model, Learner(setup).posterior, setup.generator(Stream.SAMPLE)
+    rate, errors = model.kernel(model.rate), []
+    for k in np.linspace(0, len(plan.inputs) - 1, 40).astype(int).tolist():
+        state, arguments = plan.states[k], (plan.inputs[k], posterior.sample(rng))
+        exact = solve_ivp(
+            lambda _, *at, k=k: rate(model.rows(k, 1), *at)[0],
+            (0, model.dt),
+            state,
+            args=arguments,
+            rtol=1e-8,
+            atol=1e-10,
+        )
+        errors.append(model.step(k, state, *arguments)[0] - exact.y[:, -1])
+    return np.sqrt(np.square(errors).mean(axis=0))

@@ -1,0 +1,116 @@
+"""Sequential quadratic programming from one guess."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+INPUT_TOLERANCE = 1e-6
+# A step that moves an input by over this part of its half range was far from the optimum.
+LONG_STRIDE = 0.05
+# Bounds the time of a descent that oscillates; one that converges needs far fewer.
+_ITERATIONS = 60
+# A descent is dropped once this many more steps like its last would not catch the leader.
+_PATIENCE = 10
+# The parts of a step that are tried where full ones oscillate.
+_SHARES = 0.5 ** np.arange(8)
+# A step that gains under this part of the objective has settled, however far it moves the inputs.
+_SMALL_GAIN = 1e-3
+
+Iterate = Callable[[Problem, Plan, float], Plan | None]
+
+
+class Descent:
+    """Steps are full, since a line search stalls on the steep slack penalty.
+
+    Damping rises when the steps stop shrinking, and the best plan by its simulated objective is the
+    one that counts. `planned_objective` is taken on the iterate's own states, which need not obey
+    the dynamics yet.
+    """
+
+    def __init__(self, model: Model, iterate: Iterate, problem: Problem, guess: Plan) -> None:
+        self._model, self._iterate, self._problem, self.iterate = model, iterate, problem, guess
+        self.best: Plan | None = None
+        self.objective = self.planned_objective = -np.inf
+        self.done, self.iterations = False, 0
+        self._damping, self._stride, self._change = 0.0, np.inf, np.inf
+
+    @property
+    def settled(self) -> bool:
+        """Whether further steps would change little."""
+        gain = _SMALL_GAIN * abs(self.planned_objective)
+        return bool(self._stride <= LONG_STRIDE or self._change <= gain)
+
+    def advance(self) -> None:
+        model, problem = self._model, self._problem
+        plan = self._iterate(problem, self.iterate, self._damping)
+        self.iterations += 1
+        if plan is None:
+            self.done = self._damping > 0
+            self._damping = max(10 * self._damping, 1.0)
+            return
+        objective, allowed = self._simulated(plan)[0], self._allowed(plan)
+        before, self.planned_objective = (
+            self.planned_objective,
+            problem.objective(model, plan.states, plan.inputs),
+        )
+        improved = allowed and objective > self.objective
+        tolerance = 1e-5 * max(1.0, abs(self.planned_objective))
+        self._change = abs(self.planned_objective - before)
+        still = self._change < 3 * tolerance and abs(self.planned_objective - objective) < tolerance
+        self.done = allowed and (model.is_convex or plan.stride < 1e-5 or still)
+        if improved or (self.done and self.best is None):
+            self.best, self.objective = plan, objective
+        if plan.stride > 0.7 * self._stride and not improved:
+            self._damping = max(4 * self._damping, 1e-3 * max(1.0, abs(self.planned_objective)))
+        elif improved:
+            self._damping /= 2
+        self.iterate, self._stride = plan, plan.stride
+
+    def finish(self, rival: float = -np.inf, iterations: int = _ITERATIONS) -> Plan | None:
+        """Iterate to convergence, or until an objective of `rival` is out of reach."""
+        while not self.done and self.iterations < iterations:
+            before = self.planned_objective
+            self.advance()
+            if self.planned_objective + _PATIENCE * abs(self.planned_objective - before) < rival:
+                break
+        if self.best is None:
+            return None
+        settled = self.best.settled and (self.done or self.settled)
+        return replace(self.best, converged=self.done and settled, settled=settled)
+
+    def climb(self, others: list[Plan], iterations: int) -> Plan | None:
+        """Go on from the best plan so far, by steps that are cut until they gain."""
+        found = [self._simulated(plan) for plan in (self.best, *others) if plan]
+        found = [pair for pair in found if np.isfinite(pair[0]) and self._allowed(pair[1])]
+        if not found:
+            return None
+        (value, plan), settled, damping = max(found, key=lambda pair: pair[0]), False, 0.0
+        for _ in range(iterations):
+            if (aim := self._iterate(self._problem, plan, damping)) is None:
+                break
+            for share in _SHARES:
+                inputs = plan.inputs + share * (aim.inputs - plan.inputs)
+                tried, trial = self._simulated(replace(aim, inputs=inputs))
+                if tried > value and self._allowed(trial):
+                    break
+            gain, size = tried - value, max(abs(value), 1e-9)
+            if gain > 0 and self._allowed(trial):
+                value, plan = tried, trial
+            if settled := aim.stride <= LONG_STRIDE or (share == 1 and gain <= _SMALL_GAIN * size):
+                break
+            damping = damping / 4 if share == 1 else max(damping / share, size / share / 4)
+        slack = float(self._problem.slack(self._model, plan.states).max(initial=0.0))
+        return replace(plan, max_slack=slack, converged=False, settled=settled)
+
+    def _simulated(self, plan: Plan) -> tuple[float, Plan]:
+        states = self._problem.rollout(self._model, plan.inputs)
+        with np.errstate(invalid="ignore", over="ignore"):
+            objective = self._problem.objective(self._model, states, plan.inputs)
+        return objective, replace(plan, states=states)
+
+    def _allowed(self, plan: Plan) -> bool:
+        return self._problem.input_excess(self._model, plan) <= INPUT_TOLERANCE

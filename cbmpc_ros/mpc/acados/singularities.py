@@ -1,0 +1,45 @@
+"""Moves a guess off the points at which the model has no derivative, such as √x at 0."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+# The moves that are tried, in units in which states and inputs are near 1. A smaller one would
+# leave a slope so steep that its tangent says nothing of the next step.
+_MOVES = 0.01, -0.01, 0.1, -0.1, 1.0, -1.0
+
+
+class Singularities:
+    """Only the point of linearisation moves. The plan still starts from the true state."""
+
+    def __init__(self, model: Model) -> None:
+        parts = ca.vertcat(model.dynamics, model.stage_value, model.g, model.h)
+        point, self._model = ca.vertcat(model.x, model.u), model
+        self._stage, self._final = (
+            model.kernel(ca.gradient(ca.sum1(part), point))
+            for part in (parts, ca.vertcat(model.terminal_value, model.g))
+        )
+
+    def avoided(self, problem: Problem, guess: Plan) -> Plan | None:
+        """Return the guess with its singular stages moved, or None if it has none."""
+        nx = self._model.nx
+        points = np.hstack([guess.states, np.vstack([guess.inputs, guess.inputs[-1]])])
+        if not (singular := self._singular(problem, points)).any():
+            return None
+        # Unequal, so that a difference of two states moves too.
+        direction, moved = np.linspace(1.0, 0.5, points.shape[1]), points.copy()
+        for move in _MOVES:
+            moved[singular] = points[singular] + move * direction
+            singular = self._singular(problem, moved)
+        return replace(guess, states=moved[:, :nx], inputs=moved[:-1, nx:])
+
+    def _singular(self, problem: Problem, points: Array) -> Mask:
+        along = problem.contexts, *np.hsplit(points, [self._model.nx])
+        (stages,) = self._stage.batch(len(points) - 1, *(a[:-1] for a in along), problem.parameters)
+        (final,) = self._final(*(a[-1] for a in along), problem.parameters)
+        return ~np.isfinite(np.append(stages.sum(axis=1), final.sum()))

@@ -1,0 +1,74 @@
+"""Signals that arrive on topics. The plant alone reads them, so that all nodes agree."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import std_msgs.msg
+from rclpy.qos import QoSProfile
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.signals import with_signals
+from cbmpc_ros.nodes.protocol.node import GraphNode
+
+_NUMBERS = "Float32", "Float64", *(f"{u}Int{bits}" for u in ("", "U") for bits in (8, 16, 32, 64))
+_TYPES = {
+    f"std_msgs/msg/{name}": getattr(std_msgs.msg, name)
+    for name in ("Bool", *_NUMBERS, *(f"{number}MultiArray" for number in _NUMBERS))
+}
+
+
+class Feeds:
+    """A message gives a signal's values from the next state on. Its last value is held."""
+
+    def __init__(self, owner: GraphNode) -> None:
+        self._owner, self._names = owner, list(owner.model.signals)
+        self._topics = {
+            name: owner.node.resolve_topic_name(signal.topic)
+            for name, signal in owner.model.signals.items()
+            if signal.topic
+        }
+        self._subscribed: dict[str, set[tuple[Any, ...]]] = {name: set() for name in self._topics}
+        self._new: dict[str, Array] = {}
+        self._values: dict[str, Array] = {}
+
+    def connect(self) -> None:
+        """Subscribe with each publisher's own type and QoS, so that none goes unheard."""
+        owner = self._owner
+        for name, topic in self._topics.items():
+            for publisher in owner.node.get_publishers_info_by_topic(topic):
+                kind, qos, known = (
+                    publisher.topic_type,
+                    publisher.qos_profile,
+                    self._subscribed[name],
+                )
+                if kind not in _TYPES or any(kind != other[0] for other in known):
+                    self._warn(
+                        f"{topic} carries {kind}. Publish '{name}' in one type, such as "
+                        "std_msgs/Float64MultiArray."
+                    )
+                elif (key := (kind, qos.reliability, qos.durability)) not in known:
+                    known.add(key)
+                    profile = QoSProfile(depth=1, reliability=key[1], durability=key[2])
+                    take = owner.guarded(partial(self._take, name))
+                    owner.node.create_subscription(_TYPES[kind], topic, take, profile)
+
+    def applied(self, timeline: Array, step: int, elapsed: int) -> Array:
+        """Return the contexts with the news from a step on, `elapsed` steps after the last call."""
+        self._values = {
+            n: v[min(elapsed, v.size - 1) :] for n, v in self._values.items()
+        } | self._new
+        self._new = {}
+        for name in (self._topics.keys() - self._values.keys()) if elapsed else ():
+            self._warn(f"Nothing has come on {self._topics[name]}, so '{name}' is as stated.")
+        return with_signals(timeline, self._names, self._values, step) if self._values else timeline
+
+    def _take(self, name: str, message: Any) -> None:
+        values = np.atleast_1d(np.array(message.data, dtype=float))
+        if values.size and np.isfinite(values).all():
+            self._new[name] = values
+        else:
+            self._warn(f"Ignored a message on {self._topics[name]}: it is empty, NaN or infinite.")
+
+    def _warn(self, text: str) -> None:
+        self._owner.log.warning(text, throttle_duration_sec=10.0)

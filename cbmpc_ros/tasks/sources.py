@@ -1,0 +1,95 @@
+"""A signal's values as a config gives them: numbers, or a column of a CSV file."""
+
+import csv
+import io
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.model import limits
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.config import Source
+from cbmpc_ros.model.signals import Signal, series
+from cbmpc_ros.model.text import read_text
+
+# A year of minutes, in a file of some ten columns.
+_MOST_BYTES = 50_000_000
+
+
+def with_source(name: str, signal: Signal, source: Source, dt: float, steps: int) -> Signal:
+    """Return the signal with what the source states in place of the task's own values."""
+    given = (
+        source.values
+        if source.file is None
+        else read_column(Path(source.file), source.column or name)
+    )
+    values = signal.values if given is None else series(given, name)
+    if values is None:
+        raise InputError(
+            f"The signal '{name}' needs `values` or a `file`, also before a topic's first message."
+        )
+    if values.size > 1 or isinstance(given, list | np.ndarray):
+        if source.period:
+            values = _resampled(values, source.period / dt, source.interpolate)
+        values = series(values, name, steps - 1)
+    return replace(signal, values=values, advance=source.advance, topic=source.topic)
+
+
+def read_column(path: Path, column: str) -> Array:
+    """Read a column by its name in the first row. Spreadsheets' dialects are understood."""
+    lines = read_text(path, _MOST_BYTES).split("\n")
+    numbered = [
+        (number, line)
+        for number, line in enumerate(lines, 1)
+        if line.strip(",;\t ") and not line.lstrip().startswith(("#", "sep="))
+    ]
+    if len(numbered) < 2:
+        raise InputError(f"{path} has no rows of values. Give a row of names, and then one a step.")
+    bare = "".join(numbered[0][1].split('"')[::2])
+    delimiter = max(";\t,", key=bare.count)
+    rows = [
+        next(csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True))
+        for _, line in numbered
+    ]
+    names = [cell.strip() for cell in rows[0]]
+    if names.count(column) != 1:
+        mend = (
+            "Keep one." if column in names else f"{nearest(column, names)} Name it with `column`."
+        )
+        raise InputError(
+            f"{path} has {names.count(column) or 'no'} columns called '{column}'. {mend}"
+        )
+    index, values = names.index(column), []
+    for (number, _), row in zip(numbered[1:], rows[1:], strict=True):
+        if any(cell.strip() for cell in row[len(names) :]):
+            raise InputError(
+                f"{path}, line {number}: there are more cells than names. Use a decimal point, "
+                "or separate the cells with semicolons."
+            )
+        text = row[index].strip() if index < len(row) else ""
+        values.append(_number(text if delimiter == "," else text.replace(",", ".")))
+        if not np.isfinite(values[-1]):
+            raise InputError(f"{path}, line {number}: '{column}' is '{text:.30}'. Give a number.")
+    return np.array(values)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return np.nan
+
+
+def _resampled(values: Array, steps_apart: float, interpolate: bool) -> Array:
+    """Return a value for each step, from values that each hold for some steps."""
+    if values.size * steps_apart > limits.SIGNAL_VALUES:
+        raise InputError(
+            f"With this `period` the signal lasts over {limits.SIGNAL_VALUES:,} steps. Give the "
+            "time between two values, in the unit of dt."
+        )
+    places = np.arange(np.ceil(values.size * steps_apart - 1e-9)) / steps_apart
+    if interpolate:
+        return np.interp(places, np.arange(values.size), values)
+    return values[np.floor(places + 1e-9).astype(int)]
