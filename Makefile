@@ -30,10 +30,10 @@ lint: .venv/installed-dev
 test: lint
 	$(BIN)/pytest -n 2
 
-# IPOPT and Fatrop come with PyPI's CasADi, which cannot share an environment with the acados wheel.
+# do-mpc, IPOPT and Fatrop come with PyPI's CasADi, which collides with the acados wheel's.
 .venv-rivals/installed:
 	$(PYTHON) -m venv .venv-rivals
-	.venv-rivals/bin/python -m pip install --quiet 'casadi>=3.7' numpy
+	.venv-rivals/bin/python -m pip install --quiet 'casadi>=3.7' numpy do-mpc
 	touch $@
 
 bench: venv .venv-rivals/installed

@@ -15,7 +15,7 @@ def build(pillar: tuple[float, float] = (2.0, 0.1), radius: float = 0.7) -> Task
     )
     position, heading, speed = task.x[:2], task["heading"], task["speed"]
 
-    # Each parameter is a deviation from the nominal model, and enters linearly.
+    # Each parameter is a deviation from the nominal model.
     drift = task.parameter("drift", 2, std=0.12)
     friction = task.parameter("friction", std=0.1)
     steering = task.parameter("steering", std=0.15)

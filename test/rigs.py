@@ -91,3 +91,27 @@ def taught(setup, motor, episodes):
 
 def kinds(learner):
     return {warning.kind for warning in learner.warnings}
+
+
+def follower_config(folder, steps=9, **signals):
+    """Write a task that follows a goal against a wind, both of which are signals."""
+    tracking = {"x": {"weight": 1, "target": "goal"}}
+    settings = {
+        "states": ["x"],
+        "inputs": ["u"],
+        "dt": 0.1,
+        "steps": steps,
+        "A": {"mean": 0.5},
+        "B": {"mean": 1},
+        "disturbances": {"wind": {"mean": 0.1, "std": 0.05}},
+        "noise": 0.01,
+        "start": 0,
+        "cost": {"stage": tracking, "terminal": dict(tracking)},
+        "bounds": {"x": {"lower": -5, "upper": 5}, "u": {"lower": -5, "upper": 5}},
+    }
+    given = {
+        key: value for key, value in ({"wind": 0, "goal": 1} | signals).items() if value is not None
+    }
+    path = folder / "follower.yaml"
+    path.write_text(yaml.safe_dump({"task": "linear", "settings": settings, "signals": given}))
+    return path

@@ -5,7 +5,7 @@ import json
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros import Task, load
+from cbmpc_ros import Task, load, run
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.config import Config
@@ -123,3 +123,11 @@ def toy_setup(folder, function, overrides=None, **settings):
     path = folder / f"{function}.yaml"
     path.write_text(json.dumps({"task": f"{__file__}:{function}", "settings": settings}))
     return load(path, overrides)
+
+
+def work(task, setup, learner, controller):
+    """Use one of each, as a worker process might."""
+    (episode,) = run(load(task, {"episodes": 1}))
+    learner.learn(episode.trace)
+    controller.begin(learner.sample(), np.zeros(2))
+    return list(run(setup)), learner, controller.command(0, np.zeros(2)).input

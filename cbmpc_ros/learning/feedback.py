@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from cbmpc_ros.learning.curvature import Curvature
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
@@ -64,6 +65,7 @@ class Designer:
         self._model, self._delta_max = model, delta_max
         self._dynamics = Jacobian(model, model.dynamics, ca.vertcat(model.x, model.u))
         self.normals = Jacobian(model, model.g, model.x)
+        self.curvature = Curvature(model)
         self._limits = Jacobian(model, model.h, ca.vertcat(model.x, model.u))
         entries = ca.vertcat(ca.SX(0, 1), *self._dynamics.symbolic.nonzeros())
         slopes = ca.jacobian(entries, model.theta)
@@ -73,6 +75,10 @@ class Designer:
         model, count = self._model, len(inputs)
         jacobians = self._dynamics(at[:-1], states[:-1], inputs, theta)
         normals = self.normals(at[1:], states[1:], inputs, theta)
+        if self.curvature.rows:
+            # A bend is weighed as further constraints would be that used up δ as soon.
+            bends = self.curvature(at[1:], states[1:], theta).reshape(count, -1, model.nx)
+            normals = np.concatenate([normals, np.sqrt(self._delta_max) * bends], axis=1)
         limits, room = self._input_limits(at[:-1], states[:-1], inputs, theta)
         scaled = limits / np.where(room > 0, room, np.inf)[..., None]
         effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
@@ -100,7 +106,7 @@ class Designer:
         k = (count - 1) // 2
         # A terminal constraint has no gradient yet.
         probes = np.where(normals[k].any(axis=1, keepdims=True), normals[k], normals[-1])
-        responses = gains[k] @ probes.T
+        responses = gains[k] @ np.vstack([probes, -probes[model.ng :]]).T
         responses = np.stack([-responses, responses]).max(axis=2, initial=0.0)
         sides = (responses >= _ONE_SIDED * responses.max(axis=0))[:, None]
         strength = self._strength(jacobians[k], probes, at[k], states[k], inputs[k], theta)

@@ -95,6 +95,10 @@ class Guard:
             unseen = self._state_errors(feedback, range(first, first + count), covariance)
             variance += np.maximum(((normals @ unseen) * normals).sum(axis=-1), 0.0)
         needed = moved[..., 0] + np.sqrt(delta**2 + self.quantile**2 * variance)
+        if rows := self._design.curvature.rows:
+            bent = self._design.curvature(at[1:], states[1:], self._theta) @ errors[:, None]
+            sizes = np.linalg.norm(bent[..., 0], axis=2), np.linalg.norm(bent[..., 1:], axis=(2, 3))
+            needed[:, rows] += (sizes[0] + self.quantile * sizes[1]) ** 2
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
 

@@ -6,6 +6,7 @@ whenever a later one moves the estimate.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -114,27 +115,23 @@ class Linearisation:
             residuals = [rows.residuals(z) for rows, z in zip(batches, centres, strict=True)]
             return _Point(centres, [b.triangle for b in self._blocks], batches, residuals)
 
-        draws = self._draws(_DRAWS // 2, 1.5)
         best = self._descend(at, at(self._origin()))
-        if max(scale.max() for scale in _scales(best)) > _POOR and self._curves(
-            source, source(self._theta(best.centres)), [np.ones(1)] * len(self._blocks)
-        ):
-            starts = sorted(map(at, draws), key=lambda point: _cost(point, best, _scales(best)))
-            found = [best, *(self._descend(at, start) for start in starts[:_RESTARTS])]
-            ones = [np.ones_like(scale) for scale in _scales(best)]
-            return min(found, key=lambda point: _cost(point, best, ones))
+        unweighted = [np.ones(1)] * len(self._blocks)
+        if _is_poor(best) and self._curves(source, source(self._theta(best.centres)), unweighted):
+            cost = partial(_cost, reference=best)
+            starts = sorted(map(at, self._draws(_DRAWS // 2, 1.5)), key=cost)[:_RESTARTS]
+            return min([best, *(self._descend(at, start) for start in starts)], key=cost)
         return best
 
     def _descend(self, at: Callable[[list[Array]], _Point], point: _Point) -> _Point:
         for _ in range(_MOST_STEPS):
-            scales = _scales(point)
-            aims = self._short_of_bounds(point.centres, self._newton(point, scales))
+            aims = self._short_of_bounds(point.centres, self._newton(point))
             pairs = zip(point.rows, aims, point.residuals, strict=True)
             if max(np.abs(rows.residuals(z) - now).max() for rows, z, now in pairs) < _SETTLED:
                 break
-            cost = _cost(point, point, scales)
+            cost = _cost(point, point)
             for _ in range(_MOST_HALVINGS):
-                if _cost(trial := at(aims), point, scales) < cost:
+                if _cost(trial := at(aims), point) < cost:
                     break
                 aims = [(z + aim) / 2 for z, aim in zip(point.centres, aims, strict=True)]
             else:
@@ -142,13 +139,11 @@ class Linearisation:
             point = trial
         return point
 
-    def _newton(self, point: _Point, scales: list[Array]) -> list[Array]:
+    def _newton(self, point: _Point) -> list[Array]:
         """Return the best z of the tangent problem, within the parameters' bounds."""
         aims, posterior = [], self._posterior
-        for blocks, triangle, rows, residuals, scale in zip(
-            self._blocks, *point[1:], scales, strict=True
-        ):
-            precision = 1 / (scale**2 + (residuals / _CAUCHY) ** 2)
+        for blocks, triangle, rows, residuals in zip(self._blocks, *point[1:], strict=True):
+            precision = 1 / (1 + (residuals / _CAUCHY) ** 2)
             solution, inverse = (
                 Trial(triangle, rows).solve(precision),
                 np.linalg.inv(triangle[:, :-1, :-1]),
@@ -199,19 +194,16 @@ class Linearisation:
         return posterior.ranges.clip(theta) if clipped else theta
 
 
-def _scales(point: _Point) -> list[Array]:
-    """Far from the estimate all residuals are large, and none of them is an outlier."""
+def _is_poor(point: _Point) -> bool:
     pairs = zip(point.residuals, point.rows, strict=True)
-    return [np.maximum(typical_size(residuals, rows.valid), 1.0) for residuals, rows in pairs]
+    return any(typical_size(residuals, rows.valid).max() > _POOR for residuals, rows in pairs)
 
 
-def _cost(point: _Point, reference: _Point, scales: list[Array]) -> float:
+def _cost(point: _Point, reference: _Point) -> float:
     """Return −2·log of the posterior's density, up to a constant."""
     total = 0.0
-    for z, triangle, rows, residuals, before, scale in zip(
-        *point, reference.rows, scales, strict=True
-    ):
+    for z, triangle, rows, residuals, before in zip(*point, reference.rows, strict=True):
         total += np.square(triangle[..., :-1] @ z[..., None] - triangle[..., -1:]).sum()
-        total += _CAUCHY**2 * np.log1p((residuals / scale / _CAUCHY) ** 2).sum()
+        total += _CAUCHY**2 * np.log1p((residuals / _CAUCHY) ** 2).sum()
         total += _LOST * (before.valid & ~rows.valid).sum()
     return float(total)

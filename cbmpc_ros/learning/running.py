@@ -5,14 +5,16 @@ steps with all its checks, which need the whole episode.
 """
 
 from dataclasses import astuple
+from functools import partial
 
 import numpy as np
 
 from cbmpc_ros.learning.blocks import Blocks, Rows, transposed
+from cbmpc_ros.learning.linearisation import Linearisation
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
-from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
@@ -26,9 +28,9 @@ _STATED = 4.0
 _MOST_CORRELATION = 0.9
 # Clean residuals reach this variance ratio in under one episode of 10⁴.
 _LOUD = 4.0
-# A model that is not linear in θ has its first steps linearised again as the mean moves: so many,
-# so often at each step, and until no fitted value moves by this many standard deviations.
-_REVISED_STEPS, _REVISIONS, _SETTLED = 200, 4, 1.0
+# A model that is not linear in θ is linearised again, and its steps are learnt again, when its
+# tangent is off by this many standard deviations: so many times at most, and within so many steps.
+_BENT, _REVISIONS, _REVISED_STEPS = 0.3, 10, 200
 
 
 class _Running:
@@ -48,36 +50,26 @@ class _Running:
             (4, *blocks.batch.outputs.shape)
         )
         self.variance = np.ones_like(self._count)
-        self.kept: list[Mask] = []
 
-    def update(self, rows: Rows) -> None:
-        values, valid = rows.values[:, 0], rows.valid[:, 0]
+    def update(self, rows: Rows, step: int = 0) -> bool:
+        """Learn one step, and say whether all of it was believed."""
+        values, valid = rows.values[:, step], rows.valid[:, step]
         regressors = values[..., :-1]
         uncertainty = np.square(regressors @ self.root).sum(axis=-1)
         error = values[..., -1] - (regressors @ self.centre)[..., 0]
         # The part of the innovation that is put down to noise.
         error /= np.sqrt(1 + uncertainty / self.variance)
         limit = _OUTLIER * np.sqrt(self.variance)
-        if len(self.kept) <= _REVISED_STEPS:
-            self.kept.append(valid & (np.abs(error) <= limit))
-        kept = values * (np.abs(error) <= limit)[..., None]
+        believed = np.abs(error) <= limit
+        kept = values * believed[..., None]
         error = np.minimum(np.maximum(error, -limit), limit)
         self._count += valid
         self._power += error**2
         self._lagged += error * self._last
         self._last = error
         self._squares += transposed(kept) @ kept
+
         self.variance = np.maximum((_STATED + self._power) / (_STATED + self._count), 1.0)
-        self._solve()
-
-    def revise(self, rows: Rows) -> float:
-        """Replace all the rows so far, and return how far that moves a fitted value."""
-        flat, before = rows.only(np.stack(self.kept, axis=1)).flat, self.centre
-        self._squares = transposed(flat) @ flat
-        self._solve()
-        return float(np.abs(flat[..., :-1] @ (self.centre - before)).max())
-
-    def _solve(self) -> None:
         alike = np.minimum(np.maximum(self._lagged / (_STATED + self._power), 0), _MOST_CORRELATION)
         discount = (self.variance * (1 + alike) / (1 - alike)).max(axis=1)
         squares = self._squares / discount[:, None, None]
@@ -86,6 +78,7 @@ class _Running:
         self.root = axes / np.sqrt(1 + np.maximum(information, 0))[:, None] @ transposed(axes)
         self.centre = self.root @ (self.root @ squares[:, :-1, -1:])
         self.factor = self.blocks.root @ self.root
+        return bool(believed.all())
 
 
 class RunningBelief:
@@ -94,29 +87,41 @@ class RunningBelief:
     def __init__(self, model: Model, belief: Prior, regression: Regression) -> None:
         self._start = Posterior(model, belief, Learning.model_validate({}), regression)
         self._batches = [_Running(blocks) for blocks in self._start.blocks]
-        self._linear, self._seen = model.is_linear, list[tuple[Array, ...]]()
-        self.mean = self._start.mean
+        self.mean = self._tangent = self._start.mean
+        self._revisions, self._seen = (
+            0 if model.is_linear else _REVISIONS,
+            list[tuple[Array, ...]](),
+        )
 
     def update(self, step: Transitions) -> None:
         """Learn one transition."""
-        for batch, rows in zip(self._batches, self._rows(step), strict=True):
-            if rows.valid.any() or not self._linear:
-                batch.update(rows)
-        self._follow()
-        if self._linear or len(self._seen) >= _REVISED_STEPS:
+        tangents = self._rows(step)
+        believed = self._learn(tangents, 0)
+        if not self._revisions or len(self._seen) >= _REVISED_STEPS:
             return
         self._seen.append(astuple(step))
-        seen = Transitions(*map(np.concatenate, zip(*self._seen, strict=True)))
-        for _ in range(_REVISIONS):
-            moved = max(map(_Running.revise, self._batches, self._rows(seen)), default=0.0)
-            self._follow()
-            if moved < _SETTLED:
-                break
+        parts = zip(self._batches, tangents, self._rows(step, self.mean), strict=True)
+        gaps = [a.residuals(b.centre[..., 0]) - c.residuals(b.centre[..., 0]) for b, a, c in parts]
+        if not believed or any(np.abs(gap).max() > _BENT for gap in gaps):
+            self._revise()
 
-    def _follow(self) -> None:
-        start = self._start
+    def _revise(self) -> None:
+        seen = Transitions(*map(np.concatenate, zip(*self._seen, strict=True)))
+        level = np.ones(self._start.prior.noise.size)
+        self.mean = self._tangent = Linearisation(self._start).estimate(
+            partial(self._rows, seen), level
+        )
+        self._revisions -= 1
+        self._batches, rows = [_Running(blocks) for blocks in self._start.blocks], self._rows(seen)
+        for number in range(len(self._seen)):
+            self._learn(rows, number)
+
+    def _learn(self, batches: list[Rows], step: int) -> bool:
+        start, pairs = self._start, zip(self._batches, batches, strict=True)
+        believed = [batch.update(rows, step) for batch, rows in pairs if rows.valid[:, step].any()]
         shifts = [(batch.blocks.root @ batch.centre)[..., 0] for batch in self._batches]
-        self.mean = start.ranges.towards(self.mean, start.prior.mean + start.scatter(shifts))
+        self.mean = start.ranges.clip(start.prior.mean + start.scatter(shifts))
+        return all(believed)
 
     @property
     def spread(self) -> Array:
@@ -163,8 +168,9 @@ class RunningBelief:
                 variance += float(np.square(np.linalg.solve(root, own)).sum())
         return variance
 
-    def _rows(self, steps: Transitions) -> list[Rows]:
-        return self._start.rows(*self._start.regression.evaluate(steps, self.mean))
+    def _rows(self, steps: Transitions, theta: Array | None = None) -> list[Rows]:
+        at = self._tangent if theta is None else theta
+        return self._start.rows(*self._start.regression.evaluate(steps, at))
 
     def _times(self, matrices: list[Array], vector: Array) -> Array:
         padded = np.append(vector, 0.0)

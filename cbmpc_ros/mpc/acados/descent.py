@@ -19,8 +19,15 @@ _PATIENCE = 10
 _SHARES = 0.5 ** np.arange(8)
 # A step that gains under this part of the objective has settled, however far it moves the inputs.
 _SMALL_GAIN = 1e-3
+# A slope is worth following if a long stride along it would gain this part of the objective.
+_LEFT = 0.02
 
 Iterate = Callable[[Problem, Plan, float], Plan | None]
+
+
+def _held_back(pull: float, objective: float) -> bool:
+    """Say whether only the damping kept a step short: its `pull` is the slope that is left."""
+    return pull * LONG_STRIDE > _LEFT * abs(objective)
 
 
 class Descent:
@@ -37,17 +44,20 @@ class Descent:
         self.objective = self.planned_objective = -np.inf
         self.done, self.iterations = False, 0
         self._damping, self._stride, self._change = 0.0, np.inf, np.inf
+        self._pull = 0.0
 
     @property
     def settled(self) -> bool:
         """Whether further steps would change little."""
         gain = _SMALL_GAIN * abs(self.planned_objective)
-        return bool(self._stride <= LONG_STRIDE or self._change <= gain)
+        near = self.done or self._stride <= LONG_STRIDE or self._change <= gain
+        return bool(near and not _held_back(self._pull, self.planned_objective))
 
     def advance(self) -> None:
         model, problem = self._model, self._problem
         plan = self._iterate(problem, self.iterate, self._damping)
         self.iterations += 1
+        self._pull = self._damping * plan.stride if plan else self._pull
         if plan is None:
             self.done = self._damping > 0
             self._damping = max(10 * self._damping, 1.0)
@@ -79,7 +89,7 @@ class Descent:
                 break
         if self.best is None:
             return None
-        settled = self.best.settled and (self.done or self.settled)
+        settled = self.best.settled and self.settled
         return replace(self.best, converged=self.done and settled, settled=settled)
 
     def climb(self, others: list[Plan], iterations: int) -> Plan | None:
@@ -100,7 +110,8 @@ class Descent:
             gain, size = tried - value, max(abs(value), 1e-9)
             if gain > 0 and self._allowed(trial):
                 value, plan = tried, trial
-            if settled := aim.stride <= LONG_STRIDE or (share == 1 and gain <= _SMALL_GAIN * size):
+            near = aim.stride <= LONG_STRIDE or (share == 1 and gain <= _SMALL_GAIN * size)
+            if settled := near and not _held_back(damping * aim.stride, value):
                 break
             damping = damping / 4 if share == 1 else max(damping / share, size / share / 4)
         slack = float(self._problem.slack(self._model, plan.states).max(initial=0.0))

@@ -1,0 +1,4 @@
+task: cartpole.py
+method: adaptive
+episodes: 5
+horizon: 20

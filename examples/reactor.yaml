@@ -1,0 +1,4 @@
+task: reactor.py
+method: adaptive
+episodes: 5
+horizon: 20

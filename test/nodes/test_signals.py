@@ -1,0 +1,47 @@
+"""Signals through the graph, and from topics."""
+
+import numpy as np
+from rclpy.qos import qos_profile_sensor_data
+from rigs import follower_config
+from std_msgs.msg import Float32, Float64MultiArray
+from std_srvs.srv import Trigger
+from support import assert_same_episodes, cbmpc, steps_stored
+
+from cbmpc_ros import load, read_episodes, run
+from cbmpc_ros.nodes.protocol.messages import latched
+
+
+def test_the_graph_equals_the_loop_on_a_task_with_signals_and_rates(tmp_path, domain):
+    config = follower_config(tmp_path, wind={"values": list(range(30)), "advance": 4})
+    values = {"method": "adaptive", "episodes": 3, "horizon": 4, "settings.cost.change.u": 0.1}
+    done = cbmpc(
+        "run", config, "--out", tmp_path / "run", *(f"--set={k}={v}" for k, v in values.items())
+    )
+    assert done.returncode == 0, done.stderr
+    found, expected = read_episodes(tmp_path / "run"), list(run(load(config, values)))
+    assert_same_episodes(found, expected)
+    assert found[2].trace.signals[:, 0].tolist() == list(range(8, 17))
+
+
+def test_topics_of_any_number_type_and_qos_replace_signals_within_an_episode(
+    tmp_path, processes, probe
+):
+    sources = {name: {"values": 0, "topic": name} for name in ("wind", "goal")}
+    config, folder = follower_config(tmp_path, steps=60, **sources), tmp_path / "run"
+    forecast = probe.node.create_publisher(Float64MultiArray, "wind", latched())
+    forecast.publish(Float64MultiArray(data=[3.0, 2.0, 1.0]))
+    goal = probe.node.create_publisher(Float32, "goal", qos_profile_sensor_data)
+    flags = "--realtime", "--episodes", 1, "--out", folder, "--set", "ros.autostart=false"
+    process = processes.cbmpc("run", config, *flags, "--set", "ros.max_misses=60")
+    probe.spin_until(lambda: forecast.get_subscription_count() and goal.get_subscription_count())
+    probe.spin_for(1.0)
+    goal.publish(Float32(data=float("nan")))
+    assert probe.call(Trigger, "cbmpc/start").success
+    probe.spin_until(lambda: steps_stored(folder) >= 5)
+    probe.spin_until(lambda: goal.publish(Float32(data=2.0)) or process.poll() is not None)
+    assert process.returncode == 0 and "Ignored a message on /goal" in process.output
+    (episode,) = read_episodes(folder)
+    wind, goals = episode.trace.signals.T
+    assert wind.tolist() == [3, 2, *[1] * 58] and set(goals[:5]) == {0} and goals[-1] == 2
+    answered = (episode.trace.statuses == 0) & (goals[:-1] == goals[1:])
+    np.testing.assert_allclose(episode.trace.states[1:, 0][answered], goals[1:][answered], atol=0.6)
