@@ -24,7 +24,9 @@ def draw(path: Path, time: str, panels: dict[str, list[tuple[str, tuple, dict]]]
             axes.plot(times[: len(values)], values, label=name, **style)
         axes.set(xlabel=time, ylabel=label)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].legend(frameon=False)
+    figure.axes[0].legend(
+        frameon=False, fontsize="small", ncol=2, loc="lower left", bbox_to_anchor=(0, 1)
+    )
     figure.savefig(path, dpi=90)
 
 

@@ -10,7 +10,7 @@ import pytest
 from released.pins import SMALL_FLAGS, query, read_csv
 from support import ROOT, cbmpc_json
 
-from cbmpc_ros import load, read_episodes, run
+from cbmpc_ros import InputError, load, read_episodes, run
 from cbmpc_ros.analysis.report.run import report_run
 from cbmpc_ros.analysis.study import read_study, run_study
 
@@ -150,3 +150,17 @@ def test_a_prior_of_version_1_begins_a_run_and_a_further_fit(tmp_path):
     assert all(further[name] <= spreads[name] * (1 + 1e-9) for name in spreads)
     assert further["load[0]"] < min(spreads["load[0]"], fresh["load[0]"])
     load("thermal", {**SMALL, "prior_file": tmp_path / "further.json"})
+
+
+def test_files_of_a_continuous_task_that_was_expanded_to_first_order_go_on(tmp_path, caplog):
+    stored = VERSION_1.with_name("v1-continuous")
+    with closing(sqlite3.connect(tmp_path / "run.sqlite")) as db:
+        db.executescript((stored / "run.sql").read_text())
+    assert "cannot be drawn" not in report_run(tmp_path)[0].read_text()
+    resumed = {"out": tmp_path, "resume": True, "episodes": 3}
+    with pytest.raises(InputError, match="the model's dynamics changed"):
+        list(run(load(stored / "lag.yaml", resumed | {"settings.A.mean": -1.1})))
+    (third,) = run(load(stored / "lag.yaml", resumed))
+    fitted = load(stored / "lag.yaml", {"prior_file": stored / "prior.json"})
+    np.testing.assert_allclose(fitted.prior.mean, third.sample.mean, atol=0.05)
+    assert "first-order expansion" in caplog.text

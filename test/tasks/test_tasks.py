@@ -1,3 +1,4 @@
+import json
 import re
 
 import numpy as np
@@ -109,3 +110,51 @@ def test_a_task_with_an_array_as_a_default_runs_and_is_rebuilt_for_a_study(tmp_p
     assert setup.settings == {"Q": [[1, 0], [0, 1]]}
     study = run_study(setup, tmp_path, 1, ["thompson"], workers=1)
     assert study.figures["thompson"]["reward"][0, 0] == next(run(setup)).reward
+
+
+@pytest.mark.parametrize(
+    ("states", "settings", "message"),
+    [
+        (4000, {"A": {"mean": 0.1, "std": 0.1}}, "over 100000 parameters"),
+        (4000, {"A": {"mean": 0.1}}, "16,000,000 entries"),
+        (200, {"A": {"std": 0.1}, "continuous": True}, "too many to integrate"),
+        (1, {"cost": None}, "Add a `cost` or a `reward`"),
+    ],
+)
+def test_a_linear_task_is_refused_before_it_takes_the_memory(tmp_path, states, settings, message):
+    stated = {
+        "states": [f"x{index}" for index in range(states)],
+        **{"inputs": ["u"], "dt": 0.1, "steps": 3, "noise": 0.1, "start": 0},
+        **{"A": {}, "B": {}, "bounds": {}, "cost": {"stage": {"u": {"weight": 1}}}},
+    }
+    (tmp_path / "c.yaml").write_text(json.dumps({"task": "linear", "settings": stated | settings}))
+    with pytest.raises(InputError, match=message):
+        load(tmp_path / "c.yaml")
+
+
+@pytest.mark.parametrize(
+    "lookup",
+    [
+        "table[task.t]",
+        "ca.DM(table)[task.t]",
+        "ca.interpolant('f', 'linear', [table], table)(task.t)",
+    ],
+)
+def test_a_table_that_is_indexed_by_the_step_is_pointed_to_signals(tmp_path, lookup):
+    code = "from toys import ca, cart, np\ndef build():\n task, table = cart(), np.arange(12.)\n "
+    (tmp_path / "mine.py").write_text(code + lookup)
+    (tmp_path / "c.yaml").write_text("task: mine.py\n")
+    with pytest.raises(InputError, match=r"mine.py, line 4: .* write task.signal"):
+        load(tmp_path / "c.yaml")
+
+
+def test_check_speaks_of_c1_only_where_a_plan_may_buy_slack():
+    def remarks(*values):
+        return (
+            "c1"
+            in cbmpc("check", ROOT / "examples/heater.yaml", *(f"--set={v}" for v in values)).stdout
+        )
+
+    assert remarks("method=thompson") and not remarks("method=guarded")
+    unbounded = "settings.bounds={office_heat: &b {lower: 0, upper: 1}, lab_heat: *b}"
+    assert not remarks("method=thompson", unbounded, "settings.constraints=[]")
