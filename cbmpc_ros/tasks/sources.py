@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,7 +44,8 @@ def read_column(path: Path, column: str) -> Array:
     numbered = [
         (number, line)
         for number, line in enumerate(lines, 1)
-        if line.strip(",;\t ") and not line.lstrip().startswith(("#", "sep="))
+        # A spreadsheet's #N/A is no comment.
+        if line.strip(",;\t ") and not re.match(r"\s*(#(?![A-Z/0]+[!?]|N/A)|sep=)", line)
     ]
     if len(numbered) < 2:
         raise InputError(f"{path} has no rows of values. Give a row of names, and then one a step.")
@@ -54,6 +56,8 @@ def read_column(path: Path, column: str) -> Array:
         for _, line in numbered
     ]
     names = [cell.strip() for cell in rows[0]]
+    if column not in names:
+        names = [column if name.casefold() == column.casefold() else name for name in names]
     if names.count(column) != 1:
         mend = (
             "Keep one." if column in names else f"{nearest(column, names)} Name it with `column`."
@@ -61,6 +65,9 @@ def read_column(path: Path, column: str) -> Array:
         raise InputError(
             f"{path} has {names.count(column) or 'no'} columns called '{column}'. {mend}"
         )
+    if len(names) == 1:
+        for gap in (n for n in range(numbered[1][0], numbered[-1][0]) if not lines[n].strip()):
+            raise InputError(f"{path}, line {gap + 1} is empty. Give a number, or remove the line.")
     index, values = names.index(column), []
     for (number, _), row in zip(numbered[1:], rows[1:], strict=True):
         if any(cell.strip() for cell in row[len(names) :]):

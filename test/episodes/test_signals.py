@@ -33,7 +33,7 @@ def from_file(tmp_path, content, **source):
         (
             '# forecast\nhour\t"wind"\n\n' + "".join(f"{k}\t {v}\n" for k, v in enumerate(WIND))
         ).encode("utf-16"),
-        "wind\n" + "\n".join(map(str, WIND)),
+        "Wind\n" + "\n".join(map(str, WIND)),
     ],
     ids=["plain", "spreadsheet", "utf-16 tabs", "one column"],
 )
@@ -44,7 +44,9 @@ def test_a_column_is_read_as_people_save_it(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "source", "message"),
     [
-        ("hour,Wind\n0,1\n", {}, "no columns called 'wind'. Did you mean 'Wind'"),
+        ("hour,wnid\n0,1\n", {}, "no columns called 'wind'. Did you mean 'wnid'"),
+        ("wind\n1\n\n2\n", {}, "line 3 is empty"),
+        ("wind\n1\n#N/A\n2\n", {}, "line 3: 'wind' is '#N/A'"),
         ("hour,wind\n0,1\n1,calm\n", {}, "line 3: 'wind' is 'calm'"),
         ("hour,wind\n0,1\n1,\n", {}, "line 3: 'wind' is ''"),
         ("hour,wind\n0,1,5\n", {}, "line 2: there are more cells than names"),
