@@ -6,10 +6,12 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from cbmpc_ros.episodes.learner import Learner
-from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.sampling import Sample, Stream
+from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.controller import Controller, Status
 from cbmpc_ros.mpc.margins import margin_warnings
 from cbmpc_ros.mpc.problem import Plan
@@ -20,7 +22,8 @@ _TRIAL_STEPS = 20
 
 def check(setup: Setup) -> list[str]:
     """Plan from the start at the prior mean, and return the warnings of `cbmpc check`."""
-    model, config, theta = setup.model, setup.config, setup.model.ranges.clip(setup.prior.mean)
+    model, config = loaded(setup, "check").model, setup.config
+    theta = model.ranges.clip(setup.prior.mean)
     start = model.draw_start(setup.generator(Stream.START))
     controller = Controller(model, config, log=None)
     sample = Sample.certain(theta)
@@ -35,6 +38,7 @@ def check(setup: Setup) -> list[str]:
             "near the start, such as the root or the logarithm of a negative number."
         )
     found = margin_warnings(model, config.caution)
+    found += _noise_warnings(setup, plan, theta)
     g = model.constraints(plan.states[:1], theta)[0]
     if g.max(initial=0.0) > 1 - config.caution.delta:
         name = model.constraint_names[int(g.argmax())]
@@ -56,6 +60,26 @@ def check(setup: Setup) -> list[str]:
                 f"by {size[worst]:.2g}, more than its noise. Shorten dt, or raise `substeps`."
             )
     return found
+
+
+def _noise_warnings(setup: Setup, plan: Plan, theta: Array) -> list[str]:
+    """Name a constraint that the plan comes up to, and that one step's noise would often cross."""
+    model, caution = setup.model, setup.config.caution
+    delta, states, noise = (
+        schedule(caution, 1, caution.early_episodes)[0],
+        plan.states[1:],
+        setup.prior.noise[:-2],
+    )
+    at = ending(model.rows(1, len(states)))
+    g = model.constraints(states, theta, at)
+    shifted = (model.constraints(states + move, theta, at) - g for move in np.diag(noise))
+    spread = np.sqrt(sum(np.square(change) for change in shifted))
+    spread = np.where(g > 1 - 1.01 * caution.delta_max, spread, 0.0).max(axis=0)
+    return [
+        f"one step's noise moves '{model.constraint_names[row]}' by about {spread[row]:.2g} of its "
+        f"scale, and the margin for that step is {delta:.2g}. Raise `caution.delta` or the scale."
+        for row in np.flatnonzero(spread > delta / 2)[:1]
+    ]
 
 
 def _unconverged(setup: Setup, controller: Controller, theta: Array) -> int:

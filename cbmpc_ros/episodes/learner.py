@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbmpc_ros.episodes.episode import SCALARS, Trace
-from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.findings import Finding
@@ -27,7 +27,7 @@ class Learner:
     """
 
     def __init__(self, setup: Setup, log: Callable[[str], object] | None = _log.warning) -> None:
-        self._setup, self.log, config = setup, log, setup.config
+        self._setup, self.log, config = setup, log, loaded(setup, "Learner").config
         self._estimator = Estimator(setup.model, setup.prior, config.learning, config.rough)
         self.posterior = self._estimator.posterior
         self.episodes = 0

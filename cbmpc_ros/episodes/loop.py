@@ -9,7 +9,7 @@ from cbmpc_ros.episodes.algorithm import Began, Belief, Ended, Stepped, cautious
 from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode
 from cbmpc_ros.episodes.learner import KnownTruth, Learner
 from cbmpc_ros.episodes.plant import SimulatedPlant
-from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.mpc.controller import Controller
@@ -17,7 +17,7 @@ from cbmpc_ros.mpc.controller import Controller
 
 def run(setup: Setup) -> Iterator[Episode]:
     """Simulate without ROS, and yield each new episode. With `out`, the run is also stored."""
-    config = setup.config
+    config = loaded(setup, "run").config
     if config.plant != "simulation" or config.realtime:
         raise InputError("A vehicle and the real-time clock need the ROS graph. Drop `--no-ros`.")
     controller = Controller(setup.model, config)

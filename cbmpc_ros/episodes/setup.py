@@ -223,6 +223,12 @@ def load(task: str | Path | Task, overrides: Mapping[str, Any] | None = None) ->
     return setup
 
 
+def loaded(setup: Setup, call: str) -> Setup:
+    if not isinstance(setup, Setup):
+        raise InputError(f"{call}() was given a {type(setup).__name__}. Give what load() returns.")
+    return setup
+
+
 def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
     """Rebuild the setup of a stored run or study, whatever has become of its config file."""
     document = Document(str(folder), json.loads(json.dumps(stored["config"])))

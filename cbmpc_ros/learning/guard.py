@@ -38,6 +38,8 @@ _MOST_RESERVE = 0.25
 _WEAKEST = 0.2
 # How many times stronger than planned the mean may have an input. Any more would overshoot.
 _STRONGEST = 2.0
+# The part of the largest margin that one input's error may take at a terminal set.
+_LATE_SHARE = 0.25
 
 
 class Guard:
@@ -70,6 +72,7 @@ class Guard:
         self._sample, self._theta, self._excess = sample, sample.parameters, sample.excess_noise
         self._errors = np.column_stack([sample.mean - sample.parameters, sample.spread])
         self._demand: Array | None = None
+        self._late: dict[int, Array] = {}
 
     def margins(
         self, at: At, states: Array, inputs: Array, delta: Array, covariance: Array | None = None
@@ -99,8 +102,42 @@ class Guard:
             bent = self._design.curvature(at[1:], states[1:], self._theta) @ errors[:, None]
             sizes = np.linalg.norm(bent[..., 0], axis=2), np.linalg.norm(bent[..., 1:], axis=(2, 3))
             needed[:, rows] += (sizes[0] + self.quantile * sizes[1]) ** 2
+        if model.ends.any():
+            over = model.ends & (needed[-1] > self._caution.max_margin)
+            self._move_early(feedback, first, normals[-1][over], causes, along)
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
+
+    def _move_early(
+        self,
+        feedback: Feedback,
+        first: int,
+        normals: Array,
+        causes: Array,
+        along: tuple[Array, ...],
+    ) -> None:
+        """Keep large inputs away from the plan's end, if their errors would miss a terminal set.
+
+        No margin can do that, since it is the same whichever inputs the plan chooses. The limits
+        are kept by the number of steps that follow, and never bind the present input.
+        """
+        model, inputs = self._model, along[-1]
+        calm, most = model.clip(np.zeros(model.nu)), _LATE_SHARE * self._caution.max_margin
+        idle = self._causes(self._sample, self._errors, *along[:-1], 0 * inputs + calm)
+        for k in range(len(inputs) - 1, 0 if normals.size else len(inputs), -1):
+            moved = normals @ (causes[k] - idle[k])
+            size = (
+                np.abs(moved[:, 0]) + self.quantile * np.linalg.norm(moved[:, 1:], axis=1)
+            ).max()
+            if size > most:
+                self._late[len(inputs) - k] = np.abs(inputs[k] - calm) * most / size
+            normals = normals @ feedback.loops[first + k]
+        ends = np.array([calm - model.input_lower, model.input_upper - calm])
+        for back, limit in self._late.items():
+            if back < len(inputs):
+                self.reserves[:, -back] = np.maximum(
+                    np.minimum(self.reserves[:, -back], ends), ends - limit
+                )
 
     def tempered(self) -> Sample | None:
         """Return the sample moved towards the mean, if it is far off on what an input does.

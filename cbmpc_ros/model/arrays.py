@@ -14,6 +14,8 @@ Mask = NDArray[np.bool_]
 
 def as_array(value: Any, shape: tuple[int, ...], what: str) -> Array:
     """Return finite numbers of the given shape. A single number fills the whole array."""
+    if type(value).__name__ in ("SX", "MX"):
+        raise InputError(f"{what} must be numbers, and is an expression.")
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError, OverflowError, RuntimeError):

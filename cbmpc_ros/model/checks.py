@@ -8,7 +8,7 @@ import numpy as np
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.expressions import require_smooth
+from cbmpc_ros.model.expressions import MOST_SUBSTEPS, require_smooth
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.statement import Statement
 
@@ -81,7 +81,8 @@ def check_at_start(model: "Model", said: Statement) -> None:
         if not np.isfinite(numbers).all():
             raise InputError(
                 f"At the start state, NaN or infinity comes out of the {what}. Look for a "
-                "division by zero, or for math.sin() and the like in place of casadi.sin()."
+                "division by zero, as by a parameter without a `mean`, or for math.sin() and "
+                "the like in place of casadi.sin()."
             )
     for residual in said.residuals:
         if not (np.abs(model.kernel(residual)(*point)[0]) < 1e-4).all():
@@ -115,9 +116,12 @@ def _check_stiffness(model: "Model", point: tuple[Array, ...], substeps: int) ->
     jacobian = ca.densify(ca.jacobian(model.rate, model.x))
     entries = np.nan_to_num(model.kernel(jacobian)(*point)[0], posinf=0.0, neginf=0.0)
     fastest = np.abs(np.linalg.eigvals(entries.reshape(model.nx, model.nx))).max()
-    if fastest * model.dt > 2 * substeps:
+    if (turns := fastest * model.dt) > 2 * substeps:
+        # A few more substeps cost nothing, and many do.
+        needed = np.ceil(min(turns, 4 + turns / 2))
+        more = f"Set `substeps` to {needed:.0f}, shorten" if needed <= MOST_SUBSTEPS else "Shorten"
         raise InputError(
-            f"The continuous dynamics have a mode of {fastest:.3g} per second, too fast to "
-            f"integrate in {substeps} substeps. Set `substeps` to "
-            f"{np.ceil(fastest * model.dt):.0f}, or shorten dt."
+            f"The continuous dynamics have a mode of {fastest:.3g} per unit of time, too fast to "
+            f"integrate in {substeps} substeps. {more} dt, or put the fast state at its steady "
+            "value with solve()."
         )

@@ -47,6 +47,11 @@ class Constraints:
         for index, row in enumerate(ca.vertsplit(rows)):
             if row.is_op(ca.OP_LE) or row.is_op(ca.OP_LT):
                 raise InputError(f"'{name}' is a comparison. Write constrain(a, b) for a <= b.")
+            if any(row.is_op(kind) for kind in (ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR)):
+                raise InputError(
+                    f"'{name}' is true or false. No noisy plant meets an equality, so give a small "
+                    "range instead, such as bound('x', 1.9, 2.1, terminal=True)."
+                )
             excess = (row - limit[index % limit.numel()]) / scales[index]
             if not depends(excess, inputs):
                 label = name if rows.numel() == 1 else f"{name}[{index}]"

@@ -9,6 +9,7 @@ import numpy as np
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.kernel import depends
 
+MOST_SUBSTEPS = 100
 # The solution is written out, so its size grows with the cube of this.
 _MOST_UNKNOWNS = 20
 # From a guess that is within a factor of two, these reach full precision.
@@ -43,8 +44,8 @@ def require_smooth(expression: ca.SX, parameters: Mapping[str, ca.SX], what: str
 
 def discretise(rate: ca.SX, x: ca.SX, dt: float, substeps: int) -> ca.SX:
     """Return the Runge-Kutta step, with the inputs, t and the signals held."""
-    if not isinstance(substeps, int) or not 1 <= substeps <= 100:
-        raise InputError(f"substeps is {substeps}. Give a whole number from 1 to 100.")
+    if not isinstance(substeps, int) or not 1 <= substeps <= MOST_SUBSTEPS:
+        raise InputError(f"substeps is {substeps}. Give a whole number from 1 to {MOST_SUBSTEPS}.")
     step, h = x, dt / substeps
     for _ in range(substeps):
         k1 = ca.substitute(rate, x, step)
@@ -61,7 +62,12 @@ def root(equations: Callable[[ca.SX], Any], guess: Any) -> tuple[ca.SX, ca.SX]:
     if solution.numel() > _MOST_UNKNOWNS:
         raise InputError(f"solve() takes up to {_MOST_UNKNOWNS} unknowns. Solve them in groups.")
     z = ca.SX.sym("z", solution.numel())
-    residual = column(equations(z), z.numel(), "equations")
+    try:
+        residual = column(equations(z), z.numel(), "equations, one for each entry of the guess,")
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"The equations fail for {z.numel()} unknowns. Give a guess with an entry for each."
+        ) from error
     slopes = ca.jacobian(residual, z)
     if ca.sprank(slopes.sparsity()) < z.numel():
         raise InputError("The equations do not determine each unknown. Give one for each.")

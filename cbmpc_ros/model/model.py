@@ -112,6 +112,8 @@ class Model(Portable):
         soft = said.constraints.soft
         self.constraint_names = [row.name for row in soft]
         self.constraint_scales = [row.scale for row in soft]
+        # How far each g ranges, where that is so far that a solver has to know.
+        self.constraint_sizes, self.substeps = np.ones(len(soft)), said.substeps
         self.ends = np.array([row.terminal for row in soft], bool)
         # Before the end, a terminal constraint is clear of any margin.
         self.g = _stack([last * (row.g + 1) - 1 if row.terminal else row.g for row in soft])

@@ -12,22 +12,27 @@ _PATHS, _PLACES = 16, 64
 _STEPS = 10
 # The solvers need no help with states and inputs, or with a reward's range, within these sizes.
 _PLAIN_SIZES, _PLAIN_VALUES = (1 / 32, 32.0), (0.25, 16384.0)
+# Nor with a state constraint that ranges over up to so many of its scales.
+_PLAIN_RANGE = 1024.0
 # What a reward's range is scaled to otherwise. Near the optimum it varies far less.
 _VALUE = 256.0
 
 
 @dataclass(frozen=True)
 class Scales:
-    """Of each state, input and input constraint, and of the reward less cost."""
+    """Of each state, input, input constraint and state constraint, and of the reward less cost."""
 
     states: Array
     inputs: Array
     limits: Array
+    constraints: Array
     value: float
 
     @property
     def are_one(self) -> bool:
-        return bool((np.r_[self.states, self.inputs, self.limits, self.value] == 1).all())
+        return bool(
+            (np.r_[self.states, self.inputs, self.limits, self.constraints, self.value] == 1).all()
+        )
 
 
 def wander(model: Model, steps: int) -> tuple[Array, Array]:
@@ -61,7 +66,14 @@ def find_scales(model: Model) -> Scales:
         np.resize(model.timeline()[:-1], (len(places), model.context.numel())),
         model.prior.mean,
     )
-    limits = _range(model.input_constraints(places, applied, theta, at)) / 2
+    # In one context at a time, since a limit's own moves say nothing of the constraint's size.
+    rows = model.timeline()[[0, model.steps // 2, -1]]
+    limits = (
+        np.max([_range(model.input_constraints(places, applied, theta, row)) for row in rows], 0)
+        / 2
+    )
+    soft = np.max([_range(model.constraints(places, theta, row)) for row in rows], 0)
+    soft = np.where(soft > _PLAIN_RANGE, _power_of_two(soft / _PLAIN_SIZES[1]), 1.0)
     value = 0.0
     # A reward may be zero at the prior mean, and not in a sample.
     for theta in (model.prior.mean, model.ranges.clip(model.prior.mean + model.prior.std)):
@@ -76,7 +88,9 @@ def find_scales(model: Model) -> Scales:
     )
     if _PLAIN_VALUES[0] <= value <= _PLAIN_VALUES[1]:
         value = _VALUE
-    return Scales(by_state, by_input, by_limit, float(_power_of_two(np.array(value / _VALUE))))
+    return Scales(
+        by_state, by_input, by_limit, soft, float(_power_of_two(np.array(value / _VALUE)))
+    )
 
 
 def _places(model: Model, start: Array, width: Array) -> Array:

@@ -42,7 +42,9 @@ def series(value: Any, name: str, least: int = 1) -> Array:
         shape = (np.size(value),) if np.ndim(value) else ()
     except ValueError:
         shape = ()
-    values = np.atleast_1d(as_array(value, shape, what))
+    if shape and np.squeeze(value).ndim > 1:
+        raise InputError(f"{what} has shape {np.shape(value)}. Declare a signal for each column.")
+    values = np.atleast_1d(as_array(np.ravel(value) if shape else value, shape, what))
     if shape and values.size < least:
         raise InputError(
             f"{what} has {values.size} values. Give one number, or at least {least}, one a step."

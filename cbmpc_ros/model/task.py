@@ -101,7 +101,9 @@ class Task(Portable):
         `of` maps their names to (lower, upper), or lists those that have bounds already. The
         function is about `std` in size, and may turn within a `length` of each variable.
         """
-        names = checked_names(of if isinstance(of, str) else list(of), "variables", 20)
+        if not isinstance(of, Mapping | list | tuple):
+            raise InputError(f"Give the variables of '{name}' by name, as {{'speed': (-1, 1)}}.")
+        names = checked_names(list(of), "variables", 20)
         point, bounds = ca.vertcat(*(self[n] for n in names)), self._said.constraints.bounds
         ranges = of if isinstance(of, Mapping) else {n: bounds.get(n, (np.inf,)) for n in names}
         for n in (n for n in names if ranges is not of and not np.isfinite(ranges[n]).all()):
@@ -234,13 +236,13 @@ class Task(Portable):
             raise InputError(f"'{name}' is a signal, which no plan can change. Bound a state.")
         self._said.constraints.bound(name, self[name], (lower, upper), scale, self.u, terminal)
 
-    def limit_change(self, name: str, most: float, *, down: float | None = None) -> None:
+    def limit_change(self, name: str, most: Any, *, down: Any = None) -> None:
         """Let an input rise by at most `most` in a step, and fall by that or by `down`."""
-        change = self.change(name)
-        for sign, value in ((1, most), (-1, most if down is None else down)):
-            if (size := float(as_array(value, (), f"The largest change of '{name}'"))) <= 0:
-                raise InputError(f"The largest change of '{name}' is {size:g}. Give it above 0.")
-            self.constrain(sign * change, size, scale=size)
+        change, what = self.change(name), f"The largest change of '{name}'"
+        for sign, size in ((1, most), (-1, most if down is None else down)):
+            if not isinstance(size, ca.SX) and as_array(size, (), what) < 0:
+                raise InputError(f"{what} is {size}. Give 0 or more, also for `down`.")
+            self.constrain(sign * change, size)
 
     def constrain(
         self,

@@ -54,25 +54,28 @@ class ExactPenalty:
         scale = 100 / problem.c1
         alone = replace(problem, reward_weight=0.0, c1=100.0, c2=scale * problem.c2)
         safest = backend.improve(alone, replace(plan, multipliers=None), converge=plan.converged)
-        for _ in range(_MOST_RAISES):
-            if safest is None or not self._has_bought(alone, plan, safest):
-                break
+        tried = [(self._bought(alone, plan, safest) if safest else 0.0, problem, plan)]
+        while safest and tried[-1][0] > 0 and len(tried) <= _MOST_RAISES:
+            _, problem, plan = tried[-1]
             raised = replace(problem, c1=10 * problem.c1, c2=10 * problem.c2)
             if (better := backend.improve(raised, plan, converge=True)) is None:
                 break
-            problem, plan = raised, better
-            self.factor *= 10
+            tried.append((self._bought(alone, better, safest), raised, better))
+        # A raise that gained nothing would only hide the reward for the rest of the episode.
+        least = min(bought for bought, _, _ in tried)
+        raises = next(n for n, entry in enumerate(tried) if entry[0] <= (1 + _TOLERATED) * least)
+        _, problem, plan = tried[raises]
+        self.factor *= 10**raises
         self._unavoidable = self._slack(problem, plan).max(axis=0)
         return problem, plan
 
-    def _has_bought(self, alone: Problem, plan: Plan, safest: Plan) -> bool:
-        """Slack that cannot be avoided at one place excuses none at another."""
+    def _bought(self, alone: Problem, plan: Plan, safest: Plan) -> float:
+        """Return the penalty that was avoidable. Slack at one place excuses none at another."""
+        paid, least = (self._slack(alone, found) for found in (plan, safest))
         weights = alone.c1 * (1.0 if alone.priorities is None else alone.priorities)
-        slacks = (self._slack(alone, found) for found in (plan, safest))
-        paid, least = ((weights + alone.c2 * rho) * rho for rho in slacks)
-        worse = paid > least + 1e-3 * alone.c1 * self._negligible
-        tolerated = _TOLERATED * least[worse & (paid > (1 + 1e-3) * least)].sum()
-        return bool((paid - least).sum() > tolerated + alone.c1 * self._negligible)
+        more = np.maximum(paid - (1 + _TOLERATED) * least - self._negligible, 0.0)
+        difference = (weights + alone.c2 * (paid + least)) * (more - np.maximum(least - paid, 0.0))
+        return max(float(difference.sum()), 0.0)
 
     def _slack(self, problem: Problem, plan: Plan) -> Array:
         return np.fmin(problem.slack(self._model, plan.states), 1e100)

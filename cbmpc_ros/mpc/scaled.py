@@ -22,6 +22,9 @@ def in_units(model: Model, scales: Scales) -> Model:
     new = old * np.r_[scales.states, scales.inputs]
     scaled.substitute(old, new)
     scaled.dynamics = ca.substitute(model.dynamics, old, new) / scales.states
+    if model.rate is not None:
+        scaled.rate = ca.substitute(model.rate, old, new) / scales.states
+    scaled.constraint_sizes = scales.constraints
     scaled.h = scaled.h / scales.limits if model.nh else scaled.h
     scaled.state_lower, scaled.state_upper = [model.state_lower, model.state_upper] / scales.states
     scaled.input_lower, scaled.input_upper = [model.input_lower, model.input_upper] / scales.inputs

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 from cbmpc_ros import Controller, Learner, Task, check, load, run
+from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.controller import Status
 
 SOLVERS = pytest.mark.parametrize("solver", ["sparse", "acados"])
@@ -206,3 +207,61 @@ def test_a_round_terminal_set_is_reached_with_a_weak_brake(method):
     for seed in range(3):
         episode = next(run(load(task, {"method": method, "seed": seed, "truth.gain": 0.8})))
         assert not episode.unsafe and episode.trace.states[-1, 0] > 2
+
+
+def test_a_narrow_terminal_set_is_entered_while_feedback_can_still_correct():
+    task = Task("late", states=["x"], inputs=["u"], dt=0.5, steps=9)
+    task.set_dynamics(task["x"] + task.parameter("a", mean=1, std=0.1) * task["u"], noise=0.001)
+    task.set_cost(stage=(task["x"] - 1) ** 2 + 0.01 * task["u"] ** 2)
+    task.bound("u", -5, 5)
+    task.bound("x", 1.9, 2.1, terminal=True)
+    task.set_start(0)
+    setup = load(task, {"method": "guarded"})
+    assert not any(next(run(setup.variant(k, "guarded"))).unsafe for k in range(20))
+    assert check(setup) == []
+    task.set_dynamics(task["x"] + task["u"], noise=0.01)
+    assert "one step's noise moves 'x >= 1.9 at the end'" in check(load(task))[0]
+
+
+def test_a_start_inside_a_margin_does_not_raise_the_penalty_until_the_reward_is_lost():
+    """This is do-mpc's batch reactor, whose product starts at its lower bound."""
+    task = Task(
+        "batch", states=["cells", "food", "product", "volume"], inputs=["feed"], dt=1, steps=41
+    )
+    cells, food, product, volume = ca.vertsplit(task.x)
+    growth, thinning = 0.02 * food / (0.05 + food + food**2 / 5), task["feed"] / volume
+    eaten = (growth / task.parameter("yield", mean=0.4, std=0.05) + 0.004 / 1.2) * cells
+    rates = (
+        (growth - thinning) * cells,
+        thinning * (200 - food) - eaten,
+        0.004 * cells - thinning * product,
+    )
+    task.set_dynamics([*rates, task["feed"]], noise=1e-4, continuous=True, substeps=1)
+    task.set_cost(stage=task.change("feed") ** 2 - product, terminal=-product)
+    for name, *bounds in (("cells", 0, 3.7), ("food", -0.01), ("product", 0, 3), ("feed", 0, 0.2)):
+        task.bound(name, *bounds)
+    task.set_start([1, 0.5, 0, 120])
+    setup = load(task, {"method": "guarded", "horizon": 20})
+    assert (
+        max(next(run(setup.variant(k, "guarded"))).trace.states[:, 1].max() for k in range(3)) < 0.7
+    )
+
+
+def test_a_step_of_many_substeps_is_compiled_as_calls_and_plans_as_the_model_steps():
+    task = mass()
+    task.set_dynamics(
+        [ca.sin(task["v"]), 300 * (task["u"] - task["v"] ** 3 - task["v"])],
+        noise=0,
+        continuous=True,
+        substeps=100,
+    )
+    task.set_cost(stage=(task["p"] - 0.5) ** 2 + task.change("u") ** 2)
+    setup = load(task, {"horizon": 6})
+    assert Formulation(setup.model).rate is not None
+    controller = Controller(setup.model, setup.config)
+    controller.begin(Learner(setup).sample(), np.zeros(2))
+    plan = controller.plan
+    np.testing.assert_allclose(
+        plan.states, controller.problem.rollout(setup.model, plan.inputs), atol=1e-4
+    )
+    assert plan.converged and plan.states[-1, 0] > 0.1

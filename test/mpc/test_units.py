@@ -67,3 +67,18 @@ def test_a_margin_that_eats_the_working_range_is_named_with_its_scale(zero, scal
     next(run(setup))
     assert ("scale, which is 292" in caplog.text) == warned
     assert any("scale, which is 292" in warning for warning in check(setup)) == warned
+
+
+def test_an_open_or_a_far_limit_binds_nothing_in_small_units():
+    task = Task("tank", states=["grams"], inputs=["feed"], dt=1, steps=11)
+    tonnes = task["grams"] / 1e6
+    task.set_dynamics(task["grams"] + task["feed"] - 25 * tonnes**2, noise=0)
+    task.set_cost(stage=(tonnes - 20) ** 2, terminal=(tonnes - 20) ** 2)
+    task.bound("grams", lower=0)
+    task.bound("feed", -2e6, 2e6)
+    task.constrain(task["grams"], upper=task.signal("level", [1e15] * 10 + [19e6]))
+    task.constrain(task["feed"], upper=task.signal("pump", 1e15))
+    task.set_start(15e6)
+    trace = next(run(load(task))).trace
+    np.testing.assert_allclose(trace.states[[5, -1], 0], [20e6, 19e6], rtol=1e-5)
+    assert not trace.statuses.any()

@@ -29,6 +29,7 @@ def load_solver(formulation: Formulation) -> ctypes.CDLL:
     acados = find_acados()
     parts = [
         formulation.function.serialize(),
+        formulation.rate.serialize() if formulation.rate else "",
         json.dumps(formulation.description),
         acados.identity,
         platform.machine(),
@@ -76,6 +77,8 @@ def _build(formulation: Formulation, acados: Acados, folder: Path) -> Path:
     with tempfile.TemporaryDirectory(prefix="cbmpc-", dir=None if plain else "/tmp") as name:
         work = Path(name)
         formulation.function.save(str(work / "ocp.casadi"))
+        if formulation.rate:
+            formulation.rate.save(str(work / "rate.casadi"))
         (work / "ocp.json").write_text(json.dumps(formulation.description))
         # acados leaves the renderer's path unquoted, which a space in it would break.
         (work / "renderer").symlink_to(acados.renderer.absolute())

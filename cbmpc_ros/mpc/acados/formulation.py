@@ -11,6 +11,12 @@ from cbmpc_ros.model.expressions import is_polynomial
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 
+# How far inside a constraint, in its own sizes, the solver stops seeing it.
+_FAR = 1e4
+# A step with more operations than this, for all its derivatives, takes too long to compile when it
+# is written out. Its rate is then compiled once, and called by the integrator.
+_LARGE = 12_000
+
 
 @dataclass(frozen=True)
 class Side:
@@ -29,7 +35,8 @@ class Formulation:
     """A stage's parameters are (θ, context, reward weight, damping, last inputs, margins).
 
     The damping pulls the inputs towards their last values, which steadies the iterations and
-    leaves the solution as it is.
+    leaves the solution as it is. With a `rate`, `function` has the next value only of the states
+    that remember inputs.
     """
 
     def __init__(self, model: Model) -> None:
@@ -48,15 +55,26 @@ class Formulation:
         p = ca.vertcat(model.theta, model.context, weight, damping, anchor, margins, kept)
         pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
         soft = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general)) + margins - 1
+        sizes = model.constraint_sizes[self.general]
+        # acados wants a lower bound too, which a limit that is far off must not reach.
+        soft, hard = (
+            ca.fmax(rows, -_FAR) for rows in (soft / sizes if sizes.size else soft, model.h + kept)
+        )
+        own = model.nx - model.delay.length * model.nu
+        work = ca.n_nodes(model.dynamics) * (model.nx + model.nu)
+        self.rate = None
+        if integrated := model.rate is not None and work > _LARGE:
+            assert model.rate is not None
+            self.rate = ca.Function("rate", [model.x, model.u, p], [model.rate])
         self.function = ca.Function(
             "ocp",
             [model.x, model.u, p],
             [
-                model.dynamics,
+                model.dynamics[list(range(own, model.nx))] if integrated else model.dynamics,
                 pull - weight * model.stage_value,
                 -weight * model.terminal_value,
                 soft,
-                model.h + kept,
+                hard,
             ],
         )
         self.description: dict[str, Any] = {
@@ -65,6 +83,8 @@ class Formulation:
             "bounded_states": self.bounded.tolist(),
             "convex": model.is_convex,
         }
+        if integrated:
+            self.description |= {"dt": model.dt, "substeps": model.substeps}
 
     def _split_constraints(self, model: Model) -> None:
         jacobian = ca.jacobian(model.g, model.x)
@@ -98,7 +118,7 @@ class Formulation:
         self.lower, self.upper = side(sides[False]), side(sides[True])
         self.general = np.setdiff1d(np.arange(model.ng), np.r_[self.lower.rows, self.upper.rows])
         self.slack_scales = np.r_[
-            [scales[state] for state in self.bounded], np.ones(self.general.size)
+            [scales[state] for state in self.bounded], model.constraint_sizes[self.general]
         ]
         # The constraint behind each lower and each upper slack. An open side's is never used.
         self.slack_rows = np.zeros((2, self.slack_scales.size), dtype=np.intp)

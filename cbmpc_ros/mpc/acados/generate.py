@@ -1,7 +1,8 @@
 """Has acados write a solver's C code into the current folder.
 
 It runs as a process of its own, because acados prints, changes folder and imports a great deal.
-Its argument names acados' Python interface, and it reads ocp.casadi and ocp.json.
+Its argument names acados' Python interface, and it reads ocp.casadi, ocp.json and, if the
+dynamics are to be integrated here, rate.casadi.
 """
 
 import inspect
@@ -21,6 +22,19 @@ NO_BOUND = 1e5
 STAGES = 2
 
 
+def integrate(description: dict[str, Any], x: ca.MX, u: ca.MX, p: ca.MX) -> ca.MX:
+    """Return the Runge-Kutta step as calls of one substep, which calls the rate."""
+    rate, h = ca.Function.load("rate.casadi"), description["dt"] / description["substeps"]
+    slopes = [rate(x, u, p)]
+    for share in (0.5, 0.5, 1.0):
+        slopes.append(rate(x + share * h * slopes[-1], u, p))
+    following = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+    substep = ca.Function("substep", [x, u, p], [following])
+    for _ in range(description["substeps"]):
+        x = substep(x, u, p)
+    return x
+
+
 def describe(acados: Any, function: ca.Function, description: dict[str, Any]) -> Any:
     """Return the AcadosOcp. Slack weights and state bounds are placeholders, set at run time."""
     ocp = acados.AcadosOcp()
@@ -29,10 +43,17 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     # From 0.6 the problem's name, not the model's, is the prefix of the generated symbols.
     if isinstance(getattr(type(ocp), "name", None), property) and type(ocp).name.fset:
         ocp.name = model.name
+    # MX keeps a call as a call, where SX writes it out.
+    symbols = ca.MX if "substeps" in description else ca.SX
     model.x, model.u, model.p = (
-        ca.SX.sym(name, function.size1_in(i)) for i, name in enumerate("xup")
+        symbols.sym(name, function.size1_in(i)) for i, name in enumerate("xup")
     )
-    dynamics, stage, terminal, soft, hard = function(model.x, model.u, model.p)
+    dynamics, stage, _, soft, hard = function(model.x, model.u, model.p)
+    # A call depends on all its arguments, and the last stage has no input.
+    _, _, terminal, final, _ = function(model.x, np.zeros(model.u.numel()), model.p)
+    if "substeps" in description:
+        moved = integrate(description, model.x, model.u, model.p)
+        dynamics = ca.vertcat(moved[: moved.numel() - dynamics.numel()], dynamics)
     model.disc_dyn_expr = dynamics
     cost.cost_type = cost.cost_type_e = "EXTERNAL"
     model.cost_expr_ext_cost, model.cost_expr_ext_cost_e = stage, terminal
@@ -46,7 +67,7 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     )
     bounded = np.array(description["bounded_states"], dtype=int)
     slacks = bounded.size + soft.numel()
-    general = {"": ca.vertcat(soft, hard), "_e": soft}
+    general = {"": ca.vertcat(soft, hard), "_e": final}
     # The wheel applies the path constraints to the first stage too; upstream has its own for it.
     if hasattr(model, "con_h_expr_0"):
         general["_0"] = hard

@@ -10,9 +10,11 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.problem import Plan, Problem
 
-# The open side of a one-sided bound, in units of the constraint's scale. A larger one would slow
-# the interior-point method.
+# A bound that is open, or further off than this, is put this far from the state, in units in which
+# states are near 1. A larger distance would slow the interior-point method.
 _FAR = 1e4
+# A slack's weight is not steepened past this by a small scale, since tolerances grow with it.
+_STEEPEST = 1e6
 # Stages that partial condensing joins into one.
 _BLOCK = 5
 _SUCCESS = 0
@@ -30,10 +32,11 @@ class AcadosSolver:
         self._multipliers = np.zeros((horizon, library.bridge_multiplier_count()))
         self._parameters = np.zeros((horizon + 1, form.size))
         self._lower, self._upper = np.zeros((2, horizon, form.bounded.size))
-        for bounds, sign, other in ((self._lower, -1, form.upper), (self._upper, 1, form.lower)):
-            bounds[:, other.slots] = (1 - other.offset) / other.slope + sign * _FAR / abs(
-                other.slope
-            )
+        # A position may grow with the square of the horizon.
+        self._far = _FAR * max(1.0, horizon / 30) ** 2
+        widths = (model.state_upper - model.state_lower)[form.bounded]
+        sides = form.lower.slots.size + form.upper.slots.size
+        self._open = sides < 2 * form.bounded.size or (widths > self._far).any()
         self._linear = np.zeros((2, horizon, form.slack_scales.size))
         self._quadratic = np.zeros(form.slack_scales.size)
         self._input_bounds = np.zeros((2, horizon, model.nu))
@@ -66,7 +69,7 @@ class AcadosSolver:
     def prepare(self, problem: Problem, guess: Plan, damping: float) -> bool:
         """Linearise the problem about a guess."""
         if problem is not self._loaded:
-            self._load(problem)
+            self._load(problem, guess)
         self._states[:], self._inputs[:] = guess.states, guess.inputs
         self._multipliers[:] = 0.0 if guess.multipliers is None else guess.multipliers
         self._parameters[:-1, self._form.anchor] = guess.inputs
@@ -91,7 +94,7 @@ class AcadosSolver:
             stride=stride,
         )
 
-    def _load(self, problem: Problem) -> None:
+    def _load(self, problem: Problem, guess: Plan) -> None:
         form, parameters, before = self._form, self._parameters, self._loaded
         parameters[:, : form.context.start] = problem.parameters
         parameters[:, form.context] = problem.contexts
@@ -99,18 +102,24 @@ class AcadosSolver:
         if self._model.nh:
             kept = problem.input_margins
             parameters[:-1, form.input_margins] = 0.0 if kept is None else kept
-        if before is None or before.margins is not problem.margins:
+        if before is None or before.margins is not problem.margins or self._open:
+            self._lower[:], self._upper[:] = -np.inf, np.inf
             parameters[1:, form.margins] = problem.margins[:, form.general]
             self._lower[:, form.lower.slots] = form.lower.bounds(problem.margins)
             self._upper[:, form.upper.slots] = form.upper.bounds(problem.margins)
+        if self._open:
+            state = guess.states[0, form.bounded]
+            np.maximum(self._lower, np.minimum(state, self._upper) - self._far, out=self._lower)
+            np.minimum(self._upper, np.maximum(state, self._lower) + self._far, out=self._upper)
         if problem.reserves is not (before and before.reserves):
             self._input_bounds[:] = problem.input_bounds(self._model)
             self._library.bridge_set_input_bounds(self._handle)
         if before is None or not problem.same_penalty(before):
-            self._linear[:] = problem.c1 * form.slack_scales
+            slopes = np.minimum(form.slack_scales, max(_STEEPEST / problem.c1, 32.0))
+            self._linear[:] = problem.c1 * slopes
             if problem.priorities is not None:
                 self._linear *= problem.priorities[:, form.slack_rows].swapaxes(0, 1)
             # acados halves its quadratic slack cost.
-            self._quadratic[:] = 2 * problem.c2 * form.slack_scales**2
+            self._quadratic[:] = 2 * problem.c2 * slopes**2
             self._library.bridge_set_slack_weights(self._handle)
         self._loaded = problem
