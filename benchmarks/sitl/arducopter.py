@@ -52,7 +52,8 @@ class ArduCopter(Simulator):
     def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
         work = SCRATCH / "arducopter"
         work.mkdir()
-        lines = [f"{name} {value}\n" for name, value in _PARAMETERS.items()]
+        parameters = _PARAMETERS | ({"LOG_BACKEND_TYPE": 1} if self.logging else {})
+        lines = [f"{name} {value}\n" for name, value in parameters.items()]
         (work / "trial.parm").write_text("".join(lines))
         command = [str(self.binary), "--model", "quad", "--home", _HOME]
         command += ["--speedup", str(self.BOOT_SPEEDUP), "--defaults", f"{self.data()},trial.parm"]
@@ -63,6 +64,9 @@ class ArduCopter(Simulator):
             self.url = f"tcp:{LOOPBACK}:{_SERIAL1_PORT}"
             self.mavros_url = f"tcp://{LOOPBACK}:{_SERIAL1_PORT}"
         return helpers.start("firmware", command, work)
+
+    def logs(self) -> list[Path]:
+        return sorted(SCRATCH.glob("arducopter/logs/*.BIN"))
 
     def truth(self, message: Any) -> Truth | None:
         if message.get_type() != "SIM_STATE":

@@ -6,12 +6,12 @@ import struct
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from pymavlink.dialects.v20 import common as mav
 
-from sitl.simulator import LOOPBACK, PILOT_PORT, Simulator, Sticks, Truth
+from sitl.simulator import LOGGED_STREAMS, LOOPBACK, PILOT_PORT, Simulator, Sticks, Truth
 
 # The system whose sticks ArduCopter obeys by default.
 GROUND_STATION = 255
@@ -49,6 +49,8 @@ class Pilot:
         self.ground, self.resets, self.clock = 0.0, 0, 0.0
         self.sticks, self.goal = Sticks(up=-1.0), None
         self.unconfirmed: dict[str, float] = {}
+        # Where to record what arrives, as a ground station does.
+        self.telemetry: BinaryIO | None = None
         threading.Thread(target=self._transmit, daemon=True).start()
 
     def write(self, data: bytes) -> None:
@@ -92,7 +94,8 @@ class Pilot:
             self.set(dict(self.unconfirmed))
 
     def ask_for_streams(self, speedup: float = 1.0) -> None:
-        for name, hertz in self._simulator.STREAMS.items():
+        logged = LOGGED_STREAMS if self._simulator.logging else {}
+        for name, hertz in (self._simulator.STREAMS | logged).items():
             number = getattr(mav, f"MAVLINK_MSG_ID_{name}")
             self._command(mav.MAV_CMD_SET_MESSAGE_INTERVAL, number, 1e6 * speedup / hertz)
 
@@ -103,6 +106,9 @@ class Pilot:
             except BlockingIOError:
                 return
             for message in self._mav.parse_buffer(data) or ():
+                if self.telemetry:
+                    self.telemetry.write(struct.pack(">Q", time.time_ns() // 1000))
+                    self.telemetry.write(message.get_msgbuf())
                 # ArduCopter passes on what the package broadcasts.
                 if (message.get_srcSystem(), message.get_srcComponent()) == (1, 1):
                     self._receive(message)

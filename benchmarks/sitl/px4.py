@@ -13,6 +13,8 @@ from sitl.simulator import Simulator, Sticks, Truth
 _AIRFRAME = "10040"
 # No flight log. All else is stock.
 _PARAMETERS = {"SDLOG_MODE": -1}
+# From arming on, and with a real vehicle's topics and rates. The simulator's default has more.
+_LOGGING = {"SDLOG_MODE": 0, "SDLOG_PROFILE": 1}
 _MASS = 1.0  # SIH_MASS by default
 _SATELLITES = 10  # SIM_GPS_USED by default; under 4 there is no fix
 _PILOT_SIDE, _PRODUCT_SIDE = 18570, 14580
@@ -62,12 +64,16 @@ class Px4(Simulator):
         private = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs tmpfs /tmp && exec "$@"', "sh"]
 
         # PX4 looks for these two scripts on the PATH before it takes its own.
-        lines = [f"param set {name} {value}\n" for name, value in _PARAMETERS.items()]
+        parameters = _PARAMETERS | (_LOGGING if self.logging else {})
+        lines = [f"param set {name} {value}\n" for name, value in parameters.items()]
         (work / "px4-rc.params").write_text("".join(lines))
         (work / "px4-rc.mavlink").write_text("\n".join([*_links(link, relayed), ""]))
         environment = {"PX4_SYS_AUTOSTART": _AIRFRAME, "PATH": f"{work}:{os.environ['PATH']}"}
         command = [str(build / "bin" / self.binary.name), "-d", str(build / "etc")]
         return helpers.start("firmware", private + command, work, environment)
+
+    def logs(self) -> list[Path]:
+        return sorted(SCRATCH.glob("px4/log/*/*.ulg"))
 
     def truth(self, message: Any) -> Truth | None:
         if message.get_type() != "HIL_STATE_QUATERNION":

@@ -11,6 +11,8 @@ LOOPBACK = "127.0.0.1"
 PILOT_PORT, PRODUCT_PORT, RELAY_PORT = 14550, 14540, 14541
 # Enough to catch a peak of speed, and few enough to parse cheaply.
 TRUTH_HZ, ESTIMATE_HZ, MODE_HZ, STATUS_HZ = 25, 10, 20, 4
+# What docs/logs.md asks of a telemetry log.
+LOGGED_STREAMS = dict.fromkeys(("LOCAL_POSITION_NED", "ATTITUDE", "ATTITUDE_TARGET"), 25)
 
 
 class Truth(NamedTuple):
@@ -55,6 +57,8 @@ class Simulator:
 
     def __init__(self, binary: Path) -> None:
         self.binary = binary
+        # Whether the autopilot writes its log, and sends what a telemetry log needs.
+        self.logging = False
         # How the package and MAVROS reach the autopilot.
         self.url = f"udpin:{LOOPBACK}:{PRODUCT_PORT}"
         self.mavros_url = f"udp://{LOOPBACK}:{PRODUCT_PORT}@"
@@ -78,6 +82,10 @@ class Simulator:
 
     def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
         """Boot a new vehicle, and return the process id."""
+        raise NotImplementedError
+
+    def logs(self) -> list[Path]:
+        """Return the logs that the autopilot has written, oldest first."""
         raise NotImplementedError
 
     def truth(self, message: Any) -> Truth | None:

@@ -13,7 +13,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import Fit, fit
 from cbmpc_ros.fitting.own_runs import OtherTask
-from cbmpc_ros.fitting.recordings import Log, read_log
+from cbmpc_ros.fitting.recordings import Log, read_logs
 from cbmpc_ros.fitting.summary import describe, describe_log, in_words
 from cbmpc_ros.model.log_rules import LogRules, rules_for
 from cbmpc_ros.model.prior_file import is_prior_file, write_prior
@@ -25,15 +25,14 @@ def main(options: Namespace) -> Result:
     _check(options)
     task = fitted_as(options.task)
     try:
-        setup, rules, logs = _read(task, options)
+        setup, rules, logs, held_out = _read(task, options)
     except OtherTask:
         if task == options.task:
             raise
         # These are episodes of the very task that was named, if of any.
         task = options.task
-        setup, rules, logs = _read(task, options)
-    count = len(options.logs)
-    result = fit(rules, setup.prior, logs[:count], logs[count:], options.delay)
+        setup, rules, logs, held_out = _read(task, options)
+    result = fit(rules, setup.prior, logs, held_out, options.delay)
     for log in (*result.logs, *(validation.log for validation in result.validations)):
         progress(describe_log(log, setup.model.dt))
 
@@ -63,12 +62,8 @@ def main(options: Namespace) -> Result:
 
 
 def _check(options: Namespace) -> None:
-    if options.delay is not None and not 0 <= options.delay < math.inf:
-        raise InputError(f"--delay is {options.delay}. Give seconds, 0 or more.")
-    fitted = [path.resolve() for path in options.logs]
-    for path in options.logs:
-        if fitted.count(path.resolve()) > 1:
-            raise InputError(f"{path} is given twice, and would count twice. Give it once.")
+    if options.delay is not None and not math.isfinite(options.delay):
+        raise InputError(f"--delay is {options.delay}. Give it in seconds.")
     out = options.out
     if (
         out
@@ -80,13 +75,13 @@ def _check(options: Namespace) -> None:
         )
 
 
-def _read(task: str, options: Namespace) -> tuple[Setup, LogRules, list[Log]]:
+def _read(task: str, options: Namespace) -> tuple[Setup, LogRules, list[Log], list[Log]]:
     setup = load(task, overrides(options))
     with blame("The task's log rules"):
         rules = rules_for(setup.model)
     columns = read_map(options.columns, rules) if options.columns else None
-    logs = [read_log(path, rules, columns) for path in (*options.logs, *options.validate)]
-    return setup, rules, logs
+    logs = read_logs(options.logs, rules, columns)
+    return setup, rules, logs, read_logs(list(dict.fromkeys(options.validate)), rules, columns)
 
 
 def _write(out: Path, setup: Setup, result: Fit, data: dict[str, Any]) -> None:
@@ -94,6 +89,8 @@ def _write(out: Path, setup: Setup, result: Fit, data: dict[str, Any]) -> None:
         out.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {out}: {error.strerror}. Name another file.") from None
-    notes = {key: data[key] for key in ("logs", "delay_s")}
+    # A log may have hundreds of topics, and the prior's origin is told without them.
+    logs = [{key: log[key] for key in log if key != "messages"} for log in data["logs"]]
+    notes: dict[str, Any] = {"logs": logs, "delay_s": data["delay_s"]}
     notes |= {"settings": setup.settings, "warnings": list(map(asdict, result.concerns))}
     write_prior(out, setup.model, result.prior, notes)

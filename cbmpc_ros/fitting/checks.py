@@ -6,10 +6,11 @@ import numpy as np
 
 from cbmpc_ros.fitting.estimate import Estimate
 from cbmpc_ros.fitting.mistakes import Judge
-from cbmpc_ros.fitting.recordings import Concern, Log, listing
+from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import spread_over
 from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 
@@ -25,7 +26,7 @@ _FAR = 15
 def idle_commands(judge: Judge, log: Log, fitted: Prior) -> list[Concern]:
     """Find the inputs that predict no better than their mean does, fitted or not."""
     model, rows = judge.model, log.steps.rows
-    if log.signals is None:
+    if log.channels is None:
         return []
     data = log.steps.transitions(rows[spread_over(rows.size, _MOST_ROWS)])
     thetas, memory = (judge.prior.mean, fitted.mean), remembered_inputs(model)

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.logs.columns import TIME_UNITS, Column, ColumnMap, MapFile
+from cbmpc_ros.logs.columns import Column, ColumnMap, MapFile
+from cbmpc_ros.logs.units import TIME_UNITS
 from cbmpc_ros.model.document import read_document
 from cbmpc_ros.model.log_rules import LogRules
 
@@ -32,6 +33,12 @@ def read_map(name: str, rules: LogRules) -> ColumnMap:
             f"{', '.join(TIME_UNITS)}."
         )
     return ColumnMap(name, file, document.validate(rules.options, ("options",)))
+
+
+def topic_presets(rules: LogRules) -> list[ColumnMap]:
+    """Return the presets for logs that are made of topics."""
+    names = dict.fromkeys([*rules.presets, *rules.presets_for("ulog")])
+    return [own for own in (read_map(name, rules) for name in names) if own.has_topics]
 
 
 def own_names(rules: LogRules, by_step: bool = False) -> ColumnMap:

@@ -1,5 +1,6 @@
 """The time from a logged command to its effect."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,14 +10,19 @@ from cbmpc_ros.fitting.estimate import Problem, update
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import join, spread_over
-from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.learning.regression import Regression, Transitions
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 
 LONGEST = 4  # steps
-_MOST_ROWS = 2000
+_MOST_ROWS, _FEWEST_ROWS = 2000, 20
 # The gain in log-likelihood that a delay must bring. It is high, as the steps are not independent.
 _EVIDENCE = 10.0
+# The share of what later commands leave unexplained that earlier ones may still explain.
+_LEFT_OVER = 0.05
+# Errors this far below the stated noise are those of a control law, which has none.
+_NOISELESS = 0.02
 
 
 def estimate_delay(
@@ -24,40 +30,20 @@ def estimate_delay(
 ) -> float | None:
     """Return the shift of the commands, to a tenth of a step, at which the model fits best.
 
-    A model's own memory of the last input is switched off meanwhile, since it would absorb any
-    shift of up to a step. Return None if there is nothing to shift.
+    It is negative if commands were logged after their effect, and None with nothing to shift.
     """
-    chosen = []
-    for log in logs:
-        if log.signals:
-            rows = log.steps.rows
-            # Every shift is judged on the same steps.
-            for steps in (1, 2, 3, LONGEST):
-                rows = np.intersect1d(rows, log.signals.steps(steps * model.dt).rows)
-            chosen.append((log.signals, rows[spread_over(rows.size, 1 + _MOST_ROWS // len(logs))]))
-    if sum(rows.size for _, rows in chosen) < 20:
+    shifts = _Shifts(model, regression, prior, logs, (1, 2, 3, LONGEST))
+    if shifts.count < _FEWEST_ROWS:
         return None
-    memory, scores = remembered_inputs(model), {}
-
-    def misfit(tenths: int) -> float:
-        if tenths not in scores:
-            data = join([s.steps(tenths * model.dt / 10).transitions(rows) for s, rows in chosen])
-            states = data.states.copy()
-            states[:, list(memory)] = data.inputs[:, list(memory.values())]
-            data = replace(data, states=states)
-            theta = update(model, prior, prior.noise, data).mean
-            residuals = Problem(regression, prior, data).residuals(theta)[:, prior.noise > 0]
-            counts = np.isfinite(residuals).sum(axis=0)
-            squares = np.nansum(residuals**2, axis=0) + 1e-6 * prior.noise[prior.noise > 0] ** 2
-            scores[tenths] = float(counts @ np.log(squares / np.maximum(counts, 1))) / 2
-        return scores[tenths]
-
-    best = min(range(0, 10 * LONGEST + 1, 5), key=misfit)
-    for reach in (2, 1, 1):
-        best = min(
-            (n for n in (best, best - reach, best + reach) if 0 <= n <= 10 * LONGEST), key=misfit
-        )
-    return best * model.dt / 10 if misfit(0) - misfit(best) > _EVIDENCE else 0.0
+    best = shifts.best(0, 10 * LONGEST)
+    best *= shifts.misfit(0) - shifts.misfit(best) > _EVIDENCE
+    # A search of its own, since it costs a short episode its last steps too.
+    shifts = _Shifts(model, regression, prior, logs, (math.ceil(best / 10), -1, -2, -3, -LONGEST))
+    if shifts.count >= _FEWEST_ROWS:
+        late = shifts.best(-10 * LONGEST, 0)
+        if shifts.misfit(best) - shifts.misfit(late) > _EVIDENCE and shifts.is_cause(late, best):
+            best = late
+    return best * model.dt / 10
 
 
 def delay_held(model: Model) -> float:
@@ -65,3 +51,99 @@ def delay_held(model: Model) -> float:
     if model.indirect:
         return model.delay.steps * model.dt
     return model.dt if len(set(remembered_inputs(model).values())) == model.nu else 0.0
+
+
+def shift_for(model: Model, delay: float) -> float:
+    """Return the part of a delay by which the commands must be moved for the model to hold it."""
+    if delay < 0:
+        return round(delay - model.delay.steps * model.dt, 9)
+    return round(max(0.0, delay - delay_held(model)), 9)
+
+
+class _Shifts:
+    """Fits at shifts in tenths of a step, all judged on the steps that those in `reach` have.
+
+    A model's own memory of the last input is switched off, since it would absorb any shift of up to
+    a step.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        regression: Regression,
+        prior: Prior,
+        logs: Sequence[Log],
+        reach: Sequence[int],
+    ) -> None:
+        self._model, self._regression, self._prior = model, regression, prior
+        self._noisy, self._chosen = prior.noise > 0, []
+        self._scores: dict[int, float] = {}
+        for log in logs:
+            if log.channels:
+                rows = log.steps.rows
+                for steps in reach:
+                    rows = np.intersect1d(rows, log.channels.steps(steps * model.dt).rows)
+                some = rows[spread_over(rows.size, 1 + _MOST_ROWS // len(logs))]
+                self._chosen.append((log.channels, some))
+        self.count = sum(rows.size for _, rows in self._chosen)
+
+    def best(self, least: int, most: int) -> int:
+        best = min(range(least, most + 1, 5), key=self.misfit)
+        for reach in (2, 1, 1):
+            near = (n for n in (best, best - reach, best + reach) if least <= n <= most)
+            best = min(near, key=self.misfit)
+        return best
+
+    def misfit(self, tenths: int) -> float:
+        if tenths not in self._scores:
+            data = self._data(tenths)
+            residuals = self._residuals(data, self._fitted(data))
+            counts = np.isfinite(residuals).sum(axis=0)
+            squares = np.nansum(residuals**2, axis=0) + 1e-6 * self._prior.noise[self._noisy] ** 2
+            self._scores[tenths] = float(counts @ np.log(squares / np.maximum(counts, 1))) / 2
+        return self._scores[tenths]
+
+    def is_cause(self, late: int, early: int) -> bool:
+        """Say whether commands logged after a step caused it, and were no controller's answer to it.
+
+        An answer predicts the state too. But it opposes the motion, it leaves something for the
+        earlier commands to explain, or it follows from the state with no noise at all.
+        """
+        data, other = self._data(late), self._data(early)
+        theta, noise = self._fitted(data), self._prior.noise[self._noisy]
+        own = np.nan_to_num(self._residuals(data, theta))
+        gap = own - np.nan_to_num(self._residuals(other, self._fitted(other)))
+        squares, tiny = (own**2).sum(axis=0), 1e-12 * noise**2
+        # The states that the later commands help count, by how much they do.
+        weights = np.log((((own - gap) ** 2).sum(axis=0) + tiny) / (squares + tiny)).clip(0)
+        explained = (own * gap).sum(axis=0) ** 2 / (
+            (squares + tiny) * ((gap**2).sum(axis=0) + tiny)
+        )
+        if weights @ explained > weights.sum() * (_LEFT_OVER + _EVIDENCE / self.count):
+            return False
+        steady = self._remembering(
+            data, np.broadcast_to(data.inputs.mean(axis=0), data.inputs.shape)
+        )
+        stated, found = (
+            np.nan_to_num(self._residuals(steady, t) - self._residuals(data, t))
+            for t in (self._prior.mean, theta)
+        )
+        if agreement := weights @ np.sign((stated * found).sum(axis=0)):
+            return bool(agreement > 0)
+        return bool((squares > self.count * (_NOISELESS * noise) ** 2)[weights > 0].all())
+
+    def _data(self, tenths: int) -> Transitions:
+        shift = tenths * self._model.dt / 10
+        data = join([channels.steps(shift).transitions(rows) for channels, rows in self._chosen])
+        return self._remembering(data, data.inputs)
+
+    def _remembering(self, data: Transitions, inputs: Array) -> Transitions:
+        memory, states = remembered_inputs(self._model), data.states.copy()
+        states[:, list(memory)] = inputs[:, list(memory.values())]
+        return replace(data, states=states, inputs=np.array(inputs))
+
+    def _fitted(self, data: Transitions) -> Array:
+        return update(self._model, self._prior, self._prior.noise, data).mean
+
+    def _residuals(self, data: Transitions, theta: Array) -> Array:
+        return Problem(self._regression, self._prior, data).residuals(theta)[:, self._noisy]

@@ -7,13 +7,14 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting import checks
-from cbmpc_ros.fitting.delay import LONGEST, delay_held, estimate_delay
+from cbmpc_ros.fitting.delay import LONGEST, estimate_delay, shift_for
 from cbmpc_ros.fitting.estimate import Estimate, Problem, estimate, with_drift
 from cbmpc_ros.fitting.mistakes import Judge, find_mistakes
-from cbmpc_ros.fitting.recordings import LEAST_STEPS, Concern, Log, listing
+from cbmpc_ros.fitting.recordings import LEAST_STEPS, Log
 from cbmpc_ros.fitting.screening import Screened, Screening
 from cbmpc_ros.fitting.validation import Validation, validate, validate_filtered
 from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.log_rules import LogRules
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
@@ -46,11 +47,11 @@ def fit(
     model = rules.model
     regression, judge = Regression(model, before), Judge(model, before)
     screening = Screening(model, before)
-    if delay is None and not model.sensors:
+    if searched := delay is None and not model.sensors:
         sound = [screening.without_false_inputs(log, trial=True) for log in logs]
         sound = [_screened(regression, before, log) for log in sound]
         delay = estimate_delay(model, regression, before, sound)
-    shift = round(max(0.0, (delay or 0.0) - delay_held(model)), 9)
+    shift = shift_for(model, delay or 0.0)
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
     if not model.sensors:
@@ -64,7 +65,7 @@ def fit(
             + "No noisy state can be predicted from the logs. Name more columns with `--columns`."
         )
     prior = result.prior
-    if any(log.signals for log in logs):
+    if any(log.channels for log in logs):
         prior = with_drift(prior, before, rules.drift())
 
     for log in (*logs, *held_out):
@@ -81,6 +82,8 @@ def fit(
     if not any(concern.kind in ("sign", "units") for concern in concerns):
         if delay and shift > 0.25 * model.dt:
             concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
+        if searched and delay and delay < -0.25 * model.dt:
+            concerns.append(Concern("clock", _too_early(delay, model.dt)))
         concerns += [*screened.concerns, *checks.surprises(model, before, prior)]
     undetermined = checks.undetermined(model, regression, before, result)
     if undetermined:
@@ -96,8 +99,8 @@ def fit(
         for log in held_out
     ]
     concerns += [concern for validation in validations for concern in validation.concerns()]
-    seen = {log.path.resolve() for log in logs}
-    for log in (log for log in held_out if log.path.resolve() in seen):
+    seen = {file for log in logs for file in log.files}
+    for log in (log for log in held_out if log.files & seen):
         message = f"{log.path} was also fitted to, so its figures flatter. Validate on another."
         concerns.append(Concern("validation", message))
     concerns = list(dict.fromkeys(concerns))
@@ -113,12 +116,12 @@ def _estimated(model: Model, regression: Regression, before: Prior, screened: Sc
 
 
 def _shifted(log: Log, shift: float) -> Log:
-    if not log.signals or not shift:
+    if not log.channels or not shift:
         return log
-    steps = log.signals.steps(shift)
-    if steps.rows.size < LEAST_STEPS or shift >= np.ptp(steps.times):
+    steps = log.channels.steps(shift)
+    if steps.rows.size < LEAST_STEPS or abs(shift) >= np.ptp(steps.times):
         raise InputError(
-            f"{log.path} is too short for a delay of over {shift:g} s. Check `--delay`."
+            f"{log.path} is too short for a delay of over {abs(shift):g} s. Check `--delay`."
         )
     return replace(log, steps=steps)
 
@@ -141,4 +144,13 @@ def _too_late(delay: float, shift: float, dt: float) -> str:
         f"The commands act {delay:.3g} s{more} after they are logged, which is {shift:.3g} s more "
         "than the model holds. The fit allows for that, but the controller will not. Unless the "
         "lag is only the logger's, raise the task's `dt` or give the model the delay."
+    )
+
+
+def _too_early(delay: float, dt: float) -> str:
+    more = " or more" if -delay > (LONGEST - 0.05) * dt else ""
+    return (
+        f"The commands seem to act {-delay:.3g} s{more} before they are logged, so they are logged "
+        "late, or their clock is ahead of the states'. The fit moves them back by that, which also "
+        "hides any true delay. Log both on one clock, or give the shift with `--delay`."
     )

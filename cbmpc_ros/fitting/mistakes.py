@@ -6,10 +6,12 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.fitting.recordings import Concern, Log, Signals, listing
+from cbmpc_ros.fitting.channels import Channels
+from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import Grid, resample
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
@@ -65,16 +67,16 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
 
     The unfitted model judges, because a fit would learn a wrong sign as a negative gain.
     """
-    if log.signals is None:
+    if log.channels is None:
         return []
-    signals, excerpt = log.signals, _Excerpt(judge, log.signals, log.steps, shift)
+    channels, excerpt = log.channels, _Excerpt(judge, log.channels, log.steps, shift)
     raw, found = excerpt.raw, []
     now = excerpt.misfit(raw)
     trials = [
         (group, factor)
-        for group in _suspects(judge.model, signals, now)
+        for group in _suspects(judge.model, channels, now)
         for factor in _MISTAKES
-        if factor == -1 or not set(group) & set(signals.rules.not_angles)
+        if factor == -1 or not set(group) & set(channels.rules.not_angles)
     ]
     for _ in range(_MOST_MISTAKES):
         best = _best_trial(excerpt, raw, now, trials)
@@ -84,7 +86,7 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
         raw = _scaled(raw, group, factor)
         after = excerpt.misfit(raw)
         kind, title, how, mend = _MISTAKES[factor]
-        named = listing([f"{name} (column '{signals.sources[name]}')" for name in group])
+        named = listing([f"{name} (column '{channels.sources[name]}')" for name in group])
         state = int(np.nanargmax(now - after))
         message = (
             f"{log.path}: {title} in {named}. Read {how}, the unfitted model predicts "
@@ -99,24 +101,24 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
 class _Excerpt:
     """The stretch of a log that the unfitted model predicts worst, to be read again and again."""
 
-    def __init__(self, judge: Judge, signals: Signals, steps: Steps, shift: float) -> None:
-        self._judge, self.signals, self._shift = judge, signals, shift
+    def __init__(self, judge: Judge, channels: Channels, steps: Steps, shift: float) -> None:
+        self._judge, self.channels, self._shift = judge, channels, shift
         errors = np.nan_to_num(judge.errors(steps.transitions(), judge.prior.mean)) ** 2
         badness = (errors / np.maximum(errors.mean(axis=0), 1e-300)).sum(axis=1)
         window = np.ones(min(_EXCERPT, badness.size))
         rows = steps.rows[np.argmax(np.convolve(badness, window, "valid")) :][:_EXCERPT]
-        span, margin = slice(rows[0], rows[-1] + 2), shift + 3 * judge.model.dt
+        span, margin = slice(rows[0], rows[-1] + 2), abs(shift) + 3 * judge.model.dt
         self._rows = rows - rows[0]
-        self._grid = Grid(signals.grid.times[span], signals.grid.follows[span])
+        self._grid = Grid(channels.grid.times[span], channels.grid.follows[span])
         start, end = self._grid.times[0] - margin, self._grid.times[-1] + margin
         self.raw = {
             name: part if len(part := series.between(start, end)) > 2 else series
-            for name, series in signals.raw.items()
+            for name, series in channels.raw.items()
         }
 
     def misfit(self, raw: Mapping[str, Series]) -> Array:
-        judge, columns = self._judge, self.signals.columns
-        converted = self.signals.rules.convert(raw, columns.options)
+        judge, columns = self._judge, self.channels.columns
+        converted = self.channels.rules.convert(raw, columns.options)
         held = columns.file.commands == "held"
         steps = resample(judge.model, converted, self._grid, held=held, shift=self._shift)
         return judge.misfit(steps.transitions(self._rows), judge.prior.mean)
@@ -135,7 +137,7 @@ def _best_trial(
             helpful.append((0.01 * len(group) - gains.sum(), group, factor, after))
     for _, group, factor, after in sorted(helpful, key=lambda trial: trial[0]):
         # Shrinking or turning a command that is nonsense helps too, but no more than removing it.
-        rules, mended = excerpt.signals.rules, _scaled(raw, group, factor)
+        rules, mended = excerpt.channels.rules, _scaled(raw, group, factor)
         own = {*group} & {*rules.commands}
         # Scrambling one command, such as the heading, can also hide the nonsense in its kin.
         kin = {n for other in rules.groups if own & {*other} and abs(factor) >= 1 for n in other}
@@ -152,14 +154,14 @@ def _scaled(raw: Mapping[str, Series], group: tuple[str, ...], factor: float) ->
     return {**raw, **{name: raw[name].like(factor * raw[name].values) for name in group}}
 
 
-def _suspects(model: Model, signals: Signals, misfit: Array) -> list[tuple[str, ...]]:
+def _suspects(model: Model, channels: Channels, misfit: Array) -> list[tuple[str, ...]]:
     """Return columns to try, alone and in groups: in a large model, those of its worst state."""
-    names = list(signals.raw)
+    names = list(channels.raw)
     if len(names) > _MOST_SIGNALS:
         worst = int(np.argmax(np.nan_to_num(misfit, nan=-np.inf)))
         used = pattern(ca.jacobian(model.dynamics[worst], ca.vertcat(model.x, model.u)))[1]
         everything = [*model.state_names, *model.input_names]
         names = [everything[i] for i in sorted({worst, *used})][:_MOST_SIGNALS]
-    groups = [*((name,) for name in names), *signals.rules.groups, tuple(model.input_names)]
-    present = (tuple(name for name in group if name in signals.raw) for group in groups)
+    groups = [*((name,) for name in names), *channels.rules.groups, tuple(model.input_names)]
+    present = (tuple(name for name in group if name in channels.raw) for group in groups)
     return [group for group in dict.fromkeys(present) if group]

@@ -1,9 +1,9 @@
 """This package's own episodes, from a run's folder or from a bag of the loop's topics."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from cbmpc_ros.episodes.episode import SCALARS, Trace
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.steps import Steps
-from cbmpc_ros.logs.bag import messages
+from cbmpc_ros.logs.bag import UNDECODED, Bag
+from cbmpc_ros.logs.topics import UNMAPPED
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 
@@ -45,22 +46,24 @@ def read_run(folder: Path, model: Model) -> Steps:
     return _as_steps(traces, model, folder)
 
 
-def loop_topics(reader: Any) -> set[str]:
-    ends = tuple(f"/{topic}" for topic in _TOPICS)
-    return {c.topic for c in reader.connections if c.topic.endswith(ends)}
+def is_loop_topic(topic: str) -> bool:
+    return topic.endswith(tuple(f"/{end}" for end in _TOPICS))
 
 
-def read_loop(reader: Any, path: Path, model: Model) -> Steps:
-    """Take each episode once, from its last attempt, however often its messages were repeated."""
-    topics = loop_topics(reader)
-    spaces = sorted({topic.rpartition("cbmpc/")[0] for topic in topics})
-    if len(spaces) > 1:
-        raise InputError(
-            f"{path} holds the loops of {' and '.join(spaces)}, which may be different systems. "
-            "Keep one namespace's topics, with `ros2 bag convert`."
-        )
+def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
+    """Take each episode once, from its last attempt, however often its messages were repeated.
+
+    Return None for a bag without the loop's topics.
+    """
+    spaces: list[str] = []
     best: dict[tuple[float, float], tuple[tuple[float, int], dict[int, Array]]] = {}
-    for topic, _, message in messages(reader, topics):
+    for topic, _, _, message in bag.messages(is_loop_topic):
+        spaces = sorted({*spaces, topic.rpartition("cbmpc/")[0]})
+        if len(spaces) > 1:
+            raise InputError(
+                f"{path} holds the loops of {' and '.join(spaces)}, which may be different systems. "
+                "Keep one namespace's topics, with `ros2 bag convert`."
+            )
         numbers = np.asarray(message.data, dtype=float)
         if numbers.size < 7 or numbers[0] != _LAYOUT_VERSION:
             raise InputError(f"{path}: {topic} has an unknown layout. Upgrade cbmpc_ros.")
@@ -79,6 +82,16 @@ def read_loop(reader: Any, path: Path, model: Model) -> Steps:
             best[key] = rank, {}
         if rank == best[key][0]:
             best[key][1][int(count)] = numbers[5:]
+    if not any(map(is_loop_topic, bag.counts)):
+        return None
+    used: Counter[str] = Counter()
+    for (_, kind), parts in best.values():
+        used[spaces[0] + _TOPICS[kind]] += len(parts)
+    for topic, count in sorted(bag.counts.items()):
+        bag.account.read[topic] = count
+        bag.account.drop(topic, UNDECODED, bag.undecoded[topic])
+        reason = "that another message repeats or supersedes" if is_loop_topic(topic) else UNMAPPED
+        bag.account.drop(topic, reason, count - used[topic] - bag.undecoded[topic])
     traces = [
         _whole(*next(iter(parts.items())), model) if kind else _observed(parts, model)
         for (_, kind), parts in best.values()

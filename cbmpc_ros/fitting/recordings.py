@@ -1,69 +1,60 @@
-"""Any supported log, as the task's signals and steps."""
+"""Any supported log, as the task's steps."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
-from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting import own_runs
-from cbmpc_ros.fitting.column_maps import own_names, read_map
-from cbmpc_ros.fitting.resample import Grid, make_grid, remembered_inputs, resample
+from cbmpc_ros.fitting.channels import Channels, channels_of
+from cbmpc_ros.fitting.column_maps import own_names, read_map, topic_presets
 from cbmpc_ros.fitting.steps import Steps
-from cbmpc_ros.logs import bag, ulog
-from cbmpc_ros.logs.columns import ColumnMap, Table
+from cbmpc_ros.logs import ulog_csv
+from cbmpc_ros.logs.bag import Bag
+from cbmpc_ros.logs.bag_files import bag_files
+from cbmpc_ros.logs.columns import ColumnMap
 from cbmpc_ros.logs.csv_log import read_csv
-from cbmpc_ros.logs.formats import Format, recognise
-from cbmpc_ros.model.log_rules import Converted, LogRules
-from cbmpc_ros.model.series import Series
-from cbmpc_ros.tasks.registry import blame
+from cbmpc_ros.logs.formats import Format, read_streams, recognise
+from cbmpc_ros.logs.streams import wanted_by
+from cbmpc_ros.logs.table import Account, Concern, Table, listing
+from cbmpc_ros.logs.topics import tabulate
+from cbmpc_ros.model.log_rules import LogRules
 
 LEAST_STEPS = 5
-_MOST_STEPS = 20_000_000
-
-
-@dataclass(frozen=True)
-class Concern:
-    """A reason to doubt the result. `kind` is for programs."""
-
-    kind: str
-    message: str
-
-
-@dataclass(frozen=True)
-class Signals:
-    """A log that has clocks of its own. `raw` is by the map's signals, and `sources` name them."""
-
-    rules: LogRules
-    columns: ColumnMap
-    raw: dict[str, Series]
-    sources: dict[str, str]
-    converted: Converted
-    grid: Grid
-    valid: list[Series]
-    resets: list[Series]
-
-    def steps(self, shift: float = 0.0) -> Steps:
-        return resample(
-            self.rules.model,
-            self.converted,
-            self.grid,
-            held=self.columns.file.commands == "held",
-            shift=shift,
-            valid=self.valid,
-            resets=self.resets,
-        )
+# A preferred preset stands unless a later one finds this many times as many steps.
+_MUCH_MORE = 4
+_GIVE_A_MAP = "Give `--columns` a map with TOPIC:FIELD columns; `cbmpc columns` starts one."
 
 
 @dataclass(frozen=True)
 class Log:
-    """`signals` is None for this package's own episodes, which are at the task's step already."""
+    """`channels` is None for this package's own episodes, which are at the task's step already.
+
+    `files` are those that it was read from, and `account` says what became of its messages.
+    """
 
     path: Path
     steps: Steps
-    signals: Signals | None = None
+    channels: Channels | None = None
     notes: list[str] = field(default_factory=list)
     concerns: list[Concern] = field(default_factory=list)
+    account: Account | None = None
+    files: frozenset[Path] = frozenset()
+
+
+def read_logs(paths: Sequence[Path], rules: LogRules, columns: ColumnMap | None) -> list[Log]:
+    """Read each log once. All the files that ulog2csv made of one may be named, as by `*.csv`."""
+    logs: list[Log] = []
+    for path in paths:
+        earlier = next((log for log in logs if path.resolve() in log.files), None)
+        if earlier and path.suffix == ".csv" and path.resolve() != earlier.path.resolve():
+            continue
+        log = read_log(path, rules, columns)
+        if earlier := next((other for other in logs if other.files & log.files), None):
+            again = "" if earlier.path == path else f", as {earlier.path} too"
+            raise InputError(f"{path} is given twice{again}, and would count twice. Give it once.")
+        logs.append(log)
+    return logs
 
 
 def read_log(path: Path, rules: LogRules, columns: ColumnMap | None = None) -> Log:
@@ -77,7 +68,7 @@ def read_log(path: Path, rules: LogRules, columns: ColumnMap | None = None) -> L
         raise InputError(
             f"{path} has only {log.steps.rows.size} usable steps of {rules.model.dt:g} s{dropped}. "
             f"Give a longer log, or check the time's unit.{rules.advice_if_empty}"
-            + "".join(f"\n  {note}" for note in log.notes)
+            + "".join(f"\n  {note}" for note in (*log.notes, *(c.message for c in log.concerns)))
         )
     return log
 
@@ -85,106 +76,77 @@ def read_log(path: Path, rules: LogRules, columns: ColumnMap | None = None) -> L
 def _read(path: Path, rules: LogRules, columns: ColumnMap | None) -> Log:
     kind, place = recognise(path)
     by_topic = columns if columns and columns.has_topics else None
+    files = [place]
+    maps = [by_topic] if by_topic and by_topic.name not in rules.presets else topic_presets(rules)
+    wanted = wanted_by(name for own in maps for name in own.wanted)
+    if kind is Format.CSV and (by_topic or not columns) and ulog_csv.is_export(path, wanted):
+        kind = Format.ULOG_CSV
     if kind is Format.RUN:
-        return Log(path, own_runs.read_run(place, rules.model))
+        log = Log(path, own_runs.read_run(place, rules.model))
+    elif kind is Format.CSV:
+        presets = [read_map(name, rules) for name in rules.presets]
+        maps = [columns] if columns else [own_names(rules), own_names(rules, True), *presets]
+        log = _mapped(*read_csv(path, maps, rules.model.dt), rules)
+    elif kind is Format.BAG and not by_topic:
+        log = _loop(Bag(place), path, rules)
+    else:
+        log = _by_topics(kind, place, rules, by_topic, maps)
     if kind is Format.BAG:
-        with bag.open_bag(place) as reader:
-            if not by_topic and own_runs.loop_topics(reader):
-                return Log(path, own_runs.read_loop(reader, path, rules.model))
-            if not by_topic:
-                raise InputError(
-                    f"{path} holds none of the loop's topics. Give `--columns` a map with "
-                    f"TOPIC:FIELD columns. Its topics: {', '.join(sorted(reader.topics)[:20])}."
-                )
-            table = bag.read_topics(reader, by_topic)
-        return _mapped(path, rules, table, by_topic)
-    if kind is Format.ULOG:
-        columns = by_topic or (read_map(rules.ulog_preset, rules) if rules.ulog_preset else None)
-        if columns is None:
-            raise InputError(f"{path} is a ULog. Give `--columns` a map with TOPIC:FIELD columns.")
-        return _mapped(path, rules, ulog.read_ulog(path, columns), columns)
-    if columns:
-        return _mapped(path, rules, *read_csv(path, [columns]))
-    presets = [read_map(name, rules) for name in rules.presets]
-    maps = [own_names(rules), own_names(rules, by_step=True), *presets]
-    return _mapped(path, rules, *read_csv(path, maps))
+        files = bag_files(place, Account(place))
+    elif kind is Format.ULOG_CSV:
+        files = list(ulog_csv.files_of(place, wanted))
+    return replace(log, path=path, files=frozenset(file.resolve() for file in files))
 
 
-def _mapped(path: Path, rules: LogRules, table: Table, columns: ColumnMap) -> Log:
-    model, file = rules.model, columns.file
-    raw, sources, concerns = {}, {}, []
-    for signal, column in file.columns.items():
-        name = next((name for name in column.column if name in table.columns), None)
-        if name is not None:
-            times, values = table.columns[name]
-            with np.errstate(over="ignore", invalid="ignore"):
-                values = column.factor * values + column.offset
-            series = Series(times, values, file.max_gap or model.dt / 2)
-            if len(series) > (1 if signal in rules.commands else 0):
-                raw[signal], sources[signal] = series, name
-                continue
-        if column.optional:
-            continue
-        problem = f"{path}: the column '{name}', for {signal}, holds no numbers."
-        if name is None:
-            problem = (
-                f"{path} has no column '{column.column[0]}', which the map '{columns.name}' "
-                f"gives for {signal}. {nearest(column.column[0], table.available)}"
-            )
-            if "\ufffd" in "".join(table.available):
-                problem += " Some names are not in UTF-8: save the file as UTF-8."
-        if signal not in rules.commands:
-            raise InputError(problem)
-        concerns.append(Concern("missing", problem))
-    with blame(f"{path}, read by {columns.name}"):
-        converted = rules.checked(raw, columns.options)
-
-    flags = [
-        [series for n in names if n in table.columns and len(series := Series(*table.columns[n]))]
-        for names in (file.valid, file.resets)
-    ]
-    notes = [f"columns by {columns.name}", *table.notes, *converted.notes]
-    notes += [f"it has no '{n}'" for n in (*file.valid, *file.resets) if n not in table.columns]
-    grid = _grid(path, rules, converted, concerns)
-    signals = Signals(rules, columns, raw, sources, converted, grid, *flags)
-    remembered = {model.state_names[i] for i in remembered_inputs(model)}
-    names = [n for n in (*model.reading_names, *model.input_names) if n not in remembered]
-    if lacking := [name for name in names if not len(converted.signals.get(name, ()))]:
-        concerns.append(
-            Concern(
-                "missing",
-                f"{path} lacks {listing(lacking)}, so it teaches nothing about the states that "
-                "depend on that. Their parameters keep their prior.",
-            )
-        )
-    return Log(path, signals.steps(), signals, notes, concerns)
-
-
-def _grid(path: Path, rules: LogRules, log: Converted, concerns: list[Concern]) -> Grid:
-    dt = rules.model.dt
-    states = {n: s for n in rules.model.reading_names if len(s := log.signals.get(n, ())) > 1}
-    if not states:
+def _loop(bag: Bag, path: Path, rules: LogRules) -> Log:
+    steps = own_runs.read_loop(bag, path, rules.model)
+    if steps is None:
         raise InputError(
-            f"{path} has none of the states {listing(rules.model.reading_names)}. "
-            "Name their columns in a column map, and give it with `--columns`."
+            f"{path} holds none of the loop's topics. {_GIVE_A_MAP} Its topics: "
+            f"{listing(sorted(bag.counts), 20) or 'none'}."
         )
-    name = max(states, key=lambda name: log.signals[name].interval)
-    clock = log.signals[name]
-    pace = f"{path}: the samples of {name} are {clock.interval:.3g} s apart, for a step of {dt:g} s"
-    if clock.interval > 5 * dt or len(clock) * clock.interval > _MOST_STEPS * dt:
-        raise InputError(
-            f"{pace}. If the time is not in seconds, say so in a column map, as in "
-            "`time: {column: t, unit: ms}`. Else log faster, or raise the task's `dt`."
-        )
-    if clock.interval > 1.5 * dt:
-        concerns.append(
-            Concern("slow", f"{pace}. Interpolation hides noise and fast motion. Log faster.")
-        )
-    # The slowest state sets the grid, since it suffers most from interpolation.
-    first = log.signals[next(iter(states))]
-    return make_grid(clock if clock.interval > 1.2 * first.interval else first, dt)
+    return Log(path, steps, None, bag.account.notes, bag.account.concerns, bag.account)
 
 
-def listing(names: list[str], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+def _by_topics(
+    kind: Format, path: Path, rules: LogRules, given: ColumnMap | None, maps: list[ColumnMap]
+) -> Log:
+    """`maps` are all that may apply, since only the content tells which autopilot wrote a log."""
+    wanted = wanted_by(name for own in maps for name in own.wanted)
+    recording = read_streams(kind, path, wanted, given.file.system if given else None)
+    usual = rules.presets_for(recording.source)
+    others = {name for names in rules.usual_presets.values() for name in names} | {
+        rules.ulog_preset
+    }
+    if given and (given.name not in others or given.name in usual or not usual):
+        maps = [given]
+    else:
+        maps = [own for name in usual for own in maps if own.name == name]
+    if not maps:
+        raise InputError(f"{path} is {kind.value}. {_GIVE_A_MAP}")
+    logs, errors = [], []
+    for own in maps:
+        table = tabulate(recording, own, rules.model.dt)
+        try:
+            logs.append(_mapped(table, own, rules))
+        except InputError as error:
+            causes = [c.message for c in table.account.concerns if c.kind in ("clock", "damaged")]
+            errors.append(InputError("\n  ".join([str(error), *causes])))
+    if not logs:
+        raise errors[0]
+    sizes = [log.steps.rows.size * _is_commanded(log) for log in logs]
+    chosen = next(log for log, n in zip(logs, sizes, strict=True) if _MUCH_MORE * n >= max(sizes))
+    for log, size in zip(logs, sizes, strict=True):
+        if log is not chosen and size and log.channels:
+            chosen.notes.append(f"`--columns {log.channels.columns.name}` would give {size} steps")
+    return chosen
+
+
+def _is_commanded(log: Log) -> bool:
+    channels = log.channels
+    return bool(channels and channels.raw.keys() & set(channels.rules.commands))
+
+
+def _mapped(table: Table, columns: ColumnMap, rules: LogRules) -> Log:
+    channels, account = channels_of(table, columns, rules), table.account
+    return Log(account.path, channels.steps(), channels, account.notes, account.concerns, account)

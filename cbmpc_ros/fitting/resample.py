@@ -21,6 +21,8 @@ class Grid:
 
     times: Array
     follows: Mask
+    # The seconds that a reader put between the stretches of a clock that restarts.
+    padding: float = 0.0
 
 
 def remembered_inputs(model: Model) -> dict[int, int]:
@@ -106,5 +108,6 @@ def _account(tests: Mapping[str, Mask], grid: Grid, dt: float) -> dict[str, floa
     for reason, passed in tests.items():
         dropped[reason] = float((left & ~passed).sum() * dt)
         left = left & passed
-    dropped["in gaps"] += float(np.diff(grid.times)[~grid.follows[:-1]].sum())
+    pauses = float(np.diff(grid.times)[~grid.follows[:-1]].sum())
+    dropped["in gaps"] += max(0.0, round(pauses - grid.padding, 6))
     return {reason: seconds for reason, seconds in dropped.items() if seconds}

@@ -8,12 +8,13 @@ from scipy import sparse
 
 from cbmpc_ros.fitting.delay import LONGEST
 from cbmpc_ros.fitting.estimate import Problem
-from cbmpc_ros.fitting.recordings import Concern, Log, listing
+from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import join
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.readings import Readings, input_spikes
 from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.arrays import Indices, Mask
 from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
@@ -40,7 +41,7 @@ def stretches(model: Model, log: Log) -> Iterator[tuple[Indices, Readings]]:
     for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
         for own in np.array_split(run, round(run.size / _STRETCH) or 1) if run.size else []:
             values = steps.states[own[0] : own[-1] + 2, : model.ny]
-            start = log.signals is None and steps.numbers[own[0]] == 0
+            start = log.channels is None and steps.numbers[own[0]] == 0
             yield (
                 own,
                 Readings(steps.numbers[own], values, steps.inputs[own], steps.rewards[own], start),
@@ -150,7 +151,7 @@ class Screening:
             counted.append(replace(log, steps=replace(log.steps, dropped=dropped)))
         # A direct fit learns the noise, and finds the delay of logs that have clocks, by itself.
         known = set() if model.sensors else {"noise"}
-        if not model.sensors and all(log.signals for log in logs):
+        if not model.sensors and all(log.channels for log in logs):
             known.add("delay")
         concerns = [
             Concern(f.kind, f.text) for f in findings.by_kind.values() if f.kind not in known

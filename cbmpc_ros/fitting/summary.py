@@ -1,6 +1,7 @@
 """A fit as plain data, and in words."""
 
 import math
+from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from cbmpc_ros.fitting.fit import Fit
 from cbmpc_ros.fitting.recordings import Log
+from cbmpc_ros.logs.csv_rows import ROWS
+from cbmpc_ros.logs.table import Account
 from cbmpc_ros.model.model import Model
 
 _MOST_LINES = 16
@@ -17,7 +20,32 @@ def describe_log(log: Log, dt: float) -> str:
     count = log.steps.rows.size
     dropped = ", ".join(f"{s:.1f} s {reason}" for reason, s in log.steps.dropped.items())
     first = f"{log.path}: {count} steps ({count * dt:.1f} s); dropped {dropped or 'nothing'}"
-    return "\n  ".join([first, *log.notes])
+    return "\n  ".join([first, *log.notes, *_tally(log.account)])
+
+
+def _tally(account: Account | None) -> list[str]:
+    """Say how many messages were used, and why the others were not."""
+    if account is None:
+        return []
+    dropped = sum(account.dropped.values(), Counter[str]())
+    total = sum(account.read.values())
+    what = ROWS if ROWS in account.read else "messages"
+    reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.most_common())
+    return [
+        f"took {total - dropped.total()} of {total} {what}" + f"; left {reasons}" * bool(dropped)
+    ]
+
+
+def _messages(account: Account | None) -> dict[str, Any]:
+    return {
+        topic: {
+            "read": n,
+            "used": account.used(topic),
+            "dropped": dict(account.dropped.get(topic, {})),
+        }
+        for topic, n in (account.read.items() if account else ())
+        if account and n
+    }
 
 
 def describe(model: Model, fit: Fit) -> dict[str, Any]:
@@ -35,6 +63,7 @@ def describe(model: Model, fit: Fit) -> dict[str, Any]:
                 "steps": log.steps.rows.size,
                 "dropped_s": {why: round(s, 6) for why, s in log.steps.dropped.items()},
                 "notes": log.notes,
+                "messages": _messages(log.account),
             }
             for log in fit.logs
         ],

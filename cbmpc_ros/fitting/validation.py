@@ -8,12 +8,13 @@ from scipy.special import ndtri
 
 from cbmpc_ros.fitting.estimate import Problem
 from cbmpc_ros.fitting.mistakes import Judge
-from cbmpc_ros.fitting.recordings import Concern, Log
+from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.screening import stretches
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.learning.innovations import started
 from cbmpc_ros.learning.kalman import KalmanFilter, StateSpace
 from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.logs.table import Concern
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.log_rules import LogRules
 from cbmpc_ros.model.prior import Prior

@@ -1,104 +1,112 @@
 """ROS bags. A column is `topic:field`, such as `/odom:pose.pose.position.x`."""
 
-import re
-from array import array
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import fields, is_dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.logs.columns import ColumnMap, Table
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.logs import bag_types
+from cbmpc_ros.logs.bag_files import bag_files
+from cbmpc_ros.logs.bag_storage import Message, stored_messages
+from cbmpc_ros.logs.streams import Collector, Recording, Stream, Wanted, number_at, steps_to
+from cbmpc_ros.logs.table import Account
+
+UNDECODED = "that cannot be decoded"
+_MEND = "If its recording was cut short, mend it with `mcap recover` or SQLite's `.recover`."
 
 
-def is_bag(path: Path) -> bool:
-    return (path / "metadata.yaml").is_file() or path.suffix in (".mcap", ".db3", ".bag")
+class Bag:
+    """`counts` has the messages of each topic, once they have all been gone through."""
 
+    def __init__(self, path: Path) -> None:
+        self.path, self.account = path, Account(path)
+        self.files = bag_files(path, self.account)
+        self.counts: Counter[str] = Counter()
+        self.undecoded: Counter[str] = Counter()
 
-@contextmanager
-def open_bag(path: Path) -> Iterator[Any]:
-    from rosbags.highlevel import AnyReader
-    from rosbags.typesys import Stores, get_typestore
+    def messages(
+        self, needed: Callable[[str], bool], strict: Callable[[str], bool] | None = None
+    ) -> Iterator[tuple[str, int, int, Any]]:
+        """Yield the topic, the place in the bag, the nanoseconds of recording, and the message.
 
-    try:
-        # Humble's SQLite bags hold no definitions, and the standard messages have not changed.
-        with AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE)) as reader:
-            yield reader
-    except CbmpcError:
-        raise
-    except Exception as error:
-        # Each storage format, and each kind of damage, has an exception of its own.
-        raise InputError(
-            f"Cannot read the bag {path}: {error or type(error).__name__}. If its recording was "
-            "cut short, mend it with `ros2 bag reindex` or `mcap recover`."
-        ) from error
-
-
-def messages(reader: Any, topics: set[str]) -> Iterator[tuple[str, int, Any]]:
-    """Yield the topic, the nanoseconds at which it was recorded, and each message."""
-    chosen = [connection for connection in reader.connections if connection.topic in topics]
-    for connection in chosen:
-        if connection.msgtype not in reader.typestore.fielddefs:
-            raise InputError(
-                f"{reader.paths[0]} does not define {connection.msgtype}, the type of "
-                f"{connection.topic}. Record with `--storage mcap`, which does."
+        A needed topic of an unknown type is an error, unless `strict` says otherwise.
+        """
+        for order, (topic, recorded, raw) in enumerate(self._stored(needed)):
+            self.counts[topic.name] += raw is not None
+            if raw is None or not needed(topic.name):
+                continue
+            decode = bag_types.decoder(topic)
+            if isinstance(decode, str):
+                if strict is None or strict(topic.name):
+                    raise InputError(f"{self.path}: {topic.name} {decode}.")
+                self.account.note(f"{topic.name} {decode}")
+                continue
+            try:
+                message = decode(raw)
+            except ImportError:
+                raise
+            except Exception:
+                # Damage shows as any of a dozen exceptions.
+                self.undecoded[topic.name] += 1
+                continue
+            yield topic.name, order, recorded, message
+        for name, count in self.undecoded.items():
+            self.account.warn(
+                "damaged",
+                f"{count} of the {self.counts[name]} messages of {name} do not match their type, "
+                "and are left out. Record with `--storage mcap`, which stores the types.",
             )
-    # To rosbags, no connections means all of them.
-    for connection, recorded, raw in reader.messages(chosen) if chosen else ():
-        yield connection.topic, recorded, reader.deserialize(raw, connection.msgtype)
+
+    def _stored(self, needed: Callable[[str], bool]) -> Iterator[Message]:
+        """Read each file as far as it is sound."""
+        faults = []
+        for file in self.files:
+            try:
+                yield from stored_messages(file, needed)
+            except (ImportError, PermissionError):
+                raise
+            except Exception as error:
+                # Each storage format, and each kind of damage, has an exception of its own.
+                reason = str(error).rstrip(".") or type(error).__name__
+                faults.append(reason if isinstance(error, CbmpcError) else f"{file.name}: {reason}")
+        if faults and not any(self.counts.values()):
+            raise InputError(f"Cannot read the bag {self.path} ({faults[0]}). {_MEND}")
+        for fault in faults:
+            self.account.warn(
+                "damaged", f"a file is read only as far as it is sound ({fault}). {_MEND}"
+            )
 
 
-def read_topics(reader: Any, columns: ColumnMap) -> Table:
-    """Read the mapped fields. Header stamps are the clock only if every topic has good ones."""
-    wanted: dict[str, dict[str, list[str]]] = {}
-    for name in columns.wanted:
-        topic, _, field = name.partition(":")
-        wanted.setdefault("/" + topic.lstrip("/"), {})[name] = re.findall(r"[^.\[\]]+", field)
-    values = {name: array("d") for name in columns.wanted}
-    clocks = {topic: array("q") for topic in wanted}
-    available = sorted({f"{connection.topic}:" for connection in reader.connections})
-    for topic, recorded, message in messages(reader, set(wanted)):
-        if not clocks[topic]:
-            available += [f"{topic}:{field}" for field in _fields(message)]
-        stamp = getattr(getattr(message, "header", None), "stamp", None)
-        clocks[topic].extend((recorded, stamp.sec * 10**9 + stamp.nanosec if stamp else 0))
-        for name, steps in wanted[topic].items():
-            values[name].append(_number(message, steps))
+def read_topics(bag: Bag, wanted: Wanted) -> Recording:
+    """Read the wanted fields, and the simulation's clock. Without any, find what fields there are."""
+    asked = wanted or {}
+    steps = {topic: list(map(steps_to, names)) for topic, names in asked.items()}
+    found: dict[str, dict[str | None, Collector]] = {}
 
-    times = {topic: np.reshape(clock, (-1, 2)) for topic, clock in clocks.items() if clock}
-    if not times:
-        return Table({}, available)
-    lags = [np.median(both[:, 0] - both[:, 1]) for both in times.values()]
-    stamped = np.ptp(lags) < 1e9 and all(
-        both[0, 1] < both[-1, 1] and (np.diff(both[:, 1]) >= 0).all() for both in times.values()
-    )
-    origin = min(both[0, int(stamped)] for both in times.values())
-    found: dict[str, tuple[Array, Array]] = {}
-    for topic, both in times.items():
-        seconds = (both[:, int(stamped)] - origin) / 1e9
-        read = {name: np.array(values[name]) for name in wanted[topic]}
-        found |= {name: (seconds, v) for name, v in read.items() if not np.isnan(v).all()}
-    note = "timed by " + ("the headers' stamps" if stamped else "when the messages were recorded")
-    return Table(found, available, [note])
+    def is_asked(topic: str) -> bool:
+        return topic.lstrip("/") in asked
 
+    def needed(topic: str) -> bool:
+        if wanted is None:
+            # Only a topic with instances has more to show than its first message does.
+            return topic not in found or None not in found[topic]
+        return is_asked(topic) or topic == "/clock"
 
-def _number(value: Any, steps: list[str]) -> float:
-    try:
-        for step in steps:
-            value = value[int(step)] if step.isdigit() else vars(value)[step]
-        return float(value)
-    except (IndexError, KeyError, TypeError, ValueError):
-        return np.nan
+    for topic, order, recorded, message in bag.messages(needed, is_asked):
+        instances, instance = found.setdefault(topic, {}), bag_types.instance_of(message)
+        if instance not in instances:
+            fields = dict.fromkeys(bag_types.fields_of(message), "")
+            instances[instance] = Collector(fields, asked.get(topic.lstrip("/"), []))
+        values = (number_at(message, own) for own in steps.get(topic.lstrip("/"), []))
+        instances[instance].add(order, recorded / 1e9, bag_types.stamp_of(message), values)
 
-
-def _fields(message: Any, prefix: str = "") -> Iterator[str]:
-    for name in (field.name for field in fields(message) if not field.name.startswith("_")):
-        value = getattr(message, name)
-        if is_dataclass(value):
-            yield from _fields(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name + ("[0]" if isinstance(value, list | np.ndarray) else "")
+    streams = []
+    for topic, count in sorted(bag.counts.items()):
+        own = [collector.stream(topic, key) for key, collector in found.get(topic, {}).items()]
+        if wanted is None and len(own) == 1:
+            own[0].count = count
+        streams += own or [Stream(topic, None, count - bag.undecoded[topic])]
+        bag.account.read[topic] += bag.undecoded[topic]
+        bag.account.drop(topic, UNDECODED, bag.undecoded[topic])
+    return Recording("bag", streams, bag.account)

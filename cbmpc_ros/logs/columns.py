@@ -1,26 +1,20 @@
 """Column maps: which of a log's columns hold which signals, and in what units."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.logs.units import UNITS
 from cbmpc_ros.model.section import Section
-
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
-UNITS = {
-    **TIME_UNITS,
-    **dict.fromkeys(("m", "m/s", "m/s^2", "rad", "rad/s"), 1.0),
-    **dict.fromkeys(("deg", "deg/s"), math.pi / 180),
-    **{"cm": 0.01, "cm/s": 0.01, "mm": 1e-3, "mm/s": 1e-3, "ft": 0.3048, "ft/s": 0.3048},
-    **{"km/h": 1 / 3.6, "g": 9.80665},
-}
 
 
 class Column(Section):
-    """signal = sign·scale·unit·(the first of the named columns that the log has) + offset."""
+    """signal = sign·scale·unit·(the first of the named columns that the log has) + offset.
+
+    `lookup` first turns codes into values, and leaves out the codes that it lacks. `otherwise` is
+    for a log that has none of the columns.
+    """
 
     column: list[str] = Field(min_length=1)
     unit: str | None = None
@@ -28,6 +22,8 @@ class Column(Section):
     scale: float = 1.0
     offset: float = 0.0
     optional: bool = False
+    lookup: dict[float, float] | None = None
+    otherwise: "Column | None" = None
 
     @model_validator(mode="before")
     @classmethod
@@ -49,6 +45,21 @@ class Column(Section):
     def factor(self) -> float:
         return self.sign * self.scale * UNITS[self.unit or "m"]
 
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the map says what the unit is, so that the log's word on it is not needed."""
+        return self.unit is not None or "scale" in self.model_fields_set or bool(self.lookup)
+
+    @property
+    def choices(self) -> list[tuple[str, "Column"]]:
+        """Each column that may hold the signal, in order, with how it is to be read."""
+        own = [(name, self) for name in self.column]
+        return own + (self.otherwise.choices if self.otherwise else [])
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, _ in self.choices]
+
 
 class MapFile(Section):
     version: Literal[1] = 1
@@ -56,6 +67,8 @@ class MapFile(Section):
     columns: dict[str, Column] = Field(min_length=1)
     commands: Literal["held", "sampled"] = "held"
     max_gap: PositiveFloat | None = None
+    clock: Literal["auto", "stamps", "recorded"] = "auto"
+    system: int | None = Field(None, ge=1, le=255)
     valid: list[str] = Field([])
     resets: list[str] = Field([])
     options: dict[str, Any] | None = None
@@ -70,18 +83,9 @@ class ColumnMap:
     @property
     def wanted(self) -> list[str]:
         """The names of all the columns to read, the time's aside."""
-        named = [name for column in self.file.columns.values() for name in column.column]
+        named = [name for column in self.file.columns.values() for name in column.names]
         return list(dict.fromkeys([*named, *self.file.valid, *self.file.resets]))
 
     @property
     def has_topics(self) -> bool:
         return any(":" in name for name in self.wanted)
-
-
-@dataclass(frozen=True)
-class Table:
-    """What a reader found: (seconds, values) by wanted name, and the names that there are."""
-
-    columns: dict[str, tuple[Array, Array]]
-    available: list[str]
-    notes: list[str] = field(default_factory=list)

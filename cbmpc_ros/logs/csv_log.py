@@ -1,248 +1,166 @@
-"""CSV logs as people export them, read in one pass."""
+"""CSV logs as people export them."""
 
-import csv
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.logs.columns import ColumnMap, Table
-from cbmpc_ros.logs.csv_numbers import decimal_mark, parse_date, parse_number
+from cbmpc_ros.logs.clocks import gap_between
+from cbmpc_ros.logs.columns import Column, ColumnMap
+from cbmpc_ros.logs.csv_header import Header, find_header, list_entry
+from cbmpc_ros.logs.csv_rows import ROWS, Pick, RowReader
+from cbmpc_ros.logs.csv_times import DAY, forwards
+from cbmpc_ros.logs.restarts import usual_interval
+from cbmpc_ros.logs.table import Account, Table, listing
+from cbmpc_ros.logs.topics import count_repeats
+from cbmpc_ros.logs.units import TIME_UNITS, known_unit
+from cbmpc_ros.logs.unpack import head_of, unpacked
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.text import encoding_of
 
 _HEADER_LINES = 200
-_CHUNK = 2000
-Row = tuple[int, list[str]]
 
 
-@dataclass(frozen=True)
-class _Header:
-    line: int
-    delimiter: str
-    names: list[str]
-
-    def find(self, name: str) -> list[int]:
-        """Return the columns of this name or, failing that, of this name in another case."""
-        exact = [i for i, own in enumerate(self.names) if own == name]
-        return exact or [i for i, own in enumerate(self.names) if _plain(own) == _plain(name)]
-
-
-def read_csv(path: Path, maps: Sequence[ColumnMap]) -> tuple[Table, ColumnMap]:
+def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[Table, ColumnMap]:
     """Read a CSV file by the map that names the most of its columns."""
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a spreadsheet or an archive. Save or unpack it as CSV.")
-    # Text in a legacy code page only matters if it is in a wanted name, and that is then not found.
-    with path.open(encoding=encoding_of(head), errors="replace") as text:
-        lines = (line.replace("\0", "") for line in _whole_lines(text))
-        first = list(islice(lines, _HEADER_LINES))
-        header, columns = _find_header(path, first, maps)
-        picked = _pick(path, header, columns)
-        notes: list[str] = []
-        rows = _rows(path, header, chain(first[header.line :], lines), notes)
-        numbers = _numbers(path, header, list(picked.values()), rows, notes)
-    if len(header.names) - 1 in picked.values() and not _ends_a_line(path):
-        notes.append("the last line has no line end, so its last number may be cut off")
-    numbers = numbers[np.isfinite(numbers[:, 1])]
+    account, wanted = Account(path), [(*m.wanted, *m.file.time.column) for m in maps]
+    with unpacked(path) as file, _opened(path, file, wanted) as (header, which, lines):
+        columns = maps[which]
+        picks = _pick(path, header, columns)
+        reader = RowReader(header, list(picks.values()), account)
+        numbers = reader.numbers(lines)
+        if any(p.position == len(header.names) - 1 for p in picks.values()) and not _ends(file):
+            account.note("the last line has no line end, so its last number may be cut off")
+    timed = np.isfinite(numbers[:, 1])
+    account.drop(ROWS, "without a time", (~timed).sum())
+    numbers = numbers[timed]
     if len(numbers) < 2:
         raise InputError(f"{path} has no data below its header on line {header.line}.")
+    if reader.of_day:
+        account.note("the times have no dates, and are read as hours, minutes and seconds")
+        numbers[1:, 1] += DAY * np.cumsum(np.diff(numbers[:, 1]) < -DAY / 2)
     if (np.diff(numbers[:, 1]) <= 0).all() and numbers[0, 1] > numbers[-1, 1]:
         numbers = numbers[::-1]
-    seconds = (numbers[:, 1] - numbers[0, 1]) * columns.file.time.factor
-    times = _forwards(path, seconds, numbers[:, 0], notes)
-    found = {name: (times, numbers[:, i + 1]) for i, name in enumerate(picked) if i}
-    return Table(found, header.names, notes), columns
+    seconds = numbers[:, 1] - numbers[0, 1]
+    if not reader.dated:
+        seconds *= _time_factor(header, picks[""].position, columns.file.time, account)
+    pause = gap_between(usual_interval(seconds), step, columns.file)
+    times, padding = forwards(seconds, numbers[:, 0], pause, account)
+    filled = np.isfinite(numbers[:, 2:]).any(axis=1)
+    account.drop(ROWS, "with no number", (~filled).sum())
+    count_repeats(ROWS, times[filled], numbers[filled, 2:], account)
+    found = {name: (times, numbers[:, i + 1]) for i, name in enumerate(picks) if i}
+    units = {name: header.unit(pick.position) for name, pick in picks.items() if name}
+    return Table(found, header.names, account, units, padding), columns
 
 
-def _whole_lines(text: TextIO) -> Iterator[str]:
+def survey(path: Path) -> tuple[Header, list[str], int]:
+    """Return a file's header, its first line of data, and how many there are."""
+    with (
+        unpacked(path) as file,
+        _opened(path, file, [["timestamp", "time", "t"]]) as (header, _, lines),
+    ):
+        data = (line for line in lines if line.strip(f"{header.delimiter} \n") and line[0] != "#")
+        first = list(islice(data, 1))
+        return header, first, len(first) + sum(1 for _ in data)
+
+
+def read_cells(path: Path, names: list[str], account: Account) -> Array:
+    """Return the numbers in the named columns, which must be there."""
+    with _opened(path, path, [names]) as (header, _, lines):
+        picks = [Pick(header.find(name)[0]) for name in names]
+        return RowReader(header, picks, account).numbers(lines)[:, 1:]
+
+
+@contextmanager
+def _opened(
+    path: Path, file: Path, wanted: Sequence[Sequence[str]]
+) -> Iterator[tuple[Header, int, Iterator[str]]]:
+    # Text in a legacy code page only matters if it is in a wanted name, and that is then not found.
+    with file.open(encoding=encoding_of(head_of(file)), errors="replace") as text:
+        lines = (line.replace("\0", "") for line in _whole_lines(path, text))
+        first = list(islice(lines, _HEADER_LINES))
+        header, which = find_header(path, first, wanted)
+        yield header, which, chain(first[header.skip :], lines)
+
+
+def _whole_lines(path: Path, text: TextIO) -> Iterator[str]:
     try:
         yield from text
     except UnicodeError:
-        raise InputError(f"{text.name} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+        raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
 
 
-def _ends_a_line(path: Path) -> bool:
+def _ends(path: Path) -> bool:
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 4))
         return file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip("#% \t\ufeff")).casefold()
-
-
-def _split(lines: Iterator[str] | list[str], delimiter: str) -> Any:
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-def _find_header(
-    path: Path, lines: list[str], maps: Sequence[ColumnMap]
-) -> tuple[_Header, ColumnMap]:
-    """Find the line, the delimiter and the map under which the most wanted names appear."""
-    wanted = [{_plain(name) for name in (*m.wanted, *m.file.time.column)} for m in maps]
-    best, most = None, 0
-    for number, line in enumerate(lines, start=1):
-        for delimiter in (d for d in ",;\t| " if d in line):
-            try:
-                names = [name.strip() for name in next(_split([line], delimiter), [])]
-            except csv.Error:
-                continue
-            present = set(map(_plain, names))
-            for columns, own in zip(maps, wanted, strict=True):
-                if len(own & present) > most:
-                    best, most = (_Header(number, delimiter, names), columns), len(own & present)
-    if best is None:
-        if not "".join(lines).strip():
-            raise InputError(f"{path} is empty. Check the path.")
-        raise InputError(
-            f"{path}: no line is a header with columns such as {', '.join(maps[0].wanted[:4])}. "
-            "Give a column map with `--columns`, or check that this is a CSV, ULog or bag file."
-        )
-    return best
-
-
-def _pick(path: Path, header: _Header, columns: ColumnMap) -> dict[str, int]:
+def _pick(path: Path, header: Header, columns: ColumnMap) -> dict[str, Pick]:
     """Return each wanted column's position, the time's first and under the empty name."""
-    place = f"{path}, line {header.line}"
+    place, wanted = f"{path}, line {header.line}", columns.wanted
     # A state that is called `T` is not the time `t`.
-    taken = {i for i, name in enumerate(header.names) if name in columns.wanted}
+    taken = {i for name in wanted for i in header.find(name) if header.spells(i, name)}
     clocks = [
         name
         for name in columns.file.time.column
         if name in header.names or set(header.find(name)) - taken
     ]
-    if not clocks:
+    if not header.line and not (clocks and all(name.isdecimal() for name in wanted)):
+        raise InputError(
+            f"{path} has no header line: line {header.skip + 1} is data already. Add one, or give "
+            f"`--columns` a map of positions from 0 to {len(header.names) - 1}, the time's too, as "
+            "in `time: 0`."
+        )
+    picks: dict[str, Pick] = {}
+    for key, name in (*(("", name) for name in clocks[:1]), *((name, name) for name in wanted)):
+        column, entry = (name, None) if header.find(name) else list_entry(name)
+        found = header.find(column)
+        own = [i for i in found if header.spells(i, column)]
+        time = {picks[""].position} if "" in picks else set()
+        found = own or [i for i in found if i not in taken | time]
+        if len(found) > 1:
+            raise InputError(f"{place}: {len(found)} columns are called '{name}'. Keep one.")
+        if found:
+            picks[key] = Pick(found[0], entry)
+    if not picks.keys() - {""}:
+        raise InputError(
+            f"{path}: {header.describe()} has none of {listing(wanted)}. Its columns are "
+            f"{listing([repr(name) for name in header.names], 20)}. Say which holds what in a "
+            f"column map, and give that with `--columns`. `cbmpc columns` starts a map."
+        )
+    if "" not in picks:
         name = columns.file.time.column[0]
         raise InputError(
             f"{place}: there is no time column '{name}'. {nearest(name, header.names)} "
             "Name it under `time` in a column map, and give that with `--columns`."
         )
-    picked: dict[str, int] = {}
-    for key, name in (("", clocks[0]), *((name, name) for name in columns.wanted)):
-        found = header.find(name)
-        if len(found) > 1:
-            raise InputError(f"{place}: {len(found)} columns are called '{name}'. Keep one.")
-        if found and (name in header.names or found[0] not in (*taken, picked.get(""))):
-            picked[key] = found[0]
-    return picked
+    return picks
 
 
-def _rows(path: Path, header: _Header, lines: Iterator[str], notes: list[str]) -> Iterator[Row]:
-    """Yield the rows of data with their lines. Only the last may be short."""
-    reader = _split(lines, header.delimiter)
-    width = max(i for i, name in enumerate(header.names, start=1) if name)
-    short: Row | None = None
-    try:
-        for row in reader:
-            line = header.line + reader.line_num
-            if not row or (not row[0].strip() and not "".join(row).strip()):
-                continue
-            if row[0].startswith("# ") or (row[0].startswith("#") and len(row) != width):
-                continue
-            if short or "".join(row[len(header.names) :]).strip():
-                line, row = short or (line, row)
-                raise InputError(
-                    f"{path}, line {line}: there are {len(row)} cells, and the header has {width}. "
-                    "Mend or remove the line. With decimal commas, separate cells by semicolons."
-                )
-            if len(row) < width:
-                short = line, row
-            else:
-                yield line, row
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, line {header.line + reader.line_num}: not valid CSV ({error}). "
-            "Look for an unclosed quote above."
-        ) from None
-    if short and any("\n" in cell.strip() for cell in short[1]):
-        raise InputError(f"{path}: a quote is never closed, and takes in the lines after it.")
-    if short:
-        notes.append(f"left out line {short[0]}, the last, which is cut off")
-
-
-def _numbers(
-    path: Path, header: _Header, picked: list[int], rows: Iterator[Row], notes: list[str]
-) -> Array:
-    """Return, for each row, its line and then its picked cells."""
-    parts, mark = [np.empty((0, 1 + len(picked)))], ""
-    while chunk := [(line, [row[i] for i in picked]) for line, row in islice(rows, _CHUNK)]:
-        cells = [cell for _, row in chunk for cell in row]
-        mark = mark or decimal_mark(cells)
-        try:
-            if mark == ",":
-                # Swapped, so that a stray point fails here and is looked at below.
-                cells = "\0".join(cells).translate({44: 46, 46: 44}).split("\0")
-            values = np.array(list(map(float, cells))).reshape(len(chunk), -1)
-        except ValueError:
-            starts = chunk[0][0] if len(parts) == 1 else 0
-            values = np.array([_careful(path, header, picked, row, mark, starts) for row in chunk])
-        parts.append(np.column_stack([[line for line, _ in chunk], values]))
-    numbers = np.concatenate(parts)
-    empty = ~np.isfinite(numbers[:, 1:])
-    empty = empty & ~empty.all(axis=1, keepdims=True)
-    if empty.any():
-        row, column = np.argwhere(empty)[0]
-        notes.append(
-            f"left out the cells that hold no number ({empty.sum()}), the first in "
-            f"'{header.names[picked[column]]}' on line {numbers[row, 0]:.0f}"
+def _time_factor(header: Header, position: int, time: Column, account: Account) -> float:
+    """Return the seconds in a unit of the time column: by the map if it says, else by the file."""
+    name, stated = header.names[position], header.unit(position)
+    factor = TIME_UNITS.get(known_unit(stated) or "")
+    if time.is_scaled:
+        if factor and time.unit and not np.isclose(factor, TIME_UNITS[time.unit]):
+            account.warn(
+                "units",
+                f"the file gives '{name}' in {stated}, but the column map says {time.unit}, which "
+                "is used. Check `time` in the map.",
+            )
+        return time.factor
+    if factor is None and stated.strip("-"):
+        account.warn(
+            "units",
+            f"the file gives '{name}' in '{stated}', which is no known unit of time, so it is taken "
+            "as seconds. Give `time` a `unit` or a `scale` in a column map.",
         )
-    return numbers
-
-
-def _careful(
-    path: Path, header: _Header, picked: list[int], row: Row, mark: str, first_line: int
-) -> list[float]:
-    line, cells = row
-    names = [header.names[i] for i in picked]
-    if cells[0].strip().strip("\ufeff") == names[0] or (
-        line == first_line and not re.search(r"(?<![\^\w])\d", " ".join(cells))
-    ):
-        # The header again, where files were joined, or a row of units below it.
-        return [np.nan] * len(cells)
-    values: list[float] = []
-    for name, cell in zip(names, cells, strict=True):
-        try:
-            date = None if values else parse_date(cell)
-            values.append(parse_number(cell, mark) if date is None else date)
-        except ValueError as error:
-            times = "" if values else ". Times are numbers, or dates like 2025-01-31T12:00:00.25"
-            raise InputError(
-                f"{path}, line {line}: '{name}' is {cell!r:.40}: {error}{times}."
-            ) from None
-    return values
-
-
-def _forwards(path: Path, times: Array, lines: Array, notes: list[str]) -> Array:
-    """Where the clock restarts, put what follows after a gap. Sorting would mix two recordings."""
-    pauses = np.diff(times)
-    back, repeated = np.flatnonzero(pauses < 0), np.flatnonzero(pauses == 0)
-    if back.size > max(1, times.size // 5):
-        raise InputError(
-            f"{path}, line {lines[back[0] + 1]:.0f}: the time goes back, as it does "
-            f"{back.size} times. Sort the rows by time."
-        )
-    if repeated.size > 0.75 * times.size:
-        raise InputError(
-            f"{path}, line {lines[repeated[0] + 1]:.0f}: most rows repeat the time of the one "
-            "before. A spreadsheet may have rounded it: export it with all its digits."
-        )
-    if repeated.size:
-        notes.append(f"{repeated.size} rows repeat the time before them, and replace that row")
-    if not back.size:
-        return times
-    notes.append(
-        f"the time goes back on {back.size} lines, first on line {lines[back[0] + 1]:.0f}; "
-        "each starts a new stretch"
-    )
-    jumps = np.zeros(times.size)
-    jumps[back + 1] = np.ptp(times) - pauses[back]
-    return times + np.cumsum(jumps)
+    elif factor not in (None, 1):
+        account.note(f"'{name}' is in {stated}, as the file says")
+    return time.factor * (factor or 1.0)

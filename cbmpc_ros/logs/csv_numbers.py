@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterable
-from datetime import datetime, timezone
 
 _MISSING = {"", "-", "na", "n/a", "null", "none", "nan"}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|[\w/]+[!?])")
 _WORDS = {"true": 1.0, "false": 0.0}
 _SPACES = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(Z|[-+]\d\d:\d\d)?")
+_LIST = re.compile(
+    r"(?:(?:np\.)?array\((?:'\w', ?)?)?[\[({](.*?)[\])}](?:, ?dtype=\w+)?\)?", re.DOTALL
+)
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
@@ -45,11 +46,21 @@ def parse_number(cell: str, mark: str) -> float:
         raise ValueError("this is not a number. Mend the cell, or leave it empty") from None
 
 
-def parse_date(cell: str) -> float | None:
-    """Return the seconds of an ISO 8601 date and time, or None if the cell holds none."""
-    match = _DATE.fullmatch(cell.strip())
+def parse_entry(cell: str, mark: str, index: int | None, name: str) -> float:
+    """Return a cell's number, or an entry of the list that it holds, as in `[0.5, 2]`."""
+    match = _LIST.fullmatch(cell.strip())
     if not match:
-        return None
-    moment = datetime.fromisoformat(match[1] + (match[3] or "").replace("Z", ""))
-    moment = moment.replace(tzinfo=moment.tzinfo or timezone.utc)
-    return moment.timestamp() + float((match[2] or "0").replace(",", "."))
+        value = parse_number(cell, mark)
+        if index and not math.isnan(value):
+            raise ValueError(f"this is no list, so it has no entry {index}. Name it as `{name}`")
+        return value
+    # Whatever the file's other numbers have, a program wrote these, with points.
+    entries = re.split(r"\s*[,;]\s*|\s+", match[1].strip(" ,\n"))
+    if index is None and len(entries) > 1:
+        raise ValueError(
+            f"this is a list. Name one of its entries in the column map, as in `{name}[0]`"
+        )
+    if index is None and cell.strip().startswith("(") and "," not in cell:
+        raise ValueError("brackets may mean a negative number. Write it with a sign")
+    entry = entries[index or 0] if (index or 0) < len(entries) else ""
+    return parse_number(re.sub(r"np\.\w+\((.*)\)", r"\1", entry).strip("'\""), ".")

@@ -1,32 +1,45 @@
-"""PX4 ULog files. A column is `topic:field`, of the topic's first instance."""
+"""PX4 ULog files."""
 
 import io
 from contextlib import redirect_stdout
 from pathlib import Path
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.logs.columns import ColumnMap, Table
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.logs.streams import Recording, Stream, Wanted
+from cbmpc_ros.logs.table import Account
 
 MAGIC = b"ULog\x01\x12\x35"
 
 
-def read_ulog(path: Path, columns: ColumnMap) -> Table:
+def read_ulog(path: Path, file: Path, wanted: Wanted) -> Recording:
+    """Read `file`, which is `path` or its unpacked copy."""
     from pyulog import ULog
 
-    topics = sorted({name.partition(":")[0] for name in columns.wanted})
     try:
         # pyulog prints its complaints, and raises whatever its parsing runs into.
-        with redirect_stdout(io.StringIO()), path.open("rb") as file:
-            log = ULog(file, topics)
+        with redirect_stdout(io.StringIO()), file.open("rb") as content:
+            log = ULog(content)
     except Exception as error:
         raise InputError(f"{path} is a damaged ULog file ({error}). Download it again.") from error
     if log.file_corruption and not log.data_list:
         raise InputError(f"{path} is a damaged ULog file. Download it again.")
-    found: dict[str, tuple[Array, Array]] = {}
-    for topic in sorted(log.data_list, key=lambda topic: -topic.multi_id):
-        times = topic.data["timestamp"] / 1e6
-        found |= {f"{topic.name}:{key}": (times, values) for key, values in topic.data.items()}
-    notes = ["parts of the file are corrupt, and were skipped"] if log.file_corruption else []
-    wanted = {name: found[name] for name in columns.wanted if name in found}
-    return Table({name: (t, v.astype(float)) for name, (t, v) in wanted.items()}, [*found], notes)
+    account, streams = Account(path), []
+    if log.file_corruption:
+        account.warn("damaged", "parts of the file are corrupt, and were skipped. Copy it again.")
+    if lost := sum(dropout.duration for dropout in log.dropouts):
+        account.note(
+            f"the logger says that it lost {lost / 1e3:g} s, in {len(log.dropouts)} places"
+        )
+    for topic in (topic for topic in log.data_list if "timestamp" in topic.data):
+        data, names = topic.data, (wanted or {}).get(topic.name, [])
+        streams.append(
+            Stream(
+                topic.name,
+                str(topic.multi_id),
+                len(data["timestamp"]),
+                {name: "" for name in data if "_padding" not in name},
+                {name: data[name].astype(float) for name in names if name in data},
+                stamps=data["timestamp"] / 1e6 if names else None,
+            )
+        )
+    return Recording("ulog", streams, account)

@@ -43,6 +43,11 @@ class LogRules:
     presets: ClassVar[Mapping[str, Path]] = {}
     # The preset for a ULog, which has no header to choose one by.
     ulog_preset: ClassVar[str | None] = None
+    # For other kinds of log, the presets in order of preference. The kinds are `dataflash`,
+    # `ardupilot-tlog`, `px4-tlog`, and `tlog` for one without a heartbeat of either.
+    usual_presets: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # Signals that are known to be in SI units, so that a unit which a log states can be applied.
+    in_si: ClassVar[tuple[str, ...]] = ()
     # Added to the message about a log with no usable step.
     advice_if_empty = ""
 
@@ -75,6 +80,12 @@ class LogRules:
                 f"convert() gave '{name}', which the task lacks. {nearest(name, known)}"
             )
         return result
+
+    def presets_for(self, source: str) -> tuple[str, ...]:
+        """Return the presets for a kind of log that is made of topics."""
+        if source == "ulog" and self.ulog_preset:
+            return (self.ulog_preset,)
+        return self.usual_presets.get(source, ())
 
     def drift(self) -> Array:
         """Return the standard deviation by which each parameter changes between recordings."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sitl.rig import Rig
-from sitl.trials import authority, consent, estimate, handback, link, normal
+from sitl.trials import authority, consent, estimate, handback, link, logged, normal
 
 
 class Trial(NamedTuple):
@@ -22,6 +22,7 @@ TRIALS = {
         Trial(normal.episodes),
         Trial(normal.first_climb),
         Trial(normal.dry_run),
+        Trial(logged.logged),
         Trial(estimate.gps_loss),
         Trial(estimate.gps_loss_before_switch),
         Trial(consent.restart),

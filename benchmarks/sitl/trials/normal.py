@@ -30,7 +30,7 @@ with tempfile.TemporaryFile(dir=".") as file:
 def episodes(rig: Rig) -> None:
     """A whole run ends with no abort, and the true position never leaves the box."""
     steps.begin(rig, {"episodes": rig.job.episodes})
-    _fly_run(rig, rig.job.episodes)
+    fly_run(rig, rig.job.episodes)
 
 
 def first_climb(rig: Rig) -> None:
@@ -40,7 +40,7 @@ def first_climb(rig: Rig) -> None:
     steps.take_off(rig, rig.site.low_hover)
     steps.await_ready(rig)
     resets = rig.pilot.resets
-    _fly_run(rig, 1, from_below=True)
+    fly_run(rig, 1, from_below=True)
     rig.record.check(rig.pilot.resets != resets, "no yaw reset came, so nothing was tried")
 
 
@@ -51,7 +51,7 @@ def load(rig: Rig) -> None:
     for number in range(_SPINNERS_A_CORE * len(os.sched_getaffinity(0))):
         rig.helpers.start(f"spinner{number}", [sys.executable, "-c", _SPIN], rig.folder, rival=True)
     rig.helpers.start("writer", [sys.executable, "-c", _WRITE], rig.folder, rival=True)
-    _fly_run(rig, _LOADED_EPISODES)
+    fly_run(rig, _LOADED_EPISODES)
     rig.record.check(not rig.product.said("controller silent"), "the controller was silent")
 
 
@@ -77,7 +77,7 @@ def dry_run(rig: Rig) -> None:
     record.check(not unsafe, "it was called UNSAFE")
 
 
-def _fly_run(rig: Rig, count: int, from_below: bool = False) -> None:
+def fly_run(rig: Rig, count: int, from_below: bool = False) -> None:
     record, product = rig.record, rig.product
     switched = steps.switch(rig)
     seconds = _SPARE_SECONDS + count * _EPISODE_SECONDS

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import PositiveFloat
+from pydantic import NonNegativeFloat, PositiveFloat
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
@@ -17,7 +17,8 @@ from cbmpc_ros.tasks.drone.hover import GRAVITY, INPUTS, STATES
 
 POSITION, VELOCITY, SPIN = ("px", "py", "pz"), ("vx", "vy", "vz"), ("wx", "wy", "wz")
 EULER, QUATERNION = ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")
-Signals = Mapping[str, Series]
+Channels = Mapping[str, Series]
+_PRESETS = "nanobench", "px4", "px4-tlog", "ardupilot", "ardupilot-piloted", "ardupilot-tlog"
 
 
 def _commanded(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -32,6 +33,8 @@ class Options(Section):
     rates: Literal["world", "body"] = "body"
     min_height: float = 0.3
     hover_thrust: PositiveFloat | None = None
+    thrust: Literal["body", "vertical"] = "body"
+    command_smoothing: NonNegativeFloat = 0.0
 
 
 class DroneRules(LogRules):
@@ -46,23 +49,38 @@ class DroneRules(LogRules):
         (*EULER, *_commanded(EULER)),
         (*EULER, *_commanded(EULER), *SPIN, "roll_rate", "pitch_rate"),
     ]
-    not_angles = (*POSITION, *VELOCITY, *QUATERNION, *_commanded(QUATERNION), "thrust", INPUTS[2])
+    not_angles = (
+        *POSITION,
+        *VELOCITY,
+        *QUATERNION,
+        *_commanded(QUATERNION),
+        "thrust",
+        INPUTS[2],
+        "command_smoothing",
+        "landed",
+    )
     plane = ("px", "py")
     presets: ClassVar[Mapping[str, Path]] = {
-        name: Path(__file__).with_name("columns") / f"{name}.yaml" for name in ("nanobench", "px4")
+        name: Path(__file__).with_name("columns") / f"{name}.yaml" for name in _PRESETS
     }
     ulog_preset = "px4"
+    usual_presets: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "dataflash": ("ardupilot", "ardupilot-piloted"),
+        "ardupilot-tlog": ("ardupilot-tlog",),
+        "px4-tlog": ("px4-tlog",),
+    }
+    in_si = (*STATES, *INPUTS, "yaw", "yaw_command", *SPIN, "command_smoothing")
     advice_if_empty = (
         " Height is `pz`, upwards: check `frame` and `min_height` under the column map's `options`."
     )
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.measured = [*STATES, "yaw", *QUATERNION, *SPIN, "landed"]
+        self.measured = [*STATES, "yaw", *QUATERNION, *SPIN, "landed", "command_smoothing"]
         self.commands = [*INPUTS, "yaw_command", *_commanded(QUATERNION), "thrust"]
         self.ahead = max(1, round(0.5 / model.dt))
 
-    def convert(self, signals: Signals, options: Options) -> Converted:
+    def convert(self, signals: Channels, options: Options) -> Converted:
         attitude = _Attitude.of(signals, QUATERNION, EULER, None, options)
         if attitude is None or not all(name in signals for name in POSITION):
             raise InputError(
@@ -98,7 +116,9 @@ class DroneRules(LogRules):
 
         target = _Attitude.of(signals, _commanded(QUATERNION), _commanded(EULER), attitude, options)
         if target is not None:
-            found["roll_command"], found["pitch_command"] = target.tilt()
+            smoothing = _smoothing(result, signals, options)
+            tilts = (_unsmoothed(tilt, smoothing) for tilt in target.tilt())
+            found["roll_command"], found["pitch_command"] = tilts
         elif options.frame == "enu" and np.mean(np.abs(attitude.yaw().values) < 0.15) > 0.95:
             # With no heading to turn through, one tilt command means something by itself.
             found |= {name: signals[name] for name in INPUTS[:2] if name in signals}
@@ -132,13 +152,16 @@ class _Attitude:
     @classmethod
     def of(
         cls,
-        signals: Signals,
+        signals: Channels,
         quaternion: tuple[str, ...],
         euler: tuple[str, ...],
         heading_from: "_Attitude | None",
         options: Options,
     ) -> "_Attitude | None":
-        if all(name in signals for name in quaternion):
+        # Old PX4 versions leave a quaternion that they do not use at zero.
+        if all(n in signals for n in quaternion) and any(
+            signals[n].values.any() for n in quaternion
+        ):
             clock = signals[quaternion[0]]
             matrices = _from_quaternions(_rows(signals, quaternion, clock.times))
         elif euler[0] in signals and euler[1] in signals:
@@ -172,7 +195,7 @@ class _Attitude:
 
 
 def _tilt_rates(
-    signals: Signals, attitude: _Attitude, options: Options
+    signals: Channels, attitude: _Attitude, options: Options
 ) -> tuple[Series, ...] | None:
     """Return the rates of the zero-yaw angles, from how the angular velocity turns the axis."""
     if all(name in signals for name in SPIN):
@@ -195,11 +218,33 @@ def _tilt_rates(
     return clock.like(-dy / np.sqrt(square)), clock.like((z * dx - x * dz) / square)
 
 
+def _smoothing(result: Converted, signals: Channels, options: Options) -> float:
+    """Return the time constant with which the logged attitude target follows the command."""
+    logged = signals.get("command_smoothing")
+    seconds = float(logged.values[-1]) if logged else options.command_smoothing
+    if seconds > 0:
+        source = "as the log says" if logged else "by the map's `command_smoothing`"
+        result.notes.append(f"the attitude target's smoothing is undone: {seconds:.3g} s, {source}")
+    return seconds
+
+
+def _unsmoothed(target: Series, seconds: float) -> Series:
+    """Return command = target + seconds·d(target)/dt, midway between the samples."""
+    if seconds <= 0 or len(target) < 3:
+        return target
+    pauses, changes = np.diff(target.times), np.diff(target.values)
+    values = target.values[:-1] + changes / 2 + seconds * changes / pauses
+    values = np.where(target.gaps > 0, np.nan, values)
+    return Series(target.times[:-1] + pauses / 2, values, target.patience)
+
+
 def _add_thrust(
     result: Converted, thrust: Series, attitude: _Attitude, airborne: Series, options: Options
 ) -> None:
     """Take lift as proportional to thrust. What is not, `thrust_gain` learns."""
-    lift = thrust.values * attitude.at(attitude.axis[:, 2:], thrust.times)[:, 0]
+    lift = thrust.values
+    if options.thrust == "body":
+        lift = lift * attitude.at(attitude.axis[:, 2:], thrust.times)[:, 0]
     flying = lift[(airborne.at(thrust.times) > 0) & np.isfinite(lift)]
     # Over a flight the vertical acceleration averages to nothing, so the usual lift is hover's.
     hover = options.hover_thrust or (float(np.median(flying)) if flying.size else 0.0)
@@ -216,7 +261,7 @@ def _ground_level(height: Series, landed: Series) -> float:
     return float(height.values[take_offs[0]]) if take_offs.size else 0.0
 
 
-def _rows(signals: Signals, names: tuple[str, ...], times: Array) -> Array:
+def _rows(signals: Channels, names: tuple[str, ...], times: Array) -> Array:
     return np.column_stack([signals[name].at(times) for name in names])
 
 

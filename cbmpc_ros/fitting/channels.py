@@ -1,0 +1,183 @@
+"""A log's columns as the task's states and inputs, still on their own clocks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.fitting.resample import Grid, make_grid, remembered_inputs, resample
+from cbmpc_ros.fitting.steps import Steps
+from cbmpc_ros.logs.columns import Column, ColumnMap
+from cbmpc_ros.logs.table import Account, Concern, Table, listing
+from cbmpc_ros.logs.units import UNITS, known_unit
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.log_rules import Converted, LogRules
+from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.registry import blame
+
+_MOST_STEPS = 20_000_000
+# Steps between samples, beyond which a log is too slow to trust, and too slow to use.
+_SLOW, _TOO_SLOW = 1.5, 5
+
+
+@dataclass(frozen=True)
+class Channels:
+    """`raw` is by the map's names for the columns, and `sources` has the log's names for them."""
+
+    rules: LogRules
+    columns: ColumnMap
+    raw: dict[str, Series]
+    sources: dict[str, str]
+    converted: Converted
+    grid: Grid
+    valid: list[Series]
+    resets: list[Series]
+
+    def steps(self, shift: float = 0.0) -> Steps:
+        return resample(
+            self.rules.model,
+            self.converted,
+            self.grid,
+            held=self.columns.file.commands == "held",
+            shift=shift,
+            valid=self.valid,
+            resets=self.resets,
+        )
+
+
+def channels_of(table: Table, columns: ColumnMap, rules: LogRules) -> Channels:
+    """Convert a table. What there is to say about it goes into its account."""
+    model, file, account = rules.model, columns.file, table.account
+    raw, sources = _raw(table, columns, rules)
+    with blame(f"{account.path}, read by {columns.name}"):
+        converted = rules.checked(raw, columns.options)
+    flags = [
+        [series for n in names if n in table.columns and len(series := Series(*table.columns[n]))]
+        for names in (file.valid, file.resets)
+    ]
+    account.notes[:] = [f"columns by {columns.name}", *account.notes, *converted.notes]
+    account.notes += [
+        f"it has no '{n}'" for n in (*file.valid, *file.resets) if n not in table.columns
+    ]
+    grid = replace(_grid(rules, converted, account), padding=table.padding)
+    _check_commands(rules, converted, grid, file.commands == "held", account)
+    remembered = {model.state_names[i] for i in remembered_inputs(model)}
+    names = [n for n in (*model.reading_names, *model.input_names) if n not in remembered]
+    if lacking := [name for name in names if not len(converted.signals.get(name, ()))]:
+        message = (
+            f"{account.path} lacks {listing(lacking)}, so it teaches nothing about the states that "
+            "depend on that. Their parameters keep their prior."
+        )
+        account.concerns.append(Concern("missing", message))
+    return Channels(rules, columns, raw, sources, converted, grid, *flags)
+
+
+def _raw(
+    table: Table, columns: ColumnMap, rules: LogRules
+) -> tuple[dict[str, Series], dict[str, str]]:
+    path, raw, sources = table.account.path, {}, {}
+    for signal, column in columns.file.columns.items():
+        name, how = next((c for c in column.choices if c[0] in table.columns), (None, column))
+        if name is not None:
+            times, values = table.columns[name]
+            factor = how.factor * _stated_factor(table, name, how, signal in rules.in_si)
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = factor * _looked_up(values, how) + how.offset
+            series = Series(times, values, columns.file.max_gap or rules.model.dt / 2)
+            if len(series) > (1 if signal in rules.commands else 0):
+                raw[signal], sources[signal] = series, name
+                continue
+        if column.optional:
+            continue
+        problem = f"{path}: the column '{name}', for {signal}, holds no numbers."
+        if name is None:
+            problem = (
+                f"{path} has no column '{column.column[0]}', which the map '{columns.name}' "
+                f"gives for {signal}. {nearest(column.column[0], table.available)} "
+                "`cbmpc columns` lists them all."
+            )
+            if "\ufffd" in "".join(table.available):
+                problem += " Some names are not in UTF-8: save the file as UTF-8."
+        if signal not in rules.commands:
+            raise InputError(problem)
+        table.account.concerns.append(Concern("missing", problem))
+    return raw, sources
+
+
+def _looked_up(values: Array, column: Column) -> Array:
+    if column.lookup is None:
+        return values
+    result = np.full(values.size, np.nan)
+    for code, value in column.lookup.items():
+        result[values == code] = value
+    return result
+
+
+def _stated_factor(table: Table, name: str, column: Column, in_si: bool) -> float:
+    """Apply the unit that the log states, if the map has none and the task's is known."""
+    stated, account = table.units.get(name, ""), table.account
+    unit = known_unit(stated)
+    if column.is_scaled:
+        if unit and column.unit and not np.isclose(UNITS[unit], UNITS[column.unit]):
+            account.warn(
+                "units",
+                f"the log gives '{name}' in {stated}, but the column map says {column.unit}, which "
+                "is used. Check its `unit`.",
+            )
+    elif unit and UNITS[unit] != 1:
+        if in_si:
+            account.note(f"'{name}' is in {stated}, as the log says")
+            return UNITS[unit]
+        account.warn(
+            "units",
+            f"the log gives '{name}' in {stated}, and its numbers are taken as they stand, since a "
+            f"task does not state its units. In a column map, add `unit: {unit}` to convert them to "
+            "SI units, or `scale: 1` to keep them.",
+        )
+    elif not unit and stated.strip("-1"):
+        account.note(f"'{name}' is in {stated}, and is taken as it stands")
+    return 1.0
+
+
+def _grid(rules: LogRules, log: Converted, account: Account) -> Grid:
+    dt, path = rules.model.dt, account.path
+    states = {n: s for n in rules.model.reading_names if len(s := log.signals.get(n, ())) > 1}
+    if not states:
+        raise InputError(
+            f"{path} has none of the states {listing(rules.model.reading_names)}. "
+            "Name their columns in a column map, and give it with `--columns`."
+        )
+    name = max(states, key=lambda name: log.signals[name].interval)
+    clock = log.signals[name]
+    pace = f"the samples of {name} are {clock.interval:.3g} s apart, for a step of {dt:g} s"
+    if clock.interval > _TOO_SLOW * dt or len(clock) * clock.interval > _MOST_STEPS * dt:
+        raise InputError(
+            f"{path}: {pace}. If the time is not in seconds, say so in a column map, as in "
+            "`time: {column: t, unit: ms}`. Else log faster, or raise the task's `dt`."
+        )
+    if clock.interval > _SLOW * dt:
+        account.warn("slow", f"{pace}. Interpolation hides noise and fast motion. Log faster.")
+    # The slowest state sets the grid, since it suffers most from interpolation.
+    first = log.signals[next(iter(states))]
+    return make_grid(clock if clock.interval > 1.2 * first.interval else first, dt)
+
+
+def _check_commands(
+    rules: LogRules, log: Converted, grid: Grid, held: bool, account: Account
+) -> None:
+    dt = rules.model.dt
+    for name in (name for name in rules.model.input_names if len(log.signals.get(name, ())) > 1):
+        series = log.signals[name]
+        if series.times[0] > grid.times[-1] or series.times[-1] < grid.times[0]:
+            raise InputError(
+                f"{account.path}: {name} runs from {series.times[0]:.10g} s to "
+                f"{series.times[-1]:.10g} s, and the states from {grid.times[0]:.10g} s to "
+                f"{grid.times[-1]:.10g} s. They are on different clocks, or were not recorded "
+                "together. Map topics that share a clock."
+            )
+        if not held and series.interval > _SLOW * dt:
+            account.warn(
+                "slow",
+                f"the commands are sampled {series.interval:.2g} s apart, for a step of {dt:g} s, so "
+                "what acted in between is a guess. Log them faster.",
+            )

@@ -1,0 +1,89 @@
+"""A CSV file's times: numbers, or ISO 8601."""
+
+import re
+from datetime import timedelta, timezone
+
+import numpy as np
+from dateutil.parser import isoparse
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.logs.table import Account
+from cbmpc_ros.model.arrays import Array
+
+DAY = 86400.0
+_ZONE = r" ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
+_CLOCK = r"(\d\d?)(?::?(\d\d))?(?::?(\d\d))?([.,]\d+)?"
+_DATE = re.compile(
+    rf"(\d{{4}}-(?:\d\d(?:-\d\d)?|\d{{3}})|\d{{4}}-?W\d\d(?:-?\d)?|\d{{7,8}}(?=T))(?:[T ]{_CLOCK})?{_ZONE}"
+)
+# A spreadsheet shows 12:34.5 for minutes and seconds, where ISO 8601 means hours and minutes.
+_TIME_OF_DAY = re.compile(rf"(?=T|\d+:\d\d:|\d\d:\d\d(?![.,]))T?{_CLOCK}{_ZONE}")
+_AMOUNT = r"(?:([\d.]+){})?"
+_DURATION = re.compile(
+    "P(?=.*\\d){}{}(?:T{}{}{})?".format(*(_AMOUNT.format(letter) for letter in "WDHMS"))
+)
+
+
+def parse_time(cell: str) -> tuple[float, bool] | None:
+    """Return the seconds of a date, a time or a duration, and whether it is a time of day.
+
+    Return None if the cell is in none of ISO 8601's forms. A time without a zone is taken as UTC.
+    """
+    text = cell.strip().upper().replace("−", "-")
+    if match := _DATE.fullmatch(text):
+        day = isoparse(match[1]).replace(tzinfo=timezone.utc).timestamp()
+        return day + _seconds(*match.groups()[1:], most=24), False
+    if match := _TIME_OF_DAY.fullmatch(text):
+        # A stopwatch counts hours beyond a day, but only where it shows the seconds too.
+        return _seconds(*match.groups(), most=99 if match[3] else 24), True
+    if match := _DURATION.fullmatch(text.replace(",", ".")):
+        weeks, days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
+        span = timedelta(weeks=weeks, days=days, hours=hours, minutes=minutes)
+        return span.total_seconds() + seconds, False
+    return None
+
+
+def _seconds(*parts: str | None, most: int) -> float:
+    """dateutil knows neither a fraction of an hour or a minute, nor a leap second."""
+    *clock, fraction, zone = parts
+    hours, minutes, seconds = (int(part or 0) for part in clock)
+    if hours > most or minutes > 59 or seconds > 60:
+        raise ValueError("there is no such time of day")
+    last = 1 if clock[2] else 60 if clock[1] else 3600
+    total = (
+        3600 * hours + 60 * minutes + seconds + last * float((fraction or "0").replace(",", "."))
+    )
+    if zone and zone[0] in "+-":
+        digits = zone[1:].replace(":", "")
+        total -= int(f"{zone[0]}1") * (3600 * int(digits[:2]) + 60 * int(digits[2:] or 0))
+    return total
+
+
+def forwards(times: Array, lines: Array, pause: float, account: Account) -> tuple[Array, float]:
+    """Where the clock restarts, put what follows after a pause. Sorting would mix two recordings.
+
+    Return the times, and the seconds that were put in.
+    """
+    path, steps = account.path, np.diff(times)
+    back, repeated = np.flatnonzero(steps < 0), np.flatnonzero(steps == 0)
+    if back.size > max(1, times.size // 5):
+        raise InputError(
+            f"{path}, line {lines[back[0] + 1]:.0f}: the time goes back, as it does "
+            f"{back.size} times. Sort the rows by time."
+        )
+    if repeated.size > 0.75 * times.size:
+        raise InputError(
+            f"{path}, line {lines[repeated[0] + 1]:.0f}: most rows repeat the time of the one "
+            "before. A spreadsheet may have rounded it: export it with all its digits."
+        )
+    if repeated.size:
+        account.note(f"{repeated.size} rows repeat the time before them, and replace that row")
+    if not back.size:
+        return times, 0.0
+    account.note(
+        f"the time goes back on {back.size} lines, first on line {lines[back[0] + 1]:.0f}; "
+        "each starts a new stretch"
+    )
+    jumps = np.zeros(times.size)
+    jumps[back + 1] = pause - steps[back]
+    return times + np.cumsum(jumps), pause * back.size
