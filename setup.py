@@ -36,6 +36,7 @@ setup(
         "osqp>=1.0",
         "piqp>=0.6",
         "pydantic>=2.6",
+        "python-dateutil>=2.8",
         "pyyaml>=5.4",
         "scipy>=1.8",
         "setproctitle>=1.2",
@@ -49,7 +50,13 @@ setup(
         "cluster": ["distributed>=2024.1"],
         "vehicle": ["pymavlink>=2.4.40", "pyserial>=3.5"],
         "rotorpy": ["rotorpy>=3.0,<4"],
-        "logs": ["pyulog>=1.1", "rosbags>=0.10"],
+        "logs": [
+            "mcap>=1.2",
+            "pymavlink>=2.4.42",
+            "pyulog>=1.1",
+            "rosbags>=0.10.10",
+            "zstandard>=0.19",
+        ],
         "dev": [
             "gymnasium",
             "import-linter",

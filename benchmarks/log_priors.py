@@ -43,7 +43,9 @@ def fit(log: Path, *flags: Any) -> dict[str, Any]:
 
 
 def measure(options: argparse.Namespace, firmware: str) -> list[dict[str, Any]]:
-    first = fly(options, firmware, "logged", "--episodes", options.episodes, "--set", f"seed={options.seed}")
+    first = fly(
+        options, firmware, "logged", "--episodes", options.episodes, "--set", f"seed={options.seed}"
+    )
     logs = [first / OWN_LOGS[firmware], first / "flight.tlog"]
     settings = "--set", f"prior_file={fit(logs[0])['out']}", "--set", f"seed={options.seed + 1}"
     second = fly(options, firmware, "episodes", "--episodes", 1, *settings)
@@ -69,13 +71,19 @@ def measure(options: argparse.Namespace, firmware: str) -> list[dict[str, Any]]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     for firmware in OWN_LOGS:
         parser.add_argument(f"--{firmware}", type=Path, metavar="PATH", help="as for firmware.py")
-    parser.add_argument("--out", type=lambda text: Path(text).resolve(), required=True, metavar="DIR")
+    parser.add_argument(
+        "--out", type=lambda text: Path(text).resolve(), required=True, metavar="DIR"
+    )
     parser.add_argument("--episodes", type=int, default=5, metavar="N", help="of the first flight")
     parser.add_argument("--seed", type=int, default=0, metavar="S")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="for flying")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="for flying"
+    )
     options = parser.parse_args()
     given = [firmware for firmware in OWN_LOGS if getattr(options, firmware)]
     if not given:

@@ -30,7 +30,7 @@ _EXTRAS = {
     "cluster": ["distributed"],
     "vehicle": ["pymavlink"],
     "rotorpy": ["rotorpy"],
-    "logs": ["pyulog", "rosbags"],
+    "logs": ["pyulog", "rosbags", "mcap", "zstandard", "pymavlink"],
 }
 
 

@@ -1,4 +1,4 @@
-"""The arguments of `cbmpc fit`."""
+"""The arguments of `cbmpc fit` and `cbmpc columns`."""
 
 from argparse import ArgumentParser
 from pathlib import Path
@@ -6,9 +6,15 @@ from pathlib import Path
 
 def add_fit_arguments(fit: ArgumentParser) -> None:
     fit.add_argument(
-        "logs", metavar="LOG", nargs="+", type=Path, help="a CSV file, ULog, bag or run folder"
+        "logs",
+        metavar="LOG",
+        nargs="+",
+        type=Path,
+        help="a CSV file, ULog, DataFlash or telemetry log, bag or run",
     )
-    fit.add_argument("--columns", metavar="PRESET_OR_FILE", help="nanobench, px4 or a column map")
+    fit.add_argument(
+        "--columns", metavar="PRESET_OR_FILE", help="a preset, such as nanobench, or a column map"
+    )
     fit.add_argument(
         "--validate",
         action="append",
@@ -22,4 +28,15 @@ def add_fit_arguments(fit: ArgumentParser) -> None:
     )
     fit.add_argument(
         "--out", metavar="FILE", type=Path, help="where to write the prior (default: a new folder)"
+    )
+
+
+def add_columns_arguments(columns: ArgumentParser) -> None:
+    columns.add_argument("log", metavar="LOG", type=Path, help="any log that `fit` reads")
+    columns.add_argument("--task", metavar="TASK", help="start a column map for this task")
+    columns.add_argument(
+        "--out", metavar="FILE", type=Path, help="where to write the map (default: print it)"
+    )
+    columns.add_argument(
+        "--system", type=int, metavar="ID", help="which vehicle, in a telemetry log of several"
     )

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros import __version__
-from cbmpc_ros.cli.fit_arguments import add_fit_arguments
+from cbmpc_ros.cli.fit_arguments import add_columns_arguments, add_fit_arguments
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.system import limit_blas_threads
 
@@ -81,6 +81,7 @@ def parser() -> argparse.ArgumentParser:
     where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
 
     add_fit_arguments(command("fit", "learn a prior from recorded logs", task=True))
+    add_columns_arguments(command("columns", "list a log's columns, or start a column map"))
     report = command("report", "write an HTML report of a run or a study")
     report.add_argument("folder", metavar="DIR", type=Path)
     export = command("export", "write a run as CSV files")

@@ -56,9 +56,8 @@ def channels_of(table: Table, columns: ColumnMap, rules: LogRules) -> Channels:
         for names in (file.valid, file.resets)
     ]
     account.notes[:] = [f"columns by {columns.name}", *account.notes, *converted.notes]
-    account.notes += [
-        f"it has no '{n}'" for n in (*file.valid, *file.resets) if n not in table.columns
-    ]
+    if absent := [f"'{n}'" for n in (*file.valid, *file.resets) if n not in table.columns]:
+        account.note(f"it has no {listing(absent, 3)}")
     grid = replace(_grid(rules, converted, account), padding=table.padding)
     _check_commands(rules, converted, grid, file.commands == "held", account)
     remembered = {model.state_names[i] for i in remembered_inputs(model)}
@@ -131,8 +130,8 @@ def _stated_factor(table: Table, name: str, column: Column, in_si: bool) -> floa
         account.warn(
             "units",
             f"the log gives '{name}' in {stated}, and its numbers are taken as they stand, since a "
-            f"task does not state its units. In a column map, add `unit: {unit}` to convert them to "
-            "SI units, or `scale: 1` to keep them.",
+            f"task does not state its units. In a column map, add `unit: {unit}` to convert them "
+            "to SI units, or `scale: 1` to keep them.",
         )
     elif not unit and stated.strip("-1"):
         account.note(f"'{name}' is in {stated}, and is taken as it stands")
@@ -178,6 +177,6 @@ def _check_commands(
         if not held and series.interval > _SLOW * dt:
             account.warn(
                 "slow",
-                f"the commands are sampled {series.interval:.2g} s apart, for a step of {dt:g} s, so "
-                "what acted in between is a guess. Log them faster.",
+                f"the commands are sampled {series.interval:.2g} s apart, for a step of {dt:g} s, "
+                "so what acted in between is a guess. Log them faster.",
             )

@@ -104,7 +104,7 @@ class _Shifts:
         return self._scores[tenths]
 
     def is_cause(self, late: int, early: int) -> bool:
-        """Say whether commands logged after a step caused it, and were no controller's answer to it.
+        """Tell commands that were logged after their effect from a controller's answer to it.
 
         An answer predicts the state too. But it opposes the motion, it leaves something for the
         earlier commands to explain, or it follows from the state with no noise at all.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -66,7 +67,8 @@ def fit(
         )
     prior = result.prior
     if any(log.channels for log in logs):
-        prior = with_drift(prior, before, rules.drift())
+        spreads = (log.channels.converted.spread if log.channels else 0.0 for log in logs)
+        prior = with_drift(prior, before, np.hypot(rules.drift(), reduce(np.minimum, spreads)))
 
     for log in (*logs, *held_out):
         concerns += log.concerns

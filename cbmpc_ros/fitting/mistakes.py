@@ -30,7 +30,7 @@ _MISTAKES = {
         "in degrees with the sign turned",
         "Add `unit: deg` and check `sign`",
     ),
-    1 / _DEGREE: ("units", "likely radians taken for degrees", "in radians", "Remove `unit: deg`"),
+    1 / _DEGREE: ("units", "likely radians taken for degrees", "in radians", "Give `unit: rad`"),
 }
 # Gains are sums, over the states, of the logarithm of a ratio of errors.
 _CLEAR, _MARGIN = math.log(2.0), 0.1
@@ -76,7 +76,7 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
         (group, factor)
         for group in _suspects(judge.model, channels, now)
         for factor in _MISTAKES
-        if factor == -1 or not set(group) & set(channels.rules.not_angles)
+        if _is_possible(channels, group, factor)
     ]
     for _ in range(_MOST_MISTAKES):
         best = _best_trial(excerpt, raw, now, trials)
@@ -96,6 +96,15 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
         found.append(Concern(kind, message))
         now = after
     return found
+
+
+def _is_possible(channels: Channels, group: tuple[str, ...], factor: float) -> bool:
+    rules, columns = channels.rules, channels.columns.file.columns
+    if factor != -1 and set(group) & set(rules.not_angles):
+        return False
+    # Blowing a state up makes any command look small, so there must be a reason to suspect it.
+    converted = any("deg" in (columns[name].unit or "") for name in group)
+    return factor <= 1 or converted or set(group) <= set(rules.in_si)
 
 
 class _Excerpt:

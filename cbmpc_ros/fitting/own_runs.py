@@ -61,8 +61,8 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
         spaces = sorted({*spaces, topic.rpartition("cbmpc/")[0]})
         if len(spaces) > 1:
             raise InputError(
-                f"{path} holds the loops of {' and '.join(spaces)}, which may be different systems. "
-                "Keep one namespace's topics, with `ros2 bag convert`."
+                f"{path} holds the loops of {' and '.join(spaces)}, which may be different "
+                "systems. Keep one namespace's topics, with `ros2 bag convert`."
             )
         numbers = np.asarray(message.data, dtype=float)
         if numbers.size < 7 or numbers[0] != _LAYOUT_VERSION:

@@ -126,12 +126,10 @@ def _by_topics(
         raise InputError(f"{path} is {kind.value}. {_GIVE_A_MAP}")
     logs, errors = [], []
     for own in maps:
-        table = tabulate(recording, own, rules.model.dt)
         try:
-            logs.append(_mapped(table, own, rules))
+            logs.append(_mapped(tabulate(recording, own, rules.model.dt), own, rules))
         except InputError as error:
-            causes = [c.message for c in table.account.concerns if c.kind in ("clock", "damaged")]
-            errors.append(InputError("\n  ".join([str(error), *causes])))
+            errors.append(error)
     if not logs:
         raise errors[0]
     sizes = [log.steps.rows.size * _is_commanded(log) for log in logs]
@@ -148,5 +146,11 @@ def _is_commanded(log: Log) -> bool:
 
 
 def _mapped(table: Table, columns: ColumnMap, rules: LogRules) -> Log:
-    channels, account = channels_of(table, columns, rules), table.account
+    account = table.account
+    # What the reader found may be why a log is refused.
+    causes = [*account.notes, *(concern.message for concern in account.concerns)]
+    try:
+        channels = channels_of(table, columns, rules)
+    except InputError as error:
+        raise InputError("\n  ".join([str(error), *causes])) from error
     return Log(account.path, channels.steps(), channels, account.notes, account.concerns, account)

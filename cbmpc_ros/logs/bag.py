@@ -79,7 +79,7 @@ class Bag:
 
 
 def read_topics(bag: Bag, wanted: Wanted) -> Recording:
-    """Read the wanted fields, and the simulation's clock. Without any, find what fields there are."""
+    """Read the wanted fields, and the simulation's clock. Without any, list the fields."""
     asked = wanted or {}
     steps = {topic: list(map(steps_to, names)) for topic, names in asked.items()}
     found: dict[str, dict[str | None, Collector]] = {}

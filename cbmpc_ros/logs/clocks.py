@@ -102,7 +102,7 @@ class _Judge:
         self._step, self._account = step, account
         self._knots = self._lags = np.zeros(1)
         self._pace = 1.0
-        if reference and reference.recorded is not None:
+        if reference and reference.recorded is not None and reference.stamps is not None:
             order = np.argsort(reference.recorded, kind="stable")
             lags = (reference.recorded - reference.stamps)[order]
             self._knots = reference.recorded[order]

@@ -21,7 +21,7 @@ _SUBHEADINGS = 3
 
 @dataclass(frozen=True)
 class Header:
-    """`line` is 0 where there is none, and the names are then positions. `skip` lines are no data."""
+    """Without one, `line` is 0 and the names are positions. The data follow `skip` lines."""
 
     line: int
     skip: int
@@ -100,7 +100,7 @@ def find_header(
     for number, line in enumerate(lines, start=1):
         for delimiter in (d for d in ",;\t| " if d in line):
             if delimiter != " " or not shaped or shaped.delimiter not in line.replace(" ", ""):
-                names = _names(_cells(line, delimiter), delimiter)
+                names = _names(cells_of(line, delimiter), delimiter)
                 candidates += scored(Header(number, number, delimiter, names))
     score, header, which = max(candidates, key=lambda c: c[0], default=(0, None, 0))
     if score < 2 and shaped:
@@ -124,7 +124,7 @@ def _unescaped(name: str) -> str:
     return re.sub(r"^'(?=\s*[=+@-])", "", name)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def cells_of(line: str, delimiter: str) -> list[str]:
     try:
         return rejoined([cell.strip() for cell in next(split([line], delimiter), [])], delimiter)
     except csv.Error:
@@ -150,14 +150,14 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _by_shape(lines: list[str]) -> Header | None:
-    """Find the delimiter under which the last lines hold data, and the names above the first such."""
+    """Find the delimiter under which the last lines hold data, and the names above the data."""
     tail = [line for line in lines if line.strip()][-9:]
-    counts = {d: median_low([_data_in(_cells(line, d)) for line in tail]) for d in DELIMITERS}
+    counts = {d: median_low([_data_in(cells_of(line, d)) for line in tail]) for d in DELIMITERS}
     delimiter = max(list(DELIMITERS)[:-1], key=lambda d: counts[d])
     delimiter = delimiter if counts[delimiter] > 1 else " "
     if counts[delimiter] < 2:
         return None
-    rows = [_cells(line, delimiter) for line in lines]
+    rows = [cells_of(line, delimiter) for line in lines]
     first = next(i for i, row in enumerate(rows) if _data_in(row) > max(1, counts[delimiter] / 2))
     positions = [str(index) for index in range(len(rows[first]))]
     if rows[first] == positions:
@@ -175,7 +175,7 @@ def _with_units(header: Header, lines: list[str]) -> Header:
     below = lines[header.skip : header.skip + _SUBHEADINGS] if header.line else []
     worded: list[list[str]] = []
     for line in below:
-        cells = _cells(line.lstrip("#% ") if line[:1] in "#%" else line, header.delimiter)
+        cells = cells_of(line.lstrip("#% ") if line[:1] in "#%" else line, header.delimiter)
         if _data_in(cells) and not (_is_units(cells) and _data_in(cells) <= len(cells) / 2):
             break
         worded.append(cells)

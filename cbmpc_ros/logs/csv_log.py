@@ -11,7 +11,7 @@ import numpy as np
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.logs.clocks import gap_between
 from cbmpc_ros.logs.columns import Column, ColumnMap
-from cbmpc_ros.logs.csv_header import Header, find_header, list_entry
+from cbmpc_ros.logs.csv_header import Header, cells_of, find_header, list_entry
 from cbmpc_ros.logs.csv_rows import ROWS, Pick, RowReader
 from cbmpc_ros.logs.csv_times import DAY, forwards
 from cbmpc_ros.logs.restarts import usual_interval
@@ -59,14 +59,14 @@ def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[
 
 
 def survey(path: Path) -> tuple[Header, list[str], int]:
-    """Return a file's header, its first line of data, and how many there are."""
+    """Return a file's header, the cells of its first row, and how many rows it has."""
     with (
         unpacked(path) as file,
         _opened(path, file, [["timestamp", "time", "t"]]) as (header, _, lines),
     ):
         data = (line for line in lines if line.strip(f"{header.delimiter} \n") and line[0] != "#")
         first = list(islice(data, 1))
-        return header, first, len(first) + sum(1 for _ in data)
+        return header, cells_of("".join(first), header.delimiter), len(first) + sum(1 for _ in data)
 
 
 def read_cells(path: Path, names: list[str], account: Account) -> Array:
@@ -158,8 +158,8 @@ def _time_factor(header: Header, position: int, time: Column, account: Account) 
     if factor is None and stated.strip("-"):
         account.warn(
             "units",
-            f"the file gives '{name}' in '{stated}', which is no known unit of time, so it is taken "
-            "as seconds. Give `time` a `unit` or a `scale` in a column map.",
+            f"the file gives '{name}' in '{stated}', which is no known unit of time, so it is "
+            "taken as seconds. Give `time` a `unit` or a `scale` in a column map.",
         )
     elif factor not in (None, 1):
         account.note(f"'{name}' is in {stated}, as the file says")

@@ -46,16 +46,20 @@ def parse_number(cell: str, mark: str) -> float:
         raise ValueError("this is not a number. Mend the cell, or leave it empty") from None
 
 
+def entries_of(cell: str) -> list[str] | None:
+    """Return the entries of a list as Python, NumPy, JSON or MATLAB prints it, if it is one."""
+    match = _LIST.fullmatch(cell.strip())
+    return re.split(r"\s*[,;]\s*|\s+", match[1].strip(" ,\n")) if match else None
+
+
 def parse_entry(cell: str, mark: str, index: int | None, name: str) -> float:
     """Return a cell's number, or an entry of the list that it holds, as in `[0.5, 2]`."""
-    match = _LIST.fullmatch(cell.strip())
-    if not match:
+    entries = entries_of(cell)
+    if entries is None:
         value = parse_number(cell, mark)
         if index and not math.isnan(value):
             raise ValueError(f"this is no list, so it has no entry {index}. Name it as `{name}`")
         return value
-    # Whatever the file's other numbers have, a program wrote these, with points.
-    entries = re.split(r"\s*[,;]\s*|\s+", match[1].strip(" ,\n"))
     if index is None and len(entries) > 1:
         raise ValueError(
             f"this is a list. Name one of its entries in the column map, as in `{name}[0]`"
@@ -63,4 +67,5 @@ def parse_entry(cell: str, mark: str, index: int | None, name: str) -> float:
     if index is None and cell.strip().startswith("(") and "," not in cell:
         raise ValueError("brackets may mean a negative number. Write it with a sign")
     entry = entries[index or 0] if (index or 0) < len(entries) else ""
+    # Whatever the file's other numbers have, a program wrote these, with points.
     return parse_number(re.sub(r"np\.\w+\((.*)\)", r"\1", entry).strip("'\""), ".")

@@ -29,7 +29,7 @@ class Pick(NamedTuple):
 
 
 class RowReader:
-    """The first pick is the time. `dated` and `of_day` say what kind of times it turned out to be."""
+    """The first pick is the time. `dated` and `of_day` say what kind of times it has."""
 
     def __init__(self, header: Header, picks: list[Pick], account: Account) -> None:
         self._header, self._picks, self._account = header, picks, account
@@ -85,8 +85,8 @@ class RowReader:
                     line, row = short or (line, row)
                     commas = header.delimiter == "," and len(row) > width
                     raise InputError(
-                        f"{path}, line {line}: there are {len(row)} cells, and {model} has {width}. "
-                        f"Mend or remove the line.{_SEMICOLONS * commas}"
+                        f"{path}, line {line}: there are {len(row)} cells, and {model} has "
+                        f"{width}. Mend or remove the line.{_SEMICOLONS * commas}"
                     )
                 if len(row) < width:
                     short = line, row

@@ -13,9 +13,9 @@ from cbmpc_ros.model.arrays import Array
 DAY = 86400.0
 _ZONE = r" ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
 _CLOCK = r"(\d\d?)(?::?(\d\d))?(?::?(\d\d))?([.,]\d+)?"
-_DATE = re.compile(
-    rf"(\d{{4}}-(?:\d\d(?:-\d\d)?|\d{{3}})|\d{{4}}-?W\d\d(?:-?\d)?|\d{{7,8}}(?=T))(?:[T ]{_CLOCK})?{_ZONE}"
-)
+# By month, by day of the year or by week. Digits alone are a number, unless a time follows.
+_DAY = r"(\d{4}-(?:\d\d(?:-\d\d)?|\d{3})|\d{4}-?W\d\d(?:-?\d)?|\d{7,8}(?=T))"
+_DATE = re.compile(rf"{_DAY}(?:[T ]{_CLOCK})?{_ZONE}")
 # A spreadsheet shows 12:34.5 for minutes and seconds, where ISO 8601 means hours and minutes.
 _TIME_OF_DAY = re.compile(rf"(?=T|\d+:\d\d:|\d\d:\d\d(?![.,]))T?{_CLOCK}{_ZONE}")
 _AMOUNT = r"(?:([\d.]+){})?"

@@ -75,8 +75,8 @@ class Collector:
             for name, column in zip(self.names, columns, strict=True)
             if name in self.fields or not np.isnan(column).all()
         }
-        clocks = (None if np.isnan(clock).all() else clock for clock in (stamps, recorded, order))
-        return Stream(topic, instance, order.size, self.fields, values, *clocks)
+        sent, arrived = (None if np.isnan(clock).all() else clock for clock in (stamps, recorded))
+        return Stream(topic, instance, order.size, self.fields, values, sent, arrived, order)
 
 
 def split_name(name: str) -> tuple[str, str | None, str]:

@@ -141,7 +141,8 @@ def _vehicle(
     if system is None and len(active) > 1:
         raise InputError(
             f"{path} holds the vehicles with the system ids {listing(list(map(str, active)))}. "
-            f"Choose one in a column map, as in `system: {active[0]}`. `cbmpc columns` starts a map."
+            f"Choose one in a column map, as in `system: {active[0]}`. "
+            f"`cbmpc columns --system {active[0]} --task …` starts one."
         )
     chosen = system or next(iter(active or systems), None)
     return next((sender for sender in candidates if sender[0] == chosen), None)
@@ -165,7 +166,7 @@ def _named(sender: Sender) -> str:
 
 def _fields(kind: Any) -> dict[str, str]:
     """Return the fields that hold numbers, with their units."""
-    fields = {}
+    fields: dict[str, str] = {}
     for name, type_, place in zip(kind.fieldnames, kind.fieldtypes, kind.orders, strict=True):
         length = kind.array_lengths[place] * (type_ != "char")
         names = [f"{name}[{i}]" for i in range(min(length, 16))] or [name] * (type_ != "char")

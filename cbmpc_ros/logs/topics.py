@@ -79,7 +79,7 @@ def _stream_of(name: str, streams: list[Stream], account: Account) -> Stream | N
     if instance is not None:
         # A topic without instances is its own first.
         return next((s for s in kin if (s.instance or "0") == instance), None)
-    kin.sort(key=lambda s: int(s.instance) if (s.instance or "").isdecimal() else -s.count)
+    kin.sort(key=lambda s: int(s.instance or 0) if (s.instance or "").isdecimal() else -s.count)
     if len(kin) > 1:
         account.warn(
             "instances",

@@ -1,9 +1,9 @@
 """The files that ulog2csv writes, `LOG_TOPIC_INSTANCE.csv`, read as the ULog that they were."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import takewhile
 from pathlib import Path
 
 from cbmpc_ros.errors import InputError
@@ -35,8 +35,9 @@ def files_of(path: Path, topics: Iterable[str] | None) -> dict[Path, tuple[str, 
             f"{path} holds the exports of several logs: {listing([p[:-1] for p in best])}. "
             "Name a file of each."
         )
-    shared = os.path.commonprefix([stem for stem, _ in files.values()])
-    prefix = best[-1] if best else shared[: shared.rfind("_") + 1].removesuffix("vehicle_")
+    shared = zip(*(stem.split("_")[:-1] for stem, _ in files.values()), strict=False)
+    words = "".join(f"{own[0]}_" for own in takewhile(lambda own: len(set(own)) == 1, shared))
+    prefix = best[-1] if best else words.removesuffix("vehicle_")
     # The export of `flight_2` also begins with `flight_`.
     longer = tuple(other for other in _prefixes(path.parent, topics or ()) if other != prefix)
     longer = tuple(other for other in longer if other.startswith(prefix) and path.is_file())

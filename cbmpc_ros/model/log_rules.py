@@ -17,11 +17,13 @@ class Converted:
     """A log's signals by the model's names.
 
     `conditions` are, by the reason for dropping, signals that are positive where the model holds.
+    `spread` is the standard deviation that the conversion itself leaves in each parameter.
     """
 
     signals: dict[str, Series]
     conditions: dict[str, Series] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    spread: Array | float = 0.0
 
 
 class LogRules:

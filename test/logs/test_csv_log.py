@@ -92,14 +92,14 @@ def test_a_faulty_file_is_refused_with_its_cause(table, message, content):
 def test_a_cell_without_a_number_is_left_out_and_reported(table, cell):
     read = table(CLEAN.replace("1234.5", cell))
     assert np.isfinite(read.columns["level"][1]).tolist() == [True, False, True]
-    assert "'level' on line 3" in read.notes[0]
-    assert "'t' on line 3" in table(CLEAN.replace("0.5,", f"{cell},", 1)).notes[0]
+    assert "'level' on line 3" in read.account.notes[0]
+    assert "'t' on line 3" in table(CLEAN.replace("0.5,", f"{cell},", 1)).account.notes[0]
 
 
 def test_a_last_line_that_is_or_may_be_cut_off_is_reported(table):
-    assert table(CLEAN).notes == []
-    assert "line 5, the last, which is cut off" in table(CLEAN + "1.5,7").notes[0]
-    assert "may be cut off" in table(CLEAN + "1.5,7,d,0.1").notes[0]
+    assert table(CLEAN).account.notes == []
+    assert "line 5, the last, which is cut off" in table(CLEAN + "1.5,7").account.notes[0]
+    assert "may be cut off" in table(CLEAN + "1.5,7,d,0.1").account.notes[0]
 
 
 def test_a_clock_that_restarts_leaves_a_gap_and_keeps_the_order(table):

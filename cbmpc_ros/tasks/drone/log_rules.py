@@ -1,6 +1,7 @@
 """A multirotor's log, turned into the drone's states and inputs: ENU, at zero yaw."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar, Literal
 
@@ -119,6 +120,7 @@ class DroneRules(LogRules):
             smoothing = _smoothing(result, signals, options)
             tilts = (_unsmoothed(tilt, smoothing) for tilt in target.tilt())
             found["roll_command"], found["pitch_command"] = tilts
+            result = replace(result, spread=self._blur() * (smoothing > 0))
         elif options.frame == "enu" and np.mean(np.abs(attitude.yaw().values) < 0.15) > 0.95:
             # With no heading to turn through, one tilt command means something by itself.
             found |= {name: signals[name] for name in INPUTS[:2] if name in signals}
@@ -139,6 +141,17 @@ class DroneRules(LogRules):
             # The trim that holds the angle a degree off: about a third of it closes in a step.
             spread[name][:, 3] = degree * np.array([0.3, 3.0])
         return self.model.pack(spread, super().drift())
+
+    def _blur(self) -> Array:
+        """Recovered commands have lost their steps, on which the fast attitude response rests.
+
+        Fits of one flight's true and recovered commands differ by about the prior's width there.
+        """
+        nothing = super().drift()
+        spread, stated = (self.model.unpack(v) for v in (nothing, self.model.prior.std))
+        for name in {"roll_response", "pitch_response"} & spread.keys():
+            spread[name][:, :3] = 0.75 * stated[name][:, :3]
+        return self.model.pack(spread, nothing)
 
 
 class _Attitude:
