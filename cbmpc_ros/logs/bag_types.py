@@ -4,6 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -27,21 +28,24 @@ def decoder(topic: Topic) -> Callable[[bytes], Any] | str:
 
     if topic.encoding not in ("cdr", "ros1"):
         return f"is encoded as '{topic.encoding}', and not as CDR. Record it with ROS 2's default"
-    store = get_typestore(Stores.EMPTY) if topic.definition.strip() else _standard()
-    try:
-        if topic.definition.strip():
-            store.register(_types(topic))
-    except Exception:
+    if topic.type.endswith("_Event") and "/msg/" not in topic.type:
+        return "holds the calls of a service, which are not read. Map a topic of messages"
+    kind, store = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", topic.type), None
+    if topic.definition.strip():
         # The parsers raise errors of several kinds.
-        store = _standard()
-    if topic.type not in store.fielddefs:
+        with suppress(Exception):
+            own = get_typestore(Stores.EMPTY)
+            own.register(_types(topic.definition, kind))
+            store = own
+    store = store or _standard()
+    if kind not in store.fielddefs:
         return (
-            f"is of the type {topic.type}, which the bag does not define. Record with "
-            "`--storage mcap`, which does, and with the type's package sourced"
+            f"is of the type {kind}, of which the bag has no definition that can be read. Record "
+            "with `--storage mcap`, and with the type's package sourced"
         )
     if topic.encoding == "ros1":
-        return lambda raw: store.deserialize_ros1(raw, topic.type)
-    return lambda raw: store.deserialize_cdr(_plain(raw), topic.type)
+        return lambda raw: store.deserialize_ros1(raw, kind)
+    return lambda raw: store.deserialize_cdr(_plain(raw), kind)
 
 
 @functools.cache
@@ -52,14 +56,13 @@ def _standard() -> Any:
     return get_typestore(Stores.ROS2_HUMBLE)
 
 
-def _types(topic: Topic) -> dict[str, Any]:
+def _types(text: str, kind: str) -> dict[str, Any]:
     from rosbags.typesys import get_types_from_idl, get_types_from_msg
 
-    text = topic.definition
     if not re.search(r"^\s*module \w+\s*\{", text, re.MULTILINE):
-        return dict(get_types_from_msg(text, topic.type))
+        return dict(get_types_from_msg(text, kind))
     parts = (re.sub(r"\AIDL: .*\n", "", part) for part in text.split(_SEPARATOR) if part.strip())
-    return {name: kind for part in parts for name, kind in get_types_from_idl(part).items()}
+    return {name: own for part in parts for name, own in get_types_from_idl(part).items()}
 
 
 def _plain(raw: bytes) -> bytes:
