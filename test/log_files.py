@@ -3,6 +3,7 @@
 The plant is that of `tank_config`: level⁺ = 0.7·level + 0.5·valve, with noise 0.05, at 1 s.
 """
 
+import functools
 import io
 import struct
 from contextlib import redirect_stdout
@@ -41,11 +42,16 @@ def samples(log=None, stamps=lambda topic, t: BOOT + t, recorded=lambda t: EPOCH
     ]
 
 
-def write_bag(path, rows, storage="MCAP", compression=None):
-    rosbag2 = pytest.importorskip("rosbags.rosbag2")
+@functools.cache
+def jazzy():
     from rosbags.typesys import Stores, get_typestore
 
-    store, kind = get_typestore(Stores.ROS2_JAZZY), "geometry_msgs/msg/PointStamped"
+    return get_typestore(Stores.ROS2_JAZZY)
+
+
+def write_bag(path, rows, storage="MCAP", compression=None):
+    rosbag2 = pytest.importorskip("rosbags.rosbag2")
+    store, kind = jazzy(), "geometry_msgs/msg/PointStamped"
     types, connections = store.types, {}
     bag = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage])
     if compression:
@@ -106,7 +112,9 @@ def write_dataflash(path, layouts, rows):
     }
     numbers = {name: 128 + i for i, name in enumerate(described)}
     codes = {n: reader.DFFormat(0, n, 0, *own[:2]).msg_struct for n, own in described.items()}
-    head = [("FMT", numbers[n], 3 + struct.calcsize(codes[n]), n, *o[:2]) for n, o in described.items()]
+    head = [
+        ("FMT", numbers[n], 3 + struct.calcsize(codes[n]), n, *o[:2]) for n, o in described.items()
+    ]
     head += [("UNIT", 0, ord(key), label) for key, label in (("d", "deg"), ("#", "instance"))]
     head += [("FMTU", 0, numbers[n], o[2], "-" * len(o[2])) for n, o in layouts.items()]
     with path.open("wb") as file:
@@ -178,7 +186,10 @@ def write(kind, folder, rows):
         own = [row for row in rows if (row.topic, row.instance) == key]
         topics.append((*key, [row.stamp for row in own], {"v": np.array([r.value for r in own])}))
     path = write_ulog(folder / "my_log.ulg", topics)
-    return export_ulog(path) if kind == "ulog2csv" else path, {"level": "level:v", "valve": "valve:v"}
+    return export_ulog(path) if kind == "ulog2csv" else path, {
+        "level": "level:v",
+        "valve": "valve:v",
+    }
 
 
 def read(rules, path, columns, **keys):

@@ -22,7 +22,7 @@ _LEAST_GAIN = 0.05
 _SIGNIFICANT = 4.0
 # At rest, a command varies by under this share of its range, and errors are within this many times
 # the stated noise.
-_HARDLY, _CALM = 0.02, 1.5
+_HARDLY, _CALM = 0.01, 1.5
 # A parameter that keeps this share of its prior's standard deviation was hardly learnt.
 _UNDETERMINED = 0.8
 # Standard deviations of the prior. A long log of a sound Crazyflie reaches 12.

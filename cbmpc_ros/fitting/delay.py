@@ -19,10 +19,11 @@ LONGEST = 4  # steps
 _MOST_ROWS, _FEWEST_ROWS = 2000, 20
 # The gain in log-likelihood that a delay must bring. It is high, as the steps are not independent.
 _EVIDENCE = 10.0
-# The share of what later commands leave unexplained that earlier ones may still explain.
-_LEFT_OVER = 0.05
-# Errors this far below the stated noise are those of a control law, which has none.
-_NOISELESS = 0.02
+# Earlier commands may still explain as much of the errors as this many steps do by chance, and in a
+# vehicle's rough model this share of them too.
+_CHANCE, _LEFT_OVER = 7.0, 0.05
+# Errors below this share of the stated noise may be those of a control law, which has none.
+_NOISELESS = 0.4
 
 
 def estimate_delay(
@@ -106,8 +107,9 @@ class _Shifts:
     def is_cause(self, late: int, early: int) -> bool:
         """Tell commands that were logged after their effect from a controller's answer to it.
 
-        An answer predicts the state too. But it opposes the motion, it leaves something for the
-        earlier commands to explain, or it follows from the state with no noise at all.
+        An answer predicts the state too. But it leaves something for the earlier commands to
+        explain, and it opposes the motion. If the prior gives the commands no direction, a fit
+        that is too good for the stated noise counts only if the earlier ones fit too poorly for it.
         """
         data, other = self._data(late), self._data(early)
         theta, noise = self._fitted(data), self._prior.noise[self._noisy]
@@ -119,7 +121,8 @@ class _Shifts:
         explained = (own * gap).sum(axis=0) ** 2 / (
             (squares + tiny) * ((gap**2).sum(axis=0) + tiny)
         )
-        if weights @ explained > weights.sum() * (_LEFT_OVER + _EVIDENCE / self.count):
+        allowed = _CHANCE / self.count + _LEFT_OVER * (self._model.log_rules is not None)
+        if weights @ explained > weights.sum() * allowed:
             return False
         steady = self._remembering(
             data, np.broadcast_to(data.inputs.mean(axis=0), data.inputs.shape)
@@ -130,7 +133,8 @@ class _Shifts:
         )
         if agreement := weights @ np.sign((stated * found).sum(axis=0)):
             return bool(agreement > 0)
-        return bool((squares > self.count * (_NOISELESS * noise) ** 2)[weights > 0].all())
+        poor = (own - gap).std(axis=0) > noise
+        return bool((poor | (own.std(axis=0) > _NOISELESS * noise))[weights > 0].any())
 
     def _data(self, tenths: int) -> Transitions:
         shift = tenths * self._model.dt / 10

@@ -10,9 +10,10 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting import checks
 from cbmpc_ros.fitting.delay import LONGEST, estimate_delay, shift_for
 from cbmpc_ros.fitting.estimate import Estimate, Problem, estimate, with_drift
+from cbmpc_ros.fitting.frozen import without_frozen
 from cbmpc_ros.fitting.mistakes import Judge, find_mistakes
 from cbmpc_ros.fitting.recordings import LEAST_STEPS, Log
-from cbmpc_ros.fitting.screening import Screened, Screening
+from cbmpc_ros.fitting.screening import STUCK, Screened, Screening
 from cbmpc_ros.fitting.validation import Validation, validate, validate_filtered
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.logs.table import Concern, listing
@@ -56,14 +57,17 @@ def fit(
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
     if not model.sensors:
+        logs = [without_frozen(regression, before, log, shift) for log in logs]
         logs = [_screened(regression, before, screening.without_false_inputs(log)) for log in logs]
     screened = screening.run(logs)
     concerns: list[Concern] = []
+    read = [concern for log in (*logs, *held_out) for concern in log.concerns]
     logs, result = screened.logs, _estimated(model, regression, before, screened)
     if not result.counts.any():
         raise InputError(
-            "".join(f"{concern.message} " for concern in logs[0].concerns)
-            + "No noisy state can be predicted from the logs. Name more columns with `--columns`."
+            "".join(f"{concern.message} " for concern in (*logs[0].concerns, *screened.concerns))
+            + "No noisy state can be predicted from the logs."
+            + " Name more columns with `--columns`." * (not screened.concerns)
         )
     prior = result.prior
     if any(log.channels for log in logs):
@@ -72,7 +76,9 @@ def fit(
 
     for log in (*logs, *held_out):
         concerns += log.concerns
-        if not model.sensors:
+        # No command explains a sensor that stands still.
+        stuck = log.steps.dropped.get(STUCK, 0.0) > 0.2 * log.steps.rows.size * model.dt
+        if not model.sensors and not stuck:
             concerns += find_mistakes(judge, log, shift) or checks.idle_commands(judge, log, prior)
         # Any flight has a few jumps.
         usual = 0.05 * log.steps.rows.size * model.dt if screening.rough else 0.0
@@ -81,11 +87,12 @@ def fit(
             message = f"{log.path}: {seconds:.1f} s were left out {_GLITCHES}. Check the sensors."
             concerns.append(Concern("glitches", message))
     # A misread column explains an odd delay and odd parameters well enough.
-    if not any(concern.kind in ("sign", "units") for concern in concerns):
-        if delay and shift > 0.25 * model.dt:
-            concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
-        if searched and delay and delay < -0.25 * model.dt:
-            concerns.append(Concern("clock", _too_early(delay, model.dt)))
+    misread = any(concern.kind in ("sign", "units") for concern in concerns if concern not in read)
+    if delay and shift > 0.25 * model.dt and not misread:
+        concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
+    if searched and delay and delay < -0.25 * model.dt:
+        concerns.append(Concern("clock", _too_early(delay, model.dt)))
+    if not misread:
         concerns += [*screened.concerns, *checks.surprises(model, before, prior)]
     undetermined = checks.undetermined(model, regression, before, result)
     if undetermined:
@@ -141,7 +148,7 @@ def _screened(regression: Regression, before: Prior, log: Log) -> Log:
 
 
 def _too_late(delay: float, shift: float, dt: float) -> str:
-    more = " or more" if delay > (LONGEST - 0.05) * dt else ""
+    more = " or more" if delay > (LONGEST - 0.25) * dt else ""
     return (
         f"The commands act {delay:.3g} s{more} after they are logged, which is {shift:.3g} s more "
         "than the model holds. The fit allows for that, but the controller will not. Unless the "
@@ -150,7 +157,7 @@ def _too_late(delay: float, shift: float, dt: float) -> str:
 
 
 def _too_early(delay: float, dt: float) -> str:
-    more = " or more" if -delay > (LONGEST - 0.05) * dt else ""
+    more = " or more" if -delay > (LONGEST - 0.25) * dt else ""
     return (
         f"The commands seem to act {-delay:.3g} s{more} before they are logged, so they are logged "
         "late, or their clock is ahead of the states'. The fit moves them back by that, which also "

@@ -27,10 +27,11 @@ _STRETCH = 100
 _LEAST_SHARE = 1 / 3
 # Standard deviations by which a parameter must have moved to be named as part of that change.
 _MOVED = 3.0
+STUCK = "with a stuck sensor"
 _REASONS = {
     "outliers": "around outliers",
     "input_outliers": "around outliers",
-    "stuck": "with a stuck sensor",
+    "stuck": STUCK,
     "misfit": "of gross misfit",
 }
 

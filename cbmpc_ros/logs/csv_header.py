@@ -160,9 +160,10 @@ def _by_shape(lines: list[str]) -> Header | None:
     rows = [cells_of(line, delimiter) for line in lines]
     first = next(i for i, row in enumerate(rows) if _data_in(row) > max(1, counts[delimiter] / 2))
     positions = [str(index) for index in range(len(rows[first]))]
-    if rows[first] == positions:
-        return Header(first + 1, first + 1, delimiter, positions)
     full = [i for i in range(first) if len(list(filter(None, rows[i]))) > len(positions) / 2]
+    if not full and rows[first] == positions:
+        # As pandas names the columns of a table that has no names.
+        return Header(first + 1, first + 1, delimiter, positions)
     if not full:
         return Header(0, first, delimiter, positions)
     above_units = [i for i in full[-1 - _SUBHEADINGS :] if i + 1 < first and _is_units(rows[i + 1])]

@@ -67,6 +67,18 @@ def test_an_exported_run_gives_about_what_the_run_gives(tmp_path):
         )
 
 
+def test_a_name_that_an_export_shields_from_spreadsheets_is_found_again(tmp_path):
+    cost = {"stage": {"=level": {"weight": 1, "target": 1}}}
+    bounds = {"-valve": {"lower": -3, "upper": 3}}
+    config = tank_config(tmp_path, states=["=level"], inputs=["-valve"], bounds=bounds, cost=cost)
+    assert len(list(run(load(config, {"episodes": 2, "out": str(tmp_path / "run")})))) == 2
+    export_run(tmp_path / "run", tmp_path)
+    assert "'=level,'-valve" in (tmp_path / "steps.csv").read_text()
+    result = fit(config, tmp_path / "steps.csv").data
+    assert result["logs"][0]["messages"] == {"rows": {"read": 40, "used": 40, "dropped": {}}}
+    assert {warning["kind"] for warning in result["warnings"]} <= {"undetermined"}
+
+
 def test_settings_are_repeated_in_the_command_and_warnings_go_to_the_error_stream(tmp_path, capsys):
     log = write_csv(tmp_path / "log.csv", tank(b=-0.5))
     result = fit(tank_config(tmp_path), log, "--set", "settings.noise=0.2")

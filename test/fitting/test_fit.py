@@ -46,6 +46,75 @@ def test_a_model_without_memory_is_fitted_to_commands_moved_by_the_delay(tmp_pat
     assert fitted(tmp_path, tank(late=2), rules=tank_rules, delay=0).prior.mean[1] < 0.2
 
 
+@pytest.mark.parametrize("late", [1, 3])
+def test_commands_that_were_logged_after_their_effect_are_moved_back(tmp_path, tank_rules, late):
+    log = tank()
+    log["valve"] = np.roll(log["valve"], late)
+    result = fitted(tmp_path, log, rules=tank_rules)
+    assert result.delay == result.shift == -late
+    assert [c.kind for c in warnings(result)] == ["clock"]
+    np.testing.assert_allclose(result.prior.mean, [0.7, 0.5], atol=0.02)
+    given = fitted(tmp_path, log, rules=tank_rules, delay=-late)
+    assert not warnings(given) and (given.prior.mean == result.prior.mean).all()
+
+
+def test_a_flights_late_commands_are_found_although_they_are_feedback(tmp_path):
+    log = flight()
+    log |= {name: np.roll(log[name], 25) for name in log if "command" in name or name == "thrust"}
+    result = fitted(tmp_path, log)
+    assert result.delay == pytest.approx(0.04 - 0.25, abs=0.0201)
+    assert [c.kind for c in warnings(result)] == ["clock"]
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("dither", [0, 0.003, 0.1])
+def test_a_controllers_answer_to_a_step_is_not_taken_for_its_cause(tmp_path, known, dither):
+    rng, log = np.random.default_rng(0), tank()
+    for k in range(199):
+        log["valve"][k] = dither * rng.normal() - 1.4 * log["level"][k]
+        log["level"][k + 1] = 0.7 * log["level"][k] + 0.5 * log["valve"][k] + 0.05 * rng.normal()
+    vague = {} if known else {"A": {"mean": 0, "std": 1}, "B": {"mean": 0, "std": 1}}
+    rules = rules_for(load(tank_config(tmp_path, **vague)).model)
+    assert (
+        fitted(tmp_path, {name: values[:-1] for name, values in log.items()}, rules=rules).delay
+        == 0
+    )
+
+
+@pytest.mark.parametrize("frozen", [["wx"], ["roll_command", "pitch_command", "yaw_command"]])
+def test_a_frozen_gyro_or_command_is_left_out_with_a_warning(tmp_path, frozen):
+    log = flight()
+    for name in frozen:
+        log[name][1000:2000] = log[name][1000]
+    result = fitted(tmp_path, log, delay=0.04)
+    (warning,) = warnings(result)
+    assert warning.kind == "stuck" and f"'{frozen[-1]}' kept one value for 10" in warning.message
+    assert result.prior.noise[8] < 1.2 * fitted(tmp_path, flight(), delay=0.04).prior.noise[8]
+
+
+def test_a_command_that_really_is_constant_for_a_while_is_not_frozen(tmp_path, tank_rules):
+    rng, log = np.random.default_rng(0), tank()
+    log["valve"][50:120] = 2.0
+    for k in range(199):
+        log["level"][k + 1] = 0.7 * log["level"][k] + 0.5 * log["valve"][k] + 0.05 * rng.normal()
+    result = fitted(tmp_path, log, rules=tank_rules)
+    assert not warnings(result) and not result.logs[0].steps.dropped
+
+
+@pytest.mark.parametrize(("gain", "kinds"), [(0.012, []), (0.0, ["commands"])])
+def test_a_weak_command_that_a_long_log_shows_is_not_called_idle(tmp_path, tank_rules, gain, kinds):
+    result = fitted(tmp_path, tank(count=3000, b=gain), rules=tank_rules)
+    assert [c.kind for c in warnings(result)] == kinds
+
+
+def test_the_commands_of_a_still_hover_are_not_called_idle(tmp_path):
+    rng = np.random.default_rng(0)
+    log = {name: 1e-3 * rng.normal(size=3000) for name in flight()} | {"t": flight()["t"]}
+    assert not warnings(
+        fitted(tmp_path, log | {"pz": 2 + log["pz"], "thrust": 0.5 + log["thrust"]})
+    )
+
+
 def test_a_log_without_thrust_leaves_the_vertical_parameters_at_their_prior(tmp_path):
     log, model = flight(), flight_rules().model
     del log["thrust"]

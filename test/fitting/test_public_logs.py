@@ -1,5 +1,7 @@
 """Flights that others recorded. These tests skip without the files."""
 
+import lzma
+
 import numpy as np
 import pytest
 import yaml
@@ -11,6 +13,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.recordings import read_log
+from cbmpc_ros.logs.formats import read_streams, recognise
 from cbmpc_ros.model.log_rules import rules_for
 from cbmpc_ros.tasks.drone.log_rules import DroneRules
 
@@ -87,3 +90,42 @@ def test_a_px4_log_cut_short_is_read_as_far_as_it_goes_or_refused(tmp_path):
     path.write_bytes(content[:1000])
     with pytest.raises(InputError, match=r"cut\.ulg"):
         read_log(path, flight_rules())
+
+
+@pytest.fixture(scope="module")
+def ardupilot(tmp_path_factory):
+    """The DataFlash log and the telemetry log of one flight, unpacked."""
+    pytest.importorskip("pymavlink")
+    paths = [tmp_path_factory.mktemp("ardupilot") / name for name in ("sitl.bin", "sitl.tlog")]
+    for path in paths:
+        path.write_bytes(
+            lzma.decompress(shared_file(f"flights/ardupilot/{path.name}.xz").read_bytes())
+        )
+    return paths
+
+
+def test_both_logs_of_an_arducopter_flight_fit_and_agree(ardupilot):
+    rules, before = flight_rules(), load("flight").prior
+    logs = [read_log(path, rules) for path in ardupilot]
+    results = [fit(rules, before, [own], [other]) for own, other in (logs, logs[::-1])]
+    for result in results:
+        summary = result.validations[0].summary()
+        assert not kinds(result) and summary["rmse_xy_m"] < 0.25 * summary["unfitted_rmse_xy_m"]
+        assert all(state["rmse"] < state["unfitted_rmse"] for state in summary["states"].values())
+    first, second = (result.prior for result in results)
+    assert (np.abs(first.mean - second.mean) < 3 * np.hypot(first.std, second.std)).all()
+
+
+def test_numbers_and_counts_are_those_that_pymavlinks_own_readers_find(ardupilot):
+    from pymavlink import mavutil
+
+    for path, topic, field in zip(ardupilot, ["XKF1", "ATTITUDE"], ["Roll", "roll"], strict=True):
+        reader = mavutil.mavlink_connection(str(path), dialect="ardupilotmega")
+        messages = iter(lambda r=reader, t=topic: r.recv_match(type=t), None)
+        expected = [getattr(m, field) for m in messages if getattr(m, "C", 0) == 0]
+        streams = read_streams(*recognise(path), {topic: [field]}).streams
+        found = next(stream for stream in streams if stream.topic == topic)
+        np.testing.assert_allclose(found.values[field], expected, rtol=1e-12)
+        # pymavlink counts a last message that is cut off too.
+        assert 0 <= reader._count - sum(stream.count for stream in streams) <= 1
+        reader.close()

@@ -27,7 +27,9 @@ def valve_at(stamp):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-def test_a_sound_log_gives_the_plant_without_a_warning_and_uses_every_message(log_of, tank_rules, kind):
+def test_a_sound_log_gives_the_plant_without_a_warning_and_uses_every_message(
+    log_of, tank_rules, kind
+):
     log = log_of(kind, samples())
     assert_is_the_tank(tank_rules, log, least=199)
     assert sorted(filter(None, map(log.account.used, log.account.read))) == [200, 200]
@@ -40,7 +42,9 @@ def test_a_clock_that_restarts_gives_stretches_that_are_not_mixed(log_of, tank_r
     rows = [
         row
         for seed, count in enumerate((90, 30, 80))
-        for row in samples(tank(seed, count), recorded=recorded or (lambda t, s=seed: EPOCH + 99 * s + t))
+        for row in samples(
+            tank(seed, count), recorded=recorded or (lambda t, s=seed: EPOCH + 99 * s + t)
+        )
     ]
     log = log_of(kind, rows)
     assert_is_the_tank(tank_rules, log, least=197)
@@ -55,7 +59,9 @@ def test_a_restart_of_one_topics_clock_leaves_the_others_in_step(log_of, tank_ru
 
 
 def test_a_ulog_whose_topics_restart_differently_is_not_guessed_at(log_of):
-    log = log_of("ulog", samples(stamps=lambda topic, t: BOOT + (t % 120 if topic == "level" else t)))
+    log = log_of(
+        "ulog", samples(stamps=lambda topic, t: BOOT + (t % 120 if topic == "level" else t))
+    )
     assert "valve is left out" in log.concerns[0].message
     assert np.isnan(log.steps.inputs).all()
 
@@ -64,7 +70,11 @@ def test_a_ulog_whose_topics_restart_differently_is_not_guessed_at(log_of):
 @pytest.mark.parametrize("pace", [0.7, 3])
 @pytest.mark.parametrize("valve", ["simulated", "unset", "wall"])
 def test_a_simulation_is_timed_by_its_own_clock_at_any_pace(log_of, tank_rules, kind, pace, valve):
-    stamp = {"simulated": lambda t: BOOT + t, "unset": lambda t: None, "wall": lambda t: 5 + t / pace}
+    stamp = {
+        "simulated": lambda t: BOOT + t,
+        "unset": lambda t: None,
+        "wall": lambda t: 5 + t / pace,
+    }
     log = log_of(kind, samples(stamps=valve_at(stamp[valve]), recorded=lambda t: EPOCH + t / pace))
     assert_is_the_tank(tank_rules, log, ["clock"] * (valve != "simulated"))
     assert any(f"run at {pace:g} of" in note for note in log.notes)
@@ -160,7 +170,9 @@ def test_a_frozen_sensor_is_left_out_with_a_warning(log_of, tank_rules, kind):
 
 
 @pytest.mark.parametrize("kind", ["ulog", "ulog2csv", "bin", "log"])
-def test_of_several_instances_the_first_is_used_with_a_warning_unless_one_is_named(tmp_path, tank_rules, kind):
+def test_of_several_instances_the_first_is_used_with_a_warning_unless_one_is_named(
+    tmp_path, tank_rules, kind
+):
     rows = [row._replace(instance=int(row.topic == "valve")) for row in samples()]
     rows += [row._replace(value=0.3 * row.value, instance=0) for row in rows if row.instance]
     path, columns = write(kind, tmp_path, rows)

@@ -2,9 +2,10 @@ import re
 
 import numpy as np
 import pytest
+from recordings import write_yaml
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.fitting.column_maps import own_names
+from cbmpc_ros.fitting.column_maps import own_names, read_map
 from cbmpc_ros.logs.csv_log import read_csv
 from cbmpc_ros.logs.csv_numbers import parse_number
 
@@ -18,10 +19,11 @@ def edited(change):
 
 @pytest.fixture
 def table(tmp_path, tank_rules):
-    def read(content):
+    def read(content, **keys):
         path = tmp_path / "log.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_csv(path, [own_names(tank_rules)])[0]
+        columns = keys and read_map(str(write_yaml(tmp_path / "map.yaml", keys)), tank_rules)
+        return read_csv(path, [columns or own_names(tank_rules)])[0]
 
     return read
 
@@ -42,6 +44,13 @@ EXPORTS = {
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "a title that names a column": "Tank level, 3 May\n\n" + CLEAN,
     "a row of units": CLEAN.replace("valve\n", "valve\ns,m,,m^3/s\n"),
+    "milliseconds": "t,level,valve\nms,m,1\n0,1.5,-.25\n500,1234.5,.125\n1e3,2e-3,3\n",
+    "units, and a line on processing": CLEAN.replace("valve\n", "valve\n[s],[m],,\n,Avg,,Smp\n"),
+    "units in the names": CLEAN.replace("t,level", "Time (s), Level [m]", 1),
+    "units in names between spaces": CLEAN.replace(",", " ").replace(
+        "t level", "# t (s) level (m)"
+    ),
+    "lists of one": CLEAN.replace("1.5", "[1.5]").replace("0.125", "array([0.125])"),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "a comment": CLEAN.replace("0.5,", "# refilled\n0.5,", 1),
     "upper case": CLEAN.upper(),
@@ -66,7 +75,15 @@ def test_an_export_gives_the_numbers_of_the_clean_file(table, content):
 
 FAULTS = {
     "is empty": "\n",
-    "no line is a header": "1,2,3\n4,5,6\n",
+    "no line is a header": "Dear colleague,\nthe log follows.\n",
+    "has no header line: line 1 is data": "1,2,3\n4,5,6\n",
+    r"line 1, separated by commas\) has none of level.* 'Time \(s\)', 'Level x'.*--columns": (
+        "Time (s), Level x, Pump\n0,1,2\n1,2,3\n"
+    ),
+    r"line 2: 'level' .* as in `level\[0\]`": CLEAN.replace("1.5", '"[1.5, 2]"'),
+    "line 2: 'level' .* negative": CLEAN.replace("1.5", "(1.5)"),
+    "line 2: 't' is '12:30.5'": CLEAN.replace("0.0,", "12:30.5,"),
+    "line 2: 't' is '2025-02-30'": CLEAN.replace("0.0,", "2025-02-30,"),
     "no data below": "t,level,valve\n",
     "no time column": CLEAN.replace("t,", "when,", 1),
     "2 columns are called 'level'": CLEAN.replace("note", "level"),
@@ -78,7 +95,6 @@ FAULTS = {
     "line 2: 't' is '01/02/2024 10:00'": CLEAN.replace("0.0,", "01/02/2024 10:00,"),
     "rounded": "t,level,valve\n" + "1.77E+09,1,2\n" * 9,
     "Sort the rows": "t,level,valve\n" + "".join(f"{t},1,2\n" for t in (3, 1, 4, 2, 6, 5)),
-    "spreadsheet": b"PK\x03\x04rest",
 }
 
 
@@ -124,3 +140,47 @@ def test_any_number_survives_either_spelling():
         english = f"{value:,.4f}"
         assert parse_number(english, ".") == value
         assert parse_number(english.translate({44: 46, 46: 44}), ",") == value
+
+
+# Each is the last minute of 2024 and 90 s later, but for the dates alone and the leap second.
+TIMES = [
+    ("2024-12-31T23:59", "2025-01-01T00:00:30", 90),
+    ("2024-12-31 23:59:00Z", "2025-01-01T01:00:30+01", 90),
+    ("2024-12-31T18:29:00-0530", "2025-01-01 00:00:30.000000000 UTC", 90),
+    ("20241231T235900Z", "20250101T0000.5", 90),
+    ("2024-366T23:59", "2025-W01-3T00:00:30", 90),
+    ('"2024-12-31T23:59:00,0"', "2024-12-31T24:00:30", 90),
+    ("23:59", "00:00:30", 90),
+    ("PT23H59M", "P1DT30S", 90),
+    ("2024-02-28", "2024-03-01", 2 * 86400),
+    ("2016-12-31T23:59:59.5Z", "2016-12-31T23:59:60.25Z", 0.75),
+]
+
+
+@pytest.mark.parametrize(("first", "second", "seconds"), TIMES)
+def test_every_form_of_iso_8601_gives_its_seconds(table, first, second, seconds):
+    content = f"t,level,valve\n{first},1,2\n{second},1,2\n"
+    for time in ("t", {"column": "t", "unit": "ms"}):
+        read = table(content, time=time, columns={"level": "level"})
+        np.testing.assert_allclose(read.columns["level"][0], [0, seconds])
+
+
+@pytest.mark.parametrize(
+    "form", ['"[9, {}]"', "[9, {}, 9]", "[9. {}]", '"(9, {})"', "\"array('d', [9, {}])\"", "[9;{}]"]
+)
+def test_an_entry_of_a_list_in_a_cell_is_a_column(table, form):
+    content = "t,p,c\n" + "".join(f"{k},{form.format(k / 4)},[2]\n" for k in range(3))
+    read = table(content, columns={"level": "p[1]", "valve": "c[0]"}).columns
+    np.testing.assert_array_equal([read["p[1]"][1], read["c[0]"][1]], [[0, 0.25, 0.5], [2, 2, 2]])
+
+
+@pytest.mark.parametrize("above", ["", "0,1,2\n", "# by the logger\n"])
+def test_without_names_a_map_gives_positions_and_the_first_row_is_data(table, above):
+    read = table(above + "1,0,2\n2,1,5\n0,2,1\n", time=1, columns={"level": 0, "valve": 2})
+    np.testing.assert_array_equal(read.columns["0"], [[0, 1, 2], [1, 2, 0]])
+
+
+def test_every_row_is_used_or_dropped_for_a_reason(table):
+    account = table(CLEAN + ",1,d,1\n1.0,3,e,3\n2.0,,f,\n2.5,7").account
+    assert (account.read["rows"], account.used("rows")) == (7, 3)
+    assert list(account.dropped["rows"].values()) == [1, 1, 1, 1]
