@@ -41,6 +41,13 @@ def topic_presets(rules: LogRules) -> list[ColumnMap]:
     return [own for own in (read_map(name, rules) for name in names) if own.has_topics]
 
 
+def csv_maps(rules: LogRules) -> list[ColumnMap]:
+    """Return the maps to try on a CSV file that is given none."""
+    others = {name for names in rules.usual_presets.values() for name in names}
+    presets = [read_map(name, rules) for name in rules.presets if name not in others]
+    return [own_names(rules), own_names(rules, by_step=True), *presets]
+
+
 def own_names(rules: LogRules, by_step: bool = False) -> ColumnMap:
     """Return the map of a log whose columns bear the signals' own names, in the model's units.
 

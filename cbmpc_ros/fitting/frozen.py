@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbmpc_ros.fitting.column_maps import REWARD
 from cbmpc_ros.fitting.estimate import Problem, update
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.screening import STUCK
@@ -31,7 +32,7 @@ def without_frozen(regression: Regression, before: Prior, log: Log, shift: float
     model, rows = rules.model, steps.rows
     suspects: dict[bytes, tuple[Mask, list[str]]] = {}
     for name, series in log.channels.raw.items():
-        if name not in model.reading_names:
+        if name not in (*model.reading_names, *rules.steady, REWARD):
             held = _held(series, steps.times[rows] - shift * (name in rules.commands), model.dt)
             if _LEAST_STEPS <= held.sum() <= rows.size - _LEAST_STEPS:
                 suspects.setdefault(held.tobytes(), (held, []))[1].append(name)

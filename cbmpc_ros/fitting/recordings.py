@@ -7,7 +7,7 @@ from pathlib import Path
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting import own_runs
 from cbmpc_ros.fitting.channels import Channels, channels_of
-from cbmpc_ros.fitting.column_maps import own_names, read_map, topic_presets
+from cbmpc_ros.fitting.column_maps import csv_maps, topic_presets
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.logs import ulog_csv
 from cbmpc_ros.logs.bag import Bag
@@ -77,16 +77,19 @@ def _read(path: Path, rules: LogRules, columns: ColumnMap | None) -> Log:
     kind, place = recognise(path)
     by_topic = columns if columns and columns.has_topics else None
     files = [place]
-    maps = [by_topic] if by_topic and by_topic.name not in rules.presets else topic_presets(rules)
+    exported = kind is Format.CSV and (by_topic or not columns) and ulog_csv.is_topic_file(path)
+    maps = [by_topic] if by_topic and by_topic.name not in rules.presets else []
+    if not maps and (exported or kind not in (Format.RUN, Format.CSV)):
+        maps = topic_presets(rules)
     wanted = wanted_by(name for own in maps for name in own.wanted)
-    if kind is Format.CSV and (by_topic or not columns) and ulog_csv.is_export(path, wanted):
+    if exported and ulog_csv.has_topics(path, wanted):
         kind = Format.ULOG_CSV
     if kind is Format.RUN:
         log = Log(path, own_runs.read_run(place, rules.model))
     elif kind is Format.CSV:
-        presets = [read_map(name, rules) for name in rules.presets]
-        maps = [columns] if columns else [own_names(rules), own_names(rules, True), *presets]
-        log = _mapped(*read_csv(path, maps, rules.model.dt), rules)
+        log = _mapped(
+            *read_csv(path, [columns] if columns else csv_maps(rules), rules.model.dt), rules
+        )
     elif kind is Format.BAG and not by_topic:
         log = _loop(Bag(place), path, rules)
     else:

@@ -18,7 +18,7 @@ _JITTER, _LONGEST_LATENCY = 0.02, 1.0
 # Seconds by which two topics' latencies may move apart over a log, as queues fill.
 _DRIFT = 0.1
 # A clock whose pace is further than this from the recorder's is a simulation's.
-_PACE = 0.02
+PACE = 0.02
 # Beyond this pace the log was written in one go, and its recording times mean nothing.
 _FASTEST = 20.0
 # Messages over which the link's jitter is smoothed.
@@ -89,7 +89,7 @@ def _spans(part: Part) -> tuple[float, float]:
 
 def _is_paced(part: Part) -> bool:
     stamped, recorded = _spans(part)
-    return bool(abs(stamped - recorded) > max(_PACE * recorded, _DRIFT))
+    return bool(abs(stamped - recorded) > max(PACE * recorded, _DRIFT))
 
 
 class _Judge:

@@ -17,6 +17,7 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 _DATUM = re.compile(r"[-+−]?[.,]?\d[-+−\d.,:/' eETZW]*(UTC)?|(array)?[\[({].*\d.*|PT?\d.*")
 # Loggers put up to this many lines between the names and the data: units, types, processing.
 _SUBHEADINGS = 3
+_LONGEST_UNIT = 8
 
 
 @dataclass(frozen=True)
@@ -181,5 +182,7 @@ def _with_units(header: Header, lines: list[str]) -> Header:
             break
         worded.append(cells)
     fitting = [cells for cells in worded if len(cells) > len(header.names) / 2 and any(cells)]
-    row = next(filter(_is_units, fitting), [])
+    # Units that are not known here are still short, unlike descriptions.
+    short = [cells for cells in fitting if all(len(cell) <= _LONGEST_UNIT for cell in cells)]
+    row = next(filter(_is_units, fitting), short[0] if short and short[0][0] else [])
     return replace(header, skip=header.skip + len(worded), unit_row=row)

@@ -10,14 +10,13 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.logs.clocks import gap_between
-from cbmpc_ros.logs.columns import Column, ColumnMap
+from cbmpc_ros.logs.columns import ColumnMap
 from cbmpc_ros.logs.csv_header import Header, cells_of, find_header, list_entry
 from cbmpc_ros.logs.csv_rows import ROWS, Pick, RowReader
-from cbmpc_ros.logs.csv_times import DAY, forwards
+from cbmpc_ros.logs.csv_times import DAY, compare_clocks, forwards, time_factor
 from cbmpc_ros.logs.restarts import usual_interval
 from cbmpc_ros.logs.table import Account, Table, listing
 from cbmpc_ros.logs.topics import count_repeats
-from cbmpc_ros.logs.units import TIME_UNITS, known_unit
 from cbmpc_ros.logs.unpack import head_of, unpacked
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.text import encoding_of
@@ -32,7 +31,10 @@ def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[
         columns = maps[which]
         picks = _pick(path, header, columns)
         reader = RowReader(header, list(picks.values()), account)
-        numbers = reader.numbers(lines)
+        first = list(islice(lines, _HEADER_LINES))
+        if "time" not in columns.file.model_fields_set:
+            compare_clocks(header, picks[""].position, first, account)
+        numbers = reader.numbers(chain(first, lines))
         if any(p.position == len(header.names) - 1 for p in picks.values()) and not _ends(file):
             account.note("the last line has no line end, so its last number may be cut off")
     timed = np.isfinite(numbers[:, 1])
@@ -47,7 +49,7 @@ def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[
         numbers = numbers[::-1]
     seconds = numbers[:, 1] - numbers[0, 1]
     if not reader.dated:
-        seconds *= _time_factor(header, picks[""].position, columns.file.time, account)
+        seconds *= time_factor(header, picks[""].position, columns.file.time, account)
     pause = gap_between(usual_interval(seconds), step, columns.file)
     times, padding = forwards(seconds, numbers[:, 0], pause, account)
     filled = np.isfinite(numbers[:, 2:]).any(axis=1)
@@ -111,6 +113,8 @@ def _pick(path: Path, header: Header, columns: ColumnMap) -> dict[str, Pick]:
         for name in columns.file.time.column
         if name in header.names or set(header.find(name)) - taken
     ]
+    # Nor is a temperature `T` that the map leaves out, if another column is called `Time`.
+    clocks.sort(key=lambda name: name == "t" and not header.spells(header.find(name)[0], name))
     if not header.line and not (clocks and all(name.isdecimal() for name in wanted)):
         raise InputError(
             f"{path} has no header line: line {header.skip + 1} is data already. Add one, or give "
@@ -141,26 +145,3 @@ def _pick(path: Path, header: Header, columns: ColumnMap) -> dict[str, Pick]:
             "Name it under `time` in a column map, and give that with `--columns`."
         )
     return picks
-
-
-def _time_factor(header: Header, position: int, time: Column, account: Account) -> float:
-    """Return the seconds in a unit of the time column: by the map if it says, else by the file."""
-    name, stated = header.names[position], header.unit(position)
-    factor = TIME_UNITS.get(known_unit(stated) or "")
-    if time.is_scaled:
-        if factor and time.unit and not np.isclose(factor, TIME_UNITS[time.unit]):
-            account.warn(
-                "units",
-                f"the file gives '{name}' in {stated}, but the column map says {time.unit}, which "
-                "is used. Check `time` in the map.",
-            )
-        return time.factor
-    if factor is None and stated.strip("-"):
-        account.warn(
-            "units",
-            f"the file gives '{name}' in '{stated}', which is no known unit of time, so it is "
-            "taken as seconds. Give `time` a `unit` or a `scale` in a column map.",
-        )
-    elif factor not in (None, 1):
-        account.note(f"'{name}' is in {stated}, as the file says")
-    return time.factor * (factor or 1.0)

@@ -108,7 +108,8 @@ class RowReader:
         (line, cells), units = row, self._header.unit_row
         first = cells[0].strip().strip("\ufeff")
         own = [units[pick.position] if pick.position < len(units) else "" for pick in self._picks]
-        if first == self._names[0] or (any(own) and [cell.strip() for cell in cells] == own):
+        again = first == self._names[0] and not first.isdecimal()
+        if again or (any(own) and [cell.strip() for cell in cells] == own):
             # The header again, where files were joined.
             return [np.nan] * len(cells)
         values: list[float] = []

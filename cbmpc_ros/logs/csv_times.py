@@ -7,10 +7,19 @@ import numpy as np
 from dateutil.parser import isoparse
 
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.logs.clocks import PACE
+from cbmpc_ros.logs.columns import Column
+from cbmpc_ros.logs.csv_header import Header, cells_of
+from cbmpc_ros.logs.csv_numbers import decimal_mark, parse_number
 from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.units import TIME_UNITS, known_unit, split_unit
 from cbmpc_ros.model.arrays import Array
 
 DAY = 86400.0
+_CLOCK_NAME = re.compile(
+    r"t|(?i:(?=.*(sim|time|stamp|clock))"
+    r"(sim(ulat(ed|ion))?|wall|real|ros|sys(tem)?|header|field|time|stamp|clock|t|[\W_])+)"
+)
 _ZONE = r" ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
 _CLOCK = r"(\d\d?)(?::?(\d\d))?(?::?(\d\d))?([.,]\d+)?"
 # By month, by day of the year or by week. Digits alone are a number, unless a time follows.
@@ -87,3 +96,55 @@ def forwards(times: Array, lines: Array, pause: float, account: Account) -> tupl
     jumps = np.zeros(times.size)
     jumps[back + 1] = pause - steps[back]
     return times + np.cumsum(jumps), pause * back.size
+
+
+def time_factor(header: Header, position: int, time: Column, account: Account) -> float:
+    """Return the seconds in a unit of the time column: by the map if it says, else by the file."""
+    name, stated = header.names[position], header.unit(position)
+    factor = TIME_UNITS.get(known_unit(stated) or "")
+    if time.is_scaled:
+        if factor and time.unit and not np.isclose(factor, TIME_UNITS[time.unit]):
+            account.warn(
+                "units",
+                f"the file gives '{name}' in {stated}, but the column map says {time.unit}, which "
+                "is used. Check `time` in the map.",
+            )
+        return time.factor
+    if factor is None and stated.strip("-"):
+        account.warn(
+            "units",
+            f"the file gives '{name}' in '{stated}', which is no known unit of time, so it is "
+            "taken as seconds. Give `time` a `unit` or a `scale` in a column map.",
+        )
+    elif factor not in (None, 1):
+        account.note(f"'{name}' is in {stated}, as the file says")
+    return time.factor * (factor or 1.0)
+
+
+def compare_clocks(header: Header, position: int, lines: list[str], account: Account) -> None:
+    """Warn of another column of times that runs at another pace, as a simulation's does."""
+    names = [split_unit(name)[0] for name in header.names]
+    others = [i for i, name in enumerate(names) if i != position and _CLOCK_NAME.fullmatch(name)]
+    rows = [cells_of(line, header.delimiter) for line in lines] if others else []
+    rows = [row for row in rows if len(row) >= len(names)]
+
+    def span(index: int) -> float:
+        cells = [row[index] for row in rows]
+        mark = decimal_mark(cells)
+        try:
+            times = [(parse_time(cell) or (parse_number(cell, mark),))[0] for cell in cells]
+        except (ValueError, OverflowError):
+            return 0.0
+        # A coarse clock, or one that does not always rise, says nothing.
+        return times[-1] - times[0] if len(times) > 9 and (np.diff(times) > 0).all() else 0.0
+
+    for other in others:
+        own, pace = span(position), span(other)
+        ratios = np.divide.outer(list(TIME_UNITS.values()), list(TIME_UNITS.values()))
+        if own and pace and not np.isclose(ratios, pace / own, rtol=PACE, atol=0).any():
+            account.warn(
+                "clock",
+                f"it is timed by '{header.names[position]}', but '{header.names[other]}' runs "
+                f"{pace / own:.3g} times as fast. Name the plant's own clock, in a simulation the "
+                "simulated one, under `time` in a column map.",
+            )

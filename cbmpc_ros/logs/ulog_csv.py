@@ -17,11 +17,13 @@ _NAME = re.compile(r"(.+_.+)_(\d)\.csv")
 _TIME = "timestamp"
 
 
-def is_export(path: Path, topics: Iterable[str] | None = None) -> bool:
-    """Say whether this is a folder of such files, or one of them beside those of some topics."""
-    if path.is_dir():
-        return any(map(_is_topic_file, path.iterdir()))
-    return _is_topic_file(path) and bool(_prefixes(path, topics or ()))
+def is_export(folder: Path) -> bool:
+    return any(map(is_topic_file, folder.iterdir()))
+
+
+def has_topics(path: Path, topics: Iterable[str]) -> bool:
+    """Say whether a file lies beside those of some topics, since its own name proves little."""
+    return bool(_prefixes(path, topics))
 
 
 def files_of(path: Path, topics: Iterable[str] | None) -> dict[Path, tuple[str, str]]:
@@ -65,7 +67,7 @@ def read_export(path: Path, wanted: Wanted) -> Recording:
     return Recording("ulog", streams, account)
 
 
-def _is_topic_file(path: Path) -> bool:
+def is_topic_file(path: Path) -> bool:
     if not (_NAME.fullmatch(path.name) and path.is_file()):
         return False
     head = head_of(path, 64)
@@ -74,7 +76,7 @@ def _is_topic_file(path: Path) -> bool:
 
 def _candidates(path: Path) -> dict[Path, tuple[str, str]]:
     files = sorted((path if path.is_dir() else path.parent).iterdir())
-    named = ((file, _NAME.fullmatch(file.name)) for file in files if _is_topic_file(file))
+    named = ((file, _NAME.fullmatch(file.name)) for file in files if is_topic_file(file))
     return {file: (match[1], match[2]) for file, match in named if match}
 
 

@@ -39,6 +39,8 @@ class LogRules:
     groups: ClassVar[list[tuple[str, ...]]] = []
     # Signals that cannot be in degrees.
     not_angles: ClassVar[tuple[str, ...]] = ()
+    # Signals that may keep one value for long in a sound log, and so are never taken for frozen.
+    steady: ClassVar[tuple[str, ...]] = ()
     # The states whose joint error is `rmse_xy_m`.
     plane: ClassVar[tuple[str, ...]] = ()
     # Column maps by the names that `--columns` takes. They are tried on a log that is given none.

@@ -50,6 +50,7 @@ EXPORTS = {
     "units in names between spaces": CLEAN.replace(",", " ").replace(
         "t level", "# t (s) level (m)"
     ),
+    "a temperature beside the time": CLEAN.replace("t,level,note", "Time,level,T (°C)"),
     "lists of one": CLEAN.replace("1.5", "[1.5]").replace("0.125", "array([0.125])"),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "a comment": CLEAN.replace("0.5,", "# refilled\n0.5,", 1),
@@ -176,11 +177,30 @@ def test_an_entry_of_a_list_in_a_cell_is_a_column(table, form):
 
 @pytest.mark.parametrize("above", ["", "0,1,2\n", "# by the logger\n"])
 def test_without_names_a_map_gives_positions_and_the_first_row_is_data(table, above):
-    read = table(above + "1,0,2\n2,1,5\n0,2,1\n", time=1, columns={"level": 0, "valve": 2})
+    read = table(above + "1,0,2\n2,1,\n0,2,1\n", time=1, columns={"level": 0, "valve": 2})
     np.testing.assert_array_equal(read.columns["0"], [[0, 1, 2], [1, 2, 0]])
+    read = table("0,5,2\n1,6,\n2,7,1\n", time=0, columns={"level": 1, "valve": 2})
+    np.testing.assert_array_equal(read.columns["1"], [[0, 1, 2], [5, 6, 7]])
 
 
 def test_every_row_is_used_or_dropped_for_a_reason(table):
     account = table(CLEAN + ",1,d,1\n1.0,3,e,3\n2.0,,f,\n2.5,7").account
     assert (account.read["rows"], account.used("rows")) == (7, 3)
     assert list(account.dropped["rows"].values()) == [1, 1, 1, 1]
+
+
+def test_a_time_in_a_unit_that_is_not_known_draws_a_warning(table):
+    (warning,) = table(CLEAN.replace("valve\n", "valve\nticks,V,,A\n")).account.concerns
+    assert warning.kind == "units" and "'ticks'" in warning.message
+
+
+@pytest.mark.parametrize(
+    ("other", "pace", "warned"),
+    [("sim_time", 0.7, True), ("timestamp", 1e6, False), ("total_solve_time", 0.7, False)],
+)
+def test_a_second_clock_at_another_pace_draws_a_warning_until_one_is_chosen(
+    table, other, pace, warned
+):
+    content = f"time,{other},level\n" + "".join(f"{k},{pace * k},1\n" for k in range(20))
+    assert [c.kind for c in table(content).account.concerns] == ["clock"] * warned
+    assert not table(content, time=other, columns={"level": "level"}).account.concerns

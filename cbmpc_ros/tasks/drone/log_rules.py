@@ -60,6 +60,7 @@ class DroneRules(LogRules):
         "command_smoothing",
         "landed",
     )
+    steady = ("landed", "yaw", "wz", "yaw_command", "command_smoothing")
     plane = ("px", "py")
     presets: ClassVar[Mapping[str, Path]] = {
         name: Path(__file__).with_name("columns") / f"{name}.yaml" for name in _PRESETS
