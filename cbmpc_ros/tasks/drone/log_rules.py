@@ -3,39 +3,33 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
-from pydantic import NonNegativeFloat, PositiveFloat
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.log_rules import Converted, LogRules
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.series import Series
 from cbmpc_ros.tasks.drone.hover import GRAVITY, INPUTS, STATES
+from cbmpc_ros.tasks.drone.log_attitude import (
+    SPIN,
+    Attitude,
+    Channels,
+    Options,
+    stacked,
+    tilt_rates,
+    to_enu,
+)
 
-POSITION, VELOCITY, SPIN = ("px", "py", "pz"), ("vx", "vy", "vz"), ("wx", "wy", "wz")
+POSITION, VELOCITY = ("px", "py", "pz"), ("vx", "vy", "vz")
 EULER, QUATERNION = ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")
-Channels = Mapping[str, Series]
 _PRESETS = "nanobench", "px4", "px4-tlog", "ardupilot", "ardupilot-piloted", "ardupilot-tlog"
 
 
 def _commanded(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(f"{name}_command" for name in names)
-
-
-class Options(Section):
-    """`enu` goes with a forward-left-up body, and `ned` with a forward-right-down one."""
-
-    frame: Literal["enu", "ned"] = "enu"
-    velocity: Literal["world", "body"] = "world"
-    rates: Literal["world", "body"] = "body"
-    min_height: float = 0.3
-    hover_thrust: PositiveFloat | None = None
-    thrust: Literal["body", "vertical"] = "body"
-    command_smoothing: NonNegativeFloat = 0.0
 
 
 class DroneRules(LogRules):
@@ -83,7 +77,7 @@ class DroneRules(LogRules):
         self.ahead = max(1, round(0.5 / model.dt))
 
     def convert(self, signals: Channels, options: Options) -> Converted:
-        attitude = _Attitude.of(signals, QUATERNION, EULER, None, options)
+        attitude = Attitude.of(signals, QUATERNION, EULER, None, options)
         if attitude is None or not all(name in signals for name in POSITION):
             raise InputError(
                 "a flight log needs px, py and pz, and either roll and pitch or qx, qy, qz and qw. "
@@ -92,7 +86,7 @@ class DroneRules(LogRules):
         result = Converted({name: signals[name] for name in ("reward",) if name in signals})
         found = result.signals
         clock = signals["px"]
-        position = _to_enu(_rows(signals, POSITION, clock.times), options)
+        position = to_enu(stacked(signals, POSITION, clock.times), options)
         if "landed" in signals:
             position[:, 2] -= _ground_level(clock.like(position[:, 2]), signals["landed"])
             result.conditions["landed"] = signals["landed"].like(0.5 - signals["landed"].values)
@@ -102,7 +96,7 @@ class DroneRules(LogRules):
 
         if all(name in signals for name in VELOCITY):
             clock = signals["vx"]
-            velocity = _rows(signals, VELOCITY, clock.times)
+            velocity = stacked(signals, VELOCITY, clock.times)
             velocity = attitude.to_world(velocity, clock.times, options.velocity)
             found |= dict(zip(VELOCITY, map(clock.like, velocity.T), strict=True))
         else:
@@ -110,13 +104,13 @@ class DroneRules(LogRules):
             result.notes.append("the velocity is the position's derivative")
 
         found["roll"], found["pitch"] = attitude.tilt()
-        rates = _tilt_rates(signals, attitude, options)
+        rates = tilt_rates(signals, attitude, options)
         if rates is None:
             rates = found["roll"].rate(), found["pitch"].rate()
             result.notes.append("the rates are the attitude's derivative")
         found["roll_rate"], found["pitch_rate"] = rates
 
-        target = _Attitude.of(signals, _commanded(QUATERNION), _commanded(EULER), attitude, options)
+        target = Attitude.of(signals, _commanded(QUATERNION), _commanded(EULER), attitude, options)
         if target is not None:
             smoothing = _smoothing(result, signals, options)
             tilts = (_unsmoothed(tilt, smoothing) for tilt in target.tilt())
@@ -155,83 +149,6 @@ class DroneRules(LogRules):
         return self.model.pack(spread, nothing)
 
 
-class _Attitude:
-    """Rotations from the log's body frame to its world frame, as matrices on a clock."""
-
-    def __init__(self, clock: Series, matrices: Array, options: Options) -> None:
-        self.clock, self.matrices, self._options = clock, matrices, options
-        # The thrust axis in ENU. Heading does not move it, so it gives the tilt at zero yaw.
-        self.axis = _to_enu(matrices[:, :, 2], options) * (-1 if options.frame == "ned" else 1)
-
-    @classmethod
-    def of(
-        cls,
-        signals: Channels,
-        quaternion: tuple[str, ...],
-        euler: tuple[str, ...],
-        heading_from: "_Attitude | None",
-        options: Options,
-    ) -> "_Attitude | None":
-        # Old PX4 versions leave a quaternion that they do not use at zero.
-        if all(n in signals for n in quaternion) and any(
-            signals[n].values.any() for n in quaternion
-        ):
-            clock = signals[quaternion[0]]
-            matrices = _from_quaternions(_rows(signals, quaternion, clock.times))
-        elif euler[0] in signals and euler[1] in signals:
-            clock = signals[euler[0]]
-            yaw = np.zeros(len(clock))
-            if euler[2] in signals:
-                yaw = signals[euler[2]].like(np.unwrap(signals[euler[2]].values)).at(clock.times)
-            elif heading_from is not None:
-                yaw = heading_from.yaw().at(clock.times)
-            matrices = _from_euler(clock.values, signals[euler[1]].at(clock.times), yaw)
-        else:
-            return None
-        return cls(clock, matrices, options)
-
-    def tilt(self) -> tuple[Series, Series]:
-        x, y, z = self.axis.T
-        return self.clock.like(-np.arcsin(np.clip(y, -1, 1))), self.clock.like(np.arctan2(x, z))
-
-    def yaw(self) -> Series:
-        wrapped = self.clock.like(np.arctan2(self.matrices[:, 1, 0], self.matrices[:, 0, 0]))
-        return wrapped.like(np.unwrap(wrapped.values))
-
-    def at(self, columns: Array, times: Array) -> Array:
-        return np.column_stack([self.clock.like(column).at(times) for column in columns.T])
-
-    def to_world(self, vectors: Array, times: Array, frame: str) -> Array:
-        if frame == "body":
-            matrices = self.at(self.matrices.reshape(-1, 9), times).reshape(-1, 3, 3)
-            vectors = np.einsum("nij,nj->ni", matrices, vectors)
-        return _to_enu(vectors, self._options)
-
-
-def _tilt_rates(
-    signals: Channels, attitude: _Attitude, options: Options
-) -> tuple[Series, ...] | None:
-    """Return the rates of the zero-yaw angles, from how the angular velocity turns the axis."""
-    if all(name in signals for name in SPIN):
-        clock = signals["wx"]
-        spin = attitude.to_world(_rows(signals, SPIN, clock.times), clock.times, options.rates)
-    elif all(name in signals for name in ("roll_rate", "pitch_rate")):
-        # Euler rates turn about the body's x, the heading's y and the world's z.
-        clock, heading = signals["roll_rate"], attitude.yaw()
-        yaw, nothing = heading.at(clock.times), np.zeros(len(clock))
-        spin = attitude.at(attitude.matrices[:, :, 0], clock.times) * clock.values[:, None]
-        across = np.column_stack([-np.sin(yaw), np.cos(yaw), nothing])
-        spin += across * signals["pitch_rate"].at(clock.times)[:, None]
-        spin[:, 2] += heading.rate().at(clock.times)
-        spin = _to_enu(spin, options)
-    else:
-        return None
-    axis = attitude.at(attitude.axis, clock.times)
-    (x, _, z), (dx, dy, dz) = axis.T, np.cross(spin, axis).T
-    square = np.maximum(x**2 + z**2, 1e-6)
-    return clock.like(-dy / np.sqrt(square)), clock.like((z * dx - x * dz) / square)
-
-
 def _smoothing(result: Converted, signals: Channels, options: Options) -> float:
     """Return the time constant with which the logged attitude target follows the command."""
     logged = signals.get("command_smoothing")
@@ -253,7 +170,7 @@ def _unsmoothed(target: Series, seconds: float) -> Series:
 
 
 def _add_thrust(
-    result: Converted, thrust: Series, attitude: _Attitude, airborne: Series, options: Options
+    result: Converted, thrust: Series, attitude: Attitude, airborne: Series, options: Options
 ) -> None:
     """Take lift as proportional to thrust. What is not, `thrust_gain` learns."""
     lift = thrust.values
@@ -273,34 +190,3 @@ def _ground_level(height: Series, landed: Series) -> float:
     down = landed.latest(height.times) > 0.5
     take_offs = np.flatnonzero(down[:-1] & ~down[1:])
     return float(height.values[take_offs[0]]) if take_offs.size else 0.0
-
-
-def _rows(signals: Channels, names: tuple[str, ...], times: Array) -> Array:
-    return np.column_stack([signals[name].at(times) for name in names])
-
-
-# SciPy's Rotation refuses NaN, and is too slow for the many readings of the search for mistakes.
-def _from_quaternions(rows: Array) -> Array:
-    lengths = np.linalg.norm(rows, axis=1)
-    x, y, z, w = rows.T / np.where(lengths > 1e-6, lengths, np.nan)
-    halves = [
-        [0.5 - y * y - z * z, x * y - z * w, x * z + y * w],
-        [x * y + z * w, 0.5 - x * x - z * z, y * z - x * w],
-        [x * z - y * w, y * z + x * w, 0.5 - x * x - y * y],
-    ]
-    return 2 * np.transpose(halves, (2, 0, 1))
-
-
-def _from_euler(roll: Array, pitch: Array, yaw: Array) -> Array:
-    """Turn by yaw about z, then by pitch about the new y, then by roll about the new x."""
-    (sr, sp, sy), (cr, cp, cy) = np.sin([roll, pitch, yaw]), np.cos([roll, pitch, yaw])
-    entries = [
-        [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
-        [sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr],
-        [-sp, cp * sr, cp * cr],
-    ]
-    return np.transpose(entries, (2, 0, 1))
-
-
-def _to_enu(vectors: Array, options: Options) -> Array:
-    return vectors[:, [1, 0, 2]] * [1, 1, -1] if options.frame == "ned" else vectors
