@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbmpc_ros.fitting.channels import Channels
 from cbmpc_ros.fitting.column_maps import REWARD
 from cbmpc_ros.fitting.estimate import Problem, update
 from cbmpc_ros.fitting.recordings import Log
@@ -34,7 +35,8 @@ def without_frozen(regression: Regression, before: Prior, log: Log, shift: float
     for name, series in log.channels.raw.items():
         if name not in (*model.reading_names, *rules.steady, REWARD):
             held = _held(series, steps.times[rows] - shift * (name in rules.commands), model.dt)
-            if _LEAST_STEPS <= held.sum() <= rows.size - _LEAST_STEPS:
+            long = _LEAST_STEPS <= held.sum() <= rows.size - _LEAST_STEPS
+            if long and _matters(log.channels, name):
                 suspects.setdefault(held.tobytes(), (held, []))[1].append(name)
     if not suspects:
         return log
@@ -69,6 +71,17 @@ def _held(series: Series, times: Array, dt: float) -> Mask:
     long = lengths > max(_LEAST_STEPS * dt, _UNUSUAL * np.median(lengths))
     runs = np.searchsorted(edges, [times - dt, times + dt], "right").clip(1, lengths.size) - 1
     return np.asarray(long[runs].any(axis=0))
+
+
+def _matters(channels: Channels, name: str) -> bool:
+    """A map may name columns that the rules pass over, such as angles beside a quaternion."""
+    raw, before = channels.raw, channels.converted.signals
+    changed = {**raw, name: raw[name].like(raw[name].values + 0.1)}
+    after = channels.rules.convert(changed, channels.columns.options).signals
+    return any(
+        key not in after or not np.array_equal(series.values, after[key].values)
+        for key, series in before.items()
+    )
 
 
 def _spread(errors: Array) -> Array:
