@@ -81,7 +81,7 @@ def test_a_controllers_answer_to_a_step_is_not_taken_for_its_cause(tmp_path, kno
     )
 
 
-@pytest.mark.parametrize("frozen", [["wx"], ["roll_command", "pitch_command", "yaw_command"]])
+@pytest.mark.parametrize("frozen", [["wx"], ["yaw_command", "roll_command", "pitch_command"]])
 def test_a_frozen_gyro_or_command_is_left_out_with_a_warning(tmp_path, frozen):
     log = flight()
     for name in frozen:
