@@ -1,6 +1,7 @@
 """A log's columns as the task's states and inputs, still on their own clocks."""
 
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.fitting.resample import Grid, make_grid, remembered_inputs, resample
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.logs.columns import Column, ColumnMap
+from cbmpc_ros.logs.streams import split_name
 from cbmpc_ros.logs.table import Account, Concern, Table, listing
 from cbmpc_ros.logs.units import UNITS, known_unit
 from cbmpc_ros.model.arrays import Array
@@ -92,8 +94,8 @@ def _raw(
         if name is None:
             problem = (
                 f"{path} has no column '{column.column[0]}', which the map '{columns.name}' "
-                f"gives for {signal}. {nearest(column.column[0], table.available)} "
-                "`cbmpc columns` lists them all."
+                f"gives for {signal}. {_hint(column.column[0], table.available)} "
+                "`cbmpc columns` lists the log's columns."
             )
             if "\ufffd" in "".join(table.available):
                 problem += " Some names are not in UTF-8: save the file as UTF-8."
@@ -101,6 +103,18 @@ def _raw(
             raise InputError(problem)
         table.account.concerns.append(Concern("missing", problem))
     return raw, sources
+
+
+def _hint(name: str, available: list[str]) -> str:
+    """Point to a like field of the same topic. That of another topic is another quantity."""
+    if ":" not in name or not all(":" in own for own in available):
+        return nearest(name, available)
+    topic = split_name(name)[0]
+    if fields := [own for own in available if split_name(own)[0] == topic]:
+        return nearest(name, fields)
+    topics = dict.fromkeys(split_name(own)[0] for own in available)
+    alike = get_close_matches(topic, topics, 1, 0.8)
+    return f"It has no topic {topic}" + "".join(f", but it has {own}" for own in alike) + "."
 
 
 def _looked_up(values: Array, column: Column) -> Array:

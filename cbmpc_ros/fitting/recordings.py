@@ -135,7 +135,8 @@ def _by_topics(
             errors.append(error)
     if not logs:
         raise errors[0]
-    sizes = [log.steps.rows.size * _is_commanded(log) for log in logs]
+    logs = [log for log in logs if _is_commanded(log)] or logs[:1]
+    sizes = [log.steps.rows.size for log in logs]
     chosen = next(log for log, n in zip(logs, sizes, strict=True) if _MUCH_MORE * n >= max(sizes))
     for log, size in zip(logs, sizes, strict=True):
         if log is not chosen and size and log.channels:

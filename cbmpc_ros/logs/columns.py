@@ -73,6 +73,13 @@ class MapFile(Section):
     resets: list[str] = Field([])
     options: dict[str, Any] | None = None
 
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _not_a_bare_draft(cls, value: Any) -> Any:
+        if value is None:
+            raise ValueError("it should have a line such as `x: COLUMN` for each signal, with no #")
+        return value
+
 
 @dataclass(frozen=True)
 class ColumnMap:

@@ -32,6 +32,7 @@ def test_names_units_signs_and_offsets_give_back_the_signals(tmp_path, tank_rule
         ("columns: {px: x}\noptions:\n  frame: nwu\n", "line 3: .*'enu' or 'ned'"),
         ("columns: {px: x}\ntime: {column: t, unit: deg}\n", "line 2: time must"),
         ("columns:\n  px:\n", "line 2: .*should name a column"),
+        ("columns:\n  # px: COLUMN\n", "line 1: .*for each signal"),
         ("version: 2\ncolumns: {px: x}\n", "line 1: 'version'"),
     ],
 )

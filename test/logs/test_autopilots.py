@@ -152,3 +152,11 @@ def test_a_message_with_a_wrong_checksum_is_left_out(tmp_path, tank_rules):
     log = read(tank_rules, path, columns)
     assert_is_the_tank(tank_rules, log)
     assert log.account.dropped["ATTITUDE"] == {"with a wrong checksum": 1}
+
+
+def test_a_topic_that_was_not_streamed_is_named_and_no_state_is_offered_for_it(
+    tmp_path, tank_rules
+):
+    rows = [row for row in samples() if row.topic == "level"]
+    log = read(tank_rules, write_tlog(tmp_path / "log.tlog", telemetry(rows)), COLUMNS)
+    assert "It has no topic ATTITUDE_TARGET." in log.concerns[0].message
