@@ -33,11 +33,13 @@ def estimate_delay(
 
     It is negative if commands were logged after their effect, and None with nothing to shift.
     """
-    shifts = _Shifts(model, regression, prior, logs, (1, 2, 3, LONGEST))
+    stated, longest = 10 * model.delay.steps, max(LONGEST, math.ceil(model.delay.steps))
+    shifts = _Shifts(model, regression, prior, logs, range(1, longest + 1))
     if shifts.count < _FEWEST_ROWS:
         return None
-    best = shifts.best(0, 10 * LONGEST)
-    best *= shifts.misfit(0) - shifts.misfit(best) > _EVIDENCE
+    best = shifts.best(0, 10 * longest)
+    if shifts.misfit(round(stated)) - shifts.misfit(best) <= _EVIDENCE:
+        best = round(stated)
     # A search of its own, since it costs a short episode its last steps too.
     shifts = _Shifts(model, regression, prior, logs, (math.ceil(best / 10), -1, -2, -3, -LONGEST))
     if shifts.count >= _FEWEST_ROWS:
@@ -54,10 +56,15 @@ def delay_held(model: Model) -> float:
     return model.dt if len(set(remembered_inputs(model).values())) == model.nu else 0.0
 
 
-def shift_for(model: Model, delay: float) -> float:
-    """Return the part of a delay by which the commands must be moved for the model to hold it."""
-    if delay < 0:
+def shift_for(model: Model, delay: float, found: bool) -> float:
+    """Return the part of a delay by which the commands must be moved for the model to hold it.
+
+    A given delay of less than the task states moves nothing, unless it is negative.
+    """
+    if found and delay < (model.delay.steps - 0.25) * model.dt:
         return round(delay - model.delay.steps * model.dt, 9)
+    if delay < 0:
+        return round(delay, 9)
     return round(max(0.0, delay - delay_held(model)), 9)
 
 

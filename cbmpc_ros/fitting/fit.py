@@ -53,7 +53,7 @@ def fit(
         sound = [screening.without_false_inputs(log, trial=True) for log in logs]
         sound = [_screened(regression, before, log) for log in sound]
         delay = estimate_delay(model, regression, before, sound)
-    shift = shift_for(model, delay or 0.0)
+    shift = 0.0 if delay is None else shift_for(model, delay, searched)
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
     if not model.sensors:
@@ -90,8 +90,8 @@ def fit(
     misread = any(concern.kind in ("sign", "units") for concern in concerns if concern not in read)
     if delay and shift > 0.25 * model.dt and not misread:
         concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))
-    if searched and delay and delay < -0.25 * model.dt:
-        concerns.append(Concern("clock", _too_early(delay, model.dt)))
+    if searched and delay is not None and shift < -0.25 * model.dt:
+        concerns.append(Concern("clock", _too_early(delay, shift, model.dt)))
     if not misread:
         concerns += [*screened.concerns, *checks.surprises(model, before, prior)]
     undetermined = checks.undetermined(model, regression, before, result)
@@ -156,10 +156,16 @@ def _too_late(delay: float, shift: float, dt: float) -> str:
     )
 
 
-def _too_early(delay: float, dt: float) -> str:
+def _too_early(delay: float, shift: float, dt: float) -> str:
+    if delay >= 0:
+        return (
+            f"The commands act {delay:.3g} s after they are logged, which is {-shift:.3g} s sooner "
+            "than the task's delay. The fit moves them back by that. Unless they are only logged "
+            "late, lower the task's delay."
+        )
     more = " or more" if -delay > (LONGEST - 0.25) * dt else ""
     return (
         f"The commands seem to act {-delay:.3g} s{more} before they are logged, so they are logged "
-        "late, or their clock is ahead of the states'. The fit moves them back by that, which also "
+        "late, or their clock is ahead of the states'. The fit moves them back, which also "
         "hides any true delay. Log both on one clock, or give the shift with `--delay`."
     )

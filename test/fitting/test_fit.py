@@ -58,6 +58,14 @@ def test_commands_that_were_logged_after_their_effect_are_moved_back(tmp_path, t
     assert not warnings(given) and (given.prior.mean == result.prior.mean).all()
 
 
+@pytest.mark.parametrize(("late", "kinds"), [(1, []), (0, ["clock"])])
+def test_commands_that_act_sooner_than_the_stated_delay_are_moved_back(tmp_path, late, kinds):
+    rules = rules_for(load(tank_config(tmp_path, delay=1)).model)
+    result = fitted(tmp_path, tank(late=late), rules=rules)
+    assert (result.shift, [c.kind for c in warnings(result)]) == (late - 1, kinds)
+    np.testing.assert_allclose(result.prior.mean, [0.7, 0.5], atol=0.02)
+
+
 def test_a_flights_late_commands_are_found_although_they_are_feedback(tmp_path):
     log = flight()
     log |= {name: np.roll(log[name], 25) for name in log if "command" in name or name == "thrust"}
