@@ -30,7 +30,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import yaml
 from sitl import isolation, worker
 from sitl.job import Job, SetupError
-from sitl.product import COMMAND, CONFIG
+from sitl.product import COMMAND, CONFIG, as_assignments
 from sitl.rig import SIMULATORS
 from sitl.sites import SITES, dash_to_the_wall
 from sitl.trials import TRIALS
@@ -146,7 +146,7 @@ def warm_up(firmware: str, overrides: dict[str, Any], root: Path) -> None:
     for variant in (settings, settings | dash_to_the_wall(task)):
         with tempfile.TemporaryDirectory(dir=root) as folder:
             command = [*COMMAND, "--no-ros", "--episodes", "1", "--out", f"{folder}/run"]
-            command += [f"--set={key}={json.dumps(value)}" for key, value in variant.items()]
+            command += [f"--set={text}" for text in as_assignments(variant)]
             ran = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         if ran.returncode:
             raise SetupError(f"The package does not run: {ran.stderr.strip()}")

@@ -106,7 +106,7 @@ class Pilot:
             except BlockingIOError:
                 return
             for message in self._mav.parse_buffer(data) or ():
-                if self.telemetry:
+                if self.telemetry and message.get_type() != "BAD_DATA":
                     self.telemetry.write(struct.pack(">Q", time.time_ns() // 1000))
                     self.telemetry.write(message.get_msgbuf())
                 # ArduCopter passes on what the package broadcasts.

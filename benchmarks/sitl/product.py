@@ -22,6 +22,11 @@ COMMAND = [sys.executable, "-m", "cbmpc_ros.cli", "run", CONFIG]
 _VEHICLE_NODE = re.compile(r"^vehicle \(cbmpc_ros\)|/cbmpc_ros/vehicle( |$)")
 
 
+def as_assignments(settings: dict[str, Any]) -> list[str]:
+    """`--set` reads a path as it stands, and any other value as YAML."""
+    return [f"{k}={v if k == 'prior_file' else json.dumps(v)}" for k, v in settings.items()]
+
+
 class Product:
     """`lines` are all that it has printed, with their times. `ros2` starts it by `ros2 launch`."""
 
@@ -36,7 +41,7 @@ class Product:
         self.lines: list[tuple[float, str]] = []
 
     def start(self, settings: dict[str, Any], resume: bool, ros2: str | None) -> None:
-        assignments = [f"{key}={json.dumps(value)}" for key, value in settings.items()]
+        assignments = as_assignments(settings)
         if ros2:
             command = [*shlex.split(ros2), "launch", "cbmpc_ros", "vehicle.launch.py"]
             command += [f"out:={self._run}", f"set:={';'.join(assignments)}", "rviz:=false"]

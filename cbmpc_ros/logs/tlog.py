@@ -23,6 +23,8 @@ _START = re.compile(rb"\0[\0-\x19].{6}[\xfd\xfe]", re.DOTALL)
 _CLOCKS = {"time_boot_ms": 1e-3, "time_usec": 1e-6, "usec": 1e-6}
 # By MAV_AUTOPILOT. A ground station, a gimbal or a companion computer has none.
 _AUTOPILOTS, _NO_AUTOPILOT = {3: "ardupilot-tlog", 12: "px4-tlog"}, 8
+# A radio garbles some bytes of any log, and the checksums keep them out.
+_USUAL_LOSS = 0.01
 Sender = tuple[int, int]
 
 
@@ -122,8 +124,11 @@ def _frames(file: Path, account: Account) -> Iterator[tuple[float, int, Sender, 
                 number = int.from_bytes(frame[7:10], "little")
                 yield recorded / 1e6, number, (frame[5], frame[6]), frame
             at = end
-    if skipped:
-        account.warn("damaged", f"{skipped} bytes are no sound message, and were skipped.")
+    text = f"{skipped} bytes are no sound message, and were skipped"
+    if skipped > _USUAL_LOSS * size:
+        account.warn("damaged", f"{text}. Check the link, or use the autopilot's own log.")
+    elif skipped:
+        account.note(text)
 
 
 def _vehicle(

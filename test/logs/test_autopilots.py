@@ -138,7 +138,7 @@ def test_a_gimbal_is_passed_over_and_a_second_vehicle_must_be_chosen(tmp_path, t
 def test_damage_costs_only_its_own_messages_and_is_reported(tmp_path, tank_rules, kind):
     path, columns = write(kind, tmp_path, samples(tank(count=600)))
     content = path.read_bytes()
-    middle, junk = len(content) // 2, b"\xa3\x95\x07\xfd\xff\n" * 5
+    middle, junk = len(content) // 2, b"\xa3\x95\x07\xfd\xff\n" * (100 if kind == "tlog" else 5)
     path.write_bytes(content[:middle] + junk + content[middle + 7 : -5])
     log = read(tank_rules, path, columns)
     assert "were skipped" in assert_is_the_tank(tank_rules, log, ["damaged"], least=590)
