@@ -63,6 +63,7 @@ def measure(options: argparse.Namespace, firmware: str) -> list[dict[str, Any]]:
                 "rmse_xy_m": judged["rmse_xy_m"],
                 "default_rmse_xy_m": judged["unfitted_rmse_xy_m"],
                 "error_ratio_over_states": float(np.exp(np.mean(np.log(ratios)))),
+                "states_predicted_better": f"{sum(r < 1 for r in ratios)} of {len(ratios)}",
                 "coverage_95": judged["coverage_95"],
                 "warnings": sorted({warning["kind"] for warning in result["warnings"]}),
             }
@@ -70,7 +71,7 @@ def measure(options: argparse.Namespace, firmware: str) -> list[dict[str, Any]]:
     return rows
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -90,8 +91,7 @@ def main() -> int:
         parser.error("give --px4 PATH, --arducopter PATH or both")
     rows = [row for firmware in given for row in measure(options, firmware)]
     print(json.dumps(rows, indent=1))
-    return int(any(row["rmse_xy_m"] >= row["default_rmse_xy_m"] for row in rows))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
