@@ -17,6 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros import load, read_episodes
+
 FIRMWARE = [sys.executable, str(Path(__file__).with_name("firmware.py"))]
 FIT = [sys.executable, "-m", "cbmpc_ros.cli", "fit", "flight", "--json"]
 OWN_LOGS = {"px4": "flight.ulg", "arducopter": "flight.bin"}
@@ -42,6 +44,14 @@ def fit(log: Path, *flags: Any) -> dict[str, Any]:
     return json.loads(done.stdout)
 
 
+def own_drift(run: Path, seconds: float) -> float:
+    """Return the RMS distance by which the position strays from the integral of the velocity."""
+    states, dt = read_episodes(run)[0].trace.states, load("flight").model.dt
+    strays = np.diff(states[:, :2], axis=0) - dt * (states[1:, 3:5] + states[:-1, 3:5]) / 2
+    sums = [np.convolve(axis, np.ones(round(seconds / dt)), "valid") for axis in strays.T]
+    return float(np.sqrt(np.mean(np.hypot(*sums) ** 2)))
+
+
 def measure(options: argparse.Namespace, firmware: str) -> list[dict[str, Any]]:
     first = fly(
         options, firmware, "logged", "--episodes", options.episodes, "--set", f"seed={options.seed}"
@@ -54,6 +64,7 @@ def measure(options: argparse.Namespace, firmware: str) -> list[dict[str, Any]]:
         result = fit(log, "--validate", second / "run")
         (judged,) = result["validation"]
         ratios = [state["rmse"] / state["unfitted_rmse"] for state in judged["states"].values()]
+        speeds = [[judged["states"][f"v{a}"][k] for a in "xyz"] for k in ("rmse", "unfitted_rmse")]
         rows.append(
             {
                 "firmware": firmware,
@@ -62,6 +73,9 @@ def measure(options: argparse.Namespace, firmware: str) -> list[dict[str, Any]]:
                 "delay_s": result["delay_s"],
                 "rmse_xy_m": judged["rmse_xy_m"],
                 "default_rmse_xy_m": judged["unfitted_rmse_xy_m"],
+                "estimate_drift_m": own_drift(second / "run", judged["horizon_s"]),
+                "rmse_velocity_m_s": float(np.linalg.norm(speeds[0])),
+                "default_rmse_velocity_m_s": float(np.linalg.norm(speeds[1])),
                 "error_ratio_over_states": float(np.exp(np.mean(np.log(ratios)))),
                 "states_predicted_better": f"{sum(r < 1 for r in ratios)} of {len(ratios)}",
                 "coverage_95": judged["coverage_95"],
