@@ -17,11 +17,13 @@ class Converted:
     """A log's signals by the model's names.
 
     `conditions` are, by the reason for dropping, signals that are positive where the model holds.
+    `spread` is the standard deviation that the conversion itself leaves in each parameter.
     """
 
     signals: dict[str, Series]
     conditions: dict[str, Series] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    spread: Array | float = 0.0
 
 
 class LogRules:
@@ -37,12 +39,19 @@ class LogRules:
     groups: ClassVar[list[tuple[str, ...]]] = []
     # Signals that cannot be in degrees.
     not_angles: ClassVar[tuple[str, ...]] = ()
+    # Signals that may keep one value for long in a sound log, and so are never taken for frozen.
+    steady: ClassVar[tuple[str, ...]] = ()
     # The states whose joint error is `rmse_xy_m`.
     plane: ClassVar[tuple[str, ...]] = ()
     # Column maps by the names that `--columns` takes. They are tried on a log that is given none.
     presets: ClassVar[Mapping[str, Path]] = {}
     # The preset for a ULog, which has no header to choose one by.
     ulog_preset: ClassVar[str | None] = None
+    # For other kinds of log, the presets in order of preference. The kinds are `dataflash`,
+    # `ardupilot-tlog`, `px4-tlog`, and `tlog` for one without a heartbeat of either.
+    usual_presets: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # Signals that are known to be in SI units, so that a unit which a log states can be applied.
+    in_si: ClassVar[tuple[str, ...]] = ()
     # Added to the message about a log with no usable step.
     advice_if_empty = ""
 
@@ -75,6 +84,12 @@ class LogRules:
                 f"convert() gave '{name}', which the task lacks. {nearest(name, known)}"
             )
         return result
+
+    def presets_for(self, source: str) -> tuple[str, ...]:
+        """Return the presets for a kind of log that is made of topics."""
+        if source == "ulog" and self.ulog_preset:
+            return (self.ulog_preset,)
+        return self.usual_presets.get(source, ())
 
     def drift(self) -> Array:
         """Return the standard deviation by which each parameter changes between recordings."""

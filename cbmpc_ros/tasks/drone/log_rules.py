@@ -1,37 +1,35 @@
 """A multirotor's log, turned into the drone's states and inputs: ENU, at zero yaw."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
-from pydantic import PositiveFloat
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.log_rules import Converted, LogRules
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.series import Series
 from cbmpc_ros.tasks.drone.hover import GRAVITY, INPUTS, STATES
+from cbmpc_ros.tasks.drone.log_attitude import (
+    SPIN,
+    Attitude,
+    Channels,
+    Options,
+    stacked,
+    tilt_rates,
+    to_enu,
+)
 
-POSITION, VELOCITY, SPIN = ("px", "py", "pz"), ("vx", "vy", "vz"), ("wx", "wy", "wz")
+POSITION, VELOCITY = ("px", "py", "pz"), ("vx", "vy", "vz")
 EULER, QUATERNION = ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")
-Signals = Mapping[str, Series]
+_PRESETS = "nanobench", "px4", "px4-tlog", "ardupilot", "ardupilot-piloted", "ardupilot-tlog"
 
 
 def _commanded(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(f"{name}_command" for name in names)
-
-
-class Options(Section):
-    """`enu` goes with a forward-left-up body, and `ned` with a forward-right-down one."""
-
-    frame: Literal["enu", "ned"] = "enu"
-    velocity: Literal["world", "body"] = "world"
-    rates: Literal["world", "body"] = "body"
-    min_height: float = 0.3
-    hover_thrust: PositiveFloat | None = None
 
 
 class DroneRules(LogRules):
@@ -46,24 +44,40 @@ class DroneRules(LogRules):
         (*EULER, *_commanded(EULER)),
         (*EULER, *_commanded(EULER), *SPIN, "roll_rate", "pitch_rate"),
     ]
-    not_angles = (*POSITION, *VELOCITY, *QUATERNION, *_commanded(QUATERNION), "thrust", INPUTS[2])
+    not_angles = (
+        *POSITION,
+        *VELOCITY,
+        *QUATERNION,
+        *_commanded(QUATERNION),
+        "thrust",
+        INPUTS[2],
+        "command_smoothing",
+        "landed",
+    )
+    steady = ("landed", "yaw", "wz", "yaw_command", "command_smoothing")
     plane = ("px", "py")
     presets: ClassVar[Mapping[str, Path]] = {
-        name: Path(__file__).with_name("columns") / f"{name}.yaml" for name in ("nanobench", "px4")
+        name: Path(__file__).with_name("columns") / f"{name}.yaml" for name in _PRESETS
     }
     ulog_preset = "px4"
+    usual_presets: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "dataflash": ("ardupilot", "ardupilot-piloted"),
+        "ardupilot-tlog": ("ardupilot-tlog",),
+        "px4-tlog": ("px4-tlog",),
+    }
+    in_si = (*STATES, *INPUTS, "yaw", "yaw_command", *SPIN, "command_smoothing")
     advice_if_empty = (
         " Height is `pz`, upwards: check `frame` and `min_height` under the column map's `options`."
     )
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.measured = [*STATES, "yaw", *QUATERNION, *SPIN, "landed"]
+        self.measured = [*STATES, "yaw", *QUATERNION, *SPIN, "landed", "command_smoothing"]
         self.commands = [*INPUTS, "yaw_command", *_commanded(QUATERNION), "thrust"]
         self.ahead = max(1, round(0.5 / model.dt))
 
-    def convert(self, signals: Signals, options: Options) -> Converted:
-        attitude = _Attitude.of(signals, QUATERNION, EULER, None, options)
+    def convert(self, signals: Channels, options: Options) -> Converted:
+        attitude = Attitude.of(signals, QUATERNION, EULER, None, options)
         if attitude is None or not all(name in signals for name in POSITION):
             raise InputError(
                 "a flight log needs px, py and pz, and either roll and pitch or qx, qy, qz and qw. "
@@ -72,7 +86,7 @@ class DroneRules(LogRules):
         result = Converted({name: signals[name] for name in ("reward",) if name in signals})
         found = result.signals
         clock = signals["px"]
-        position = _to_enu(_rows(signals, POSITION, clock.times), options)
+        position = to_enu(stacked(signals, POSITION, clock.times), options)
         if "landed" in signals:
             position[:, 2] -= _ground_level(clock.like(position[:, 2]), signals["landed"])
             result.conditions["landed"] = signals["landed"].like(0.5 - signals["landed"].values)
@@ -82,7 +96,7 @@ class DroneRules(LogRules):
 
         if all(name in signals for name in VELOCITY):
             clock = signals["vx"]
-            velocity = _rows(signals, VELOCITY, clock.times)
+            velocity = stacked(signals, VELOCITY, clock.times)
             velocity = attitude.to_world(velocity, clock.times, options.velocity)
             found |= dict(zip(VELOCITY, map(clock.like, velocity.T), strict=True))
         else:
@@ -90,15 +104,18 @@ class DroneRules(LogRules):
             result.notes.append("the velocity is the position's derivative")
 
         found["roll"], found["pitch"] = attitude.tilt()
-        rates = _tilt_rates(signals, attitude, options)
+        rates = tilt_rates(signals, attitude, options)
         if rates is None:
             rates = found["roll"].rate(), found["pitch"].rate()
             result.notes.append("the rates are the attitude's derivative")
         found["roll_rate"], found["pitch_rate"] = rates
 
-        target = _Attitude.of(signals, _commanded(QUATERNION), _commanded(EULER), attitude, options)
+        target = Attitude.of(signals, _commanded(QUATERNION), _commanded(EULER), attitude, options)
         if target is not None:
-            found["roll_command"], found["pitch_command"] = target.tilt()
+            smoothing = _smoothing(result, signals, options)
+            tilts = (_unsmoothed(tilt, smoothing) for tilt in target.tilt())
+            found["roll_command"], found["pitch_command"] = tilts
+            result = replace(result, spread=self._blur() * (smoothing > 0))
         elif options.frame == "enu" and np.mean(np.abs(attitude.yaw().values) < 0.15) > 0.95:
             # With no heading to turn through, one tilt command means something by itself.
             found |= {name: signals[name] for name in INPUTS[:2] if name in signals}
@@ -120,86 +137,45 @@ class DroneRules(LogRules):
             spread[name][:, 3] = degree * np.array([0.3, 3.0])
         return self.model.pack(spread, super().drift())
 
+    def _blur(self) -> Array:
+        """Recovered commands have lost their steps, on which the fast attitude response rests.
 
-class _Attitude:
-    """Rotations from the log's body frame to its world frame, as matrices on a clock."""
-
-    def __init__(self, clock: Series, matrices: Array, options: Options) -> None:
-        self.clock, self.matrices, self._options = clock, matrices, options
-        # The thrust axis in ENU. Heading does not move it, so it gives the tilt at zero yaw.
-        self.axis = _to_enu(matrices[:, :, 2], options) * (-1 if options.frame == "ned" else 1)
-
-    @classmethod
-    def of(
-        cls,
-        signals: Signals,
-        quaternion: tuple[str, ...],
-        euler: tuple[str, ...],
-        heading_from: "_Attitude | None",
-        options: Options,
-    ) -> "_Attitude | None":
-        if all(name in signals for name in quaternion):
-            clock = signals[quaternion[0]]
-            matrices = _from_quaternions(_rows(signals, quaternion, clock.times))
-        elif euler[0] in signals and euler[1] in signals:
-            clock = signals[euler[0]]
-            yaw = np.zeros(len(clock))
-            if euler[2] in signals:
-                yaw = signals[euler[2]].like(np.unwrap(signals[euler[2]].values)).at(clock.times)
-            elif heading_from is not None:
-                yaw = heading_from.yaw().at(clock.times)
-            matrices = _from_euler(clock.values, signals[euler[1]].at(clock.times), yaw)
-        else:
-            return None
-        return cls(clock, matrices, options)
-
-    def tilt(self) -> tuple[Series, Series]:
-        x, y, z = self.axis.T
-        return self.clock.like(-np.arcsin(np.clip(y, -1, 1))), self.clock.like(np.arctan2(x, z))
-
-    def yaw(self) -> Series:
-        wrapped = self.clock.like(np.arctan2(self.matrices[:, 1, 0], self.matrices[:, 0, 0]))
-        return wrapped.like(np.unwrap(wrapped.values))
-
-    def at(self, columns: Array, times: Array) -> Array:
-        return np.column_stack([self.clock.like(column).at(times) for column in columns.T])
-
-    def to_world(self, vectors: Array, times: Array, frame: str) -> Array:
-        if frame == "body":
-            matrices = self.at(self.matrices.reshape(-1, 9), times).reshape(-1, 3, 3)
-            vectors = np.einsum("nij,nj->ni", matrices, vectors)
-        return _to_enu(vectors, self._options)
+        Fits of one flight's true and recovered commands differ by about the prior's width there.
+        """
+        nothing = super().drift()
+        spread, stated = (self.model.unpack(v) for v in (nothing, self.model.prior.std))
+        for name in {"roll_response", "pitch_response"} & spread.keys():
+            spread[name][:, :3] = 0.75 * stated[name][:, :3]
+        return self.model.pack(spread, nothing)
 
 
-def _tilt_rates(
-    signals: Signals, attitude: _Attitude, options: Options
-) -> tuple[Series, ...] | None:
-    """Return the rates of the zero-yaw angles, from how the angular velocity turns the axis."""
-    if all(name in signals for name in SPIN):
-        clock = signals["wx"]
-        spin = attitude.to_world(_rows(signals, SPIN, clock.times), clock.times, options.rates)
-    elif all(name in signals for name in ("roll_rate", "pitch_rate")):
-        # Euler rates turn about the body's x, the heading's y and the world's z.
-        clock, heading = signals["roll_rate"], attitude.yaw()
-        yaw, nothing = heading.at(clock.times), np.zeros(len(clock))
-        spin = attitude.at(attitude.matrices[:, :, 0], clock.times) * clock.values[:, None]
-        across = np.column_stack([-np.sin(yaw), np.cos(yaw), nothing])
-        spin += across * signals["pitch_rate"].at(clock.times)[:, None]
-        spin[:, 2] += heading.rate().at(clock.times)
-        spin = _to_enu(spin, options)
-    else:
-        return None
-    axis = attitude.at(attitude.axis, clock.times)
-    (x, _, z), (dx, dy, dz) = axis.T, np.cross(spin, axis).T
-    square = np.maximum(x**2 + z**2, 1e-6)
-    return clock.like(-dy / np.sqrt(square)), clock.like((z * dx - x * dz) / square)
+def _smoothing(result: Converted, signals: Channels, options: Options) -> float:
+    """Return the time constant with which the logged attitude target follows the command."""
+    logged = signals.get("command_smoothing")
+    seconds = float(logged.values[-1]) if logged else options.command_smoothing
+    if seconds > 0:
+        source = "as the log says" if logged else "by the map's `command_smoothing`"
+        result.notes.append(f"the attitude target's smoothing is undone: {seconds:.3g} s, {source}")
+    return seconds
+
+
+def _unsmoothed(target: Series, seconds: float) -> Series:
+    """Return command = target + seconds·d(target)/dt, midway between the samples."""
+    if seconds <= 0 or len(target) < 3:
+        return target
+    pauses, changes = np.diff(target.times), np.diff(target.values)
+    values = target.values[:-1] + changes / 2 + seconds * changes / pauses
+    values = np.where(target.gaps > 0, np.nan, values)
+    return Series(target.times[:-1] + pauses / 2, values, target.patience)
 
 
 def _add_thrust(
-    result: Converted, thrust: Series, attitude: _Attitude, airborne: Series, options: Options
+    result: Converted, thrust: Series, attitude: Attitude, airborne: Series, options: Options
 ) -> None:
     """Take lift as proportional to thrust. What is not, `thrust_gain` learns."""
-    lift = thrust.values * attitude.at(attitude.axis[:, 2:], thrust.times)[:, 0]
+    lift = thrust.values
+    if options.thrust == "body":
+        lift = lift * attitude.at(attitude.axis[:, 2:], thrust.times)[:, 0]
     flying = lift[(airborne.at(thrust.times) > 0) & np.isfinite(lift)]
     # Over a flight the vertical acceleration averages to nothing, so the usual lift is hover's.
     hover = options.hover_thrust or (float(np.median(flying)) if flying.size else 0.0)
@@ -214,34 +190,3 @@ def _ground_level(height: Series, landed: Series) -> float:
     down = landed.latest(height.times) > 0.5
     take_offs = np.flatnonzero(down[:-1] & ~down[1:])
     return float(height.values[take_offs[0]]) if take_offs.size else 0.0
-
-
-def _rows(signals: Signals, names: tuple[str, ...], times: Array) -> Array:
-    return np.column_stack([signals[name].at(times) for name in names])
-
-
-# SciPy's Rotation refuses NaN, and is too slow for the many readings of the search for mistakes.
-def _from_quaternions(rows: Array) -> Array:
-    lengths = np.linalg.norm(rows, axis=1)
-    x, y, z, w = rows.T / np.where(lengths > 1e-6, lengths, np.nan)
-    halves = [
-        [0.5 - y * y - z * z, x * y - z * w, x * z + y * w],
-        [x * y + z * w, 0.5 - x * x - z * z, y * z - x * w],
-        [x * z - y * w, y * z + x * w, 0.5 - x * x - y * y],
-    ]
-    return 2 * np.transpose(halves, (2, 0, 1))
-
-
-def _from_euler(roll: Array, pitch: Array, yaw: Array) -> Array:
-    """Turn by yaw about z, then by pitch about the new y, then by roll about the new x."""
-    (sr, sp, sy), (cr, cp, cy) = np.sin([roll, pitch, yaw]), np.cos([roll, pitch, yaw])
-    entries = [
-        [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
-        [sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr],
-        [-sp, cp * sr, cp * cr],
-    ]
-    return np.transpose(entries, (2, 0, 1))
-
-
-def _to_enu(vectors: Array, options: Options) -> Array:
-    return vectors[:, [1, 0, 2]] * [1, 1, -1] if options.frame == "ned" else vectors
