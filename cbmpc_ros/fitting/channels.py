@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
+import casadi as ca
 import numpy as np
 
 from cbmpc_ros.errors import InputError, nearest
@@ -13,7 +14,9 @@ from cbmpc_ros.logs.streams import split_name
 from cbmpc_ros.logs.table import Account, Concern, Table, listing
 from cbmpc_ros.logs.units import UNITS, known_unit
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.log_rules import Converted, LogRules
+from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.series import Series
 from cbmpc_ros.tasks.registry import blame
 
@@ -60,6 +63,7 @@ def channels_of(table: Table, columns: ColumnMap, rules: LogRules) -> Channels:
     account.notes[:] = [f"columns by {columns.name}", *account.notes, *converted.notes]
     if absent := [f"'{n}'" for n in (*file.valid, *file.resets) if n not in table.columns]:
         account.note(f"it has no {listing(absent, 3)}")
+    _check_signals(model, converted, account)
     grid = replace(_grid(rules, converted, account), padding=table.padding)
     _check_commands(rules, converted, grid, file.commands == "held", account)
     remembered = {model.state_names[i] for i in remembered_inputs(model)}
@@ -71,6 +75,22 @@ def channels_of(table: Table, columns: ColumnMap, rules: LogRules) -> Channels:
         )
         account.concerns.append(Concern("missing", message))
     return Channels(rules, columns, raw, sources, converted, grid, *flags)
+
+
+def _check_signals(model: Model, log: Converted, account: Account) -> None:
+    """Refuse a log that lacks what the dynamics or the measurements vary with."""
+    measured = ca.vertcat(model.dynamics, model.reading)
+    if depends(measured, model.t):
+        raise InputError(
+            f"{account.path} has no step numbers, and the task's model uses `task.t`. Make that a "
+            "signal and log it, or fit a run's folder."
+        )
+    for name, signal in model.signals.items():
+        if not len(log.signals.get(name, ())) and depends(measured, signal.symbol):
+            raise InputError(
+                f"{account.path} lacks the signal '{name}', on which the task's model depends. "
+                "Add a column of that name, or name one in a column map."
+            )
 
 
 def _raw(

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from cbmpc_ros.fitting.steps import select
+from cbmpc_ros.fitting.steps import select, spread_over
 from cbmpc_ros.learning.kalman import WILD
+from cbmpc_ros.learning.linearisation import Linearisation
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.model.arrays import Array, Mask
@@ -16,6 +17,8 @@ from cbmpc_ros.model.prior import Prior
 
 _CHUNK = 1000
 _OUTLIER = 15.0
+# A nonlinear model is linearised at the estimate from so many steps, and then fitted to all.
+_MOST_SEARCHED = 5000
 _PLAIN = Learning.model_validate({})
 
 
@@ -29,16 +32,25 @@ class Estimate:
 
 
 class Problem:
-    """Transitions as a regression about a prior's mean, evaluated once."""
+    """Transitions as a regression about a prior's mean.
+
+    A model that is not linear in θ is evaluated anew for each θ that `residuals` is asked about.
+    """
 
     def __init__(self, regression: Regression, prior: Prior, data: Transitions) -> None:
         self.regression, self.prior, self.data = regression, prior, data
-        parts = [regression.evaluate(chunk) for chunk in _chunks(data)]
-        self._residuals, self.features = map(np.concatenate, zip(*parts, strict=True))
+        self._evaluate(prior.mean)
         self._by_output = [np.flatnonzero(regression.rows == i) for i in range(prior.noise.size)]
+
+    def _evaluate(self, theta: Array) -> None:
+        parts = [self.regression.evaluate(chunk, theta) for chunk in _chunks(self.data)]
+        self._residuals, self.features = map(np.concatenate, zip(*parts, strict=True))
+        self._tangent = theta
 
     def residuals(self, theta: Array) -> Array:
         """Return measured less predicted, by step and output. NaN where either is unknown."""
+        if not self.regression.is_linear and theta is not self._tangent:
+            self._evaluate(theta)
         change = (theta - self.prior.mean)[self.regression.columns]
         moved = [self.features[:, own] @ change[own] for own in self._by_output]
         return self._residuals - np.column_stack(moved)
@@ -80,6 +92,13 @@ class Problem:
 
 def update(model: Model, prior: Prior, noise: Array, data: Transitions) -> Posterior:
     posterior = Posterior(model, replace(prior, noise=noise), _PLAIN)
+    if not model.is_linear and posterior.blocks and len(data.steps):
+        some = select(data, spread_over(len(data.steps), _MOST_SEARCHED))
+        regression = posterior.regression
+        theta = Linearisation(posterior).estimate(
+            lambda at: posterior.rows(*regression.evaluate(some, at)), np.ones(noise.size)
+        )
+        posterior.regression = regression.at(theta)
     for chunk in _chunks(data):
         posterior.update(chunk)
     return posterior

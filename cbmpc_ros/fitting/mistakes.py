@@ -13,7 +13,7 @@ from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.series import Series
@@ -42,13 +42,13 @@ class Judge:
 
     def __init__(self, model: Model, prior: Prior) -> None:
         self.model, self.prior = model, prior
-        self._kernel = Kernel([model.x, model.u, model.theta], [model.dynamics])
+        self._kernel = model.kernel(model.dynamics)
 
-    def predict(self, states: Array, inputs: Array, theta: Array) -> Array:
-        return self._kernel.batch(len(states), states, inputs, theta)[0]
+    def predict(self, at: Array, states: Array, inputs: Array, theta: Array) -> Array:
+        return self._kernel.batch(len(states), at, states, inputs, self.model.ranges.clip(theta))[0]
 
     def errors(self, data: Transitions, theta: Array) -> Array:
-        errors = data.next_states - self.predict(data.states, data.inputs, theta)
+        errors = data.next_states - self.predict(data.contexts, data.states, data.inputs, theta)
         return np.where(self.prior.noise[:-2] > 0, errors, np.nan)
 
     def misfit(self, data: Transitions, theta: Array) -> Array:

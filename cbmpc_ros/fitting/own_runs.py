@@ -15,6 +15,7 @@ from cbmpc_ros.logs.bag import UNDECODED, Bag
 from cbmpc_ros.logs.topics import UNMAPPED
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import SIGNALS
 
 # The layouts are those of nodes/protocol/messages.py, which needs ROS. A test with a live run
 # keeps the two in step. Topics are listed from the least to the most complete account.
@@ -39,10 +40,22 @@ def read_run(folder: Path, model: Model) -> Steps:
                 f"{folder} is a run with other states, inputs or time step than '{model.name}'. "
                 f"Fit it with its own config, {run.description['source']}."
             )
+        if lacking := [name for name in model.signals if name not in names.get("signals", [])]:
+            raise OtherTask(
+                f"{folder} is a run without the signal '{lacking[0]}'. Fit it with its own config."
+            )
+        signals = [names["signals"].index(name) for name in model.signals]
         traces = [episode.trace for episode in run.episodes()]
         traces += [trace for _, trace in filter(None, [run.unfinished()])]
     columns = [read.index(name) for name in model.reading_names]
-    traces = [replace(t, measurements=t.readings().values[:, columns]) for t in traces]
+    traces = [
+        replace(
+            t,
+            measurements=t.readings().values[:, columns],
+            signals=t.contexts()[:, SIGNALS][:, signals],
+        )
+        for t in traces
+    ]
     return _as_steps(traces, model, folder)
 
 
@@ -70,8 +83,11 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
         kind = _TOPICS.index(topic.removeprefix(spaces[0]))
         (_, run, attempt, episode, count), width = numbers[:5], SCALARS + model.nu + model.nx
         sizes = 7 + model.nx + count * width + model.indirect * (count + 1) * model.ny
+        sizes += (count + 1) * len(model.signals)
         if not kind:
-            sizes = 6 + model.ny + (SCALARS + model.nu if count else 0)
+            sizes = 6 + model.ny + (SCALARS + model.nu if count else 0) + len(model.signals)
+            # The signals of later steps are only forecasts.
+            numbers = numbers[:sizes] if model.signals else numbers
         if numbers.size != sizes or not 0 <= count <= 1e6:
             raise OtherTask(
                 f"{path}: the messages on {topic} are of a task with other states or inputs than "
@@ -103,17 +119,24 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
 
 def _whole(count: int, numbers: Array, model: Model) -> Trace:
     width = SCALARS + model.nu + model.nx
-    start, table, read = np.split(numbers[2:], [model.nx, model.nx + count * width])
+    ends = np.cumsum([model.nx, count * width, model.indirect * (count + 1) * model.ny])
+    start, table, read, signals = np.split(numbers[2:], ends)
     values = read.reshape(-1, model.ny) if model.indirect else None
-    return Trace(start, table.reshape(count, width), final_reward=numbers[0], measurements=values)
+    trace = Trace(start, table.reshape(count, width), final_reward=numbers[0], measurements=values)
+    return replace(trace, signals=signals.reshape(count + 1, len(model.signals)))
 
 
 def _observed(parts: dict[int, Array], model: Model) -> Trace:
     """Return a trace whose states are the readings, since observations hold nothing else."""
     table = np.full((max(parts), SCALARS + model.nu + model.ny), np.nan)
-    for step in parts.keys() - {0}:
-        table[step - 1] = parts[step][1:]
-    return Trace(parts[0][1:] if 0 in parts else np.full(model.ny, np.nan), table)
+    start, signals = (
+        np.full(model.ny, np.nan),
+        np.full((len(table) + 1, len(model.signals)), np.nan),
+    )
+    for step, numbers in parts.items():
+        row = table[step - 1] if step else start
+        row[:], signals[step] = np.split(numbers[1:], [row.size])
+    return Trace(start, table, signals=signals)
 
 
 def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
@@ -129,10 +152,21 @@ def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
             np.pad(a, ((0, 1), (0, 0)), constant_values=np.nan) for a in (data.inputs, data.rewards)
         )
         numbers = np.arange(len(inputs), dtype=float)
-        parts.append((numbers, states, inputs, rewards, np.append(whole, False)))
+        parts.append(
+            (
+                numbers,
+                states,
+                inputs,
+                rewards,
+                trace.contexts()[:, SIGNALS],
+                np.append(whole, False),
+            )
+        )
     if not parts:
         raise InputError(f"{source} holds no step of any episode. Record a longer run.")
-    numbers, states, inputs, rewards, linked = map(np.concatenate, zip(*parts, strict=True))
+    numbers, states, inputs, rewards, signals, linked = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
     times, usable = model.dt * np.arange(len(numbers), dtype=float), np.ones(len(numbers), bool)
     dropped = {"of lost messages": lost * model.dt} if lost else {}
-    return Steps(times, numbers, states, inputs, rewards, linked, usable, dropped)
+    return Steps(times, numbers, states, inputs, rewards, signals, linked, usable, dropped)

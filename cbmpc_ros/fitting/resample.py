@@ -1,4 +1,4 @@
-"""Signals on their own clocks, brought to the task's step."""
+"""Columns on their own clocks, brought to the task's step."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +13,9 @@ from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.log_rules import Converted
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.series import Series
+
+# A signal whose samples are at most so many steps apart is logged by a clock.
+_REGULAR = 5
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,11 @@ def resample(
         states[:, state] = averaged(model.input_names[index], shift + age * dt)
     # A log has no step numbers, so it says nothing of a reward that depends on them.
     reward = absent if depends(model.stage_reward, model.t) else averaged(REWARD, 0.0)
+    known = np.column_stack(
+        [states[:, :0], *(_held(signals.get(n), times, dt) for n in model.signals)]
+    )
 
-    whole = _whole(states)
+    whole = _whole(np.hstack([states, known]))
     linked = grid.follows & whole & np.roll(whole, -1) & _whole(inputs)
     steady = np.ones(times.size, bool)
     for counter in resets:
@@ -94,7 +100,16 @@ def resample(
     dropped = _account({**tests, "around resets": steady, "in gaps": linked}, grid, dt)
     usable = np.all(list(conditions.values()), axis=0)
     rewards, numbers = np.column_stack([reward, absent]), np.zeros(times.size)
-    return Steps(times, numbers, states, inputs, rewards, linked & steady, usable, dropped)
+    return Steps(times, numbers, states, inputs, rewards, known, linked & steady, usable, dropped)
+
+
+def _held(series: Series | None, times: Array, dt: float) -> Array:
+    """Return a task's signal at each time. One that is logged only as it changes has no gaps."""
+    if series is None or not len(series):
+        return np.full(times.size, np.nan)
+    regular = len(series) > 1 and series.interval <= _REGULAR * dt
+    lost = (times < series.times[0] - dt / 100) | (regular and np.isnan(series.at(times)))
+    return np.where(lost, np.nan, series.latest(times + dt / 100))
 
 
 def _whole(columns: Array) -> Mask:

@@ -43,10 +43,8 @@ def stretches(model: Model, log: Log) -> Iterator[tuple[Indices, Readings]]:
         for own in np.array_split(run, round(run.size / _STRETCH) or 1) if run.size else []:
             values = steps.states[own[0] : own[-1] + 2, : model.ny]
             start = log.channels is None and steps.numbers[own[0]] == 0
-            yield (
-                own,
-                Readings(steps.numbers[own], values, steps.inputs[own], steps.rewards[own], start),
-            )
+            parts = steps.numbers[own], values, steps.inputs[own], steps.rewards[own]
+            yield own, Readings(*parts, start, signals=steps.signals[own[0] : own[-1] + 2])
 
 
 @dataclass(frozen=True)
@@ -69,9 +67,8 @@ class Screening:
     def unwrapped(self, log: Log) -> Log:
         """Undo the jumps of angles, which would otherwise be dropped as glitches."""
         steps, size = log.steps, self._model.ny
-        whole = Readings(
-            steps.numbers[:-1], steps.states[:, :size], steps.inputs[:-1], steps.rewards[:-1]
-        )
+        parts = steps.numbers[:-1], steps.states[:, :size], steps.inputs[:-1], steps.rewards[:-1]
+        whole = Readings(*parts, signals=steps.signals)
         states = np.hstack([self._estimator.unwrapped(whole).values, steps.states[:, size:]])
         return replace(log, steps=replace(steps, states=states))
 
@@ -146,9 +143,7 @@ class Screening:
                 )
                 if model.delay.length and not model.sensors:
                     states[:, model.ny :][np.isnan(model.delay.memory(kept.inputs))] = np.nan
-                parts.append(
-                    Transitions(kept.steps, states[:-1], kept.inputs, states[1:], kept.rewards)
-                )
+                parts.append(kept.along(states))
             counted.append(replace(log, steps=replace(log.steps, dropped=dropped)))
         # A direct fit learns the noise, and finds the delay of logs that have clocks, by itself.
         known = set() if model.sensors else {"noise"}

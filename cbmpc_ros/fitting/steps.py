@@ -7,11 +7,13 @@ import numpy as np
 
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.model.arrays import Array, Indices, Mask
+from cbmpc_ros.model.signals import contexts
 
 
 @dataclass(frozen=True)
 class Steps:
-    """A row for each state, with the input and the rewards of the step that leaves it.
+    """A row for each state, with its signals, and the input and the rewards of
+    the step that leaves it.
 
     `linked` says that the next row follows from this one with nothing missing, and `usable` that
     the model holds at this row. A quantity that was not recorded at all is NaN throughout.
@@ -23,6 +25,7 @@ class Steps:
     states: Array
     inputs: Array
     rewards: Array
+    signals: Array
     linked: Mask
     usable: Mask
     dropped: dict[str, float] = field(default_factory=dict)
@@ -31,6 +34,10 @@ class Steps:
     def rows(self) -> Indices:
         """The rows whose step can be learnt from."""
         return np.flatnonzero(self.linked[:-1] & self.usable[:-1] & self.usable[1:])
+
+    @property
+    def contexts(self) -> Array:
+        return contexts(self.numbers, self.signals)
 
     def transitions(self, rows: Indices | None = None) -> Transitions:
         rows = self.rows if rows is None else rows
@@ -41,6 +48,7 @@ class Steps:
             self.inputs[rows],
             states[rows + 1],
             self.rewards[rows],
+            np.stack([self.signals[rows], self.signals[rows + 1]], axis=1),
         )
 
 

@@ -50,7 +50,12 @@ def _messages(account: Account | None) -> dict[str, Any]:
 
 def describe(model: Model, fit: Fit) -> dict[str, Any]:
     prior, estimate = fit.prior, fit.estimate
-    parameters = zip(model.parameter_names, prior.mean.tolist(), prior.std.tolist(), strict=True)
+    parameters = zip(
+        model.parameter_names,
+        model.ranges.clip(prior.mean).tolist(),
+        prior.std.tolist(),
+        strict=True,
+    )
     names, levels = model.output_names, prior.noise
     if model.sensors:
         names, levels = model.sensors.names + names[-2:], np.r_[model.sensors.noise, levels[-2:]]

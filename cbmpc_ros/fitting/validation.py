@@ -100,16 +100,16 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
         # The filter needs a few readings to find the state, and has no claim before.
         starts = range(min(model.nx, len(rows)), len(rows) - ahead + 1)
         times += log.steps.times[rows[starts.start : starts.stop]].tolist()
+        at = readings.contexts
         for belief, own in zip((fitted, before), errors, strict=True):
-            noise = belief.noise[:-2], model.sensors.noise
-            kalman = started(model, readings, KalmanFilter(space, belief.mean, noise))
+            noise, theta = (belief.noise[:-2], model.sensors.noise), model.ranges.clip(belief.mean)
+            kalman = started(model, readings, KalmanFilter(space, theta, noise))
             for step, applied in enumerate(readings.inputs):
                 if step in starts:
-                    path = model.rollout(
-                        kalman.state, readings.inputs[step : step + ahead], belief.mean
-                    )
-                    own.append(model.read(path[-1]) - readings.values[step + ahead])
-                kalman.predict(applied, readings.contexts[step + 1])
+                    end = step + ahead
+                    path = model.rollout(kalman.state, readings.inputs[step:end], theta, at[step:])
+                    own.append(model.read(path[-1], theta, at[end]) - readings.values[end])
+                kalman.predict(applied, at[step + 1])
                 innovation = kalman.correct(readings.values[step + 1])[0]
                 if belief is fitted and step >= starts.start:
                     scores.append(innovation)
@@ -119,8 +119,9 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
 
 def _open_loop(judge: Judge, steps: Steps, starts: Indices, ahead: int, theta: Array) -> Array:
     states = predicted = steps.states[starts]
+    at = steps.contexts
     for offset in range(ahead):
-        predicted = judge.predict(states, steps.inputs[starts + offset], theta)
+        predicted = judge.predict(at[starts + offset], states, steps.inputs[starts + offset], theta)
         # A state whose input the log lacks follows the log, and is not judged.
         states = np.where(np.isnan(predicted), steps.states[starts + offset + 1], predicted)
     return predicted - steps.states[starts + ahead]

@@ -162,7 +162,8 @@ class Estimator:
         repeats = readings.repeats(self._stated.size) & (self._stated > 0)
         if (repeats[1:] & repeats[:-1]).any():
             level = (self._filtered if model.sensors else self._direct).statistics.level
-            frozen = stuck(repeats, self._errors(readings) / self._stated / level)
+            noise = np.where(self._stated > 0, self._stated * level, np.inf)
+            frozen = stuck(repeats, self._errors(readings) / noise)
             self.findings.faults("stuck", frozen)
             readings = readings.without(frozen)
         readings = self._with_true_record(readings)

@@ -95,8 +95,8 @@ class Regression:
         )
         symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features])
-        self._mean, self._linear = prior.mean, model.is_linear
-        self._estimate = model.ranges.clip(prior.mean)
+        self._mean = self._estimate = prior.mean
+        self.is_linear, self._ranges = model.is_linear, model.ranges
         self.rows, self.columns = self._pattern = pattern(features)
         uncertain = prior.std > 0
         self.dynamic = np.isin(np.arange(uncertain.size), self.columns[self.rows < model.nx])
@@ -133,14 +133,16 @@ class Regression:
 
     def evaluate(self, data: Transitions, estimate: Array | None = None) -> tuple[Array, Array]:
         """Return y − ŷ and the nonzeros of Φ, for states that are known."""
-        theta = self._mean if self._linear else self._estimate if estimate is None else estimate
+        theta = self._mean
+        if not self.is_linear:
+            theta = self._ranges.clip(self._estimate if estimate is None else estimate)
         ends = data.final_contexts, data.next_states
         predicted, features = self._kernel.batch(
             len(data.steps), data.contexts, data.states, data.inputs, *ends, theta
         )
         with np.errstate(invalid="ignore", over="ignore"):
             residuals = np.hstack([data.next_states, data.rewards]) - predicted
-            if not self._linear:
+            if not self.is_linear:
                 rows, columns = self._pattern
                 np.add.at(residuals.T, rows, (features * (theta - self._mean)[columns]).T)
         return residuals, features

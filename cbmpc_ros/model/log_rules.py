@@ -57,7 +57,10 @@ class LogRules:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.measured, self.commands = list(model.reading_names), list(model.input_names)
+        self.measured, self.commands = (
+            [*model.reading_names, *model.signals],
+            list(model.input_names),
+        )
         # The steps ahead at which predictions are judged.
         self.ahead = min(5, model.steps - 1)
 
@@ -75,7 +78,7 @@ class LogRules:
             raise InputError(f"the log has no signal {error}. Name it in a column map.") from error
         if not isinstance(result, Converted):
             raise InputError("the log rules' convert() must return Converted(signals).")
-        known = [*self.model.state_names, *self.model.input_names, "reward"]
+        known = [*self.model.state_names, *self.model.input_names, *self.model.signals, "reward"]
         for name, series in (*result.signals.items(), *result.conditions.items()):
             if not isinstance(series, Series):
                 raise InputError(f"convert() gave '{name}' no times. Use signal.like(values).")

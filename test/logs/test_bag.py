@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from recordings import flight, flight_rules, flight_truth, read, write_yaml
-from rigs import ANGLE_ONLY, motor_setup
+from rigs import ANGLE_ONLY, follower_config, motor_setup
 
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import load
@@ -184,3 +184,32 @@ def test_a_bag_that_cannot_be_used_says_why(tmp_path, odometry):
     file.write_bytes(file.read_bytes()[:5000])
     with pytest.raises(InputError, match="Cannot read the bag"):
         read_log(bag, flight_rules(), odometry_map(tmp_path))
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_a_bag_of_a_task_with_signals_gives_those_that_held_and_no_forecast(tmp_path, whole):
+    from rclpy.serialization import serialize_message
+
+    from cbmpc_ros.nodes.protocol.messages import Observation, Record, Tag
+
+    setup, tag = load(follower_config(tmp_path, wind=list(range(9)))), Tag(1, 1, 0)
+    plant = SimulatedPlant(setup)
+    sent = [Observation(tag, 0, True, plant.reading, None, plant.timeline[:, 2:])]
+    for number in range(1, 9):
+        step = plant.apply(Command(np.ones(1)))
+        sent.append(
+            Observation(tag, number, number < 8, step.reading, step, plant.timeline[number:, 2:])
+        )
+    trace = plant.finish("complete")
+    recorded = [
+        (
+            f"/{message.topic}",
+            "std_msgs/msg/Float64MultiArray",
+            stamp,
+            serialize_message(message.encode()),
+        )
+        for stamp, message in enumerate([Record(tag, trace)] if whole else sent)
+    ]
+    steps = read_log(write_bag(tmp_path / "bag", "MCAP", recorded), rules_for(setup.model)).steps
+    np.testing.assert_array_equal(steps.states, trace.states)
+    assert steps.signals.tolist() == [[wind, 1] for wind in range(9)]
