@@ -61,6 +61,8 @@ def channels_of(table: Table, columns: ColumnMap, rules: LogRules) -> Channels:
         for names in (file.valid, file.resets)
     ]
     account.notes[:] = [f"columns by {columns.name}", *account.notes, *converted.notes]
+    for kind, text in converted.warnings.items():
+        account.warn(kind, text)
     if absent := [f"'{n}'" for n in (*file.valid, *file.resets) if n not in table.columns]:
         account.note(f"it has no {listing(absent, 3)}")
     _check_signals(model, converted, account)

@@ -56,12 +56,9 @@ def delay_held(model: Model) -> float:
     return model.dt if len(set(remembered_inputs(model).values())) == model.nu else 0.0
 
 
-def shift_for(model: Model, delay: float, found: bool) -> float:
-    """Return the part of a delay by which the commands must be moved for the model to hold it.
-
-    A given delay of less than the task states moves nothing, unless it is negative.
-    """
-    if found and delay < (model.delay.steps - 0.25) * model.dt:
+def shift_for(model: Model, delay: float) -> float:
+    """Return the part of a delay by which the commands must be moved for the model to hold it."""
+    if delay < (model.delay.steps - 0.25) * model.dt:
         return round(delay - model.delay.steps * model.dt, 9)
     if delay < 0:
         return round(delay, 9)

@@ -90,13 +90,17 @@ class Problem:
         return bool(wild[suspects][:, prior.noise > 0].any())
 
 
-def update(model: Model, prior: Prior, noise: Array, data: Transitions) -> Posterior:
+def update(
+    model: Model, prior: Prior, noise: Array, data: Transitions, thorough: bool = False
+) -> Posterior:
     posterior = Posterior(model, replace(prior, noise=noise), _PLAIN)
     if not model.is_linear and posterior.blocks and len(data.steps):
         some = select(data, spread_over(len(data.steps), _MOST_SEARCHED))
         regression = posterior.regression
         theta = Linearisation(posterior).estimate(
-            lambda at: posterior.rows(*regression.evaluate(some, at)), np.ones(noise.size)
+            lambda at: posterior.rows(*regression.evaluate(some, at)),
+            np.ones(noise.size),
+            thorough=thorough,
         )
         posterior.regression = regression.at(theta)
     for chunk in _chunks(data):
@@ -113,7 +117,7 @@ def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
     prior, stated = problem.prior, problem.prior.noise
     noise = stated
     for _ in range(3):
-        belief = update(model, prior, noise, problem.data).as_prior()
+        belief = update(model, prior, noise, problem.data, thorough=True).as_prior()
         residuals = problem.residuals(belief.mean)
         counts = np.isfinite(residuals).sum(axis=0) * (stated > 0)
         # What the fit took out of the residuals is added back, as the predictions' variance.
@@ -125,7 +129,9 @@ def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
         )
     # Judged once, on the undiscounted fit: a discount leaves errors that would ask for more of it.
     redundancy = _redundancy(problem, residuals, noise) if correct else np.ones(stated.size)
-    belief = update(model, prior, noise * np.sqrt(redundancy), problem.data).as_prior()
+    belief = update(
+        model, prior, noise * np.sqrt(redundancy), problem.data, thorough=True
+    ).as_prior()
     return Estimate(replace(belief, noise=noise), counts, redundancy)
 
 

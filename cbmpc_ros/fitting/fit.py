@@ -51,9 +51,10 @@ def fit(
     screening = Screening(model, before)
     if searched := delay is None and not model.sensors:
         sound = [screening.without_false_inputs(log, trial=True) for log in logs]
+        sound = [without_frozen(regression, before, log, 0.0) for log in sound]
         sound = [_screened(regression, before, log) for log in sound]
         delay = estimate_delay(model, regression, before, sound)
-    shift = 0.0 if delay is None else shift_for(model, delay, searched)
+    shift = 0.0 if delay is None else shift_for(model, delay)
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
     if not model.sensors:

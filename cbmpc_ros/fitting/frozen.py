@@ -33,7 +33,10 @@ def without_frozen(regression: Regression, before: Prior, log: Log, shift: float
     model, rows = rules.model, steps.rows
     suspects: dict[bytes, tuple[Mask, list[str]]] = {}
     for name, series in log.channels.raw.items():
-        if name not in (*model.reading_names, *rules.steady, REWARD):
+        is_state = (
+            name in model.reading_names and log.channels.converted.signals.get(name) is series
+        )
+        if not is_state and name not in (*rules.steady, REWARD):
             held = _held(series, steps.times[rows] - shift * (name in rules.commands), model.dt)
             long = _LEAST_STEPS <= held.sum() <= rows.size - _LEAST_STEPS
             if long and _matters(log.channels, name):

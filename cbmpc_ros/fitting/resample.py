@@ -14,8 +14,8 @@ from cbmpc_ros.model.log_rules import Converted
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.series import Series
 
-# A signal whose samples are at most so many steps apart is logged by a clock.
-_REGULAR = 5
+# A signal that is logged by a clock is lost once a sample is so many usual intervals old.
+_LATE = 1.8
 
 
 @dataclass(frozen=True)
@@ -81,11 +81,17 @@ def resample(
         states[:, state] = averaged(model.input_names[index], shift + age * dt)
     # A log has no step numbers, so it says nothing of a reward that depends on them.
     reward = absent if depends(model.stage_reward, model.t) else averaged(REWARD, 0.0)
+    if shift > 0 and model.prior.noise[-2] and depends(model.stage_reward, model.u):
+        # A reward sees an input when it is sent, so it moves with it, unless it sees a state too.
+        others = ca.vertcat(model.context, model.x[: model.nx - model.delay.length * model.nu])
+        reward = absent if depends(model.stage_reward, others) else averaged(REWARD, shift)
     known = np.column_stack(
         [states[:, :0], *(_held(signals.get(n), times, dt) for n in model.signals)]
     )
 
-    whole = _whole(np.hstack([states, known]))
+    measured = ca.vertcat(model.dynamics, model.reading)
+    needed = np.array([depends(measured, signal.symbol) for signal in model.signals.values()], bool)
+    whole = _whole(np.hstack([states, known[:, needed]]))
     linked = grid.follows & whole & np.roll(whole, -1) & _whole(inputs)
     steady = np.ones(times.size, bool)
     for counter in resets:
@@ -107,9 +113,11 @@ def _held(series: Series | None, times: Array, dt: float) -> Array:
     """Return a task's signal at each time. One that is logged only as it changes has no gaps."""
     if series is None or not len(series):
         return np.full(times.size, np.nan)
-    regular = len(series) > 1 and series.interval <= _REGULAR * dt
-    lost = (times < series.times[0] - dt / 100) | (regular and np.isnan(series.at(times)))
-    return np.where(lost, np.nan, series.latest(times + dt / 100))
+    times = times + dt / 100
+    ages = times - series.like(series.times).latest(times)
+    pauses, longest = np.diff(series.times), _LATE * series.interval
+    clocked = pauses.size > 2 and pauses[pauses <= longest].sum() > pauses.sum() / 2
+    return np.where((ages < 0) | (clocked and ages > longest), np.nan, series.latest(times))
 
 
 def _whole(columns: Array) -> Mask:

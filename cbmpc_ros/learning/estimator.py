@@ -30,6 +30,8 @@ _ROUNDS = 2
 # A wrong model errs most in the few steps of a manoeuvre, when it matters. With a quarter of the
 # steps bearing the error, it is twice its RMS there.
 _SYSTEMATIC = 2.0
+# Standard deviations beyond a bound, which a truth right at it gives once in three million.
+_BEYOND = 5.0
 
 
 class Estimator:
@@ -83,6 +85,7 @@ class Estimator:
             # A faulty reading may overflow anything that is computed from it.
             with np.errstate(all="ignore"):
                 readings = self._learn(self.mended(readings))
+            self._look_at_bounds()
         self.findings.episode += 1
         return readings
 
@@ -217,7 +220,7 @@ class Estimator:
         if self._linearisation:
             # Steps from before a change must not pull the estimate back.
             first = self.first_step if len(readings.inputs) == self._length else 0
-            return source(self._linearisation.estimate(source, level, first))
+            return source(self._linearisation.estimate(source, level, first, audit is self._direct))
         if audit is self._filtered and self.noise:
             return self.innovations.rows(readings, self.noise, level)
         return source(self.posterior.prior.mean)
@@ -282,6 +285,14 @@ class Estimator:
         batches = zip(self._rows(audit, readings), verdicts, strict=True)
         kept = [rows.only(numbers >= verdict.change[:, None, None]) for rows, verdict in batches]
         return readings, audit.weigh(kept), errors
+
+    def _look_at_bounds(self) -> None:
+        if self._model.ranges.stated:
+            belief = self.posterior.as_prior()
+            beyond = np.abs(belief.mean - self._model.ranges.clip(belief.mean))
+            worst = int(np.argmax(beyond - _BEYOND * belief.std))
+            if beyond[worst] > _BEYOND * belief.std[worst] > 0:
+                self.findings.bound(self._model.parameter_names[worst], belief.mean[worst])
 
     def _look_at_sensors(self, readings: Readings) -> None:
         """Begin or end the filtering of readings that the task takes for exact."""

@@ -68,6 +68,13 @@ class Findings:
             names = self._names(self._faulty[kind])
             self._note(kind, _LEFT_OUT[kind].format(names=names, count=self.left_out[kind]))
 
+    def bound(self, name: str, value: float) -> None:
+        self._note(
+            "bound",
+            f"The data put '{name}' at {value:.4g}, clearly beyond its bound, where it is held. So "
+            "the model does not fit them. Widen the bound, or check the signs and the units.",
+        )
+
     def input_outliers(self, faults: Mask) -> None:
         """Count the inputs left out, which are marked by step and input."""
         if not faults.any():

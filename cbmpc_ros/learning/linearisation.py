@@ -53,9 +53,14 @@ class Linearisation:
         self._blocks = [b for b in posterior.blocks if isinstance(b, RevisableBlocks)]
         self._held: list[Source] = []
 
-    def estimate(self, source: Source, level: Array, first: int = 0) -> Array:
-        """Return the θ that these data and the belief lead to."""
-        return self._theta(self._best(source, level, first, revise=False).centres)
+    def estimate(
+        self, source: Source, level: Array, first: int = 0, thorough: bool = False
+    ) -> Array:
+        """Return the θ that these data and the belief lead to.
+
+        A `thorough` search tries other starts even if the first one's fit is not poor.
+        """
+        return self._theta(self._best(source, level, first, thorough=thorough).centres)
 
     def anticipate(self, source: Source, level: Array) -> None:
         """Linearise the held episodes where new data lead, so that those do not seem a change."""
@@ -99,7 +104,9 @@ class Linearisation:
                 found.append(self._short_of_bounds(self._origin(), aims))
         return found
 
-    def _best(self, source: Source, level: Array, first: int, revise: bool) -> _Point:
+    def _best(
+        self, source: Source, level: Array, first: int, revise: bool = False, thorough: bool = False
+    ) -> _Point:
         padded = np.append(level, 1.0)
 
         def at(centres: list[Array]) -> _Point:
@@ -117,7 +124,9 @@ class Linearisation:
 
         best = self._descend(at, at(self._origin()))
         unweighted = [np.ones(1)] * len(self._blocks)
-        if _is_poor(best) and self._curves(source, source(self._theta(best.centres)), unweighted):
+        if (thorough or _is_poor(best)) and self._curves(
+            source, source(self._theta(best.centres)), unweighted
+        ):
             cost = partial(_cost, reference=best)
             starts = sorted(map(at, self._draws(_DRAWS // 2, 1.5)), key=cost)[:_RESTARTS]
             return min([best, *(self._descend(at, start) for start in starts)], key=cost)

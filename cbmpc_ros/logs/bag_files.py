@@ -54,6 +54,8 @@ def bag_files(path: Path, account: Account) -> list[Path]:
     missing = [name for name in names if name not in present and len(own) != len(names)]
     if not missing and len(numbers) <= max(numbers) - min(numbers) and min(numbers) >= 0:
         missing = [f"a part between {min(numbers)} and {max(numbers)}"]
+    if not missing and not names and min(numbers) > 0:
+        missing = [f"every part before {min(numbers)}"]
     if missing:
         account.warn(
             "damaged",

@@ -23,6 +23,8 @@ PACE = 0.02
 _FASTEST = 20.0
 # Messages over which the link's jitter is smoothed.
 _SMOOTHING = 15
+# The pieces of a log in which a step of a clock is looked for.
+_PIECES = 40
 _MEND = "If that is wrong, set `clock` to `stamps` or `recorded` in the column map."
 
 
@@ -148,6 +150,12 @@ class _Judge:
             return arrived, (
                 f"the stamps of {part.label} and {reference} drift apart by about "
                 f"{1.5 * abs(late - early):.3g} s, so they are of different clocks. {by_arrival}"
+            )
+        pieces = np.array_split(leads[inside], min(max(inside.sum() // _SMOOTHING, 1), _PIECES))
+        if (jump := np.ptp([np.median(piece) for piece in pieces])) > 2 * _DRIFT:
+            return arrived, (
+                f"the stamps of {part.label} step by about {jump:.3g} s against those of "
+                f"{reference} within the log. {by_arrival}"
             )
         apart = (
             f"the stamps of {part.label} are {abs(lead):.3g} s "

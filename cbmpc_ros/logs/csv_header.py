@@ -10,7 +10,7 @@ from statistics import median_low
 from typing import Any
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.logs.units import known_unit, split_unit
+from cbmpc_ros.logs.units import known_unit, split_unit, unit_within
 
 # Commas come late, since they may be decimal marks, and spaces last, since names have them.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -18,6 +18,9 @@ _DATUM = re.compile(r"[-+−]?[.,]?\d[-+−\d.,:/' eETZW]*(UTC)?|(array)?[\[({].
 # Loggers put up to this many lines between the names and the data: units, types, processing.
 _SUBHEADINGS = 3
 _LONGEST_UNIT = 8
+_TYPE = re.compile(
+    r"(?i)|u?(int|float|long)\d*(_t)?|double|single|bool(ean)?|str(ing)?|text|real|number"
+)
 
 
 @dataclass(frozen=True)
@@ -181,8 +184,16 @@ def _with_units(header: Header, lines: list[str]) -> Header:
         if _data_in(cells) and not (_is_units(cells) and _data_in(cells) <= len(cells) / 2):
             break
         worded.append(cells)
-    fitting = [cells for cells in worded if len(cells) > len(header.names) / 2 and any(cells)]
+    fitting = [
+        [unit_within(cell) for cell in cells]
+        for cells in worded
+        if len(cells) > len(header.names) / 2
+        and any(cells)
+        and not all(map(_TYPE.fullmatch, cells))
+    ]
     # Units that are not known here are still short, unlike descriptions.
     short = [cells for cells in fitting if all(len(cell) <= _LONGEST_UNIT for cell in cells)]
-    row = next(filter(_is_units, fitting), short[0] if short and short[0][0] else [])
-    return replace(header, skip=header.skip + len(worded), unit_row=row)
+    above = cells_of(lines[header.line - 2], header.delimiter) if header.line > 1 else []
+    rows = [*filter(_is_units, fitting), *short]
+    rows += [above] if len(above) == len(header.names) and _is_units(above) else []
+    return replace(header, skip=header.skip + len(worded), unit_row=rows[0] if rows else [])

@@ -1,5 +1,6 @@
 """CSV logs as people export them."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice
@@ -11,7 +12,7 @@ import numpy as np
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.logs.clocks import gap_between
 from cbmpc_ros.logs.columns import ColumnMap
-from cbmpc_ros.logs.csv_header import Header, cells_of, find_header, list_entry
+from cbmpc_ros.logs.csv_header import Header, cells_of, find_header, list_entry, plain
 from cbmpc_ros.logs.csv_rows import ROWS, Pick, RowReader
 from cbmpc_ros.logs.csv_times import DAY, compare_clocks, forwards, time_factor
 from cbmpc_ros.logs.restarts import usual_interval
@@ -22,6 +23,9 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.text import encoding_of
 
 _HEADER_LINES = 200
+_SOURCE = re.compile(
+    r"(\w+_)?(id|sysid|name|instance|source|robot|vehicle|drone|agent|device|node)"
+)
 
 
 def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[Table, ColumnMap]:
@@ -32,11 +36,15 @@ def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[
         picks = _pick(path, header, columns)
         reader = RowReader(header, list(picks.values()), account)
         first = list(islice(lines, _HEADER_LINES))
+        spread: list[str] = []
+        numbers = reader.numbers(_sampled(chain(first, lines), spread))
         if "time" not in columns.file.model_fields_set:
-            compare_clocks(header, picks[""].position, first, account)
-        numbers = reader.numbers(chain(first, lines))
+            compare_clocks(header, picks[""].position, spread, account)
+        _look_for_sources(header, picks, first, account)
         if any(p.position == len(header.names) - 1 for p in picks.values()) and not _ends(file):
             account.note("the last line has no line end, so its last number may be cut off")
+    if header.line and (skipped := header.skip - header.line - bool(header.unit_row)) > 0:
+        account.note(f"passed over {skipped} lines without numbers below the header")
     timed = np.isfinite(numbers[:, 1])
     account.drop(ROWS, "without a time", (~timed).sum())
     numbers = numbers[timed]
@@ -58,6 +66,36 @@ def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[
     found = {name: (times, numbers[:, i + 1]) for i, name in enumerate(picks) if i}
     units = {name: header.unit(pick.position) for name, pick in picks.items() if name}
     return Table(found, header.names, account, units, padding), columns
+
+
+def _sampled(lines: Iterator[str], kept: list[str]) -> Iterator[str]:
+    """Pass the lines on, and keep a few hundred that are evenly apart."""
+    every = 1
+    for number, line in enumerate(lines):
+        if not number % every:
+            kept.append(line)
+            if len(kept) > 2 * _HEADER_LINES:
+                kept[:], every = kept[::2], 2 * every
+        yield line
+
+
+def _look_for_sources(
+    header: Header, picks: dict[str, Pick], lines: list[str], account: Account
+) -> None:
+    """Warn of a table in which several systems take turns, as a column of their names shows."""
+    used = {pick.position for pick in picks.values()}
+    for index, name in enumerate(header.names):
+        if index not in used and _SOURCE.fullmatch(plain(name)):
+            cells = [
+                row[index] for line in lines if len(row := cells_of(line, header.delimiter)) > index
+            ]
+            turns = sum(map(str.__ne__, cells, cells[1:]))
+            if turns > 2 * len(set(cells)) and 4 * len(set(cells)) <= len(cells):
+                account.warn(
+                    "instances",
+                    f"the rows take turns between {listing(sorted(set(cells)), 4)} in '{name}', "
+                    "and are all read as one system's. Keep the rows of one.",
+                )
 
 
 def survey(path: Path) -> tuple[Header, list[str], int]:

@@ -18,7 +18,8 @@ from cbmpc_ros.model.arrays import Array
 DAY = 86400.0
 _CLOCK_NAME = re.compile(
     r"t|(?i:(?=.*(sim|time|stamp|clock))"
-    r"(sim(ulat(ed|ion))?|wall|real|ros|sys(tem)?|header|field|time|stamp|clock|t|[\W_])+)"
+    r"(sim(ulat(ed|ion|or))?|gazebo|gz|webots|isaac|mujoco|game|virtual|plant|model|elapsed"
+    r"|wall|real|ros|sys(tem)?|header|field|msg|time|stamp|clock|sec(ond)?s?|[mun]?s|t|[\W_])+)"
 )
 _ZONE = r" ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
 _CLOCK = r"(\d\d?)(?::?(\d\d))?(?::?(\d\d))?([.,]\d+)?"
@@ -122,26 +123,34 @@ def time_factor(header: Header, position: int, time: Column, account: Account) -
 
 
 def compare_clocks(header: Header, position: int, lines: list[str], account: Account) -> None:
-    """Warn of another column of times that runs at another pace, as a simulation's does."""
+    """Warn of another column of times that runs at another pace, as a simulation's does.
+
+    `lines` are spread over the whole file.
+    """
     names = [split_unit(name)[0] for name in header.names]
     others = [i for i, name in enumerate(names) if i != position and _CLOCK_NAME.fullmatch(name)]
     rows = [cells_of(line, header.delimiter) for line in lines] if others else []
     rows = [row for row in rows if len(row) >= len(names)]
 
-    def span(index: int) -> float:
+    def steps(index: int) -> Array:
         cells = [row[index] for row in rows]
         mark = decimal_mark(cells)
         try:
-            times = [(parse_time(cell) or (parse_number(cell, mark),))[0] for cell in cells]
+            return np.diff([(parse_time(c) or (parse_number(c, mark),))[0] for c in cells])
         except (ValueError, OverflowError):
-            return 0.0
-        # A coarse clock, or one that does not always rise, says nothing.
-        return times[-1] - times[0] if len(times) > 9 and (np.diff(times) > 0).all() else 0.0
+            return np.full(len(rows) - 1, np.nan)
 
-    for other in others:
-        own, pace = span(position), span(other)
-        ratios = np.divide.outer(list(TIME_UNITS.values()), list(TIME_UNITS.values()))
-        if own and pace and not np.isclose(ratios, pace / own, rtol=PACE, atol=0).any():
+    ratios = np.divide.outer(list(TIME_UNITS.values()), list(TIME_UNITS.values()))
+    for other in others if len(rows) > 9 else []:
+        both = np.array([steps(position), steps(other)])
+        # A clock may restart now and then. What often goes back is no clock.
+        rising = (both >= 0).all(axis=0)
+        own, pace = both[:, rising].sum(axis=1)
+        if rising.mean() < 0.9 or not (own and pace):
+            continue
+        # A coarse clock is off by up to its tick.
+        ticks = sum(side[side > 0].min() / side[rising].sum() * (side == 0).any() for side in both)
+        if not np.isclose(ratios, pace / own, rtol=PACE + ticks, atol=0).any():
             account.warn(
                 "clock",
                 f"it is timed by '{header.names[position]}', but '{header.names[other]}' runs "

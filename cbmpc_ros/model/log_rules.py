@@ -18,12 +18,14 @@ class Converted:
 
     `conditions` are, by the reason for dropping, signals that are positive where the model holds.
     `spread` is the standard deviation that the conversion itself leaves in each parameter.
+    `warnings` are texts by their kind.
     """
 
     signals: dict[str, Series]
     conditions: dict[str, Series] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     spread: Array | float = 0.0
+    warnings: dict[str, str] = field(default_factory=dict)
 
 
 class LogRules:

@@ -233,3 +233,18 @@ def test_a_file_name_with_dollar_signs_is_drawn_as_text(tmp_path, tank_rules):
     result = fit(tank_rules, tank_rules.model.prior, [log], [log])
     assert draw(result.validations).startswith(b"\x89PNG")
     assert "also fitted to" in warnings(result)[0].message
+
+
+def test_a_gyro_that_is_dead_throughout_gives_way_to_the_attitudes_derivative(tmp_path):
+    log = flight()
+    result = fitted(tmp_path, log | {"wx": 0 * log["wx"]}, delay=0.04)
+    assert [c.kind for c in warnings(result)] == ["stuck"]
+    assert result.prior.noise[6] < 1.5 * fitted(tmp_path, log, delay=0.04).prior.noise[6]
+
+
+def test_one_frozen_angle_is_left_out_and_makes_up_no_delay(tmp_path):
+    log = flight()
+    log["roll"][1000:1800] = log["roll"][1000]
+    result = fitted(tmp_path, log)
+    assert [c.kind for c in warnings(result)] == ["stuck"]
+    assert result.delay == pytest.approx(0.04, abs=0.021)

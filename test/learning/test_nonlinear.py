@@ -163,10 +163,11 @@ def test_data_that_point_past_a_bound_leave_the_belief_at_it():
         np.random.default_rng(0),
         Learner(load(scalar_task(step, ([0.2, 1], [0.3, 0.3]), positive=True))),
     )
-    states, inputs = episode(step, [-0.05, 1.0], 1 + 0.1 * rng.normal(size=20), rng)
+    states, inputs = episode(step, [-0.1, 1.0], 1 + 0.1 * rng.normal(size=20), rng)
     learner.observe(states, inputs)
     alone = np.linalg.lstsq(inputs, states[1:, 0], rcond=None)[0][0]
     np.testing.assert_allclose(learner.posterior.mean, [0, alone], atol=1e-3)
+    assert [warning.kind for warning in learner.warnings] == ["bound"]
     draws = np.array([learner.posterior.sample(rng) for _ in range(50)])
     assert draws.min() > 0 and draws[:, 1].std() > 1e-3
 

@@ -180,3 +180,9 @@ def test_of_several_instances_the_first_is_used_with_a_warning_unless_one_is_nam
     named = columns["valve"].replace(":", "[1]:")
     assert warning.kind == "instances" and named[:-1] in warning.message
     assert_is_the_tank(tank_rules, read(tank_rules, path, columns | {"valve": named}))
+
+
+@pytest.mark.parametrize("kind", TWO_CLOCKS)
+def test_stamps_that_step_for_a_part_of_the_log_give_way_to_the_recorders(log_of, tank_rules, kind):
+    rows = samples(stamps=valve_at(lambda t: BOOT + t + 2 * (t > 170)))
+    assert_is_the_tank(tank_rules, log_of(kind, rows), warnings=["clock"])

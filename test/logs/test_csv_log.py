@@ -8,6 +8,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import own_names, read_map
 from cbmpc_ros.logs.csv_log import read_csv
 from cbmpc_ros.logs.csv_numbers import parse_number
+from cbmpc_ros.logs.units import known_unit
 
 CLEAN = "t,level,note,valve\n0.0,1.5,a,-0.25\n0.5,1234.5,b,0.125\n1.0,2e-3,c,3\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -196,7 +197,13 @@ def test_a_time_in_a_unit_that_is_not_known_draws_a_warning(table):
 
 @pytest.mark.parametrize(
     ("other", "pace", "warned"),
-    [("sim_time", 0.7, True), ("timestamp", 1e6, False), ("total_solve_time", 0.7, False)],
+    [
+        ("sim_time", 0.7, True),
+        ("sim_time_s", 0.7, True),
+        ("gazebo_time", 1.5, True),
+        ("timestamp", 1e6, False),
+        ("total_solve_time", 0.7, False),
+    ],
 )
 def test_a_second_clock_at_another_pace_draws_a_warning_until_one_is_chosen(
     table, other, pace, warned
@@ -204,3 +211,35 @@ def test_a_second_clock_at_another_pace_draws_a_warning_until_one_is_chosen(
     content = f"time,{other},level\n" + "".join(f"{k},{pace * k},1\n" for k in range(20))
     assert [c.kind for c in table(content).account.concerns] == ["clock"] * warned
     assert not table(content, time=other, columns={"level": "level"}).account.concerns
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "t,level,valve\nminutes since start,height in feet,opening",
+        "t,level,valve\nMinuten,ft.,V",
+        "min,ft,V\nt,level,valve",
+        "t [min],level [ft],valve\ndouble,double,double",
+    ],
+)
+def test_units_are_found_in_phrases_above_the_names_and_past_a_row_of_types(table, head):
+    read = table(head + "\n" + "".join(f"{k},1.5,2\n" for k in range(12)))
+    assert read.columns["level"][0][-1] == 660 and known_unit(read.units["level"]) == "ft"
+
+
+@pytest.mark.parametrize(
+    ("name", "clock", "kinds"),
+    [
+        ("sim_time", lambda k: min(k, 500 + (k - 500) / 2), ["clock"]),
+        ("header.stamp.sec", lambda k: int(0.07 * k), ["clock"]),
+        ("header.stamp.sec", lambda k: int(0.1 * k), []),
+        ("robot_id", lambda k: k % 2, ["instances"]),
+        ("run_id", lambda k: k // 50, []),
+    ],
+)
+def test_a_late_or_coarse_second_clock_and_interleaved_systems_are_warned_of(
+    table, name, clock, kinds
+):
+    scale = 0.1 if name == "sim_time" else 1
+    rows = "".join(f"{k / 10},{scale * clock(k)},1.5,2\n" for k in range(1000))
+    assert [c.kind for c in table(f"t,{name},level,valve\n{rows}").account.concerns] == kinds

@@ -11,6 +11,8 @@ from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.series import Series
 
 SPIN = ("wx", "wy", "wz")
+# rad/s: the least that a vehicle in flight turns.
+_TURNING = 0.01
 Channels = Mapping[str, Series]
 
 
@@ -101,6 +103,20 @@ def tilt_rates(
     (x, _, z), (dx, dy, dz) = axis.T, np.cross(spin, axis).T
     square = np.maximum(x**2 + z**2, 1e-6)
     return clock.like(-dy / np.sqrt(square)), clock.like((z * dx - x * dz) / square)
+
+
+def dead_gyro(signals: Channels, attitude: Attitude) -> str | None:
+    """Return a rate that stands still for nearly all of the log, though the attitude shows one."""
+    matrices, pauses = attitude.matrices, np.diff(attitude.clock.times)
+    # The turn from each attitude to the next, in the body's frame.
+    turns = np.einsum("nji,njk->nik", matrices[:-1], matrices[1:])
+    for names, (row, column) in ((("wx", "roll_rate"), (2, 1)), (("wy", "pitch_rate"), (0, 2))):
+        name = next((name for name in names if name in signals), None)
+        if name and len(signals[name]) > 2 and np.mean(np.diff(signals[name].values) == 0) > 0.95:
+            rates = np.nan_to_num(turns[:, row, column] / pauses)
+            if rates.size and np.std(rates) > max(_TURNING, 5 * np.std(signals[name].values)):
+                return name
+    return None
 
 
 def stacked(signals: Channels, names: tuple[str, ...], times: Array) -> Array:

@@ -18,6 +18,7 @@ from cbmpc_ros.tasks.drone.log_attitude import (
     Attitude,
     Channels,
     Options,
+    dead_gyro,
     stacked,
     tilt_rates,
     to_enu,
@@ -105,6 +106,12 @@ class DroneRules(LogRules):
 
         found["roll"], found["pitch"] = attitude.tilt()
         rates = tilt_rates(signals, attitude, options)
+        if rates and (dead := dead_gyro(signals, attitude)):
+            result.warnings["stuck"] = (
+                f"'{dead}' keeps one value while the vehicle turns about that axis, so the "
+                "attitude's derivative is used in its place. Check the gyro or the logger."
+            )
+            rates = None
         if rates is None:
             rates = found["roll"].rate(), found["pitch"].rate()
             result.notes.append("the rates are the attitude's derivative")
