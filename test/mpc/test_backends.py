@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import casadi as ca
+import highspy
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, linprog, minimize
@@ -209,3 +210,23 @@ def test_a_nonlinear_input_constraint_holds_at_each_real_time_step():
     np.testing.assert_allclose(plan.inputs, np.tile([0.6, 0.8], (4, 1)), atol=5e-3)
     step = solver.improve(posed, replace(plan, inputs=plan.inputs[:, ::-1]))
     assert np.linalg.norm(step.inputs[0]) <= 1 + 1e-6
+
+
+def test_linear_programs_are_solved_before_and_after_another_user_of_highs():
+    def other_solve():
+        other = highspy.Highs()
+        other.setOptionValue("output_flag", False)
+        other.setOptionValue("threads", 2)
+        other.addVar(0, 1)
+        return other.run()
+
+    model = load("thermal", {"settings.size": 2}).model
+    posed = problem(model, Caution(), np.full(model.nx, 99.0))
+    before = SparseBackend(model).search(posed)
+    try:
+        assert other_solve() == highspy.HighsStatus.kOk
+        np.testing.assert_array_equal(SparseBackend(model).search(posed).inputs, before.inputs)
+        assert other_solve() == highspy.HighsStatus.kOk
+    finally:
+        # Later tests fork, and a child would wait for threads that it does not have.
+        highspy.Highs.resetGlobalScheduler(True)

@@ -84,7 +84,7 @@ class Simplex:
                 cost = builder.cost(problem)
                 highs.changeColsCost(cost.size, _first(cost.size), cost)
             self._held = problem
-        highs.run()
+        _run(highs)
         self._solution = np.empty(0)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
@@ -112,6 +112,22 @@ class Simplex:
             *(program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
             *(matrix.indptr[:-1], matrix.indices, matrix.data, np.zeros(columns, dtype=np.int32)),
         )
+
+
+def _run(highs: highspy.Highs) -> None:
+    """Solve, whatever else in this process uses HiGHS.
+
+    Its solvers share a pool of threads, and it refuses one that asks for a pool of another size.
+    """
+    refused = highs.run() == highspy.HighsStatus.kError
+    if refused:
+        # 0 accepts the pool that exists. The dual simplex runs on one thread all the same.
+        highs.setOptionValue("threads", 0)
+        highs.run()
+        highs.setOptionValue("threads", _OPTIONS["threads"])
+    else:
+        # A pool of one thread, left behind, would get the others refused.
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 def _first(count: int) -> Array:
