@@ -8,6 +8,9 @@ from scipy import sparse
 from cbmpc_ros.learning.regression import Batch
 from cbmpc_ros.model.arrays import Array, Mask
 
+# The NumPy of Ubuntu 22.04 factorises one matrix at a time.
+_STACKED_QR = np.lib.NumpyVersion(np.__version__) >= "1.22.0"
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -158,9 +161,18 @@ def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def stacked_qr(matrices: Array) -> Array:
+    """Return the R of each matrix's QR factorisation, with the signs that LAPACK gives."""
+    if _STACKED_QR:
+        return np.asarray(np.linalg.qr(matrices, mode="r"))
+    count, rows, columns = matrices.shape
+    triangles = [np.linalg.qr(matrix, mode="r") for matrix in matrices]
+    return np.array(triangles).reshape(count, min(rows, columns), columns)
+
+
 def upper_triangle(matrices: Array) -> Array:
-    """Return the R of each matrix's QR factorisation."""
-    triangle = np.asarray(np.linalg.qr(matrices, mode="r"))
+    """Return the R of each matrix's QR factorisation, with no negative entry on its diagonal."""
+    triangle = stacked_qr(matrices)
     # QR leaves each row's sign open, and rounding in the data must not flip a sample.
     return triangle * np.where(np.einsum("bii->bi", triangle) < 0, -1, 1)[..., None]
 

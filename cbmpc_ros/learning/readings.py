@@ -157,7 +157,8 @@ def input_spikes(model: Model, inputs: Array, rough: bool) -> tuple[Mask, list[M
     known = np.where(np.isfinite(inputs), inputs, model.input_lower + width / 2)
     apart = (known - median_filter(known, (_NEIGHBOURS, 1), mode="mirror")) / width
     offsets = np.abs(known - np.median(known, axis=0))
-    usual = np.quantile(offsets, 0.9, axis=0, method="lower")
+    # The 90% quantile, rounded down. NumPy 1.21 names that option of `quantile` differently.
+    usual = np.sort(offsets, axis=0)[int(0.9 * (len(offsets) - 1))]
     beyond = np.abs(known - model.clip(known)) > width * (_BEYOND_ROUGH if rough else _BEYOND)
     # Inputs in the wrong unit are all beyond their bounds, and none of them is a spike.
     gross = beyond & (np.abs(apart) * width > np.maximum(usual, width / 2))

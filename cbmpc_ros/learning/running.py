@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from cbmpc_ros.learning.blocks import Blocks, Rows, transposed
+from cbmpc_ros.learning.blocks import Blocks, Rows, stacked_qr, transposed
 from cbmpc_ros.learning.linearisation import Linearisation
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression, Transitions
@@ -164,7 +164,7 @@ class RunningBelief:
             own = transposed(blocks.root) @ padded[blocks.batch.parameters][..., None]
             if own.any():
                 stacked = np.concatenate([regressors, blocks.unit[:, :size, :size]], axis=1)
-                root = transposed(np.asarray(np.linalg.qr(stacked, mode="r")))
+                root = transposed(stacked_qr(stacked))
                 variance += float(np.square(np.linalg.solve(root, own)).sum())
         return variance
 

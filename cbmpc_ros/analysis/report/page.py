@@ -13,6 +13,7 @@ import jinja2
 import matplotlib
 import yaml
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from cbmpc_ros.system import write_whole
@@ -24,9 +25,10 @@ _STYLE: Any = {
     "axes.axisbelow": True,
     "grid.color": "#e8ebef",
     "legend.frameon": False,
-    # A user's name with dollar signs in it is not a formula.
-    "text.parse_math": False,
 }
+# A user's name with dollar signs in it is not a formula. Matplotlib 3.5 must be told text by text.
+if "text.parse_math" in matplotlib.rcParams:
+    _STYLE["text.parse_math"] = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,9 @@ def by_episode(axes: Any, title: str) -> None:
 
 
 def png(figure: Figure) -> bytes:
+    if "text.parse_math" not in _STYLE:
+        for text in figure.findobj(Text):
+            text.set_parse_math(False)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
     return buffer.getvalue()
