@@ -5,7 +5,7 @@ BIN := .venv/bin
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE PYTHONPATH AMENT_PREFIX_PATH LD_LIBRARY_PATH
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
-.PHONY: venv demo test lint bench studies
+.PHONY: venv demo test lint floors bench studies
 
 venv: .venv/installed
 
@@ -29,6 +29,21 @@ lint: .venv/installed-dev
 
 test: lint
 	$(BIN)/pytest -n 2
+
+# The oldest Python, with the oldest version of each library. PyYAML's needs an old Cython to build.
+OLDEST_PYTHON ?= python3.10
+FLOOR_TESTS ?= test/learning test/model test/mpc test/episodes test/fitting test/cli \
+	test/analysis/test_report.py test/tasks/test_tasks.py test/nodes/test_graph.py
+
+.venv-floors/installed: setup.py cbmpc_ros/libraries.py
+	$(OLDEST_PYTHON) -m venv --clear .venv-floors
+	(.venv-floors/bin/python -m cbmpc_ros.libraries && echo 'cython<3') > .venv-floors/floors.txt
+	PIP_CONSTRAINT=.venv-floors/floors.txt .venv-floors/bin/python -m pip install --quiet \
+		--editable '.[standalone,test]'
+	touch $@
+
+floors: .venv-floors/installed
+	.venv-floors/bin/pytest $(FLOOR_TESTS)
 
 # do-mpc, IPOPT and Fatrop come with PyPI's CasADi, which collides with the acados wheel's.
 .venv-rivals/installed:

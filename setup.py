@@ -1,10 +1,12 @@
 import sys
 from glob import glob
+from runpy import run_path
 
 from setuptools import find_packages, setup
 
 PACKAGE = "cbmpc_ros"
 NODES = ["estimator", "controller", "plant", "vehicle", "rotorpy", "episode_manager", "visualiser"]
+FLOORS = run_path(f"{PACKAGE}/libraries.py")["FLOORS"]
 
 # pip builds a wheel; colcon runs `install` or `develop`.
 for_pip = any(word in sys.argv for word in ("bdist_wheel", "editable_wheel", "dist_info"))
@@ -27,21 +29,7 @@ setup(
         *([] if for_pip else [("bin", ["resource/cbmpc"])]),
     ],
     options={"install": {"install_scripts": "$base/bin"}} if for_pip else {},
-    # CasADi is left out: the acados wheel brings a copy of its own, which collides with PyPI's.
-    install_requires=[
-        "cloudpickle>=2.0",
-        "highspy>=1.13",
-        "jinja2>=3.0",
-        "matplotlib>=3.5",
-        "numpy>=1.22",
-        "osqp>=1.0",
-        "piqp>=0.6",
-        "pydantic>=2.6",
-        "python-dateutil>=2.8",
-        "pyyaml>=5.4",
-        "scipy>=1.8",
-        "setproctitle>=1.2",
-    ],
+    install_requires=[f"{name}>={floor}" for name, floor in FLOORS.items()],
     extras_require={
         "standalone": [
             "ros-rclpy[fastrtps]==9.1.2",
@@ -58,6 +46,8 @@ setup(
             "rosbags>=0.10.10",
             "zstandard>=0.19",
         ],
+        # colcon runs pytest only for a package that has it here.
+        "test": ["psutil", "pytest"],
         "dev": [
             "gymnasium",
             "import-linter",

@@ -1,12 +1,29 @@
 import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
+from cbmpc_ros.nodes.launching.places import isolation
 from cbmpc_ros.system import limit_blas_threads
 
 limit_blas_threads()
-os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ.update(isolation(network=False))
 os.environ.pop("ROS_STATIC_PEERS", None)
+TESTS = Path(__file__).parent
+# Ubuntu 22.04's pytest is too old for the `pythonpath` option.
+sys.path.insert(0, str(TESTS))
+# These need the libraries in pytest's own Python; test/workspace needs them in the nodes' alone.
+QUICK = ["learning/test_posterior.py", "model/test_document.py", "mpc/test_backends.py"]
+
+
+def pytest_configure(config):
+    """`colcon test`, known by the prefix that it sets, checks an installation and not all code."""
+    named = any(Path(each.split("::")[0]).exists() for each in config.option.file_or_dir)
+    if config.option.junitprefix == "cbmpc_ros" and not named:
+        quick = QUICK if all(map(find_spec, ["casadi", "highspy", "pydantic_core"])) else []
+        config.args = [str(TESTS / name) for name in ["workspace", *quick]]
 
 
 @pytest.fixture(autouse=True)
@@ -36,6 +53,14 @@ def processes(domain):
 
     with Processes() as started:
         yield started
+
+
+@pytest.fixture
+def launches(processes, tmp_path):
+    """Runs the real `ros2 launch`, or skips."""
+    from launches import Launches
+
+    return Launches(processes, tmp_path)
 
 
 @pytest.fixture

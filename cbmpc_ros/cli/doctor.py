@@ -4,29 +4,20 @@ import os
 import platform
 import subprocess
 import sys
+import sysconfig
 from argparse import Namespace
 from collections.abc import Callable
-from importlib import metadata, util
+from importlib import util
 from pathlib import Path
 
 from cbmpc_ros.cli.common import Result
 from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.libraries import faults, installed, older, version
 from cbmpc_ros.mpc.acados.toolchain import find_acados, find_compiler, package_folder
 from cbmpc_ros.system import cache_folder
 
-_LIBRARIES = [
-    "numpy",
-    "scipy",
-    "pydantic",
-    "cloudpickle",
-    "PyYAML",
-    "highspy",
-    "osqp",
-    "piqp",
-    "matplotlib",
-    "Jinja2",
-    "setproctitle",
-]
+# The parts with compiled code, which is what a wrong mix of versions breaks.
+_IMPORTS = "numpy, scipy.linalg, scipy.sparse, pydantic, highspy, osqp, piqp, matplotlib.figure"
 _EXTRAS = {
     "cluster": ["distributed"],
     "vehicle": ["pymavlink"],
@@ -60,13 +51,6 @@ def main(options: Namespace) -> Result:
     return Result(findings, "\n".join(lines), 0 if all(f["ok"] for f in findings.values()) else 1)
 
 
-def _version(distribution: str) -> str | None:
-    try:
-        return metadata.version(distribution)
-    except metadata.PackageNotFoundError:
-        return None
-
-
 def _probe(code: str, mend: str) -> str:
     """Run code in a process of its own, since a mixed-up install may crash on import."""
     done = subprocess.run(
@@ -79,16 +63,22 @@ def _probe(code: str, mend: str) -> str:
 
 
 def _libraries() -> str:
-    versions = {name: _version(name) for name in _LIBRARIES}
-    if missing := [name for name, version in versions.items() if version is None]:
-        raise CbmpcError(f"Some are missing. Run `pip install {' '.join(missing)}`.")
-    if str(versions["pydantic"]).startswith("1."):
-        raise CbmpcError("pydantic 1 is installed. Run `pip install 'pydantic>=2.6'`.")
-    return ", ".join(f"{name} {version}" for name, version in versions.items())
+    versions = installed()
+    if found := faults(versions):
+        # PEP 668: a distribution's own Python refuses pip.
+        managed = Path(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED").exists()
+        if managed and sys.prefix == sys.base_prefix:
+            found += (
+                " This Python refuses that, so first make a virtual environment with `python3 -m "
+                "venv --system-site-packages .venv`, and use its Python for pip and for colcon."
+            )
+        raise CbmpcError(found)
+    _probe(f"import {_IMPORTS}", "Install that library again, for this Python and this NumPy.")
+    return ", ".join(f"{name} {number}" for name, number in versions.items())
 
 
 def _ros() -> str:
-    wheels = _version("ros-wheels-bootstrapper")
+    wheels = version("ros-wheels-bootstrapper")
     prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
     sourced = [
         p
@@ -109,7 +99,7 @@ def _ros() -> str:
         mend,
     )
     origin = "from wheels" if wheels else f"of {os.environ.get('ROS_DISTRO', 'a ROS installation')}"
-    return f"rclpy {_version('rclpy') or ''} {origin}, on {middleware}"
+    return f"rclpy {version('rclpy') or ''} {origin}, on {middleware}"
 
 
 def _launch() -> str:
@@ -119,26 +109,26 @@ def _launch() -> str:
 
 
 def _casadi() -> str:
-    if _version("casadi") and _version("comma-deps-acados"):
+    if version("casadi") and version("comma-deps-acados"):
         raise CbmpcError(
             "`casadi` and `comma-deps-acados` have overwritten each other's files. Run `pip "
             "uninstall casadi comma-deps-acados`, then install only one: the first goes with "
             "upstream acados."
         )
-    version = _probe(
+    number = _probe(
         "import casadi; print(casadi.__version__)",
         "Run `pip install casadi` for upstream acados, or else `pip install comma-deps-acados`.",
     )
-    if tuple(int(part) for part in version.split(".")[:2]) < (3, 6):
-        raise CbmpcError(f"CasADi {version} is too old. Run `pip install 'casadi>=3.6'`.")
-    return f"{version} at {package_folder('casadi')}"
+    if older(number, "3.6"):
+        raise CbmpcError(f"CasADi {number} is too old. Run `pip install 'casadi>=3.6'`.")
+    return f"{number} at {package_folder('casadi')}"
 
 
 def _acados() -> str:
     found = find_acados()
     _probe(f"import {found.module}", "Reinstall acados' Python interface with its dependencies.")
-    version = _version("comma-deps-acados" if found.kind == "wheel" else "acados_template")
-    return " ".join(filter(None, [found.kind, version, f"at {found.root}"]))
+    number = version("comma-deps-acados" if found.kind == "wheel" else "acados_template")
+    return " ".join(filter(None, [found.kind, number, f"at {found.root}"]))
 
 
 def _compiler() -> str:
@@ -158,7 +148,7 @@ def _cache() -> str:
 
 
 def _extras() -> str:
-    states = {extra: all(map(_version, names)) for extra, names in _EXTRAS.items()}
+    states = {extra: all(map(version, names)) for extra, names in _EXTRAS.items()}
     return ", ".join(
         f"{extra} {'installed' if there else 'not installed'}" for extra, there in states.items()
     )

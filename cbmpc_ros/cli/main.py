@@ -109,7 +109,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except CbmpcError as error:
         print(f"cbmpc: {error}", file=sys.stderr)
         return error.exit_status
-    except ModuleNotFoundError as error:
+    except ImportError as error:
         print(f"cbmpc: {error}. `cbmpc doctor` says what to install.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
