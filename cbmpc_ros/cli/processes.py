@@ -13,7 +13,8 @@ from multiprocessing.process import BaseProcess
 
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.nodes.executables import node_class, serve
-from cbmpc_ros.nodes.launching.graph import GRACE_SECONDS, MANAGER, Graph
+from cbmpc_ros.nodes.launching.graph import Graph
+from cbmpc_ros.nodes.launching.orders import GRACE_SECONDS, MANAGER
 from cbmpc_ros.system import die_with_parent
 
 

@@ -190,6 +190,10 @@ def test_every_node_has_the_released_read_only_parameters(processes, probe, tmp_
     }
     released |= overrides | {"task": "thermal", "caution.c1": 500.0}
     released |= {"config": str(config), "overrides": json.dumps(overrides)}
+    # Accepted, but listed only by a run that they bear on: see test/nodes/test_parameters.py.
+    idle = "vehicle.", "ros.deadline", "ros.max_misses", "ros.priority", "learning.probe"
+    idle += "caution.risk", "caution.max_margin"
+    released = {key: value for key, value in released.items() if not key.startswith(idle)}
     for node in LOOP:
         # A node's services come before its parameters, and its topics after them.
         assert_endpoints(probe, loop_endpoints(node, [], ["presence"]))
@@ -203,7 +207,7 @@ def test_every_node_has_the_released_read_only_parameters(processes, probe, tmp_
         assert [each.read_only for each in reply.descriptors] == [True] * len(names)
     stored = meta(tmp_path / "run", "setup")["config"]
     assert stored["settings"]["size"] == 1 and stored["prior"]["load"]["std"] == 0.5
-    assert stored["truth"] == {"load": [3.0]}
+    assert stored["truth"] == {"load": [3.0]} and stored["vehicle"]["hover_thrust"] == 0.4
 
 
 def test_a_node_without_parameters_takes_the_drone(processes, probe):

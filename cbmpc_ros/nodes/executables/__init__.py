@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.nodes.launching.orders import PREPARE
 from cbmpc_ros.system import limit_blas_threads
 
 _TEARDOWN_SECONDS = 10
@@ -37,16 +38,18 @@ def node_class(executable: str) -> Any:
 
 def serve(executable: str, arguments: Sequence[str]) -> None:
     """Run a node until its run ends or a signal stops it."""
+    # Before the slow imports, in which a signal would be lost or pass for a missing library.
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: signals.append(received))
     kind = node_class(executable)
+    if signals:
+        return
 
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
-    from cbmpc_ros.nodes.launching.graph import isolation
-
-    signals: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda received, _: signals.append(received))
+    from cbmpc_ros.nodes.launching.places import isolation
 
     def start(network: bool) -> Any:
         os.environ.update(isolation(network))
@@ -110,6 +113,9 @@ def _main(executable: str) -> int:
     except CbmpcError as error:
         print(f"{executable}: {error}", file=sys.stderr)
         return error.exit_status
+    except ImportError as error:
+        print(f"{executable}: {error}. `cbmpc doctor` says what to install.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         pass
     return 0
@@ -136,6 +142,10 @@ def rotorpy() -> int:
 
 
 def episode_manager() -> int:
+    if sys.argv[1:] == [PREPARE]:
+        from cbmpc_ros.nodes.executables.preparation import answer_launch
+
+        return answer_launch()
     return _main("episode_manager")
 
 

@@ -1,14 +1,14 @@
 """A node's ROS parameters, declared from the config's schema."""
 
-import json
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
 from cbmpc_ros.episodes.setup import Setup, load
-from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model.config import keys
+from cbmpc_ros.model.config import Config, keys
+from cbmpc_ros.nodes.launching.orders import RESOLVED
+from cbmpc_ros.nodes.launching.ros_parameters import as_overrides, ours
 
 _OWN = {
     "config": ("drone", "A shipped config's name, or the path of a YAML file"),
@@ -16,7 +16,6 @@ _OWN = {
 }
 # Shipped with every node, by rclpy.
 _BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
-_OPEN_SECTIONS = ("settings.", "prior.", "truth.", "signals.")
 
 # A parent that forks its nodes puts the setup here, and they need not build it again.
 inherited: list[Setup] = []
@@ -24,35 +23,21 @@ inherited: list[Setup] = []
 
 def load_setup(node: Node) -> Setup:
     """Load the config that the node's parameters name and override, and declare its keys."""
-    given = {
+    received = {
         name: parameter.value
         for name, parameter in node.get_parameters_by_prefix("").items()
         if not name.startswith(_BUILT_IN)
     }
-    own = {name: str(given.pop(name, default)) for name, (default, _) in _OWN.items()}
-    schema = dict(keys())
-    for name in given:
-        if name not in schema and not name.startswith(_OPEN_SECTIONS):
-            raise InputError(f"Unknown parameter '{name}'. {nearest(name, [*_OWN, *schema])}")
-    try:
-        overrides = {**json.loads(own["overrides"]), **given}
-    except (ValueError, TypeError):
-        raise InputError(
-            "The parameter 'overrides' must be a JSON object, such as {\"seed\": 1}."
-        ) from None
-    setup = inherited[0] if inherited else load(own["config"], overrides)
+    if RESOLVED + "config" in received:
+        given = {name: received[RESOLVED + name] for name in _OWN}
+    else:
+        given = {name: value for name, value in received.items() if ours(name)}
+    own = {name: str(given.get(name, default)) for name, (default, _) in _OWN.items()}
+    setup = inherited[0] if inherited else load(own["config"], as_overrides(given))
 
-    values: dict[str, tuple[Any, str]] = {
-        name: (own[name], text) for name, (_, text) in _OWN.items()
-    }
-    for name, field in schema.items():
-        value: Any = setup.config
-        for part in name.split("."):
-            value = getattr(value, part)
-        if isinstance(value, bool | int | float | str):
-            values[name] = value, field.description or ""
-    for name in values.keys() & node.get_parameters_by_prefix("").keys():
+    for name in received:
         node.undeclare_parameter(name)
+    values = {name: (own[name], text) for name, (_, text) in _OWN.items()} | listed(setup.config)
     # Read-only, because a run's episodes all share one config.
     declared = [
         (name, value, ParameterDescriptor(description=text, read_only=True))
@@ -60,3 +45,35 @@ def load_setup(node: Node) -> Setup:
     ]
     node.declare_parameters("", declared, ignore_override=True)
     return setup
+
+
+def listed(config: Config) -> dict[str, tuple[Any, str]]:
+    """Return the value and the description of each scalar key that bears on this run."""
+    idle, values = _idle(config), {}
+    for name, field in keys():
+        if name.startswith(idle):
+            continue
+        value: Any = config
+        for part in name.split("."):
+            value = getattr(value, part)
+        if isinstance(value, bool | int | float | str):
+            values[name] = value, field.description or ""
+    return values
+
+
+def _idle(config: Config) -> tuple[str, ...]:
+    """Return the keys, and the sections with a dot, that have no effect on this run."""
+    plant: str = config.plant
+    stack = config.vehicle.stack
+    needs = {
+        ("vehicle.",): plant in ("vehicle", "rotorpy"),
+        ("vehicle.rotorpy.",): plant == "rotorpy",
+        ("vehicle.url", "vehicle.system_id"): stack == "mavlink",
+        ("vehicle.axes", "vehicle.linear_twist", "vehicle.angular_twist"): stack == "ros",
+        ("vehicle.standby_setpoints",): stack == "ros",
+        ("robot.",): plant == "robot",
+        ("ros.deadline", "ros.max_misses", "ros.priority"): not config.lockstep,
+        ("caution.risk", "caution.max_margin"): config.method in ("guarded", "adaptive"),
+        ("learning.probe",): config.method == "adaptive",
+    }
+    return tuple(name for names, needed in needs.items() if not needed for name in names)

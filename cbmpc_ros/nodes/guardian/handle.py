@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.nodes.launching.graph import claim
+from cbmpc_ros.nodes.launching.places import claim
 from cbmpc_ros.vehicles.handover import LONGEST_SECONDS
 
 

@@ -12,6 +12,6 @@ def launch_description(
 ) -> "LaunchDescription":
     """Describe a launch of a config. `more` maps further arguments to (key, default, help)."""
     # Imported here, because `cbmpc run` uses this package where `launch` is not installed.
-    from cbmpc_ros.nodes.launching.actions import describe_launch
+    from cbmpc_ros.nodes.launching.description import RunDescription
 
-    return describe_launch(config, more or {})
+    return RunDescription(config, more or {})

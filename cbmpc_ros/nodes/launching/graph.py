@@ -1,21 +1,16 @@
 """The graph of a run, as both `cbmpc run` and the launch files start it. It needs no ROS."""
 
-import errno
-import hashlib
 import json
-import os
 import socket
 from dataclasses import dataclass, field
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.config import Config
+from cbmpc_ros.nodes.launching.orders import MANAGER
+from cbmpc_ros.nodes.launching.places import take_place
 from cbmpc_ros.nodes.launching.plants import plant_executables
 
-MANAGER = "episode_manager"
-# What a node is given to end in: long enough for a vehicle to be handed back to its autopilot.
-GRACE_SECONDS = 10.0
-# The domain ids whose ports stay clear of Linux's ephemeral ones.
-_DOMAINS = range(102)
+OPTIONAL = ("visualiser",)
 
 
 @dataclass(frozen=True)
@@ -31,73 +26,41 @@ class Graph:
     environment: dict[str, str]
     notice: str
     claim: socket.socket = field(repr=False)
-    optional: tuple[str, ...] = ("visualiser",)
+    optional: tuple[str, ...] = OPTIONAL
 
     def aftermath(self, executable: str) -> str:
-        """Say what the operator must know when this executable has failed."""
-        if executable != "vehicle" or self.setup.config.vehicle.dry_run:
-            return ""
-        return " If the vehicle is in the air, TAKE OVER: it is being left to its autopilot."
+        return aftermath(self.setup.config, executable)
 
     @property
     def parameters(self) -> dict[str, str]:
-        return {
-            "config": str(self.setup.source),
-            "overrides": json.dumps(self.setup.overrides, default=str),
-        }
+        return parameters(self.setup)
 
 
-def isolation(network: bool) -> dict[str, str]:
-    """Return the environment that keeps DDS on this machine, unless `network` is asked for.
+def executables(config: Config) -> list[str]:
+    loop = ["controller", "estimator", *plant_executables(config), MANAGER]
+    return loop + ["visualiser"] * config.ros.visualiser
 
-    The user's own value is no such request, since sourcing ROS sets it to SUBNET.
-    """
-    if network:
-        return {}
-    # Humble knows only the older variable; later releases warn about it.
-    older = {"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {}
-    return {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", **older}
+
+def parameters(setup: Setup) -> dict[str, str]:
+    return {"config": str(setup.source), "overrides": json.dumps(setup.overrides, default=str)}
+
+
+def aftermath(config: Config, executable: str) -> str:
+    """Say what the operator must know when this executable has failed."""
+    if executable != "vehicle" or config.vehicle.dry_run:
+        return ""
+    return " If the vehicle is in the air, TAKE OVER: it is being left to its autopilot."
+
+
+def movable(config: Config) -> bool:
+    """Whether the run may step aside for another. A real plant stays where it is, so it may not."""
+    return config.plant in ("simulation", "rotorpy")
 
 
 def describe(setup: Setup) -> Graph:
     """Describe a run's graph, and claim a place in which no other run on this machine is."""
     setup = setup.with_folder()
-    ros = setup.config.ros
-    given = os.environ.get("ROS_DOMAIN_ID", "")
-    wanted = given.lstrip("0") or "0", "/" + ros.namespace.strip("/")
-    place, number = wanted, 0
-    while (held := claim(" ".join(place))) is None:
-        if setup.config.plant == "vehicle":
-            raise InputError(
-                f"Another run is using the namespace {wanted[1]} on ROS domain {wanted[0]}. "
-                "Stop it, or set `ros.namespace`."
-            )
-        number += 1
-        # A domain that the user chose is kept.
-        if given or number not in _DOMAINS:
-            place = wanted[0], f"{wanted[1].rstrip('/')}/run{number + 1}"
-        else:
-            place = str(number), wanted[1]
-    notice = f"Another run is active, so this one is in {place[1]} on ROS domain {place[0]}."
-    executables = ["controller", "estimator", *plant_executables(setup.config), MANAGER]
-    return Graph(
-        setup,
-        executables + ["visualiser"] * ros.visualiser,
-        place[1],
-        {**isolation(ros.network), "ROS_DOMAIN_ID": place[0]},
-        "" if place == wanted else notice,
-        held,
-    )
-
-
-def claim(name: str) -> socket.socket | None:
-    """Bind an abstract socket name, which carries no traffic and is freed when its holders end."""
-    holder = socket.socket(socket.AF_UNIX)
-    try:
-        holder.bind(b"\0cbmpc_ros-" + hashlib.sha256(name.encode()).hexdigest().encode())
-    except OSError as error:
-        holder.close()
-        if error.errno != errno.EADDRINUSE:
-            raise
-        return None
-    return holder
+    config = setup.config
+    names = executables(config)
+    place = take_place(config.ros.namespace, network=config.ros.network, movable=movable(config))
+    return Graph(setup, names, place.namespace, place.environment, place.notice, place.claim)
