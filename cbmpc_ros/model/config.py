@@ -1,7 +1,7 @@
 """The one schema behind YAML validation, ROS parameters and the configuration reference."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, Field, model_validator
 from pydantic.fields import FieldInfo
@@ -176,7 +176,9 @@ PATH_KEYS = ("prior_file", "start_from", "out")
 def keys(schema: type[BaseModel] = Config, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
     """Yield every key of a schema by its dotted name."""
     for name, field in schema.model_fields.items():
-        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
-            yield from keys(field.annotation, f"{prefix}{name}.")
+        kind = field.annotation
+        # To Python 3.10, `dict[str, Any]` is a type as well, but not one that `issubclass` takes.
+        if isinstance(kind, type) and not get_args(kind) and issubclass(kind, Section):
+            yield from keys(kind, f"{prefix}{name}.")
         else:
             yield prefix + name, field
