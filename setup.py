@@ -4,7 +4,8 @@ from glob import glob
 from setuptools import find_packages, setup
 
 PACKAGE = "cbmpc_ros"
-NODES = ["estimator", "controller", "plant", "vehicle", "rotorpy", "episode_manager", "visualiser"]
+NODES = ["estimator", "controller", "episode_manager", "visualiser"]
+NODES += ["plant", "robot", "vehicle", "rotorpy"]
 
 # pip builds a wheel; colcon runs `install` or `develop`.
 for_pip = any(word in sys.argv for word in ("bdist_wheel", "editable_wheel", "dist_info"))
@@ -61,6 +62,7 @@ setup(
         "dev": [
             "gymnasium",
             "import-linter",
+            "mujoco",
             "mypy",
             "psutil",
             "pytest",

@@ -8,10 +8,13 @@ from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.cli.common import Result, overrides
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.mpc.controller import backend_name
+from cbmpc_ros.robots.checks import check_robot
 
 
 def main(options: Namespace) -> Result:
     setup = load(options.task, overrides(options))
+    if setup.config.plant == "robot":
+        check_robot(setup)
     model, config, warnings = setup.model, setup.config, check(setup)
     penalty = check_penalty(setup)
     facts = {

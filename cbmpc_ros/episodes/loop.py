@@ -19,7 +19,9 @@ def run(setup: Setup) -> Iterator[Episode]:
     """Simulate without ROS, and yield each new episode. With `out`, the run is also stored."""
     config = loaded(setup, "run").config
     if config.plant != "simulation" or config.realtime:
-        raise InputError("A vehicle and the real-time clock need the ROS graph. Drop `--no-ros`.")
+        raise InputError(
+            "A robot, a vehicle and the real-time clock need the ROS graph. Drop `--no-ros`."
+        )
     controller = Controller(setup.model, config)
     aborts = AbortCount(config.max_aborted_episodes)
     if not config.out:

@@ -21,7 +21,7 @@ from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.sampling import Sample, Stream, generator
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Config, Learning
+from cbmpc_ros.model.config import VEHICLES, Config, Learning
 from cbmpc_ros.model.document import Document
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
@@ -41,6 +41,7 @@ _FREE_KEYS = {
     "realtime",
     "ros",
     "vehicle",
+    "robot",
     "max_aborted_episodes",
     "task",
     "signals",
@@ -113,9 +114,10 @@ class Setup:
         values = self.config.model_dump(mode="json", exclude=_FREE_KEYS | _INDIRECT_KEYS)
         for key in _THEORY_KEYS:
             del values["caution"][key]
-        return _flat(
-            {**values, "settings": self.settings, "vehicle.dry_run": self.config.vehicle.dry_run}
-        )
+        values |= {"settings": self.settings, "vehicle.dry_run": self.config.vehicle.dry_run}
+        if self.config.plant == "robot":
+            values["robot.dry_run"] = self.config.robot.dry_run
+        return _flat(values)
 
     def fingerprint(self) -> str:
         """Return a digest on which all nodes of a run must agree."""
@@ -274,7 +276,7 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
                 )
             learning = Learning.model_validate(stored["config"]["learning"])
             first, earlier = from_json(model, stored["prior"], str(folder)), stored["config"]
-            estimator = Estimator(model, first, learning, earlier["plant"] != "simulation")
+            estimator = Estimator(model, first, learning, earlier["plant"] in VEHICLES)
             for episode in run.episodes():
                 estimator.learn(episode.trace.readings())
         prior = estimator.posterior.as_prior()
@@ -304,7 +306,7 @@ def _check(setup: Setup, document: Document) -> None:
             raise InputError(f"{document.place((key,))}: {error}") from None
     if setup.config.method == "oracle" and setup.config.plant != "simulation":
         raise InputError(f"{document.place(('method',))}: `oracle` exists in simulation only.")
-    if setup.model.indirect and setup.config.plant != "simulation":
+    if setup.model.indirect and setup.config.plant in VEHICLES:
         raise InputError(
             f"{document.place(('plant',))}: a vehicle reports its whole state, so its task cannot "
             "state measurements or a delay, or use change(). Remove those; the task `flight` has "

@@ -7,10 +7,12 @@ from pydantic import BaseModel, Field, model_validator
 from pydantic.fields import FieldInfo
 
 from cbmpc_ros.model import limits
+from cbmpc_ros.model.robot import Robot
 from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.vehicle import Vehicle
 
 Method = Literal["thompson", "nominal", "guarded", "adaptive", "oracle"]
+VEHICLES = "vehicle", "rotorpy"
 
 
 class Gaussian(Section):
@@ -95,6 +97,7 @@ class Ros(Section):
         "", pattern=r"^/?([A-Za-z]\w*(/[A-Za-z]\w*)*)?$", description="Namespace of the nodes"
     )
     network: bool = Field(False, description="Let DDS discover nodes on other machines")
+    use_sim_time: bool = Field(False, description="Follow /clock, as ROS's own parameter does")
     autostart: bool = Field(True, description="Begin without a call to the `start` service")
     visualiser: bool = Field(True, description="Start the visualiser node")
     node_timeout: float = Field(
@@ -136,8 +139,8 @@ class Config(Section):
     method: Method = Field("thompson", description="How each episode's parameters are chosen")
     episodes: int = Field(30, ge=1, le=limits.EPISODES, description="Episodes to reach in all")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw")
-    plant: Literal["simulation", "vehicle", "rotorpy"] = Field(
-        "simulation", description="What is controlled: the task's model, a vehicle or rotorpy"
+    plant: Literal["simulation", "vehicle", "rotorpy", "robot"] = Field(
+        "simulation", description="What is controlled: `simulation`, `robot`, `vehicle`, `rotorpy`"
     )
     realtime: bool = Field(False, description="Simulate by the wall clock, not in lockstep")
     out: str | None = Field(None, description="The run's folder; by default a new one")
@@ -157,12 +160,13 @@ class Config(Section):
     caution: Caution = Caution.model_validate({})
     learning: Learning = Learning.model_validate({})
     ros: Ros = Ros.model_validate({})
+    robot: Robot = Robot.model_validate({})
     vehicle: Vehicle = Vehicle.model_validate({})
 
     @property
     def rough(self) -> bool:
         """Whether the plant is a vehicle, which no model is expected to fit closely."""
-        return self.plant != "simulation"
+        return self.plant in VEHICLES
 
     @property
     def lockstep(self) -> bool:

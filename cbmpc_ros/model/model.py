@@ -119,6 +119,7 @@ class Model(Portable):
         self.g = _stack([last * (row.g + 1) - 1 if row.terminal else row.g for row in soft])
         self.h = _stack(said.constraints.hard)
         self.ng, self.nh = self.g.numel(), self.h.numel()
+        self.states_safe_input = "safe input" in said.expressions
         self.safe = said.expressions.get("safe input", ca.SX.zeros(self.nu))
         (self.state_lower, self.state_upper), (self.input_lower, self.input_upper) = (
             np.array([said.constraints.bounds.get(name, (-np.inf, np.inf)) for name in names]).T

@@ -1,5 +1,7 @@
 """The base of every group of config keys."""
 
+import re
+from collections.abc import Callable
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, field_validator
@@ -19,3 +21,14 @@ class Section(BaseModel):
         if isinstance(value, bool) and kind in (int, float, int | None, float | None):
             raise ValueError("it should be a number, not true or false")
         return value
+
+
+def shaped(pattern: str, what: str) -> Callable[[str], str]:
+    """Return a validator of text that explains itself without showing its pattern."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text, re.ASCII):
+            raise ValueError(f"it should be {what}")
+        return text
+
+    return check

@@ -1,5 +1,6 @@
 """The controller node: answers each observation with a command."""
 
+import numpy as np
 from rclpy.node import Node
 
 from cbmpc_ros.episodes.setup import Setup
@@ -107,8 +108,10 @@ class ControllerNode(Follower):
         self._answer = Commanded(observation.tag, step, command)
         self.send(self._answer)
         if command.status in _OUTCOMES:
+            lost = np.isnan(observation.state).any() and not self.model.sensors
+            cause = "a reading is missing" if lost else "the solver failed"
             self.log.warning(
-                f"Episode {observation.tag.episode}, step {step}: the solver failed. "
+                f"Episode {observation.tag.episode}, step {step}: {cause}. "
                 f"{_OUTCOMES[command.status]}",
                 throttle_duration_sec=1.0,
             )

@@ -1,6 +1,4 @@
-"""The simulated plant's node, in lockstep or by the wall clock."""
-
-import time
+"""The simulated plant's node, in lockstep or by the node's clock."""
 
 import numpy as np
 from rclpy.node import Node
@@ -9,6 +7,7 @@ from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.nodes.protocol.clock import PlantClock
 from cbmpc_ros.nodes.protocol.messages import Observation, Sampled
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 
@@ -24,7 +23,9 @@ class PlantNode(PlantSide):
         self._plant = SimulatedPlant(self.setup)
         self._command: Command | None = None
         self._latency, self._began = np.nan, 0.0
-        self._timer = self.every(self.model.dt, self._tick) if self.config.realtime else None
+        self._clock = PlantClock(node)
+        period = self._clock.poll_seconds(self.model.dt) if self._clock.simulated else self.model.dt
+        self._timer = self.every(period, self._tick) if self.config.realtime else None
         if self.config.method == "oracle":
             self.advertise(Sampled)
 
@@ -34,7 +35,7 @@ class PlantNode(PlantSide):
         self.wait_at(self._plant.reading)
 
     def on_run(self) -> None:
-        self._command, self._latency, self._began = None, np.nan, time.monotonic()
+        self._command, self._latency, self._began = None, np.nan, self._clock.now()
         if self._timer:
             self._timer.reset()
         self.observe(0, self._plant.reading, None)
@@ -52,6 +53,9 @@ class PlantNode(PlantSide):
 
     def repeat(self) -> None:
         super().repeat()
+        self.waiting_for = self._clock.problem() if self.config.realtime else ""
+        if self.waiting_for:
+            self.log.info(f"Waiting: {self.waiting_for}.", throttle_duration_sec=10.0)
         if isinstance(self._report, Observation) and not self.running:
             self._reveal()
 
@@ -61,7 +65,7 @@ class PlantNode(PlantSide):
 
     def _elapsed(self) -> float:
         """Return the time since the present step began, in steps."""
-        return (time.monotonic() - self._began) / self.model.dt - self._plant.step_number
+        return (self._clock.now() - self._began) / self.model.dt - self._plant.step_number
 
     def _tick(self) -> None:
         # A timer may fire a hair early, and after a stall several steps may be over.

@@ -11,9 +11,8 @@ from std_msgs.msg import Float64
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Stream
-from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.controller import Command
-from cbmpc_ros.nodes.guardian.handle import Guardian, await_earlier_guardian
+from cbmpc_ros.nodes.launching.guardians import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.links.stacks import topic_link
 from cbmpc_ros.nodes.protocol.messages import Clearance, Directive, Phase
@@ -59,10 +58,6 @@ class VehicleNode(PlantSide):
 
     def on_abort(self) -> None:
         self._supervisor.stop()
-
-    def keep_clear(self, distances: Array) -> None:
-        if self.attempt:
-            self.send(Clearance(self.attempt, distances))
 
     def warn(self, text: str) -> None:
         self.log.warning(text)

@@ -32,6 +32,17 @@ SHIPPED = ("drone", "thermal", "flight", "linear")
 ENTRY_POINT_GROUP = "cbmpc_ros.tasks"
 # What a config has for `task`, and for its file, when the task was given as an object.
 OBJECT = "<Task>"
+_SECTIONS = (
+    "settings",
+    "prior",
+    "truth",
+    "signals",
+    "caution",
+    "learning",
+    "ros",
+    "robot",
+    "vehicle",
+)
 # How NumPy and CasADi refuse to look a symbol up in a table.
 _LOOKUPS = "only integers, slices", "eval_sx", "DM_get", "indices must be integers", "interpolant"
 
@@ -80,9 +91,7 @@ def read_config(path: Path, overrides: Mapping[str, Any]) -> tuple[Config, Docum
     document.data = {
         key: value
         for key, value in document.data.items()
-        if value is not None
-        or key
-        not in ("settings", "prior", "truth", "signals", "caution", "learning", "ros", "vehicle")
+        if value is not None or key not in _SECTIONS
     }
     return document.validate(Config), document
 
@@ -103,6 +112,11 @@ def build_model(
             if name not in said.signals:
                 raise InputError(f"No signal is called '{name}'. {nearest(name, said.signals)}")
             said.signals[name] = with_source(name, said.signals[name], source, task.dt, task.steps)
+    for name, sensor in config.robot.signals.items() if config.plant == "robot" else ():
+        with blame(document.place(("robot", "signals", name))):
+            if name not in said.signals:
+                raise InputError(f"No signal is called '{name}'. {nearest(name, said.signals)}")
+            said.signals[name] = replace(said.signals[name], topic=sensor.topic)
     with blame(f"{place}, task '{task.name if config.task == OBJECT else config.task}'"):
         model = Model(task, said)
         if config.horizon is None and model.steps - 1 > limits.HORIZON:

@@ -115,7 +115,9 @@ def test_a_vehicle_node_whose_guardian_dies_hands_over_and_ends_the_run(processe
     (vehicle,) = (p for p in psutil.Process(run.pid).children() if "vehicle" in p.cmdline()[0])
     vehicle.children()[0].kill()
     assert run.wait(60) == 1
-    assert "guardian has ended" in run.output and "Asking the autopilot to hold" in run.output
+    assert (
+        "guardian process has ended" in run.output and "Asking the autopilot to hold" in run.output
+    )
 
 
 def test_a_priority_reaches_every_thread_of_the_loop_or_is_refused_with_the_mend(processes):

@@ -17,6 +17,7 @@ _CLASSES = {
     "estimator": "EstimatorNode",
     "controller": "ControllerNode",
     "plant": "PlantNode",
+    "robot": "RobotNode",
     "vehicle": "VehicleNode",
     "rotorpy": "RotorpyNode",
     "episode_manager": "EpisodeManagerNode",
@@ -67,6 +68,8 @@ def serve(executable: str, arguments: Sequence[str]) -> None:
             os.environ.update(environment)
             node = start(network=True)
             setup = load_setup(node)
+        if setup.config.ros.use_sim_time:
+            node.set_parameters([rclpy.Parameter("use_sim_time", value=True)])
         _spin(kind(node, setup), signals)
     finally:
         node.destroy_node()
@@ -125,6 +128,10 @@ def controller() -> int:
 
 def plant() -> int:
     return _main("plant")
+
+
+def robot() -> int:
+    return _main("robot")
 
 
 def vehicle() -> int:

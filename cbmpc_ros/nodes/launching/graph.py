@@ -67,7 +67,7 @@ def describe(setup: Setup) -> Graph:
     wanted = given.lstrip("0") or "0", "/" + ros.namespace.strip("/")
     place, number = wanted, 0
     while (held := claim(" ".join(place))) is None:
-        if setup.config.plant == "vehicle":
+        if setup.config.plant in ("robot", "vehicle"):
             raise InputError(
                 f"Another run is using the namespace {wanted[1]} on ROS domain {wanted[0]}. "
                 "Stop it, or set `ros.namespace`."
@@ -79,7 +79,7 @@ def describe(setup: Setup) -> Graph:
         else:
             place = str(number), wanted[1]
     notice = f"Another run is active, so this one is in {place[1]} on ROS domain {place[0]}."
-    executables = ["controller", "estimator", *plant_executables(setup.config), MANAGER]
+    executables = ["controller", "estimator", *plant_executables(setup), MANAGER]
     return Graph(
         setup,
         executables + ["visualiser"] * ros.visualiser,

@@ -1,10 +1,16 @@
-"""Which executables stand for the plant. It needs no ROS."""
+"""Which executables stand for the plant."""
 
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.config import Config
+from cbmpc_ros.robots.checks import check_robot
 
 
-def plant_executables(config: Config) -> list[str]:
+def plant_executables(setup: Setup) -> list[str]:
+    config = setup.config
+    if config.plant == "robot":
+        check_robot(setup)
+        return ["robot"]
     if config.plant == "simulation":
         return ["plant"]
     if config.vehicle.dry_run and config.resume:

@@ -23,10 +23,11 @@ class Feeds:
 
     def __init__(self, owner: GraphNode) -> None:
         self._owner, self._names = owner, list(owner.model.signals)
+        mapped = owner.config.robot.signals if owner.config.plant == "robot" else {}
         self._topics = {
             name: owner.node.resolve_topic_name(signal.topic)
             for name, signal in owner.model.signals.items()
-            if signal.topic
+            if signal.topic and name not in mapped
         }
         self._subscribed: dict[str, set[tuple[Any, ...]]] = {name: set() for name in self._topics}
         self._new: dict[str, Array] = {}
@@ -63,10 +64,13 @@ class Feeds:
             self._warn(f"Nothing has come on {self._topics[name]}, so '{name}' is as stated.")
         return with_signals(timeline, self._names, self._values, step) if self._values else timeline
 
+    def offer(self, name: str, values: Array) -> None:
+        self._new[name] = values
+
     def _take(self, name: str, message: Any) -> None:
         values = np.atleast_1d(np.array(message.data, dtype=float))
         if values.size and np.isfinite(values).all():
-            self._new[name] = values
+            self.offer(name, values)
         else:
             self._warn(f"Ignored a message on {self._topics[name]}: it is empty, NaN or infinite.")
 

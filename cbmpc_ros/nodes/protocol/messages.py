@@ -84,8 +84,8 @@ class Message:
         return message
 
     @classmethod
-    def decode(cls: type[M], message: Float64MultiArray, model: Model) -> M:
-        reader = Reader(message)
+    def decode(cls: type[M], message: Float64MultiArray, model: Model, lossy: bool = False) -> M:
+        reader = Reader(message, lossy)
         version, *tag = reader.whole(ANY, ANY, ANY, ANY)
         if version != LAYOUT_VERSION:
             raise Malformed(f"its layout version is {version}, not {LAYOUT_VERSION}")
@@ -232,7 +232,7 @@ class Observation(Message):
 
 @dataclass(frozen=True)
 class Clearance(Message):
-    """From a plant whose state is an estimate: how far off each state may be."""
+    """From a robot or a vehicle: how far off each state may be."""
 
     topic = "cbmpc/clearance"
     distances: Array
@@ -324,7 +324,7 @@ class Record(Message):
         table = reader.steps(model, count, model.nx, cls.gaps or model.indirect)
         trace = Trace(start, table, reader.text, *rewards)
         if model.indirect:
-            values = reader.take((count + 1) * model.ny, finite=not cls.gaps)
+            values = reader.take((count + 1) * model.ny, finite=not (cls.gaps or reader.lossy))
             trace = replace(trace, measurements=values.reshape(count + 1, model.ny))
         if model.signals:
             values = reader.take((count + 1) * len(model.signals), finite=not cls.gaps)

@@ -87,7 +87,7 @@ class GraphNode:
 
         def receive(raw: Float64MultiArray) -> None:
             try:
-                message = kind.decode(raw, self.model)
+                message = kind.decode(raw, self.model, lossy=self.config.plant == "robot")
             except Malformed as error:
                 self.log.warning(
                     f"Ignored a message on {kind.topic}: {error}.", throttle_duration_sec=5.0

@@ -1,4 +1,4 @@
-"""The plant's side of the loop, for the simulated plant and for a vehicle alike."""
+"""The plant's side of the loop, for the simulated plant, a robot and a vehicle alike."""
 
 import time
 
@@ -13,6 +13,7 @@ from cbmpc_ros.mpc.controller import Command
 from cbmpc_ros.nodes.protocol.feeds import Feeds
 from cbmpc_ros.nodes.protocol.messages import (
     REPEAT_SECONDS,
+    Clearance,
     Commanded,
     Directive,
     Observation,
@@ -40,7 +41,7 @@ class PlantSide(Follower):
         self._report: Observation | Record | None = None
         self._awaited: int | None = None
         self._reported = self._asked = 0.0
-        self._feeds, self._fixed = Feeds(self), 0
+        self.feeds, self._fixed = Feeds(self), 0
         self.timeline = self.model.timeline()
         self.advertise(Observation, Record)
         self.listen(Commanded, self._on_commanded)
@@ -76,6 +77,11 @@ class PlantSide(Follower):
                 Observation(self.attempt, step, wants_command, state, last, self._signals(step))
             )
 
+    def keep_clear(self, distances: Array) -> None:
+        """Say how far off each state may be. The node must have advertised `Clearance`."""
+        if self.attempt:
+            self.send(Clearance(self.attempt, distances))
+
     def finish(self, trace: Trace) -> None:
         """Hand in the episode."""
         self.running, self._awaited = False, None
@@ -99,7 +105,7 @@ class PlantSide(Follower):
     def fix_signals(self, step: int) -> None:
         """Take in what the topics have said, unless this step's signals are fixed already."""
         if step > self._fixed or not step:
-            self.timeline = self._feeds.applied(self.timeline, step, step - self._fixed)
+            self.timeline = self.feeds.applied(self.timeline, step, step - self._fixed)
             self._fixed = step
 
     def _signals(self, step: int) -> Array:
@@ -108,7 +114,7 @@ class PlantSide(Follower):
         return self.timeline[step : step + 1 + limits.HORIZON * news, SIGNALS]
 
     def repeat(self) -> None:
-        self._feeds.connect()
+        self.feeds.connect()
         if self._report and time.monotonic() - self._reported > REPEAT_SECONDS / 2:
             self.send(self._report)
 

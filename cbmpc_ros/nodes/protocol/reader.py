@@ -22,9 +22,10 @@ class Malformed(ValueError):
 
 
 class Reader:
-    """Takes checked numbers off the front of a message."""
+    """Takes checked numbers off the front of a message. If `lossy`, a reading may be NaN."""
 
-    def __init__(self, message: Float64MultiArray) -> None:
+    def __init__(self, message: Float64MultiArray, lossy: bool = False) -> None:
+        self.lossy = lossy
         self._rest = np.array(message.data, dtype=float)
         self._layout = message.layout
 
@@ -53,7 +54,9 @@ class Reader:
         """Take the rows of some steps. With `gaps`, NaN may stand for a step that was lost."""
         width = SCALARS + model.nu + states
         table = self.take(count * width, finite=False).reshape(count, width)
-        if np.isinf(table).any() or (not gaps and np.isnan(table[:, SCALARS:]).any()):
+        if np.isinf(table).any() or (
+            not (gaps or self.lossy) and np.isnan(table[:, SCALARS:]).any()
+        ):
             raise Malformed("it holds NaN or infinity")
         if not set(table[:, 1].tolist()) <= _STATUSES:
             raise Malformed("it holds an unknown status")

@@ -36,18 +36,21 @@ class Services:
         self._replies: list[_Reply] = []
         warnings.filterwarnings("ignore", "failed to send response", RuntimeWarning)
 
-    def offer(self, name: str, action: Callable[[], tuple[bool, str]]) -> None:
-        """Serve a Trigger. `action` returns its success and its message."""
+    def offer(
+        self, name: str, action: Callable[..., tuple[bool, str]], kind: Any = Trigger
+    ) -> None:
+        """`action` is given the request's fields, and returns its success and its message."""
 
-        def respond(_: Any, response: Trigger.Response) -> Trigger.Response:
-            response.success, response.message = action()
+        def respond(request: Any, response: Any) -> Any:
+            fields = [getattr(request, field) for field in request.get_fields_and_field_types()]
+            response.success, response.message = action(*fields)
             return response
 
-        service = self._node.create_service(Trigger, name, respond)
+        service = self._node.create_service(kind, name, respond)
         send_once, resolved = service.send_response, self._node.resolve_service_name(name)
 
         # Executors show a callback no way to its caller, and pass that only to this method.
-        def send_and_keep(response: Trigger.Response, header: Any) -> None:
+        def send_and_keep(response: Any, header: Any) -> None:
             send = partial(send_once, response, header)
             reply = _Reply(resolved, send, time.monotonic() + _REPLY_SECONDS)
             reply.caller_seen = self._has_caller(resolved)

@@ -1,4 +1,4 @@
-"""The vehicle node's side of its guardian."""
+"""A node's side of its guardian."""
 
 import json
 import os
@@ -14,14 +14,14 @@ from cbmpc_ros.nodes.launching.graph import claim
 from cbmpc_ros.vehicles.handover import LONGEST_SECONDS
 
 
-def await_earlier_guardian(namespace: str) -> Any:
-    """Return a claim on the vehicle, once the guardian of a node that died has let go of it."""
+def await_earlier_guardian(namespace: str, plant: str = "vehicle") -> Any:
+    """Return a claim on the plant, once the guardian of a node that died has let go of it."""
     end = time.monotonic() + LONGEST_SECONDS + 2
     domain = os.environ.get("ROS_DOMAIN_ID", "").lstrip("0")
-    while (held := claim(f"vehicle {domain} {namespace}")) is None:
+    while (held := claim(f"{plant} {domain} {namespace}")) is None:
         if time.monotonic() > end:
             raise CbmpcError(
-                f"Another vehicle node is running in {namespace}. Stop it, or use a namespace."
+                f"Another {plant} node is running in {namespace}. Stop it, or use a namespace."
             )
         time.sleep(0.1)
     return held
@@ -30,9 +30,11 @@ def await_earlier_guardian(namespace: str) -> Any:
 class Guardian:
     """`orders` are the first line, and `descriptors` stay open in the guardian."""
 
-    def __init__(self, orders: dict[str, Any], descriptors: list[int]) -> None:
+    def __init__(
+        self, orders: dict[str, Any], descriptors: list[int], plant: str = "vehicle"
+    ) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-m", __name__.rpartition(".")[0]],
+            [sys.executable, "-m", f"cbmpc_ros.nodes.guardian.{plant}"],
             # `-m` imports from the working folder first, which must not be the user's.
             cwd=Path(__file__).parents[3],
             stdin=subprocess.PIPE,
@@ -53,12 +55,12 @@ class Guardian:
     def ready(self) -> bool:
         """Whether it has started. Raise if it has ended."""
         if self._process.poll() is not None:
-            raise CbmpcError("The vehicle node's guardian has ended, so flying on is not safe.")
+            raise CbmpcError("The guardian process has ended, so going on is not safe.")
         self._ready = self._ready or bool(self._answers.read(1))
         return self._ready
 
     def tell(self, state: dict[str, Any] | None) -> None:
-        """Show a sign of life, with the flight's state, or None if the vehicle needs no rescue."""
+        """Show a sign of life, with the plant's state, or None if it needs no rescue."""
         if self._ready:
             with suppress(BrokenPipeError):
                 self._lines.write(json.dumps(state).encode() + b"\n")

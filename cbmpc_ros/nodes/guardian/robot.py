@@ -1,0 +1,63 @@
+"""The robot node's guardian, which sends the safe input."""
+
+import os
+import time
+from contextlib import suppress
+from typing import Any
+
+import rclpy
+from rclpy.signals import SignalHandlerOptions
+
+from cbmpc_ros.model.robot import Robot
+from cbmpc_ros.nodes.guardian.lines import Lines, report_ready, take_orders, tell
+from cbmpc_ros.nodes.wiring.topics import GUARDIAN, command_qos
+from cbmpc_ros.robots.commands import CommandMessage
+from cbmpc_ros.system import hurry
+
+# Often enough to get through a lossy link, and then the topic is left to whoever takes over.
+_REPEATS, _REPEAT_SECONDS = 10, 0.05
+
+
+def _rescue(outlets: list[tuple[Any, CommandMessage]], lines: Lines, heard: float) -> None:
+    state, what = lines.latest, "has died" if lines.closed else "is not responding"
+    for count in range(_REPEATS):
+        stamp = state["stamp"] + time.monotonic() - heard
+        for publisher, message in outlets:
+            publisher.publish(message.build(state["safe"], stamp))
+        if not count:
+            tell(f"The robot node {what}. The robot has been sent its safe input.")
+        if lines.wait(_REPEAT_SECONDS):
+            return
+    lines.latest = None
+
+
+def main() -> None:
+    lines = Lines()
+    if (orders := take_orders(lines)) is None:
+        return
+    arguments = ["--ros-args", "--disable-external-lib-logs"]
+    rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+    node = rclpy.create_node(
+        GUARDIAN, namespace=orders["namespace"], start_parameter_services=False
+    )
+    robot, outlets = Robot.model_validate(orders["robot"]), []
+    for outlet in orders["outlets"]:
+        message = CommandMessage(robot, outlet["topic"], outlet["type"], orders["inputs"])
+        qos = command_qos(outlet["latched"])
+        outlets.append((node.create_publisher(message.type, outlet["resolved"], qos), message))
+    with suppress(PermissionError):
+        hurry(orders["priority"])
+    while not (lines.closed or all(publisher.get_subscription_count() for publisher, _ in outlets)):
+        lines.wait(_REPEAT_SECONDS)
+    report_ready()
+    heard = time.monotonic()
+    while not lines.closed:
+        if not lines.wait(orders["silence"]) and lines.latest:
+            _rescue(outlets, lines, heard)
+        heard = time.monotonic()
+
+
+if __name__ == "__main__":
+    main()
+    # Tearing down DDS can hang, and the next robot node waits for this process.
+    os._exit(0)

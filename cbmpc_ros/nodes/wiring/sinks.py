@@ -1,0 +1,79 @@
+"""The publishers of a robot's commands."""
+
+from typing import Any
+
+from rclpy.qos import DurabilityPolicy
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.nodes.protocol.node import GraphNode
+from cbmpc_ros.nodes.wiring import topics
+from cbmpc_ros.robots.checks import command_message, command_ports, stated_type
+from cbmpc_ros.robots.commands import CommandMessage
+
+
+class Sink:
+    """One command topic. In a dry run its messages go to a topic beside it, which moves nothing."""
+
+    def __init__(self, owner: GraphNode, topic: str) -> None:
+        self._owner, self._topic, self._robot = owner, topic, owner.config.robot
+        self._name = owner.node.resolve_topic_name(topic)
+        ports = command_ports(self._robot, topic)
+        self._key, self._type = next(iter(ports)), stated_type(ports)
+        self._publisher: Any = None
+        self._message: CommandMessage | None = None
+        self._latched, self._rivals = False, list[str]()
+
+    @property
+    def orders(self) -> dict[str, Any]:
+        """What the guardian needs to make a publisher like this."""
+        names = {"topic": self._topic, "resolved": self._name}
+        return {**names, "type": self._type, "latched": self._latched}
+
+    def connect(self) -> str:
+        """Advertise if that is possible, and say why commands would not be heard."""
+        node, dry = self._owner.node, self._robot.dry_run
+        subscribers = node.get_subscriptions_info_by_topic(self._topic)
+        # A dry run may well be made with the robot's own controller off.
+        if not subscribers and not (dry and self._type):
+            known, network = node.get_topic_names_and_types(), self._owner.config.ros.network
+            advice = topics.where_else(self._name, known, network)
+            return f"nothing subscribes to {self._name} ('robot.{self._key}'). {advice}"
+        if not self._publisher:
+            self._advertise(subscribers)
+        if dry:
+            return ""
+        self._warn_of_rivals()
+        for peer in subscribers:
+            if policy := topics.unmet_policy(peer.qos_profile, self._latched):
+                return (
+                    f"the node {peer.node_name} asks {self._name} for a QoS with {policy}, so it "
+                    "would get no command. Give its subscription the default QoS"
+                )
+        return "" if self._publisher.get_subscription_count() else f"{self._name} is not heard yet"
+
+    def send(self, inputs: Array, stamp: float) -> None:
+        if self._message:
+            self._publisher.publish(self._message.build(inputs.tolist(), stamp))
+
+    def _advertise(self, subscribers: list[Any]) -> None:
+        owner = self._owner
+        if subscribers:
+            self._type = topics.agreed_type(self._key, self._name, self._type, subscribers)
+        self._message = command_message(owner.model, self._robot, self._topic, str(self._type))
+        durabilities = [peer.qos_profile.durability for peer in subscribers]
+        self._latched = DurabilityPolicy.TRANSIENT_LOCAL in durabilities
+        topic = (
+            f"{topics.DRY_RUN}/{self._topic.lstrip('/')}" if self._robot.dry_run else self._topic
+        )
+        self._publisher = owner.node.create_publisher(
+            self._message.type, topic, topics.command_qos(self._latched)
+        )
+
+    def _warn_of_rivals(self) -> None:
+        rivals = topics.others_on(self._owner.node, self._topic)
+        if set(rivals) - set(self._rivals):
+            self._rivals += rivals
+            self._owner.log.warning(
+                f"{', '.join(rivals)} also publishes {self._name}. What it sends during an episode "
+                "is learnt as the robot's own behaviour: keep it silent, or put a mux between."
+            )

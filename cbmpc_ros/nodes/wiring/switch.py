@@ -1,0 +1,67 @@
+"""The enable switch: a service, a field of any topic, or none."""
+
+import math
+import time
+from collections.abc import Callable
+
+from cbmpc_ros.model.robot import Robot
+
+# A latched topic replays its history to a new subscriber within this time.
+_REPLAY_SECONDS = 0.3
+
+
+class Switch:
+    """`on` says that the robot may be sent anything at all, and `consent` that episodes may run.
+
+    Both begin when the switch is turned on while all is well, so one that was on before the start
+    moves nothing. A fault ends the consent alone, which leaves the safe input. `obstacle` says what
+    is not well, and `consented` is called at each consent.
+    """
+
+    def __init__(
+        self, robot: Robot, obstacle: Callable[[], str], consented: Callable[[], None]
+    ) -> None:
+        self._port, self._obstacle, self._consented = robot.switch, obstacle, consented
+        self._automatic = robot.enable == "always" or robot.dry_run
+        self._on = self._consent = self._automatic
+        self._position, self._first, self._heard = True, math.inf, math.inf
+
+    @property
+    def on(self) -> bool:
+        timeout = (self._port and self._port.timeout) or math.inf
+        self._on = self._on and (self._automatic or time.monotonic() - self._heard <= timeout)
+        return self._on
+
+    @property
+    def consent(self) -> bool:
+        return self.on and self._consent
+
+    def withdraw(self) -> None:
+        self._consent = self._automatic
+
+    def report(self, position: bool) -> None:
+        """Take the switch's position from its topic."""
+        if self._automatic:
+            return
+        now, self._on = time.monotonic(), self.on and position
+        turned = position and not self._position and now - self._first > _REPLAY_SECONDS
+        self._position, self._first, self._heard = position, min(self._first, now), now
+        if turned and not self._obstacle():
+            self._grant()
+
+    def request(self, on: bool) -> tuple[bool, str]:
+        """Answer the service. It turns any switch off, but on only if it is the switch."""
+        if not on:
+            self._on = False
+            return True, "Disabled."
+        if self._port and not self._automatic:
+            return False, "Not enabled: 'robot.switch' is the switch."
+        if obstacle := self._obstacle():
+            return False, f"Not enabled: {obstacle}"
+        if not self.consent:
+            self._grant()
+        return True, "Enabled."
+
+    def _grant(self) -> None:
+        self._on = self._consent = True
+        self._consented()

@@ -1,0 +1,5 @@
+task: crane.py
+method: guarded
+episodes: 10
+caution:
+  c1: 1000

@@ -1,0 +1,102 @@
+"""Samples that come late, twice or not at all, against the curve that they were taken from."""
+
+import numpy as np
+import pytest
+from rigs import motor_setup
+
+from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.robots.channel import Channel
+from cbmpc_ros.robots.lateness import Lateness
+from cbmpc_ros.robots.trial import Instruments, Sent, Trial
+
+DT = 0.1
+
+
+def fed(trial, channel, samples):
+    """Pass on (arrival, stamp, value), and return the steps that they close."""
+    steps = []
+    for arrival, stamp, value in samples:
+        channel.take(arrival, stamp, value)
+        steps += trial.advance(arrival - 0.005)
+    return steps
+
+
+@pytest.fixture
+def rig(tmp_path):
+    channel, sent = Channel(DT, 0.3), Sent(np.zeros(1))
+    channel.take(0.0, 1e9, 0.0)
+    trial = Trial(
+        motor_setup(tmp_path, {"ros.max_misses": 99}),
+        Instruments([channel, channel]),
+        sent,
+        0.0,
+        np.zeros(2),
+    )
+    return trial, channel, sent
+
+
+@pytest.mark.parametrize("period", [0.003, 0.033, 0.07, 0.1])
+def test_jitter_and_another_epoch_do_not_move_a_reading_in_time(rig, period):
+    trial, channel, _ = rig
+    times = np.arange(period, 3.2, period)
+    jitter = np.random.default_rng(0).uniform(0, 0.012, times.size)
+    steps = fed(trial, channel, zip(times + jitter, 1e9 + times, 2 * times, strict=True))
+    assert trial.outcome == "complete"
+    # The delay may creep by a thousandth, for a clock that drifts.
+    np.testing.assert_allclose([s.reading[0] for s in steps], 0.2 * np.arange(1, 31), atol=0.007)
+
+
+def test_a_lost_sample_is_not_made_up(rig):
+    trial, channel, _ = rig
+    steps = fed(trial, channel, [(t, 1e9 + t, t) for t in (0.1, 0.2, 0.4, 0.5)])
+    np.testing.assert_allclose([s.reading[0] for s in steps], [0.1, 0.2, np.nan, 0.4, 0.5], 1e-4)
+
+
+def test_a_steps_input_is_the_mean_of_what_was_sent_and_a_late_command_is_refused(rig):
+    trial, channel, sent = rig
+    trial.ask(0.0)
+    assert trial.accept(Command(np.array([2.0])), 0.025)
+    sent.note(0.025, np.array([2.0]), 1.0)
+    (step,) = fed(trial, channel, [(0.1, 1e9 + 0.1, 0.0)])
+    assert step.input == pytest.approx([1.5]) and step.latency == 0.025
+    trial.ask(0.1)
+    assert not trial.falls_due(0.19) and trial.falls_due(0.201) and not trial.falls_due(0.202)
+    assert not trial.accept(Command(np.array([-2.0])), 0.203)
+    (step,) = fed(trial, channel, [(0.204, 1e9 + 0.2, 0.0)])
+    assert step.status is Status.MISSED and step.input == pytest.approx([2.0])
+
+
+def test_an_angle_is_not_averaged_across_its_wrap():
+    channel = Channel(DT, 0.3)
+    channel.turn = 2 * np.pi
+    channel.take(0.0, None, 3.1)
+    channel.take(0.04, None, 3.2 - 2 * np.pi)
+    assert channel.at(0.01) == pytest.approx(3.125)
+
+
+@pytest.mark.parametrize(
+    ("stamp", "value", "expected"), [(5.0, 1.0, "do not advance"), (5.1, np.nan, "is nan")]
+)
+def test_a_repeated_stamp_or_a_nan_is_no_new_sample(stamp, value, expected):
+    channel = Channel(DT, 0.3)
+    channel.take(0.0, 5.0, 0.0)
+    channel.take(0.1, stamp, value)
+    assert (channel.time, channel.value) == (0, 0) and expected in channel.refusal
+
+
+@pytest.mark.parametrize("pace", [0.5, 1.0, 2.0])
+def test_stamps_of_another_pace_are_told_from_jitter(pace):
+    channel, rng = Channel(DT, 0.3), np.random.default_rng(0)
+    for time in np.arange(0, 2, 0.02):
+        channel.take(time + rng.exponential(0.05), 7 + pace * time, 0.0)
+    assert channel.pace == pytest.approx(pace, rel=0.1)
+
+
+def test_late_commands_ask_for_room_and_very_late_ones_for_a_stated_delay(tmp_path):
+    setup = motor_setup(tmp_path)
+    lateness = Lateness(setup.model, setup.prior.mean)
+    lateness.note(setup.model.timeline()[0], np.zeros(2), np.array([2.0]), np.array([1.5]))
+    assert lateness.distances == pytest.approx([0, 2 * 0.3 * 0.5])
+    assert not lateness.advice(np.array([0.01, np.nan]), 0.0)
+    assert "set_delay(0.4)" in lateness.advice(np.array([0.04]), 0.0)
+    assert "/clock moves 0.1 s" in lateness.advice(np.array([0.1]), 0.1)
