@@ -5,7 +5,8 @@ from runpy import run_path
 from setuptools import find_packages, setup
 
 PACKAGE = "cbmpc_ros"
-NODES = ["estimator", "controller", "plant", "vehicle", "rotorpy", "episode_manager", "visualiser"]
+NODES = ["estimator", "controller", "episode_manager", "visualiser"]
+NODES += ["plant", "robot", "vehicle", "rotorpy"]
 FLOORS = run_path(f"{PACKAGE}/libraries.py")["FLOORS"]
 
 # pip builds a wheel; colcon runs `install` or `develop`.
@@ -51,6 +52,7 @@ setup(
         "dev": [
             "gymnasium",
             "import-linter",
+            "mujoco",
             "mypy",
             "psutil",
             "pytest",

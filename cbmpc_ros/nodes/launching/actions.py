@@ -19,7 +19,7 @@ def decide(request: Request) -> Orders:
     setup = load(*resolve(request)).with_folder()
     config = setup.config
     return Orders(
-        aftermaths={name: graph.aftermath(config, name) for name in graph.executables(config)},
+        aftermaths={name: graph.aftermath(config, name) for name in graph.executables(setup)},
         optional=list(graph.OPTIONAL),
         namespace=within(request.outer_namespace, config.ros.namespace),
         network=config.ros.network,

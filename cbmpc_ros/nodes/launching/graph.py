@@ -36,9 +36,9 @@ class Graph:
         return parameters(self.setup)
 
 
-def executables(config: Config) -> list[str]:
-    loop = ["controller", "estimator", *plant_executables(config), MANAGER]
-    return loop + ["visualiser"] * config.ros.visualiser
+def executables(setup: Setup) -> list[str]:
+    loop = ["controller", "estimator", *plant_executables(setup), MANAGER]
+    return loop + ["visualiser"] * setup.config.ros.visualiser
 
 
 def parameters(setup: Setup) -> dict[str, str]:
@@ -61,6 +61,6 @@ def describe(setup: Setup) -> Graph:
     """Describe a run's graph, and claim a place in which no other run on this machine is."""
     setup = setup.with_folder()
     config = setup.config
-    names = executables(config)
+    names = executables(setup)
     place = take_place(config.ros.namespace, network=config.ros.network, movable=movable(config))
     return Graph(setup, names, place.namespace, place.environment, place.notice, place.claim)
