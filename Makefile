@@ -33,7 +33,8 @@ test: lint
 # The oldest Python, with the oldest version of each library. PyYAML's needs an old Cython to build.
 OLDEST_PYTHON ?= python3.10
 FLOOR_TESTS ?= test/learning test/model test/mpc test/episodes test/fitting test/cli \
-	test/analysis/test_report.py test/tasks/test_tasks.py test/nodes/test_graph.py
+	test/analysis/test_report.py test/tasks/test_tasks.py test/nodes/test_graph.py \
+	test/nodes/test_visualiser_views.py test/robots/test_fields.py test/vehicles/test_frames.py
 
 .venv-floors/installed: setup.py cbmpc_ros/libraries.py
 	$(OLDEST_PYTHON) -m venv --clear .venv-floors
@@ -42,8 +43,9 @@ FLOOR_TESTS ?= test/learning test/model test/mpc test/episodes test/fitting test
 		--editable '.[standalone,test]'
 	touch $@
 
+# Old NumPy only warns where it reads an index in another way than new NumPy does.
 floors: .venv-floors/installed
-	.venv-floors/bin/pytest $(FLOOR_TESTS)
+	.venv-floors/bin/pytest -W error::FutureWarning $(FLOOR_TESTS)
 
 # do-mpc, IPOPT and Fatrop come with PyPI's CasADi, which collides with the acados wheel's.
 .venv-rivals/installed:

@@ -96,6 +96,7 @@ def test_a_killed_study_resumes_to_the_same_numbers_on_any_number_of_workers(tmp
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, processes):
+    pytest.importorskip("distributed")
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     file, out = tmp_path / "scheduler.json", tmp_path / "study"
     processes.start(

@@ -10,7 +10,7 @@ ZERO = 0, 0, 0
 
 
 def read(attitude=None, linear=ZERO, angular=ZERO, **frames):
-    q = np.roll((attitude or Rotation.identity()).as_quat(), 1)
+    q = np.roll((Rotation.identity() if attitude is None else attitude).as_quat(), 1)
     frames = {"ned": False, "linear_twist": "world", **frames}
     return read_odometry(0.0, ZERO, q, linear, angular, **frames)
 

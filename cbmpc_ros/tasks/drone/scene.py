@@ -48,7 +48,7 @@ class DroneScene(Scene):
             self._belief = moment.std, self._site_shapes(moment) + self._wind_shapes(moment)
         if self._earlier[0] is not moment.earlier:
             self._earlier = moment.earlier, _earlier_shapes(moment)
-        inwards = moment.margins[self._faces] * (self._upper - self._lower) / 2
+        inwards = moment.margins[np.array(self._faces)] * (self._upper - self._lower) / 2
         tightened = _edges(self._lower + inwards[0], self._upper - inwards[1])
         above = *(self._lower + self._upper)[:2] / 2, self._upper[2] + 2.4
         return [
