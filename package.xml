@@ -13,6 +13,7 @@
   <exec_depend>builtin_interfaces</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>geometry_msgs</exec_depend>
+  <exec_depend>mavros_msgs</exec_depend>
   <exec_depend>nav_msgs</exec_depend>
   <exec_depend>sensor_msgs</exec_depend>
   <exec_depend>std_msgs</exec_depend>
@@ -26,7 +27,8 @@
   <exec_depend>rviz2</exec_depend>
 
   <!-- Ubuntu's pydantic is too old, and acados, cloudpickle, highspy, osqp and piqp have no rosdep
-       key. The README's commands install those with pip, in a virtual environment. -->
+       key. The README's commands install those with pip, in a virtual environment. The
+       extras are left to pip too, and px4_msgs to the user, since it must match the firmware. -->
   <exec_depend>python3-dateutil</exec_depend>
   <exec_depend>python3-jinja2</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>

@@ -41,6 +41,8 @@ def test_a_key_is_listed_by_the_runs_that_it_bears_on():
     assert not [name for name in names() if name.startswith(("vehicle.", "robot."))]
     assert names(realtime=True) - names() == {"ros.deadline", "ros.max_misses", "ros.priority"}
     assert names(method="guarded") - names() == {"caution.risk", "caution.max_margin"}
+    driven = {name.partition(".")[0] for name in names(plant="robot") - names(realtime=True)}
+    assert driven == {"robot"}
     flown = names(plant="vehicle")
     assert "vehicle.axes" in flown and not {"vehicle.url", "vehicle.rotorpy.delay"} & flown
 
@@ -66,16 +68,28 @@ def test_a_node_runs_beside_foreign_parameters_and_does_not_list_them(processes,
 
 @pytest.mark.parametrize(
     ("name", "meant"),
-    [("epsiodes", "episodes"), ("cation.c1", "caution.c1"), ("vehicle.dryrun", "vehicle.dry_run")],
+    [
+        ("epsiodes", "episodes"),
+        ("cation.c1", "caution.c1"),
+        ("vehicle.dryrun", "vehicle.dry_run"),
+        ("dry_run", "robot.dry_run"),
+    ],
 )
 def test_a_misspelt_key_is_refused(name, meant):
     with pytest.raises(InputError, match=f"Did you mean '{meant}'"):
         ours(name)
 
 
-@pytest.mark.parametrize("name", ["robot_description", "vehicle.wheelbase", "frame_id", "rate"])
+@pytest.mark.parametrize(
+    "name", ["robot_description", "vehicle.wheelbase", "solver.steps", "use_sim_time"]
+)
 def test_a_common_parameter_of_other_nodes_is_passed_over(name):
     assert not ours(name)
+
+
+@pytest.mark.parametrize("name", ["settings.size", "robot.states.x.topic", "robot.reward.topic"])
+def test_a_key_within_a_key_is_taken(name):
+    assert ours(name)
 
 
 def test_each_source_of_a_launch_overrides_the_one_before(tmp_path):

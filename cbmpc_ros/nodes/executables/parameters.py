@@ -6,16 +6,14 @@ from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
 from cbmpc_ros.episodes.setup import Setup, load
-from cbmpc_ros.model.config import Config, keys
+from cbmpc_ros.model.config import VEHICLES, Config, keys
 from cbmpc_ros.nodes.launching.orders import RESOLVED
-from cbmpc_ros.nodes.launching.ros_parameters import as_overrides, ours
+from cbmpc_ros.nodes.launching.ros_parameters import BUILT_IN, as_overrides, ours
 
 _OWN = {
     "config": ("drone", "A shipped config's name, or the path of a YAML file"),
     "overrides": ("{}", "A JSON object of config values by dotted key"),
 }
-# Shipped with every node, by rclpy.
-_BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 # A parent that forks its nodes puts the setup here, and they need not build it again.
 inherited: list[Setup] = []
@@ -26,7 +24,7 @@ def load_setup(node: Node) -> Setup:
     received = {
         name: parameter.value
         for name, parameter in node.get_parameters_by_prefix("").items()
-        if not name.startswith(_BUILT_IN)
+        if not name.startswith(BUILT_IN)
     }
     if RESOLVED + "config" in received:
         given = {name: received[RESOLVED + name] for name in _OWN}
@@ -63,10 +61,9 @@ def listed(config: Config) -> dict[str, tuple[Any, str]]:
 
 def _idle(config: Config) -> tuple[str, ...]:
     """Return the keys, and the sections with a dot, that have no effect on this run."""
-    plant: str = config.plant
-    stack = config.vehicle.stack
+    plant, stack = config.plant, config.vehicle.stack
     needs = {
-        ("vehicle.",): plant in ("vehicle", "rotorpy"),
+        ("vehicle.",): plant in VEHICLES,
         ("vehicle.rotorpy.",): plant == "rotorpy",
         ("vehicle.url", "vehicle.system_id"): stack == "mavlink",
         ("vehicle.axes", "vehicle.linear_twist", "vehicle.angular_twist"): stack == "ros",

@@ -16,8 +16,13 @@ from cbmpc_ros.tasks.registry import blame
 
 def decide(request: Request) -> Orders:
     rviz, sim_time = switch(request, "rviz", unset="auto"), switch(request, "use_sim_time")
-    setup = load(*resolve(request)).with_folder()
+    source, overrides = resolve(request)
+    if sim_time is not None:
+        overrides["ros.use_sim_time"] = sim_time
+    setup = load(source, overrides).with_folder()
     config = setup.config
+    # RViz reads no config, and must keep the nodes' time.
+    sim_time = config.ros.use_sim_time or sim_time
     return Orders(
         aftermaths={name: graph.aftermath(config, name) for name in graph.executables(setup)},
         optional=list(graph.OPTIONAL),

@@ -6,13 +6,15 @@ import re
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.config import keys
 from cbmpc_ros.model.document import Key, read_document
 
 OWN = ("config", "overrides")
+# Shipped with every node, by rclpy.
+BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 # A robot's other nodes may well have a `vehicle.mass` or a `robot.name`, but none of these.
 _PRIVATE_SECTIONS = ("caution.", "learning.", "ros.")
 # difflib's likeness: one slip in a word of six letters, and two in a word of eight.
@@ -33,13 +35,17 @@ def ours(name: str, where: str = "", sure: bool = True) -> bool:
 
     Unless we are `sure` that it was meant for a run, only a dotted name is refused.
     """
+    if name.startswith(BUILT_IN):
+        return False
     valid = [*OWN, *dict(keys())]
     if name in valid or name.startswith(tuple(f"{key}." for key in _containers())):
         return True
     distinct = [key for key in valid if len(key) >= _DISTINCT_LENGTH]
-    if name.startswith(_PRIVATE_SECTIONS) or ((sure or "." in name) and misspelt(name, distinct)):
+    # A `dry_run` that lacks its section, passed over, would let a real machine move.
+    meant = misspelt(name, distinct) or name == "dry_run"
+    if name.startswith(_PRIVATE_SECTIONS) or (meant and (sure or "." in name)):
         raise InputError(f"{where}Unknown parameter '{name}'. {nearest(name, valid)}")
-    if get_close_matches(name, valid, 1, _SIMILAR):
+    if meant or get_close_matches(name, valid, 1, _SIMILAR):
         _log.warning("%sThe parameter '%s' is not used. %s", where, name, nearest(name, valid))
     return False
 
@@ -78,8 +84,16 @@ def read_parameters(path: Path, nodes: list[str]) -> Iterator[tuple[str, Any, st
 
 
 def _containers() -> list[str]:
-    """The keys whose own keys the schema leaves open, such as `settings`."""
-    return [name for name, field in keys() if "dict[" in str(field.annotation)]
+    """Return the keys that hold further keys, such as `settings` and `robot.reward`."""
+
+    def nests(kind: Any) -> bool:
+        return get_origin(kind) is dict or hasattr(kind, "model_fields")
+
+    return [
+        name
+        for name, field in keys()
+        if any(map(nests, [field.annotation, *get_args(field.annotation)]))
+    ]
 
 
 def _leaves(values: Mapping[str, Any], above: Key = ()) -> Iterator[tuple[Key, Any]]:
