@@ -159,6 +159,6 @@ def test_a_dry_run_on_the_ground_is_not_unsafe(rig):
     ],
 )
 def test_a_set_up_that_cannot_work_is_refused_before_any_node_starts(tmp_path, overrides, message):
-    config = load("flight", {"plant": "rotorpy", "out": str(tmp_path), **overrides}).config
+    setup = load("flight", {"plant": "rotorpy", "out": str(tmp_path), **overrides})
     with pytest.raises(InputError, match=message):
-        plant_executables(config)
+        plant_executables(setup)
