@@ -23,6 +23,7 @@ from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.mpc.acados.backend import AcadosBackend
 from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.problem import Plan, Problem
+from cbmpc_ros.mpc.sparse.backend import SparseBackend
 
 
 @dataclass
@@ -255,12 +256,18 @@ def thermal(python: str, episodes: int = 40) -> None:
     row("ipopt", [t for answer in answers for t in answer["ipopt"]["times"][1:]], steps)
 
 
-def scaling(episodes: int = 8) -> None:
-    setups = [load("thermal", {"settings.size": size}) for size in (10, 32)]
+def scaling(episodes: int = 8, compared: int = 3) -> None:
+    setups = [load("thermal", {"settings.size": size}) for size in (10, 32, 64)]
     runs = [learning(s, Controller(s.model, s.config), episodes) for s in setups]
-    pairs = [(a[2].total, b[2].total) for a, b in zip(*runs, strict=True)]
-    small, large = map(list, zip(*pairs, strict=True))
+    turns = list(zip(*runs, strict=True))
+    small, medium, large = ([turn[k][2].total for turn in turns] for k in range(3))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    model, config = setups[1].model, setups[1].config
+    simplex = Controller(model, config, SparseBackend(model, first_order=False))
+    pairs = [(play(setups[1], simplex, *turn[1][:2]), turn[1][2]) for turn in turns[:compared]]
+    loss = max(abs(ours.value / exact.value - 1) for exact, ours in pairs)
     heading(f"Thermal episode by size, first {episodes} episodes")
     row("100 units", small)
-    row("1,024 units", large, small, f"peak memory {peak:.0f} MB")
+    row("1,024 units", medium, small, f"value within {loss:.3%} of the simplex's")
+    row(f"1,024 units by the simplex, {compared} episodes", [p[0].total for p in pairs], medium)
+    row("4,096 units", large, medium, f"against 1,024; peak memory {peak:.0f} MB")

@@ -7,19 +7,27 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Plan, Problem
+from cbmpc_ros.mpc.sparse.first_order import FirstOrder
 from cbmpc_ros.mpc.sparse.program import ProgramBuilder
 from cbmpc_ros.mpc.sparse.simplex import Simplex
 
 if TYPE_CHECKING:
     from cbmpc_ros.mpc.sparse.quadratic import Quadratic
 
+# From about so many states, the first-order method is the quicker on the cooling grid.
+_LARGE = 300
+
 
 class SparseBackend:
-    """Every solve is to optimality. The solvers keep their own warm starts, and use no guess."""
+    """The solvers keep their own warm starts, and use no guess.
 
-    _latest: "Simplex | Quadratic"
+    A solve is exact, except that of a large LP. `first_order` overrides that choice by size.
+    """
 
-    def __init__(self, model: Model) -> None:
+    _latest: "FirstOrder | Simplex | Quadratic"
+
+    def __init__(self, model: Model, first_order: bool | None = None) -> None:
+        self._first_order = model.nx >= _LARGE if first_order is None else first_order
         self._builder, self._states = ProgramBuilder(model), model.nx
         self.reset()
 
@@ -50,18 +58,18 @@ class SparseBackend:
     def reset(self) -> None:
         self._parameters: Array | None = None
         self._builder.forget()
-        self._simplex = Simplex(self._builder)
+        self._linear = (FirstOrder if self._first_order else Simplex)(self._builder)
         self._quadratic: Quadratic | None = None
-        self._latest = self._simplex
+        self._latest = self._linear
 
     def _solve(self, problem: Problem) -> Plan | None:
         self._latest, self._parameters = self._solver(problem), problem.parameters
         solution = self._latest.solve(problem)
         return None if solution is None else self._builder.plan(problem, solution)
 
-    def _solver(self, problem: Problem) -> "Simplex | Quadratic":
+    def _solver(self, problem: Problem) -> "FirstOrder | Simplex | Quadratic":
         if self._builder.is_linear(problem):
-            return self._simplex
+            return self._linear
         if self._quadratic is None:
             from cbmpc_ros.mpc.sparse.quadratic import Quadratic
 

@@ -36,6 +36,7 @@ class ProgramBuilder:
         self._model = model
         point = ca.vertcat(model.x, model.u)
         nx, nu, ng, nh = model.nx, model.nu, model.ng, model.nh
+        self.sizes = nu, nx, ng
         self.columns, self.rows = nu + nx + ng, nx + ng + nh
         # Relative to a stage's columns, its own state lies in the block before.
         before = np.r_[np.arange(nx) + nu - self.columns, np.arange(nu)]
@@ -58,8 +59,8 @@ class ProgramBuilder:
         at = model.timeline() if self.matrix_varies else model.rows(0, 1)
         slopes = np.abs(self._normals.batch(len(at), at, 0, 0, model.prior.mean)[0]).max(axis=0)
         lengths = np.sqrt(np.bincount(g_rows, slopes**2, minlength=ng))
-        self._scale = 1 / np.where(lengths > 0, lengths, 1.0)
-        self._g_scales, self._ones = self._scale[g_rows], np.r_[np.ones(nx), -np.ones(ng)]
+        self.scale = 1 / np.where(lengths > 0, lengths, 1.0)
+        self._g_scales, self._ones = self.scale[g_rows], np.r_[np.ones(nx), -np.ones(ng)]
 
         stage_hessian, stage_gradient = ca.hessian(-model.stage_value, point)
         final_hessian, final_gradient = ca.hessian(-model.terminal_value, model.x)
@@ -135,7 +136,7 @@ class ProgramBuilder:
         upper[0, self._carried_rows] = -first
         if problem.input_margins is not None:
             upper[:, nx + model.ng :] -= problem.input_margins
-        upper[:, nx : nx + model.ng] = (1 - problem.margins - g) * self._scale
+        upper[:, nx : nx + model.ng] = (1 - problem.margins - g) * self.scale
         lower = np.full_like(upper, -np.inf)
         lower[:, :nx] = upper[:, :nx]
         return lower.ravel(), upper.ravel()
@@ -153,7 +154,7 @@ class ProgramBuilder:
         cost[:, :nu], cost[:-1, nu : nu + nx] = gradients[:, nx:], gradients[1:, :nx]
         cost[-1, nu : nu + nx], _ = self._final(problem.contexts[-1], 0, 0, problem.parameters)
         cost *= problem.reward_weight
-        cost[:, nu + nx :] = problem.c1 / self._scale
+        cost[:, nu + nx :] = problem.c1 / self.scale
         if problem.priorities is not None:
             cost[:, nu + nx :] *= problem.priorities
         return cost.ravel()
@@ -161,7 +162,7 @@ class ProgramBuilder:
     def plan(self, problem: Problem, solution: Array) -> Plan:
         model, stages = self._model, solution.reshape(problem.horizon, self.columns)
         states = np.vstack([problem.state, stages[:, model.nu : model.nu + model.nx]])
-        slack = (stages[:, model.nu + model.nx :] / self._scale).max(initial=0.0)
+        slack = (stages[:, model.nu + model.nx :] / self.scale).max(initial=0.0)
         return Plan(problem.step, states, model.clip(stages[:, : model.nu]), max_slack=float(slack))
 
     @staticmethod
@@ -182,7 +183,7 @@ class ProgramBuilder:
         _, stage = self._stage.batch(count, problem.contexts[:-1], 0, 0, problem.parameters)
         _, final = self._final(problem.contexts[-1], 0, 0, problem.parameters)
         slacks = starts + model.nu + model.nx + np.arange(model.ng)
-        squares = np.broadcast_to(2 * problem.c2 / self._scale**2, slacks.shape)
+        squares = np.broadcast_to(2 * problem.c2 / self.scale**2, slacks.shape)
         (rows, columns), (last_rows, last_columns) = self._stage_pattern, self._final_pattern
         parts = (
             (weight * stage, starts + rows, starts + columns),

@@ -1,0 +1,111 @@
+"""Large linear programs by a first-order method, with the simplex behind it."""
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.problem import Problem
+from cbmpc_ros.mpc.sparse.program import ProgramBuilder
+from cbmpc_ros.mpc.sparse.reduced import Candidate, Reduced
+from cbmpc_ros.mpc.sparse.saddle import Halpern
+from cbmpc_ros.mpc.sparse.simplex import Simplex
+
+# A plan is taken once its cost is proved to be within this part of the optimum.
+GAP = 2e-4
+# Restoring feasibility costs something, so it is tried when this part of that gap is left.
+_RIPE = 0.5
+# Strides between two checks, each of which costs about one. Restoring may take so many checks.
+_STRIDES, _RESTORING = 3, 4
+# After a try at that has failed, the iterations so far must grow by this factor before the next.
+_RETRY = 1.3
+# The method has stalled after so many iterations. They cost a large LP less than the simplex.
+_PATIENCE = 6000
+
+
+class FirstOrder:
+    """A plan is the inputs' own rollout. It takes slack only where the multipliers ask for it.
+
+    Once the method has stalled, the simplex takes the episode's other problems too.
+    """
+
+    def __init__(self, builder: ProgramBuilder) -> None:
+        self._builder, self._simplex = builder, Simplex(builder)
+        self._width = sum(builder.sizes[:2])
+        self._step, self._balance, self.stalled = 0, 0.0, False
+        # A row a stage: the inputs and the states, and then the multipliers of its rows.
+        self._last = np.empty((0, self._width + builder.rows))
+        self._multipliers = np.empty(0)
+        self._hint: Array | None = None
+
+    def start(self, problem: Problem, hint: Array | None) -> None:
+        self._step, self._hint, width = problem.step, hint, self._last.shape[1]
+        if hint is not None and hint.size == 1 + problem.horizon * width and hint[0] > 0:
+            self._balance, self._last = float(hint[0]), np.nan_to_num(hint[1:]).reshape(-1, width)
+
+    def hint(self) -> Array:
+        return self._simplex.hint() if self.stalled else np.r_[self._balance, self._last.ravel()]
+
+    def multipliers(self) -> Array:
+        """Return how much the last plan's cost falls as each row's bounds rise."""
+        return self._simplex.multipliers() if self.stalled else self._multipliers
+
+    def solve(self, problem: Problem) -> Array | None:
+        if not self.stalled:
+            with np.errstate(all="ignore"):
+                found = self._iterate(problem)
+            if found is not None:
+                return found.solution
+            self.stalled = True
+            self._simplex.start(problem, self._hint)
+        return self._simplex.solve(problem)
+
+    def _iterate(self, problem: Problem) -> Candidate | None:
+        if not (np.isfinite(problem.state).all() and np.isfinite(problem.parameters).all()):
+            return None
+        reduced = Reduced(self._builder, problem)
+        method = self._warm_start(problem, reduced)
+        bound, due = -np.inf, 0.0
+        while method.iterations < _PATIENCE:
+            method.advance(_STRIDES)
+            if method.iterations < due:
+                continue
+            lower, multipliers = reduced.dual_bound(method.y, method.slope)
+            bound, found = max(bound, lower), reduced.candidate(method.z, multipliers)
+            gap = (reduced.estimate(found, multipliers) - bound) / found.size
+            if not np.isfinite(gap):
+                return None
+            if gap < _RIPE * GAP:
+                found = self._restored(reduced, method, found, multipliers)
+                if found.safe.all() and found.cost - bound <= GAP * found.size:
+                    self._keep(problem, reduced.unscaled(method.z), multipliers, method.balance)
+                    return found
+                due = _RETRY * method.iterations
+        return None
+
+    @staticmethod
+    def _restored(
+        reduced: Reduced, method: Halpern, found: Candidate, multipliers: Array
+    ) -> Candidate:
+        """Meet the constraints with the cost set aside, which converges far sooner."""
+        saddle = reduced.feasibility(multipliers)
+        search = Halpern(saddle, method.z, np.zeros(method.y.size), 1.0)
+        for _ in range(_RESTORING):
+            if found.safe.all():
+                break
+            search.advance(_STRIDES)
+            found = reduced.candidate(search.z, multipliers)
+        return found
+
+    def _warm_start(self, problem: Problem, reduced: Reduced) -> Halpern:
+        count, saddle = problem.horizon, reduced.saddle
+        if len(self._last):
+            stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
+            z, y = (part.ravel() for part in np.hsplit(self._last[stages], [self._width]))
+            return Halpern(saddle, *reduced.scaled(z, y), self._balance)
+        rest = np.tile(np.r_[np.zeros(self._builder.sizes[0]), problem.state], count)
+        z, y = reduced.scaled(rest, np.zeros(count * self._builder.rows))
+        sizes = np.linalg.norm(saddle.cost), np.linalg.norm(saddle.matrix.exact @ z - saddle.rhs)
+        return Halpern(saddle, z, y, float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0)
+
+    def _keep(self, problem: Problem, z: Array, multipliers: Array, balance: float) -> None:
+        self._step, self._balance, self._multipliers = problem.step, balance, multipliers
+        self._last = np.hstack([part.reshape(problem.horizon, -1) for part in (z, multipliers)])
