@@ -24,6 +24,8 @@ def main(options: Namespace) -> Result:
     config, folder = setup.config, Path(str(setup.config.out))
     began = time.monotonic()
     progress(f"{setup.model.name}: {config.method}, seed {config.seed}, stored in {folder}")
+    if config.plant == "simulation" and config.robot.inputs:
+        progress("This simulates the task's model. For the robot, set `plant: robot`.")
     try:
         if options.no_ros:
             for episode in run(setup):

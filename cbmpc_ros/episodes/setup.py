@@ -116,7 +116,11 @@ class Setup:
             del values["caution"][key]
         values |= {"settings": self.settings, "vehicle.dry_run": self.config.vehicle.dry_run}
         if self.config.plant == "robot":
-            values["robot.dry_run"] = self.config.robot.dry_run
+            robot = self.config.robot
+            values["robot.dry_run"] = robot.dry_run
+            for group in ("states", "measurements", "inputs"):
+                for name, port in getattr(robot, group).items():
+                    values[f"robot.{group}.{name}"] = {"scale": port.scale, "offset": port.offset}
         return _flat(values)
 
     def fingerprint(self) -> str:
@@ -304,6 +308,13 @@ def _check(setup: Setup, document: Document) -> None:
             check()
         except InputError as error:
             raise InputError(f"{document.place((key,))}: {error}") from None
+    own, other = ("robot", "vehicle") if setup.config.plant == "robot" else ("vehicle", "robot")
+    dry = [getattr(setup.config, section).dry_run for section in (own, other)]
+    if setup.config.plant != "simulation" and dry == [False, True]:
+        raise InputError(
+            f"{document.place((other, 'dry_run'))}: '{other}.dry_run' would not keep a {own} from "
+            f"moving. Set '{own}.dry_run'."
+        )
     if setup.config.method == "oracle" and setup.config.plant != "simulation":
         raise InputError(f"{document.place(('method',))}: `oracle` exists in simulation only.")
     if setup.model.indirect and setup.config.plant in VEHICLES:

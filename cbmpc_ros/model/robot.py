@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from cbmpc_ros.model.section import Section, shaped
 
@@ -50,6 +50,7 @@ class Port(Section):
 
 class Sensor(Port):
     timeout: float | None = Field(None, gt=0)
+    shared: bool = False
 
 
 class Actuator(Port):
@@ -57,12 +58,29 @@ class Actuator(Port):
 
     safe: Any = None
 
-    @model_validator(mode="after")
-    def _number_or_hold(self) -> "Actuator":
-        number = type(self.safe) in (int, float)
-        if not (number or self.safe in (None, "last")):
-            raise ValueError(f"its `safe` is {self.safe!r:.30}; give a number, or `last`")
-        return self
+    @field_validator("safe")
+    @classmethod
+    def _number_or_hold(cls, value: Any) -> Any:
+        try:
+            return value if value in (None, "last") else float(value)
+        except (TypeError, ValueError):
+            raise ValueError("give a number, or `last`") from None
+
+
+def _dotted(fields: Any, prefix: str = "") -> Any:
+    """Take nested fields, as `ros2 topic pub` has them, for paths."""
+    if not isinstance(fields, dict):
+        return fields
+    flat: dict[str, Any] = {}
+    for name, value in fields.items():
+        if isinstance(value, list) and any(isinstance(entry, dict) for entry in value):
+            value = dict(enumerate(value))
+        path = f"{prefix}{name}"
+        flat |= _dotted(value, f"{path}.") if isinstance(value, dict) else {path: value}
+    return flat
+
+
+Fields = Annotated[dict[Path, Any], BeforeValidator(_dotted)]
 
 
 class Robot(Section):
@@ -76,7 +94,7 @@ class Robot(Section):
     inputs: dict[str, Actuator] = Field(
         {}, description="By input: its `topic`, `type`, `field` and `safe` value"
     )
-    constants: dict[Name, dict[Path, Any]] = Field(
+    constants: dict[Name, Fields] = Field(
         {}, description="By command topic: further fields, and their fixed values"
     )
     enable: Literal["switch", "always"] = Field(
@@ -90,7 +108,7 @@ class Robot(Section):
         "operator", description="What comes before each episode"
     )
     reset_service: Name | None = Field(None, description="`reset: service` calls this")
-    reset_request: dict[Path, Any] = Field({}, description="The fields of that call")
+    reset_request: Fields = Field({}, description="The fields of that call")
     reset_timeout: float = Field(60.0, gt=0, description="Seconds that the service may take")
     start_tolerance: dict[str, Annotated[float, Field(gt=0)]] = Field(
         {}, description="By state or measurement: how near the start it must be to begin"

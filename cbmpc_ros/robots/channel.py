@@ -10,6 +10,10 @@ from typing import NamedTuple
 _CREEP = 1e-3
 # Two clocks differ if the delay changes by this part of the time, and by this many seconds.
 _DRIFT, _LEAST_DRIFT = 0.1, 0.15
+# Readings that have slipped by this part of a step, or these seconds, are paired with wrong inputs.
+_SLIP, _LEAST_SLIP = 0.25, 0.01
+# Enough that a busy computer still has a prompt sample among them.
+_RECENT_SECONDS, _RECENT_SAMPLES = 1.0, 3
 _KEPT_SECONDS, _KEPT_SAMPLES = 3.0, 8
 # A sample stands for an instant within this many steps: half a step, and jitter.
 REACH = 0.6
@@ -32,8 +36,11 @@ class Channel:
     def __init__(self, dt: float, timeout: float) -> None:
         self._dt, self.timeout, self.turn, self.wraps = dt, timeout, 0.0, False
         self._samples: deque[_Sample] = deque()
-        self._delay = math.nan
+        self._delay, self._slip = math.nan, max(_SLIP * dt, _LEAST_SLIP)
         self.refusal = ""
+        # The smallest change seen, or 0.
+        self.resolution = self._changed = 0.0
+        self._leapt = False
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -69,6 +76,24 @@ class Channel:
         differ = abs(stamped - passed) > max(_DRIFT * passed, _LEAST_DRIFT)
         return stamped / passed if differ and passed > 0 else 1.0
 
+    @property
+    def unchanged(self) -> float:
+        """For how long the samples have been equal to the bit."""
+        return self._samples[-1].stamp - self._changed if self._samples else 0.0
+
+    @property
+    def lag(self) -> float:
+        """How much later than usual even the promptest recent sample came, or 0 if by little."""
+        least = math.inf
+        for count, sample in enumerate(reversed(self._samples)):
+            if (
+                count >= _RECENT_SAMPLES
+                and sample.stamp < self._samples[-1].stamp - _RECENT_SECONDS
+            ):
+                return least - self._delay if least - self._delay > self._slip else 0.0
+            least = min(least, sample.arrival - sample.stamp)
+        return 0.0
+
     def clear(self) -> None:
         self._samples.clear()
 
@@ -86,6 +111,10 @@ class Channel:
             stamp = now
             if samples and samples[-1].stamp == now:
                 samples.pop()
+        # One stamp from the future would make all later samples seem late.
+        self._leapt = bool(samples) and not self._leapt and now - stamp < self._delay - self._slip
+        if self._leapt:
+            return
         if samples and stamp < samples[-1].stamp - self.timeout:
             samples.clear()
         if not samples:
@@ -95,6 +124,9 @@ class Channel:
             return
         else:
             self._delay = min(now - stamp, self._delay + _CREEP * (stamp - samples[-1].stamp))
+        if change := abs(value - self.value) if samples else math.inf:
+            self._changed = stamp
+            self.resolution = min(self.resolution or change, change) if samples else self.resolution
         self.refusal = ""
         samples.append(_Sample(stamp, value, now))
         kept = max(_KEPT_SECONDS, 2 * self._dt)

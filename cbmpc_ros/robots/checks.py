@@ -107,6 +107,12 @@ def _check_safe(model: Model, robot: Robot) -> None:
                 "`last` needs a safe input in the task, of states that are read directly. "
                 "Call set_safe_input(), or give a number.",
             )
+        if value == "last" and not safe.is_hold[index]:
+            raise KeyedError(
+                key,
+                "`last` is for a position that is held. The task's safe input is a brake or a "
+                "spring, whose last value would push for ever. Give a number.",
+            )
         if value not in (None, "last") and not lower <= value <= upper:
             raise KeyedError(key, f"{value:g} is out of bounds. Give {lower:g} to {upper:g}.")
 
@@ -139,15 +145,27 @@ def _check_topics(model: Model, robot: Robot) -> None:
                 number_field(message, port, lists=key.startswith("signals."))
     taken: dict[tuple[object, ...], str] = {}
     for name, sink in robot.inputs.items():
-        place = sink.topic, sink.field.replace("[", ".").replace("]", ""), sink.joint
+        place = sink.topic, _plain(sink.field), sink.joint
         if (first := taken.setdefault(place, name)) != name:
             raise KeyedError(f"inputs.{name}", f"'{first}' has the same field. Give each its own.")
+        for path in robot.constants.get(sink.topic, {}):
+            if (sink.topic, _plain(path), None) == place:
+                raise KeyedError(f"inputs.{name}", "its field is a constant too. Remove that.")
+    for name, port in robot.readings.items():
+        source = "read", port.topic, _plain(port.field), port.joint, port.scale, port.offset
+        if (first := taken.setdefault(source, name)) != name:
+            key = f"{'states' if robot.states else 'measurements'}.{name}"
+            raise KeyedError(key, f"'{first}' is read from the same field. Give each its own.")
     topics = {port.topic for port in robot.inputs.values()}
     for topic in robot.constants.keys() - topics:
         raise KeyedError(f"constants.{topic}", f"no input goes there. {nearest(topic, topics)}")
     for topic in sorted(topics):
         if kind := stated_type(command_ports(robot, topic)):
             command_message(model, robot, topic, kind)
+
+
+def _plain(path: str) -> str:
+    return path.replace("[", ".").replace("]", "")
 
 
 def command_ports(robot: Robot, topic: str) -> dict[str, Port]:

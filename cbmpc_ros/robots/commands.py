@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.robot import Port, Robot
 from cbmpc_ros.robots.fields import Field, interface
 
@@ -75,13 +76,29 @@ class CommandMessage:
                 self._fields.append((field, names.index(name), port))
                 for inputs in bounds:
                     self.build(inputs, 0.0)
+        gaps: set[str] = set()
+        for inputs in bounds:
+            self.build(inputs, 0.0, gaps)
+        if gaps:
+            raise KeyedError(
+                f"inputs.{name}.field",
+                f"nothing is stated for '{min(gaps)}' on {topic}, and a 0 could move the robot. "
+                "Tie an input to it, or give its value under 'robot.constants'.",
+            )
 
-    def build(self, inputs: Sequence[float], seconds: float) -> Any:
+    def round_off(self, inputs: Array) -> None:
+        """Replace the inputs that go out as whole numbers by what the robot gets."""
+        for field, index, port in self._fields:
+            if field.is_whole:
+                sent = field.read(self.build(inputs.tolist(), 0.0))
+                inputs[index] = port.scale * float(sent) + port.offset
+
+    def build(self, inputs: Sequence[float], seconds: float, gaps: set[str] | None = None) -> Any:
         message = self.type()
         for field, value in self._fixed:
-            field.write(message, value)
+            field.write(message, value, gaps)
         for field, index, port in self._fields:
-            field.write(message, (float(inputs[index]) - port.offset) / port.scale)
+            field.write(message, (float(inputs[index]) - port.offset) / port.scale, gaps)
         stamp = getattr(getattr(message, "header", None), "stamp", None)
         if stamp is not None and not any("header.stamp" in path for path in self._constants):
             stamp.sec, stamp.nanosec = divmod(round(seconds * 1e9), 10**9)

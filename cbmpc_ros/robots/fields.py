@@ -56,6 +56,7 @@ class Field:
         self._walk(kind, re.findall(r"\w+", path))
         self.is_list, self.is_angle = bool(_LIST.fullmatch(self._leaf)), self._angle is not None
         self.is_text = "string" in self._leaf
+        self.is_whole = not (self.is_angle or self._leaf in ("double", "float"))
         if joint is not None and all(step is not None for step, _ in self._steps):
             raise InputError(f"'{path}' is no list by joint. Remove `joint`, or the index.")
 
@@ -73,24 +74,29 @@ class Field:
             return _euler(value)[self._angle]
         return value[0] if isinstance(value, bytes) else value
 
-    def write(self, message: Any, value: Any) -> None:
-        """Set the field. Lists grow as far as they must, and a joint is added to the names."""
-        holder = message
+    def write(self, message: Any, value: Any, gaps: set[str] | None = None) -> None:
+        """Set the field. Lists grow as far as they must, and a joint is added to the names.
+
+        `gaps` keeps the paths of the entries that were made up to reach a later one.
+        """
+        holder, path, gaps = message, "", set() if gaps is None else gaps
         for depth, (step, kind) in enumerate(self._steps, 1):
             last = depth == len(self._steps)
             if isinstance(step, str):
                 if last:
                     setattr(holder, step, _converted(value, kind))
-                holder = getattr(holder, step)
+                holder, path = getattr(holder, step), f"{path}{step}."
                 continue
             if step is None and self._joint not in getattr(message, self._names):
                 getattr(message, self._names).append(self._joint)
             index = self._joint_index(message) if step is None else step
             while len(holder) <= index:
+                gaps.add(f"{path}{len(holder)}")
                 holder.append(interface(kind)() if "/" in kind else _converted(_blank(kind), kind))
             if last:
                 holder[index] = _converted(value, kind)
-            holder = holder[index]
+            gaps.discard(f"{path}{index}")
+            holder, path = holder[index], f"{path}{index}."
 
     def _walk(self, kind: Any, parts: list[str]) -> None:
         self._leaf, owner, by_joint = "", _title(kind), self._joint is not None

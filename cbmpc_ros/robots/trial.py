@@ -180,7 +180,7 @@ class Trial:
     def _closed(self, end: float, reading: Array) -> Step:
         model, begin = self._model, end - self._model.dt
         command = self._command or Command(self._sent.latest, Status.MISSED)
-        applied = command.input if model.delay.length else model.clip(self._sent.mean(begin, end))
+        applied = self._sent.latest if model.delay.length else self._sent.mean(begin, end)
         report = command.status, command.solve_time, command.slack, self._latency
         if model.indirect:
             return Step(applied, np.full(model.nx, np.nan), self._reward(begin), *report, reading)

@@ -41,6 +41,7 @@ class Base:
     def __init__(self, probe, processes, folder, kind=TwistStamped, qos=1):
         self.probe, self.processes, self.folder, node = probe, processes, folder, probe.node
         self.time, self.heading, self.sensing, self.button = 100.0, 3.0, True, None
+        self.gain = GAIN
         self.commands = probe.collect(kind, "cmd_vel", qos)
         self.statuses = probe.collect(DiagnosticStatus, "cbmpc/robot/status", latched())
         self.field = "twist.angular.z" if kind is TwistStamped else "angular.z"
@@ -59,7 +60,9 @@ class Base:
             "timeout": 0.6,
         }
         ros = {"use_sim_time": True, "visualiser": False, "max_misses": 20, **values.pop("ros", {})}
-        config = {"task": "linear", "settings": TASK | (task or {}), "signals": {"goal": 0}}
+        config = {"task": task, "signals": {"goal": 0}}
+        if not isinstance(task, str):
+            config |= {"task": "linear", "settings": TASK | (task or {})}
         config |= {"plant": "robot", "robot": stated | (robot or {}), "ros": ros, **values}
         (self.folder / "base.yaml").write_text(yaml.safe_dump(config))
         self.run = self.processes.cbmpc("run", self.folder / "base.yaml", "--out", self.folder)
@@ -74,7 +77,7 @@ class Base:
 
     def tick(self):
         self.time += TICK
-        self.heading += TICK * GAIN * (self.turns[-1] if self.commands else 0)
+        self.heading += TICK * self.gain * (self.turns[-1] if self.commands else 0)
         stamp = Time(nanoseconds=round(self.time * 1e9)).to_msg()
         self.clock.publish(Clock(clock=stamp))
         if self.sensing:
@@ -225,6 +228,7 @@ def test_a_dry_run_shows_its_commands_elsewhere_and_stores_no_step(base):
             1,
             "has /odom as nav_msgs/msg/Odometry",
         ),
+        ({"states": {"heading": "twice"}}, {}, 1, "is published by probe and probe"),
         ({}, {}, QoSProfile(depth=1, deadline=Duration(seconds=1)), "QoS with a deadline"),
         ({}, {"use_sim_time": False}, 1, "For a simulator, set `use_sim_time`"),
     ],
@@ -233,6 +237,8 @@ def test_a_wrong_topic_field_qos_or_clock_is_named(
     probe, processes, tmp_path, robot, ros, qos, expected
 ):
     base = Base(probe, processes, tmp_path, qos=qos)
+    for _ in range(2):
+        probe.node.create_publisher(Float32, "twice", 1)
     base.start(robot | {"enable": "always", "reset": "none"}, ros=ros)
 
     def named():
@@ -252,3 +258,34 @@ def test_the_simulated_plant_follows_the_clock_too(base):
     began = base.time
     base.until(lambda: finished(base.folder))
     assert base.time - began > 1.19
+
+
+HOMING = """
+from cbmpc_ros import Task
+
+def build():
+    task = Task("base", states=["heading"], inputs=["turn"], dt=0.1, steps=200)
+    task.set_dynamics(task.x + task.parameter("gain", mean=0.1, std=0.01) * task.u, noise=0.005)
+    task.set_cost(stage=(task.x - task.signal("goal", 0)) ** 2)
+    task.bound("turn", -1, 1)
+    task.set_start([3])
+    task.set_safe_input(-5 * task.x)
+    return task
+"""
+
+
+@pytest.mark.parametrize("fault", ["silent", "frozen"])
+def test_a_safe_feedback_stops_at_a_sensors_fault_and_does_not_begin_again(base, fault):
+    (base.folder / "homing.py").write_text(HOMING)
+    robot = {"reset": "start", "start_tolerance": {"heading": 0.01}}
+    base.heading = 2.5
+    base.start(robot, task="homing.py")
+    base.until(lambda: "enable the robot" in base.advice)
+    assert base.call(SetBool, "enable", data=True).success
+    base.until(lambda: base.commands and base.turns[-1] == -1)
+    base.sensing, base.gain = fault != "silent", 0.0
+    base.until(lambda: base.turns[-1] == SAFE)
+    base.sensing, base.gain, count = True, GAIN, len(base.commands)
+    base.until(lambda: "enable the robot" in base.advice)
+    base.wait(1.0)
+    assert set(base.turns[count:]) == {SAFE}

@@ -32,6 +32,15 @@ PLACE = "place: {topic: joint_states, joint: rail, field: position}"
         ("safe: 0", "", "say what is sent when the state is unknown"),
         ("safe: 0", "safe: 99", "99 is out of bounds"),
         ("safe: 0", "safe: stop", "give a number, or `last`"),
+        ("safe: 0", "safe: last", "would push for ever"),
+        ("field: data.0", "field: data.1", "nothing is stated for 'data.0'"),
+        ("joint: cable, field: position", "joint: rail, field: position", "from the same field"),
+        (
+            "reset: service",
+            "constants: {effort_controller/commands: {data.0: 1}}",
+            "a constant too",
+        ),
+        ("plant: robot", "plant: robot\nvehicle: {dry_run: true}", "Set 'robot.dry_run'"),
         ("reset_service: reset", "", "needs its name"),
         ("reset: service", "reset: start", "start_tolerance: {place: 0.1}"),
         ("reset: service", "start_tolerance: {plac: 1}", "Did you mean 'place'"),
@@ -73,5 +82,7 @@ def test_a_reward_that_is_learnt_must_be_measured():
 def test_the_safe_input_uses_no_state_that_is_unknown_and_a_position_is_held():
     setup = servo()
     safe, context = SafeInput(setup.model, setup.config.robot), setup.model.timeline()[0]
-    assert safe.at(np.array([1.5]), context).tolist() == [1.5, -0.25]
+    safe.track(np.array([1.5]), context)
+    safe.track(np.array([np.nan]), context)
+    assert safe.at(np.array([1.4]), context).tolist() == [1.5, -0.25]
     assert safe.at(np.array([np.nan]), context).tolist() == safe.blind.tolist() == [1.5, -0.25]

@@ -45,10 +45,10 @@ def test_a_quaternions_angles_are_scipys():
 
 
 def test_inputs_and_constants_reach_their_fields_in_the_fields_own_types():
-    array = sent("std_msgs/Float64MultiArray", {"a": {"field": "data[2]"}}, [1], {"data": [7]})
+    array = sent("std_msgs/Float64MultiArray", {"a": {"field": "data[2]"}}, [1], {"data": [7, 0]})
     assert list(array.data) == [7, 0, 1]
     twist = {"v": {"field": "twist.linear.x", "scale": 2, "offset": 1}}
-    stamped = sent("geometry_msgs/msg/TwistStamped", twist, [5.0], {"header.frame_id": "base"})
+    stamped = sent("geometry_msgs/msg/TwistStamped", twist, [5.0], {"header": {"frame_id": "base"}})
     assert (stamped.twist.linear.x, stamped.header.frame_id) == (2, "base")
     assert (stamped.header.stamp.sec, stamped.header.stamp.nanosec) == (12, 500_000_000)
     efforts = {name: {"field": "effort", "joint": name} for name in "ab"}
@@ -83,3 +83,10 @@ def test_inputs_and_constants_reach_their_fields_in_the_fields_own_types():
 def test_a_wrong_path_is_explained(kind, path, joint, expected):
     with pytest.raises(InputError, match=expected):
         Field(kind, path, joint)
+
+
+def test_what_a_whole_number_field_sends_is_known():
+    robot = Robot.model_validate({"inputs": {"a": {"topic": "t", "scale": 0.5}}})
+    inputs = np.array([1.3])
+    CommandMessage(robot, "t", "std_msgs/Int16", ["a"]).round_off(inputs)
+    assert inputs == [1.5]

@@ -6,6 +6,7 @@ from rigs import motor_setup
 
 from cbmpc_ros.mpc.controller import Command, Status
 from cbmpc_ros.robots.channel import Channel
+from cbmpc_ros.robots.frozen import Frozen
 from cbmpc_ros.robots.lateness import Lateness
 from cbmpc_ros.robots.trial import Instruments, Sent, Trial
 
@@ -100,3 +101,29 @@ def test_late_commands_ask_for_room_and_very_late_ones_for_a_stated_delay(tmp_pa
     assert not lateness.advice(np.array([0.01, np.nan]), 0.0)
     assert "set_delay(0.4)" in lateness.advice(np.array([0.04]), 0.0)
     assert "/clock moves 0.1 s" in lateness.advice(np.array([0.1]), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("shift", "slips"),
+    [
+        (lambda time: -0.03 * time, True),
+        (lambda time: -0.05 * (time > 1), True),
+        (lambda time: 0.4 * (abs(time - 1) < 0.01), False),
+        (lambda time: -1e-4 * time, False),
+    ],
+)
+def test_a_slow_clock_or_one_set_back_shows_and_one_wrong_stamp_does_not(shift, slips):
+    channel, rng = Channel(DT, 0.3), np.random.default_rng(0)
+    for time in np.arange(0, 2.5, 0.02):
+        channel.take(time + rng.exponential(0.003), 7 + time + shift(time), 0.0)
+    assert bool(channel.lag) == slips and (slips or channel.time == pytest.approx(time, abs=0.005))
+
+
+@pytest.mark.parametrize(("speed", "noise", "found"), [(1, 0, 0), (1, 1e-6, None), (0, 0, None)])
+def test_readings_are_frozen_only_if_they_contradict_themselves(tmp_path, speed, noise, found):
+    setup, channels = motor_setup(tmp_path), [Channel(DT, 0.3), Channel(DT, 0.3)]
+    for step in range(30):
+        for channel, value in zip(channels, (0.5, speed + noise * step), strict=True):
+            channel.take(0.02 * step, None, value)
+    inputs = [np.array([2.0]), np.zeros(1)]
+    assert Frozen(setup, channels, [[0, 1]]).find(0.3, setup.model.timeline()[0], inputs) == found

@@ -2,6 +2,7 @@
 
 import math
 import time
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from cbmpc_ros.nodes.launching.guardians import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.protocol.clock import PlantClock
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring.sinks import Sink
+from cbmpc_ros.robots.commands import KeyedError
 from cbmpc_ros.robots.safety import SafeInput
 from cbmpc_ros.robots.trial import Sent
 
@@ -23,7 +25,7 @@ _KEPT_STEPS = 100
 
 
 class Drive:
-    """`active` holds from a `send` until `release` has left the robot with its safe input."""
+    """`active` holds `since` a `send`, until `release` has left the robot with its safe input."""
 
     def __init__(self, owner: GraphNode, clock: PlantClock) -> None:
         self._owner, self._clock, self._robot = owner, clock, owner.config.robot
@@ -33,15 +35,24 @@ class Drive:
         self._guardian: Guardian | None = None
         self.safe = SafeInput(owner.model, self._robot)
         self.sent = Sent(self.safe.blind)
-        self.sent_at = self._reported = -math.inf
-        self._last_messages = 0
+        self.since = self.sent_at = self._reported = -math.inf
+        self._last_messages, self._planned = 0, False
 
     @property
     def active(self) -> bool:
         return self._last_messages > 0
 
+    @property
+    def holding(self) -> bool:
+        """Whether the robot is being sent its safe input."""
+        return self.active and not self._planned
+
     def connect(self) -> str:
         """Say why the robot cannot be commanded, if it cannot."""
+        for first, second in combinations(self._sinks, 2):
+            if first.name == second.name:
+                reason = f"'robot.{first.key}' also goes to {first.name}. Spell that topic alike."
+                raise KeyedError(f"{second.key}.topic", reason)
         problem = next(filter(None, [sink.connect() for sink in self._sinks]), "")
         if problem or self._robot.dry_run:
             return problem
@@ -49,9 +60,11 @@ class Drive:
             self._guardian = Guardian(self._orders(), [self._claim.fileno()], "robot")
         return "" if self._guardian.ready else "the guardian process is starting"
 
-    def send(self, inputs: Array) -> None:
+    def send(self, inputs: Array, planned: bool = False) -> None:
+        self._planned = planned
         first, self._last_messages = not self.active, _LAST_MESSAGES
         if first:
+            self.since = self._clock.now()
             self.report(at_once=True)
         self._publish(inputs)
 
@@ -63,6 +76,7 @@ class Drive:
     def release(self) -> None:
         """Take one step towards silence."""
         if self.active:
+            self._planned = False
             self._publish(self.safe.blind)
             self._last_messages -= 1
             self.report(at_once=not self.active)
@@ -86,7 +100,9 @@ class Drive:
 
     def _publish(self, inputs: Array) -> None:
         self.sent_at, stamp = self._clock.now(), self._clock.stamp()
+        inputs = inputs.copy()
         for sink in self._sinks:
+            sink.round_off(inputs)
             sink.send(inputs, stamp)
         if not np.array_equal(inputs, self.sent.latest):
             self.sent.note(self.sent_at, inputs, _KEPT_STEPS * self._owner.model.dt)

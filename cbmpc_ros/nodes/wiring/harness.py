@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.nodes.protocol.clock import PlantClock
@@ -21,7 +23,8 @@ _WATCH_SECONDS = 1.0
 class Harness:
     """`judged` is a time by which all that had arrived has been read, so silence is no backlog.
 
-    `near` has the readings that angles are kept near to, and `unheard` why commands are not heard.
+    `near` has the readings that angles are kept near to, `unheard` says why commands are not
+    heard, and `frozen` names readings that no longer follow the robot.
     """
 
     def __init__(self, owner: PlantSide, after_message: Callable[[], None]) -> None:
@@ -31,19 +34,19 @@ class Harness:
         self.senses = Senses(owner, self.clock, self.switch, after_message)
         self.judged, self.near = self.clock.now(), self.reset.start
         self.unheard, self._problem, self._connected = "", "the node is starting", False
+        self.frozen, self._frozen_at = "", self.near
         self._started, self._sound_since = time.monotonic(), math.inf
 
     def obstacle(self) -> str:
         """Say why the robot cannot be controlled now, if it cannot."""
-        return self.clock.problem() or self._problem or self.senses.stale(self.judged)
+        return (
+            self.clock.problem() or self._problem or self.frozen or self.senses.stale(self.judged)
+        )
 
     def reading(self) -> Array:
         return self.senses.instruments.latest(self.judged, self.near)
 
-    def safe_input(self, context: Array) -> Array:
-        return self.drive.safe.at(self.reading(), context)
-
-    def inspect(self, idle: bool) -> None:
+    def inspect(self, idle: bool, context: Array) -> None:
         """Connect what has appeared. Raise if the robot has never been sound, for too long."""
         senses, now = self.senses, time.monotonic()
         unread, self.unheard, unserved = (
@@ -53,7 +56,14 @@ class Harness:
         )
         if idle:
             senses.rebase()
-        self._problem = unread or self.unheard or unserved or senses.other_clock()
+        self.frozen = self._find_frozen(idle, context)
+        self._problem = unread or self.unheard or unserved or senses.doubled()
+        self._problem = self._problem or senses.other_clock()
+        if not self.clock.simulated and self._owner.node.count_publishers("/clock"):
+            self._owner.log.warning(
+                "/clock is published, but `use_sim_time` is not set. For a simulator, set it.",
+                once=True,
+            )
         if self._connected:
             return
         self._problem = self._problem or senses.too_slow()
@@ -71,3 +81,18 @@ class Harness:
                 f"{self._owner.setup.source}: {sentence(self.obstacle())} "
                 "To wait longer for the robot, raise `ros.node_timeout`."
             )
+
+    def _find_frozen(self, idle: bool, context: Array) -> str:
+        """An episode is ended only by readings that no input explains, since friction may hold."""
+        drive, reading, now = self.drive, self.reading(), self.clock.now()
+        if self.frozen and np.array_equal(reading, self._frozen_at) and drive.active:
+            return self.frozen
+        seconds = self._owner.config.robot.stale_after(self._owner.model.dt)
+        inputs, self._frozen_at = [drive.sent.mean(now - seconds, now)], reading
+        driven = (
+            drive.active and now - drive.since > seconds and not self._owner.config.robot.dry_run
+        )
+        if not driven or (idle and np.array_equal(drive.sent.latest, drive.safe.blind)):
+            return ""
+        inputs += [drive.sent.latest] if idle else [drive.safe.blind]
+        return self.senses.frozen(seconds, context, inputs)

@@ -16,6 +16,8 @@ from cbmpc_ros.robots.fields import interface
 
 # The extremes of so many draws put the middle of a uniform start within a hundredth of its width.
 _DRAWS = 200
+# Time for the last commands to arrive, or they would act after the reset.
+_QUIET_SECONDS = 0.2
 # How long a simulator may take to publish again after a reset.
 _RECOVERY_SECONDS = 2.0
 
@@ -36,13 +38,14 @@ class Reset:
         self.start = usual_start(owner.model)
         self._client: Any = None
         self._call: Any = None
-        self._called, self._answered = 0.0, -math.inf
+        self._called: float | None = None
+        self._answered = -math.inf
         self._recovery = _RECOVERY_SECONDS + self._robot.stale_after(owner.model.dt)
         self.again()
 
     @property
     def calling(self) -> bool:
-        return self._call is not None
+        return self._called is not None
 
     @property
     def is_recent(self) -> bool:
@@ -72,19 +75,22 @@ class Reset:
         return f"nothing serves {resolved} ('robot.reset_service'). {advice}"
 
     def call(self) -> None:
-        self._call, self._called = self._client.call_async(self._request), time.monotonic()
+        self._called = time.monotonic()
 
     def answered(self) -> bool:
         """Say whether the call has just been answered. Raise if it has failed."""
         name, timeout = self._client.srv_name, self._robot.reset_timeout
-        if not self._call.done():
-            if time.monotonic() - self._called > timeout:
+        waited = time.monotonic() - (self._called or 0.0)
+        if self._call is None and waited > _QUIET_SECONDS:
+            self._call = self._client.call_async(self._request)
+        if self._call is None or not self._call.done():
+            if waited > timeout + _QUIET_SECONDS:
                 raise CbmpcError(
                     f"The service {name} has not answered in {timeout:g} s. Look at the robot, "
                     "or raise 'robot.reset_timeout', and resume."
                 )
             return False
-        reply, self._call = self._call.result(), None
+        reply, self._call, self._called = self._call.result(), None, None
         if not getattr(reply, "success", getattr(reply, "ok", True)):
             reason = getattr(reply, "message", getattr(reply, "status_message", "")) or "no reason"
             raise CbmpcError(f"The service {name} has failed ({reason}). Mend that, and resume.")

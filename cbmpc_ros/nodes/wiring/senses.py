@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.robot import Sensor
 from cbmpc_ros.model.sensing import TURN
 from cbmpc_ros.nodes.protocol.clock import PlantClock
@@ -16,6 +17,7 @@ from cbmpc_ros.nodes.wiring.switch import Switch
 from cbmpc_ros.robots.channel import REACH, Channel
 from cbmpc_ros.robots.checks import sensors
 from cbmpc_ros.robots.fields import Field
+from cbmpc_ros.robots.frozen import Frozen
 from cbmpc_ros.robots.trial import Instruments
 
 # Stamps that are further off than this are on a clock of their own, and not merely late.
@@ -45,6 +47,9 @@ class Senses:
             self._channels.get("reward"),
             self._channels.get("terminal_reward"),
         )
+        where = [self._taps[key].port.topic for key in self._readings]
+        groups = [[i for i, own in enumerate(where) if own == topic] for topic in topics]
+        self._frozen = Frozen(owner.setup, self.instruments.readings, groups)
         for index in owner.model.angles:
             self.instruments.readings[index].turn = TURN
 
@@ -81,13 +86,38 @@ class Senses:
         return ""
 
     def other_clock(self) -> str:
-        """Name a topic whose stamps run at another pace than the steps do."""
+        """Name a topic whose stamps do not keep time with the steps."""
+        mend = "Unset" if self._clock.simulated else "For a simulator, set"
         for key in {self._taps[key].port.topic: key for key in self._readings}.values():
-            if (pace := self._channels[key].pace) != 1:
-                mend = "Unset" if self._clock.simulated else "For a simulator, set"
+            stamps, channel = f"the stamps on {self._name(key)}", self._channels[key]
+            if (pace := channel.pace) != 1:
+                return f"{stamps} run at {pace:.2g} times the node's clock. {mend} `use_sim_time`"
+            if lag := channel.lag:
                 return (
-                    f"the stamps on {self._name(key)} run at {pace:.2g} times the node's clock. "
-                    f"{mend} `use_sim_time`"
+                    f"{stamps} have fallen {lag:.2g} s behind the node's clock, by a backlog or a "
+                    f"clock that is slow or was set back. {mend} `use_sim_time`"
+                )
+        return ""
+
+    def frozen(self, seconds: float, context: Array, inputs: list[Array]) -> str:
+        """Name a state that would have moved under each of these inputs, and has not."""
+        index = self._frozen.find(seconds, context, inputs)
+        if index is None:
+            return ""
+        return (
+            f"{self._name(self._readings[index])} repeats itself, though the state must be moving"
+        )
+
+    def doubled(self) -> str:
+        """Name a reading that comes from more than one node."""
+        for key in self._readings:
+            tap = self._taps[key]
+            senders = self._sources[tap.port.topic].senders
+            # Nodes that share a topic and have different joints are usual.
+            if len(senders) > 1 and not (tap.port.shared or (tap.port.joint and tap.absence)):
+                return (
+                    f"{self._name(key)} is published by {' and '.join(senders)}. Stop all but one "
+                    "or, if only one of them sends this value, add `shared: true`"
                 )
         return ""
 
@@ -144,11 +174,11 @@ class Senses:
     def _keep(self, key: str, _: float | None, value: Any, __: Field) -> None:
         tap = self._taps[key]
         values = tap.port.scale * np.atleast_1d(np.array(value, dtype=float)) + tap.port.offset
-        if not (values.size and np.isfinite(values).all()):
-            tap.absence = "it is empty, NaN or infinite"
-            return
-        self._heard[key] = self._clock.now()
         if key == "switch":
-            self._switch.report(bool(values[0] > 0.5))
+            self._heard[key] = self._clock.now()
+            self._switch.report(bool(0.5 < values[0] < math.inf))
+        elif not (values.size and np.isfinite(values).all()):
+            tap.absence = "it is empty, NaN or infinite"
         else:
+            self._heard[key] = self._clock.now()
             self._owner.feeds.offer(key.removeprefix("signals."), values)

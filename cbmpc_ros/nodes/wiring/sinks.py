@@ -16,9 +16,9 @@ class Sink:
 
     def __init__(self, owner: GraphNode, topic: str) -> None:
         self._owner, self._topic, self._robot = owner, topic, owner.config.robot
-        self._name = owner.node.resolve_topic_name(topic)
+        self.name = owner.node.resolve_topic_name(topic)
         ports = command_ports(self._robot, topic)
-        self._key, self._type = next(iter(ports)), stated_type(ports)
+        self.key, self._type = next(iter(ports)), stated_type(ports)
         self._publisher: Any = None
         self._message: CommandMessage | None = None
         self._latched, self._rivals = False, list[str]()
@@ -26,7 +26,7 @@ class Sink:
     @property
     def orders(self) -> dict[str, Any]:
         """What the guardian needs to make a publisher like this."""
-        names = {"topic": self._topic, "resolved": self._name}
+        names = {"topic": self._topic, "resolved": self.name}
         return {**names, "type": self._type, "latched": self._latched}
 
     def connect(self) -> str:
@@ -36,8 +36,8 @@ class Sink:
         # A dry run may well be made with the robot's own controller off.
         if not subscribers and not (dry and self._type):
             known, network = node.get_topic_names_and_types(), self._owner.config.ros.network
-            advice = topics.where_else(self._name, known, network)
-            return f"nothing subscribes to {self._name} ('robot.{self._key}'). {advice}"
+            advice = topics.where_else(self.name, known, network)
+            return f"nothing subscribes to {self.name} ('robot.{self.key}'). {advice}"
         if not self._publisher:
             self._advertise(subscribers)
         if dry:
@@ -46,10 +46,14 @@ class Sink:
         for peer in subscribers:
             if policy := topics.unmet_policy(peer.qos_profile, self._latched):
                 return (
-                    f"the node {peer.node_name} asks {self._name} for a QoS with {policy}, so it "
+                    f"the node {peer.node_name} asks {self.name} for a QoS with {policy}, so it "
                     "would get no command. Give its subscription the default QoS"
                 )
-        return "" if self._publisher.get_subscription_count() else f"{self._name} is not heard yet"
+        return "" if self._publisher.get_subscription_count() else f"{self.name} is not heard yet"
+
+    def round_off(self, inputs: Array) -> None:
+        if self._message:
+            self._message.round_off(inputs)
 
     def send(self, inputs: Array, stamp: float) -> None:
         if self._message:
@@ -58,7 +62,7 @@ class Sink:
     def _advertise(self, subscribers: list[Any]) -> None:
         owner = self._owner
         if subscribers:
-            self._type = topics.agreed_type(self._key, self._name, self._type, subscribers)
+            self._type = topics.agreed_type(self.key, self.name, self._type, subscribers)
         self._message = command_message(owner.model, self._robot, self._topic, str(self._type))
         durabilities = [peer.qos_profile.durability for peer in subscribers]
         self._latched = DurabilityPolicy.TRANSIENT_LOCAL in durabilities
@@ -74,6 +78,6 @@ class Sink:
         if set(rivals) - set(self._rivals):
             self._rivals += rivals
             self._owner.log.warning(
-                f"{', '.join(rivals)} also publishes {self._name}. What it sends during an episode "
+                f"{', '.join(rivals)} also publishes {self.name}. What it sends during an episode "
                 "is learnt as the robot's own behaviour: keep it silent, or put a mux between."
             )

@@ -1,5 +1,6 @@
 """Subscriptions that take numbers out of any topic's messages."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -41,12 +42,14 @@ class Source:
         self.name = owner.node.resolve_topic_name(self._topic)
         self._type = stated_type({tap.key: tap.port for tap in taps})
         self._subscription: Any = None
+        self.senders: list[str] = []
         self._qos: tuple[Any, Any] | None = None
 
     def connect(self) -> str:
         """Subscribe if that is possible, and else say why not."""
         node, key = self._owner.node, self._taps[0].key
         publishers = node.get_publishers_info_by_topic(self._topic)
+        self.senders = sorted(publisher.node_name for publisher in publishers)
         if not publishers:
             known, network = node.get_topic_names_and_types(), self._owner.config.ros.network
             advice = where_else(self.name, known, network)
@@ -91,6 +94,9 @@ class Source:
                 value = tap.field.read(message)
             except Absent as absence:
                 tap.absence = str(absence)
+                # A switch that a message lacks is off.
+                if tap.key == "switch" and tap.port.joint is None:
+                    tap.take(seconds, math.nan, tap.field)
             else:
                 tap.take(seconds, value, tap.field)
         self._after()

@@ -84,7 +84,7 @@ class Supervisor:
         command = replace(command, input=self._model.clip(wanted))
         if trial and wiring.switch.consent and trial.accept(command, wiring.clock.now()):
             if self._interrupted is None:
-                wiring.drive.send(command.input)
+                wiring.drive.send(command.input, planned=True)
             else:
                 self._interrupted = command.input
 
@@ -107,9 +107,11 @@ class Supervisor:
 
     def inspect(self) -> None:
         wiring = self.wiring
-        wiring.inspect(idle=not self._trial)
+        wiring.inspect(not self._trial, self._context)
         if self._trial and (other := wiring.senses.other_clock()):
             self._end(self._trial, _OTHER_CLOCK, other)
+        elif self._trial and wiring.frozen:
+            self._end(self._trial, "frozen data", wiring.frozen)
         elif self._trial and wiring.unheard:
             self._end(self._trial, "commands unheard", wiring.unheard)
 
@@ -129,13 +131,19 @@ class Supervisor:
         if not self._trial:
             self._idle(now)
             self._try_to_begin()
-        # This also keeps what the guardian would send up to date.
-        self._safe_input()
+        if not wiring.drive.holding:
+            wiring.drive.safe.track(wiring.reading(), self._context)
         wiring.drive.report()
         wiring.judged = now
 
+    @property
+    def _context(self) -> Array:
+        return np.asarray(self._owner.timeline[self._trial.step if self._trial else 0])
+
     def _safe_input(self) -> Array:
-        return self.wiring.safe_input(self._owner.timeline[self._trial.step if self._trial else 0])
+        wiring = self.wiring
+        safe = wiring.drive.safe
+        return safe.blind if wiring.frozen else safe.at(wiring.reading(), self._context)
 
     def _on_message(self) -> None:
         if not self._trial:
@@ -148,14 +156,14 @@ class Supervisor:
         if not wiring.switch.consent:
             self._end(trial, "disabled")
         elif stale := wiring.senses.stale(wiring.judged):
-            self._end(trial, STALE, wiring.senses.other_clock() or stale)
+            self._end(trial, STALE, stale)
         elif wiring.clock.still:
             # If the clock's bridge has died, the robot moves on. In a pause, this acts for no time.
             if self._interrupted is None:
                 self._interrupted = drive.sent.latest
                 drive.send(drive.safe.blind)
         elif self._interrupted is not None:
-            drive.send(self._interrupted)
+            drive.send(self._interrupted, planned=True)
             self._interrupted = None
         else:
             if trial.falls_due(now):
@@ -226,14 +234,18 @@ class Supervisor:
         obstacle = wiring.obstacle()
         if obstacle and not wiring.reset.is_recent:
             wiring.switch.withdraw()
+            self._brake_until = min(self._brake_until, now)
         # Nothing is sent before the robot has first been sound.
-        may_speak = wiring.switch.on and (drive.active or not obstacle) and not wiring.reset.calling
+        sound = not obstacle and wiring.senses.settled
+        may_speak = wiring.switch.on and (drive.active or sound) and not wiring.reset.calling
         if not (may_speak and (self._robot.hold or (drive.active and now < self._brake_until))):
             drive.release()
         elif now < self._keep_until and not obstacle:
             drive.repeat()
         else:
-            safe = drive.safe.blind if wiring.clock.still else self._safe_input()
+            # A feedback that began again by itself would move the robot under someone's hands.
+            steers = not obstacle and (wiring.switch.consent or now < self._brake_until)
+            safe = self._safe_input() if steers else drive.safe.blind
             changed = not np.array_equal(safe, drive.sent.latest)
             due = now - drive.sent_at >= min(self._model.dt, _FEEDBACK_SECONDS) or obstacle
             if not drive.active or (changed and due):
