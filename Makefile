@@ -18,8 +18,12 @@ venv: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[standalone,cluster,vehicle,rotorpy,logs,dev]'
 	touch $@
 
+DEMO := results/demo-$(shell date +%Y%m%d-%H%M%S)
+
 demo: venv
-	$(BIN)/cbmpc run drone --episodes 30
+	$(BIN)/cbmpc run drone --episodes 30 --out $(DEMO)
+	@echo "Open this report in a browser to see the flights:"
+	@$(BIN)/cbmpc report "$$PWD/$(DEMO)"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

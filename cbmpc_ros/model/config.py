@@ -11,6 +11,7 @@ from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.vehicle import Vehicle
 
 Method = Literal["thompson", "nominal", "guarded", "adaptive", "oracle"]
+_FRAME = r"^\w[\w/-]*$"
 
 
 class Gaussian(Section):
@@ -114,6 +115,16 @@ class Ros(Section):
         ge=0,
         le=99,
         description="Real time: SCHED_RR priority of controller and plant; 0 is none",
+    )
+    frame: str = Field("cbmpc_task", pattern=_FRAME, description="The task's frame in TF and RViz")
+    parent_frame: str | None = Field(
+        None, pattern=_FRAME, description="Its parent in TF; by default a vehicle's odometry frame"
+    )
+    units: dict[str, str] = Field(
+        {}, description="By state, input or signal: its unit in the default scene"
+    )
+    charts: list[str] = Field(
+        [], max_length=11, description="The states, inputs and signals of the default scene"
     )
 
 

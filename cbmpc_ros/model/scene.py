@@ -1,9 +1,9 @@
 """What a task draws in RViz, as plain data that needs no ROS."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -11,12 +11,22 @@ from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 
-Kind = Literal["lines", "path", "arrow", "ball", "box", "text"]
-KINDS = ("lines", "path", "arrow", "ball", "box", "text")
+Kind = Literal["lines", "path", "arrow", "ball", "box", "squares", "text"]
+KINDS = ("lines", "path", "arrow", "ball", "box", "squares", "text")
 Colour = tuple[float, ...]
 
-WHITE, GREY = (1.0, 1.0, 1.0), (0.6, 0.6, 0.65)
-AMBER, RED, BLUE = (1.0, 0.75, 0.1), (1.0, 0.25, 0.25), (0.3, 0.65, 1.0)
+WHITE, GREY, DIM = (1.0, 1.0, 1.0), (0.68, 0.68, 0.72), (0.36, 0.37, 0.42)
+GREEN, BLUE, VIOLET = (0.35, 0.9, 0.43), (0.3, 0.65, 1.0), (0.8, 0.55, 1.0)
+# Red is kept for a broken limit, and amber for caution.
+AMBER, RED = (1.0, 0.75, 0.1), (1.0, 0.25, 0.25)
+LEGEND: dict[str, Colour] = {
+    "this episode": GREEN,
+    "plan": VIOLET,
+    "earlier episodes": (0.5, 0.52, 0.58),
+    "limit": WHITE,
+    "tightened limit": (0.75, 0.58, 0.15),
+    "unsafe": RED,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +36,8 @@ class Shape:
     `points` are relative to `at`, and turned by `orientation` (x, y, z, w). `lines` joins each two
     of them, `path` all of them and `arrow` the first to the second, and `size` is then the width.
     A `ball` or a `box` stands at each point, or with no points at `at`; its `size` is one number or
-    three. `text` is `size` high. A colour is red, green, blue and optionally opacity, each from 0
-    to 1, and `colours` gives one to each point.
+    three. `squares` are flat and unshaded, and face the camera. `text` is `size` high. A colour is
+    red, green, blue and optionally opacity, from 0 to 1, and `colours` gives one to each point.
     """
 
     name: str
@@ -61,6 +71,9 @@ class Moment:
     `input` is the one last applied, and `plan` holds the planned states. `margins` has each
     constraint's largest tightening along the plan. `mean` and `std` are the posterior's, and
     `sample` is what the episode is planned with. `earlier` has the last episodes, newest first.
+
+    `states` and `inputs` are this episode's so far, by step, with NaN where one was not heard.
+    `plan` begins at `plan_step`, and `timeline` has the context of each of the episode's steps.
     """
 
     state: Array | None
@@ -72,6 +85,10 @@ class Moment:
     sample: Array | None
     earlier: Sequence[Trajectory]
     caption: str
+    states: Array
+    inputs: Array
+    plan_step: int
+    timeline: Array
 
 
 class Body(NamedTuple):
@@ -86,10 +103,13 @@ class Body(NamedTuple):
 class Scene:
     """A task's picture in RViz. Subclass it, and give the class to `Task.set_scene`.
 
-    `layout` is the RViz config that a launch opens. A shape that is returned again, as the same
-    object, costs nothing to draw.
+    `camera` holds the arguments of `Sheet`, and `legend` says what the colours mean. `layout` is an
+    RViz config in place of the default one. A shape that is returned again, as the same object,
+    costs nothing to draw.
     """
 
+    camera: Mapping[str, Any] = {}
+    legend: Mapping[str, Colour] = {}
     layout: str | Path | None = None
 
     def __init__(self, model: Model) -> None:

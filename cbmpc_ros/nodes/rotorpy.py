@@ -13,7 +13,6 @@ from cbmpc_ros.nodes.launching.plants import check_emulated
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.links.emulator import TopicServer
 from cbmpc_ros.nodes.protocol.node import GraphNode
-from cbmpc_ros.nodes.views.markers import FRAME
 from cbmpc_ros.vehicles.emulation.airframe import STEP
 from cbmpc_ros.vehicles.emulation.world import World
 
@@ -87,7 +86,8 @@ class RotorpyNode(GraphNode):
             self._rewards.publish(Float64(data=float(world.sense())))
         if airframe.steps % _STEPS_A_POSE == 0 and self._poses.get_subscription_count():
             truth = PoseStamped()
-            truth.header.stamp, truth.header.frame_id = self.node.get_clock().now().to_msg(), FRAME
+            truth.header.stamp = self.node.get_clock().now().to_msg()
+            truth.header.frame_id = self.config.ros.frame
             truth.pose.position = Point(**dict(zip("xyz", airframe.state["x"], strict=True)))
             truth.pose.orientation = Quaternion(
                 **dict(zip("xyzw", airframe.state["q"], strict=True))

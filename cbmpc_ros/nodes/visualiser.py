@@ -2,31 +2,39 @@
 
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from diagnostic_msgs.msg import DiagnosticArray
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
+from std_msgs.msg import String
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.errors import InputError
+from cbmpc_ros.episodes.store import RUN_FILE
+from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.model.layout import layout_file
+from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.protocol.messages import (
+    PRESENCE,
     Directive,
     Observation,
-    Phase,
     Planned,
     Sampled,
     Stored,
     Warned,
+    latched,
 )
 from cbmpc_ros.nodes.protocol.node import Follower
+from cbmpc_ros.nodes.views.attendance import Attendance
 from cbmpc_ros.nodes.views.curves import Curves
 from cbmpc_ros.nodes.views.diagnostics import statuses
+from cbmpc_ros.nodes.views.named import NamedValues
 from cbmpc_ros.nodes.views.outlet import Outlet
 from cbmpc_ros.nodes.views.scene_topics import SceneTopics
 from cbmpc_ros.nodes.views.watch import Watch
-from cbmpc_ros.tasks.registry import blame
+from cbmpc_ros.system import write_whole
 
 _NICENESS = 10
 _PERIOD = 0.05
@@ -35,6 +43,10 @@ _DUTY = 0.1
 _READING_SECONDS = 0.02
 _MATCHING_SECONDS = 2.0
 _FAREWELL_SECONDS = 0.3
+_STATUS_TOPICS = topics.STATUS, "cbmpc/robot/status"
+# By stack: the default prefix, and the odometry whose frame is the parent of the task's.
+_ODOMETRY = {"ros": (topics.PREFIX, topics.ODOMETRY), "mavros": ("/mavros", "local_position/odom")}
+LAYOUT_FILE = "layout.rviz"
 
 
 class VisualiserNode(Follower):
@@ -49,11 +61,17 @@ class VisualiserNode(Follower):
         super().__init__(node, setup)
         self._watch = Watch(setup)
         self._curves = Curves(node, setup)
+        self._named = NamedValues(node, self.model)
         self._diagnostics = Outlet(node, DiagnosticArray, "/diagnostics", 10)
-        self._scene = self._open_scene()
-        self._drawn = list(self._scene.outlets.values()) if self._scene else []
-        self._outlets = [self._diagnostics, *self._curves.outlets, *self._drawn]
-        self._subscriptions: dict[type, Any] = {}
+        self._scene = SceneTopics(node, setup)
+        self._outlets = [
+            self._diagnostics,
+            *self._curves.outlets,
+            *self._named.of_steps.values(),
+            *self._named.of_episodes.values(),
+            *self._scene.outlets.values(),
+        ]
+        self._subscriptions: dict[object, Any] = {}
         self._next_drawing = self._subscribed = 0.0
         self.listen(Stored, self._take, depth=100)
         self.listen(Warned, self._take)
@@ -61,32 +79,35 @@ class VisualiserNode(Follower):
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
         self._take(directive)
-        if directive.phase is Phase.DONE:
-            self._update(last=True)
-            end = time.monotonic() + _FAREWELL_SECONDS
-            for outlet in self._outlets:
-                outlet.flush(end - time.monotonic())
+        if before is None and not self.config.lockstep:
+            self._leave_layout()
 
     def close(self) -> None:
+        """Draw the last picture, which RViz keeps, so that it says how the run has ended."""
+        if not self.failure and any(outlet.look() for outlet in self._outlets):
+            # The run's last messages may still be on their way.
+            end = time.monotonic() + _FAREWELL_SECONDS
+            while time.monotonic() < end:
+                self.done = False
+                self.node.executor.spin_once(timeout_sec=_PERIOD)
+            self._watch.end()
+            self.done = False
+            self.guarded(self._update)(True)
+            self.done, end = True, time.monotonic() + _FAREWELL_SECONDS
+            for outlet in self._outlets:
+                outlet.flush(end - time.monotonic())
         self._curves.close()
         super().close()
 
-    def _open_scene(self) -> SceneTopics | None:
-        with self._forgiving():
-            return (
-                SceneTopics(self.node, self.model.scene(self.model)) if self.model.scene else None
-            )
-        return None
-
-    @contextmanager
-    def _forgiving(self) -> Iterator[None]:
-        """A scene is the task's own code, and its failure must not take the diagnostics with it."""
-        try:
-            with blame("The task's scene"):
-                yield
-        except InputError as error:
-            self._scene = None
-            self.log.warning(f"The scene is switched off. {error}")
+    def _leave_layout(self) -> None:
+        """Put the run's RViz config into its folder, if that is on this machine."""
+        folder = Path(str(self.config.out))
+        if self.config.out and (folder / RUN_FILE).exists():
+            try:
+                layout = layout_file(self._scene.scene, self.config.ros.frame)
+                write_whole(folder / LAYOUT_FILE, layout.read_bytes())
+            except CbmpcError as error:
+                self.log.warning(f"The run's folder gets no {LAYOUT_FILE}. {error}")
 
     def _take(self, message: Directive | Sampled | Observation | Planned | Stored | Warned) -> None:
         run = message.tag.run
@@ -94,29 +115,33 @@ class VisualiserNode(Follower):
             # The manager says which run is on. Until it has, any message may.
             if self.tag and run != self.tag.run:
                 return
-            self._watch = Watch(self.setup, run)
-        self._watch.take(message)
-        if isinstance(message, Sampled):
-            self._curves.on_sample(self._watch)
+            self._watch = Watch(self.setup, run, self._watch.attendance)
+        watch = self._watch
+        heard, sampled = watch.heard, watch.sampled
+        watch.take(message)
+        if isinstance(message, Observation) and watch.heard != heard:
+            self._named.on_observation(watch, message)
+        elif watch.sampled is not sampled:
+            self._curves.on_sample(watch)
+            self._named.on_sample(watch)
 
     def _update(self, last: bool = False) -> None:
         watched = [outlet.look() for outlet in self._outlets]
-        drawing = any(outlet.viewers for outlet in self._drawn)
-        self._subscribe(Observation, drawing or bool(self._diagnostics.viewers), depth=100)
-        self._subscribe(Sampled, drawing or bool(self._curves.uncertainty.viewers), depth=100)
-        self._subscribe(Planned, bool(self._scene and self._scene.wants_plan), depth=1)
+        drawing = any(outlet.viewers for outlet in self._scene.outlets.values())
+        self._choose_subscriptions(drawing)
         watch = self._watch
         if any(watched):
             watch.catch_up(_READING_SECONDS)
         self._curves.update(watch)
+        self._named.update()
         now = time.monotonic()
         # Silence from the plant means nothing until DDS has matched a new subscription.
-        if last or watch.heard is not None or now - self._subscribed > _MATCHING_SECONDS:
+        watch.listening = watch.heard is not None or now - self._subscribed > _MATCHING_SECONDS
+        if last or watch.listening:
             self._diagnostics.show((int(now), last), self._report)
-        if self._scene and drawing and (last or now >= self._next_drawing):
+        if drawing and (last or now >= self._next_drawing):
             began = time.thread_time()
-            with self._forgiving():
-                self._scene.draw(watch, self.node.get_clock().now().to_msg())
+            self._scene.draw(watch, self.node.get_clock().now().to_msg())
             self._next_drawing = now + (time.thread_time() - began) / _DUTY
 
     def _report(self) -> DiagnosticArray:
@@ -125,11 +150,49 @@ class VisualiserNode(Follower):
         report.header.stamp = self.node.get_clock().now().to_msg()
         return report
 
-    def _subscribe(self, kind: Any, wanted: bool, depth: int) -> None:
-        if wanted and kind not in self._subscriptions:
-            self._subscriptions[kind] = self.listen(kind, self._take, depth)
+    def _choose_subscriptions(self, drawing: bool) -> None:
+        named, scene = self._named, self._scene
+        judging = bool(self._diagnostics.viewers or scene.outlets["panel"].viewers)
+        stepping = drawing or judging or any(o.viewers for o in named.of_steps.values())
+        learning = any(o.viewers for o in (self._curves.uncertainty, *named.of_episodes.values()))
+        if not stepping and Observation in self._subscriptions:
+            self._watch.look_away()
+            named.forget_steps()
+        if not judging and PRESENCE in self._subscriptions:
+            self._watch.attendance = Attendance()
+        # An estimate of the state, and a constraint, may depend on the belief.
+        self._subscribe_loop(Sampled, stepping or learning, depth=100)
+        self._subscribe_loop(Observation, stepping, depth=100)
+        self._subscribe_loop(Planned, scene.wants_plan, depth=1)
+        self._subscribe_topic(String, PRESENCE, judging, self._on_presence, latched(20))
+        for topic in _STATUS_TOPICS if self.config.plant != "simulation" else ():
+            self._subscribe_topic(DiagnosticStatus, topic, judging, self._on_status)
+        if (vehicle := self.config.vehicle).stack in _ODOMETRY:
+            prefix, odometry = _ODOMETRY[vehicle.stack]
+            topic, frames = f"{vehicle.prefix or prefix}/{odometry}", scene.frames
+            self._subscribe_topic(Odometry, topic, frames.wants_odometry, frames.on_odometry)
+
+    def _on_presence(self, message: String) -> None:
+        self._watch.attendance.hear(message.data, time.monotonic())
+
+    def _on_status(self, status: DiagnosticStatus) -> None:
+        self._watch.attendance.hear_plant(status, time.monotonic())
+
+    def _subscribe_loop(self, kind: Any, wanted: bool, depth: int) -> None:
+        self._subscribe(kind, wanted, lambda: self.listen(kind, self._take, depth))
+
+    def _subscribe_topic(
+        self, kind: type, topic: str, wanted: bool, take: Callable[[Any], None], qos: Any = None
+    ) -> None:
+        def create() -> Any:
+            policy = qos or topics.incoming(1)
+            return self.node.create_subscription(kind, topic, self.guarded(take), policy)
+
+        self._subscribe(topic, wanted, create)
+
+    def _subscribe(self, key: object, wanted: bool, create: Callable[[], Any]) -> None:
+        if wanted and key not in self._subscriptions:
+            self._subscriptions[key] = create()
             self._subscribed = time.monotonic()
-        elif not wanted and kind in self._subscriptions:
-            self.node.destroy_subscription(self._subscriptions.pop(kind))
-            if kind is Observation:
-                self._watch.look_away()
+        elif not wanted and key in self._subscriptions:
+            self.node.destroy_subscription(self._subscriptions.pop(key))

@@ -39,8 +39,8 @@ class Page(HTMLParser):
 def test_a_runs_report_has_every_figure(tmp_path, task, view):
     list(run(load(task, {"episodes": 2, "out": tmp_path})))
     assert list(Page(*report_run(tmp_path)).images) == [
-        "Reward and safety",
         view,
+        "Reward and safety",
         "Posterior",
         "Solver",
     ]

@@ -41,7 +41,7 @@ def report_run(folder: Path) -> list[Path]:
             for episode in episodes:
                 learner.learn(episode.trace)
             parts.append(_checks(learner))
-            parts.append(task_plots(setup, episodes, learner))
+            parts.insert(0, task_plots(setup, episodes, learner))
         except InputError as error:
             parts.append(Part("The task's view", [f"It cannot be drawn. {error}"]))
         parts += [*_posterior(episodes, stored), _solver(episodes)]
@@ -62,9 +62,9 @@ def _progress(episodes: list[Episode], delta: float) -> Part:
     margins = np.array([e.margin for e in episodes])
     reward.plot(numbers, [e.reward for e in episodes], ".-", color=BLUE)
     margin.plot(numbers, margins, ".-", color=BLUE)
-    margin.plot(numbers[margins < 0], margins[margins < 0], "o", color=RED)
+    margin.plot(numbers[margins < 0], margins[margins < 0], "o", color=RED, label="unsafe")
     margin.axhline(delta, color=GREY, linestyle="--", linewidth=0.8, label="tightened by δ₀")
-    margin.axhline(0, color=RED, linewidth=0.8, label="the constraint")
+    margin.axhline(0, color="black", linewidth=0.8, label="the constraint")
     margin.legend()
     by_episode(reward, "Reward")
     by_episode(margin, "Least constraint margin, 1 − g")

@@ -5,7 +5,7 @@ import math
 from matplotlib.figure import Figure
 
 from cbmpc_ros.analysis.report.page import Part, blank_figure, png
-from cbmpc_ros.episodes.episode import Episode
+from cbmpc_ros.episodes.episode import Episode, known_states
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.plots import BLUE, GREY, RED, History
@@ -15,7 +15,9 @@ _MOST_STATES, _MOST_SIGNALS = 8, 12
 
 
 def task_plots(setup: Setup, episodes: list[Episode], learner: Learner) -> Part:
-    trajectories = [episode.trajectory for episode in episodes]
+    trajectories = [
+        e.trajectory._replace(states=known_states(setup.model, e.trace)) for e in episodes
+    ]
     run = History(setup.model, trajectories, learner.posterior.as_prior(), setup.known_truth)
     heading, plot = setup.model.plots or ("States and inputs", _signals)
     figure = blank_figure()
@@ -44,12 +46,12 @@ def _signals(figure: Figure, run: History) -> str:
             last = episode is run.episodes[-1]
             axes.plot(
                 getattr(episode, kind)[:, index],
-                color=BLUE if last else GREY,
+                color=RED if episode.unsafe else BLUE if last else GREY,
                 linewidth=2 if last else 0.5,
             )
         for bound in filter(math.isfinite, bounds):
-            axes.axhline(bound, color=RED, linewidth=0.8)
+            axes.axhline(bound, color="black", linewidth=0.8)
         axes.set(title=name[:40], xlabel="step")
     for axes in grid[len(signals) :]:
         axes.set_axis_off()
-    return "The last episode is blue, and bounds are red."
+    return "The last episode is bold, unsafe ones are red, and bounds are black."

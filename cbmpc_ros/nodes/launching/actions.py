@@ -148,7 +148,8 @@ def _viewer(graph: Graph, rviz: str) -> list[Any]:
     ]
 
 
-def _layout(model: Model) -> Path | None:
+def _layout(model: Model, frame: str = "cbmpc_task") -> Path | None:
+    from cbmpc_ros.model.layout import layout_file
+
     with blame("The task's scene"):
-        layout = model.scene(model).layout if model.scene else None
-    return Path(layout) if layout and Path(layout).is_file() else None
+        return layout_file(model.scene(model) if model.scene else None, frame)

@@ -63,7 +63,7 @@ class Curves:
 
     def update(self, watch: Watch) -> None:
         ledger, regret = watch.ledger, self._regret
-        self._reward.extend(ledger, lambda index: ledger.scores[index][0])
+        self._reward.extend(ledger, lambda index: ledger.scores[index].reward)
         if regret is None:
             return
         if not regret.viewers:
@@ -74,7 +74,7 @@ class Curves:
 
         def point(index: int) -> float | None:
             best = oracle.value(index)
-            return None if best is None else best - ledger.scores[index][1]
+            return None if best is None else best - ledger.scores[index].value
 
         try:
             regret.extend(ledger, point)

@@ -1,7 +1,9 @@
 """A run's health, for any task."""
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from cbmpc_ros.episodes.episode import COMPLETE
@@ -16,18 +18,41 @@ _FAILED = (Status.FALLBACK, Status.SAFE)
 _SLACK = 1e-6
 # A surprise leaves a solve or two short, in each of two episodes.
 _UNCONVERGED = 4
-Report = tuple[bytes, str, dict[str, float | str]]
 
 
-def statuses(watch: Watch, namespace: str, now: float) -> list[DiagnosticStatus]:
+class Report(NamedTuple):
+    level: bytes
+    message: str
+    values: dict[str, float | str]
+
+
+def reports(watch: Watch, now: float) -> dict[str, Report]:
     """Judge the present and the last episode. Counts are those of the whole run."""
-    reports = {
+    found = {
         "solver": _solver(watch),
         "deadlines": _deadlines(watch),
         "constraints": _constraints(watch),
         "data": _data(watch, now),
         "model": _model(watch),
+        "nodes": _nodes(watch),
     }
+    if (plant := watch.attendance.plant) and plant.name not in found:
+        found[plant.name] = _plant(plant, watch.attendance.plant_is_silent)
+    return found
+
+
+def was_unsafe(watch: Watch) -> str:
+    """Say which of the present and the last episode broke a constraint, if either did."""
+    model, steps, last = watch.setup.model, sorted(watch.states), watch.ledger.last
+    if model.ng and steps and watch.under_way:
+        states = np.array([watch.states[step] for step in steps])
+        worst = model.constraints(states, watch.belief.mean, watch.timeline[steps]).max(axis=0)
+        if worst.max() > 1:
+            return f"This episode violated: {model.constraint_names[int(worst.argmax())]}"
+    return "The last episode was unsafe" if last and last.unsafe else ""
+
+
+def statuses(watch: Watch, namespace: str, now: float) -> list[DiagnosticStatus]:
     # An aggregator reads a slash in a name as a level of its tree.
     prefix = " ".join(["cbmpc", *filter(None, namespace.split("/"))])
     return [
@@ -41,7 +66,7 @@ def statuses(watch: Watch, namespace: str, now: float) -> list[DiagnosticStatus]
                 for key, value in values.items()
             ],
         )
-        for name, (level, message, values) in reports.items()
+        for name, (level, message, values) in reports(watch, now).items()
     ]
 
 
@@ -67,12 +92,12 @@ def _solver(watch: Watch) -> Report:
         "unconverged solves": short,
     }
     if step and step.status is Status.SAFE:
-        return ERROR, "No plan is left: the safe input is applied", values
+        return Report(ERROR, "No plan is left: the safe input is applied", values)
     if lately:
-        return WARN, f"Failed solves in this and the last episode: {lately}", values
+        return Report(WARN, f"Failed solves in this and the last episode: {lately}", values)
     if recent > _UNCONVERGED:
-        return WARN, f"Unconverged solves in this and the last episode: {recent}", values
-    return OK, "No recent failure", values
+        return Report(WARN, f"Unconverged solves in this and the last episode: {recent}", values)
+    return Report(OK, "No recent failure", values)
 
 
 def _deadlines(watch: Watch) -> Report:
@@ -85,14 +110,14 @@ def _deadlines(watch: Watch) -> Report:
         "deadline (ms)": 1e3 * due,
     }
     if step and step.status is Status.MISSED:
-        return ERROR, "The last command did not come in time", values
+        return Report(ERROR, "The last command did not come in time", values)
     if lately:
-        return WARN, f"Missed deadlines in this and the last episode: {lately}", values
-    return OK, "Lockstep has no deadline" if config.lockstep else "No recent miss", values
+        return Report(WARN, f"Missed deadlines in this and the last episode: {lately}", values)
+    return Report(OK, "Lockstep has no deadline" if config.lockstep else "No recent miss", values)
 
 
 def _constraints(watch: Watch) -> Report:
-    model, state, step, last = watch.setup.model, watch.state, watch.last_step, watch.ledger.last
+    model, state, step = watch.setup.model, watch.state, watch.last_step
     slack = step.slack if step and step.status not in (Status.SAFE, Status.MISSED) else math.nan
     margin, nearest = math.nan, "none"
     if state is not None and model.ng:
@@ -105,12 +130,12 @@ def _constraints(watch: Watch) -> Report:
         "unsafe episodes": watch.ledger.totals["unsafe"],
     }
     if nearest != "none" and not margin >= 0:
-        return ERROR, f"Violated: {nearest}", values
-    if last and last.unsafe:
-        return WARN, "The last episode was unsafe", values
+        return Report(ERROR, f"Violated: {nearest}", values)
+    if unsafe := was_unsafe(watch):
+        return Report(WARN, unsafe, values)
     if slack > _SLACK:
-        return WARN, "The plan enters the tightened margin", values
-    return OK, "No violation", values
+        return Report(WARN, "The plan enters the tightened margin", values)
+    return Report(OK, "No violation", values)
 
 
 def _model(watch: Watch) -> Report:
@@ -119,8 +144,34 @@ def _model(watch: Watch) -> Report:
     values: dict[str, float | str] = {"readings left out": warned.left_out if warned else 0}
     values |= {warning.kind: warning.text for warning in warnings}
     if recent := [warning.text for warning in warnings if warning.is_recent(episodes)]:
-        return WARN, " ".join(recent), values
-    return OK, "The recent data agree with the model", values
+        return Report(WARN, " ".join(recent), values)
+    return Report(OK, "The recent data agree with the model", values)
+
+
+def _nodes(watch: Watch) -> Report:
+    gone, awaited = (
+        ", ".join(roles) for roles in (watch.attendance.gone, watch.attendance.awaited)
+    )
+    values: dict[str, float | str] = {"gone": gone or "none", "not yet heard": awaited or "none"}
+    if watch.finished:
+        return Report(OK, "The run has ended", values)
+    if watch.stopped:
+        return Report(WARN, "The run was cut short", values)
+    if gone:
+        return Report(ERROR, f"A node is gone: {gone}", values)
+    if awaited:
+        return Report(WARN, f"Not yet heard: {awaited}", values)
+    return Report(OK, "All nodes are running", values)
+
+
+def _plant(status: DiagnosticStatus, silent: bool) -> Report:
+    """Pass on what a vehicle or a robot says of itself."""
+    values: dict[str, float | str] = {"stage": status.message}
+    values |= {entry.key: entry.value for entry in status.values}
+    if silent:
+        return Report(STALE, "its status has stopped coming", values)
+    advice = values.get("advice")
+    return Report(status.level, f"{status.message}; {advice}" if advice else status.message, values)
 
 
 def _data(watch: Watch, now: float) -> Report:
@@ -137,11 +188,11 @@ def _data(watch: Watch, now: float) -> Report:
     # In lockstep a step lasts as long as its solve, and between episodes a vehicle travels.
     paced = running and not config.lockstep
     if watch.heard is None:
-        return STALE, "Nothing has come from the plant", values
+        return Report(STALE, "Nothing has come from the plant", values)
     if age > (max(3 * watch.setup.model.dt, 0.5) if paced else config.ros.node_timeout):
-        return STALE, f"Nothing new has come from the plant for {age:.1f} s", values
+        return Report(STALE, f"Nothing new has come from the plant for {age:.1f} s", values)
     if ledger.uncounted:
-        return WARN, f"Episodes that the counts leave out: {ledger.uncounted}", values
+        return Report(WARN, f"Episodes that the counts leave out: {ledger.uncounted}", values)
     if ledger.last and ledger.last.trace.outcome != COMPLETE:
-        return WARN, f"The last episode was aborted: {ledger.last.trace.outcome}", values
-    return OK, "Up to date", values
+        return Report(WARN, f"The last episode was aborted: {ledger.last.trace.outcome}", values)
+    return Report(OK, "Up to date", values)

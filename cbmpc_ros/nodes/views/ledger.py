@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace, known_states
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import CbmpcError
@@ -23,10 +23,16 @@ _RETRY_SECONDS = 2.0
 T = TypeVar("T")
 
 
+class Score(NamedTuple):
+    reward: float
+    value: float
+    unsafe: bool
+
+
 class Ledger:
     """Episodes come as messages, and those that were skipped come from the run's file.
 
-    `recent` holds the last DRAWN episodes, and `scores` the reward and value of the last BACKLOG.
+    `recent` holds the last DRAWN episodes, and `scores` the figures of the last BACKLOG.
     """
 
     def __init__(self, setup: Setup, run: int | None) -> None:
@@ -36,7 +42,8 @@ class Ledger:
         self.totals: Counter[str] = Counter()
         self.recent: dict[int, Episode] = {}
         self._trajectories: list[Trajectory] | None = None
-        self.scores: dict[int, tuple[float, float]] = {}
+        self._drawn: dict[int, Trajectory] = {}
+        self.scores: dict[int, Score] = {}
 
     @property
     def finished(self) -> int:
@@ -54,7 +61,11 @@ class Ledger:
     def trajectories(self) -> list[Trajectory]:
         """The recent episodes, newest first. It is the same list until they change."""
         if self._trajectories is None:
-            self._trajectories = [self.recent[i].trajectory for i in sorted(self.recent)[::-1]]
+            self._drawn = {
+                index: self._drawn.get(index) or self._trajectory(self.recent[index])
+                for index in sorted(self.recent, reverse=True)
+            }
+            self._trajectories = list(self._drawn.values())
         return self._trajectories
 
     @property
@@ -100,6 +111,9 @@ class Ledger:
 
         return self._with_file(read) if self.can_read else None
 
+    def _trajectory(self, episode: Episode) -> Trajectory:
+        return episode.trajectory._replace(states=known_states(self._setup.model, episode.trace))
+
     def _with_file(self, read: Callable[[RunReader], T]) -> T | None:
         # Never kept open: the manager could then not fold its log into the file.
         with suppress(CbmpcError), RunReader(Path(str(self._setup.config.out))) as file:
@@ -121,7 +135,12 @@ class Ledger:
         )
         _keep(self.recent, DRAWN, episode.index, episode)
         self._trajectories = None
-        _keep(self.scores, BACKLOG, episode.index, (episode.reward, episode.value))
+        _keep(
+            self.scores,
+            BACKLOG,
+            episode.index,
+            Score(episode.reward, episode.value, episode.unsafe),
+        )
 
 
 def _keep(newest: dict[int, T], most: int, index: int, value: T) -> None:

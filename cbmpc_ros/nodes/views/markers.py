@@ -1,17 +1,18 @@
 """A scene's shapes as markers, in the forms that RViz draws without complaint."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
-from builtin_interfaces.msg import Time
+from builtin_interfaces.msg import Duration, Time
 from geometry_msgs.msg import Point, Pose, Quaternion, Vector3
 from numpy.typing import ArrayLike
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.model import lettering
 from cbmpc_ros.model.arrays import as_array
 from cbmpc_ros.model.scene import Colour, Shape
 
@@ -24,11 +25,18 @@ _TYPES = {
     "arrow": (Marker.ARROW, Marker.ARROW, 2),
     "ball": (Marker.SPHERE, Marker.SPHERE_LIST, 0),
     "box": (Marker.CUBE, Marker.CUBE_LIST, 0),
+    "squares": (Marker.POINTS, Marker.POINTS, 1),
     "text": (Marker.TEXT_VIEW_FACING, Marker.TEXT_VIEW_FACING, 0),
 }
 # What a single size means for x, y and z. An arrow has a shaft and a head's width and length.
 # RViz draws a space half of x wide, and its default does not follow the text's height.
-_PROPORTIONS = {"lines": (1, 0, 0), "path": (1, 0, 0), "arrow": (1, 3, 4), "text": (0.6, 0, 1)}
+_PROPORTIONS = {
+    "lines": (1, 0, 0),
+    "path": (1, 0, 0),
+    "arrow": (1, 3, 4),
+    "squares": (1, 1, 0),
+    "text": (2 * lettering.SPACE, 0, 1),
+}
 
 
 def vector(values: ArrayLike) -> Vector3:
@@ -43,9 +51,13 @@ def pose(position: ArrayLike, orientation: ArrayLike) -> Pose:
 
 
 class Canvas:
-    """Makes each message the whole scene, so that a viewer may skip or miss any other."""
+    """Makes each message the whole scene, so that a viewer may skip or miss any other.
 
-    def __init__(self) -> None:
+    RViz removes a shape whose name has one of the `lifetimes`, unless it is sent again in time.
+    """
+
+    def __init__(self, frame: str = FRAME, lifetimes: Mapping[str, int] | None = None) -> None:
+        self._frame, self._lifetimes = frame, lifetimes or {}
         self._ever: set[tuple[str, int]] = set()
         # Messages are slow to build in Python, so the last frame's serve again where they can.
         self._last: dict[tuple[str, int], tuple[Shape, Marker]] = {}
@@ -63,16 +75,18 @@ class Canvas:
         markers = [marker for _, marker in shown.values()]
         markers += [Marker(ns=name, id=number, action=Marker.DELETE) for name, number in gone]
         self._ever, self._last = self._ever | shown.keys(), shown
-        header = Header(frame_id=FRAME, stamp=stamp)
+        header = Header(frame_id=self._frame, stamp=stamp)
         for marker in markers:
             marker.header = header
         return MarkerArray(markers=markers)
 
     def _marker(self, shape: Shape, key: tuple[str, int]) -> Marker | None:
-        """Return None for a shape with too few points to show."""
+        """Return None for a shape with too few points or letters to show."""
         before, old = self._last.get(key, (None, None))
         if before is shape:
             return old
+        if shape.kind == "text" and not shape.text.strip():
+            return None
         alone, listed, fewest = _TYPES[shape.kind]
         marker = Marker(ns=shape.name, id=key[1], type=alone, color=_colour(tuple(shape.colour)))
         if shape.points is not None:
@@ -85,8 +99,9 @@ class Canvas:
         marker.colors = [_colour(tuple(colour)) for colour in shape.colours]
         marker.scale = vector(np.multiply(shape.size, _PROPORTIONS.get(shape.kind, 1)))
         marker.pose = pose(shape.at, shape.orientation)
-        # RViz's font has few other glyphs.
-        marker.text = shape.text.encode("ascii", "replace").decode()
+        marker.text = lettering.in_ascii(shape.text)
+        if shape.name in self._lifetimes:
+            marker.lifetime = Duration(sec=self._lifetimes[shape.name])
         return marker
 
 
@@ -102,7 +117,16 @@ def _points(shape: Shape) -> list[Point]:
     return [Point(x=x, y=y, z=z) for x, y, z in rows.tolist()]
 
 
+def checked_colour(colour: Colour) -> Colour:
+    parts = as_array(colour, np.shape(colour), "A colour")
+    if parts.shape not in ((3,), (4,)):
+        raise InputError(
+            f"A colour is {colour}. Give red, green, blue and optionally opacity, from 0 to 1."
+        )
+    return tuple(parts.tolist())
+
+
 @lru_cache(maxsize=1024)
 def _colour(colour: Colour) -> ColorRGBA:
-    red, green, blue, opacity = map(float, (*colour, 1.0)[:4])
+    red, green, blue, opacity = (*checked_colour(colour), 1.0)[:4]
     return ColorRGBA(r=red, g=green, b=blue, a=opacity)

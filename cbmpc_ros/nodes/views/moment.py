@@ -1,12 +1,17 @@
 """What a task's scene is told of the run."""
 
+import numpy as np
+
 from cbmpc_ros.episodes.episode import COMPLETE
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scene import Moment
 from cbmpc_ros.nodes.protocol.messages import Phase
 from cbmpc_ros.nodes.views.watch import Watch
 
 
 def moment(watch: Watch) -> Moment:
+    model = watch.setup.model
     return Moment(
         state=watch.state,
         input=watch.steps[max(watch.steps)].input if watch.steps else None,
@@ -17,7 +22,23 @@ def moment(watch: Watch) -> Moment:
         sample=watch.belief.parameters if watch.sampled else None,
         earlier=watch.ledger.trajectories,
         caption=_caption(watch),
+        states=_by_step(watch.states, model.nx),
+        inputs=_by_step({n: step.input for n, step in watch.steps.items()}, model.nu),
+        plan_step=watch.plan.step if watch.plan else 0,
+        timeline=watch.timeline,
     )
+
+
+def own_states(model: Model) -> list[str]:
+    """Return the names of the states, less those that only hold past inputs."""
+    return model.state_names[: model.nx - model.delay.length * model.nu]
+
+
+def _by_step(rows: dict[int, Array], size: int) -> Array:
+    table = np.full((max(rows, default=-1) + 1, size), np.nan)
+    for step, row in rows.items():
+        table[step] = row
+    return table
 
 
 def _caption(watch: Watch) -> str:
@@ -33,7 +54,8 @@ def _caption(watch: Watch) -> str:
         waiting = not step and directive.phase is Phase.PREPARE
         doing = "at the start" if waiting else f"step {step}/{watch.setup.model.steps - 1}"
         where = f"episode {tag.episode + 1}/{config.episodes}, {doing}"
-    text = f"{config.method}: {where}"
+        where = "stopped in " * watch.stopped + where
+    text = f"{watch.setup.model.name}, {config.method}: {where}"
     if last:
         text += f"\nepisode {last.index + 1}: reward {last.reward:.2f}"
         text += ", UNSAFE" * last.unsafe + ", aborted" * (last.trace.outcome != COMPLETE)

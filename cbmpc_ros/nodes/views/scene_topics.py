@@ -1,4 +1,8 @@
-"""The topics that RViz draws, for the tasks that have a scene."""
+"""The topics that RViz draws."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from builtin_interfaces.msg import Time
@@ -7,61 +11,110 @@ from rclpy.node import Node
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.scene import Scene
+from cbmpc_ros.model.sheet import Sheet
 from cbmpc_ros.nodes.protocol.messages import latched
 from cbmpc_ros.nodes.views import motion
-from cbmpc_ros.nodes.views.markers import FRAME, Canvas
+from cbmpc_ros.nodes.views.default_scene import CAMERA, DefaultScene, chartable
+from cbmpc_ros.nodes.views.frames import Frames
+from cbmpc_ros.nodes.views.markers import Canvas, checked_colour
 from cbmpc_ros.nodes.views.moment import moment
 from cbmpc_ros.nodes.views.outlet import Outlet
+from cbmpc_ros.nodes.views.panel import ALL_CLEAR, Panel
 from cbmpc_ros.nodes.views.watch import Watch
+from cbmpc_ros.tasks.registry import blame
 
-try:
-    from tf2_msgs.msg import TFMessage
-except ImportError:
-    TFMessage = None
+# As fast as figures can be read.
+_PANEL_HERTZ = 4
+# Long enough for a node of low priority on a busy machine to renew it.
+_ALL_CLEAR_SECONDS = 5
 
 
 class SceneTopics:
-    """Everything is in the one frame FRAME, which RViz can draw with no transform at all."""
+    """Everything is in the task's frame, which RViz can draw with no transform at all."""
 
-    def __init__(self, node: Node, scene: Scene) -> None:
-        self._scene, self._canvas = scene, Canvas()
-        moves = scene.body(scene.model.draw_start(np.random.default_rng(0))) is not None
-        # TF has no namespaces, so the frame's name carries this run's.
-        self._frame = f"{node.get_namespace()}/cbmpc_vehicle".lstrip("/")
-        kinds = {"markers": MarkerArray}
+    def __init__(self, node: Node, setup: Setup) -> None:
+        self._setup, self._log = setup, node.get_logger()
+        model, ros = setup.model, setup.config.ros
+        self._charts = self._known("ros.charts", ros.charts)
+        self._known("ros.units", list(ros.units))
+        self._notes: list[str] = []
+        self._show(DefaultScene(model, self._charts, ros.units, CAMERA))
+        moves = False
+        if model.scene:
+            with self._forgiving():
+                self._show(model.scene(model))
+                moves = self.scene.body(model.draw_start(np.random.default_rng(0))) is not None
+        self.frames = Frames(node, setup.config, self._sheet)
+        self._canvas = Canvas(ros.frame)
+        self._panel_canvas = Canvas(ros.frame, {ALL_CLEAR: _ALL_CLEAR_SECONDS})
+        kinds = {"markers": MarkerArray, "panel": MarkerArray}
         if moves:
             kinds |= {"odometry": Odometry, "flown_path": Path, "planned_path": Path}
         self.outlets = {
             name: Outlet(node, kind, f"cbmpc/view/{name}", latched())
             for name, kind in kinds.items()
         }
-        if TFMessage and moves:
-            self.outlets["tf"] = Outlet(node, TFMessage, "/tf", 100)
+        if moves and (outlet := self.frames.moving()):
+            self.outlets["tf"] = outlet
 
     @property
     def wants_plan(self) -> bool:
         return any(o.viewers for n, o in self.outlets.items() if n in ("markers", "planned_path"))
 
     def draw(self, watch: Watch, stamp: Time) -> None:
-        scene, outlets, version = self._scene, self.outlets, (watch.run, watch.revision)
-        outlets["markers"].show(
-            version, lambda: self._canvas.frame(scene.draw(moment(watch)), stamp)
+        with self._forgiving():
+            self.outlets["markers"].show(
+                (watch.run, watch.revision, self.scene),
+                lambda: self._canvas.frame(self.scene.draw(moment(watch)), stamp),
+            )
+            if "odometry" in self.outlets:
+                self._draw_motion(watch, Header(frame_id=self.frames.task, stamp=stamp))
+        now = time.monotonic()
+        self.outlets["panel"].show(
+            (int(_PANEL_HERTZ * now), watch.over),
+            lambda: self._panel_canvas.frame(self._panel.draw(watch, now, self._notes), stamp),
         )
-        if (
-            "odometry" not in outlets
-            or watch.state is None
-            or not (body := scene.body(watch.state))
-        ):
+
+    def _draw_motion(self, watch: Watch, header: Header) -> None:
+        scene, outlets, version = self.scene, self.outlets, (watch.run, watch.revision)
+        if watch.state is None or not (body := scene.body(watch.state)):
             return
-        header, frame = Header(frame_id=FRAME, stamp=stamp), self._frame
         flown = [watch.states[step] for step in sorted(watch.states)]
         planned = list(watch.plan.states) if watch.plan else []
         outlets["flown_path"].show(version, lambda: motion.path(map(scene.body, flown), header))
         outlets["planned_path"].show(version, lambda: motion.path(map(scene.body, planned), header))
         # A pose gets a new stamp only when the plant has spoken.
-        outlets["odometry"].show(watch.heard, lambda: motion.odometry(body, header, frame))
+        frames = self.frames
+        outlets["odometry"].show(watch.heard, lambda: motion.odometry(body, header, frames.body))
         if "tf" in outlets:
-            outlets["tf"].show(
-                watch.heard, lambda: TFMessage(transforms=[motion.transform(body, header, frame)])
+            outlets["tf"].show(watch.heard, lambda: frames.message(body, header))
+
+    def _show(self, scene: Scene) -> None:
+        sheet = Sheet(**scene.camera)
+        legend = {meaning: checked_colour(colour) for meaning, colour in scene.legend.items()}
+        self.scene, self._sheet, self._panel = scene, sheet, Panel(sheet, legend)
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        """A scene is the task's own code, and its failure must not take the rest with it."""
+        try:
+            with blame("The task's scene"):
+                yield
+        except InputError as error:
+            if isinstance(self.scene, DefaultScene) and self._notes:
+                raise
+            self._log.warning(f"The default scene takes the place of the task's. {error}")
+            self._notes = ["The task's scene failed: see the terminal."]
+            model, units = self._setup.model, self._setup.config.ros.units
+            self._show(DefaultScene(model, self._charts, units, self.scene.camera))
+
+    def _known(self, key: str, names: list[str]) -> list[str]:
+        known = chartable(self._setup.model)
+        for name in (name for name in names if name not in known):
+            self._log.warning(
+                f"`{key}`: no state, input or signal is called '{name}'. {nearest(name, known)}"
             )
+        return [name for name in names if name in known]

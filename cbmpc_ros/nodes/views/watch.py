@@ -21,6 +21,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Tag,
     Warned,
 )
+from cbmpc_ros.nodes.views.attendance import Attendance
 from cbmpc_ros.nodes.views.ledger import Ledger
 
 
@@ -29,10 +30,15 @@ class Watch:
 
     `states` and `steps` are those of the attempt `tag`, by step. Where the plant reports only
     measurements, they are estimates. `heard` is when it last had news, on the steady clock.
+    `listening` is false while a new subscription may not have been matched yet.
     """
 
-    def __init__(self, setup: Setup, run: int | None = None) -> None:
+    def __init__(
+        self, setup: Setup, run: int | None = None, attendance: Attendance | None = None
+    ) -> None:
         self.setup, self.run = setup, run
+        self.attendance = attendance or Attendance()
+        self.listening, self.stopped = True, False
         self.ledger = Ledger(setup, run)
         self.directive: Directive | None = None
         self.sampled: Sampled | None = None
@@ -45,7 +51,7 @@ class Watch:
         self.revision = 0
         self._planned: Planned | None = None
         self._filled: Tag | None = None
-        self._timeline, prior = setup.model.timeline(), setup.prior
+        self.timeline, prior = setup.model.timeline(), setup.prior
         self._prior = Sample(prior.mean, prior.mean, prior.std)
         self._observer = Observer(setup.model, vehicle=False) if setup.model.indirect else None
 
@@ -78,6 +84,11 @@ class Watch:
         self.states, self.steps = {}, {}
         self.revision += 1
 
+    def end(self) -> None:
+        """Note that nothing more will be heard."""
+        self.stopped = not self.finished
+        self.revision += 1
+
     def catch_up(self, seconds: float) -> None:
         """Fill in from the run's file what no message told."""
         before = self.ledger.uncounted
@@ -100,6 +111,20 @@ class Watch:
             self.revision += 1
 
     @property
+    def finished(self) -> bool:
+        """Whether the manager has ended the run in good order."""
+        return self.directive is not None and self.directive.phase is Phase.DONE
+
+    @property
+    def over(self) -> bool:
+        return self.finished or self.stopped
+
+    @property
+    def plant_name(self) -> str:
+        """What a plant with a status of its own calls itself."""
+        return self.attendance.plant.name if self.attendance.plant else ""
+
+    @property
     def under_way(self) -> bool:
         """Whether `steps` belong to an episode that the ledger does not count yet."""
         return self.tag is not None and not self.ledger.has(self.tag.episode)
@@ -111,7 +136,7 @@ class Watch:
     @property
     def context(self) -> Array:
         """That of `state`."""
-        return self._timeline[max(self.states, default=0)]
+        return self.timeline[max(self.states, default=0)]
 
     @property
     def belief(self) -> Sample:
@@ -145,6 +170,8 @@ class Watch:
             return
         if tag != self.tag:
             self.tag, self.states, self.steps = tag, {}, {}
+            if self.setup.model.signals:
+                self.timeline = self.setup.model.timeline(tag.episode)
         newest = max(self.states, default=-1)
         # A plant that waits at the start repeats itself, and may drift. Any other repeat is old.
         waiting = step == 0 and newest <= 0 and not observation.wants_command
@@ -152,9 +179,10 @@ class Watch:
             self.heard = time.monotonic()
             self.last_step = observation.last or self.last_step
         state, last = observation.state, observation.last
-        self._timeline[step, SIGNALS] = observation.present
+        ahead = observation.signals[: len(self.timeline) - step]
+        self.timeline[step : step + len(ahead), SIGNALS] = ahead
         if self._observer:
-            self._observer.timeline = self._timeline
+            self._observer.timeline = self.timeline
             if step <= newest:
                 return
             state = (
