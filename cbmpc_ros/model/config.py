@@ -11,6 +11,8 @@ from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.vehicle import Vehicle
 
 Method = Literal["thompson", "nominal", "guarded", "adaptive", "oracle"]
+# Not `map`: a task's origin is its own, and a vehicle's software may define that frame.
+TASK_FRAME = "cbmpc_task"
 _FRAME = r"^\w[\w/-]*$"
 
 
@@ -116,7 +118,7 @@ class Ros(Section):
         le=99,
         description="Real time: SCHED_RR priority of controller and plant; 0 is none",
     )
-    frame: str = Field("cbmpc_task", pattern=_FRAME, description="The task's frame in TF and RViz")
+    frame: str = Field(TASK_FRAME, pattern=_FRAME, description="The task's frame in TF and RViz")
     parent_frame: str | None = Field(
         None, pattern=_FRAME, description="Its parent in TF; by default a vehicle's odometry frame"
     )

@@ -9,6 +9,7 @@ import numpy as np
 import yaml
 
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.config import TASK_FRAME
 from cbmpc_ros.model.scene import Scene
 from cbmpc_ros.model.sheet import HEIGHT, Sheet
 from cbmpc_ros.system import cache_folder, share_folder, write_whole
@@ -17,22 +18,25 @@ from cbmpc_ros.system import cache_folder, share_folder, write_whole
 _PIXELS = 805
 
 
-def layout_file(scene: Scene | None, frame: str) -> Path:
+def layout_file(scene: Scene | None, frame: str = TASK_FRAME) -> Path:
     """Return the scene's layout or the default one, or a copy with another camera and frame."""
     own = scene.layout if scene else None
     source = Path(own) if own else share_folder() / "config" / "task.rviz"
+    aimed = scene is not None and bool(scene.camera or not own)
+    if not aimed and frame == TASK_FRAME and source.is_file():
+        return source
     try:
         text = source.read_text(encoding="utf-8")
         stated, layout = yaml.safe_load(text), yaml.safe_load(text)
         manager = layout["Visualization Manager"]
         # A layout that is fixed in one of the user's own frames stays so.
-        if manager.get("Global Options", {}).get("Fixed Frame") == "cbmpc_task":
+        if manager.get("Global Options", {}).get("Fixed Frame") == TASK_FRAME:
             manager["Global Options"]["Fixed Frame"] = frame
     except OSError as error:
         raise InputError(f"Cannot read the layout {source}: {error.strerror}.") from None
     except (yaml.YAMLError, ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"The layout {source} is not an RViz config. Save one in RViz.") from None
-    if scene and (scene.camera or not own):
+    if scene and aimed:
         view = _view(Sheet(**scene.camera))
         manager["Views"] = {"Current": view, "Saved": [dict(view)]}
     if layout == stated:

@@ -1,6 +1,7 @@
 """Text as RViz draws it: in Liberation Sans, in ASCII only, and centred on a point."""
 
 import unicodedata
+from functools import lru_cache
 
 # A space's width, over the text's height.
 SPACE = 0.25
@@ -41,14 +42,16 @@ def width(text: str) -> float:
     )
 
 
-def shortened(line: str, room: float) -> str:
-    """Return as much of a line as is no wider than `room` times its height."""
+@lru_cache(maxsize=256)
+def shortened(line: str, room: float, ending: int = 0) -> str:
+    """Cut a line to `room` times its height, and keep so many of its last characters."""
     if width(line) <= room:
         return line
-    line = line[: int(room * _LINE / 5)]
-    while line and width(f"{line}...") > room:
+    cut = max(len(line) - ending, 0)
+    line, end = line[: min(cut, int(room * _LINE / 5))], f"...{line[cut:]}"
+    while line and width(line + end) > room:
         line = line[:-1]
-    return f"{line.rstrip()}..."
+    return line.rstrip() + end
 
 
 def wrapped(text: str, room: float, most: int) -> list[str]:

@@ -38,7 +38,7 @@ from cbmpc_ros.system import write_whole
 
 _NICENESS = 10
 _PERIOD = 0.05
-# The share of a core that drawing may take, however large the scene.
+# The share of a core that the scene may take, however large it is, and likewise the panel.
 _DUTY = 0.1
 _READING_SECONDS = 0.02
 _MATCHING_SECONDS = 2.0
@@ -72,7 +72,9 @@ class VisualiserNode(Follower):
             *self._scene.outlets.values(),
         ]
         self._subscriptions: dict[object, Any] = {}
-        self._next_drawing = self._subscribed = 0.0
+        # Each has its own time, so that a large scene does not hold up the alarm.
+        self._due = {self._scene.draw_panel: 0.0, self._scene.draw_scene: 0.0}
+        self._subscribed = 0.0
         self.listen(Stored, self._take, depth=100)
         self.listen(Warned, self._take)
         self.every(_PERIOD, self._update)
@@ -106,7 +108,7 @@ class VisualiserNode(Follower):
             try:
                 layout = layout_file(self._scene.scene, self.config.ros.frame)
                 write_whole(folder / LAYOUT_FILE, layout.read_bytes())
-            except CbmpcError as error:
+            except (CbmpcError, OSError) as error:
                 self.log.warning(f"The run's folder gets no {LAYOUT_FILE}. {error}")
 
     def _take(self, message: Directive | Sampled | Observation | Planned | Stored | Warned) -> None:
@@ -139,10 +141,11 @@ class VisualiserNode(Follower):
         watch.listening = watch.heard is not None or now - self._subscribed > _MATCHING_SECONDS
         if last or watch.listening:
             self._diagnostics.show((int(now), last), self._report)
-        if drawing and (last or now >= self._next_drawing):
-            began = time.thread_time()
-            self._scene.draw(watch, self.node.get_clock().now().to_msg())
-            self._next_drawing = now + (time.thread_time() - began) / _DUTY
+        for draw, due in self._due.items():
+            if drawing and (last or now >= due):
+                began = time.thread_time()
+                draw(watch, self.node.get_clock().now().to_msg())
+                self._due[draw] = now + (time.thread_time() - began) / _DUTY
 
     def _report(self) -> DiagnosticArray:
         found = statuses(self._watch, self.node.get_namespace(), time.monotonic())

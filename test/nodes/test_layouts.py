@@ -8,10 +8,14 @@ from nav_msgs.msg import Odometry, Path
 from rclpy.expand_topic_name import expand_topic_name
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
 from support import ROOT
+from viewing import assert_rviz_accepts
 from visualization_msgs.msg import Marker, MarkerArray
 
+from cbmpc_ros import InputError, Scene, load
+from cbmpc_ros.model.layout import layout_file
+from cbmpc_ros.nodes.views.default_scene import DefaultScene
+
 TYPES = {
-    "rviz_default_plugins/Grid": None,
     "rviz_default_plugins/MarkerArray": MarkerArray,
     "rviz_default_plugins/Odometry": Odometry,
     "rviz_default_plugins/Path": Path,
@@ -27,54 +31,44 @@ DRONE = {
     *("wind", "earlier", "vehicle", "caption"),
 }
 THERMAL = {"temperature", "cooling", "limit", "margin", "key", "figures", "caption"}
+CHARTS = {"axes", "titles", "values", "limit", "margin", "earlier", "episode", "caption"}
+PANEL = {"alarm", "learning", "solver", "legend"}
+
+
+def manager(path):
+    return yaml.safe_load(path.read_text())["Visualization Manager"]
 
 
 def is_whole(message, parts):
     if isinstance(message, MarkerArray):
-        return {marker.ns for marker in message.markers if marker.action == Marker.ADD} == parts
+        shown = {marker.ns for marker in message.markers if marker.action == Marker.ADD}
+        return shown >= parts or shown >= PANEL
     return isinstance(message, Odometry) or len(message.poses) > 1
-
-
-def assert_rviz_accepts(markers):
-    """The conditions on which RViz reports an error, or draws nothing."""
-    assert len({(marker.ns, marker.id) for marker in markers}) == len(markers)
-    for marker in (marker for marker in markers if marker.action == Marker.ADD):
-        scale, turn, count = marker.scale, marker.pose.orientation, len(marker.points)
-        for point in (marker.pose.position, scale, *marker.points):
-            assert math.isfinite(point.x + point.y + point.z)
-        assert math.hypot(turn.x, turn.y, turn.z, turn.w) == pytest.approx(1)
-        assert len(marker.colors) in (0, count)
-        assert all(colour.a > 0 for colour in (marker.color, *marker.colors))
-        assert scale.x > 0
-        if marker.type == Marker.LINE_LIST:
-            assert count and count % 2 == 0
-        elif marker.type == Marker.LINE_STRIP:
-            assert count > 1
-        elif marker.type == Marker.ARROW:
-            assert count == 2 and marker.points[0] != marker.points[1]
-        elif marker.type == Marker.TEXT_VIEW_FACING:
-            assert scale.z > 0 and marker.text.strip() and marker.text.isascii()
-        else:
-            assert scale.y > 0 and scale.z > 0
 
 
 @pytest.mark.parametrize(
     ("task", "settings", "parts", "count"),
-    [("drone", [], DRONE, 4), ("thermal", ["--set", "settings.size=3"], THERMAL, 1)],
-    ids=["drone", "thermal"],
+    [
+        ("drone", [], DRONE, 5),
+        ("thermal", ["--set", "settings.size=3"], THERMAL, 2),
+        (ROOT / "examples/heater.yaml", [], CHARTS, 2),
+    ],
+    ids=["drone", "thermal", "heater"],
 )
 def test_every_display_gets_its_type_qos_and_frame_from_a_run_in_a_namespace(
     task, settings, parts, count, processes, probe, tmp_path
 ):
-    layout = yaml.safe_load((ROOT / "config" / f"{task}.rviz").read_text())["Visualization Manager"]
+    model = load(task).model
+    layout = manager(layout_file(model.scene and model.scene(model)))
     processes.cbmpc(
         *("run", task, "--episodes", 100_000, "--out", tmp_path / "run"),
         *("--set", "ros.namespace=/lab/one", *settings),
     )
     displays = []
     for display in layout["Displays"]:
-        assert display["Enabled"]
-        if kind := TYPES[display["Class"]]:
+        kind = TYPES[display["Class"]]
+        # The default layout's paths are for a scene with a body.
+        if model.scene or kind is MarkerArray:
             topic = display["Topic"]
             qos = QoSProfile(
                 depth=topic["Depth"],
@@ -100,3 +94,46 @@ def test_every_display_gets_its_type_qos_and_frame_from_a_run_in_a_namespace(
             assert {part.header.frame_id for part in stamped} == {frame}
             if kind is MarkerArray:
                 assert_rviz_accepts(message.markers)
+
+
+@pytest.mark.parametrize("task", ["drone", "thermal", "task"])
+def test_a_shipped_layout_has_its_scenes_camera(task):
+    model = load("drone" if task == "task" else task).model
+    scene = DefaultScene(model) if task == "task" else model.scene(model)
+    assert layout_file(scene) == ROOT / "config" / f"{task}.rviz"
+
+
+def test_a_users_scene_gets_the_default_layout_with_its_camera_and_the_runs_frame():
+    scene = Scene(None)
+    scene.camera = {"focus": (1, 2, 3), "height": 10, "yaw": 0, "pitch": 0}
+    layout = manager(layout_file(scene, "lab/task"))
+    assert layout["Displays"] == manager(ROOT / "config/task.rviz")["Displays"]
+    assert layout["Global Options"]["Fixed Frame"] == "lab/task"
+    view = layout["Views"]["Current"]
+    # The picture's middle is right of the scene's, since the panel stands there.
+    assert view["Focal Point"] == {"X": 1, "Y": 4.4, "Z": 3}
+    assert 2 * view["Distance"] * math.tan(math.pi / 8) == pytest.approx(10, abs=1e-3)
+
+
+def test_a_users_layout_without_a_camera_is_opened_as_it_is(tmp_path):
+    scene = Scene(None)
+    scene.layout = tmp_path / "own.rviz"
+    scene.layout.write_text("Visualization Manager: {Global Options: {Fixed Frame: map}}")
+    assert layout_file(scene) == layout_file(scene, "lab/task") == scene.layout
+
+
+@pytest.mark.parametrize(
+    ("camera", "layout", "message"),
+    [
+        ({"height": 0}, None, "a height above 0"),
+        ({"pitch": 30}, None, "a pitch in radians"),
+        ({"focus": (0, 0)}, None, "focus has shape"),
+        ({}, ROOT / "absent.rviz", "Cannot read the layout"),
+        ({"height": 2}, ROOT / "config/drone.yaml", "not an RViz config"),
+    ],
+)
+def test_a_bad_camera_or_layout_is_explained(camera, layout, message):
+    scene = Scene(None)
+    scene.camera, scene.layout = camera, layout
+    with pytest.raises(InputError, match=message):
+        layout_file(scene)

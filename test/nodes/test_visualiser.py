@@ -6,11 +6,12 @@ import signal
 import numpy as np
 import psutil
 import pytest
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry, Path
 from std_msgs.msg import Float64, Float64MultiArray
 from std_srvs.srv import Trigger
-from support import wait_until
+from support import ROOT, wait_until
+from viewing import Loop, texts
 from visualization_msgs.msg import Marker, MarkerArray
 
 from cbmpc_ros.episodes.episode import Step
@@ -18,15 +19,15 @@ from cbmpc_ros.episodes.loop import run
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.episodes.store import RunReader, read_episodes
 from cbmpc_ros.episodes.writer import RunWriter
-from cbmpc_ros.nodes.protocol.messages import Directive, Observation, Phase, Stored, Tag, latched
+from cbmpc_ros.nodes.protocol.messages import Observation, Phase, Stored, Tag, latched
 
 SMALL = {"settings.size": 2}
 OWN_TASK = """
 from cbmpc_ros import Scene, Task
 
 class Broken(Scene):
-    def __init__(self, model):
-        model.slices["wind"]
+    def METHOD(self, _):
+        {}["wind"]
 
 def build():
     task = Task("tank", states=["level"], inputs=["flow"], dt=0.1, steps=5)
@@ -34,28 +35,9 @@ def build():
     task.set_cost(stage=(task["level"] - 1) ** 2)
     task.bound("flow", -1, 1)
     task.set_start([0.0])
-    VIEW
+    task.set_scene(Broken)
     return task
 """
-
-
-class Loop:
-    """Says what the loop's nodes would, so that a test decides what the visualiser hears."""
-
-    def __init__(self, probe):
-        self._publishers = {
-            kind: probe.node.create_publisher(Float64MultiArray, kind.topic, latched(10))
-            for kind in (Directive, Observation, Stored)
-        }
-
-    def send(self, message):
-        self._publishers[type(message)].publish(message.encode())
-
-    def direct(self, tag, phase):
-        self.send(Directive(tag, phase, np.empty(0)))
-
-    def listeners(self, kind):
-        return self._publishers[kind].get_subscription_count()
 
 
 def figures(reports):
@@ -146,6 +128,7 @@ def test_a_late_node_and_viewer_get_earlier_episodes_and_the_whole_path(processe
     for trail, episode in zip(trails, reversed(earlier), strict=True):
         assert [[p.x, p.y, p.z] for p in trail.points] == episode.trace.states[:, :3].tolist()
     assert [p.pose.position.y for p in paths[-1].poses] == present.trace.states[:21, 1].tolist()
+    assert (tmp_path / "run/layout.rviz").read_text() == (ROOT / "config/drone.rviz").read_text()
 
 
 def test_counts_equal_the_stored_run_though_the_node_joined_late(processes, probe, tmp_path):
@@ -193,18 +176,18 @@ def test_counts_equal_the_stored_run_though_the_node_joined_late(processes, prob
     assert visualiser.wait(60) == 0
 
 
-@pytest.mark.parametrize("view", ["", "task.set_scene(Broken)"])
-def test_a_task_that_cannot_be_drawn_gets_diagnostics_and_curves(view, processes, probe, tmp_path):
-    (tmp_path / "tank.py").write_text(OWN_TASK.replace("VIEW", view))
-    (tmp_path / "tank.yaml").write_text("task: tank.py\n")
+@pytest.mark.parametrize("method", ["__init__", "draw"])
+def test_a_scene_that_fails_gives_way_to_the_default_one(method, processes, probe, tmp_path):
+    (tmp_path / "tank.py").write_text(OWN_TASK.replace("METHOD", method))
+    (tmp_path / "tank.yaml").write_text("task: tank.py\nros: {units: {level: m, flw: l/s}}\n")
     visualiser = processes.node("visualiser", tmp_path / "tank.yaml")
-    Loop(probe).send(Observation(Tag(7, 1, 0), 0, False, np.zeros(1)))
-    reports = probe.collect(DiagnosticArray, "/diagnostics", 10)
-    probe.spin_until(
-        lambda: reports and {s.level for s in reports[-1].status} == {DiagnosticStatus.OK}
-    )
-    assert topics(probe) == {f"/cbmpc/view/{n}" for n in ("reward", "regret", "uncertainty")}
-    assert ("tank.py, line 6: KeyError" in visualiser.output) == bool(view)
+    Loop(probe).send(Observation(Tag(7, 1, 0), 0, False, np.full(1, 0.25)))
+    scenes = probe.collect(MarkerArray, "cbmpc/view/markers", latched())
+    panels = probe.collect(MarkerArray, "cbmpc/view/panel", latched())
+    probe.spin_until(lambda: scenes and "0.25 m" in texts(scenes[-1].markers))
+    probe.spin_until(lambda: panels and "scene failed" in " ".join(texts(panels[-1].markers)))
+    assert "tank.py, line 6: KeyError" in visualiser.output
+    assert "is called 'flw'. Did you mean 'flow'" in visualiser.output
 
 
 def test_a_vehicle_is_drawn_and_has_no_regret(processes, probe):

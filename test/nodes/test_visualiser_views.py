@@ -10,13 +10,16 @@ from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticStatus
 from scipy.spatial.transform import Rotation
 from std_msgs.msg import Header
+from viewing import HOVER, TAG, hovering, named, observed, reddened, watching, xyz
 from visualization_msgs.msg import Marker
 
-from cbmpc_ros.episodes.episode import Step, Trace, score
+from cbmpc_ros.episodes.episode import Step, score
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.episodes.store import RUN_FILE
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.lettering import width
+from cbmpc_ros.model.sheet import HEIGHT, PANEL, TEXT, Sheet
 from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,
@@ -35,21 +38,11 @@ from cbmpc_ros.nodes.views.watch import Watch
 
 OK, WARN = DiagnosticStatus.OK, DiagnosticStatus.WARN
 ERROR, STALE = DiagnosticStatus.ERROR, DiagnosticStatus.STALE
-TAG = Tag(7, 1, 0)
-HOVER = np.array([0.0, 0, 1, *[0] * 7])
 
 
 @pytest.fixture(scope="module")
 def drone():
     return load("drone", {"realtime": True})
-
-
-def xyz(point):
-    return np.array([point.x, point.y, point.z])
-
-
-def named(markers, name):
-    return [marker for marker in markers if marker.ns == name]
 
 
 def scene_of(setup):
@@ -58,21 +51,6 @@ def scene_of(setup):
 
 def drawn(scene, watch, canvas=None):
     return (canvas or Canvas()).frame(scene.draw(moment(watch)), Time()).markers
-
-
-def hovering(kinds, state=HOVER):
-    return Trace(HOVER, np.array([Step(np.zeros(3), state, 0.0, kind).row() for kind in kinds]))
-
-
-def observed(number, status=Status.SOLVED, state=HOVER, tag=TAG, slack=0.0):
-    return Observation(tag, number, True, state, Step(np.zeros(3), state, 0.0, status, 2e-3, slack))
-
-
-def watching(setup, *messages):
-    watch = Watch(setup, TAG.run)
-    for message in messages:
-        watch.take(message)
-    return watch
 
 
 def report(watch, after=0.0):
@@ -123,7 +101,7 @@ def test_without_a_usable_file_the_skipped_episodes_are_declared(drone, fault, t
     elif fault == "damaged":
         (tmp_path / RUN_FILE).write_bytes(b"x" * 5000)
     run += fault == "another run"
-    watch = Watch(setup, run)
+    watch = watching(setup, run=run)
     watch.take(observed(1, tag=Tag(run, 4, 3)))
     watch.take(Stored(Tag(run, 3, 2), hovering([Status.SOLVED] * 29)))
     watch.catch_up(60.0)
@@ -144,6 +122,7 @@ def test_without_a_usable_file_the_skipped_episodes_are_declared(drone, fault, t
         ([observed(2), observed(1, Status.MISSED)], {"deadlines": WARN}),
         ([observed(1, slack=0.01)], {"constraints": WARN}),
         ([observed(1, state=4 * HOVER)], {"constraints": ERROR}),
+        ([observed(1, state=4 * HOVER), observed(2)], {"constraints": WARN}),
         ([observed(1), Stored(TAG, hovering([0], 4 * HOVER))], {"constraints": WARN}),
         ([observed(1), Stored(TAG, replace(hovering([0]), outcome="stopped"))], {"data": WARN}),
         ([observed(1, Status.MISSED), observed(1, tag=Tag(7, 2, 0))], {}),
@@ -247,12 +226,39 @@ def test_earlier_episodes_fade_and_leave_out_lost_steps(drone):
     assert (np.diff([trail.color.a for trail in trails]) < 0).all()
 
 
+def test_only_what_broke_a_limit_is_red(drone):
+    scene, outside = scene_of(drone), 4 * HOVER
+    safe = observed(1), Stored(Tag(7, 0, 3), hovering([0]))
+    assert not reddened(drawn(scene, watching(drone, *safe)))
+    unsafe = observed(1, state=outside), Stored(Tag(7, 0, 3), hovering([0], outside))
+    assert reddened(drawn(scene, watching(drone, *unsafe))) == {"vehicle", "altitude", "earlier"}
+
+
+@pytest.mark.parametrize("task", ["drone", "crazyflie"])
+def test_the_camera_shows_the_whole_box_and_no_edge_runs_through_a_label(task):
+    setup = load(task)
+    scene = scene_of(setup)
+    sheet, markers = Sheet(**scene.camera), drawn(scene, watching(setup))
+    ends = np.array([xyz(point) for point in named(markers, "box")[0].points])
+    edges = sheet.project(np.linspace(ends[::2], ends[1::2], 300).reshape(-1, 3))
+    assert (edges > 0).all() and (edges < (PANEL, HEIGHT)).all()
+    for label in named(markers, "site labels"):
+        at = xyz(label.pose.position)
+        assert label.scale.z / sheet.size_at(at, 1.0) == pytest.approx(TEXT)
+        half = np.array([width(label.text), 0.7]) * TEXT / 2
+        assert not (np.abs(edges - sheet.project(at[None])) < half).all(axis=1).any()
+
+
 def test_a_marker_that_is_gone_is_deleted_in_every_later_frame(drone):
     scene, canvas = scene_of(drone), Canvas()
     drawn(scene, watching(drone, observed(1)), canvas)
     for _ in range(2):
         frame = drawn(scene, watching(drone), canvas)
-        assert [m.ns for m in frame if m.action == Marker.DELETE] == ["vehicle"] * 2
+        assert [m.ns for m in frame if m.action == Marker.DELETE] == [
+            "altitude",
+            "vehicle",
+            "vehicle",
+        ]
 
 
 def test_1024_units_are_coloured_as_the_key_says_with_bars_for_cooling():
@@ -265,7 +271,7 @@ def test_1024_units_are_coloured_as_the_key_says_with_bars_for_cooling():
     )
 
     assert [colour == over.color for colour in grid.colors] == (heat > 100).tolist()
-    bottom, limit = key.points[0].y - key.scale.y / 2, named(markers, "limit")[0].points[0].y
+    bottom, limit = key.points[0].y, named(markers, "limit")[0].points[0].y
     for colour, temperature in zip(grid.colors, heat, strict=True):
         if temperature <= 100:
             y = key.points[key.colors.index(colour)].y

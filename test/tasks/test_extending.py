@@ -36,7 +36,7 @@ def test_a_users_scene_is_published(tmp_path, processes, probe):
     ("change", "expected"),
     [
         ((), "The level should end at 1 m."),
-        (("[-1, 0]", "[-1, 7]"), "tank.py, line 16: IndexError"),
+        (("[-1, 0]", "[-1, 7]"), "tank.py, line 19: IndexError"),
     ],
 )
 def test_a_users_plot_or_its_error_is_in_the_report(tmp_path, change, expected):
@@ -88,6 +88,7 @@ def test_the_usual_mistakes_in_log_rules_are_explained(tmp_path, log, old, new, 
     [
         ({"kind": "boxes"}, "Did you mean 'box'"),
         ({"points": [(0, 0), (1, 1)]}, "`points` of the shape 'a' has shape"),
+        ({"colour": (1, 0)}, "Give red, green, blue"),
         ({"at": (0, np.nan, 0)}, "NaN"),
         ({"points": [(0, 0, 0)], "colours": [(1, 0, 0)] * 2}, "a colour for each point"),
     ],

@@ -152,4 +152,6 @@ def _layout(model: Model, frame: str = "cbmpc_task") -> Path | None:
     from cbmpc_ros.model.layout import layout_file
 
     with blame("The task's scene"):
-        return layout_file(model.scene(model) if model.scene else None, frame)
+        scene = model.scene(model) if model.scene else None
+        missing = scene and scene.layout and not Path(scene.layout).is_file()
+        return None if missing else layout_file(scene, frame)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cbmpc_ros.model.scene import AMBER, GREEN, RED, WHITE, Colour
-from cbmpc_ros.nodes.protocol.messages import Phase
 from cbmpc_ros.nodes.views.diagnostics import ERROR, OK, STALE, WARN, Report, was_unsafe
 from cbmpc_ros.nodes.views.watch import Watch
 from cbmpc_ros.vehicles.faults import UNTRUE
@@ -22,12 +21,14 @@ def alarm(watch: Watch, reports: dict[str, Report]) -> Alarm:
         return Alarm(headline, RED if "UNSAFE" in headline else AMBER, [c[1] for c in concerns])
     if watch.finished:
         return Alarm("FINISHED", GREEN, [])
-    for name in ("nodes", "data"):
-        if reports[name].level != OK:
-            return Alarm("WAITING", WHITE, [reports[name].message])
     # Such as a vehicle that is ready, and waits for the operator's switch.
     if (plant := reports.get(watch.plant_name)) and plant.values.get("advice"):
-        return Alarm("WAITING", WHITE, [f"{watch.plant_name.capitalize()}: {plant.message}"])
+        stepping = watch.running and reports["data"].level == OK
+        reason = f"{watch.plant_name.capitalize()}: {plant.message}"
+        return Alarm("NOTE" if stepping else "WAITING", WHITE, [reason])
+    for name, level in (("nodes", WARN), ("data", STALE)):
+        if reports[name].level == level:
+            return Alarm("WAITING", WHITE, [reports[name].message])
     return Alarm(
         "OK",
         GREEN,
@@ -39,7 +40,7 @@ def _concerns(watch: Watch, reports: dict[str, Report]) -> Iterator[tuple[str, s
     """Yield headlines and their reasons. A plan within the tightened margin is routine."""
     constraints, data, model = reports["constraints"], reports["data"], reports["model"]
     plant, name = reports.get(watch.plant_name), watch.plant_name.capitalize()
-    directive, last = watch.directive, watch.ledger.last
+    last = watch.ledger.last
     if constraints.level == ERROR:
         yield "UNSAFE", constraints.message
     if watch.stopped:
@@ -48,7 +49,7 @@ def _concerns(watch: Watch, reports: dict[str, Report]) -> Iterator[tuple[str, s
         if reports[key].level == ERROR:
             yield "FAULT", reports[key].message
     # A plant that is not running an episode, or says why it waits, may well be silent.
-    due = directive and directive.phase is Phase.RUN and not (plant and plant.values.get("advice"))
+    due = watch.running and not (plant and plant.values.get("advice"))
     if data.level == STALE and due and watch.listening and not watch.stopped:
         yield "FAULT", data.message
     if plant and plant.level in (ERROR, STALE) and not watch.over:

@@ -20,6 +20,8 @@ from cbmpc_ros.nodes.views.moment import own_states
 CAMERA = {"focus": (0.0, 0.0, 0.0), "height": 10.0, **FROM_ABOVE}
 MOST_CHARTS = 12
 _MOST_INPUTS, _EARLIER = 3, 3
+# Characters that fit in a title.
+_LONGEST_CONSTRAINT = 16
 _TITLE, _TOP = 0.28, 8.95
 # By marker namespace, from the lowest layer up: the legend's entry and the width.
 _LINES = {
@@ -149,8 +151,9 @@ class DefaultScene(Scene):
             if (known := np.isfinite(states).all(axis=1)).any():
                 g = model.constraints(states[known], moment.mean, moment.timeline[known])
                 margins[known] = 1 - g.max(axis=1)
-                if states is present:
-                    title = f"margin to {model.constraint_names[int(g[-1].argmax())]}"
+                nearest = model.constraint_names[int(g[-1].argmax())]
+                if states is present and len(nearest) <= _LONGEST_CONSTRAINT:
+                    title = f"margin: {nearest}"
         return _Series(title, "", least[0], [least[1]], lower=[np.zeros(model.steps)])
 
     def _chart(
@@ -182,13 +185,17 @@ class DefaultScene(Scene):
             # An input's bounds are hard, so it is beyond them by rounding alone.
             beyond &= not series.held
             ends["unsafe"].append(_marks(chart.points(times[beyond], present[beyond])))
-            value, broken = f"{number(present[now])} {series.unit}".strip(), bool(beyond[now])
+            # What is a millionth of the range is the solver's tolerance.
+            figure = present[now] * (abs(present[now]) > 1e-6 * (shown[1] - shown[0]))
+            value, broken = f"{number(figure)} {series.unit}".strip(), bool(beyond[now])
         left, _, right, top = box
         y, room = top + 0.65 * _TITLE, (right - left) / _TITLE - lettering.width(value) - 0.5
+        # Long names often differ only at their end.
+        title = lettering.shortened(series.title, math.floor(room), ending=4)
         colour = RED if broken else LEGEND["this episode"]
         return [
             *chart.frame(sheet, "axes", ("0", _duration(times[-1])), [x[-1] for x in limits]),
-            sheet.text("titles", lettering.shortened(series.title, room), left, y, _TITLE),
+            sheet.text("titles", title, left, y, _TITLE),
             sheet.text("values", value, right, y, _TITLE, colour, "right"),
         ]
 

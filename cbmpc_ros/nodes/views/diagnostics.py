@@ -8,7 +8,6 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from cbmpc_ros.episodes.episode import COMPLETE
 from cbmpc_ros.mpc.controller import Status
-from cbmpc_ros.nodes.protocol.messages import Phase
 from cbmpc_ros.nodes.views.watch import Watch
 
 OK, WARN = DiagnosticStatus.OK, DiagnosticStatus.WARN
@@ -184,9 +183,8 @@ def _data(watch: Watch, now: float) -> Report:
         "aborted episodes": ledger.totals["aborted"],
         "episodes not counted": ledger.uncounted,
     }
-    running = directive is not None and directive.phase is Phase.RUN
     # In lockstep a step lasts as long as its solve, and between episodes a vehicle travels.
-    paced = running and not config.lockstep
+    paced = watch.running and not config.lockstep
     if watch.heard is None:
         return Report(STALE, "Nothing has come from the plant", values)
     if age > (max(3 * watch.setup.model.dt, 0.5) if paced else config.ros.node_timeout):

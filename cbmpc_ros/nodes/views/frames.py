@@ -8,12 +8,11 @@ from rclpy.node import Node
 from scipy.spatial.transform import Rotation
 from std_msgs.msg import Header
 
-from cbmpc_ros.model.config import Config
+from cbmpc_ros.model.config import TASK_FRAME, Config
 from cbmpc_ros.model.scene import Body
 from cbmpc_ros.model.sheet import Sheet
 from cbmpc_ros.nodes.protocol.messages import latched
 from cbmpc_ros.nodes.views import motion
-from cbmpc_ros.nodes.views.markers import FRAME
 from cbmpc_ros.nodes.views.outlet import Outlet
 
 try:
@@ -45,11 +44,11 @@ class Frames:
         self._place = _task_in_stack(config) if vehicle else Body((0, 0, 0), (0, 0, 0, 1))
         parent = config.ros.parent_frame
         # Runs in different namespaces share the default name, which may have only one parent.
-        own = self.task != FRAME or not self._prefix
+        own = self.task != TASK_FRAME or not self._prefix
         if not own and (parent or vehicle):
             node.get_logger().warning(
-                f"The frame {FRAME} is not tied into TF, since other runs may share it. Set "
-                f"`ros.frame` to a name of this run's own, such as {self._prefix}{FRAME}."
+                f"The frame {TASK_FRAME} is not tied into TF, since other runs may share it. Set "
+                f"`ros.frame` to a name of this run's own, such as {self._prefix}{TASK_FRAME}."
             )
         # Whether the parent is that of the stack's odometry, and has yet to be heard.
         self.wants_odometry = own and vehicle and not parent

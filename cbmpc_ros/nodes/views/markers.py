@@ -14,10 +14,9 @@ from visualization_msgs.msg import Marker, MarkerArray
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model import lettering
 from cbmpc_ros.model.arrays import as_array
+from cbmpc_ros.model.config import TASK_FRAME
 from cbmpc_ros.model.scene import Colour, Shape
 
-# Not `map`: a task's origin is its own, and a vehicle's software may define that frame.
-FRAME = "cbmpc_task"
 # By a shape's kind: the marker's type without points and with them, and the fewest points.
 _TYPES = {
     "lines": (Marker.LINE_LIST, Marker.LINE_LIST, 2),
@@ -56,7 +55,7 @@ class Canvas:
     RViz removes a shape whose name has one of the `lifetimes`, unless it is sent again in time.
     """
 
-    def __init__(self, frame: str = FRAME, lifetimes: Mapping[str, int] | None = None) -> None:
+    def __init__(self, frame: str = TASK_FRAME, lifetimes: Mapping[str, int] | None = None) -> None:
         self._frame, self._lifetimes = frame, lifetimes or {}
         self._ever: set[tuple[str, int]] = set()
         # Messages are slow to build in Python, so the last frame's serve again where they can.

@@ -4,14 +4,24 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import COMPLETE
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.lettering import shortened
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scene import Moment
 from cbmpc_ros.nodes.protocol.messages import Phase
 from cbmpc_ros.nodes.views.watch import Watch
 
+# In heights of the caption, which must end before the panel.
+_NAME_WIDTH = 10
+
 
 def moment(watch: Watch) -> Moment:
     model = watch.setup.model
+    states = _by_step(watch.states, model.nx)
+    inputs = _by_step({number: step.input for number, step in watch.steps.items()}, model.nu)
+    # A finished episode's record has the steps that went by too fast to be heard.
+    for episode in watch.ledger.trajectories:
+        if watch.tag and episode.episode == watch.tag.episode and not model.sensors:
+            states, inputs = episode.states, episode.inputs
     return Moment(
         state=watch.state,
         input=watch.steps[max(watch.steps)].input if watch.steps else None,
@@ -22,8 +32,8 @@ def moment(watch: Watch) -> Moment:
         sample=watch.belief.parameters if watch.sampled else None,
         earlier=watch.ledger.trajectories,
         caption=_caption(watch),
-        states=_by_step(watch.states, model.nx),
-        inputs=_by_step({n: step.input for n, step in watch.steps.items()}, model.nu),
+        states=states,
+        inputs=inputs,
         plan_step=watch.plan.step if watch.plan else 0,
         timeline=watch.timeline,
     )
@@ -55,7 +65,7 @@ def _caption(watch: Watch) -> str:
         doing = "at the start" if waiting else f"step {step}/{watch.setup.model.steps - 1}"
         where = f"episode {tag.episode + 1}/{config.episodes}, {doing}"
         where = "stopped in " * watch.stopped + where
-    text = f"{watch.setup.model.name}, {config.method}: {where}"
+    text = f"{shortened(watch.setup.model.name, _NAME_WIDTH)}, {config.method}: {where}"
     if last:
         text += f"\nepisode {last.index + 1}: reward {last.reward:.2f}"
         text += ", UNSAFE" * last.unsafe + ", aborted" * (last.trace.outcome != COMPLETE)

@@ -55,7 +55,7 @@ class Panel:
         for index, reason in enumerate(reasons[:_REASON_LINES]):
             # Each later reason keeps a line, so that a long one does not hide it.
             most = max(_REASON_LINES - len(lines) - len(reasons[index + 1 :]), 1)
-            lines += lettering.wrapped(reason, room / TEXT, most)
+            lines += lettering.wrapped(f"{reason.rstrip('.')}.", room / TEXT, most)
         name = ALL_CLEAR if alarm.headline == "OK" else "alarm"
         size = min(_HEADLINE, room / lettering.width(alarm.headline))
         loud = alarm.colour in (RED, AMBER)
@@ -90,7 +90,7 @@ class Panel:
         sheet, count, last = self._sheet, watch.setup.model.steps - 1, watch.ledger.last
         steps = [(n, step.solve_time, step.status) for n, step in watch.steps.items()]
         table = np.reshape(steps, (-1, 3))
-        if last and not steps:
+        if last and not (steps and watch.under_way):
             trace = last.trace
             table = np.column_stack([range(len(trace.table)), trace.solve_times, trace.statuses])
         bars = min(count, _MOST_BARS)

@@ -64,7 +64,7 @@ class SceneTopics:
     def wants_plan(self) -> bool:
         return any(o.viewers for n, o in self.outlets.items() if n in ("markers", "planned_path"))
 
-    def draw(self, watch: Watch, stamp: Time) -> None:
+    def draw_scene(self, watch: Watch, stamp: Time) -> None:
         with self._forgiving():
             self.outlets["markers"].show(
                 (watch.run, watch.revision, self.scene),
@@ -72,6 +72,8 @@ class SceneTopics:
             )
             if "odometry" in self.outlets:
                 self._draw_motion(watch, Header(frame_id=self.frames.task, stamp=stamp))
+
+    def draw_panel(self, watch: Watch, stamp: Time) -> None:
         now = time.monotonic()
         self.outlets["panel"].show(
             (int(_PANEL_HERTZ * now), watch.over),
@@ -104,7 +106,7 @@ class SceneTopics:
             with blame("The task's scene"):
                 yield
         except InputError as error:
-            if isinstance(self.scene, DefaultScene) and self._notes:
+            if self._notes or not self._setup.model.scene:
                 raise
             self._log.warning(f"The default scene takes the place of the task's. {error}")
             self._notes = ["The task's scene failed: see the terminal."]

@@ -111,6 +111,11 @@ class Watch:
             self.revision += 1
 
     @property
+    def running(self) -> bool:
+        """Whether the manager wants an episode to be under way."""
+        return self.directive is not None and self.directive.phase is Phase.RUN
+
+    @property
     def finished(self) -> bool:
         """Whether the manager has ended the run in good order."""
         return self.directive is not None and self.directive.phase is Phase.DONE

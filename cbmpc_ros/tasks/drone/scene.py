@@ -132,8 +132,8 @@ class DroneScene(Scene):
             self._lines("box", 0.018, (0.8, 0.8, 0.82), _edges(self._lower, self._upper)),
             self._lines("floor", 0.012, _FLOOR, grid),
             self._lines("floor", 0.012, DIM, self._down(self.sites)),
-            self._sheet.text("floor", f"box: {text}; grid: {mesh:g} m", 0.3, 0.6, colour=GREY),
-            self._sheet.text("site labels", _SITES, 0.3, 0.3, colour=GREY),
+            self._sheet.text("notes", f"box: {text}; grid: {mesh:g} m", 0.3, 0.6, colour=GREY),
+            self._sheet.text("notes", _SITES, 0.3, 0.3, colour=GREY),
         ]
 
     def _site_shapes(self, moment: Moment) -> list[Shape]:

@@ -89,8 +89,8 @@ class ThermalScene(Scene):
         return float(self._fraction(temperature)) * (_SIDE - 1) - _SIDE / 2
 
     def _draw_key(self) -> list[Shape]:
-        rise, top = (_SIDE - 1) / _SHADES, self._height(self._limit)
-        places = [(_KEY_X, (n + 0.5) * rise - _SIDE / 2, 0) for n in range(_SHADES)]
+        top = self._height(self._limit)
+        places = [(_KEY_X, y, 0) for y in np.linspace(-_SIDE / 2, top, _SHADES)]
         return [
             Shape("key", "path", 0.5, points=places, colours=self._shades[:-1]),
             Shape("key", "box", (0.5, 1, 0.02), RED, at=(_KEY_X, top + 0.5, 0)),
