@@ -22,7 +22,7 @@ AMBER, RED = (1.0, 0.75, 0.1), (1.0, 0.25, 0.25)
 LEGEND: dict[str, Colour] = {
     "this episode": GREEN,
     "plan": VIOLET,
-    "earlier episodes": (0.5, 0.52, 0.58),
+    "earlier episodes": (0.55, 0.57, 0.63),
     "limit": WHITE,
     "tightened limit": (0.75, 0.58, 0.15),
     "unsafe": RED,
@@ -73,7 +73,8 @@ class Moment:
     `sample` is what the episode is planned with. `earlier` has the last episodes, newest first.
 
     `states` and `inputs` are this episode's so far, by step, with NaN where one was not heard.
-    `plan` begins at `plan_step`, and `timeline` has the context of each of the episode's steps.
+    `plan` begins at `plan_step`, and `plan_margins` has the tightenings of each later step of it.
+    `timeline` has the context of each of the episode's steps.
     """
 
     state: Array | None
@@ -88,6 +89,7 @@ class Moment:
     states: Array
     inputs: Array
     plan_step: int
+    plan_margins: Array
     timeline: Array
 
 

@@ -69,7 +69,7 @@ def test_a_state_its_plan_and_its_tightened_limits_lie_where_its_limits_say():
 
     np.testing.assert_allclose(values("episode"), [(0, 1), (0.5, 1.2), (0.5, 1.2), (1, 1.5)])
     np.testing.assert_allclose(values("plan"), [(1, 1.5), (1.5, 1.6), (1.5, 1.6), (2, 0.4)])
-    np.testing.assert_allclose(values("margin")[::2, 1], [0.1, 1.8])
+    np.testing.assert_allclose(values("margin"), [(1.5, 0.1), (2, 0.02), (1.5, 1.95), (2, 1.8)])
     assert {"level_0", "1.5 m^3", "0", "2", "5 s"} <= set(texts(markers))
     assert not reddened(markers)
 

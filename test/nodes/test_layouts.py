@@ -31,7 +31,7 @@ DRONE = {
     *("wind", "earlier", "vehicle", "caption"),
 }
 THERMAL = {"temperature", "cooling", "limit", "margin", "key", "figures", "caption"}
-CHARTS = {"axes", "titles", "values", "limit", "margin", "earlier", "episode", "caption"}
+CHARTS = {"axes", "titles", "values", "limit", "earlier", "episode", "caption"}
 PANEL = {"alarm", "learning", "solver", "legend"}
 
 

@@ -246,6 +246,7 @@ def test_the_camera_shows_the_whole_box_and_no_edge_runs_through_a_label(task):
         at = xyz(label.pose.position)
         assert label.scale.z / sheet.size_at(at, 1.0) == pytest.approx(TEXT)
         half = np.array([width(label.text), 0.7]) * TEXT / 2
+        assert half[0] < sheet.project(at[None])[0, 0] < PANEL - half[0]
         assert not (np.abs(edges - sheet.project(at[None])) < half).all(axis=1).any()
 
 

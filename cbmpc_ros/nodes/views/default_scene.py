@@ -73,11 +73,8 @@ class DefaultScene(Scene):
 
     def draw(self, moment: Moment) -> list[Shape]:
         sheet, model = self._sheet, self.model
-        plan = np.full((model.steps, model.nx), np.nan)
-        if moment.plan is not None:
-            plan[moment.plan_step :][: len(moment.plan)] = moment.plan[
-                : model.steps - moment.plan_step
-            ]
+        planned = np.empty((0, model.nx)) if moment.plan is None else moment.plan
+        plan = _padded(planned, model.steps, moment.plan_step)
         present = _padded(moment.states, model.steps)
         series = [self._series(name, moment, present, plan) for name in self._names]
         if self._with_margin:
@@ -126,8 +123,8 @@ class DefaultScene(Scene):
         for row, side in self._bounds.get(name, ()):
             limit = self._limit(index, row, side, moment, present, plan)
             (series.upper if side > 0 else series.lower).append(limit)
-            inwards = side * moment.margins[row] * model.constraint_scales[row]
-            series.tightened.append(limit - inwards)
+            margins = _padded(moment.plan_margins[:, row], model.steps, moment.plan_step + 1)
+            series.tightened.append(limit - side * margins * model.constraint_scales[row])
         return series
 
     def _limit(
@@ -228,9 +225,10 @@ def _duration(seconds: float) -> str:
     return f"{number(seconds / size)} {unit}"
 
 
-def _padded(values: Array, count: int) -> Array:
-    padded = np.full((count, *values.shape[1:]), np.nan)
-    padded[: len(values)] = values
+def _padded(values: Array, count: int, first: int = 0) -> Array:
+    """Return so many rows, with the values from `first` on and else NaN."""
+    padded, kept = np.full((count, *values.shape[1:]), np.nan), values[: max(count - first, 0)]
+    padded[first : first + len(kept)] = kept
     return padded
 
 

@@ -35,6 +35,7 @@ def moment(watch: Watch) -> Moment:
         states=states,
         inputs=inputs,
         plan_step=watch.plan.step if watch.plan else 0,
+        plan_margins=watch.plan.margins if watch.plan else np.empty((0, model.ng)),
         timeline=watch.timeline,
     )
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cbmpc_ros.model import lettering
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.sheet import TEXT, Sheet
+from cbmpc_ros.model.sheet import PANEL, TEXT, Sheet
 
 # Half a usual label's width and height, with some air, and a site's radius, all on the sheet.
 _HALF = np.array([lettering.width("10.0 +/- 3.0"), 1.3]) * TEXT / 2
@@ -22,11 +22,12 @@ def label_places(sheet: Sheet, sites: Array, edges: Array) -> Array:
     seen, taken, places = sheet.project(sites), np.empty((0, 2)), []
     for index, site in enumerate(sites):
         options = seen[index] + _OFFSETS
-        # A line through a label is the lesser evil.
+        # A line through a label is better than a label on another, or off the scene.
         crowding = (
             _within(options, lines, _HALF)
             + 100 * _within(options, np.delete(seen, index, axis=0), _HALF + _RADIUS)
             + 100 * _within(options, taken, 2 * _HALF)
+            + 100 * (np.abs(options[:, 0] - PANEL / 2) > PANEL / 2 - _HALF[0])
         )
         best = int(crowding.argmin())
         taken = np.vstack([taken, options[best]])

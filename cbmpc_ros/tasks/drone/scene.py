@@ -71,9 +71,10 @@ class DroneScene(Scene):
         self._wind_basis = wind.at(self._levels)
         largest = (np.abs(model.prior.mean) + 2 * model.prior.std)[self._information].max()
         self._metres_per_reward = 0.8 * self._scale / (largest or 1.0)
-        self._places = label_places(
-            self._sheet, self.sites, np.vstack([edges, self._mast - (self._scale, 0, 0)])
-        )
+        # The tightened box moves, but is usually about here.
+        inner = _edges(self._lower + 0.04 * extent, self._upper - 0.04 * extent)
+        tips = self._mast - (self._scale, 0, 0)
+        self._places = label_places(self._sheet, self.sites, np.vstack([edges, inner, tips]))
         self._fixed = self._box_shapes()
         # These change once an episode, not once a step.
         self._belief: tuple[object, list[Shape]] = None, []
@@ -192,10 +193,10 @@ class DroneScene(Scene):
         shapes = []
         for age, episode in enumerate(moment.earlier[:_FADING_EPISODES]):
             flown = episode.states[:, :3]
-            opacity = 1 - 0.7 * age / _FADING_EPISODES
+            opacity = 1 - 0.5 * age / _FADING_EPISODES
             colour = *LEGEND["unsafe" if episode.unsafe else "earlier episodes"], opacity
             points = flown[np.isfinite(flown).all(axis=1)]
-            shapes.append(Shape("earlier", "path", 0.022 * self._scale, colour, points=points))
+            shapes.append(Shape("earlier", "path", 0.028 * self._scale, colour, points=points))
         return shapes
 
 
