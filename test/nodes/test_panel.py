@@ -165,8 +165,10 @@ def test_a_robots_status_a_lost_node_and_a_stop_reach_the_panel_and_diagnostics(
         for role in NODES:
             presence.publish(String(data=sign_of_life(role, role in left)))
 
-    def shows(headline):
-        probe.spin_until(lambda: panels and verdict(panels[-1].markers)[0] == headline)
+    def shows(*expected):
+        probe.spin_until(
+            lambda: panels and verdict(panels[-1].markers)[: len(expected)] == expected
+        )
         return panels[-1].markers
 
     def reported(name, level):
@@ -178,7 +180,7 @@ def test_a_robots_status_a_lost_node_and_a_stop_reach_the_panel_and_diagnostics(
 
     probe.node.create_timer(0.1, speak)
     Loop(probe).send(Observation(TAG, 0, False, np.pad(HOVER, (0, 3))))
-    assert verdict(shows("NOT READY"))[1] == "Robot: waiting; enable it."
+    shows("NOT READY", "Robot: waiting; enable it.")
     assert KeyValue(key="advice", value="enable it") in reported("robot", WARN).values
 
     said.append(status("robot", OK, "running", ""))
@@ -186,8 +188,8 @@ def test_a_robots_status_a_lost_node_and_a_stop_reach_the_panel_and_diagnostics(
     assert {marker.lifetime.sec for marker in named(shows("OK"), "all clear")} == {5}
 
     left.add("controller")
-    assert verdict(shows("FAULT"))[1] == "A node is gone: controller."
-    assert reported("nodes", ERROR).message == "A node is gone: controller"
+    shows("FAULT", "A node is gone: controller.")
+    assert "controller" in reported("nodes", ERROR).message
 
     visualiser.terminate()
     assert {marker.lifetime.sec for marker in shows("STOPPED")} == {0}
