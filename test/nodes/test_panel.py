@@ -5,6 +5,7 @@ import pytest
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from std_msgs.msg import String
+from support import ROOT
 from viewing import (
     HOVER,
     NODES,
@@ -74,6 +75,8 @@ def status(name, level, stage, advice):
         ([RUN], "FAULT", "Nothing has come from the plant"),
         ([observed(1)], "OK", "no limit is broken"),
         ([observed(1, slack=0.01)], "OK", "no limit is broken"),
+        ([observed(1), observed(2, state=np.nan * HOVER)], "OK", "no limit is broken"),
+        ([observed(1, state=OUTSIDE), observed(2, state=np.nan * HOVER)], "UNSAFE", "pz <= 3.5"),
         ([observed(1), DONE], "FINISHED", ""),
         ([observed(1, state=OUTSIDE)], "UNSAFE", "pz <= 3.5"),
         ([observed(1, state=OUTSIDE), observed(2)], "WAS UNSAFE", "episode violated: pz <= 3.5"),
@@ -153,7 +156,7 @@ def test_the_curve_has_each_episodes_reward_and_the_bars_each_steps_solve(drone)
 
 
 def test_a_robots_status_a_lost_node_and_a_stop_reach_the_panel_and_diagnostics(processes, probe):
-    visualiser = processes.node("visualiser", "flight", {"plant": "vehicle"})
+    visualiser = processes.node("visualiser", ROOT / "examples/crane/robot.yaml")
     panels = probe.collect(MarkerArray, "cbmpc/view/panel", latched())
     reports = probe.collect(DiagnosticArray, "/diagnostics", 10)
     presence = probe.node.create_publisher(String, PRESENCE, latched(10))
@@ -179,7 +182,7 @@ def test_a_robots_status_a_lost_node_and_a_stop_reach_the_panel_and_diagnostics(
         return probe.spin_until(found)[0]
 
     probe.node.create_timer(0.1, speak)
-    Loop(probe).send(Observation(TAG, 0, False, np.pad(HOVER, (0, 3))))
+    Loop(probe).send(Observation(TAG, 0, False, np.zeros(4)))
     shows("NOT READY", "Robot: waiting; enable it.")
     assert KeyValue(key="advice", value="enable it") in reported("robot", WARN).values
 

@@ -226,6 +226,11 @@ def test_earlier_episodes_fade_and_leave_out_lost_steps(drone):
     assert (np.diff([trail.color.a for trail in trails]) < 0).all()
 
 
+def test_while_a_reading_is_missing_the_vehicle_stays_where_it_was(drone):
+    watch = watching(drone, observed(1, state=2 * HOVER), observed(2, state=np.nan * HOVER))
+    assert named(drawn(scene_of(drone), watch), "vehicle")[0].pose.position.z == 2
+
+
 def test_only_what_broke_a_limit_is_red(drone):
     scene, outside = scene_of(drone), 4 * HOVER
     safe = observed(1), Stored(Tag(7, 0, 3), hovering([0]))

@@ -42,7 +42,7 @@ def reports(watch: Watch, now: float) -> dict[str, Report]:
 
 def was_unsafe(watch: Watch) -> str:
     """Say which of the present and the last episode broke a constraint, if either did."""
-    model, steps, last = watch.setup.model, sorted(watch.states), watch.ledger.last
+    model, steps, last = watch.setup.model, watch.whole_steps(), watch.ledger.last
     if model.ng and steps and watch.under_way:
         states = np.array([watch.states[step] for step in steps])
         worst = model.constraints(states, watch.belief.mean, watch.timeline[steps]).max(axis=0)

@@ -8,7 +8,7 @@ from rclpy.node import Node
 from scipy.spatial.transform import Rotation
 from std_msgs.msg import Header
 
-from cbmpc_ros.model.config import TASK_FRAME, Config
+from cbmpc_ros.model.config import TASK_FRAME, VEHICLES, Config
 from cbmpc_ros.model.scene import Body
 from cbmpc_ros.model.sheet import Sheet
 from cbmpc_ros.nodes.protocol.messages import latched
@@ -40,7 +40,7 @@ class Frames:
         turn = Rotation.from_matrix(sheet.axes.T).as_quat()
         self._fix(self.task, f"{self._prefix}cbmpc_panel", Body(sheet.corner, turn))
 
-        vehicle = config.plant in ("vehicle", "rotorpy")
+        vehicle = config.plant in VEHICLES
         self._place = _task_in_stack(config) if vehicle else Body((0, 0, 0), (0, 0, 0, 1))
         parent = config.ros.parent_frame
         # Runs in different namespaces share the default name, which may have only one parent.

@@ -14,7 +14,6 @@ from std_msgs.msg import Header
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.nodes.protocol.messages import Observation, latched
 from cbmpc_ros.nodes.views.moment import own_states
 from cbmpc_ros.nodes.views.outlet import Outlet
@@ -48,10 +47,9 @@ class NamedValues:
     def on_observation(self, watch: Watch, observation: Observation) -> None:
         """Publish a step that `watch` has just taken as its newest."""
         now, tag, step = self._clock.now().to_msg(), observation.tag, observation.step
-        assert watch.state is not None
-        self._keep("state", now, watch.state)
+        self._keep("state", now, watch.states[step])
         self._keep("measurement", now, observation.state)
-        self._keep("signal", now, watch.context[SIGNALS])
+        self._keep("signal", now, observation.present)
         if observation.last:
             # The plant reports an input when its step is over, but it acted from the step's start.
             follows = self._stamped and self._stamped[:2] == (tag, step - 1)

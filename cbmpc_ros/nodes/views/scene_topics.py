@@ -84,7 +84,7 @@ class SceneTopics:
         scene, outlets, version = self.scene, self.outlets, (watch.run, watch.revision)
         if watch.state is None or not (body := scene.body(watch.state)):
             return
-        flown = [watch.states[step] for step in sorted(watch.states)]
+        flown = [watch.states[step] for step in watch.whole_steps()]
         planned = list(watch.plan.states) if watch.plan else []
         outlets["flown_path"].show(version, lambda: motion.path(map(scene.body, flown), header))
         outlets["planned_path"].show(version, lambda: motion.path(map(scene.body, planned), header))

@@ -1,6 +1,7 @@
 """What a bystander knows of one run. Its size does not grow with the run."""
 
 import time
+from itertools import islice
 
 import numpy as np
 
@@ -84,6 +85,12 @@ class Watch:
         self.states, self.steps = {}, {}
         self.revision += 1
 
+    def whole_steps(self, most: int | None = None) -> list[int]:
+        """Return the steps whose state lacks no reading, in order, or only the last so many."""
+        newest_first = sorted(self.states, reverse=True)
+        whole = (step for step in newest_first if np.isfinite(self.states[step]).all())
+        return list(islice(whole, most))[::-1]
+
     def end(self) -> None:
         """Note that nothing more will be heard."""
         self.stopped = not self.finished
@@ -136,12 +143,13 @@ class Watch:
 
     @property
     def state(self) -> Array | None:
-        return self.states[max(self.states)] if self.states else None
+        """The newest state that is whole."""
+        return self.states[steps[-1]] if (steps := self.whole_steps(1)) else None
 
     @property
     def context(self) -> Array:
         """That of `state`."""
-        return self.timeline[max(self.states, default=0)]
+        return self.timeline[max(self.whole_steps(1), default=0)]
 
     @property
     def belief(self) -> Sample:
@@ -195,7 +203,7 @@ class Watch:
                 if self.states and last
                 else self._observer.begin(self.belief, step, state)
             )
-        if step not in self.states or not np.array_equal(self.states[step], state):
+        if step not in self.states or not np.array_equal(self.states[step], state, equal_nan=True):
             self.states[step] = state
             self.revision += 1
         if observation.last:
