@@ -53,7 +53,10 @@ def _viewer(setup: Setup, wanted: bool | None) -> list[str]:
     return []
 
 
-def _layout(model: Model) -> Path | None:
+def _layout(model: Model, frame: str = "cbmpc_task") -> Path | None:
+    from cbmpc_ros.model.layout import layout_file
+
     with blame("The task's scene"):
-        layout = model.scene(model).layout if model.scene else None
-    return Path(layout) if layout and Path(layout).is_file() else None
+        scene = model.scene(model) if model.scene else None
+        missing = scene and scene.layout and not Path(scene.layout).is_file()
+        return None if missing else layout_file(scene, frame)
