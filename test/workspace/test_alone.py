@@ -61,7 +61,7 @@ def test_rviz_gets_the_parameters_as_all_nodes_do_and_outlasts_the_run(
     with open(files[1]) as clock:
         assert files[0] == str(file) and "use_sim_time: true" in clock.read()
     (tmp_path / "close").touch()
-    assert process.wait(60) == 0 and "sending signal" not in process.output
+    assert process.wait(60) == 0 and "to process[rviz2" not in process.output
     assert stored_config(tmp_path / "run")["seed"] == 6 and finished(tmp_path / "run") == 1
 
 

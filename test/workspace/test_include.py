@@ -8,7 +8,7 @@ import sys
 import pytest
 import yaml
 from launches import HELD, SMALL, await_text, child, running, stored_config
-from support import finished
+from support import ROOT, finished
 
 # Brings up the loopback interface, the only one in a new network namespace, and runs a command.
 LOOPBACK = """
@@ -183,6 +183,20 @@ def test_a_vehicle_is_handed_back_when_its_run_fails(launches, probe):
     launches.outlives(process)
     assert "Asking the autopilot to hold" in process.output
     assert "failed to terminate" not in process.output
+
+
+def test_a_robot_runs_on_its_parents_clock_and_admits_no_second_run(launches, tmp_path):
+    pytest.importorskip("mujoco")
+    crane = ROOT / "examples" / "crane"
+    launches.processes.start([sys.executable, crane / "mujoco_crane.py", "--clock", 0.7])
+    patient = "robot.timeout=5;ros.max_misses=50;ros.visualiser=false"
+    common = {"config": str(crane / "robot.yaml"), "set": patient}
+    includes = [f"include('robot', **{launches.quick(out, **common)})" for out in "ab"]
+    clock = "DeclareLaunchArgument('use_sim_time', default_value='true')"
+    process = launches.start(launches.parent([clock, *includes]))
+    launches.outlives(process)
+    assert finished(tmp_path / "a") == 1 and stored_config(tmp_path / "a")["ros"]["use_sim_time"]
+    assert "Another run is using the namespace" in process.output and not finished(tmp_path / "b")
 
 
 def test_a_parents_dry_run_and_clock_count_without_being_passed(launches, tmp_path):
