@@ -11,3 +11,6 @@ caution:
   delta_max: 0.1
   c1: 100
   c2: 100
+
+ros:
+  units: {x: m, y: m, heading: rad, speed: m/s, throttle: m/s^2, steer: rad/s}

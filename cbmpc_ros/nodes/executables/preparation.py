@@ -35,7 +35,7 @@ def _decide(request: Request) -> Orders:
     # NumPy prints a stack of its own for each library that was built for another NumPy.
     os.dup2(errors if found else saved, 2)
     try:
-        from cbmpc_ros.nodes.launching.actions import decide
+        from cbmpc_ros.nodes.launching.decisions import decide
     except Exception as error:
         # Such a library fails with ValueError or AttributeError as well.
         reason = str(error).strip().partition("\n")[0].rstrip(".")

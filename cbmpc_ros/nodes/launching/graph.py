@@ -47,6 +47,8 @@ def parameters(setup: Setup) -> dict[str, str]:
 
 def aftermath(config: Config, executable: str) -> str:
     """Say what the operator must know when this executable has failed."""
+    if executable == "robot" and not config.robot.dry_run:
+        return " A robot that was enabled is left with its safe input. Check that it is at rest."
     if executable != "vehicle" or config.vehicle.dry_run:
         return ""
     return " If the vehicle is in the air, TAKE OVER: it is being left to its autopilot."

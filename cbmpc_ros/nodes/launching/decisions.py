@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cbmpc_ros.episodes.setup import Setup, load
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.layout import layout_file
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.launching import graph
 from cbmpc_ros.nodes.launching.arguments import params_file, resolve, switch
@@ -40,7 +41,7 @@ def _viewer(setup: Setup, wanted: bool | None) -> list[str]:
     """Return RViz's command. If `wanted` is None, do so only where it can show the run."""
     if wanted is False:
         return []
-    layout, rviz = _layout(setup.model), shutil.which("rviz2")
+    layout, rviz = _layout(setup.model, setup.config.ros.frame), shutil.which("rviz2")
     if wanted and not rviz:
         raise InputError(
             "`rviz:=true` needs rviz2, which is not installed. Install it, or use `rviz:=false`."
@@ -53,9 +54,7 @@ def _viewer(setup: Setup, wanted: bool | None) -> list[str]:
     return []
 
 
-def _layout(model: Model, frame: str = "cbmpc_task") -> Path | None:
-    from cbmpc_ros.model.layout import layout_file
-
+def _layout(model: Model, frame: str) -> Path | None:
     with blame("The task's scene"):
         scene = model.scene(model) if model.scene else None
         missing = scene and scene.layout and not Path(scene.layout).is_file()
