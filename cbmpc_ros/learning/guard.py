@@ -40,6 +40,8 @@ _WEAKEST = 0.2
 _STRONGEST = 2.0
 # The part of the largest margin that one input's error may take at a terminal set.
 _LATE_SHARE = 0.25
+# The least that an input may swing about its mean, as a part of its range.
+_LEAST_SWING = 0.05
 
 
 class Guard:
@@ -65,6 +67,7 @@ class Guard:
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
         self._feedback: Feedback | None = None
+        self._swings: Array | None = None
         self.follow(sample)
 
     def follow(self, sample: Sample) -> None:
@@ -105,8 +108,42 @@ class Guard:
         if model.ends.any():
             over = model.ends & (needed[-1] > self._caution.max_margin)
             self._move_early(feedback, first, normals[-1][over], causes, along)
+        # A belief that is updated at each step narrows before such a plan is carried out.
+        if not self._sample.outlook:
+            if (needed[:, ~model.ends] > self._caution.max_margin).any():
+                self._narrow_swings(feedback, first, normals, causes, along)
+            self._reserve_swings(inputs)
         # fmin also turns the NaN of an overflow into the cap.
         return np.maximum(np.fmin(needed, self._caution.max_margin), delta)
+
+    def _narrow_swings(
+        self,
+        feedback: Feedback,
+        first: int,
+        normals: Array,
+        causes: Array,
+        along: tuple[Array, ...],
+    ) -> None:
+        """Halve how far the inputs may be from their mean, if that is what fills the margins.
+
+        A plan meets wider margins with larger inputs, whose errors widen them again.
+        """
+        model, inputs = self._model, along[-1]
+        middle = inputs.mean(axis=0)
+        steady = self._causes(self._sample, self._errors, *along[:-1], 0 * inputs + middle)
+        effect = normals @ feedback.loops[first]
+        if np.linalg.norm(effect @ (causes - steady)) > np.linalg.norm(effect @ steady):
+            widest = np.abs(inputs - middle).max(axis=0)
+            widest = widest if self._swings is None else np.fmin(widest, self._swings)
+            least = _LEAST_SWING * (model.input_upper - model.input_lower)
+            self._swings = np.fmax(widest / 2, least)
+
+    def _reserve_swings(self, inputs: Array) -> None:
+        """The present input stays free, for the feedback."""
+        if self._swings is not None:
+            model, middle = self._model, inputs.mean(axis=0)
+            room = np.array([middle - model.input_lower, model.input_upper - middle])
+            self.reserves[:, 1:] = np.maximum(self.reserves[:, 1:], (room - self._swings)[:, None])
 
     def _move_early(
         self,

@@ -1,5 +1,5 @@
 task: crane.py
-method: guarded
+method: adaptive
 episodes: 10
 caution:
   c1: 1000

@@ -1,6 +1,6 @@
 # The crane of mujoco_crane.py, which has the topics that ros2_control would give it.
 task: crane.py
-method: guarded
+method: adaptive
 episodes: 10
 caution:
   c1: 1000
@@ -21,3 +21,5 @@ robot:
   reset: service
   reset_service: reset
   enable: always  # for a simulator only
+ros:
+  units: {place: m, swing: rad, speed: m/s, spin: rad/s, force: N}

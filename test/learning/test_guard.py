@@ -1,8 +1,10 @@
 import numpy as np
 from scipy import stats
+from support import ROOT
 from toys import cart, config
 
-from cbmpc_ros import Task, load, run
+from cbmpc_ros import Controller, Task, load, run
+from cbmpc_ros.episodes.loop import simulate
 from cbmpc_ros.learning.guard import Guard
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.sampling import Sample, draw
@@ -108,3 +110,11 @@ def test_the_early_tightening_fades_to_the_papers():
     plain = [0.03, 0.04, 0.05, 0.06, 0.07, 0.08, 0.08]
     for episode, extra in ((0, 0.2), (3, 0.05), (4, 0.0), (99, 0.0)):
         np.testing.assert_allclose(schedule(caution, 7, episode), np.add(plain, extra))
+
+
+def test_margins_that_large_inputs_would_fill_calm_the_inputs_instead():
+    setup = load(ROOT / "examples" / "crane" / "crane.yaml", {"episodes": 1})
+    controller = Controller(setup.model, setup.config, log=None)
+    runs = (simulate(setup.variant(system, "guarded"), controller) for system in range(13, 25))
+    # A plan that fights its margins leaves nearly half of these unsafe.
+    assert sum(episode.unsafe for (episode,) in runs) <= 1
