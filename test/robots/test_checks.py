@@ -86,3 +86,8 @@ def test_the_safe_input_uses_no_state_that_is_unknown_and_a_position_is_held():
     safe.track(np.array([np.nan]), context)
     assert safe.at(np.array([1.4]), context).tolist() == [1.5, -0.25]
     assert safe.at(np.array([np.nan]), context).tolist() == safe.blind.tolist() == [1.5, -0.25]
+
+
+def test_the_tutorial_shows_the_examples_own_model():
+    model = (ROOT / "examples" / "crane" / "crane.py").read_text()
+    assert f"```python\n{model}```" in (ROOT / "docs" / "tutorial.md").read_text()
