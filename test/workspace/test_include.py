@@ -213,3 +213,27 @@ def test_a_parents_dry_run_and_clock_count_without_being_passed(launches, tmp_pa
     launches.outlives(process)
     assert "A dry run would add empty episodes" in process.output
     assert "'use_sim_time' is 'soon'" in process.output
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        "DeclareLaunchArgument('dry_run', default_value='true')",
+        "DeclareLaunchArgument('robot.dry_run', default_value='true')",
+        "DeclareLaunchArgument('set', default_value='seed=1;robot.dry_run=true')",
+        "SetParameter('dry_run', True)",
+    ],
+)
+def test_a_dry_run_is_never_overlooked(launches, asked):
+    # Resuming a dry run is refused, which shows that it is one and starts nothing.
+    config = str(ROOT / "examples" / "crane" / "robot.yaml")
+    arguments = launches.quick("run", resume="true", set="", config=config)
+    process = launches.start(launches.parent([asked, f"include('task', **{arguments})"]))
+    await_text(process, "A dry run would add empty episodes")
+
+
+def test_a_parents_simulated_plant_counts_without_being_passed(launches):
+    arguments = launches.quick("run", stack="px4", set="")
+    declared = "DeclareLaunchArgument('plant', default_value='rotorpy')"
+    process = launches.start(launches.parent([declared, f"include('vehicle', **{arguments})"]))
+    await_text(process, "which rotorpy's emulator does not speak")

@@ -27,7 +27,8 @@ class SparseBackend:
     _latest: "FirstOrder | Simplex | Quadratic"
 
     def __init__(self, model: Model, first_order: bool | None = None) -> None:
-        self._first_order = model.nx >= _LARGE if first_order is None else first_order
+        own = model.nx - model.delay.length * model.nu
+        self._first_order = own >= _LARGE if first_order is None else first_order
         self._builder, self._states = ProgramBuilder(model), model.nx
         self.reset()
 

@@ -19,6 +19,8 @@ _STRIDES, _RESTORING = 3, 4
 _RETRY = 1.3
 # The method has stalled after so many iterations. They cost a large LP less than the simplex.
 _PATIENCE = 6000
+# By then a plan within so many times the gap is better than the wait for the simplex.
+_LAST_RESORT = 5
 
 
 class FirstOrder:
@@ -34,10 +36,10 @@ class FirstOrder:
         # A row a stage: the inputs and the states, and then the multipliers of its rows.
         self._last = np.empty((0, self._width + builder.rows))
         self._multipliers = np.empty(0)
-        self._hint: Array | None = None
+        self._basis: Array | None = None
 
     def start(self, problem: Problem, hint: Array | None) -> None:
-        self._step, self._hint, width = problem.step, hint, self._last.shape[1]
+        self._step, width = problem.step, self._last.shape[1]
         if hint is not None and hint.size == 1 + problem.horizon * width and hint[0] > 0:
             self._balance, self._last = float(hint[0]), np.nan_to_num(hint[1:]).reshape(-1, width)
 
@@ -55,7 +57,7 @@ class FirstOrder:
             if found is not None:
                 return found.solution
             self.stalled = True
-            self._simplex.start(problem, self._hint)
+            self._simplex.start(problem, self._basis)
         return self._simplex.solve(problem)
 
     def _iterate(self, problem: Problem) -> Candidate | None:
@@ -63,22 +65,25 @@ class FirstOrder:
             return None
         reduced = Reduced(self._builder, problem)
         method = self._warm_start(problem, reduced)
-        bound, due = -np.inf, 0.0
+        bound, due, multipliers = -np.inf, 0.0, np.empty(0)
         while method.iterations < _PATIENCE:
             method.advance(_STRIDES)
-            if method.iterations < due:
+            last = method.iterations >= _PATIENCE
+            if method.iterations < due and not last:
                 continue
             lower, multipliers = reduced.dual_bound(method.y, method.slope)
             bound, found = max(bound, lower), reduced.candidate(method.z, multipliers)
             gap = (reduced.estimate(found, multipliers) - bound) / found.size
             if not np.isfinite(gap):
                 return None
-            if gap < _RIPE * GAP:
+            if gap < _RIPE * GAP or last:
                 found = self._restored(reduced, method, found, multipliers)
-                if found.safe.all() and found.cost - bound <= GAP * found.size:
+                allowed = GAP * found.size * (_LAST_RESORT if last else 1)
+                if found.safe.all() and found.cost - bound <= allowed:
                     self._keep(problem, reduced.unscaled(method.z), multipliers, method.balance)
                     return found
                 due = _RETRY * method.iterations
+        self._basis = reduced.basis(method.z, multipliers)
         return None
 
     @staticmethod

@@ -23,6 +23,8 @@ _INPUT_TOLERANCE = 1e-6
 _PASSES = 2
 # A multiplier this near its slack's weight says that the constraint cannot be met at that price.
 _SATURATED = 0.99
+# An input within this part of its range from a bound is taken to be on it.
+_AT_BOUND = 1e-6
 # A plan's cost counts as at least this part of all that the inputs can change it by.
 _LEAST_SHARE = 0.01
 
@@ -31,7 +33,8 @@ _LEAST_SHARE = 0.01
 class Candidate:
     """Inputs with the states and slacks that they really lead to, in the program's columns.
 
-    `size` is what the cost's error is measured against. `safe` says, by stage, that the only slack
+    `size` is what the cost's error is measured against, so a penalty that no plan avoids is no part
+    of it. `safe` says, by stage, that the only slack
     is what the multipliers show to be needed, and that the hard constraints hold.
     """
 
@@ -114,7 +117,7 @@ class Reduced:
         return Candidate(
             solution,
             float(self._cost @ point) + penalty,
-            self._size(point) + penalty,
+            self._size(point),
             sound.reshape(self._stages, -1).all(axis=1),
         )
 
@@ -122,6 +125,15 @@ class Reduced:
         """Return about what a candidate will cost once it is `feasibility`'s point."""
         slack = candidate.solution[~self._kept]
         return float(candidate.cost - (self._weights - multipliers)[self._soft] @ slack)
+
+    def basis(self, z: Array, multipliers: Array) -> Array:
+        """Guess the simplex's statuses: 0 for a lower bound, 1 for basic and 2 for an upper one."""
+        point, (lower, upper) = self.unscaled(z), self._bounds
+        near = np.where(self._is_state, 0.0, _AT_BOUND * (upper - lower))
+        columns = np.empty(self._kept.size)
+        columns[self._kept] = 1 - (point <= lower + near) + 1.0 * (point >= upper - near)
+        columns[~self._kept] = self._given_up(multipliers)[self._soft]
+        return np.r_[columns, np.where(self._dynamic | (multipliers > 0), 2.0, 1.0)]
 
     def feasibility(self, multipliers: Array) -> Saddle:
         """Return the search for a point that meets all constraints which are not given up."""

@@ -20,7 +20,10 @@ def decide(request: Request) -> Orders:
     source, overrides = resolve(request)
     if sim_time is not None:
         overrides["ros.use_sim_time"] = sim_time
-    setup = load(source, overrides).with_folder()
+    setup = load(source, overrides)
+    if request.dry_run and (plant := setup.config.plant) in ("robot", "vehicle"):
+        setup = load(source, overrides | {f"{plant}.dry_run": True})
+    setup = setup.with_folder()
     config = setup.config
     # RViz reads no config, and must keep the nodes' time.
     sim_time = config.ros.use_sim_time or sim_time

@@ -1,6 +1,9 @@
 """The launch files' shared part: their arguments, kept apart from those of an including file."""
 
+import re
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from launch import Condition, LaunchDescription
@@ -38,6 +41,24 @@ _READ_BY_LAUNCH = {
     "sigkill_timeout",
     "emulate_tty",
 }
+_DRY_RUN = re.compile(r"\bdry_run\s*[:=]\s*['\"]?(true|1|yes|on)\b", re.IGNORECASE)
+
+
+def _is_true(value: Any) -> bool:
+    return str(value).lower() in ("true", "1", "yes", "on")
+
+
+def _asks_for_dry_run(values: Mapping[str, Any]) -> bool:
+    """Look wherever a user may have said so, also in what the run does not otherwise use."""
+    parameters = values.get("global_params", [])
+    pairs = [*values.items(), *(pair for pair in parameters if not isinstance(pair, str))]
+    texts = [values.get("set", "")]
+    for name in (values.get("params_file", ""), *(p for p in parameters if isinstance(p, str))):
+        with suppress(OSError, ValueError):
+            lines = Path(name).expanduser().read_text().splitlines()
+            texts += [line.partition("#")[0] for line in lines]
+    named = (value for name, value in pairs if str(name).rpartition(".")[2] == "dry_run")
+    return any(map(_is_true, named)) or any(map(_DRY_RUN.search, texts))
 
 
 class RunDescription(LaunchDescription):
@@ -53,6 +74,7 @@ class RunDescription(LaunchDescription):
         self._keys = {name: key for name, key, _, _ in keyed}
         self._defaults = {name: default or "" for name, default, _ in arguments}
         self._before_include: dict[str, str] | None = None
+        self._dry_run = False
         # launch ends everything over a missing argument, unless its declaration is conditional.
         configured = Condition(predicate=lambda context: "config" in context.launch_configurations)
         declarations = [
@@ -81,6 +103,7 @@ class RunDescription(LaunchDescription):
         nesting, values = find_nesting(path, context), context.launch_configurations
         before = dict(values) if self._before_include is None else self._before_include
         self._before_include = None
+        self._dry_run = _asks_for_dry_run(values)
         if nesting.alone:
             return entities
         if nesting.passed is not None:
@@ -99,9 +122,12 @@ class RunDescription(LaunchDescription):
         return [*entities, OpaqueFunction(function=restore)]
 
     def _hide(self, names: set[str], values: dict[str, str]) -> None:
-        # A whole system shares its clock, and to overlook a dry run would move a real machine.
+        # A whole system shares its clock, and to overlook a dry run or a simulated plant would
+        # move a real machine.
         names = names - {"use_sim_time"}
-        if values.get("dry_run", "").lower() in ("true", "1", "yes", "on"):
+        if values.get("plant") in ("simulation", "rotorpy"):
+            names -= {"plant"}
+        if _is_true(values.get("dry_run")):
             names -= {"dry_run"}
         unused = [name for name in sorted(names) if values.pop(name) != self._defaults[name]]
         if unused:
@@ -126,7 +152,8 @@ class RunDescription(LaunchDescription):
             # An argument that is passed empty sets its default aside too.
             defaults={name: text * bool(values.get(name)) for name, text in self._defaults.items()},
             keys=self._keys,
-            strangers=sorted(strangers),
+            strangers=sorted(strangers - {"dry_run"}),
+            dry_run=self._dry_run,
             inherited=values.get("global_params", []),
             outer_namespace=values.get("ros_namespace") or "",
             alone=nesting.alone,

@@ -30,6 +30,8 @@ class Request:
     inherited: list[Any]
     outer_namespace: str
     alone: bool
+    # Whether anything in or around the launch asks for a dry run.
+    dry_run: bool = False
 
 
 @dataclass(frozen=True)

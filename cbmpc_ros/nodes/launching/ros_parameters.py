@@ -15,7 +15,7 @@ from cbmpc_ros.model.document import Key, read_document
 OWN = ("config", "overrides")
 # Shipped with every node, by rclpy.
 BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
-# A robot's other nodes may well have a `vehicle.mass` or a `robot.name`, but none of these.
+# A robot's other nodes may well have a `vehicle.mass` or a `robot.name`, but seldom these.
 _PRIVATE_SECTIONS = ("caution.", "learning.", "ros.")
 # difflib's likeness: one slip in a word of six letters, and two in a word of eight.
 _MISSPELT, _SIMILAR = 0.85, 0.75
@@ -33,7 +33,7 @@ def misspelt(name: str, valid: list[str]) -> bool:
 def ours(name: str, where: str = "", sure: bool = True) -> bool:
     """Whether a parameter is a run's own. One that seems misspelt is refused, or warned of.
 
-    Unless we are `sure` that it was meant for a run, only a dotted name is refused.
+    Unless we are `sure` that it was meant for a run, only a dotted near miss is refused.
     """
     if name.startswith(BUILT_IN):
         return False
@@ -43,9 +43,12 @@ def ours(name: str, where: str = "", sure: bool = True) -> bool:
     distinct = [key for key in valid if len(key) >= _DISTINCT_LENGTH]
     # A `dry_run` that lacks its section, passed over, would let a real machine move.
     meant = misspelt(name, distinct) or name == "dry_run"
-    if name.startswith(_PRIVATE_SECTIONS) or (meant and (sure or "." in name)):
+    private = name.startswith(_PRIVATE_SECTIONS)
+    if (private and sure) or (meant and (sure or "." in name)):
         raise InputError(f"{where}Unknown parameter '{name}'. {nearest(name, valid)}")
-    if meant or get_close_matches(name, valid, 1, _SIMILAR):
+    if name == "dry_run":
+        return False
+    if meant or private or get_close_matches(name, valid, 1, _SIMILAR):
         _log.warning("%sThe parameter '%s' is not used. %s", where, name, nearest(name, valid))
     return False
 
