@@ -103,7 +103,8 @@ class RunDescription(LaunchDescription):
         nesting, values = find_nesting(path, context), context.launch_configurations
         before = dict(values) if self._before_include is None else self._before_include
         self._before_include = None
-        self._dry_run = _asks_for_dry_run(values)
+        # Only an include's own `dry_run` overrules its parent's.
+        self._dry_run = any(map(_asks_for_dry_run, (values, before | {"dry_run": ""})))
         if nesting.alone:
             return entities
         if nesting.passed is not None:
