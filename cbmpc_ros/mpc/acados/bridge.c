@@ -5,8 +5,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "acados/ocp_nlp/ocp_nlp_reg_common.h"
 #include "acados_c/ocp_nlp_interface.h"
 #include "acados_solver_cbmpc.h"
+#include "active_set.h"
 
 #ifdef OUT_SET_TAKES_IN
 #define SET_ITERATE(s, k, name, v) ocp_nlp_out_set(s->config, s->dims, s->out, s->in, k, name, v)
@@ -30,6 +32,9 @@
 #define MULTIPLIERS (2 * (CBMPC_NX + CBMPC_NU + 2 * CBMPC_NBX + 2 * CBMPC_NH))
 /* Row k of `multipliers`: those of the dynamics into stage k + 1, then of its constraints. */
 #define ROW (CBMPC_NX + MULTIPLIERS)
+#define STAGE (CBMPC_NX + CBMPC_NU)
+/* acados' own default for a Hessian's eigenvalues. */
+#define LEAST_CURVATURE 1e-4
 
 /* Python owns these arrays. Rows of `lower` and `upper` belong to stages 1 to N, and so do
  * those of `linear`: first for the lower slacks, then for the upper ones. `input_bounds` has
@@ -37,7 +42,8 @@
 typedef struct {
     double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
     double *input_bounds, *input_lower, *input_upper, *slack_scales;
-    /* Of a step: the largest input change, in half ranges, the largest slack, and the QP's status. */
+    /* Of a step: the largest input change, in half ranges, the largest slack, the QP's status,
+     * and whether HPIPM was needed. */
     double *report;
 } Arrays;
 
@@ -51,9 +57,15 @@ typedef struct {
     ocp_nlp_out *out;
     void *options;
     double steepest; /* the largest linear slack weight */
+    double feasibility, stationarity;
+    ocp_qp_in *qp;
+    double *scratch;       /* for mirror(), and NULL where the task is convex */
+    ActiveSet *active_set; /* NULL where HPIPM solves every QP */
 } Solver;
 
 static double zeros[MULTIPLIERS];
+/* acados passes nothing of ours to a QP solver. */
+static _Thread_local Solver *running;
 
 int bridge_multiplier_count(void) { return ROW; }
 
@@ -66,6 +78,7 @@ static int run_quietly(Solver *s, int phase)
     FILE *terminal = stdout;
     if (nowhere || (nowhere = fopen("/dev/null", "we"))) stdout = nowhere;
 #endif
+    running = s;
     int status = cbmpc_acados_solve(s->capsule);
 #ifdef __GLIBC__
     stdout = terminal;
@@ -73,7 +86,73 @@ static int run_quietly(Solver *s, int phase)
     return status;
 }
 
-Solver *bridge_create(int N, int condensed_N, double *unit_steps, double **arrays)
+/* acados' MIRROR regularisation, which here decomposes only the entries that are coupled. */
+static void mirror(Solver *s, int k)
+{
+    struct blasfeo_dmat *H = s->qp->RSQrq + k;
+    const int n = CBMPC_NX + (k < s->N ? CBMPC_NU : 0);
+    int linked[STAGE] = {0}, coupled[STAGE], m = 0;
+    for (int j = 0; j < n; j++)
+        for (int i = j + 1; i < n; i++)
+            if ((BLASFEO_DMATEL(H, j, i) = BLASFEO_DMATEL(H, i, j))) linked[i] = linked[j] = 1;
+    for (int i = 0; i < n; i++) {
+        if (linked[i])
+            coupled[m++] = i;
+        else if ((BLASFEO_DMATEL(H, i, i) = fabs(BLASFEO_DMATEL(H, i, i))) < LEAST_CURVATURE)
+            BLASFEO_DMATEL(H, i, i) = LEAST_CURVATURE;
+    }
+    if (!m) return;
+    double *block = s->scratch, *vectors = block + m * m, *values = vectors + m * m;
+    for (int j = 0; j < m; j++)
+        for (int i = 0; i < m; i++) block[i + m * j] = BLASFEO_DMATEL(H, coupled[i], coupled[j]);
+    acados_mirror(m, block, vectors, values, values + m, LEAST_CURVATURE);
+    for (int j = 0; j < m; j++)
+        for (int i = 0; i < m; i++) BLASFEO_DMATEL(H, coupled[i], coupled[j]) = block[i + m * j];
+}
+
+typedef int QpSolver(void *, ocp_qp_xcond_solver_dims *, ocp_qp_in *, ocp_qp_out *, void *, void *, void *);
+static QpSolver *hpipm;
+
+static int solve_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp, ocp_qp_out *out,
+                    void *options, void *memory, void *work)
+{
+    Solver *s = running;
+    s->a.report[3] = !s->active_set ||
+        !active_set_solve(s->active_set, qp, s->out->lam, s->feasibility, s->stationarity, out);
+    return s->a.report[3] ? hpipm(config, dims, qp, out, options, memory, work) : ACADOS_SUCCESS;
+}
+
+#ifdef CONDENSES_EARLY
+/* HPIPM is seldom needed, and then condenses the QP for itself. */
+static int leave_uncondensed(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp, ocp_qp_out *out,
+                             void *options, void *memory, void *work)
+{
+    return ACADOS_SUCCESS;
+}
+#endif
+
+/* Puts solve_qp into the table of functions through which this solver reaches its QP solver. */
+static void install(Solver *s)
+{
+    ocp_qp_xcond_solver_config *table = s->config->qp_solver;
+    hpipm = table->evaluate;
+    table->evaluate = solve_qp;
+#ifdef CONDENSES_EARLY
+    table->condense_lhs = leave_uncondensed;
+    table->condense_rhs_and_solve = solve_qp;
+#endif
+}
+
+void bridge_free(Solver *s)
+{
+    cbmpc_acados_free(s->capsule);
+    cbmpc_acados_free_capsule(s->capsule);
+    active_set_free(s->active_set);
+    free(s->scratch);
+    free(s);
+}
+
+Solver *bridge_create(int N, int condensed_N, int convex, int active_set, double *unit_steps, double **arrays)
 {
     Solver *s = calloc(1, sizeof(Solver));
     if (!s) return NULL;
@@ -90,14 +169,16 @@ Solver *bridge_create(int N, int condensed_N, double *unit_steps, double **array
     s->in = cbmpc_acados_get_nlp_in(s->capsule);
     s->out = cbmpc_acados_get_nlp_out(s->capsule);
     s->options = cbmpc_acados_get_nlp_opts(s->capsule);
+    ocp_nlp_memory *memory;
+    GET(s, "nlp_mem", &memory);
+    s->qp = memory->qp_in;
+    if (!convex && !(s->scratch = calloc(2 * STAGE * (STAGE + 1), sizeof(double)))) {
+        bridge_free(s);
+        return NULL;
+    }
+    if (active_set) s->active_set = active_set_create(s->qp);
+    install(s);
     return s;
-}
-
-void bridge_free(Solver *s)
-{
-    cbmpc_acados_free(s->capsule);
-    cbmpc_acados_free_capsule(s->capsule);
-    free(s);
 }
 
 void bridge_set_slack_weights(Solver *s)
@@ -140,7 +221,10 @@ int bridge_prepare(Solver *s)
             SET_BOUND(s, k, "ubx", a.upper + (k - 1) * CBMPC_NBX);
         }
     }
-    return run_quietly(s, 1);
+    int status = run_quietly(s, 1);
+    for (int k = 0; k <= s->N && s->scratch; k++) mirror(s, k);
+    if (s->active_set) active_set_factorise(s->active_set, s->qp);
+    return status;
 }
 
 /* Solves the prepared QP from the first row of `states`, and writes the step's result back. */
@@ -152,6 +236,7 @@ int bridge_feedback(Solver *s, int rough)
     double stationarity = fmax(rough ? 1e-4 : 1e-6, 1e-9 * s->steepest);
     double complementarity = fmax(rough ? 1e-5 : 1e-8, 1e-11 * s->steepest);
     double feasibility = rough ? 1e-6 : 1e-8;
+    s->feasibility = 1e-8, s->stationarity = stationarity;
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_mu0", &first_barrier);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_stat", &stationarity);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_comp", &complementarity);

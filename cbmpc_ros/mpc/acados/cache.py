@@ -19,7 +19,7 @@ from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.acados.toolchain import Acados, find_acados, find_compiler
 from cbmpc_ros.system import cache_folder, write_whole
 
-_BRIDGE = Path(__file__).with_name("bridge.c")
+_OWN = [Path(__file__).with_name(name) for name in ("bridge.c", "active_set.c", "active_set.h")]
 _GENERATOR = Path(__file__).with_name("generate.py")
 _log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ def load_solver(formulation: Formulation) -> ctypes.CDLL:
         json.dumps(formulation.description),
         acados.identity,
         platform.machine(),
-        _BRIDGE.read_text(),
+        *(path.read_text() for path in _OWN),
         _GENERATOR.read_text(),
     ]
     folder = cache_folder() / "solvers" / _digest("\n".join(parts).encode())
@@ -91,7 +91,8 @@ def _build(formulation: Formulation, acados: Acados, folder: Path) -> Path:
         _run([sys.executable, "generate.py", acados.module], work, environment)
 
         code = next(work.rglob("acados_solver_cbmpc.c")).parent
-        sources = [code / "acados_solver_cbmpc.c", _BRIDGE, *sorted(code.glob("cbmpc_*/*.c"))]
+        own = [path for path in _OWN if path.suffix == ".c"]
+        sources = [code / "acados_solver_cbmpc.c", *own, *sorted(code.glob("cbmpc_*/*.c"))]
         flags = ["-c", "-O2", "-fPIC", "-w", f"-I{code}", *acados.compiler_flags]
         objects = [f"{index}.o" for index in range(len(sources))]
         commands = [
@@ -100,7 +101,7 @@ def _build(formulation: Formulation, acados: Acados, folder: Path) -> Path:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(lambda command: _run(command, work, {}), commands))
         # Every solver has the same symbols; -Bsymbolic keeps each to its own.
-        link = ["-shared", "-Wl,-Bsymbolic", f"-L{acados.libraries}", "-lacados", "-lm"]
+        link = ["-shared", "-Wl,-Bsymbolic", f"-L{acados.libraries}", "-lacados", "-lblasfeo", "-lm"]
         _run([*compiler, *objects, *link, "-o", "solver.so"], work, {})
         content = (work / "solver.so").read_bytes()
     for damaged in folder.glob("*.so"):

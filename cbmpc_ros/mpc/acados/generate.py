@@ -97,7 +97,8 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     options.integrator_type = "DISCRETE"
     options.nlp_solver_type = "SQP_RTI"
     options.hessian_approx = "EXACT"
-    options.regularize_method = "NO_REGULARIZE" if description["convex"] else "MIRROR"
+    # bridge.c mirrors the Hessian's eigenvalues, at a part of the cost.
+    options.regularize_method = "NO_REGULARIZE"
     options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
     options.qp_solver_iter_max = 100
     # A convex task gets one QP, often an LP, and needs HPIPM's iterative refinement for it.

@@ -17,15 +17,22 @@ _FAR = 1e4
 _STEEPEST = 1e6
 # Stages that partial condensing joins into one.
 _BLOCK = 5
+# The active-set method is for stages with at most so many states and inputs.
+_SMALL = 64
 _SUCCESS = 0
 # Upstream says READY after preparing, where the wheel says SUCCESS.
 _PREPARED = (_SUCCESS, 5)
 
 
 class AcadosSolver:
-    """Shares its arrays with C, so that each phase of an iteration is a single call."""
+    """Shares its arrays with C, so that each phase of an iteration is a single call.
 
-    def __init__(self, library: ctypes.CDLL, model: Model, form: Formulation, horizon: int) -> None:
+    A QP goes to HPIPM if the active-set method gives up on it, and always without `active_set`.
+    """
+
+    def __init__(
+        self, library: ctypes.CDLL, model: Model, form: Formulation, horizon: int, active_set: bool = True
+    ) -> None:
         self._library, self._form, self._model = library, form, model
         self._states = np.zeros((horizon + 1, model.nx))
         self._inputs = np.zeros((horizon, model.nu))
@@ -43,7 +50,7 @@ class AcadosSolver:
         self._constants = [
             np.array(a) for a in (model.input_lower, model.input_upper, form.slack_scales)
         ]
-        self._report = np.zeros(3)
+        self._report = np.zeros(4)
         self._loaded: Problem | None = None
 
         shared = [self._states, self._inputs, self._multipliers, self._parameters]
@@ -60,11 +67,20 @@ class AcadosSolver:
         library.bridge_create.restype = ctypes.c_void_p
         # Condensing pays for small stages only: it fills in the matrices of large ones.
         condensed = -(-horizon // _BLOCK) if model.nu * _BLOCK <= 2 * model.nx <= 60 else horizon
-        address = library.bridge_create(horizon, condensed, np.ones(horizon).ctypes, pointers)
+        # A convex task's Hessian is left as it is, and may be singular.
+        active_set = active_set and not model.is_convex and model.nx + model.nu <= _SMALL
+        address = library.bridge_create(
+            horizon, condensed, model.is_convex, active_set, np.ones(horizon).ctypes, pointers
+        )
         if not address:
             raise CbmpcError(f"acados could not create a solver of horizon {horizon}.")
         self._handle = ctypes.c_void_p(address)
         weakref.finalize(self, library.bridge_free, self._handle)
+
+    @property
+    def needed_hpipm(self) -> bool:
+        """Whether the last QP did."""
+        return bool(self._report[3])
 
     def prepare(self, problem: Problem, guess: Plan, damping: float) -> bool:
         """Linearise the problem about a guess."""
@@ -81,7 +97,7 @@ class AcadosSolver:
         self._states[0] = problem.state
         if self._library.bridge_feedback(self._handle, rough) != _SUCCESS:
             return None
-        stride, slack, cut_short = self._report.tolist()
+        stride, slack, cut_short, _ = self._report.tolist()
         states, inputs = self._states.copy(), self._inputs.copy()
         return Plan(
             problem.step,

@@ -43,7 +43,7 @@ class Acados:
 
     @property
     def compiler_flags(self) -> list[str]:
-        """Include paths, and which form three C functions take in this version."""
+        """Include paths, and which form four C functions take in this version."""
         include = self.root / "include"
         header = (include / "acados_c" / "ocp_nlp_interface.h").read_text(errors="replace")
         folders = (
@@ -59,6 +59,9 @@ class Acados:
             flags.append("-DCONSTRAINTS_SET_TAKES_OUT")
         if re.search(r"ocp_nlp_get\(ocp_nlp_config\b", header):
             flags.append("-DGET_TAKES_CONFIG")
+        table = include / "acados" / "ocp_qp" / "ocp_qp_xcond_solver.h"
+        if "condense_lhs" in table.read_text(errors="replace"):
+            flags.append("-DCONDENSES_EARLY")
         return flags
 
 
