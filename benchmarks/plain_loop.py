@@ -49,6 +49,7 @@ class PlainBackend:
         options, scales = ocp.solver_options, self.form.slack_scales
         options.nlp_solver_type, options.nlp_solver_max_iter = "SQP", 15
         options.tol, options.hpipm_mode = 1e-4, "BALANCE"
+        options.regularize_method = "MIRROR"
         for name in ("zl", "zu", "zl_e", "zu_e"):
             setattr(ocp.cost, name, c1 * scales)
             setattr(ocp.cost, name.capitalize(), 2 * c2 * scales**2)
@@ -75,10 +76,10 @@ class PlainBackend:
     def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         form, count = self.form, problem.horizon
         solver, p = self.solvers[count], np.zeros(form.size)
-        p[: form.time], p[form.weight] = problem.parameters, 1.0
+        p[: form.context.start], p[form.weight] = problem.parameters, 1.0
         lower, upper = form.lower.bounds(problem.margins), form.upper.bounds(problem.margins)
         for k in range(count + 1):
-            p[form.time] = problem.step + k
+            p[form.context] = problem.contexts[k]
             solver.set(k, "p", p)
             solver.set(k, "x", guess.states[k])
             solver.set(k, "lbx", lower[k - 1] if k else problem.state)

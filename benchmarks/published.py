@@ -4,6 +4,9 @@ import argparse
 import json
 import os
 import subprocess
+import time
+from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
 from cbmpc_ros.system import limit_blas_threads
@@ -12,6 +15,7 @@ limit_blas_threads()
 
 import numpy as np  # noqa: E402
 import published_plants  # noqa: E402
+from solvers import heading, row  # noqa: E402
 
 from cbmpc_ros import Controller, Learner, load  # noqa: E402
 from cbmpc_ros.episodes.setup import Setup  # noqa: E402
@@ -37,6 +41,59 @@ def learn(name: str, setup: Setup, controller: Controller) -> tuple[float, int, 
     )
 
 
+def do_mpc(python: str, name: str, systems: Iterable[int]) -> np.ndarray:
+    """Return do-mpc's cost and seconds in the last episode, with a row for each system."""
+    environment = {k: v for k, v in os.environ.items() if k != "LD_LIBRARY_PATH"}
+    command = [python, published_plants.__file__, name, *map(str, [EPISODES - 1, *systems])]
+    return np.array(json.loads(subprocess.check_output(command, env=environment).splitlines()[-1]))
+
+
+def like_do_mpc(name: str) -> Setup:
+    margins = {"caution.delta": published_plants.DELTA, "caution.delta_growth": 0}
+    return load(EXAMPLES / f"{name}.yaml", margins)
+
+
+def last_episode(name: str, setup: Setup, controller: Controller) -> tuple[float, float]:
+    """Learn, and return the last episode's cost and the controller's time, first plan included."""
+    plant, learner, seconds = published_plants.PLANTS[name], Learner(setup, log=None), []
+
+    def timed(step: int, state: np.ndarray) -> np.ndarray:
+        began = time.perf_counter()
+        if not step:
+            controller.begin(sample, state, episode)
+        command = controller.command(step, state)
+        seconds.append(time.perf_counter() - began)
+        return command.input
+
+    for episode in range(EPISODES):
+        sample = learner.sample()
+        path = plant.play(setup.experiment, episode, timed)
+        learner.observe(*path)
+    return plant.cost(*path), sum(seconds[-plant.inputs :])
+
+
+def speed(python: str, systems: int = 7) -> None:
+    """Time both on each system in turn."""
+    for name in published_plants.PLANTS:
+        setup = like_do_mpc(name)
+        controller, runs = Controller(setup.model, setup.config, log=None), defaultdict(list)
+        for system in range(systems):
+            for method in ("thompson", "adaptive"):
+                runs[method].append(last_episode(name, setup.variant(system, method), controller))
+            runs["do-mpc"].append(do_mpc(python, name, [system])[0])
+        their_costs, their_times = np.transpose(runs.pop("do-mpc"))
+        heading(f"The {name}'s fifth episode, first plan included")
+        for method, results in runs.items():
+            costs, times = np.transpose(results)
+            ratios = costs / their_costs
+            row(
+                f"cbmpc, {method}",
+                times,
+                note=f"cost over do-mpc's {min(ratios):.3f} to {max(ratios):.3f}",
+            )
+            row("do-mpc, with the true model", their_times, list(times))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rivals", required=True, help="the Python of an environment with do-mpc")
@@ -44,20 +101,11 @@ def main() -> None:
     parser.add_argument("--compared", type=int, default=10, help="how many of them do-mpc runs")
     parser.add_argument("--methods", nargs="+", default=["guarded", "adaptive"])
     options = parser.parse_args()
-    environment = {k: v for k, v in os.environ.items() if k != "LD_LIBRARY_PATH"}
     for name in published_plants.PLANTS:
-        command = [
-            options.rivals,
-            published_plants.__file__,
-            name,
-            str(options.compared),
-            str(EPISODES - 1),
-        ]
-        theirs = np.array(
-            json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
+        theirs, setup = (
+            do_mpc(options.rivals, name, range(options.compared))[:, 0],
+            like_do_mpc(name),
         )
-        margins = {"caution.delta": published_plants.DELTA, "caution.delta_growth": 0}
-        setup = load(EXAMPLES / f"{name}.yaml", margins)
         controller = Controller(setup.model, setup.config, log=None)
         for method in options.methods:
             runs = [

@@ -1,10 +1,12 @@
 """The gallery's reactor and cart-pole once more, for SciPy and do-mpc, with none of this package.
 
-Run as a script in an environment with do-mpc, it prints do-mpc's cost on each system.
+Run as a script in an environment with do-mpc, it prints do-mpc's cost on each system, and the
+seconds that its steps took.
 """
 
 import json
 import sys
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -152,15 +154,22 @@ def do_mpc_policy(
     return lambda _, state: mpc.make_step(state)
 
 
+def timed_episode(plant: Plant, system: int, episode: int, steps: int) -> tuple[float, float]:
+    """Return do-mpc's cost, and the time of its steps without that of its setup."""
+    policy, seconds = do_mpc_policy(plant, plant.truth(system), steps), []
+
+    def timed(step: int, state: np.ndarray) -> np.ndarray:
+        began = time.perf_counter()
+        command = policy(step, state)
+        seconds.append(time.perf_counter() - began)
+        return command
+
+    return plant.cost(*plant.play(system, episode, timed)), sum(seconds)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    chosen, (systems, last) = PLANTS[sys.argv[1]], map(int, sys.argv[2:])
+    chosen, (last, *systems) = PLANTS[sys.argv[1]], map(int, sys.argv[2:])
     # A swing-up has local optima, so do-mpc gets the best of three first guesses.
-    costs = [
-        [
-            chosen.cost(*chosen.play(k, last, do_mpc_policy(chosen, chosen.truth(k), s)))
-            for s in (6, 12, 1000)
-        ]
-        for k in range(systems)
-    ]
-    print(json.dumps(np.min(costs, axis=1).tolist()))
+    best = [min(timed_episode(chosen, k, last, s) for s in (6, 12, 1000)) for k in systems]
+    print(json.dumps(best))

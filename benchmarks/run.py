@@ -6,12 +6,12 @@ import platform
 
 from cbmpc_ros.system import limit_blas_threads
 
-PARTS = ["drone", "thermal", "scaling", "latency", "startup"]
+PARTS = ["drone", "published", "thermal", "scaling", "latency", "startup"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rivals", required=True, help="a Python with PyPI's CasADi")
+    parser.add_argument("--rivals", required=True, help="a Python with PyPI's CasADi and do-mpc")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
     limit_blas_threads()
@@ -21,11 +21,13 @@ def main() -> None:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
     import graph
+    import published
     import solvers
 
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     parts = {
         "drone": lambda: solvers.drone(options.rivals),
+        "published": lambda: published.speed(options.rivals),
         "thermal": lambda: solvers.thermal(options.rivals),
         "scaling": solvers.scaling,
         "latency": graph.latency,
