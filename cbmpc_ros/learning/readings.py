@@ -117,6 +117,11 @@ class Ticks:
         """Return the entries that equal their last reading, to the bit."""
         repeated, known = reading == self.last, np.isfinite(reading)
         moved = known & np.isfinite(self.last) & ~repeated
+        if moved.all():
+            # The usual case, on the way from a state to its command.
+            self._steps[:-1] = self._steps[1:]
+            self._steps[-1], self.last = np.abs(reading - self.last), reading.copy()
+            return np.asarray(repeated)
         steps = np.abs(reading[moved] - self.last[moved])
         self._steps[:, moved] = np.vstack([self._steps[1:, moved], steps])
         self.last = np.where(known, reading, self.last)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -194,28 +195,36 @@ class Controller:
         applied: Array | None = None,
         reward: float | None = None,
         signals: Mapping[str, Any] | None = None,
+        budget: float = math.inf,
     ) -> Command:
         """Return the input for a step. It is finite and within bounds, whatever the solver does.
 
         `applied` is the input that the plant took at the last step, if that was not the command.
         `reward` is the stage reward measured for that step, from which `adaptive` learns at once.
         `signals` replaces some from this step on: by a number, or by values whose last is held.
+        After `budget` seconds no further work begins, and the best plan so far is used.
         """
         started, model = time.perf_counter(), self._model
         if applied is not None and np.shape(applied) != (model.nu,):
             raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
         if reward is not None and (np.shape(reward) or np.asarray(reward).dtype.kind not in "fiu"):
             raise InputError(f"`reward` is {reward!r:.40}. Give one number, or None.")
+        if not isinstance(budget, Real) or math.isnan(budget):
+            raise InputError(f"`budget` is {budget!r:.40}. Give a number of seconds.")
         if self.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
         reading = self._checked(step, state)
         self._replace(signals, step)
         self.estimate = self._observer.state(step, reading, applied)
         state = self._observer.ahead()
-        status = self._replan(step, state, math.nan if reward is None else float(reward))
+        self._planner.deadline = started + budget
+        try:
+            status = self._replan(step, state, math.nan if reward is None else float(reward))
+        finally:
+            self._planner.deadline = math.inf
         # Taken only now, so that the next problem is the same with and without `prepare`.
         self._planner.covariance = self._observer.covariance
-        if self.plan is None or not 0 <= step - self.plan.step < len(self.plan.inputs):
+        if self.plan is None or not self._covers(step):
             self._observer.sent = model.safe_input(state, self._observer.timeline[step])
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
         self._observer.sent = self.plan.inputs[step - self.plan.step].copy()
@@ -251,7 +260,8 @@ class Controller:
         if not np.abs(state).max() < self._model.largest:
             return None
         if prepared:
-            return self._solve(partial(planner.next_plan, prepared[0].at(state), prepared[1]))
+            problem = replace(prepared[0], state=state, deadline=planner.deadline)
+            return self._solve(partial(planner.next_plan, problem, prepared[1]), step)
         return Status.SOLVED if ready else self._search(step, state)
 
     def _replace(self, signals: Mapping[str, Any] | None, step: int) -> None:
@@ -264,10 +274,15 @@ class Controller:
     def _unconverged(self) -> Status:
         self._short += 1
         if self._short == self._too_many and self.log:
+            mend = (
+                "The last ran out of time. Shorten `horizon`, lengthen `dt` or free the processor."
+                if self.problem and self.problem.overdue
+                else "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, "
+                "abs() or max(), and square or smooth it."
+            )
             self.log(
                 f"{self._short} solves of an episode did not converge, so the inputs may be poor "
-                "or chatter. Look for a kink or a sharp bend in the cost or the dynamics, such as "
-                "a norm, abs() or max(), and square or smooth it."
+                f"or chatter. {mend}"
             )
         return Status.UNCONVERGED
 
@@ -280,7 +295,7 @@ class Controller:
             raise InputError(f"The step is {step}. Inputs are for steps 0 to {model.steps - 2}.")
         return state
 
-    def _solve(self, solve: Callable[[bool], Plan | None]) -> Status | None:
+    def _solve(self, solve: Callable[[bool], Plan | None], step: int) -> Status | None:
         """Solve; failing that, reset and solve `again`. Only a usable plan is kept."""
         for status in (Status.SOLVED, Status.RETRIED):
             plan = solve(status is Status.RETRIED)
@@ -288,10 +303,15 @@ class Controller:
                 self.plan = plan
                 return status
             self._backend.reset()
+            if self._covers(step) and self.problem and self.problem.overdue:
+                break
         return None
+
+    def _covers(self, step: int) -> bool:
+        return self.plan is not None and 0 <= step - self.plan.step < len(self.plan.inputs)
 
     def _search(
         self, step: int, state: Array, hint: Array | None = None, explore: bool = False
     ) -> Status | None:
         problem, search = self._planner.pose(step, state), self._planner.first_plan
-        return self._solve(lambda again: search(problem, None if again else hint, explore))
+        return self._solve(lambda again: search(problem, None if again else hint, explore), step)

@@ -50,6 +50,8 @@ class ExactPenalty:
         if (slack <= np.maximum(self._negligible, _GROWTH * self._unavoidable)).all():
             self._unavoidable = np.minimum(self._unavoidable, slack)
             return problem, plan
+        if problem.overdue:
+            return problem, plan.unfinished()
         # The solvers are at their best with weights near those that they were tuned for.
         scale = 100 / problem.c1
         alone = replace(problem, reward_weight=0.0, c1=100.0, c2=scale * problem.c2)
@@ -57,6 +59,10 @@ class ExactPenalty:
         tried = [(self._bought(alone, plan, safest) if safest else 0.0, problem, plan)]
         while safest and tried[-1][0] > 0 and len(tried) <= _MOST_RAISES:
             _, problem, plan = tried[-1]
+            if problem.overdue:
+                # The raises so far were too small, so the next step goes on from them.
+                self.factor *= 10 ** (len(tried) - 1)
+                return problem, replace(safest, multipliers=None).unfinished()
             raised = replace(problem, c1=10 * problem.c1, c2=10 * problem.c2)
             if (better := backend.improve(raised, plan, converge=True)) is None:
                 break

@@ -1,5 +1,6 @@
 """Poses each step's problem as the sample asks, and solves it."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -31,7 +32,7 @@ class Planner:
 
     `problem` is the one solved last, and `hint` speeds up a later episode's first plan.
     `covariance` and `clearance` say how far off the state may be. `timeline` has the episode's
-    contexts.
+    contexts, and `deadline` is that of the problems posed from now on.
     """
 
     def __init__(self, model: Model, config: Config, backend: Backend) -> None:
@@ -46,6 +47,7 @@ class Planner:
         self.hint: Array = np.empty(0)
         self.covariance: Array | None = None
         self.clearance: Array | None = None
+        self.deadline = math.inf
 
     @cached_property
     def _guard(self) -> Guard:
@@ -99,6 +101,7 @@ class Planner:
             priorities=factors,
             reserves=reserves,
             input_margins=kept,
+            deadline=self.deadline,
         )
 
     def contexts(self, step: int) -> Array:
@@ -163,6 +166,8 @@ class Planner:
             )
             if (lack <= _SHORTFALL * delta).all():
                 break
+            if posed.overdue:
+                return plan.unfinished()
             # Something has surprised the plan, so the latest step is worth the wait.
             self._adapt(posed.step)
             wider = self.pose(posed.step, posed.state, plan)
@@ -189,9 +194,11 @@ class Planner:
             if not np.array_equal(self._parameters, problem.parameters):
                 self.problem = replace(problem, parameters=self._parameters)
                 plan = self._backend.improve(self.problem, plan, converge=True)
-        for _ in range(_GUARD_ROUNDS if self._guarded else 0):
+        for rounds in range(_GUARD_ROUNDS if self._guarded else 0):
             if plan is None:
                 break
+            if rounds and problem.overdue:
+                return plan.unfinished()
             self.problem = self.pose(problem.step, problem.state, plan)
             if explore and not self._adaptive and (sample := self._guard.tempered()):
                 self._parameters = sample.parameters

@@ -1,5 +1,7 @@
 """The paper's problem (4) as data, and what a back end must offer to solve it."""
 
+import math
+import time
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -8,6 +10,9 @@ import numpy as np
 from cbmpc_ros.learning.tightening import penalty, slack
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+
+# By how much a plan may break a hard input constraint.
+INPUT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +23,8 @@ class Problem:
     present state cannot be changed, so its slack is left out. `priorities`, shaped like
     `margins`, multiply c₁. `reserves` move the inputs' lower and upper bounds inwards, and have
     the shape (2, horizon, inputs), and `input_margins` do so for the other input constraints.
-    `contexts` has a row for each state, the present one first.
+    `contexts` has a row for each state, the present one first. After the `deadline`, a time of
+    `time.perf_counter`, no further work begins, and a plan that had work left is not `settled`.
     """
 
     contexts: Array
@@ -31,6 +37,11 @@ class Problem:
     priorities: Array | None = None
     reserves: Array | None = None
     input_margins: Array | None = None
+    deadline: float = math.inf
+
+    @property
+    def overdue(self) -> bool:
+        return time.perf_counter() >= self.deadline
 
     @property
     def step(self) -> int:
@@ -98,6 +109,10 @@ class Plan:
     multipliers: Any = None
     settled: bool = True
     stride: float = 0.0
+
+    def unfinished(self) -> "Plan":
+        """Return the plan, marked as one that the time did not suffice for."""
+        return replace(self, converged=False, settled=False)
 
     def shifted(self, step: int, horizon: int) -> "Plan":
         """Return the rest of the plan from a later step, its end repeated to fill the horizon."""

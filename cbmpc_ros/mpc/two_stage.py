@@ -18,6 +18,8 @@ def least_slack_first(model: Model, backend: Backend, problem: Problem, plan: Pl
     """
     if plan.max_slack <= _TOLERANCE:
         return plan
+    if problem.overdue:
+        return plan.unfinished()
     # Without c₂ an LP stays an LP.
     slack_only = replace(problem, reward_weight=0.0, c1=1.0, c2=float(problem.c2 > 0))
     safest = backend.improve(slack_only, replace(plan, multipliers=None), converge=True)
@@ -26,6 +28,10 @@ def least_slack_first(model: Model, backend: Backend, problem: Problem, plan: Pl
     allowed = problem.slack(model, safest.states) + _TOLERANCE
     within = replace(problem, margins=problem.margins - allowed)
     for _ in range(_RAISES):
+        if problem.overdue:
+            return min(
+                plan, safest, key=lambda p: problem.slack(model, p.states).sum()
+            ).unfinished()
         within = replace(within, c1=10 * within.c1)
         best = backend.improve(within, safest, converge=True)
         if best is not None and within.slack(model, best.states).max() <= _TOLERANCE:

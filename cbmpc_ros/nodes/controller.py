@@ -1,5 +1,7 @@
 """The controller node: answers each observation with a command."""
 
+import time
+
 import numpy as np
 from rclpy.node import Node
 
@@ -18,6 +20,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Tag,
 )
 from cbmpc_ros.nodes.protocol.node import Follower, Latest
+from cbmpc_ros.nodes.protocol.pace import Pace
 
 
 class ControllerNode(Follower):
@@ -29,6 +32,7 @@ class ControllerNode(Follower):
         self._observations: Latest[Observation] = Latest()
         self._begun: Tag | None = None
         self._answer: Commanded | None = None
+        self._pace = Pace(self.config, self.model.dt)
         self.advertise(Ready, Commanded, Planned)
         self.listen(Sampled, self._on_sample)
         if not self.config.lockstep:
@@ -82,6 +86,7 @@ class ControllerNode(Follower):
             signals=self._news(seen),
         )
         self._begun, self._answer = tag, None
+        self._pace.begin()
         self.send(Ready(tag, self._controller.hint))
         if seen.wants_command:
             self._respond(seen)
@@ -100,10 +105,10 @@ class ControllerNode(Follower):
             if step == self._answer.step:
                 self.send(self._answer)
             return
-        last = observation.last
+        last, budget = observation.last, self._pace.budget(step, time.monotonic())
         applied, reward = (last.input, last.reward) if last else (None, None)
         command = controller.command(
-            step, observation.state, applied, reward, self._news(observation)
+            step, observation.state, applied, reward, self._news(observation), budget
         )
         self._answer = Commanded(observation.tag, step, command)
         self.send(self._answer)

@@ -7,12 +7,12 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados.cache import load_solver
-from cbmpc_ros.mpc.acados.descent import INPUT_TOLERANCE, LONG_STRIDE, Descent
+from cbmpc_ros.mpc.acados.descent import LONG_STRIDE, Descent
 from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.acados.singularities import Singularities
 from cbmpc_ros.mpc.acados.solver import AcadosSolver
 from cbmpc_ros.mpc.acados.starts import starts
-from cbmpc_ros.mpc.problem import Plan, Problem
+from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
 # Bounds the memory of the solvers kept, one for each horizon, to some hundred megabytes.
 _MOST_ENTRIES = 3_000_000
@@ -47,6 +47,8 @@ class AcadosBackend:
         for start in ranked:
             if start.estimated_value + allowance + excess < best:
                 break
+            if leader and leader.best and problem.overdue:
+                return leader.best.unfinished()
             descent = self._descent(problem, start.guess)
             descent.finish(rival=best)
             excess = max(excess, descent.objective - start.estimated_value)
@@ -78,7 +80,10 @@ class AcadosBackend:
         if problem.input_excess(model, plan, 1) > INPUT_TOLERANCE:
             return self._descent(problem, plan).finish()
         if plan.stride > LONG_STRIDE:
+            if problem.overdue:
+                return plan.unfinished()
             descent = self._descent(problem, plan)
+            descent.keep(plan)
             return self._settled(
                 descent, descent.finish(iterations=_EXTRA_STEPS), [guess], _CUT_STEPS
             )

@@ -5,10 +5,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "acados/ocp_nlp/ocp_nlp_reg_common.h"
 #include "acados_c/ocp_nlp_interface.h"
 #include "acados_solver_cbmpc.h"
 #include "active_set.h"
+#include "mirror.h"
 
 #ifdef OUT_SET_TAKES_IN
 #define SET_ITERATE(s, k, name, v) ocp_nlp_out_set(s->config, s->dims, s->out, s->in, k, name, v)
@@ -32,9 +32,6 @@
 #define MULTIPLIERS (2 * (CBMPC_NX + CBMPC_NU + 2 * CBMPC_NBX + 2 * CBMPC_NH))
 /* Row k of `multipliers`: those of the dynamics into stage k + 1, then of its constraints. */
 #define ROW (CBMPC_NX + MULTIPLIERS)
-#define STAGE (CBMPC_NX + CBMPC_NU)
-/* acados' own default for a Hessian's eigenvalues. */
-#define LEAST_CURVATURE 1e-4
 
 /* Python owns these arrays. Rows of `lower` and `upper` belong to stages 1 to N, and so do
  * those of `linear`: first for the lower slacks, then for the upper ones. `input_bounds` has
@@ -57,7 +54,7 @@ typedef struct {
     ocp_nlp_out *out;
     void *options;
     double steepest; /* the largest linear slack weight */
-    double feasibility, stationarity;
+    double stationarity;
     ocp_qp_in *qp;
     double *scratch;       /* for mirror(), and NULL where the task is convex */
     ActiveSet *active_set; /* NULL where HPIPM solves every QP */
@@ -86,30 +83,6 @@ static int run_quietly(Solver *s, int phase)
     return status;
 }
 
-/* acados' MIRROR regularisation, which here decomposes only the entries that are coupled. */
-static void mirror(Solver *s, int k)
-{
-    struct blasfeo_dmat *H = s->qp->RSQrq + k;
-    const int n = CBMPC_NX + (k < s->N ? CBMPC_NU : 0);
-    int linked[STAGE] = {0}, coupled[STAGE], m = 0;
-    for (int j = 0; j < n; j++)
-        for (int i = j + 1; i < n; i++)
-            if ((BLASFEO_DMATEL(H, j, i) = BLASFEO_DMATEL(H, i, j))) linked[i] = linked[j] = 1;
-    for (int i = 0; i < n; i++) {
-        if (linked[i])
-            coupled[m++] = i;
-        else if ((BLASFEO_DMATEL(H, i, i) = fabs(BLASFEO_DMATEL(H, i, i))) < LEAST_CURVATURE)
-            BLASFEO_DMATEL(H, i, i) = LEAST_CURVATURE;
-    }
-    if (!m) return;
-    double *block = s->scratch, *vectors = block + m * m, *values = vectors + m * m;
-    for (int j = 0; j < m; j++)
-        for (int i = 0; i < m; i++) block[i + m * j] = BLASFEO_DMATEL(H, coupled[i], coupled[j]);
-    acados_mirror(m, block, vectors, values, values + m, LEAST_CURVATURE);
-    for (int j = 0; j < m; j++)
-        for (int i = 0; i < m; i++) BLASFEO_DMATEL(H, coupled[i], coupled[j]) = block[i + m * j];
-}
-
 typedef int QpSolver(void *, ocp_qp_xcond_solver_dims *, ocp_qp_in *, ocp_qp_out *, void *, void *, void *);
 static QpSolver *hpipm;
 
@@ -118,7 +91,7 @@ static int solve_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,
 {
     Solver *s = running;
     s->a.report[3] = !s->active_set ||
-        !active_set_solve(s->active_set, qp, s->out->lam, s->feasibility, s->stationarity, out);
+        !active_set_solve(s->active_set, qp, s->out->lam, 1e-8, s->stationarity, out);
     return s->a.report[3] ? hpipm(config, dims, qp, out, options, memory, work) : ACADOS_SUCCESS;
 }
 
@@ -172,7 +145,7 @@ Solver *bridge_create(int N, int condensed_N, int convex, int active_set, double
     ocp_nlp_memory *memory;
     GET(s, "nlp_mem", &memory);
     s->qp = memory->qp_in;
-    if (!convex && !(s->scratch = calloc(2 * STAGE * (STAGE + 1), sizeof(double)))) {
+    if (!convex && !(s->scratch = calloc(MIRROR_SCRATCH(CBMPC_NX + CBMPC_NU), sizeof(double)))) {
         bridge_free(s);
         return NULL;
     }
@@ -222,7 +195,8 @@ int bridge_prepare(Solver *s)
         }
     }
     int status = run_quietly(s, 1);
-    for (int k = 0; k <= s->N && s->scratch; k++) mirror(s, k);
+    for (int k = 0; k <= s->N && s->scratch; k++)
+        mirror(s->qp->RSQrq + k, CBMPC_NX + (k < s->N) * CBMPC_NU, s->scratch);
     if (s->active_set) active_set_factorise(s->active_set, s->qp);
     return status;
 }
@@ -236,7 +210,7 @@ int bridge_feedback(Solver *s, int rough)
     double stationarity = fmax(rough ? 1e-4 : 1e-6, 1e-9 * s->steepest);
     double complementarity = fmax(rough ? 1e-5 : 1e-8, 1e-11 * s->steepest);
     double feasibility = rough ? 1e-6 : 1e-8;
-    s->feasibility = 1e-8, s->stationarity = stationarity;
+    s->stationarity = stationarity;
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_mu0", &first_barrier);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_stat", &stationarity);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_comp", &complementarity);

@@ -19,7 +19,7 @@ from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.acados.toolchain import Acados, find_acados, find_compiler
 from cbmpc_ros.system import cache_folder, write_whole
 
-_OWN = [Path(__file__).with_name(name) for name in ("bridge.c", "active_set.c", "active_set.h")]
+_OWN = sorted(Path(__file__).parent.glob("*.[ch]"))
 _GENERATOR = Path(__file__).with_name("generate.py")
 _log = logging.getLogger(__name__)
 
@@ -101,7 +101,14 @@ def _build(formulation: Formulation, acados: Acados, folder: Path) -> Path:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(lambda command: _run(command, work, {}), commands))
         # Every solver has the same symbols; -Bsymbolic keeps each to its own.
-        link = ["-shared", "-Wl,-Bsymbolic", f"-L{acados.libraries}", "-lacados", "-lblasfeo", "-lm"]
+        link = [
+            "-shared",
+            "-Wl,-Bsymbolic",
+            f"-L{acados.libraries}",
+            "-lacados",
+            "-lblasfeo",
+            "-lm",
+        ]
         _run([*compiler, *objects, *link, "-o", "solver.so"], work, {})
         content = (work / "solver.so").read_bytes()
     for damaged in folder.glob("*.so"):

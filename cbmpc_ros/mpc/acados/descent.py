@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.problem import Plan, Problem
+from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
-INPUT_TOLERANCE = 1e-6
 # A step that moves an input by over this part of its half range was far from the optimum.
 LONG_STRIDE = 0.05
 # Bounds the time of a descent that oscillates; one that converges needs far fewer.
@@ -50,8 +49,14 @@ class Descent:
     def settled(self) -> bool:
         """Whether further steps would change little."""
         gain = _SMALL_GAIN * abs(self.planned_objective)
-        near = self.done or self._stride <= LONG_STRIDE or self._change <= gain
+        # Two ends of an oscillation can be equally bad.
+        level = max(self._change, self.objective - self.planned_objective) <= gain
+        near = self.done or self._stride <= LONG_STRIDE or level
         return bool(near and not _held_back(self._pull, self.planned_objective))
+
+    def keep(self, plan: Plan) -> None:
+        """Count a step that was taken elsewhere, and that this descent goes on from."""
+        self.planned_objective = self._problem.objective(self._model, plan.states, plan.inputs)
 
     def advance(self) -> None:
         model, problem = self._model, self._problem
@@ -83,6 +88,8 @@ class Descent:
     def finish(self, rival: float = -np.inf, iterations: int = _ITERATIONS) -> Plan | None:
         """Iterate to convergence, or until an objective of `rival` is out of reach."""
         while not self.done and self.iterations < iterations:
+            if self.best and self._problem.overdue:
+                return self.best.unfinished()
             before = self.planned_objective
             self.advance()
             if self.planned_objective + _PATIENCE * abs(self.planned_objective - before) < rival:
@@ -100,6 +107,8 @@ class Descent:
             return None
         (value, plan), settled, damping = max(found, key=lambda pair: pair[0]), False, 0.0
         for _ in range(iterations):
+            if self._problem.overdue:
+                break
             if (aim := self._iterate(self._problem, plan, damping)) is None:
                 break
             for share in _SHARES:

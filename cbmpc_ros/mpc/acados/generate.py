@@ -97,7 +97,7 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     options.integrator_type = "DISCRETE"
     options.nlp_solver_type = "SQP_RTI"
     options.hessian_approx = "EXACT"
-    # bridge.c mirrors the Hessian's eigenvalues, at a part of the cost.
+    # mirror.c mirrors the Hessian's eigenvalues, at a part of the cost.
     options.regularize_method = "NO_REGULARIZE"
     options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
     options.qp_solver_iter_max = 100

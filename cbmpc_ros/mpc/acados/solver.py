@@ -31,7 +31,12 @@ class AcadosSolver:
     """
 
     def __init__(
-        self, library: ctypes.CDLL, model: Model, form: Formulation, horizon: int, active_set: bool = True
+        self,
+        library: ctypes.CDLL,
+        model: Model,
+        form: Formulation,
+        horizon: int,
+        active_set: bool = True,
     ) -> None:
         self._library, self._form, self._model = library, form, model
         self._states = np.zeros((horizon + 1, model.nx))

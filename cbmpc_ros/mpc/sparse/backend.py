@@ -1,5 +1,8 @@
 """Plans for a linear task with a concave reward, as one sparse LP or QP."""
 
+import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +11,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Plan, Problem
 from cbmpc_ros.mpc.sparse.first_order import FirstOrder
+from cbmpc_ros.mpc.sparse.overrun import OutOfTime, best_of
 from cbmpc_ros.mpc.sparse.program import ProgramBuilder
 from cbmpc_ros.mpc.sparse.simplex import Simplex
 
@@ -19,7 +23,7 @@ _LARGE = 300
 
 
 class SparseBackend:
-    """The solvers keep their own warm starts, and use no guess.
+    """The solvers keep their own warm starts, and need a guess only when time runs out.
 
     A solve is exact, except that of a large LP. `first_order` overrides that choice by size.
     """
@@ -29,10 +33,12 @@ class SparseBackend:
     def __init__(self, model: Model, first_order: bool | None = None) -> None:
         own = model.nx - model.delay.length * model.nu
         self._first_order = own >= _LARGE if first_order is None else first_order
-        self._builder, self._states = ProgramBuilder(model), model.nx
+        self._builder, self._model = ProgramBuilder(model), model
         self.reset()
 
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
+        # With no plan to fall back on, the solve must run to its end.
+        problem = replace(problem, deadline=math.inf)
         self.reset()
         self._latest = self._solver(problem)
         self._latest.start(problem, hint)
@@ -45,16 +51,25 @@ class SparseBackend:
         """New parameters take many pivots, and the state's surprise only a few more."""
         new = self._parameters is not None and problem.parameters is not self._parameters
         if new and self._builder.is_linear(problem):
-            self._solve(problem)
+            with suppress(OutOfTime):
+                self._solve(problem)
 
     def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         # An LP can have many optima, so the way to one must not depend on a call of `prepare`.
         if not np.array_equal(problem.state, guess.states[0]):
             self.prepare(problem.at(guess.states[0]), guess)
-        return self._solve(problem)
+        try:
+            return self._solve(problem)
+        except OutOfTime as stop:
+            inputs = [guess.inputs]
+            if stop.solution is not None and np.isfinite(stop.solution).all():
+                inputs.append(self._builder.plan(problem, stop.solution).inputs)
+        return best_of(self._model, problem, inputs) or self._solve(
+            replace(problem, deadline=math.inf)
+        )
 
     def costates(self, plan: Plan) -> Array:
-        return self._latest.multipliers().reshape(len(plan.inputs), -1)[:, : self._states]
+        return self._latest.multipliers().reshape(len(plan.inputs), -1)[:, : self._model.nx]
 
     def reset(self) -> None:
         self._parameters: Array | None = None

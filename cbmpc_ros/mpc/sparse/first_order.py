@@ -1,9 +1,12 @@
 """Large linear programs by a first-order method, with the simplex behind it."""
 
+import time
+
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.problem import Problem
+from cbmpc_ros.mpc.sparse.overrun import OutOfTime, seconds_for
 from cbmpc_ros.mpc.sparse.program import ProgramBuilder
 from cbmpc_ros.mpc.sparse.reduced import Candidate, Reduced
 from cbmpc_ros.mpc.sparse.saddle import Halpern
@@ -63,11 +66,16 @@ class FirstOrder:
     def _iterate(self, problem: Problem) -> Candidate | None:
         if not (np.isfinite(problem.state).all() and np.isfinite(problem.parameters).all()):
             return None
+        end = time.perf_counter() + seconds_for(problem)
         reduced = Reduced(self._builder, problem)
         method = self._warm_start(problem, reduced)
         bound, due, multipliers = -np.inf, 0.0, np.empty(0)
         while method.iterations < _PATIENCE:
             method.advance(_STRIDES)
+            if time.perf_counter() >= end:
+                multipliers = reduced.dual_bound(method.y, method.slope)[1]
+                self._keep(problem, reduced.unscaled(method.z), multipliers, method.balance)
+                raise OutOfTime(reduced.candidate(method.z, multipliers).solution)
             last = method.iterations >= _PATIENCE
             if method.iterations < due and not last:
                 continue

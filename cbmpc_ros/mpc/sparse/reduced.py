@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cbmpc_ros.model.arrays import Array, Indices
-from cbmpc_ros.mpc.problem import Problem
+from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Problem
 from cbmpc_ros.mpc.sparse.program import ProgramBuilder
 from cbmpc_ros.mpc.sparse.saddle import Operator, Saddle
 
@@ -18,7 +18,6 @@ _CLEARANCE = 1e-3
 # A hard constraint has no margin, so there it is this part of what the inputs can move it by.
 _HARD_CLEARANCE = 1e-5
 # As the acados back end allows on a hard constraint.
-_INPUT_TOLERANCE = 1e-6
 # Passes of Ruiz's equilibration. The model is in units of its own size already.
 _PASSES = 2
 # A multiplier this near its slack's weight says that the constraint cannot be met at that price.
@@ -112,7 +111,7 @@ class Reduced:
         solution = np.empty(self._kept.size)
         solution[self._kept], solution[~self._kept] = point, excess[self._soft]
         penalty = float(self._weights[self._soft] @ excess[self._soft])
-        allowed = np.where(self._soft, 0.0, _INPUT_TOLERANCE)
+        allowed = np.where(self._soft, 0.0, INPUT_TOLERANCE)
         sound = (excess <= allowed) | self._given_up(multipliers)
         return Candidate(
             solution,

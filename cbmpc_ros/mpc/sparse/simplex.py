@@ -5,6 +5,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.problem import Problem
+from cbmpc_ros.mpc.sparse.overrun import OutOfTime, seconds_for
 from cbmpc_ros.mpc.sparse.program import Program, ProgramBuilder
 
 _LOWER, _BASIC, _UPPER = 0.0, 1.0, 2.0
@@ -84,11 +85,16 @@ class Simplex:
                 cost = builder.cost(problem)
                 highs.changeColsCost(cost.size, _first(cost.size), cost)
             self._held = problem
+        # HiGHS' clock runs on through all of an LP's solves.
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds_for(problem))
         _run(highs)
-        self._solution = np.empty(0)
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        self._solution, status = np.empty(0), highs.getModelStatus()
+        if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):
             return None
         self._solution = np.array(highs.getSolution().col_value, dtype=float)
+        if status == highspy.HighsModelStatus.kTimeLimit:
+            # The basis stays, and the next step goes on from it.
+            raise OutOfTime(self._solution if self._solution.size == self._upper.size else None)
         return self._solution
 
     def multipliers(self) -> Array:

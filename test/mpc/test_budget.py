@@ -1,0 +1,112 @@
+"""Steps whose time is up. A budget is either none or ample, so no test depends on speed."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from toys import cart, config, objective
+
+from cbmpc_ros import Controller, InputError, Learner, load
+from cbmpc_ros.mpc.acados.backend import AcadosBackend
+from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.sparse.backend import SparseBackend
+from cbmpc_ros.nodes.protocol.pace import Pace
+
+
+class Counting(AcadosBackend):
+    extra = 0
+
+    def iterate(self, problem, guess, damping):
+        self.extra += 1
+        return super().iterate(problem, guess, damping)
+
+
+def begun(setup, backend=None, log=None):
+    controller = Controller(setup.model, setup.config, backend, log=log)
+    start = setup.model.draw_start(np.random.default_rng(0))
+    controller.begin(Learner(setup).sample(), start)
+    controller.command(0, start)
+    return controller
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"method": "guarded"}, {"method": "adaptive"}, {"caution.two_stage": True}]
+)
+def test_a_step_without_time_takes_one_iteration_and_answers_the_surprise(changes):
+    setup, commands, extra = load("drone", changes), {}, {}
+    for budget in (0.0, 1e3, np.inf):
+        backend = Counting(setup.model)
+        controller = begun(setup, backend)
+        # Just short of a wall, and flying at it.
+        state = np.array([3.0, 0, 1, 2.0, 0, 0, 0, 0, 0, 0])
+        controller.command(1, state)
+        stale, backend.extra = controller.plan.inputs[1], 0
+        commands[budget] = controller.command(2, state * [-1, 1, 1, -1, *[1] * 6], budget=budget)
+        extra[budget] = backend.extra
+    assert extra[0.0] == 0 < extra[1e3]
+    assert commands[0.0].status is Status.UNCONVERGED
+    np.testing.assert_array_equal(commands[1e3].input, commands[np.inf].input)
+    full = commands[np.inf].input
+    assert np.abs(commands[0.0].input - full)[:2].max() < np.abs(stale - full)[:2].max() / 2
+
+
+def test_a_search_without_time_still_finds_a_plan():
+    setup = load("drone")
+    backend = Counting(setup.model)
+    posed = begun(setup, backend).problem
+    backend.extra = 0
+    plan = backend.search(replace(posed, deadline=0.0))
+    assert backend.extra == 1 and not plan.settled and np.isfinite(plan.inputs).all()
+
+
+@pytest.mark.parametrize("first_order", [False, True])
+@pytest.mark.parametrize("method", ["thompson", "adaptive"])
+def test_a_linear_program_without_time_is_no_worse_than_its_last_plan_and_recovers(
+    first_order, method
+):
+    setup, said = load("thermal", {"settings.size": 6, "method": method}), []
+    model = setup.model
+    controller = begun(setup, SparseBackend(model, first_order), said.append)
+    for step in (1, 2, 3):
+        last = controller.plan.shifted(step, model.steps - 1 - step)
+        command = controller.command(step, last.states[0] + 0.4 * (-1) ** step, budget=0)
+        posed = controller.problem
+        assert command.status is Status.UNCONVERGED
+        assert objective(model, posed, controller.plan) >= objective(model, posed, last)
+    assert len(said) == 1 and "ran out of time" in said[0]
+    assert controller.command(4, controller.plan.states[1], budget=1e3).status is Status.SOLVED
+    posed = controller.problem
+    best = objective(model, posed, SparseBackend(model).search(posed))
+    assert objective(model, posed, controller.plan) == pytest.approx(best, rel=1e-3)
+
+
+def test_a_quadratic_program_without_time_takes_osqps_rough_solution():
+    setup = load(cart(), {"caution.c1": 1e6})
+    backend = SparseBackend(setup.model)
+    controller = begun(setup, backend)
+    posed, stale = controller.problem.at(np.array([0.9, 1.0])), controller.plan
+    plan = backend.improve(replace(posed, deadline=0.0), stale)
+    assert not plan.settled and plan.max_slack > 0.3
+    assert objective(setup.model, posed, plan) > objective(setup.model, posed, stale)
+    assert backend.improve(posed, plan).settled
+
+
+@pytest.mark.parametrize("budget", [None, "1", np.nan])
+def test_a_budget_that_is_no_number_is_refused(budget):
+    with pytest.raises(InputError, match="number of seconds"):
+        begun(load(cart())).command(1, np.zeros(2), budget=budget)
+
+
+def test_a_late_observation_shortens_its_own_budget_only():
+    pace = Pace(config(realtime=True, ros={"deadline": 0.8}), 1.0)
+    times = {0: 10.0, 1: 11.0, 2: 12.65, 3: 13.0, 5: 15.99, 6: 16.0}
+    budgets = [pace.budget(step, now) for step, now in times.items()]
+    assert budgets == pytest.approx([0.4, 0.4, 0.1, 0.4, 0.0, 0.4])
+    pace.begin()
+    assert pace.budget(7, 100.0) == pytest.approx(0.4)
+    assert Pace(config(), 1.0).budget(0, 0.0) == np.inf
+
+
+def test_under_simulated_time_a_step_is_as_long_as_the_last_ones_were():
+    pace = Pace(config(realtime=True, ros={"use_sim_time": True}), 1.0)
+    assert [pace.budget(step, 0.2 * step) for step in range(6)][-1] == pytest.approx(0.1)
