@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from toys import config, problem
 
-from cbmpc_ros import Task
+from cbmpc_ros import Task, load, run
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados.cache import load_solver
 from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.acados.solver import AcadosSolver
+from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.mpc.problem import Plan
 
 STEPS = 80
@@ -97,3 +98,26 @@ def test_wild_multipliers_change_no_step(model):
     found = iterate(ours, posed, replace(at_rest(posed), multipliers=wild))
     assert not ours.needed_hpipm
     np.testing.assert_allclose(found.inputs, expected.inputs, atol=1e-6)
+
+
+def test_hpipms_iteration_limit_fails_no_later_solve():
+    """Among obstacles, some of a search's QPs are beyond both methods."""
+    task = Task("car", states=["x", "y", "heading", "speed"], inputs=["a", "s"], dt=0.15, steps=30)
+    (x, y, heading, speed), (a, s) = task.x.nonzeros(), task.u.nonzeros()
+    gain, ahead = task.parameter("gain", mean=1, std=0.1), 0.15 * speed
+    place = [x + ahead * ca.cos(heading), y + ahead * ca.sin(heading)]
+    task.set_dynamics([*place, heading + ahead * s, speed + 0.15 * gain * a], noise=0.002)
+    task.set_cost(stage=0.1 * (x - 4) ** 2 + 0.1 * y**2 + 0.02 * a**2 + 0.05 * s**2)
+    for name, lower, upper in (("a", -2, 2), ("s", -1.5, 1.5), ("speed", -0.2, 2)):
+        task.bound(name, lower, upper)
+    task.limit_change("s", 0.5)
+    task.set_delay(2)
+    task.constrain(a**2 + (speed * s) ** 2, upper=4.5)
+    for cx, cy in [(1.2, 0.1), (2.5, -0.7), (2.5, 0.9), (3.3, 1), (1, -1.2), (0.5, 1)]:
+        task.constrain(0.16 - (x - cx) ** 2 - (y - cy) ** 2, scale=0.3)
+    task.bound("x", 3.5, 4.5, terminal=True)
+    task.set_start([0, 0, 0, 0.5])
+    for seed in (1, 8):
+        changes = {"episodes": 1, "method": "guarded", "caution.c2": 100.0, "seed": seed}
+        (episode,) = run(load(task, changes))
+        assert set(episode.trace.statuses) <= {Status.SOLVED, Status.UNCONVERGED}

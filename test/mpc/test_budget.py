@@ -59,36 +59,45 @@ def test_a_search_without_time_still_finds_a_plan():
     assert backend.extra == 1 and not plan.settled and np.isfinite(plan.inputs).all()
 
 
-@pytest.mark.parametrize("first_order", [False, True])
-@pytest.mark.parametrize("method", ["thompson", "adaptive"])
-def test_a_linear_program_without_time_is_no_worse_than_its_last_plan_and_recovers(
-    first_order, method
-):
-    setup, said = load("thermal", {"settings.size": 6, "method": method}), []
-    model = setup.model
-    controller = begun(setup, SparseBackend(model, first_order), said.append)
-    for step in (1, 2, 3):
-        last = controller.plan.shifted(step, model.steps - 1 - step)
-        command = controller.command(step, last.states[0] + 0.4 * (-1) ** step, budget=0)
-        posed = controller.problem
-        assert command.status is Status.UNCONVERGED
-        assert objective(model, posed, controller.plan) >= objective(model, posed, last)
+def test_steps_that_run_out_of_time_are_warned_of():
+    said = []
+    controller = begun(load("drone"), log=said.append)
+    # After a skipped step a reading is believed, however far off it is.
+    for step, side in zip(range(2, 12, 2), [1, -1, 1, -1, 1], strict=True):
+        controller.command(step, np.array([3.0 * side, 0, 1, *[0] * 7]), budget=0)
     assert len(said) == 1 and "ran out of time" in said[0]
-    assert controller.command(4, controller.plan.states[1], budget=1e3).status is Status.SOLVED
-    posed = controller.problem
-    best = objective(model, posed, SparseBackend(model).search(posed))
-    assert objective(model, posed, controller.plan) == pytest.approx(best, rel=1e-3)
 
 
-def test_a_quadratic_program_without_time_takes_osqps_rough_solution():
-    setup = load(cart(), {"caution.c1": 1e6})
-    backend = SparseBackend(setup.model)
+@pytest.mark.parametrize("first_order", [False, True])
+def test_a_linear_program_without_time_is_cut_short_only_while_that_is_safe(first_order):
+    setup = load("thermal", {"settings.size": 6})
+    model, backend = setup.model, SparseBackend(setup.model, first_order)
     controller = begun(setup, backend)
-    posed, stale = controller.problem.at(np.array([0.9, 1.0])), controller.plan
-    plan = backend.improve(replace(posed, deadline=0.0), stale)
-    assert not plan.settled and plan.max_slack > 0.3
-    assert objective(setup.model, posed, plan) > objective(setup.model, posed, stale)
-    assert backend.improve(posed, plan).settled
+    posed, last = controller.problem, controller.plan
+
+    def best(problem):
+        return pytest.approx(objective(model, problem, SparseBackend(model).search(problem)), 1e-3)
+
+    cold = replace(posed.at(posed.state - 3), deadline=0.0)
+    plan = backend.improve(cold, last)
+    assert not plan.settled and objective(model, cold, plan) >= objective(model, cold, last)
+    assert model.constraints(plan.states).max() <= 1
+    # The last plan would overheat, and one that is stale already is not kept for another step.
+    for problem, guess in (
+        (replace(posed.at(posed.state + 20), deadline=0.0), last),
+        (replace(posed.at(posed.state - 0.5), deadline=0.0), last.unfinished()),
+    ):
+        plan = backend.improve(problem, guess)
+        assert plan.settled and objective(model, problem, plan) == best(problem)
+
+
+def test_a_quadratic_program_always_answers_the_state():
+    setup, commands = load(cart(), {"caution.c1": 1e6}), []
+    for budget in (0.0, np.inf):
+        controller = begun(setup)
+        states = {1: [0.5, 1.2], 2: [0.72, 0.9], 3: [0.9, 0.6]}
+        commands.append([controller.command(k, x, budget=budget).input for k, x in states.items()])
+    np.testing.assert_array_equal(*commands)
 
 
 @pytest.mark.parametrize("budget", [None, "1", np.nan])
@@ -99,12 +108,17 @@ def test_a_budget_that_is_no_number_is_refused(budget):
 
 def test_a_late_observation_shortens_its_own_budget_only():
     pace = Pace(config(realtime=True, ros={"deadline": 0.8}), 1.0)
-    times = {0: 10.0, 1: 11.0, 2: 12.65, 3: 13.0, 5: 15.99, 6: 16.0}
+    times = {0: 10.0, 1: 11.0, 2: 12.6, 3: 13.0, 5: 15.99, 6: 16.0}
     budgets = [pace.budget(step, now) for step, now in times.items()]
     assert budgets == pytest.approx([0.4, 0.4, 0.1, 0.4, 0.0, 0.4])
     pace.begin()
     assert pace.budget(7, 100.0) == pytest.approx(0.4)
     assert Pace(config(), 1.0).budget(0, 0.0) == np.inf
+
+
+def test_a_slow_vehicle_keeps_its_budget():
+    pace = Pace(config(plant="vehicle"), 0.1)
+    assert [pace.budget(step, 0.2 * step) for step in range(9)] == pytest.approx([0.05] * 9)
 
 
 def test_under_simulated_time_a_step_is_as_long_as_the_last_ones_were():

@@ -219,9 +219,10 @@ int bridge_feedback(Solver *s, int rough)
     SET_BOUND(s, 0, "lbx", a.states);
     SET_BOUND(s, 0, "ubx", a.states);
     int status = run_quietly(s, 2);
-    /* acados calls a QP at its iteration limit a success, and nothing else checks a rough step. */
+    /* acados calls a QP at its iteration limit a success, and nothing else checks a rough step.
+     * The status is HPIPM's, and is an old one unless HPIPM ran. */
     int qp_status = 0;
-    if (!status) GET(s, "qp_status", &qp_status);
+    if (!status && a.report[3]) GET(s, "qp_status", &qp_status);
     if (rough && !status) status = qp_status;
     a.report[2] = qp_status;
     double sum = 0.0, stride = 0.0, slack = 0.0;

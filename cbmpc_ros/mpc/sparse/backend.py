@@ -11,7 +11,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Plan, Problem
 from cbmpc_ros.mpc.sparse.first_order import FirstOrder
-from cbmpc_ros.mpc.sparse.overrun import OutOfTime, best_of
+from cbmpc_ros.mpc.sparse.overrun import OutOfTime, stopgap
 from cbmpc_ros.mpc.sparse.program import ProgramBuilder
 from cbmpc_ros.mpc.sparse.simplex import Simplex
 
@@ -61,12 +61,11 @@ class SparseBackend:
         try:
             return self._solve(problem)
         except OutOfTime as stop:
-            inputs = [guess.inputs]
+            rough = None
             if stop.solution is not None and np.isfinite(stop.solution).all():
-                inputs.append(self._builder.plan(problem, stop.solution).inputs)
-        return best_of(self._model, problem, inputs) or self._solve(
-            replace(problem, deadline=math.inf)
-        )
+                rough = self._builder.plan(problem, stop.solution).inputs
+        plan = stopgap(self._model, problem, guess, rough)
+        return plan or self._solve(replace(problem, deadline=math.inf))
 
     def costates(self, plan: Plan) -> Array:
         return self._latest.multipliers().reshape(len(plan.inputs), -1)[:, : self._model.nx]

@@ -1,13 +1,18 @@
-"""What becomes of a convex solve that runs out of time."""
+"""What becomes of a linear program that runs out of time."""
 
 import time
+from dataclasses import replace
+
+import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
-# A convex solve has little to show before its end, so it may take so many times the time left.
+# An LP's solver has little to show before its end, so it may take so many times the time left.
 _GRACE = 1.6
+# The part of its margins that a rough plan may use up at its first step.
+_SHORTFALL = 0.25
 
 
 class OutOfTime(Exception):
@@ -22,12 +27,26 @@ def seconds_for(problem: Problem) -> float:
     return _GRACE * max(problem.deadline - time.perf_counter(), 0.0)
 
 
-def best_of(model: Model, problem: Problem, candidates: list[Array]) -> Plan | None:
-    """Return the plan of the inputs that do best when simulated, among those that are allowed."""
-    plans = [Plan(problem.step, problem.rollout(model, inputs), inputs) for inputs in candidates]
-    allowed = [plan for plan in plans if problem.input_excess(model, plan, 1) <= INPUT_TOLERANCE]
-    if not allowed:
+def stopgap(model: Model, problem: Problem, last: Plan, rough: Array | None) -> Plan | None:
+    """Return the better of the last plan and the solver's rough inputs, if either will do.
+
+    Simulated from the present state, it must keep the limits. Otherwise a late command, for which
+    the plant takes its safe input, is the lesser evil.
+    """
+    plans = [
+        Plan(problem.step, problem.rollout(model, inputs), inputs, converged=False, settled=False)
+        for inputs in (last.inputs, rough)
+        if inputs is not None
+    ]
+    best = max(plans, key=lambda plan: problem.objective(model, plan.states, plan.inputs))
+    # Keeping to the last plan twice running would leave the plant without feedback.
+    if np.array_equal(best.inputs[0], last.inputs[0]) and not last.settled:
         return None
-    best = max(allowed, key=lambda plan: problem.objective(model, plan.states, plan.inputs))
-    slack = float(problem.slack(model, best.states).max(initial=0.0))
-    return Plan(problem.step, best.states, best.inputs, slack, converged=False, settled=False)
+    slack = problem.slack(model, best.states)
+    if (
+        (slack <= problem.margins).all()
+        and (slack[0] <= _SHORTFALL * problem.margins[0]).all()
+        and problem.input_excess(model, best, 1) <= INPUT_TOLERANCE
+    ):
+        return replace(best, max_slack=float(slack.max(initial=0.0)))
+    return None

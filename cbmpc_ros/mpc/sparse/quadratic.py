@@ -7,7 +7,6 @@ from scipy import sparse
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.problem import Problem
-from cbmpc_ros.mpc.sparse.overrun import OutOfTime
 from cbmpc_ros.mpc.sparse.program import Program, ProgramBuilder
 
 _OPTIONS = {
@@ -30,7 +29,6 @@ class Quadratic:
         self._builder = builder
         self._step, self._crawls = 0, False
         self._factored: tuple[sparse.csc_matrix, osqp.OSQP] | None = None
-        self._rough: Array | None = None
         # A row a stage: the primal solution, then the multipliers of its rows and of its bounds.
         self._last = np.empty((0, 2 * builder.columns + builder.rows))
 
@@ -49,15 +47,13 @@ class Quadratic:
 
     def solve(self, problem: Problem) -> Array | None:
         program, count = self._builder.build(problem), problem.horizon
-        found = self._rough = None
+        found = None
         if len(self._last) and not self._crawls:
             stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
             cuts = [self._builder.columns, self._builder.columns + self._builder.rows]
             found = self._warm(
                 program, *(part.ravel() for part in np.hsplit(self._last[stages], cuts))
             )
-        if not found and problem.overdue:
-            raise OutOfTime(self._rough)
         found = found or _interior_point(program)
         if found is None:
             return None
@@ -92,7 +88,7 @@ class Quadratic:
         solver.warm_start(x=primal, y=np.r_[rows, bounds])
         result = solver.solve(raise_error=False)
         if result.info.status != "solved":
-            self._factored, self._crawls, self._rough = None, True, np.array(result.x, dtype=float)
+            self._factored, self._crawls = None, True
             return None
         return [np.array(result.x), result.y[: rows.size], result.y[rows.size :]]
 

@@ -8,12 +8,12 @@ from cbmpc_ros.model.config import Config
 
 # The rest of the time is for the iteration under way, and for the command's delivery.
 _SHARE = 0.5
-# A plant's steps may fall behind their schedule by this part of a step, without being called late.
-_SLIP = 0.05
 
 
 class Pace:
-    """An observation that comes late has used up part of its step. Times are on one wall clock."""
+    """A robot or a vehicle counts its deadline from each observation. The simulated plant keeps a
+    schedule, so there one that comes late has used up part of its step. Times are on one clock.
+    """
 
     def __init__(self, config: Config, dt: float) -> None:
         self._config = config
@@ -32,7 +32,7 @@ class Pace:
             before, came, was_due = self._last
             if config.ros.use_sim_time:
                 self._periods.append((now - came) / (step - before))
-            else:
-                due = min(now, was_due + (step - before + _SLIP) * self._periods[0])
+            elif config.plant == "simulation":
+                due = min(now, was_due + (step - before) * self._periods[0])
         self._last = step, now, due
         return _SHARE * max(due + config.ros.deadline * median(self._periods) - now, 0.0)
