@@ -275,7 +275,7 @@ class Controller:
         self._short += 1
         if self._short == self._too_many and self.log:
             mend = (
-                "The last ran out of time. Shorten `horizon`, lengthen `dt` or free the processor."
+                "The last ran out of time. Shorten `horizon`, lengthen `dt`, or set `ros.priority`."
                 if self.problem and self.problem.overdue
                 else "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, "
                 "abs() or max(), and square or smooth it."

@@ -116,7 +116,7 @@ class ControllerNode(Follower):
             lost = np.isnan(observation.state).any() and not self.model.sensors
             cause = "a reading is missing" if lost else "the solver failed"
             self.log.warning(
-                f"Episode {observation.tag.episode}, step {step}: {cause}. "
+                f"Episode {observation.tag.episode + 1}, step {step}: {cause}. "
                 f"{_OUTCOMES[command.status]}",
                 throttle_duration_sec=1.0,
             )

@@ -75,7 +75,8 @@ class PlantNode(PlantSide):
             self._command, self._latency = None, np.nan
             if command is safe:
                 self.log.warning(
-                    "No command came in time, so the safe input was applied.",
+                    "No command came in time, so the safe input was applied. On a busy computer, "
+                    "set `ros.priority`.",
                     throttle_duration_sec=1.0,
                 )
             self._advance(command, latency)

@@ -45,5 +45,6 @@ class Lateness:
             return ""
         return (
             f"Commands take {share:.0%} of a step to come. State that with the task's "
-            f"`set_delay({share:.1f})`, or shorten `horizon`, or lengthen dt."
+            f"`set_delay({share:.1f})`, or shorten `horizon`, or lengthen dt. On a busy "
+            "computer, set `ros.priority`."
         )

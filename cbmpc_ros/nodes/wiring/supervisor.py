@@ -184,7 +184,8 @@ class Supervisor:
             if step.status is Status.MISSED:
                 wiring.drive.send(self._safe_input())
                 owner.log.warning(
-                    "No command came in time, so the safe input was sent.",
+                    "No command came in time, so the safe input was sent. On a busy computer, "
+                    "set `ros.priority`.",
                     throttle_duration_sec=1.0,
                 )
             elif trial.outcome and not self._carries_on:
