@@ -14,6 +14,8 @@ from pathlib import Path
 
 from cbmpc_ros.errors import CbmpcError, InputError
 
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+
 
 def share_folder() -> Path:
     """Return the folder that holds config/ and launch/, in a checkout or any kind of install."""

@@ -5,7 +5,6 @@ import json
 import logging
 import math
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros import __version__
+from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.fit_arguments import add_columns_arguments, add_fit_arguments
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.system import limit_blas_threads
@@ -99,10 +99,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     logging.basicConfig(format="%(message)s")
     logging.getLogger("cbmpc_ros").setLevel(logging.INFO)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
     try:
-        result = import_module(f"cbmpc_ros.cli.{options.command}").main(options)
+        with interrupts.heeded():
+            result = import_module(f"cbmpc_ros.cli.{options.command}").main(options)
         as_json = options.json or result.text is None
         print(json.dumps(_finite(result.data)) if as_json else result.text, flush=True)
         return result.status

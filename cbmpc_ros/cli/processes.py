@@ -11,6 +11,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
+from cbmpc_ros.cli import interrupts
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.nodes.executables import node_class, serve
 from cbmpc_ros.nodes.launching.graph import Graph
@@ -27,25 +28,34 @@ def supervise(graph: Graph, tick: Callable[[], None]) -> None:
     for executable in graph.executables:
         if executable not in graph.optional:
             node_class(executable)
+    # A signal must cut short neither a fork, nor the wait for a node, nor the stopping of all.
+    with interrupts.Deferred() as signals:
+        _supervise(graph, lambda: signals.allow(tick))
+
+
+def _supervise(graph: Graph, tick: Callable[[], None]) -> None:
     context = multiprocessing.get_context("fork")
     processes: dict[str, BaseProcess] = {}
     causes: dict[str, Connection] = {}
     try:
         for executable in graph.executables:
+            interrupts.check()
             causes[executable], sender = context.Pipe(duplex=False)
             process: BaseProcess = context.Process(
                 target=_node, args=(graph, executable, sender, os.getpid())
             )
-            process.start()
+            with interrupts.blocked():
+                process.start()
             processes[executable] = process
             sender.close()
         running = dict(processes)
         while MANAGER in running:
             wait([process.sentinel for process in running.values()], timeout=0.1)
             tick()
-            for executable, process in list(running.items()):
-                if process.exitcode is None:
-                    continue
+            ended = {name: each for name, each in running.items() if each.exitcode is not None}
+            # Second, since a manager that Ctrl-C has ended looks like one that has finished.
+            interrupts.check()
+            for executable, process in ended.items():
                 del running[executable]
                 if process.exitcode and executable in graph.optional:
                     print(
@@ -111,8 +121,6 @@ def _failure(executable: str, process: BaseProcess, cause: Connection) -> CbmpcE
 
 
 def _stop(processes: list[BaseProcess]) -> None:
-    # A second Ctrl-C must not cut this short.
-    handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
     for process in processes:
         process.terminate()
     deadline = time.monotonic() + GRACE_SECONDS
@@ -120,5 +128,3 @@ def _stop(processes: list[BaseProcess]) -> None:
         process.join(max(0.0, deadline - time.monotonic()))
         process.kill()
         process.join()
-    for number, handler in handlers.items():
-        signal.signal(number, handler)

@@ -11,7 +11,7 @@ from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.nodes.launching.orders import PREPARE
-from cbmpc_ros.system import limit_blas_threads
+from cbmpc_ros.system import STOP_SIGNALS, limit_blas_threads
 
 _TEARDOWN_SECONDS = 10
 _CLASSES = {
@@ -41,8 +41,10 @@ def serve(executable: str, arguments: Sequence[str]) -> None:
     """Run a node until its run ends or a signal stops it."""
     # Before the slow imports, in which a signal would be lost or pass for a missing library.
     signals: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
+    # `cbmpc run` forks with them blocked.
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     kind = node_class(executable)
     if signals:
         return
@@ -94,7 +96,7 @@ def _spin(owner: Any, signals: list[int]) -> None:
             executor.spin_once(timeout_sec=0.1)
     finally:
         # The node is leaving anyway, and a signal in the middle of that looks like a crash.
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)
         owner.close()
         # All is stored and handed over. Tearing down rclpy has been seen to hang, and must not
