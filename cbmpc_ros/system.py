@@ -97,6 +97,31 @@ def die_with_parent(parent: int) -> None:
         os._exit(1)
 
 
+def exit_within(seconds: int, status: int) -> None:
+    """End this process with `status` unless it has ended by then, whatever it is stuck in.
+
+    A Python thread could not, since a stuck library may hold the GIL, and a signal would replace
+    the status. So a POSIX timer calls C's `_exit`, on a thread of its own.
+    """
+
+    class Event(ctypes.Structure):
+        _fields_ = (
+            ("argument", ctypes.c_long),
+            ("signal", ctypes.c_int),
+            ("notify", ctypes.c_int),
+            ("function", ctypes.c_void_p),
+            ("rest", ctypes.c_char * 64),
+        )
+
+    by_thread, timer, c = 2, ctypes.c_void_p(), ctypes.CDLL("librt.so.1")
+    event = Event(status, 0, by_thread, ctypes.cast(c["_exit"], ctypes.c_void_p))
+    once = (ctypes.c_long * 4)(0, 0, seconds, 0)
+    if c.timer_create(time.CLOCK_MONOTONIC, ctypes.byref(event), ctypes.byref(timer)):
+        signal.alarm(seconds)
+    else:
+        c.timer_settime(timer, 0, once, None)
+
+
 def hurry(priority: int) -> None:
     """Keep this process from pausing. Raise PermissionError if it may not have the priority.
 

@@ -92,20 +92,22 @@ def _node(graph: Graph, executable: str, cause: Connection, parent: int) -> None
     arguments += ["--log-level", "warn" if executable == MANAGER else "info"]
     for name, value in graph.parameters.items():
         arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
+
+    def report(error: Exception) -> None:
+        text = str(error)
+        if not isinstance(error, CbmpcError):
+            traceback.print_exception(error)
+            text = f"{type(error).__name__}: {error}"
+        cause.send_bytes(text.encode(errors="replace")[:4000])
+
     try:
         from cbmpc_ros.nodes.executables.parameters import inherited
-
-        inherited.append(graph.setup)
-        serve(executable, arguments)
-    except KeyboardInterrupt:
-        pass
-    except CbmpcError as error:
-        cause.send_bytes(str(error).encode(errors="replace")[:4000])
-        sys.exit(error.exit_status)
-    except Exception as error:
-        traceback.print_exc()
-        cause.send_bytes(f"{type(error).__name__}: {error}".encode(errors="replace")[:4000])
+    except ImportError as error:
+        report(error)
         sys.exit(1)
+    inherited.append(graph.setup)
+    if status := serve(executable, arguments, report):
+        sys.exit(status)
 
 
 def _failure(executable: str, process: BaseProcess, cause: Connection) -> CbmpcError:

@@ -1,19 +1,21 @@
 """The entry points of the nodes' processes."""
 
-import faulthandler
 import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.nodes.launching.orders import PREPARE
-from cbmpc_ros.system import STOP_SIGNALS, limit_blas_threads
+from cbmpc_ros.system import STOP_SIGNALS, exit_within, limit_blas_threads
 
-_TEARDOWN_SECONDS = 10
+# Well within the grace that `cbmpc run` and launch give a node before they kill it.
+_TEARDOWN_SECONDS = 5
 _CLASSES = {
     "estimator": "EstimatorNode",
     "controller": "ControllerNode",
@@ -37,8 +39,31 @@ def node_class(executable: str) -> Any:
         ) from error
 
 
-def serve(executable: str, arguments: Sequence[str]) -> None:
-    """Run a node until its run ends or a signal stops it."""
+def serve(executable: str, arguments: Sequence[str], report: Callable[[Exception], None]) -> int:
+    """Run a node until its run ends or a signal stops it, and return the process's exit status.
+
+    A failure goes to `report`. The process must then exit, and is ended if it is slow to.
+    """
+    status = 0
+    with ExitStack() as teardown:
+        try:
+            _run(executable, arguments, teardown)
+        except KeyboardInterrupt:
+            pass
+        except Exception as error:
+            status = error.exit_status if isinstance(error, CbmpcError) else 1
+            report(error)
+        _ignore_signals()
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            with suppress(OSError):
+                stream.flush()
+        # All is stored, handed over and said. Fast DDS can deadlock as other nodes leave, and
+        # neither that nor a slow exit may keep the process alive or change its status.
+        exit_within(_TEARDOWN_SECONDS, status)
+    return status
+
+
+def _run(executable: str, arguments: Sequence[str], teardown: ExitStack) -> None:
     # Before the slow imports, in which a signal would be lost or pass for a missing library.
     signals: list[int] = []
     for number in STOP_SIGNALS:
@@ -57,31 +82,30 @@ def serve(executable: str, arguments: Sequence[str]) -> None:
     def start(network: bool) -> Any:
         os.environ.update(isolation(network))
         rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
-        return rclpy.create_node(executable, automatically_declare_parameters_from_overrides=True)
+        teardown.callback(rclpy.try_shutdown)
+        node = rclpy.create_node(executable, automatically_declare_parameters_from_overrides=True)
+        teardown.callback(node.destroy_node)
+        return node
 
     # The config, which may allow the network, can only be read through a node.
     environment = dict(os.environ)
     node = start(network=False)
-    try:
-        from cbmpc_ros.nodes.executables.parameters import load_setup
 
+    from cbmpc_ros.nodes.executables.parameters import load_setup
+
+    setup = load_setup(node)
+    if setup.config.ros.network:
+        teardown.close()
+        os.environ.clear()
+        os.environ.update(environment)
+        node = start(network=True)
         setup = load_setup(node)
-        if setup.config.ros.network:
-            node.destroy_node()
-            rclpy.shutdown()
-            os.environ.clear()
-            os.environ.update(environment)
-            node = start(network=True)
-            setup = load_setup(node)
-        if setup.config.ros.use_sim_time:
-            node.set_parameters([rclpy.Parameter("use_sim_time", value=True)])
-        _spin(kind(node, setup), signals)
-    finally:
-        node.destroy_node()
-        rclpy.try_shutdown()
+    if setup.config.ros.use_sim_time:
+        node.set_parameters([rclpy.Parameter("use_sim_time", value=True)])
+    _spin(kind(node, setup), signals, teardown)
 
 
-def _spin(owner: Any, signals: list[int]) -> None:
+def _spin(owner: Any, signals: list[int], teardown: ExitStack) -> None:
     try:
         from rclpy.experimental import EventsExecutor as Executor
     except ImportError:
@@ -89,41 +113,40 @@ def _spin(owner: Any, signals: list[int]) -> None:
 
     executor = Executor()
     executor.add_node(owner.node)
+    teardown.callback(executor.shutdown)
+    teardown.callback(executor.remove_node, owner.node)
     try:
         owner.announce()
         owner.keep_time()
         while not owner.done and not signals:
             executor.spin_once(timeout_sec=0.1)
     finally:
-        # The node is leaving anyway, and a signal in the middle of that looks like a crash.
-        for number in STOP_SIGNALS:
-            signal.signal(number, signal.SIG_IGN)
+        _ignore_signals()
         owner.close()
-        # All is stored and handed over. Tearing down rclpy has been seen to hang, and must not
-        # keep the process alive: show where, then let the kernel end it.
-        faulthandler.dump_traceback_later(_TEARDOWN_SECONDS - 1)
-        signal.alarm(_TEARDOWN_SECONDS)
-        executor.remove_node(owner.node)
-        executor.shutdown()
     if owner.failure:
         raise owner.failure
+
+
+def _ignore_signals() -> None:
+    """The node is leaving anyway, and a signal in the middle of that looks like a crash."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
 
 
 def _main(executable: str) -> int:
     limit_blas_threads()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("cbmpc_ros").setLevel(logging.INFO)
-    try:
-        serve(executable, sys.argv)
-    except CbmpcError as error:
-        print(f"{executable}: {error}", file=sys.stderr)
-        return error.exit_status
-    except ImportError as error:
-        print(f"{executable}: {error}. `cbmpc doctor` says what to install.", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        pass
-    return 0
+
+    def report(error: Exception) -> None:
+        if isinstance(error, CbmpcError):
+            print(f"{executable}: {error}", file=sys.stderr)
+        elif isinstance(error, ImportError):
+            print(f"{executable}: {error}. `cbmpc doctor` says what to install.", file=sys.stderr)
+        else:
+            traceback.print_exception(error)
+
+    return serve(executable, sys.argv, report)
 
 
 def estimator() -> int:
