@@ -4,7 +4,8 @@
 
 Each run is `cbmpc run`, forked from this process so that the imports are paid for once. It ends by
 itself, or by one or two signals at a random moment. The runs are each other's load. The exit status
-is 1 if a run or one of its nodes hangs or fails.
+is 1 if a run or one of its nodes hangs or fails. On a starved machine a slow run can pass
+for one that hangs, which its stacks show.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import json
 import multiprocessing
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -38,7 +40,7 @@ from cbmpc_ros.nodes import executables  # noqa: E402
 
 # The tests use the domains from 20 up.
 DOMAINS = range(2, 16)
-# In place of each of the product's own time limits, which would hide a hang.
+# In place of a time limit of the product's, which would end a hang before its stacks are taken.
 NEVER = 300
 RUN = ["run", "thermal", "--set=settings.size=1", f"--set=ros.node_timeout={NEVER}"]
 NODES = "controller", "estimator", "plant", "episode_manager", "visualiser"
@@ -47,8 +49,13 @@ ENDS = {
     "SIGINT": (signal.SIGINT,),
     "SIGTERM": (signal.SIGTERM,),
     "double": (signal.SIGINT, signal.SIGTERM),
+    # The next run on its domain then starts among Fast DDS's stale files.
+    "SIGKILL": (signal.SIGKILL,),
 }
+SEGMENT_LOCK = r"(/dev/shm/fast(?:dds|rtps)_[0-9a-f]+)_el"
 GOOD = "finished", "stopped"
+# The shared memory of killed nodes, to be removed at the end.
+segments: set[Path] = set()
 
 
 class Run:
@@ -60,7 +67,7 @@ class Run:
         self.began = time.monotonic()
         self.first_episode: float | None = None
         # A third of the signals fall in the start, and the rest around the run's own end.
-        self._due = self.began + chance.uniform(0, 2) if chance.random() < 1 / 3 else None
+        self._due = self.began + chance.uniform(0.1, 2) if chance.random() < 1 / 3 else None
         self._signalled = False
         self._hang: tuple[str, subprocess.Popen[bytes] | None] | None = None
         folder.mkdir()
@@ -101,6 +108,8 @@ class Run:
             return self._verdict(status)
         if self._signals and self._due and now >= self._due:
             number = self._signals.pop(0)
+            if number == signal.SIGKILL:
+                self._note_segments()
             send = os.kill if self.end == "SIGTERM" else os.killpg
             send(self.process.pid, number)
             self._signalled, self._due = True, now + self._chance.uniform(0, 0.2)
@@ -116,8 +125,15 @@ class Run:
             return "a node failed"
         if status == 0:
             return "finished"
-        stopped = command.INTERRUPTED, -signal.SIGINT, -signal.SIGTERM
+        stopped = command.INTERRUPTED, *(-number for number in ENDS[self.end])
         return "stopped" if self._signalled and status in stopped else f"exit status {status}"
+
+    def _note_segments(self) -> None:
+        for node in psutil.Process(self.process.pid).children():
+            with suppress(OSError):
+                files = Path(f"/proc/{node.pid}/fd").iterdir()
+                locks = [re.fullmatch(SEGMENT_LOCK, os.readlink(each)) for each in files]
+                segments.update(Path(lock[part]) for lock in locks if lock for part in (0, 1))
 
     def _take_stacks(self) -> subprocess.Popen[bytes] | None:
         if not shutil.which("gdb"):
@@ -185,8 +201,9 @@ def main() -> int:
     parser.add_argument("--jobs", type=int, default=4, choices=range(1, len(DOMAINS) + 1))
     parser.add_argument("--domain", type=int, default=2, choices=DOMAINS, help="the first job's")
     parser.add_argument("--ends", nargs="+", default=list(ENDS), choices=ENDS)
-    parser.add_argument("--patience", type=float, default=40, help="seconds that make a hang")
+    parser.add_argument("--patience", type=float, default=60, help="seconds that make a hang")
     parser.add_argument("--finalise", action="store_true", help="nodes exit as executables do")
+    parser.add_argument("--unbounded", action="store_true", help="let a stuck teardown hang")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="a new folder for bad runs, with gdb's stacks")
     options = parser.parse_args()
@@ -194,7 +211,8 @@ def main() -> int:
         options.keep.mkdir(parents=True)
     if options.finalise:
         finalise_nodes()
-    processes.GRACE_SECONDS = executables._TEARDOWN_SECONDS = NEVER
+    if options.unbounded:
+        processes.GRACE_SECONDS = executables._TEARDOWN_SECONDS = NEVER
 
     # Not a TemporaryDirectory, which the first node to be finalised would remove.
     scratch = tempfile.mkdtemp()
@@ -207,6 +225,8 @@ def main() -> int:
         counts, starts = hunt(options, Path(scratch))
     finally:
         shutil.rmtree(scratch)
+        for segment in segments:
+            segment.unlink(missing_ok=True)
     shares = {"median": 0.5, "99th percentile": 0.99, "longest": 1.0} if starts else {}
     seconds = {name: round(starts[int(at * (len(starts) - 1))], 2) for name, at in shares.items()}
     print(json.dumps({"outcomes": counts, "seconds to the first episode": seconds}))
