@@ -21,7 +21,9 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={PACKAGE: ["py.typed", "*/*/*.[ch]", "*/*/*.html", "tasks/*/columns/*.yaml"]},
+    package_data={
+        PACKAGE: ["py.typed", "*/*/*.[ch]", "*/*/*.html", "*/*/*.xml", "tasks/*/columns/*.yaml"]
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),

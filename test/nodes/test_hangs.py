@@ -1,9 +1,13 @@
-"""Signals at awkward moments, and teardowns that do not end."""
+"""Signals at awkward moments, a peer that does not answer, and teardowns that do not end."""
 
+import ctypes
+import os
 import sys
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
-from support import finished
+from support import finished, wait_until
 
 COMMAND = """
 import os, signal, sys
@@ -31,6 +35,27 @@ from cbmpc_ros.nodes import executables
 executables._TEARDOWN_SECONDS = 1
 rclpy.node.Node.destroy_node = lambda _: ctypes.PyDLL(None).sleep(1000)
 """
+# The nodes then hear of the bystander's type before they have made an endpoint of it themselves.
+SLOW_START = """
+import time
+from cbmpc_ros.nodes.executables import parameters
+
+load_setup = parameters.load_setup
+parameters.load_setup = lambda node: time.sleep(0.5) or load_setup(node)
+"""
+BYSTANDER = """
+import rclpy.signals, std_msgs.msg, time
+
+rclpy.init(signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
+node = rclpy.create_node("bystander")
+node.create_publisher(std_msgs.msg.Float64MultiArray, "other", 1)
+print("ready", flush=True)
+time.sleep(1000)
+"""
+PROFILE = """<profiles xmlns="http://www.eprosima.com">
+<participant profile_name="mine" is_default_profile="true">
+<rtps><prefix>01.0f.63.62.6d.70.63.00.00.00.00.01</prefix></rtps>
+</participant></profiles>"""
 
 
 def run_after(processes, prelude, folder, *flags):
@@ -51,3 +76,33 @@ def test_a_stuck_teardown_changes_neither_a_success_nor_a_failure(tmp_path, proc
     assert finished(tmp_path) == 1
     again = run_after(processes, STUCK_TEARDOWN, tmp_path, "--episodes=1")
     assert again.wait(60) == 2 and "--resume" in again.output
+
+
+@contextmanager
+def frozen_thread(process, name):
+    names = Path(f"/proc/{process.pid}/task").glob("*/comm")
+    threads = [int(file.parent.name) for file in names if file.read_text().startswith(name)]
+    ptrace, seize, interrupt, detach = ctypes.CDLL(None).ptrace, 0x4206, 0x4207, 17
+    if not threads or ptrace(seize, threads[0], None, None):
+        pytest.skip(f"this DDS has no thread {name}, or it may not be stopped")
+    ptrace(interrupt, threads[0], None, None)
+    os.waitpid(threads[0], 0)
+    try:
+        yield
+    finally:
+        ptrace(detach, threads[0], None, None)
+
+
+def test_a_run_begins_beside_a_node_that_answers_no_type_lookup(tmp_path, processes):
+    bystander = processes.start([sys.executable, "-c", BYSTANDER])
+    wait_until(lambda: "ready" in bystander.output)
+    with frozen_thread(bystander, "dds.tls.request"):
+        assert run_after(processes, SLOW_START, tmp_path, "--episodes=1").wait(120) == 0
+
+
+def test_the_users_own_dds_profile_is_kept(tmp_path, processes, probe, monkeypatch):
+    (tmp_path / "mine.xml").write_text(PROFILE)
+    monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", str(tmp_path / "mine.xml"))
+    processes.node("estimator", "thermal", {"settings.size": 1})
+    (found,) = wait_until(lambda: probe.node.get_publishers_info_by_topic("/cbmpc/presence"))
+    assert b"cbmpc" in bytes(found.endpoint_gid)

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
@@ -16,6 +17,8 @@ from cbmpc_ros.system import STOP_SIGNALS, exit_within, limit_blas_threads
 
 # Well within the grace that `cbmpc run` and launch give a node before they kill it.
 _TEARDOWN_SECONDS = 5
+# Fast DDS 3 reads the first. ROS falls back on the second, which is that of Fast DDS 2.
+_PROFILES = "FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE"
 _CLASSES = {
     "estimator": "EstimatorNode",
     "controller": "ControllerNode",
@@ -87,6 +90,8 @@ def _run(executable: str, arguments: Sequence[str], teardown: ExitStack) -> None
         teardown.callback(node.destroy_node)
         return node
 
+    if not any(map(os.environ.get, _PROFILES)):
+        os.environ[_PROFILES[0]] = str(Path(__file__).with_name("fastdds.xml"))
     # The config, which may allow the network, can only be read through a node.
     environment = dict(os.environ)
     node = start(network=False)
