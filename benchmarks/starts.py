@@ -76,10 +76,16 @@ class Run:
         self.process = multiprocessing.get_context("fork").Process(
             target=self._run, args=(os.getpid(),)
         )
+        signal.pthread_sigmask(signal.SIG_BLOCK, ENDS["double"])
         self.process.start()
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, ENDS["double"])
         os.setpgid(self.process.pid, self.process.pid)
 
     def _run(self, parent: int) -> None:
+        # Until the command has its own handlers, a signal just ends it.
+        for number in ENDS["double"]:
+            signal.signal(number, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, ENDS["double"])
         die_with_parent(parent)
         os.environ["ROS_DOMAIN_ID"] = str(self.domain)
         log = os.open(self._log, os.O_WRONLY | os.O_APPEND)
@@ -121,8 +127,10 @@ class Run:
     def _verdict(self, status: int) -> str:
         told = self.folder / "statuses.json"
         statuses = set(json.loads(told.read_text() or "[]")) if told.exists() else set()
-        if statuses - {0}:
+        if statuses - {0, -signal.SIGKILL}:
             return "a node failed"
+        if -signal.SIGKILL in statuses:
+            return "a node outlasted its grace"
         if status == 0:
             return "finished"
         stopped = command.INTERRUPTED, *(-number for number in ENDS[self.end])
