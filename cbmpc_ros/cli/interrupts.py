@@ -21,6 +21,7 @@ def heeded() -> Iterator[None]:
         _received.append(number)
         raise KeyboardInterrupt
 
+    _received.clear()
     for number in STOP_SIGNALS:
         signal.signal(number, interrupt)
     try:
@@ -28,8 +29,6 @@ def heeded() -> Iterator[None]:
     except Exception:
         check()
         raise
-    finally:
-        _received.clear()
 
 
 def check() -> None:
