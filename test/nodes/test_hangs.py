@@ -35,13 +35,16 @@ from cbmpc_ros.nodes import executables
 executables._TEARDOWN_SECONDS = 1
 rclpy.node.Node.destroy_node = lambda _: ctypes.PyDLL(None).sleep(1000)
 """
-# The nodes then hear of the bystander's type before they have made an endpoint of it themselves.
+# The estimator hears of the type from the bystander, then from the nodes, and only then has it.
 SLOW_START = """
 import time
 from cbmpc_ros.nodes.executables import parameters
 
-load_setup = parameters.load_setup
-parameters.load_setup = lambda node: time.sleep(0.5) or load_setup(node)
+def load_setup(node, load=parameters.load_setup):
+    time.sleep(1.0 if node.get_name() == "estimator" else 0.5)
+    return load(node)
+
+parameters.load_setup = load_setup
 """
 BYSTANDER = """
 import rclpy.signals, std_msgs.msg, time
@@ -49,6 +52,7 @@ import rclpy.signals, std_msgs.msg, time
 rclpy.init(signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
 node = rclpy.create_node("bystander")
 node.create_publisher(std_msgs.msg.Float64MultiArray, "other", 1)
+node.create_subscription(std_msgs.msg.Float64MultiArray, "other", print, 1)
 print("ready", flush=True)
 time.sleep(1000)
 """
