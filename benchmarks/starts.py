@@ -68,7 +68,7 @@ class Run:
         self.first_episode: float | None = None
         # A third of the signals fall in the start, and the rest around the run's own end.
         self._due = self.began + chance.uniform(0.1, 2) if chance.random() < 1 / 3 else None
-        self._signalled = False
+        self._signalled = self._signalled_early = False
         self._hang: tuple[str, subprocess.Popen[bytes] | None] | None = None
         folder.mkdir()
         self._log = folder / "output.txt"
@@ -118,6 +118,7 @@ class Run:
                 self._note_segments()
             send = os.kill if self.end == "SIGTERM" else os.killpg
             send(self.process.pid, number)
+            self._signalled_early |= self.first_episode is None
             self._signalled, self._due = True, now + self._chance.uniform(0, 0.2)
         if now - self.began > patience:
             verdict = "hung at the end" if self._signalled or self.first_episode else "never began"
@@ -132,7 +133,7 @@ class Run:
         if -signal.SIGKILL in statuses:
             return "a node outlasted its grace"
         if status == 0:
-            return "finished"
+            return "signal lost" if self._signalled_early else "finished"
         stopped = command.INTERRUPTED, *(-number for number in ENDS[self.end])
         return "stopped" if self._signalled and status in stopped else f"exit status {status}"
 

@@ -9,7 +9,8 @@ import secrets
 import signal
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cbmpc_ros.errors import CbmpcError, InputError
@@ -89,6 +90,16 @@ def write_whole(path: Path, content: bytes) -> None:
         raise CbmpcError(f"Cannot write {path}: {error.strerror}.") from error
 
 
+@contextmanager
+def signals_blocked() -> Iterator[None]:
+    """Have a process that is forked here keep its stop signals pending, until it unblocks them."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def die_with_parent(parent: int) -> None:
     """Have Linux send this process SIGTERM when its parent ends, even by SIGKILL."""
     set_parent_death_signal = 1
@@ -97,8 +108,8 @@ def die_with_parent(parent: int) -> None:
         os._exit(1)
 
 
-def exit_within(seconds: int, status: int) -> None:
-    """End this process with `status` unless it has ended by then, whatever it is stuck in.
+def exit_within(seconds: int, status: int) -> Callable[[], object]:
+    """End this process with `status` by then, whatever it is stuck in. Return how to call it off.
 
     A Python thread could not, since a stuck library may hold the GIL, and a signal would replace
     the status. So a POSIX timer calls C's `_exit`, on a thread of its own.
@@ -118,8 +129,9 @@ def exit_within(seconds: int, status: int) -> None:
     once = (ctypes.c_long * 4)(0, 0, seconds, 0)
     if c.timer_create(time.CLOCK_MONOTONIC, ctypes.byref(event), ctypes.byref(timer)):
         signal.alarm(seconds)
-    else:
-        c.timer_settime(timer, 0, once, None)
+        return lambda: signal.alarm(0)
+    c.timer_settime(timer, 0, once, None)
+    return lambda: c.timer_delete(timer)
 
 
 def hurry(priority: int) -> None:

@@ -9,7 +9,7 @@ from concurrent.futures.process import BrokenProcessPool
 
 from cbmpc_ros.analysis.experiment import Outcome, run_experiment
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.system import die_with_parent
+from cbmpc_ros.system import STOP_SIGNALS, die_with_parent, signals_blocked
 
 Jobs = dict[int, list[str]]
 Results = Generator[tuple[int, Outcome], None, None]
@@ -26,9 +26,9 @@ def on_cores(description: str, jobs: Jobs, workers: int | None) -> Results:
     context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(count, context, initializer=_settle, initargs=(os.getpid(),))
     try:
-        for future in as_completed(
-            [pool.submit(run_experiment, description, *job) for job in jobs.items()]
-        ):
+        with signals_blocked():
+            futures = [pool.submit(run_experiment, description, *job) for job in jobs.items()]
+        for future in as_completed(futures):
             yield future.result()
     except BrokenProcessPool:
         raise CbmpcError(f"A worker process was killed. {_AGAIN}") from None
@@ -41,6 +41,7 @@ def on_cores(description: str, jobs: Jobs, workers: int | None) -> Results:
 def _settle(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     die_with_parent(parent)
 
 

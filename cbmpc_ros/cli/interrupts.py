@@ -63,13 +63,3 @@ class Deferred:
         if self._allowed:
             self._allowed = False
             raise KeyboardInterrupt
-
-
-@contextmanager
-def blocked() -> Iterator[None]:
-    """Have a process that is forked here keep its signals pending, until it unblocks them."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -15,8 +15,8 @@ from cbmpc_ros.cli import interrupts
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.nodes.executables import node_class, serve
 from cbmpc_ros.nodes.launching.graph import Graph
-from cbmpc_ros.nodes.launching.orders import GRACE_SECONDS, MANAGER
-from cbmpc_ros.system import die_with_parent
+from cbmpc_ros.nodes.launching.orders import GRACE_SECONDS, MANAGER, NETWORKED
+from cbmpc_ros.system import die_with_parent, signals_blocked
 
 
 def supervise(graph: Graph, tick: Callable[[], None]) -> None:
@@ -44,7 +44,7 @@ def _supervise(graph: Graph, tick: Callable[[], None]) -> None:
             process: BaseProcess = context.Process(
                 target=_node, args=(graph, executable, sender, os.getpid())
             )
-            with interrupts.blocked():
+            with signals_blocked():
                 process.start()
             processes[executable] = process
             sender.close()
@@ -78,7 +78,7 @@ def _node(graph: Graph, executable: str, cause: Connection, parent: int) -> None
     from setproctitle import setproctitle
 
     setproctitle(f"{executable} (cbmpc_ros)")
-    os.environ.update(graph.environment)
+    os.environ.update(graph.environment, **{NETWORKED: str(int(graph.setup.config.ros.network))})
     # Standard output belongs to the command's result.
     os.dup2(2, 1)
     arguments = [

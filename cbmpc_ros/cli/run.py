@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
 from cbmpc_ros.cli.processes import supervise
 from cbmpc_ros.episodes.loop import run
@@ -30,6 +31,7 @@ def main(options: Namespace) -> Result:
         if options.no_ros:
             for episode in run(setup):
                 progress(episode.line(config.episodes))
+                interrupts.check()
         else:
             _run_graph(setup, folder)
     except (KeyboardInterrupt, CbmpcError) as error:

@@ -7,6 +7,7 @@ from typing import get_args
 
 from cbmpc_ros.analysis.regret import remarks, summarise, table
 from cbmpc_ros.analysis.study import run_study
+from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import InputError, nearest
@@ -47,6 +48,7 @@ def main(options: Namespace) -> Result:
             pace = (time.monotonic() - began) / (done - before)
             left = f", about {pace * (total - done):.0f} s left"
         progress(f"experiments finished: {done}/{total}{left}")
+        interrupts.check()
 
     study = run_study(
         setup,

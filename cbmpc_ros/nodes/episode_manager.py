@@ -29,7 +29,7 @@ from cbmpc_ros.nodes.protocol.messages import (
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.protocol.services import Services
 
-_FAREWELL_SECONDS = 2.0
+_FAREWELL_SECONDS = 2
 
 
 class EpisodeManagerNode(GraphNode):
@@ -137,7 +137,9 @@ class EpisodeManagerNode(GraphNode):
             return
         index = self._store.count()
         if self._stopping or (index >= self.config.episodes and not liveness.absent):
-            self._direct(self._next_tag(index), Phase.DONE)
+            tag = self._next_tag(index)
+            self.on_last_words(_FAREWELL_SECONDS)
+            self._direct(tag, Phase.DONE)
         elif liveness.absent:
             return
         elif not directive or directive.phase is not Phase.PREPARE or restarted:

@@ -27,6 +27,17 @@ def make_backend(*_):
 
 run.make_backend = make_backend
 """
+IN_A_FINALISER = """
+class Doomed:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+def episodes(setup, episodes=run.run):
+    Doomed()
+    return episodes(setup)
+
+run.run = episodes
+"""
 # Blocks with the GIL held, as rclpy does when Fast DDS has deadlocked.
 STUCK_TEARDOWN = """
 import ctypes, rclpy.node
@@ -34,6 +45,13 @@ from cbmpc_ros.nodes import executables
 
 executables._TEARDOWN_SECONDS = 1
 rclpy.node.Node.destroy_node = lambda _: ctypes.PyDLL(None).sleep(1000)
+"""
+STUCK_MANAGER = """
+import ctypes
+from cbmpc_ros.nodes import episode_manager, executables
+
+executables._TEARDOWN_SECONDS = 1
+episode_manager.EpisodeManagerNode.close = lambda _: ctypes.PyDLL(None).sleep(1000)
 """
 # The estimator hears of the type from the bystander, then from the nodes, and only then has it.
 SLOW_START = """
@@ -73,6 +91,44 @@ def test_a_signal_ends_the_command_cleanly_even_inside(tmp_path, processes, prel
     process = run_after(processes, prelude, tmp_path, "--episodes=100000")
     assert process.wait(60) == 130
     assert "Traceback" not in process.output
+
+
+def test_a_signal_inside_a_finaliser_ends_a_run_without_ros(tmp_path, processes):
+    process = run_after(processes, IN_A_FINALISER, tmp_path, "--episodes=5", "--no-ros")
+    assert process.wait(60) == 130
+    assert finished(tmp_path) == 1
+
+
+def test_a_signal_inside_a_fork_ends_a_study(tmp_path, processes):
+    command = [sys.executable, "-c", COMMAND.format(prelude=IN_A_FORK), "study", "thermal"]
+    flags = "--set=settings.size=1", "--experiments=6", "--episodes=1", "--workers=2"
+    process = processes.start([*command, *flags, "--out", tmp_path])
+    assert process.wait(60) == 130
+    assert "6/6" not in process.output
+
+
+def test_a_run_ends_though_its_manager_is_stuck_as_the_others_leave(tmp_path, processes):
+    assert run_after(processes, STUCK_MANAGER, tmp_path, "--episodes=1").wait(60) == 0
+    assert finished(tmp_path) == 1
+
+
+def test_a_run_that_allows_the_network_tears_nothing_down_to_begin(tmp_path, processes):
+    # The tests' own ROS_AUTOMATIC_DISCOVERY_RANGE still keeps it on this machine.
+    flags = "--episodes=1", "--set=ros.network=true"
+    assert run_after(processes, STUCK_TEARDOWN, tmp_path, *flags).wait(60) == 0
+    assert finished(tmp_path) == 1
+
+
+def test_a_lone_node_that_is_stuck_in_opening_to_the_network_fails(processes):
+    code = f"{STUCK_TEARDOWN}\nexecutables.estimator()"
+    parameters = "--ros-args", "-p", "config:=thermal", "-p", "ros.network:=true"
+    node = processes.start([sys.executable, "-c", code, *parameters])
+    assert node.wait(60) == 1 and "estimator:" not in node.output
+
+
+def test_a_limit_that_is_called_off_ends_nothing(processes):
+    code = "import time, cbmpc_ros.system as s; s.exit_within(1, 3)(); time.sleep(1.5)"
+    assert processes.start([sys.executable, "-c", code]).wait(60) == 0
 
 
 def test_a_stuck_teardown_changes_neither_a_success_nor_a_failure(tmp_path, processes):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.nodes.launching.orders import PREPARE
+from cbmpc_ros.nodes.launching.orders import NETWORKED, PREPARE
 from cbmpc_ros.system import STOP_SIGNALS, exit_within, limit_blas_threads
 
 # Well within the grace that `cbmpc run` and launch give a node before they kill it.
@@ -94,16 +94,19 @@ def _run(executable: str, arguments: Sequence[str], teardown: ExitStack) -> None
         os.environ[_PROFILES[0]] = str(Path(__file__).with_name("fastdds.xml"))
     # The config, which may allow the network, can only be read through a node.
     environment = dict(os.environ)
-    node = start(network=False)
+    networked = environment.get(NETWORKED) == "1"
+    node = start(networked)
 
     from cbmpc_ros.nodes.executables.parameters import load_setup
 
     setup = load_setup(node)
-    if setup.config.ros.network:
+    if setup.config.ros.network != networked:
+        call_off = exit_within(_TEARDOWN_SECONDS, 1)
         teardown.close()
+        call_off()
         os.environ.clear()
         os.environ.update(environment)
-        node = start(network=True)
+        node = start(setup.config.ros.network)
         setup = load_setup(node)
     if setup.config.ros.use_sim_time:
         node.set_parameters([rclpy.Parameter("use_sim_time", value=True)])
@@ -120,6 +123,8 @@ def _spin(owner: Any, signals: list[int], teardown: ExitStack) -> None:
     executor.add_node(owner.node)
     teardown.callback(executor.shutdown)
     teardown.callback(executor.remove_node, owner.node)
+    # Its peers then leave, in which Fast DDS can deadlock, and nothing else would end this node.
+    owner.on_last_words = lambda seconds: exit_within(seconds + _TEARDOWN_SECONDS, 0)
     try:
         owner.announce()
         owner.keep_time()

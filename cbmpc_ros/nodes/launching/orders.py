@@ -12,6 +12,8 @@ MANAGER = "episode_manager"
 PREPARE = "--prepare-launch"
 # Before `config` and `overrides`, it tells a node that all other parameters have been folded in.
 RESOLVED = "cbmpc_launch."
+# In a node's environment, "1" tells it ahead of its config that `ros.network` is set.
+NETWORKED = "CBMPC_NETWORKED"
 # What a node is given to end in: long enough for a vehicle to be handed back to its autopilot.
 GRACE_SECONDS = 10.0
 

@@ -29,6 +29,7 @@ from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.nodes.launching.orders import (
     GRACE_SECONDS,
     MANAGER,
+    NETWORKED,
     PREPARE,
     RESOLVED,
     Orders,
@@ -82,7 +83,8 @@ class Run:
             for name, value in orders.parameters.items()
         }
         shared = [source for source in (orders.params_file, orders.shared) if source]
-        node = partial(Node, namespace=place.namespace, additional_env=place.environment)
+        environment = {**place.environment, NETWORKED: str(int(orders.network))}
+        node = partial(Node, namespace=place.namespace, additional_env=environment)
         for executable in orders.aftermaths:
             self._running[executable] = node(
                 package=_PACKAGE,

@@ -35,6 +35,8 @@ class GraphNode:
         self.model, self.config = self.setup.model, self.setup.config
         self.done = False
         self.failure: BaseException | None = None
+        # Told that the node's work is done and stored, and for how many seconds it may yet speak.
+        self.on_last_words: Callable[[int], object] = lambda seconds: None
         # What the node is waiting for, when it is a person and so may take any time.
         self.waiting_for = ""
         self.fingerprint = setup.fingerprint()
