@@ -27,7 +27,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Tag,
 )
 from cbmpc_ros.nodes.protocol.node import GraphNode
-from cbmpc_ros.nodes.protocol.services import Services
+from cbmpc_ros.nodes.protocol.services import REPLY_SECONDS, Services
 
 _FAREWELL_SECONDS = 2
 
@@ -138,7 +138,7 @@ class EpisodeManagerNode(GraphNode):
         index = self._store.count()
         if self._stopping or (index >= self.config.episodes and not liveness.absent):
             tag = self._next_tag(index)
-            self.on_last_words(_FAREWELL_SECONDS)
+            self.on_last_words(_FAREWELL_SECONDS + REPLY_SECONDS)
             self._direct(tag, Phase.DONE)
         elif liveness.absent:
             return

@@ -124,6 +124,7 @@ def test_a_lone_node_that_is_stuck_in_opening_to_the_network_fails(processes):
     parameters = "--ros-args", "-p", "config:=thermal", "-p", "ros.network:=true"
     node = processes.start([sys.executable, "-c", code, *parameters])
     assert node.wait(60) == 1 and "estimator:" not in node.output
+    assert "start it with CBMPC_NETWORKED=1" in node.output
 
 
 def test_a_limit_that_is_called_off_ends_nothing(processes):

@@ -101,7 +101,12 @@ def _run(executable: str, arguments: Sequence[str], teardown: ExitStack) -> None
 
     setup = load_setup(node)
     if setup.config.ros.network != networked:
-        call_off = exit_within(_TEARDOWN_SECONDS, 1)
+        # Said beforehand, since a node that is stuck in this is ended without a word.
+        node.get_logger().info(
+            "Restarting DDS to follow ros.network. If this node ends here, start it with "
+            f"{NETWORKED}={int(setup.config.ros.network)}."
+        )
+        call_off = exit_within(3 * _TEARDOWN_SECONDS, 1)
         teardown.close()
         call_off()
         os.environ.clear()

@@ -13,7 +13,7 @@ from std_srvs.srv import Trigger
 from cbmpc_ros.nodes.protocol.messages import REPEAT_SECONDS
 
 # Longer than the 3 s after which Fast DDS repeats a lost announcement of the caller.
-_REPLY_SECONDS = 5.0
+REPLY_SECONDS = 5
 
 
 @dataclass
@@ -25,7 +25,7 @@ class _Reply:
 
 
 class Services:
-    """Repeats each reply until its caller has gone, or for _REPLY_SECONDS.
+    """Repeats each reply until its caller has gone, or for REPLY_SECONDS.
 
     DDS drops a reply if it has not yet discovered the way back to a new caller, or if the process
     ends before the reply is acknowledged, and ROS reports neither. A caller ignores a repeat.
@@ -52,7 +52,7 @@ class Services:
         # Executors show a callback no way to its caller, and pass that only to this method.
         def send_and_keep(response: Any, header: Any) -> None:
             send = partial(send_once, response, header)
-            reply = _Reply(resolved, send, time.monotonic() + _REPLY_SECONDS)
+            reply = _Reply(resolved, send, time.monotonic() + REPLY_SECONDS)
             reply.caller_seen = self._has_caller(resolved)
             self._replies.append(reply)
             send()
@@ -68,7 +68,7 @@ class Services:
         """Stay, and go on answering, until no caller may still be waiting for a reply."""
         due = time.monotonic()
         # Bounded, or a caller that polls would keep the node alive.
-        end = due + _REPLY_SECONDS
+        end = due + REPLY_SECONDS
         while self._replies and (now := time.monotonic()) < end:
             if now >= due:
                 due = now + REPEAT_SECONDS
