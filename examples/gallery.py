@@ -14,6 +14,7 @@ FIRST, LAST, LIMIT = (
     {"color": "#0072B2"},
     {"color": "grey", "linestyle": "--"},
 )
+GOAL = {"color": "black", "linestyle": ":"}
 
 
 def draw(path: Path, time: str, panels: dict[str, list[tuple[str, tuple, dict]]]) -> None:
@@ -24,8 +25,15 @@ def draw(path: Path, time: str, panels: dict[str, list[tuple[str, tuple, dict]]]
             axes.plot(times[: len(values)], values, label=name, **style)
         axes.set(xlabel=time, ylabel=label)
         axes.spines[["top", "right"]].set_visible(False)
+    named = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    lines = [line for name, line in named.items() if not name.startswith("_")]
     figure.axes[0].legend(
-        frameon=False, fontsize="small", ncol=2, loc="lower left", bbox_to_anchor=(0, 1)
+        handles=lines,
+        frameon=False,
+        fontsize="small",
+        ncol=2,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
     )
     figure.savefig(path, dpi=90)
 
@@ -55,7 +63,7 @@ def main(folder: Path) -> None:
     times, panels, traces = simulated(
         "reactor", 1 / 60, {"B, mol/l": 1, "core, °C": 2, "dilution, 1/h": 4}
     )
-    panels["B, mol/l"].append(("goal", (times, traces[-1].signals[:, 0]), LIMIT))
+    panels["B, mol/l"].append(("goal", (times, traces[-1].signals[:, 0]), GOAL))
     panels["core, °C"].append(("limit", (times, 140 + 0 * times), LIMIT))
     draw(folder / "gallery-reactor.png", "minutes", panels)
 
