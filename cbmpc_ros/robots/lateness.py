@@ -11,6 +11,8 @@ _AT_THE_BEGINNING = 2.0
 _FADING = 0.99
 # Above this part of a step, a plan is better made with the delay than with room for it.
 _WORTH_STATING = 0.2
+# Fewer late commands than this are ordinary, as an episode's first is.
+_BURST = 3
 
 
 class Lateness:
@@ -47,4 +49,16 @@ class Lateness:
             f"Commands take {share:.0%} of a step to come. State that with the task's "
             f"`set_delay({share:.1f})`, or shorten `horizon`, or lengthen dt. On a busy "
             "computer, set `ros.priority`."
+        )
+
+    def burst(self, latencies: Array) -> str:
+        """Name late commands among timely ones. Margins lag them, and learning blames a sensor."""
+        shares, model = latencies[np.isfinite(latencies)] / self._model.dt, self._model
+        late = int(np.sum(shares >= model.delay.steps + _WORTH_STATING))
+        if not _BURST <= late < shares.size / 2:
+            return ""
+        return (
+            f"{late} of this episode's commands came late, after up to {shares.max():.0%} of a "
+            "step. That can break a limit, and look like outliers. On a busy computer, set "
+            "`ros.priority`."
         )

@@ -1,6 +1,7 @@
 """The robot node against MuJoCo's crane, which keeps its last command for ever."""
 
 import os
+import runpy
 import signal
 import sys
 
@@ -10,10 +11,10 @@ from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import JointState
 from support import ROOT, finished, steps_stored
 
-from cbmpc_ros import Learner, load, read_episodes
+from cbmpc_ros import Controller, Learner, load, read_episodes
 from cbmpc_ros.mpc.controller import make_backend
 
-pytest.importorskip("mujoco")
+mujoco = pytest.importorskip("mujoco")
 CRANE = ROOT / "examples" / "crane"
 CONFIG = CRANE / "robot.yaml"
 # A busy machine may hold any process up, which is not what these tests are about.
@@ -24,6 +25,20 @@ def flags(values):
     return [f"--set={key}={value}" for key, value in values.items()]
 
 
+def cost_in_lockstep(sample):
+    """Drive MuJoCo, which waits for each command, so that a busy machine cannot change the cost."""
+    setup = load(CONFIG, {"learning.probe": False})
+    model = mujoco.MjModel.from_xml_string(runpy.run_path(CRANE / "mujoco_crane.py")["CRANE"])
+    data, controller, cost = mujoco.MjData(model), Controller(setup.model, setup.config), 0.0
+    controller.begin(sample, np.zeros(4), 0)
+    for step in range(40):
+        data.ctrl[:] = controller.command(step, np.r_[data.qpos, data.qvel]).input
+        cost += (data.qpos[0] - 1.5) ** 2 + 1e-3 * data.ctrl[0] ** 2
+        mujoco.mj_step(model, data, 50)
+        assert abs(data.qpos[1]) < 0.25
+    return cost
+
+
 @pytest.mark.parametrize("simulated", [False, True])
 def test_the_crane_is_learnt_and_then_driven_better(tmp_path, processes, simulated):
     processes.start([sys.executable, CRANE / "mujoco_crane.py", *["--clock", 0.7] * simulated])
@@ -31,12 +46,14 @@ def test_the_crane_is_learnt_and_then_driven_better(tmp_path, processes, simulat
     run = processes.cbmpc("run", CONFIG, "--out", tmp_path, *flags(values))
     assert run.wait(180) == 0, run.output
     episodes, learner = read_episodes(tmp_path), Learner(load(CONFIG))
+    before = cost_in_lockstep(learner.sample())
     for episode in episodes:
         learner.learn(episode.trace)
     assert [episode.trace.outcome for episode in episodes] == ["complete"] * 2
     # From a prior of 2, 1 and 1.
     np.testing.assert_allclose(learner.posterior.mean[[0, 2]], [2.6, 0.7], rtol=0.15)
-    assert episodes[1].reward > episodes[0].reward
+    assert episodes[1].sample.mean[2] == pytest.approx(0.7, rel=0.15)
+    assert cost_in_lockstep(learner.sample()) < before - 0.3
 
 
 @pytest.mark.parametrize(

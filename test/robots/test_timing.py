@@ -103,6 +103,16 @@ def test_late_commands_ask_for_room_and_very_late_ones_for_a_stated_delay(tmp_pa
     assert "/clock moves 0.1 s" in lateness.advice(np.array([0.1]), 0.1)
 
 
+def test_a_burst_of_late_commands_is_named_though_most_were_timely(tmp_path):
+    setup = motor_setup(tmp_path)
+    lateness, timely = Lateness(setup.model, setup.prior.mean), [0.005] * 30
+    latencies = np.array([0.052, 0.026, np.nan, 0.048, *timely])
+    assert not lateness.advice(latencies, 0.0)
+    assert "3 of this episode's commands came late, after up to 52%" in lateness.burst(latencies)
+    assert not lateness.burst(np.array([0.052, *timely]))
+    assert not lateness.burst(np.array([np.nan]))
+
+
 @pytest.mark.parametrize(
     ("shift", "slips"),
     [

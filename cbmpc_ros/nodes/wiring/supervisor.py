@@ -223,6 +223,8 @@ class Supervisor:
         log, robot = self._owner.log, self._robot
         if advice := self._lateness.advice(trace.latencies, self.wiring.clock.tick):
             log.warning(advice, once=True)
+        elif burst := self._lateness.burst(trace.latencies):
+            log.warning(burst)
         for port, values in (
             (robot.reward, trace.rewards),
             (robot.terminal_reward, trace.final_reward),
