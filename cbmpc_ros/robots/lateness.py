@@ -55,7 +55,7 @@ class Lateness:
         """Name late commands among timely ones. Margins lag them, and learning blames a sensor."""
         shares, model = latencies[np.isfinite(latencies)] / self._model.dt, self._model
         late = int(np.sum(shares >= model.delay.steps + _WORTH_STATING))
-        if not _BURST <= late < shares.size / 2:
+        if late < _BURST:
             return ""
         return (
             f"{late} of this episode's commands came late, after up to {shares.max():.0%} of a "

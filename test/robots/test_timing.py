@@ -109,6 +109,7 @@ def test_a_burst_of_late_commands_is_named_though_most_were_timely(tmp_path):
     latencies = np.array([0.052, 0.026, np.nan, 0.048, *timely])
     assert not lateness.advice(latencies, 0.0)
     assert "3 of this episode's commands came late, after up to 52%" in lateness.burst(latencies)
+    assert lateness.burst(np.array([0.03, 0.002] * 20))
     assert not lateness.burst(np.array([0.052, *timely]))
     assert not lateness.burst(np.array([np.nan]))
 
