@@ -14,7 +14,7 @@ from released.endpoints import (
     qos,
     spin_until_none,
 )
-from std_msgs.msg import Float64MultiArray, String
+from std_msgs.msg import Bool, Float64MultiArray, String
 
 # A busy machine must not look like a fault.
 PATIENT = {"vehicle.odometry_timeout": 10, "ros.node_timeout": 600}
@@ -91,7 +91,9 @@ def test_a_vehicle_on_rotorpy_has_the_released_topics_stages_and_status_keys(pro
     probe.spin_until(lambda: attitudes and attitudes[-1].header in [m.header for m in thrusts])
     assert 0 < thrusts[-1].vector.z <= 1
 
-    directives.publish(Float64MultiArray(data=[1.0, 7.0, 2.0, 0.0, 3.0]))
+    # A fault, since at a run's end the node may be gone before a slow bystander has its request.
+    healthy = probe.node.create_publisher(Bool, "vehicle/healthy", qos(BEST_EFFORT))
+    probe.node.create_timer(0.005, lambda: healthy.publish(Bool(data=False)))
     assert probe.spin_until(lambda: handovers)[0].data == "hold"
 
 
