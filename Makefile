@@ -36,7 +36,7 @@ test: lint
 
 # The oldest Python, with the oldest version of each library. PyYAML's needs an old Cython to build.
 OLDEST_PYTHON ?= python3.10
-FLOOR_TESTS ?= test/learning test/model test/mpc test/episodes test/fitting test/cli \
+FLOOR_TESTS ?= test/config test/learning test/model test/mpc test/episodes test/fitting test/cli \
 	test/analysis/test_report.py test/tasks/test_tasks.py test/nodes/test_graph.py \
 	test/nodes/test_visualiser_views.py test/robots/test_fields.py test/vehicles/test_frames.py
 

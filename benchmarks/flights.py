@@ -27,7 +27,7 @@ from cbmpc_ros.episodes.episode import COMPLETE, Episode
 from cbmpc_ros.episodes.store import read_episodes
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.links.topics import TRUTH, incoming
-from cbmpc_ros.vehicles.emulation.world import World
+from cbmpc_ros.plants.vehicle.emulation.world import World
 
 # The true hover thrust starts at 0.40 for the Hummingbird, and at 0.51 for the Crazyflie.
 MAVLINK = {"vehicle.stack": "mavlink", "vehicle.origin": [10, -20, 3]}

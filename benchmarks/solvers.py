@@ -19,9 +19,9 @@ from cbmpc_ros.episodes.episode import score
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.mpc.acados.backend import AcadosBackend
 from cbmpc_ros.mpc.acados.formulation import Formulation
+from cbmpc_ros.mpc.margins.tightening import schedule
 from cbmpc_ros.mpc.problem import Plan, Problem
 from cbmpc_ros.mpc.sparse.backend import SparseBackend
 

@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from cbmpc_ros.episodes.setup import load
     from cbmpc_ros.episodes.store import read_episodes
     from cbmpc_ros.errors import CbmpcError, InputError
-    from cbmpc_ros.model.log_rules import Converted, LogRules
-    from cbmpc_ros.model.scene import Body, Scene, Shape
     from cbmpc_ros.model.task import Task
     from cbmpc_ros.mpc.controller import Controller
+    from cbmpc_ros.scene.scene import Body, Scene, Shape
+    from cbmpc_ros.tasks.log_rules import Converted, LogRules
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,16 +38,16 @@ __all__ = [
 # Imported on first use, so that executables can limit BLAS threads before NumPy loads, and
 # `cbmpc doctor` works where a dependency is missing.
 _HOMES = {
-    "Body": "model.scene",
+    "Body": "scene.scene",
     "CbmpcError": "errors",
     "Controller": "mpc.controller",
-    "Converted": "model.log_rules",
+    "Converted": "tasks.log_rules",
     "Episode": "episodes.episode",
     "InputError": "errors",
     "Learner": "episodes.learner",
-    "LogRules": "model.log_rules",
-    "Scene": "model.scene",
-    "Shape": "model.scene",
+    "LogRules": "tasks.log_rules",
+    "Scene": "scene.scene",
+    "Shape": "scene.scene",
     "Task": "model.task",
     "check": "analysis.review",
     "load": "episodes.setup",

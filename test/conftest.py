@@ -15,7 +15,7 @@ TESTS = Path(__file__).parent
 # Ubuntu 22.04's pytest is too old for the `pythonpath` option.
 sys.path.insert(0, str(TESTS))
 # These need the libraries in pytest's own Python; test/workspace needs them in the nodes' alone.
-QUICK = ["learning/test_posterior.py", "model/test_document.py", "mpc/test_backends.py"]
+QUICK = ["learning/test_posterior.py", "config/test_document.py", "mpc/test_backends.py"]
 
 
 def pytest_configure(config):
@@ -78,6 +78,6 @@ def tank_rules(tmp_path):
     from recordings import tank_config
 
     from cbmpc_ros import load
-    from cbmpc_ros.model.log_rules import rules_for
+    from cbmpc_ros.tasks.log_rules import rules_for
 
     return rules_for(load(tank_config(tmp_path)).model)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.recordings import read_log
-from cbmpc_ros.model.log_rules import rules_for
+from cbmpc_ros.tasks.log_rules import rules_for
 
 DRAG, HOVER = 0.35, 0.42
 

@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros import Task, load, run
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.learning.regression import Transitions
-from cbmpc_ros.learning.tightening import schedule
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.tightening import schedule
 from cbmpc_ros.mpc.problem import Problem
 
 QUIET = {"ros.visualiser": False}

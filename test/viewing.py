@@ -54,7 +54,7 @@ def watching(setup, *messages, run=TAG.run):
     """Return a watch that has heard all nodes, and then these messages."""
     watch = Watch(setup, run)
     for role in NODES:
-        watch.attendance.hear(sign_of_life(role), 0.0)
+        watch.presence.hear(sign_of_life(role), 0.0)
     for message in messages:
         watch.take(message)
     return watch

@@ -9,11 +9,11 @@ from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.sampling import Sample, Stream
-from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.controller import Controller, Status
-from cbmpc_ros.mpc.margins import margin_warnings
+from cbmpc_ros.mpc.margins.room import margin_warnings
+from cbmpc_ros.mpc.margins.tightening import schedule
 from cbmpc_ros.mpc.problem import Plan
 
 # Enough steps for solves that oscillate to show, and few enough to be quick on any task.

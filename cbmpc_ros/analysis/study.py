@@ -13,10 +13,10 @@ import numpy as np
 from cbmpc_ros.analysis.experiment import FIGURES, Outcome
 from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.analysis.workers import on_cluster, on_cores
+from cbmpc_ros.config.text import read_json
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.text import read_json
 from cbmpc_ros.system import FolderLock, write_whole
 
 STUDY_FILE = "study.json"

@@ -8,7 +8,7 @@ from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.cli.common import Result, overrides
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.mpc.controller import backend_name
-from cbmpc_ros.robots.checks import check_robot
+from cbmpc_ros.plants.robot.checks import check_robot
 
 
 def main(options: Namespace) -> Result:

@@ -11,8 +11,8 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.map_drafts import draft_map
 from cbmpc_ros.logs.contents import Contents, contents_of
 from cbmpc_ros.logs.table import listing
-from cbmpc_ros.model.log_rules import rules_for
 from cbmpc_ros.system import write_whole
+from cbmpc_ros.tasks.log_rules import rules_for
 from cbmpc_ros.tasks.registry import blame, fitted_as
 
 

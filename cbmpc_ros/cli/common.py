@@ -21,7 +21,7 @@ def progress(text: str) -> None:
 
 def overrides(options: Namespace, *flags: str) -> dict[str, Any]:
     """Return the config values that `--set` and the given flags state."""
-    from cbmpc_ros.model.document import parse_assignments
+    from cbmpc_ros.config.document import parse_assignments
 
     given = {flag: getattr(options, flag) for flag in ("prior_file", *flags)}
     return parse_assignments(options.set) | {k: v for k, v in given.items() if v is not None}

@@ -15,9 +15,9 @@ from cbmpc_ros.fitting.fit import Fit, fit
 from cbmpc_ros.fitting.own_runs import OtherTask
 from cbmpc_ros.fitting.recordings import Log, read_logs
 from cbmpc_ros.fitting.summary import describe, describe_log, in_words
-from cbmpc_ros.model.log_rules import LogRules, rules_for
-from cbmpc_ros.model.prior_file import is_prior_file, write_prior
+from cbmpc_ros.learning.prior_file import is_prior_file, write_prior
 from cbmpc_ros.system import new_results_folder, write_whole
+from cbmpc_ros.tasks.log_rules import LogRules, rules_for
 from cbmpc_ros.tasks.registry import blame, fitted_as
 
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from cbmpc_ros import limits
 from cbmpc_ros.cli.common import Result, overrides
+from cbmpc_ros.config.document import Document
+from cbmpc_ros.config.section import Section
+from cbmpc_ros.config.text import read_json
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.document import Document
-from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.signals import with_signals
-from cbmpc_ros.model.text import read_json
 from cbmpc_ros.mpc.controller import Controller
 
 

@@ -9,9 +9,9 @@ from cbmpc_ros.analysis.regret import remarks, summarise, table
 from cbmpc_ros.analysis.study import run_study
 from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
+from cbmpc_ros.config.schema import Method
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model.config import Method
 from cbmpc_ros.system import new_results_folder
 
 _MOST_EXPERIMENTS = 100_000

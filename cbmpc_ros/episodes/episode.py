@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.learning.observer import FilteredState
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.learning.tightening import penalty, slack
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Caution
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.scene import Trajectory
 from cbmpc_ros.model.signals import SIGNALS, contexts, ending
 from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.margins.tightening import penalty, slack
+from cbmpc_ros.scene.scene import Trajectory
 
 COMPLETE = "complete"
 # An episode in which a vehicle was sent nothing, and which so holds no data.

@@ -28,7 +28,7 @@ class Learner:
 
     def __init__(self, setup: Setup, log: Callable[[str], object] | None = _log.warning) -> None:
         self._setup, self.log, config = setup, log, loaded(setup, "Learner").config
-        self._estimator = Estimator(setup.model, setup.prior, config.learning, config.rough)
+        self._estimator = Estimator(setup.model, setup.prior, config.learning, config.on_vehicle)
         self.posterior = self._estimator.posterior
         self.episodes = 0
 

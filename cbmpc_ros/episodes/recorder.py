@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.episodes.episode import COMPLETE, SCALARS, Step, Trace
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Status
 

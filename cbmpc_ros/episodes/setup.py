@@ -13,20 +13,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from cbmpc_ros.config.document import Document
+from cbmpc_ros.config.schema import VEHICLES, Config, Learning
 from cbmpc_ros.episodes.episode import Episode, Trace, score
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.prior_file import from_json, read_prior, to_json
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.sampling import Sample, Stream, generator
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import VEHICLES, Config, Learning
-from cbmpc_ros.model.document import Document
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
-from cbmpc_ros.model.prior_file import from_json, read_prior, to_json
 from cbmpc_ros.model.signature import changed_parts, signature
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.mpc.controller import backend_name

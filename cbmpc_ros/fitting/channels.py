@@ -15,10 +15,10 @@ from cbmpc_ros.logs.table import Account, Concern, Table, listing
 from cbmpc_ros.logs.units import UNITS, known_unit
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
-from cbmpc_ros.model.log_rules import Converted, LogRules
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.log_rules import Converted, LogRules
 from cbmpc_ros.tasks.registry import blame
+from cbmpc_ros.tasks.series import Series
 
 _MOST_STEPS = 20_000_000
 # Steps between samples, beyond which a log is too slow to trust, and too slow to use.

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from cbmpc_ros.config.document import read_document
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.logs.columns import Column, ColumnMap, MapFile
 from cbmpc_ros.logs.units import TIME_UNITS
-from cbmpc_ros.model.document import read_document
-from cbmpc_ros.model.log_rules import LogRules
+from cbmpc_ros.tasks.log_rules import LogRules
 
 REWARD = "reward"
 

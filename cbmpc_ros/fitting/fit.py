@@ -17,9 +17,9 @@ from cbmpc_ros.fitting.screening import STUCK, Screened, Screening
 from cbmpc_ros.fitting.validation import Validation, validate, validate_filtered
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.logs.table import Concern, listing
-from cbmpc_ros.model.log_rules import LogRules
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.tasks.log_rules import LogRules
 
 _GLITCHES = "around jumps that no model explains"
 

@@ -17,7 +17,7 @@ from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.prior import Prior
-from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.series import Series
 
 # A suspect holds one value for this many steps, and this many times as long as it usually does.
 _LEAST_STEPS, _UNUSUAL = 15, 10

@@ -12,7 +12,7 @@ from cbmpc_ros.logs.contents import Contents, Entry
 from cbmpc_ros.logs.csv_header import plain
 from cbmpc_ros.logs.formats import Format
 from cbmpc_ros.logs.units import TIME_UNITS, known_unit, split_unit
-from cbmpc_ros.model.log_rules import LogRules
+from cbmpc_ros.tasks.log_rules import LogRules
 
 # Beyond this, a list in the map is of no help, and `cbmpc columns` with grep is.
 _MOST_LISTED = 200

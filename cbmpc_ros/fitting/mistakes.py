@@ -16,7 +16,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
-from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.series import Series
 
 _EXCERPT = 600  # steps
 _MOST_SIGNALS, _MOST_MISTAKES = 40, 4

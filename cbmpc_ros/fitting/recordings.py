@@ -18,7 +18,7 @@ from cbmpc_ros.logs.formats import Format, read_streams, recognise
 from cbmpc_ros.logs.streams import wanted_by
 from cbmpc_ros.logs.table import Account, Concern, Table, listing
 from cbmpc_ros.logs.topics import tabulate
-from cbmpc_ros.model.log_rules import LogRules
+from cbmpc_ros.tasks.log_rules import LogRules
 
 LEAST_STEPS = 5
 # A preferred preset stands unless a later one finds this many times as many steps.

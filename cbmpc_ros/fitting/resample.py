@@ -10,9 +10,9 @@ from cbmpc_ros.fitting.column_maps import REWARD
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import depends
-from cbmpc_ros.model.log_rules import Converted
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.log_rules import Converted
+from cbmpc_ros.tasks.series import Series
 
 # A signal that is logged by a clock is lost once a sample is so many usual intervals old.
 _LATE = 1.8

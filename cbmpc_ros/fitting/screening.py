@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.delay import LONGEST
 from cbmpc_ros.fitting.estimate import Problem
 from cbmpc_ros.fitting.recordings import Log
@@ -16,7 +17,6 @@ from cbmpc_ros.learning.readings import Readings, input_spikes
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.arrays import Indices, Mask
-from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 

@@ -16,8 +16,8 @@ from cbmpc_ros.learning.kalman import KalmanFilter, StateSpace
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.logs.table import Concern
 from cbmpc_ros.model.arrays import Array, Indices
-from cbmpc_ros.model.log_rules import LogRules
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.tasks.log_rules import LogRules
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Posteriors, sampling and constraint tightening."""
+"""Posteriors, their updates and samples, and the state estimate."""

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.absorber import Absorber
 from cbmpc_ros.learning.angles import measured_wraps, wraps
 from cbmpc_ros.learning.audit import Audit, Evidence
@@ -17,9 +18,8 @@ from cbmpc_ros.learning.kalman import StateSpace
 from cbmpc_ros.learning.linearisation import Linearisation, Source
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings, input_spikes, sort_outliers, stuck
+from cbmpc_ros.limits import FILTERED_STATES
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Learning
-from cbmpc_ros.model.limits import FILTERED_STATES
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 

@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning import truncation
 from cbmpc_ros.learning.blocks import Blocks, RevisableBlocks, Rows
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array, Indices, Mask
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model

@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.blocks import Blocks, Rows, stacked_qr, transposed
 from cbmpc_ros.learning.linearisation import Linearisation
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 

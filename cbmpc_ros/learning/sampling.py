@@ -6,9 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from cbmpc_ros.config.schema import Method
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Method
 from cbmpc_ros.model.prior import Prior
 
 # Enough columns to be exact for most tasks, and few enough to be cheap for large ones.

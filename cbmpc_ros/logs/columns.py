@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
+from cbmpc_ros.config.section import Section
 from cbmpc_ros.logs.units import UNITS
-from cbmpc_ros.model.section import Section
 
 
 class Column(Section):

@@ -9,6 +9,7 @@ from typing import TextIO
 
 import numpy as np
 
+from cbmpc_ros.config.text import encoding_of
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.logs.clocks import gap_between
 from cbmpc_ros.logs.columns import ColumnMap
@@ -20,7 +21,6 @@ from cbmpc_ros.logs.table import Account, Table, listing
 from cbmpc_ros.logs.topics import count_repeats
 from cbmpc_ros.logs.unpack import head_of, unpacked
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.text import encoding_of
 
 _HEADER_LINES = 200
 _SOURCE = re.compile(

@@ -15,11 +15,11 @@ from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
+from cbmpc_ros.config.text import encoding_of
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.logs.streams import Collector, Recording, Stream, Wanted
 from cbmpc_ros.logs.table import Account
 from cbmpc_ros.logs.unpack import head_of
-from cbmpc_ros.model.text import encoding_of
 
 _HEAD, _FMT = b"\xa3\x95", (0x80, "FMT", 89, "BBnNZ", "Type,Length,Name,Format,Columns")
 _TEXT = re.compile(r"^FMT, ?\d+, ?\d+, ?\w+, ?\w*,", re.MULTILINE)

@@ -4,13 +4,13 @@ import re
 from enum import Enum
 from pathlib import Path
 
+from cbmpc_ros.config.text import encoding_of
 from cbmpc_ros.episodes.store import RUN_FILE
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.logs import bag_files, dataflash, tlog, ulog, ulog_csv
 from cbmpc_ros.logs.bag import Bag, read_topics
 from cbmpc_ros.logs.streams import Recording, Wanted
 from cbmpc_ros.logs.unpack import plain_head, unpacked
-from cbmpc_ros.model.text import encoding_of
 
 
 class Format(Enum):

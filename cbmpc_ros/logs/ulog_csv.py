@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from itertools import takewhile
 from pathlib import Path
 
+from cbmpc_ros.config.text import encoding_of
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.logs.csv_log import read_cells, survey
 from cbmpc_ros.logs.streams import Recording, Stream, Wanted
 from cbmpc_ros.logs.table import Account, listing
 from cbmpc_ros.logs.unpack import head_of
-from cbmpc_ros.model.text import encoding_of
 
 _NAME = re.compile(r"(.+_.+)_(\d)\.csv")
 _TIME = "timestamp"

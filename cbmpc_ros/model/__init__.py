@@ -1,1 +1,1 @@
-"""What a task is: dynamics, reward, constraints, prior and configuration."""
+"""What a task is: dynamics, reward, constraints and prior."""

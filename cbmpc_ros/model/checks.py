@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
+from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.expressions import MOST_SUBSTEPS, require_smooth
 from cbmpc_ros.model.kernel import depends

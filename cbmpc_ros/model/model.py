@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array, Indices, as_array
 from cbmpc_ros.model.checks import check_at_start, check_initial_input, check_statement
 from cbmpc_ros.model.convexity import is_convex

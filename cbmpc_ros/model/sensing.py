@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.expressions import column
 

@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import as_array
 from cbmpc_ros.model.expressions import column, discretise, root
 from cbmpc_ros.model.gaussian_process import Basis

@@ -5,12 +5,12 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Outlook, Sample
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import SIGNALS
@@ -32,10 +32,10 @@ class Adaptation:
     """
 
     def __init__(self, model: Model, backend: Backend, config: Config) -> None:
-        self._model, self._backend, self._vehicle = model, backend, config.rough
+        self._model, self._backend, self._vehicle = model, backend, config.on_vehicle
         self._explorer = Explorer(model, backend)
         self._regression: Regression | None = None
-        self._testable = _testable(model) & (config.learning.probe and not config.rough)
+        self._testable = _testable(model) & (config.learning.probe and not config.on_vehicle)
 
     def begin(self, sample: Sample, outlook: Outlook) -> None:
         self._sample, self._outlook, belief = sample, outlook, outlook.belief

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scales import find_scales
 from cbmpc_ros.model.signals import SIGNALS, with_signals
-from cbmpc_ros.mpc.margins import margin_warnings
+from cbmpc_ros.mpc.margins.room import margin_warnings
 from cbmpc_ros.mpc.planner import Planner
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 from cbmpc_ros.mpc.scaled import ScaledBackend
@@ -98,7 +98,7 @@ class Controller:
         self._too_many = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
         self._model, self._backend = model, backend or make_backend(model, config)
         self._planner = Planner(model, config, self._backend)
-        self._observer = Observer(model, vehicle=config.rough)
+        self._observer = Observer(model, vehicle=config.on_vehicle)
         self._next: tuple[Problem, Plan] | None = None
         self._fresh = False
         self.estimate: Array | None = None

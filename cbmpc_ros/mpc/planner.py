@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from cbmpc_ros.learning.guard import Guard, priorities
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.learning.tightening import for_clearance, schedule
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.adaptation import Adaptation
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
+from cbmpc_ros.mpc.margins.guard import Guard, priorities
+from cbmpc_ros.mpc.margins.tightening import for_clearance, schedule
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 from cbmpc_ros.mpc.two_stage import least_slack_first
 

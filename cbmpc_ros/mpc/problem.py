@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cbmpc_ros.learning.tightening import penalty, slack
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.tightening import penalty, slack
 
 # By how much a plan may break a hard input constraint.
 INPUT_TOLERANCE = 1e-6

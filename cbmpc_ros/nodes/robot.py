@@ -15,8 +15,8 @@ from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.protocol.services import Services
 from cbmpc_ros.nodes.wiring import topics
 from cbmpc_ros.nodes.wiring.supervisor import Supervisor
-from cbmpc_ros.robots.checks import check_robot, placed
-from cbmpc_ros.robots.commands import KeyedError
+from cbmpc_ros.plants.robot.checks import check_robot, placed
+from cbmpc_ros.plants.robot.commands import KeyedError
 
 # The least time between two lines of the log, and between two that say the same.
 _LOG_SECONDS, _REMINDER_SECONDS = 1.0, 10.0

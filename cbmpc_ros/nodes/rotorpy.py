@@ -13,8 +13,8 @@ from cbmpc_ros.nodes.launching.plants import check_emulated
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.links.emulator import TopicServer
 from cbmpc_ros.nodes.protocol.node import GraphNode
-from cbmpc_ros.vehicles.emulation.airframe import STEP
-from cbmpc_ros.vehicles.emulation.world import World
+from cbmpc_ros.plants.vehicle.emulation.airframe import STEP
+from cbmpc_ros.plants.vehicle.emulation.world import World
 
 _STEPS_A_POSE, _STEPS_A_REWARD = 4, 10
 # Any further behind, and the simulated clock gives way: in a burst, no command could act.
@@ -33,7 +33,7 @@ class RotorpyNode(GraphNode):
         self._world, vehicle = World(setup), self.config.vehicle
         self._server: Any
         if vehicle.stack == "mavlink":
-            from cbmpc_ros.vehicles.emulation.server import MavlinkServer
+            from cbmpc_ros.plants.vehicle.emulation.server import MavlinkServer
 
             self._server = MavlinkServer(self._world.autopilot, vehicle.url, vehicle.system_id)
         else:

@@ -17,10 +17,10 @@ from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.links.stacks import topic_link
 from cbmpc_ros.nodes.protocol.messages import Clearance, Directive, Phase
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
-from cbmpc_ros.vehicles.faults import MANAGER, place
-from cbmpc_ros.vehicles.handover import LONGEST_SECONDS
-from cbmpc_ros.vehicles.link import Link
-from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
+from cbmpc_ros.plants.vehicle.faults import MANAGER, place
+from cbmpc_ros.plants.vehicle.handover import LONGEST_SECONDS
+from cbmpc_ros.plants.vehicle.link import Link
+from cbmpc_ros.plants.vehicle.supervisor import Stage, Supervisor
 
 # Well under the odometry's period, which polling would otherwise add to the delay.
 _TICK_SECONDS = 0.005
@@ -111,7 +111,7 @@ class VehicleNode(PlantSide):
     def _connect(self) -> tuple[Link, dict[str, Any]]:
         """Return the link, and what the guardian needs to make one like it."""
         if self.config.vehicle.stack == "mavlink":
-            from cbmpc_ros.vehicles.mavlink import MavlinkLink
+            from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
 
             direct = MavlinkLink(self.config.vehicle)
             return direct, {"descriptor": direct.descriptor}

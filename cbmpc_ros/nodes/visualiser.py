@@ -14,7 +14,6 @@ from std_msgs.msg import String
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.model.layout import layout_file
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.protocol.messages import (
     PRESENCE,
@@ -27,13 +26,14 @@ from cbmpc_ros.nodes.protocol.messages import (
     latched,
 )
 from cbmpc_ros.nodes.protocol.node import Follower
-from cbmpc_ros.nodes.views.attendance import Attendance
 from cbmpc_ros.nodes.views.curves import Curves
 from cbmpc_ros.nodes.views.diagnostics import statuses
+from cbmpc_ros.nodes.views.lazy_publisher import LazyPublisher
 from cbmpc_ros.nodes.views.named import NamedValues
-from cbmpc_ros.nodes.views.outlet import Outlet
+from cbmpc_ros.nodes.views.presence import Presence
 from cbmpc_ros.nodes.views.scene_topics import SceneTopics
 from cbmpc_ros.nodes.views.watch import Watch
+from cbmpc_ros.scene.layout import layout_file
 from cbmpc_ros.system import write_whole
 
 _NICENESS = 10
@@ -62,14 +62,14 @@ class VisualiserNode(Follower):
         self._watch = Watch(setup)
         self._curves = Curves(node, setup)
         self._named = NamedValues(node, self.model)
-        self._diagnostics = Outlet(node, DiagnosticArray, "/diagnostics", 10)
+        self._diagnostics = LazyPublisher(node, DiagnosticArray, "/diagnostics", 10)
         self._scene = SceneTopics(node, setup)
-        self._outlets = [
+        self._publishers = [
             self._diagnostics,
-            *self._curves.outlets,
+            *self._curves.publishers,
             *self._named.of_steps.values(),
             *self._named.of_episodes.values(),
-            *self._scene.outlets.values(),
+            *self._scene.publishers.values(),
         ]
         self._subscriptions: dict[object, Any] = {}
         # Each has its own time, so that a large scene does not hold up the alarm.
@@ -86,7 +86,7 @@ class VisualiserNode(Follower):
 
     def close(self) -> None:
         """Draw the last picture, which RViz keeps, so that it says how the run has ended."""
-        if not self.failure and any(outlet.look() for outlet in self._outlets):
+        if not self.failure and any(publisher.look() for publisher in self._publishers):
             # The run's last messages may still be on their way.
             end = time.monotonic() + _FAREWELL_SECONDS
             while time.monotonic() < end:
@@ -96,8 +96,8 @@ class VisualiserNode(Follower):
             self.done = False
             self.guarded(self._update)(True)
             self.done, end = True, time.monotonic() + _FAREWELL_SECONDS
-            for outlet in self._outlets:
-                outlet.flush(end - time.monotonic())
+            for publisher in self._publishers:
+                publisher.flush(end - time.monotonic())
         self._curves.close()
         super().close()
 
@@ -117,7 +117,7 @@ class VisualiserNode(Follower):
             # The manager says which run is on. Until it has, any message may.
             if self.tag and run != self.tag.run:
                 return
-            self._watch = Watch(self.setup, run, self._watch.attendance)
+            self._watch = Watch(self.setup, run, self._watch.presence)
         watch = self._watch
         heard, sampled = watch.heard, watch.sampled
         watch.take(message)
@@ -128,8 +128,8 @@ class VisualiserNode(Follower):
             self._named.on_sample(watch)
 
     def _update(self, last: bool = False) -> None:
-        watched = [outlet.look() for outlet in self._outlets]
-        drawing = any(outlet.viewers for outlet in self._scene.outlets.values())
+        watched = [publisher.look() for publisher in self._publishers]
+        drawing = any(publisher.viewers for publisher in self._scene.publishers.values())
         self._choose_subscriptions(drawing)
         watch = self._watch
         if any(watched):
@@ -155,14 +155,14 @@ class VisualiserNode(Follower):
 
     def _choose_subscriptions(self, drawing: bool) -> None:
         named, scene = self._named, self._scene
-        judging = bool(self._diagnostics.viewers or scene.outlets["panel"].viewers)
+        judging = bool(self._diagnostics.viewers or scene.publishers["panel"].viewers)
         stepping = drawing or judging or any(o.viewers for o in named.of_steps.values())
         learning = any(o.viewers for o in (self._curves.uncertainty, *named.of_episodes.values()))
         if not stepping and Observation in self._subscriptions:
             self._watch.look_away()
             named.forget_steps()
         if not judging and PRESENCE in self._subscriptions:
-            self._watch.attendance = Attendance()
+            self._watch.presence = Presence()
         # An estimate of the state, and a constraint, may depend on the belief.
         self._subscribe_loop(Sampled, stepping or learning, depth=100)
         self._subscribe_loop(Observation, stepping, depth=100)
@@ -176,10 +176,10 @@ class VisualiserNode(Follower):
             self._subscribe_topic(Odometry, topic, frames.wants_odometry, frames.on_odometry)
 
     def _on_presence(self, message: String) -> None:
-        self._watch.attendance.hear(message.data, time.monotonic())
+        self._watch.presence.hear(message.data, time.monotonic())
 
     def _on_status(self, status: DiagnosticStatus) -> None:
-        self._watch.attendance.hear_plant(status, time.monotonic())
+        self._watch.presence.hear_plant(status, time.monotonic())
 
     def _subscribe_loop(self, kind: Any, wanted: bool, depth: int) -> None:
         self._subscribe(kind, wanted, lambda: self.listen(kind, self._take, depth))

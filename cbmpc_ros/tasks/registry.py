@@ -14,15 +14,15 @@ from typing import Any, get_type_hints
 
 from pydantic import BaseModel, create_model
 
+from cbmpc_ros import limits
+from cbmpc_ros.config.document import Document, read_document
+from cbmpc_ros.config.schema import PATH_KEYS, Config
+from cbmpc_ros.config.section import Section
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import plain
-from cbmpc_ros.model.config import PATH_KEYS, Config
-from cbmpc_ros.model.document import Document, read_document
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import gaussian
 from cbmpc_ros.model.ranges import require_within
-from cbmpc_ros.model.section import Section
 from cbmpc_ros.model.statement import Statement
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.system import share_folder

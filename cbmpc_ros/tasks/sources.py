@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from cbmpc_ros import limits
+from cbmpc_ros.config.schema import Source
+from cbmpc_ros.config.text import read_text
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Source
 from cbmpc_ros.model.signals import Signal, series
-from cbmpc_ros.model.text import read_text
 
 # A year of minutes, in a file of some ten columns.
 _MOST_BYTES = 50_000_000

@@ -5,7 +5,7 @@ import pytest
 from support import ROOT, cbmpc, cbmpc_json
 
 from cbmpc_ros.cli.main import main
-from cbmpc_ros.model.config import keys
+from cbmpc_ros.config.schema import keys
 
 
 def test_doctor_names_what_it_found():

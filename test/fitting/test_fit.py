@@ -6,7 +6,7 @@ from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.plot import draw
-from cbmpc_ros.model.log_rules import rules_for
+from cbmpc_ros.tasks.log_rules import rules_for
 
 
 def fitted(folder, columns, held_out=None, rules=None, **options):

@@ -14,8 +14,8 @@ from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.recordings import read_log
 from cbmpc_ros.logs.formats import read_streams, recognise
-from cbmpc_ros.model.log_rules import rules_for
 from cbmpc_ros.tasks.drone.log_rules import DroneRules
+from cbmpc_ros.tasks.log_rules import rules_for
 
 FITTING = ["B2_circle_fast_rep2", "B3_figure8_medium_rep2"]
 HELD_OUT = "B7_oval_fast_rep1"

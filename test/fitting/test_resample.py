@@ -4,7 +4,7 @@ from recordings import HOVER, flight, flight_truth, read, tank
 from scipy.spatial.transform import Rotation
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.series import Series
 
 TO_NED = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1.0]])
 TO_FRD = np.diag([1, -1, -1.0])

@@ -8,7 +8,7 @@ from cbmpc_ros import run
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.recordings import read_log
 from cbmpc_ros.fitting.summary import describe
-from cbmpc_ros.model.log_rules import rules_for
+from cbmpc_ros.tasks.log_rules import rules_for
 
 
 def fitted(setup, path, readings, inputs, validate=False):

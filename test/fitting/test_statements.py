@@ -11,7 +11,7 @@ from cbmpc_ros import InputError, Task, load, run
 from cbmpc_ros.analysis.export import export_run
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.recordings import read_log
-from cbmpc_ros.model.log_rules import rules_for
+from cbmpc_ros.tasks.log_rules import rules_for
 
 TRUTH = np.array([0.6, 2.6])
 

@@ -8,10 +8,10 @@ from scipy.linalg import solve_discrete_are
 from scipy.stats import multivariate_normal
 
 from cbmpc_ros import Learner, Task
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.kalman import KalmanFilter, StateSpace
 from cbmpc_ros.learning.readings import Readings
-from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 
 A = np.array([[1, DT], [0, 0.9]])

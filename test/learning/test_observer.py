@@ -6,10 +6,10 @@ import pytest
 from rigs import ANGLE_ONLY, BOTH, DT, NOISE, motor_setup
 
 from cbmpc_ros import Controller, InputError, Learner, Task, run
-from cbmpc_ros.learning.guard import Guard
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.guard import Guard
 
 
 def path(count=12):

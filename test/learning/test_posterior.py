@@ -6,9 +6,9 @@ from scipy import stats
 from toys import regression_data, regression_task
 
 from cbmpc_ros import load
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Transitions
-from cbmpc_ros.model.config import Learning
 
 
 def batch(prior, rows, targets):

@@ -6,11 +6,11 @@ import pytest
 from rigs import ANGLE_ONLY, BOTH, DT, SENSORS, Motor, kinds, motor_setup
 
 from cbmpc_ros import Learner, Task
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.config import Learning
 from cbmpc_ros.model.model import Model
 
 

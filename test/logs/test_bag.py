@@ -14,8 +14,8 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.recordings import read_log
-from cbmpc_ros.model.log_rules import rules_for
 from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.tasks.log_rules import rules_for
 
 rosbag2 = pytest.importorskip("rosbags.rosbag2")
 STORAGES = ["MCAP", "SQLITE3"]

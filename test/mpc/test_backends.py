@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, linprog, minimize
 from toys import cart, objective, problem
 
 from cbmpc_ros import Task, load
-from cbmpc_ros.model.config import Caution
+from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados.backend import AcadosBackend
 from cbmpc_ros.mpc.sparse.backend import SparseBackend

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from toys import carriage, cart, problem, toy_setup
 
 from cbmpc_ros import load, read_episodes, run
-from cbmpc_ros.model.config import Caution
+from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados.backend import AcadosBackend
 from cbmpc_ros.mpc.exploration import Explorer, optimism

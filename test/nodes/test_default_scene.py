@@ -9,13 +9,13 @@ from viewing import TAG, assert_rviz_accepts, named, reddened, texts, watching, 
 
 from cbmpc_ros import Task, load
 from cbmpc_ros.episodes.episode import Step, Trace
-from cbmpc_ros.model import lettering
-from cbmpc_ros.model.sheet import HEIGHT, PANEL, Sheet
 from cbmpc_ros.nodes.protocol.messages import Observation, Planned, Stored, Tag
 from cbmpc_ros.nodes.views.chart import span
 from cbmpc_ros.nodes.views.default_scene import CAMERA, DefaultScene
 from cbmpc_ros.nodes.views.markers import Canvas
 from cbmpc_ros.nodes.views.moment import moment
+from cbmpc_ros.scene import font
+from cbmpc_ros.scene.sheet import HEIGHT, PANEL, Sheet
 
 
 def tanks(count=1, steps=11, limits=(0.0, 2.0)):
@@ -47,7 +47,7 @@ def drawn(setup, *messages, **options):
     sheet = Sheet(**CAMERA)
     for marker in markers:
         points = np.array([xyz(point) for point in marker.points or [marker.pose.position]])
-        half = marker.scale.z * lettering.width(marker.text) / 2 if marker.text else 0
+        half = marker.scale.z * font.width(marker.text) / 2 if marker.text else 0
         x, y, _ = (points - sheet.corner).T
         assert x.min() - half >= 0 and x.max() + half <= PANEL and 0 <= y.min() <= y.max() <= HEIGHT
     return markers
@@ -137,8 +137,8 @@ def test_a_range_holds_its_values_and_has_a_length(values):
 
 
 def test_text_is_spelt_for_rviz_and_cut_to_its_room():
-    assert lettering.in_ascii("é 5 °C ± 2 µm²\t温") == "e 5 deg C +/- 2 um^2??"
-    lines = lettering.wrapped("a few words " * 20 + "x" * 99, room=10, most=3)
+    assert font.in_ascii("é 5 °C ± 2 µm²\t温") == "e 5 deg C +/- 2 um^2??"
+    lines = font.wrapped("a few words " * 20 + "x" * 99, room=10, most=3)
     assert len(lines) == 3 and lines[-1].endswith("...")
-    assert all(7 < lettering.width(line) <= 10 for line in lines)
-    assert lettering.shortened("temperature_of_unit_17", 6, ending=2).endswith("...17")
+    assert all(7 < font.width(line) <= 10 for line in lines)
+    assert font.shortened("temperature_of_unit_17", 6, ending=2).endswith("...17")

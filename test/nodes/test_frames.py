@@ -9,11 +9,11 @@ from std_msgs.msg import Header
 from viewing import HOVER, TAG, Loop, xyz
 
 from cbmpc_ros import InputError, load
-from cbmpc_ros.model.config import Config
-from cbmpc_ros.model.sheet import Sheet
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.nodes.protocol.messages import Observation, latched
 from cbmpc_ros.nodes.views.frames import Frames
-from cbmpc_ros.vehicles.frames import read_odometry
+from cbmpc_ros.plants.vehicle.frames import read_odometry
+from cbmpc_ros.scene.sheet import Sheet
 
 ORIGIN = 10.0, -20.0, 3.0
 

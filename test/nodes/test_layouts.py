@@ -12,8 +12,8 @@ from viewing import assert_rviz_accepts
 from visualization_msgs.msg import Marker, MarkerArray
 
 from cbmpc_ros import InputError, Scene, load
-from cbmpc_ros.model.layout import layout_file
 from cbmpc_ros.nodes.views.default_scene import DefaultScene
+from cbmpc_ros.scene.layout import layout_file
 
 TYPES = {
     "rviz_default_plugins/MarkerArray": MarkerArray,

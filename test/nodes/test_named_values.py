@@ -63,7 +63,7 @@ def test_a_measured_task_has_its_readings_beside_the_estimated_state(probe, tmp_
     setup = load(motor_config(tmp_path, measurements=ANGLE_ONLY, delay=1))
     values = NamedValues(probe.node, setup.model)
     seen = {name: probe.collect(JointState, f"cbmpc/view/{name}", 10) for name in values.of_steps}
-    probe.spin_until(lambda: all(outlet.look() for outlet in values.of_steps.values()))
+    probe.spin_until(lambda: all(publisher.look() for publisher in values.of_steps.values()))
     observation = Observation(TAG, 0, True, np.array([0.002]))
     watch = watching(setup, observation)
     values.on_observation(watch, observation)

@@ -24,7 +24,6 @@ from visualization_msgs.msg import MarkerArray
 
 from cbmpc_ros import load
 from cbmpc_ros.learning.findings import Finding
-from cbmpc_ros.model.sheet import FROM_ABOVE, Sheet
 from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.nodes.protocol.messages import (
     PRESENCE,
@@ -36,9 +35,10 @@ from cbmpc_ros.nodes.protocol.messages import (
     Warned,
     latched,
 )
-from cbmpc_ros.nodes.views.attendance import Attendance
 from cbmpc_ros.nodes.views.markers import Canvas
 from cbmpc_ros.nodes.views.panel import Panel
+from cbmpc_ros.nodes.views.presence import Presence
+from cbmpc_ros.scene.sheet import FROM_ABOVE, Sheet
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 RUN, DONE = (Directive(TAG, phase, np.empty(0)) for phase in (Phase.RUN, Phase.DONE))
@@ -108,33 +108,33 @@ def test_the_alarm_names_the_gravest_concern_and_is_red_only_for_a_broken_limit(
 )
 def test_a_plant_that_says_why_it_is_silent_is_quoted(drone, said, headline, reason):
     watch = watching(drone, RUN, observed(1))
-    watch.attendance.hear_plant(status(*said), 0.0)
+    watch.presence.hear_plant(status(*said), 0.0)
     found = verdict(drawn(watch, after=5.0))
     assert found[0] == headline and reason in found[1]
 
 
 def test_advice_during_an_episode_is_passed_on(drone):
     watch = watching(drone, RUN, observed(1))
-    watch.attendance.hear_plant(status("vehicle", OK, "flying", "the GPS fix is lost"), 0.0)
+    watch.presence.hear_plant(status("vehicle", OK, "flying", "the GPS fix is lost"), 0.0)
     assert verdict(drawn(watch)) == ("NOTE", "Vehicle: flying; the GPS fix is lost.")
 
 
 def test_a_node_is_gone_when_it_falls_silent_or_leaves_but_not_when_the_listener_was_held_up():
-    attendance = Attendance()
+    presence = Presence()
     for role in NODES:
-        attendance.hear(sign_of_life(role), 100.0)
-    attendance.hear_plant(status("robot", OK, "running", ""), 100.0)
-    attendance.hear("no JSON", 105.0)
-    attendance.hear(sign_of_life("visualiser"), 110.0)
-    assert not (attendance.gone or attendance.awaited or attendance.plant_is_silent)
+        presence.hear(sign_of_life(role), 100.0)
+    presence.hear_plant(status("robot", OK, "running", ""), 100.0)
+    presence.hear("no JSON", 105.0)
+    presence.hear(sign_of_life("visualiser"), 110.0)
+    assert not (presence.gone or presence.awaited or presence.plant_is_silent)
 
     for now in np.arange(110, 112.5, 0.2):
         for role in NODES[1:]:
-            attendance.hear(sign_of_life(role, left=role == "plant"), now)
-    assert attendance.gone == ["episode_manager", "plant"] and attendance.plant_is_silent
+            presence.hear(sign_of_life(role, left=role == "plant"), now)
+    assert presence.gone == ["episode_manager", "plant"] and presence.plant_is_silent
     for role in NODES:
-        attendance.hear(sign_of_life(role), 112.6)
-    assert not attendance.gone
+        presence.hear(sign_of_life(role), 112.6)
+    assert not presence.gone
 
 
 def test_the_curve_has_each_episodes_reward_and_the_bars_each_steps_solve(drone):

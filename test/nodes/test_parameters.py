@@ -6,7 +6,7 @@ from rcl_interfaces.srv import ListParameters
 from released.config_keys import KEYS
 
 from cbmpc_ros import InputError
-from cbmpc_ros.model.config import Config
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.nodes.executables.parameters import listed
 from cbmpc_ros.nodes.launching.arguments import resolve
 from cbmpc_ros.nodes.launching.orders import Request

@@ -18,8 +18,6 @@ from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.episodes.store import RUN_FILE
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.lettering import width
-from cbmpc_ros.model.sheet import HEIGHT, PANEL, TEXT, Sheet
 from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,
@@ -35,6 +33,8 @@ from cbmpc_ros.nodes.views.diagnostics import statuses
 from cbmpc_ros.nodes.views.markers import Canvas
 from cbmpc_ros.nodes.views.moment import moment
 from cbmpc_ros.nodes.views.watch import Watch
+from cbmpc_ros.scene.font import width
+from cbmpc_ros.scene.sheet import HEIGHT, PANEL, TEXT, Sheet
 
 OK, WARN = DiagnosticStatus.OK, DiagnosticStatus.WARN
 ERROR, STALE = DiagnosticStatus.ERROR, DiagnosticStatus.STALE
@@ -90,7 +90,7 @@ def test_counts_are_exact_whichever_messages_are_skipped_repeated_or_late(drone,
     assert int(values["deadline misses"]) == (kinds == 4).sum()
     assert int(values["solver failures"]) == ((kinds == 2) | (kinds == 3)).sum()
     assert values["episodes not counted"] == "0"
-    assert sorted(watch.ledger.recent) == list(range(5, 15))
+    assert sorted(watch.history.recent) == list(range(5, 15))
 
 
 @pytest.mark.parametrize("fault", ["absent", "damaged", "another run"])

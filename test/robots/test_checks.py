@@ -9,8 +9,8 @@ from support import ROOT
 
 from cbmpc_ros import Task, load
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.robots.checks import check_robot
-from cbmpc_ros.robots.safety import SafeInput
+from cbmpc_ros.plants.robot.checks import check_robot
+from cbmpc_ros.plants.robot.safety import SafeInput
 
 PLACE = "place: {topic: joint_states, joint: rail, field: position}"
 

@@ -8,10 +8,10 @@ from rclpy.serialization import deserialize_message, serialize_message
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Imu, JointState, Joy
 
+from cbmpc_ros.config.robot import Robot
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model.robot import Robot
-from cbmpc_ros.robots.commands import CommandMessage
-from cbmpc_ros.robots.fields import Absent, Field
+from cbmpc_ros.plants.robot.commands import CommandMessage
+from cbmpc_ros.plants.robot.fields import Absent, Field
 
 
 def sent(kind, inputs, values, constants=None):

@@ -5,10 +5,10 @@ import pytest
 from rigs import motor_setup
 
 from cbmpc_ros.mpc.controller import Command, Status
-from cbmpc_ros.robots.channel import Channel
-from cbmpc_ros.robots.frozen import Frozen
-from cbmpc_ros.robots.lateness import Lateness
-from cbmpc_ros.robots.trial import Instruments, Sent, Trial
+from cbmpc_ros.plants.robot.channel import Channel
+from cbmpc_ros.plants.robot.frozen import Frozen
+from cbmpc_ros.plants.robot.lateness import Lateness
+from cbmpc_ros.plants.robot.trial import Instruments, Sent, Trial
 
 DT = 0.1
 

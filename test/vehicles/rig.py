@@ -12,10 +12,10 @@ from cbmpc_ros.episodes.episode import score
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.mpc.controller import Command, Controller
-from cbmpc_ros.vehicles.emulation.server import MavlinkServer
-from cbmpc_ros.vehicles.emulation.world import World
-from cbmpc_ros.vehicles.mavlink import MavlinkLink
-from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
+from cbmpc_ros.plants.vehicle.emulation.server import MavlinkServer
+from cbmpc_ros.plants.vehicle.emulation.world import World
+from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
+from cbmpc_ros.plants.vehicle.supervisor import Stage, Supervisor
 
 BOTH = pytest.mark.parametrize("kind", ["px4", "arducopter"])
 SET_MODE, TARGET = 176, "SET_ATTITUDE_TARGET"

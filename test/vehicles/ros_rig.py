@@ -6,7 +6,7 @@ from vehicles.rig import constant, steady
 
 from cbmpc_ros import load
 from cbmpc_ros.nodes.protocol.node import GraphNode
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
 def member(probe, **vehicle):

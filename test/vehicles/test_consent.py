@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from vehicles.rig import BOTH, SET_MODE, TARGET, steady
 
-from cbmpc_ros.vehicles.mavlink import MavlinkLink
-from cbmpc_ros.vehicles.supervisor import Stage, Supervisor
+from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
+from cbmpc_ros.plants.vehicle.supervisor import Stage, Supervisor
 
 IDLE = Stage.WAITING, Stage.STANDBY
 

@@ -97,7 +97,7 @@ def test_the_emulator_imports_nothing_of_the_links():
     ours = {
         name
         for name in modules
-        if name.startswith(("cbmpc_ros.vehicles", "cbmpc_ros.nodes.links."))
+        if name.startswith(("cbmpc_ros.plants.vehicle", "cbmpc_ros.nodes.links."))
     }
     shared = {name for name in ours if "emulat" not in name}
     assert ours and not shared

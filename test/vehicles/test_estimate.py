@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from vehicles.rig import BOTH, steady
 
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
 @BOTH

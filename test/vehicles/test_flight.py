@@ -4,8 +4,8 @@ import pytest
 from cbmpc_ros import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.mpc.controller import Command, Status
-from cbmpc_ros.vehicles.flight import Flight, flight_box
-from cbmpc_ros.vehicles.frames import Odometry
+from cbmpc_ros.plants.vehicle.flight import Flight, flight_box
+from cbmpc_ros.plants.vehicle.frames import Odometry
 
 VELOCITY = np.array([2.0, -1.0, 0.1])
 

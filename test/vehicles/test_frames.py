@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from cbmpc_ros.vehicles.frames import attitude_for, read_odometry, write_quaternion
+from cbmpc_ros.plants.vehicle.frames import attitude_for, read_odometry, write_quaternion
 
 ZERO = 0, 0, 0
 

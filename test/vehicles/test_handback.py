@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from vehicles.rig import BOTH, TARGET, constant, steady
 
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
 def stop_and_watch(rig):

@@ -9,7 +9,7 @@ from vehicles.rig import steady
 from vehicles.ros_rig import Bridge, assert_flies_and_hands_over, assert_gives_up_without_gps
 
 from cbmpc_ros.nodes.links.px4 import Px4Link
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 msg = pytest.importorskip("px4_msgs.msg", reason="px4_msgs is not installed")
 

@@ -21,8 +21,8 @@ from cbmpc_ros.nodes.links.emulator import TopicServer
 from cbmpc_ros.nodes.links.mavros import MavrosLink
 from cbmpc_ros.nodes.links.px4 import Px4Link
 from cbmpc_ros.nodes.links.ros import RosLink
-from cbmpc_ros.vehicles.frames import read_odometry
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.frames import read_odometry
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 HALF = math.sqrt(0.5)
 

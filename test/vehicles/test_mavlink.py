@@ -9,8 +9,8 @@ from vehicles.rig import free_url
 
 from cbmpc_ros import load
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.vehicles.mavlink import MavlinkLink
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
 @pytest.mark.parametrize(("kind", "hover"), [("px4", 0.5), ("arducopter", 0.35)])

@@ -3,7 +3,7 @@
 from pymavlink.dialects.v20 import common as mav
 from vehicles.rig import steady
 
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
 def slow_down(rig, hertz=4):

@@ -4,7 +4,7 @@ from vehicles.rig import BOTH, SET_MODE, TARGET, constant, steady
 
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.mpc.controller import Command, Status
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 TELEMETRY_REQUESTS = {511, 512}
 
@@ -229,7 +229,7 @@ def test_an_autopilot_that_cannot_hold_is_asked_to_land(flying, kind, monkeypatc
 
 
 def test_a_start_that_cannot_be_reached_ends_in_a_handover(rig, monkeypatch):
-    monkeypatch.setattr("cbmpc_ros.vehicles.supervisor._TRANSIT_SECONDS", 1.0)
+    monkeypatch.setattr("cbmpc_ros.plants.vehicle.supervisor._TRANSIT_SECONDS", 1.0)
     rig = rig("arducopter", vehicle__start_tolerance=1e-4)
     rig.prepare()
     rig.engage()

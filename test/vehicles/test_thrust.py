@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cbmpc_ros.vehicles.frames import Odometry
-from cbmpc_ros.vehicles.thrust import ThrustMap
+from cbmpc_ros.plants.vehicle.frames import Odometry
+from cbmpc_ros.plants.vehicle.thrust import ThrustMap
 
 
 def hover(thrust, true_hover, seconds, learn=True):

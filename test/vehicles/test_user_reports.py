@@ -12,8 +12,8 @@ from vehicles.ros_rig import member
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.links.ros import RosLink
 from cbmpc_ros.nodes.links.topics import px4_topic
-from cbmpc_ros.vehicles.frames import read_odometry, write_quaternion
-from cbmpc_ros.vehicles.supervisor import Stage
+from cbmpc_ros.plants.vehicle.frames import read_odometry, write_quaternion
+from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
 @pytest.mark.parametrize("in_body", [False, True])

@@ -20,8 +20,8 @@ from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import load_stored
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model.plots import BLUE, GREY, ORANGE, RED
 from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.scene.plots import BLUE, GREY, ORANGE, RED
 
 _MOST_PARAMETERS = 16
 

@@ -15,7 +15,7 @@ from cbmpc_ros.analysis.report.page import (
     write_page,
 )
 from cbmpc_ros.analysis.study import Study, read_study
-from cbmpc_ros.model.plots import BLUE, GREEN, GREY, ORANGE, PURPLE
+from cbmpc_ros.scene.plots import BLUE, GREEN, GREY, ORANGE, PURPLE
 from cbmpc_ros.system import write_whole
 
 _COLOURS = {

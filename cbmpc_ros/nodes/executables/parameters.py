@@ -5,8 +5,8 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
+from cbmpc_ros.config.schema import VEHICLES, Config, keys
 from cbmpc_ros.episodes.setup import Setup, load
-from cbmpc_ros.model.config import VEHICLES, Config, keys
 from cbmpc_ros.nodes.launching.orders import RESOLVED
 from cbmpc_ros.nodes.launching.ros_parameters import BUILT_IN, as_overrides, ours
 

@@ -8,10 +8,10 @@ from typing import Any
 import rclpy
 from rclpy.signals import SignalHandlerOptions
 
-from cbmpc_ros.model.robot import Robot
+from cbmpc_ros.config.robot import Robot
 from cbmpc_ros.nodes.guardian.lines import Lines, report_ready, take_orders, tell
 from cbmpc_ros.nodes.wiring.topics import GUARDIAN, command_qos
-from cbmpc_ros.robots.commands import CommandMessage
+from cbmpc_ros.plants.robot.commands import CommandMessage
 from cbmpc_ros.system import hurry
 
 # Often enough to get through a lossy link, and then the topic is left to whoever takes over.

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.nodes.guardian.lines import Lines, report_ready, take_orders, tell
+from cbmpc_ros.plants.vehicle.link import Link
+from cbmpc_ros.plants.vehicle.rescue import Rescue
+from cbmpc_ros.plants.vehicle.watchdog import stall_seconds
 from cbmpc_ros.system import hurry
-from cbmpc_ros.vehicles.link import Link
-from cbmpc_ros.vehicles.rescue import Rescue
-from cbmpc_ros.vehicles.watchdog import stall_seconds
 
 _TICK_SECONDS = 0.005
 
@@ -21,7 +21,7 @@ _TICK_SECONDS = 0.005
 def _connect(config: Config, orders: dict[str, Any]) -> tuple[Link, Callable[[], None]]:
     """Return a link that stays silent until it is polled, and what lets its messages in."""
     if config.vehicle.stack == "mavlink":
-        from cbmpc_ros.vehicles.mavlink import MavlinkLink
+        from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
 
         return MavlinkLink(config.vehicle, orders["descriptor"]), lambda: None
     from cbmpc_ros.nodes.links.spare import SpareNode

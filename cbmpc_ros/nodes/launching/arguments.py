@@ -10,9 +10,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from cbmpc_ros.config.document import parse_assignments, parse_value, read_document
+from cbmpc_ros.config.schema import Config, keys
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model.config import Config, keys
-from cbmpc_ros.model.document import parse_assignments, parse_value, read_document
 from cbmpc_ros.nodes.launching.orders import MANAGER, Request
 from cbmpc_ros.nodes.launching.places import isolation_hides, within
 from cbmpc_ros.nodes.launching.ros_parameters import (

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from cbmpc_ros.episodes.setup import Setup, load
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model.layout import layout_file
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.launching import graph
 from cbmpc_ros.nodes.launching.arguments import params_file, resolve, switch
 from cbmpc_ros.nodes.launching.orders import Orders, Request
 from cbmpc_ros.nodes.launching.places import within
+from cbmpc_ros.scene.layout import layout_file
 from cbmpc_ros.tasks.registry import blame
 
 

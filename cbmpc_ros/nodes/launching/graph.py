@@ -4,8 +4,8 @@ import json
 import socket
 from dataclasses import dataclass, field
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.nodes.launching.orders import MANAGER
 from cbmpc_ros.nodes.launching.places import take_place
 from cbmpc_ros.nodes.launching.plants import plant_executables

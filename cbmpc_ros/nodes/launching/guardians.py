@@ -11,7 +11,7 @@ from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.nodes.launching.places import claim
-from cbmpc_ros.vehicles.handover import LONGEST_SECONDS
+from cbmpc_ros.plants.vehicle.handover import LONGEST_SECONDS
 
 
 def await_earlier_guardian(namespace: str, plant: str = "vehicle") -> Any:

@@ -1,9 +1,9 @@
 """Which executables stand for the plant."""
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model.config import Config
-from cbmpc_ros.robots.checks import check_robot
+from cbmpc_ros.plants.robot.checks import check_robot
 
 
 def plant_executables(setup: Setup) -> list[str]:

@@ -8,9 +8,9 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
+from cbmpc_ros.config.document import Key, read_document
+from cbmpc_ros.config.schema import keys
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model.config import keys
-from cbmpc_ros.model.document import Key, read_document
 
 OWN = ("config", "overrides")
 # Shipped with every node, by rclpy.

@@ -9,12 +9,12 @@ from geometry_msgs.msg import Quaternion
 from nav_msgs.msg import Odometry as OdometryMessage
 from rclpy.node import Node
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.config import Config
 from cbmpc_ros.nodes.links import topics
-from cbmpc_ros.vehicles.autopilots import Autopilot
-from cbmpc_ros.vehicles.frames import Odometry, read_odometry, write_quaternion
-from cbmpc_ros.vehicles.link import Link
+from cbmpc_ros.plants.vehicle.autopilots import Autopilot
+from cbmpc_ros.plants.vehicle.frames import Odometry, read_odometry, write_quaternion
+from cbmpc_ros.plants.vehicle.link import Link
 
 # Stamps that advance by so many times the wait for them, and the usual interval, have been stepped.
 _STEP_RATIO = 3.0

@@ -12,8 +12,8 @@ from std_msgs.msg import Bool, String
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.protocol.node import GraphNode
-from cbmpc_ros.vehicles.emulation.airframe import Reading
-from cbmpc_ros.vehicles.emulation.autopilot import Autopilot
+from cbmpc_ros.plants.vehicle.emulation.airframe import Reading
+from cbmpc_ros.plants.vehicle.emulation.autopilot import Autopilot
 
 _READINGS_A_REPORT = 5
 

@@ -9,13 +9,13 @@ from rcl_interfaces.msg import ParameterType
 from rcl_interfaces.srv import GetParameters
 from sensor_msgs.msg import BatteryState, NavSatFix
 
+from cbmpc_ros.config.vehicle import Handover
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.vehicle import Handover
 from cbmpc_ros.nodes.links.base import Owner, SteadyStamps, TopicLink, from_message, to_message
 from cbmpc_ros.nodes.links.topics import import_messages
-from cbmpc_ros.vehicles.autopilots import ARDUCOPTER, PX4, UNKNOWN
-from cbmpc_ros.vehicles.rates import (
+from cbmpc_ros.plants.vehicle.autopilots import ARDUCOPTER, PX4, UNKNOWN
+from cbmpc_ros.plants.vehicle.rates import (
     ESTIMATOR_HZ,
     HEARTBEAT_HZ,
     ODOMETRY_HZ,

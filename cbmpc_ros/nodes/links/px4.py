@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from cbmpc_ros.config.vehicle import Handover
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.vehicle import Handover
 from cbmpc_ros.nodes.links.base import Owner, SteadyStamps, TopicLink
 from cbmpc_ros.nodes.links.topics import import_messages, px4_topic
-from cbmpc_ros.vehicles.autopilots import PX4
-from cbmpc_ros.vehicles.frames import read_odometry, write_quaternion
+from cbmpc_ros.plants.vehicle.autopilots import PX4
+from cbmpc_ros.plants.vehicle.frames import read_odometry, write_quaternion
 
 _MEND = "Build the branch of github.com/PX4/px4_msgs that matches the firmware, and source it."
 _ONBOARD_COMPUTER = 191

@@ -7,11 +7,11 @@ from nav_msgs.msg import Odometry as OdometryMessage
 from sensor_msgs.msg import BatteryState
 from std_msgs.msg import Bool, String
 
+from cbmpc_ros.config.vehicle import Handover
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.vehicle import Handover
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.links.base import Owner, TopicLink, from_message, to_message
-from cbmpc_ros.vehicles.autopilots import UNKNOWN
+from cbmpc_ros.plants.vehicle.autopilots import UNKNOWN
 
 
 class RosLink(TopicLink):

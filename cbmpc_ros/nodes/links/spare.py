@@ -7,7 +7,7 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
-from cbmpc_ros.model.config import Config
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.nodes.links.stacks import topic_link
 
 # More than the link has subscriptions, so one turn reads the newest message of each.

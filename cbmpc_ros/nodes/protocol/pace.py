@@ -4,7 +4,7 @@ import math
 from collections import deque
 from statistics import median
 
-from cbmpc_ros.model.config import Config
+from cbmpc_ros.config.schema import Config
 
 # The rest of the time is for the iteration under way, and for the command's delivery.
 _SHARE = 0.5

@@ -4,9 +4,9 @@ import time
 
 from rclpy.node import Node
 
+from cbmpc_ros import limits
 from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.controller import Command

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cbmpc_ros.model.scene import AMBER, GREEN, RED, WHITE, Colour
 from cbmpc_ros.nodes.views.diagnostics import ERROR, OK, STALE, WARN, Report, was_unsafe
 from cbmpc_ros.nodes.views.watch import Watch
-from cbmpc_ros.vehicles.faults import UNTRUE
+from cbmpc_ros.plants.vehicle.faults import UNTRUE
+from cbmpc_ros.scene.scene import AMBER, GREEN, RED, WHITE, Colour
 
 
 class Alarm(NamedTuple):
@@ -40,7 +40,7 @@ def _concerns(watch: Watch, reports: dict[str, Report]) -> Iterator[tuple[str, s
     """Yield headlines and their reasons. A plan within the tightened margin is routine."""
     constraints, data, model = reports["constraints"], reports["data"], reports["model"]
     plant, name = reports.get(watch.plant_name), watch.plant_name.capitalize()
-    last = watch.ledger.last
+    last = watch.history.last
     if constraints.level == ERROR:
         yield "UNSAFE", constraints.message
     if watch.stopped:

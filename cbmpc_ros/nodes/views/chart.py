@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.scene import DIM, GREY, Shape
-from cbmpc_ros.model.sheet import Sheet, outline
+from cbmpc_ros.scene.scene import DIM, GREY, Shape
+from cbmpc_ros.scene.sheet import Sheet, outline
 
 TICK = 0.22
 # Room for the labels, left of a chart and below it.

@@ -8,39 +8,39 @@ from std_msgs.msg import Float64
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.nodes.protocol.messages import Tag, latched
-from cbmpc_ros.nodes.views.ledger import BACKLOG, Ledger
+from cbmpc_ros.nodes.views.history import BACKLOG, EpisodeHistory
+from cbmpc_ros.nodes.views.lazy_publisher import LazyPublisher
 from cbmpc_ros.nodes.views.oracle import Oracle
-from cbmpc_ros.nodes.views.outlet import Outlet
 from cbmpc_ros.nodes.views.watch import Watch
 
 
-class Curve(Outlet):
+class Curve(LazyPublisher):
     """While subscribed to, it goes through the episodes in order, from the last finished one."""
 
     def __init__(self, node: Node, name: str) -> None:
         # Deep, because a lockstep run finishes many episodes between two updates.
         super().__init__(node, Float64, f"cbmpc/view/{name}", latched(100))
-        self._ledger: Ledger | None = None
+        self._history: EpisodeHistory | None = None
         self._idle, self.next = True, 0
 
-    def extend(self, ledger: Ledger, point: Callable[[int], float | None]) -> None:
+    def extend(self, history: EpisodeHistory, point: Callable[[int], float | None]) -> None:
         """Publish each episode's point, up to the first that is not ready."""
-        for index in self._due(ledger):
+        for index in self._due(history):
             if (value := point(index)) is None:
                 return
             self.publish(Float64(data=value))
 
-    def _due(self, ledger: Ledger) -> Iterator[int]:
-        if ledger is not self._ledger:
-            self._ledger, self._idle, self.next = ledger, True, 0
+    def _due(self, history: EpisodeHistory) -> Iterator[int]:
+        if history is not self._history:
+            self._history, self._idle, self.next = history, True, 0
         # Creeping along the backlog's end, a slow oracle would be too late for every episode.
-        if self._idle or ledger.finished - self.next > BACKLOG:
-            self.next = max(self.next, ledger.finished - 1)
+        if self._idle or history.finished - self.next > BACKLOG:
+            self.next = max(self.next, history.finished - 1)
         self._idle = not self.viewers
-        while self.viewers and self.next < ledger.finished:
-            if self.next in ledger.scores:
+        while self.viewers and self.next < history.finished:
+            if self.next in history.scores:
                 yield self.next
-            elif ledger.can_read or self.next == ledger.finished - 1:
+            elif history.can_read or self.next == history.finished - 1:
                 return
             self.next += 1
 
@@ -51,7 +51,7 @@ class Curves:
         self._reward, self.uncertainty = Curve(node, "reward"), Curve(node, "uncertainty")
         # Only a simulation has a truth, and noise that can be met again.
         self._regret = Curve(node, "regret") if setup.config.plant == "simulation" else None
-        self.outlets = [c for c in (self._reward, self.uncertainty, self._regret) if c]
+        self.publishers = [c for c in (self._reward, self.uncertainty, self._regret) if c]
         self._oracle: Oracle | None = None
         self._sampled: Tag | None = None
 
@@ -62,22 +62,22 @@ class Curves:
             self.uncertainty.publish(Float64(data=watch.uncertainty))
 
     def update(self, watch: Watch) -> None:
-        ledger, regret = watch.ledger, self._regret
-        self._reward.extend(ledger, lambda index: ledger.scores[index].reward)
+        history, regret = watch.history, self._regret
+        self._reward.extend(history, lambda index: history.scores[index].reward)
         if regret is None:
             return
         if not regret.viewers:
             self.close()
-            regret.extend(ledger, lambda _: None)
+            regret.extend(history, lambda _: None)
             return
         oracle = self._oracle = self._oracle or Oracle(self._setup)
 
         def point(index: int) -> float | None:
             best = oracle.value(index)
-            return None if best is None else best - ledger.scores[index].value
+            return None if best is None else best - history.scores[index].value
 
         try:
-            regret.extend(ledger, point)
+            regret.extend(history, point)
             # Ahead of time, so that the last episode's is ready when the run ends.
             oracle.value(regret.next)
         except CbmpcError as error:

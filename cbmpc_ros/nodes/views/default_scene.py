@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.model import lettering
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.scene import LEGEND, RED, Moment, Scene, Shape
-from cbmpc_ros.model.sheet import FROM_ABOVE, PANEL, Sheet
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.nodes.views.chart import FOOTER, GUTTER, TICK, Chart, number, span
 from cbmpc_ros.nodes.views.moment import own_states
+from cbmpc_ros.scene import font
+from cbmpc_ros.scene.scene import LEGEND, RED, Moment, Scene, Shape
+from cbmpc_ros.scene.sheet import FROM_ABOVE, PANEL, Sheet
 
 CAMERA = {"focus": (0.0, 0.0, 0.0), "height": 10.0, **FROM_ABOVE}
 MOST_CHARTS = 12
@@ -186,9 +186,9 @@ class DefaultScene(Scene):
             figure = present[now] * (abs(present[now]) > 1e-6 * (shown[1] - shown[0]))
             value, broken = f"{number(figure)} {series.unit}".strip(), bool(beyond[now])
         left, _, right, top = box
-        y, room = top + 0.65 * _TITLE, (right - left) / _TITLE - lettering.width(value) - 0.5
+        y, room = top + 0.65 * _TITLE, (right - left) / _TITLE - font.width(value) - 0.5
         # Long names often differ only at their end.
-        title = lettering.shortened(series.title, math.floor(room), ending=4)
+        title = font.shortened(series.title, math.floor(room), ending=4)
         colour = RED if broken else LEGEND["this episode"]
         return [
             *chart.frame(sheet, "axes", ("0", _duration(times[-1])), [x[-1] for x in limits]),

@@ -35,14 +35,14 @@ def reports(watch: Watch, now: float) -> dict[str, Report]:
         "model": _model(watch),
         "nodes": _nodes(watch),
     }
-    if (plant := watch.attendance.plant) and plant.name not in found:
-        found[plant.name] = _plant(plant, watch.attendance.plant_is_silent)
+    if (plant := watch.presence.plant) and plant.name not in found:
+        found[plant.name] = _plant(plant, watch.presence.plant_is_silent)
     return found
 
 
 def was_unsafe(watch: Watch) -> str:
     """Say which of the present and the last episode broke a constraint, if either did."""
-    model, steps, last = watch.setup.model, watch.whole_steps(), watch.ledger.last
+    model, steps, last = watch.setup.model, watch.whole_steps(), watch.history.last
     if model.ng and steps and watch.under_way:
         states = np.array([watch.states[step] for step in steps])
         worst = model.constraints(states, watch.belief.mean, watch.timeline[steps]).max(axis=0)
@@ -71,9 +71,9 @@ def statuses(watch: Watch, namespace: str, now: float) -> list[DiagnosticStatus]
 
 def _count(watch: Watch, key: str, kinds: tuple[Status, ...]) -> tuple[int, int]:
     """Return a count over the run, and over the present and the last episode."""
-    last = watch.ledger.last
+    last = watch.history.last
     now = sum(step.status in kinds for step in watch.steps.values()) if watch.under_way else 0
-    return watch.ledger.totals[key] + now, now + (last.summary()[key] if last else 0)
+    return watch.history.totals[key] + now, now + (last.summary()[key] if last else 0)
 
 
 def _solver(watch: Watch) -> Report:
@@ -126,7 +126,7 @@ def _constraints(watch: Watch) -> Report:
         "slack": slack,
         "margin": margin,
         "nearest constraint": nearest,
-        "unsafe episodes": watch.ledger.totals["unsafe"],
+        "unsafe episodes": watch.history.totals["unsafe"],
     }
     if nearest != "none" and not margin >= 0:
         return Report(ERROR, f"Violated: {nearest}", values)
@@ -148,9 +148,7 @@ def _model(watch: Watch) -> Report:
 
 
 def _nodes(watch: Watch) -> Report:
-    gone, awaited = (
-        ", ".join(roles) for roles in (watch.attendance.gone, watch.attendance.awaited)
-    )
+    gone, awaited = (", ".join(roles) for roles in (watch.presence.gone, watch.presence.awaited))
     values: dict[str, float | str] = {"gone": gone or "none", "not yet heard": awaited or "none"}
     if watch.finished:
         return Report(OK, "The run has ended", values)
@@ -174,14 +172,14 @@ def _plant(status: DiagnosticStatus, silent: bool) -> Report:
 
 
 def _data(watch: Watch, now: float) -> Report:
-    ledger, directive, config = watch.ledger, watch.directive, watch.setup.config
+    history, directive, config = watch.history, watch.directive, watch.setup.config
     age = math.nan if watch.heard is None else now - watch.heard
     values: dict[str, float | str] = {
         "data age (s)": age,
         "phase": directive.phase.name.lower() if directive else "none",
-        "finished episodes": ledger.finished,
-        "aborted episodes": ledger.totals["aborted"],
-        "episodes not counted": ledger.uncounted,
+        "finished episodes": history.finished,
+        "aborted episodes": history.totals["aborted"],
+        "episodes not counted": history.uncounted,
     }
     # In lockstep a step lasts as long as its solve, and between episodes a vehicle travels.
     paced = watch.running and not config.lockstep
@@ -189,8 +187,8 @@ def _data(watch: Watch, now: float) -> Report:
         return Report(STALE, "Nothing has come from the plant", values)
     if age > (max(3 * watch.setup.model.dt, 0.5) if paced else config.ros.node_timeout):
         return Report(STALE, f"Nothing new has come from the plant for {age:.1f} s", values)
-    if ledger.uncounted:
-        return Report(WARN, f"Episodes that the counts leave out: {ledger.uncounted}", values)
-    if ledger.last and ledger.last.trace.outcome != COMPLETE:
-        return Report(WARN, f"The last episode was aborted: {ledger.last.trace.outcome}", values)
+    if history.uncounted:
+        return Report(WARN, f"Episodes that the counts leave out: {history.uncounted}", values)
+    if history.last and history.last.trace.outcome != COMPLETE:
+        return Report(WARN, f"The last episode was aborted: {history.last.trace.outcome}", values)
     return Report(OK, "Up to date", values)

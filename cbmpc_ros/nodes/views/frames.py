@@ -8,12 +8,12 @@ from rclpy.node import Node
 from scipy.spatial.transform import Rotation
 from std_msgs.msg import Header
 
-from cbmpc_ros.model.config import TASK_FRAME, VEHICLES, Config
-from cbmpc_ros.model.scene import Body
-from cbmpc_ros.model.sheet import Sheet
+from cbmpc_ros.config.schema import TASK_FRAME, VEHICLES, Config
 from cbmpc_ros.nodes.protocol.messages import latched
 from cbmpc_ros.nodes.views import motion
-from cbmpc_ros.nodes.views.outlet import Outlet
+from cbmpc_ros.nodes.views.lazy_publisher import LazyPublisher
+from cbmpc_ros.scene.scene import Body
+from cbmpc_ros.scene.sheet import Sheet
 
 try:
     from tf2_msgs.msg import TFMessage
@@ -61,9 +61,9 @@ class Frames:
         if self.wants_odometry:
             self._tie(odometry.header.frame_id.lstrip("/"))
 
-    def moving(self) -> Outlet | None:
-        """Return an outlet for the body's transform, if TF's messages are installed."""
-        return Outlet(self._node, TFMessage, "/tf", 100) if TFMessage else None
+    def moving(self) -> LazyPublisher | None:
+        """Return a publisher for the body's transform, if TF's messages are installed."""
+        return LazyPublisher(self._node, TFMessage, "/tf", 100) if TFMessage else None
 
     def message(self, body: Body, header: Header) -> "TFMessage":
         return TFMessage(transforms=[motion.transform(body, header, self.body)])

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
+from cbmpc_ros.config.schema import TASK_FRAME
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model import lettering
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.config import TASK_FRAME
-from cbmpc_ros.model.scene import Colour, Shape
+from cbmpc_ros.scene import font
+from cbmpc_ros.scene.scene import Colour, Shape
 
 # By a shape's kind: the marker's type without points and with them, and the fewest points.
 _TYPES = {
@@ -34,7 +34,7 @@ _PROPORTIONS = {
     "path": (1, 0, 0),
     "arrow": (1, 3, 4),
     "squares": (1, 1, 0),
-    "text": (2 * lettering.SPACE, 0, 1),
+    "text": (2 * font.SPACE, 0, 1),
 }
 
 
@@ -98,7 +98,7 @@ class Canvas:
         marker.colors = [_colour(tuple(colour)) for colour in shape.colours]
         marker.scale = vector(np.multiply(shape.size, _PROPORTIONS.get(shape.kind, 1)))
         marker.pose = pose(shape.at, shape.orientation)
-        marker.text = lettering.in_ascii(shape.text)
+        marker.text = font.in_ascii(shape.text)
         if shape.name in self._lifetimes:
             marker.lifetime = Duration(sec=self._lifetimes[shape.name])
         return marker

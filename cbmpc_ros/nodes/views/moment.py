@@ -4,11 +4,11 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import COMPLETE
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.lettering import shortened
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.scene import Moment
 from cbmpc_ros.nodes.protocol.messages import Phase
 from cbmpc_ros.nodes.views.watch import Watch
+from cbmpc_ros.scene.font import shortened
+from cbmpc_ros.scene.scene import Moment
 
 # In heights of the caption, which must end before the panel.
 _NAME_WIDTH = 10
@@ -19,7 +19,7 @@ def moment(watch: Watch) -> Moment:
     states = _by_step(watch.states, model.nx)
     inputs = _by_step({number: step.input for number, step in watch.steps.items()}, model.nu)
     # A finished episode's record has the steps that went by too fast to be heard.
-    for episode in watch.ledger.trajectories:
+    for episode in watch.history.trajectories:
         if watch.tag and episode.episode == watch.tag.episode and not model.sensors:
             states, inputs = episode.states, episode.inputs
     return Moment(
@@ -30,7 +30,7 @@ def moment(watch: Watch) -> Moment:
         mean=watch.belief.mean,
         std=watch.belief.std,
         sample=watch.belief.parameters if watch.sampled else None,
-        earlier=watch.ledger.trajectories,
+        earlier=watch.history.trajectories,
         caption=_caption(watch),
         states=states,
         inputs=inputs,
@@ -54,7 +54,7 @@ def _by_step(rows: dict[int, Array], size: int) -> Array:
 
 def _caption(watch: Watch) -> str:
     """Say where the run is, and how its last episode went."""
-    config, directive, last = watch.setup.config, watch.directive, watch.ledger.last
+    config, directive, last = watch.setup.config, watch.directive, watch.history.last
     if directive is None:
         where = "waiting for the run"
     elif directive.phase is Phase.DONE:

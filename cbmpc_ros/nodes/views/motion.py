@@ -6,8 +6,8 @@ from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Odometry, Path
 from std_msgs.msg import Header
 
-from cbmpc_ros.model.scene import Body
 from cbmpc_ros.nodes.views.markers import pose, vector
+from cbmpc_ros.scene.scene import Body
 
 
 def odometry(body: Body, header: Header, frame: str) -> Odometry:

@@ -15,8 +15,8 @@ from std_msgs.msg import Header
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.protocol.messages import Observation, latched
+from cbmpc_ros.nodes.views.lazy_publisher import LazyPublisher
 from cbmpc_ros.nodes.views.moment import own_states
-from cbmpc_ros.nodes.views.outlet import Outlet
 from cbmpc_ros.nodes.views.watch import Watch
 
 # A lockstep run makes steps far faster than a plotting tool takes them.
@@ -34,10 +34,11 @@ class NamedValues:
         }
         self._names = {topic: names for topic, names in stepwise.items() if names}
         self.of_steps = {
-            topic: Outlet(node, JointState, f"cbmpc/view/{topic}", _DEPTH) for topic in self._names
+            topic: LazyPublisher(node, JointState, f"cbmpc/view/{topic}", _DEPTH)
+            for topic in self._names
         }
         self.of_episodes = {
-            topic: Outlet(node, JointState, f"cbmpc/view/{topic}", latched())
+            topic: LazyPublisher(node, JointState, f"cbmpc/view/{topic}", latched())
             for topic in ("parameters/mean", "parameters/std", "parameters/sample")
         }
         self._latest: dict[str, tuple[Time, Array, int]] = {}
@@ -67,9 +68,9 @@ class NamedValues:
 
     def update(self) -> None:
         """Send the latest values to whoever lacks them."""
-        for topic, outlet in (self.of_steps | self.of_episodes).items():
+        for topic, publisher in (self.of_steps | self.of_episodes).items():
             if topic in self._latest:
-                outlet.show(self._latest[topic][2], partial(self._message, topic))
+                publisher.show(self._latest[topic][2], partial(self._message, topic))
 
     def forget_steps(self) -> None:
         """Drop what is about to grow old unseen."""

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cbmpc_ros.model import lettering
-from cbmpc_ros.model.scene import AMBER, BLUE, DIM, GREY, RED, Colour, Shape
-from cbmpc_ros.model.sheet import HEIGHT, PANEL, TEXT, WIDTH, Sheet, outline
 from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.nodes.views.alarm import Alarm, alarm
 from cbmpc_ros.nodes.views.chart import GUTTER, Chart, number, span
 from cbmpc_ros.nodes.views.diagnostics import OK, Report, reports
 from cbmpc_ros.nodes.views.watch import Watch
+from cbmpc_ros.scene import font
+from cbmpc_ros.scene.scene import AMBER, BLUE, DIM, GREY, RED, Colour, Shape
+from cbmpc_ros.scene.sheet import HEIGHT, PANEL, TEXT, WIDTH, Sheet, outline
 
 # The namespace of the verdict "OK", which must not outlast the node that vouches for it.
 ALL_CLEAR = "all clear"
@@ -31,10 +31,10 @@ class Panel:
 
     def draw(self, watch: Watch, now: float, notes: list[str]) -> list[Shape]:
         """Return the whole panel. `notes` are said after the alarm's own reasons."""
-        found, ledger = reports(watch, now), watch.ledger
-        if self._curve[0] != (version := (watch.run, ledger.totals["episodes"])):
+        found, history = reports(watch, now), watch.history
+        if self._curve[0] != (version := (watch.run, history.totals["episodes"])):
             self._curve = version, self._draw_curve(watch)
-        unsafe = ledger.totals["unsafe"]
+        unsafe = history.totals["unsafe"]
         uncertainty = f"uncertainty: {100 * watch.uncertainty:.0f}% of the prior's"
         return [
             *self._draw_alarm(alarm(watch, found), notes),
@@ -46,7 +46,7 @@ class Panel:
         ]
 
     def _row(self, name: str, text: str, y: float, colour: Colour = GREY) -> Shape:
-        text = lettering.shortened(text, (_RIGHT - _LEFT) / TEXT)
+        text = font.shortened(text, (_RIGHT - _LEFT) / TEXT)
         return self._sheet.text(name, text, _LEFT, y, TEXT, colour)
 
     def _draw_alarm(self, alarm: Alarm, notes: list[str]) -> list[Shape]:
@@ -55,9 +55,9 @@ class Panel:
         for index, reason in enumerate(reasons[:_REASON_LINES]):
             # Each later reason keeps a line, so that a long one does not hide it.
             most = max(_REASON_LINES - len(lines) - len(reasons[index + 1 :]), 1)
-            lines += lettering.wrapped(f"{reason.rstrip('.')}.", room / TEXT, most)
+            lines += font.wrapped(f"{reason.rstrip('.')}.", room / TEXT, most)
         name = ALL_CLEAR if alarm.headline == "OK" else "alarm"
-        size = min(_HEADLINE, room / lettering.width(alarm.headline))
+        size = min(_HEADLINE, room / font.width(alarm.headline))
         loud = alarm.colour in (RED, AMBER)
         frame = outline(_LEFT, 7.6, _RIGHT, HEIGHT - 0.15)
         return [
@@ -67,7 +67,7 @@ class Panel:
         ]
 
     def _draw_curve(self, watch: Watch) -> list[Shape]:
-        sheet, scores = self._sheet, watch.ledger.scores
+        sheet, scores = self._sheet, watch.history.scores
         episodes = np.array(sorted(scores), dtype=float) + 1
         rewards = np.array([scores[index].reward for index in sorted(scores)])
         unsafe = np.array([scores[index].unsafe for index in sorted(scores)], dtype=bool)
@@ -87,7 +87,7 @@ class Panel:
         ]
 
     def _draw_solver(self, watch: Watch, solver: Report, deadlines: Report) -> list[Shape]:
-        sheet, count, last = self._sheet, watch.setup.model.steps - 1, watch.ledger.last
+        sheet, count, last = self._sheet, watch.setup.model.steps - 1, watch.history.last
         steps = [(n, step.solve_time, step.status) for n, step in watch.steps.items()]
         table = np.reshape(steps, (-1, 3))
         if last and not (steps and watch.under_way):
@@ -132,7 +132,7 @@ class Panel:
         for index, (meaning, colour) in enumerate(entries):
             column, row = divmod(index, math.ceil(len(entries) / 2))
             x, y = _LEFT + column * half, 1.5 - _ROW * row
-            text = lettering.shortened(str(meaning), (half - 0.4) / TEXT)
+            text = font.shortened(str(meaning), (half - 0.4) / TEXT)
             shapes += [
                 sheet.lines("legend", [(x, y), (x + 0.26, y)], 0.06, colour),
                 sheet.text("legend", text, x + 0.35, y),

@@ -13,17 +13,17 @@ from visualization_msgs.msg import MarkerArray
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model.scene import Scene
-from cbmpc_ros.model.sheet import Sheet
 from cbmpc_ros.nodes.protocol.messages import latched
 from cbmpc_ros.nodes.views import motion
 from cbmpc_ros.nodes.views.default_scene import CAMERA, DefaultScene, chartable
 from cbmpc_ros.nodes.views.frames import Frames
+from cbmpc_ros.nodes.views.lazy_publisher import LazyPublisher
 from cbmpc_ros.nodes.views.markers import Canvas, checked_colour
 from cbmpc_ros.nodes.views.moment import moment
-from cbmpc_ros.nodes.views.outlet import Outlet
 from cbmpc_ros.nodes.views.panel import ALL_CLEAR, Panel
 from cbmpc_ros.nodes.views.watch import Watch
+from cbmpc_ros.scene.scene import Scene
+from cbmpc_ros.scene.sheet import Sheet
 from cbmpc_ros.tasks.registry import blame
 
 # As fast as figures can be read.
@@ -53,46 +53,50 @@ class SceneTopics:
         kinds = {"markers": MarkerArray, "panel": MarkerArray}
         if moves:
             kinds |= {"odometry": Odometry, "flown_path": Path, "planned_path": Path}
-        self.outlets = {
-            name: Outlet(node, kind, f"cbmpc/view/{name}", latched())
+        self.publishers = {
+            name: LazyPublisher(node, kind, f"cbmpc/view/{name}", latched())
             for name, kind in kinds.items()
         }
-        if moves and (outlet := self.frames.moving()):
-            self.outlets["tf"] = outlet
+        if moves and (publisher := self.frames.moving()):
+            self.publishers["tf"] = publisher
 
     @property
     def wants_plan(self) -> bool:
-        return any(o.viewers for n, o in self.outlets.items() if n in ("markers", "planned_path"))
+        return any(
+            o.viewers for n, o in self.publishers.items() if n in ("markers", "planned_path")
+        )
 
     def draw_scene(self, watch: Watch, stamp: Time) -> None:
         with self._forgiving():
-            self.outlets["markers"].show(
+            self.publishers["markers"].show(
                 (watch.run, watch.revision, self.scene),
                 lambda: self._canvas.frame(self.scene.draw(moment(watch)), stamp),
             )
-            if "odometry" in self.outlets:
+            if "odometry" in self.publishers:
                 self._draw_motion(watch, Header(frame_id=self.frames.task, stamp=stamp))
 
     def draw_panel(self, watch: Watch, stamp: Time) -> None:
         now = time.monotonic()
-        self.outlets["panel"].show(
+        self.publishers["panel"].show(
             (int(_PANEL_HERTZ * now), watch.over),
             lambda: self._panel_canvas.frame(self._panel.draw(watch, now, self._notes), stamp),
         )
 
     def _draw_motion(self, watch: Watch, header: Header) -> None:
-        scene, outlets, version = self.scene, self.outlets, (watch.run, watch.revision)
+        scene, publishers, version = self.scene, self.publishers, (watch.run, watch.revision)
         if watch.state is None or not (body := scene.body(watch.state)):
             return
         flown = [watch.states[step] for step in watch.whole_steps()]
         planned = list(watch.plan.states) if watch.plan else []
-        outlets["flown_path"].show(version, lambda: motion.path(map(scene.body, flown), header))
-        outlets["planned_path"].show(version, lambda: motion.path(map(scene.body, planned), header))
+        publishers["flown_path"].show(version, lambda: motion.path(map(scene.body, flown), header))
+        publishers["planned_path"].show(
+            version, lambda: motion.path(map(scene.body, planned), header)
+        )
         # A pose gets a new stamp only when the plant has spoken.
         frames = self.frames
-        outlets["odometry"].show(watch.heard, lambda: motion.odometry(body, header, frames.body))
-        if "tf" in outlets:
-            outlets["tf"].show(watch.heard, lambda: frames.message(body, header))
+        publishers["odometry"].show(watch.heard, lambda: motion.odometry(body, header, frames.body))
+        if "tf" in publishers:
+            publishers["tf"].show(watch.heard, lambda: frames.message(body, header))
 
     def _show(self, scene: Scene) -> None:
         sheet = Sheet(**scene.camera)

@@ -9,9 +9,9 @@ from cbmpc_ros.episodes.episode import Step
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.learning.tightening import schedule
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import SIGNALS
+from cbmpc_ros.mpc.margins.tightening import schedule
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,
     Observation,
@@ -22,8 +22,8 @@ from cbmpc_ros.nodes.protocol.messages import (
     Tag,
     Warned,
 )
-from cbmpc_ros.nodes.views.attendance import Attendance
-from cbmpc_ros.nodes.views.ledger import Ledger
+from cbmpc_ros.nodes.views.history import EpisodeHistory
+from cbmpc_ros.nodes.views.presence import Presence
 
 
 class Watch:
@@ -35,12 +35,12 @@ class Watch:
     """
 
     def __init__(
-        self, setup: Setup, run: int | None = None, attendance: Attendance | None = None
+        self, setup: Setup, run: int | None = None, presence: Presence | None = None
     ) -> None:
         self.setup, self.run = setup, run
-        self.attendance = attendance or Attendance()
+        self.presence = presence or Presence()
         self.listening, self.stopped = True, False
-        self.ledger = Ledger(setup, run)
+        self.history = EpisodeHistory(setup, run)
         self.directive: Directive | None = None
         self.sampled: Sampled | None = None
         self.warned: Warned | None = None
@@ -63,11 +63,11 @@ class Watch:
             return
         if isinstance(message, Directive):
             self.directive = message
-            self.ledger.expect(tag.episode)
+            self.history.expect(tag.episode)
             if message.phase is Phase.RUN and self.heard is not None:
                 self.heard = time.monotonic()
         elif isinstance(message, Stored):
-            self.ledger.hear(tag.episode, message.trace)
+            self.history.hear(tag.episode, message.trace)
         elif isinstance(message, Warned):
             if not self.warned or tag.episode >= self.warned.tag.episode:
                 self.warned = message
@@ -98,9 +98,9 @@ class Watch:
 
     def catch_up(self, seconds: float) -> None:
         """Fill in from the run's file what no message told."""
-        before = self.ledger.uncounted
-        self.ledger.catch_up(seconds)
-        self.revision += before - self.ledger.uncounted
+        before = self.history.uncounted
+        self.history.catch_up(seconds)
+        self.revision += before - self.history.uncounted
         tag = self.tag
         # In lockstep the episode is over before it could be read, and a filter cannot look back.
         if not tag or tag == self._filled or self.setup.config.lockstep or self._observer:
@@ -108,7 +108,7 @@ class Watch:
         if len(self.states) > max(self.states) or not self.under_way:
             return
         self._filled = tag
-        if trace := self.ledger.running(tag.episode):
+        if trace := self.history.running(tag.episode):
             self.states.setdefault(0, trace.start)
             for number, row in enumerate(trace.table):
                 step = Step.from_row(row, self.setup.model.nu)
@@ -134,12 +134,12 @@ class Watch:
     @property
     def plant_name(self) -> str:
         """What a plant with a status of its own calls itself."""
-        return self.attendance.plant.name if self.attendance.plant else ""
+        return self.presence.plant.name if self.presence.plant else ""
 
     @property
     def under_way(self) -> bool:
-        """Whether `steps` belong to an episode that the ledger does not count yet."""
-        return self.tag is not None and not self.ledger.has(self.tag.episode)
+        """Whether `steps` belong to an episode that the history does not count yet."""
+        return self.tag is not None and not self.history.has(self.tag.episode)
 
     @property
     def state(self) -> Array | None:

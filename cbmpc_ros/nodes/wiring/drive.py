@@ -12,9 +12,9 @@ from cbmpc_ros.nodes.launching.guardians import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.protocol.clock import PlantClock
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring.sinks import Sink
-from cbmpc_ros.robots.commands import KeyedError
-from cbmpc_ros.robots.safety import SafeInput
-from cbmpc_ros.robots.trial import Sent
+from cbmpc_ros.plants.robot.commands import KeyedError
+from cbmpc_ros.plants.robot.safety import SafeInput
+from cbmpc_ros.plants.robot.trial import Sent
 
 # How long this process may be silent before its guardian acts, and how often it reports.
 SILENCE_SECONDS, _REPORT_SECONDS = 0.5, 0.05

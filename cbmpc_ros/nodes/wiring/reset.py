@@ -11,8 +11,8 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring import topics
-from cbmpc_ros.robots.commands import at_key, fill
-from cbmpc_ros.robots.fields import interface
+from cbmpc_ros.plants.robot.commands import at_key, fill
+from cbmpc_ros.plants.robot.fields import interface
 
 # The extremes of so many draws put the middle of a uniform start within a hundredth of its width.
 _DRAWS = 200

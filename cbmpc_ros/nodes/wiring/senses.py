@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros.config.robot import Sensor
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.robot import Sensor
 from cbmpc_ros.model.sensing import TURN
 from cbmpc_ros.nodes.protocol.clock import PlantClock
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.wiring.sources import Source, Tap
 from cbmpc_ros.nodes.wiring.switch import Switch
-from cbmpc_ros.robots.channel import REACH, Channel
-from cbmpc_ros.robots.checks import sensors
-from cbmpc_ros.robots.fields import Field
-from cbmpc_ros.robots.frozen import Frozen
-from cbmpc_ros.robots.trial import Instruments
+from cbmpc_ros.plants.robot.channel import REACH, Channel
+from cbmpc_ros.plants.robot.checks import sensors
+from cbmpc_ros.plants.robot.fields import Field
+from cbmpc_ros.plants.robot.frozen import Frozen
+from cbmpc_ros.plants.robot.trial import Instruments
 
 # Stamps that are further off than this are on a clock of their own, and not merely late.
 _OTHER_CLOCK_SECONDS = 600.0

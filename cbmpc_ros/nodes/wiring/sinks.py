@@ -7,8 +7,8 @@ from rclpy.qos import DurabilityPolicy
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring import topics
-from cbmpc_ros.robots.checks import command_message, command_ports, stated_type
-from cbmpc_ros.robots.commands import CommandMessage
+from cbmpc_ros.plants.robot.checks import command_message, command_ports, stated_type
+from cbmpc_ros.plants.robot.commands import CommandMessage
 
 
 class Sink:

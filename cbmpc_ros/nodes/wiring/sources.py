@@ -7,12 +7,12 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from cbmpc_ros.model.robot import Sensor
+from cbmpc_ros.config.robot import Sensor
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring.topics import agreed_type, where_else
-from cbmpc_ros.robots.checks import stated_type
-from cbmpc_ros.robots.commands import at_key, number_field
-from cbmpc_ros.robots.fields import Absent, Field, interface
+from cbmpc_ros.plants.robot.checks import stated_type
+from cbmpc_ros.plants.robot.commands import at_key, number_field
+from cbmpc_ros.plants.robot.fields import Absent, Field, interface
 
 # Enough for a sensor of a kilohertz to lose nothing while this process is held up.
 _DEPTH = 200

@@ -13,8 +13,8 @@ from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.wiring import topics
 from cbmpc_ros.nodes.wiring.drive import SILENCE_SECONDS
 from cbmpc_ros.nodes.wiring.harness import Harness
-from cbmpc_ros.robots.lateness import Lateness
-from cbmpc_ros.robots.trial import STALE, Trial
+from cbmpc_ros.plants.robot.lateness import Lateness
+from cbmpc_ros.plants.robot.trial import STALE, Trial
 
 # An episode begins on a sample that is at most this part of a step old, or else after two steps.
 _FRESH, _LONGEST_WAIT = 0.2, 2.0

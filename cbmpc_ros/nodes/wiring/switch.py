@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
-from cbmpc_ros.model.robot import Robot
+from cbmpc_ros.config.robot import Robot
 
 # A latched topic replays its history to a new subscriber within this time.
 _REPLAY_SECONDS = 0.3

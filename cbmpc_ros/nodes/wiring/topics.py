@@ -7,7 +7,7 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, LivelinessPolicy, QoSProfile
 
-from cbmpc_ros.robots.commands import KeyedError
+from cbmpc_ros.plants.robot.commands import KeyedError
 
 STATUS, ENABLE, READY, DRY_RUN = (
     f"cbmpc/robot/{name}" for name in ("status", "enable", "ready", "dry_run")

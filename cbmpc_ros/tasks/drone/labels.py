@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cbmpc_ros.model import lettering
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.sheet import PANEL, TEXT, Sheet
+from cbmpc_ros.scene import font
+from cbmpc_ros.scene.sheet import PANEL, TEXT, Sheet
 
 # Half a usual label's width and height, with some air, and a site's radius, all on the sheet.
-_HALF = np.array([lettering.width("10.0 +/- 3.0"), 1.3]) * TEXT / 2
+_HALF = np.array([font.width("10.0 +/- 3.0"), 1.3]) * TEXT / 2
 _RADIUS = 0.28
 # From a site to its label, the best first.
 _WAYS = np.array(

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat
 
+from cbmpc_ros.config.section import Section
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.section import Section
-from cbmpc_ros.model.series import Series
+from cbmpc_ros.tasks.series import Series
 
 SPIN = ("wx", "wy", "wz")
 # rad/s: the least that a vehicle in flight turns.

@@ -9,9 +9,7 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.log_rules import Converted, LogRules
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.series import Series
 from cbmpc_ros.tasks.drone.hover import GRAVITY, INPUTS, STATES
 from cbmpc_ros.tasks.drone.log_attitude import (
     SPIN,
@@ -23,6 +21,8 @@ from cbmpc_ros.tasks.drone.log_attitude import (
     tilt_rates,
     to_enu,
 )
+from cbmpc_ros.tasks.log_rules import Converted, LogRules
+from cbmpc_ros.tasks.series import Series
 
 POSITION, VELOCITY = ("px", "py", "pz"), ("vx", "vy", "vz")
 EULER, QUATERNION = ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.model.plots import BLUE, ORANGE, RED, History
+from cbmpc_ros.scene.plots import BLUE, ORANGE, RED, History
 from cbmpc_ros.tasks.drone.bumps import Bumps
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.scene import (
+from cbmpc_ros.scene.scene import (
     BLUE,
     DIM,
     GREEN,
@@ -24,7 +24,7 @@ from cbmpc_ros.model.scene import (
     Scene,
     Shape,
 )
-from cbmpc_ros.model.sheet import Sheet, camera_for
+from cbmpc_ros.scene.sheet import Sheet, camera_for
 from cbmpc_ros.system import share_folder
 from cbmpc_ros.tasks.drone.bumps import Bumps
 from cbmpc_ros.tasks.drone.labels import label_places

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from cbmpc_ros.model.section import Section
+from cbmpc_ros.config.section import Section
 
 
 def _no_truth_value(value: Any) -> Any:

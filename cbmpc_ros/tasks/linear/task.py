@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
+from cbmpc_ros import limits
+from cbmpc_ros.config.schema import Gaussian
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.model import limits
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.config import Gaussian
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.tasks.linear.settings import Bound, Cost, Inequality, Measurement, Reward, Square
 

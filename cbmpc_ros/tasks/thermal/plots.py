@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.model.plots import BLUE, RED, History
+from cbmpc_ros.scene.plots import BLUE, RED, History
 from cbmpc_ros.tasks.thermal.scene import STOPS
 
 

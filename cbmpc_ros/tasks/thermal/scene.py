@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.model import lettering
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.scene import AMBER, GREY, RED, WHITE, Colour, Moment, Scene, Shape
-from cbmpc_ros.model.sheet import FROM_ABOVE, Sheet
+from cbmpc_ros.scene import font
+from cbmpc_ros.scene.scene import AMBER, GREY, RED, WHITE, Colour, Moment, Scene, Shape
+from cbmpc_ros.scene.sheet import FROM_ABOVE, Sheet
 from cbmpc_ros.system import share_folder
 
 _SIDE = 10.0
@@ -107,5 +107,5 @@ def _tick(name: str, y: float, width: float, colour: Colour) -> Shape:
 
 
 def _label(name: str, text: str, y: float, colour: Colour = WHITE) -> Shape:
-    x = _KEY_X + 0.55 + _TEXT * lettering.width(text) / 2
+    x = _KEY_X + 0.55 + _TEXT * font.width(text) / 2
     return Shape(name, "text", _TEXT, colour, at=(x, y, 0.05), text=text)

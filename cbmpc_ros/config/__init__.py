@@ -1,0 +1,1 @@
+"""The schema of a run's config, and the reader of its files."""

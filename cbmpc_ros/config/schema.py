@@ -1,0 +1,201 @@
+"""The one schema behind YAML validation, ROS parameters and the configuration reference."""
+
+from collections.abc import Iterator
+from typing import Any, Literal, get_args
+
+from pydantic import BaseModel, Field, model_validator
+from pydantic.fields import FieldInfo
+
+from cbmpc_ros import limits
+from cbmpc_ros.config.robot import Robot
+from cbmpc_ros.config.section import Section
+from cbmpc_ros.config.vehicle import Vehicle
+
+Method = Literal["thompson", "nominal", "guarded", "adaptive", "oracle"]
+# Not `map`: a task's origin is its own, and a vehicle's software may define that frame.
+TASK_FRAME = "cbmpc_task"
+_FRAME = r"^\w[\w/-]*$"
+VEHICLES = "vehicle", "rotorpy"
+
+
+class Gaussian(Section):
+    """A parameter's prior. What is left out stays as the task states it."""
+
+    mean: Any = None
+    std: Any = None
+    covariance: Any = None
+
+
+class Source(Section):
+    """Where a signal's values come from. A number or a list stands for `values`."""
+
+    values: float | list[float] | None = None
+    file: str | None = None
+    column: str | None = None
+    period: float | None = Field(None, gt=0)
+    interpolate: bool = False
+    advance: int = Field(0, ge=0)
+    topic: str | None = Field(None, pattern=r"^/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*$")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_values(cls, given: Any) -> Any:
+        given = given.tolist() if hasattr(given, "tolist") else given
+        return given if isinstance(given, dict | Source) else {"values": given}
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> "Source":
+        if self.file is not None and self.values is not None:
+            raise ValueError("it has both `values` and a `file`; keep one")
+        if self.column is not None and self.file is None:
+            raise ValueError("it has a `column` but no `file`")
+        return self
+
+
+class Caution(Section):
+    delta: float = Field(0.02, gt=0, lt=1, description="δ₀, the tightening at the present step")
+    delta_growth: float = Field(0.01, ge=0, lt=1, description="What each step ahead adds to δ")
+    delta_max: float = Field(0.08, gt=0, lt=1, description="The largest δ")
+    c1: float = Field(100.0, gt=0, le=1e12, description="Linear weight of the slack penalty")
+    c2: float = Field(0.0, ge=0, le=1e12, description="Quadratic weight of the slack penalty")
+    c_delta: float = Field(1.0, gt=0, description="c_δ of the bound on unsafe episodes")
+    reward_bound: float | None = Field(
+        None, gt=0, description="c_R of that bound; by default estimated from the prior"
+    )
+    two_stage: bool = Field(False, description="Find the least slack first, then the best reward")
+    early_delta: float = Field(0.0, ge=0, lt=1, description="Extra tightening in the first episode")
+    early_episodes: int = Field(5, ge=1, description="Episodes over which that extra fades to 0")
+    risk: float = Field(
+        0.01,
+        ge=1e-9,
+        lt=0.5,
+        description="`guarded`, `adaptive`: accepted chance of a violation an episode",
+    )
+    max_margin: float = Field(
+        1.0, gt=0, le=1, description="`guarded`, `adaptive`: the largest tightening"
+    )
+
+    @model_validator(mode="after")
+    def _delta_never_falls(self) -> "Caution":
+        if self.delta_max < self.delta:
+            raise ValueError(f"delta_max ({self.delta_max}) must be at least delta ({self.delta})")
+        return self
+
+
+class Learning(Section):
+    forgetting: float = Field(
+        1.0, gt=0, le=1, description="Weight that old data keeps at each episode; 1 keeps all"
+    )
+    learn_noise: bool = Field(False, description="Learn the noise levels (normal-inverse-gamma)")
+    probe: bool = Field(
+        True, description="`adaptive`: vary the inputs from step to step to learn a stage reward"
+    )
+    noise_weight: float = Field(
+        10.0, gt=2, description="How many measurements the stated noise levels are worth"
+    )
+
+
+class Ros(Section):
+    namespace: str = Field(
+        "", pattern=r"^/?([A-Za-z]\w*(/[A-Za-z]\w*)*)?$", description="Namespace of the nodes"
+    )
+    network: bool = Field(False, description="Let DDS discover nodes on other machines")
+    use_sim_time: bool = Field(False, description="Follow /clock, as ROS's own parameter does")
+    autostart: bool = Field(True, description="Begin without a call to the `start` service")
+    visualiser: bool = Field(True, description="Start the visualiser node")
+    node_timeout: float = Field(
+        30.0, gt=0, description="Seconds that a node may be absent before the run fails"
+    )
+    stall_timeout: float = Field(
+        600.0, gt=0, description="Seconds without progress before the run fails"
+    )
+    deadline: float = Field(
+        1.0, gt=0, le=1, description="Real time: the part of a step within which a command is due"
+    )
+    max_misses: int = Field(
+        5, ge=1, description="Real time: missed commands in a row that abort the episode"
+    )
+    priority: int = Field(
+        0,
+        ge=0,
+        le=99,
+        description="Real time: SCHED_RR priority of controller and plant; 0 is none",
+    )
+    frame: str = Field(TASK_FRAME, pattern=_FRAME, description="The task's frame in TF and RViz")
+    parent_frame: str | None = Field(
+        None, pattern=_FRAME, description="Its parent in TF; by default a vehicle's odometry frame"
+    )
+    units: dict[str, str] = Field(
+        {}, description="By state, input or signal: its unit in the default scene"
+    )
+    charts: list[str] = Field(
+        [], max_length=11, description="The states, inputs and signals of the default scene"
+    )
+
+
+class Config(Section):
+    version: Literal[1] = Field(1, description="Version of this file format")
+    task: str = Field(description="A task's name, or `file.py` or `file.py:function`")
+    settings: dict[str, Any] = Field({}, description="The arguments of the task's function")
+    prior: dict[str, Gaussian] = Field(
+        {}, description="By parameter: `mean`, and `std` or `covariance`, in place of the task's"
+    )
+    prior_file: str | None = Field(None, description="A prior from `cbmpc fit`")
+    start_from: str | None = Field(None, description="A run whose posterior is this run's prior")
+    truth: dict[str, Any] = Field(
+        {}, description="Simulation: true values by parameter, in place of a draw from the prior"
+    )
+    signals: dict[str, Source] = Field(
+        {},
+        description="By signal: its values, or a CSV `file` or a `topic`, in place of the task's",
+    )
+    method: Method = Field("thompson", description="How each episode's parameters are chosen")
+    episodes: int = Field(30, ge=1, le=limits.EPISODES, description="Episodes to reach in all")
+    seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw")
+    plant: Literal["simulation", "vehicle", "rotorpy", "robot"] = Field(
+        "simulation", description="What is controlled: `simulation`, `robot`, `vehicle`, `rotorpy`"
+    )
+    realtime: bool = Field(False, description="Simulate by the wall clock, not in lockstep")
+    out: str | None = Field(None, description="The run's folder; by default a new one")
+    resume: bool = Field(False, description="Go on with the run in `out`")
+    solver: Literal["auto", "acados", "sparse"] = Field(
+        "auto", description="`auto` takes `sparse` for a linear, concave task and else `acados`"
+    )
+    horizon: int | None = Field(
+        None, ge=1, le=limits.HORIZON, description="Steps to plan ahead; by default to the end"
+    )
+    max_solver_failures: int = Field(
+        5, ge=1, description="Failed solves in a row that abort the episode"
+    )
+    max_aborted_episodes: int = Field(
+        3, ge=1, description="Aborted episodes in a row that end the run"
+    )
+    caution: Caution = Caution.model_validate({})
+    learning: Learning = Learning.model_validate({})
+    ros: Ros = Ros.model_validate({})
+    robot: Robot = Robot.model_validate({})
+    vehicle: Vehicle = Vehicle.model_validate({})
+
+    @property
+    def on_vehicle(self) -> bool:
+        """Whether the plant is a vehicle, which no model is expected to fit closely."""
+        return self.plant in VEHICLES
+
+    @property
+    def lockstep(self) -> bool:
+        """Whether the plant waits for each command, so that an episode can be redone exactly."""
+        return self.plant == "simulation" and not self.realtime
+
+
+PATH_KEYS = ("prior_file", "start_from", "out")
+
+
+def keys(schema: type[BaseModel] = Config, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+    """Yield every key of a schema by its dotted name."""
+    for name, field in schema.model_fields.items():
+        kind = field.annotation
+        # To Python 3.10, `dict[str, Any]` is a type as well, but not one that `issubclass` takes.
+        if isinstance(kind, type) and not get_args(kind) and issubclass(kind, Section):
+            yield from keys(kind, f"{prefix}{name}.")
+        else:
+            yield prefix + name, field

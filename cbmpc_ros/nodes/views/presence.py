@@ -1,0 +1,65 @@
+"""Which nodes of a run are there, and what its vehicle or robot says of itself."""
+
+import json
+
+from diagnostic_msgs.msg import DiagnosticStatus
+
+from cbmpc_ros.nodes.protocol.liveness import ROLES
+
+_EXPECTED = ("episode_manager", *ROLES)
+# Ten signs of life in a row, or ten statuses.
+_SILENT_SECONDS = 2.0
+
+
+class Presence:
+    """Silence is measured up to the last sign of life of any node, the listener's own included.
+
+    So a listener that was itself held up takes nobody for gone.
+    """
+
+    def __init__(self) -> None:
+        self.plant: DiagnosticStatus | None = None
+        self._heard: dict[str, float] = {}
+        self._left: set[str] = set()
+        self._latest = self._plant_heard = 0.0
+
+    def hear(self, text: str, now: float) -> None:
+        """Take a sign of life. Text that is none is ignored."""
+        try:
+            facts = json.loads(text)
+            role, left = str(facts["role"]), bool(facts["left"])
+        except (ValueError, KeyError, TypeError, RecursionError):
+            return
+        self._advance(now)
+        if role in _EXPECTED:
+            self._heard[role] = now
+            self._left = self._left | {role} if left else self._left - {role}
+
+    def hear_plant(self, status: DiagnosticStatus, now: float) -> None:
+        self._advance(now)
+        self.plant, self._plant_heard = status, now
+
+    @property
+    def awaited(self) -> list[str]:
+        """The nodes that were never heard."""
+        return [role for role in _EXPECTED if role not in self._heard]
+
+    @property
+    def gone(self) -> list[str]:
+        """The nodes that have left or fallen silent."""
+        return [
+            role
+            for role, heard in self._heard.items()
+            if role in self._left or self._latest - heard > _SILENT_SECONDS
+        ]
+
+    @property
+    def plant_is_silent(self) -> bool:
+        return self._latest - self._plant_heard > _SILENT_SECONDS
+
+    def _advance(self, now: float) -> None:
+        # A gap in which nothing at all was heard is the listener's own.
+        if (gap := now - self._latest) > _SILENT_SECONDS / 2:
+            self._heard = {role: heard + gap for role, heard in self._heard.items()}
+            self._plant_heard += gap
+        self._latest = now

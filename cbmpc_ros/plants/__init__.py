@@ -1,0 +1,1 @@
+"""Real plants, without ROS: what robots and vehicles share, and a folder for each."""

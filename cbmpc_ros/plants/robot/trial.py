@@ -1,0 +1,200 @@
+"""One episode on a robot: cuts the readings into steps, and records what was really sent."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace, known_states
+from cbmpc_ros.episodes.recorder import Recorder
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import depends
+from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.plants.robot.channel import REACH, Channel
+
+STALE = "stale data"
+# The part of a step after which a sensor is taken to show the new input.
+_SETTLING = 0.1
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """`readings` are in the task's order."""
+
+    readings: list[Channel]
+    reward: Channel | None = None
+    terminal_reward: Channel | None = None
+
+    @property
+    def time(self) -> float:
+        """That of the newest sample of any reading."""
+        return max(channel.time for channel in self.readings)
+
+    def at(self, instant: float, near: Array) -> Array:
+        """Return the readings at an instant, each angle on the turn that is nearest to `near`."""
+        return self._turned(np.array([channel.at(instant) for channel in self.readings]), near)
+
+    def latest(self, now: float, near: Array) -> Array:
+        """Return the newest readings, and NaN for those that are stale."""
+        values = [c.value if now - c.time <= c.timeout else math.nan for c in self.readings]
+        return self._turned(np.array(values), near)
+
+    def _turned(self, values: Array, near: Array) -> Array:
+        for index, channel in enumerate(self.readings):
+            if channel.wraps and np.isfinite(gap := values[index] - near[index]):
+                values[index] -= channel.turn * round(gap / channel.turn)
+        return values
+
+
+class Sent:
+    """The inputs that were sent, and when."""
+
+    def __init__(self, first: Array) -> None:
+        self._changes = deque([(-math.inf, first)])
+
+    @property
+    def latest(self) -> Array:
+        return self._changes[-1][1]
+
+    def note(self, now: float, inputs: Array, keep: float) -> None:
+        self._changes.append((now, inputs))
+        while self._changes[1][0] < now - keep:
+            self._changes.popleft()
+
+    def mean(self, begin: float, end: float) -> Array:
+        edges = np.clip([time for time, _ in self._changes] + [end], begin, end)
+        return np.asarray(np.diff(edges) @ [inputs for _, inputs in self._changes] / (end - begin))
+
+
+class Trial:
+    """Step k ends at `began` + (k + 1)·dt. A reading that no sample is near to is NaN.
+
+    A command acts from when it arrives, so a step's input is the mean of what was sent during it.
+    A task that remembers its inputs gets the command itself, and can state the latency as a delay.
+    """
+
+    def __init__(
+        self, setup: Setup, instruments: Instruments, sent: Sent, began: float, reading: Array
+    ) -> None:
+        self._model = model = setup.model
+        self._setup, self._instruments, self._sent, self._began = setup, instruments, sent, began
+        self.first = self.near = reading
+        start = (np.full(model.nx, np.nan), reading) if model.indirect else (reading, None)
+        self.recorder = Recorder(model, setup.config, *start)
+        self._reward_needs_input = depends(model.stage_reward, model.u)
+        self._command: Command | None = None
+        # The last step's command, and the state that it began at.
+        self.commanded: Command | None = None
+        self.before = self.recorder.state
+        self._due, self._overdue = math.inf, False
+        self._latency, self._asked, self._arrived = math.nan, math.nan, math.inf
+
+    @property
+    def step(self) -> int:
+        return len(self.recorder.steps)
+
+    @property
+    def time(self) -> float:
+        """That of the last state."""
+        return self._began + self.step * self._model.dt
+
+    @property
+    def outcome(self) -> str | None:
+        outcome = self.recorder.outcome
+        # The controller makes no new plan from a state that it lacks.
+        blind = outcome == "solver failed" and np.isnan(self.recorder.reading).any()
+        return STALE if blind and not self._model.sensors else outcome
+
+    def ask(self, now: float) -> None:
+        """Note that the controller has been asked for this step's command."""
+        self._due = now + self._setup.config.ros.deadline * self._model.dt
+        self._asked, self._overdue = now, False
+
+    def falls_due(self, now: float) -> bool:
+        """Say, once a step, that its command is too late."""
+        late = now > self._due and not (self._command or self._overdue or self.outcome)
+        self._overdue = self._overdue or late
+        return late
+
+    def accept(self, command: Command, now: float) -> bool:
+        """Say whether a command has come in time."""
+        self._latency = now - self._asked
+        if now > self._due:
+            return False
+        self._command, self._arrived = command, now
+        return True
+
+    def advance(self, now: float) -> Iterator[Step]:
+        """Close the steps whose readings have come, or are too late by `now` to be waited for."""
+        model, instruments = self._model, self._instruments
+        while self.outcome is None:
+            end = self.time + model.dt
+            # Slow sensors alone cover an instant long before it has come.
+            due = now >= end or instruments.time > end - REACH * model.dt
+            covered = due and all(channel.covers(end) for channel in self._awaited())
+            if not covered and now < end + REACH * model.dt:
+                return
+            reading = instruments.at(end, self.near)
+            self.near = np.where(np.isnan(reading), self.near, reading)
+            step = self._closed(end, reading)
+            self.commanded, self.before = self._command, self.recorder.state
+            self.recorder.add(step)
+            self._command, self._latency, self._arrived = None, math.nan, math.inf
+            yield step
+
+    @property
+    def final_reward(self) -> float:
+        """Its reading at the last state or else the first one after that, or NaN."""
+        channel, end = self._instruments.terminal_reward, self.time
+        if channel is None:
+            return math.nan
+        value = channel.at(end) if channel.covers(end) else math.nan
+        return channel.first(end) if math.isnan(value) else value
+
+    def awaits_final_reward(self, now: float) -> bool:
+        channel = self._instruments.terminal_reward
+        if channel is None or self.outcome != COMPLETE:
+            return False
+        return math.isnan(self.final_reward) and now < self.time + channel.timeout
+
+    def trace(self, outcome: str, timeline: Array) -> Trace:
+        """Return the episode. A reward that no sensor measures is counted as the model has it."""
+        model, instruments, complete = self._model, self._instruments, outcome == COMPLETE
+        trace = self.recorder.trace(outcome, self.final_reward if complete else math.nan)
+        stage = instruments.reward is None and not model.stage_reward.is_zero()
+        final = instruments.terminal_reward is None and not model.terminal_reward.is_zero()
+        if not self.step or not (stage or (final and complete)):
+            return trace
+        states, theta = known_states(model, trace.during(timeline)), self._setup.prior.mean
+        earned = [*trace.rewards, trace.final_reward]
+        if stage:
+            at = timeline[: self.step]
+            earned += model.stage.batch(self.step, at, states[:-1], trace.inputs, theta)[0].flat
+        if final and complete:
+            earned.append(model.final_reward(states[-1], theta, timeline[-1]))
+        return replace(trace, mean_reward=float(np.nansum(earned)))
+
+    def _closed(self, end: float, reading: Array) -> Step:
+        model, begin = self._model, end - self._model.dt
+        command = self._command or Command(self._sent.latest, Status.MISSED)
+        applied = self._sent.latest if model.delay.length else self._sent.mean(begin, end)
+        report = command.status, command.solve_time, command.slack, self._latency
+        if model.indirect:
+            return Step(applied, np.full(model.nx, np.nan), self._reward(begin), *report, reading)
+        return Step(applied, reading, self._reward(begin), *report)
+
+    def _reward(self, begin: float) -> float:
+        """Return the reading at the step's first state, or the first one that shows its input."""
+        channel = self._instruments.reward
+        if channel is None or not self._reward_needs_input:
+            return math.nan if channel is None else channel.at(begin)
+        settled = channel.first(self._arrived + _SETTLING * self._model.dt)
+        return channel.first(self._arrived) if math.isnan(settled) else settled
+
+    def _awaited(self) -> list[Channel]:
+        reward, readings = self._instruments.reward, self._instruments.readings
+        unread = reward and self._reward_needs_input and math.isnan(reward.first(self._arrived))
+        return [*readings, reward] if reward and unread else readings

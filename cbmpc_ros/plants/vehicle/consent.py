@@ -1,0 +1,51 @@
+"""When the operator has given the vehicle to this package."""
+
+import math
+
+from cbmpc_ros.plants.vehicle.link import Link
+
+# An autopilot may have obeyed the standby setpoints for this long before it says so.
+_REPORT_LAG = 1.5
+
+
+class Consent:
+    """Consent is one change of mode, from another mode, made while the offer stands.
+
+    The mode alone is none: PX4 returns to OFFBOARD by itself when a failsafe clears and when it
+    disarms, and a vehicle may be armed in the mode or be found in it after a restart.
+    """
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._switches: int | None = None
+        self._offered = -math.inf
+
+    def offer(self) -> None:
+        """Say that the vehicle is fit to be taken just now."""
+        self._switches, self._offered = self._link.switches, self._link.now
+
+    def withdraw(self) -> None:
+        self._switches = None
+
+    def accept(self) -> bool:
+        """Take the vehicle if the operator has switched. The offer ends with that."""
+        link = self._link
+        if not (link.engaged and link.deliberate and link.switches - 1 == self._switches):
+            return False
+        self._switches, self._offered = link.switches, -math.inf
+        return True
+
+    @property
+    def holds(self) -> bool:
+        """Whether the mode has been ours, without a break, since `accept`."""
+        return self._link.engaged and self._link.switches == self._switches
+
+    def crossed(self) -> bool:
+        """Say, once, that a switch crossed the offer's withdrawal, and so left nobody flying."""
+        link = self._link
+        # One that needs no stream before the switch holds its position without one.
+        waits = link.autopilot.needs_stream and link.now - self._offered < _REPORT_LAG
+        if not (waits and link.engaged and link.deliberate):
+            return False
+        self._offered = -math.inf
+        return True

@@ -1,0 +1,60 @@
+"""An emulated autopilot's state estimator, with the ways in which the real ones go wrong."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.plants.vehicle.emulation.airframe import Airframe, Reading
+
+# Seconds from the loss of GPS to the report of no fix, and to an invalid estimate.
+_FIX_LAG, _DEAD_RECKONING = 0.4, {"px4": 5.0, "arducopter": 7.3}
+# The error of the acceleration that then goes uncorrected, in m/s².
+_BIAS = np.array([0.06, -0.04, 0.0])
+# PX4 aligns its heading, and counts a reset, on its first climb past this height.
+_ALIGNING_HEIGHT = 1.5
+_WANDER_SECONDS = 4.0
+# The height's error follows the climb rate's, as far as the sensors let it: 1.8 to 2.8 s on PX4.
+_CLOSING_SECONDS = 2.2
+
+
+class Estimator:
+    """`origin` is where the airframe's zero lies in the reported frame.
+
+    Changing it, with or without `resets`, is a reset. `wander` is the true standard deviation of a
+    slow error in position and in velocity, and `accuracy` is what is reported of the two.
+    """
+
+    def __init__(self, kind: str, airframe: Airframe, origin: Array) -> None:
+        self._kind, self._airframe, self.origin = kind, airframe, np.array(origin, dtype=float)
+        self.gps, self.resets = True, 0
+        self.wander, self.accuracy = (0.0, 0.0), (0.01, 0.01)
+        self._aided = self._time = 0.0
+        self._aligned = kind != "px4" or airframe.state["x"][2] > _ALIGNING_HEIGHT
+        self._errors, self._rng = np.zeros((2, 3)), np.random.default_rng(0)
+
+    @property
+    def has_fix(self) -> bool:
+        return self._time - self._aided < _FIX_LAG
+
+    @property
+    def valid(self) -> bool:
+        return self._time - self._aided < _DEAD_RECKONING[self._kind]
+
+    def read(self) -> Reading:
+        reading = self._airframe.read()
+        dt, self._time = reading.time - self._time, reading.time
+        self._aided = self._time if self.gps else self._aided
+        if not self._aligned and reading.position[2] > _ALIGNING_HEIGHT:
+            self._aligned, self.resets = True, self.resets + 1
+        kept = math.exp(-dt / _WANDER_SECONDS)
+        kicks = math.sqrt(1 - kept**2) * self._rng.standard_normal((2, 3))
+        height = self._errors[0, 2] * math.exp(-dt / _CLOSING_SECONDS) + dt * self._errors[1, 2]
+        self._errors = kept * self._errors + np.array(self.wander)[:, None] * kicks
+        self._errors[0, 2] = height
+        # Dead reckoning drifts in a position and a velocity that agree with each other.
+        unaided = self._time - self._aided
+        position = reading.position + self.origin + self._errors[0] + _BIAS * unaided**2 / 2
+        velocity = reading.velocity + self._errors[1] + _BIAS * unaided
+        return replace(reading, position=position, velocity=velocity)

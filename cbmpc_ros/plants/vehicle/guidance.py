@@ -1,0 +1,67 @@
+"""The plain position controller that flies between episodes. It relies on nothing learnt."""
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.plants.vehicle.frames import Odometry
+from cbmpc_ros.tasks.drone.hover import GRAVITY
+
+# In 1/s, 1/s and 1/s²: slow enough for an attitude loop that lags by a quarter of a second.
+_POSITION_GAIN, _VELOCITY_GAIN, _INTEGRAL_GAIN = 1.2, 2.5, 1.5
+# In m/s²: a lean of 25°, within the limit of both autopilots' own position control.
+_MOST_WIND = 4.3
+# The wind is averaged over this time, below this speed, at which drag is not taken for wind.
+_WIND_SECONDS, _HOVER_SPEED = 1.5, 0.5
+# A gust is the same, at any speed and averaged only briefly.
+_GUST_SECONDS = 0.4
+
+
+class Guidance:
+    """Position to velocity to acceleration, with an integral against wind.
+
+    `wind` is the acceleration, east and north, by which the vehicle is seen to lean in a hover,
+    whoever flies it. `trim` is the integral, which starts from that. Height needs none, because
+    the hover thrust's estimate does that work.
+    """
+
+    def __init__(self, speed: float) -> None:
+        self._speed = speed
+        self.wind, self.trim = np.zeros(2), np.zeros(2)
+        self._velocity: Array | None = None
+        self._drift, self._gust, self._watched = np.zeros(2), np.zeros(2), 0.0
+
+    def observe(self, odometry: Odometry, dt: float) -> None:
+        velocity, up = odometry.velocity[:2], odometry.attitude[:, 2]
+        last, self._velocity = self._velocity, velocity
+        if last is None or not 0 < dt < _WIND_SECONDS:
+            self._gust = self.trim.copy()
+            return
+        self._drift += (velocity - self._drift) * min(dt / _HOVER_SPEED, 1.0)
+        lean, change = GRAVITY * up[:2] / max(up[2], 0.5), velocity - last
+        self._gust += ((lean - self._gust) * dt - change) / max(_GUST_SECONDS, dt)
+        if np.linalg.norm(self._drift) < _HOVER_SPEED:
+            self._watched = min(self._watched + dt, _WIND_SECONDS)
+            self.wind += ((lean - self.wind) * dt - change) / max(self._watched, _GUST_SECONDS)
+
+    def push(self, odometry: Odometry) -> Array:
+        """Return the acceleration, along x and y, with which a gust speeds the vehicle up."""
+        return np.maximum(-self._gust * np.sign(odometry.velocity[:2]), 0.0)
+
+    def lean_into_gust(self, odometry: Odometry, least_speed: float) -> None:
+        """Move the trim at once to meet a gust that is carrying the vehicle off.
+
+        Drag is left alone, since it helps a stop.
+        """
+        velocity = odometry.velocity[:2]
+        carried = (np.abs(velocity) > least_speed) & ((self._gust - self.trim) * velocity < 0)
+        self.trim = np.where(carried, self._gust, self.trim)
+
+    def steer(self, odometry: Odometry, goal: Array | None, dt: float) -> Array:
+        """Return the acceleration, beyond the trim, towards a goal, or with none, to rest."""
+        wanted = np.zeros(3) if goal is None else _POSITION_GAIN * (goal - odometry.position)
+        wanted *= self._speed / max(float(np.linalg.norm(wanted)), self._speed)
+        error = wanted - odometry.velocity
+        # Clipped, so that getting up to speed does not wind it up.
+        trim = self.trim + _INTEGRAL_GAIN * dt * np.clip(error[:2], -0.5, 0.5)
+        self.trim = np.clip(trim, -_MOST_WIND, _MOST_WIND)
+        return _VELOCITY_GAIN * error

@@ -1,0 +1,32 @@
+"""What a task's own plots of a run are made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.scene.scene import Trajectory
+
+# The colours of the whole report, which stay distinct for colour-blind readers.
+BLUE, ORANGE, GREEN, GREY, RED = "#0072b2", "#b5651d", "#009e73", "#666666", "#cc3311"
+PURPLE = "#aa4499"
+# More lines than this cannot be told apart.
+_MOST_LINES = 100
+
+
+@dataclass(frozen=True)
+class History:
+    """A stored run. `posterior` is that after its last episode, and `truth` a simulation's."""
+
+    model: Model
+    episodes: Sequence[Trajectory]
+    posterior: Prior
+    truth: Array | None
+
+    def spaced(self) -> list[Trajectory]:
+        """Return as many episodes as one plot can show, evenly apart, with the first and last."""
+        chosen = np.linspace(0, len(self.episodes) - 1, _MOST_LINES).astype(int)
+        return [self.episodes[index] for index in np.unique(chosen)]
