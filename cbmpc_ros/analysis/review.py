@@ -51,7 +51,7 @@ def check(setup: Setup) -> list[str]:
             "in the cost or the dynamics, such as a norm, abs() or max(), and square or smooth it."
         )
     if model.rate is not None:
-        own = model.nx - model.delay.length * model.nu
+        own = model.nx_task
         size, noise = _step_errors(setup, plan)[:own], setup.prior.noise[:own]
         worst = int((size - noise).argmax())
         if size[worst] > noise[worst] + 1e-6:
@@ -68,7 +68,7 @@ def _noise_warnings(setup: Setup, plan: Plan, theta: Array) -> list[str]:
     delta, states, noise = (
         schedule(caution, 1, caution.early_episodes)[0],
         plan.states[1:],
-        setup.prior.noise[:-2],
+        setup.prior.state_noise,
     )
     at = ending(model.rows(1, len(states)))
     g = model.constraints(states, theta, at)
@@ -91,7 +91,7 @@ def _unconverged(setup: Setup, controller: Controller, theta: Array) -> int:
         command = controller.command(step, model.read(state, theta, step))
         count += command.status is Status.UNCONVERGED
         mean = model.step(step, state, command.input, theta)[0]
-        state = mean + setup.prior.noise[:-2] * rng.standard_normal(model.nx)
+        state = mean + setup.prior.state_noise * rng.standard_normal(model.nx)
     return count if count > 2 else 0
 
 

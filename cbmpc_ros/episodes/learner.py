@@ -107,7 +107,7 @@ class Learner:
         """Return the next state by the posterior mean, for an input that has been held."""
         model = self._setup.model
         own, u = (
-            model.nx - model.delay.length * model.nu,
+            model.nx_task,
             as_array(applied, (model.nu,), "The input"),
         )
         x = np.append(as_array(state, (own,), "The state"), np.tile(u, model.delay.length))

@@ -83,7 +83,9 @@ class SimulatedPlant:
         if outcome != COMPLETE or not np.isfinite(final):
             trace = self.recorder.trace(outcome, mean_reward=self._earned)
         else:
-            measured = final + self._setup.world.noise[-1] * self._noise.standard_normal()
+            measured = (
+                final + self._setup.world.terminal_reward_noise * self._noise.standard_normal()
+            )
             trace = self.recorder.trace(outcome, measured, self._earned + final)
         return trace.during(self.timeline)
 

@@ -69,7 +69,7 @@ def _is_resting(judge: Judge, data: Transitions, index: int, fitted: Prior) -> b
     model = judge.model
     width = model.input_upper[index] - model.input_lower[index]
     errors = np.nan_to_num(judge.errors(data, fitted.mean)).std(axis=0)
-    calm = (errors <= _CALM * judge.prior.noise[:-2]).all()
+    calm = (errors <= _CALM * judge.prior.state_noise).all()
     return bool(calm and data.inputs[:, index].std() < _HARDLY * width)
 
 

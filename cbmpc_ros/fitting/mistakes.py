@@ -49,7 +49,7 @@ class Judge:
 
     def errors(self, data: Transitions, theta: Array) -> Array:
         errors = data.next_states - self.predict(data.contexts, data.states, data.inputs, theta)
-        return np.where(self.prior.noise[:-2] > 0, errors, np.nan)
+        return np.where(self.prior.state_noise > 0, errors, np.nan)
 
     def misfit(self, data: Transitions, theta: Array) -> Array:
         """Return log(error/motion) for each state, which a change of its unit leaves as it is."""

@@ -81,9 +81,9 @@ def resample(
         states[:, state] = averaged(model.input_names[index], shift + age * dt)
     # A log has no step numbers, so it says nothing of a reward that depends on them.
     reward = absent if depends(model.stage_reward, model.t) else averaged(REWARD, 0.0)
-    if shift > 0 and model.prior.noise[-2] and depends(model.stage_reward, model.u):
+    if shift > 0 and model.prior.stage_reward_noise and depends(model.stage_reward, model.u):
         # A reward sees an input when it is sent, so it moves with it, unless it sees a state too.
-        others = ca.vertcat(model.context, model.x[: model.nx - model.delay.length * model.nu])
+        others = ca.vertcat(model.context, model.x[: model.nx_task])
         reward = absent if depends(model.stage_reward, others) else averaged(REWARD, shift)
     known = np.column_stack(
         [states[:, :0], *(_held(signals.get(n), times, dt) for n in model.signals)]

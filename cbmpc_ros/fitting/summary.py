@@ -12,6 +12,7 @@ from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.logs.csv_rows import ROWS
 from cbmpc_ros.logs.table import Account
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARDS
 
 _MOST_LINES = 16
 
@@ -58,7 +59,10 @@ def describe(model: Model, fit: Fit) -> dict[str, Any]:
     )
     names, levels = model.output_names, prior.noise
     if model.sensors:
-        names, levels = model.sensors.names + names[-2:], np.r_[model.sensors.noise, levels[-2:]]
+        names, levels = (
+            model.sensors.names + names[REWARDS],
+            np.r_[model.sensors.noise, levels[REWARDS]],
+        )
     return {
         "validation": [validation.summary() for validation in fit.validations],
         "warnings": [asdict(concern) for concern in fit.concerns],

@@ -102,7 +102,7 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
         times += log.steps.times[rows[starts.start : starts.stop]].tolist()
         at = readings.contexts
         for belief, own in zip((fitted, before), errors, strict=True):
-            noise, theta = (belief.noise[:-2], model.sensors.noise), model.ranges.clip(belief.mean)
+            noise, theta = (belief.state_noise, model.sensors.noise), model.ranges.clip(belief.mean)
             kalman = started(model, readings, KalmanFilter(space, theta, noise))
             for step, applied in enumerate(readings.inputs):
                 if step in starts:

@@ -14,6 +14,7 @@ from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.residuals import ResidualStatistics
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import STATES
 
 # The loudest outputs, whose residuals are searched for a dependence in each episode.
 _MOST_SEARCHED = 8
@@ -28,7 +29,7 @@ class Diagnosis:
     def __init__(self, model: Model, stated: Array, findings: Findings) -> None:
         """`stated` holds the noise levels of the states and the rewards."""
         self._model, self._stated, self._findings = model, stated, findings
-        self.noise: Noise | None = (stated[:-2], model.sensors.noise) if model.sensors else None
+        self.noise: Noise | None = (stated[STATES], model.sensors.noise) if model.sensors else None
         self.sensed = np.arange((model.ny if model.sensors else model.nx) + 2) < model.ny
         self._delay = 0.0
         self._difference: tuple[int, int] | None = None

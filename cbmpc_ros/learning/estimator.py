@@ -21,6 +21,7 @@ from cbmpc_ros.learning.readings import Readings, input_spikes, sort_outliers, s
 from cbmpc_ros.limits import FILTERED_STATES
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.prior import Prior
 
 # Loggers write such numbers for "no value", and their squares would swamp any fit.
@@ -64,11 +65,11 @@ class Estimator:
 
         Whatever its cause, the controller meets it as noise that δₖ was not chosen for.
         """
-        sensors, stated = self._model.sensors, self.posterior.prior.noise[:-2]
-        level = (self._filtered if sensors else self._direct).statistics.level[:-2]
+        sensors, stated = self._model.sensors, self.posterior.prior.state_noise
+        level = (self._filtered if sensors else self._direct).statistics.level[STATES]
         if self._rough or (level == 1).all():
             return None
-        level = np.sqrt(level**2 - 1) * np.where(self._misfit[:-2], _SYSTEMATIC, 1.0)
+        level = np.sqrt(level**2 - 1) * np.where(self._misfit[STATES], _SYSTEMATIC, 1.0)
         return stated * (level.max() if sensors else level)
 
     @property
@@ -96,7 +97,7 @@ class Estimator:
             return belief
         noise = self._stated * self._direct.statistics.level
         if self.noise:
-            noise[:-2] = np.where(noise[:-2] > 0, self.noise[0], 0.0)
+            noise[STATES] = np.where(noise[STATES] > 0, self.noise[0], 0.0)
         return replace(belief, noise=noise)
 
     @property

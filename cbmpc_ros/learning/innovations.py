@@ -19,6 +19,7 @@ from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.learning.robust import Trial
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARDS
 
 # Gauss-Newton has settled once a step changes no fitted value by this many standard deviations.
 # What is left is of second order in that step.
@@ -80,13 +81,13 @@ class Innovations:
 
         data = readings.along(np.array(states))
         direct, direct_features = regression.evaluate(data, theta)
-        residuals[:, -2:], features[:, ~own] = (
-            direct[:, -2:],
+        residuals[:, REWARDS], features[:, ~own] = (
+            direct[:, REWARDS],
             direct_features[:, regression.reward_features],
         )
         # The rows are divided by the stated noise later, and the innovations are white already.
         scales = np.tile(regression.noise, (count, 1))
-        scales[:, -2:] = self._reward_shares(data, np.array(covariances), theta)
+        scales[:, REWARDS] = self._reward_shares(data, np.array(covariances), theta)
         return residuals * scales, features * scales[:, regression.rows]
 
     def spikes(self, readings: Readings, noise: Noise) -> Mask:
@@ -118,7 +119,7 @@ class Innovations:
 
     def _reward_shares(self, data: Transitions, covariances: Array, theta: Array) -> Array:
         """Return σ/√(σ² + ∇ℓ·P·∇ℓᵀ): the state's error is further noise on a reward."""
-        count, noise = len(data.steps), self._posterior.regression.noise[-2:]
+        count, noise = len(data.steps), self._posterior.regression.noise[REWARDS]
         shares = np.ones((count, 2))
         for kind in np.flatnonzero(noise):
             at = (data.final_contexts, data.next_states) if kind else (data.contexts, data.states)

@@ -41,7 +41,7 @@ class StateSpace:
         # How far off a state may be when nothing is known of it. Inputs under way are known.
         width = (model.state_upper - model.state_lower) / 2
         self.reach = np.where(np.isfinite(width), width, np.abs(self.start) + 1)
-        self.reach[model.nx - model.delay.length * model.nu :] = 0.0
+        self.reach[model.nx_task :] = 0.0
 
     @cached_property
     def start_covariance(self) -> Array:

@@ -9,6 +9,7 @@ from cbmpc_ros.learning.angles import on_branch
 from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARDS, STAGE_REWARD
 from cbmpc_ros.model.signals import contexts
 
 # A coarse sensor repeats itself too, so a repeat must also be this many deviations off the model.
@@ -84,7 +85,9 @@ class Readings:
         """
         wrong = faults[:, : self.values.shape[1]]
         values = np.where(np.vstack([wrong[:1], wrong]), np.nan, self.values)
-        return replace(self, values=values, rewards=np.where(faults[:, -2:], np.nan, self.rewards))
+        return replace(
+            self, values=values, rewards=np.where(faults[:, REWARDS], np.nan, self.rewards)
+        )
 
     def without_inputs(self, faults: Mask) -> "Readings":
         """Blank inputs, which are marked by step and input."""
@@ -103,7 +106,7 @@ class Readings:
         """Mark the readings and stage rewards that equal the last, to the bit."""
         same = np.zeros((len(self.inputs), outputs), bool)
         same[:, : self.values.shape[1]] = self.values[1:] == self.values[:-1]
-        same[1:, -2] = self.rewards[1:, 0] == self.rewards[:-1, 0]
+        same[1:, STAGE_REWARD] = self.rewards[1:, 0] == self.rewards[:-1, 0]
         return same
 
 

@@ -13,6 +13,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array, Indices, Mask
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARDS, STAGE_REWARD, TERMINAL_REWARD
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.sensing import Sensors
 from cbmpc_ros.model.signals import LAST, contexts
@@ -91,7 +92,10 @@ class Regression:
         outputs = ca.vertcat(model.dynamics, model.stage_reward, terminal)
         # Apart, because a dense reward row would defeat the sparse differentiation of the rest.
         features = ca.vertcat(
-            *(ca.jacobian(part, model.theta) for part in (model.dynamics, outputs[-2], outputs[-1]))
+            *(
+                ca.jacobian(part, model.theta)
+                for part in (model.dynamics, outputs[STAGE_REWARD], outputs[TERMINAL_REWARD])
+            )
         )
         symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features])
@@ -163,8 +167,8 @@ class Regression:
         self.rows = np.r_[rows, self.rows[rewards] - nx + model.ny]
         self.columns = np.r_[columns, self.columns[rewards]]
         self.noise, self.names = (
-            np.r_[sensors.noise, self.noise[-2:]],
-            sensors.names + self.names[-2:],
+            np.r_[sensors.noise, self.noise[REWARDS]],
+            sensors.names + self.names[REWARDS],
         )
 
     def _split(self, prior: Prior, uncertain: Mask) -> list[Batch]:

@@ -163,6 +163,11 @@ class Model(Portable):
         return np.flatnonzero(turns)
 
     @property
+    def nx_task(self) -> int:
+        """The number of states that the task names. The rest of `nx` remember past inputs."""
+        return self.nx - self.delay.length * self.nu
+
+    @property
     def stage_value(self) -> ca.SX:
         return self.stage_reward - self.stage_cost
 

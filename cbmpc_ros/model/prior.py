@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array, Indices, as_array
+from cbmpc_ros.model.outputs import STAGE_REWARD, STATES, TERMINAL_REWARD
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,19 @@ class Prior:
     @property
     def std(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def state_noise(self) -> Array:
+        """The standard deviation that a step adds to each state."""
+        return self.noise[STATES]
+
+    @property
+    def stage_reward_noise(self) -> float:
+        return float(self.noise[STAGE_REWARD])
+
+    @property
+    def terminal_reward_noise(self) -> float:
+        return float(self.noise[TERMINAL_REWARD])
 
     def block(self, indices: Indices) -> Array:
         """Return the covariance of some of the parameters."""

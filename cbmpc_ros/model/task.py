@@ -12,6 +12,7 @@ from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import as_array
 from cbmpc_ros.model.expressions import column, discretise, root
 from cbmpc_ros.model.gaussian_process import Basis
+from cbmpc_ros.model.outputs import STAGE_REWARD, STATES, TERMINAL_REWARD
 from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import gaussian
 from cbmpc_ros.model.ranges import require_within, stated_range
@@ -160,7 +161,7 @@ class Task(Portable):
             said.expressions["rate"], said.substeps = expression, substeps
             expression = discretise(expression, self.x, self.dt, substeps)
         said.expressions["dynamics"] = expression
-        said.noise[:-2] = numbers(noise, self.states, "noise")
+        said.noise[STATES] = numbers(noise, self.states, "noise")
 
     def set_measurements(self, measurements: Mapping[str, Any], *, noise: Any) -> None:
         """State what the sensors give in place of the state: expressions of x, by name.
@@ -207,7 +208,10 @@ class Task(Portable):
 
         `stage` is earned with each input, and `terminal` at the last state.
         """
-        for index, kind, value in ((-2, "stage", stage), (-1, "terminal", terminal)):
+        for index, kind, value in (
+            (STAGE_REWARD, "stage", stage),
+            (TERMINAL_REWARD, "terminal", terminal),
+        ):
             if value is not None:
                 self._said.expressions[f"{kind} reward"] = column(value, 1, f"{kind} reward")
                 self._said.noise[index] = as_array(noise, (), "The reward's noise")

@@ -13,6 +13,7 @@ from cbmpc_ros.learning.sampling import Outlook, Sample
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARDS, STATES
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.exploration import Explorer, Groups, optimism
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
@@ -44,7 +45,7 @@ class Adaptation:
         if self._model.sensors:
             # The filter learns the dynamics. Only a trial's worth is judged as if states were read.
             belief = replace(
-                belief, noise=np.r_[np.maximum(belief.noise[:-2], 1e-6), belief.noise[-2:]]
+                belief, noise=np.r_[np.maximum(belief.state_noise, 1e-6), belief.noise[REWARDS]]
             )
         known = self._regression or Regression(self._model, belief, states_known=True)
         self._regression, self._noise = known.about(belief), belief.noise
@@ -113,9 +114,9 @@ class Adaptation:
 
     def _excess_noise(self) -> Array | None:
         before, ratios = self._sample.excess_noise, self._belief.loudness
-        if self._vehicle or ratios is None or (ratios[:-2] == 1).all():
+        if self._vehicle or ratios is None or (ratios[STATES] == 1).all():
             return before
-        more = self._noise[:-2] * np.sqrt(ratios[:-2] - 1)
+        more = self._noise[STATES] * np.sqrt(ratios[STATES] - 1)
         return more if before is None else np.hypot(before, more)
 
 

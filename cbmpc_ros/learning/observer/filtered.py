@@ -22,7 +22,7 @@ class FilteredState:
     """For a task with measurements. The filter starts each episode from the posterior."""
 
     def __init__(self, model: Model, sensor_noise: Array) -> None:
-        self._space, self._noise = StateSpace(model), (model.prior.noise[:-2], sensor_noise)
+        self._space, self._noise = StateSpace(model), (model.prior.state_noise, sensor_noise)
         self._turned_by = cache(partial(turned_by, model))
         self._is_periodic = cache(partial(is_periodic, model))
 

@@ -60,7 +60,7 @@ class Formulation:
         soft, hard = (
             ca.fmax(rows, -_FAR) for rows in (soft / sizes if sizes.size else soft, model.h + kept)
         )
-        own = model.nx - model.delay.length * model.nu
+        own = model.nx_task
         work = ca.n_nodes(model.dynamics) * (model.nx + model.nu)
         self.rate = None
         if integrated := model.rate is not None and work > _LARGE:

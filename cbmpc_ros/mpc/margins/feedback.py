@@ -125,7 +125,7 @@ class Designer:
         calm.append(np.broadcast_to(model.clip(np.zeros(model.nu)), inputs.shape))
         room = -np.fmin(*(model.input_constraints(states, u, theta, at) for u in calm))
         if model.delay.remembers:
-            own = model.nx - model.delay.length * model.nu
+            own = model.nx_task
             held = -model.input_constraints(states, states[:, own : own + model.nu], theta, at)
             rows, columns = self._limits.pattern
             changes = np.isin(np.arange(model.nh), rows[(columns >= own) & (columns < model.nx)])

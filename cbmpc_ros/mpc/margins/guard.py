@@ -273,7 +273,7 @@ class Guard:
             for loop in feedback.loops[stages.start + 1 : stages.stop]:
                 errors.append(loop @ errors[-1] @ loop.T + excess)
             return np.array(errors)
-        noise, errors = excess + np.diag(self._model.prior.noise[:-2] ** 2), [covariance]
+        noise, errors = excess + np.diag(self._model.prior.state_noise**2), [covariance]
         for k in stages:
             a, loop = feedback.jacobians[k, :, : self._model.nx], feedback.loops[k]
             errors.append(loop @ (errors[-1] - covariance) @ loop.T + a @ covariance @ a.T + noise)

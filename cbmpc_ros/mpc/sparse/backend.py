@@ -31,7 +31,7 @@ class SparseBackend:
     _latest: "FirstOrder | Simplex | Quadratic"
 
     def __init__(self, model: Model, first_order: bool | None = None) -> None:
-        own = model.nx - model.delay.length * model.nu
+        own = model.nx_task
         self._first_order = own >= _LARGE if first_order is None else first_order
         self._builder, self._model = ProgramBuilder(model), model
         self.reset()

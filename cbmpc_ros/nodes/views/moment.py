@@ -42,7 +42,7 @@ def moment(watch: Watch) -> Moment:
 
 def own_states(model: Model) -> list[str]:
     """Return the names of the states, less those that only hold past inputs."""
-    return model.state_names[: model.nx - model.delay.length * model.nu]
+    return model.state_names[: model.nx_task]
 
 
 def _by_step(rows: dict[int, Array], size: int) -> Array:

@@ -9,6 +9,7 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARDS
 from cbmpc_ros.plants.robot.commands import CommandMessage, KeyedError, at_key, number_field
 from cbmpc_ros.plants.robot.fields import full_name, interface
 from cbmpc_ros.plants.robot.safety import SafeInput
@@ -80,7 +81,7 @@ def _require_all(key: str, given: Mapping[str, Port], names: Sequence[str]) -> N
 
 def _check_rewards(model: Model, robot: Robot) -> None:
     parts = ("reward", model.stage_reward), ("terminal_reward", model.terminal_reward)
-    for (key, expression), noise in zip(parts, model.prior.noise[-2:], strict=True):
+    for (key, expression), noise in zip(parts, model.prior.noise[REWARDS], strict=True):
         if noise > 0 and depends(expression, model.theta) and not getattr(robot, key):
             raise KeyedError(
                 key,

@@ -11,6 +11,7 @@ from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARDS
 from cbmpc_ros.mpc.controller import Command, Status
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.frames import Odometry
@@ -97,7 +98,7 @@ class Flight:
 
     def sense(self, reward: float) -> None:
         """Take a reading: for the present step or, after the last, for the final state."""
-        stage, terminal = self._model.prior.noise[-2:] > 0
+        stage, terminal = self._model.prior.noise[REWARDS] > 0
         if self.recorder.outcome is None:
             self._reward = reward if stage else np.nan
         elif terminal and np.isnan(self.final_reward):

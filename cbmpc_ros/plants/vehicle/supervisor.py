@@ -313,7 +313,11 @@ class Supervisor:
 
     def _brake(self, odometry: Odometry) -> None:
         waited, flight = self._now - self._entered, self._flight
-        unpaid = flight and self._model.prior.noise[-1] > 0 and math.isnan(flight.final_reward)
+        unpaid = (
+            flight
+            and self._model.prior.terminal_reward_noise > 0
+            and math.isnan(flight.final_reward)
+        )
         if unpaid and waited < self._vehicle.reward_timeout:
             return
         if np.linalg.norm(odometry.velocity) < _BRAKED_SPEED or waited > _BRAKE_SECONDS:

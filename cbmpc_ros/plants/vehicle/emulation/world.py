@@ -17,7 +17,7 @@ class World:
 
     def __init__(self, setup: Setup) -> None:
         self._model, vehicle = setup.model, setup.config.vehicle
-        self._truth, self._noise = setup.truth(), setup.world.noise[-1]
+        self._truth, self._noise = setup.truth(), setup.world.terminal_reward_noise
         self._rng = setup.generator(Stream.NOISE)
         start = self._model.draw_start(setup.generator(Stream.START))[:3]
         position = start + _OFF_START * (self._model.state_upper[:3] - start)
