@@ -56,7 +56,8 @@ def faults(versions: Mapping[str, str | None]) -> str:
     """Say what is missing, too old or at odds among these versions, and the mend; or nothing."""
     numpy = versions["numpy"]
     second = numpy is not None and not older(numpy, "2")
-    found, wanted = [], []
+    found = []
+    wanted = []
     for name, floor in FLOORS.items():
         have = versions[name]
         least = _FOR_NUMPY_2.get(name, floor) if second else floor

@@ -124,7 +124,9 @@ def exit_within(seconds: int, status: int) -> Callable[[], object]:
             ("rest", ctypes.c_char * 64),
         )
 
-    by_thread, timer, c = 2, ctypes.c_void_p(), ctypes.CDLL("librt.so.1")
+    by_thread = 2
+    timer = ctypes.c_void_p()
+    c = ctypes.CDLL("librt.so.1")
     event = Event(status, 0, by_thread, ctypes.cast(c["_exit"], ctypes.c_void_p))
     once = (ctypes.c_long * 4)(0, 0, seconds, 0)
     if c.timer_create(time.CLOCK_MONOTONIC, ctypes.byref(event), ctypes.byref(timer)):

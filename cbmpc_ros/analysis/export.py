@@ -24,9 +24,11 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
     with RunReader(folder, salvage=True) as run:
         names = run.names
         try:
-            count, unfinished = run.count(), run.unfinished()
+            count = run.count()
+            unfinished = run.unfinished()
         except InputError:
-            count, unfinished = run.description["config"]["episodes"], None
+            count = run.description["config"]["episodes"]
+            unfinished = None
         for index in range(count):
             try:
                 episodes.append(run.episode(index))
@@ -85,7 +87,8 @@ def export_study(study: Study, out: Path) -> list[Path]:
 
 def _steps(index: int, trace: Trace) -> Iterator[list[Any]]:
     """A row a state, with the input that was applied at it. The last has the terminal reward."""
-    states, inputs = trace.states, trace.inputs.shape[1]
+    states = trace.states
+    inputs = trace.inputs.shape[1]
     more = [part for part in (trace.measurements, trace.signals) if part is not None]
     measured = np.hstack([states[:, :0], *more])
     for number, row in enumerate(trace.table):

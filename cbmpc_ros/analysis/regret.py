@@ -29,7 +29,8 @@ def summarise(study: Study) -> dict[str, Any]:
     c_delta = study.manifest["setup"]["config"]["caution"]["c_delta"]
     methods = {}
     for method in study.methods:
-        regret, unsafe = study.regret(method), study.unsafe(method)
+        regret = study.regret(method)
+        unsafe = study.unsafe(method)
         methods[method] = _estimates(
             cumulative_regret=regret.cumsum(axis=1),
             cumulative_reward_regret=study.regret(method, "reward").cumsum(axis=1),
@@ -78,7 +79,8 @@ def _estimates(**series: Array) -> dict[str, Any]:
 
 def table(summary: dict[str, Any]) -> list[list[str]]:
     """Return the main figures as rows of text, with a column for each method."""
-    methods, episodes = summary["methods"], summary["episodes"]
+    methods = summary["methods"]
+    episodes = summary["episodes"]
 
     def row(label: str, key: str, at: int | None = None, percent: float = 0.0) -> list[str]:
         pairs = [

@@ -22,7 +22,8 @@ _TRIAL_STEPS = 20
 
 def check(setup: Setup) -> list[str]:
     """Plan from the start at the prior mean, and return the warnings of `cbmpc check`."""
-    model, config = loaded(setup, "check").model, setup.config
+    model = loaded(setup, "check").model
+    config = setup.config
     theta = model.ranges.clip(setup.prior.mean)
     start = model.draw_start(setup.generator(Stream.START))
     controller = Controller(model, config, log=None)
@@ -52,7 +53,8 @@ def check(setup: Setup) -> list[str]:
         )
     if model.rate is not None:
         own = model.nx_task
-        size, noise = _step_errors(setup, plan)[:own], setup.prior.noise[:own]
+        size = _step_errors(setup, plan)[:own]
+        noise = setup.prior.noise[:own]
         worst = int((size - noise).argmax())
         if size[worst] > noise[worst] + 1e-6:
             found.append(
@@ -64,12 +66,11 @@ def check(setup: Setup) -> list[str]:
 
 def _noise_warnings(setup: Setup, plan: Plan, theta: Array) -> list[str]:
     """Name a constraint that the plan comes up to, and that one step's noise would often cross."""
-    model, caution = setup.model, setup.config.caution
-    delta, states, noise = (
-        schedule(caution, 1, caution.early_episodes)[0],
-        plan.states[1:],
-        setup.prior.state_noise,
-    )
+    model = setup.model
+    caution = setup.config.caution
+    delta = schedule(caution, 1, caution.early_episodes)[0]
+    states = plan.states[1:]
+    noise = setup.prior.state_noise
     at = ending(model.rows(1, len(states)))
     g = model.constraints(states, theta, at)
     shifted = (model.constraints(states + move, theta, at) - g for move in np.diag(noise))
@@ -84,7 +85,9 @@ def _noise_warnings(setup: Setup, plan: Plan, theta: Array) -> list[str]:
 
 def _unconverged(setup: Setup, controller: Controller, theta: Array) -> int:
     """Count the solves that stop short at an episode's beginning, if they are more than chance."""
-    model, rng, count = setup.model, setup.generator(Stream.NOISE), 0
+    model = setup.model
+    rng = setup.generator(Stream.NOISE)
+    count = 0
     state = model.draw_start(setup.generator(Stream.START))
     controller.begin(Sample.certain(theta), model.read(state, theta))
     for step in range(min(_TRIAL_STEPS, model.steps - 1)):
@@ -97,10 +100,14 @@ def _unconverged(setup: Setup, controller: Controller, theta: Array) -> int:
 
 def _step_errors(setup: Setup, plan: Plan) -> Array:
     """Return each state's RMS gap to an ODE solver, along a plan and over the prior."""
-    model, posterior, rng = setup.model, Learner(setup).posterior, setup.generator(Stream.SAMPLE)
-    rate, errors = model.kernel(model.rate), []
+    model = setup.model
+    posterior = Learner(setup).posterior
+    rng = setup.generator(Stream.SAMPLE)
+    rate = model.kernel(model.rate)
+    errors = []
     for k in np.linspace(0, len(plan.inputs) - 1, 40).astype(int).tolist():
-        state, arguments = plan.states[k], (plan.inputs[k], posterior.sample(rng))
+        state = plan.states[k]
+        arguments = (plan.inputs[k], posterior.sample(rng))
         exact = solve_ivp(
             lambda _, *at, k=k: rate(model.rows(k, 1), *at)[0],
             (0, model.dt),

@@ -42,7 +42,8 @@ class Study:
 
     def regret(self, method: str, part: str | None = None) -> Array:
         """Return the regret of each episode, or its "reward" or its "penalty" part."""
-        own, best = self.figures[method], self.figures["oracle"]
+        own = self.figures[method]
+        best = self.figures["oracle"]
         parts = {
             "reward": best["reward"] - own["reward"],
             "penalty": own["penalty"] - best["penalty"],

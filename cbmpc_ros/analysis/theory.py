@@ -40,8 +40,10 @@ class PenaltyCheck:
 
 def check_penalty(setup: Setup) -> PenaltyCheck:
     """Compare c₁ with (2·T·c_R + c_δ)/δ₀."""
-    model, caution = setup.model, setup.config.caution
-    bound, open_states = caution.reward_bound, []
+    model = setup.model
+    caution = setup.config.caution
+    bound = caution.reward_bound
+    open_states = []
     if bound is None:
         bound = _reward_bound(setup)
         values = ca.vertcat(model.stage_value, model.terminal_value)
@@ -59,7 +61,8 @@ def _reward_bound(setup: Setup) -> float:
 
     A state's missing bound is replaced by its start. The search is local, from many points.
     """
-    model, prior = setup.model, setup.prior
+    model = setup.model
+    prior = setup.prior
     start = model.draw_start(setup.generator(Stream.START))
     lower = np.r_[
         0, np.where(np.isfinite(model.state_lower), model.state_lower, start), model.input_lower
@@ -73,10 +76,14 @@ def _reward_bound(setup: Setup) -> float:
     points = np.vstack(
         [lower, upper, np.random.default_rng(0).uniform(lower, upper, (500, lower.size))]
     )
-    point, largest = ca.vertcat(model.context, model.x, model.u), 0.0
-    theta, timeline = model.ranges.clip(prior.mean), model.timeline()
-    first, last = timeline.min(axis=0)[1:], timeline.max(axis=0)[1:]
-    lower, upper = np.insert(lower, 1, first), np.insert(upper, 1, last)
+    point = ca.vertcat(model.context, model.x, model.u)
+    largest = 0.0
+    theta = model.ranges.clip(prior.mean)
+    timeline = model.timeline()
+    first = timeline.min(axis=0)[1:]
+    last = timeline.max(axis=0)[1:]
+    lower = np.insert(lower, 1, first)
+    upper = np.insert(upper, 1, last)
     points = np.insert(points, [1] * first.size, timeline[points[:, 0].astype(int), 1:], axis=1)
     for value in (model.stage_value, model.terminal_value):
         features = ca.jacobian(value, model.theta).T

@@ -15,7 +15,9 @@ def main(options: Namespace) -> Result:
     setup = load(options.task, overrides(options))
     if setup.config.plant == "robot":
         check_robot(setup)
-    model, config, warnings = setup.model, setup.config, check(setup)
+    model = setup.model
+    config = setup.config
+    warnings = check(setup)
     penalty = check_penalty(setup)
     facts = {
         "task": model.name,

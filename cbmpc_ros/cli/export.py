@@ -9,7 +9,9 @@ from cbmpc_ros.errors import InputError
 
 
 def main(options: Namespace) -> Result:
-    folder, out, damaged = options.folder, options.out or options.folder, list[int]()
+    folder = options.folder
+    out = options.out or options.folder
+    damaged = list[int]()
     if options.out:
         try:
             out.mkdir(parents=True, exist_ok=True)

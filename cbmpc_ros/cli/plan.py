@@ -30,7 +30,8 @@ class Query(Section):
 
 def main(options: Namespace) -> Result:
     setup = load(options.task, overrides(options))
-    model, source = setup.model, str(options.query)
+    model = setup.model
+    source = str(options.query)
     data = read_json(options.query)
     if not isinstance(data, dict):
         raise InputError(f"{source} must hold one object, with `step`, `state` and `parameters`.")
@@ -59,7 +60,8 @@ def main(options: Namespace) -> Result:
         step=query.step,
         timeline=timeline,
     )
-    plan, problem = controller.plan, controller.problem
+    plan = controller.plan
+    problem = controller.problem
     if plan is None or problem is None:
         raise CbmpcError(
             f"The solver found no plan for {source}. Check the state's size and units."

@@ -22,7 +22,8 @@ from cbmpc_ros.nodes.launching.graph import describe
 def main(options: Namespace) -> Result:
     flags = "episodes", "seed", "method", "out", "resume", "start_from", "realtime"
     setup = load(options.task, overrides(options, *flags)).with_folder()
-    config, folder = setup.config, Path(str(setup.config.out))
+    config = setup.config
+    folder = Path(str(setup.config.out))
     began = time.monotonic()
     progress(f"{setup.model.name}: {config.method}, seed {config.seed}, stored in {folder}")
     if config.plant == "simulation" and config.robot.inputs:

@@ -68,7 +68,8 @@ class Document:
 
     def _explain(self, schema: type[BaseModel], under: Key, problem: Any) -> str:
         key = (*under, *problem["loc"])
-        name, place = ".".join(map(str, key)), self.place(key)
+        name = ".".join(map(str, key))
+        place = self.place(key)
         if problem["type"] == "extra_forbidden":
             valid = _keys_at(schema, problem["loc"][:-1])
             elsewhere = [path for path in _paths(schema) if path.endswith(f".{key[-1]}")]
@@ -132,7 +133,8 @@ class _Builder:
     """Builds values from parser events, so that limits bite before the work is done."""
 
     def __init__(self, document: Document, events: Iterator[Any]) -> None:
-        self.document, self.events = document, events
+        self.document = document
+        self.events = events
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.count = 0
 
@@ -196,7 +198,9 @@ class _Builder:
 
     def sequence(self, key: Key) -> list[Any]:
         items: list[Any] = []
-        tight, spaced, last = None, False, None
+        tight = None
+        spaced = False
+        last = None
         while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
             items.append(self.value(event, (*key, len(items))))
             if isinstance(last, yaml.ScalarEvent) and isinstance(event, yaml.ScalarEvent):

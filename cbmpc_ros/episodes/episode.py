@@ -116,7 +116,8 @@ class Trace:
     def transitions(self) -> Transitions:
         rewards = np.column_stack([self.rewards, np.full(len(self.table), np.nan)])
         rewards[-1:, 1] = self.final_reward
-        states, steps = self.states, np.arange(len(self.table), dtype=float)
+        states = self.states
+        steps = np.arange(len(self.table), dtype=float)
         signals = paired(states[:, :0] if self.signals is None else self.signals)
         return Transitions(steps, states[:-1], self.inputs, states[1:], rewards, signals)
 
@@ -195,8 +196,10 @@ def known_states(model: Model, trace: Trace) -> Array:
         return trace.states
     if not model.sensors:
         return np.hstack([trace.measurements, model.delay.memory(trace.inputs)])
-    observer, prior = FilteredState(model, model.sensors.noise), model.prior
-    readings, at = trace.measurements, trace.contexts()
+    observer = FilteredState(model, model.sensors.noise)
+    prior = model.prior
+    readings = trace.measurements
+    at = trace.contexts()
     first = observer.begin(Sample(prior.mean, prior.mean, prior.std), readings[0], at[0])
     return np.array([first, *map(observer.advance, trace.inputs, readings[1:], at[1:])])
 
@@ -213,8 +216,10 @@ def score(
 
     Costs and constraints with parameters are taken at the `truth`, or else at the belief's mean.
     """
-    states, count = known_states(model, trace), len(trace.table)
-    at, theta = trace.contexts(), sample.mean if truth is None else truth
+    states = known_states(model, trace)
+    count = len(trace.table)
+    at = trace.contexts()
+    theta = sample.mean if truth is None else truth
     _, stage_costs = model.stage.batch(count, at[:-1], states[:-1], trace.inputs, theta)
     cost = np.nansum(stage_costs)
     if trace.outcome == COMPLETE:

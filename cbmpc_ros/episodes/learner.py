@@ -27,7 +27,9 @@ class Learner:
     """
 
     def __init__(self, setup: Setup, log: Callable[[str], object] | None = _log.warning) -> None:
-        self._setup, self.log, config = setup, log, loaded(setup, "Learner").config
+        self._setup = setup
+        self.log = log
+        config = loaded(setup, "Learner").config
         self._estimator = Estimator(setup.model, setup.prior, config.learning, config.on_vehicle)
         self.posterior = self._estimator.posterior
         self.episodes = 0
@@ -44,7 +46,8 @@ class Learner:
 
     def sample(self) -> Sample:
         """Return the next episode's parameters: the same ones until `learn` is called."""
-        rng, config = self._setup.generator(Stream.SAMPLE, self.episodes), self._setup.config
+        rng = self._setup.generator(Stream.SAMPLE, self.episodes)
+        config = self._setup.config
         sample = draw(self.posterior, config.method, rng, self._estimator.excess_noise)
         if config.method == "adaptive":
             ahead = outlook(self.posterior, self.episodes, config.episodes, rng)
@@ -53,7 +56,8 @@ class Learner:
 
     def learn(self, trace: Trace) -> None:
         """Update the posterior with an episode, complete or not."""
-        model, readings = self._setup.model, trace.readings()
+        model = self._setup.model
+        readings = trace.readings()
         if (0 if trace.signals is None else trace.signals.shape[1]) != len(model.signals):
             raise InputError("The episode lacks the task's signals. Give it to observe() instead.")
         if readings.values.shape[1] != model.ny or (model.sensors and trace.measurements is None):
@@ -82,7 +86,8 @@ class Learner:
         that held, where those were not the stated ones.
         """
         model = self._setup.model
-        x, u = np.asarray(states, dtype=float), np.asarray(inputs, dtype=float)
+        x = np.asarray(states, dtype=float)
+        u = np.asarray(inputs, dtype=float)
         count = len(x) - 1 if x.ndim else 0
         r = np.full(count, np.nan) if rewards is None else np.asarray(rewards, dtype=float)
         found = x.shape, u.shape, r.shape
@@ -106,10 +111,8 @@ class Learner:
     def predict(self, state: ArrayLike, applied: ArrayLike, step: int = 0) -> Array:
         """Return the next state by the posterior mean, for an input that has been held."""
         model = self._setup.model
-        own, u = (
-            model.nx_task,
-            as_array(applied, (model.nu,), "The input"),
-        )
+        own = model.nx_task
+        u = as_array(applied, (model.nu,), "The input")
         x = np.append(as_array(state, (own,), "The state"), np.tile(u, model.delay.length))
         at = model.timeline(self.episodes)[min(step, model.steps - 1)]
         return model.step(at, x, u, self.posterior.mean)[0][:own]
@@ -121,10 +124,8 @@ class Learner:
             raise InputError(
                 f"No Gaussian process is called '{name}'. {nearest(name, model.functions)}"
             )
-        features, own = (
-            model.functions[name].at(points),
-            np.arange(self.posterior.mean.size)[model.slices[name]],
-        )
+        features = model.functions[name].at(points)
+        own = np.arange(self.posterior.mean.size)[model.slices[name]]
         belief = self.posterior.as_prior()
         variance = np.einsum("ni,ni->n", features @ belief.block(own), features)
         return features @ belief.mean[own], np.sqrt(np.maximum(variance, 0.0))

@@ -33,7 +33,8 @@ def run(setup: Setup) -> Iterator[Episode]:
 
 def simulate(setup: Setup, controller: Controller) -> Iterator[Episode]:
     """Yield all of a setup's episodes, and store none."""
-    plant, controller.hint = SimulatedPlant(setup), np.empty(0)
+    plant = SimulatedPlant(setup)
+    controller.hint = np.empty(0)
     episodes = range(setup.config.episodes)
     for event in cautious_bayesian_mpc(_belief(setup, plant), controller, plant, episodes):
         if isinstance(event, Ended):
@@ -44,7 +45,8 @@ def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> 
     """Yield the episodes that the store still lacks, and store each step as it happens."""
     store.keep_unfinished()
     store.new_attempt({})
-    plant, controller.hint = SimulatedPlant(setup), store.hint
+    plant = SimulatedPlant(setup)
+    controller.hint = store.hint
     belief = _belief(setup, plant)
     for earlier in store.episodes():
         belief.learn(earlier.trace)
@@ -72,7 +74,8 @@ class AbortCount:
     """Ends a run whose episodes keep being aborted, since more of them would not help."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._count = most, 0
+        self._most = most
+        self._count = 0
 
     def watch(self, episode: Episode) -> Episode:
         self._count = 0 if episode.trace.outcome in (COMPLETE, DRY_RUN) else self._count + 1

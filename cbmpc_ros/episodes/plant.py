@@ -20,7 +20,8 @@ class SimulatedPlant:
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._model = setup, setup.model
+        self._setup = setup
+        self._model = setup.model
         self.truth = setup.truth()
         self.reset(0)
 
@@ -31,7 +32,8 @@ class SimulatedPlant:
         if self._model.sensors:
             self._sensor_noise = self._setup.generator(Stream.SENSORS, episode)
         self.recorder = Recorder(self._model, self._setup.config, start, self._measure(start, 0))
-        self._earned, self._diverged = 0.0, False
+        self._earned = 0.0
+        self._diverged = False
 
     @property
     def reading(self) -> Array:
@@ -63,8 +65,10 @@ class SimulatedPlant:
 
     def apply(self, command: Command, latency: float = np.nan) -> Step | None:
         """Advance one step. Return None, and end the episode, if the state is no longer finite."""
-        recorder, levels = self.recorder, self._setup.world.noise
-        applied, number = self._model.clip(command.input), self.step_number
+        recorder = self.recorder
+        levels = self._setup.world.noise
+        applied = self._model.clip(command.input)
+        number = self.step_number
         mean, reward = self._model.step(self.timeline[number], recorder.state, applied, self.truth)
         noise = levels[:-1] * self._noise.standard_normal(levels.size - 1)
         if not np.abs(mean).max() + abs(reward) < _DIVERGED:

@@ -15,15 +15,18 @@ class Recorder:
     def __init__(
         self, model: Model, config: Config, start: Array, measurement: Array | None = None
     ) -> None:
-        self._model, self._config = model, config
+        self._model = model
+        self._config = config
         self.start = self.state = start
-        self.reading, self._measurement = start if measurement is None else measurement, measurement
+        self.reading = start if measurement is None else measurement
+        self._measurement = measurement
         self.steps: list[Step] = []
         self._failures = self._misses = 0
 
     def add(self, step: Step) -> None:
         self.steps.append(step)
-        self.state, self.reading = step.next_state, step.reading
+        self.state = step.next_state
+        self.reading = step.reading
         self._misses = self._misses + 1 if step.status is Status.MISSED else 0
         if step.status is not Status.MISSED:
             self._failures = self._failures + 1 if step.status.failed else 0

@@ -156,7 +156,8 @@ class Setup:
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
         """Say how this setup differs from a stored description."""
-        before, now = stored["essentials"], self.essentials()
+        before = stored["essentials"]
+        now = self.essentials()
         found = [
             f"'{key}' was {before[key]!r:.60} and is now {now[key]!r:.60}"
             for key in now
@@ -239,7 +240,8 @@ def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
     """Rebuild the setup of a stored run or study, whatever has become of its config file."""
     document = Document(str(folder), json.loads(json.dumps(stored["config"])))
     document.data |= {"settings": stored["settings"], "signals": stored.get("signals", {})}
-    config, source = document.validate(Config), Path(stored["source"])
+    config = document.validate(Config)
+    source = Path(stored["source"])
     model, settings = build_model(config, document, source.parent)
     if parts := changed_parts(stored["model"], model):
         raise InputError(
@@ -265,7 +267,8 @@ def _resumed(config: Config) -> dict[str, Any] | None:
 
 def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) -> Setup:
     """Start from an earlier run's posterior and, in simulation, on the system that it met."""
-    model, stored = setup.model, resumed
+    model = setup.model
+    stored = resumed
     if stored is not None:
         prior = from_json(model, stored["prior"], str(setup.config.out))
     else:
@@ -279,7 +282,8 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
                     "Use that run's task, or learn from its data with `cbmpc fit`."
                 )
             learning = Learning.model_validate(stored["config"]["learning"])
-            first, earlier = from_json(model, stored["prior"], str(folder)), stored["config"]
+            first = from_json(model, stored["prior"], str(folder))
+            earlier = stored["config"]
             estimator = Estimator(model, first, learning, earlier["plant"] in VEHICLES)
             for episode in run.episodes():
                 estimator.learn(episode.trace.readings())

@@ -69,7 +69,8 @@ def unblob(content: bytes) -> Array:
 
 def checksum(episode: Episode) -> int:
     """Cover every number of an episode, since SQLite checks only its own structure."""
-    trace, sample = episode.trace, episode.sample
+    trace = episode.trace
+    sample = episode.sample
     scalars = [
         trace.final_reward,
         trace.mean_reward,

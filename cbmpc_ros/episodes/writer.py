@@ -46,7 +46,8 @@ class RunWriter(RunReader):
     """
 
     def __init__(self, setup: Setup, folder: Path) -> None:
-        self._setup, self._lock = setup, FolderLock(folder)
+        self._setup = setup
+        self._lock = FolderLock(folder)
         try:
             existed = (folder / RUN_FILE).exists()
             if existed and not setup.config.resume:
@@ -135,7 +136,8 @@ class RunWriter(RunReader):
 
     def finish(self, episode: Episode, hint: Array) -> None:
         """Close an episode with its whole trace, in one transaction."""
-        trace, index = episode.trace, episode.index
+        trace = episode.trace
+        index = episode.index
         rows = [self._columns(index, number, row) for number, row in enumerate(trace.table)]
         figures = episode.reward, episode.penalty, episode.max_slack, episode.margin
         packed = base64.b64encode(zlib.compress(blob(hint), 1)).decode()

@@ -22,7 +22,8 @@ from cbmpc_ros.tasks.series import Series
 
 _MOST_STEPS = 20_000_000
 # Steps between samples, beyond which a log is too slow to trust, and too slow to use.
-_SLOW, _TOO_SLOW = 1.5, 5
+_SLOW = 1.5
+_TOO_SLOW = 5
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class Channels:
 
 def channels_of(table: Table, columns: ColumnMap, rules: LogRules) -> Channels:
     """Convert a table. What there is to say about it goes into its account."""
-    model, file, account = rules.model, columns.file, table.account
+    model = rules.model
+    file = columns.file
+    account = table.account
     raw, sources = _raw(table, columns, rules)
     with blame(f"{account.path}, read by {columns.name}"):
         converted = rules.checked(raw, columns.options)
@@ -98,7 +101,9 @@ def _check_signals(model: Model, log: Converted, account: Account) -> None:
 def _raw(
     table: Table, columns: ColumnMap, rules: LogRules
 ) -> tuple[dict[str, Series], dict[str, str]]:
-    path, raw, sources = table.account.path, {}, {}
+    path = table.account.path
+    raw = {}
+    sources = {}
     for signal, column in columns.file.columns.items():
         name, how = next((c for c in column.choices if c[0] in table.columns), (None, column))
         if name is not None:
@@ -108,7 +113,8 @@ def _raw(
                 values = factor * _looked_up(values, how) + how.offset
             series = Series(times, values, columns.file.max_gap or rules.model.dt / 2)
             if len(series) > (1 if signal in rules.commands else 0):
-                raw[signal], sources[signal] = series, name
+                raw[signal] = series
+                sources[signal] = name
                 continue
         if column.optional:
             continue
@@ -150,7 +156,8 @@ def _looked_up(values: Array, column: Column) -> Array:
 
 def _stated_factor(table: Table, name: str, column: Column, in_si: bool) -> float:
     """Apply the unit that the log states, if the map has none and the task's is known."""
-    stated, account = table.units.get(name, ""), table.account
+    stated = table.units.get(name, "")
+    account = table.account
     unit = known_unit(stated)
     if column.is_scaled:
         if unit and column.unit and not np.isclose(UNITS[unit], UNITS[column.unit]):
@@ -175,7 +182,8 @@ def _stated_factor(table: Table, name: str, column: Column, in_si: bool) -> floa
 
 
 def _grid(rules: LogRules, log: Converted, account: Account) -> Grid:
-    dt, path = rules.model.dt, account.path
+    dt = rules.model.dt
+    path = account.path
     states = {n: s for n in rules.model.reading_names if len(s := log.signals.get(n, ())) > 1}
     if not states:
         raise InputError(

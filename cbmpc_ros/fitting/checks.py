@@ -22,7 +22,8 @@ _LEAST_GAIN = 0.05
 _SIGNIFICANT = 4.0
 # At rest, a command varies by under this share of its range, and errors are within this many times
 # the stated noise.
-_HARDLY, _CALM = 0.01, 1.5
+_HARDLY = 0.01
+_CALM = 1.5
 # A parameter that keeps this share of its prior's standard deviation was hardly learnt.
 _UNDETERMINED = 0.8
 # Standard deviations of the prior. A long log of a sound Crazyflie reaches 12.
@@ -31,7 +32,8 @@ _FAR = 15
 
 def idle_commands(judge: Judge, log: Log, fitted: Prior) -> list[Concern]:
     """Find the inputs that predict no better than their mean does, fitted or not."""
-    model, rows = judge.model, log.steps.rows
+    model = judge.model
+    rows = log.steps.rows
     if log.channels is None:
         return []
     data = log.steps.transitions(rows[spread_over(rows.size, _MOST_ROWS)])
@@ -58,7 +60,8 @@ def idle_commands(judge: Judge, log: Log, fitted: Prior) -> list[Concern]:
 
 def _steady(model: Model, data: Transitions, index: int) -> Transitions:
     """Put an input's mean in its place, and in that of the states which remember it."""
-    states, inputs = data.states.copy(), data.inputs.copy()
+    states = data.states.copy()
+    inputs = data.inputs.copy()
     inputs[:, index] = inputs[:, index].mean()
     states[:, [i for i, j in remembered_inputs(model).items() if j == index]] = inputs[0, index]
     return replace(data, states=states, inputs=inputs)

@@ -16,12 +16,14 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 
 LONGEST = 4  # steps
-_MOST_ROWS, _FEWEST_ROWS = 2000, 20
+_MOST_ROWS = 2000
+_FEWEST_ROWS = 20
 # The gain in log-likelihood that a delay must bring. It is high, as the steps are not independent.
 _EVIDENCE = 10.0
 # Earlier commands may still explain as much of the errors as this many steps do by chance, and in a
 # vehicle's rough model this share of them too.
-_CHANCE, _LEFT_OVER = 7.0, 0.05
+_CHANCE = 7.0
+_LEFT_OVER = 0.05
 # Errors below this share of the stated noise may be those of a control law, which has none.
 _NOISELESS = 0.4
 
@@ -33,7 +35,8 @@ def estimate_delay(
 
     It is negative if commands were logged after their effect, and None with nothing to shift.
     """
-    stated, longest = 10 * model.delay.steps, max(LONGEST, math.ceil(model.delay.steps))
+    stated = 10 * model.delay.steps
+    longest = max(LONGEST, math.ceil(model.delay.steps))
     shifts = _Shifts(model, regression, prior, logs, range(1, longest + 1))
     if shifts.count < _FEWEST_ROWS:
         return None
@@ -80,8 +83,11 @@ class _Shifts:
         logs: Sequence[Log],
         reach: Sequence[int],
     ) -> None:
-        self._model, self._regression, self._prior = model, regression, prior
-        self._noisy, self._chosen = prior.noise > 0, []
+        self._model = model
+        self._regression = regression
+        self._prior = prior
+        self._noisy = prior.noise > 0
+        self._chosen = []
         self._scores: dict[int, float] = {}
         for log in logs:
             if log.channels:
@@ -115,11 +121,14 @@ class _Shifts:
         explain, and it opposes the motion. If the prior gives the commands no direction, a fit
         that is too good for the stated noise counts only if the earlier ones fit too poorly for it.
         """
-        data, other = self._data(late), self._data(early)
-        theta, noise = self._fitted(data), self._prior.noise[self._noisy]
+        data = self._data(late)
+        other = self._data(early)
+        theta = self._fitted(data)
+        noise = self._prior.noise[self._noisy]
         own = np.nan_to_num(self._residuals(data, theta))
         gap = own - np.nan_to_num(self._residuals(other, self._fitted(other)))
-        squares, tiny = (own**2).sum(axis=0), 1e-12 * noise**2
+        squares = (own**2).sum(axis=0)
+        tiny = 1e-12 * noise**2
         # The states that the later commands help count, by how much they do.
         weights = np.log((((own - gap) ** 2).sum(axis=0) + tiny) / (squares + tiny)).clip(0)
         explained = (own * gap).sum(axis=0) ** 2 / (
@@ -146,7 +155,8 @@ class _Shifts:
         return self._remembering(data, data.inputs)
 
     def _remembering(self, data: Transitions, inputs: Array) -> Transitions:
-        memory, states = remembered_inputs(self._model), data.states.copy()
+        memory = remembered_inputs(self._model)
+        states = data.states.copy()
         states[:, list(memory)] = inputs[:, list(memory.values())]
         return replace(data, states=states, inputs=np.array(inputs))
 

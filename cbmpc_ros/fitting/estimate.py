@@ -38,7 +38,9 @@ class Problem:
     """
 
     def __init__(self, regression: Regression, prior: Prior, data: Transitions) -> None:
-        self.regression, self.prior, self.data = regression, prior, data
+        self.regression = regression
+        self.prior = prior
+        self.data = data
         self._evaluate(prior.mean)
         self._by_output = [np.flatnonzero(regression.rows == i) for i in range(prior.noise.size)]
 
@@ -82,7 +84,8 @@ class Problem:
         """Say whether some of these steps are far from what a fit of the others predicts."""
         if suspects.all() or not suspects.any():
             return False
-        prior, others = self.prior, select(self.data, np.flatnonzero(~suspects))
+        prior = self.prior
+        others = select(self.data, np.flatnonzero(~suspects))
         belief = update(model, prior, prior.noise, others).as_prior()
         squares = np.nan_to_num(self.residuals(belief.mean) ** 2, posinf=np.inf)
         noise = np.maximum(squares[~suspects].mean(axis=0), prior.noise**2)
@@ -114,7 +117,8 @@ def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
     With `correct`, each block's data are discounted by their redundancy, as if the noise were
     that much larger. The noise levels returned stay those of one step.
     """
-    prior, stated = problem.prior, problem.prior.noise
+    prior = problem.prior
+    stated = problem.prior.noise
     noise = stated
     for _ in range(3):
         belief = update(model, prior, noise, problem.data, thorough=True).as_prior()
@@ -160,7 +164,8 @@ def _redundancy(problem: Problem, residuals: Array, noise: Array) -> Array:
     This sees correlation in time, between the outputs, and noise that grows with a feature.
     A block takes the worst ratio among the parameters that its data inform.
     """
-    regression, variances = problem.regression, problem.prior.std**2
+    regression = problem.regression
+    variances = problem.prior.std**2
     weights = np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
     ratios = np.ones(variances.size + 1)
     for parameter in np.flatnonzero(variances):

@@ -47,7 +47,8 @@ def fit(
 ) -> Fit:
     """Update a prior with logs. The delay is estimated unless it is given."""
     model = rules.model
-    regression, judge = Regression(model, before), Judge(model, before)
+    regression = Regression(model, before)
+    judge = Judge(model, before)
     screening = Screening(model, before)
     if searched := delay is None and not model.sensors:
         sound = [screening.without_false_inputs(log, trial=True) for log in logs]
@@ -63,7 +64,8 @@ def fit(
     screened = screening.run(logs)
     concerns: list[Concern] = []
     read = [concern for log in (*logs, *held_out) for concern in log.concerns]
-    logs, result = screened.logs, _estimated(model, regression, before, screened)
+    logs = screened.logs
+    result = _estimated(model, regression, before, screened)
     if not result.counts.any():
         raise InputError(
             "".join(f"{concern.message} " for concern in (*logs[0].concerns, *screened.concerns))

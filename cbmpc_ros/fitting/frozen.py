@@ -20,7 +20,8 @@ from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.tasks.series import Series
 
 # A suspect holds one value for this many steps, and this many times as long as it usually does.
-_LEAST_STEPS, _UNUSUAL = 15, 10
+_LEAST_STEPS = 15
+_UNUSUAL = 10
 # A command may well be constant. It is frozen if the errors then vary this many times as much.
 _WORSE = 2.0
 
@@ -29,8 +30,10 @@ def without_frozen(regression: Regression, before: Prior, log: Log, shift: float
     """Drop the steps in which a column kept one value while the plant went on as if it had not."""
     if log.channels is None:
         return log
-    rules, steps = log.channels.rules, log.steps
-    model, rows = rules.model, steps.rows
+    rules = log.channels.rules
+    steps = log.steps
+    model = rules.model
+    rows = steps.rows
     suspects: dict[bytes, tuple[Mask, list[str]]] = {}
     for name, series in log.channels.raw.items():
         is_state = (
@@ -44,7 +47,8 @@ def without_frozen(regression: Regression, before: Prior, log: Log, shift: float
     if not suspects:
         return log
     problem = Problem(regression, before, steps.transitions())
-    frozen, concerns = np.zeros(rows.size, bool), list(log.concerns)
+    frozen = np.zeros(rows.size, bool)
+    concerns = list(log.concerns)
     for held, names in suspects.values():
         others = select(problem.data, np.flatnonzero(~held))
         belief = update(model, before, before.noise, others).as_prior()
@@ -78,7 +82,8 @@ def _held(series: Series, times: Array, dt: float) -> Mask:
 
 def _matters(channels: Channels, name: str) -> bool:
     """A map may name columns that the rules pass over, such as angles beside a quaternion."""
-    raw, before = channels.raw, channels.converted.signals
+    raw = channels.raw
+    before = channels.converted.signals
     changed = {**raw, name: raw[name].like(raw[name].values + 0.1)}
     after = channels.rules.convert(changed, channels.columns.options).signals
     return any(

@@ -41,7 +41,8 @@ def _preset(contents: Contents, rules: LogRules) -> str | None:
 
 
 def _by_names(contents: Contents, rules: LogRules) -> str:
-    lines, entries = ["version: 1"], contents.entries
+    lines = ["version: 1"]
+    entries = contents.entries
     if contents.kind is Format.CSV:
         usual = MapFile.model_fields["time"].default.column
         signals = {*rules.measured, *rules.commands}

@@ -19,7 +19,8 @@ from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.tasks.series import Series
 
 _EXCERPT = 600  # steps
-_MOST_SIGNALS, _MOST_MISTAKES = 40, 4
+_MOST_SIGNALS = 40
+_MOST_MISTAKES = 4
 _DEGREE = math.pi / 180
 _MISTAKES = {
     -1.0: ("sign", "likely wrong sign", "with the sign turned", "Check `sign` and the frame"),
@@ -33,7 +34,8 @@ _MISTAKES = {
     1 / _DEGREE: ("units", "likely radians taken for degrees", "in radians", "Give `unit: rad`"),
 }
 # Gains are sums, over the states, of the logarithm of a ratio of errors.
-_CLEAR, _MARGIN = math.log(2.0), 0.1
+_CLEAR = math.log(2.0)
+_MARGIN = 0.1
 Trial = tuple[tuple[str, ...], float]
 
 
@@ -41,7 +43,8 @@ class Judge:
     """Measures a model's one-step errors against how much each state moves in a step."""
 
     def __init__(self, model: Model, prior: Prior) -> None:
-        self.model, self.prior = model, prior
+        self.model = model
+        self.prior = prior
         self._kernel = model.kernel(model.dynamics)
 
     def predict(self, at: Array, states: Array, inputs: Array, theta: Array) -> Array:
@@ -53,7 +56,8 @@ class Judge:
 
     def misfit(self, data: Transitions, theta: Array) -> Array:
         """Return log(error/motion) for each state, which a change of its unit leaves as it is."""
-        errors, motion = self.errors(data, theta), data.next_states - data.states
+        errors = self.errors(data, theta)
+        motion = data.next_states - data.states
         known = np.isfinite(errors)
         spreads = [np.ma.masked_where(~known, a).std(axis=0).filled(0.0) for a in (errors, motion)]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -69,8 +73,10 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
     """
     if log.channels is None:
         return []
-    channels, excerpt = log.channels, _Excerpt(judge, log.channels, log.steps, shift)
-    raw, found = excerpt.raw, []
+    channels = log.channels
+    excerpt = _Excerpt(judge, log.channels, log.steps, shift)
+    raw = excerpt.raw
+    found = []
     now = excerpt.misfit(raw)
     trials = [
         (group, factor)
@@ -99,7 +105,8 @@ def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
 
 
 def _is_possible(channels: Channels, group: tuple[str, ...], factor: float) -> bool:
-    rules, columns = channels.rules, channels.columns.file.columns
+    rules = channels.rules
+    columns = channels.columns.file.columns
     if factor != -1 and set(group) & set(rules.not_angles):
         return False
     # Blowing a state up makes any command look small, so there must be a reason to suspect it.
@@ -111,22 +118,27 @@ class _Excerpt:
     """The stretch of a log that the unfitted model predicts worst, to be read again and again."""
 
     def __init__(self, judge: Judge, channels: Channels, steps: Steps, shift: float) -> None:
-        self._judge, self.channels, self._shift = judge, channels, shift
+        self._judge = judge
+        self.channels = channels
+        self._shift = shift
         errors = np.nan_to_num(judge.errors(steps.transitions(), judge.prior.mean)) ** 2
         badness = (errors / np.maximum(errors.mean(axis=0), 1e-300)).sum(axis=1)
         window = np.ones(min(_EXCERPT, badness.size))
         rows = steps.rows[np.argmax(np.convolve(badness, window, "valid")) :][:_EXCERPT]
-        span, margin = slice(rows[0], rows[-1] + 2), abs(shift) + 3 * judge.model.dt
+        span = slice(rows[0], rows[-1] + 2)
+        margin = abs(shift) + 3 * judge.model.dt
         self._rows = rows - rows[0]
         self._grid = Grid(channels.grid.times[span], channels.grid.follows[span])
-        start, end = self._grid.times[0] - margin, self._grid.times[-1] + margin
+        start = self._grid.times[0] - margin
+        end = self._grid.times[-1] + margin
         self.raw = {
             name: part if len(part := series.between(start, end)) > 2 else series
             for name, series in channels.raw.items()
         }
 
     def misfit(self, raw: Mapping[str, Series]) -> Array:
-        judge, columns = self._judge, self.channels.columns
+        judge = self._judge
+        columns = self.channels.columns
         converted = self.channels.rules.convert(raw, columns.options)
         held = columns.file.commands == "held"
         steps = resample(judge.model, converted, self._grid, held=held, shift=self._shift)
@@ -146,7 +158,8 @@ def _best_trial(
             helpful.append((0.01 * len(group) - gains.sum(), group, factor, after))
     for _, group, factor, after in sorted(helpful, key=lambda trial: trial[0]):
         # Shrinking or turning a command that is nonsense helps too, but no more than removing it.
-        rules, mended = excerpt.channels.rules, _scaled(raw, group, factor)
+        rules = excerpt.channels.rules
+        mended = _scaled(raw, group, factor)
         own = {*group} & {*rules.commands}
         # Scrambling one command, such as the heading, can also hide the nonsense in its kin.
         kin = {n for other in rules.groups if own & {*other} and abs(factor) >= 1 for n in other}

@@ -29,7 +29,8 @@ class OtherTask(InputError):
 
 def read_run(folder: Path, model: Model) -> Steps:
     with RunReader(folder) as run:
-        names, (dt,) = run.names, run.description["model"]["time step"]
+        names = run.names
+        (dt,) = run.description["model"]["time step"]
         read = names.get("measurements", names["states"])
         # A task that has since stated its sensors or its delay picks its readings by name.
         same = (
@@ -81,7 +82,8 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
         if numbers.size < 7 or numbers[0] != _LAYOUT_VERSION:
             raise InputError(f"{path}: {topic} has an unknown layout. Upgrade cbmpc_ros.")
         kind = _TOPICS.index(topic.removeprefix(spaces[0]))
-        (_, run, attempt, episode, count), width = numbers[:5], SCALARS + model.nu + model.nx
+        (_, run, attempt, episode, count) = numbers[:5]
+        width = SCALARS + model.nu + model.nx
         sizes = 7 + model.nx + count * width + model.indirect * (count + 1) * model.ny
         sizes += (count + 1) * len(model.signals)
         if not kind:
@@ -93,7 +95,8 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
                 f"{path}: the messages on {topic} are of a task with other states or inputs than "
                 f"'{model.name}'. Fit the bag with the config that was run."
             )
-        key, rank = (run, episode), (attempt, kind)
+        key = (run, episode)
+        rank = (attempt, kind)
         if key not in best or rank > best[key][0]:
             best[key] = rank, {}
         if rank == best[key][0]:
@@ -129,10 +132,8 @@ def _whole(count: int, numbers: Array, model: Model) -> Trace:
 def _observed(parts: dict[int, Array], model: Model) -> Trace:
     """Return a trace whose states are the readings, since observations hold nothing else."""
     table = np.full((max(parts), SCALARS + model.nu + model.ny), np.nan)
-    start, signals = (
-        np.full(model.ny, np.nan),
-        np.full((len(table) + 1, len(model.signals)), np.nan),
-    )
+    start = np.full(model.ny, np.nan)
+    signals = np.full((len(table) + 1, len(model.signals)), np.nan)
     for step, numbers in parts.items():
         row = table[step - 1] if step else start
         row[:], signals[step] = np.split(numbers[1:], [row.size])
@@ -140,7 +141,8 @@ def _observed(parts: dict[int, Array], model: Model) -> Trace:
 
 
 def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
-    parts, lost = [], 0
+    parts = []
+    lost = 0
     for trace in (trace for trace in traces if len(trace.table)):
         data = trace.readings()
         states = data.values
@@ -167,6 +169,7 @@ def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
     numbers, states, inputs, rewards, signals, linked = map(
         np.concatenate, zip(*parts, strict=True)
     )
-    times, usable = model.dt * np.arange(len(numbers), dtype=float), np.ones(len(numbers), bool)
+    times = model.dt * np.arange(len(numbers), dtype=float)
+    usable = np.ones(len(numbers), bool)
     dropped = {"of lost messages": lost * model.dt} if lost else {}
     return Steps(times, numbers, states, inputs, rewards, signals, linked, usable, dropped)

@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 
 from cbmpc_ros.fitting.validation import Validation, rms
 
-_FITTED, _UNFITTED = "#0072b2", "#d55e00"
-_MOST_LOGS, _MOST_STATES = 12, 12
+_FITTED = "#0072b2"
+_UNFITTED = "#d55e00"
+_MOST_LOGS = 12
+_MOST_STATES = 12
 
 
 def draw(validations: Sequence[Validation]) -> bytes:
@@ -34,7 +36,8 @@ def _literal(text: str) -> str:
 
 
 def _over_time(axes: Axes, validation: Validation) -> None:
-    model, times = validation.rules.model, validation.times
+    model = validation.rules.model
+    times = validation.times
     first = int(np.argmax(np.isfinite(validation.fitted).any(axis=0)))
     breaks = np.flatnonzero(np.diff(times) > 1.5 * model.dt) + 1
     for name, errors, colour in (

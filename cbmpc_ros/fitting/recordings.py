@@ -127,7 +127,8 @@ def _by_topics(
         maps = [own for name in usual for own in maps if own.name == name]
     if not maps:
         raise InputError(f"{path} is {kind.value}. {_GIVE_A_MAP}")
-    logs, errors = [], []
+    logs = []
+    errors = []
     for own in maps:
         try:
             logs.append(_mapped(tabulate(recording, own, rules.model.dt), own, rules))

@@ -42,7 +42,8 @@ def remembered_inputs(model: Model) -> dict[int, int]:
 def make_grid(clock: Series, dt: float) -> Grid:
     """Start anew after each gap, so that a gap costs no memory and samples stay on the grid."""
     breaks = np.flatnonzero(clock.gaps)
-    starts, ends = clock.times[np.r_[0, breaks + 1]], clock.times[np.r_[breaks, -1]]
+    starts = clock.times[np.r_[0, breaks + 1]]
+    ends = clock.times[np.r_[breaks, -1]]
     counts = np.floor((ends - starts) / dt + 1e-4).astype(np.intp) + 1
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     return Grid(np.repeat(starts, counts) + dt * within, within < np.repeat(counts, counts) - 1)
@@ -59,7 +60,9 @@ def resample(
     resets: Sequence[Series] = (),
 ) -> Steps:
     """Interpolate the states, and average each input over the step `shift` seconds earlier."""
-    times, dt, signals = grid.times, model.dt, log.signals
+    times = grid.times
+    dt = model.dt
+    signals = log.signals
     absent = np.full(times.size, np.nan)
 
     def averaged(name: str, earlier: float) -> Array:
@@ -96,7 +99,8 @@ def resample(
     steady = np.ones(times.size, bool)
     for counter in resets:
         # The margin covers the samples that the interpolation draws on.
-        before, after = times - counter.interval, times + dt + counter.interval
+        before = times - counter.interval
+        after = times + dt + counter.interval
         steady &= counter.latest(before) == counter.latest(after)
     conditions = {reason: series.latest(times) > 0 for reason, series in log.conditions.items()}
     conditions["marked as not valid"] = np.all(
@@ -105,7 +109,8 @@ def resample(
     tests = {reason: holds & np.roll(holds, -1) for reason, holds in conditions.items()}
     dropped = _account({**tests, "around resets": steady, "in gaps": linked}, grid, dt)
     usable = np.all(list(conditions.values()), axis=0)
-    rewards, numbers = np.column_stack([reward, absent]), np.zeros(times.size)
+    rewards = np.column_stack([reward, absent])
+    numbers = np.zeros(times.size)
     return Steps(times, numbers, states, inputs, rewards, known, linked & steady, usable, dropped)
 
 
@@ -115,7 +120,8 @@ def _held(series: Series | None, times: Array, dt: float) -> Array:
         return np.full(times.size, np.nan)
     times = times + dt / 100
     ages = times - series.like(series.times).latest(times)
-    pauses, longest = np.diff(series.times), _LATE * series.interval
+    pauses = np.diff(series.times)
+    longest = _LATE * series.interval
     clocked = pauses.size > 2 and pauses[pauses <= longest].sum() > pauses.sum() / 2
     return np.where((ages < 0) | (clocked and ages > longest), np.nan, series.latest(times))
 
@@ -127,7 +133,8 @@ def _whole(columns: Array) -> Mask:
 
 def _account(tests: Mapping[str, Mask], grid: Grid, dt: float) -> dict[str, float]:
     """Count each dropped step once, under the first test that it fails."""
-    left, dropped = grid.follows, {}
+    left = grid.follows
+    dropped = {}
     for reason, passed in tests.items():
         dropped[reason] = float((left & ~passed).sum() * dt)
         left = left & passed

@@ -38,7 +38,8 @@ _REASONS = {
 
 def stretches(model: Model, log: Log) -> Iterator[tuple[Indices, Readings]]:
     """Yield the rows of each unbroken stretch, and its readings."""
-    steps, rows = log.steps, log.steps.rows
+    steps = log.steps
+    rows = log.steps.rows
     for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
         for own in np.array_split(run, round(run.size / _STRETCH) or 1) if run.size else []:
             values = steps.states[own[0] : own[-1] + 2, : model.ny]
@@ -61,12 +62,14 @@ class Screening:
     """A task with log rules of its own is a vehicle's, and only its sensors are checked here."""
 
     def __init__(self, model: Model, before: Prior) -> None:
-        self._model, self.rough = model, model.log_rules is not None and not model.sensors
+        self._model = model
+        self.rough = model.log_rules is not None and not model.sensors
         self._estimator = Estimator(model, before, Learning.model_validate({}), self.rough)
 
     def unwrapped(self, log: Log) -> Log:
         """Undo the jumps of angles, which would otherwise be dropped as glitches."""
-        steps, size = log.steps, self._model.ny
+        steps = log.steps
+        size = self._model.ny
         parts = steps.numbers[:-1], steps.states[:, :size], steps.inputs[:-1], steps.rewards[:-1]
         whole = Readings(*parts, signals=steps.signals)
         states = np.hstack([self._estimator.unwrapped(whole).values, steps.states[:, size:]])
@@ -77,7 +80,9 @@ class Screening:
 
         A `trial` is for the search for a delay, which moves each input over the next steps too.
         """
-        model, steps, posterior = self._model, log.steps, self._estimator.posterior
+        model = self._model
+        steps = log.steps
+        posterior = self._estimator.posterior
         gross = input_spikes(model, steps.inputs, self.rough)[0]
         if not gross.any():
             return log
@@ -94,7 +99,8 @@ class Screening:
             problem = Problem(posterior.regression, posterior.prior, steps.transitions())
             if not problem.refutes(model, reached(held)[steps.rows]):
                 return log
-        wrong, reason = reached(held + LONGEST * trial), _REASONS["input_outliers"]
+        wrong = reached(held + LONGEST * trial)
+        reason = _REASONS["input_outliers"]
         if not trial:
             self._estimator.findings.input_outliers(gross)
         seconds = steps.dropped.get(reason, 0.0) + float(wrong[steps.rows].sum() * model.dt)
@@ -102,16 +108,20 @@ class Screening:
         return replace(log, steps=replace(steps, linked=steps.linked & ~wrong, dropped=dropped))
 
     def run(self, logs: Sequence[Log]) -> Screened:
-        model, estimator, findings = self._model, self._estimator, self._estimator.findings
+        model = self._model
+        estimator = self._estimator
+        findings = self._estimator.findings
         parts: list[Transitions] = []
-        counted, stale = [], False
+        counted = []
+        stale = False
         # The belief before a change that came late in the data, and where that change began.
         earlier: tuple[Prior, str] | None = None
         total = left = sum(log.steps.rows.size for log in logs)
         for log in logs:
             dropped = dict(log.steps.dropped)
             for rows, readings in stretches(model, log):
-                before, start = findings.left_out.copy(), log.steps.times[rows[0]]
+                before = findings.left_out.copy()
+                start = log.steps.times[rows[0]]
                 findings.period = f"the stretch from {start:.6g} s of {log.path.name}"
                 late = (
                     parts

@@ -50,19 +50,19 @@ def _messages(account: Account | None) -> dict[str, Any]:
 
 
 def describe(model: Model, fit: Fit) -> dict[str, Any]:
-    prior, estimate = fit.prior, fit.estimate
+    prior = fit.prior
+    estimate = fit.estimate
     parameters = zip(
         model.parameter_names,
         model.ranges.clip(prior.mean).tolist(),
         prior.std.tolist(),
         strict=True,
     )
-    names, levels = model.output_names, prior.noise
+    names = model.output_names
+    levels = prior.noise
     if model.sensors:
-        names, levels = (
-            model.sensors.names + names[REWARDS],
-            np.r_[model.sensors.noise, levels[REWARDS]],
-        )
+        names = model.sensors.names + names[REWARDS]
+        levels = np.r_[model.sensors.noise, levels[REWARDS]]
     return {
         "validation": [validation.summary() for validation in fit.validations],
         "warnings": [asdict(concern) for concern in fit.concerns],

@@ -64,7 +64,8 @@ class Validation:
         }
 
     def concerns(self) -> list[Concern]:
-        found, states = [], self.summary()["states"].values()
+        found = []
+        states = self.summary()["states"].values()
         ratios = [s["rmse"] / s["unfitted_rmse"] for s in states if s["unfitted_rmse"] > 0]
         if ratios and np.exp(np.mean(np.log(np.maximum(ratios, 1e-12)))) > 1.1:
             found.append("the fitted model predicts it worse than the unfitted one")
@@ -78,7 +79,8 @@ def validate(
     judge: Judge, regression: Regression, rules: LogRules, fitted: Prior, log: Log
 ) -> Validation:
     """Nothing is left out here for fitting badly."""
-    steps, before = log.steps, judge.prior
+    steps = log.steps
+    before = judge.prior
     starts = np.flatnonzero(steps.usable)
     for ahead in range(rules.ahead):
         starts = starts[steps.linked[starts + ahead]]
@@ -91,7 +93,9 @@ def validate(
 
 def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -> Validation:
     """Judge a task with measurements by them, predicted from the filter's state at each start."""
-    model, space, ahead = rules.model, StateSpace(rules.model), rules.ahead
+    model = rules.model
+    space = StateSpace(rules.model)
+    ahead = rules.ahead
     assert model.sensors
     times: list[float] = []
     errors: tuple[list[Array], list[Array]] = [], []
@@ -102,7 +106,8 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
         times += log.steps.times[rows[starts.start : starts.stop]].tolist()
         at = readings.contexts
         for belief, own in zip((fitted, before), errors, strict=True):
-            noise, theta = (belief.state_noise, model.sensors.noise), model.ranges.clip(belief.mean)
+            noise = (belief.state_noise, model.sensors.noise)
+            theta = model.ranges.clip(belief.mean)
             kalman = started(model, readings, KalmanFilter(space, theta, noise))
             for step, applied in enumerate(readings.inputs):
                 if step in starts:

@@ -23,7 +23,8 @@ class Absorber:
     """
 
     def __init__(self, posterior: Posterior, rough: bool) -> None:
-        self._posterior, self._rough = posterior, rough
+        self._posterior = posterior
+        self._rough = rough
         self._shifts = [Shifts(blocks) for blocks in posterior.blocks]
         self._discount = np.ones(posterior.regression.noise.size + 1)
         self.begin()
@@ -57,12 +58,16 @@ class Absorber:
 
     def absorb(self, evidence: list[Evidence], discount: Array, misfit: Mask) -> None:
         """Learn rows, of which `discount` count as one. Both that and `misfit` are by output."""
-        discount, misfit = np.append(discount, 1.0), np.append(misfit, False)
-        rise, self._discount = discount / self._discount, discount
+        discount = np.append(discount, 1.0)
+        misfit = np.append(misfit, False)
+        rise = discount / self._discount
+        self._discount = discount
         level = FALSE_ALARM / sum(len(centre) for centre in self._centres)
         changed, drifting = np.zeros((2, discount.size), bool)
         for number, part in enumerate(evidence):
-            blocks, shifts, outputs = part.blocks, self._shifts[number], part.blocks.batch.outputs
+            blocks = part.blocks
+            shifts = self._shifts[number]
+            outputs = part.blocks.batch.outputs
             wrong = np.asarray(misfit[outputs].any(axis=1))
             # A rough model's best fit moves with the path flown, which is no change of the plant.
             if not self._rough:
@@ -80,4 +85,5 @@ class Absorber:
             shifts.follow(self._jumped[number], wrong, blocks.centre - self._centres[number])
             changed[outputs[self._jumped[number]]] = True
             drifting[outputs[self._jumped[number] & shifts.drifting]] = True
-        self.changed, self.drifting = changed[:-1], drifting[:-1]
+        self.changed = changed[:-1]
+        self.drifting = drifting[:-1]

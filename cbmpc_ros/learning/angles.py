@@ -16,7 +16,8 @@ def on_branch(model: Model, index: int, first: float) -> float:
     """Move an angle's first reading by whole turns into its range, if it has one."""
     if model.sensors:
         return first
-    low, high = model.state_lower[index], model.state_upper[index]
+    low = model.state_lower[index]
+    high = model.state_upper[index]
     if np.isinf(high - low):
         return first
     return float(first - whole_turns(first - (low + high) / 2))
@@ -53,7 +54,8 @@ def turned_by(model: Model, reading: int, turn: float) -> Array | None:
     A measurement may give in degrees what the model has in radians, or count the other way.
     """
     start = model.draw_start(np.random.default_rng(0))
-    wanted, here = turn * (np.arange(model.ny) == reading), model.read(start)
+    wanted = turn * (np.arange(model.ny) == reading)
+    here = model.read(start)
     for index, size in product(range(model.nx), (TURN, -TURN, 360.0, -360.0)):
         move = size * (np.arange(model.nx) == index)
         if np.allclose(model.read(start + move) - here, wanted) and is_periodic(model, index, size):
@@ -99,6 +101,7 @@ def wraps(model: Model, values: Array, errors: Array, noise: Array) -> Array:
 
 
 def _within(values: Array, turn: float) -> Mask:
-    highest, lowest = np.fmax.reduce(values), np.fmin.reduce(values)
+    highest = np.fmax.reduce(values)
+    lowest = np.fmin.reduce(values)
     extent = np.maximum(highest - lowest, np.maximum(highest, -lowest))
     return np.asarray(extent <= turn * (1 + 1e-6))

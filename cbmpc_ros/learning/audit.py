@@ -48,7 +48,8 @@ class Audit:
     """`rough` says that the model is not expected to fit closely, as on a real vehicle."""
 
     def __init__(self, posterior: Posterior, rough: bool) -> None:
-        self._posterior, self._rough = posterior, rough
+        self._posterior = posterior
+        self._rough = rough
         self._outputs = posterior.regression.noise.size
         self.statistics = ResidualStatistics(self._outputs)
         # Those last recorded, by step and output.
@@ -70,10 +71,12 @@ class Audit:
 
         What was learnt while the fault lasted would otherwise keep their residuals large.
         """
-        found, level = np.zeros(self._outputs + 1, bool), np.append(self.statistics.level, 1.0)
+        found = np.zeros(self._outputs + 1, bool)
+        level = np.append(self.statistics.level, 1.0)
         for part in evidence:
             alone = Trial(part.prior, part.rows).solve(np.ones(1))
-            outputs, squares = part.blocks.batch.outputs, (alone.residuals**2).sum(axis=1)
+            outputs = part.blocks.batch.outputs
+            squares = (alone.residuals**2).sum(axis=1)
             freedom = np.maximum(part.rows.valid.sum(axis=1) - part.rows.values.shape[-1] + 1, 0)
             quieter = chdtr(freedom, squares / level[outputs] ** 2) < FALSE_ALARM / self._outputs
             found[outputs] = quieter & (squares < QUIET * freedom) & (level[outputs] > 1)
@@ -95,7 +98,8 @@ class Audit:
 
     def suspects(self, evidence: list[Evidence]) -> list[Mask]:
         """Mark the blocks with a row far from what the others predict, or with a shift."""
-        limits, found = self.thresholds(evidence), []
+        limits = self.thresholds(evidence)
+        found = []
         for part in evidence:
             errors = part.solution.left_out(part.floor[:, None, :])
             scores = score(part.blocks, part.rows.over(part.floor / part.unit[:, None]))
@@ -105,7 +109,8 @@ class Audit:
 
     def verdicts(self, evidence: list[Evidence], suspects: list[Mask], new: bool) -> list[Verdict]:
         """Screen the suspects. `new` says that this is the first look at the episode."""
-        limits, found = self.thresholds(evidence), []
+        limits = self.thresholds(evidence)
+        found = []
         for part, which, repeats in zip(evidence, suspects, self._repeats, strict=True):
             verdict = Verdict.clear(part.rows)
             if which.any():
@@ -115,7 +120,8 @@ class Audit:
             repeats.amend(part.rows, verdict, new)
             if self._rough:
                 # Two flights that a gust cut short are no change, however alike.
-                verdict.change, verdict.breadth = screened, np.ones(screened.size)
+                verdict.change = screened
+                verdict.breadth = np.ones(screened.size)
             found.append(verdict)
         return found
 

@@ -82,7 +82,8 @@ class Blocks:
         """Learn rows. With a `discount` for each block and output, that many count as one."""
         counts = rows.valid.sum(axis=1)
         if discount is not None:
-            rows, counts = rows.over(np.sqrt(discount)), counts / discount
+            rows = rows.over(np.sqrt(discount))
+            counts = counts / discount
         self.measurements = self.measurements + counts.sum(axis=1)
         self._absorb(rows.flat)
 

@@ -24,7 +24,8 @@ _DELAY_GAIN = 35.0
 # A delay shows in any few blocks that have it.
 _MOST_BLOCKS = 8
 # Standard errors by which the correlation must speak for sensor noise, at first and to go on.
-_ENTER, _STAY = 2.5, 1.0
+_ENTER = 2.5
+_STAY = 1.0
 # The chance of calling louder noise a misfit. Either way the model is known to be wrong by then.
 _DEPENDENCE = 1e-3
 # The steps at which the dynamics are linearised.
@@ -76,7 +77,8 @@ def find_delay(
     costs = {steps: cost(rows_at(steps)) for steps in DELAYS}
     best = min(costs, key=costs.__getitem__)
     # The delay must explain most of what is wrong. A row that fits costs 1, and a block some 10.
-    prompt, sound = cost(part_of(0, length)), count + 10 * sum(which.sum() for which in chosen)
+    prompt = cost(part_of(0, length))
+    sound = count + 10 * sum(which.sum() for which in chosen)
     if prompt - costs[best] <= max(_DELAY_GAIN, (prompt - sound) / 2):
         return 0.0
     # Late inputs can also mimic a plant that changes within the episode.
@@ -95,7 +97,8 @@ class Misfit:
     @classmethod
     def of(cls, evidence: list[Evidence], wild: int) -> "Misfit":
         """`wild` readings were left out of the evidence, and count as residuals at the gate."""
-        squares, count = wild * WILD**2, wild
+        squares = wild * WILD**2
+        count = wild
         for part in evidence:
             triangles = part.belief, part.prior, part.prior / _WIDE
             fits = [Trial(t, part.rows).solve(1 / part.floor[:, None, :] ** 2) for t in triangles]
@@ -126,13 +129,15 @@ def find_false_record(
     options = [(readings.without_inputs(spike), int(spike.sum())) for spike in suspects]
     if model.sensors:
         options += [(replace(readings, astray=breadth), model.nx) for breadth in _ASTRAY]
-    best, least = readings, np.inf
+    best = readings
+    least = np.inf
     for option, freed in options:
         found = misfit(option)
         # A wider start is a vaguer claim, and pays for that as in a marginal likelihood.
         cost = found.squares + 2 * np.log(max(option.astray, 1.0))
         if cost < least and found.beats(stated, freed):
-            best, least = option, cost
+            best = option
+            least = cost
     return best
 
 
@@ -167,7 +172,8 @@ def find_dependence(residuals: Array, variables: Array) -> int | None:
     Sorted by such a variable, neighbouring residuals are alike (von Neumann's test).
     """
     known = np.isfinite(residuals) & np.isfinite(variables).all(axis=1)
-    errors, variables = residuals[known], variables[known]
+    errors = residuals[known]
+    variables = variables[known]
     if errors.size < 8 or not errors.std() > 0:
         return None
     ordered = ((errors - errors.mean()) / errors.std())[np.argsort(variables, 0, kind="stable")]
@@ -198,7 +204,8 @@ def split_noise(
     if not odd.any():
         return None
     variance = statistics.variance[:size] * stated**2
-    excess, sensors = np.where(odd, variance - stated**2, 0.0), np.zeros(size)
+    excess = np.where(odd, variance - stated**2, 0.0)
+    sensors = np.zeros(size)
     mixing = (np.eye(size) + (a**2).mean(axis=0))[np.ix_(odd, odd)]
     total = variance[odd]
     sensors[odd] = total * nnls(mixing * total / total[:, None], excess[odd] / total)[0]
@@ -210,7 +217,8 @@ def split_noise(
     pooled = weights @ own / weights.sum()
     # A state goes by all of them, unless its own correlation clearly says otherwise.
     apart = np.abs(own - pooled) * np.sqrt(weights) > 3
-    share, certainty = np.where(apart, own, pooled), np.where(apart, weights, weights.sum()) ** 0.5
+    share = np.where(apart, own, pooled)
+    certainty = np.where(apart, weights, weights.sum()) ** 0.5
     shown = share * certainty > (_STAY if found_before else _ENTER)
     share = np.where((1 - share) * certainty < 2, 1.0, share) * shown
     if not (share * sensors).any():

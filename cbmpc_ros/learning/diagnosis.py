@@ -28,7 +28,9 @@ class Diagnosis:
 
     def __init__(self, model: Model, stated: Array, findings: Findings) -> None:
         """`stated` holds the noise levels of the states and the rewards."""
-        self._model, self._stated, self._findings = model, stated, findings
+        self._model = model
+        self._stated = stated
+        self._findings = findings
         self.noise: Noise | None = (stated[STATES], model.sensors.noise) if model.sensors else None
         self.sensed = np.arange((model.ny if model.sensors else model.nx) + 2) < model.ny
         self._delay = 0.0
@@ -54,7 +56,8 @@ class Diagnosis:
         rows_at: Callable[[float], list[Rows]],
     ) -> float:
         """Return the delay, beyond the stated one, that this episode shows."""
-        odd, chosen = np.append(audit.statistics.odd, False), []
+        odd = np.append(audit.statistics.odd, False)
+        chosen = []
         for part, which in zip(evidence, suspects, strict=True):
             outputs = part.blocks.batch.outputs
             chosen.append((which | odd[outputs].any(axis=1)) & (outputs[:, 0] < self._model.ny))
@@ -66,8 +69,11 @@ class Diagnosis:
         self, space: StateSpace, audit: Audit, readings: Readings, errors: Array, theta: Array
     ) -> None:
         """Judge the direct residuals, and set `noise` if they show noisy sensors."""
-        model, statistics, size = self._model, audit.statistics, self._model.ny
-        a, stated = causes.slopes(space, readings.transitions(model), theta), self._stated[:size]
+        model = self._model
+        statistics = audit.statistics
+        size = self._model.ny
+        a = causes.slopes(space, readings.transitions(model), theta)
+        stated = self._stated[:size]
         found = causes.find_difference(readings.values, errors, a.mean(0), statistics.odd[:size])
         self._difference = found or self._difference
         split = None
@@ -85,9 +91,11 @@ class Diagnosis:
 
     def misfit(self, audit: Audit, readings: Readings) -> Mask:
         """Return the outputs whose errors are systematic, and so do not average out."""
-        statistics, model = audit.statistics, self._model
+        statistics = audit.statistics
+        model = self._model
         if not (statistics.odd & self.sensed).any():
-            self._delay, self._difference = 0.0, None
+            self._delay = 0.0
+            self._difference = None
         searched = statistics.loud & ~self.explained & (self.noise is None)
         self._follows = {index: name for index, name in self._follows.items() if searched[index]}
         names = model.reading_names + model.input_names
@@ -100,7 +108,8 @@ class Diagnosis:
 
     def report(self, statistics: ResidualStatistics, loud: Mask) -> None:
         """Name the cause, and describe what is left unexplained."""
-        findings, explained = self._findings, self.explained
+        findings = self._findings
+        explained = self.explained
         if self._difference:
             findings.withdraw("delay")
             findings.difference(*self._difference)
@@ -111,7 +120,8 @@ class Diagnosis:
         wrong = (wrong | self._dependent) & ~explained
         if self.noise and not self._model.sensors:
             # A filter whose noise is itself an estimate leaves errors that say nothing new.
-            wrong, explained = wrong & statistics.persistent & statistics.loud, self.sensed
+            wrong = wrong & statistics.persistent & statistics.loud
+            explained = self.sensed
         level = np.sqrt(statistics.variance)
         if wrong.any():
             worst = int(np.argmax(level * wrong))

@@ -43,7 +43,9 @@ class Estimator:
     """
 
     def __init__(self, model: Model, prior: Prior, learning: Learning, rough: bool = False) -> None:
-        self._model, self._rough, self._learns_noise = model, rough, learning.learn_noise
+        self._model = model
+        self._rough = rough
+        self._learns_noise = learning.learn_noise
         self.posterior = Posterior(model, prior, learning)
         self.findings = Findings(self.posterior.regression.names, model.input_names, model.dt)
         self._stated = self.posterior.regression.noise
@@ -65,7 +67,8 @@ class Estimator:
 
         Whatever its cause, the controller meets it as noise that δₖ was not chosen for.
         """
-        sensors, stated = self._model.sensors, self.posterior.prior.state_noise
+        sensors = self._model.sensors
+        stated = self.posterior.prior.state_noise
         level = (self._filtered if sensors else self._direct).statistics.level[STATES]
         if self._rough or (level == 1).all():
             return None
@@ -127,12 +130,14 @@ class Estimator:
             if self.noise:
                 self._review(self._filtered, readings)
                 tail = readings.between(self._absorber.first_step)
-                evidence, lasting = self._weigh(self._direct, tail), None
+                evidence = self._weigh(self._direct, tail)
+                lasting = None
             self._direct.record(evidence, lasting)
             self._look_at_sensors(readings)
             if self.noise:
                 tail = readings.between(self._absorber.first_step)
-                evidence, lasting = self._weigh(self._filtered, tail), None
+                evidence = self._weigh(self._filtered, tail)
+                lasting = None
         if self.noise:
             self._filtered.record(evidence, lasting)
         audit = self._filtered if self.noise else self._direct
@@ -144,7 +149,8 @@ class Estimator:
 
     def unwrapped(self, readings: Readings) -> Readings:
         """Make angles continuous: the declared ones, and any that jump by whole turns."""
-        model, size = self._model, self._model.ny
+        model = self._model
+        size = self._model.ny
         readings = readings.unwrapped(model)
         values = readings.values.copy()
         if model.sensors:
@@ -161,7 +167,9 @@ class Estimator:
 
     def mended(self, readings: Readings) -> Readings:
         """Undo wraps, and blank what is absurd or stuck, before any fit can bend towards it."""
-        model, size, wild = self._model, self._model.ny, np.abs(readings.values) > _ABSURD
+        model = self._model
+        size = self._model.ny
+        wild = np.abs(readings.values) > _ABSURD
         readings = self.unwrapped(replace(readings, values=np.where(wild, np.nan, readings.values)))
         repeats = readings.repeats(self._stated.size) & (self._stated > 0)
         if (repeats[1:] & repeats[:-1]).any():
@@ -209,7 +217,8 @@ class Estimator:
 
     def _errors(self, readings: Readings) -> Array:
         """Return the residuals at the posterior mean, by step and output."""
-        regression, mean = self.posterior.regression, self.posterior.mean
+        regression = self.posterior.regression
+        mean = self.posterior.mean
         noise = self.noise if self._model.sensors else None
         residuals, features = self._regressed(readings, noise, mean)
         moved = features * (mean - self.posterior.prior.mean)[regression.columns]
@@ -217,7 +226,8 @@ class Estimator:
         return residuals
 
     def _rows(self, audit: Audit, readings: Readings) -> list[Rows]:
-        source, level = self._source(audit, readings), audit.statistics.level
+        source = self._source(audit, readings)
+        level = audit.statistics.level
         if self._linearisation:
             # Steps from before a change must not pull the estimate back.
             first = self.first_step if len(readings.inputs) == self._length else 0
@@ -250,8 +260,10 @@ class Estimator:
 
         Return what is left, and the lasting errors among the outliers, cut to the outliers' limit.
         """
-        model, evidence = self._model, self._weigh(audit, readings)
-        suspects, delay = audit.suspects(evidence), 0.0
+        model = self._model
+        evidence = self._weigh(audit, readings)
+        suspects = audit.suspects(evidence)
+        delay = 0.0
         # A filter that the task did not ask for looks for changes, and leaves the rest as it is.
         first_look = (audit is self._filtered) == bool(model.sensors)
         if first_look and not self._rough:
@@ -297,19 +309,23 @@ class Estimator:
 
     def _look_at_sensors(self, readings: Readings) -> None:
         """Begin or end the filtering of readings that the task takes for exact."""
-        diagnosis, before = self._diagnosis, self.noise
+        diagnosis = self._diagnosis
+        before = self.noise
         odd = (self._direct.statistics.odd & diagnosis.sensed).any()
         if self._rough or not odd or self._model.nx > FILTERED_STATES:
             diagnosis.noise = None
             return
-        errors, mean = self._errors(readings), self.posterior.mean
+        errors = self._errors(readings)
+        mean = self.posterior.mean
         diagnosis.look_at_sensors(self.innovations.space, self._direct, readings, errors, mean)
         if self.noise and not before:
             self._absorber.discard(diagnosis.sensed)
 
     def _conclude(self, audit: Audit, evidence: list[Evidence], readings: Readings) -> None:
         """Learn the rows as far as the residuals' statistics allow, and say what was seen."""
-        statistics, absorber, diagnosis = audit.statistics, self._absorber, self._diagnosis
+        statistics = audit.statistics
+        absorber = self._absorber
+        diagnosis = self._diagnosis
         misfit = self._misfit = diagnosis.misfit(audit, readings) & (not self._rough)
         # With `learn_noise`, the posterior widens for the residuals' size by itself.
         loud = statistics.loud & (not self._learns_noise)

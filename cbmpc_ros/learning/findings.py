@@ -46,7 +46,9 @@ class Findings:
     """The latest finding of each kind. `left_out` counts the readings not learnt from, by kind."""
 
     def __init__(self, outputs: list[str], inputs: list[str], dt: float) -> None:
-        self._outputs, self._inputs, self._dt = outputs, inputs, dt
+        self._outputs = outputs
+        self._inputs = inputs
+        self._dt = dt
         self._faulty_inputs = np.zeros(len(inputs), bool)
         self.by_kind: dict[str, Finding] = {}
         self.left_out: Counter[str] = Counter()
@@ -106,7 +108,8 @@ class Findings:
         )
 
     def change(self, which: Mask, step: int, drifting: bool) -> None:
-        names, period = self._names(which), self._period
+        names = self._names(which)
+        period = self._period
         if drifting:
             self._note(
                 "drift",
@@ -145,7 +148,8 @@ class Findings:
         )
 
     def difference(self, source: int, rate: int) -> None:
-        position, speed = self._outputs[source], self._outputs[rate]
+        position = self._outputs[source]
+        speed = self._outputs[rate]
         self._note(
             "sensor_noise",
             f"'{speed}' seems to be no measurement, but a difference of '{position}', so it lags "

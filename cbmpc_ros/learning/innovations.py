@@ -33,24 +33,30 @@ class Innovations:
     """Runs the filter over recorded readings."""
 
     def __init__(self, space: StateSpace, posterior: Posterior) -> None:
-        self.space, self._posterior, model = space, posterior, space.model
+        self.space = space
+        self._posterior = posterior
+        model = space.model
         rewards = ca.vertcat(model.stage_reward, model.terminal_reward)
         slopes = ca.densify(ca.jacobian(rewards, model.x).T)
         self._slopes = model.kernel(slopes)
 
     def rows(self, readings: Readings, noise: Noise, level: Array) -> list[Rows]:
         """Return the rows, linearised at the mean that they lead to. `level` scales the noise."""
-        posterior, level = self._posterior, np.append(level, 1.0)
+        posterior = self._posterior
+        level = np.append(level, 1.0)
         theta = np.append(posterior.mean, 0.0)
-        origin, centres = np.append(posterior.prior.mean, 0.0), [b.centre for b in posterior.blocks]
+        origin = np.append(posterior.prior.mean, 0.0)
+        centres = [b.centre for b in posterior.blocks]
         for _ in range(_MOST_PASSES):
-            batches, moved = posterior.rows(*self.evaluate(readings, noise, theta[:-1])), 0.0
+            batches = posterior.rows(*self.evaluate(readings, noise, theta[:-1]))
+            moved = 0.0
             for number, (blocks, rows) in enumerate(zip(posterior.blocks, batches, strict=True)):
                 rows = rows.over(level[blocks.batch.outputs])
                 step = Trial(blocks.triangle, rows).solve(np.ones(1)).step
                 centre = blocks.centre + (blocks.inverse @ step[..., None])[..., 0]
                 change = rows.flat[..., :-1] @ (centre - centres[number])[..., None]
-                moved, centres[number] = max(moved, np.abs(change).max()), centre
+                moved = max(moved, np.abs(change).max())
+                centres[number] = centre
                 own = blocks.batch.parameters
                 theta[own] = origin[own] + (blocks.root @ centre[..., None])[..., 0]
             if moved < _SETTLED:
@@ -59,13 +65,18 @@ class Innovations:
 
     def evaluate(self, readings: Readings, noise: Noise, theta: Array) -> tuple[Array, Array]:
         """Return residuals about the prior mean, and features, laid out as the regression's."""
-        model, regression = self.space.model, self._posterior.regression
-        count, own = len(readings.inputs), regression.rows < regression.noise.size - 2
-        rows, columns = regression.rows[own], regression.columns[own]
+        model = self.space.model
+        regression = self._posterior.regression
+        count = len(readings.inputs)
+        own = regression.rows < regression.noise.size - 2
+        rows = regression.rows[own]
+        columns = regression.columns[own]
         residuals = np.full((count, regression.noise.size), np.nan)
         features = np.zeros((count, own.size))
         kalman = started(self.space.model, readings, KalmanFilter(self.space, theta, noise))
-        states, covariances, contexts = [kalman.state], [kalman.covariance], readings.contexts
+        states = [kalman.state]
+        covariances = [kalman.covariance]
+        contexts = readings.contexts
         # A state that remembers an input has no innovation.
         regressors = np.zeros((regression.noise.size, theta.size))
         for step in range(count):
@@ -81,10 +92,8 @@ class Innovations:
 
         data = readings.along(np.array(states))
         direct, direct_features = regression.evaluate(data, theta)
-        residuals[:, REWARDS], features[:, ~own] = (
-            direct[:, REWARDS],
-            direct_features[:, regression.reward_features],
-        )
+        residuals[:, REWARDS] = direct[:, REWARDS]
+        features[:, ~own] = direct_features[:, regression.reward_features]
         # The rows are divided by the stated noise later, and the innovations are white already.
         scales = np.tile(regression.noise, (count, 1))
         scales[:, REWARDS] = self._reward_shares(data, np.array(covariances), theta)
@@ -95,7 +104,8 @@ class Innovations:
 
         θ is estimated along, from its prior, so that a changed plant does not look wild.
         """
-        posterior, wild = self._posterior, np.zeros(readings.values.shape, bool)
+        posterior = self._posterior
+        wild = np.zeros(readings.values.shape, bool)
         size = posterior.prior.mean.size
         spread = np.zeros((size + 1, size + 1))
         for blocks in posterior.blocks:
@@ -112,14 +122,16 @@ class Innovations:
                 wild[step] = kalman.correct_unless_wild(readings.values[step])
                 if kalman.gave_in.any():
                     wild[max(step - PATIENCE, 0) : step, kalman.gave_in] = False
-            wild[0], recent = kalman.false_start, list(kalman.recent)
+            wild[0] = kalman.false_start
+            recent = list(kalman.recent)
             if not wild.any():
                 break
         return wild
 
     def _reward_shares(self, data: Transitions, covariances: Array, theta: Array) -> Array:
         """Return σ/√(σ² + ∇ℓ·P·∇ℓᵀ): the state's error is further noise on a reward."""
-        count, noise = len(data.steps), self._posterior.regression.noise[REWARDS]
+        count = len(data.steps)
+        noise = self._posterior.regression.noise[REWARDS]
         shares = np.ones((count, 2))
         for kind in np.flatnonzero(noise):
             at = (data.final_contexts, data.next_states) if kind else (data.contexts, data.states)

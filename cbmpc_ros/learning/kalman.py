@@ -27,12 +27,14 @@ class StateSpace:
     """A model's dynamics and readings with their derivatives, and what is known of its start."""
 
     def __init__(self, model: Model) -> None:
-        self.model, x = model, model.x
+        self.model = model
+        x = model.x
         reading = model.reading
         parts = [ca.jacobian(model.dynamics, by) for by in (x, model.theta)]
         self._move = model.kernel(model.dynamics, *parts)
         slopes = [ca.jacobian(reading, by) for by in (x, model.theta)]
-        self._read, self._read_patterns = model.kernel(reading, *slopes), list(map(pattern, slopes))
+        self._read = model.kernel(reading, *slopes)
+        self._read_patterns = list(map(pattern, slopes))
         self._patterns = [pattern(part) for part in parts]
         self.dynamic = np.union1d(self._patterns[1][1], self._read_patterns[1][1])
         rng = np.random.default_rng(0)
@@ -51,7 +53,8 @@ class StateSpace:
         self, at: Array, state: Array, applied: Array, theta: Array, std: Array
     ) -> Array:
         """Return the next state's variance, were the parameters off independently by `std`."""
-        (rows, columns), features = self._patterns[1], self._move(at, state, applied, theta)[2]
+        (rows, columns) = self._patterns[1]
+        features = self._move(at, state, applied, theta)[2]
         return np.bincount(rows, (features * std[columns]) ** 2, state.size).astype(float)
 
     def move(
@@ -59,7 +62,8 @@ class StateSpace:
     ) -> tuple[Array, Array, Array]:
         """Return f, A = ∂f/∂x and Φ = ∂f/∂θ."""
         following, *entries = self._move(self.model.rows(at, 1), state, applied, theta)
-        a, features = np.zeros((state.size, state.size)), np.zeros((state.size, theta.size))
+        a = np.zeros((state.size, state.size))
+        features = np.zeros((state.size, theta.size))
         a[self._patterns[0]], features[self._patterns[1]] = entries
         if not np.isfinite(a.sum() + features.sum()):
             # At a point such as the √ of 0, the state is taken to keep its error.
@@ -71,7 +75,8 @@ class StateSpace:
         self, at: Array, state: Array, applied: Array, theta: Array
     ) -> tuple[Array, Array]:
         """Fill an input's gaps with mid-range, and return the covariance that this adds to f."""
-        model, missing = self.model, ~np.isfinite(applied)
+        model = self.model
+        missing = ~np.isfinite(applied)
         half = (model.input_upper - model.input_lower) / 2
         filled = np.where(missing, model.input_lower + half, applied)
         ends = [
@@ -84,10 +89,8 @@ class StateSpace:
     def read(self, at: Array, state: Array, theta: Array) -> tuple[Array, Array, Array]:
         """Return h, H = ∂h/∂x and G = ∂h/∂θ."""
         reading, *entries = self._read(at, state, 0.0, theta)
-        slopes, features = (
-            np.zeros((reading.size, state.size)),
-            np.zeros((reading.size, theta.size)),
-        )
+        slopes = np.zeros((reading.size, state.size))
+        features = np.zeros((reading.size, theta.size))
         slopes[self._read_patterns[0]], features[self._read_patterns[1]] = entries
         return reading, slopes, features
 
@@ -108,10 +111,14 @@ class KalmanFilter:
         spread: Array | None = None,
     ) -> None:
         """`noise` holds the standard deviations of the process and of the sensors."""
-        self._space, self.theta, self._spread = space, theta, spread
+        self._space = space
+        self.theta = theta
+        self._spread = spread
         self._context = space.model.rows(0, 1)[0]
-        self._process, self._sensors = np.diag(noise[0] ** 2), noise[1] ** 2
-        self.state, self.covariance = space.start, space.start_covariance + self._process
+        self._process = np.diag(noise[0] ** 2)
+        self._sensors = noise[1] ** 2
+        self.state = space.start
+        self.covariance = space.start_covariance + self._process
         width = theta.size if spread is None else spread.shape[1]
         self._sensitivity = np.zeros((self.state.size, width))
         self._z_covariance = np.eye(0 if spread is None else width)
@@ -141,7 +148,9 @@ class KalmanFilter:
     def predict(self, applied: Array, context: Array) -> None:
         if self._undisturbed:
             self._undisturbed.predict(applied, context)
-        process, at, self._context = self._process, self._context, context
+        process = self._process
+        at = self._context
+        self._context = context
         if not np.isfinite(applied).all():
             applied, added = self._space.unknown_input(at, self.state, applied, self.theta)
             process = process + added
@@ -150,7 +159,8 @@ class KalmanFilter:
             self.lose_track()
             return
         features = features if self._spread is None else features @ self._spread
-        self.state, self._sensitivity = following, a @ self._sensitivity + features
+        self.state = following
+        self._sensitivity = a @ self._sensitivity + features
         self.covariance = a @ self.covariance @ a.T + process
 
     def correct(self, reading: Array) -> tuple[Array, Array]:
@@ -161,22 +171,26 @@ class KalmanFilter:
         regressors = np.zeros((error.size, self._sensitivity.shape[1]))
         if not seen.any():
             return whitened, regressors
-        slopes, noise = slopes[seen], self._sensors[seen]
+        slopes = slopes[seen]
+        noise = self._sensors[seen]
         predicted = slopes @ self.covariance @ slopes.T
         # The floor keeps the matrix definite where two precise sensors read one uncertain state.
         root = np.linalg.cholesky(predicted + np.diag(noise + 1e-12 * np.diag(predicted)))
         whiten = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-        whitened[seen], regressors[seen] = whiten @ error[seen], whiten @ slopes @ self._sensitivity
+        whitened[seen] = whiten @ error[seen]
+        regressors[seen] = whiten @ slopes @ self._sensitivity
         regressors[seen] += whiten @ direct[seen]
         gain = self.covariance @ (whiten @ slopes).T @ whiten
         rest = np.eye(self.state.size) - gain @ slopes
-        self.state, self._sensitivity = self.state + gain @ error[seen], rest @ self._sensitivity
+        self.state = self.state + gain @ error[seen]
+        self._sensitivity = rest @ self._sensitivity
         self._sensitivity -= gain @ direct[seen]
         self.covariance = rest @ self.covariance @ rest.T + gain * noise @ gain.T
         if self._spread is not None:
             shared = regressors[seen] @ self._z_covariance
             learn = np.linalg.solve(shared @ regressors[seen].T + np.eye(len(root)), shared).T
-            step, smaller = learn @ whitened[seen], self._z_covariance - learn @ shared
+            step = learn @ whitened[seen]
+            smaller = self._z_covariance - learn @ shared
             self._z_covariance = (smaller + smaller.T) / 2
             self.state = self.state + self._sensitivity @ step
             moved = self.theta + self._spread @ step
@@ -201,7 +215,8 @@ class KalmanFilter:
 
     def correct_unless_wild(self, reading: Array, patience: int = PATIENCE) -> Mask:
         """Take a reading without its wild entries, and return which those were."""
-        other, self._undisturbed = self._undisturbed, None
+        other = self._undisturbed
+        self._undisturbed = None
         if other and (other.surprise(reading) < WILD / 2).all():
             vars(self).update(vars(other))
         surprise = self.surprise(reading)
@@ -213,7 +228,8 @@ class KalmanFilter:
         self.gave_in = self._streaks > patience
         if self.gave_in.any():
             self.lose_track()
-            wild[:], self._streaks[:] = False, 0
+            wild[:] = False
+            self._streaks[:] = 0
         self.correct(np.where(wild, np.nan, reading))
         return wild
 
@@ -233,6 +249,7 @@ class KalmanFilter:
 
     def _innovation(self, reading: Array) -> tuple[Array, Array, Array]:
         expected, slopes, direct = self._space.read(self._context, self.state, self.theta)
-        error, angles = reading - expected, self._space.model.angles
+        error = reading - expected
+        angles = self._space.model.angles
         error[angles] -= whole_turns(error[angles])
         return error, slopes, direct if self._spread is None else direct @ self._spread

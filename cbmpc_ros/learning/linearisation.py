@@ -20,7 +20,8 @@ from cbmpc_ros.model.arrays import Array
 # Some data's rows, linearised at a θ.
 Source = Callable[[Array], list[Rows]]
 
-_MOST_STEPS, _MOST_HALVINGS = 30, 6
+_MOST_STEPS = 30
+_MOST_HALVINGS = 6
 # The steps have settled once one changes no fitted value by this many standard deviations.
 _SETTLED = 0.1
 # Residuals beyond this many deviations count for little, so that no outlier picks the estimate.
@@ -33,7 +34,8 @@ _CURVED = 0.5
 _MOST_HELD = 8
 # A fit whose residuals are this many times too large may be a local one, and others are tried.
 _POOR = 2.0
-_DRAWS, _RESTARTS = 32, 3
+_DRAWS = 32
+_RESTARTS = 3
 
 
 class _Point(NamedTuple):
@@ -95,7 +97,8 @@ class Linearisation:
 
     def _draws(self, pairs: int, width: float) -> list[list[Array]]:
         """Return the same mirrored draws of z each time, so that a resumed run agrees."""
-        rng, found = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        found = []
         for _ in range(pairs):
             moves = [b.inverse @ rng.standard_normal((*b.shift.shape, 1)) for b in self._blocks]
             for sign in (width, -width):
@@ -150,13 +153,12 @@ class Linearisation:
 
     def _newton(self, point: _Point) -> list[Array]:
         """Return the best z of the tangent problem, within the parameters' bounds."""
-        aims, posterior = [], self._posterior
+        aims = []
+        posterior = self._posterior
         for blocks, triangle, rows, residuals in zip(self._blocks, *point[1:], strict=True):
             precision = 1 / (1 + (residuals / _CAUCHY) ** 2)
-            solution, inverse = (
-                Trial(triangle, rows).solve(precision),
-                np.linalg.inv(triangle[:, :-1, :-1]),
-            )
+            solution = Trial(triangle, rows).solve(precision)
+            inverse = np.linalg.inv(triangle[:, :-1, :-1])
             aim = (inverse @ (triangle[:, :-1, -1:] + solution.step[..., None]))[..., 0]
             shifts = (blocks.root @ aim[..., None])[..., 0]
             for block, *bounds in posterior.beyond_bounds(blocks, shifts):
@@ -184,8 +186,10 @@ class Linearisation:
         ranges = self._posterior.ranges
         if not ranges.stated:
             return aims
-        here, there = self._theta(centres), self._theta(aims, clipped=False)
-        allowed, wanted = ranges.towards(here, there) - here, there - here
+        here = self._theta(centres)
+        there = self._theta(aims, clipped=False)
+        allowed = ranges.towards(here, there) - here
+        wanted = there - here
         # A parameter that rests on its bound is moved past it by rounding alone.
         moving = np.abs(wanted - allowed) > 1e-6 * self._posterior.prior.std
         shares = np.append(np.divide(allowed, wanted, out=np.ones_like(here), where=moving), 1.0)

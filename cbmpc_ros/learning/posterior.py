@@ -26,7 +26,9 @@ class Posterior:
     def __init__(
         self, model: Model, prior: Prior, learning: Learning, regression: Regression | None = None
     ) -> None:
-        self.prior, self._learning, self.ranges = prior, learning, model.ranges
+        self.prior = prior
+        self._learning = learning
+        self.ranges = model.ranges
         self.regression = regression or Regression(model, prior)
         self._columns: dict[int, tuple[int, list[Array | None]]] = {}
         padded = prior.covariance.copy()
@@ -108,7 +110,8 @@ class Posterior:
                 scales = np.sqrt(squares / rng.chisquare(freedom))
             draws.append(blocks.shift + draw * scales[:, None])
             for block, lower, upper in self.beyond_bounds(blocks, draws[-1]):
-                centre, factor = blocks.shift[block], scales[block] * blocks.factor[block]
+                centre = blocks.shift[block]
+                factor = scales[block] * blocks.factor[block]
                 z = truncation.draw(centre, factor, lower, upper, rng)
                 draws[-1][block] = centre + factor @ z
         return self.ranges.clip(self.prior.mean + self.scatter(draws))
@@ -163,7 +166,8 @@ class Posterior:
 
     def _shared_columns(self, width: int) -> tuple[int, list[Array | None]]:
         """Return the width, and for each batch the orthonormal rows that place its blocks."""
-        count, dynamic = self.prior.mean.size, np.append(self.regression.critical, False)
+        count = self.prior.mean.size
+        dynamic = np.append(self.regression.critical, False)
         batches = [blocks.batch.parameters for blocks in self.blocks]
         sizes = [(own < count).sum(axis=1) * dynamic[own].any(axis=1) for own in batches]
         total = int(sum(size.sum() for size in sizes))
@@ -178,7 +182,8 @@ class Posterior:
                 shared[block, :size] = (
                     np.eye(size, width, used) if exact else _rotation(number, size, width)
                 )
-                used, number = used + size, number + 1
+                used = used + size
+                number = number + 1
             columns.append(shared if lengths.any() else None)
         return width, columns
 

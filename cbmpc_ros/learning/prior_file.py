@@ -45,7 +45,8 @@ class _File(Section):
 
 def to_json(model: Model, prior: Prior, notes: dict[str, Any] | None = None) -> dict[str, Any]:
     """Describe a prior. `notes` say where it came from, and are never read back."""
-    names, groups = model.parameter_names, independent_groups(prior.covariance)
+    names = model.parameter_names
+    groups = independent_groups(prior.covariance)
     # Sparse indexing is slow, and most blocks of a large prior are single parameters.
     variances = prior.covariance.diagonal()
     return {
@@ -94,7 +95,8 @@ def from_json(model: Model, data: Any, source: str) -> Prior:
     columns: list[int] = []
     entries: list[float] = []
     for block in file.blocks:
-        group, matrix = [index[name] for name in block.parameters], block.covariance
+        group = [index[name] for name in block.parameters]
+        matrix = block.covariance
         if len(group) > 1 or list(map(len, matrix)) != [1] or matrix[0][0] < 0:
             what = f"{source}: the covariance of the block with '{block.parameters[0]}'"
             check_covariance(as_array(matrix, (len(group), len(group)), what), what)

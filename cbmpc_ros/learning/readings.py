@@ -22,7 +22,8 @@ _LASTING = 3
 _NEIGHBOURS = 7
 # How far beyond its bounds an input is suspect, in their widths: more than a logger's overshoot.
 # A pilot does command a few widths more, where a rough model errs too much to judge.
-_BEYOND, _BEYOND_ROUGH = 0.5, 5.0
+_BEYOND = 0.5
+_BEYOND_ROUGH = 5.0
 # An input this many times the usual size has the weight of ten rows, a third of a short episode.
 _LEVERAGE = 3.0
 # Each suspect costs a fit of the episode, and a spike that matters is among the largest.
@@ -69,13 +70,13 @@ class Readings:
 
     def between(self, first: int, last: int | None = None) -> "Readings":
         """Return some of the steps."""
-        rows, states = slice(first, last), slice(first, None if last is None else last + 1)
-        values, signals = (
-            self.values[states],
-            None if self.signals is None else self.signals[states],
-        )
+        rows = slice(first, last)
+        states = slice(first, None if last is None else last + 1)
+        values = self.values[states]
+        signals = None if self.signals is None else self.signals[states]
         start = self.from_start and not first
-        inputs, rewards = self.inputs[rows], self.rewards[rows]
+        inputs = self.inputs[rows]
+        rewards = self.rewards[rows]
         return Readings(self.steps[rows], values, inputs, rewards, start, self.astray, signals)
 
     def without(self, faults: Mask) -> "Readings":
@@ -114,16 +115,19 @@ class Ticks:
     """Follows the readings as they come: which repeat, and how fine each sensor's steps are."""
 
     def __init__(self, reading: Array) -> None:
-        self.last, self._steps = np.array(reading), np.zeros((_TICKS, len(reading)))
+        self.last = np.array(reading)
+        self._steps = np.zeros((_TICKS, len(reading)))
 
     def take(self, reading: Array) -> Mask:
         """Return the entries that equal their last reading, to the bit."""
-        repeated, known = reading == self.last, np.isfinite(reading)
+        repeated = reading == self.last
+        known = np.isfinite(reading)
         moved = known & np.isfinite(self.last) & ~repeated
         if moved.all():
             # The usual case, on the way from a state to its command.
             self._steps[:-1] = self._steps[1:]
-            self._steps[-1], self.last = np.abs(reading - self.last), reading.copy()
+            self._steps[-1] = np.abs(reading - self.last)
+            self.last = reading.copy()
             return np.asarray(repeated)
         steps = np.abs(reading[moved] - self.last[moved])
         self._steps[:, moved] = np.vstack([self._steps[1:, moved], steps])
@@ -140,7 +144,8 @@ class Ticks:
             rest: Array = step
             while (going := rest > noise / 20).any():
                 left = np.fmod(divisor, np.where(going, rest, 1.0))
-                divisor, rest = np.where(going, rest, divisor), np.fmin(left, rest - left) * going
+                divisor = np.where(going, rest, divisor)
+                rest = np.fmin(left, rest - left) * going
         return divisor
 
 
@@ -192,7 +197,8 @@ def sort_outliers(outliers: Mask, residuals: Array, readings: int) -> tuple[Mask
     """
     offsets = np.zeros_like(outliers)
     for output in np.flatnonzero(outliers[:, :readings].any(axis=0)).tolist():
-        steps, errors = np.flatnonzero(outliers[:, output]), residuals[:, output]
+        steps = np.flatnonzero(outliers[:, output])
+        errors = residuals[:, output]
         for first in steps:
             later = steps[(steps > first) & (steps <= first + _LONGEST_OFFSET)]
             undone = later[np.abs(errors[later] + errors[first]) < abs(errors[first]) / 2]
@@ -208,6 +214,7 @@ def sort_outliers(outliers: Mask, residuals: Array, readings: int) -> tuple[Mask
 def _runs(mask: Mask, least: int) -> list[tuple[int, slice]]:
     """Return the column and the rows of each run of at least this many true entries."""
     edges = np.diff(np.pad(mask, ((1, 1), (0, 0))).astype(np.int8), axis=0).T
-    (columns, firsts), (_, ends) = np.nonzero(edges > 0), np.nonzero(edges < 0)
+    (columns, firsts) = np.nonzero(edges > 0)
+    (_, ends) = np.nonzero(edges < 0)
     runs = zip(columns.tolist(), firsts.tolist(), ends.tolist(), strict=True)
     return [(column, slice(first, end)) for column, first, end in runs if end - first >= least]

@@ -87,7 +87,8 @@ class Regression:
 
     def __init__(self, model: Model, prior: Prior, states_known: bool = False) -> None:
         own = ca.vertcat(model.context, model.x)
-        following, end = ca.SX.sym("y", model.nx), ca.SX.sym("c", model.context.numel())
+        following = ca.SX.sym("y", model.nx)
+        end = ca.SX.sym("c", model.context.numel())
         terminal = ca.substitute(model.terminal_reward, own, ca.vertcat(end, following))
         outputs = ca.vertcat(model.dynamics, model.stage_reward, terminal)
         # Apart, because a dense reward row would defeat the sparse differentiation of the rest.
@@ -100,14 +101,16 @@ class Regression:
         symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features])
         self._mean = self._estimate = prior.mean
-        self.is_linear, self._ranges = model.is_linear, model.ranges
+        self.is_linear = model.is_linear
+        self._ranges = model.ranges
         self.rows, self.columns = self._pattern = pattern(features)
         uncertain = prior.std > 0
         self.dynamic = np.isin(np.arange(uncertain.size), self.columns[self.rows < model.nx])
         self.dynamic[pattern(ca.jacobian(model.reading, model.theta))[1]] = True
         self.critical = self.dynamic.copy()
         self.critical[pattern(ca.jacobian(ca.vertcat(model.g, model.h), model.theta))[1]] = True
-        self.noise, self.names = prior.noise, model.output_names
+        self.noise = prior.noise
+        self.names = model.output_names
         # Which of the features that `evaluate` returns are the rewards'.
         self.reward_features = self.rows >= model.nx
         self.filtered = model.sensors is not None and not states_known
@@ -119,12 +122,15 @@ class Regression:
                     f"'{self.names[row]}' depends on unknown parameters but has no noise. "
                     "Give it a noise level above 0."
                 )
-        self.batches, self._layout = self._split(prior, uncertain), _layout(prior)
+        self.batches = self._split(prior, uncertain)
+        self._layout = _layout(prior)
 
     def about(self, belief: Prior) -> "Regression":
         """Return the regression on known states for another prior, without compiling it again."""
         other = copy(self)
-        other._mean, other.noise, other._layout = belief.mean, belief.noise, _layout(belief)
+        other._mean = belief.mean
+        other.noise = belief.noise
+        other._layout = _layout(belief)
         if other._layout != self._layout:
             other.batches = other._split(belief, belief.std > 0)
         return other
@@ -153,7 +159,8 @@ class Regression:
 
     def _observe(self, model: Model, sensors: Sensors, uncertain: Mask) -> None:
         """Put the measurements in the place of the states."""
-        nx, rewards = model.nx, self.reward_features
+        nx = model.nx
+        rewards = self.reward_features
         moved, moving = pattern(ca.jacobian(model.dynamics, model.x))
         readings, read = pattern(ca.jacobian(sensors.expression, model.x))
         ends = np.r_[moved, nx + readings], np.r_[moving, read]
@@ -166,13 +173,12 @@ class Regression:
         rows, columns = np.nonzero(acts[labels[nx:]] & uncertain)
         self.rows = np.r_[rows, self.rows[rewards] - nx + model.ny]
         self.columns = np.r_[columns, self.columns[rewards]]
-        self.noise, self.names = (
-            np.r_[sensors.noise, self.noise[REWARDS]],
-            sensors.names + self.names[REWARDS],
-        )
+        self.noise = np.r_[sensors.noise, self.noise[REWARDS]]
+        self.names = sensors.names + self.names[REWARDS]
 
     def _split(self, prior: Prior, uncertain: Mask) -> list[Batch]:
-        count, outputs = prior.mean.size, self.noise.size
+        count = prior.mean.size
+        outputs = self.noise.size
         used = np.flatnonzero(uncertain[self.columns])
         tied_from, tied_to = prior.covariance.nonzero()
         ends = np.r_[self.columns[used], tied_from], np.r_[count + self.rows[used], tied_to]

@@ -33,13 +33,15 @@ class ResidualStatistics:
     def add(self, residuals: Array, leverage: Array, overlap: Array) -> None:
         """Take residuals by step and output, NaN where missing, with Hₖₖ and Hₖ,ₖ₊₁."""
         known = np.isfinite(residuals)
-        values, pairs = np.where(known, residuals, 0.0), known[1:] & known[:-1]
+        values = np.where(known, residuals, 0.0)
+        pairs = known[1:] & known[:-1]
         terms = values**2, known * (1 - leverage), values[1:] * values[:-1], pairs, pairs * overlap
         new = np.array([term.sum(axis=0) for term in terms])
         level = FALSE_ALARM / max(1, known.any(axis=0).sum())
         # An episode unlike those before it starts the sums anew, so that a fault's onset and its
         # end both show at once. Under one degree of freedom, the χ² tail would be far too thin.
-        freedom, relative = np.maximum(new[1], 1.0), new[0] / self.level**2
+        freedom = np.maximum(new[1], 1.0)
+        relative = new[0] / self.level**2
         unlike = (chdtrc(freedom, relative) < level) | (
             self.loud & (new[1] >= 1) & (chdtr(freedom, relative) < level)
         )

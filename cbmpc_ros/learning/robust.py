@@ -20,7 +20,8 @@ class Trial:
     """Rows in coordinates in which a belief is N(0, I): target = regressors·ζ + noise."""
 
     def __init__(self, triangle: Array, rows: Rows) -> None:
-        self.valid, flat = rows.valid, rows.flat
+        self.valid = rows.valid
+        flat = rows.flat
         self.regressors = flat[..., :-1] @ np.linalg.inv(triangle[:, :-1, :-1])
         self.targets = flat[..., -1] - (self.regressors @ triangle[:, :-1, -1:])[..., 0]
 
@@ -35,7 +36,8 @@ class Trial:
         inverse = np.asarray(np.linalg.inv(triangle))
         spread = self.regressors @ inverse
         move = transposed(spread) @ (weights * self.targets)[..., None]
-        residuals, step = self.targets - (spread @ move)[..., 0], (inverse @ move)[..., 0]
+        residuals = self.targets - (spread @ move)[..., 0]
+        step = (inverse @ move)[..., 0]
         volume = 2 * np.log(np.einsum("bii->bi", triangle)).sum(axis=1)
         deviance = (weights * residuals**2).sum(axis=1) + (step**2).sum(axis=1) + volume
         return Solution(
@@ -96,14 +98,18 @@ def robust_fit(
     The noise's scale is `floor` or, with `rescale`, the residuals' median if that says more. The
     first weights come from the belief alone, which no outlier has touched.
     """
-    trial, valid, least = Trial(triangle, rows), rows.valid, floor[:, None, :]
+    trial = Trial(triangle, rows)
+    valid = rows.valid
+    least = floor[:, None, :]
     counts = valid.sum(axis=1, keepdims=True)
-    solution, scale = trial.solve(np.zeros(valid.shape)), least
+    solution = trial.solve(np.zeros(valid.shape))
+    scale = least
     for _ in range(_REWEIGHTINGS):
         errors = solution.left_out(scale)
         if rescale:
             typical = np.where(counts >= LEAST_FOR_SCALE, typical_size(errors, valid), 0.0)
-            before, scale = scale, np.maximum(least, scale * typical)
+            before = scale
+            scale = np.maximum(least, scale * typical)
             errors = errors * before / scale
         solution = trial.solve(1 / (scale**2 * (1 + (errors / _CAUCHY) ** 2)))
     # A scale from n residuals may be too low by a few times 1/n, which must not make outliers.

@@ -30,7 +30,9 @@ _MOST_CORRELATION = 0.9
 _LOUD = 4.0
 # A model that is not linear in θ is linearised again, and its steps are learnt again, when its
 # tangent is off by this many standard deviations: so many times at most, and within so many steps.
-_BENT, _REVISIONS, _REVISED_STEPS = 0.3, 10, 200
+_BENT = 0.3
+_REVISIONS = 10
+_REVISED_STEPS = 200
 
 
 class _Running:
@@ -43,7 +45,8 @@ class _Running:
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
         count, size = blocks.batch.parameters.shape
-        self.centre, self.root = np.zeros((count, size, 1)), np.tile(np.eye(size), (count, 1, 1))
+        self.centre = np.zeros((count, size, 1))
+        self.root = np.tile(np.eye(size), (count, 1, 1))
         self.factor = blocks.root
         self._squares = np.zeros((count, size + 1, size + 1))
         self._count, self._power, self._lagged, self._last = np.zeros(
@@ -53,7 +56,8 @@ class _Running:
 
     def update(self, rows: Rows, step: int = 0) -> bool:
         """Learn one step, and say whether all of it was believed."""
-        values, valid = rows.values[:, step], rows.valid[:, step]
+        values = rows.values[:, step]
+        valid = rows.valid[:, step]
         regressors = values[..., :-1]
         uncertainty = np.square(regressors @ self.root).sum(axis=-1)
         error = values[..., -1] - (regressors @ self.centre)[..., 0]
@@ -88,10 +92,8 @@ class RunningBelief:
         self._start = Posterior(model, belief, Learning.model_validate({}), regression)
         self._batches = [_Running(blocks) for blocks in self._start.blocks]
         self.mean = self._tangent = self._start.mean
-        self._revisions, self._seen = (
-            0 if model.is_linear else _REVISIONS,
-            list[tuple[Array, ...]](),
-        )
+        self._revisions = 0 if model.is_linear else _REVISIONS
+        self._seen = list[tuple[Array, ...]]()
 
     def update(self, step: Transitions) -> None:
         """Learn one transition."""
@@ -112,12 +114,14 @@ class RunningBelief:
             partial(self._rows, seen), level
         )
         self._revisions -= 1
-        self._batches, rows = [_Running(blocks) for blocks in self._start.blocks], self._rows(seen)
+        self._batches = [_Running(blocks) for blocks in self._start.blocks]
+        rows = self._rows(seen)
         for number in range(len(self._seen)):
             self._learn(rows, number)
 
     def _learn(self, batches: list[Rows], step: int) -> bool:
-        start, pairs = self._start, zip(self._batches, batches, strict=True)
+        start = self._start
+        pairs = zip(self._batches, batches, strict=True)
         believed = [batch.update(rows, step) for batch, rows in pairs if rows.valid[:, step].any()]
         shifts = [(batch.blocks.root @ batch.centre)[..., 0] for batch in self._batches]
         self.mean = start.ranges.clip(start.prior.mean + start.scatter(shifts))
@@ -148,7 +152,9 @@ class RunningBelief:
 
     def dimension(self, weights: Array) -> float:
         """Return in how many directions the weighted parameters are uncertain: (Σλ)²/Σλ²."""
-        padded, total, squares = np.append(weights, 0.0), 0.0, 0.0
+        padded = np.append(weights, 0.0)
+        total = 0.0
+        squares = 0.0
         for batch in self._batches:
             if (own := padded[batch.blocks.batch.parameters]).any():
                 factor = own[..., None] * batch.factor
@@ -158,9 +164,11 @@ class RunningBelief:
 
     def unresolved(self, gradient: Array, steps: Transitions) -> float:
         """Return the variance of gᵀθ that the first belief would keep after these steps."""
-        padded, variance = np.append(gradient, 0.0), 0.0
+        padded = np.append(gradient, 0.0)
+        variance = 0.0
         for blocks, rows in zip(self._start.blocks, self._rows(steps), strict=True):
-            regressors, size = rows.flat[..., :-1], blocks.root.shape[-1]
+            regressors = rows.flat[..., :-1]
+            size = blocks.root.shape[-1]
             own = transposed(blocks.root) @ padded[blocks.batch.parameters][..., None]
             if own.any():
                 stacked = np.concatenate([regressors, blocks.unit[:, :size, :size]], axis=1)

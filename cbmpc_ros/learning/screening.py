@@ -60,8 +60,10 @@ class Verdict:
         return cls(np.zeros(shape, bool), np.zeros(shape), np.full(shape[0], -1), np.ones(shape[0]))
 
     def put(self, which: Mask, part: "Verdict") -> None:
-        self.outliers[which], self.residuals[which] = part.outliers, part.residuals
-        self.change[which], self.breadth[which] = part.change, part.breadth
+        self.outliers[which] = part.outliers
+        self.residuals[which] = part.residuals
+        self.change[which] = part.change
+        self.breadth[which] = part.breadth
 
 
 def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresholds) -> Verdict:
@@ -87,13 +89,15 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
         return robust_fit(triangle, rows.only(kept), scale, limits.outlier, rescale=False)
 
     numbers = np.arange(steps)[None, :, None]
-    steady, shifted = scored(belief, numbers >= 0), scored(prior, numbers >= 0)
+    steady = scored(belief, numbers >= 0)
+    shifted = scored(prior, numbers >= 0)
     # Few rows and many parameters fit at any scale, so mere noise has to be beaten too.
     best = np.minimum(steady.cost, same.cost) - limits.change
     evenly = np.unique(np.linspace(0, steps - LEAST_FOR_SCALE, _SPLITS).astype(int))
     for first in (*np.tile(evenly[:, None], count), same.outliers.any(axis=2).argmax(axis=1)):
         after = numbers >= first[:, None, None]
-        tail, measured = scored(prior, after), (rows.valid & after).sum(axis=(1, 2))
+        tail = scored(prior, after)
+        measured = (rows.valid & after).sum(axis=(1, 2))
         cost = tail.cost + limits.per_row * measured
         if first.any():
             # A step picked from many must gain that much more.
@@ -101,7 +105,8 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
         explains = tail.outliers.sum(axis=(1, 2)) <= _MOST_OUTLIERS * measured
         lasts = (rows.valid & after).any(axis=2).sum(axis=1) >= LEAST_FOR_SCALE
         better = (cost < best) & explains & lasts
-        best, verdict.change[better] = np.where(better, cost, best), first[better]
+        best = np.where(better, cost, best)
+        verdict.change[better] = first[better]
     # Chow's test. It needs a known scale, and must not be won by trading outliers.
     gain = (steady.cost - steady.volume) - (shifted.cost - shifted.volume)
     small = (chdtrc(prior.shape[1] - 1, np.maximum(gain, 0)) < limits.chance) & (verdict.change < 0)
@@ -138,7 +143,8 @@ class Repeats:
     # Regressors at an angle of under 25° measure the same thing.
     _ALIKE = 0.9
     # With this fading, the count passes the limit at the third outlier in a row.
-    _FADING, _FREQUENT = 0.8, 2.4
+    _FADING = 0.8
+    _FREQUENT = 2.4
 
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
@@ -151,12 +157,14 @@ class Repeats:
             return
         few = rows.valid.any(axis=2).sum(axis=1) < LEAST_FOR_SCALE
         for block in np.flatnonzero(few).tolist():
-            outliers, regressors = verdict.outliers[block], rows.values[block, ..., :-1]
+            outliers = verdict.outliers[block]
+            regressors = rows.values[block, ..., :-1]
             if not new:
                 # What the first look let in stays in.
                 outliers[:] = False
                 continue
-            held, alike = self._held.get(block), np.zeros_like(outliers)
+            held = self._held.get(block)
+            alike = np.zeros_like(outliers)
             if held:
                 lengths = np.linalg.norm(regressors, axis=-1) * np.linalg.norm(held[0])
                 alike = regressors @ held[0] > self._ALIKE * lengths
@@ -166,12 +174,14 @@ class Repeats:
                 continue
             residuals = verdict.residuals[block]
             self._counts[block] += 1
-            times, breadth = 1, self._breadth(rows, block)
+            times = 1
+            breadth = self._breadth(rows, block)
             if held and (alike & outliers & (np.abs(residuals / held[1] - 1) < 1 / 3)).any():
                 times = held[2] + 1
             self._held[block] = regressors[outliers][0], float(residuals[outliers][0]), times
             if times >= (2 if breadth == 1 else 3):
-                verdict.change[block], verdict.breadth[block] = 0, breadth
+                verdict.change[block] = 0
+                verdict.breadth[block] = breadth
             elif self._counts[block] <= self._FREQUENT:
                 continue
             verdict.outliers[block] = False

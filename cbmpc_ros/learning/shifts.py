@@ -26,7 +26,8 @@ def score(blocks: Blocks, rows: Rows) -> tuple[Array, Array]:
     With G = XᵀX, these are u = (I + G·P)⁻¹·Xᵀ(y − X·mean) and V = (I + G·P)⁻¹·G. So an episode
     that meets a vague belief says little about a shift, however much it says about z.
     """
-    root, whitened = blocks.triangle[:, :-1, :-1], rows.flat[..., :-1] @ blocks.inverse
+    root = blocks.triangle[:, :-1, :-1]
+    whitened = rows.flat[..., :-1] @ blocks.inverse
     errors = rows.flat[..., -1:] - whitened @ blocks.triangle[:, :-1, -1:]
     both = transposed(whitened) @ np.concatenate([whitened, errors], axis=2)
     gram = both[..., :-1]
@@ -55,11 +56,13 @@ class Shifts:
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
         count, size = blocks.batch.parameters.shape
-        self._scores, self._covariance = np.zeros((count, size, 1)), np.zeros((count, size, size))
+        self._scores = np.zeros((count, size, 1))
+        self._covariance = np.zeros((count, size, size))
         self._velocity = np.zeros((count, size))
         self._earlier = self._scores.copy(), self._covariance.copy()
         # Episodes since the block was reopened, and between that and the time before.
-        self._age, self._interval = np.zeros(count), np.full(count, np.inf)
+        self._age = np.zeros(count)
+        self._interval = np.full(count, np.inf)
 
     @property
     def drifting(self) -> Mask:
@@ -75,7 +78,8 @@ class Shifts:
         return np.minimum(now, lately)
 
     def restart(self, which: Mask) -> None:
-        self._scores[which], self._covariance[which] = 0.0, 0.0
+        self._scores[which] = 0.0
+        self._covariance[which] = 0.0
 
     def follow(self, changed: Mask, misfit: Mask, move: Array) -> None:
         """Close an episode, in which the mean of z made this move."""
@@ -90,7 +94,8 @@ class Shifts:
             self._velocity[changed] = (speed * (recurs | gradual)[:, None])[changed]
             self._interval[changed] = self._age[changed]
         # The best fit of a wrong model moves with the path taken, which is no drift.
-        self._velocity[misfit], self._interval[misfit] = 0.0, np.inf
+        self._velocity[misfit] = 0.0
+        self._interval[misfit] = np.inf
         self._age = np.where(changed, 1.0, self._age + 1)
         lag = self._velocity * ((self._age + 1) / 2)[:, None]
         if lag.any():

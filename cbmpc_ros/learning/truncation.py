@@ -17,7 +17,8 @@ def mode(centre: Array, factor: Array, lower: Array, upper: Array) -> Array:
     if not (room < 0).any():
         return np.zeros(factor.shape[1])
     size = -room.min()
-    matrix, target = np.vstack([-rows.T, -room / size]), np.r_[np.zeros(rows.shape[1]), 1.0]
+    matrix = np.vstack([-rows.T, -room / size])
+    target = np.r_[np.zeros(rows.shape[1]), 1.0]
     residual = matrix @ nnls(matrix, target)[0] - target
     return -size * residual[:-1] / min(residual[-1], -1e-300)
 
@@ -34,17 +35,20 @@ def draw(
     # One axis points from the centre to the mode, so the others move along the bound that is met.
     axes = np.linalg.qr(np.column_stack([z, np.eye(z.size)]))[0].T
     for axis in np.tile(axes, (_SWEEPS, 1)):
-        slopes, here = rows @ axis, z @ axis
+        slopes = rows @ axis
+        here = z @ axis
         with np.errstate(divide="ignore", invalid="ignore"):
             ends = here + np.maximum(room - rows @ z, 0.0) / slopes
-        low, high = ends[slopes < 0].max(initial=-np.inf), ends[slopes > 0].min(initial=np.inf)
+        low = ends[slopes < 0].max(initial=-np.inf)
+        high = ends[slopes > 0].min(initial=np.inf)
         z = z + (_normal_between(low, high, rng.random()) - here) * axis
     return z
 
 
 def _sides(centre: Array, factor: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return the bounds as rows·z ≤ room, with rows of unit length."""
-    rows, room = np.vstack([factor, -factor]), np.r_[upper - centre, centre - lower]
+    rows = np.vstack([factor, -factor])
+    room = np.r_[upper - centre, centre - lower]
     lengths = np.linalg.norm(rows, axis=1)
     used = np.isfinite(room) & (lengths > 0)
     return rows[used] / lengths[used, None], room[used] / lengths[used]

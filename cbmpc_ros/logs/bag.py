@@ -20,7 +20,8 @@ class Bag:
     """`counts` has the messages of each topic, once they have all been gone through."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.account = path, Account(path)
+        self.path = path
+        self.account = Account(path)
         self.files = bag_files(path, self.account)
         self.counts: Counter[str] = Counter()
         self.undecoded: Counter[str] = Counter()
@@ -94,7 +95,8 @@ def read_topics(bag: Bag, wanted: Wanted) -> Recording:
         return is_asked(topic) or topic == "/clock"
 
     for topic, order, recorded, message in bag.messages(needed, is_asked):
-        instances, instance = found.setdefault(topic, {}), bag_types.instance_of(message)
+        instances = found.setdefault(topic, {})
+        instance = bag_types.instance_of(message)
         if instance not in instances:
             fields = dict.fromkeys(bag_types.fields_of(message), "")
             instances[instance] = Collector(fields, asked.get(topic.lstrip("/"), []))

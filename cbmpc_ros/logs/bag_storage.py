@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 from cbmpc_ros.logs.unpack import head_of, unpacked
 
-MCAP, SQLITE, ROS1 = b"\x89MCAP", b"SQLite format 3\0", b"#ROSBAG V2.0"
+MCAP = b"\x89MCAP"
+SQLITE = b"SQLite format 3\0"
+ROS1 = b"#ROSBAG V2.0"
 
 
 class Topic(NamedTuple):

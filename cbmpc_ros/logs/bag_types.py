@@ -30,7 +30,8 @@ def decoder(topic: Topic) -> Callable[[bytes], Any] | str:
         return f"is encoded as '{topic.encoding}', and not as CDR. Record it with ROS 2's default"
     if topic.type.endswith("_Event") and "/msg/" not in topic.type:
         return "holds the calls of a service, which are not read. Map a topic of messages"
-    kind, store = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", topic.type), None
+    kind = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", topic.type)
+    store = None
     if topic.definition.strip():
         # The parsers raise errors of several kinds.
         with suppress(Exception):

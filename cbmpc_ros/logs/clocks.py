@@ -14,7 +14,8 @@ from cbmpc_ros.logs.table import Account
 from cbmpc_ros.model.arrays import Array
 
 # Seconds: the jitter of a link, and a latency that is more likely the offset of another clock.
-_JITTER, _LONGEST_LATENCY = 0.02, 1.0
+_JITTER = 0.02
+_LONGEST_LATENCY = 1.0
 # Seconds by which two topics' latencies may move apart over a log, as queues fill.
 _DRIFT = 0.1
 # A clock whose pace is further than this from the recorder's is a simulation's.
@@ -44,7 +45,8 @@ def common_times(
     if not streams:
         return times, 0.0
     extra = [stream for stream in simulated if stream.label not in times]
-    end, padding = None, 0.0
+    end = None
+    padding = 0.0
     for parts in stretches([*streams, *extra], account):
         own = [part for part in parts if part.label in times]
         if not own:
@@ -52,12 +54,14 @@ def common_times(
         reference = _reference(parts, essential, [stream.label for stream in simulated])
         judge = _Judge(reference, file.clock == "stamps", step, account)
         found = [judge.times(part, part.label in essential) for part in own]
-        first, last = min(map(np.min, found)), max(map(np.max, found))
+        first = min(map(np.min, found))
+        last = max(map(np.max, found))
         # An autopilot's time since boot stays as its own tools show it.
         start = first if own[0].recorded is None else 0.0
         if end is not None:
             pause = gap_between(max(map(usual_interval, found)), step, file)
-            start, padding = end + pause, padding + pause
+            start = end + pause
+            padding = padding + pause
         for part, seconds in zip(own, found, strict=True):
             times[part.label][part.rows] = seconds - first + start
         end = start + last - first
@@ -100,8 +104,10 @@ class _Judge:
     def __init__(
         self, reference: Part | None, trusting: bool, step: float, account: Account
     ) -> None:
-        self._reference, self._trusting = reference, trusting
-        self._step, self._account = step, account
+        self._reference = reference
+        self._trusting = trusting
+        self._step = step
+        self._account = account
         self._knots = self._lags = np.zeros(1)
         self._pace = 1.0
         if reference and reference.recorded is not None and reference.stamps is not None:

@@ -50,7 +50,9 @@ def contents_of(path: Path, system: int | None = None) -> Contents:
 
 
 def _of_csv(path: Path) -> Contents:
-    (header, first, count), account, entries = survey(path), Account(path), []
+    (header, first, count) = survey(path)
+    account = Account(path)
+    entries = []
     for index, name in enumerate(header.names):
         length = len(entries_of(first[index]) or ()) if index < len(first) else 0
         names = [f"{name}[{i}]" for i in range(length)] if length > 1 else [name]

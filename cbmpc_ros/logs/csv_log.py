@@ -30,7 +30,8 @@ _SOURCE = re.compile(
 
 def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[Table, ColumnMap]:
     """Read a CSV file by the map that names the most of its columns."""
-    account, wanted = Account(path), [(*m.wanted, *m.file.time.column) for m in maps]
+    account = Account(path)
+    wanted = [(*m.wanted, *m.file.time.column) for m in maps]
     with unpacked(path) as file, _opened(path, file, wanted) as (header, which, lines):
         columns = maps[which]
         picks = _pick(path, header, columns)
@@ -75,7 +76,8 @@ def _sampled(lines: Iterator[str], kept: list[str]) -> Iterator[str]:
         if not number % every:
             kept.append(line)
             if len(kept) > 2 * _HEADER_LINES:
-                kept[:], every = kept[::2], 2 * every
+                kept[:] = kept[::2]
+                every = 2 * every
         yield line
 
 
@@ -143,7 +145,8 @@ def _ends(path: Path) -> bool:
 
 def _pick(path: Path, header: Header, columns: ColumnMap) -> dict[str, Pick]:
     """Return each wanted column's position, the time's first and under the empty name."""
-    place, wanted = f"{path}, line {header.line}", columns.wanted
+    place = f"{path}, line {header.line}"
+    wanted = columns.wanted
     # A state that is called `T` is not the time `t`.
     taken = {i for name in wanted for i in header.find(name) if header.spells(i, name)}
     clocks = [

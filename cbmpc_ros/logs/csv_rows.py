@@ -32,14 +32,18 @@ class RowReader:
     """The first pick is the time. `dated` and `of_day` say what kind of times it has."""
 
     def __init__(self, header: Header, picks: list[Pick], account: Account) -> None:
-        self._header, self._picks, self._account = header, picks, account
+        self._header = header
+        self._picks = picks
+        self._account = account
         self._names = [header.names[pick.position] for pick in picks]
         self.dated = self.of_day = False
 
     def numbers(self, lines: Iterator[str]) -> Array:
         """Return, for each row, its line and then its picked cells."""
-        rows, positions = self._rows(lines), [pick.position for pick in self._picks]
-        parts, mark = [np.empty((0, 1 + len(positions)))], ""
+        rows = self._rows(lines)
+        positions = [pick.position for pick in self._picks]
+        parts = [np.empty((0, 1 + len(positions)))]
+        mark = ""
         while chunk := [(line, [row[i] for i in positions]) for line, row in islice(rows, _CHUNK)]:
             cells = [cell for _, row in chunk for cell in row]
             mark = mark or decimal_mark(cells)
@@ -67,7 +71,8 @@ class RowReader:
 
     def _rows(self, lines: Iterator[str]) -> Iterator[Row]:
         """Yield the rows of data with their lines. Only the last may be short."""
-        header, path = self._header, self._account.path
+        header = self._header
+        path = self._account.path
         reader = split(lines, header.delimiter)
         width = max(i for i, name in enumerate(header.names, start=1) if name)
         model = "the header" if header.line else f"line {header.skip + 1}"
@@ -105,7 +110,8 @@ class RowReader:
             self._account.note(f"left out line {short[0]}, the last, which is cut off")
 
     def _careful(self, row: Row, mark: str) -> list[float]:
-        (line, cells), units = row, self._header.unit_row
+        (line, cells) = row
+        units = self._header.unit_row
         first = cells[0].strip().strip("\ufeff")
         own = [units[pick.position] if pick.position < len(units) else "" for pick in self._picks]
         again = first == self._names[0] and not first.isdecimal()
@@ -117,7 +123,8 @@ class RowReader:
             try:
                 time = None if values or re.fullmatch(r"[-+]?[\d.,]*", first) else parse_time(first)
                 if time:
-                    self.dated, self.of_day = True, time[1]
+                    self.dated = True
+                    self.of_day = time[1]
                 values.append(time[0] if time else parse_entry(cell, mark, pick.entry, name))
             except (ValueError, OverflowError) as error:
                 times = (

@@ -74,8 +74,10 @@ def forwards(times: Array, lines: Array, pause: float, account: Account) -> tupl
 
     Return the times, and the seconds that were put in.
     """
-    path, steps = account.path, np.diff(times)
-    back, repeated = np.flatnonzero(steps < 0), np.flatnonzero(steps == 0)
+    path = account.path
+    steps = np.diff(times)
+    back = np.flatnonzero(steps < 0)
+    repeated = np.flatnonzero(steps == 0)
     if back.size > max(1, times.size // 5):
         raise InputError(
             f"{path}, line {lines[back[0] + 1]:.0f}: the time goes back, as it does "
@@ -101,7 +103,8 @@ def forwards(times: Array, lines: Array, pause: float, account: Account) -> tupl
 
 def time_factor(header: Header, position: int, time: Column, account: Account) -> float:
     """Return the seconds in a unit of the time column: by the map if it says, else by the file."""
-    name, stated = header.names[position], header.unit(position)
+    name = header.names[position]
+    stated = header.unit(position)
     factor = TIME_UNITS.get(known_unit(stated) or "")
     if time.is_scaled:
         if factor and time.unit and not np.isclose(factor, TIME_UNITS[time.unit]):

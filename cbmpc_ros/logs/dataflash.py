@@ -21,7 +21,8 @@ from cbmpc_ros.logs.streams import Collector, Recording, Stream, Wanted
 from cbmpc_ros.logs.table import Account
 from cbmpc_ros.logs.unpack import head_of
 
-_HEAD, _FMT = b"\xa3\x95", (0x80, "FMT", 89, "BBnNZ", "Type,Length,Name,Format,Columns")
+_HEAD = b"\xa3\x95"
+_FMT = (0x80, "FMT", 89, "BBnNZ", "Type,Length,Name,Format,Columns")
 _TEXT = re.compile(r"^FMT, ?\d+, ?\d+, ?\w+, ?\w*,", re.MULTILINE)
 _CLOCKS = {"TimeUS": 1e-6, "TimeMS": 1e-3}
 _DESCRIBING = ("FMT", "FMTU", "UNIT", "MULT")
@@ -36,7 +37,8 @@ def is_dataflash(head: bytes) -> bool:
 
 def read_dataflash(path: Path, file: Path, wanted: Wanted) -> Recording:
     """Read `file`, which is `path` or its unpacked copy."""
-    log, account = _Log(wanted), Account(path)
+    log = _Log(wanted)
+    account = Account(path)
     binary = _HEAD in head_of(file)
     for order, (layout, cells) in enumerate(log.binary(file) if binary else log.text(file)):
         log.take(order, layout, cells, binary)
@@ -63,13 +65,15 @@ class _Log:
     def __init__(self, wanted: Wanted) -> None:
         from pymavlink.DFReader import DFFormat
 
-        self._wanted, self._format = wanted, DFFormat
+        self._wanted = wanted
+        self._format = DFFormat
         self.layouts: dict[str, Any] = {"FMT": DFFormat(*_FMT)}
         self._numbered = {0x80: self.layouts["FMT"]}
         self._labels: dict[str, dict[str, Any]] = {"UNIT": {}, "MULT": {}}
         self.collectors: dict[tuple[str, str | None], Collector] = {}
         self.passed: Counter[str] = Counter()
-        self.skipped, self.cut = 0, False
+        self.skipped = 0
+        self.cut = False
 
     def _needed(self, layout: Any) -> bool:
         if self._wanted is None:
@@ -78,7 +82,8 @@ class _Log:
 
     def binary(self, file: Path) -> Iterator[tuple[Any, Any]]:
         with file.open("rb") as own, mmap.mmap(own.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            at, size = 0, len(data)
+            at = 0
+            size = len(data)
             while at + 3 <= size:
                 layout = self._numbered.get(data[at + 2]) if data[at : at + 2] == _HEAD else None
                 end = at + layout.len if layout else at
@@ -128,7 +133,8 @@ class _Log:
             with suppress(Exception), redirect_stdout(io.StringIO()):
                 self._describe(layout.name, dict(zip(layout.columns, cells, strict=False)), binary)
             return
-        places, field = layout.colhash, _instance_field(layout)
+        places = layout.colhash
+        field = _instance_field(layout)
         key = layout.name, _text(cells[places[field]]) if field else None
         if key not in self.collectors:
             names = (self._wanted or {}).get(layout.name, [])
@@ -147,7 +153,8 @@ class _Log:
 
     def _describe(self, name: str, cells: dict[str, Any], binary: bool) -> None:
         if name == "FMT":
-            number, length = int(cells["Type"]), int(cells["Length"])
+            number = int(cells["Type"])
+            length = int(cells["Length"])
             texts = (_text(cells[key]) for key in ("Name", "Format", "Columns"))
             layout = self._format(number, next(texts), length, *texts)
             sound = not binary or length == 3 + struct.calcsize(layout.msg_struct)

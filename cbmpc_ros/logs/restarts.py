@@ -33,7 +33,8 @@ def stretches(streams: list[Stream], account: Account) -> list[list[Part]]:
     wholes = [_timed(stream, account) for stream in streams]
     cuts = [np.union1d(_restarts(part.stamps), _restarts(part.recorded)) for part in wholes]
     lead = max(range(len(streams)), key=lambda i: cuts[i].size)
-    count, leader = cuts[lead].size, streams[lead]
+    count = cuts[lead].size
+    leader = streams[lead]
     if count:
         account.note(
             f"the clock of {leader.label} restarts {count} times, first at its message "
@@ -69,7 +70,8 @@ def usual_interval(times: Array) -> float:
 
 def _timed(stream: Stream, account: Account) -> Part:
     """Leave out the messages without a stamp or, if that is most of them, do without stamps."""
-    stamps, rows = stream.stamps, np.arange(stream.count)
+    stamps = stream.stamps
+    rows = np.arange(stream.count)
     whole = Part(stream.label, rows, stamps, stream.recorded)
     if stamps is None:
         return whole

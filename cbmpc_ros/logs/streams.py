@@ -63,7 +63,9 @@ class Collector:
     """Gathers a stream message by message, at eight bytes a number."""
 
     def __init__(self, fields: dict[str, str], names: Sequence[str]) -> None:
-        self.fields, self.names, self._numbers = fields, names, array("d")
+        self.fields = fields
+        self.names = names
+        self._numbers = array("d")
 
     def add(self, order: int, recorded: float, stamp: float, values: Iterable[float]) -> None:
         self._numbers.extend((order, recorded, stamp, *values))

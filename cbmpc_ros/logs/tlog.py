@@ -17,12 +17,14 @@ from cbmpc_ros.logs.streams import Collector, Recording, Stream, Wanted, number_
 from cbmpc_ros.logs.table import Account, listing
 
 _TIME = 8
-_V1, _V2 = 0xFE, 0xFD
+_V1 = 0xFE
+_V2 = 0xFD
 # A time before the year 2200, and the start of a message.
 _START = re.compile(rb"\0[\0-\x19].{6}[\xfd\xfe]", re.DOTALL)
 _CLOCKS = {"time_boot_ms": 1e-3, "time_usec": 1e-6, "usec": 1e-6}
 # By MAV_AUTOPILOT. A ground station, a gimbal or a companion computer has none.
-_AUTOPILOTS, _NO_AUTOPILOT = {3: "ardupilot-tlog", 12: "px4-tlog"}, 8
+_AUTOPILOTS = {3: "ardupilot-tlog", 12: "px4-tlog"}
+_NO_AUTOPILOT = 8
 # A radio garbles some bytes of any log, and the checksums keep them out.
 _USUAL_LOSS = 0.01
 Sender = tuple[int, int]
@@ -46,7 +48,8 @@ def read_tlog(path: Path, file: Path, wanted: Wanted, system: int | None) -> Rec
     """Read one vehicle's messages from `file`, which is `path` or its unpacked copy."""
     from pymavlink.dialects.v20 import all as mav
 
-    account, parser = Account(path), mav.MAVLink(None)
+    account = Account(path)
+    parser = mav.MAVLink(None)
     counts: Counter[tuple[str, Sender]] = Counter()
     found: dict[tuple[str, Sender], dict[str | None, Collector]] = {}
     autopilots: dict[Sender, int] = {}
@@ -75,7 +78,8 @@ def read_tlog(path: Path, file: Path, wanted: Wanted, system: int | None) -> Rec
 
     vehicle = _vehicle(path, autopilots, [s for name, s in counts if name in steps], system)
     kinds = {kind.msgname: kind for kind in mav.mavlink_map.values()}
-    streams, senders = [], _senders(counts, vehicle, autopilots)
+    streams = []
+    senders = _senders(counts, vehicle, autopilots)
     for (name, sender), count in sorted(counts.items()):
         if sender != senders.get(name):
             account.read[name] += count
@@ -104,7 +108,9 @@ def _end(data: Any, at: int) -> int:
 def _frames(file: Path, account: Account) -> Iterator[tuple[float, int, Sender, bytes]]:
     """Yield the seconds, the number of the type, the sender and the bytes of each message."""
     with file.open("rb") as own, mmap.mmap(own.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        at, size, skipped = 0, len(data), 0
+        at = 0
+        size = len(data)
+        skipped = 0
         while at < size:
             end = _end(data, at + _TIME) if _START.match(data, at) else 0
             if not end or not (end + _TIME >= size or _START.match(data, end)):
@@ -117,7 +123,8 @@ def _frames(file: Path, account: Account) -> Iterator[tuple[float, int, Sender, 
                     skipped += following - at
                 at = following
                 continue
-            frame, recorded = data[at + _TIME : end], int.from_bytes(data[at : at + _TIME], "big")
+            frame = data[at + _TIME : end]
+            recorded = int.from_bytes(data[at : at + _TIME], "big")
             if frame[0] == _V1:
                 yield recorded / 1e6, frame[5], (frame[3], frame[4]), frame
             else:

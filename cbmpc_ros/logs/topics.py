@@ -21,7 +21,8 @@ def tabulate(recording: Recording, columns: ColumnMap, step: float) -> Table:
 
     `step` is the time between the samples of a fit, by which errors of a clock are judged.
     """
-    account, file = deepcopy(recording.account), columns.file
+    account = deepcopy(recording.account)
+    file = columns.file
     groups = [(column.names, not column.optional) for column in file.columns.values()]
     groups += [([name], False) for name in (*file.valid, *file.resets)]
     chosen: dict[str, Stream] = {}
@@ -43,7 +44,8 @@ def tabulate(recording: Recording, columns: ColumnMap, step: float) -> Table:
     times, padding = common_times(
         list(used.values()), list(essential or used), simulated, file, step, account
     )
-    found, units = {}, {}
+    found = {}
+    units = {}
     for name, stream in chosen.items():
         field = split_name(name)[2]
         found[name] = times[stream.label], stream.values[field]

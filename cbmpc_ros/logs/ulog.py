@@ -23,7 +23,8 @@ def read_ulog(path: Path, file: Path, wanted: Wanted) -> Recording:
         raise InputError(f"{path} is a damaged ULog file ({error}). Download it again.") from error
     if log.file_corruption and not log.data_list:
         raise InputError(f"{path} is a damaged ULog file. Download it again.")
-    account, streams = Account(path), []
+    account = Account(path)
+    streams = []
     if log.file_corruption:
         account.warn("damaged", "parts of the file are corrupt, and were skipped. Copy it again.")
     if lost := sum(dropout.duration for dropout in log.dropouts):
@@ -31,7 +32,8 @@ def read_ulog(path: Path, file: Path, wanted: Wanted) -> Recording:
             f"the logger says that it lost {lost / 1e3:g} s, in {len(log.dropouts)} places"
         )
     for topic in (topic for topic in log.data_list if "timestamp" in topic.data):
-        data, names = topic.data, (wanted or {}).get(topic.name, [])
+        data = topic.data
+        names = (wanted or {}).get(topic.name, [])
         streams.append(
             Stream(
                 topic.name,

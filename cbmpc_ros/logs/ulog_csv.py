@@ -51,7 +51,9 @@ def files_of(path: Path, topics: Iterable[str] | None) -> dict[Path, tuple[str, 
 
 
 def read_export(path: Path, wanted: Wanted) -> Recording:
-    files, account, streams = files_of(path, wanted), Account(path), []
+    files = files_of(path, wanted)
+    account = Account(path)
+    streams = []
     for file, (topic, instance) in files.items():
         header, _, count = survey(file)
         names = header.names
@@ -59,7 +61,8 @@ def read_export(path: Path, wanted: Wanted) -> Recording:
         if own := [name for name in (wanted or {}).get(topic, []) if name in names]:
             rows = Account(file)
             stamps, *values = read_cells(file, [_TIME, *own], rows).T
-            stream.count, stream.stamps = stamps.size, stamps / 1e6
+            stream.count = stamps.size
+            stream.stamps = stamps / 1e6
             stream.values = dict(zip(own, values, strict=True))
             account.notes += [f"{file.name}: {note}" for note in rows.notes]
         streams.append(stream)

@@ -15,7 +15,8 @@ from cbmpc_ros.errors import InputError
 ZSTD = b"\x28\xb5\x2f\xfd"
 _BLOCK = 1 << 20
 # Logs shrink by 3 to 50 times. Far more than that is a mistake, and must not fill the disk.
-_MOST_GROWTH, _ALWAYS_ALLOWED = 1000, 1 << 28
+_MOST_GROWTH = 1000
+_ALWAYS_ALLOWED = 1 << 28
 
 
 def _open_zstd(path: Path) -> Any:
@@ -54,7 +55,8 @@ def unpacked(path: Path) -> Iterator[Path]:
         yield path
         return
     with TemporaryDirectory(prefix="cbmpc-") as folder:
-        copy, most = Path(folder) / "log", max(_MOST_GROWTH * path.stat().st_size, _ALWAYS_ALLOWED)
+        copy = Path(folder) / "log"
+        most = max(_MOST_GROWTH * path.stat().st_size, _ALWAYS_ALLOWED)
         most = min(most, shutil.disk_usage(folder).free // 2)
         with _blamed(path), opener(path) as packed, copy.open("wb") as plain:
             while block := packed.read(_BLOCK):

@@ -46,7 +46,8 @@ def discretise(rate: ca.SX, x: ca.SX, dt: float, substeps: int) -> ca.SX:
     """Return the Runge-Kutta step, with the inputs, t and the signals held."""
     if not isinstance(substeps, int) or not 1 <= substeps <= MOST_SUBSTEPS:
         raise InputError(f"substeps is {substeps}. Give a whole number from 1 to {MOST_SUBSTEPS}.")
-    step, h = x, dt / substeps
+    step = x
+    h = dt / substeps
     for _ in range(substeps):
         k1 = ca.substitute(rate, x, step)
         k2 = ca.substitute(rate, x, step + h / 2 * k1)

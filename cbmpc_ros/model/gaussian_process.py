@@ -57,7 +57,8 @@ class Basis:
 
     def __call__(self, point: ca.SX) -> ca.SX:
         """Return φ at a point. Past the ranges it stays as it is at their edge."""
-        middle, reach = (self.lower + self.upper) / 2, (self.upper - self.lower) / self.length / 2
+        middle = (self.lower + self.upper) / 2
+        reach = (self.upper - self.lower) / self.length / 2
         z = ca.fmin(ca.fmax((point - middle) / self.length, -reach - 0.5), reach + 0.5)
         if not self._on_grid:
             phases = ca.DM(self._frequencies) @ z
@@ -70,7 +71,8 @@ class Basis:
 
     def at(self, points: Any) -> Array:
         """Return φ at numbers, a row for each point."""
-        size, point = self.lower.size, ca.SX.sym("z", self.lower.size)
+        size = self.lower.size
+        point = ca.SX.sym("z", self.lower.size)
         rows = np.ravel(points) if size == 1 else np.atleast_2d(points)
         rows = as_array(rows, (len(rows), size)[: 1 + (size > 1)], "The array of points")
         return Kernel([point], [self(point)]).batch(len(rows), rows.reshape(-1, size))[0]

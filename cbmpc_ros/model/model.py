@@ -48,13 +48,24 @@ class Model(Portable):
             raise InputError("The task has no start. Call set_start().")
         if not any(name.endswith(("reward", "cost")) for name in said.expressions):
             raise InputError("The task has nothing to optimise. Call set_reward() or set_cost().")
-        self.name, self.dt, self.steps = task.name, task.dt, task.steps
-        self.scene, self.plots, self.log_rules = said.scene, said.plots, said.log_rules
-        self.state_names, self.input_names = task.states, task.inputs
-        self.nx, self.nu = len(task.states), len(task.inputs)
-        self.x, self.u, self.t, last = task.x, task.u, task.t, ca.SX.sym("e")
-        self.draw_start, self.search_targets = said.start, list(said.search_targets)
-        self.signals, self.functions = dict(said.signals), dict(said.functions)
+        self.name = task.name
+        self.dt = task.dt
+        self.steps = task.steps
+        self.scene = said.scene
+        self.plots = said.plots
+        self.log_rules = said.log_rules
+        self.state_names = task.states
+        self.input_names = task.inputs
+        self.nx = len(task.states)
+        self.nu = len(task.inputs)
+        self.x = task.x
+        self.u = task.u
+        self.t = task.t
+        last = ca.SX.sym("e")
+        self.draw_start = said.start
+        self.search_targets = list(said.search_targets)
+        self.signals = dict(said.signals)
+        self.functions = dict(said.functions)
         self.context = ca.vertcat(self.t, last, *(s.symbol for s in self.signals.values()))
         self._take_parameters(said)
         self._take_expressions(said, last)
@@ -106,19 +117,24 @@ class Model(Portable):
         def stated(name: str) -> ca.SX:
             return said.expressions.get(name, ca.SX(0))
 
-        self.dynamics, self.rate = stated("dynamics"), said.expressions.get("rate")
-        self.stage_reward, self.terminal_reward = stated("stage reward"), stated("terminal reward")
-        self.stage_cost, self.terminal_cost = stated("stage cost"), stated("terminal cost")
+        self.dynamics = stated("dynamics")
+        self.rate = said.expressions.get("rate")
+        self.stage_reward = stated("stage reward")
+        self.terminal_reward = stated("terminal reward")
+        self.stage_cost = stated("stage cost")
+        self.terminal_cost = stated("terminal cost")
         soft = said.constraints.soft
         self.constraint_names = [row.name for row in soft]
         self.constraint_scales = [row.scale for row in soft]
         # How far each g ranges, where that is so far that a solver has to know.
-        self.constraint_sizes, self.substeps = np.ones(len(soft)), said.substeps
+        self.constraint_sizes = np.ones(len(soft))
+        self.substeps = said.substeps
         self.ends = np.array([row.terminal for row in soft], bool)
         # Before the end, a terminal constraint is clear of any margin.
         self.g = _stack([last * (row.g + 1) - 1 if row.terminal else row.g for row in soft])
         self.h = _stack(said.constraints.hard)
-        self.ng, self.nh = self.g.numel(), self.h.numel()
+        self.ng = self.g.numel()
+        self.nh = self.h.numel()
         self.states_safe_input = "safe input" in said.expressions
         self.safe = said.expressions.get("safe input", ca.SX.zeros(self.nu))
         (self.state_lower, self.state_upper), (self.input_lower, self.input_upper) = (
@@ -133,7 +149,8 @@ class Model(Portable):
 
     def _remember_inputs(self, previous: ca.SX) -> None:
         """Make states of the inputs under way, so that plans and margins allow for the delay."""
-        delay, draw = self.delay, self.draw_start
+        delay = self.delay
+        draw = self.draw_start
         size = delay.length * self.nu
         if np.ceil(delay.steps) >= self.steps - 1 or self.nx + size > limits.STATES:
             raise InputError(
@@ -148,7 +165,8 @@ class Model(Portable):
         if self.rate is not None:
             self.rate = ca.vertcat(ca.substitute(self.rate, self.u, acting), ca.SX.zeros(size))
         self.prior = replace(self.prior, noise=np.insert(self.prior.noise, self.nx, [0.0] * size))
-        self.x, self.nx = ca.vertcat(self.x, memory), self.nx + size
+        self.x = ca.vertcat(self.x, memory)
+        self.nx = self.nx + size
         self.state_names = self.state_names + delay.names(self.input_names)
         self.state_lower = np.append(self.state_lower, [-np.inf] * size)
         self.state_upper = np.append(self.state_upper, [np.inf] * size)
@@ -156,7 +174,8 @@ class Model(Portable):
 
     def _turning(self, angles: list[int]) -> Indices:
         """Return the readings that move by a turn when one of these states does."""
-        start, turns = self.draw_start(np.random.default_rng(0)), np.zeros(self.ny, bool)
+        start = self.draw_start(np.random.default_rng(0))
+        turns = np.zeros(self.ny, bool)
         for index in angles:
             moved = self.read(start + TURN * (np.arange(self.nx) == index)) - self.read(start)
             turns |= np.isclose(np.abs(moved), TURN)
@@ -207,7 +226,8 @@ class Model(Portable):
             if name not in self.shapes:
                 raise InputError(f"No parameter is called '{name}'. {nearest(name, self.shapes)}")
             theta[self.slices[name]] = as_array(value, self.shapes[name], f"'{name}'").ravel()
-            own, ranges = self.slices[name], self.ranges
+            own = self.slices[name]
+            ranges = self.ranges
             require_within(f"'{name}'", theta[own], ranges.lower[own], ranges.upper[own])
         return theta
 
@@ -236,7 +256,8 @@ class Model(Portable):
 
     def values(self, states: Array, inputs: Array, theta: Array, at: At = 0) -> Array:
         """Return the mean reward less cost of each stage, and last that of the final state."""
-        count, rows = len(inputs), self.rows(at, len(states))
+        count = len(inputs)
+        rows = self.rows(at, len(states))
         stages = np.subtract(*self.stage.batch(count, rows[:-1], states[:-1], inputs, theta))
         return np.append(stages, np.subtract(*self.terminal(rows[-1], states[-1], theta)))
 
@@ -252,7 +273,8 @@ class Model(Portable):
 
     def rollout(self, state: Array, inputs: Array, theta: Array, at: At = 0) -> Array:
         """Return the mean states that the inputs lead to, the given one first."""
-        count, rollouts = len(inputs), self._rollouts
+        count = len(inputs)
+        rollouts = self._rollouts
         if count not in rollouts:
             step = ca.Function("step", [self.x, self.u, self.theta, self.context], [self.dynamics])
             rollouts[count] = Bound(step.mapaccum("rollout", count, {"base": -1}), count, {0})

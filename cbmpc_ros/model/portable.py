@@ -28,7 +28,8 @@ class Portable:
             expressions.append(value)
             return len(expressions) - 1
 
-        content, serialiser = io.BytesIO(), ca.StringSerializer()
+        content = io.BytesIO()
+        serialiser = ca.StringSerializer()
         kind = type("Pickler", (cloudpickle.Pickler,), {"persistent_id": staticmethod(set_aside)})
         kind(content).dump(vars(self))
         serialiser.pack(expressions)

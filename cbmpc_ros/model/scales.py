@@ -7,11 +7,13 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 
-_PATHS, _PLACES = 16, 64
+_PATHS = 16
+_PLACES = 64
 # Long enough for an input to move a position, and too short for most plants to blow up.
 _STEPS = 10
 # The solvers need no help with states and inputs, or with a reward's range, within these sizes.
-_PLAIN_SIZES, _PLAIN_VALUES = (1 / 32, 32.0), (0.25, 16384.0)
+_PLAIN_SIZES = (1 / 32, 32.0)
+_PLAIN_VALUES = (0.25, 16384.0)
 # Nor with a state constraint that ranges over up to so many of its scales.
 _PLAIN_RANGE = 1024.0
 # What a reward's range is scaled to otherwise. Near the optimum it varies far less.
@@ -40,7 +42,8 @@ def wander(model: Model, steps: int) -> tuple[Array, Array]:
     rng = np.random.default_rng(0)
     states = [np.tile(model.draw_start(rng), (_PATHS, 1))]
     levels = rng.uniform(model.input_lower, model.input_upper, (2, _PATHS, model.nu))
-    levels[:, 0], levels[:, 1] = model.input_lower, model.input_upper
+    levels[:, 0] = model.input_lower
+    levels[:, 1] = model.input_upper
     inputs = levels[2 * np.arange(steps) // steps]
     for step, applied in enumerate(inputs):
         states.append(model.steps_from(step, states[-1], applied, model.prior.mean))
@@ -50,7 +53,8 @@ def wander(model: Model, steps: int) -> tuple[Array, Array]:
 def find_scales(model: Model) -> Scales:
     """Return powers of two, or ones where the model's own units will do."""
     states, inputs = wander(model, min(_STEPS, model.steps - 1))
-    start, width = states[0, 0], (model.state_upper - model.state_lower) / 2
+    start = states[0, 0]
+    width = (model.state_upper - model.state_lower) / 2
     reach = np.median(np.fmax.reduce(np.abs(states - start)), axis=0)
     fallback = np.where(np.isfinite(width), width, np.abs(start))
     # A state that hardly moves has only rounding errors to show for its size.
@@ -62,10 +66,8 @@ def find_scales(model: Model) -> Scales:
     )
     places = np.vstack([near, _places(model, start, width)])
     applied = np.resize(inputs, (len(places), model.nu))
-    at, theta = (
-        np.resize(model.timeline()[:-1], (len(places), model.context.numel())),
-        model.prior.mean,
-    )
+    at = np.resize(model.timeline()[:-1], (len(places), model.context.numel()))
+    theta = model.prior.mean
     # In one context at a time, since a limit's own moves say nothing of the constraint's size.
     rows = model.timeline()[[0, model.steps // 2, -1]]
     limits = (

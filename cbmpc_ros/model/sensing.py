@@ -66,8 +66,10 @@ class Delay:
 
     def acting(self, history: Any) -> Any:
         """Return the input that acts, from rows that hold the present input and then the memory."""
-        size, whole = self.initial.size, math.floor(self.steps)
-        newer, fraction = history[:, whole * size : (whole + 1) * size], self.steps - whole
+        size = self.initial.size
+        whole = math.floor(self.steps)
+        newer = history[:, whole * size : (whole + 1) * size]
+        fraction = self.steps - whole
         if not fraction:
             return newer
         return (1 - fraction) * newer + fraction * history[:, (whole + 1) * size :]

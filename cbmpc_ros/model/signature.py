@@ -98,7 +98,8 @@ def first_order(model: Model) -> Model | None:
     if model.rate is None or model.is_linear:
         return None
     both = ca.horzcat(model.dynamics, ca.jacobian(model.dynamics, model.theta))
-    at_zero, earlier = ca.substitute(both, model.theta, 0 * model.theta), model.uncompiled()
+    at_zero = ca.substitute(both, model.theta, 0 * model.theta)
+    earlier = model.uncompiled()
     earlier.dynamics = at_zero[:, 0] + at_zero[:, 1:] @ model.theta
     return earlier
 

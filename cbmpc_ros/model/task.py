@@ -105,7 +105,8 @@ class Task(Portable):
         if not isinstance(of, Mapping | list | tuple):
             raise InputError(f"Give the variables of '{name}' by name, as {{'speed': (-1, 1)}}.")
         names = checked_names(list(of), "variables", 20)
-        point, bounds = ca.vertcat(*(self[n] for n in names)), self._said.constraints.bounds
+        point = ca.vertcat(*(self[n] for n in names))
+        bounds = self._said.constraints.bounds
         ranges = of if isinstance(of, Mapping) else {n: bounds.get(n, (np.inf,)) for n in names}
         for n in (n for n in names if ranges is not of and not np.isfinite(ranges[n]).all()):
             raise InputError(f"'{n}' has no two bounds yet. Give its range, as {{'{n}': (-1, 1)}}.")
@@ -158,7 +159,8 @@ class Task(Portable):
         expression = column(ordered(dynamics, self.states, "dynamics"), self.x.numel(), "dynamics")
         said.expressions.pop("rate", None)
         if continuous:
-            said.expressions["rate"], said.substeps = expression, substeps
+            said.expressions["rate"] = expression
+            said.substeps = substeps
             expression = discretise(expression, self.x, self.dt, substeps)
         said.expressions["dynamics"] = expression
         said.noise[STATES] = numbers(noise, self.states, "noise")
@@ -242,7 +244,8 @@ class Task(Portable):
 
     def limit_change(self, name: str, most: Any, *, down: Any = None) -> None:
         """Let an input rise by at most `most` in a step, and fall by that or by `down`."""
-        change, what = self.change(name), f"The largest change of '{name}'"
+        change = self.change(name)
+        what = f"The largest change of '{name}'"
         for sign, size in ((1, most), (-1, most if down is None else down)):
             if not isinstance(size, ca.SX) and as_array(size, (), what) < 0:
                 raise InputError(f"{what} is {size}. Give 0 or more, also for `down`.")
@@ -274,7 +277,8 @@ class Task(Portable):
         if callable(state):
             self._said.start = lambda rng: numbers(state(rng), names, "start")
             return
-        centre, width = numbers(state, names, "start"), numbers(spread, names, "start's spread", 0)
+        centre = numbers(state, names, "start")
+        width = numbers(spread, names, "start's spread", 0)
         self._said.start = lambda rng: centre + width * rng.uniform(-1, 1, centre.size)
 
     def set_safe_input(self, value: Any) -> None:

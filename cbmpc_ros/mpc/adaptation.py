@@ -21,7 +21,9 @@ from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 # A probe's distance from the mean, in standard deviations for each of κ, over all directions and
 # then the limits along one. Any change of the inputs that stands out from the noise gives a new
 # equation, so among many unknowns a small probe learns as fast as a full draw, for less.
-_PROBE_RADIUS, _LEAST_PROBE, _MOST_PROBE = 1.6, 0.22, 0.36
+_PROBE_RADIUS = 1.6
+_LEAST_PROBE = 0.22
+_MOST_PROBE = 0.36
 
 
 class Adaptation:
@@ -33,13 +35,17 @@ class Adaptation:
     """
 
     def __init__(self, model: Model, backend: Backend, config: Config) -> None:
-        self._model, self._backend, self._vehicle = model, backend, config.on_vehicle
+        self._model = model
+        self._backend = backend
+        self._vehicle = config.on_vehicle
         self._explorer = Explorer(model, backend)
         self._regression: Regression | None = None
         self._testable = _testable(model) & (config.learning.probe and not config.on_vehicle)
 
     def begin(self, sample: Sample, outlook: Outlook) -> None:
-        self._sample, self._outlook, belief = sample, outlook, outlook.belief
+        self._sample = sample
+        self._outlook = outlook
+        belief = outlook.belief
         if sample.excess_noise is not None:
             belief = replace(belief, noise=np.hypot(belief.noise, np.r_[sample.excess_noise, 0, 0]))
         if self._model.sensors:
@@ -48,9 +54,11 @@ class Adaptation:
                 belief, noise=np.r_[np.maximum(belief.state_noise, 1e-6), belief.noise[REWARDS]]
             )
         known = self._regression or Regression(self._model, belief, states_known=True)
-        self._regression, self._noise = known.about(belief), belief.noise
+        self._regression = known.about(belief)
+        self._noise = belief.noise
         self._belief = RunningBelief(self._model, belief, self._regression)
-        uncertain, dynamic = belief.std > 0, self._regression.dynamic
+        uncertain = belief.std > 0
+        dynamic = self._regression.dynamic
         self._probed = uncertain & ~dynamic & self._testable
         self._groups = Groups(uncertain & ~dynamic & ~self._probed, uncertain & dynamic)
         stated = self._model.prior.std
@@ -79,7 +87,8 @@ class Adaptation:
 
     def learn(self, step: int) -> Sample:
         """Learn what was noted, and return the sample to plan on from a step."""
-        belief, offset = self._belief, np.zeros(self._standard.size)
+        belief = self._belief
+        offset = np.zeros(self._standard.size)
         with np.errstate(over="ignore", invalid="ignore"):
             for transition in self._noted:
                 belief.update(transition)
@@ -89,9 +98,11 @@ class Adaptation:
         if self._probed.any():
             offset += self._probed * belief.offset(self._probe(step))
         if self._filtered is None:
-            mean, spread = belief.mean, belief.spread
+            mean = belief.mean
+            spread = belief.spread
         else:
-            (theta, spread), own = self._filtered, self._groups.dynamics
+            (theta, spread) = self._filtered
+            own = self._groups.dynamics
             mean = np.where(own, theta, belief.mean)
             offset[own] *= np.linalg.norm(spread[own], axis=1) / self._sample.std[own]
         return replace(
@@ -104,7 +115,8 @@ class Adaptation:
 
     def _probe(self, step: int) -> Array:
         """Return a step's ξ. The more directions are still unknown, the less each needs."""
-        outlook, inputs = self._outlook, self._model.steps - 1
+        outlook = self._outlook
+        inputs = self._model.steps - 1
         kappa = optimism(outlook.ahead * inputs + inputs - 1 - step)
         share = _PROBE_RADIUS / np.sqrt(self._belief.dimension(self._units))
         # A step's draw must not depend on which steps were planned before it.
@@ -113,7 +125,8 @@ class Adaptation:
         return np.asarray(scale * rng.standard_normal(self._probed.size))
 
     def _excess_noise(self) -> Array | None:
-        before, ratios = self._sample.excess_noise, self._belief.loudness
+        before = self._sample.excess_noise
+        ratios = self._belief.loudness
         if self._vehicle or ratios is None or (ratios[STATES] == 1).all():
             return before
         more = self._noise[STATES] * np.sqrt(ratios[STATES] - 1)

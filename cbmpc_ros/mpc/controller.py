@@ -28,7 +28,8 @@ from cbmpc_ros.mpc.scaled import ScaledBackend
 _log = logging.getLogger(__name__)
 # A solve may stop short after a surprise, and the next ones finish its work. So many are a pattern,
 # or this part of a longer episode's steps.
-_UNCONVERGED, _UNCONVERGED_SHARE = 3, 0.1
+_UNCONVERGED = 3
+_UNCONVERGED_SHARE = 0.1
 
 
 class Status(IntEnum):
@@ -94,9 +95,12 @@ class Controller:
         *,
         log: Callable[[str], object] | None = _log.warning,
     ) -> None:
-        self._config, self.log, self._short = config, log, 0
+        self._config = config
+        self.log = log
+        self._short = 0
         self._too_many = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
-        self._model, self._backend = model, backend or make_backend(model, config)
+        self._model = model
+        self._backend = backend or make_backend(model, config)
         self._planner = Planner(model, config, self._backend)
         self._observer = Observer(model, vehicle=config.on_vehicle)
         self._next: tuple[Problem, Plan] | None = None
@@ -176,7 +180,9 @@ class Controller:
             self._observer.timeline = timeline
         self._planner.timeline = self._observer.timeline
         self._short = 0 if self._short < self._too_many else self._short
-        self.estimate, self.plan, self._next = state, None, None
+        self.estimate = state
+        self.plan = None
+        self._next = None
         self._fresh = self._search(step, state, hint, explore=not step) is not None
 
     def prepare(self) -> None:
@@ -204,7 +210,8 @@ class Controller:
         `signals` replaces some from this step on: by a number, or by values whose last is held.
         After `budget` seconds no further work begins, and the best plan so far is used.
         """
-        started, model = time.perf_counter(), self._model
+        started = time.perf_counter()
+        model = self._model
         if applied is not None and np.shape(applied) != (model.nu,):
             raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
         if reward is not None and (np.shape(reward) or np.asarray(reward).dtype.kind not in "fiu"):
@@ -238,9 +245,13 @@ class Controller:
         )
 
     def _replan(self, step: int, state: Array, reward: float) -> Status | None:
-        planner, plan, posed = self._planner, self.plan, self.problem
+        planner = self._planner
+        plan = self.plan
+        posed = self.problem
         ready = self._fresh and posed and step == posed.step and np.array_equal(state, posed.state)
-        prepared, self._next, self._fresh = self._next, None, False
+        prepared = self._next
+        self._next = None
+        self._fresh = False
         news = planner.timeline is not self._observer.timeline
         if plan is None or step < plan.step or (ready and not news):
             prepared = None
@@ -287,7 +298,8 @@ class Controller:
         return Status.UNCONVERGED
 
     def _checked(self, step: int, state: Array) -> Array:
-        model, state = self._model, np.array(state, dtype=float)
+        model = self._model
+        state = np.array(state, dtype=float)
         if state.shape != (model.ny,):
             what = "measurement" if model.sensors else "state"
             raise InputError(f"The {what} has shape {state.shape}. Give {model.ny} numbers.")
@@ -313,5 +325,6 @@ class Controller:
     def _search(
         self, step: int, state: Array, hint: Array | None = None, explore: bool = False
     ) -> Status | None:
-        problem, search = self._planner.pose(step, state), self._planner.first_plan
+        problem = self._planner.pose(step, state)
+        search = self._planner.first_plan
         return self._solve(lambda again: search(problem, None if again else hint, explore), step)

@@ -22,11 +22,14 @@ class ExactPenalty:
     """`factor` multiplies c₁ and c₂ in planning. It only rises within an episode."""
 
     def __init__(self, model: Model, backend: Backend, delta: float) -> None:
-        self._model, self._backend, self._negligible = model, backend, _NEGLIGIBLE * delta
+        self._model = model
+        self._backend = backend
+        self._negligible = _NEGLIGIBLE * delta
         self.begin()
 
     def begin(self) -> None:
-        self.factor, self._unavoidable = 1.0, np.zeros(self._model.ng)
+        self.factor = 1.0
+        self._unavoidable = np.zeros(self._model.ng)
 
     def search(self, problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
         """Do as `enforce` for a searched plan, whose local optimum the weights helped to pick."""
@@ -46,7 +49,8 @@ class ExactPenalty:
         if plan.max_slack <= self._negligible:
             self._unavoidable[:] = 0.0
             return problem, plan
-        backend, slack = self._backend, self._slack(problem, plan).max(axis=0)
+        backend = self._backend
+        slack = self._slack(problem, plan).max(axis=0)
         if (slack <= np.maximum(self._negligible, _GROWTH * self._unavoidable)).all():
             self._unavoidable = np.minimum(self._unavoidable, slack)
             return problem, plan

@@ -27,7 +27,8 @@ from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 # A draw and its mirror image cost two searches. Each such pair is made in this many episodes, and
 # then with a chance of this over n, since what pays is mostly tried by then. The chances add up
 # without bound, so the looking never ends. Any plan measures most of the dynamics.
-_REWARD_EPISODES, _DYNAMICS_EPISODES = (30, 15, 15), 4
+_REWARD_EPISODES = (30, 15, 15)
+_DYNAMICS_EPISODES = 4
 _NEWTON_STEPS = 30
 _NORMAL = NormalDist()
 
@@ -70,7 +71,8 @@ class _Outline(NamedTuple):
 
 class Explorer:
     def __init__(self, model: Model, backend: Backend) -> None:
-        self._model, self._backend = model, backend
+        self._model = model
+        self._backend = backend
         costate = ca.SX.sym("l", model.nx)
         stage = model.stage_value + ca.dot(costate, model.dynamics)
         self._stage, self._terminal = (
@@ -90,7 +92,8 @@ class Explorer:
         """
         if not outlook.ahead:
             return None
-        greedy, hint = self._outline(problem, plan, belief.mean), self._backend.hint()
+        greedy = self._outline(problem, plan, belief.mean)
+        hint = self._backend.hint()
         for group, offset in _proposals(belief, outlook, groups):
             trials = []
             for side in (offset, -offset):
@@ -105,7 +108,9 @@ class Explorer:
 
     def _outline(self, problem: Problem, plan: Plan, mean: Array) -> _Outline:
         """By the envelope theorem, the costates carry the dynamics' effect on the best value."""
-        theta, count, states = problem.parameters, len(plan.inputs), plan.states
+        theta = problem.parameters
+        count = len(plan.inputs)
+        states = plan.states
         at = problem.contexts
         along = at[:-1], states[:-1], plan.inputs, self._backend.costates(plan)
         gradient = self._stage.batch(count, *along, theta)[0].sum(axis=0)
@@ -141,7 +146,8 @@ def _proposals(
     belief: RunningBelief, outlook: Outlook, groups: Groups
 ) -> Iterator[tuple[Mask, Array]]:
     """Rewards are drawn widely enough to reach κ. Dynamics that far out are hard to plan on."""
-    rng, wide = np.random.default_rng(outlook.seed), max(optimism(outlook.ahead), 1.0)
+    rng = np.random.default_rng(outlook.seed)
+    wide = max(optimism(outlook.ahead), 1.0)
     kinds = [(groups.rewards, wide, early) for early in _REWARD_EPISODES]
     for group, scale, early in [*kinds, (groups.dynamics, 1.0, _DYNAMICS_EPISODES)]:
         if group.any() and rng.random() * (outlook.done + 1) < early:

@@ -36,8 +36,11 @@ class Planner:
     """
 
     def __init__(self, model: Model, config: Config, backend: Backend) -> None:
-        self._model, self._caution, self._backend = model, config.caution, backend
-        self._horizon, self._config = min(config.horizon or model.steps, model.steps - 1), config
+        self._model = model
+        self._caution = config.caution
+        self._backend = backend
+        self._horizon = min(config.horizon or model.steps, model.steps - 1)
+        self._config = config
         self.timeline = model.timeline()
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
         self._ends = model.ends.any()
@@ -62,7 +65,8 @@ class Planner:
         # A back end that meets the very same array again has nothing to load.
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
-        self._parameters, self._reserving = sample.parameters, True
+        self._parameters = sample.parameters
+        self._reserving = True
         self._guarded = bool(sample.spread.shape[1] and self._model.ng)
         self._adaptive = sample.outlook is not None
         if self._guarded:
@@ -79,12 +83,17 @@ class Planner:
     def pose(self, step: int, state: Array, around: Plan | None = None) -> Problem:
         """Pose a step's problem. The guard's margins are taken along the plan `around`."""
         delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
-        at, margins, factors, reserves, kept = self.contexts(step), delta, None, None, None
+        at = self.contexts(step)
+        margins = delta
+        factors = None
+        reserves = None
+        kept = None
         if self._guarded and around:
             margins = self._guard.margins(at, around.states, around.inputs, delta, self.covariance)
             factors = priorities(margins, delta)
             if self._reserving:
-                reserves, kept = self._guard.reserves, self._guard.input_margins
+                reserves = self._guard.reserves
+                kept = self._guard.input_margins
         if self.clearance is not None and self.clearance.any():
             along = around.states[1:] if around else state[None]
             then = at[1:] if around else at[:1]
@@ -148,10 +157,8 @@ class Planner:
         if plan is None and problem.reserves is not None and self._model.nh:
             # The hard input constraints may leave no room for the reserves.
             self._backend.reset()
-            self.problem, self._reserving = (
-                replace(problem, reserves=None, input_margins=None),
-                False,
-            )
+            self.problem = replace(problem, reserves=None, input_margins=None)
+            self._reserving = False
             return self._backend.improve(self.problem, guess, converge)
         return plan
 
@@ -171,7 +178,8 @@ class Planner:
             # Something has surprised the plan, so the latest step is worth the wait.
             self._adapt(posed.step)
             wider = self.pose(posed.step, posed.state, plan)
-            margins, most = wider.margins.copy(), self._caution.max_margin
+            margins = wider.margins.copy()
+            most = self._caution.max_margin
             margins[0] = np.maximum(margins[0], np.minimum(margins[0] + overshoot * lack, most))
             self.problem = replace(wider, margins=margins)
             plan = self._improve(self.problem, plan) or plan

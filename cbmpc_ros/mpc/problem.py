@@ -126,7 +126,8 @@ class Plan:
             return rows[np.minimum(np.arange(skip, skip + count), len(rows) - 1)]
 
         multipliers = None if self.multipliers is None else rest(self.multipliers, horizon)
-        states, inputs = rest(self.states, horizon + 1), rest(self.inputs, horizon)
+        states = rest(self.states, horizon + 1)
+        inputs = rest(self.inputs, horizon)
         return replace(self, step=step, states=states, inputs=inputs, multipliers=multipliers)
 
 

@@ -18,7 +18,8 @@ _STEEPEST = 1e5
 
 def in_units(model: Model, scales: Scales) -> Model:
     """Return the model of x/scale and u/scale, with each input constraint over its scale too."""
-    scaled, old = model.uncompiled(), ca.vertcat(model.x, model.u)
+    scaled = model.uncompiled()
+    old = ca.vertcat(model.x, model.u)
     new = old * np.r_[scales.states, scales.inputs]
     scaled.substitute(old, new)
     scaled.dynamics = ca.substitute(model.dynamics, old, new) / scales.states
@@ -39,7 +40,8 @@ class ScaledBackend:
     """The scales are powers of two, so nothing is lost on the way there and back."""
 
     def __init__(self, model: Model, scales: Scales, make: Callable[[Model], Backend]) -> None:
-        self._scales, self._inner = scales, make(in_units(model, scales))
+        self._scales = scales
+        self._inner = make(in_units(model, scales))
         self._guess: tuple[Plan, Plan] | None = None
 
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
@@ -63,7 +65,9 @@ class ScaledBackend:
         self._inner.reset()
 
     def _posed(self, problem: Problem) -> Problem:
-        scales, reserves, margins = self._scales, problem.reserves, problem.input_margins
+        scales = self._scales
+        reserves = problem.reserves
+        margins = problem.input_margins
         factor = 1 / scales.value if problem.reward_weight else 1.0
         steepness = min(factor, max(_STEEPEST / problem.c1, 1.0))
         return replace(
@@ -79,7 +83,8 @@ class ScaledBackend:
     def _inside(self, plan: Plan) -> Plan:
         """A back end knows the guess that it has prepared for by its identity."""
         if not self._guess or self._guess[0] is not plan:
-            states, inputs = plan.states / self._scales.states, plan.inputs / self._scales.inputs
+            states = plan.states / self._scales.states
+            inputs = plan.inputs / self._scales.inputs
             self._guess = plan, replace(plan, states=states, inputs=inputs)
         return self._guess[1]
 

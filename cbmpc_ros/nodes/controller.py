@@ -24,7 +24,8 @@ from cbmpc_ros.nodes.protocol.pace import Pace
 
 
 class ControllerNode(Follower):
-    role, timely = "controller", True
+    role = "controller"
+    timely = True
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
@@ -74,7 +75,8 @@ class ControllerNode(Follower):
         if directive.phase > (Phase.PREPARE if self.config.lockstep else Phase.RUN):
             return
         tag = directive.tag
-        sampled, seen = self._samples.get(tag), self._observations.get(tag)
+        sampled = self._samples.get(tag)
+        seen = self._observations.get(tag)
         if sampled is None or seen is None or seen.step == self.model.steps - 1:
             return
         self._controller.begin(
@@ -85,7 +87,8 @@ class ControllerNode(Follower):
             hint=directive.hint,
             signals=self._news(seen),
         )
-        self._begun, self._answer = tag, None
+        self._begun = tag
+        self._answer = None
         self._pace.begin()
         self.send(Ready(tag, self._controller.hint))
         if seen.wants_command:
@@ -100,12 +103,14 @@ class ControllerNode(Follower):
         return {name: values for (name, signal), values in columns if signal.topic} or None
 
     def _respond(self, observation: Observation) -> None:
-        controller, step = self._controller, observation.step
+        controller = self._controller
+        step = observation.step
         if self._answer and step <= self._answer.step:
             if step == self._answer.step:
                 self.send(self._answer)
             return
-        last, budget = observation.last, self._pace.budget(step, time.monotonic())
+        last = observation.last
+        budget = self._pace.budget(step, time.monotonic())
         applied, reward = (last.input, last.reward) if last else (None, None)
         command = controller.command(
             step, observation.state, applied, reward, self._news(observation), budget

@@ -49,7 +49,8 @@ class EpisodeManagerNode(GraphNode):
         self.log.info(f"The run is stored in {folder}")
         self._liveness = Liveness(self.fingerprint, config.ros.node_timeout)
         self._aborts = AbortCount(config.max_aborted_episodes)
-        self._paused, self._stopping = not config.ros.autostart, False
+        self._paused = not config.ros.autostart
+        self._stopping = False
         self._progress = time.monotonic()
         self._hint = self._store.hint
         self._directive: Directive | None = None
@@ -68,7 +69,8 @@ class EpisodeManagerNode(GraphNode):
         self._open = False
         if not self._lockstep and (found := self._store.unfinished()):
             tag = Tag(self._run, self._attempt, self._store.count())
-            self._open, self._sampled = True, Sampled(tag, found[0])
+            self._open = True
+            self._sampled = Sampled(tag, found[0])
             self._directive = Directive(tag, Phase.RUN, self._hint)
 
         self.advertise(Directive, Stored)
@@ -87,7 +89,8 @@ class EpisodeManagerNode(GraphNode):
 
     def repeat(self) -> None:
         self._services.repeat()
-        now, directive = time.monotonic(), self._directive
+        now = time.monotonic()
+        directive = self._directive
         if directive and directive.phase is Phase.DONE:
             self.done = now - self._progress > _FAREWELL_SECONDS
         else:
@@ -112,7 +115,8 @@ class EpisodeManagerNode(GraphNode):
 
     def _decide(self) -> None:
         """Take the next step, whatever has just happened."""
-        directive, liveness = self._directive, self._liveness
+        directive = self._directive
+        liveness = self._liveness
         if directive and directive.phase is Phase.DONE:
             self.done = len(liveness.absent) == len(ROLES)
             return
@@ -152,7 +156,8 @@ class EpisodeManagerNode(GraphNode):
 
     def _next_tag(self, episode: int) -> Tag:
         self._nodes = {role: self._liveness.identity(role) for role in ROLES}
-        self._attempt, self._lockstep = self._store.new_attempt(self._nodes), self.config.lockstep
+        self._attempt = self._store.new_attempt(self._nodes)
+        self._lockstep = self.config.lockstep
         return Tag(self._run, self._attempt, episode)
 
     def _direct(self, tag: Tag, phase: Phase) -> None:
@@ -174,7 +179,8 @@ class EpisodeManagerNode(GraphNode):
     def _on_request(self, request: Request) -> None:
         if request.tag.run == self._run and request.tag.episode < self._store.count():
             if request.tag.episode != self._replayed:
-                self._replayed, self._progress = request.tag.episode, time.monotonic()
+                self._replayed = request.tag.episode
+                self._progress = time.monotonic()
             self.send(Stored(request.tag, self._store.episode(request.tag.episode).trace))
 
     def _on_piece(self, piece: Sampled | Ready | Observation) -> None:
@@ -199,13 +205,15 @@ class EpisodeManagerNode(GraphNode):
             elif observation.wants_command:
                 self._store.set_start(index, observation.state, observation.present)
             if not self._start or observation.step > self._start.step:
-                self._start, self._progress = observation, time.monotonic()
+                self._start = observation
+                self._progress = time.monotonic()
 
     def _on_record(self, record: Record) -> None:
         if not (self._open and self._sampled and self._is_current(record.tag)):
             return
         self._open = False
-        index, trace = record.tag.episode, record.trace
+        index = record.tag.episode
+        trace = record.trace
         episode = self.setup.score(index, trace, self._sampled.sample)
         self._hint = self._ready.hint if self._ready else self._hint
         self._store.finish(episode, self._hint)
@@ -219,7 +227,8 @@ class EpisodeManagerNode(GraphNode):
             self._aborts.watch(episode)
 
     def _check_progress(self, now: float) -> None:
-        ros, still = self.config.ros, now - self._progress
+        ros = self.config.ros
+        still = now - self._progress
         if still > ros.stall_timeout:
             raise CbmpcError(
                 f"Nothing has come from the {self._awaited()}, though it is running, for "
@@ -250,7 +259,8 @@ class EpisodeManagerNode(GraphNode):
         self._services.offer(name, respond)
 
     def _on_start(self) -> str:
-        self._paused, self._paused_plant = False, None
+        self._paused = False
+        self._paused_plant = None
         self._store.put("paused", None)
         return "Episodes are running."
 

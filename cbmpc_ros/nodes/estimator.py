@@ -42,7 +42,8 @@ class EstimatorNode(Follower):
 
     def _on_directive(self, directive: Directive) -> None:
         """Hold the run's end back if it overtook the last episode, whose warnings are still due."""
-        tag, own = directive.tag, self.directive
+        tag = directive.tag
+        own = self.directive
         self._end = None
         if (
             directive.phase is Phase.DONE
@@ -72,7 +73,8 @@ class EstimatorNode(Follower):
         self.log.warning(text)
 
     def _advance(self) -> None:
-        directive, learnt = self.directive, self._learner.episodes
+        directive = self.directive
+        learnt = self._learner.episodes
         if directive is None or directive.phase > Phase.RUN or self.config.method == "oracle":
             return
         tag = directive.tag

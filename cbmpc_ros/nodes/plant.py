@@ -22,7 +22,8 @@ class PlantNode(PlantSide):
         super().__init__(node, setup)
         self._plant = SimulatedPlant(self.setup)
         self._command: Command | None = None
-        self._latency, self._began = np.nan, 0.0
+        self._latency = np.nan
+        self._began = 0.0
         self._clock = PlantClock(node)
         period = self._clock.poll_seconds(self.model.dt) if self._clock.simulated else self.model.dt
         self._timer = self.every(period, self._tick) if self.config.realtime else None
@@ -35,7 +36,9 @@ class PlantNode(PlantSide):
         self.wait_at(self._plant.reading)
 
     def on_run(self) -> None:
-        self._command, self._latency, self._began = None, np.nan, self._clock.now()
+        self._command = None
+        self._latency = np.nan
+        self._began = self._clock.now()
         if self._timer:
             self._timer.reset()
         self.observe(0, self._plant.reading, None)
@@ -71,8 +74,10 @@ class PlantNode(PlantSide):
         # A timer may fire a hair early, and after a stall several steps may be over.
         while self.running and self._elapsed() > 0.99:
             safe = Command(self._plant.safe_input, Status.MISSED)
-            command, latency = self._command or safe, self._latency
-            self._command, self._latency = None, np.nan
+            command = self._command or safe
+            latency = self._latency
+            self._command = None
+            self._latency = np.nan
             if command is safe:
                 self.log.warning(
                     "No command came in time, so the safe input was applied. On a busy computer, "
@@ -85,7 +90,8 @@ class PlantNode(PlantSide):
         plant = self._plant
         self.fix_signals(plant.step_number + 1)
         plant.timeline = self.timeline
-        step, outcome = plant.apply(command, latency), plant.outcome
+        step = plant.apply(command, latency)
+        outcome = plant.outcome
         if step:
             self.observe(plant.step_number, step.reading, step, outcome is None)
         if outcome:

@@ -19,7 +19,8 @@ from cbmpc_ros.plants.robot.checks import check_robot, placed
 from cbmpc_ros.plants.robot.commands import KeyedError
 
 # The least time between two lines of the log, and between two that say the same.
-_LOG_SECONDS, _REMINDER_SECONDS = 1.0, 10.0
+_LOG_SECONDS = 1.0
+_REMINDER_SECONDS = 10.0
 
 
 class RobotNode(PlantSide):
@@ -27,7 +28,8 @@ class RobotNode(PlantSide):
         check_robot(setup)
         super().__init__(node, setup)
         self._supervisor = supervisor = Supervisor(self)
-        self._said, self._said_at = "", time.monotonic()
+        self._said = ""
+        self._said_at = time.monotonic()
         self._status = node.create_publisher(DiagnosticStatus, topics.STATUS, latched())
         self.advertise(Clearance)
         self._services = Services(node)
@@ -58,7 +60,8 @@ class RobotNode(PlantSide):
 
     def close(self) -> None:
         """Leave the robot with its safe input first, whatever has ended the node."""
-        failure, supervisor = self.failure, self._supervisor
+        failure = self.failure
+        supervisor = self._supervisor
         drive = supervisor.wiring.drive
         # The cause of a failure may well strike again, and must not hide the first message.
         with suppress(Exception):
@@ -70,12 +73,15 @@ class RobotNode(PlantSide):
         with suppress(Exception):
             drive.close()
         drive.leave()
-        self.done, self.failure = True, failure or self.failure
+        self.done = True
+        self.failure = failure or self.failure
         super().close()
 
     def _tell_operator(self) -> None:
-        supervisor, now = self._supervisor, time.monotonic()
-        stage, advice = supervisor.stage, supervisor.advice
+        supervisor = self._supervisor
+        now = time.monotonic()
+        stage = supervisor.stage
+        advice = supervisor.advice
         self.waiting_for = advice or "the next step" * (stage == "running" and self.model.dt > 1)
         facts = {
             "advice": advice,
@@ -91,9 +97,11 @@ class RobotNode(PlantSide):
         if stage == "running" and self.config.robot.dry_run:
             text = f"Dry run: {facts['readings']}; it would send {facts['inputs']}."
         if not text:
-            self._said, self._said_at = "", now
+            self._said = ""
+            self._said_at = now
         elif now - self._said_at > (_REMINDER_SECONDS if text == self._said else _LOG_SECONDS):
-            self._said, self._said_at = text, now
+            self._said = text
+            self._said_at = now
             self.log.info(text)
 
 

@@ -16,21 +16,26 @@ from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.plants.vehicle.emulation.airframe import STEP
 from cbmpc_ros.plants.vehicle.emulation.world import World
 
-_STEPS_A_POSE, _STEPS_A_REWARD = 4, 10
+_STEPS_A_POSE = 4
+_STEPS_A_REWARD = 10
 # Any further behind, and the simulated clock gives way: in a burst, no command could act.
 _MOST_STEPS_AT_ONCE = 3
-_REPORTED_LOSS_SECONDS, _LINGER_SECONDS, _LAST_WORDS_SECONDS = 0.5, 7.0, 0.4
+_REPORTED_LOSS_SECONDS = 0.5
+_LINGER_SECONDS = 7.0
+_LAST_WORDS_SECONDS = 0.4
 
 
 class RotorpyNode(GraphNode):
     """It outlives the run, as a vehicle would, so that the last handover has someone to go to."""
 
-    role, timely = "rotorpy", True
+    role = "rotorpy"
+    timely = True
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
         check_emulated(self.config)
-        self._world, vehicle = World(setup), self.config.vehicle
+        self._world = World(setup)
+        vehicle = self.config.vehicle
         self._server: Any
         if vehicle.stack == "mavlink":
             from cbmpc_ros.plants.vehicle.emulation.server import MavlinkServer
@@ -50,7 +55,8 @@ class RotorpyNode(GraphNode):
     def close(self) -> None:
         # Ctrl-C reaches all nodes at once, and the vehicle node still has to hand over.
         now = time.monotonic()
-        latest, end = now + _LINGER_SECONDS, now + _LAST_WORDS_SECONDS
+        latest = now + _LINGER_SECONDS
+        end = now + _LAST_WORDS_SECONDS
         while not self.done and (now := time.monotonic()) < min(end, latest):
             self.node.executor.spin_once(timeout_sec=0.05)
             if self._world.autopilot.mode == "external":
@@ -63,7 +69,8 @@ class RotorpyNode(GraphNode):
             self._world.autopilot.switch("external")
 
     def _tick(self) -> None:
-        airframe, now = self._world.airframe, time.monotonic()
+        airframe = self._world.airframe
+        now = time.monotonic()
         self._epoch = now if self._epoch is None else self._epoch
         due = int((now - self._epoch - self._lost) / STEP) - airframe.steps
         self._lost += STEP * max(due - _MOST_STEPS_AT_ONCE, 0)
@@ -78,7 +85,8 @@ class RotorpyNode(GraphNode):
             self._step()
 
     def _step(self) -> None:
-        world, airframe = self._world, self._world.airframe
+        world = self._world
+        airframe = self._world.airframe
         self._server.receive()
         if reading := world.autopilot.step():
             self._server.publish(reading)

@@ -24,7 +24,8 @@ from cbmpc_ros.plants.vehicle.supervisor import Stage, Supervisor
 
 # Well under the odometry's period, which polling would otherwise add to the delay.
 _TICK_SECONDS = 0.005
-_LOG_SECONDS, _REMINDER_SECONDS = 1.0, 10.0
+_LOG_SECONDS = 1.0
+_REMINDER_SECONDS = 10.0
 # Well within the silence after which the guardian takes over.
 _GUARDIAN_SECONDS = 0.05
 _GUARDIAN_STARTING = "the guardian process is starting"
@@ -42,9 +43,12 @@ class VehicleNode(PlantSide):
         self._status = node.create_publisher(DiagnosticStatus, topics.STATUS, topics.outgoing())
         on_reward = self.guarded(lambda message: self._supervisor.sense(message.data))
         node.create_subscription(Float64, topics.REWARD, on_reward, topics.incoming())
-        self._directed, self._orphaned, self._closing = time.monotonic(), False, False
+        self._directed = time.monotonic()
+        self._orphaned = False
+        self._closing = False
         self.listen(Directive, self._on_manager)
-        self._said, self._said_at = "", time.monotonic()
+        self._said = ""
+        self._said_at = time.monotonic()
         self.every(_TICK_SECONDS, self._tick)
 
     def on_prepare(self, episode: int) -> None:
@@ -64,7 +68,8 @@ class VehicleNode(PlantSide):
 
     def repeat(self) -> None:
         super().repeat()
-        supervisor, now = self._supervisor, time.monotonic()
+        supervisor = self._supervisor
+        now = time.monotonic()
         if self._guardian and not self._closing:
             supervisor.obstacle = "" if self._guardian.ready else _GUARDIAN_STARTING
         if now - self._directed > self.config.ros.node_timeout:
@@ -90,19 +95,24 @@ class VehicleNode(PlantSide):
             text = self._said = ""
         pause = _REMINDER_SECONDS if text == self._said else _LOG_SECONDS
         if text and now - self._said_at > pause:
-            self._said, self._said_at = text, now
+            self._said = text
+            self._said_at = now
             self.log.info(text)
 
     def close(self) -> None:
         """Give the vehicle back first, whatever has ended the node."""
-        supervisor, failure, self._closing = self._supervisor, self.failure, True
+        supervisor = self._supervisor
+        failure = self.failure
+        self._closing = True
         # The cause of a failure may well strike again, and must not hide the first message.
         with suppress(Exception):
             supervisor.stop()
-            self.done, end = False, time.monotonic() + LONGEST_SECONDS + 0.5
+            self.done = False
+            end = time.monotonic() + LONGEST_SECONDS + 0.5
             while supervisor.stage is Stage.HANDOVER and not self.done and time.monotonic() < end:
                 self.node.executor.spin_once(timeout_sec=0.05)
-        self.done, self.failure = True, failure or self.failure
+        self.done = True
+        self.failure = failure or self.failure
         if self._guardian:
             self._guardian.leave(needed=supervisor.commands)
         self._link.close()
@@ -125,7 +135,8 @@ class VehicleNode(PlantSide):
         return Guardian({"config": config, **access}, shared)
 
     def _tick(self) -> None:
-        supervisor, now = self._supervisor, time.monotonic()
+        supervisor = self._supervisor
+        now = time.monotonic()
         supervisor.tick(now)
         when, commanded = self._told
         due = now - when > _GUARDIAN_SECONDS or commanded != supervisor.commands
@@ -138,10 +149,13 @@ class VehicleNode(PlantSide):
         # A manager that was only suspended goes on with the directive that was given up.
         if self._orphaned and directive.phase is Phase.PREPARE and not self.running:
             self.on_prepare(directive.tag.episode)
-        self._directed, self._orphaned = time.monotonic(), False
+        self._directed = time.monotonic()
+        self._orphaned = False
 
     def _facts(self) -> dict[str, str]:
-        supervisor, odometry, link = self._supervisor, self._supervisor.odometry, self._link
+        supervisor = self._supervisor
+        odometry = self._supervisor.odometry
+        link = self._link
         accuracy = supervisor.watchdog.estimate.accuracy
         facts = {"advice": supervisor.advice}
         if odometry:

@@ -64,7 +64,7 @@ class VisualiserNode(Follower):
         self._named = NamedValues(node, self.model)
         self._diagnostics = LazyPublisher(node, DiagnosticArray, "/diagnostics", 10)
         self._scene = SceneTopics(node, setup)
-        self._publishers = [
+        self._lazy_publishers = [
             self._diagnostics,
             *self._curves.publishers,
             *self._named.of_steps.values(),
@@ -86,7 +86,7 @@ class VisualiserNode(Follower):
 
     def close(self) -> None:
         """Draw the last picture, which RViz keeps, so that it says how the run has ended."""
-        if not self.failure and any(publisher.look() for publisher in self._publishers):
+        if not self.failure and any(publisher.look() for publisher in self._lazy_publishers):
             # The run's last messages may still be on their way.
             end = time.monotonic() + _FAREWELL_SECONDS
             while time.monotonic() < end:
@@ -95,8 +95,9 @@ class VisualiserNode(Follower):
             self._watch.end()
             self.done = False
             self.guarded(self._update)(True)
-            self.done, end = True, time.monotonic() + _FAREWELL_SECONDS
-            for publisher in self._publishers:
+            self.done = True
+            end = time.monotonic() + _FAREWELL_SECONDS
+            for publisher in self._lazy_publishers:
                 publisher.flush(end - time.monotonic())
         self._curves.close()
         super().close()
@@ -119,7 +120,8 @@ class VisualiserNode(Follower):
                 return
             self._watch = Watch(self.setup, run, self._watch.presence)
         watch = self._watch
-        heard, sampled = watch.heard, watch.sampled
+        heard = watch.heard
+        sampled = watch.sampled
         watch.take(message)
         if isinstance(message, Observation) and watch.heard != heard:
             self._named.on_observation(watch, message)
@@ -128,7 +130,7 @@ class VisualiserNode(Follower):
             self._named.on_sample(watch)
 
     def _update(self, last: bool = False) -> None:
-        watched = [publisher.look() for publisher in self._publishers]
+        watched = [publisher.look() for publisher in self._lazy_publishers]
         drawing = any(publisher.viewers for publisher in self._scene.publishers.values())
         self._choose_subscriptions(drawing)
         watch = self._watch
@@ -154,7 +156,8 @@ class VisualiserNode(Follower):
         return report
 
     def _choose_subscriptions(self, drawing: bool) -> None:
-        named, scene = self._named, self._scene
+        named = self._named
+        scene = self._scene
         judging = bool(self._diagnostics.viewers or scene.publishers["panel"].viewers)
         stepping = drawing or judging or any(o.viewers for o in named.of_steps.values())
         learning = any(o.viewers for o in (self._curves.uncertainty, *named.of_episodes.values()))
@@ -172,7 +175,8 @@ class VisualiserNode(Follower):
             self._subscribe_topic(DiagnosticStatus, topic, judging, self._on_status)
         if (vehicle := self.config.vehicle).stack in _ODOMETRY:
             prefix, odometry = _ODOMETRY[vehicle.stack]
-            topic, frames = f"{vehicle.prefix or prefix}/{odometry}", scene.frames
+            topic = f"{vehicle.prefix or prefix}/{odometry}"
+            frames = scene.frames
             self._subscribe_topic(Odometry, topic, frames.wants_odometry, frames.on_odometry)
 
     def _on_presence(self, message: String) -> None:

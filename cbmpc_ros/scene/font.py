@@ -48,7 +48,8 @@ def shortened(line: str, room: float, ending: int = 0) -> str:
     if width(line) <= room:
         return line
     cut = max(len(line) - ending, 0)
-    line, end = line[: min(cut, int(room * _LINE / 5))], f"...{line[cut:]}"
+    end = f"...{line[cut:]}"
+    line = line[: min(cut, int(room * _LINE / 5))]
     while line and width(line + end) > room:
         line = line[:-1]
     return line.rstrip() + end

@@ -27,7 +27,8 @@ def layout_file(scene: Scene | None, frame: str = TASK_FRAME) -> Path:
         return source
     try:
         text = source.read_text(encoding="utf-8")
-        stated, layout = yaml.safe_load(text), yaml.safe_load(text)
+        stated = yaml.safe_load(text)
+        layout = yaml.safe_load(text)
         manager = layout["Visualization Manager"]
         # A layout that is fixed in one of the user's own frames stays so.
         if manager.get("Global Options", {}).get("Fixed Frame") == TASK_FRAME:

@@ -11,7 +11,11 @@ from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.scene.scene import Trajectory
 
 # The colours of the whole report, which stay distinct for colour-blind readers.
-BLUE, ORANGE, GREEN, GREY, RED = "#0072b2", "#b5651d", "#009e73", "#666666", "#cc3311"
+BLUE = "#0072b2"
+ORANGE = "#b5651d"
+GREEN = "#009e73"
+GREY = "#666666"
+RED = "#cc3311"
 PURPLE = "#aa4499"
 # More lines than this cannot be told apart.
 _MOST_LINES = 100

@@ -15,10 +15,15 @@ Kind = Literal["lines", "path", "arrow", "ball", "box", "squares", "text"]
 KINDS = ("lines", "path", "arrow", "ball", "box", "squares", "text")
 Colour = tuple[float, ...]
 
-WHITE, GREY, DIM = (1.0, 1.0, 1.0), (0.68, 0.68, 0.72), (0.36, 0.37, 0.42)
-GREEN, BLUE, VIOLET = (0.35, 0.9, 0.43), (0.3, 0.65, 1.0), (0.8, 0.55, 1.0)
+WHITE = (1.0, 1.0, 1.0)
+GREY = (0.68, 0.68, 0.72)
+DIM = (0.36, 0.37, 0.42)
+GREEN = (0.35, 0.9, 0.43)
+BLUE = (0.3, 0.65, 1.0)
+VIOLET = (0.8, 0.55, 1.0)
 # Red is kept for a broken limit, and amber for caution.
-AMBER, RED = (1.0, 0.75, 0.1), (1.0, 0.25, 0.25)
+AMBER = (1.0, 0.75, 0.1)
+RED = (1.0, 0.25, 0.25)
 LEGEND: dict[str, Colour] = {
     "this episode": GREEN,
     "plan": VIOLET,

@@ -13,7 +13,9 @@ from cbmpc_ros.scene import font
 from cbmpc_ros.scene.scene import WHITE, Colour, Shape
 
 # In the sheet's own units, from its lower left corner. The scene lies left of PANEL.
-WIDTH, HEIGHT, PANEL = 16.0, 10.0, 11.2
+WIDTH = 16.0
+HEIGHT = 10.0
+PANEL = 11.2
 # 20 pixels in the layouts' window. RViz's font blurs below about 16.
 TEXT = 0.25
 FROM_ABOVE = {"yaw": 1.5 * math.pi, "pitch": 0.5 * math.pi}
@@ -45,7 +47,8 @@ class Sheet:
                 f"The camera has the height {height:g} and the pitch {pitch:g}. Give a height "
                 "above 0, and a pitch in radians, from -pi/2 to pi/2."
             )
-        self.yaw, self.unit = yaw % math.tau, height / HEIGHT
+        self.yaw = yaw % math.tau
+        self.unit = height / HEIGHT
         right = np.array([-math.sin(yaw), math.cos(yaw), 0.0])
         level = math.cos(pitch)
         back = np.array([math.cos(yaw) * level, math.sin(yaw) * level, math.sin(pitch)])
@@ -109,8 +112,10 @@ class Sheet:
 
 def camera_for(positions: Array, yaw: float, pitch: float) -> dict[str, Any]:
     """Return a camera that shows all positions between the caption and two lines of notes."""
-    lower, upper = np.array([0.3, 1.0]), np.array([PANEL - 0.2, HEIGHT - 1.1])
-    focus, height = positions.mean(axis=0), 2 * float(np.ptp(positions, axis=0).max())
+    lower = np.array([0.3, 1.0])
+    upper = np.array([PANEL - 0.2, HEIGHT - 1.1])
+    focus = positions.mean(axis=0)
+    height = 2 * float(np.ptp(positions, axis=0).max())
     # In perspective each correction changes the picture, but less every time.
     for _ in range(20):
         sheet = Sheet(focus, height, yaw, pitch)

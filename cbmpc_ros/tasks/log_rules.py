@@ -59,10 +59,8 @@ class LogRules:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.measured, self.commands = (
-            [*model.reading_names, *model.signals],
-            list(model.input_names),
-        )
+        self.measured = [*model.reading_names, *model.signals]
+        self.commands = list(model.input_names)
         # The steps ahead at which predictions are judged.
         self.ahead = min(5, model.steps - 1)
 

@@ -100,7 +100,8 @@ def build_model(
     config: Config, document: Document, folder: Path, task: Task | None = None
 ) -> tuple[Model, dict[str, Any]]:
     """Build the config's task, and return it with all of its settings, defaults included."""
-    place, settings = document.place(("task",)), dict[str, Any]()
+    place = document.place(("task",))
+    settings = dict[str, Any]()
     if task is None:
         task, settings = _build_task(config, document, folder)
     elif config.settings:

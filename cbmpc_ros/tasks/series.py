@@ -17,15 +17,19 @@ class Series:
     """
 
     def __init__(self, times: Array, values: Array, patience: float = 0.0) -> None:
-        times, values = np.asarray(times, dtype=float), np.asarray(values, dtype=float)
+        times = np.asarray(times, dtype=float)
+        values = np.asarray(values, dtype=float)
         kept = np.isfinite(times) & (np.abs(values) < _LARGEST)
         if not kept.all():
-            times, values = times[kept], values[kept]
+            times = times[kept]
+            values = values[kept]
         if (np.diff(times) <= 0).any():
             # Of two samples at one time, the later one stands.
             times, latest = np.unique(times[::-1], return_index=True)
             values = values[::-1][latest]
-        self.times, self.values, self.patience = times, values, patience
+        self.times = times
+        self.values = values
+        self.patience = patience
 
     def __len__(self) -> int:
         return self.times.size
@@ -71,11 +75,13 @@ class Series:
         """Average over windows, with each sample held or else joined to the next by a line."""
         if len(self) < 2:
             return np.full(starts.shape, np.nan)
-        ends, slack = starts + length, 0.01 * min(self.interval, length)
+        ends = starts + length
+        slack = 0.01 * min(self.interval, length)
         pauses = np.diff(self.times)
         slopes = np.zeros(pauses.size) if held else np.diff(self.values) / pauses
         areas = (self.values[:-1] + slopes * pauses / 2) * (pauses - self.gaps)
-        total, lost = np.r_[0.0, np.cumsum(areas)], np.r_[0.0, np.cumsum(self.gaps)]
+        total = np.r_[0.0, np.cumsum(areas)]
+        lost = np.r_[0.0, np.cumsum(self.gaps)]
 
         def integral(times: Array) -> Array:
             left = self._left(times)

@@ -68,7 +68,8 @@ def read_column(path: Path, column: str) -> Array:
     if len(names) == 1:
         for gap in (n for n in range(numbered[1][0], numbered[-1][0]) if not lines[n].strip()):
             raise InputError(f"{path}, line {gap + 1} is empty. Give a number, or remove the line.")
-    index, values = names.index(column), []
+    index = names.index(column)
+    values = []
     for (number, _), row in zip(numbered[1:], rows[1:], strict=True):
         if any(cell.strip() for cell in row[len(names) :]):
             raise InputError(

@@ -29,7 +29,8 @@ _MOST_PARAMETERS = 16
 def report_run(folder: Path) -> list[Path]:
     """Write report.html."""
     with RunReader(folder) as run:
-        stored, episodes = run.description, list(run.episodes())
+        stored = run.description
+        episodes = list(run.episodes())
     if not episodes:
         raise InputError(f"No episode of {folder} has finished. Go on with `--resume` first.")
     config = stored["config"]
@@ -45,10 +46,8 @@ def report_run(folder: Path) -> list[Path]:
         except InputError as error:
             parts.append(Part("The task's view", [f"It cannot be drawn. {error}"]))
         parts += [*_posterior(episodes, stored), _solver(episodes)]
-    unsafe, aborted = (
-        sum(e.unsafe for e in episodes),
-        sum(e.trace.outcome != COMPLETE for e in episodes),
-    )
+    unsafe = sum(e.unsafe for e in episodes)
+    aborted = sum(e.trace.outcome != COMPLETE for e in episodes)
     lead = (
         f"{len(episodes)} episodes of {config['method']}, from seed {config['seed']}, with the "
         f"plant '{config['plant']}'. Unsafe: {unsafe}. Aborted: {aborted}."
@@ -142,7 +141,8 @@ def _solver(episodes: list[Episode]) -> Part:
         )
     times.set_ylim(bottom=0)
     times.legend()
-    below, totals = np.zeros(len(episodes)), []
+    below = np.zeros(len(episodes))
+    totals = []
     for status in list(Status)[1:]:
         counts = np.array([(e.trace.statuses == status).sum() for e in episodes])
         totals.append(f"{status.name.lower()} {counts.sum()}")

@@ -31,7 +31,8 @@ _MOST_LINES = 200
 def report_study(folder: Path) -> list[Path]:
     """Write report.html, and its figure and its table as PNG files."""
     study = read_study(folder)
-    summary, setup = summarise(study), study.manifest["setup"]
+    summary = summarise(study)
+    setup = study.manifest["setup"]
     rows = table(summary)
     with style():
         images = {"study.png": png(_curves(study)), "table.png": png(_table(rows))}

@@ -11,7 +11,8 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.scene.plots import BLUE, GREY, RED, History
 from cbmpc_ros.tasks.registry import blame
 
-_MOST_STATES, _MOST_SIGNALS = 8, 12
+_MOST_STATES = 8
+_MOST_SIGNALS = 12
 
 
 def task_plots(setup: Setup, episodes: list[Episode], learner: Learner) -> Part:

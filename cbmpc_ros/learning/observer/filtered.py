@@ -22,7 +22,8 @@ class FilteredState:
     """For a task with measurements. The filter starts each episode from the posterior."""
 
     def __init__(self, model: Model, sensor_noise: Array) -> None:
-        self._space, self._noise = StateSpace(model), (model.prior.state_noise, sensor_noise)
+        self._space = StateSpace(model)
+        self._noise = (model.prior.state_noise, sensor_noise)
         self._turned_by = cache(partial(turned_by, model))
         self._is_periodic = cache(partial(is_periodic, model))
 
@@ -40,14 +41,16 @@ class FilteredState:
 
     def begin(self, sample: Sample, reading: Array, context: Array) -> Array:
         reading = self._sane(reading)
-        spread, std = sample.spread, sample.std
+        spread = sample.spread
+        std = sample.std
         if not spread.shape[1]:
             unknown = [index for index in self._space.dynamic if std[index] > 0]
             spread = np.zeros((std.size, len(unknown)))
             spread[unknown, range(len(unknown))] = std[unknown]
         self._filter = KalmanFilter(self._space, sample.mean, self._noise, spread)
         self._filter.begin(reading, context[0] == 0, context)
-        self._ticks, self._turns = Ticks(reading), np.zeros(len(reading))
+        self._ticks = Ticks(reading)
+        self._turns = np.zeros(len(reading))
         # The error of the last reading if that was wild, and a filter that has believed none since.
         self._offset: Array | None = None
         self._sceptic: KalmanFilter | None = None
@@ -58,7 +61,8 @@ class FilteredState:
         self._filter.predict(applied, context)
         reading = self._unwrapped(self._fresh(self._sane(reading)))
         self._reconsider(applied, reading, context)
-        kalman, before = self._filter, copy(self._filter)
+        kalman = self._filter
+        before = copy(self._filter)
         error, deviation = kalman.error(reading)
         # Readings alone cannot tell a burst from a real push, and to coast through a push is worse.
         # But a push's error grows, and that of a spike which comes twice stays as it was.
@@ -66,7 +70,8 @@ class FilteredState:
         wild = kalman.correct_unless_wild(reading, patience=2 if twice else 1)
         self._offset = np.where(wild, error, 0.0) if wild.any() else None
         if kalman.gave_in.any() and not self._sceptic:
-            self._sceptic, self._doubts = before, RETURN
+            self._sceptic = before
+            self._doubts = RETURN
         return kalman.state
 
     def _fresh(self, reading: Array) -> Array:
@@ -100,7 +105,9 @@ class FilteredState:
         self._doubts -= 1
         surprise = sceptic.surprise(reading)
         if surprise.any() and (surprise < WILD / 2).all():
-            self._filter, self._offset, self._doubts = sceptic, None, 0
+            self._filter = sceptic
+            self._offset = None
+            self._doubts = 0
         if not self._doubts:
             self._sceptic = None
 

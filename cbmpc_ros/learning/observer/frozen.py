@@ -25,7 +25,9 @@ class Frozen:
     """
 
     def __init__(self, model: Model, noise: Array, sample: Sample, state: Array) -> None:
-        self._model, self._noise, self._sample = model, noise, sample
+        self._model = model
+        self._noise = noise
+        self._sample = sample
         self._shadow = self._read = state
         self.at = model.rows(0, 1)[0]
         self._steps, self._support = np.zeros((2, model.ny))
@@ -33,7 +35,9 @@ class Frozen:
 
     def restart(self, read: Array) -> None:
         """Take a state of which no reading repeats."""
-        self._read, self._steps[:], self.stuck = read, 0, np.zeros_like(self.stuck)
+        self._read = read
+        self._steps[:] = 0
+        self.stuck = np.zeros_like(self.stuck)
 
     def advance(
         self,
@@ -45,7 +49,9 @@ class Frozen:
         ticks: Ticks,
     ) -> Array:
         """Set `stuck`, and return the state as `read` with the shadow in the place of those."""
-        model, size, mean = self._model, self._model.ny, self._sample.mean
+        model = self._model
+        size = self._model.ny
+        mean = self._sample.mean
         resolution = ticks.resolution(self._noise)
         going = repeated & (self._steps > 0)
         self._leapt = np.where(going, self._leapt, (last != self._read)[:size])
@@ -77,7 +83,8 @@ class Frozen:
 
     def _has_rate(self, index: int, applied: Array, expected: float, repeated: Mask) -> bool:
         """Say whether the other readings are the rate of this one: at zero, it would stay put."""
-        model, value = self._model, self._read[index]
+        model = self._model
+        value = self._read[index]
         # A speed of exactly zero is rest, whatever force a position that rests too gives rise to.
         kept = np.arange(model.ny) == index if value else repeated
         state = np.append(kept * self._read[: model.ny], self._read[model.ny :])

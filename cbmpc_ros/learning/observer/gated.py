@@ -35,7 +35,9 @@ class GatedState:
 
     def __init__(self, model: Model, vehicle: bool) -> None:
         # A vehicle's supervisor watches its estimate, and its model is too rough to coast on.
-        self._model, self._vehicle, self._patience = model, vehicle, 1 if vehicle else PATIENCE
+        self._model = model
+        self._vehicle = vehicle
+        self._patience = 1 if vehicle else PATIENCE
         noise = model.prior.noise[: model.ny]
         # Of a state without noise there is no telling what error is ordinary.
         self._noise = np.where(noise > 0, noise, np.inf)
@@ -48,7 +50,9 @@ class GatedState:
 
     def begin(self, sample: Sample, reading: Array, context: Array) -> Array:
         model = self._model
-        self._sample, self._streak, self._first = sample, 0, context[0] == 0
+        self._sample = sample
+        self._streak = 0
+        self._first = context[0] == 0
         self._at = self._context = context
         self._inputs = deque([model.delay.initial], maxlen=_LATE_INPUTS)
         self._usual = self._jump = self._offset = np.zeros(model.ny)
@@ -56,14 +60,18 @@ class GatedState:
         for index in model.angles:
             state[index] = on_branch(model, index, state[index])
         self._state = self._raw = state
-        self._ticks, self._frozen = Ticks(reading), Frozen(model, self._noise, sample, state)
+        self._ticks = Ticks(reading)
+        self._frozen = Frozen(model, self._noise, sample, state)
         # Where the state would be without the jump that was last believed, for a few steps.
-        self._sceptic, self._doubts = state, 0
+        self._sceptic = state
+        self._doubts = 0
         return state
 
     def advance(self, applied: Array, reading: Array, context: Array) -> Array:
-        self._at, self._context = self._context, context
-        model, size = self._model, self._model.ny
+        self._at = self._context
+        self._context = context
+        model = self._model
+        size = self._model.ny
         predicted = model.step(self._at, self._state, applied, self._sample.mean)[0]
         raw = np.concatenate([reading, predicted[size:]])
         if model.angles.size:
@@ -81,14 +89,17 @@ class GatedState:
             # The last state was off, by a stuck reading or by the shadow's drift.
             self._streak = 0
         elif (error <= self._quiet).all():
-            self._streak, self._usual = 0, np.maximum(_FADING * self._usual, error)
+            self._streak = 0
+            self._usual = np.maximum(_FADING * self._usual, error)
         elif not np.abs(reading).max() < model.largest:
             # The controller has its own answer to a state that is no number.
             self._state = self._raw = predicted
             return raw
         elif np.abs(predicted).max() < model.largest:
             state = self._doubted(applied, raw, predicted)
-        self._state, self._raw, self._first = state, raw, False
+        self._state = state
+        self._raw = raw
+        self._first = False
         self._inputs.append(np.array(applied))
         return state
 
@@ -101,7 +112,9 @@ class GatedState:
         return self._frozen.advance(self._space, self._state, applied, raw, repeated, self._ticks)
 
     def _doubted(self, applied: Array, raw: Array, predicted: Array) -> Array:
-        model, size, sample = self._model, self._model.ny, self._sample
+        model = self._model
+        size = self._model.ny
+        sample = self._sample
         deviation = np.sqrt(
             self._noise**2 + step_variance(self._space, sample, self._at, self._state, applied)
         )
@@ -130,12 +143,16 @@ class GatedState:
         real = np.minimum(jump**2, (jump - self._jump) ** 2)
         odds = (((error - self._offset) ** 2 - real) / deviation**2).sum()
         if wild.any() and not self._is_real(raw, wild, jump, limit, odds):
-            self._streak, self._jump, self._offset = self._streak + 1, jump, wild * error
+            self._streak = self._streak + 1
+            self._jump = jump
+            self._offset = wild * error
             return np.append(np.where(wild, predicted[:size], raw[:size]), predicted[size:])
         if wild.any() and not self._first:
-            self._sceptic, self._doubts = predicted, RETURN
+            self._sceptic = predicted
+            self._doubts = RETURN
         usual = np.fmin(np.abs(error), np.abs(jump))
-        self._streak, self._usual = 0, np.maximum(_FADING * self._usual, usual)
+        self._streak = 0
+        self._usual = np.maximum(_FADING * self._usual, usual)
         return raw
 
     def _is_real(self, raw: Array, wild: Mask, jump: Array, limit: Array, odds: float) -> bool:

@@ -36,7 +36,8 @@ class Observer:
             if model.sensors
             else GatedState(model, vehicle)
         )
-        self._model, self._indirect = model, model.indirect
+        self._model = model
+        self._indirect = model.indirect
         self.sent: Array | None = None
         self.timeline = model.timeline()
 
@@ -54,7 +55,8 @@ class Observer:
         """Return the step that the latest call of `state` saw, if it saw exactly one."""
         if self._before is None:
             return None
-        (state, reading, applied), model = self._before, self._model
+        (state, reading, applied) = self._before
+        model = self._model
         following = np.full(model.nx, np.nan)
         if not model.sensors:
             state = self._believed(state, reading)
@@ -66,16 +68,17 @@ class Observer:
 
     def _believed(self, state: Array, reading: Array) -> Array:
         """Blank the entries for which the model has stood in."""
-        believed, gap = (
-            state.copy(),
-            state[: reading.size] - np.where(np.isinf(reading), np.nan, reading),
-        )
+        believed = state.copy()
+        gap = state[: reading.size] - np.where(np.isinf(reading), np.nan, reading)
         if gap.any():
             believed[: reading.size][~(np.abs(gap - whole_turns(gap)) < 1e-9)] = np.nan
         return believed
 
     def begin(self, sample: Sample, step: int, reading: Array) -> Array:
-        self._sample, self._step, self._reading, self.sent = sample, step, reading, None
+        self._sample = sample
+        self._step = step
+        self._reading = reading
+        self.sent = None
         self._state = self._source.begin(sample, reading, self.timeline[step])
         self._before: tuple[Array, Array, Array] | None = None
         count = math.ceil(sample.delay)
@@ -84,7 +87,8 @@ class Observer:
 
     def state(self, step: int, reading: Array, applied: Array | None) -> Array:
         """Return the state at a step. `applied` led to it; by default that is what was `sent`."""
-        gap, applied = step - self._step, self.sent if applied is None else applied
+        gap = step - self._step
+        applied = self.sent if applied is None else applied
         self._before = None
         if not gap and np.array_equal(reading, self._reading):
             return self._state
@@ -94,17 +98,20 @@ class Observer:
             self._source.advance(applied, self._unread, context)
         if gap == 1:
             self._before = self._state, self._reading, np.array(applied, dtype=float)
-        self._step, self._reading = step, reading
+        self._step = step
+        self._reading = reading
         self._state = self._source.advance(applied, reading, self.timeline[step])
         self._under_way.extend([np.array(applied)] * gap)
         return self._state
 
     def ahead(self) -> Array:
         """Return the state at which the next input will act, if the data show it to act late."""
-        state, share = self._state, self._sample.delay % 1 or 1.0
+        state = self._state
+        share = self._sample.delay % 1 or 1.0
         for applied in self._under_way:
             following = self._model.step(
                 self.timeline[self._step], state, applied, self._sample.mean
             )[0]
-            state, share = state + share * (following - state), 1.0
+            state = state + share * (following - state)
+            share = 1.0
         return state

@@ -19,7 +19,8 @@ _MOST_ENTRIES = 3_000_000
 # A start's estimated value ignores the way there, and may err by this share of the starts' range.
 _ESTIMATE_ERROR = 0.1
 # A real-time step that is long is followed by so many full ones, and then by so many cut ones.
-_EXTRA_STEPS, _CUT_STEPS = 4, 8
+_EXTRA_STEPS = 4
+_CUT_STEPS = 8
 _SEARCH_CUT_STEPS = 30
 
 
@@ -43,7 +44,9 @@ class AcadosBackend:
         values = [start.estimated_value for start in ranked if np.isfinite(start.estimated_value)]
         # An estimate is no bound: allow for its error, and for the most that one was exceeded by.
         allowance = _ESTIMATE_ERROR * (max(values, default=0.0) - min(values, default=0.0))
-        excess, leader, best = 0.0, None, -np.inf
+        excess = 0.0
+        leader = None
+        best = -np.inf
         for start in ranked:
             if start.estimated_value + allowance + excess < best:
                 break
@@ -53,7 +56,8 @@ class AcadosBackend:
             descent.finish(rival=best)
             excess = max(excess, descent.objective - start.estimated_value)
             if leader is None or descent.objective > best:
-                leader, best = descent, descent.objective
+                leader = descent
+                best = descent.objective
         return self._settled(leader, leader.finish(), [], _SEARCH_CUT_STEPS) if leader else None
 
     def hint(self) -> Array:
@@ -71,7 +75,8 @@ class AcadosBackend:
             return self._settled(descent, descent.finish(), [guess], _SEARCH_CUT_STEPS)
         if self._prepared is not guess:
             self.prepare(problem, guess)
-        ready, self._prepared = self._prepared, None
+        ready = self._prepared
+        self._prepared = None
         solver = self.solver(problem.horizon)
         plan = solver.feedback(problem, rough=True) if ready else None
         if plan is None:

@@ -38,11 +38,17 @@ class Descent:
     """
 
     def __init__(self, model: Model, iterate: Iterate, problem: Problem, guess: Plan) -> None:
-        self._model, self._iterate, self._problem, self.iterate = model, iterate, problem, guess
+        self._model = model
+        self._iterate = iterate
+        self._problem = problem
+        self.iterate = guess
         self.best: Plan | None = None
         self.objective = self.planned_objective = -np.inf
-        self.done, self.iterations = False, 0
-        self._damping, self._stride, self._change = 0.0, np.inf, np.inf
+        self.done = False
+        self.iterations = 0
+        self._damping = 0.0
+        self._stride = np.inf
+        self._change = np.inf
         self._pull = 0.0
 
     @property
@@ -59,7 +65,8 @@ class Descent:
         self.planned_objective = self._problem.objective(self._model, plan.states, plan.inputs)
 
     def advance(self) -> None:
-        model, problem = self._model, self._problem
+        model = self._model
+        problem = self._problem
         plan = self._iterate(problem, self.iterate, self._damping)
         self.iterations += 1
         self._pull = self._damping * plan.stride if plan else self._pull
@@ -67,23 +74,24 @@ class Descent:
             self.done = self._damping > 0
             self._damping = max(10 * self._damping, 1.0)
             return
-        objective, allowed = self._simulated(plan)[0], self._allowed(plan)
-        before, self.planned_objective = (
-            self.planned_objective,
-            problem.objective(model, plan.states, plan.inputs),
-        )
+        objective = self._simulated(plan)[0]
+        allowed = self._allowed(plan)
+        before = self.planned_objective
+        self.planned_objective = problem.objective(model, plan.states, plan.inputs)
         improved = allowed and objective > self.objective
         tolerance = 1e-5 * max(1.0, abs(self.planned_objective))
         self._change = abs(self.planned_objective - before)
         still = self._change < 3 * tolerance and abs(self.planned_objective - objective) < tolerance
         self.done = allowed and (model.is_convex or plan.stride < 1e-5 or still)
         if improved or (self.done and self.best is None):
-            self.best, self.objective = plan, objective
+            self.best = plan
+            self.objective = objective
         if plan.stride > 0.7 * self._stride and not improved:
             self._damping = max(4 * self._damping, 1e-3 * max(1.0, abs(self.planned_objective)))
         elif improved:
             self._damping /= 2
-        self.iterate, self._stride = plan, plan.stride
+        self.iterate = plan
+        self._stride = plan.stride
 
     def finish(self, rival: float = -np.inf, iterations: int = _ITERATIONS) -> Plan | None:
         """Iterate to convergence, or until an objective of `rival` is out of reach."""
@@ -105,7 +113,9 @@ class Descent:
         found = [pair for pair in found if np.isfinite(pair[0]) and self._allowed(pair[1])]
         if not found:
             return None
-        (value, plan), settled, damping = max(found, key=lambda pair: pair[0]), False, 0.0
+        (value, plan) = max(found, key=lambda pair: pair[0])
+        settled = False
+        damping = 0.0
         for _ in range(iterations):
             if self._problem.overdue:
                 break
@@ -116,9 +126,11 @@ class Descent:
                 tried, trial = self._simulated(replace(aim, inputs=inputs))
                 if tried > value and self._allowed(trial):
                     break
-            gain, size = tried - value, max(abs(value), 1e-9)
+            gain = tried - value
+            size = max(abs(value), 1e-9)
             if gain > 0 and self._allowed(trial):
-                value, plan = tried, trial
+                value = tried
+                plan = trial
             near = aim.stride <= LONG_STRIDE or (share == 1 and gain <= _SMALL_GAIN * size)
             if settled := near and not _held_back(damping * aim.stride, value):
                 break

@@ -42,15 +42,18 @@ class Formulation:
     def __init__(self, model: Model) -> None:
         self._split_constraints(model)
         self.context = slice(model.theta.numel(), model.theta.numel() + model.context.numel())
-        self.weight, self.damping = self.context.stop, self.context.stop + 1
+        self.weight = self.context.stop
+        self.damping = self.context.stop + 1
         self.anchor = slice(self.damping + 1, self.damping + 1 + model.nu)
         self.margins = slice(self.anchor.stop, self.anchor.stop + self.general.size)
         self.input_margins = slice(self.margins.stop, self.margins.stop + model.nh)
         self.size = self.input_margins.stop
         self.half_range = (model.input_upper - model.input_lower) / 2
 
-        weight, damping = ca.SX.sym("w"), ca.SX.sym("d")
-        anchor, margins = ca.SX.sym("a", model.nu), ca.SX.sym("m", self.general.size)
+        weight = ca.SX.sym("w")
+        damping = ca.SX.sym("d")
+        anchor = ca.SX.sym("a", model.nu)
+        margins = ca.SX.sym("m", self.general.size)
         kept = ca.SX.sym("k", model.nh)
         p = ca.vertcat(model.theta, model.context, weight, damping, anchor, margins, kept)
         pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
@@ -115,7 +118,8 @@ class Formulation:
                 own, slots, np.array([slope for _, slope in entries.values()]), offsets[own]
             )
 
-        self.lower, self.upper = side(sides[False]), side(sides[True])
+        self.lower = side(sides[False])
+        self.upper = side(sides[True])
         self.general = np.setdiff1d(np.arange(model.ng), np.r_[self.lower.rows, self.upper.rows])
         self.slack_scales = np.r_[
             [scales[state] for state in self.bounded], model.constraint_sizes[self.general]

@@ -24,7 +24,8 @@ STAGES = 2
 
 def integrate(description: dict[str, Any], x: ca.MX, u: ca.MX, p: ca.MX) -> ca.MX:
     """Return the Runge-Kutta step as calls of one substep, which calls the rate."""
-    rate, h = ca.Function.load("rate.casadi"), description["dt"] / description["substeps"]
+    rate = ca.Function.load("rate.casadi")
+    h = description["dt"] / description["substeps"]
     slopes = [rate(x, u, p)]
     for share in (0.5, 0.5, 1.0):
         slopes.append(rate(x + share * h * slopes[-1], u, p))
@@ -38,7 +39,10 @@ def integrate(description: dict[str, Any], x: ca.MX, u: ca.MX, p: ca.MX) -> ca.M
 def describe(acados: Any, function: ca.Function, description: dict[str, Any]) -> Any:
     """Return the AcadosOcp. Slack weights and state bounds are placeholders, set at run time."""
     ocp = acados.AcadosOcp()
-    model, limits, cost, options = ocp.model, ocp.constraints, ocp.cost, ocp.solver_options
+    model = ocp.model
+    limits = ocp.constraints
+    cost = ocp.cost
+    options = ocp.solver_options
     model.name = "cbmpc"
     # From 0.6 the problem's name, not the model's, is the prefix of the generated symbols.
     if isinstance(getattr(type(ocp), "name", None), property) and type(ocp).name.fset:
@@ -56,15 +60,14 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
         dynamics = ca.vertcat(moved[: moved.numel() - dynamics.numel()], dynamics)
     model.disc_dyn_expr = dynamics
     cost.cost_type = cost.cost_type_e = "EXTERNAL"
-    model.cost_expr_ext_cost, model.cost_expr_ext_cost_e = stage, terminal
+    model.cost_expr_ext_cost = stage
+    model.cost_expr_ext_cost_e = terminal
     ocp.parameter_values = np.zeros(model.p.numel())
 
     limits.x0 = np.zeros(model.x.numel())
     limits.idxbu = np.arange(model.u.numel())
-    limits.lbu, limits.ubu = (
-        np.array(description["input_lower"]),
-        np.array(description["input_upper"]),
-    )
+    limits.lbu = np.array(description["input_lower"])
+    limits.ubu = np.array(description["input_upper"])
     bounded = np.array(description["bounded_states"], dtype=int)
     slacks = bounded.size + soft.numel()
     general = {"": ca.vertcat(soft, hard), "_e": final}

@@ -19,7 +19,8 @@ class Singularities:
 
     def __init__(self, model: Model) -> None:
         parts = ca.vertcat(model.dynamics, model.stage_value, model.g, model.h)
-        point, self._model = ca.vertcat(model.x, model.u), model
+        point = ca.vertcat(model.x, model.u)
+        self._model = model
         self._stage, self._final = (
             model.kernel(ca.gradient(ca.sum1(part), point))
             for part in (parts, ca.vertcat(model.terminal_value, model.g))
@@ -32,7 +33,8 @@ class Singularities:
         if not (singular := self._singular(problem, points)).any():
             return None
         # Unequal, so that a difference of two states moves too.
-        direction, moved = np.linspace(1.0, 0.5, points.shape[1]), points.copy()
+        direction = np.linspace(1.0, 0.5, points.shape[1])
+        moved = points.copy()
         for move in _MOVES:
             moved[singular] = points[singular] + move * direction
             singular = self._singular(problem, moved)

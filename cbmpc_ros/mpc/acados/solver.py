@@ -38,7 +38,9 @@ class AcadosSolver:
         horizon: int,
         active_set: bool = True,
     ) -> None:
-        self._library, self._form, self._model = library, form, model
+        self._library = library
+        self._form = form
+        self._model = model
         self._states = np.zeros((horizon + 1, model.nx))
         self._inputs = np.zeros((horizon, model.nu))
         self._multipliers = np.zeros((horizon, library.bridge_multiplier_count()))
@@ -91,7 +93,8 @@ class AcadosSolver:
         """Linearise the problem about a guess."""
         if problem is not self._loaded:
             self._load(problem, guess)
-        self._states[:], self._inputs[:] = guess.states, guess.inputs
+        self._states[:] = guess.states
+        self._inputs[:] = guess.inputs
         self._multipliers[:] = 0.0 if guess.multipliers is None else guess.multipliers
         self._parameters[:-1, self._form.anchor] = guess.inputs
         self._parameters[:, self._form.damping] = damping
@@ -103,7 +106,8 @@ class AcadosSolver:
         if self._library.bridge_feedback(self._handle, rough) != _SUCCESS:
             return None
         stride, slack, cut_short, _ = self._report.tolist()
-        states, inputs = self._states.copy(), self._inputs.copy()
+        states = self._states.copy()
+        inputs = self._inputs.copy()
         return Plan(
             problem.step,
             states,
@@ -116,7 +120,9 @@ class AcadosSolver:
         )
 
     def _load(self, problem: Problem, guess: Plan) -> None:
-        form, parameters, before = self._form, self._parameters, self._loaded
+        form = self._form
+        parameters = self._parameters
+        before = self._loaded
         parameters[:, : form.context.start] = problem.parameters
         parameters[:, form.context] = problem.contexts
         parameters[:, form.weight] = problem.reward_weight
@@ -124,7 +130,8 @@ class AcadosSolver:
             kept = problem.input_margins
             parameters[:-1, form.input_margins] = 0.0 if kept is None else kept
         if before is None or before.margins is not problem.margins or self._open:
-            self._lower[:], self._upper[:] = -np.inf, np.inf
+            self._lower[:] = -np.inf
+            self._upper[:] = np.inf
             parameters[1:, form.margins] = problem.margins[:, form.general]
             self._lower[:, form.lower.slots] = form.lower.bounds(problem.margins)
             self._upper[:, form.upper.slots] = form.upper.bounds(problem.margins)

@@ -29,7 +29,8 @@ def starts(model: Model, problem: Problem) -> list[Start]:
     within its bounds, and the paths of some constant inputs, which pass obstacles on either side
     and move a vehicle that cannot steer at rest.
     """
-    state, count = problem.state, problem.horizon
+    state = problem.state
+    count = problem.horizon
     rest = np.tile(model.clip(np.zeros(model.nu)), (count, 1))
     fractions = np.linspace(0, 1, count + 1)[:, None]
 
@@ -60,7 +61,9 @@ def starts(model: Model, problem: Problem) -> list[Start]:
 
 def _values(model: Model, problem: Problem, places: Array) -> Array:
     """Return the value of resting at each place through the horizon, at its best step's rate."""
-    rest, theta, count = model.clip(np.zeros(model.nu)), problem.parameters, len(places)
+    rest = model.clip(np.zeros(model.nu))
+    theta = problem.parameters
+    count = len(places)
     steps = problem.step + np.array([0, 0.5, 1]) * (problem.horizon - 1)
     contexts = problem.contexts[steps.round().astype(int) - problem.step]
     stages = [np.subtract(*model.stage.batch(count, at, places, rest, theta)) for at in contexts]

@@ -28,7 +28,8 @@ class Curvature:
 
     def __call__(self, at: Array, states: Array, theta: Array) -> Array:
         """Return the factors by stage and curved row."""
-        count, size = len(states), self._used.size
+        count = len(states)
+        size = self._used.size
         (entries,) = self._kernel.batch(count, at, states, 0.0, theta)
         hessians = np.where(np.abs(entries) < 1e100, entries, 0.0).reshape(count, -1, size, size)
         values, axes = np.linalg.eigh(hessians)

@@ -23,7 +23,8 @@ class Jacobian:
     def __init__(self, model: Model, expression: ca.SX, symbols: ca.SX) -> None:
         self.symbolic = jacobian = ca.jacobian(expression, symbols)
         self._kernel = model.kernel(jacobian)
-        self._shape, self.pattern = jacobian.shape, pattern(jacobian)
+        self._shape = jacobian.shape
+        self.pattern = pattern(jacobian)
         self.constant = not depends(jacobian, ca.vertcat(model.context, model.x, model.u))
 
     def __call__(self, at: Array, states: Array, inputs: Array, theta: Array) -> Array:
@@ -62,17 +63,20 @@ class Designer:
     """
 
     def __init__(self, model: Model, delta_max: float) -> None:
-        self._model, self._delta_max = model, delta_max
+        self._model = model
+        self._delta_max = delta_max
         self._dynamics = Jacobian(model, model.dynamics, ca.vertcat(model.x, model.u))
         self.normals = Jacobian(model, model.g, model.x)
         self.curvature = Curvature(model)
         self._limits = Jacobian(model, model.h, ca.vertcat(model.x, model.u))
         entries = ca.vertcat(ca.SX(0, 1), *self._dynamics.symbolic.nonzeros())
         slopes = ca.jacobian(entries, model.theta)
-        self._slopes, self._layout = model.kernel(slopes), slopes.sparsity()
+        self._slopes = model.kernel(slopes)
+        self._layout = slopes.sparsity()
 
     def __call__(self, at: Array, states: Array, inputs: Array, theta: Array) -> Feedback:
-        model, count = self._model, len(inputs)
+        model = self._model
+        count = len(inputs)
         jacobians = self._dynamics(at[:-1], states[:-1], inputs, theta)
         normals = self.normals(at[1:], states[1:], inputs, theta)
         if self.curvature.rows:
@@ -82,25 +86,32 @@ class Designer:
         limits, room = self._input_limits(at[:-1], states[:-1], inputs, theta)
         scaled = limits / np.where(room > 0, room, np.inf)[..., None]
         effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
-        gains, loops = np.empty((count, model.nu, model.nx)), np.empty((count, model.nx, model.nx))
+        gains = np.empty((count, model.nu, model.nx))
+        loops = np.empty((count, model.nx, model.nx))
         steady = self._dynamics.constant and self.normals.constant and self._limits.constant
         to_go = np.zeros((model.nx, model.nx))
         for k in reversed(range(count)):
-            a, b = jacobians[k, :, : model.nx], jacobians[k, :, model.nx :]
+            a = jacobians[k, :, : model.nx]
+            b = jacobians[k, :, model.nx :]
             weight = to_go + normals[k].T @ normals[k] / self._delta_max**2
             steer = b.T @ weight
-            curvature, slope = effort + steer @ b, steer @ a
-            by_state, by_input = scaled[k, :, : model.nx], scaled[k, :, model.nx :]
+            curvature = effort + steer @ b
+            slope = steer @ a
+            by_state = scaled[k, :, : model.nx]
+            by_input = scaled[k, :, model.nx :]
             if model.nh:
-                curvature, slope = curvature + by_input.T @ by_input, slope + by_input.T @ by_state
+                curvature = curvature + by_input.T @ by_input
+                slope = slope + by_input.T @ by_state
             gains[k] = -np.linalg.solve(curvature, slope)
             loops[k] = a + b @ gains[k]
-            before, to_go = to_go, a.T @ weight @ loops[k]
+            before = to_go
+            to_go = a.T @ weight @ loops[k]
             if model.nh:
                 to_go += by_state.T @ (by_state + by_input @ gains[k])
             to_go = (to_go + to_go.T) / 2
             if steady and np.abs(to_go - before).max() <= 1e-3 * np.abs(to_go).max():
-                gains[:k], loops[:k] = gains[k], loops[k]
+                gains[:k] = gains[k]
+                loops[:k] = loops[k]
                 break
         # Halfway, since at rest a vehicle may be unable to steer.
         k = (count - 1) // 2
@@ -134,17 +145,21 @@ class Designer:
 
     def _strength(self, jacobian: Array, normals: Array, *point: Array) -> Array:
         """Differentiate ½·log‖∇g·Aᵐ·B‖², summed over a pulse's first steps, by the adjoint."""
-        model, layout = self._model, self._layout
-        a, steps = jacobian[:, : model.nx], _PULSE_STEPS + model.delay.length
+        model = self._model
+        layout = self._layout
+        a = jacobian[:, : model.nx]
+        steps = _PULSE_STEPS + model.delay.length
         causes = [np.vstack([np.zeros((model.nx, model.nu)), np.eye(model.nu)])]
         for _ in range(steps):
             causes.append(np.vstack([jacobian @ causes[-1], np.zeros((model.nu, model.nu))]))
         rows, columns = self._dynamics.pattern
-        adjoint, weights = np.zeros((model.nx, model.nu)), np.zeros((rows.size, model.nu))
+        adjoint = np.zeros((model.nx, model.nu))
+        weights = np.zeros((rows.size, model.nu))
         size = np.zeros(model.nu)
         for m in reversed(range(steps)):
             effect = normals @ causes[m + 1][: model.nx]
-            adjoint, size = a.T @ adjoint + normals.T @ effect, size + (effect**2).sum(axis=0)
+            adjoint = a.T @ adjoint + normals.T @ effect
+            size = size + (effect**2).sum(axis=0)
             weights += adjoint[rows] * causes[m][columns]
         values = np.nan_to_num(self._slopes(*point)[0], posinf=0.0, neginf=0.0)
         entries = values, layout.row(), layout.colind()

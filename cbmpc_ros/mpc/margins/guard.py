@@ -52,7 +52,8 @@ class Guard:
     """
 
     def __init__(self, model: Model, caution: Caution) -> None:
-        self._model, self._caution = model, caution
+        self._model = model
+        self._caution = caution
         # Boole's inequality shares an episode's risk among its constraints and steps.
         chances = max(model.ng, 1) * (model.steps - 1)
         self.quantile = -NormalDist().inv_cdf(caution.risk / chances)
@@ -72,7 +73,9 @@ class Guard:
 
     def follow(self, sample: Sample) -> None:
         """Take what the sample has become within the episode."""
-        self._sample, self._theta, self._excess = sample, sample.parameters, sample.excess_noise
+        self._sample = sample
+        self._theta = sample.parameters
+        self._excess = sample.excess_noise
         self._errors = np.column_stack([sample.mean - sample.parameters, sample.spread])
         self._demand: Array | None = None
         self._late: dict[int, Array] = {}
@@ -84,13 +87,16 @@ class Guard:
 
         `covariance` is that of the state's error, if the state is filtered.
         """
-        model, count, feedback = self._model, len(inputs), self._feedback
+        model = self._model
+        count = len(inputs)
+        feedback = self._feedback
         at = model.rows(at, count + 1)
         step = int(at[0, 0])
         if feedback is None or not 0 <= step - feedback.first <= len(feedback.loops) - count:
             feedback = self._feedback = self._design(at, states, inputs, self._theta)
             self._demand = None
-        first, along = step - feedback.first, (at[:-1], states[:-1], inputs)
+        first = step - feedback.first
+        along = (at[:-1], states[:-1], inputs)
         causes = self._causes(self._sample, self._errors, *along)
         errors = self._propagate(feedback, first, inputs, causes)
         normals, moved = self._effect(errors, at[1:], states[1:], inputs)
@@ -128,7 +134,8 @@ class Guard:
 
         A plan meets wider margins with larger inputs, whose errors widen them again.
         """
-        model, inputs = self._model, along[-1]
+        model = self._model
+        inputs = along[-1]
         middle = inputs.mean(axis=0)
         steady = self._causes(self._sample, self._errors, *along[:-1], 0 * inputs + middle)
         effect = normals @ feedback.loops[first]
@@ -141,7 +148,8 @@ class Guard:
     def _reserve_swings(self, inputs: Array) -> None:
         """The present input stays free, for the feedback."""
         if self._swings is not None:
-            model, middle = self._model, inputs.mean(axis=0)
+            model = self._model
+            middle = inputs.mean(axis=0)
             room = np.array([middle - model.input_lower, model.input_upper - middle])
             self.reserves[:, 1:] = np.maximum(self.reserves[:, 1:], (room - self._swings)[:, None])
 
@@ -158,8 +166,10 @@ class Guard:
         No margin can do that, since it is the same whichever inputs the plan chooses. The limits
         are kept by the number of steps that follow, and never bind the present input.
         """
-        model, inputs = self._model, along[-1]
-        calm, most = model.clip(np.zeros(model.nu)), _LATE_SHARE * self._caution.max_margin
+        model = self._model
+        inputs = along[-1]
+        calm = model.clip(np.zeros(model.nu))
+        most = _LATE_SHARE * self._caution.max_margin
         idle = self._causes(self._sample, self._errors, *along[:-1], 0 * inputs + calm)
         for k in range(len(inputs) - 1, 0 if normals.size else len(inputs), -1):
             moved = normals @ (causes[k] - idle[k])
@@ -184,7 +194,8 @@ class Guard:
         """
         assert self._feedback
         change = self._feedback.strength @ self._errors
-        ratio, spread = 1 + change[:, 0], np.linalg.norm(change[:, 1:], axis=1)
+        ratio = 1 + change[:, 0]
+        spread = np.linalg.norm(change[:, 1:], axis=1)
         # Where even the sign is open, any draw is as good as another.
         wrong = ((ratio < 0) | (ratio > _STRONGEST)) & (np.abs(ratio) > spread)
         if not wrong.any():
@@ -236,8 +247,10 @@ class Guard:
 
     def _propagate(self, feedback: Feedback, first: int, inputs: Array, causes: Array) -> Array:
         """Return e₁ … e_N, given each Φₖ·(θ − θ̃), and set `reserves`."""
-        model, count = self._model, len(inputs)
-        loops, gains = feedback.loops[first:], feedback.gains[first : first + count]
+        model = self._model
+        count = len(inputs)
+        loops = feedback.loops[first:]
+        gains = feedback.gains[first : first + count]
         errors = causes.copy()
         for k in range(1, count):
             errors[k] += loops[k] @ errors[k - 1]
@@ -249,7 +262,8 @@ class Guard:
         room = np.maximum([inputs - model.input_lower, model.input_upper - inputs], self._most)
         saturated = np.flatnonzero((needed > room).any(axis=(0, 2)))
         for k in range(saturated[0] if saturated.size else count, count):
-            wanted, limit = gains[k] @ errors[k - 1], room[:, k, None]
+            wanted = gains[k] @ errors[k - 1]
+            limit = room[:, k, None]
             share = (limit / np.maximum(self._needed(feedback, wanted[None]), limit)).min(axis=0)
             moved = np.concatenate([errors[k - 1], share.T * wanted])
             errors[k] = causes[k] + feedback.jacobians[first + k] @ moved
@@ -261,7 +275,8 @@ class Guard:
             change = feedback.strength @ self._errors
             weakest = 1 + change[:, 0] - self._weakness * np.linalg.norm(change[:, 1:], axis=1)
             self._demand = feedback.sides / np.fmin(np.fmax(weakest, _WEAKEST), 1.0)
-        bias, spread = wanted[..., 0], wanted[..., 1:]
+        bias = wanted[..., 0]
+        spread = wanted[..., 1:]
         width = self.quantile * np.sqrt(np.einsum("kui,kui->ku", spread, spread))
         return np.maximum([width - bias, width + bias], 0.0) * self._demand
 
@@ -273,9 +288,11 @@ class Guard:
             for loop in feedback.loops[stages.start + 1 : stages.stop]:
                 errors.append(loop @ errors[-1] @ loop.T + excess)
             return np.array(errors)
-        noise, errors = excess + np.diag(self._model.prior.state_noise**2), [covariance]
+        noise = excess + np.diag(self._model.prior.state_noise**2)
+        errors = [covariance]
         for k in stages:
-            a, loop = feedback.jacobians[k, :, : self._model.nx], feedback.loops[k]
+            a = feedback.jacobians[k, :, : self._model.nx]
+            loop = feedback.loops[k]
             errors.append(loop @ (errors[-1] - covariance) @ loop.T + a @ covariance @ a.T + noise)
         return np.array(errors[1:])
 

@@ -18,8 +18,10 @@ class Sensitivity:
 
     def __init__(self, model: Model, expression: ca.SX) -> None:
         transposed = ca.jacobian(expression, model.theta).T
-        self.acts, self._rows = bool(transposed.nnz()), expression.numel()
-        self._features, self._layout = model.kernel(transposed), transposed.sparsity()
+        self.acts = bool(transposed.nnz())
+        self._rows = expression.numel()
+        self._features = model.kernel(transposed)
+        self._layout = transposed.sparsity()
         self._value = model.kernel(expression) if depends(transposed, model.theta) else None
         self._stacks: dict[int, sparse.csr_matrix] = {}
 

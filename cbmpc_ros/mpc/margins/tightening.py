@@ -17,7 +17,8 @@ def schedule(caution: Caution, horizon: int, episode: int) -> Array:
 
 def for_clearance(model: Model, states: Array, distances: Array, at: Array) -> Array:
     """Return how much each constraint could rise, if each state is off by its distance."""
-    g, squares = model.constraints(states, at=at), np.zeros((len(states), model.ng))
+    g = model.constraints(states, at=at)
+    squares = np.zeros((len(states), model.ng))
     for offset in np.diag(distances)[distances > 0]:
         moved = np.maximum(*(model.constraints(states + side, at=at) for side in (offset, -offset)))
         squares += np.fmax(moved - g, 0.0) ** 2

@@ -33,7 +33,8 @@ class SparseBackend:
     def __init__(self, model: Model, first_order: bool | None = None) -> None:
         own = model.nx_task
         self._first_order = own >= _LARGE if first_order is None else first_order
-        self._builder, self._model = ProgramBuilder(model), model
+        self._builder = ProgramBuilder(model)
+        self._model = model
         self.reset()
 
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
@@ -78,7 +79,8 @@ class SparseBackend:
         self._latest = self._linear
 
     def _solve(self, problem: Problem) -> Plan | None:
-        self._latest, self._parameters = self._solver(problem), problem.parameters
+        self._latest = self._solver(problem)
+        self._parameters = problem.parameters
         solution = self._latest.solve(problem)
         return None if solution is None else self._builder.plan(problem, solution)
 

@@ -17,7 +17,8 @@ GAP = 2e-4
 # Restoring feasibility costs something, so it is tried when this part of that gap is left.
 _RIPE = 0.5
 # Strides between two checks, each of which costs about one. Restoring may take so many checks.
-_STRIDES, _RESTORING = 3, 4
+_STRIDES = 3
+_RESTORING = 4
 # After a try at that has failed, the iterations so far must grow by this factor before the next.
 _RETRY = 1.3
 # The method has stalled after so many iterations. They cost a large LP less than the simplex.
@@ -33,18 +34,23 @@ class FirstOrder:
     """
 
     def __init__(self, builder: ProgramBuilder) -> None:
-        self._builder, self._simplex = builder, Simplex(builder)
+        self._builder = builder
+        self._simplex = Simplex(builder)
         self._width = sum(builder.sizes[:2])
-        self._step, self._balance, self.stalled = 0, 0.0, False
+        self._step = 0
+        self._balance = 0.0
+        self.stalled = False
         # A row a stage: the inputs and the states, and then the multipliers of its rows.
         self._last = np.empty((0, self._width + builder.rows))
         self._multipliers = np.empty(0)
         self._basis: Array | None = None
 
     def start(self, problem: Problem, hint: Array | None) -> None:
-        self._step, width = problem.step, self._last.shape[1]
+        self._step = problem.step
+        width = self._last.shape[1]
         if hint is not None and hint.size == 1 + problem.horizon * width and hint[0] > 0:
-            self._balance, self._last = float(hint[0]), np.nan_to_num(hint[1:]).reshape(-1, width)
+            self._balance = float(hint[0])
+            self._last = np.nan_to_num(hint[1:]).reshape(-1, width)
 
     def hint(self) -> Array:
         return self._simplex.hint() if self.stalled else np.r_[self._balance, self._last.ravel()]
@@ -69,7 +75,9 @@ class FirstOrder:
         end = time.perf_counter() + seconds_for(problem)
         reduced = Reduced(self._builder, problem)
         method = self._warm_start(problem, reduced)
-        bound, due, multipliers = -np.inf, 0.0, np.empty(0)
+        bound = -np.inf
+        due = 0.0
+        multipliers = np.empty(0)
         while method.iterations < _PATIENCE:
             method.advance(_STRIDES)
             if time.perf_counter() >= end:
@@ -80,7 +88,8 @@ class FirstOrder:
             if method.iterations < due and not last:
                 continue
             lower, multipliers = reduced.dual_bound(method.y, method.slope)
-            bound, found = max(bound, lower), reduced.candidate(method.z, multipliers)
+            bound = max(bound, lower)
+            found = reduced.candidate(method.z, multipliers)
             gap = (reduced.estimate(found, multipliers) - bound) / found.size
             if not np.isfinite(gap):
                 return None
@@ -109,7 +118,8 @@ class FirstOrder:
         return found
 
     def _warm_start(self, problem: Problem, reduced: Reduced) -> Halpern:
-        count, saddle = problem.horizon, reduced.saddle
+        count = problem.horizon
+        saddle = reduced.saddle
         if len(self._last):
             stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
             z, y = (part.ravel() for part in np.hsplit(self._last[stages], [self._width]))
@@ -120,5 +130,7 @@ class FirstOrder:
         return Halpern(saddle, z, y, float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0)
 
     def _keep(self, problem: Problem, z: Array, multipliers: Array, balance: float) -> None:
-        self._step, self._balance, self._multipliers = problem.step, balance, multipliers
+        self._step = problem.step
+        self._balance = balance
+        self._multipliers = multipliers
         self._last = np.hstack([part.reshape(problem.horizon, -1) for part in (z, multipliers)])

@@ -35,20 +35,28 @@ class ProgramBuilder:
     def __init__(self, model: Model) -> None:
         self._model = model
         point = ca.vertcat(model.x, model.u)
-        nx, nu, ng, nh = model.nx, model.nu, model.ng, model.nh
+        nx = model.nx
+        nu = model.nu
+        ng = model.ng
+        nh = model.nh
         self.sizes = nu, nx, ng
-        self.columns, self.rows = nu + nx + ng, nx + ng + nh
+        self.columns = nu + nx + ng
+        self.rows = nx + ng + nh
         # Relative to a stage's columns, its own state lies in the block before.
         before = np.r_[np.arange(nx) + nu - self.columns, np.arange(nu)]
         after = np.arange(nx) + nu
 
         carried = ca.vertcat(-model.dynamics, model.h)
-        jacobian, normals = ca.jacobian(carried, point), ca.jacobian(model.g, model.x)
-        self._carried, self._g = model.kernel(carried), model.kernel(model.g)
-        self._jacobian, self._normals = model.kernel(jacobian), model.kernel(normals)
+        jacobian = ca.jacobian(carried, point)
+        normals = ca.jacobian(model.g, model.x)
+        self._carried = model.kernel(carried)
+        self._g = model.kernel(model.g)
+        self._jacobian = model.kernel(jacobian)
+        self._normals = model.kernel(normals)
         self.matrix_varies = any(depends(part, model.context) for part in (jacobian, normals))
         self._bounds_vary = depends(ca.vertcat(carried, model.g), model.context)
-        (rows, columns), (g_rows, g_columns) = pattern(jacobian), pattern(normals)
+        (rows, columns) = pattern(jacobian)
+        (g_rows, g_columns) = pattern(normals)
         self._carried_rows = np.r_[np.arange(nx), nx + ng + np.arange(nh)]
         soft = nx + np.arange(ng)
         self._pattern = (
@@ -60,7 +68,8 @@ class ProgramBuilder:
         slopes = np.abs(self._normals.batch(len(at), at, 0, 0, model.prior.mean)[0]).max(axis=0)
         lengths = np.sqrt(np.bincount(g_rows, slopes**2, minlength=ng))
         self.scale = 1 / np.where(lengths > 0, lengths, 1.0)
-        self._g_scales, self._ones = self.scale[g_rows], np.r_[np.ones(nx), -np.ones(ng)]
+        self._g_scales = self.scale[g_rows]
+        self._ones = np.r_[np.ones(nx), -np.ones(ng)]
 
         stage_hessian, stage_gradient = ca.hessian(-model.stage_value, point)
         final_hessian, final_gradient = ca.hessian(-model.terminal_value, model.x)
@@ -107,10 +116,8 @@ class ProgramBuilder:
         ones = np.tile(self._ones, (len(jacobian), 1))
         entries = np.hstack([jacobian, normals * self._g_scales, ones])
         stages = np.arange(count)[:, None]
-        rows, columns = (
-            self._pattern[0] + stages * self.rows,
-            self._pattern[1] + stages * self.columns,
-        )
+        rows = self._pattern[0] + stages * self.rows
+        columns = self._pattern[1] + stages * self.columns
         shape = count * self.rows, count * self.columns
         return Program(
             None if self.is_linear(problem) else self._hessian(problem),
@@ -123,12 +130,14 @@ class ProgramBuilder:
     def column_bounds(self, problem: Problem) -> tuple[Array, Array]:
         model = self._model
         lower, upper = np.zeros((2, problem.horizon, self.columns))
-        lower[:, model.nu : model.nu + model.nx], upper[:] = -np.inf, np.inf
+        lower[:, model.nu : model.nu + model.nx] = -np.inf
+        upper[:] = np.inf
         lower[:, : model.nu], upper[:, : model.nu] = problem.input_bounds(model)
         return lower.ravel(), upper.ravel()
 
     def row_bounds(self, problem: Problem) -> tuple[Array, Array]:
-        model, nx = self._model, self._model.nx
+        model = self._model
+        nx = self._model.nx
         carried, g = self._at_zero(problem, self._bounds_vary, self._carried, self._g)
         upper = np.empty((problem.horizon, self.rows))
         upper[:, self._carried_rows] = -carried
@@ -142,8 +151,10 @@ class ProgramBuilder:
         return lower.ravel(), upper.ravel()
 
     def cost(self, problem: Problem) -> Array:
-        model, count = self._model, problem.horizon
-        nx, nu = model.nx, model.nu
+        model = self._model
+        count = problem.horizon
+        nx = model.nx
+        nu = model.nu
         # The first state is a constant, and its cross terms with the first input are linear.
         states = np.zeros((count, nx))
         states[0] = problem.state
@@ -151,7 +162,8 @@ class ProgramBuilder:
             count, problem.contexts[:-1], states, 0, problem.parameters
         )
         cost = np.zeros((count, self.columns))
-        cost[:, :nu], cost[:-1, nu : nu + nx] = gradients[:, nx:], gradients[1:, :nx]
+        cost[:, :nu] = gradients[:, nx:]
+        cost[:-1, nu : nu + nx] = gradients[1:, :nx]
         cost[-1, nu : nu + nx], _ = self._final(problem.contexts[-1], 0, 0, problem.parameters)
         cost *= problem.reward_weight
         cost[:, nu + nx :] = problem.c1 / self.scale
@@ -160,7 +172,8 @@ class ProgramBuilder:
         return cost.ravel()
 
     def plan(self, problem: Problem, solution: Array) -> Plan:
-        model, stages = self._model, solution.reshape(problem.horizon, self.columns)
+        model = self._model
+        stages = solution.reshape(problem.horizon, self.columns)
         states = np.vstack([problem.state, stages[:, model.nu : model.nu + model.nx]])
         slack = (stages[:, model.nu + model.nx :] / self.scale).max(initial=0.0)
         return Plan(problem.step, states, model.clip(stages[:, : model.nu]), max_slack=float(slack))
@@ -177,14 +190,18 @@ class ProgramBuilder:
         ]
 
     def _hessian(self, problem: Problem) -> sparse.csc_matrix:
-        model, count, weight = self._model, problem.horizon, problem.reward_weight
+        model = self._model
+        count = problem.horizon
+        weight = problem.reward_weight
         stages = np.arange(count)[:, None]
-        starts, shape = stages * self.columns, (count * self.columns,) * 2
+        starts = stages * self.columns
+        shape = (count * self.columns,) * 2
         _, stage = self._stage.batch(count, problem.contexts[:-1], 0, 0, problem.parameters)
         _, final = self._final(problem.contexts[-1], 0, 0, problem.parameters)
         slacks = starts + model.nu + model.nx + np.arange(model.ng)
         squares = np.broadcast_to(2 * problem.c2 / self.scale**2, slacks.shape)
-        (rows, columns), (last_rows, last_columns) = self._stage_pattern, self._final_pattern
+        (rows, columns) = self._stage_pattern
+        (last_rows, last_columns) = self._final_pattern
         parts = (
             (weight * stage, starts + rows, starts + columns),
             (weight * final, starts[-1] + last_rows, starts[-1] + last_columns),

@@ -27,7 +27,8 @@ class Quadratic:
 
     def __init__(self, builder: ProgramBuilder) -> None:
         self._builder = builder
-        self._step, self._crawls = 0, False
+        self._step = 0
+        self._crawls = False
         self._factored: tuple[sparse.csc_matrix, osqp.OSQP] | None = None
         # A row a stage: the primal solution, then the multipliers of its rows and of its bounds.
         self._last = np.empty((0, 2 * builder.columns + builder.rows))
@@ -36,7 +37,8 @@ class Quadratic:
         width = self._last.shape[1]
         if hint is None or hint.size != problem.horizon * width:
             hint = np.empty(0)
-        self._step, self._last = problem.step, hint.reshape(-1, width)
+        self._step = problem.step
+        self._last = hint.reshape(-1, width)
 
     def hint(self) -> Array:
         return self._last.ravel()
@@ -46,7 +48,8 @@ class Quadratic:
         return self._last[:, self._builder.columns : -self._builder.columns].ravel()
 
     def solve(self, problem: Problem) -> Array | None:
-        program, count = self._builder.build(problem), problem.horizon
+        program = self._builder.build(problem)
+        count = problem.horizon
         found = None
         if len(self._last) and not self._crawls:
             stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
@@ -57,19 +60,15 @@ class Quadratic:
         found = found or _interior_point(program)
         if found is None:
             return None
-        self._step, self._last = (
-            problem.step,
-            np.hstack([part.reshape(count, -1) for part in found]),
-        )
+        self._step = problem.step
+        self._last = np.hstack([part.reshape(count, -1) for part in found])
         return found[0]
 
     def _warm(
         self, program: Program, primal: Array, rows: Array, bounds: Array
     ) -> list[Array] | None:
-        lower, upper = (
-            np.r_[program.row_lower, program.lower],
-            np.r_[program.row_upper, program.upper],
-        )
+        lower = np.r_[program.row_lower, program.lower]
+        upper = np.r_[program.row_upper, program.upper]
         if self._factored and self._factored[0] is program.matrix:
             solver = self._factored[1]
             solver.update(q=program.cost, l=lower, u=upper)
@@ -88,14 +87,16 @@ class Quadratic:
         solver.warm_start(x=primal, y=np.r_[rows, bounds])
         result = solver.solve(raise_error=False)
         if result.info.status != "solved":
-            self._factored, self._crawls = None, True
+            self._factored = None
+            self._crawls = True
             return None
         return [np.array(result.x), result.y[: rows.size], result.y[rows.size :]]
 
 
 def _interior_point(program: Program) -> list[Array] | None:
     equal = program.row_lower == program.row_upper
-    matrix, solver = program.matrix.tocsr(), piqp.SparseSolver()
+    matrix = program.matrix.tocsr()
+    solver = piqp.SparseSolver()
     solver.setup(
         *(program.hessian, program.cost, matrix[equal].tocsc(), program.row_upper[equal]),
         *(matrix[~equal].tocsc(), program.row_lower[~equal], program.row_upper[~equal]),
@@ -103,6 +104,8 @@ def _interior_point(program: Program) -> list[Array] | None:
     )
     if solver.solve() != piqp.PIQP_SOLVED:
         return None
-    result, rows = solver.result, np.empty(equal.size)
-    rows[equal], rows[~equal] = result.y, result.z_u
+    result = solver.result
+    rows = np.empty(equal.size)
+    rows[equal] = result.y
+    rows[~equal] = result.z_u
     return [np.array(result.x), rows, result.z_bu - result.z_bl]

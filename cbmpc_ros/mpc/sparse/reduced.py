@@ -50,15 +50,19 @@ class Reduced:
     """
 
     def __init__(self, builder: ProgramBuilder, problem: Problem) -> None:
-        program, self._stages = builder.build(problem), problem.horizon
+        program = builder.build(problem)
+        self._stages = problem.horizon
         nu, nx, ng = builder.sizes
         column = np.tile(np.arange(builder.columns), self._stages)
         row = np.tile(np.arange(builder.rows), self._stages)
-        self._kept, self._is_state = column < nu + nx, column[column < nu + nx] >= nu
-        self._dynamic, self._soft = row < nx, (row >= nx) & (row < nx + ng)
+        self._kept = column < nu + nx
+        self._is_state = column[column < nu + nx] >= nu
+        self._dynamic = row < nx
+        self._soft = (row >= nx) & (row < nx + ng)
         self._matrix = matrix = program.matrix[:, self._kept].tocsr()
         matrix.eliminate_zeros()
-        self._rhs, self._cost = program.row_upper, program.cost[self._kept]
+        self._rhs = program.row_upper
+        self._cost = program.cost[self._kept]
         self._bounds = program.lower[self._kept], program.upper[self._kept]
         self._weights = np.full(row.size, np.inf)
         self._weights[self._soft] = program.cost[~self._kept]
@@ -71,7 +75,8 @@ class Reduced:
 
         self._aim = self._rhs.copy()
         self._aim[self._soft] -= _CLEARANCE * (np.abs(problem.margins) * builder.scale).ravel()
-        hard, widths = ~(self._soft | self._dynamic), np.subtract(*self._bounds[::-1])
+        hard = ~(self._soft | self._dynamic)
+        widths = np.subtract(*self._bounds[::-1])
         if hard.any():
             reach = abs(matrix[hard]) @ np.where(self._is_state, 0.0, widths)
             self._aim[hard] -= _HARD_CLEARANCE * reach
@@ -90,7 +95,8 @@ class Reduced:
 
     def dual_bound(self, y: Array, slope: Array) -> tuple[float, Array]:
         """Return a cost that no plan with the clearance is below, and all rows' multipliers."""
-        multipliers, slope = np.zeros(self._rhs.size), slope / self._columns
+        multipliers = np.zeros(self._rhs.size)
+        slope = slope / self._columns
         multipliers[self._general] = y * self._rows
         for rows, columns, entries in self._folded:
             multipliers[rows] = slope[columns] / entries
@@ -109,7 +115,8 @@ class Reduced:
         )
         excess = np.maximum(self._matrix @ point - self._rhs, 0.0) * ~self._dynamic
         solution = np.empty(self._kept.size)
-        solution[self._kept], solution[~self._kept] = point, excess[self._soft]
+        solution[self._kept] = point
+        solution[~self._kept] = excess[self._soft]
         penalty = float(self._weights[self._soft] @ excess[self._soft])
         allowed = np.where(self._soft, 0.0, INPUT_TOLERANCE)
         sound = (excess <= allowed) | self._given_up(multipliers)
@@ -127,7 +134,8 @@ class Reduced:
 
     def basis(self, z: Array, multipliers: Array) -> Array:
         """Guess the simplex's statuses: 0 for a lower bound, 1 for basic and 2 for an upper one."""
-        point, (lower, upper) = self.unscaled(z), self._bounds
+        point = self.unscaled(z)
+        (lower, upper) = self._bounds
         near = np.where(self._is_state, 0.0, _AT_BOUND * (upper - lower))
         columns = np.empty(self._kept.size)
         columns[self._kept] = 1 - (point <= lower + near) + 1.0 * (point >= upper - near)
@@ -163,7 +171,8 @@ class Reduced:
     def _least_size(self) -> float:
         """A size for a plan that costs nothing, or for a problem with no cost but its slack."""
         costates = self._triangle.solve(-self._cost[self._is_state], "T")
-        slopes, inputs = self._cost + self._dynamics.T @ costates, ~self._is_state
+        slopes = self._cost + self._dynamics.T @ costates
+        inputs = ~self._is_state
         reach = np.abs(slopes[inputs]) @ (self._bounds[1] - self._bounds[0])[inputs]
         clearance = self._weights[self._soft] @ (self._rhs - self._aim)[self._soft]
         return float(_LEAST_SHARE * reach or clearance or 1.0)

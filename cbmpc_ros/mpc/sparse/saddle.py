@@ -16,7 +16,9 @@ from cbmpc_ros.model.arrays import Array
 STRIDE = 20
 # PDLP's rules: restart once the residual has fallen to the first part, or to the second and then
 # rises, or when this run has had the third part of all iterations.
-_SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36
+_SUFFICIENT = 0.2
+_NECESSARY = 0.8
+_ARTIFICIAL = 0.36
 # The part of its way that the balance of the two step sizes goes at a restart, as in PDLP.
 _SMOOTHING = 0.5
 # Just within what a matrix of norm 1 allows.
@@ -62,8 +64,12 @@ class Halpern:
     """
 
     def __init__(self, saddle: Saddle, z: Array, y: Array, balance: float) -> None:
-        self._saddle, self._origin, self.balance = saddle, (z, y), balance
-        self.z, self.y, self.slope = z, y, np.zeros(z.size)
+        self._saddle = saddle
+        self._origin = (z, y)
+        self.balance = balance
+        self.z = z
+        self.y = y
+        self.slope = np.zeros(z.size)
         exact = saddle.matrix.exact
         self._offsets = [
             offset.astype(_REAL)
@@ -85,14 +91,18 @@ class Halpern:
 
     def _stride(self) -> float:
         """Iterate, and return the distance from a fixed point."""
-        saddle, size, point, moved = self._saddle, self.z.size, self._point, self._moved
-        (matrix, transposed), (cost, gap, lower, upper, least, most) = (
-            saddle.matrix.rounded,
-            self._offsets,
-        )
-        tau, sigma = _REAL(_STEP / self.balance), _REAL(_STEP * self.balance)
-        down, up = (-tau * saddle.below).astype(_REAL), (tau * saddle.above).astype(_REAL)
-        pull, mirrored = np.empty(size, _REAL), np.empty_like(point)
+        saddle = self._saddle
+        size = self.z.size
+        point = self._point
+        moved = self._moved
+        (matrix, transposed) = saddle.matrix.rounded
+        (cost, gap, lower, upper, least, most) = self._offsets
+        tau = _REAL(_STEP / self.balance)
+        sigma = _REAL(_STEP * self.balance)
+        down = (-tau * saddle.below).astype(_REAL)
+        up = (tau * saddle.above).astype(_REAL)
+        pull = np.empty(size, _REAL)
+        mirrored = np.empty_like(point)
         (z, y), (z_new, y_new), (z_far, y_far) = (
             (both[:size], both[size:]) for both in (point, moved, mirrored)
         )
@@ -117,7 +127,8 @@ class Halpern:
             y_far += y_new
             self._count += 1
             if self._count == 1 or not left:
-                dz, dy = z_new - z, y_new - y
+                dz = z_new - z
+                dy = y_new - y
                 square = self.balance * (dz @ dz) + dy @ dy / self.balance - 2 * dy @ (matrix @ dz)
                 residual = float(np.sqrt(max(square, 0.0)))
                 self._first = residual if self._count == 1 else self._first
@@ -125,16 +136,19 @@ class Halpern:
             point *= _REAL(self._count / (self._count + 1))
             point += self._anchor
         self.iterations += STRIDE
-        self.z, self.y = self._origin[0] + z_new, self._origin[1] + y_new
+        self.z = self._origin[0] + z_new
+        self.y = self._origin[1] + y_new
         self.slope = pull.astype(float) / tau
         return residual
 
     def _consider_restart(self, residual: float) -> None:
-        rises, self._last = _NECESSARY * self._first > residual > self._last, residual
+        rises = _NECESSARY * self._first > residual > self._last
+        self._last = residual
         overdue = self._count >= _ARTIFICIAL * self.iterations
         if rises or overdue or residual < _SUFFICIENT * self._first:
             primal, dual = map(np.linalg.norm, np.split(self._moved - self._anchor, [self.z.size]))
             if 0 < primal < np.inf and 0 < dual < np.inf:
                 self.balance *= (float(dual) / float(primal) / self.balance) ** _SMOOTHING
             self._point[:] = self._anchor[:] = self._moved
-            self._count, self._last = 0, np.inf
+            self._count = 0
+            self._last = np.inf

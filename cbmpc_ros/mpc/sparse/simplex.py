@@ -8,7 +8,9 @@ from cbmpc_ros.mpc.problem import Problem
 from cbmpc_ros.mpc.sparse.overrun import OutOfTime, seconds_for
 from cbmpc_ros.mpc.sparse.program import Program, ProgramBuilder
 
-_LOWER, _BASIC, _UPPER = 0.0, 1.0, 2.0
+_LOWER = 0.0
+_BASIC = 1.0
+_UPPER = 2.0
 _STATUSES = [highspy.HighsBasisStatus(code) for code in range(3)]
 _OPTIONS = {
     "output_flag": False,
@@ -32,18 +34,21 @@ class Simplex:
     def start(self, problem: Problem, hint: Array | None) -> None:
         """Load a problem afresh."""
         program = self._builder.build(problem)
-        self._highs, self._held = highspy.Highs(), problem
+        self._highs = highspy.Highs()
+        self._held = problem
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         self._pass(self._highs, program)
-        self._solution, self._upper = np.empty(0), program.upper
+        self._solution = np.empty(0)
+        self._upper = program.upper
         columns = program.cost.size
         if hint is not None and hint.size == columns + program.row_upper.size:
             statuses = [
                 _STATUSES[code] for code in np.clip(np.nan_to_num(hint), 0, 2).astype(int).tolist()
             ]
             basis = highspy.HighsBasis()
-            basis.col_status, basis.row_status = statuses[:columns], statuses[columns:]
+            basis.col_status = statuses[:columns]
+            basis.row_status = statuses[columns:]
             self._highs.setBasis(basis)
 
     def hint(self) -> Array:
@@ -59,7 +64,9 @@ class Simplex:
         return statuses
 
     def solve(self, problem: Problem) -> Array | None:
-        highs, held, builder = self._highs, self._held, self._builder
+        highs = self._highs
+        held = self._held
+        builder = self._builder
         if highs is None or held is None or problem.horizon > held.horizon:
             self.start(problem, None)
             return self.solve(problem)
@@ -88,7 +95,8 @@ class Simplex:
         # HiGHS' clock runs on through all of an LP's solves.
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds_for(problem))
         _run(highs)
-        self._solution, status = np.empty(0), highs.getModelStatus()
+        self._solution = np.empty(0)
+        status = highs.getModelStatus()
         if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):
             return None
         self._solution = np.array(highs.getSolution().col_value, dtype=float)
@@ -104,7 +112,8 @@ class Simplex:
 
     def _last_stages(self, count: int) -> Array:
         """Return the basis without its head. HiGHS makes up for basic entries that went with it."""
-        statuses, builder = self.hint(), self._builder
+        statuses = self.hint()
+        builder = self._builder
         columns, rows = np.split(statuses, [self._solution.size])
         return np.r_[columns[-count * builder.columns :], rows[-count * builder.rows :]]
 

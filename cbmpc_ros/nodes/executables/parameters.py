@@ -47,7 +47,8 @@ def load_setup(node: Node) -> Setup:
 
 def listed(config: Config) -> dict[str, tuple[Any, str]]:
     """Return the value and the description of each scalar key that bears on this run."""
-    idle, values = _idle(config), {}
+    idle = _idle(config)
+    values = {}
     for name, field in keys():
         if name.startswith(idle):
             continue
@@ -61,7 +62,8 @@ def listed(config: Config) -> dict[str, tuple[Any, str]]:
 
 def _idle(config: Config) -> tuple[str, ...]:
     """Return the keys, and the sections with a dot, that have no effect on this run."""
-    plant, stack = config.plant, config.vehicle.stack
+    plant = config.plant
+    stack = config.vehicle.stack
     needs = {
         ("vehicle.",): plant in VEHICLES,
         ("vehicle.rotorpy.",): plant == "rotorpy",

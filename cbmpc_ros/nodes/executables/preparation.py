@@ -31,7 +31,8 @@ def answer_launch() -> int:
 def _decide(request: Request) -> Orders:
     doctor = "`cbmpc doctor` says what to install."
     found = faults(installed())
-    errors, saved = os.open(os.devnull, os.O_WRONLY), os.dup(2)
+    errors = os.open(os.devnull, os.O_WRONLY)
+    saved = os.dup(2)
     # NumPy prints a stack of its own for each library that was built for another NumPy.
     os.dup2(errors if found else saved, 2)
     try:

@@ -14,7 +14,8 @@ class Lines:
 
     def __init__(self) -> None:
         self.latest: Any = None
-        self.closed, self._rest = False, b""
+        self.closed = False
+        self._rest = b""
 
     def wait(self, seconds: float | None) -> bool:
         """Return whether a line came in time."""
@@ -43,7 +44,8 @@ def take_orders(lines: Lines) -> Any:
         signal.signal(number, signal.SIG_IGN)
     while lines.latest is None and not lines.closed:
         lines.wait(None)
-    orders, lines.latest = lines.latest, None
+    orders = lines.latest
+    lines.latest = None
     return None if lines.closed else orders
 
 

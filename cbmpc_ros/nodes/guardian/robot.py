@@ -15,11 +15,13 @@ from cbmpc_ros.plants.robot.commands import CommandMessage
 from cbmpc_ros.system import hurry
 
 # Often enough to get through a lossy link, and then the topic is left to whoever takes over.
-_REPEATS, _REPEAT_SECONDS = 10, 0.05
+_REPEATS = 10
+_REPEAT_SECONDS = 0.05
 
 
 def _rescue(outlets: list[tuple[Any, CommandMessage]], lines: Lines, heard: float) -> None:
-    state, what = lines.latest, "has died" if lines.closed else "is not responding"
+    state = lines.latest
+    what = "has died" if lines.closed else "is not responding"
     for count in range(_REPEATS):
         stamp = state["stamp"] + time.monotonic() - heard
         for publisher, message in outlets:
@@ -40,7 +42,8 @@ def main() -> None:
     node = rclpy.create_node(
         GUARDIAN, namespace=orders["namespace"], start_parameter_services=False
     )
-    robot, outlets = Robot.model_validate(orders["robot"]), []
+    robot = Robot.model_validate(orders["robot"])
+    outlets = []
     for outlet in orders["outlets"]:
         message = CommandMessage(robot, outlet["topic"], outlet["type"], orders["inputs"])
         qos = command_qos(outlet["latched"])

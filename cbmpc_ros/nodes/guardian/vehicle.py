@@ -31,7 +31,8 @@ def _connect(config: Config, orders: dict[str, Any]) -> tuple[Link, Callable[[],
 
 
 def _rescue(config: Config, link: Link, receive: Callable[[], None], lines: Lines) -> None:
-    state, what = lines.latest, "has died" if lines.closed else "is not responding"
+    state = lines.latest
+    what = "has died" if lines.closed else "is not responding"
     rescue = Rescue(config.vehicle, link, state, tell, time.monotonic())
     tell(
         f"TAKE OVER: the vehicle node {what}. Stopping the vehicle, and asking the autopilot to "

@@ -39,7 +39,8 @@ def resolve(request: Request) -> tuple[str, dict[str, Any]]:
     config = request.given.get("config") or request.defaults["config"]
     namespace = within(request.outer_namespace, _namespace(config, defaults | stated))
     nodes = [within(namespace, name) for name in _NODES]
-    inherited, filed = _inherited(request, nodes), _filed(request, nodes)
+    inherited = _inherited(request, nodes)
+    filed = _filed(request, nodes)
     config = request.given.get("config") or str(filed.get("config", config))
     if not config:
         raise InputError("The argument 'config' is missing. Add `config:=FILE`.")

@@ -16,7 +16,8 @@ from cbmpc_ros.tasks.registry import blame
 
 
 def decide(request: Request) -> Orders:
-    rviz, sim_time = switch(request, "rviz", unset="auto"), switch(request, "use_sim_time")
+    rviz = switch(request, "rviz", unset="auto")
+    sim_time = switch(request, "use_sim_time")
     source, overrides = resolve(request)
     if sim_time is not None:
         overrides["ros.use_sim_time"] = sim_time
@@ -44,7 +45,8 @@ def _viewer(setup: Setup, wanted: bool | None) -> list[str]:
     """Return RViz's command. If `wanted` is None, do so only where it can show the run."""
     if wanted is False:
         return []
-    layout, rviz = _layout(setup.model, setup.config.ros.frame), shutil.which("rviz2")
+    layout = _layout(setup.model, setup.config.ros.frame)
+    rviz = shutil.which("rviz2")
     if wanted and not rviz:
         raise InputError(
             "`rviz:=true` needs rviz2, which is not installed. Install it, or use `rviz:=false`."

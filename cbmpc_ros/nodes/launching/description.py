@@ -99,8 +99,10 @@ class RunDescription(LaunchDescription):
         return ask(*arguments, **options)
 
     def visit(self, context: Any) -> list[Any]:
-        entities, path = super().visit(context), visited()
-        nesting, values = find_nesting(path, context), context.launch_configurations
+        entities = super().visit(context)
+        path = visited()
+        nesting = find_nesting(path, context)
+        values = context.launch_configurations
         before = dict(values) if self._before_include is None else self._before_include
         self._before_include = None
         # Only an include's own `dry_run` overrules its parent's.
@@ -138,7 +140,8 @@ class RunDescription(LaunchDescription):
             )
 
     def _start(self, context: Any) -> list[Any]:
-        path, values = visited()[:-1], context.launch_configurations
+        path = visited()[:-1]
+        values = context.launch_configurations
         nesting = find_nesting(path, context)
         passed = nesting.passed or []
         # Actions that a user has added may read any argument.

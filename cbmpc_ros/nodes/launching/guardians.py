@@ -44,7 +44,8 @@ class Guardian:
             start_new_session=True,
         )
         assert self._process.stdin and self._process.stdout
-        self._lines, self._answers = self._process.stdin, self._process.stdout
+        self._lines = self._process.stdin
+        self._answers = self._process.stdout
         self._lines.write(json.dumps(orders).encode() + b"\n")
         # A guardian that hangs must not hold up the setpoints.
         for pipe in (self._lines, self._answers):

@@ -50,7 +50,8 @@ def take_place(namespace: str, *, network: bool, movable: bool, keep_domain: boo
     """Claim the namespace on the user's domain or, if it is taken, the next free place."""
     given = os.environ.get("ROS_DOMAIN_ID", "")
     wanted = given.lstrip("0") or "0", within("", namespace)
-    place, number = wanted, 0
+    place = wanted
+    number = 0
     while (held := claim(" ".join(place))) is None:
         if not movable:
             raise InputError(

@@ -18,7 +18,8 @@ BUILT_IN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 # A robot's other nodes may well have a `vehicle.mass` or a `robot.name`, but seldom these.
 _PRIVATE_SECTIONS = ("caution.", "learning.", "ros.")
 # difflib's likeness: one slip in a word of six letters, and two in a word of eight.
-_MISSPELT, _SIMILAR = 0.85, 0.75
+_MISSPELT = 0.85
+_SIMILAR = 0.75
 # A shorter key is one slip away from ordinary words, as `seed` is from `speed`.
 _DISTINCT_LENGTH = 6
 _SECTION = "ros__parameters"
@@ -68,14 +69,16 @@ def read_parameters(path: Path, nodes: list[str]) -> Iterator[tuple[str, Any, st
     """Yield the name, value and place of each parameter that a ROS file has for these nodes."""
     document = read_document(path)
     for key, value in _leaves(document.data):
-        where, parts = f"{document.place(key)}: ", list(map(str, key))
+        where = f"{document.place(key)}: "
+        parts = list(map(str, key))
         if _SECTION not in parts[1:-1]:
             raise InputError(
                 f"{where}'{'.'.join(parts)}' is not under a node's `{_SECTION}`. Begin the file "
                 f"with `/**:` and `  {_SECTION}:`, or give a task's config as `config:=`."
             )
         split = parts.index(_SECTION)
-        name, pattern = ".".join(parts[split + 1 :]), _pattern("/".join(parts[:split]))
+        name = ".".join(parts[split + 1 :])
+        pattern = _pattern("/".join(parts[:split]))
         kinds = {type(item) for item in value} if isinstance(value, list) else set()
         if len(kinds) > 1 or kinds & {list, dict}:
             raise InputError(

@@ -76,7 +76,8 @@ class Run:
         self._deadline: Any = None
 
     def actions(self) -> list[Any]:
-        orders, place = self._orders, self._place
+        orders = self._orders
+        place = self._place
         # Typed, or launch_ros would read the text as YAML.
         resolved = {
             RESOLVED + name: ParameterValue([TextSubstitution(text=value)], value_type=str)

@@ -29,14 +29,17 @@ class SteadyStamps:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._last: tuple[float, float] | None = None
-        self._shift, self._interval = 0.0, 0.02
+        self._shift = 0.0
+        self._interval = 0.02
 
     def __call__(self, odometry: Odometry | None) -> Odometry | None:
         if odometry is None:
             return None
-        last, self._last = self._last, (odometry.stamp, self._clock())
+        last = self._last
+        self._last = (odometry.stamp, self._clock())
         if last:
-            step, wait = odometry.stamp - last[0], self._last[1] - last[1]
+            step = odometry.stamp - last[0]
+            wait = self._last[1] - last[1]
             if not 0 <= step <= _STEP_RATIO * max(wait, self._interval):
                 self._shift += self._interval - step
             elif step:
@@ -58,7 +61,8 @@ class TopicLink(Link):
     """A link whose topics share a prefix. `names` has each that it uses, with its resolved name."""
 
     def __init__(self, owner: Owner, autopilot: Autopilot, prefix: str, odometry: str) -> None:
-        self._owner, self._node = owner, owner.node
+        self._owner = owner
+        self._node = owner.node
         self._prefix = owner.config.vehicle.prefix or prefix
         self.names: dict[str, str] = {}
         super().__init__(autopilot, self._name(odometry))
@@ -67,7 +71,8 @@ class TopicLink(Link):
         return str(self._node.resolve_topic_name(f"{self._prefix}/{topic}"))
 
     def _subscribe(self, kind: Any, topic: str, callback: Any) -> str:
-        name, qos = f"{self._prefix}/{topic}", topics.incoming(self._owner.depth)
+        name = f"{self._prefix}/{topic}"
+        qos = topics.incoming(self._owner.depth)
         self._node.create_subscription(kind, name, self._owner.guarded(callback), qos)
         return self.names.setdefault(name, self._name(topic))
 
@@ -86,7 +91,9 @@ def from_message(
     message: OdometryMessage, ned: bool, linear_twist: str, angular_twist: str
 ) -> Odometry | None:
     """Read odometry. One without a stamp is timed by its arrival."""
-    stamp, pose, twist = message.header.stamp, message.pose.pose, message.twist.twist
+    stamp = message.header.stamp
+    pose = message.pose.pose
+    twist = message.twist.twist
     position, linear, angular = (
         (v.x, v.y, v.z) for v in (pose.position, twist.linear, twist.angular)
     )

@@ -22,13 +22,15 @@ class TopicServer:
     """Odometry is as its message defines it: best effort, ENU, and the twist in the body frame."""
 
     def __init__(self, owner: GraphNode, autopilot: Autopilot) -> None:
-        node, vehicle = owner.node, owner.config.vehicle
+        node = owner.node
+        vehicle = owner.config.vehicle
         if (vehicle.axes, vehicle.linear_twist, vehicle.angular_twist) != ("enu", "body", "body"):
             raise InputError(
                 "rotorpy's odometry is ENU with the twist in the body frame. With that plant, "
                 "remove 'vehicle.axes', 'vehicle.linear_twist' and 'vehicle.angular_twist'."
             )
-        self._autopilot, prefix = autopilot, vehicle.prefix or topics.PREFIX
+        self._autopilot = autopilot
+        prefix = vehicle.prefix or topics.PREFIX
         self._odometry, self._enabled, self._airborne, self._healthy, self._battery = (
             node.create_publisher(kind, f"{prefix}/{name}", topics.incoming())
             for kind, name in (
@@ -49,23 +51,28 @@ class TopicServer:
             )
         self._attitude: Any = None
         self._thrust: float | None = None
-        self._fresh, self._count = False, 0
+        self._fresh = False
+        self._count = 0
 
     def close(self) -> None:
         """The topics go with the node."""
 
     def receive(self) -> None:
         if self._fresh and self._attitude is not None and self._thrust is not None:
-            q, self._fresh = self._attitude, False
+            q = self._attitude
+            self._fresh = False
             angles = Rotation.from_quat([q.x, q.y, q.z, q.w]).as_euler("xyz")
             self._autopilot.offer(angles, self._thrust)
 
     def publish(self, reading: Reading) -> None:
-        message, attitude = Odometry(), Rotation.from_euler("xyz", reading.angles)
+        message = Odometry()
+        attitude = Rotation.from_euler("xyz", reading.angles)
         seconds, milliseconds = divmod(round(1000 * reading.time), 1000)
         message.header.stamp = Time(sec=seconds, nanosec=milliseconds * 10**6)
-        message.header.frame_id, message.child_frame_id = "odom", "base_link"
-        pose, twist = message.pose.pose, message.twist.twist
+        message.header.frame_id = "odom"
+        message.child_frame_id = "base_link"
+        pose = message.pose.pose
+        twist = message.twist.twist
         for target, values in (
             (pose.position, reading.position),
             (pose.orientation, attitude.as_quat()),
@@ -85,10 +92,12 @@ class TopicServer:
             self._battery.publish(BatteryState(percentage=airframe.battery, voltage=airframe.volts))
 
     def _on_attitude(self, message: QuaternionStamped) -> None:
-        self._attitude, self._fresh = message.quaternion, True
+        self._attitude = message.quaternion
+        self._fresh = True
 
     def _on_thrust(self, message: Vector3Stamped) -> None:
-        self._thrust, self._fresh = message.vector.z, True
+        self._thrust = message.vector.z
+        self._fresh = True
 
     def _on_handover(self, message: String) -> None:
         self._autopilot.switch("land" if message.data == "land" else "hold")

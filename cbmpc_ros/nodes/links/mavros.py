@@ -50,7 +50,8 @@ _FAILSAFES = 5, 6, 8
 _SYNC_JITTER = 0.02
 _AIRFRAME = "MAV_TYPE"
 _PARAMETERS = [*PX4.parameters, *ARDUCOPTER.parameters, _AIRFRAME]
-_RETRY_SECONDS, _RECHECK_SECONDS = 1.0, 5.0
+_RETRY_SECONDS = 1.0
+_RECHECK_SECONDS = 5.0
 
 
 class MavrosLink(TopicLink):
@@ -71,7 +72,8 @@ class MavrosLink(TopicLink):
             self._msg.EstimatorStatus, "estimator_status", self._on_estimator
         )
         self.fix.source = self._subscribe(NavSatFix, "global_position/raw/fix", self._on_fix)
-        self._rates, self._steady = RateKeeper(self), SteadyStamps()
+        self._rates = RateKeeper(self)
+        self._steady = SteadyStamps()
         self._stops = self._advertise(self._msg.PositionTarget, "setpoint_raw/local")
         self._setpoints = self._advertise(self._msg.AttitudeTarget, "setpoint_raw/attitude")
         self._set_mode, self._interval, self._parameters, self._scaling = (
@@ -139,7 +141,8 @@ class MavrosLink(TopicLink):
     def _ask_rates(self) -> None:
         for future in self._rate_requests:
             self._interval.remove_pending_request(future)
-        kind, rates = self._srv.MessageInterval.Request, _RATES | _OWN_RATES[self.autopilot.name]
+        kind = self._srv.MessageInterval.Request
+        rates = _RATES | _OWN_RATES[self.autopilot.name]
         self._rates_expire = self.now + _RECHECK_SECONDS
         self._rate_requests = [
             self._interval.call_async(
@@ -151,7 +154,8 @@ class MavrosLink(TopicLink):
 
     def _call(self, client: Any, request: Any, callback: Callable[[Any], None]) -> None:
         if client.service_is_ready():
-            future, guarded = client.call_async(request), self._owner.guarded(callback)
+            future = client.call_async(request)
+            guarded = self._owner.guarded(callback)
             future.add_done_callback(lambda done: guarded(done.result()))
             self._pending.append((client, future))
 
@@ -174,8 +178,10 @@ class MavrosLink(TopicLink):
         self.consistent.set(not m.gps_glitch_status_flag, self.now)
 
     def _on_fix(self, m: NavSatFix) -> None:
-        good, stamp = m.status.status >= m.status.STATUS_FIX, m.header.stamp
-        seconds, before = stamp.sec + stamp.nanosec / 1e9, self._fix_stamp
+        good = m.status.status >= m.status.STATUS_FIX
+        stamp = m.header.stamp
+        seconds = stamp.sec + stamp.nanosec / 1e9
+        before = self._fix_stamp
         self._fix_stamp = seconds
         # ArduCopter repeats the last fix of a receiver that has fallen silent.
         if abs(seconds - before) > _SYNC_JITTER or not good:
@@ -189,7 +195,8 @@ class MavrosLink(TopicLink):
         values = {name: value for name, value in pairs if not math.isnan(value)}
         for autopilot in (PX4, ARDUCOPTER):
             if values.keys() >= set(autopilot.parameters):
-                self.autopilot, self.hover_thrust = autopilot, autopilot.check(values)
+                self.autopilot = autopilot
+                self.hover_thrust = autopilot.check(values)
         self.valid.required = self.autopilot is PX4
         if self.autopilot is PX4 and _AIRFRAME in values:
             PX4.check_airframe(int(values[_AIRFRAME]))

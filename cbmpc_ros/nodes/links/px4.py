@@ -23,7 +23,8 @@ class Px4Link(TopicLink):
     # The client passes a setpoint on in any mode, where it would fight the pilot's.
     gated = False
     # PX4 sends its status twice a second, and at once when it changes. Two in a row may be lost.
-    report_lifetime, report_timeout = 0.6, 1.7
+    report_lifetime = 0.6
+    report_timeout = 1.7
 
     def __init__(self, owner: Owner) -> None:
         msg = self._msg = import_messages("px4_msgs.msg", "px4", _MEND)
@@ -56,7 +57,8 @@ class Px4Link(TopicLink):
                 (msg.VehicleCommand, "in/vehicle_command"),
             )
         )
-        self._address, self._steady = (1, 1), SteadyStamps()
+        self._address = (1, 1)
+        self._steady = SteadyStamps()
 
     def _poll(self) -> str:
         # With the mode's topic heard and the setpoints' not, PX4 would sink without a failsafe.
@@ -83,7 +85,8 @@ class Px4Link(TopicLink):
         )
 
     def request(self, action: Handover) -> None:
-        mode, kind = PX4.handovers[action], self._msg.VehicleCommand
+        mode = PX4.handovers[action]
+        kind = self._msg.VehicleCommand
         self._commands.publish(
             kind(
                 timestamp=_ON_ARRIVAL,

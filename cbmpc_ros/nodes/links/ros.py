@@ -48,7 +48,8 @@ class RosLink(TopicLink):
         return "" if self.reports else f"nothing has come on {self._enabled}; publish false there"
 
     def send(self, attitude: Array, thrust: float) -> None:
-        turn, push = QuaternionStamped(), Vector3Stamped()
+        turn = QuaternionStamped()
+        push = Vector3Stamped()
         turn.header.stamp = push.header.stamp = self._node.get_clock().now().to_msg()
         turn.quaternion = to_message(attitude, self._ned)
         push.vector.z = -thrust if self._ned else thrust

@@ -12,9 +12,14 @@ STATUS = "vehicle/status"
 TRUTH = "rotorpy/pose"
 # The `ros` link's, after its prefix.
 PREFIX = "vehicle"
-ODOMETRY, ENABLED, BATTERY = "odometry", "enabled", "battery"
-AIRBORNE, HEALTHY = "airborne", "healthy"
-ATTITUDE, THRUST, HANDOVER = "attitude", "thrust", "handover"
+ODOMETRY = "odometry"
+ENABLED = "enabled"
+BATTERY = "battery"
+AIRBORNE = "airborne"
+HEALTHY = "healthy"
+ATTITUDE = "attitude"
+THRUST = "thrust"
+HANDOVER = "handover"
 
 
 def incoming(depth: int = 50) -> QoSProfile:

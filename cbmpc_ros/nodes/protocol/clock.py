@@ -19,9 +19,12 @@ class PlantClock:
     """
 
     def __init__(self, node: Node) -> None:
-        self._node, self.simulated = node, bool(node.get_parameter("use_sim_time").value)
+        self._node = node
+        self.simulated = bool(node.get_parameter("use_sim_time").value)
         self._now = self._stamp = self._newest = 0.0
-        self._moved, self.jumps, self.tick = -_STILL_SECONDS, 0, math.inf if self.simulated else 0.0
+        self._moved = -_STILL_SECONDS
+        self.jumps = 0
+        self.tick = math.inf if self.simulated else 0.0
 
     def now(self) -> float:
         if not self.simulated:
@@ -30,11 +33,13 @@ class PlantClock:
         if stamp != self._stamp:
             if stamp < self._stamp or not self._stamp:
                 self._now += max(0.0, self._newest - self._stamp)
-                self.jumps, self._newest = self.jumps + 1, 0.0
+                self.jumps = self.jumps + 1
+                self._newest = 0.0
             else:
                 self._now += stamp - self._stamp
                 self.tick = min(self.tick, stamp - self._stamp)
-            self._stamp, self._moved = stamp, time.monotonic()
+            self._stamp = stamp
+            self._moved = time.monotonic()
         return self._now + max(0.0, self._newest - self._stamp)
 
     def heed(self, stamp: float | None) -> None:

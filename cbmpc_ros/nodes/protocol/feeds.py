@@ -22,7 +22,8 @@ class Feeds:
     """A message gives a signal's values from the next state on. Its last value is held."""
 
     def __init__(self, owner: GraphNode) -> None:
-        self._owner, self._names = owner, list(owner.model.signals)
+        self._owner = owner
+        self._names = list(owner.model.signals)
         mapped = owner.config.robot.signals if owner.config.plant == "robot" else {}
         self._topics = {
             name: owner.node.resolve_topic_name(signal.topic)
@@ -38,11 +39,9 @@ class Feeds:
         owner = self._owner
         for name, topic in self._topics.items():
             for publisher in owner.node.get_publishers_info_by_topic(topic):
-                kind, qos, known = (
-                    publisher.topic_type,
-                    publisher.qos_profile,
-                    self._subscribed[name],
-                )
+                kind = publisher.topic_type
+                qos = publisher.qos_profile
+                known = self._subscribed[name]
                 if kind not in _TYPES or any(kind != other[0] for other in known):
                     self._warn(
                         f"{topic} carries {kind}. Publish '{name}' in one type, such as "

@@ -25,7 +25,8 @@ class Liveness:
     """Each process has an identity of its own, so a restart shows as a new one."""
 
     def __init__(self, fingerprint: str, timeout: float) -> None:
-        self._fingerprint, self._timeout = fingerprint, timeout
+        self._fingerprint = fingerprint
+        self._timeout = timeout
         self._entries: dict[str, _Entry] = {}
         self._replaced: set[str] = set()
         # When a node was last absent or deep in a computation.
@@ -36,7 +37,8 @@ class Liveness:
         try:
             facts = json.loads(text)
             role, identity, config = (str(facts[key]) for key in ("role", "identity", "config"))
-            waiting_for, left = str(facts["waiting_for"]), bool(facts["left"])
+            waiting_for = str(facts["waiting_for"])
+            left = bool(facts["left"])
         except (ValueError, KeyError, TypeError, RecursionError):
             return
         if role not in ROLES:
@@ -46,7 +48,8 @@ class Liveness:
                 f"The {role} node runs with another config than the episode manager. Give every "
                 "node the same `config` and overrides, or give each run its own namespace."
             )
-        now, entry = time.monotonic(), self._entries.get(role)
+        now = time.monotonic()
+        entry = self._entries.get(role)
         if entry and identity in self._replaced:
             if not left and now - entry.appeared > _OVERLAP_SECONDS > now - entry.heard:
                 raise CbmpcError(

@@ -29,7 +29,9 @@ from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
 
 LAYOUT_VERSION = 1
 PRESENCE = "cbmpc/presence"
-START, PAUSE, STOP = "cbmpc/start", "cbmpc/pause", "cbmpc/stop"
+START = "cbmpc/start"
+PAUSE = "cbmpc/pause"
+STOP = "cbmpc/stop"
 REPEAT_SECONDS = 0.2
 
 
@@ -139,7 +141,9 @@ class Sampled(Message):
         return numbers
 
     def text(self) -> str:
-        excess, delay, outlook = self.sample.excess_noise, self.sample.delay, self.sample.outlook
+        excess = self.sample.excess_noise
+        delay = self.sample.delay
+        outlook = self.sample.outlook
         if excess is None and not delay and not outlook:
             return ""
         label = {"noise": None if excess is None else excess.tolist(), "delay": delay}
@@ -152,7 +156,9 @@ class Sampled(Message):
         size = model.prior.mean.size
         (columns,) = reader.whole(ANY)
         parameters, mean, std = reader.take(3 * size).reshape(3, size)
-        spread, excess, delay = reader.take(size * columns).reshape(size, columns), None, 0.0
+        spread = reader.take(size * columns).reshape(size, columns)
+        excess = None
+        delay = 0.0
         outlook = None
         if reader.text.startswith("{"):
             try:

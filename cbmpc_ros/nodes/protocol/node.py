@@ -30,9 +30,11 @@ class GraphNode:
     depth = 50
 
     def __init__(self, node: Node, setup: Setup) -> None:
-        self.node, self.log = node, node.get_logger()
+        self.node = node
+        self.log = node.get_logger()
         self.setup = setup
-        self.model, self.config = self.setup.model, self.setup.config
+        self.model = self.setup.model
+        self.config = self.setup.config
         self.done = False
         self.failure: BaseException | None = None
         # Told that the node's work is done and stored, and for how many seconds it may yet speak.
@@ -117,7 +119,8 @@ class GraphNode:
                 if not self.done:
                     callback(*arguments)
             except Exception as error:
-                self.failure, self.done = error, True
+                self.failure = error
+                self.done = True
 
         return call
 

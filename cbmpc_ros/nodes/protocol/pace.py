@@ -25,7 +25,8 @@ class Pace:
 
     def budget(self, step: int, now: float) -> float:
         """Return the seconds for the solve of a step whose observation has come `now`."""
-        config, due = self._config, now
+        config = self._config
+        due = now
         if config.lockstep:
             return math.inf
         if self._last and step > self._last[0]:

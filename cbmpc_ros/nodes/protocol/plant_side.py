@@ -32,7 +32,8 @@ class PlantSide(Follower):
     outlives a manager that is restarted. `timeline` has the episode's contexts.
     """
 
-    role, timely = "plant", True
+    role = "plant"
+    timely = True
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
@@ -41,7 +42,8 @@ class PlantSide(Follower):
         self._report: Observation | Record | None = None
         self._awaited: int | None = None
         self._reported = self._asked = 0.0
-        self.feeds, self._fixed = Feeds(self), 0
+        self.feeds = Feeds(self)
+        self._fixed = 0
         self.timeline = self.model.timeline()
         self.advertise(Observation, Record)
         self.listen(Commanded, self._on_commanded)
@@ -72,7 +74,8 @@ class PlantSide(Follower):
     ) -> None:
         """Report a state and, after step 0, the transition that led to it."""
         if self.attempt:
-            self._awaited, self._asked = step if wants_command else None, time.monotonic()
+            self._awaited = step if wants_command else None
+            self._asked = time.monotonic()
             self._tell(
                 Observation(self.attempt, step, wants_command, state, last, self._signals(step))
             )
@@ -84,7 +87,8 @@ class PlantSide(Follower):
 
     def finish(self, trace: Trace) -> None:
         """Hand in the episode."""
-        self.running, self._awaited = False, None
+        self.running = False
+        self._awaited = None
         if self.attempt:
             self._tell(Record(self.attempt, trace.during(self.timeline)))
 
@@ -92,10 +96,12 @@ class PlantSide(Follower):
         if self.running and (directive.tag != self.attempt or directive.phase > Phase.RUN):
             self.on_abort()
         if directive.tag != self.attempt:
-            self.attempt, self._report = None, None
+            self.attempt = None
+            self._report = None
         if directive.phase is Phase.PREPARE:
             self.attempt = directive.tag
-            self.timeline, self._fixed = self.model.timeline(directive.tag.episode), 0
+            self.timeline = self.model.timeline(directive.tag.episode)
+            self._fixed = 0
             self.fix_signals(0)
             self.on_prepare(directive.tag.episode)
         elif directive.phase is Phase.RUN and self.attempt:
@@ -119,7 +125,8 @@ class PlantSide(Follower):
             self.send(self._report)
 
     def _tell(self, report: Observation | Record) -> None:
-        self._report, self._reported = report, time.monotonic()
+        self._report = report
+        self._reported = time.monotonic()
         self.send(report)
 
     def _on_commanded(self, commanded: Commanded) -> None:

@@ -37,7 +37,8 @@ class Reader:
         count = self._rest.size if count is None else count
         if count > self._rest.size:
             raise Malformed("it is too short")
-        taken, self._rest = self._rest[:count], self._rest[count:]
+        taken = self._rest[:count]
+        self._rest = self._rest[count:]
         if finite and not np.isfinite(taken).all():
             raise Malformed("it holds NaN or infinity")
         return taken
@@ -77,10 +78,12 @@ class Reader:
             done, ahead, seed = scalars = as_array(label, (3,), "Its outlook")
         except InputError:
             raise Malformed("its outlook is not three numbers") from None
-        noise, entries = self.take(model.nx + 2), self.take()
+        noise = self.take(model.nx + 2)
+        entries = self.take()
         if entries.size % 3 or min(scalars.min(), noise.min()) < 0 or scalars.max() > ANY:
             raise Malformed("its outlook has a negative or vast number, or a broken covariance")
-        places, values = entries.reshape(3, -1)[:2], entries.reshape(3, -1)[2]
+        places = entries.reshape(3, -1)[:2]
+        values = entries.reshape(3, -1)[2]
         if (
             not np.isin(places, np.arange(mean.size)).all()
             or (values[places[0] == places[1]] < 0).any()

@@ -47,7 +47,8 @@ class Services:
             return response
 
         service = self._node.create_service(kind, name, respond)
-        send_once, resolved = service.send_response, self._node.resolve_service_name(name)
+        send_once = service.send_response
+        resolved = self._node.resolve_service_name(name)
 
         # Executors show a callback no way to its caller, and pass that only to this method.
         def send_and_keep(response: Any, header: Any) -> None:
@@ -77,7 +78,8 @@ class Services:
 
     def _awaited(self, reply: _Reply) -> bool:
         present = self._has_caller(reply.service)
-        gone, reply.caller_seen = reply.caller_seen and not present, reply.caller_seen or present
+        gone = reply.caller_seen and not present
+        reply.caller_seen = reply.caller_seen or present
         return not gone and time.monotonic() < reply.expires
 
     def _has_caller(self, service: str) -> bool:

@@ -38,8 +38,11 @@ def alarm(watch: Watch, reports: dict[str, Report]) -> Alarm:
 
 def _concerns(watch: Watch, reports: dict[str, Report]) -> Iterator[tuple[str, str]]:
     """Yield headlines and their reasons. A plan within the tightened margin is routine."""
-    constraints, data, model = reports["constraints"], reports["data"], reports["model"]
-    plant, name = reports.get(watch.plant_name), watch.plant_name.capitalize()
+    constraints = reports["constraints"]
+    data = reports["data"]
+    model = reports["model"]
+    plant = reports.get(watch.plant_name)
+    name = watch.plant_name.capitalize()
     last = watch.history.last
     if constraints.level == ERROR:
         yield "UNSAFE", constraints.message

@@ -13,7 +13,8 @@ from cbmpc_ros.scene.sheet import Sheet, outline
 
 TICK = 0.22
 # Room for the labels, left of a chart and below it.
-GUTTER, FOOTER = 0.8, 0.3
+GUTTER = 0.8
+FOOTER = 0.3
 # So that a curve at its limit does not lie on the frame.
 _PADDING = 0.07
 # About one point for two pixels. Each costs some 20 µs as a message.
@@ -39,7 +40,8 @@ class Chart:
     def curve(self, x: Array, y: Array) -> Array:
         """Return the ends of a curve's pieces, with a gap at each value that is not finite."""
         kept = _telling(y)
-        points, known = self.points(x[kept], y[kept]), np.isfinite(y[kept])
+        points = self.points(x[kept], y[kept])
+        known = np.isfinite(y[kept])
         starts = np.flatnonzero(known[:-1] & known[1:])
         return points[np.column_stack([starts, starts + 1]).ravel()]
 
@@ -69,7 +71,8 @@ def span(values: ArrayLike, limits: ArrayLike = ()) -> tuple[float, float]:
     low, high = (float(every.min()), float(every.max())) if every.size else (0.0, 1.0)
     if high - low <= 1e-9 * max(abs(low), abs(high), 1e-3):
         reach = max(1.0, 0.01 * abs(low))
-        low, high = low - reach, high + reach
+        low = low - reach
+        high = high + reach
     step = 10 ** math.floor(math.log10(high - low)) / 2
     return (
         low if low in fixed else math.floor(low / step) * step,

@@ -21,7 +21,8 @@ class Curve(LazyPublisher):
         # Deep, because a lockstep run finishes many episodes between two updates.
         super().__init__(node, Float64, f"cbmpc/view/{name}", latched(100))
         self._history: EpisodeHistory | None = None
-        self._idle, self.next = True, 0
+        self._idle = True
+        self.next = 0
 
     def extend(self, history: EpisodeHistory, point: Callable[[int], float | None]) -> None:
         """Publish each episode's point, up to the first that is not ready."""
@@ -32,7 +33,9 @@ class Curve(LazyPublisher):
 
     def _due(self, history: EpisodeHistory) -> Iterator[int]:
         if history is not self._history:
-            self._history, self._idle, self.next = history, True, 0
+            self._history = history
+            self._idle = True
+            self.next = 0
         # Creeping along the backlog's end, a slow oracle would be too late for every episode.
         if self._idle or history.finished - self.next > BACKLOG:
             self.next = max(self.next, history.finished - 1)
@@ -47,8 +50,10 @@ class Curve(LazyPublisher):
 
 class Curves:
     def __init__(self, node: Node, setup: Setup) -> None:
-        self._setup, self._log = setup, node.get_logger()
-        self._reward, self.uncertainty = Curve(node, "reward"), Curve(node, "uncertainty")
+        self._setup = setup
+        self._log = node.get_logger()
+        self._reward = Curve(node, "reward")
+        self.uncertainty = Curve(node, "uncertainty")
         # Only a simulation has a truth, and noise that can be met again.
         self._regret = Curve(node, "regret") if setup.config.plant == "simulation" else None
         self.publishers = [c for c in (self._reward, self.uncertainty, self._regret) if c]
@@ -62,7 +67,8 @@ class Curves:
             self.uncertainty.publish(Float64(data=watch.uncertainty))
 
     def update(self, watch: Watch) -> None:
-        history, regret = watch.history, self._regret
+        history = watch.history
+        regret = self._regret
         self._reward.extend(history, lambda index: history.scores[index].reward)
         if regret is None:
             return

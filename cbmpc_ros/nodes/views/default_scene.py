@@ -19,10 +19,12 @@ from cbmpc_ros.scene.sheet import FROM_ABOVE, PANEL, Sheet
 
 CAMERA = {"focus": (0.0, 0.0, 0.0), "height": 10.0, **FROM_ABOVE}
 MOST_CHARTS = 12
-_MOST_INPUTS, _EARLIER = 3, 3
+_MOST_INPUTS = 3
+_EARLIER = 3
 # Characters that fit in a title.
 _LONGEST_CONSTRAINT = 16
-_TITLE, _TOP = 0.28, 8.95
+_TITLE = 0.28
+_TOP = 8.95
 # By marker namespace, from the lowest layer up: the legend's entry and the width.
 _LINES = {
     "earlier": ("earlier episodes", 0.015),
@@ -62,7 +64,9 @@ class DefaultScene(Scene):
         camera: Mapping[str, Any] = CAMERA,
     ) -> None:
         super().__init__(model)
-        self.camera, self._sheet, self._units = camera, Sheet(**camera), units or {}
+        self.camera = camera
+        self._sheet = Sheet(**camera)
+        self._units = units or {}
         self._bounds = _bound_rows(model)
         self._names = list(names[: MOST_CHARTS - 1]) or self._choose()
         charted = sum(len(self._bounds.get(name, ())) for name in self._names)
@@ -72,7 +76,8 @@ class DefaultScene(Scene):
         self._boxes = _boxes(len(self._names) + self._with_margin)
 
     def draw(self, moment: Moment) -> list[Shape]:
-        sheet, model = self._sheet, self.model
+        sheet = self._sheet
+        model = self.model
         planned = np.empty((0, model.nx)) if moment.plan is None else moment.plan
         plan = _padded(planned, model.steps, moment.plan_step)
         present = _padded(moment.states, model.steps)
@@ -94,14 +99,17 @@ class DefaultScene(Scene):
 
     def _choose(self) -> list[str]:
         """Take the states first, those with limits before the rest, but leave room for inputs."""
-        model, names = self.model, chartable(self.model)
+        model = self.model
+        names = chartable(self.model)
         states = own_states(model)
         room = MOST_CHARTS - 1 - min(model.nu, _MOST_INPUTS)
         chosen = set(sorted(states, key=lambda name: name not in self._bounds)[:room])
         return [*(n for n in states if n in chosen), *names[len(states) :]][: MOST_CHARTS - 1]
 
     def _series(self, name: str, moment: Moment, present: Array, plan: Array) -> _Series:
-        model, unit, earlier = self.model, self._units.get(name, ""), moment.earlier[:_EARLIER]
+        model = self.model
+        unit = self._units.get(name, "")
+        earlier = moment.earlier[:_EARLIER]
         if name in model.signals:
             values = moment.timeline[:, SIGNALS][:, list(model.signals).index(name)]
             past = np.arange(model.steps) < len(moment.states)
@@ -143,7 +151,9 @@ class DefaultScene(Scene):
         return states[:, index] - side * (g - 1) * model.constraint_scales[row]
 
     def _margin(self, moment: Moment, present: Array, plan: Array) -> _Series:
-        model, least, title = self.model, np.full((2, self.model.steps), np.nan), "least margin"
+        model = self.model
+        least = np.full((2, self.model.steps), np.nan)
+        title = "least margin"
         for margins, states in zip(least, (present, plan), strict=True):
             if (known := np.isfinite(states).all(axis=1)).any():
                 g = model.constraints(states[known], moment.mean, moment.timeline[known])
@@ -157,7 +167,9 @@ class DefaultScene(Scene):
         self, series: _Series, box: tuple[float, float, float, float], ends: dict[str, list[Array]]
     ) -> list[Shape]:
         """Return a chart's labels, and add its lines to `ends`: a marker for each would be slow."""
-        sheet, times, present = self._sheet, self._times, series.present
+        sheet = self._sheet
+        times = self._times
+        present = series.present
         limits = [*series.upper, *series.lower]
         shown = span([present, *series.plan, *series.earlier], limits)
         chart = Chart(box, (0.0, times[-1]), shown)
@@ -171,7 +183,9 @@ class DefaultScene(Scene):
         stairs = np.repeat(times, 2)[1:], np.repeat(present, 2)[:-1]
         ends["episode"].append(chart.curve(*(stairs if series.held else (times, present))))
 
-        known, value, broken = np.flatnonzero(np.isfinite(present)), "", False
+        known = np.flatnonzero(np.isfinite(present))
+        value = ""
+        broken = False
         if known.size:
             now = known[-1]
             ends["now"].append(chart.points([times[now + series.held]], [present[now]]))
@@ -184,9 +198,11 @@ class DefaultScene(Scene):
             ends["unsafe"].append(_marks(chart.points(times[beyond], present[beyond])))
             # What is a millionth of the range is the solver's tolerance.
             figure = present[now] * (abs(present[now]) > 1e-6 * (shown[1] - shown[0]))
-            value, broken = f"{number(figure)} {series.unit}".strip(), bool(beyond[now])
+            value = f"{number(figure)} {series.unit}".strip()
+            broken = bool(beyond[now])
         left, _, right, top = box
-        y, room = top + 0.65 * _TITLE, (right - left) / _TITLE - font.width(value) - 0.5
+        y = top + 0.65 * _TITLE
+        room = (right - left) / _TITLE - font.width(value) - 0.5
         # Long names often differ only at their end.
         title = font.shortened(series.title, math.floor(room), ending=4)
         colour = RED if broken else LEGEND["this episode"]
@@ -203,7 +219,8 @@ def chartable(model: Model) -> list[str]:
 
 def _bound_rows(model: Model) -> dict[str, list[tuple[int, int]]]:
     """By state: each constraint that bounds it at every step, with 1 for above and -1 for below."""
-    rows, states = defaultdict(list), set(model.state_names)
+    rows = defaultdict(list)
+    states = set(model.state_names)
     for row, label in enumerate(model.constraint_names):
         for sign, side in ((" <= ", 1), (" >= ", -1)):
             name = label.rpartition(sign)[0]
@@ -214,7 +231,8 @@ def _bound_rows(model: Model) -> dict[str, list[tuple[int, int]]]:
 
 def _boxes(count: int) -> list[tuple[float, float, float, float]]:
     columns = 1 if count <= 3 else 2 if count <= 8 else 3
-    width, height = (PANEL - 0.4) / columns, (_TOP - 0.1) / math.ceil(count / columns)
+    width = (PANEL - 0.4) / columns
+    height = (_TOP - 0.1) / math.ceil(count / columns)
     cells = [divmod(index, columns) for index in range(count)]
     corners = [(0.1 + column * width, _TOP - row * height) for row, column in cells]
     return [(x + GUTTER, y - height + FOOTER, x + width, y - 1.6 * _TITLE) for x, y in corners]
@@ -227,7 +245,8 @@ def _duration(seconds: float) -> str:
 
 def _padded(values: Array, count: int, first: int = 0) -> Array:
     """Return so many rows, with the values from `first` on and else NaN."""
-    padded, kept = np.full((count, *values.shape[1:]), np.nan), values[: max(count - first, 0)]
+    padded = np.full((count, *values.shape[1:]), np.nan)
+    kept = values[: max(count - first, 0)]
     padded[first : first + len(kept)] = kept
     return padded
 

@@ -10,8 +10,10 @@ from cbmpc_ros.episodes.episode import COMPLETE
 from cbmpc_ros.mpc.controller import Status
 from cbmpc_ros.nodes.views.watch import Watch
 
-OK, WARN = DiagnosticStatus.OK, DiagnosticStatus.WARN
-ERROR, STALE = DiagnosticStatus.ERROR, DiagnosticStatus.STALE
+OK = DiagnosticStatus.OK
+WARN = DiagnosticStatus.WARN
+ERROR = DiagnosticStatus.ERROR
+STALE = DiagnosticStatus.STALE
 _FAILED = (Status.FALLBACK, Status.SAFE)
 # Below this, a slack is the solver's tolerance.
 _SLACK = 1e-6
@@ -42,7 +44,9 @@ def reports(watch: Watch, now: float) -> dict[str, Report]:
 
 def was_unsafe(watch: Watch) -> str:
     """Say which of the present and the last episode broke a constraint, if either did."""
-    model, steps, last = watch.setup.model, watch.whole_steps(), watch.history.last
+    model = watch.setup.model
+    steps = watch.whole_steps()
+    last = watch.history.last
     if model.ng and steps and watch.under_way:
         states = np.array([watch.states[step] for step in steps])
         worst = model.constraints(states, watch.belief.mean, watch.timeline[steps]).max(axis=0)
@@ -101,7 +105,8 @@ def _solver(watch: Watch) -> Report:
 
 def _deadlines(watch: Watch) -> Report:
     total, lately = _count(watch, "missed_deadlines", (Status.MISSED,))
-    config, step = watch.setup.config, watch.last_step
+    config = watch.setup.config
+    step = watch.last_step
     due = math.inf if config.lockstep else config.ros.deadline * watch.setup.model.dt
     values: dict[str, float | str] = {
         "deadline misses": total,
@@ -116,12 +121,16 @@ def _deadlines(watch: Watch) -> Report:
 
 
 def _constraints(watch: Watch) -> Report:
-    model, state, step = watch.setup.model, watch.state, watch.last_step
+    model = watch.setup.model
+    state = watch.state
+    step = watch.last_step
     slack = step.slack if step and step.status not in (Status.SAFE, Status.MISSED) else math.nan
-    margin, nearest = math.nan, "none"
+    margin = math.nan
+    nearest = "none"
     if state is not None and model.ng:
         g = model.constraints(state[None], watch.belief.mean, watch.context)[0]
-        margin, nearest = float(1 - g.max()), model.constraint_names[int(g.argmax())]
+        margin = float(1 - g.max())
+        nearest = model.constraint_names[int(g.argmax())]
     values: dict[str, float | str] = {
         "slack": slack,
         "margin": margin,
@@ -172,7 +181,9 @@ def _plant(status: DiagnosticStatus, silent: bool) -> Report:
 
 
 def _data(watch: Watch, now: float) -> Report:
-    history, directive, config = watch.history, watch.directive, watch.setup.config
+    history = watch.history
+    directive = watch.directive
+    config = watch.setup.config
     age = math.nan if watch.heard is None else now - watch.heard
     values: dict[str, float | str] = {
         "data age (s)": age,

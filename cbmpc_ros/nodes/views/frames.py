@@ -30,7 +30,8 @@ class Frames:
     """
 
     def __init__(self, node: Node, config: Config, sheet: Sheet) -> None:
-        self._node, self._config = node, config
+        self._node = node
+        self._config = config
         self.task = config.ros.frame
         # TF has no namespaces, so the frames' names carry this run's.
         self._prefix = f"{node.get_namespace()}/".lstrip("/")
@@ -70,7 +71,8 @@ class Frames:
 
     def _tie(self, parent: str) -> None:
         # An autopilot's local frame has no drift but may jump, which REP 105 calls `map`.
-        parent, self.wants_odometry = parent or f"{self._prefix}map", False
+        parent = parent or f"{self._prefix}map"
+        self.wants_odometry = False
         if parent != self.task:
             self._fix(parent, self.task, self._place)
 

@@ -36,7 +36,8 @@ class EpisodeHistory:
     """
 
     def __init__(self, setup: Setup, run: int | None) -> None:
-        self._setup, self._run = setup, run
+        self._setup = setup
+        self._run = run
         self._counted = bytearray()
         self._failed = -np.inf
         self.totals: Counter[str] = Counter()
@@ -84,7 +85,8 @@ class EpisodeHistory:
     def hear(self, index: int, trace: Trace) -> None:
         self.expect(index + 1)
         if index < self.finished and not self.has(index):
-            setup, unknown = self._setup, Sample.certain(self._setup.model.prior.mean)
+            setup = self._setup
+            unknown = Sample.certain(self._setup.model.prior.mean)
             self._add(setup.score(index, trace, unknown))
 
     def catch_up(self, seconds: float) -> None:
@@ -93,7 +95,8 @@ class EpisodeHistory:
             return
 
         def read(file: RunReader) -> None:
-            end, index = time.thread_time() + seconds, self.finished
+            end = time.thread_time() + seconds
+            index = self.finished
             while (index := self._counted.rfind(0, 0, index)) >= 0:
                 self._add(file.episode(index))
                 if time.thread_time() > end:

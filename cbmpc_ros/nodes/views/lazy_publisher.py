@@ -16,7 +16,8 @@ class LazyPublisher:
 
     def look(self) -> bool:
         """Count the subscribers, and return whether there are any."""
-        before, self.viewers = self.viewers, self._publisher.get_subscription_count()
+        before = self.viewers
+        self.viewers = self._publisher.get_subscription_count()
         # A newcomer that is not transient-local gets nothing that was sent before.
         if self.viewers > before:
             self._shown = None

@@ -56,7 +56,8 @@ class Canvas:
     """
 
     def __init__(self, frame: str = TASK_FRAME, lifetimes: Mapping[str, int] | None = None) -> None:
-        self._frame, self._lifetimes = frame, lifetimes or {}
+        self._frame = frame
+        self._lifetimes = lifetimes or {}
         self._ever: set[tuple[str, int]] = set()
         # Messages are slow to build in Python, so the last frame's serve again where they can.
         self._last: dict[tuple[str, int], tuple[Shape, Marker]] = {}
@@ -73,7 +74,8 @@ class Canvas:
         gone = sorted(self._ever - shown.keys())
         markers = [marker for _, marker in shown.values()]
         markers += [Marker(ns=name, id=number, action=Marker.DELETE) for name, number in gone]
-        self._ever, self._last = self._ever | shown.keys(), shown
+        self._ever = self._ever | shown.keys()
+        self._last = shown
         header = Header(frame_id=self._frame, stamp=stamp)
         for marker in markers:
             marker.header = header
@@ -90,7 +92,8 @@ class Canvas:
         marker = Marker(ns=shape.name, id=key[1], type=alone, color=_colour(tuple(shape.colour)))
         if shape.points is not None:
             same = before and old and np.array_equal(_rows(before), _rows(shape))
-            marker.type, marker.points = listed, old.points if same and old else _points(shape)
+            marker.type = listed
+            marker.points = old.points if same and old else _points(shape)
         if len(marker.points) < max(fewest, shape.points is not None):
             return None
         if len(shape.colours) not in (0, len(marker.points)):

@@ -21,7 +21,8 @@ def moment(watch: Watch) -> Moment:
     # A finished episode's record has the steps that went by too fast to be heard.
     for episode in watch.history.trajectories:
         if watch.tag and episode.episode == watch.tag.episode and not model.sensors:
-            states, inputs = episode.states, episode.inputs
+            states = episode.states
+            inputs = episode.inputs
     return Moment(
         state=watch.state,
         input=watch.steps[max(watch.steps)].input if watch.steps else None,
@@ -54,7 +55,9 @@ def _by_step(rows: dict[int, Array], size: int) -> Array:
 
 def _caption(watch: Watch) -> str:
     """Say where the run is, and how its last episode went."""
-    config, directive, last = watch.setup.config, watch.directive, watch.history.last
+    config = watch.setup.config
+    directive = watch.directive
+    last = watch.history.last
     if directive is None:
         where = "waiting for the run"
     elif directive.phase is Phase.DONE:

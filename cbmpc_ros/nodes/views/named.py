@@ -25,7 +25,8 @@ _DEPTH = 100
 
 class NamedValues:
     def __init__(self, node: Node, model: Model) -> None:
-        self._clock, self._model = node.get_clock(), model
+        self._clock = node.get_clock()
+        self._model = model
         stepwise = {
             "state": own_states(model),
             "input": model.input_names,
@@ -47,7 +48,9 @@ class NamedValues:
 
     def on_observation(self, watch: Watch, observation: Observation) -> None:
         """Publish a step that `watch` has just taken as its newest."""
-        now, tag, step = self._clock.now().to_msg(), observation.tag, observation.step
+        now = self._clock.now().to_msg()
+        tag = observation.tag
+        step = observation.step
         self._keep("state", now, watch.states[step])
         self._keep("measurement", now, observation.state)
         self._keep("signal", now, observation.present)
@@ -60,7 +63,8 @@ class NamedValues:
         self.update()
 
     def on_sample(self, watch: Watch) -> None:
-        now, belief = self._clock.now().to_msg(), watch.belief
+        now = self._clock.now().to_msg()
+        belief = watch.belief
         parts = belief.mean, belief.std, belief.parameters
         for topic, values in zip(self.of_episodes, parts, strict=True):
             self._keep(topic, now, values)

@@ -39,7 +39,8 @@ class Oracle:
             )
         os.setpriority(os.PRIO_PROCESS, self._process.pid, 19)
         assert self._process.stdin and self._process.stdout
-        self._questions, self._answers = self._process.stdin, self._process.stdout
+        self._questions = self._process.stdin
+        self._answers = self._process.stdout
         os.set_blocking(self._answers.fileno(), False)
         self._asked: int | None = None
         self._known: dict[int, float] = {}
@@ -49,7 +50,8 @@ class Oracle:
         if self._asked is not None and (answer := self._answers.read(4096)) is not None:
             if not answer:
                 raise CbmpcError("The oracle's process has ended.")
-            self._known, self._asked = {self._asked: float(answer)}, None
+            self._known = {self._asked: float(answer)}
+            self._asked = None
         if self._asked is None and episode not in self._known:
             self._asked = episode
             # A process that has ended shows at the next read.
@@ -76,7 +78,8 @@ def _serve(parent: int, descriptor: int) -> None:
     setup = load(described["source"], described["overrides"])
     if changes := setup.differences(described):
         raise CbmpcError(f"{setup.source} was edited during the run: {'; '.join(changes)}.")
-    plant, controller = SimulatedPlant(setup), Controller(setup.model, setup.config, log=None)
+    plant = SimulatedPlant(setup)
+    controller = Controller(setup.model, setup.config, log=None)
     asked = map(int, sys.stdin)
     for event in cautious_bayesian_mpc(KnownTruth(plant.truth), controller, plant, asked):
         if isinstance(event, Ended):

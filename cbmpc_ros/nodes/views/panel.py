@@ -16,9 +16,13 @@ from cbmpc_ros.scene.sheet import HEIGHT, PANEL, TEXT, WIDTH, Sheet, outline
 
 # The namespace of the verdict "OK", which must not outlast the node that vouches for it.
 ALL_CLEAR = "all clear"
-_LEFT, _RIGHT = PANEL + 0.2, WIDTH - 0.15
-_HEADLINE, _HEADING, _ROW = 0.55, 0.3, 0.28
-_REASON_LINES, _LEGEND_ROWS = 5, 5
+_LEFT = PANEL + 0.2
+_RIGHT = WIDTH - 0.15
+_HEADLINE = 0.55
+_HEADING = 0.3
+_ROW = 0.28
+_REASON_LINES = 5
+_LEGEND_ROWS = 5
 _MOST_BARS = 100
 _TROUBLE = Status.FALLBACK, Status.SAFE, Status.MISSED
 
@@ -31,7 +35,8 @@ class Panel:
 
     def draw(self, watch: Watch, now: float, notes: list[str]) -> list[Shape]:
         """Return the whole panel. `notes` are said after the alarm's own reasons."""
-        found, history = reports(watch, now), watch.history
+        found = reports(watch, now)
+        history = watch.history
         if self._curve[0] != (version := (watch.run, history.totals["episodes"])):
             self._curve = version, self._draw_curve(watch)
         unsafe = history.totals["unsafe"]
@@ -50,8 +55,11 @@ class Panel:
         return self._sheet.text(name, text, _LEFT, y, TEXT, colour)
 
     def _draw_alarm(self, alarm: Alarm, notes: list[str]) -> list[Shape]:
-        sheet, left, room = self._sheet, _LEFT + 0.15, _RIGHT - _LEFT - 0.3
-        reasons, lines = [*alarm.reasons, *notes], list[str]()
+        sheet = self._sheet
+        left = _LEFT + 0.15
+        room = _RIGHT - _LEFT - 0.3
+        reasons = [*alarm.reasons, *notes]
+        lines = list[str]()
         for index, reason in enumerate(reasons[:_REASON_LINES]):
             # Each later reason keeps a line, so that a long one does not hide it.
             most = max(_REASON_LINES - len(lines) - len(reasons[index + 1 :]), 1)
@@ -67,7 +75,8 @@ class Panel:
         ]
 
     def _draw_curve(self, watch: Watch) -> list[Shape]:
-        sheet, scores = self._sheet, watch.history.scores
+        sheet = self._sheet
+        scores = watch.history.scores
         episodes = np.array(sorted(scores), dtype=float) + 1
         rewards = np.array([scores[index].reward for index in sorted(scores)])
         unsafe = np.array([scores[index].unsafe for index in sorted(scores)], dtype=bool)
@@ -75,7 +84,8 @@ class Panel:
         # A run may be given far more episodes than it is meant to have.
         last = max(first + 1, newest, min(watch.setup.config.episodes, max(30, 2 * newest)))
         chart = Chart((_LEFT + GUTTER, 5.45, _RIGHT, 7.0), (first, last), span(rewards))
-        points, known = chart.points(episodes, rewards), np.isfinite(rewards)
+        points = chart.points(episodes, rewards)
+        known = np.isfinite(rewards)
         # More dots than this would merge into a thick line.
         dotted = known & ~unsafe & (last - first <= 60)
         return [
@@ -87,7 +97,9 @@ class Panel:
         ]
 
     def _draw_solver(self, watch: Watch, solver: Report, deadlines: Report) -> list[Shape]:
-        sheet, count, last = self._sheet, watch.setup.model.steps - 1, watch.history.last
+        sheet = self._sheet
+        count = watch.setup.model.steps - 1
+        last = watch.history.last
         steps = [(n, step.solve_time, step.status) for n, step in watch.steps.items()]
         table = np.reshape(steps, (-1, 3))
         if last and not (steps and watch.under_way):
@@ -95,7 +107,8 @@ class Panel:
             table = np.column_stack([range(len(trace.table)), trace.solve_times, trace.statuses])
         bars = min(count, _MOST_BARS)
         places = (table[:, 0] * bars // count).astype(int)
-        longest, troubled = np.zeros(bars), np.zeros(bars, bool)
+        longest = np.zeros(bars)
+        troubled = np.zeros(bars, bool)
         np.fmax.at(longest, places, 1e3 * table[:, 1])
         troubled[places[np.isin(table[:, 2], _TROUBLE)]] = True
 
@@ -115,7 +128,8 @@ class Panel:
             shapes.append(sheet.lines("solver", ends, width, colour, layer=1))
 
         failed, short = (solver.values[key] for key in ("solver failures", "unconverged solves"))
-        due, missed = float(deadlines.values["deadline (ms)"]), deadlines.values["deadline misses"]
+        due = float(deadlines.values["deadline (ms)"])
+        missed = deadlines.values["deadline misses"]
         timing = f"deadline: {number(due)} ms, missed: {missed}"
         rows = (
             (f"failed: {failed}, unconverged: {short}", solver),
@@ -127,11 +141,14 @@ class Panel:
         ]
 
     def _draw_legend(self, legend: Mapping[str, Colour]) -> list[Shape]:
-        sheet, shapes, half = self._sheet, [], (_RIGHT - _LEFT) / 2
+        sheet = self._sheet
+        shapes = []
+        half = (_RIGHT - _LEFT) / 2
         entries = list(legend.items())[: 2 * _LEGEND_ROWS]
         for index, (meaning, colour) in enumerate(entries):
             column, row = divmod(index, math.ceil(len(entries) / 2))
-            x, y = _LEFT + column * half, 1.5 - _ROW * row
+            x = _LEFT + column * half
+            y = 1.5 - _ROW * row
             text = font.shortened(str(meaning), (half - 0.4) / TEXT)
             shapes += [
                 sheet.lines("legend", [(x, y), (x + 0.26, y)], 0.06, colour),

@@ -27,7 +27,8 @@ class Presence:
         """Take a sign of life. Text that is none is ignored."""
         try:
             facts = json.loads(text)
-            role, left = str(facts["role"]), bool(facts["left"])
+            role = str(facts["role"])
+            left = bool(facts["left"])
         except (ValueError, KeyError, TypeError, RecursionError):
             return
         self._advance(now)
@@ -37,7 +38,8 @@ class Presence:
 
     def hear_plant(self, status: DiagnosticStatus, now: float) -> None:
         self._advance(now)
-        self.plant, self._plant_heard = status, now
+        self.plant = status
+        self._plant_heard = now
 
     @property
     def awaited(self) -> list[str]:

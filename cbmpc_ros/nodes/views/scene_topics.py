@@ -36,8 +36,10 @@ class SceneTopics:
     """Everything is in the task's frame, which RViz can draw with no transform at all."""
 
     def __init__(self, node: Node, setup: Setup) -> None:
-        self._setup, self._log = setup, node.get_logger()
-        model, ros = setup.model, setup.config.ros
+        self._setup = setup
+        self._log = node.get_logger()
+        model = setup.model
+        ros = setup.config.ros
         self._charts = self._known("ros.charts", ros.charts)
         self._known("ros.units", list(ros.units))
         self._notes: list[str] = []
@@ -83,7 +85,9 @@ class SceneTopics:
         )
 
     def _draw_motion(self, watch: Watch, header: Header) -> None:
-        scene, publishers, version = self.scene, self.publishers, (watch.run, watch.revision)
+        scene = self.scene
+        publishers = self.publishers
+        version = (watch.run, watch.revision)
         if watch.state is None or not (body := scene.body(watch.state)):
             return
         flown = [watch.states[step] for step in watch.whole_steps()]
@@ -101,7 +105,9 @@ class SceneTopics:
     def _show(self, scene: Scene) -> None:
         sheet = Sheet(**scene.camera)
         legend = {meaning: checked_colour(colour) for meaning, colour in scene.legend.items()}
-        self.scene, self._sheet, self._panel = scene, sheet, Panel(sheet, legend)
+        self.scene = scene
+        self._sheet = sheet
+        self._panel = Panel(sheet, legend)
 
     @contextmanager
     def _forgiving(self) -> Iterator[None]:
@@ -114,7 +120,8 @@ class SceneTopics:
                 raise
             self._log.warning(f"The default scene takes the place of the task's. {error}")
             self._notes = ["The task's scene failed: see the terminal."]
-            model, units = self._setup.model, self._setup.config.ros.units
+            model = self._setup.model
+            units = self._setup.config.ros.units
             self._show(DefaultScene(model, self._charts, units, self.scene.camera))
 
     def _known(self, key: str, names: list[str]) -> list[str]:

@@ -37,9 +37,11 @@ class Watch:
     def __init__(
         self, setup: Setup, run: int | None = None, presence: Presence | None = None
     ) -> None:
-        self.setup, self.run = setup, run
+        self.setup = setup
+        self.run = run
         self.presence = presence or Presence()
-        self.listening, self.stopped = True, False
+        self.listening = True
+        self.stopped = False
         self.history = EpisodeHistory(setup, run)
         self.directive: Directive | None = None
         self.sampled: Sampled | None = None
@@ -52,7 +54,8 @@ class Watch:
         self.revision = 0
         self._planned: Planned | None = None
         self._filled: Tag | None = None
-        self.timeline, prior = setup.model.timeline(), setup.prior
+        self.timeline = setup.model.timeline()
+        prior = setup.prior
         self._prior = Sample(prior.mean, prior.mean, prior.std)
         self._observer = Observer(setup.model, vehicle=False) if setup.model.indirect else None
 
@@ -82,7 +85,8 @@ class Watch:
     def look_away(self) -> None:
         """Forget the plant's state, which is about to grow old unseen."""
         self.tag = self._filled = self.heard = self.last_step = None
-        self.states, self.steps = {}, {}
+        self.states = {}
+        self.steps = {}
         self.revision += 1
 
     def whole_steps(self, most: int | None = None) -> list[int]:
@@ -172,17 +176,21 @@ class Watch:
         """Each constraint's largest tightening along the plan, or else that of a first plan."""
         if self.plan:
             return self.plan.margins.max(axis=0)
-        model, config = self.setup.model, self.setup.config
+        model = self.setup.model
+        config = self.setup.config
         horizon = min(config.horizon or model.steps, model.steps - 1)
         episode = self.tag.episode if self.tag else 0
         return np.full(model.ng, schedule(config.caution, horizon, episode).max())
 
     def _observe(self, observation: Observation) -> None:
-        tag, step = observation.tag, observation.step
+        tag = observation.tag
+        step = observation.step
         if self.tag and tag < self.tag:
             return
         if tag != self.tag:
-            self.tag, self.states, self.steps = tag, {}, {}
+            self.tag = tag
+            self.states = {}
+            self.steps = {}
             if self.setup.model.signals:
                 self.timeline = self.setup.model.timeline(tag.episode)
         newest = max(self.states, default=-1)
@@ -191,7 +199,8 @@ class Watch:
         if step > newest or waiting:
             self.heard = time.monotonic()
             self.last_step = observation.last or self.last_step
-        state, last = observation.state, observation.last
+        state = observation.state
+        last = observation.last
         ahead = observation.signals[: len(self.timeline) - step]
         self.timeline[step : step + len(ahead), SIGNALS] = ahead
         if self._observer:

@@ -17,7 +17,8 @@ from cbmpc_ros.plants.robot.safety import SafeInput
 from cbmpc_ros.plants.robot.trial import Sent
 
 # How long this process may be silent before its guardian acts, and how often it reports.
-SILENCE_SECONDS, _REPORT_SECONDS = 0.5, 0.05
+SILENCE_SECONDS = 0.5
+_REPORT_SECONDS = 0.05
 # The last message is repeated, since a subscriber may take it with best effort.
 _LAST_MESSAGES = 3
 # The steps of which a stall may leave the inputs to be looked up.
@@ -28,7 +29,9 @@ class Drive:
     """`active` holds `since` a `send`, until `release` has left the robot with its safe input."""
 
     def __init__(self, owner: GraphNode, clock: PlantClock) -> None:
-        self._owner, self._clock, self._robot = owner, clock, owner.config.robot
+        self._owner = owner
+        self._clock = clock
+        self._robot = owner.config.robot
         self._claim = await_earlier_guardian(owner.node.get_namespace(), "robot")
         topics = dict.fromkeys(port.topic for port in self._robot.inputs.values())
         self._sinks = [Sink(owner, topic) for topic in topics]
@@ -36,7 +39,8 @@ class Drive:
         self.safe = SafeInput(owner.model, self._robot)
         self.sent = Sent(self.safe.blind)
         self.since = self.sent_at = self._reported = -math.inf
-        self._last_messages, self._planned = 0, False
+        self._last_messages = 0
+        self._planned = False
 
     @property
     def active(self) -> bool:
@@ -62,7 +66,8 @@ class Drive:
 
     def send(self, inputs: Array, planned: bool = False) -> None:
         self._planned = planned
-        first, self._last_messages = not self.active, _LAST_MESSAGES
+        first = not self.active
+        self._last_messages = _LAST_MESSAGES
         if first:
             self.since = self._clock.now()
             self.report(at_once=True)
@@ -99,7 +104,8 @@ class Drive:
             self._guardian.leave(needed=self.active)
 
     def _publish(self, inputs: Array) -> None:
-        self.sent_at, stamp = self._clock.now(), self._clock.stamp()
+        self.sent_at = self._clock.now()
+        stamp = self._clock.stamp()
         inputs = inputs.copy()
         for sink in self._sinks:
             sink.round_off(inputs)

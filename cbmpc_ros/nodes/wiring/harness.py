@@ -28,14 +28,21 @@ class Harness:
     """
 
     def __init__(self, owner: PlantSide, after_message: Callable[[], None]) -> None:
-        self._owner, self.clock = owner, PlantClock(owner.node)
-        self.reset, self.drive = Reset(owner), Drive(owner, self.clock)
+        self._owner = owner
+        self.clock = PlantClock(owner.node)
+        self.reset = Reset(owner)
+        self.drive = Drive(owner, self.clock)
         self.switch = Switch(owner.config.robot, self.obstacle, self.reset.confirm)
         self.senses = Senses(owner, self.clock, self.switch, after_message)
-        self.judged, self.near = self.clock.now(), self.reset.start
-        self.unheard, self._problem, self._connected = "", "the node is starting", False
-        self.frozen, self._frozen_at = "", self.near
-        self._started, self._sound_since = time.monotonic(), math.inf
+        self.judged = self.clock.now()
+        self.near = self.reset.start
+        self.unheard = ""
+        self._problem = "the node is starting"
+        self._connected = False
+        self.frozen = ""
+        self._frozen_at = self.near
+        self._started = time.monotonic()
+        self._sound_since = math.inf
 
     def obstacle(self) -> str:
         """Say why the robot cannot be controlled now, if it cannot."""
@@ -48,12 +55,11 @@ class Harness:
 
     def inspect(self, idle: bool, context: Array) -> None:
         """Connect what has appeared. Raise if the robot has never been sound, for too long."""
-        senses, now = self.senses, time.monotonic()
-        unread, self.unheard, unserved = (
-            senses.connect(),
-            self.drive.connect(),
-            self.reset.connect(),
-        )
+        senses = self.senses
+        now = time.monotonic()
+        unread = senses.connect()
+        self.unheard = self.drive.connect()
+        unserved = self.reset.connect()
         if idle:
             senses.rebase()
         self.frozen = self._find_frozen(idle, context)
@@ -84,11 +90,14 @@ class Harness:
 
     def _find_frozen(self, idle: bool, context: Array) -> str:
         """An episode is ended only by readings that no input explains, since friction may hold."""
-        drive, reading, now = self.drive, self.reading(), self.clock.now()
+        drive = self.drive
+        reading = self.reading()
+        now = self.clock.now()
         if self.frozen and np.array_equal(reading, self._frozen_at) and drive.active:
             return self.frozen
         seconds = self._owner.config.robot.stale_after(self._owner.model.dt)
-        inputs, self._frozen_at = [drive.sent.mean(now - seconds, now)], reading
+        inputs = [drive.sent.mean(now - seconds, now)]
+        self._frozen_at = reading
         driven = (
             drive.active and now - drive.since > seconds and not self._owner.config.robot.dry_run
         )

@@ -33,7 +33,8 @@ class Reset:
     """`done` says that the operator or the service has done its part for the next episode."""
 
     def __init__(self, owner: GraphNode) -> None:
-        self._owner, self._robot = owner, owner.config.robot
+        self._owner = owner
+        self._robot = owner.config.robot
         self.kind = "none" if self._robot.dry_run else self._robot.reset
         self.start = usual_start(owner.model)
         self._client: Any = None
@@ -61,10 +62,12 @@ class Reset:
 
     def connect(self) -> str:
         """Find the service, or say that it is not there. A dry run looks for it too."""
-        node, name = self._owner.node, str(self._robot.reset_service)
+        node = self._owner.node
+        name = str(self._robot.reset_service)
         if self._robot.reset != "service" or (self._client and self._client.service_is_ready()):
             return ""
-        resolved, known = node.resolve_service_name(name), dict(node.get_service_names_and_types())
+        resolved = node.resolve_service_name(name)
+        known = dict(node.get_service_names_and_types())
         if resolved in known and not self._client:
             with at_key("reset_service"):
                 kind = interface(known[resolved][0], "srv")
@@ -79,7 +82,8 @@ class Reset:
 
     def answered(self) -> bool:
         """Say whether the call has just been answered. Raise if it has failed."""
-        name, timeout = self._client.srv_name, self._robot.reset_timeout
+        name = self._client.srv_name
+        timeout = self._robot.reset_timeout
         waited = time.monotonic() - (self._called or 0.0)
         if self._call is None and waited > _QUIET_SECONDS:
             self._call = self._client.call_async(self._request)
@@ -90,18 +94,22 @@ class Reset:
                     "or raise 'robot.reset_timeout', and resume."
                 )
             return False
-        reply, self._call, self._called = self._call.result(), None, None
+        reply = self._call.result()
+        self._call = None
+        self._called = None
         if not getattr(reply, "success", getattr(reply, "ok", True)):
             reason = getattr(reply, "message", getattr(reply, "status_message", "")) or "no reason"
             raise CbmpcError(f"The service {name} has failed ({reason}). Mend that, and resume.")
-        self.done, self._answered = True, time.monotonic()
+        self.done = True
+        self._answered = time.monotonic()
         return True
 
     def astray(self, reading: Array) -> str:
         """Name a reading that is not at the start."""
         names = self._owner.model.reading_names
         for name, tolerance in {} if self._robot.dry_run else self._robot.start_tolerance.items():
-            found, wanted = reading[names.index(name)], self.start[names.index(name)]
+            found = reading[names.index(name)]
+            wanted = self.start[names.index(name)]
             if not abs(found - wanted) <= tolerance:
                 return f"'{name}' is {found:.3g}, and must come to {wanted:.3g} ± {tolerance:g}"
         return ""

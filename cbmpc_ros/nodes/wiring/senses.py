@@ -30,7 +30,9 @@ class Senses:
     def __init__(
         self, owner: PlantSide, clock: PlantClock, switch: Switch, after: Callable[[], None]
     ) -> None:
-        self._owner, self._clock, self._switch = owner, clock, switch
+        self._owner = owner
+        self._clock = clock
+        self._switch = switch
         self._heard: dict[str, float] = {}
         self._channels: dict[str, Channel] = {}
         self._lagging: set[str] = set()
@@ -89,7 +91,8 @@ class Senses:
         """Name a topic whose stamps do not keep time with the steps."""
         mend = "Unset" if self._clock.simulated else "For a simulator, set"
         for key in {self._taps[key].port.topic: key for key in self._readings}.values():
-            stamps, channel = f"the stamps on {self._name(key)}", self._channels[key]
+            stamps = f"the stamps on {self._name(key)}"
+            channel = self._channels[key]
             if (pace := channel.pace) != 1:
                 return f"{stamps} run at {pace:.2g} times the node's clock. {mend} `use_sim_time`"
             if lag := channel.lag:
@@ -157,9 +160,11 @@ class Senses:
         return Tap(key, port, partial(self._sample, key), keeps=key.endswith("reward"))
 
     def _sample(self, key: str, stamp: float | None, value: Any, field: Field) -> None:
-        port, channel = self._taps[key].port, self._channels[key]
+        port = self._taps[key].port
+        channel = self._channels[key]
         if field.is_angle:
-            channel.turn, channel.wraps = TURN * abs(port.scale), True
+            channel.turn = TURN * abs(port.scale)
+            channel.wraps = True
         self._clock.heed(stamp)
         channel.take(self._clock.now(), stamp, port.scale * float(value) + port.offset)
         if stamp and len(channel) == 1 and port.topic not in self._lagging:

@@ -15,13 +15,17 @@ class Sink:
     """One command topic. In a dry run its messages go to a topic beside it, which moves nothing."""
 
     def __init__(self, owner: GraphNode, topic: str) -> None:
-        self._owner, self._topic, self._robot = owner, topic, owner.config.robot
+        self._owner = owner
+        self._topic = topic
+        self._robot = owner.config.robot
         self.name = owner.node.resolve_topic_name(topic)
         ports = command_ports(self._robot, topic)
-        self.key, self._type = next(iter(ports)), stated_type(ports)
+        self.key = next(iter(ports))
+        self._type = stated_type(ports)
         self._publisher: Any = None
         self._message: CommandMessage | None = None
-        self._latched, self._rivals = False, list[str]()
+        self._latched = False
+        self._rivals = list[str]()
 
     @property
     def orders(self) -> dict[str, Any]:
@@ -31,11 +35,13 @@ class Sink:
 
     def connect(self) -> str:
         """Advertise if that is possible, and say why commands would not be heard."""
-        node, dry = self._owner.node, self._robot.dry_run
+        node = self._owner.node
+        dry = self._robot.dry_run
         subscribers = node.get_subscriptions_info_by_topic(self._topic)
         # A dry run may well be made with the robot's own controller off.
         if not subscribers and not (dry and self._type):
-            known, network = node.get_topic_names_and_types(), self._owner.config.ros.network
+            known = node.get_topic_names_and_types()
+            network = self._owner.config.ros.network
             advice = topics.where_else(self.name, known, network)
             return f"nothing subscribes to {self.name} ('robot.{self.key}'). {advice}"
         if not self._publisher:

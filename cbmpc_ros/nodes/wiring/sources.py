@@ -37,7 +37,9 @@ class Source:
     """One topic. It is subscribed with a QoS that suits all of its publishers."""
 
     def __init__(self, owner: GraphNode, taps: list[Tap], after: Callable[[], None]) -> None:
-        self._owner, self._taps, self._after = owner, taps, after
+        self._owner = owner
+        self._taps = taps
+        self._after = after
         self._topic = taps[0].port.topic
         self.name = owner.node.resolve_topic_name(self._topic)
         self._type = stated_type({tap.key: tap.port for tap in taps})
@@ -47,11 +49,13 @@ class Source:
 
     def connect(self) -> str:
         """Subscribe if that is possible, and else say why not."""
-        node, key = self._owner.node, self._taps[0].key
+        node = self._owner.node
+        key = self._taps[0].key
         publishers = node.get_publishers_info_by_topic(self._topic)
         self.senders = sorted(publisher.node_name for publisher in publishers)
         if not publishers:
-            known, network = node.get_topic_names_and_types(), self._owner.config.ros.network
+            known = node.get_topic_names_and_types()
+            network = self._owner.config.ros.network
             advice = where_else(self.name, known, network)
             return f"nothing publishes {self.name} ('robot.{key}'). {advice}"
         self._type = agreed_type(key, self.name, self._type, publishers)

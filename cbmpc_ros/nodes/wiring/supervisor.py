@@ -17,7 +17,8 @@ from cbmpc_ros.plants.robot.lateness import Lateness
 from cbmpc_ros.plants.robot.trial import STALE, Trial
 
 # An episode begins on a sample that is at most this part of a step old, or else after two steps.
-_FRESH, _LONGEST_WAIT = 0.2, 2.0
+_FRESH = 0.2
+_LONGEST_WAIT = 2.0
 # The safe input follows the state at least this often, however long the task's steps are.
 _FEEDBACK_SECONDS = 0.1
 # The steps of such an episode were not as long as the task's, so they are not kept.
@@ -31,12 +32,15 @@ class Supervisor:
     """
 
     def __init__(self, owner: PlantSide) -> None:
-        self._owner, self._model, self._robot = owner, owner.model, owner.config.robot
+        self._owner = owner
+        self._model = owner.model
+        self._robot = owner.config.robot
         self.wiring = Harness(owner, self._on_message)
         self._trial: Trial | None = None
         self._lateness = Lateness(owner.model, owner.setup.prior.mean)
         self._wanted = self._announced = False
-        self._ticked, self._jumps = time.monotonic(), 0
+        self._ticked = time.monotonic()
+        self._jumps = 0
         self._keep_until = self._brake_until = -math.inf
         self._able_since = math.inf
         # What was acting when the clock stopped.
@@ -51,7 +55,8 @@ class Supervisor:
     @property
     def advice(self) -> str:
         """What the next episode, or the next step, waits for."""
-        wiring, node = self.wiring, self._owner.node
+        wiring = self.wiring
+        node = self._owner.node
         if self._trial or wiring.reset.calling:
             return wiring.clock.problem()
         if obstacle := wiring.obstacle():
@@ -69,7 +74,8 @@ class Supervisor:
         return wiring.reset.astray(wiring.reading()) if wiring.reset.done else ""
 
     def prepare(self) -> None:
-        self._wanted, self._announced = True, False
+        self._wanted = True
+        self._announced = False
 
     def run(self) -> None:
         wiring = self.wiring
@@ -79,7 +85,8 @@ class Supervisor:
         self._try_to_begin()
 
     def command(self, command: Command) -> None:
-        wiring, trial = self.wiring, self._trial
+        wiring = self.wiring
+        trial = self._trial
         wanted = self._safe_input() if command.status is Status.SAFE else command.input
         command = replace(command, input=self._model.clip(wanted))
         if trial and wiring.switch.consent and trial.accept(command, wiring.clock.now()):
@@ -91,7 +98,8 @@ class Supervisor:
     def stop(self, for_good: bool = False) -> None:
         if self._owner.running:
             self._end(self._trial or self._new_trial(self.wiring.near), "stopped")
-        self._wanted, self._keep_until = self._wanted and not for_good, -math.inf
+        self._wanted = self._wanted and not for_good
+        self._keep_until = -math.inf
 
     def confirm(self) -> tuple[bool, str]:
         """Take the operator's word that the robot is at the start."""
@@ -117,8 +125,10 @@ class Supervisor:
 
     def tick(self) -> None:
         wiring = self.wiring
-        now, wall = wiring.clock.now(), time.monotonic()
-        stalled, self._ticked = wall - self._ticked > SILENCE_SECONDS, wall
+        now = wiring.clock.now()
+        wall = time.monotonic()
+        stalled = wall - self._ticked > SILENCE_SECONDS
+        self._ticked = wall
         if self._trial and stalled:
             self._end(self._trial, "node stalled", "this node was held up, and its guardian acted")
         if wiring.clock.jumps != self._jumps:
@@ -152,7 +162,8 @@ class Supervisor:
             self._advance(self._trial, -math.inf)
 
     def _watch(self, trial: Trial, now: float) -> None:
-        wiring, drive = self.wiring, self.wiring.drive
+        wiring = self.wiring
+        drive = self.wiring.drive
         if not wiring.switch.consent:
             self._end(trial, "disabled")
         elif stale := wiring.senses.stale(wiring.judged):
@@ -172,7 +183,8 @@ class Supervisor:
             self._advance(trial, wiring.judged)
 
     def _advance(self, trial: Trial, judged: float) -> None:
-        owner, wiring = self._owner, self.wiring
+        owner = self._owner
+        wiring = self.wiring
         for step in trial.advance(judged):
             wiring.near = trial.near
             trial.ask(wiring.clock.now())
@@ -198,8 +210,12 @@ class Supervisor:
         return self._robot.reset == "none"
 
     def _end(self, trial: Trial, outcome: str, reason: str = "") -> None:
-        owner, wiring, now = self._owner, self.wiring, self.wiring.clock.now()
-        self._trial, self._wanted, self._interrupted = None, False, None
+        owner = self._owner
+        wiring = self.wiring
+        now = self.wiring.clock.now()
+        self._trial = None
+        self._wanted = False
+        self._interrupted = None
         # A process that never stops keeps its input while the next episode is planned.
         keeps = outcome == COMPLETE and self._carries_on
         self._keep_until = now + self._model.dt if keeps else -math.inf
@@ -220,7 +236,8 @@ class Supervisor:
         owner.finish(trace)
 
     def _remark_on(self, trace: Trace) -> None:
-        log, robot = self._owner.log, self._robot
+        log = self._owner.log
+        robot = self._robot
         if advice := self._lateness.advice(trace.latencies, self.wiring.clock.tick):
             log.warning(advice, once=True)
         elif burst := self._lateness.burst(trace.latencies):
@@ -233,7 +250,8 @@ class Supervisor:
                 log.warning(f"No reward came on {port.topic} when it was due, so none is learnt.")
 
     def _idle(self, now: float) -> None:
-        wiring, drive = self.wiring, self.wiring.drive
+        wiring = self.wiring
+        drive = self.wiring.drive
         obstacle = wiring.obstacle()
         if obstacle and not wiring.reset.is_recent:
             wiring.switch.withdraw()
@@ -256,7 +274,9 @@ class Supervisor:
             drive.repeat()
 
     def _try_to_begin(self) -> None:
-        owner, wiring, reset = self._owner, self.wiring, self.wiring.reset
+        owner = self._owner
+        wiring = self.wiring
+        reset = self.wiring.reset
         if reset.calling and reset.answered():
             wiring.senses.clear()
         if not self._wanted or reset.calling or not wiring.switch.consent or wiring.obstacle():
@@ -275,8 +295,11 @@ class Supervisor:
 
     def _begin_on_a_sample(self) -> None:
         """A sensor that is as slow as the steps then has a sample at each of them."""
-        wiring, now, dt = self.wiring, self.wiring.clock.now(), self._model.dt
-        instruments, self._able_since = wiring.senses.instruments, min(self._able_since, now)
+        wiring = self.wiring
+        now = self.wiring.clock.now()
+        dt = self._model.dt
+        instruments = wiring.senses.instruments
+        self._able_since = min(self._able_since, now)
         began = instruments.time
         aligned = now - began < _FRESH * dt and all(c.covers(began) for c in instruments.readings)
         if not aligned and now - self._able_since < _LONGEST_WAIT * dt:
@@ -284,7 +307,8 @@ class Supervisor:
         began = began if aligned else now
         reading = instruments.at(began, wiring.near)
         reading = np.where(np.isnan(reading), wiring.reading(), reading)
-        self._trial, self._able_since = self._new_trial(reading, began), math.inf
+        self._trial = self._new_trial(reading, began)
+        self._able_since = math.inf
         self._trial.ask(now)
         self._owner.observe(0, reading, None)
 

@@ -21,10 +21,14 @@ class Switch:
     def __init__(
         self, robot: Robot, obstacle: Callable[[], str], consented: Callable[[], None]
     ) -> None:
-        self._port, self._obstacle, self._consented = robot.switch, obstacle, consented
+        self._port = robot.switch
+        self._obstacle = obstacle
+        self._consented = consented
         self._automatic = robot.enable == "always" or robot.dry_run
         self._on = self._consent = self._automatic
-        self._position, self._first, self._heard = True, math.inf, math.inf
+        self._position = True
+        self._first = math.inf
+        self._heard = math.inf
 
     @property
     def on(self) -> bool:
@@ -43,9 +47,12 @@ class Switch:
         """Take the switch's position from its topic."""
         if self._automatic:
             return
-        now, self._on = time.monotonic(), self.on and position
+        now = time.monotonic()
+        self._on = self.on and position
         turned = position and not self._position and now - self._first > _REPLAY_SECONDS
-        self._position, self._first, self._heard = position, min(self._first, now), now
+        self._position = position
+        self._first = min(self._first, now)
+        self._heard = now
         if turned and not self._obstacle():
             self._grant()
 

@@ -9,12 +9,16 @@ from typing import NamedTuple
 # Stamps may fall behind the node's clock by this part of the time: ten times a quartz's drift.
 _CREEP = 1e-3
 # Two clocks differ if the delay changes by this part of the time, and by this many seconds.
-_DRIFT, _LEAST_DRIFT = 0.1, 0.15
+_DRIFT = 0.1
+_LEAST_DRIFT = 0.15
 # Readings that have slipped by this part of a step, or these seconds, are paired with wrong inputs.
-_SLIP, _LEAST_SLIP = 0.25, 0.01
+_SLIP = 0.25
+_LEAST_SLIP = 0.01
 # Enough that a busy computer still has a prompt sample among them.
-_RECENT_SECONDS, _RECENT_SAMPLES = 1.0, 3
-_KEPT_SECONDS, _KEPT_SAMPLES = 3.0, 8
+_RECENT_SECONDS = 1.0
+_RECENT_SAMPLES = 3
+_KEPT_SECONDS = 3.0
+_KEPT_SAMPLES = 8
 # A sample stands for an instant within this many steps: half a step, and jitter.
 REACH = 0.6
 
@@ -34,9 +38,13 @@ class Channel:
     """
 
     def __init__(self, dt: float, timeout: float) -> None:
-        self._dt, self.timeout, self.turn, self.wraps = dt, timeout, 0.0, False
+        self._dt = dt
+        self.timeout = timeout
+        self.turn = 0.0
+        self.wraps = False
         self._samples: deque[_Sample] = deque()
-        self._delay, self._slip = math.nan, max(_SLIP * dt, _LEAST_SLIP)
+        self._delay = math.nan
+        self._slip = max(_SLIP * dt, _LEAST_SLIP)
         self.refusal = ""
         # The smallest change seen, or 0.
         self.resolution = self._changed = 0.0
@@ -72,7 +80,8 @@ class Channel:
             min(part, key=lambda sample: sample.arrival - sample.stamp)
             for part in (samples[:third], samples[-third:])
         )
-        passed, stamped = late.arrival - early.arrival, late.stamp - early.stamp
+        passed = late.arrival - early.arrival
+        stamped = late.stamp - early.stamp
         differ = abs(stamped - passed) > max(_DRIFT * passed, _LEAST_DRIFT)
         return stamped / passed if differ and passed > 0 else 1.0
 
@@ -140,7 +149,8 @@ class Channel:
 
     def at(self, instant: float) -> float:
         """Return the value at an instant, or NaN if no sample is near it."""
-        stamp, pair = instant - self._delay, list(islice(reversed(self._samples), 2))
+        stamp = instant - self._delay
+        pair = list(islice(reversed(self._samples), 2))
         for older in islice(reversed(self._samples), 2, None):
             if pair[-1].stamp <= stamp:
                 break
@@ -148,7 +158,8 @@ class Channel:
         nearest = min(pair, key=lambda sample: abs(sample.stamp - stamp), default=None)
         if nearest is None or abs(nearest.stamp - stamp) > REACH * self._dt:
             return math.nan
-        new, old = pair[0], pair[-1]
+        new = pair[0]
+        old = pair[-1]
         span = new.stamp - old.stamp
         # A line says little across more than a step, or further out than its own length.
         if not 0 < span <= 2 * REACH * self._dt or abs(nearest.stamp - stamp) > span:

@@ -18,7 +18,8 @@ from cbmpc_ros.tasks.registry import read_config
 
 def check_robot(setup: Setup) -> None:
     """Raise an InputError that names the file, the line and the key."""
-    model, robot = setup.model, setup.config.robot
+    model = setup.model
+    robot = setup.config.robot
     try:
         _check_names(model, robot)
         _check_rewards(model, robot)
@@ -93,8 +94,10 @@ def _check_rewards(model: Model, robot: Robot) -> None:
 def _check_safe(model: Model, robot: Robot) -> None:
     safe = SafeInput(model, robot)
     for index, name in enumerate(model.input_names):
-        value, key = robot.inputs[name].safe, f"inputs.{name}.safe"
-        lower, upper = model.input_lower[index], model.input_upper[index]
+        value = robot.inputs[name].safe
+        key = f"inputs.{name}.safe"
+        lower = model.input_lower[index]
+        upper = model.input_upper[index]
         if value is None and (safe.is_feedback[index] or not model.states_safe_input):
             raise KeyedError(
                 key,

@@ -49,12 +49,14 @@ class Field:
     """
 
     def __init__(self, kind: Any, path: str, joint: str | None = None) -> None:
-        self._joint, self._names = joint, _joint_list(kind) if joint is not None else ""
+        self._joint = joint
+        self._names = _joint_list(kind) if joint is not None else ""
         # A name, an index, or None for the joint's; and the type that this leads to.
         self._steps: list[tuple[str | int | None, str]] = []
         self._angle: int | None = None
         self._walk(kind, re.findall(r"\w+", path))
-        self.is_list, self.is_angle = bool(_LIST.fullmatch(self._leaf)), self._angle is not None
+        self.is_list = bool(_LIST.fullmatch(self._leaf))
+        self.is_angle = self._angle is not None
         self.is_text = "string" in self._leaf
         self.is_whole = not (self.is_angle or self._leaf in ("double", "float"))
         if joint is not None and all(step is not None for step, _ in self._steps):
@@ -79,13 +81,16 @@ class Field:
 
         `gaps` keeps the paths of the entries that were made up to reach a later one.
         """
-        holder, path, gaps = message, "", set() if gaps is None else gaps
+        holder = message
+        path = ""
+        gaps = set() if gaps is None else gaps
         for depth, (step, kind) in enumerate(self._steps, 1):
             last = depth == len(self._steps)
             if isinstance(step, str):
                 if last:
                     setattr(holder, step, _converted(value, kind))
-                holder, path = getattr(holder, step), f"{path}{step}."
+                holder = getattr(holder, step)
+                path = f"{path}{step}."
                 continue
             if step is None and self._joint not in getattr(message, self._names):
                 getattr(message, self._names).append(self._joint)
@@ -96,17 +101,22 @@ class Field:
             if last:
                 holder[index] = _converted(value, kind)
             gaps.discard(f"{path}{index}")
-            holder, path = holder[index], f"{path}{index}."
+            holder = holder[index]
+            path = f"{path}{index}."
 
     def _walk(self, kind: Any, parts: list[str]) -> None:
-        self._leaf, owner, by_joint = "", _title(kind), self._joint is not None
+        self._leaf = ""
+        owner = _title(kind)
+        by_joint = self._joint is not None
         while True:
             listed = _LIST.fullmatch(self._leaf)
             if listed and parts and parts[0].isdigit():
                 step: str | int | None = _index(parts.pop(0), listed[3])
                 self._leaf = listed[1] or listed[2]
             elif listed and by_joint:
-                step, self._leaf, by_joint = None, listed[1] or listed[2], False
+                step = None
+                self._leaf = listed[1] or listed[2]
+                by_joint = False
             elif not parts:
                 break
             elif listed or (self._leaf and "/" not in self._leaf):
@@ -117,10 +127,12 @@ class Field:
                 return
             else:
                 kind = interface(self._leaf) if self._leaf else kind
-                fields, step = kind.get_fields_and_field_types(), parts.pop(0)
+                fields = kind.get_fields_and_field_types()
+                step = parts.pop(0)
                 if step not in fields:
                     raise InputError(f"{_title(kind)} has no field '{step}'. {_advice(step, kind)}")
-                self._leaf, owner = fields[step], step
+                self._leaf = fields[step]
+                owner = step
             self._steps.append((step, self._leaf))
         if "/" in self._leaf:
             inner = interface(listed[1] or listed[2] if listed else self._leaf)

@@ -9,7 +9,8 @@ from cbmpc_ros.plants.robot.channel import Channel
 # Draws from the prior, all of which must expect the reading to move.
 _DRAWS = 8
 # A move counts from so many times the noise, and from so many of the sensor's own steps.
-_NOISES, _RESOLUTIONS = 5.0, 2.0
+_NOISES = 5.0
+_RESOLUTIONS = 2.0
 
 
 class Frozen:
@@ -19,16 +20,19 @@ class Frozen:
     """
 
     def __init__(self, setup: Setup, channels: list[Channel], groups: list[list[int]]) -> None:
-        self._model, self._channels = setup.model, channels
+        self._model = setup.model
+        self._channels = channels
         self._groups = [] if setup.model.sensors else groups
-        prior, rng = setup.prior, np.random.default_rng(0)
+        prior = setup.prior
+        rng = np.random.default_rng(0)
         self._noise = prior.noise[: len(channels)]
         draws = rng.normal(prior.mean, prior.std, (_DRAWS, prior.mean.size))
         self._thetas = [setup.model.ranges.towards(prior.mean, draw) for draw in draws]
 
     def find(self, seconds: float, context: Array, inputs: list[Array]) -> int | None:
         """Return a state that has stood for so long, and would move under each of the inputs."""
-        model, channels = self._model, self._channels
+        model = self._model
+        channels = self._channels
         still = [
             index
             for group in self._groups
@@ -37,7 +41,8 @@ class Frozen:
         ]
         if not still:
             return None
-        reading, steps = np.array([channel.value for channel in channels]), seconds / model.dt
+        reading = np.array([channel.value for channel in channels])
+        steps = seconds / model.dt
         changes = (
             steps
             * np.array(

@@ -22,7 +22,8 @@ class Lateness:
     """
 
     def __init__(self, model: Model, theta: Array) -> None:
-        self._model, self._theta = model, theta
+        self._model = model
+        self._theta = theta
         self._usual = model.draw_start(np.random.default_rng(0))
         self.distances = np.zeros(model.nx)
 
@@ -36,7 +37,8 @@ class Lateness:
 
     def advice(self, latencies: Array, tick: float) -> str:
         """Say what to do about an episode's latencies, on a clock with this tick, if anything."""
-        known, model = latencies[np.isfinite(latencies)], self._model
+        known = latencies[np.isfinite(latencies)]
+        model = self._model
         share = float(np.median(known)) / model.dt if known.size else 0.0
         if share and tick > _WORTH_STATING * model.dt:
             return (
@@ -53,7 +55,8 @@ class Lateness:
 
     def burst(self, latencies: Array) -> str:
         """Name late commands among timely ones. Margins lag them, and learning blames a sensor."""
-        shares, model = latencies[np.isfinite(latencies)] / self._model.dt, self._model
+        shares = latencies[np.isfinite(latencies)] / self._model.dt
+        model = self._model
         late = int(np.sum(shares >= model.delay.steps + _WORTH_STATING))
         if late < _BURST:
             return ""

@@ -26,7 +26,8 @@ class SafeInput:
     """
 
     def __init__(self, model: Model, robot: Robot) -> None:
-        self._model, self._readings = model, read_directly(model)
+        self._model = model
+        self._readings = read_directly(model)
         self._needs = np.zeros((model.nu, model.nx), bool)
         jacobian = ca.jacobian(model.safe, model.x)
         self._needs[pattern(jacobian)] = True

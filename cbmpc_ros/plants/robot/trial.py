@@ -80,7 +80,10 @@ class Trial:
         self, setup: Setup, instruments: Instruments, sent: Sent, began: float, reading: Array
     ) -> None:
         self._model = model = setup.model
-        self._setup, self._instruments, self._sent, self._began = setup, instruments, sent, began
+        self._setup = setup
+        self._instruments = instruments
+        self._sent = sent
+        self._began = began
         self.first = self.near = reading
         start = (np.full(model.nx, np.nan), reading) if model.indirect else (reading, None)
         self.recorder = Recorder(model, setup.config, *start)
@@ -89,8 +92,11 @@ class Trial:
         # The last step's command, and the state that it began at.
         self.commanded: Command | None = None
         self.before = self.recorder.state
-        self._due, self._overdue = math.inf, False
-        self._latency, self._asked, self._arrived = math.nan, math.nan, math.inf
+        self._due = math.inf
+        self._overdue = False
+        self._latency = math.nan
+        self._asked = math.nan
+        self._arrived = math.inf
 
     @property
     def step(self) -> int:
@@ -111,7 +117,8 @@ class Trial:
     def ask(self, now: float) -> None:
         """Note that the controller has been asked for this step's command."""
         self._due = now + self._setup.config.ros.deadline * self._model.dt
-        self._asked, self._overdue = now, False
+        self._asked = now
+        self._overdue = False
 
     def falls_due(self, now: float) -> bool:
         """Say, once a step, that its command is too late."""
@@ -124,12 +131,14 @@ class Trial:
         self._latency = now - self._asked
         if now > self._due:
             return False
-        self._command, self._arrived = command, now
+        self._command = command
+        self._arrived = now
         return True
 
     def advance(self, now: float) -> Iterator[Step]:
         """Close the steps whose readings have come, or are too late by `now` to be waited for."""
-        model, instruments = self._model, self._instruments
+        model = self._model
+        instruments = self._instruments
         while self.outcome is None:
             end = self.time + model.dt
             # Slow sensors alone cover an instant long before it has come.
@@ -140,15 +149,19 @@ class Trial:
             reading = instruments.at(end, self.near)
             self.near = np.where(np.isnan(reading), self.near, reading)
             step = self._closed(end, reading)
-            self.commanded, self.before = self._command, self.recorder.state
+            self.commanded = self._command
+            self.before = self.recorder.state
             self.recorder.add(step)
-            self._command, self._latency, self._arrived = None, math.nan, math.inf
+            self._command = None
+            self._latency = math.nan
+            self._arrived = math.inf
             yield step
 
     @property
     def final_reward(self) -> float:
         """Its reading at the last state or else the first one after that, or NaN."""
-        channel, end = self._instruments.terminal_reward, self.time
+        channel = self._instruments.terminal_reward
+        end = self.time
         if channel is None:
             return math.nan
         value = channel.at(end) if channel.covers(end) else math.nan
@@ -162,13 +175,16 @@ class Trial:
 
     def trace(self, outcome: str, timeline: Array) -> Trace:
         """Return the episode. A reward that no sensor measures is counted as the model has it."""
-        model, instruments, complete = self._model, self._instruments, outcome == COMPLETE
+        model = self._model
+        instruments = self._instruments
+        complete = outcome == COMPLETE
         trace = self.recorder.trace(outcome, self.final_reward if complete else math.nan)
         stage = instruments.reward is None and not model.stage_reward.is_zero()
         final = instruments.terminal_reward is None and not model.terminal_reward.is_zero()
         if not self.step or not (stage or (final and complete)):
             return trace
-        states, theta = known_states(model, trace.during(timeline)), self._setup.prior.mean
+        states = known_states(model, trace.during(timeline))
+        theta = self._setup.prior.mean
         earned = [*trace.rewards, trace.final_reward]
         if stage:
             at = timeline[: self.step]
@@ -178,7 +194,8 @@ class Trial:
         return replace(trace, mean_reward=float(np.nansum(earned)))
 
     def _closed(self, end: float, reading: Array) -> Step:
-        model, begin = self._model, end - self._model.dt
+        model = self._model
+        begin = end - self._model.dt
         command = self._command or Command(self._sent.latest, Status.MISSED)
         applied = self._sent.latest if model.delay.length else self._sent.mean(begin, end)
         report = command.status, command.solve_time, command.slack, self._latency
@@ -195,6 +212,7 @@ class Trial:
         return channel.first(self._arrived) if math.isnan(settled) else settled
 
     def _awaited(self) -> list[Channel]:
-        reward, readings = self._instruments.reward, self._instruments.readings
+        reward = self._instruments.reward
+        readings = self._instruments.readings
         unread = reward and self._reward_needs_input and math.isnan(reward.first(self._arrived))
         return [*readings, reward] if reward and unread else readings

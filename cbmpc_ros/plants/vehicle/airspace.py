@@ -13,7 +13,8 @@ from cbmpc_ros.plants.vehicle.link import Accuracy
 
 # The share of each side of the box that the estimate's error must leave to fly in: to be taken, and
 # to be flown on, so that an accuracy at the limit does not end the flight.
-_ROOM_TO_BEGIN, _ROOM_TO_GO_ON = 0.2, 0.0
+_ROOM_TO_BEGIN = 0.2
+_ROOM_TO_GO_ON = 0.0
 # How much worse the accuracy may get within an episode.
 _GROWTH = 1.5
 # Seconds until a new command bites: a tilt takes longer than a change of thrust.
@@ -42,7 +43,8 @@ class Airspace:
 
     def too_small(self, accuracy: Accuracy, flying: bool) -> Fault | None:
         room = _ROOM_TO_GO_ON if flying else _ROOM_TO_BEGIN
-        sizes, needed = self.upper - self.lower, 2 * self.clearance(accuracy) / (1 - room)
+        sizes = self.upper - self.lower
+        needed = 2 * self.clearance(accuracy) / (1 - room)
         axis = int(np.argmax(needed / sizes))
         if needed[axis] <= sizes[axis]:
             return None
@@ -57,7 +59,8 @@ class Airspace:
 
     def outgrown(self, allowed: Accuracy, accuracy: Accuracy) -> Fault | None:
         """Find an error that has grown past the margins that an episode began with."""
-        now, then = np.array(accuracy[:2]), np.array(allowed[:2])
+        now = np.array(accuracy[:2])
+        then = np.array(allowed[:2])
         if (now <= _GROWTH * then + self.config.fence_margin / 2).all():
             return None
         detail = f"its accuracy fell from {then.max():.2f} m to {now.max():.2f} m"

@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 from cbmpc_ros.errors import InputError
 
-_QUADROTOR, _HEXAROTOR, _OCTOROTOR, _TRICOPTER, _DODECAROTOR, _DECAROTOR = 2, 13, 14, 15, 29, 35
+_QUADROTOR = 2
+_HEXAROTOR = 13
+_OCTOROTOR = 14
+_TRICOPTER = 15
+_DODECAROTOR = 29
+_DECAROTOR = 35
 
 
 class Mode(NamedTuple):

@@ -9,7 +9,9 @@ from cbmpc_ros.plants.vehicle.link import Link
 
 # Volts of a lithium polymer cell: above any full one's, and nearly empty under load. A lone cell
 # carries the whole load of a tiny vehicle, and sags further.
-_FULL_CELL, _LOW_CELL, _LOW_LONE_CELL = 4.4, 3.45, 2.9
+_FULL_CELL = 4.4
+_LOW_CELL = 3.45
+_LOW_LONE_CELL = 2.9
 # A climb draws the voltage down for a moment.
 _SAG_SECONDS = 1.5
 
@@ -18,8 +20,10 @@ class Battery:
     """The cells are counted from the highest voltage seen, which can only count too few."""
 
     def __init__(self, config: Vehicle, link: Link) -> None:
-        self._config, self._link = config, link
-        self._cells, self._sound = 0, -math.inf
+        self._config = config
+        self._link = link
+        self._cells = 0
+        self._sound = -math.inf
 
     @property
     def least(self) -> float:
@@ -39,7 +43,9 @@ class Battery:
         )
 
     def fault(self, now: float) -> Fault | None:
-        config, charge, volts = self._config, self._link.battery, self._link.voltage
+        config = self._config
+        charge = self._link.battery
+        volts = self._link.voltage
         if charge < config.min_battery:
             return Fault(faults.BATTERY, f"the battery is at {charge:.0%}")
         if not math.isfinite(volts):

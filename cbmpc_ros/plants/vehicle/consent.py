@@ -22,7 +22,8 @@ class Consent:
 
     def offer(self) -> None:
         """Say that the vehicle is fit to be taken just now."""
-        self._switches, self._offered = self._link.switches, self._link.now
+        self._switches = self._link.switches
+        self._offered = self._link.now
 
     def withdraw(self) -> None:
         self._switches = None
@@ -32,7 +33,8 @@ class Consent:
         link = self._link
         if not (link.engaged and link.deliberate and link.switches - 1 == self._switches):
             return False
-        self._switches, self._offered = link.switches, -math.inf
+        self._switches = link.switches
+        self._offered = -math.inf
         return True
 
     @property

@@ -10,7 +10,8 @@ from cbmpc_ros.plants.vehicle.faults import Fault
 from cbmpc_ros.plants.vehicle.link import Accuracy, Flag, Link
 
 # A receiver gives five fixes a second or more, and the other reports come at least once a second.
-_FIX_SECONDS, _REPORT_SECONDS = 1.0, 3.0
+_FIX_SECONDS = 1.0
+_REPORT_SECONDS = 3.0
 # PX4 flags each rejected measurement, and one alone is chance.
 _GLITCH_SECONDS = 0.7
 # So long may it take to hear that the estimate has gone bad.
@@ -28,7 +29,8 @@ class Estimate:
     """`accuracy` is the recent worst of what the link reports, unless the config states it."""
 
     def __init__(self, config: Vehicle, link: Link) -> None:
-        self._config, self._link = config, link
+        self._config = config
+        self._link = link
         self.accuracy = Accuracy()
         self._began: float | None = None
         self._updated = self._troubled = -math.inf
@@ -42,11 +44,13 @@ class Estimate:
         self.accuracy = Accuracy(horizontal, vertical, worst[2])
         self._updated = now
         if trouble := self._present_trouble(now):
-            self._trouble, self._troubled = trouble, now
+            self._trouble = trouble
+            self._troubled = now
         return self._trouble if now - self._troubled < _RECOVERY_SECONDS else self._unproven(now)
 
     def _present_trouble(self, now: float) -> Fault | None:
-        link, slack = self._link, self._config.odometry_timeout
+        link = self._link
+        slack = self._config.odometry_timeout
         self._had_fix |= bool(link.fix.value) and self._config.use_gps
         if link.valid.value is False:
             detail = f"{link.valid.source} says that the position estimate is not valid"

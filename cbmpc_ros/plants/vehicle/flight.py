@@ -31,7 +31,8 @@ def flight_box(model: Model) -> tuple[Array, Array]:
             f"The task '{model.name}' cannot be flown: a vehicle needs the states and inputs of "
             "the task `flight`. Use that task, or `plant: simulation`."
         )
-    lower, upper = model.state_lower[:3], model.state_upper[:3]
+    lower = model.state_lower[:3]
+    upper = model.state_upper[:3]
     if not np.isfinite(upper - lower).all():
         raise InputError(
             f"The task '{model.name}' has no flight box to put a geofence round. "
@@ -58,7 +59,8 @@ class Flight:
     """
 
     def __init__(self, model: Model, config: Config, odometry: Odometry, acting: Array) -> None:
-        self._model, self._deadline = model, config.ros.deadline * model.dt
+        self._model = model
+        self._deadline = config.ros.deadline * model.dt
         self._began = odometry.stamp
         self._last = odometry.stamp, odometry.motion()
         self.recorder = Recorder(model, config, task_state(model, self._last[1], acting))
@@ -94,7 +96,8 @@ class Flight:
     def command(self, command: Command, latency: float) -> None:
         self._latency = latency
         if latency <= self._deadline:
-            self._command, self.wanted = command, self._model.clip(command.input)
+            self._command = command
+            self.wanted = self._model.clip(command.input)
 
     def sense(self, reward: float) -> None:
         """Take a reading: for the present step or, after the last, for the final state."""
@@ -106,9 +109,12 @@ class Flight:
 
     def advance(self, odometry: Odometry) -> Iterator[Step]:
         """Close the steps whose ends are nearer to this sample than they will be to the next."""
-        (before, old), new = self._last, odometry.motion()
-        self._last, gap = (odometry.stamp, new), odometry.stamp - before
-        model, recorder = self._model, self.recorder
+        (before, old) = self._last
+        new = odometry.motion()
+        self._last = (odometry.stamp, new)
+        gap = odometry.stamp - before
+        model = self._model
+        recorder = self.recorder
         while self.outcome is None:
             end = self._began + (len(recorder.steps) + 1) * model.dt
             if end > odometry.stamp + min(gap / 2, model.dt / 5):
@@ -124,7 +130,9 @@ class Flight:
             step = Step(self.acting, task_state(model, motion, following), self._reward, *report)
             recorder.add(step)
             self._misses += self._command is None
-            self._command, self._latency, self._reward = None, np.nan, np.nan
+            self._command = None
+            self._latency = np.nan
+            self._reward = np.nan
             yield step
 
     def trace(self, outcome: str, steps: int | None = None) -> Trace:

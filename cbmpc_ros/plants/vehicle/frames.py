@@ -75,15 +75,18 @@ def read_odometry(
         axes = (1.0, 0.0, 0.0), (0.0, math.cos(roll), -math.sin(roll)), attitude[2]
         rates = rates @ np.array(axes)
     if ned:
-        place, velocity = _NED @ place, _NED @ velocity
-        attitude, rates = _NED @ attitude @ _FRD, _FRD @ rates
+        place = _NED @ place
+        velocity = _NED @ velocity
+        attitude = _NED @ attitude @ _FRD
+        rates = _FRD @ rates
     return Odometry(stamp, place, velocity, attitude, rates, resets)
 
 
 def attitude_for(roll: float, pitch: float, yaw: float) -> Array:
     """Return the attitude with a heading, and the thrust axis of a task's roll and pitch."""
     up = np.array([math.sin(pitch), -math.tan(roll), math.cos(pitch)]) * math.cos(roll)
-    cos, sin = math.cos(yaw), math.sin(yaw)
+    cos = math.cos(yaw)
+    sin = math.sin(yaw)
     forward = np.array([cos * up[2], sin * up[2], -cos * up[0] - sin * up[1]])
     forward /= np.linalg.norm(forward)
     return np.column_stack([forward, np.cross(up, forward), up])

@@ -7,11 +7,14 @@ from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.tasks.drone.hover import GRAVITY
 
 # In 1/s, 1/s and 1/s²: slow enough for an attitude loop that lags by a quarter of a second.
-_POSITION_GAIN, _VELOCITY_GAIN, _INTEGRAL_GAIN = 1.2, 2.5, 1.5
+_POSITION_GAIN = 1.2
+_VELOCITY_GAIN = 2.5
+_INTEGRAL_GAIN = 1.5
 # In m/s²: a lean of 25°, within the limit of both autopilots' own position control.
 _MOST_WIND = 4.3
 # The wind is averaged over this time, below this speed, at which drag is not taken for wind.
-_WIND_SECONDS, _HOVER_SPEED = 1.5, 0.5
+_WIND_SECONDS = 1.5
+_HOVER_SPEED = 0.5
 # A gust is the same, at any speed and averaged only briefly.
 _GUST_SECONDS = 0.4
 
@@ -26,18 +29,24 @@ class Guidance:
 
     def __init__(self, speed: float) -> None:
         self._speed = speed
-        self.wind, self.trim = np.zeros(2), np.zeros(2)
+        self.wind = np.zeros(2)
+        self.trim = np.zeros(2)
         self._velocity: Array | None = None
-        self._drift, self._gust, self._watched = np.zeros(2), np.zeros(2), 0.0
+        self._drift = np.zeros(2)
+        self._gust = np.zeros(2)
+        self._watched = 0.0
 
     def observe(self, odometry: Odometry, dt: float) -> None:
-        velocity, up = odometry.velocity[:2], odometry.attitude[:, 2]
-        last, self._velocity = self._velocity, velocity
+        velocity = odometry.velocity[:2]
+        up = odometry.attitude[:, 2]
+        last = self._velocity
+        self._velocity = velocity
         if last is None or not 0 < dt < _WIND_SECONDS:
             self._gust = self.trim.copy()
             return
         self._drift += (velocity - self._drift) * min(dt / _HOVER_SPEED, 1.0)
-        lean, change = GRAVITY * up[:2] / max(up[2], 0.5), velocity - last
+        lean = GRAVITY * up[:2] / max(up[2], 0.5)
+        change = velocity - last
         self._gust += ((lean - self._gust) * dt - change) / max(_GUST_SECONDS, dt)
         if np.linalg.norm(self._drift) < _HOVER_SPEED:
             self._watched = min(self._watched + dt, _WIND_SECONDS)

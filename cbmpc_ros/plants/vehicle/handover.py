@@ -14,10 +14,12 @@ from cbmpc_ros.plants.vehicle.helm import Helm
 from cbmpc_ros.plants.vehicle.link import Link
 from cbmpc_ros.plants.vehicle.watchdog import Watchdog
 
-_STOP_SECONDS, _PATIENCE_SECONDS = 3.0, 4.0
+_STOP_SECONDS = 3.0
+_PATIENCE_SECONDS = 4.0
 LONGEST_SECONDS = _STOP_SECONDS + _PATIENCE_SECONDS
 # ArduCopter's BRAKE runs on for 1.6 s at the speed that it is given, and keeps a lean for as long.
-_CALM_SPEED, _CALM_SECONDS = 0.15, 0.3
+_CALM_SPEED = 0.15
+_CALM_SECONDS = 0.3
 _ANSWER_SECONDS = 0.5
 _TRIES_BEFORE_LANDING = 2
 
@@ -39,18 +41,26 @@ class Handback:
         cause: Fault,
         warn: Callable[[str], None],
     ) -> None:
-        self._link, self._watchdog, self._helm, self._airspace = link, watchdog, helm, airspace
-        self.cause, self._warn = cause, warn
+        self._link = link
+        self._watchdog = watchdog
+        self._helm = helm
+        self._airspace = airspace
+        self.cause = cause
+        self._warn = warn
         self.action: Handover = (
             "land" if cause.cause in faults.LANDING else airspace.config.handover
         )
-        self.blind, self.over, self.returns = cause.blind, False, True
+        self.blind = cause.blind
+        self.over = False
+        self.returns = True
         # Thrust that hovers would lift a vehicle that has landed.
         self._landed = cause.cause == faults.GROUNDED
         self._began = self._moving = link.now
         self._switches = link.switches
         self._stopped: float | None = None
-        self._asked, self._reports, self._tries = -math.inf, -1, 0
+        self._asked = -math.inf
+        self._reports = -1
+        self._tries = 0
 
     def steer(self, odometry: Odometry, dt: float) -> None:
         """Come to rest, and come back if it is our own flight that has left the box."""
@@ -69,7 +79,8 @@ class Handback:
         self._helm.steer(odometry, goal, dt * (self._link.now - self._began > 1.0), urgent=True)
 
     def tick(self, fault: Fault | None) -> None:
-        link, now = self._link, self._link.now
+        link = self._link
+        now = self._link.now
         self._notice(fault)
         calm = self._landed or now - self._moving >= _CALM_SECONDS
         if self._stopped is None and (self.blind or calm or now - self._began >= _STOP_SECONDS):
@@ -87,7 +98,8 @@ class Handback:
             self._ask(now)
 
     def send(self) -> None:
-        watchdog, link = self._watchdog, self._link
+        watchdog = self._watchdog
+        link = self._link
         if self._landed or not (link.gated or watchdog.hears_mode):
             return
         if self.blind or watchdog.odometry is None:
@@ -105,4 +117,5 @@ class Handback:
             self._reports = self._link.reports
         elif self._link.reports > self._reports and self._watchdog.knows_mode:
             self._link.request("land" if self._tries >= _TRIES_BEFORE_LANDING else self.action)
-            self._asked, self._tries = now, self._tries + 1
+            self._asked = now
+            self._tries = self._tries + 1

@@ -21,7 +21,8 @@ _URGENCY = 1.5
 _STEEPEST = 0.52
 # The share of the task's tilt that the wind may take, steadily and in a gust. The rest must stop
 # the vehicle.
-_WIND_SHARE, _GUST_SHARE = 0.6, 0.85
+_WIND_SHARE = 0.6
+_GUST_SHARE = 0.85
 # Above this hover thrust, the autopilot has too little left to hold the attitude and to climb.
 _MOST_HOVER = 0.85
 
@@ -33,10 +34,13 @@ class Helm:
     """
 
     def __init__(self, config: Vehicle, link: Link, limits: Array) -> None:
-        self._link, self.limits = link, limits
+        self._link = link
+        self.limits = limits
         self.guidance = Guidance(config.transit_speed)
         self.thrust = ThrustMap(config.hover_thrust or DEFAULT_HOVER)
-        self.yaw, self.acting, self.setpoint = 0.0, np.zeros(3), (0.0, 0.0, 0.0, 0.0)
+        self.yaw = 0.0
+        self.acting = np.zeros(3)
+        self.setpoint = (0.0, 0.0, 0.0, 0.0)
         self._wanted = np.zeros(3)
 
     @property
@@ -64,7 +68,8 @@ class Helm:
         """Send a roll, pitch and vertical acceleration. `upright` is the cosine of the tilt."""
         roll, pitch, climb = wanted.tolist()
         thrust, climb = self.thrust.command(climb, upright, self._link.autopilot.boosts)
-        self.acting, self.setpoint = np.array([roll, pitch, climb]), (roll, pitch, self.yaw, thrust)
+        self.acting = np.array([roll, pitch, climb])
+        self.setpoint = (roll, pitch, self.yaw, thrust)
         send(attitude_for(roll, pitch, self.yaw), thrust)
 
     def too_windy(self) -> Fault | None:

@@ -11,7 +11,8 @@ from cbmpc_ros.plants.vehicle.frames import Odometry
 
 # Caps on what is reported, which may be infinite or a placeholder. A greater error of velocity
 # would make any speed pass for standing still.
-_WORST, _WORST_SPEED = 10.0, 0.15
+_WORST = 10.0
+_WORST_SPEED = 0.15
 
 
 class Accuracy(NamedTuple):
@@ -37,7 +38,8 @@ class Flag:
 
     def set(self, value: bool, now: float) -> None:
         self.changed = self.changed if bool(value) == self.value else now
-        self.value, self.heard = bool(value), now
+        self.value = bool(value)
+        self.heard = now
 
 
 class Link:
@@ -52,15 +54,20 @@ class Link:
     # Whether the autopilot itself drops setpoints outside the mode that obeys them.
     gated = True
     # The seconds for which a report of the mode may be acted on, and after which one is overdue.
-    report_lifetime, report_timeout = 0.15, 3.0
+    report_lifetime = 0.15
+    report_timeout = 3.0
     mismatch_advice = "the autopilot's estimator may be failing"
 
     def __init__(self, autopilot: Autopilot, source: str) -> None:
-        self.autopilot, self.source = autopilot, source
+        self.autopilot = autopilot
+        self.source = source
         self.now = 0.0
         self.armed = self.selected = self.failsafe = self.engaged = self.deliberate = False
         self.reports = self.switches = 0
-        self.airborne, self.valid, self.consistent, self.fix = Flag(), Flag(), Flag(), Flag()
+        self.airborne = Flag()
+        self.valid = Flag()
+        self.consistent = Flag()
+        self.fix = Flag()
         self.accuracy = Accuracy()
         self.battery = self.voltage = math.nan
         self.hover_thrust: float | None = None
@@ -102,7 +109,8 @@ class Link:
 
     def take(self) -> list[Odometry]:
         """Return the odometry that has come since the last call."""
-        arrived, self._arrived = self._arrived, []
+        arrived = self._arrived
+        self._arrived = []
         return arrived
 
     def measured(self, odometry: Odometry | None) -> None:
@@ -114,8 +122,11 @@ class Link:
         if (armed and selected) != self.engaged:
             self.switches += 1
             self.deliberate = self.armed and not (self.selected or self.failsafe or failsafe)
-        self.armed, self.selected, self.failsafe = armed, selected, failsafe
-        self.engaged, self.reports = armed and selected, self.reports + 1
+        self.armed = armed
+        self.selected = selected
+        self.failsafe = failsafe
+        self.engaged = armed and selected
+        self.reports = self.reports + 1
 
     def charged(self, fraction: float, volts: float = math.nan) -> None:
         """Take a battery's state. The stacks say "unknown" with NaN, a negative number or 0 V."""

@@ -53,7 +53,8 @@ _FAILSAFES = mav.MAV_STATE_CRITICAL, mav.MAV_STATE_EMERGENCY, mav.MAV_STATE_FLIG
 _UNKNOWN_VOLTAGE = 0xFFFF
 # The diagonal of x, y and z in the upper triangle of a 6 by 6 matrix.
 _DIAGONAL = 0, 6, 11
-_CHORE_SECONDS, _RECHECK_SECONDS = 0.5, 5.0
+_CHORE_SECONDS = 0.5
+_RECHECK_SECONDS = 5.0
 # How far apart ArduCopter's attitude and position may be, in seconds, to make one state.
 _PAIRING = 0.1
 # So that a flood of messages cannot hold up the setpoints.
@@ -76,7 +77,8 @@ class MavlinkLink(Link):
         self._parameters: dict[str, float] = {}
         self._attitude: Any = None
         self._began: float | None = None
-        self._fix_stamp, self._use_gps = -1, config.use_gps
+        self._fix_stamp = -1
+        self._use_gps = config.use_gps
         self._chores = self._checked = self._polled = -math.inf
 
     @property

@@ -19,7 +19,8 @@ class SharedPort:
     """
 
     def __init__(self, descriptor: int) -> None:
-        self.fd, self._peer = descriptor, None
+        self.fd = descriptor
+        self._peer = None
         is_socket = stat.S_ISSOCK(os.fstat(descriptor).st_mode)
         self._socket = socket.socket(fileno=os.dup(descriptor)) if is_socket else None
 

@@ -11,7 +11,8 @@ from cbmpc_ros.plants.vehicle.frames import Odometry
 _SECONDS = 0.5
 # PX4 closes a gap between its height and its sensors' with this time constant. Its corrections are
 # averaged over the second. Both are fitted to its simulator's true height.
-_CLOSING_SECONDS, _AVERAGING_SECONDS = 2.5, 1.5
+_CLOSING_SECONDS = 2.5
+_AVERAGING_SECONDS = 1.5
 # A finer estimate, as from motion capture, agrees with itself, and would only be made noisier.
 _COARSE_METRES = 0.1
 
@@ -30,7 +31,8 @@ class Reconciler:
         self.reset()
 
     def reset(self) -> None:
-        self._offset, self._pull = np.zeros(3), 0.0
+        self._offset = np.zeros(3)
+        self._pull = 0.0
 
     def correct(
         self, odometry: Odometry, unexplained: Array, dt: float, accuracy: float

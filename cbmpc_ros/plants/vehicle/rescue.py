@@ -48,18 +48,21 @@ class Rescue:
         warn: Callable[[str], None],
         now: float,
     ) -> None:
-        self._config, self._link = config, link
+        self._config = config
+        self._link = link
         link.inherit(BY_NAME.get(flight["autopilot"], link.autopilot))
         self._airspace = Airspace(config, *np.array(flight["box"]))
         self._watchdog = Watchdog(config, link)
         self._helm = Helm(config, link, np.array(flight["limits"]))
-        self._helm.thrust, self._helm.yaw = ThrustMap(flight["hover"]), flight["yaw"]
+        self._helm.thrust = ThrustMap(flight["hover"])
+        self._helm.yaw = flight["yaw"]
         self._helm.guidance.trim = np.array(flight["trim"])
         link.now = self._began = now
         self._watchdog.doubt_backlog(now)
         parts = link, self._watchdog, self._helm, self._airspace
         self._handback = Handback(*parts, Fault(*flight["cause"]), warn)
-        self.action, self._sent = self._handback.action, -np.inf
+        self.action = self._handback.action
+        self._sent = -np.inf
 
     @property
     def over(self) -> bool:

@@ -33,7 +33,8 @@ from cbmpc_ros.plants.vehicle.thrust import ThrustMap
 from cbmpc_ros.plants.vehicle.watchdog import Watchdog
 
 _SETTLE_SECONDS = 0.5
-_BRAKE_SECONDS, _BRAKED_SPEED = 3.0, 0.5
+_BRAKE_SECONDS = 3.0
+_BRAKED_SPEED = 0.5
 # The time to reach the start is this, plus twice the time that the distance should take.
 _TRANSIT_SECONDS = 30.0
 # A step needs a sample of its own, less an allowance for jitter.
@@ -73,14 +74,21 @@ class Supervisor:
     """
 
     def __init__(self, model: Model, config: Config, link: Link, listener: Listener) -> None:
-        self._model, self._config, self._vehicle = model, config, config.vehicle
-        self._link, self._listener = link, listener
+        self._model = model
+        self._config = config
+        self._vehicle = config.vehicle
+        self._link = link
+        self._listener = listener
         self.airspace = Airspace(self._vehicle, *flight_box(model))
         self.watchdog = Watchdog(self._vehicle, link, _SAMPLES_A_STEP / model.dt)
         self.helm = Helm(self._vehicle, link, np.minimum(model.input_upper, -model.input_lower))
         self._consent = Consent(link)
-        self.stage, self.advice, self.obstacle = Stage.WAITING, "no episode is due", ""
-        self._start, self._goal, self._halted = np.zeros(model.nx), np.zeros(3), True
+        self.stage = Stage.WAITING
+        self.advice = "no episode is due"
+        self.obstacle = ""
+        self._start = np.zeros(model.nx)
+        self._goal = np.zeros(3)
+        self._halted = True
         self._flight: Flight | None = None
         self._handback: Handback | None = None
         self._limit: Fault | None = None
@@ -88,7 +96,8 @@ class Supervisor:
         self._allowed = Accuracy()
         self._announced = self._cleared = self._flown = self._arrived = False
         self._now = self._entered = self._ended = self._stamp = 0.0
-        self._sent, self._due = -math.inf, math.inf
+        self._sent = -math.inf
+        self._due = math.inf
         self._reports = 0
 
     @property
@@ -111,14 +120,16 @@ class Supervisor:
 
     def prepare(self, start: Array) -> None:
         """Take the next episode's start."""
-        self._start, self._halted = start, False
+        self._start = start
+        self._halted = False
         self._announced = self._cleared = self._arrived = False
         if self.stage in (Stage.TRANSIT, Stage.SETTLING) and self.odometry:
             self._go_to_start(self.odometry)
 
     def run(self) -> None:
         """Begin the episode as soon as the vehicle is steady at its start."""
-        self._cleared, self._halted = True, False
+        self._cleared = True
+        self._halted = False
 
     def command(self, command: Command, latency: float) -> None:
         # After a pause, the next tick must first find out whose vehicle it is.
@@ -135,14 +146,16 @@ class Supervisor:
         """End the episode and give the vehicle back. It stays so until an episode is due."""
         if self._cleared and not self._flight:
             self._listener.finish(Recorder(self._model, self._config, self._start).trace(cause))
-        self._halted, self._cleared = True, False
+        self._halted = True
+        self._cleared = False
         if self.stage in _IN_CONTROL:
             self._abort(Fault(cause))
         elif self.stage is Stage.STANDBY:
             self._idle("no episode is due")
 
     def tick(self, now: float) -> None:
-        self._now, link = now, self._link
+        self._now = now
+        link = self._link
         samples = self.watchdog.listen(now)
         if self.stage in _IN_CONTROL and not self._vehicle.dry_run and not self._consent.holds:
             self._yield()
@@ -165,23 +178,27 @@ class Supervisor:
             self._send()
 
     def _enter(self, stage: Stage) -> None:
-        self.stage, self._entered = stage, self._now
+        self.stage = stage
+        self._entered = self._now
 
     def _idle(self, advice: str) -> None:
         self._consent.withdraw()
-        self.stage, self.advice = Stage.WAITING, advice
+        self.stage = Stage.WAITING
+        self.advice = advice
 
     def _check(self) -> Fault | None:
         fault = self.watchdog.fault() or self._limit
         if self._vehicle.dry_run:
-            self.advice, fault = fault.detail if fault else "", self.watchdog.unheard()
+            self.advice = fault.detail if fault else ""
+            fault = self.watchdog.unheard()
         if fault and self.stage in _IN_CONTROL:
             self._abort(fault)
         return fault
 
     def _beyond_limits(self, odometry: Odometry) -> Fault | None:
         """Check what depends on the task, and on who is flying."""
-        accuracy, airspace = self.watchdog.estimate.accuracy, self.airspace
+        accuracy = self.watchdog.estimate.accuracy
+        airspace = self.airspace
         fault = airspace.breached(odometry.position)
         if self.stage in _IN_CONTROL:
             fault = fault or airspace.overrun(odometry, self.helm.braking)
@@ -199,7 +216,9 @@ class Supervisor:
         )
 
     def _wait(self, fault: Fault | None) -> None:
-        link, odometry, vehicle = self._link, self.odometry, self._vehicle
+        link = self._link
+        odometry = self.odometry
+        vehicle = self._vehicle
         if not self._flown:
             self.helm.thrust = ThrustMap(vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER)
         if fault or odometry is None or self._halted or self.obstacle:
@@ -212,14 +231,17 @@ class Supervisor:
             self._idle(f"select another mode, then {link.autopilot.engage} again")
         else:
             self._consent.offer()
-            self.stage, self.advice = Stage.STANDBY, link.autopilot.engage
+            self.stage = Stage.STANDBY
+            self.advice = link.autopilot.engage
         if self.stage is Stage.WAITING and self._consent.crossed():
             self._abort(fault or Fault(faults.STOPPED, self.advice), ours=False)
 
     def _take(self, odometry: Odometry) -> None:
         # The battery or the payload may have changed, so the estimate is a mere guess again.
-        self.helm.thrust, self._flown = ThrustMap(self.thrust.hover), True
-        self.helm.yaw, self.advice = odometry.yaw, ""
+        self.helm.thrust = ThrustMap(self.thrust.hover)
+        self._flown = True
+        self.helm.yaw = odometry.yaw
+        self.advice = ""
         self._go_to_start(odometry)
 
     def _yield(self) -> None:
@@ -241,11 +263,14 @@ class Supervisor:
         self._enter(Stage.TRANSIT)
 
     def _on_odometry(self, odometry: Odometry) -> None:
-        dt, self._stamp = odometry.stamp - self._stamp, odometry.stamp
-        helm, accuracy = self.helm, self.watchdog.estimate.accuracy
+        dt = odometry.stamp - self._stamp
+        self._stamp = odometry.stamp
+        helm = self.helm
+        accuracy = self.watchdog.estimate.accuracy
         helm.guidance.observe(odometry, dt)
         if self.stage in (Stage.WAITING, Stage.STANDBY):
-            helm.guidance.trim, helm.yaw = helm.guidance.wind.copy(), odometry.yaw
+            helm.guidance.trim = helm.guidance.wind.copy()
+            helm.yaw = odometry.yaw
             helm.steer(odometry, None)
             return
         blind = self._handback and self.stage is Stage.HANDOVER and self._handback.blind
@@ -267,7 +292,8 @@ class Supervisor:
 
     def _approach(self, odometry: Odometry, accuracy: Accuracy) -> None:
         # An episode is complete only once a fault in its last moment would have been heard of.
-        flight, heard = self._flight, self._now - self._ended >= NOTICE_SECONDS
+        flight = self._flight
+        heard = self._now - self._ended >= NOTICE_SECONDS
         if flight and heard and (flight.confirmed or self._vehicle.dry_run):
             self._hand_in(DRY_RUN if self._vehicle.dry_run else COMPLETE)
         self._goal = self.airspace.nearest_safe(self._start[:3], accuracy)
@@ -283,7 +309,8 @@ class Supervisor:
             self._settled(odometry, accuracy)
 
     def _settled(self, odometry: Odometry, accuracy: Accuracy) -> None:
-        model, acting = self._model, self._model.clip(self.helm.acting)
+        model = self._model
+        acting = self._model.clip(self.helm.acting)
         if not self._announced or self._cleared:
             self._allowed = accuracy
             clearance = self.airspace.clearance(accuracy)
@@ -301,10 +328,12 @@ class Supervisor:
             number = len(flight.recorder.steps)
             self._listener.observe(number, step.next_state, step, not flight.outcome)
         if flight.outcome == COMPLETE:
-            self._goal, self._ended = odometry.position, self._now
+            self._goal = odometry.position
+            self._ended = self._now
             self._enter(Stage.BRAKING)
         elif flight.outcome:
-            fault, lost = Fault(flight.outcome, flight.lateness), self.watchdog.lost_time
+            fault = Fault(flight.outcome, flight.lateness)
+            lost = self.watchdog.lost_time
             # Steps that end while this process is not run are missed, however quick the controller.
             if flight.lateness and lost > 2 * self._model.dt:
                 detail = f"this process waited {lost:.1f} s for a processor; see `ros.priority`"
@@ -312,7 +341,8 @@ class Supervisor:
             self._abort(fault)
 
     def _brake(self, odometry: Odometry) -> None:
-        waited, flight = self._now - self._entered, self._flight
+        waited = self._now - self._entered
+        flight = self._flight
         unpaid = (
             flight
             and self._model.prior.terminal_reward_noise > 0
@@ -326,10 +356,12 @@ class Supervisor:
             self._go_to_start(odometry)
 
     def _hand_in(self, outcome: str) -> None:
-        flight, self._flight = self._flight, None
+        flight = self._flight
+        self._flight = None
         if not flight:
             return
-        self._announced, self._cleared = True, False
+        self._announced = True
+        self._cleared = False
         # Where the estimator is not heard, a failsafe may be the only sign that it has failed.
         unexplained = outcome == faults.FAILSAFE and self._link.valid.value is None
         self._listener.finish(
@@ -348,7 +380,8 @@ class Supervisor:
         self._listener.warn(f"Asking the autopilot to {self._handback.action}: {fault}.")
 
     def _send(self) -> None:
-        odometry, link = self.odometry, self._link
+        odometry = self.odometry
+        link = self._link
         if odometry is None or self.stage is Stage.WAITING or not self.watchdog.informed:
             return
         self._sent = self._now

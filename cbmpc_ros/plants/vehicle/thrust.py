@@ -5,13 +5,18 @@ import numpy as np
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.tasks.drone.hover import GRAVITY
 
-_LEAST, _MOST = 0.02, 1.0
+_LEAST = 0.02
+_MOST = 1.0
 _HOVER_RANGE = 0.05, 0.9
 # The least cosine of the tilt that is made up for: 60 degrees.
 _STEEPEST = 0.5
 # Standard deviations: the first guess's and its drift in a second, as fractions of the gain; the
 # measured climb rate's; and unmodelled acceleration's, at rest and for each m/s of speed.
-_GUESS, _DRIFT, _CLIMB_NOISE, _GUSTS, _DRAG = 0.3, 0.005, 0.05, 0.15, 0.5
+_GUESS = 0.3
+_DRIFT = 0.005
+_CLIMB_NOISE = 0.05
+_GUSTS = 0.15
+_DRAG = 0.5
 _KNOWN = 0.02
 # At first the vehicle still moves under the pilot's thrust, which says nothing about ours.
 _LEAD_IN_SECONDS = 0.09
@@ -19,7 +24,10 @@ _LEAD_IN_SECONDS = 0.09
 _LAG_SECONDS = 0.07
 # The change of climb rate that the thrust does not explain is summed over this time. It may reach
 # so many m/s, a share of the speed for lift, and so many of the velocity's standard deviations.
-_SURPRISE_SECONDS, _SURPRISE, _SURPRISE_BY_SPEED, _SURPRISE_DEVIATIONS = 0.4, 0.1, 0.15, 2.0
+_SURPRISE_SECONDS = 0.4
+_SURPRISE = 0.1
+_SURPRISE_BY_SPEED = 0.15
+_SURPRISE_DEVIATIONS = 2.0
 # Drag, per second, is allowed for in full where it could be the cause: against the motion.
 _MOST_DRAG = 1.2
 # How far off, as a fraction, the gain may then be.
@@ -69,27 +77,34 @@ class ThrustMap:
         """
         climb = odometry.velocity[2]
         dt = 0.0 if self._stamp is None else odometry.stamp - self._stamp
-        self._stamp, self._age = odometry.stamp, self._age + dt
+        self._stamp = odometry.stamp
+        self._age = self._age + dt
         self._lagged += (self._lift - self._lagged) * min(dt / _LAG_SECONDS, 1.0)
-        x, p = self._estimate, self._covariance
+        x = self._estimate
+        p = self._covariance
         p[1, 1] += (_DRIFT * x[1]) ** 2 * dt
         self._reopened &= not learn
         if self._surprised(odometry, dt, noise):
-            p[1, 1], self._reopened = max(p[1, 1], (_CHANGE * x[1]) ** 2), True
+            p[1, 1] = max(p[1, 1], (_CHANGE * x[1]) ** 2)
+            self._reopened = True
         measurement = _CLIMB_NOISE**2 + noise**2
         if self._age < _LEAD_IN_SECONDS or not (learn or self._reopened) or dt > _SURPRISE_SECONDS:
-            x[0], self._covariance = climb, np.diag([measurement, p[1, 1]])
+            x[0] = climb
+            self._covariance = np.diag([measurement, p[1, 1]])
             return
         step = np.array([[1.0, self._lagged * dt], [0.0, 1.0]])
-        x, p = step @ x - (GRAVITY * dt, 0.0), step @ p @ step.T
+        x = step @ x - (GRAVITY * dt, 0.0)
+        p = step @ p @ step.T
         p[0, 0] += (_GUSTS**2 + _DRAG**2 * odometry.velocity @ odometry.velocity) * dt
         gain = p[0] / (p[0, 0] + measurement)
         x += gain * (climb - x[0])
         x[1] = min(max(x[1], GRAVITY / _HOVER_RANGE[1]), GRAVITY / _HOVER_RANGE[0])
-        self._estimate, self._covariance = x, p - np.outer(gain, p[0])
+        self._estimate = x
+        self._covariance = p - np.outer(gain, p[0])
 
     def _surprised(self, odometry: Odometry, dt: float, noise: float) -> bool:
-        before, self._climb = self._climb, float(odometry.velocity[2])
+        before = self._climb
+        self._climb = float(odometry.velocity[2])
         if self._age < _LEAD_IN_SECONDS or dt > _SURPRISE_SECONDS:
             return False
         expected = (self._estimate[1] * self._lagged - GRAVITY) * dt

@@ -23,14 +23,18 @@ _MISMATCH_SECONDS = 1.0
 # That sum may also reach so many of the position's standard deviations. PX4's reaches five.
 _DEVIATIONS = 8.0
 # What a reset may change and still be routine, as the alignment of the heading after take-off is.
-_ROUTINE_METRES, _ROUTINE_SPEED, _ROUTINE_RADIANS = 0.03, 0.3, 0.35
+_ROUTINE_METRES = 0.03
+_ROUTINE_SPEED = 0.3
+_ROUTINE_RADIANS = 0.35
 # The count of a reset may come a few samples before its effect.
 _RESET_SECONDS = 0.1
 _RATE_SAMPLES = 9
 # After a pause of this process, what it reads at first may be old.
-_PAUSE_SECONDS, _BACKLOG_SECONDS = 0.2, 0.15
+_PAUSE_SECONDS = 0.2
+_BACKLOG_SECONDS = 0.15
 # Pauses above the first are summed, and fade with the second.
-_HITCH_SECONDS, _LOSS_SECONDS = 0.05, 2.0
+_HITCH_SECONDS = 0.05
+_LOSS_SECONDS = 2.0
 
 
 def stall_seconds(config: Vehicle) -> float:
@@ -46,15 +50,22 @@ class Watchdog:
     """
 
     def __init__(self, config: Vehicle, link: Link, least_rate: float = 0.0) -> None:
-        self._config, self._link, self._least_rate = config, link, least_rate
-        self.estimate, self.battery = Estimate(config, link), Battery(config, link)
+        self._config = config
+        self._link = link
+        self._least_rate = least_rate
+        self.estimate = Estimate(config, link)
+        self.battery = Battery(config, link)
         self.odometry: Odometry | None = None
         self._raw: Odometry | None = None
         self._reconciler = Reconciler()
-        self.informed, self.rate, self.lost_time = True, math.nan, 0.0
+        self.informed = True
+        self.rate = math.nan
+        self.lost_time = 0.0
         self._now: float | None = None
         self._measured = self._reported = self._fresh = self._woke = self._event_time = -math.inf
-        self._reports, self._lacking, self._reset = 0, "", -math.inf
+        self._reports = 0
+        self._lacking = ""
+        self._reset = -math.inf
         self._event = Fault("")
         self._mismatch = np.zeros(3)
         self._stamps: deque[float] = deque(maxlen=_RATE_SAMPLES)
@@ -77,28 +88,36 @@ class Watchdog:
 
     def listen(self, now: float) -> list[Odometry]:
         """Poll the link, and return its new samples, each to be given to `accept`."""
-        link, pause = self._link, 0.0 if self._now is None else now - self._now
-        self._now, self._lacking = now, link.poll(now)
+        link = self._link
+        pause = 0.0 if self._now is None else now - self._now
+        self._now = now
+        self._lacking = link.poll(now)
         self.lost_time = self.lost_time * math.exp(-pause / _LOSS_SECONDS) + pause * (
             pause > _HITCH_SECONDS
         )
         if pause > _PAUSE_SECONDS:
             # The others' silence meanwhile is no fault of theirs.
-            self._measured, self._reported = self._measured + pause, self._reported + pause
+            self._measured = self._measured + pause
+            self._reported = self._reported + pause
             self.doubt_backlog(now)
         if pause > stall_seconds(self._config):
             detail = f"this process did not run for {pause:.1f} s; see `ros.priority`"
-            self._event, self._event_time, self.informed = Fault(faults.STALLED, detail), now, False
+            self._event = Fault(faults.STALLED, detail)
+            self._event_time = now
+            self.informed = False
         if link.reports != self._reports:
-            self._reports, self._reported = link.reports, now
+            self._reports = link.reports
+            self._reported = now
             if now - self._woke >= _BACKLOG_SECONDS:
-                self._fresh, self.informed = now, True
+                self._fresh = now
+                self.informed = True
         origin = self._config.origin
         return [replace(sample, position=sample.position - origin) for sample in link.take()]
 
     def doubt_backlog(self, now: float) -> None:
         """Take the reports that are waiting to be read as old."""
-        self._woke, self._fresh = now, -math.inf
+        self._woke = now
+        self._fresh = -math.inf
 
     def forgive(self) -> None:
         """Count no silence so far as a fault."""
@@ -106,7 +125,8 @@ class Watchdog:
 
     def accept(self, sample: Odometry) -> Odometry | None:
         """Take a sample, and return it as it is to be used, unless it is a repeat or overtaken."""
-        last, now = self._raw, self._link.now
+        last = self._raw
+        now = self._link.now
         if last and -self._config.odometry_timeout <= sample.stamp - last.stamp <= 0:
             return None
         self.odometry = self._raw = sample
@@ -128,7 +148,8 @@ class Watchdog:
 
     def fault(self) -> Fault | None:
         """Return the first reason not to fly. It is `blind` if any of the reasons is."""
-        link, now = self._link, self._link.now
+        link = self._link
+        now = self._link.now
         event = self._event if now - self._event_time < _QUARANTINE_SECONDS else None
         lacking = Fault(faults.LINK, self._lacking) if self._lacking else None
         estimate = self.estimate.fault(now) if self.odometry else None
@@ -149,7 +170,8 @@ class Watchdog:
         self._reconciler.reset()
         # A backlog with a hole in it is the stall's doing.
         if self.informed or event.cause != faults.STALE:
-            self._event, self._event_time = event, self._link.now
+            self._event = event
+            self._event_time = self._link.now
 
     def _stale(self, now: float) -> Fault | None:
         if now - self._measured <= self._config.odometry_timeout:
@@ -173,7 +195,8 @@ class Watchdog:
         )
 
     def _grounded(self, now: float) -> Fault | None:
-        link, flag = self._link, self._link.airborne
+        link = self._link
+        flag = self._link.airborne
         if not link.armed:
             return Fault(faults.GROUNDED, "the vehicle is not armed")
         if flag.value is False:
@@ -183,7 +206,8 @@ class Watchdog:
         return None
 
     def _compare(self, last: Odometry, new: Odometry, unexplained: Array) -> Fault | None:
-        config, dt = self._config, new.stamp - last.stamp
+        config = self._config
+        dt = new.stamp - last.stamp
         if not 0 < dt <= config.odometry_timeout:
             detail = f"the odometry's time stamps stepped by {dt:.2f} s"
             return Fault(faults.STALE, detail, blind=True)

@@ -18,8 +18,10 @@ def hover_model(stiffness: float, damping: float, dt: float) -> tuple[Array, Arr
     """
     rate = np.zeros((16, 16))
     rate[[0, 1, 2, 6, 7], [3, 4, 5, 8, 9]] = 1
-    rate[3, 7], rate[4, 6] = GRAVITY, -GRAVITY
-    rate[[8, 9], [6, 7]], rate[[8, 9], [10, 11]] = -stiffness, stiffness
+    rate[3, 7] = GRAVITY
+    rate[4, 6] = -GRAVITY
+    rate[[8, 9], [6, 7]] = -stiffness
+    rate[[8, 9], [10, 11]] = stiffness
     rate[[8, 9], [8, 9]] = -damping
     rate[[5, 3, 4, 5], [12, 13, 14, 15]] = 1
     step = expm(rate * dt)[:10]

@@ -19,7 +19,9 @@ _OFFSETS = np.vstack([_WAYS * (_HALF + _RADIUS * reach) for reach in (1, 1.8)])
 def label_places(sheet: Sheet, sites: Array, edges: Array) -> Array:
     """Return a point for each site's label. `edges` holds the ends of the lines to avoid."""
     lines = sheet.project(np.linspace(edges[::2], edges[1::2], 100).reshape(-1, 3))
-    seen, taken, places = sheet.project(sites), np.empty((0, 2)), []
+    seen = sheet.project(sites)
+    taken = np.empty((0, 2))
+    places = []
     for index, site in enumerate(sites):
         options = seen[index] + _OFFSETS
         # A line through a label is better than a label on another, or off the scene.

@@ -32,7 +32,9 @@ class Attitude:
     """Rotations from the log's body frame to its world frame, as matrices on a clock."""
 
     def __init__(self, clock: Series, matrices: Array, options: Options) -> None:
-        self.clock, self.matrices, self._options = clock, matrices, options
+        self.clock = clock
+        self.matrices = matrices
+        self._options = options
         # The thrust axis in ENU. Heading does not move it, so it gives the tilt at zero yaw.
         self.axis = to_enu(matrices[:, :, 2], options) * (-1 if options.frame == "ned" else 1)
 
@@ -90,8 +92,10 @@ def tilt_rates(
         spin = attitude.to_world(stacked(signals, SPIN, clock.times), clock.times, options.rates)
     elif all(name in signals for name in ("roll_rate", "pitch_rate")):
         # Euler rates turn about the body's x, the heading's y and the world's z.
-        clock, heading = signals["roll_rate"], attitude.yaw()
-        yaw, nothing = heading.at(clock.times), np.zeros(len(clock))
+        clock = signals["roll_rate"]
+        heading = attitude.yaw()
+        yaw = heading.at(clock.times)
+        nothing = np.zeros(len(clock))
         spin = attitude.at(attitude.matrices[:, :, 0], clock.times) * clock.values[:, None]
         across = np.column_stack([-np.sin(yaw), np.cos(yaw), nothing])
         spin += across * signals["pitch_rate"].at(clock.times)[:, None]
@@ -100,14 +104,16 @@ def tilt_rates(
     else:
         return None
     axis = attitude.at(attitude.axis, clock.times)
-    (x, _, z), (dx, dy, dz) = axis.T, np.cross(spin, axis).T
+    (x, _, z) = axis.T
+    (dx, dy, dz) = np.cross(spin, axis).T
     square = np.maximum(x**2 + z**2, 1e-6)
     return clock.like(-dy / np.sqrt(square)), clock.like((z * dx - x * dz) / square)
 
 
 def dead_gyro(signals: Channels, attitude: Attitude) -> str | None:
     """Return a rate that stands still for nearly all of the log, though the attitude shows one."""
-    matrices, pauses = attitude.matrices, np.diff(attitude.clock.times)
+    matrices = attitude.matrices
+    pauses = np.diff(attitude.clock.times)
     # The turn from each attitude to the next, in the body's frame.
     turns = np.einsum("nji,njk->nik", matrices[:-1], matrices[1:])
     for names, (row, column) in ((("wx", "roll_rate"), (2, 1)), (("wy", "pitch_rate"), (0, 2))):
@@ -137,7 +143,8 @@ def _from_quaternions(rows: Array) -> Array:
 
 def _from_euler(roll: Array, pitch: Array, yaw: Array) -> Array:
     """Turn by yaw about z, then by pitch about the new y, then by roll about the new x."""
-    (sr, sp, sy), (cr, cp, cy) = np.sin([roll, pitch, yaw]), np.cos([roll, pitch, yaw])
+    (sr, sp, sy) = np.sin([roll, pitch, yaw])
+    (cr, cp, cy) = np.cos([roll, pitch, yaw])
     entries = [
         [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
         [sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr],

@@ -24,8 +24,10 @@ from cbmpc_ros.tasks.drone.log_attitude import (
 from cbmpc_ros.tasks.log_rules import Converted, LogRules
 from cbmpc_ros.tasks.series import Series
 
-POSITION, VELOCITY = ("px", "py", "pz"), ("vx", "vy", "vz")
-EULER, QUATERNION = ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")
+POSITION = ("px", "py", "pz")
+VELOCITY = ("vx", "vy", "vz")
+EULER = ("roll", "pitch", "yaw")
+QUATERNION = ("qx", "qy", "qz", "qw")
 _PRESETS = "nanobench", "px4", "px4-tlog", "ardupilot", "ardupilot-piloted", "ardupilot-tlog"
 
 
@@ -170,7 +172,8 @@ def _unsmoothed(target: Series, seconds: float) -> Series:
     """Return command = target + seconds·d(target)/dt, midway between the samples."""
     if seconds <= 0 or len(target) < 3:
         return target
-    pauses, changes = np.diff(target.times), np.diff(target.values)
+    pauses = np.diff(target.times)
+    changes = np.diff(target.values)
     values = target.values[:-1] + changes / 2 + seconds * changes / pauses
     values = np.where(target.gaps > 0, np.nan, values)
     return Series(target.times[:-1] + pauses / 2, values, target.patience)

@@ -25,7 +25,8 @@ def plot(figure: Any, run: History, sites: Bumps, wind: Bumps) -> str:
 
 def _reward(figure: Any, axes: Any, run: History, sites: Bumps) -> None:
     model = run.model
-    lower, upper = model.state_lower[:3], model.state_upper[:3]
+    lower = model.state_lower[:3]
+    upper = model.state_upper[:3]
     xs, ys, zs = (np.linspace(a, b, n) for a, b, n in zip(lower, upper, (60, 60, 13), strict=True))
     states = np.zeros((xs.size * ys.size * zs.size, model.nx))
     states[:, :3] = np.stack(np.meshgrid(xs, ys, zs), axis=-1).reshape(-1, 3)
@@ -42,17 +43,16 @@ def _flights(figure: Any, from_above: Any, side: Any, run: History) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LinearSegmentedColormap, Normalize
 
-    lower, upper = run.model.state_lower, run.model.state_upper
+    lower = run.model.state_lower
+    upper = run.model.state_upper
     greens = LinearSegmentedColormap.from_list("order", ["#b5d334", "#1f9e5a", "#06301c"])
     order = ScalarMappable(Normalize(1, max(2, len(run.episodes))), greens)
     for axes, up in ((from_above, 1), (side, 2)):
         for flight in run.spaced():
             colour = RED if flight.unsafe else order.to_rgba(np.array(flight.episode + 1))
             axes.plot(*flight.states[:, [0, up]].T, ".-", color=colour, lw=1.1, markevery=[-1])
-        xs, ys = (
-            [lower[0], upper[0], upper[0], lower[0], lower[0]],
-            np.repeat([lower[up], upper[up], lower[up]], 2)[:5],
-        )
+        xs = [lower[0], upper[0], upper[0], lower[0], lower[0]]
+        ys = np.repeat([lower[up], upper[up], lower[up]], 2)[:5]
         axes.plot(xs, ys, color="black", linewidth=1.0)
         axes.use_sticky_edges = False
     figure.colorbar(order, ax=side, label="episode", format="%d", shrink=0.8)
@@ -61,7 +61,8 @@ def _flights(figure: Any, from_above: Any, side: Any, run: History) -> None:
 
 
 def _wind(axes: Any, run: History, wind: Bumps) -> None:
-    model, posterior = run.model, run.posterior
+    model = run.model
+    posterior = run.posterior
     altitudes = np.linspace(model.state_lower[2], model.state_upper[2], 80)
     features = wind.at(altitudes)
     rows = np.arange(posterior.mean.size)[model.slices["wind"]].reshape(2, -1)

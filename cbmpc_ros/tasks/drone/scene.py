@@ -37,7 +37,8 @@ _FADING_EPISODES = 10
 _USUAL_WIDTH = 6.4
 _SITES = "sites: mean reward +/- standard deviation; the ring marks the target"
 # From here none of the default sites hides another.
-_YAW, _PITCH = 5.15, 0.7
+_YAW = 5.15
+_PITCH = 0.7
 _FLOOR = (0.22, 0.23, 0.27)
 _ROTORS = 0.2 * np.array([[1, 1, 0], [-1, -1, 0], [1, -1, 0], [-1, 1, 0]])
 _ANGLES = np.linspace(0, 2 * np.pi, 25)
@@ -50,7 +51,8 @@ class DroneScene(Scene):
     def __init__(self, model: Model, sites: Bumps, wind: Bumps) -> None:
         super().__init__(model)
         self.layout = share_folder() / "config" / "drone.rviz"
-        self._lower, self._upper = model.state_lower[:3], model.state_upper[:3]
+        self._lower = model.state_lower[:3]
+        self._upper = model.state_upper[:3]
         extent = self._upper - self._lower
         self._scale = float(max(*extent[:2], 2 * extent[2])) / _USUAL_WIDTH
         x, y = self._upper[:2] + self._scale * np.array([1.7, 0.0])
@@ -65,7 +67,8 @@ class DroneScene(Scene):
             [rows[f"{name} {side}"] for name in ("px", "py", "pz")] for side in (">=", "<=")
         ]
         self.sites = np.array(sites.centres, dtype=float)
-        self._information, self._wind = model.slices["information"], model.slices["wind"]
+        self._information = model.slices["information"]
+        self._wind = model.slices["wind"]
         self._overlap = sites.at(self.sites)
         self._levels = np.linspace(self._lower[2], self._upper[2], _WIND_LEVELS)
         self._wind_basis = wind.at(self._levels)
@@ -121,7 +124,8 @@ class DroneScene(Scene):
         return ends
 
     def _box_shapes(self) -> list[Shape]:
-        (west, south, floor), (east, north, top) = self._lower, self._upper
+        (west, south, floor) = self._lower
+        (east, north, top) = self._upper
         mesh = 10.0 ** round(math.log10(self._scale))
         xs, ys = (
             mesh * np.arange(a // mesh + 1, b / mesh) for a, b in ((west, east), (south, north))
@@ -139,7 +143,8 @@ class DroneScene(Scene):
 
     def _site_shapes(self, moment: Moment) -> list[Shape]:
         shapes = []
-        means, stds = moment.mean[self._information], moment.std[self._information]
+        means = moment.mean[self._information]
+        stds = moment.std[self._information]
         for site, place, mean, std in zip(self.sites, self._places, means, stds, strict=True):
             sizes = self._metres_per_reward * (mean + np.array([0, 2 * std]))
             core, halo = np.clip(sizes, 0.06 * self._scale, 2 * self._scale)
@@ -152,7 +157,8 @@ class DroneScene(Scene):
 
     def _wind_shapes(self, moment: Moment) -> list[Shape]:
         winds = self._wind_basis @ moment.mean[self._wind].reshape(2, -1).T
-        scale, (x, y, top) = self._scale, self._mast[1]
+        scale = self._scale
+        (x, y, top) = self._mast[1]
         text = f"wind, up to\n{np.linalg.norm(winds, axis=1).max():.1f} m/s^2"
         shapes = [
             self._lines("wind", 0.015, DIM, self._mast),
@@ -181,7 +187,9 @@ class DroneScene(Scene):
             return []
         at, turn, *_ = self.body(state)
         outside = ((state[:3] < self._lower) | (state[:3] > self._upper)).any()
-        colour, rotors, scale = RED if outside else GREEN, self._scale * _ROTORS, self._scale
+        colour = RED if outside else GREEN
+        rotors = self._scale * _ROTORS
+        scale = self._scale
         fronts = [colour if x > 0 else WHITE for x in _ROTORS[:, 0]]
         return [
             Shape("vehicle", "lines", 0.05 * scale, colour, at, rotors, orientation=turn),

@@ -22,12 +22,15 @@ def set_flight_dynamics(
     noise: tuple[float, float, float, float],
 ) -> None:
     """Give a task the hover model under a command delay of up to one step, plus corrections."""
-    motion, last, dt = task.x[:10], task.x[10:], task.dt
+    motion = task.x[:10]
+    last = task.x[10:]
+    dt = task.dt
     a, b, e = hover_model(stiffness, damping, dt)
     late = hover_model(stiffness, damping, dt - delay)[1]
     following = times(a, motion) + times(late, task.u) + times(b - late, last)
 
-    velocity, thrust = motion[3:6], task.u[2] + delay / dt * (last[2] - task.u[2])
+    velocity = motion[3:6]
+    thrust = task.u[2] + delay / dt * (last[2] - task.u[2])
     lean = GRAVITY * ca.vertcat(task["pitch"], -task["roll"])
     wanted = GRAVITY * ca.vertcat(task.u[1], -task.u[0])
     wind = task.parameter("wind", (2, len(wind_basis.centres)), std=0.5)
@@ -44,7 +47,9 @@ def set_flight_dynamics(
     # angle (a steady gain other than 1), and the speed along the lean (the air's moment).
     spread = np.outer([1, 10], [0.08, 0.015, 0.15, 0.01, 0.06, 0.005])
     for axis, (name, speed) in enumerate((("roll", -velocity[1]), ("pitch", velocity[0]))):
-        angle, rate, command = motion[6 + axis], motion[8 + axis], task.u[axis]
+        angle = motion[6 + axis]
+        rate = motion[8 + axis]
+        command = task.u[axis]
         features = ca.vertcat(command - angle, rate, last[axis] - command, 1, angle, speed)
         following[[6 + axis, 8 + axis]] += (
             task.parameter(f"{name}_response", spread.shape, std=spread) @ features

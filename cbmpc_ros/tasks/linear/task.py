@@ -42,7 +42,8 @@ def build(
 ) -> Task:
     """State x⁺ = A·x + B·u + offset + Σ disturbance·signal or, with `continuous`, ẋ."""
     task = Task(name, states=states, inputs=inputs, dt=dt, steps=steps)
-    nx, nu = len(states), len(inputs)
+    nx = len(states)
+    nu = len(inputs)
     if not cost and not reward:
         raise InputError("The task has nothing to optimise. Add a `cost` or a `reward`.")
     _check_size({"A": (A, nx), "B": (B, nu)}, nx, 4 * substeps if continuous else 0)
@@ -86,11 +87,13 @@ def build(
         ]
 
     if reward is not None:
-        stage, terminal = earned("stage", reward.stage), earned("terminal", reward.terminal)
+        stage = earned("stage", reward.stage)
+        terminal = earned("terminal", reward.terminal)
         task.set_reward(stage=stage, terminal=terminal, noise=reward.noise)
     if cost is not None:
         changes = [weight * task.change(key) ** 2 for key, weight in cost.change.items()]
-        running, final = squares(cost.stage) + changes, squares(cost.terminal)
+        running = squares(cost.stage) + changes
+        final = squares(cost.terminal)
         task.set_cost(
             stage=sum(running) if running else None, terminal=sum(final) if final else None
         )

@@ -15,7 +15,8 @@ def plot(figure: Any, run: History, size: int) -> str:
 
     heat = LinearSegmentedColormap.from_list("heat", STOPS.tolist())
     heat.set_over(RED)
-    limit, ends = run.model.state_upper[0], (run.episodes[0], run.episodes[-1])
+    limit = run.model.state_upper[0]
+    ends = (run.episodes[0], run.episodes[-1])
     temperatures = np.array([np.nanmax(e.states, axis=0) for e in ends])
     efforts = np.array([np.nansum(e.inputs, axis=0) / max(1, len(e.inputs)) for e in ends])
     for row, (course, hot, cool) in enumerate(figure.subplots(2, 3)):

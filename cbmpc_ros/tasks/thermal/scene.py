@@ -30,7 +30,8 @@ class ThermalScene(Scene):
         self.layout = share_folder() / "config" / "thermal.rviz"
         self._sheet = Sheet(**self.camera)
         rows, columns = np.divmod(np.arange(size * size), size)
-        self._limit, self._most = float(model.state_upper.min()), float(model.input_upper.max())
+        self._limit = float(model.state_upper.min())
+        self._most = float(model.input_upper.max())
         start = model.draw_start(np.random.default_rng(0)).min()
         self._span = max(2 * (self._limit - start), 0.1 * self._limit)
         pitch = self._pitch = _SIDE / size
@@ -38,14 +39,16 @@ class ThermalScene(Scene):
             [(columns + 0.5) * pitch - _SIDE / 2, _SIDE / 2 - (rows + 0.5) * pitch, 0.0 * rows]
         )
         # Messages are slow to build in Python, so the units share a few colours.
-        along, stops = np.linspace(0, 1, _SHADES), np.linspace(0, 1, len(STOPS))
+        along = np.linspace(0, 1, _SHADES)
+        stops = np.linspace(0, 1, len(STOPS))
         shades = np.column_stack([np.interp(along, stops, channel) for channel in STOPS.T])
         self._shades: list[Colour] = [*map(tuple, shades.tolist()), RED]
         self._key = self._draw_key()
 
     def draw(self, moment: Moment) -> list[Shape]:
         tightened = self._limit * (1 - moment.margins.max())
-        y, temperatures = self._height(tightened), moment.state
+        y = self._height(tightened)
+        temperatures = moment.state
         shapes = [
             self._grid(temperatures),
             *self._key,

@@ -25,7 +25,9 @@ _INTEGRATOR = {"method": "RK45", "first_step": STEP, "rtol": 0.1, "atol": 0.1}
 # rotorpy's Hummingbird could lift ten times its weight, which no camera drone does.
 _MOST_THRUST_TO_WEIGHT = 2.5
 # The battery runs down to a floor, so that a run may be of any length, and the thrust sags.
-_ENDURANCE_SECONDS, _FLOOR, _SAG = 600.0, 0.4, 0.15
+_ENDURANCE_SECONDS = 600.0
+_FLOOR = 0.4
+_SAG = 0.15
 # Position (m), velocity (m/s), angle (rad) and rate (rad/s).
 _NOISE = np.repeat([0.003, 0.015, 0.003, 0.02], 3)
 
@@ -66,8 +68,13 @@ class Airframe:
         self._physics = Multirotor(
             parameters, self.state, "cmd_ctatt", enable_ground=True, integrator_kwargs=_INTEGRATOR
         )
-        self.wind, self._noise, self._rng = np.array(sorted(config.wind)).T, config.noise, rng
-        self.battery, self.volts, self.strength, self.steps = 1.0, 12.2, 1.0, 0
+        self.wind = np.array(sorted(config.wind)).T
+        self._noise = config.noise
+        self._rng = rng
+        self.battery = 1.0
+        self.volts = 12.2
+        self.strength = 1.0
+        self.steps = 0
 
     @property
     def time(self) -> float:

@@ -15,10 +15,12 @@ from cbmpc_ros.plants.vehicle.emulation.estimator import Estimator
 Mode = Literal["pilot", "external", "hold", "land"]
 
 _STEPS_A_READING = 2
-_LANDING_SPEED, _CLIMB_SPEED = 0.7, 2.5
+_LANDING_SPEED = 0.7
+_CLIMB_SPEED = 2.5
 # ArduCopter's BRAKE lets the velocity that it is given die away with this time constant.
 _BRAKE_SECONDS = 1.5
-_MOST_ACCELERATION, _GROUND = 6.0, 0.02
+_MOST_ACCELERATION = 6.0
+_GROUND = 0.02
 _PARAMETERS: dict[str, dict[str, float]] = {
     "px4": {"MPC_THR_HOVER": 0.5, "MAV_FWDEXTSP": 1, "COM_OF_LOSS_T": 1.0, "MAV_TYPE": 2},
     # GUID_OPTIONS is 0 out of the box. This is a vehicle that has been set up.
@@ -34,20 +36,24 @@ class Autopilot:
     """
 
     def __init__(self, kind: str, config: Rotorpy, airframe: Airframe, origin: Array) -> None:
-        self.kind, self.airframe = kind, airframe
+        self.kind = kind
+        self.airframe = airframe
         self.estimator = Estimator(kind, airframe, origin)
         self.parameters = dict(_PARAMETERS[kind])
         self.mode: Mode = "pilot"
         self.intended: Mode = "pilot"
         self._after_disarming: Mode = "pilot"
-        self.armed, self.gated = True, True
+        self.armed = True
+        self.gated = True
         steps = round(config.delay / STEP)
-        self._sensing, self._acting = steps // 2, steps - steps // 2
+        self._sensing = steps // 2
+        self._acting = steps - steps // 2
         self._readings: deque[tuple[int, Reading]] = deque()
         self._commands: deque[tuple[int, Array, float]] = deque()
         self._setpoint: tuple[Array, float] | None = None
         self._heard = self._alive = -math.inf
-        self._anchor, self._trim = airframe.state["x"].copy(), np.zeros(3)
+        self._anchor = airframe.state["x"].copy()
+        self._trim = np.zeros(3)
         self._coasting: Array = np.zeros(3)
         self._yaw = math.radians(config.yaw_degrees)
 
@@ -86,7 +92,8 @@ class Autopilot:
         if self.mode == "external":
             # Setpoints that came before this message must not act after it.
             self._commands.clear()
-            self._setpoint, self._anchor = None, self.airframe.state["x"].copy()
+            self._setpoint = None
+            self._anchor = self.airframe.state["x"].copy()
 
     def step(self) -> Reading | None:
         """Advance by one step of the physics. Return a reading if one is due."""
@@ -95,7 +102,8 @@ class Autopilot:
             _, quaternion, thrust = self._commands.popleft()
             self.keep_alive()
             if self.mode == "external" or not self.gated:
-                self._setpoint, self._heard = (quaternion, thrust), airframe.time
+                self._setpoint = (quaternion, thrust)
+                self._heard = airframe.time
         self._run_failsafes()
         quaternion, throttle = self._control()
         airframe.step(quaternion, throttle if self.armed else 0.0)
@@ -126,11 +134,14 @@ class Autopilot:
         if mode == self.mode:
             return
         state = self.airframe.state
-        self.mode, self._anchor, self._setpoint = mode, state["x"].copy(), None
+        self.mode = mode
+        self._anchor = state["x"].copy()
+        self._setpoint = None
         self._coasting = state["v"] * (mode == "hold" and self.kind == "arducopter")
 
     def _control(self) -> tuple[Array, float]:
-        airframe, silence = self.airframe, self.airframe.time - self._heard
+        airframe = self.airframe
+        silence = self.airframe.time - self._heard
         px4 = self.kind == "px4"
         # Outside the mode, a setpoint lasts until the position controller writes its next.
         if self._setpoint is None or (self.mode != "external" and silence > STEP / 2):
@@ -160,7 +171,8 @@ class Autopilot:
         limits = -_MOST_ACCELERATION, _MOST_ACCELERATION
         self._trim = np.clip(self._trim + STEP * (wanted - state["v"]), *limits)
         east, north, _ = np.clip(3 * (wanted - state["v"]) + self._trim, *limits) / 9.81
-        cos, sin = math.cos(self._yaw), math.sin(self._yaw)
+        cos = math.cos(self._yaw)
+        sin = math.sin(self._yaw)
         angles = east * sin - north * cos, east * cos + north * sin, self._yaw
         climb = -_LANDING_SPEED if self.mode == "land" else wanted[2]
         return Rotation.from_euler("xyz", angles).as_quat(), self._climb(climb)

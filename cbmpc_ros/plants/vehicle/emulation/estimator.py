@@ -9,7 +9,8 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.emulation.airframe import Airframe, Reading
 
 # Seconds from the loss of GPS to the report of no fix, and to an invalid estimate.
-_FIX_LAG, _DEAD_RECKONING = 0.4, {"px4": 5.0, "arducopter": 7.3}
+_FIX_LAG = 0.4
+_DEAD_RECKONING = {"px4": 5.0, "arducopter": 7.3}
 # The error of the acceleration that then goes uncorrected, in m/s².
 _BIAS = np.array([0.06, -0.04, 0.0])
 # PX4 aligns its heading, and counts a reset, on its first climb past this height.
@@ -27,12 +28,17 @@ class Estimator:
     """
 
     def __init__(self, kind: str, airframe: Airframe, origin: Array) -> None:
-        self._kind, self._airframe, self.origin = kind, airframe, np.array(origin, dtype=float)
-        self.gps, self.resets = True, 0
-        self.wander, self.accuracy = (0.0, 0.0), (0.01, 0.01)
+        self._kind = kind
+        self._airframe = airframe
+        self.origin = np.array(origin, dtype=float)
+        self.gps = True
+        self.resets = 0
+        self.wander = (0.0, 0.0)
+        self.accuracy = (0.01, 0.01)
         self._aided = self._time = 0.0
         self._aligned = kind != "px4" or airframe.state["x"][2] > _ALIGNING_HEIGHT
-        self._errors, self._rng = np.zeros((2, 3)), np.random.default_rng(0)
+        self._errors = np.zeros((2, 3))
+        self._rng = np.random.default_rng(0)
 
     @property
     def has_fix(self) -> bool:
@@ -44,10 +50,12 @@ class Estimator:
 
     def read(self) -> Reading:
         reading = self._airframe.read()
-        dt, self._time = reading.time - self._time, reading.time
+        dt = reading.time - self._time
+        self._time = reading.time
         self._aided = self._time if self.gps else self._aided
         if not self._aligned and reading.position[2] > _ALIGNING_HEIGHT:
-            self._aligned, self.resets = True, self.resets + 1
+            self._aligned = True
+            self.resets = self.resets + 1
         kept = math.exp(-dt / _WANDER_SECONDS)
         kicks = math.sqrt(1 - kept**2) * self._rng.standard_normal((2, 3))
         height = self._errors[0, 2] * math.exp(-dt / _CLOSING_SECONDS) + dt * self._errors[1, 2]

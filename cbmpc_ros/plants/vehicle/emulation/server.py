@@ -36,7 +36,8 @@ _GROUPED = ("SYS_STATUS", "GPS_RAW_INT", "LOCAL_POSITION_NED", "EKF_STATUS_REPOR
 # The multirotors for which PX4 fills in the thrust of a MAVLink setpoint.
 _PX4_THRUSTS = 2, 13, 14, 15
 # The estimator's flags with a position, and with attitude and height alone.
-_LOCATED, _LOST = 0b111111, 0b10100101
+_LOCATED = 0b111111
+_LOST = 0b10100101
 
 
 class MavlinkServer:
@@ -48,7 +49,8 @@ class MavlinkServer:
     """
 
     def __init__(self, autopilot: Autopilot, url: str, system_id: int = 1) -> None:
-        self._autopilot, self._px4 = autopilot, autopilot.kind == "px4"
+        self._autopilot = autopilot
+        self._px4 = autopilot.kind == "px4"
         self._peer = _LOOPBACK, int(url.rpartition(":")[2])
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.bind((_LOOPBACK, 0))
@@ -60,7 +62,8 @@ class MavlinkServer:
         self._sent: dict[str, float] = {}
         self.received: Counter[str | int] = Counter()
         self.muted: set[str] = set()
-        self.body_velocity, self.shortest = False, 0.0
+        self.body_velocity = False
+        self.shortest = 0.0
 
     def write(self, data: bytes) -> None:
         with suppress(BlockingIOError):
@@ -85,7 +88,8 @@ class MavlinkServer:
                 self._send(name, reading)
 
     def _handle(self, message: Any) -> None:
-        kind, autopilot = message.get_type(), self._autopilot
+        kind = message.get_type()
+        autopilot = self._autopilot
         if kind == "SET_ATTITUDE_TARGET":
             self._on_target(message)
         elif kind == "SET_POSITION_TARGET_LOCAL_NED" and not self._px4:
@@ -118,14 +122,16 @@ class MavlinkServer:
             self._sent.pop("HEARTBEAT", None)
             return True
         if message.command == mav.MAV_CMD_DO_SET_MODE and int(message.param1) & 1:
-            main, sub = int(message.param2), int(message.param3)
+            main = int(message.param2)
+            sub = int(message.param3)
             number = main * 2**16 + sub * 2**24 if self._px4 else main
             modes = _MODES[autopilot.kind].items()
             return any(autopilot.switch(mode) for mode, known in modes if known == number)
         return False
 
     def _on_target(self, message: Any) -> None:
-        autopilot, (w, x, y, z) = self._autopilot, message.q
+        autopilot = self._autopilot
+        (w, x, y, z) = message.q
         if self._px4 and not autopilot.parameters["MAV_FWDEXTSP"]:
             return
         # Only attitude with thrust is emulated.
@@ -138,8 +144,11 @@ class MavlinkServer:
             autopilot.reject()
 
     def _send(self, name: str, reading: Reading) -> None:
-        autopilot, send, estimator = self._autopilot, self.mav, self._autopilot.estimator
-        flags, (metres, _) = _LOCATED if estimator.valid else _LOST, estimator.accuracy
+        autopilot = self._autopilot
+        send = self.mav
+        estimator = self._autopilot.estimator
+        flags = _LOCATED if estimator.valid else _LOST
+        (metres, _) = estimator.accuracy
         if name == "HEARTBEAT":
             send.heartbeat_send(
                 int(autopilot.parameters.get("MAV_TYPE", mav.MAV_TYPE_QUADROTOR)),
@@ -149,12 +158,14 @@ class MavlinkServer:
                 mav.MAV_STATE_CRITICAL if autopilot.failsafe else mav.MAV_STATE_ACTIVE,
             )
         elif name == "SYS_STATUS":
-            volts, charge = autopilot.airframe.volts, autopilot.airframe.battery
+            volts = autopilot.airframe.volts
+            charge = autopilot.airframe.battery
             send.sys_status_send(0, 0, 0, 0, round(1e3 * volts), -1, round(100 * charge), *[0] * 6)
         elif name == "EXTENDED_SYS_STATE":
             send.extended_sys_state_send(0, 1 if autopilot.landed else 2)
         elif name == "GPS_RAW_INT":
-            fix, error = 3 if estimator.has_fix else 1, round(1e3 * metres)
+            fix = 3 if estimator.has_fix else 1
+            error = round(1e3 * metres)
             send.gps_raw_int_send(round(1e6 * reading.time), fix, *[0] * 9, error, error)
         elif name == "ESTIMATOR_STATUS":
             send.estimator_status_send(round(1e6 * reading.time), flags, *[0] * 6, metres, metres)
@@ -164,21 +175,25 @@ class MavlinkServer:
             self._send_motion(name, reading)
 
     def _send_motion(self, name: str, reading: Reading) -> None:
-        send, estimator = self.mav, self._autopilot.estimator
+        send = self.mav
+        estimator = self._autopilot.estimator
         milliseconds = round(reading.time * 1e3)
         position, velocity = ((v[1], v[0], -v[2]) for v in (reading.position, reading.velocity))
         if name == "LOCAL_POSITION_NED":
             send.local_position_ned_send(milliseconds, *position, *velocity)
             return
         attitude = Rotation.from_euler("xyz", _mirrored(reading.angles))
-        q, rates = np.roll(attitude.as_quat(), 1), reading.rates * (1, -1, -1)
+        q = np.roll(attitude.as_quat(), 1)
+        rates = reading.rates * (1, -1, -1)
         if name == "ATTITUDE_QUATERNION":
             send.attitude_quaternion_send(milliseconds, *q, *rates)
             return
-        child, covariances = mav.MAV_FRAME_LOCAL_NED, np.full((2, 21), math.nan)
+        child = mav.MAV_FRAME_LOCAL_NED
+        covariances = np.full((2, 21), math.nan)
         covariances[:, [0, 6, 11]] = np.square(estimator.accuracy)[:, None]
         if self.body_velocity:
-            child, velocity = mav.MAV_FRAME_BODY_FRD, attitude.inv().apply(velocity)
+            child = mav.MAV_FRAME_BODY_FRD
+            velocity = attitude.inv().apply(velocity)
         send.odometry_send(
             *(1000 * milliseconds, mav.MAV_FRAME_LOCAL_NED, child, *position, q, *velocity, *rates),
             *(*covariances, estimator.resets % 256),

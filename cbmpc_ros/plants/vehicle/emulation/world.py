@@ -16,8 +16,10 @@ class World:
     """The reward's parameters are the run's `truth`. The dynamics are rotorpy's alone."""
 
     def __init__(self, setup: Setup) -> None:
-        self._model, vehicle = setup.model, setup.config.vehicle
-        self._truth, self._noise = setup.truth(), setup.world.terminal_reward_noise
+        self._model = setup.model
+        vehicle = setup.config.vehicle
+        self._truth = setup.truth()
+        self._noise = setup.world.terminal_reward_noise
         self._rng = setup.generator(Stream.NOISE)
         start = self._model.draw_start(setup.generator(Stream.START))[:3]
         position = start + _OFF_START * (self._model.state_upper[:3] - start)
