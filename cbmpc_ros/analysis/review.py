@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.learning.methods import GUARDED
 from cbmpc_ros.learning.sampling import Sample, Stream
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import ending
@@ -28,9 +29,9 @@ def check(setup: Setup) -> list[str]:
     start = model.draw_start(setup.generator(Stream.START))
     controller = Controller(model, config, log=None)
     sample = Sample.certain(theta)
-    if config.method in ("guarded", "adaptive"):
+    if setup.method.guards:
         # A spread of zero adds no margin, and has the slack's weights raised as in a run.
-        sample = replace(sample, spread=np.zeros((theta.size, 1)))
+        sample = replace(sample, spread=np.zeros((theta.size, 1)), method=GUARDED)
     controller.plan_from(sample, start, config.caution.early_episodes)
     if (plan := controller.plan) is None:
         raise InputError(

@@ -33,8 +33,9 @@ def main(options: Namespace) -> Result:
         f"{setup.source} is valid.",
         *(f"  {name.replace('_', ' '):<20}{value}" for name, value in facts.items()),
     ]
+    method = setup.method
     # Without a constraint there is no slack, and the other methods raise c₁ by themselves.
-    if model.ng and config.method in ("thompson", "nominal") and not config.caution.two_stage:
+    if model.ng and not (method.guards or method.knows_truth or config.caution.two_stage):
         lines.append(penalty.sentence())
         if not penalty.met:
             lines.append(

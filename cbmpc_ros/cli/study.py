@@ -3,15 +3,14 @@
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import get_args
 
 from cbmpc_ros.analysis.regret import remarks, summarise, table
 from cbmpc_ros.analysis.study import run_study
 from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
-from cbmpc_ros.config.schema import Method
 from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.learning.methods import METHODS
 from cbmpc_ros.system import new_results_folder
 
 _MOST_EXPERIMENTS = 100_000
@@ -20,8 +19,8 @@ _MOST_EXPERIMENTS = 100_000
 def main(options: Namespace) -> Result:
     methods = list(dict.fromkeys(name.strip() for name in options.methods.split(",")))
     for name in methods:
-        if name not in get_args(Method):
-            raise InputError(f"`--methods` names '{name}'. {nearest(name, get_args(Method))}")
+        if name not in METHODS:
+            raise InputError(f"`--methods` names '{name}'. {nearest(name, METHODS)}")
     total = options.experiments
     if not 1 <= total <= _MOST_EXPERIMENTS:
         raise InputError(f"`--experiments` is {total}. Give 1 to {_MOST_EXPERIMENTS:,}.")

@@ -11,7 +11,7 @@ from cbmpc_ros.config.robot import Robot
 from cbmpc_ros.config.section import Section
 from cbmpc_ros.config.vehicle import Vehicle
 
-Method = Literal["thompson", "nominal", "guarded", "adaptive", "oracle"]
+MethodName = Literal["thompson", "nominal", "guarded", "adaptive", "oracle"]
 # Not `map`: a task's origin is its own, and a vehicle's software may define that frame.
 TASK_FRAME = "cbmpc_task"
 _FRAME = r"^\w[\w/-]*$"
@@ -149,7 +149,7 @@ class Config(Section):
         {},
         description="By signal: its values, or a CSV `file` or a `topic`, in place of the task's",
     )
-    method: Method = Field("thompson", description="How each episode's parameters are chosen")
+    method: MethodName = Field("thompson", description="How each episode's parameters are chosen")
     episodes: int = Field(30, ge=1, le=limits.EPISODES, description="Episodes to reach in all")
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw")
     plant: Literal["simulation", "vehicle", "rotorpy", "robot"] = Field(

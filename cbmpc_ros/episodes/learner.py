@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from cbmpc_ros.episodes.episode import SCALARS, Trace
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.learning.checks.findings import Finding
+from cbmpc_ros.learning.checks.settings import settings_for
 from cbmpc_ros.learning.estimator import Estimator
-from cbmpc_ros.learning.findings import Finding
-from cbmpc_ros.learning.sampling import Sample, Stream, draw, outlook
+from cbmpc_ros.learning.sampling import Exploration, Sample, Stream, draw
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.signals import series, with_signals
 
@@ -30,7 +31,9 @@ class Learner:
         self._setup = setup
         self.log = log
         config = loaded(setup, "Learner").config
-        self._estimator = Estimator(setup.model, setup.prior, config.learning, config.on_vehicle)
+        self._estimator = Estimator(
+            setup.model, setup.prior, config.learning, settings_for(config.on_vehicle)
+        )
         self.posterior = self._estimator.posterior
         self.episodes = 0
 
@@ -48,10 +51,10 @@ class Learner:
         """Return the next episode's parameters: the same ones until `learn` is called."""
         rng = self._setup.generator(Stream.SAMPLE, self.episodes)
         config = self._setup.config
-        sample = draw(self.posterior, config.method, rng, self._estimator.excess_noise)
-        if config.method == "adaptive":
-            ahead = outlook(self.posterior, self.episodes, config.episodes, rng)
-            sample = replace(sample, outlook=ahead)
+        sample = draw(self.posterior, self._setup.method, rng, self._estimator.excess_noise)
+        if sample.method.adapts:
+            exploration = Exploration.after(self.posterior, self.episodes, config.episodes, rng)
+            sample = replace(sample, exploration=exploration)
         return replace(sample, delay=self._estimator.delay)
 
     def learn(self, trace: Trace) -> None:

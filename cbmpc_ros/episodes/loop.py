@@ -67,7 +67,7 @@ def scored(setup: Setup, ended: Ended) -> Episode:
 
 
 def _belief(setup: Setup, plant: SimulatedPlant) -> Belief:
-    return KnownTruth(plant.truth) if setup.config.method == "oracle" else Learner(setup)
+    return KnownTruth(plant.truth) if setup.method.knows_truth else Learner(setup)
 
 
 class AbortCount:

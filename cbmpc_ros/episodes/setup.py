@@ -18,7 +18,9 @@ from cbmpc_ros.config.schema import VEHICLES, Config, Learning
 from cbmpc_ros.episodes.episode import Episode, Trace, score
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.learning.checks.settings import settings_for
 from cbmpc_ros.learning.estimator import Estimator
+from cbmpc_ros.learning.methods import METHODS, Method
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.prior_file import from_json, read_prior, to_json
 from cbmpc_ros.learning.regression import Regression
@@ -65,6 +67,11 @@ class Setup:
     world: Prior
     known_truth: Array | None = None
     experiment: int = 0
+
+    @property
+    def method(self) -> Method:
+        """The method that the config names."""
+        return METHODS[self.config.method]
 
     def generator(self, stream: Stream, episode: int = 0) -> np.random.Generator:
         return generator(self.config.seed, self.experiment, stream, episode)
@@ -284,7 +291,9 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
             learning = Learning.model_validate(stored["config"]["learning"])
             first = from_json(model, stored["prior"], str(folder))
             earlier = stored["config"]
-            estimator = Estimator(model, first, learning, earlier["plant"] in VEHICLES)
+            estimator = Estimator(
+                model, first, learning, settings_for(earlier["plant"] in VEHICLES)
+            )
             for episode in run.episodes():
                 estimator.learn(episode.trace.readings())
         prior = estimator.posterior.as_prior()
@@ -319,7 +328,7 @@ def _check(setup: Setup, document: Document) -> None:
             f"{document.place((other, 'dry_run'))}: '{other}.dry_run' would not keep a {own} from "
             f"moving. Set '{own}.dry_run'."
         )
-    if setup.config.method == "oracle" and setup.config.plant != "simulation":
+    if setup.method.knows_truth and setup.config.plant != "simulation":
         raise InputError(f"{document.place(('method',))}: `oracle` exists in simulation only.")
     if setup.model.indirect and setup.config.plant in VEHICLES:
         raise InputError(

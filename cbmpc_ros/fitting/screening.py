@@ -12,6 +12,7 @@ from cbmpc_ros.fitting.estimate import Problem
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import join
+from cbmpc_ros.learning.checks.settings import settings_for
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.readings import Readings, input_spikes
 from cbmpc_ros.learning.regression import Transitions
@@ -64,7 +65,9 @@ class Screening:
     def __init__(self, model: Model, before: Prior) -> None:
         self._model = model
         self.rough = model.log_rules is not None and not model.sensors
-        self._estimator = Estimator(model, before, Learning.model_validate({}), self.rough)
+        self._estimator = Estimator(
+            model, before, Learning.model_validate({}), settings_for(self.rough)
+        )
 
     def unwrapped(self, log: Log) -> Log:
         """Undo the jumps of angles, which would otherwise be dropped as glitches."""

@@ -7,7 +7,7 @@ import numpy as np
 from cbmpc_ros.learning import causes
 from cbmpc_ros.learning.audit import Audit, Evidence
 from cbmpc_ros.learning.blocks import Rows
-from cbmpc_ros.learning.findings import Findings
+from cbmpc_ros.learning.checks.findings import Findings
 from cbmpc_ros.learning.innovations import Noise
 from cbmpc_ros.learning.kalman import StateSpace
 from cbmpc_ros.learning.readings import Readings

@@ -11,8 +11,9 @@ from cbmpc_ros.learning.angles import measured_wraps, wraps
 from cbmpc_ros.learning.audit import Audit, Evidence
 from cbmpc_ros.learning.blocks import Rows
 from cbmpc_ros.learning.causes import Misfit, delayed, find_false_record
+from cbmpc_ros.learning.checks.findings import Findings
+from cbmpc_ros.learning.checks.settings import EXACT_MODEL, CheckSettings
 from cbmpc_ros.learning.diagnosis import Diagnosis
-from cbmpc_ros.learning.findings import Findings
 from cbmpc_ros.learning.innovations import Innovations, Noise
 from cbmpc_ros.learning.kalman import StateSpace
 from cbmpc_ros.learning.linearisation import Linearisation, Source
@@ -42,7 +43,10 @@ class Estimator:
     errors are then discounted without a word, and only gross faults and changes are reported.
     """
 
-    def __init__(self, model: Model, prior: Prior, learning: Learning, rough: bool = False) -> None:
+    def __init__(
+        self, model: Model, prior: Prior, learning: Learning, checks: CheckSettings = EXACT_MODEL
+    ) -> None:
+        rough = checks.approximate
         self._model = model
         self._rough = rough
         self._learns_noise = learning.learn_noise

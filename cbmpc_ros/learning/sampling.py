@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from cbmpc_ros.config.schema import Method
+from cbmpc_ros.learning.methods import ORACLE, THOMPSON, Method
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.prior import Prior
@@ -16,6 +16,8 @@ SPREAD_COLUMNS = 40
 
 
 class Stream(IntEnum):
+    """The independent sequences of random numbers in a run."""
+
     TRUTH = 0
     START = 1
     NOISE = 2
@@ -31,23 +33,53 @@ def generator(seed: int, experiment: int, stream: Stream, episode: int = 0) -> n
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """The whole posterior, the episodes `done` and those `ahead`, and the seed of the draws."""
+class Exploration:
+    """What a method that adapts needs in order to learn and to explore within an episode.
+
+    Attributes:
+        belief: The whole posterior at the episode's start.
+        episodes_done: How many episodes that posterior has learnt.
+        episodes_ahead: How many later ones are expected to gain from what this one finds.
+        seed: That of the episode's exploring draws.
+    """
 
     belief: Prior
-    done: int
-    ahead: float
+    episodes_done: int
+    episodes_ahead: float
     seed: int
+
+    @classmethod
+    def after(
+        cls, posterior: Posterior, done: int, planned: int, rng: np.random.Generator
+    ) -> "Exploration":
+        """Return that of the episode after `done` of a run's `planned` ones.
+
+        A run may be resumed, so it is taken to go on past its end for half as long as it has
+        lasted. That is stretched by a factor with a Pareto tail, which leaves every trial a chance
+        in every episode. So no belief, however wrong, ends exploration for good.
+        """
+        left = max(planned - done - 1, 0) + done / 2
+        stretch = 1 / math.sqrt(1 - rng.random())
+        return cls(posterior.as_prior(), done, left * stretch, int(rng.integers(2**53)))
 
 
 @dataclass(frozen=True)
 class Sample:
     """An episode's parameters, with the posterior that they came from.
 
-    `spread` is a square root of the covariance for `guarded` and `adaptive`, and else has no
-    columns. `excess_noise` is each state's standard deviation beyond the stated one, if the data
-    show any, and `delay` the steps by which they show the inputs to act later than stated. With an
-    `outlook`, which is for `adaptive`, the parameters are the mean and the controller moves them.
+    Vectors of parameters are flat, and each entry is in its own parameter's unit.
+
+    Attributes:
+        parameters: What the episode's first plan is made on.
+        mean: The posterior's mean.
+        std: The posterior's standard deviations.
+        spread: A square root of its covariance, for a method that guards. Else it has no columns.
+        excess_noise: Each state's standard deviation a step beyond the stated one, if the data
+            show any.
+        delay: The steps by which the data show the inputs to act later than stated.
+        exploration: What a method that adapts needs besides.
+        method: How the controller is to plan on this. A stored episode keeps the first three
+            attributes only, and so is planned on with fixed margins.
     """
 
     parameters: Array
@@ -56,11 +88,13 @@ class Sample:
     spread: Array = field(default_factory=lambda: np.empty((0, 0)))
     excess_noise: Array | None = None
     delay: float = 0.0
-    outlook: Outlook | None = None
+    exploration: Exploration | None = None
+    method: Method = THOMPSON
 
     @classmethod
     def certain(cls, parameters: Array) -> "Sample":
-        return cls(parameters, parameters, np.zeros_like(parameters))
+        """Return the sample of parameters that are known exactly."""
+        return cls(parameters, parameters, np.zeros_like(parameters), method=ORACLE)
 
 
 def draw(
@@ -71,20 +105,6 @@ def draw(
 ) -> Sample:
     """Choose the parameters for one episode."""
     mean = posterior.mean
-    parameters = mean if method in ("nominal", "adaptive") else posterior.sample(rng)
-    if method in ("guarded", "adaptive"):
-        spread = posterior.directions(SPREAD_COLUMNS)
-        return Sample(parameters, mean, posterior.std, spread, excess_noise)
-    return Sample(parameters, mean, posterior.std, excess_noise=excess_noise)
-
-
-def outlook(posterior: Posterior, done: int, planned: int, rng: np.random.Generator) -> Outlook:
-    """Return what the adaptive method needs for the episode after `done` of `planned`.
-
-    A run may be resumed, so it is taken to go on past its end for half as long as it has lasted.
-    That is stretched by a factor with a Pareto tail, which leaves every trial a chance in every
-    episode. So no belief, however wrong, ends exploration for good.
-    """
-    left = max(planned - done - 1, 0) + done / 2
-    stretch = 1 / math.sqrt(1 - rng.random())
-    return Outlook(posterior.as_prior(), done, left * stretch, int(rng.integers(2**53)))
+    parameters = posterior.sample(rng) if method.draws else mean
+    spread = posterior.directions(SPREAD_COLUMNS) if method.guards else np.empty((0, 0))
+    return Sample(parameters, mean, posterior.std, spread, excess_noise, method=method)

@@ -9,7 +9,7 @@ from cbmpc_ros.config.schema import Config
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.running import RunningBelief
-from cbmpc_ros.learning.sampling import Outlook, Sample
+from cbmpc_ros.learning.sampling import Exploration, Sample
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
@@ -42,10 +42,10 @@ class Adaptation:
         self._regression: Regression | None = None
         self._testable = _testable(model) & (config.learning.probe and not config.on_vehicle)
 
-    def begin(self, sample: Sample, outlook: Outlook) -> None:
+    def begin(self, sample: Sample, exploration: Exploration) -> None:
         self._sample = sample
-        self._outlook = outlook
-        belief = outlook.belief
+        self._exploration = exploration
+        belief = exploration.belief
         if sample.excess_noise is not None:
             belief = replace(belief, noise=np.hypot(belief.noise, np.r_[sample.excess_noise, 0, 0]))
         if self._model.sensors:
@@ -71,7 +71,9 @@ class Adaptation:
 
     def explore(self, problem: Problem, plan: Plan) -> Plan:
         """Choose the episode's trial, given the plan on the mean. Return the plan to start from."""
-        trial = self._explorer.best_trial(problem, plan, self._belief, self._outlook, self._groups)
+        trial = self._explorer.best_trial(
+            problem, plan, self._belief, self._exploration, self._groups
+        )
         if trial is None:
             return plan
         self._standard = trial.standard
@@ -115,12 +117,12 @@ class Adaptation:
 
     def _probe(self, step: int) -> Array:
         """Return a step's ξ. The more directions are still unknown, the less each needs."""
-        outlook = self._outlook
+        exploration = self._exploration
         inputs = self._model.steps - 1
-        kappa = optimism(outlook.ahead * inputs + inputs - 1 - step)
+        kappa = optimism(exploration.episodes_ahead * inputs + inputs - 1 - step)
         share = _PROBE_RADIUS / np.sqrt(self._belief.dimension(self._units))
         # A step's draw must not depend on which steps were planned before it.
-        rng = np.random.default_rng([outlook.seed, step])
+        rng = np.random.default_rng([exploration.seed, step])
         scale = kappa * min(max(share, _LEAST_PROBE), _MOST_PROBE)
         return np.asarray(scale * rng.standard_normal(self._probed.size))
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.learning.checks.settings import settings_for
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
@@ -102,7 +103,7 @@ class Controller:
         self._model = model
         self._backend = backend or make_backend(model, config)
         self._planner = Planner(model, config, self._backend)
-        self._observer = Observer(model, vehicle=config.on_vehicle)
+        self._observer = Observer(model, settings_for(config.on_vehicle))
         self._next: tuple[Problem, Plan] | None = None
         self._fresh = False
         self.estimate: Array | None = None

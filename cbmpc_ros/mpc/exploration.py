@@ -17,7 +17,7 @@ import numpy as np
 
 from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.learning.running import RunningBelief
-from cbmpc_ros.learning.sampling import Outlook
+from cbmpc_ros.learning.sampling import Exploration
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
@@ -84,24 +84,31 @@ class Explorer:
         )
 
     def best_trial(
-        self, problem: Problem, plan: Plan, belief: RunningBelief, outlook: Outlook, groups: Groups
+        self,
+        problem: Problem,
+        plan: Plan,
+        belief: RunningBelief,
+        exploration: Exploration,
+        groups: Groups,
     ) -> Trial | None:
         """Return a trial that pays, if one is found.
 
         `plan` solves `problem`, which is posed on the mean, and is the back end's last.
         """
-        if not outlook.ahead:
+        if not exploration.episodes_ahead:
             return None
         greedy = self._outline(problem, plan, belief.mean)
         hint = self._backend.hint()
-        for group, offset in _proposals(belief, outlook, groups):
+        for group, offset in _proposals(belief, exploration, groups):
             trials = []
             for side in (offset, -offset):
                 parameters = self._model.ranges.towards(belief.mean, belief.mean + side)
                 proposed = replace(problem, parameters=parameters)
                 if found := self._backend.search(proposed, hint):
                     outline = self._outline(proposed, found, belief.mean)
-                    trials.append(_judge(outline, greedy, group, belief, outlook.ahead))
+                    trials.append(
+                        _judge(outline, greedy, group, belief, exploration.episodes_ahead)
+                    )
             if paying := [trial for trial in trials if trial]:
                 return max(paying, key=lambda trial: trial.gain)
         return None
@@ -143,12 +150,12 @@ def _judge(
 
 
 def _proposals(
-    belief: RunningBelief, outlook: Outlook, groups: Groups
+    belief: RunningBelief, exploration: Exploration, groups: Groups
 ) -> Iterator[tuple[Mask, Array]]:
     """Rewards are drawn widely enough to reach κ. Dynamics that far out are hard to plan on."""
-    rng = np.random.default_rng(outlook.seed)
-    wide = max(optimism(outlook.ahead), 1.0)
+    rng = np.random.default_rng(exploration.seed)
+    wide = max(optimism(exploration.episodes_ahead), 1.0)
     kinds = [(groups.rewards, wide, early) for early in _REWARD_EPISODES]
     for group, scale, early in [*kinds, (groups.dynamics, 1.0, _DYNAMICS_EPISODES)]:
-        if group.any() and rng.random() * (outlook.done + 1) < early:
+        if group.any() and rng.random() * (exploration.episodes_done + 1) < early:
             yield group, scale * group * belief.offset(rng.standard_normal(group.size))

@@ -28,7 +28,7 @@ _OVERSHOOTS = 0.5, 2.0, 8.0
 
 
 class Planner:
-    """Plain, with the guard's margins if the sample has a spread, and adaptive with an outlook.
+    """Plain, with the guard's margins if the sample has a spread, and adaptive if its method is.
 
     `problem` is the one solved last, and `hint` speeds up a later episode's first plan.
     `covariance` and `clearance` say how far off the state may be. `timeline` has the episode's
@@ -67,12 +67,12 @@ class Planner:
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
         self._parameters = sample.parameters
         self._reserving = True
-        self._guarded = bool(sample.spread.shape[1] and self._model.ng)
-        self._adaptive = sample.outlook is not None
+        self._guarded = sample.method.guards and self._model.ng > 0
+        self._adaptive = sample.method.adapts
         if self._guarded:
             self._guard.begin(sample)
-        if sample.outlook:
-            self._adaptation.begin(sample, sample.outlook)
+        if sample.exploration:
+            self._adaptation.begin(sample, sample.exploration)
         self._penalty.begin()
 
     def note(self, observer: Observer, reward: float) -> None:

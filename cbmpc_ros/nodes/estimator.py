@@ -50,7 +50,7 @@ class EstimatorNode(Follower):
             and own
             and (own.tag.run, own.tag.episode) == (tag.run, self._learner.episodes)
             and self._learner.episodes == tag.episode - 1
-            and self.config.method != "oracle"
+            and not self.setup.method.knows_truth
             and self._calls < _LAST_CALLS
         ):
             self._end = directive
@@ -75,7 +75,7 @@ class EstimatorNode(Follower):
     def _advance(self) -> None:
         directive = self.directive
         learnt = self._learner.episodes
-        if directive is None or directive.phase > Phase.RUN or self.config.method == "oracle":
+        if directive is None or directive.phase > Phase.RUN or self.setup.method.knows_truth:
             return
         tag = directive.tag
         if learnt < tag.episode:

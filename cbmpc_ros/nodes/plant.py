@@ -27,7 +27,7 @@ class PlantNode(PlantSide):
         self._clock = PlantClock(node)
         period = self._clock.poll_seconds(self.model.dt) if self._clock.simulated else self.model.dt
         self._timer = self.every(period, self._tick) if self.config.realtime else None
-        if self.config.method == "oracle":
+        if self.setup.method.knows_truth:
             self.advertise(Sampled)
 
     def on_prepare(self, episode: int) -> None:
@@ -63,7 +63,7 @@ class PlantNode(PlantSide):
             self._reveal()
 
     def _reveal(self) -> None:
-        if self.config.method == "oracle" and self.attempt:
+        if self.setup.method.knows_truth and self.attempt:
             self.send(Sampled(self.attempt, Sample.certain(self._plant.truth)))
 
     def _elapsed(self) -> float:

@@ -28,7 +28,7 @@ def path(seed=0, stop=np.inf, push=0.0, torques=TORQUES):
 
 def observed(model, readings, doubt=0.05, torques=TORQUES):
     """`doubt` is the share of the prior's standard deviation that is left."""
-    observer, prior = Observer(model, vehicle=False), model.prior
+    observer, prior = Observer(model), model.prior
     observer.timeline = model.rows(0, len(readings))
     states = [observer.begin(Sample(prior.mean, prior.mean, doubt * prior.std), 0, readings[0])]
     states += [observer.state(k, y, torques[k - 1 : k]) for k, y in enumerate(readings) if k]

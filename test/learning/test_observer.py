@@ -9,7 +9,6 @@ from cbmpc_ros import Controller, InputError, Learner, Task, run
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.margins.guard import Guard
 
 
 def path(count=12):
@@ -22,7 +21,7 @@ def path(count=12):
 
 
 def observed(model, readings, applied=(1.0,)):
-    observer, prior = Observer(model, vehicle=False), model.prior
+    observer, prior = Observer(model), model.prior
     states = [observer.begin(Sample(prior.mean, prior.mean, prior.std), 0, readings[0])]
     states += [observer.state(k, y, np.array(applied)) for k, y in enumerate(readings) if k]
     return np.array(states)
@@ -101,26 +100,6 @@ def test_a_fractional_delay_mixes_the_two_inputs_around_it(tmp_path):
     np.testing.assert_allclose(acting, [0.5, 0.75 * 2 + 0.25 * 0.5, 0.75 * -1 + 0.25 * 2])
 
 
-def test_the_guards_margin_grows_with_the_states_uncertainty(tmp_path):
-    setup = motor_setup(tmp_path, measurements=BOTH)
-    guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
-    guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1))))
-    covariance, delta = np.diag([0.05, 0.2]) ** 2, np.full((5, 2), 0.02)
-    margins = guard.margins(0, np.zeros((6, 2)), np.zeros((5, 1)), delta, covariance)
-    # No feedback can act on an error that it has not seen, and the bound's scale is 2.
-    spread = np.sqrt(0.05**2 + (DT * 0.2) ** 2 + NOISE[0] ** 2) / 2
-    np.testing.assert_allclose(margins[0], np.hypot(0.02, guard.quantile * spread))
-
-
-def test_the_guards_margin_allows_for_noise_beyond_the_stated(setup):
-    guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
-    guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1)), np.array([0.0, 0.3])))
-    margins = guard.margins(0, np.zeros((6, 2)), np.zeros((5, 1)), np.full((5, 2), 0.02))
-    # Noise on the speed reaches the angle a step later, before any torque can.
-    expected = [0.02, np.hypot(0.02, guard.quantile * DT * 0.3 / 2)]
-    np.testing.assert_allclose(margins[:2, 0], expected)
-
-
 def test_with_a_coarse_sensor_guarded_keeps_further_from_the_stop(tmp_path):
     def margins(noise):
         setup = motor_setup(
@@ -139,7 +118,7 @@ def test_with_a_coarse_sensor_guarded_keeps_further_from_the_stop(tmp_path):
 def test_under_a_delay_that_was_found_the_plan_starts_where_the_next_input_acts(
     setup, delay, speed
 ):
-    observer, prior = Observer(setup.model, vehicle=False), setup.model.prior
+    observer, prior = Observer(setup.model), setup.model.prior
     observer.begin(Sample(prior.mean, prior.mean, prior.std, delay=delay), 0, np.zeros(2))
     for step, torque in enumerate([0.0, 1.0, 2.0], 1):
         # The same error twice is believed, so the state stays at rest.

@@ -93,7 +93,7 @@ def test_a_measured_angle_that_wraps_is_found_without_being_stated(scale):
 @pytest.mark.parametrize("periodic_cost", [True, False])
 def test_a_filter_follows_a_wrap_without_a_pause(periodic_cost):
     model, whole, wrapped, inputs = wheel(1.0, periodic_cost)
-    observer, prior = Observer(model, vehicle=False), model.prior
+    observer, prior = Observer(model), model.prior
     observer.begin(Sample(prior.mean, prior.mean, prior.std), 0, wrapped[0])
     angles = [observer.state(k, wrapped[k], inputs[k - 1])[0] for k in range(1, 41)]
     np.testing.assert_allclose(angles, (whole if periodic_cost else wrapped)[1:, 0], atol=0.02)

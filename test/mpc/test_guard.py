@@ -1,4 +1,5 @@
 import numpy as np
+from rigs import BOTH, DT, NOISE, motor_setup
 from scipy import stats
 from support import ROOT
 from toys import cart, config
@@ -6,6 +7,7 @@ from toys import cart, config
 from cbmpc_ros import Controller, Task, load, run
 from cbmpc_ros.config.schema import Caution, Learning
 from cbmpc_ros.episodes.loop import simulate
+from cbmpc_ros.learning.methods import GUARDED
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.sampling import Sample, draw
 from cbmpc_ros.model.model import Model
@@ -38,7 +40,7 @@ def test_the_margin_is_the_quantile_of_simulated_closed_loop_errors():
     model, rng = Model(cart()), np.random.default_rng(0)
     caution = Caution(risk=0.44, max_margin=0.99)
     posterior = Posterior(model, model.prior, Learning())
-    sample, inputs = draw(posterior, "guarded", rng), 0.5 * np.sin(np.arange(11.0))[:, None]
+    sample, inputs = draw(posterior, GUARDED, rng), 0.5 * np.sin(np.arange(11.0))[:, None]
     _, planned, found = margins(model, caution, sample, inputs)
 
     # An LQR written out here, on true systems drawn from the posterior.
@@ -118,3 +120,24 @@ def test_margins_that_large_inputs_would_fill_calm_the_inputs_instead():
     runs = (simulate(setup.variant(system, "guarded"), controller) for system in range(13, 25))
     # A plan that fights its margins leaves nearly half of these unsafe.
     assert sum(episode.unsafe for (episode,) in runs) <= 1
+
+
+def test_the_guards_margin_grows_with_the_states_uncertainty(tmp_path):
+    setup = motor_setup(tmp_path, measurements=BOTH)
+    guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
+    guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1))))
+    covariance, delta = np.diag([0.05, 0.2]) ** 2, np.full((5, 2), 0.02)
+    margins = guard.margins(0, np.zeros((6, 2)), np.zeros((5, 1)), delta, covariance)
+    # No feedback can act on an error that it has not seen, and the bound's scale is 2.
+    spread = np.sqrt(0.05**2 + (DT * 0.2) ** 2 + NOISE[0] ** 2) / 2
+    np.testing.assert_allclose(margins[0], np.hypot(0.02, guard.quantile * spread))
+
+
+def test_the_guards_margin_allows_for_noise_beyond_the_stated(tmp_path):
+    setup = motor_setup(tmp_path)
+    guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
+    guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1)), np.array([0.0, 0.3])))
+    margins = guard.margins(0, np.zeros((6, 2)), np.zeros((5, 1)), np.full((5, 2), 0.02))
+    # Noise on the speed reaches the angle a step later, before any torque can.
+    expected = [0.02, np.hypot(0.02, guard.quantile * DT * 0.3 / 2)]
+    np.testing.assert_allclose(margins[:2, 0], expected)

@@ -12,7 +12,7 @@ from support import assert_same_episodes, cbmpc
 
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.episodes.plant import SimulatedPlant
-from cbmpc_ros.learning.findings import Finding
+from cbmpc_ros.learning.checks.findings import Finding
 from cbmpc_ros.mpc.controller import Command
 from cbmpc_ros.nodes.estimator import EstimatorNode
 from cbmpc_ros.nodes.protocol.messages import (
@@ -118,9 +118,9 @@ def test_the_whole_belief_reaches_an_adaptive_controller_or_the_message_is_refus
     setup = motor_setup(tmp_path, {"method": "adaptive"})
     sample = taught(setup, Motor.drawn(0), 1).sample()
     sent = Sampled(Tag(1, 1, 1), sample).encode()
-    found, outlook = Sampled.decode(sent, setup.model).sample.outlook, sample.outlook
-    assert replace(found, belief=None) == replace(outlook, belief=None)
-    assert (found.belief.covariance != outlook.belief.covariance).nnz == 0
+    found, exploration = Sampled.decode(sent, setup.model).sample.exploration, sample.exploration
+    assert replace(found, belief=None) == replace(exploration, belief=None)
+    assert (found.belief.covariance != exploration.belief.covariance).nnz == 0
     sent.data[-1] = -1.0
     with pytest.raises(Malformed, match="negative variance"):
         Sampled.decode(sent, setup.model)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbmpc_ros.learning.checks.settings import EXACT_MODEL, CheckSettings
 from cbmpc_ros.learning.observer.filtered import FilteredState
 from cbmpc_ros.learning.observer.gated import GatedState
 from cbmpc_ros.learning.sampling import Sample
@@ -29,12 +30,12 @@ class Observer:
     `timeline` holds the episode's contexts, and may be replaced from the next reading's step on.
     """
 
-    def __init__(self, model: Model, vehicle: bool) -> None:
+    def __init__(self, model: Model, checks: CheckSettings = EXACT_MODEL) -> None:
         self._unread = np.full(model.ny, np.nan)
         self._source = (
             FilteredState(model, model.sensors.noise)
             if model.sensors
-            else GatedState(model, vehicle)
+            else GatedState(model, checks.approximate)
         )
         self._model = model
         self._indirect = model.indirect

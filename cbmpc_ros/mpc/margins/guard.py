@@ -115,7 +115,7 @@ class Guard:
             over = model.ends & (needed[-1] > self._caution.max_margin)
             self._move_early(feedback, first, normals[-1][over], causes, along)
         # A belief that is updated at each step narrows before such a plan is carried out.
-        if not self._sample.outlook:
+        if not self._sample.method.adapts:
             if (needed[:, ~model.ends] > self._caution.max_margin).any():
                 self._narrow_swings(feedback, first, normals, causes, along)
             self._reserve_swings(inputs)

@@ -7,6 +7,7 @@ from rclpy.node import Node
 
 from cbmpc_ros.config.schema import VEHICLES, Config, keys
 from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.learning.methods import METHODS
 from cbmpc_ros.nodes.launching.orders import RESOLVED
 from cbmpc_ros.nodes.launching.ros_parameters import BUILT_IN, as_overrides, ours
 
@@ -72,7 +73,7 @@ def _idle(config: Config) -> tuple[str, ...]:
         ("vehicle.standby_setpoints",): stack == "ros",
         ("robot.",): plant == "robot",
         ("ros.deadline", "ros.max_misses", "ros.priority"): not config.lockstep,
-        ("caution.risk", "caution.max_margin"): config.method in ("guarded", "adaptive"),
-        ("learning.probe",): config.method == "adaptive",
+        ("caution.risk", "caution.max_margin"): METHODS[config.method].guards,
+        ("learning.probe",): METHODS[config.method].adapts,
     }
     return tuple(name for names, needed in needs.items() if not needed for name in names)

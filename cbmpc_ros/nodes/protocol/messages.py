@@ -20,7 +20,8 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.causes import DELAYS
-from cbmpc_ros.learning.findings import Finding
+from cbmpc_ros.learning.checks.findings import Finding
+from cbmpc_ros.learning.methods import ADAPTIVE, GUARDED, THOMPSON
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
@@ -124,7 +125,7 @@ class Sampled(Message):
     """From the estimator, or for `oracle` from the plant: the episode's parameters.
 
     Any excess noise and delay are JSON in the label, which a reader that does not know can ignore.
-    For `adaptive`, so are the outlook's scalars, and its noise levels and covariance follow.
+    For `adaptive`, so are the scalars of its `outlook`, and its noise levels and covariance follow.
     """
 
     topic = "cbmpc/sample"
@@ -135,20 +136,24 @@ class Sampled(Message):
         columns = sample.spread.shape[1]
         numbers: list[Array | list[float]] = [[columns], sample.parameters, sample.mean, sample.std]
         numbers.append(sample.spread.ravel())
-        if sample.outlook:
-            entries = sample.outlook.belief.covariance.tocoo()
-            numbers += [sample.outlook.belief.noise, entries.row, entries.col, entries.data]
+        if sample.exploration:
+            entries = sample.exploration.belief.covariance.tocoo()
+            numbers += [sample.exploration.belief.noise, entries.row, entries.col, entries.data]
         return numbers
 
     def text(self) -> str:
         excess = self.sample.excess_noise
         delay = self.sample.delay
-        outlook = self.sample.outlook
-        if excess is None and not delay and not outlook:
+        exploration = self.sample.exploration
+        if excess is None and not delay and not exploration:
             return ""
         label = {"noise": None if excess is None else excess.tolist(), "delay": delay}
-        if outlook:
-            label["outlook"] = [outlook.done, outlook.ahead, outlook.seed]
+        if exploration:
+            label["outlook"] = [
+                exploration.episodes_done,
+                exploration.episodes_ahead,
+                exploration.seed,
+            ]
         return json.dumps(label)
 
     @classmethod
@@ -159,7 +164,7 @@ class Sampled(Message):
         spread = reader.take(size * columns).reshape(size, columns)
         excess = None
         delay = 0.0
-        outlook = None
+        exploration = None
         if reader.text.startswith("{"):
             try:
                 found = json.loads(reader.text)
@@ -171,8 +176,10 @@ class Sampled(Message):
             if not 0 <= delay <= max(DELAYS):
                 raise Malformed("its delay is none that the estimator finds")
             if "outlook" in found:
-                outlook = reader.outlook(found["outlook"], mean, model)
-        return cls(tag, Sample(parameters, mean, std, spread, excess, delay, outlook))
+                exploration = reader.exploration(found["outlook"], mean, model)
+        # The layout names no method: what it carries says how the sample is to be planned on.
+        method = ADAPTIVE if exploration else GUARDED if columns else THOMPSON
+        return cls(tag, Sample(parameters, mean, std, spread, excess, delay, exploration, method))
 
 
 @dataclass(frozen=True)

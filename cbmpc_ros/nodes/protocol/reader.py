@@ -6,7 +6,7 @@ from std_msgs.msg import Float64MultiArray
 
 from cbmpc_ros.episodes.episode import SCALARS
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.learning.sampling import Outlook
+from cbmpc_ros.learning.sampling import Exploration
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
@@ -72,7 +72,7 @@ class Reader:
             raise Malformed("it lacks the task's signals")
         return values.reshape(-1, len(model.signals))
 
-    def outlook(self, label: object, mean: Array, model: Model) -> Outlook:
+    def exploration(self, label: object, mean: Array, model: Model) -> Exploration:
         """Take the noise levels, and then the covariance as rows, columns and values."""
         try:
             done, ahead, seed = scalars = as_array(label, (3,), "Its outlook")
@@ -92,7 +92,7 @@ class Reader:
         covariance = sparse.csr_matrix(
             (values, tuple(places.astype(np.intp))), shape=(mean.size,) * 2
         )
-        return Outlook(Prior(mean, covariance, noise), int(done), float(ahead), int(seed))
+        return Exploration(Prior(mean, covariance, noise), int(done), float(ahead), int(seed))
 
     def end(self) -> None:
         if self._rest.size:

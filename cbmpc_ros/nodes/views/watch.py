@@ -57,7 +57,7 @@ class Watch:
         self.timeline = setup.model.timeline()
         prior = setup.prior
         self._prior = Sample(prior.mean, prior.mean, prior.std)
-        self._observer = Observer(setup.model, vehicle=False) if setup.model.indirect else None
+        self._observer = Observer(setup.model) if setup.model.indirect else None
 
     def take(self, message: Directive | Sampled | Observation | Planned | Stored | Warned) -> None:
         tag = message.tag
