@@ -46,7 +46,7 @@ def solvers(model, horizon):
 
 def iterate(solver, posed, guess):
     assert solver.prepare(posed, guess, 0.0)
-    return solver.feedback(posed, rough=False)
+    return solver.feedback(posed, real_time=False)
 
 
 def at_rest(posed):

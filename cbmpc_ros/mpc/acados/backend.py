@@ -78,7 +78,7 @@ class AcadosBackend:
         ready = self._prepared
         self._prepared = None
         solver = self.solver(problem.horizon)
-        plan = solver.feedback(problem, rough=True) if ready else None
+        plan = solver.feedback(problem, real_time=True) if ready else None
         if plan is None:
             return self._off_singularities(problem, guess)
         # One step meets nonlinear input constraints to first order only, and they are hard.
@@ -133,7 +133,7 @@ class AcadosBackend:
         self._prepared = None
         solver = self.solver(problem.horizon)
         plan = (
-            solver.feedback(problem, rough=False)
+            solver.feedback(problem, real_time=False)
             if solver.prepare(problem, guess, damping)
             else None
         )

@@ -39,10 +39,14 @@
 typedef struct {
     double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
     double *input_bounds, *input_lower, *input_upper, *slack_scales;
-    /* Of a step: the largest input change, in half ranges, the largest slack, the QP's status,
-     * and whether HPIPM was needed. */
     double *report;
 } Arrays;
+
+/* The entries of `report`, as solver.py names them. Of a step: the largest input change, in half
+ * ranges, the largest slack, the QP's status, and whether HPIPM was needed. */
+enum { REPORT_STRIDE, REPORT_SLACK, REPORT_QP_STATUS, REPORT_HPIPM };
+/* acados' phases of a real-time iteration. */
+enum { PHASE_PREPARE = 1, PHASE_FEEDBACK = 2 };
 
 typedef struct {
     int N;
@@ -90,9 +94,10 @@ static int solve_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,
                     void *options, void *memory, void *work)
 {
     Solver *s = running;
-    s->a.report[3] = !s->active_set ||
-        !active_set_solve(s->active_set, qp, s->out->lam, 1e-8, s->stationarity, out);
-    return s->a.report[3] ? hpipm(config, dims, qp, out, options, memory, work) : ACADOS_SUCCESS;
+    int solved = s->active_set &&
+        active_set_solve(s->active_set, qp, s->out->lam, 1e-8, s->stationarity, out);
+    s->a.report[REPORT_HPIPM] = !solved;
+    return solved ? ACADOS_SUCCESS : hpipm(config, dims, qp, out, options, memory, work);
 }
 
 #ifdef CONDENSES_EARLY
@@ -194,22 +199,23 @@ int bridge_prepare(Solver *s)
             SET_BOUND(s, k, "ubx", a.upper + (k - 1) * CBMPC_NBX);
         }
     }
-    int status = run_quietly(s, 1);
+    int status = run_quietly(s, PHASE_PREPARE);
     for (int k = 0; k <= s->N && s->scratch; k++)
         mirror(s->qp->RSQrq + k, CBMPC_NX + (k < s->N) * CBMPC_NU, s->scratch);
     if (s->active_set) active_set_factorise(s->active_set, s->qp);
     return status;
 }
 
-/* Solves the prepared QP from the first row of `states`, and writes the step's result back. */
-int bridge_feedback(Solver *s, int rough)
+/* Solves the prepared QP from the first row of `states`, and writes the step's result back.
+ * `real_time` loosens the tolerances, for a step that is applied without further iterations. */
+int bridge_feedback(Solver *s, int real_time)
 {
     const Arrays a = s->a;
     /* Multipliers grow as large as the slack weights, and their rounding errors with them. */
     double first_barrier = fmax(10.0, 1e-2 * s->steepest);
-    double stationarity = fmax(rough ? 1e-4 : 1e-6, 1e-9 * s->steepest);
-    double complementarity = fmax(rough ? 1e-5 : 1e-8, 1e-11 * s->steepest);
-    double feasibility = rough ? 1e-6 : 1e-8;
+    double stationarity = fmax(real_time ? 1e-4 : 1e-6, 1e-9 * s->steepest);
+    double complementarity = fmax(real_time ? 1e-5 : 1e-8, 1e-11 * s->steepest);
+    double feasibility = real_time ? 1e-6 : 1e-8;
     s->stationarity = stationarity;
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_mu0", &first_barrier);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_stat", &stationarity);
@@ -218,13 +224,13 @@ int bridge_feedback(Solver *s, int rough)
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_ineq", &feasibility);
     SET_BOUND(s, 0, "lbx", a.states);
     SET_BOUND(s, 0, "ubx", a.states);
-    int status = run_quietly(s, 2);
-    /* acados calls a QP at its iteration limit a success, and nothing else checks a rough step.
+    int status = run_quietly(s, PHASE_FEEDBACK);
+    /* acados calls a QP at its iteration limit a success, and nothing else checks a real-time step.
      * The status is HPIPM's, and is an old one unless HPIPM ran. */
     int qp_status = 0;
-    if (!status && a.report[3]) GET(s, "qp_status", &qp_status);
-    if (rough && !status) status = qp_status;
-    a.report[2] = qp_status;
+    if (!status && a.report[REPORT_HPIPM]) GET(s, "qp_status", &qp_status);
+    if (real_time && !status) status = qp_status;
+    a.report[REPORT_QP_STATUS] = qp_status;
     double sum = 0.0, stride = 0.0, slack = 0.0;
     for (int k = 0; k < s->N; k++) {
         double *x = a.states + (k + 1) * CBMPC_NX, *u = a.inputs + k * CBMPC_NU;
@@ -245,8 +251,8 @@ int bridge_feedback(Solver *s, int rough)
             u[i] = fmin(fmax(input[i], a.input_lower[i]), a.input_upper[i]);
         }
     }
-    a.report[0] = stride;
-    a.report[1] = slack;
+    a.report[REPORT_STRIDE] = stride;
+    a.report[REPORT_SLACK] = slack;
     /* The sum is NaN or infinite if any term is. */
     return isfinite(sum) ? status : -1;
 }

@@ -49,9 +49,9 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
         ocp.name = model.name
     # MX keeps a call as a call, where SX writes it out.
     symbols = ca.MX if "substeps" in description else ca.SX
-    model.x, model.u, model.p = (
-        symbols.sym(name, function.size1_in(i)) for i, name in enumerate("xup")
-    )
+    model.x = symbols.sym("x", function.size1_in(0))
+    model.u = symbols.sym("u", function.size1_in(1))
+    model.p = symbols.sym("p", function.size1_in(2))
     dynamics, stage, _, soft, hard = function(model.x, model.u, model.p)
     # A call depends on all its arguments, and the last stage has no input.
     _, _, terminal, final, _ = function(model.x, np.zeros(model.u.numel()), model.p)
@@ -70,26 +70,27 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     limits.ubu = np.array(description["input_upper"])
     bounded = np.array(description["bounded_states"], dtype=int)
     slacks = bounded.size + soft.numel()
+    # acados' names end in "_0" for the first stage, in "_e" for the last, and else in nothing.
     general = {"": ca.vertcat(soft, hard), "_e": final}
     # The wheel applies the path constraints to the first stage too; upstream has its own for it.
     if hasattr(model, "con_h_expr_0"):
         general["_0"] = hard
-    for stages, rows in general.items():
+    for suffix, rows in general.items():
         if rows.numel():
-            setattr(model, f"con_h_expr{stages}", rows)
-            setattr(limits, f"lh{stages}", np.full(rows.numel(), -NO_BOUND))
-            setattr(limits, f"uh{stages}", np.zeros(rows.numel()))
-    for stages in ("", "_e"):
+            setattr(model, f"con_h_expr{suffix}", rows)
+            setattr(limits, f"lh{suffix}", np.full(rows.numel(), -NO_BOUND))
+            setattr(limits, f"uh{suffix}", np.zeros(rows.numel()))
+    for suffix in ("", "_e"):
         if bounded.size:
-            setattr(limits, f"idxbx{stages}", bounded)
-            setattr(limits, f"idxsbx{stages}", np.arange(bounded.size))
-            setattr(limits, f"lbx{stages}", -np.ones(bounded.size))
-            setattr(limits, f"ubx{stages}", np.ones(bounded.size))
+            setattr(limits, f"idxbx{suffix}", bounded)
+            setattr(limits, f"idxsbx{suffix}", np.arange(bounded.size))
+            setattr(limits, f"lbx{suffix}", -np.ones(bounded.size))
+            setattr(limits, f"ubx{suffix}", np.ones(bounded.size))
         if soft.numel():
-            setattr(limits, f"idxsh{stages}", np.arange(soft.numel()))
+            setattr(limits, f"idxsh{suffix}", np.arange(soft.numel()))
         if slacks:
             for weight in ("zl", "zu", "Zl", "Zu"):
-                setattr(cost, weight + stages, np.ones(slacks))
+                setattr(cost, weight + suffix, np.ones(slacks))
 
     if hasattr(options, "N_horizon"):
         options.N_horizon = STAGES
@@ -110,6 +111,7 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
 
 
 def main(module: str) -> None:
+    """Generate the code with the Python interface of this name."""
     acados = import_module(module)
     # From 0.6, acados would download a newer renderer. Starting a controller fetches nothing.
     vars(import_module(f"{module}.utils"))["get_tera"] = lambda *_, **__: os.environ["TERA_PATH"]

@@ -22,6 +22,12 @@ _SMALL = 64
 _SUCCESS = 0
 # Upstream says READY after preparing, where the wheel says SUCCESS.
 _PREPARED = (_SUCCESS, 5)
+# The entries of the bridge's report on a step, as bridge.c names them.
+_REPORT_STRIDE = 0
+_REPORT_SLACK = 1
+_REPORT_QP_STATUS = 2
+_REPORT_HPIPM = 3
+_REPORT_SIZE = 4
 
 
 class AcadosSolver:
@@ -57,7 +63,7 @@ class AcadosSolver:
         self._constants = [
             np.array(a) for a in (model.input_lower, model.input_upper, form.slack_scales)
         ]
-        self._report = np.zeros(4)
+        self._report = np.zeros(_REPORT_SIZE)
         self._loaded: Problem | None = None
 
         shared = [self._states, self._inputs, self._multipliers, self._parameters]
@@ -87,7 +93,7 @@ class AcadosSolver:
     @property
     def needed_hpipm(self) -> bool:
         """Whether the last QP did."""
-        return bool(self._report[3])
+        return bool(self._report[_REPORT_HPIPM])
 
     def prepare(self, problem: Problem, guess: Plan, damping: float) -> bool:
         """Linearise the problem about a guess."""
@@ -100,23 +106,27 @@ class AcadosSolver:
         self._parameters[:, self._form.damping] = damping
         return self._library.bridge_prepare(self._handle) in _PREPARED
 
-    def feedback(self, problem: Problem, rough: bool) -> Plan | None:
-        """Solve the prepared QP from the problem's state; `rough` saves HPIPM's last iterations."""
+    def feedback(self, problem: Problem, real_time: bool) -> Plan | None:
+        """Solve the prepared QP from the problem's state, or return None if that fails.
+
+        `real_time` is for a step that is applied without further iterations. Its looser tolerances
+        save HPIPM's last iterations, and it fails at HPIPM's iteration limit.
+        """
         self._states[0] = problem.state
-        if self._library.bridge_feedback(self._handle, rough) != _SUCCESS:
+        if self._library.bridge_feedback(self._handle, real_time) != _SUCCESS:
             return None
-        stride, slack, cut_short, _ = self._report.tolist()
+        report = self._report.tolist()
         states = self._states.copy()
         inputs = self._inputs.copy()
         return Plan(
             problem.step,
             states,
             inputs,
-            max_slack=slack,
+            max_slack=report[_REPORT_SLACK],
             converged=False,
             multipliers=self._multipliers.copy(),
-            settled=not cut_short,
-            stride=stride,
+            settled=report[_REPORT_QP_STATUS] == _SUCCESS,
+            stride=report[_REPORT_STRIDE],
         )
 
     def _load(self, problem: Problem, guess: Plan) -> None:
