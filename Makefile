@@ -5,7 +5,7 @@ BIN := .venv/bin
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE PYTHONPATH AMENT_PREFIX_PATH LD_LIBRARY_PATH
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
-.PHONY: venv demo test lint floors bench studies
+.PHONY: venv demo quick test style lint floors bench studies
 
 venv: .venv/installed
 
@@ -25,14 +25,23 @@ demo: venv
 	@echo "Open this report in a browser to see the flights:"
 	@$(BIN)/cbmpc report "$$PWD/$(DEMO)"
 
-lint: .venv/installed-dev
+style: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+lint: style
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
+
+quick: style
+	$(PYTEST) -m 'not slow'
+
+# Where Python is told to keep no bytecode, each process of a test would compile the package anew.
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m compileall -q cbmpc_ros
+	$(PYTEST)
 
 # The oldest Python, with the oldest version of each library. PyYAML's needs an old Cython to build.
 OLDEST_PYTHON ?= python3.10

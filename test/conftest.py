@@ -26,6 +26,14 @@ def pytest_configure(config):
         config.args = [str(TESTS / name) for name in ["workspace", *quick]]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that needs a ROS domain waits for DDS, and most likely for processes too."""
+    for item in items:
+        if "domain" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def private_folders(tmp_path_factory, monkeypatch):
     """Keep tests out of the user's folders. One solver cache serves all of them."""

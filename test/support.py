@@ -1,6 +1,8 @@
 """Helpers for tests that start real processes and talk to them over real DDS."""
 
+import io
 import json
+import logging
 import os
 import random
 import signal
@@ -10,7 +12,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import (
+    ExitStack,
+    closing,
+    contextmanager,
+    redirect_stderr,
+    redirect_stdout,
+    suppress,
+)
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +59,41 @@ def cbmpc(*arguments, timeout=180, **options):
 
 
 def cbmpc_json(*arguments, **options):
-    done = cbmpc(*arguments, "--json", **options)
+    return _printed(cbmpc(*arguments, "--json", **options))
+
+
+def cbmpc_here(*arguments):
+    """As `cbmpc`, but in this process, which saves the second that Python's imports take.
+
+    It is for commands that fork nothing: a run needs `--no-ros`, and a study `--workers 1`.
+    """
+    from cbmpc_ros.cli.main import main
+
+    command = list(map(str, arguments))
+    out = io.StringIO()
+    errors = io.StringIO()
+    with ExitStack() as restore:
+        # The command sets up the process as its own, and pytest's handlers would take its log.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            restore.callback(signal.signal, number, signal.getsignal(number))
+        log = logging.getLogger("cbmpc_ros")
+        handler = logging.StreamHandler(errors)
+        log.addHandler(handler)
+        restore.callback(log.removeHandler, handler)
+        restore.callback(log.setLevel, log.level)
+        with redirect_stdout(out), redirect_stderr(errors):
+            try:
+                status = main(command)
+            except SystemExit as stop:
+                status = stop.code
+    return subprocess.CompletedProcess(command, status, out.getvalue(), errors.getvalue())
+
+
+def cbmpc_here_json(*arguments):
+    return _printed(cbmpc_here(*arguments, "--json"))
+
+
+def _printed(done):
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
