@@ -9,7 +9,7 @@ from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.methods import GUARDED
-from cbmpc_ros.learning.sampling import Sample, Stream
+from cbmpc_ros.learning.sampling import RandomStream, Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.controller import Controller, Status
@@ -26,7 +26,7 @@ def check(setup: Setup) -> list[str]:
     model = loaded(setup, "check").model
     config = setup.config
     theta = model.ranges.clip(setup.prior.mean)
-    start = model.draw_start(setup.generator(Stream.START))
+    start = model.draw_start(setup.generator(RandomStream.START))
     controller = Controller(model, config, log=None)
     sample = Sample.certain(theta)
     if setup.method.guards:
@@ -87,9 +87,9 @@ def _noise_warnings(setup: Setup, plan: Plan, theta: Array) -> list[str]:
 def _unconverged(setup: Setup, controller: Controller, theta: Array) -> int:
     """Count the solves that stop short at an episode's beginning, if they are more than chance."""
     model = setup.model
-    rng = setup.generator(Stream.NOISE)
+    rng = setup.generator(RandomStream.NOISE)
     count = 0
-    state = model.draw_start(setup.generator(Stream.START))
+    state = model.draw_start(setup.generator(RandomStream.START))
     controller.begin(Sample.certain(theta), model.read(state, theta))
     for step in range(min(_TRIAL_STEPS, model.steps - 1)):
         command = controller.command(step, model.read(state, theta, step))
@@ -103,7 +103,7 @@ def _step_errors(setup: Setup, plan: Plan) -> Array:
     """Return each state's RMS gap to an ODE solver, along a plan and over the prior."""
     model = setup.model
     posterior = Learner(setup).posterior
-    rng = setup.generator(Stream.SAMPLE)
+    rng = setup.generator(RandomStream.SAMPLE)
     rate = model.kernel(model.rate)
     errors = []
     for k in np.linspace(0, len(plan.inputs) - 1, 40).astype(int).tolist():

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.learning.sampling import Stream
+from cbmpc_ros.learning.sampling import RandomStream
 from cbmpc_ros.model.kernel import Kernel, depends
 
 # A Gaussian reward has no bound, so this many standard deviations stand in for one.
@@ -63,7 +63,7 @@ def _reward_bound(setup: Setup) -> float:
     """
     model = setup.model
     prior = setup.prior
-    start = model.draw_start(setup.generator(Stream.START))
+    start = model.draw_start(setup.generator(RandomStream.START))
     lower = np.r_[
         0, np.where(np.isfinite(model.state_lower), model.state_lower, start), model.input_lower
     ]

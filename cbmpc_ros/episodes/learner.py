@@ -14,7 +14,7 @@ from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.checks.findings import Finding
 from cbmpc_ros.learning.checks.settings import settings_for
 from cbmpc_ros.learning.estimator import Estimator
-from cbmpc_ros.learning.sampling import Exploration, Sample, Stream, draw
+from cbmpc_ros.learning.sampling import Exploration, RandomStream, Sample, draw
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.signals import series, with_signals
 
@@ -49,7 +49,7 @@ class Learner:
 
     def sample(self) -> Sample:
         """Return the next episode's parameters: the same ones until `learn` is called."""
-        rng = self._setup.generator(Stream.SAMPLE, self.episodes)
+        rng = self._setup.generator(RandomStream.SAMPLE, self.episodes)
         config = self._setup.config
         sample = draw(self.posterior, self._setup.method, rng, self._estimator.excess_noise)
         if sample.method.adapts:

@@ -5,7 +5,7 @@ import numpy as np
 from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.learning.sampling import Stream
+from cbmpc_ros.learning.sampling import RandomStream
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.controller import Command
@@ -26,11 +26,11 @@ class SimulatedPlant:
         self.reset(0)
 
     def reset(self, episode: int, timeline: Array | None = None) -> None:
-        start = self._model.draw_start(self._setup.generator(Stream.START, episode))
-        self._noise = self._setup.generator(Stream.NOISE, episode)
+        start = self._model.draw_start(self._setup.generator(RandomStream.START, episode))
+        self._noise = self._setup.generator(RandomStream.NOISE, episode)
         self.timeline = self._model.timeline(episode) if timeline is None else timeline
         if self._model.sensors:
-            self._sensor_noise = self._setup.generator(Stream.SENSORS, episode)
+            self._sensor_noise = self._setup.generator(RandomStream.SENSORS, episode)
         self.recorder = Recorder(self._model, self._setup.config, start, self._measure(start, 0))
         self._earned = 0.0
         self._diverged = False

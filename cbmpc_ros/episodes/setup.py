@@ -24,7 +24,7 @@ from cbmpc_ros.learning.methods import METHODS, Method
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.prior_file import from_json, read_prior, to_json
 from cbmpc_ros.learning.regression import Regression
-from cbmpc_ros.learning.sampling import Sample, Stream, generator
+from cbmpc_ros.learning.sampling import RandomStream, Sample, generator
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
@@ -73,14 +73,16 @@ class Setup:
         """The method that the config names."""
         return METHODS[self.config.method]
 
-    def generator(self, stream: Stream, episode: int = 0) -> np.random.Generator:
+    def generator(self, stream: RandomStream, episode: int = 0) -> np.random.Generator:
         return generator(self.config.seed, self.experiment, stream, episode)
 
     def truth(self) -> Array:
         """Return a simulation's true parameters. Only the plant and the analysis may ask."""
         theta = self.known_truth
         if theta is None:
-            theta = Posterior(self.model, self.world, _PLAIN).sample(self.generator(Stream.TRUTH))
+            theta = Posterior(self.model, self.world, _PLAIN).sample(
+                self.generator(RandomStream.TRUTH)
+            )
         return self.model.pack(self.config.truth, theta)
 
     def score(self, index: int, trace: Trace, sample: Sample) -> Episode:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbmpc_ros.fitting.estimate import Estimate, long_run_variance
+from cbmpc_ros.fitting.estimate import FitEstimate, long_run_variance
 from cbmpc_ros.fitting.mistakes import Judge
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
@@ -92,7 +92,7 @@ def _acts(judge: Judge, data: Transitions, index: int, fitted: Prior) -> bool:
 
 
 def undetermined(
-    model: Model, regression: Regression, before: Prior, result: Estimate
+    model: Model, regression: Regression, before: Prior, result: FitEstimate
 ) -> list[str]:
     """Name the parameters that bear on what was measured, and were still hardly learnt."""
     bearing = np.zeros(before.mean.size, bool)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbmpc_ros.fitting.estimate import Problem, update
+from cbmpc_ros.fitting.estimate import FitProblem, update
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import join, spread_over
@@ -164,4 +164,4 @@ class _Shifts:
         return update(self._model, self._prior, self._prior.noise, data).mean
 
     def _residuals(self, data: Transitions, theta: Array) -> Array:
-        return Problem(self._regression, self._prior, data).residuals(theta)[:, self._noisy]
+        return FitProblem(self._regression, self._prior, data).residuals(theta)[:, self._noisy]

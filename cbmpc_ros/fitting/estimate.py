@@ -23,7 +23,7 @@ _PLAIN = Learning.model_validate({})
 
 
 @dataclass(frozen=True)
-class Estimate:
+class FitEstimate:
     """By output: `counts` of measurements, and `redundancy`, how many of them were worth one."""
 
     prior: Prior
@@ -31,7 +31,7 @@ class Estimate:
     redundancy: Array
 
 
-class Problem:
+class FitProblem:
     """Transitions as a regression about a prior's mean.
 
     A model that is not linear in θ is evaluated anew for each θ that `residuals` is asked about.
@@ -111,7 +111,7 @@ def update(
     return posterior
 
 
-def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
+def estimate(model: Model, problem: FitProblem, correct: bool = True) -> FitEstimate:
     """Alternate between the posterior and the noise levels.
 
     With `correct`, each block's data are discounted by their redundancy, as if the noise were
@@ -136,7 +136,7 @@ def estimate(model: Model, problem: Problem, correct: bool = True) -> Estimate:
     belief = update(
         model, prior, noise * np.sqrt(redundancy), problem.data, thorough=True
     ).as_prior()
-    return Estimate(replace(belief, noise=noise), counts, redundancy)
+    return FitEstimate(replace(belief, noise=noise), counts, redundancy)
 
 
 def with_drift(fitted: Prior, before: Prior, drift: Array) -> Prior:
@@ -158,7 +158,7 @@ def long_run_variance(values: Array) -> float:
     return float(2 * pairs[pairs > 0].sum() - covariances[0]) if count > 1 else 0.0
 
 
-def _redundancy(problem: Problem, residuals: Array, noise: Array) -> Array:
+def _redundancy(problem: FitProblem, residuals: Array, noise: Array) -> Array:
     """Compare the variance of each parameter's score with what independent noise would give.
 
     This sees correlation in time, between the outputs, and noise that grows with a feature.

@@ -9,7 +9,7 @@ import numpy as np
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting import checks
 from cbmpc_ros.fitting.delay import LONGEST, estimate_delay, shift_for
-from cbmpc_ros.fitting.estimate import Estimate, Problem, estimate, with_drift
+from cbmpc_ros.fitting.estimate import FitEstimate, FitProblem, estimate, with_drift
 from cbmpc_ros.fitting.frozen import without_frozen
 from cbmpc_ros.fitting.mistakes import Judge, find_mistakes
 from cbmpc_ros.fitting.recordings import LEAST_STEPS, Log
@@ -29,7 +29,7 @@ class Fit:
     """`delay` is in seconds, and `shift` is the part of it by which the commands were moved."""
 
     prior: Prior
-    estimate: Estimate
+    estimate: FitEstimate
     logs: list[Log]
     delay: float | None
     shift: float
@@ -119,12 +119,14 @@ def fit(
     return Fit(prior, result, list(logs), delay, shift, undetermined, validations, concerns)
 
 
-def _estimated(model: Model, regression: Regression, before: Prior, screened: Screened) -> Estimate:
+def _estimated(
+    model: Model, regression: Regression, before: Prior, screened: Screened
+) -> FitEstimate:
     data = screened.data
     if screened.belief is None:
-        return estimate(model, Problem(regression, before, data))
+        return estimate(model, FitProblem(regression, before, data))
     counts = np.isfinite(np.hstack([data.next_states, data.rewards])).sum(axis=0)
-    return Estimate(screened.belief, counts * (regression.noise > 0), np.ones(counts.size))
+    return FitEstimate(screened.belief, counts * (regression.noise > 0), np.ones(counts.size))
 
 
 def _shifted(log: Log, shift: float) -> Log:
@@ -140,7 +142,7 @@ def _shifted(log: Log, shift: float) -> Log:
 
 def _screened(regression: Regression, before: Prior, log: Log) -> Log:
     steps = log.steps
-    wild = Problem(regression, before, steps.transitions()).glitches()
+    wild = FitProblem(regression, before, steps.transitions()).glitches()
     if not wild.any() or wild.all():
         return log
     linked = steps.linked.copy()

@@ -9,7 +9,7 @@ import numpy as np
 
 from cbmpc_ros.fitting.channels import Channels
 from cbmpc_ros.fitting.column_maps import REWARD
-from cbmpc_ros.fitting.estimate import Problem, update
+from cbmpc_ros.fitting.estimate import FitProblem, update
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.screening import STUCK
 from cbmpc_ros.fitting.steps import select
@@ -46,7 +46,7 @@ def without_frozen(regression: Regression, before: Prior, log: Log, shift: float
                 suspects.setdefault(held.tobytes(), (held, []))[1].append(name)
     if not suspects:
         return log
-    problem = Problem(regression, before, steps.transitions())
+    problem = FitProblem(regression, before, steps.transitions())
     frozen = np.zeros(rows.size, bool)
     concerns = list(log.concerns)
     for held, names in suspects.values():

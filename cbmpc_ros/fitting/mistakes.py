@@ -36,7 +36,7 @@ _MISTAKES = {
 # Gains are sums, over the states, of the logarithm of a ratio of errors.
 _CLEAR = math.log(2.0)
 _MARGIN = 0.1
-Trial = tuple[tuple[str, ...], float]
+Rescaling = tuple[tuple[str, ...], float]
 
 
 class Judge:
@@ -146,8 +146,8 @@ class _Excerpt:
 
 
 def _best_trial(
-    excerpt: _Excerpt, raw: Mapping[str, Series], now: Array, trials: list[Trial]
-) -> Trial | None:
+    excerpt: _Excerpt, raw: Mapping[str, Series], now: Array, trials: list[Rescaling]
+) -> Rescaling | None:
     helpful = []
     for group, factor in trials:
         after = excerpt.misfit(_scaled(raw, group, factor))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.delay import LONGEST
-from cbmpc_ros.fitting.estimate import Problem
+from cbmpc_ros.fitting.estimate import FitProblem
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import join
@@ -99,7 +99,7 @@ class Screening:
         if np.count_nonzero(~reached(held + LONGEST)[steps.rows]) < steps.rows.size / 2:
             return log
         with np.errstate(all="ignore"):
-            problem = Problem(posterior.regression, posterior.prior, steps.transitions())
+            problem = FitProblem(posterior.regression, posterior.prior, steps.transitions())
             if not problem.refutes(model, reached(held)[steps.rows]):
                 return log
         wrong = reached(held + LONGEST * trial)

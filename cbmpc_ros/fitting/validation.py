@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from cbmpc_ros.fitting.estimate import Problem
+from cbmpc_ros.fitting.estimate import FitProblem
 from cbmpc_ros.fitting.mistakes import Judge
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.screening import stretches
@@ -85,7 +85,7 @@ def validate(
     for ahead in range(rules.ahead):
         starts = starts[steps.linked[starts + ahead]]
     errors = [_open_loop(judge, steps, starts, rules.ahead, p.mean) for p in (fitted, before)]
-    problem = Problem(regression, before, steps.transitions())
+    problem = FitProblem(regression, before, steps.transitions())
     spread = np.sqrt(problem.variances(fitted) + fitted.noise**2)
     scores = problem.residuals(fitted.mean) / np.where(fitted.noise > 0, spread, np.nan)
     return Validation(log, rules, steps.times[starts], errors[0], errors[1], scores[:, :-2])

@@ -133,7 +133,7 @@ class RunningBelief:
         return self._start.directions(SPREAD_COLUMNS, [batch.factor for batch in self._batches])
 
     @property
-    def loudness(self) -> Array | None:
+    def variance_ratios(self) -> Array | None:
         """Each output's variance over the stated one, if any is clearly larger."""
         if not any(batch.variance.max() > _LOUD for batch in self._batches):
             return None

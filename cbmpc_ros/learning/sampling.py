@@ -15,7 +15,7 @@ from cbmpc_ros.model.prior import Prior
 SPREAD_COLUMNS = 40
 
 
-class Stream(IntEnum):
+class RandomStream(IntEnum):
     """The independent sequences of random numbers in a run."""
 
     TRUTH = 0
@@ -25,7 +25,9 @@ class Stream(IntEnum):
     SENSORS = 4
 
 
-def generator(seed: int, experiment: int, stream: Stream, episode: int = 0) -> np.random.Generator:
+def generator(
+    seed: int, experiment: int, stream: RandomStream, episode: int = 0
+) -> np.random.Generator:
     """Return a generator that depends on nothing that ran before, so any episode can be redone."""
     return np.random.default_rng(
         np.random.SeedSequence(seed, spawn_key=(experiment, int(stream), episode))

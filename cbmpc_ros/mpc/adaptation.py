@@ -128,7 +128,7 @@ class Adaptation:
 
     def _excess_noise(self) -> Array | None:
         before = self._sample.excess_noise
-        ratios = self._belief.loudness
+        ratios = self._belief.variance_ratios
         if self._vehicle or ratios is None or (ratios[STATES] == 1).all():
             return before
         more = self._noise[STATES] * np.sqrt(ratios[STATES] - 1)

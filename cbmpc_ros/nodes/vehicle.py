@@ -10,7 +10,7 @@ from rclpy.node import Node
 from std_msgs.msg import Float64
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.learning.sampling import Stream
+from cbmpc_ros.learning.sampling import RandomStream
 from cbmpc_ros.mpc.controller import Command
 from cbmpc_ros.nodes.launching.guardians import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.links import topics
@@ -52,7 +52,9 @@ class VehicleNode(PlantSide):
         self.every(_TICK_SECONDS, self._tick)
 
     def on_prepare(self, episode: int) -> None:
-        self._supervisor.prepare(self.model.draw_start(self.setup.generator(Stream.START, episode)))
+        self._supervisor.prepare(
+            self.model.draw_start(self.setup.generator(RandomStream.START, episode))
+        )
 
     def on_run(self) -> None:
         self._supervisor.run()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from cbmpc_ros.fitting.estimate import Problem, estimate, long_run_variance
+from cbmpc_ros.fitting.estimate import FitProblem, estimate, long_run_variance
 from cbmpc_ros.learning.regression import Regression, Transitions
 
 
@@ -15,7 +15,7 @@ def problem(model, rng, memory, count=600):
     x, u, noise = (coloured(rng, count, memory)[:, None] for _ in range(3))
     following = 0.7 * x + 0.5 * u + 0.05 * noise
     data = Transitions(np.zeros(count), x, u, following, np.full((count, 2), np.nan))
-    return Problem(Regression(model, model.prior), model.prior, data)
+    return FitProblem(Regression(model, model.prior), model.prior, data)
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])

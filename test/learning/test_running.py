@@ -38,7 +38,7 @@ def test_steps_that_fit_the_model_give_the_closed_form_or_a_little_wider(seed):
     assert np.abs((belief.mean - mean) / np.sqrt(np.diag(covariance))).max() < 0.3
     ratios = np.linalg.eigvals(np.linalg.solve(covariance, covariance_of(belief))).real
     assert ratios.min() > 1 - 1e-9 and ratios.max() < 3
-    assert belief.loudness is None
+    assert belief.variance_ratios is None
 
 
 def test_a_spike_is_left_out_and_lasting_noise_widens_the_belief():
@@ -51,9 +51,9 @@ def test_a_spike_is_left_out_and_lasting_noise_widens_the_belief():
     spiked[20, 0] += 1e4
     assert np.abs(fed(model, replace(data, next_states=spiked)).mean - truth).max() < 4 * std.max()
 
-    loud = fed(model, regression_data(rng, truth, 40, scale=10.0)[0])
-    assert (np.sqrt(np.diag(covariance_of(loud))) > 4 * std).all()
-    assert 30 < loud.loudness[0] < 300
+    noisy = fed(model, regression_data(rng, truth, 40, scale=10.0)[0])
+    assert (np.sqrt(np.diag(covariance_of(noisy))) > 4 * std).all()
+    assert 30 < noisy.variance_ratios[0] < 300
 
 
 def test_what_steps_would_leave_unresolved_is_the_posterior_variance():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.learning.sampling import Stream
+from cbmpc_ros.learning.sampling import RandomStream
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.emulation.airframe import Airframe
 from cbmpc_ros.plants.vehicle.emulation.autopilot import Autopilot
@@ -20,8 +20,8 @@ class World:
         vehicle = setup.config.vehicle
         self._truth = setup.truth()
         self._noise = setup.world.terminal_reward_noise
-        self._rng = setup.generator(Stream.NOISE)
-        start = self._model.draw_start(setup.generator(Stream.START))[:3]
+        self._rng = setup.generator(RandomStream.NOISE)
+        start = self._model.draw_start(setup.generator(RandomStream.START))[:3]
         position = start + _OFF_START * (self._model.state_upper[:3] - start)
         self.airframe = Airframe(vehicle.rotorpy, position, self._rng)
         # Behind the `ros` link, thrust is along the body's axis, as it is for PX4.
