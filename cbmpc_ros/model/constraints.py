@@ -5,16 +5,24 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.model.arrays import as_array
+from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.expressions import column
 from cbmpc_ros.model.kernel import depends
 
 
 @dataclass(frozen=True)
 class Soft:
-    """g = 1 + (expression − upper)/scale ≤ 1, at every state or at the last one only."""
+    """g = 1 + (expression − upper)/scale ≤ 1, at every state or at the last one only.
+
+    Attributes:
+        name: How messages call it, such as `speed <= 2`.
+        g: The expression above.
+        scale: What a unit of g is, in the unit of the constrained expression.
+        terminal: Whether it holds at the last state only.
+    """
 
     name: str
     g: ca.SX
@@ -24,7 +32,13 @@ class Soft:
 
 @dataclass
 class Constraints:
-    """`bounds` holds the fixed ranges that apply at every step, by name."""
+    """All that a task has bounded or constrained so far.
+
+    Attributes:
+        bounds: The fixed ranges that apply at every step, by the state's or the input's name.
+        soft: The constraints on states alone, those from bounds included.
+        hard: The expressions h ≤ 0 in which an input appears, without the inputs' own bounds.
+    """
 
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     soft: list[Soft] = field(default_factory=list)
@@ -34,6 +48,7 @@ class Constraints:
     def add(
         self, rows: ca.SX, upper: Any, scale: Any, name: str, inputs: ca.SX, terminal: bool
     ) -> None:
+        """Add `rows <= upper`, as `Task.constrain` describes. `inputs` are the task's symbols."""
         shape = (rows.numel(),)
         if _is_symbolic(upper):
             limit = column(upper, None, f"upper bound of '{name}'")
@@ -65,29 +80,27 @@ class Constraints:
         self,
         name: str,
         symbol: ca.SX,
-        sides: tuple[Any, Any],
+        lower: Any,
+        upper: Any,
         scale: float | None,
         inputs: ca.SX,
         terminal: bool,
     ) -> None:
-        moving = [_is_symbolic(side) for side in sides]
-        low, high = (
-            far if side is None or moves else float(as_array(side, (), f"The bound on '{name}'"))
-            for side, moves, far in zip(sides, moving, (-math.inf, math.inf), strict=True)
-        )
+        """Add `lower <= symbol <= upper`, as `Task.bound` describes."""
+        low = _fixed_side(name, lower, -math.inf)
+        high = _fixed_side(name, upper, math.inf)
         if (name, terminal) in self._bounded:
             raise InputError(f"'{name}' is bounded twice. Give both bounds in one call.")
-        if low >= high or all(side is None for side in sides):
-            raise InputError(
-                f"The bounds on '{name}' are {sides[0]} and {sides[1]}. Give lower < upper."
-            )
+        if low >= high or (lower is None and upper is None):
+            raise InputError(f"The bounds on '{name}' are {lower} and {upper}. Give lower < upper.")
         is_input = depends(symbol, inputs)
-        if is_input and (terminal or any(moving)):
+        moves = _is_symbolic(lower) or _is_symbolic(upper)
+        if is_input and (terminal or moves):
             raise InputError(
                 f"The bounds on the input '{name}' must be numbers that hold at every step. "
                 "Add a limit that moves as a constraint."
             )
-        if any(moving) and scale is None:
+        if moves and scale is None:
             raise InputError(
                 f"A bound on '{name}' moves, so it needs a `scale`: the distance from the limit "
                 "to where the system is comfortably safe."
@@ -98,15 +111,41 @@ class Constraints:
         if is_input:
             return
         if scale is None:
-            one_sided = abs(high if sides[0] is None else low)
-            scale = (high - low) / 2 if math.isfinite(high - low) else one_sided or 1.0
-        for side, moves, value, sign in zip(sides, moving, (low, high), (-1, 1), strict=True):
-            if side is not None:
-                limit = f"its {'lower' if sign < 0 else 'upper'} limit" if moves else f"{value:g}"
-                label = f"{name} {'>=' if sign < 0 else '<='} {limit}{' at the end' * terminal}"
-                self.add(
-                    sign * symbol, sign * (side if moves else value), scale, label, inputs, terminal
-                )
+            scale = _default_scale(low, high)
+        when = " at the end" if terminal else ""
+        for stated, number, sign, relation, word in (
+            (lower, low, -1, ">=", "lower"),
+            (upper, high, 1, "<=", "upper"),
+        ):
+            if stated is None:
+                continue
+            if _is_symbolic(stated):
+                limit = stated
+                label = f"{name} {relation} its {word} limit{when}"
+            else:
+                limit = number
+                label = f"{name} {relation} {number:g}{when}"
+            self.add(sign * symbol, sign * limit, scale, label, inputs, terminal)
+
+    def bounds_of(self, names: list[str]) -> tuple[Array, Array]:
+        """Return the fixed lower and upper bounds of some states or inputs, infinite where open."""
+        pairs = np.array([self.bounds.get(name, (-np.inf, np.inf)) for name in names])
+        return pairs[:, 0], pairs[:, 1]
+
+
+def _fixed_side(name: str, side: Any, otherwise: float) -> float:
+    """Return one side of a bound as a number, or `otherwise` if it is absent or moves."""
+    if side is None or _is_symbolic(side):
+        return otherwise
+    return float(as_array(side, (), f"The bound on '{name}'"))
+
+
+def _default_scale(low: float, high: float) -> float:
+    """Return half the range, or the size of a single bound, or 1 if that is 0."""
+    if math.isfinite(high - low):
+        return (high - low) / 2
+    single = high if math.isinf(low) else low
+    return abs(single) or 1.0
 
 
 def _is_symbolic(value: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.kernel import depends
 
+# Each substep adds four copies of the rate to the step's expression.
 MOST_SUBSTEPS = 100
 # The solution is written out, so its size grows with the cube of this.
 _MOST_UNKNOWNS = 20
@@ -30,6 +31,11 @@ def column(value: Any, size: int | None, what: str) -> ca.SX:
         wanted = {None: "a vector", 1: "a scalar"}.get(size, f"a vector of {size}")
         raise InputError(f"The shape of the {what} is {expression.shape}. It must be {wanted}.")
     return ca.densify(ca.vec(expression))
+
+
+def stack(rows: list[ca.SX]) -> ca.SX:
+    """Return a dense column of expressions, of which there may be none."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *rows))
 
 
 def require_smooth(expression: ca.SX, parameters: Mapping[str, ca.SX], what: str) -> None:
@@ -73,7 +79,9 @@ def root(equations: Callable[[ca.SX], Any], guess: Any) -> tuple[ca.SX, ca.SX]:
     if ca.sprank(slopes.sparsity()) < z.numel():
         raise InputError("The equations do not determine each unknown. Give one for each.")
     newton = ca.solve(slopes, residual)
-    for _ in range(_NEWTON_STEPS if depends(slopes, z) else 1):
+    # One step solves linear equations exactly.
+    steps = _NEWTON_STEPS if depends(slopes, z) else 1
+    for _ in range(steps):
         solution = solution - ca.substitute(newton, z, solution)
     return solution, ca.substitute(newton, z, solution) / (1e-9 + ca.fabs(solution))
 

@@ -17,6 +17,9 @@ from cbmpc_ros.model.kernel import Kernel
 _MOST_FUNCTIONS = 150
 # The lengths that a range spans by default, in one, two and more variables.
 _SPANS = 32, 8, 2
+# The centres that a grid has along a variable, beyond one for each length of its range: one at the
+# far end, and one past each end, which keeps the variance level up to the ends.
+_EXTRA_CENTRES = 3
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class Basis:
 
     On a grid one length apart, bumps come within 2% of that. Where the grid would be too large,
     waves of quasi-random frequencies take its place, and come within about 15%.
+
+    Attributes:
+        lower: Where each variable's range begins, in its own unit.
+        upper: Where it ends.
+        length: Each variable's length scale, in its own unit.
     """
 
     lower: Array
@@ -33,6 +41,7 @@ class Basis:
 
     @classmethod
     def stated(cls, name: str, ranges: Mapping[str, Any], length: Any) -> "Basis":
+        """Check what a user gave to `Task.gaussian_process`, and return its basis."""
         what = f"The range of each variable of '{name}'"
         lower, upper = as_array(list(ranges.values()), (len(ranges), 2), what).T
         if (lower >= upper).any():
@@ -44,7 +53,8 @@ class Basis:
             raise InputError(f"The length of '{name}' must be above 0.")
         basis = cls(lower, upper, lengths)
         # Waves cannot make up for a grid that is too fine along one variable.
-        if not basis._on_grid and math.prod(basis._counts - 3) > _MOST_FUNCTIONS * lower.size**2:
+        cells = math.prod(basis._counts - _EXTRA_CENTRES)
+        if not basis._on_grid and cells > _MOST_FUNCTIONS * lower.size**2:
             raise InputError(
                 f"'{name}' would need {math.prod(basis._counts.tolist()):,} basis functions, far "
                 f"over the limit of {_MOST_FUNCTIONS}. Raise its length, or narrow its ranges."
@@ -53,6 +63,7 @@ class Basis:
 
     @property
     def size(self) -> int:
+        """The number of basis functions, and so of weights."""
         return int(math.prod(self._counts)) if self._on_grid else _MOST_FUNCTIONS
 
     def __call__(self, point: ca.SX) -> ca.SX:
@@ -71,20 +82,29 @@ class Basis:
 
     def at(self, points: Any) -> Array:
         """Return φ at numbers, a row for each point."""
-        size = self.lower.size
-        point = ca.SX.sym("z", self.lower.size)
-        rows = np.ravel(points) if size == 1 else np.atleast_2d(points)
-        rows = as_array(rows, (len(rows), size)[: 1 + (size > 1)], "The array of points")
-        return Kernel([point], [self(point)]).batch(len(rows), rows.reshape(-1, size))[0]
+        variables = self.lower.size
+        if variables == 1:
+            rows = np.ravel(points)
+            shape: tuple[int, ...] = (len(rows),)
+        else:
+            rows = np.atleast_2d(points)
+            shape = (len(rows), variables)
+        rows = as_array(rows, shape, "The array of points").reshape(-1, variables)
+        point = ca.SX.sym("z", variables)
+        return Kernel([point], [self(point)]).batch(len(rows), rows)[0]
 
     @property
     def _counts(self) -> Array:
-        """One centre beyond each end keeps the variance level up to the ends."""
-        return np.ceil((self.upper - self.lower) / self.length - 1e-9) + 3
+        """The number of a grid's centres along each variable."""
+        return np.ceil((self.upper - self.lower) / self.length - 1e-9) + _EXTRA_CENTRES
 
     @property
     def _on_grid(self) -> bool:
-        return bool(math.prod(self._counts) <= _MOST_FUNCTIONS + 3 * (self.lower.size == 1))
+        most = _MOST_FUNCTIONS
+        # A single variable may span that many whole lengths.
+        if self.lower.size == 1:
+            most += _EXTRA_CENTRES
+        return bool(math.prod(self._counts) <= most)
 
     @property
     def _frequencies(self) -> Array:
@@ -93,6 +113,7 @@ class Basis:
         for _ in range(100):
             root = (1 + root) ** (1 / (self.lower.size + 1))
         steps = root ** -np.arange(1.0, self.lower.size + 1)
-        return np.asarray(
-            ndtri(np.modf(0.5 + np.outer(np.arange(1, self.size // 2 + 1), steps))[0])
-        )
+        # Each frequency gives a cosine and a sine.
+        multiples = np.arange(1, self.size // 2 + 1)
+        uniform = np.modf(0.5 + np.outer(multiples, steps))[0]
+        return np.asarray(ndtri(uniform))

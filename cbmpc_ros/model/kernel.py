@@ -6,7 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Indices
+
+# A kernel keeps buffers for so many sizes of batch, and then drops the oldest.
+_MOST_BATCHES = 64
 
 
 class Kernel:
@@ -17,7 +20,7 @@ class Kernel:
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         self.function = ca.Function("kernel", list(inputs), list(outputs))
-        self._batches: dict[int, Bound] = {}
+        self._batches: dict[int, BufferedFunction] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {"function": self.function, "_batches": {}}
@@ -31,14 +34,20 @@ class Kernel:
         if count == 0:
             return [np.empty((0, self.function.nnz_out(i))) for i in range(self.function.n_out())]
         if count not in self._batches:
-            if len(self._batches) >= 64:
+            if len(self._batches) >= _MOST_BATCHES:
                 self._batches.pop(next(iter(self._batches)))
-            self._batches[count] = Bound(self.function.map(count), count)
+            self._batches[count] = BufferedFunction(self.function.map(count), count)
         return self._batches[count](*arguments)
 
 
-class Bound:
-    """A CasADi function tied to arrays of its own, each with `rows` rows, or one if `single`."""
+class BufferedFunction:
+    """A CasADi function that reads from, and writes to, NumPy arrays of its own.
+
+    Args:
+        function: A function that is mapped over some points.
+        rows: The number of those points. Arguments and results have a row for each.
+        single: The positions of the arguments that are one vector, and not one for each point.
+    """
 
     def __init__(self, function: ca.Function, rows: int, single: Container[int] = ()) -> None:
         self._buffer, self._evaluate = function.buffer()
@@ -55,13 +64,14 @@ class Bound:
             self._buffer.set_res(index, array.reshape(-1).data)
 
     def __call__(self, *arguments: Any) -> list[Array]:
+        """Evaluate, and return copies of the results."""
         for array, argument in zip(self._inputs, arguments, strict=True):
             array[:] = argument
         self._evaluate()
         return [array.copy() for array in self._outputs]
 
 
-def pattern(expression: ca.SX) -> tuple[Any, Any]:
+def pattern(expression: ca.SX) -> tuple[Indices, Indices]:
     """Return the row and the column of each structural nonzero, in a kernel's order."""
     rows, columns = expression.sparsity().get_triplet()
     return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)

@@ -22,20 +22,29 @@ class Portable:
 
         expressions: list[ca.SX] = []
 
-        def set_aside(value: Any) -> int | None:
-            if not isinstance(value, ca.SX):
-                return None
-            expressions.append(value)
-            return len(expressions) - 1
+        class Pickler(cloudpickle.Pickler):
+            """Sets each expression aside, and leaves its index in its place."""
+
+            def persistent_id(self, value: Any) -> int | None:
+                if not isinstance(value, ca.SX):
+                    return None
+                expressions.append(value)
+                return len(expressions) - 1
 
         content = io.BytesIO()
+        Pickler(content).dump(vars(self))
         serialiser = ca.StringSerializer()
-        kind = type("Pickler", (cloudpickle.Pickler,), {"persistent_id": staticmethod(set_aside)})
-        kind(content).dump(vars(self))
         serialiser.pack(expressions)
         return content.getvalue(), serialiser.encode()
 
     def __setstate__(self, state: tuple[bytes, str]) -> None:
-        expressions = ca.StringDeserializer(state[1]).unpack()
-        kind = type("Unpickler", (pickle.Unpickler,), {"persistent_load": expressions.__getitem__})
-        vars(self).update(kind(io.BytesIO(state[0])).load())
+        content, serialised = state
+        expressions = ca.StringDeserializer(serialised).unpack()
+
+        class Unpickler(pickle.Unpickler):
+            """Puts each expression back in the place of its index."""
+
+            def persistent_load(self, index: int) -> ca.SX:
+                return expressions[index]
+
+        vars(self).update(Unpickler(io.BytesIO(content)).load())

@@ -16,8 +16,14 @@ from cbmpc_ros.model.outputs import STAGE_REWARD, STATES, TERMINAL_REWARD
 class Prior:
     """θ ~ N(mean, covariance). A parameter of zero variance is known exactly.
 
-    `noise` holds the standard deviation, per step, of each state, then that of the stage reward
-    and that of the terminal reward.
+    θ is the flat vector of all parameters, each in its own unit. `Model.unpack` splits `mean` and
+    `std` by name.
+
+    Attributes:
+        mean: The mean of θ, shape (parameters,).
+        covariance: Its covariance, a SciPy sparse matrix of shape (parameters, parameters).
+        noise: The standard deviation, per step, of each state in its own unit, then that of the
+            stage reward and that of the terminal reward. Shape (states + 2,).
     """
 
     mean: Array
@@ -26,6 +32,7 @@ class Prior:
 
     @property
     def std(self) -> Array:
+        """Each parameter's standard deviation in its own unit, shape (parameters,)."""
         return np.sqrt(self.covariance.diagonal())
 
     @property
@@ -35,14 +42,23 @@ class Prior:
 
     @property
     def stage_reward_noise(self) -> float:
+        """The standard deviation of a measured stage reward."""
         return float(self.noise[STAGE_REWARD])
 
     @property
     def terminal_reward_noise(self) -> float:
+        """The standard deviation of a measured terminal reward."""
         return float(self.noise[TERMINAL_REWARD])
 
     def block(self, indices: Indices) -> Array:
-        """Return the covariance of some of the parameters."""
+        """Return the covariance of some of the parameters.
+
+        Args:
+            indices: Their places in θ.
+
+        Returns:
+            A dense matrix, with a row and a column for each.
+        """
         return self.covariance[indices][:, indices].toarray()
 
 
@@ -51,9 +67,11 @@ def independent_groups(covariance: sparse.csr_matrix) -> list[Indices]:
     uncertain = np.flatnonzero(covariance.diagonal() > 0)
     if not uncertain.size:
         return []
-    labels = connected_components(covariance != 0, directed=False)[1][uncertain]
+    _, all_labels = connected_components(covariance != 0, directed=False)
+    labels = all_labels[uncertain]
     order = np.argsort(labels, kind="stable")
-    return np.split(uncertain[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    starts = np.flatnonzero(np.diff(labels[order])) + 1
+    return np.split(uncertain[order], starts)
 
 
 def gaussian(

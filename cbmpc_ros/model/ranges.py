@@ -17,7 +17,13 @@ _NEAREST = 0.8
 
 @dataclass(frozen=True)
 class Ranges:
-    """`lower` and `upper` are as stated, and `centre` is the prior mean, which lies within them."""
+    """The bounds on θ.
+
+    Attributes:
+        lower: Each entry's lower bound as stated, or -inf.
+        upper: Each entry's upper bound as stated, or inf.
+        centre: The prior mean, which lies within them.
+    """
 
     lower: Array
     upper: Array
@@ -25,36 +31,45 @@ class Ranges:
 
     @cached_property
     def stated(self) -> bool:
+        """Whether any parameter has a bound."""
         return bool(np.isfinite([self.lower, self.upper]).any())
 
     @cached_property
     def inner(self) -> tuple[Array, Array]:
-        low, high = ((1 - _OPEN) * side + _OPEN * self.centre for side in (self.lower, self.upper))
+        """The lowest and the highest values that θ may take, just inside the bounds."""
+        low = (1 - _OPEN) * self.lower + _OPEN * self.centre
+        high = (1 - _OPEN) * self.upper + _OPEN * self.centre
         return low, high
 
     def clip(self, theta: Array) -> Array:
+        """Return the nearest θ that is allowed."""
         return np.clip(theta, *self.inner) if self.stated else theta
 
     def towards(self, origin: Array, target: Array) -> Array:
         """Return the target, or what lies safely short of a bound on the way there."""
         if not self.stated:
             return target
-        return np.clip(target, *(origin + _NEAREST * (side - origin) for side in self.inner))
+        low, high = self.inner
+        lowest = origin + _NEAREST * (low - origin)
+        highest = origin + _NEAREST * (high - origin)
+        return np.clip(target, lowest, highest)
 
 
 def stated_range(name: str, shape: tuple[int, ...], lower: Any, upper: Any) -> tuple[Array, Array]:
     """Return one parameter's bounds, flattened row by row."""
-    low, high = (
-        np.full(shape, far) if side is None else as_array(side, shape, f"A bound of '{name}'")
-        for side, far in ((lower, -np.inf), (upper, np.inf))
-    )
+    what = f"A bound of '{name}'"
+    low = np.full(shape, -np.inf) if lower is None else as_array(lower, shape, what)
+    high = np.full(shape, np.inf) if upper is None else as_array(upper, shape, what)
     if (low >= high).any():
         raise InputError(f"The bounds of '{name}' leave it no value. Give lower < upper.")
     return low.ravel(), high.ravel()
 
 
 def require_within(what: str, values: Array, lower: Array, upper: Array) -> None:
-    for index in np.flatnonzero((values < lower) | (values > upper)):
+    """Refuse values outside their bounds. `what` begins the message."""
+    outside = np.flatnonzero((values < lower) | (values > upper))
+    if outside.size:
+        index = outside[0]
         raise InputError(
             f"{what} is {values[index]:g}. Give a value within its bounds, "
             f"{lower[index]:g} to {upper[index]:g}."

@@ -18,7 +18,13 @@ TURN = 2 * math.pi
 
 @dataclass(frozen=True)
 class Sensors:
-    """y = h(x) + v, with v ~ N(0, diag(noise²)) independent from step to step."""
+    """y = h(x) + v, with v ~ N(0, diag(noise²)) independent from step to step.
+
+    Attributes:
+        names: Those of the measurements.
+        expression: h(x), with a row for each.
+        noise: Each one's standard deviation, in its own unit.
+    """
 
     names: list[str]
     expression: ca.SX
@@ -26,6 +32,7 @@ class Sensors:
 
     @classmethod
     def stated(cls, measurements: Mapping[str, Any], noise: Any) -> "Sensors":
+        """Check what a user gave to `Task.set_measurements`, with `noise` in their order."""
         names = list(measurements)
         rows = [column(measurements[name], 1, f"measurement '{name}'") for name in names]
         levels = as_array(noise, (len(names),), "The measurements' noise")
@@ -42,8 +49,13 @@ class Delay:
     """An input acts `steps` steps after it is sent, and `initial` acts until the first arrives.
 
     The inputs under way become states, the newest first. For d whole steps and a fraction a,
-    (1 − a)·uₖ₋d + a·uₖ₋d₋₁ acts during step k. A task that speaks of its inputs' changes
-    `remembers` the last one even without a delay.
+    (1 − a)·uₖ₋d + a·uₖ₋d₋₁ acts during step k.
+
+    Attributes:
+        steps: d + a, which may be 0.
+        initial: The input before an episode, shape (nu,).
+        remembers: Whether the state holds the last input even without a delay, because the task
+            speaks of its inputs' changes.
     """
 
     steps: float
@@ -62,6 +74,7 @@ class Delay:
         return max(math.ceil(self.steps), int(self.remembers))
 
     def names(self, inputs: list[str]) -> list[str]:
+        """Return the names of the states that remember these inputs, such as `push[-1]`."""
         return [f"{name}[-{age}]" for age in range(1, self.length + 1) for name in inputs]
 
     def acting(self, history: Any) -> Any:
@@ -72,7 +85,8 @@ class Delay:
         fraction = self.steps - whole
         if not fraction:
             return newer
-        return (1 - fraction) * newer + fraction * history[:, (whole + 1) * size :]
+        older = history[:, (whole + 1) * size :]
+        return (1 - fraction) * newer + fraction * older
 
     def memory(self, inputs: Array) -> Array:
         """Return the inputs under way at each state of an episode, a row each."""

@@ -1,6 +1,13 @@
 """Known values that vary in time, and the context in which a task's expressions are evaluated.
 
-A context is a row (t, last, signals…). `last` is 1 at the end of a plan or an episode, and else 0.
+A *context* is all that an expression may depend on besides the states, the inputs and the
+parameters: what is known in advance about one step, and which no plan can change. It is a row of
+
+    t        the number of the step within its episode
+    last     1 at the end of a plan or an episode, where terminal constraints hold, and else 0
+    signals  the value of each of the task's signals at that step, in the order of declaration
+
+A *timeline* has a context for each state of an episode, a row each.
 """
 
 from collections.abc import Mapping
@@ -13,15 +20,21 @@ import numpy as np
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array, Indices, as_array
 
+# The columns of a context after the step's number.
 LAST = 1
 SIGNALS = slice(2, None)
 
 
 @dataclass(frozen=True)
 class Signal:
-    """`values` are by step. Each episode begins `advance` of them further on, until they run out.
+    """A known value that varies in time.
 
-    Messages on a `topic` replace them as they arrive.
+    Attributes:
+        symbol: What stands for it in the task's expressions.
+        values: One for each step, of which the last is held. None if a config has yet to give them.
+        advance: The steps by which each episode begins further on. When the values run out, they
+            begin again.
+        topic: A ROS topic whose messages replace the values as they arrive.
     """
 
     symbol: ca.SX
@@ -30,9 +43,14 @@ class Signal:
     topic: str | None = None
 
     def of_episode(self, episode: int, steps: int) -> Array:
+        """Return its value at each of an episode's `steps` states."""
         assert self.values is not None
-        windows = max(self.values.size - (steps - 1), 0) // self.advance + 1 if self.advance else 1
-        return held(self.values[episode % windows * self.advance :], steps)
+        first = 0
+        if self.advance:
+            spare = max(self.values.size - (steps - 1), 0)
+            windows = spare // self.advance + 1
+            first = (episode % windows) * self.advance
+        return held(self.values[first:], steps)
 
 
 def series(value: Any, name: str, least: int = 1) -> Array:
@@ -41,10 +59,12 @@ def series(value: Any, name: str, least: int = 1) -> Array:
     try:
         shape = (np.size(value),) if np.ndim(value) else ()
     except ValueError:
+        # Rows of unequal length, which `as_array` explains.
         shape = ()
     if shape and np.squeeze(value).ndim > 1:
         raise InputError(f"{what} has shape {np.shape(value)}. Declare a signal for each column.")
-    values = np.atleast_1d(as_array(np.ravel(value) if shape else value, shape, what))
+    flat = np.ravel(value) if shape else value
+    values = np.atleast_1d(as_array(flat, shape, what))
     if shape and values.size < least:
         raise InputError(
             f"{what} has {values.size} values. Give one number, or at least {least}, one a step."

@@ -9,29 +9,107 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 
+# The number of points of each kind at which a part is evaluated.
 _PROBES = 24
+# A point is a row (t, x, u).
+_TIME = 0
+_STATES_AND_INPUTS = slice(1, None)
 
 
 def signature(model: Model, region: Any = None) -> dict[str, Any]:
     """Evaluate each part at fixed points. Unlike a hash, this outlives a CasADi upgrade.
 
-    The points of the first kind are the same for every model. Those of the second fill a `region`
-    of (t, x, u): by default the task's own, where a narrow feature of it would lie.
+    The points of the first kind are the same for every model. Those of the second fill a region,
+    where a narrow feature of the task would lie.
+
+    Args:
+        model: The model.
+        region: The lowest and the highest corner of a box of (t, x, u). By default the task's own.
+
+    Returns:
+        Plain values, as stored runs and priors hold them.
     """
     start = model.draw_start(np.random.default_rng(0))
     if region is None:
-        reach = np.abs(start) + 1
-        lower = np.where(np.isfinite(model.state_lower), model.state_lower, start - reach)
-        upper = np.where(np.isfinite(model.state_upper), model.state_upper, start + reach)
-        region = [np.r_[0, lower, model.input_lower], np.r_[model.steps, upper, model.input_upper]]
-    first, last = np.array(region)
-    general = (2 * _spread(first.size) - 1) * np.geomspace(0.3, 300, _PROBES)[:, None]
+        region = _own_region(model, start)
+    lowest, highest = np.array(region)
+    parts = _parts(model)
+    sums = _weighted_sums(model, parts, _points(lowest, highest))
+
+    names = {
+        "states": model.state_names,
+        "inputs": model.input_names,
+        "parameters": model.parameter_names,
+    }
+    if model.indirect:
+        names["measurements"] = model.reading_names
+    if model.signals:
+        names["signals"] = list(model.signals)
+    return {
+        "names": names,
+        "time step": [model.dt],
+        "episode length": [model.steps],
+        "start": start.tolist(),
+        **{name: values[:_PROBES].tolist() for name, values in sums.items()},
+        "region": [lowest.tolist(), highest.tolist()],
+        "in region": {name: values[_PROBES:].tolist() for name, values in sums.items()},
+    }
+
+
+def changed_parts(before: Mapping[str, Any], model: Model) -> list[str]:
+    """Name the parts in which a model differs from an earlier signature."""
+    names = {
+        "states": model.state_names,
+        "inputs": model.input_names,
+        "parameters": model.parameter_names,
+        "signals": list(model.signals),
+    }
+    if any(before["names"].get(kind, []) != now for kind, now in names.items()):
+        return ["names"]
+    changed = _differences(before, signature(model, before["region"]))
+    if "dynamics" in changed and (earlier := first_order(model)):
+        return _differences(before, signature(earlier, before["region"]))
+    return changed
+
+
+def first_order(model: Model) -> Model | None:
+    """Return a continuous model as release 0.1 had it, and so as its stored files describe it.
+
+    That release expanded the step to first order about parameters of zero.
+    """
+    if model.rate is None or model.is_linear:
+        return None
+    both = ca.horzcat(model.dynamics, ca.jacobian(model.dynamics, model.theta))
+    at_zero = ca.substitute(both, model.theta, 0 * model.theta)
+    value = at_zero[:, 0]
+    slopes = at_zero[:, 1:]
+    earlier = model.uncompiled()
+    earlier.dynamics = value + slopes @ model.theta
+    return earlier
+
+
+def _own_region(model: Model, start: Array) -> list[Array]:
+    """Return the corners of the task's bounds, with an open side put near the start."""
+    reach = np.abs(start) + 1
+    lower = np.where(np.isfinite(model.state_lower), model.state_lower, start - reach)
+    upper = np.where(np.isfinite(model.state_upper), model.state_upper, start + reach)
+    return [np.r_[0, lower, model.input_lower], np.r_[model.steps, upper, model.input_upper]]
+
+
+def _points(lowest: Array, highest: Array) -> Array:
+    """Return the points that all models share, and then those between two corners."""
+    unit = _spread(lowest.size)
+    general = (2 * unit - 1) * np.geomspace(0.3, 300, _PROBES)[:, None]
     # Half are positive, for square roots and logarithms.
     general[::2] = np.abs(general[::2])
-    general[:, 0] = np.arange(_PROBES)
-    points = np.vstack([general, first + _spread(first.size) * (last - first)])
-    points[:, 0] = points[:, 0].round()
+    general[:, _TIME] = np.arange(_PROBES)
+    points = np.vstack([general, lowest + unit * (highest - lowest)])
+    points[:, _TIME] = points[:, _TIME].round()
+    return points
 
+
+def _parts(model: Model) -> dict[str, ca.SX]:
+    """Return a column of expressions for each part that a message can name."""
     parts = {
         "dynamics": model.dynamics,
         "reward": ca.vertcat(model.stage_reward, model.terminal_reward),
@@ -49,72 +127,38 @@ def signature(model: Model, region: Any = None) -> dict[str, Any]:
         parts["parameter bounds"] = ca.SX(ca.DM(np.arcsinh(np.clip(bounds, -1e99, 1e99))))
     if model.ends.any():
         parts["terminal constraints"] = ca.SX(ca.DM(np.flatnonzero(model.ends) + 1.0))
-    theta, signals = (
-        np.tile(0.5 + _spread(size), (2, 1)) for size in (model.theta.numel(), len(model.signals))
-    )
-    results = model.kernel(*map(ca.densify, parts.values())).batch(
-        len(points),
-        np.column_stack([points[:, 0], np.ones(len(points)), signals]),
-        *np.hsplit(points[:, 1:], [model.nx]),
-        theta,
-    )
-    sums = [np.where(np.abs(r) < 1e100, r, 0.0) @ np.linspace(1, 2, r.shape[1]) for r in results]
-    return {
-        "names": {
-            "states": model.state_names,
-            "inputs": model.input_names,
-            "parameters": model.parameter_names,
-            **({"measurements": model.reading_names} if model.indirect else {}),
-            **({"signals": list(model.signals)} if model.signals else {}),
-        },
-        "time step": [model.dt],
-        "episode length": [model.steps],
-        "start": start.tolist(),
-        **{name: values[:_PROBES].tolist() for name, values in zip(parts, sums, strict=True)},
-        "region": [first.tolist(), last.tolist()],
-        "in region": {
-            name: values[_PROBES:].tolist() for name, values in zip(parts, sums, strict=True)
-        },
-    }
+    return parts
 
 
-def changed_parts(before: Mapping[str, Any], model: Model) -> list[str]:
-    """Name the parts in which a model differs from an earlier signature."""
-    names = model.state_names, model.input_names, model.parameter_names
-    keys = "states", "inputs", "parameters", "signals"
-    if tuple(before["names"].get(key, []) for key in keys) != (*names, list(model.signals)):
-        return ["names"]
-    changed = _differences(before, signature(model, before["region"]))
-    if "dynamics" in changed and (earlier := first_order(model)):
-        return _differences(before, signature(earlier, before["region"]))
-    return changed
-
-
-def first_order(model: Model) -> Model | None:
-    """Return a continuous model as release 0.1 had it, and so as its stored files describe it.
-
-    That release expanded the step to first order about parameters of zero.
-    """
-    if model.rate is None or model.is_linear:
-        return None
-    both = ca.horzcat(model.dynamics, ca.jacobian(model.dynamics, model.theta))
-    at_zero = ca.substitute(both, model.theta, 0 * model.theta)
-    earlier = model.uncompiled()
-    earlier.dynamics = at_zero[:, 0] + at_zero[:, 1:] @ model.theta
-    return earlier
+def _weighted_sums(model: Model, parts: dict[str, ca.SX], points: Array) -> dict[str, Array]:
+    """Return one number for each part at each point."""
+    # Both kinds of point get the same parameters and signals.
+    theta = np.tile(0.5 + _spread(model.theta.numel()), (2, 1))
+    signals = np.tile(0.5 + _spread(len(model.signals)), (2, 1))
+    # Each point counts as a last one, so that terminal constraints show.
+    contexts = np.column_stack([points[:, _TIME], np.ones(len(points)), signals])
+    states, inputs = np.hsplit(points[:, _STATES_AND_INPUTS], [model.nx])
+    kernel = model.kernel(*map(ca.densify, parts.values()))
+    results = kernel.batch(len(points), contexts, states, inputs, theta)
+    sums = {}
+    for name, result in zip(parts, results, strict=True):
+        finite = np.where(np.abs(result) < 1e100, result, 0.0)
+        # The weights differ, so that two rows cannot swap places unseen.
+        sums[name] = finite @ np.linspace(1, 2, result.shape[1])
+    return sums
 
 
 def _differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     def numbers(of: Mapping[str, Any], part: str) -> list[float]:
         return of[part] + of["in region"].get(part, [])
 
+    def differs(part: str) -> bool:
+        if part not in now or part not in before:
+            return True
+        return not np.allclose(numbers(before, part), numbers(now, part), rtol=1e-9, atol=1e-12)
+
     parts = [part for part in {**now, **before} if part not in ("names", "region", "in region")]
-    return [
-        p
-        for p in parts
-        if (p in now) != (p in before)
-        or not np.allclose(numbers(before, p), numbers(now, p), rtol=1e-9, atol=1e-12)
-    ]
+    return [part for part in parts if differs(part)]
 
 
 def _spread(size: int) -> Array:

@@ -17,7 +17,16 @@ from cbmpc_ros.model.signals import Signal
 
 @dataclass(frozen=True)
 class Parameter:
-    """A named array of parameters, flattened row by row."""
+    """A named array of parameters, flattened row by row.
+
+    Attributes:
+        shape: That of the array: (), (n,) or (rows, columns).
+        symbols: A column with a symbol for each entry.
+        mean: The prior's mean.
+        covariance: The prior's covariance, as a sparse matrix.
+        lower: Each entry's lower bound, or -inf.
+        upper: Each entry's upper bound, or inf.
+    """
 
     shape: tuple[int, ...]
     symbols: ca.SX
@@ -29,7 +38,28 @@ class Parameter:
 
 @dataclass
 class Statement:
-    """`Model` checks it as a whole. `residuals` are those of the equations that were solved."""
+    """What the calls of a `Task` have stated. Each is checked alone, and `Model` checks the whole.
+
+    Attributes:
+        noise: The standard deviation of each output, in the order of `outputs.py`.
+        constraints: The bounds and the constraints.
+        parameters: By name, in the order of θ.
+        signals: By name, in the order of a context.
+        functions: The basis of each Gaussian process, whose weights are the parameter of its name.
+        expressions: Those that were given of "dynamics", "rate", "stage reward", "terminal reward",
+            "stage cost", "terminal cost" and "safe input".
+        residuals: For each call of `solve`, how far Newton's method stays from the solution.
+        search_targets: For each place, the values of some states by their index.
+        substeps: The Runge-Kutta steps that make the dynamics of the rate.
+        sensors: The measurements, if the plant does not report the state.
+        delay: The steps by which inputs act late.
+        initial_input: The input before an episode, if it was stated.
+        angles: The indices of the states that are angles.
+        start: Draws a first state.
+        scene: Makes a `Scene` of a model.
+        plots: A heading, and the function that draws under it in a report.
+        log_rules: Makes `LogRules` of a model.
+    """
 
     noise: Array
     constraints: Constraints = field(default_factory=Constraints)
@@ -55,6 +85,7 @@ class Statement:
 
 
 def checked_names(names: Sequence[str], what: str, most: int) -> list[str]:
+    """Return a list of 1 to `most` names. `what` is their kind, such as "states"."""
     if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
         raise InputError(f"`{what}` must be a list of names, such as ['position', 'speed'].")
     if not 1 <= len(names) <= most:
@@ -63,14 +94,17 @@ def checked_names(names: Sequence[str], what: str, most: int) -> list[str]:
 
 
 def ordered(value: Any, names: list[str], what: str, default: float | None = None) -> Any:
-    """Put values that are keyed by name into the names' order."""
+    """Put values that are keyed by name into the names' order. Without a default, all are due."""
     if not isinstance(value, Mapping):
         return value
-    for key in value.keys() - set(names):
-        raise InputError(f"'{key}' in the {what} is not a valid name. {nearest(str(key), names)}")
-    if default is None:
-        for name in sorted(set(names) - value.keys()):
-            raise InputError(f"'{name}' is missing from the {what}. Add it.")
+    known = set(names)
+    for key in value:
+        if key not in known:
+            hint = nearest(str(key), names)
+            raise InputError(f"'{key}' in the {what} is not a valid name. {hint}")
+    missing = known - value.keys()
+    if missing and default is None:
+        raise InputError(f"'{min(missing)}' is missing from the {what}. Add it.")
     return [value.get(name, default) for name in names]
 
 

@@ -12,7 +12,7 @@ from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import as_array
 from cbmpc_ros.model.expressions import column, discretise, root
 from cbmpc_ros.model.gaussian_process import Basis
-from cbmpc_ros.model.outputs import STAGE_REWARD, STATES, TERMINAL_REWARD
+from cbmpc_ros.model.outputs import REWARD_COUNT, STAGE_REWARD, STATES, TERMINAL_REWARD
 from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import gaussian
 from cbmpc_ros.model.ranges import require_within, stated_range
@@ -20,12 +20,31 @@ from cbmpc_ros.model.sensing import Sensors
 from cbmpc_ros.model.signals import Signal, series
 from cbmpc_ros.model.statement import Parameter, Statement, checked_names, numbers, ordered
 
+# Of one Gaussian process.
+_MOST_VARIABLES = 20
+
 
 class Task(Portable):
-    """Dynamics, reward, constraints and prior, written once as CasADi expressions.
+    """Dynamics, reward, constraints and prior, written once as CasADi SX expressions.
 
-    An episode has `steps` states, `dt` seconds apart, and one input fewer. Build expressions from
-    `task["name"]`, the vectors `task.x` and `task.u`, and the step number `task.t`.
+    Build expressions from `task["name"]`, the attributes `x`, `u` and `t`, parameters and signals.
+    A task needs dynamics, a start, a reward or a cost, and two bounds on every input. Each call
+    checks its own arguments, and `load` checks the whole. Both raise `InputError`.
+
+    Units are the task's own and are never converted. Values *by state* or *by input* are a list in
+    the order of the names, or a dict by name.
+
+    Args:
+        name: What messages, reports and stored runs call the task.
+        states: The names of the nx states, in the order of a state vector.
+        inputs: The names of the nu inputs, in the order of an input vector.
+        dt: The time between two states, in seconds.
+        steps: The number of states in an episode, at least 2. It has one input fewer.
+
+    Attributes:
+        x: The symbols of the states, shape (nx, 1).
+        u: The symbols of the inputs, shape (nu, 1).
+        t: The symbol of the step's number within its episode, from 0. It is not in seconds.
     """
 
     def __init__(
@@ -48,12 +67,16 @@ class Task(Portable):
         self.x = ca.SX.sym("x", len(self.states))
         self.u = ca.SX.sym("u", len(self.inputs))
         self.t = ca.SX.sym("t")
-        self._previous = ca.SX.sym("v", len(self.inputs))
+        self._previous_inputs = ca.SX.sym("v", len(self.inputs))
         self._symbols = dict(zip(names, ca.vertsplit(ca.vertcat(self.x, self.u)), strict=True))
-        self._said = Statement(np.zeros(len(self.states) + 2))
+        self._statement = Statement(np.zeros(len(self.states) + REWARD_COUNT))
 
     def __getitem__(self, name: str) -> ca.SX:
-        """Return the symbol of a state, an input or a signal."""
+        """Return the scalar symbol of a state, an input or a signal.
+
+        Args:
+            name: Its name, as it was declared.
+        """
         if name not in self._symbols:
             raise InputError(
                 f"No state or input is called '{name}'. {nearest(str(name), self._symbols)}"
@@ -72,12 +95,26 @@ class Task(Portable):
         upper: Any = None,
         positive: bool = False,
     ) -> ca.SX:
-        """Declare a scalar, vector or matrix of parameters with a Gaussian prior, and return it.
+        """Declare a scalar, vector or matrix of parameters with a Gaussian prior.
 
-        A `std` of 0 makes an entry known. `covariance` runs over the entries row by row. The prior
-        is cut off at `lower` and `upper`, and with `positive` at 0.
+        `mean`, `std`, `lower` and `upper` are in the parameter's own unit. Each is an array of its
+        shape, or one number for all entries.
+
+        Args:
+            name: What configs, priors and `Model.unpack` call it.
+            shape: () for a scalar, n for a vector, or (rows, columns) for a matrix.
+            mean: The prior's mean, within the bounds.
+            std: The prior's standard deviation. 0 makes an entry known, as all are by default.
+            covariance: In place of `std`, a matrix of shape (entries, entries) in the unit squared.
+                It runs over the entries row by row.
+            lower: Where the prior is cut off below. By default it is not.
+            upper: Where it is cut off above.
+            positive: Whether to cut it off at 0 as well.
+
+        Returns:
+            Its symbols, in that shape. A vector is a column.
         """
-        parameters = self._said.parameters
+        parameters = self._statement.parameters
         dims = (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape)
         if name in parameters:
             raise InputError(f"The parameter '{name}' is declared twice. Rename one.")
@@ -87,40 +124,62 @@ class Task(Portable):
         if size + sum(known.mean.size for known in parameters.values()) > limits.PARAMETERS:
             raise InputError(f"With '{name}' the task has over {limits.PARAMETERS} parameters.")
         low, high = stated_range(name, dims, lower, upper)
-        low = np.maximum(low, 0.0) if positive else low
-        prior = gaussian(name, dims, mean, std, covariance)
-        require_within(f"The mean of '{name}'", prior[0], low, high)
+        if positive:
+            low = np.maximum(low, 0.0)
+        prior_mean, prior_covariance = gaussian(name, dims, mean, std, covariance)
+        require_within(f"The mean of '{name}'", prior_mean, low, high)
         symbols = ca.SX.sym(f"p{len(parameters)}", size)
-        parameters[name] = Parameter(dims, symbols, *prior, low, high)
-        return ca.reshape(symbols, dims[1], dims[0]).T if len(dims) == 2 else symbols
+        parameters[name] = Parameter(dims, symbols, prior_mean, prior_covariance, low, high)
+        if len(dims) < 2:
+            return symbols
+        # The entries are in order of rows, and CasADi fills a matrix by columns.
+        rows, columns = dims
+        return ca.reshape(symbols, columns, rows).T
 
     def gaussian_process(
         self, name: str, of: Mapping[str, Any] | Sequence[str], *, std: float, length: Any = None
     ) -> ca.SX:
-        """Declare an unknown smooth function of some states, inputs or signals, and return it.
+        """Declare an unknown smooth function, with a mean of 0 and a squared-exponential kernel.
 
-        `of` maps their names to (lower, upper), or lists those that have bounds already. The
-        function is about `std` in size, and may turn within a `length` of each variable.
+        Args:
+            name: What `Learner.function` calls it. Its weights are a parameter of this name.
+            of: The states, inputs or signals that it depends on: a dict from each name to its range
+                (lower, upper), or a list of names that have two bounds already. Past the ranges the
+                function stays level.
+            std: The prior's standard deviation of the function's value, in that value's unit.
+            length: The length scale in each variable's own unit: one number, or one for each, in
+                order or by name. By default a range spans 32 lengths for one variable, 8 for two
+                and 2 for more.
+
+        Returns:
+            The function's value, as a scalar expression for the dynamics or a reward.
         """
         if not isinstance(of, Mapping | list | tuple):
             raise InputError(f"Give the variables of '{name}' by name, as {{'speed': (-1, 1)}}.")
-        names = checked_names(list(of), "variables", 20)
-        point = ca.vertcat(*(self[n] for n in names))
-        bounds = self._said.constraints.bounds
-        ranges = of if isinstance(of, Mapping) else {n: bounds.get(n, (np.inf,)) for n in names}
-        for n in (n for n in names if ranges is not of and not np.isfinite(ranges[n]).all()):
-            raise InputError(f"'{n}' has no two bounds yet. Give its range, as {{'{n}': (-1, 1)}}.")
+        names = checked_names(list(of), "variables", _MOST_VARIABLES)
+        point = ca.vertcat(*(self[variable] for variable in names))
+        if isinstance(of, Mapping):
+            ranges = of
+        else:
+            ranges = {variable: self._bounded_range(variable) for variable in names}
         basis = Basis.stated(name, ranges, ordered(length, names, f"length of '{name}'"))
         weights = self.parameter(name, basis.size, std=as_array(std, (), f"The std of '{name}'"))
-        self._said.functions[name] = basis
+        self._statement.functions[name] = basis
         return ca.dot(weights, basis(point))
 
     def signal(self, name: str, values: Any = None) -> ca.SX:
         """Declare a known value that varies in time, such as a reference or a forecast.
 
-        `values` is a number, or one for each step. A config or the running program may replace it.
+        Args:
+            name: What `task[name]`, configs and `Controller.command` call it.
+            values: In the signal's own unit, a number or a list of at least `steps` − 1, one a
+                step, whose last is held. A config or the running program may replace them. If they
+                are left out, the config's `signals` must give them.
+
+        Returns:
+            Its scalar symbol.
         """
-        signals = self._said.signals
+        signals = self._statement.signals
         checked_names([name], "signals", 1)
         if name in self._symbols:
             raise InputError(f"'{name}' already names a state, an input or a signal. Rename one.")
@@ -132,19 +191,34 @@ class Task(Portable):
         return self._symbols[name]
 
     def change(self, name: str | None = None) -> ca.SX:
-        """Return an input's change since the last step, or that of all, for costs and limits."""
+        """Return an input's change since the last step, for stage rewards, costs and constraints.
+
+        Args:
+            name: The input. By default all of them.
+
+        Returns:
+            uₖ − uₖ₋₁ in the input's unit, not divided by `dt`: a scalar, or of shape (nu, 1).
+        """
         if name is not None and name not in self.inputs:
             raise InputError(f"No input is called '{name}'. {nearest(str(name), self.inputs)}")
-        changes = self.u - self._previous
+        changes = self.u - self._previous_inputs
         return changes if name is None else changes[self.inputs.index(name)]
 
     def solve(self, equations: Callable[[ca.SX], Any], guess: Any) -> ca.SX:
         """Return the algebraic variables z for which `equations(z)` is zero.
 
-        Linear equations are solved exactly, and others by Newton's method from the `guess`.
+        Linear equations are solved exactly. Others get six steps of Newton's method, whose result
+        is checked at the start state only.
+
+        Args:
+            equations: A function from the symbols z, shape (n, 1), to n residuals. n is at most 20.
+            guess: Where Newton's method begins: n numbers or expressions, in the units of z.
+
+        Returns:
+            z as an expression, shape (n, 1).
         """
         solution, residual = root(_function(equations, "solve", "a function of z"), guess)
-        self._said.residuals.append(residual)
+        self._statement.residuals.append(residual)
         return solution
 
     def set_dynamics(
@@ -152,50 +226,72 @@ class Task(Portable):
     ) -> None:
         """State the next state or, with `continuous`, the state's rate of change.
 
-        `dynamics` and `noise`, the standard deviation per step, are in the order of the states
-        or keyed by their names.
+        Args:
+            dynamics: By state, an expression of states, inputs, parameters, signals and `t`. It is
+                in the state's unit, or with `continuous` in that unit per second.
+            noise: By state, or one number for all: the standard deviation that a whole step adds,
+                in the state's unit. It must be above 0 where a parameter is unknown.
+            continuous: Whether `dynamics` is the rate. It is then integrated over `dt`, with the
+                inputs, the signals and `t` held.
+            substeps: With `continuous`, the Runge-Kutta steps within one step, from 1 to 100.
         """
-        said = self._said
+        statement = self._statement
         expression = column(ordered(dynamics, self.states, "dynamics"), self.x.numel(), "dynamics")
-        said.expressions.pop("rate", None)
+        statement.expressions.pop("rate", None)
         if continuous:
-            said.expressions["rate"] = expression
-            said.substeps = substeps
+            statement.expressions["rate"] = expression
+            statement.substeps = substeps
             expression = discretise(expression, self.x, self.dt, substeps)
-        said.expressions["dynamics"] = expression
-        said.noise[STATES] = numbers(noise, self.states, "noise")
+        statement.expressions["dynamics"] = expression
+        statement.noise[STATES] = numbers(noise, self.states, "noise")
 
     def set_measurements(self, measurements: Mapping[str, Any], *, noise: Any) -> None:
-        """State what the sensors give in place of the state: expressions of x, by name.
+        """State what the sensors give in place of the state, which a filter then estimates.
 
-        `noise`, each sensor's standard deviation, is in their order or keyed by their names.
+        Args:
+            measurements: By name, a scalar expression of the states. It may use parameters, signals
+                and `t`, but no input. Their order is that of a reading.
+            noise: Each sensor's standard deviation in its measurement's unit, above 0: in order, by
+                name, or one number for all.
         """
         if not isinstance(measurements, Mapping):
             raise InputError("Give the measurements by name, such as {'position': task['p']}.")
         names = checked_names(list(measurements), "measurements", limits.STATES)
-        for name in sorted(set(names) & set(self.inputs)):
-            raise InputError(f"'{name}' names a measurement and an input. Rename one.")
+        if shared := set(names) & set(self.inputs):
+            raise InputError(f"'{min(shared)}' names a measurement and an input. Rename one.")
         levels = ordered(noise, names, "measurements' noise")
-        self._said.sensors = Sensors.stated(measurements, levels)
+        self._statement.sensors = Sensors.stated(measurements, levels)
 
     def set_delay(self, steps: float, *, initial: Any = None) -> None:
-        """State that inputs act on the dynamics this many steps after they are sent.
+        """State that inputs act on the dynamics some time after they are sent.
 
-        `initial` is as for `set_initial_input`.
+        Costs, rewards and input constraints still see an input when it is sent.
+
+        Args:
+            steps: The delay in steps of `dt`, from 0 to 100. It need not be whole.
+            initial: What acts until the first input arrives, as for `set_initial_input`.
         """
         if initial is not None:
             self.set_initial_input(initial)
-        self._said.delay = float(as_array(steps, (), "The delay"))
+        self._statement.delay = float(as_array(steps, (), "The delay"))
 
     def set_initial_input(self, value: Any) -> None:
-        """State the input before an episode: by default zero, clipped to the bounds.
+        """State the input before an episode, which is otherwise zero, clipped to the bounds.
 
-        The first change is counted from it, and under a delay it acts until the first one arrives.
+        The first change is counted from it, and under a delay it acts until the first input
+        arrives. A task with neither a delay nor a use of `change` is refused one.
+
+        Args:
+            value: By input, or one number for all, in the inputs' units and within their bounds.
         """
-        self._said.initial_input = numbers(value, self.inputs, "initial input")
+        self._statement.initial_input = numbers(value, self.inputs, "initial input")
 
     def set_angles(self, names: Sequence[str]) -> None:
-        """Name the states that are angles in radians, whose readings may jump by whole turns."""
+        """Name the states whose readings may jump by whole turns.
+
+        Args:
+            names: A list of the states that are angles in radians.
+        """
         if isinstance(names, str):
             raise InputError(f"Give the angles as a list, such as ['{names}'].")
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
@@ -203,26 +299,43 @@ class Task(Portable):
         for name in names:
             if name not in self.states:
                 raise InputError(f"The angle '{name}' is no state. {nearest(name, self.states)}")
-        self._said.angles = sorted({self.states.index(name) for name in names})
+        self._statement.angles = sorted({self.states.index(name) for name in names})
 
     def set_reward(self, *, stage: Any = None, terminal: Any = None, noise: float = 0.0) -> None:
-        """State the reward that is measured, with the standard deviation of the measurement.
+        """State the reward that is measured, so that its parameters can be learnt.
 
-        `stage` is earned with each input, and `terminal` at the last state.
+        A part that is left out stays as it was, with its noise.
+
+        Args:
+            stage: A scalar expression for what is earned with each input. It is not multiplied by
+                `dt`.
+            terminal: A scalar expression, without inputs, for what is earned at the last state of
+                an episode, or of a shorter horizon.
+            noise: The standard deviation of a measurement of each part that this call gives, in the
+                reward's unit.
         """
         for index, kind, value in (
             (STAGE_REWARD, "stage", stage),
             (TERMINAL_REWARD, "terminal", terminal),
         ):
             if value is not None:
-                self._said.expressions[f"{kind} reward"] = column(value, 1, f"{kind} reward")
-                self._said.noise[index] = as_array(noise, (), "The reward's noise")
+                self._statement.expressions[f"{kind} reward"] = column(value, 1, f"{kind} reward")
+                self._statement.noise[index] = as_array(noise, (), "The reward's noise")
 
     def set_cost(self, *, stage: Any = None, terminal: Any = None) -> None:
-        """State a cost, such as effort. It is taken off the reward but never measured."""
+        """State a cost, such as effort. It is taken off the reward but never measured.
+
+        A part that is left out stays as it was.
+
+        Args:
+            stage: A scalar expression in the reward's unit, for what is paid with each input. It is
+                not multiplied by `dt`.
+            terminal: A scalar expression in that unit, without inputs, for what is paid at the last
+                state of an episode, or of a shorter horizon.
+        """
         for kind, value in (("stage", stage), ("terminal", terminal)):
             if value is not None:
-                self._said.expressions[f"{kind} cost"] = column(value, 1, f"{kind} cost")
+                self._statement.expressions[f"{kind} cost"] = column(value, 1, f"{kind} cost")
 
     def bound(
         self,
@@ -233,17 +346,31 @@ class Task(Portable):
         scale: float | None = None,
         terminal: bool = False,
     ) -> None:
-        """Bound an input (hard) or a state (tightened and soft), always or at the end only.
+        """Bound an input (hard) or a state (tightened and soft).
 
-        A state's margin and slack are fractions of `scale`: by default half the width of the
-        range, or the size of a single bound. A state's bound may be a signal or an expression.
+        Args:
+            name: The state or the input. Give both of its sides in one call.
+            lower: The least value in its unit, or None for no limit. An input needs a number on
+                each side. A state's bound may also be a signal or an expression.
+            upper: The same for the greatest value.
+            scale: The distance, in the state's unit, of which its margin and slack are fractions.
+                By default half the range, or the size of a single bound, or 1 if that is 0. A bound
+                that is an expression has no default.
+            terminal: Whether a state's bound holds only at the last state of an episode, or of a
+                shorter horizon.
         """
-        if name in self._said.signals:
+        if name in self._statement.signals:
             raise InputError(f"'{name}' is a signal, which no plan can change. Bound a state.")
-        self._said.constraints.bound(name, self[name], (lower, upper), scale, self.u, terminal)
+        self._statement.constraints.bound(name, self[name], lower, upper, scale, self.u, terminal)
 
     def limit_change(self, name: str, most: Any, *, down: Any = None) -> None:
-        """Let an input rise by at most `most` in a step, and fall by that or by `down`."""
+        """Put a hard limit on an input's change from one step to the next.
+
+        Args:
+            name: The input.
+            most: Its largest rise in one step, in its unit: a number from 0 up, or an expression.
+            down: Its largest fall, given in the same way. By default it is `most`.
+        """
         change = self.change(name)
         what = f"The largest change of '{name}'"
         for sign, size in ((1, most), (-1, most if down is None else down)):
@@ -260,56 +387,101 @@ class Task(Portable):
         name: str = "constraint",
         terminal: bool = False,
     ) -> None:
-        """Require `expression <= upper`, for a scalar or a vector, always or at the end only.
+        """Require `expression <= upper`.
 
-        A constraint on states alone is tightened and soft, with g = 1 + (expression − upper)/scale.
+        A row on states alone is tightened and soft, with g = 1 + (expression − upper)/scale ≤ 1.
         One that involves an input is hard, so some input must meet it at every state.
+
+        Args:
+            expression: A scalar, or a vector of n rows. It is a quantity, and not a comparison.
+            upper: The limit in the expression's unit, as numbers or expressions: one, or n.
+            scale: The distance from the limit to where the system is comfortably safe, in that
+                unit: one number above 0, or n. Margins and slacks are fractions of it.
+            name: What messages and reports call it. A vector's rows are `name[0]` and so on.
+            terminal: Whether it holds only at the last state of an episode, or of a shorter
+                horizon. No input may then appear.
         """
         rows = column(expression, None, f"constraint '{name}'")
-        self._said.constraints.add(rows, upper, scale, name, self.u, terminal)
+        self._statement.constraints.add(rows, upper, scale, name, self.u, terminal)
 
     def set_start(self, state: Any, *, spread: Any = 0.0) -> None:
         """State where episodes start: uniformly within `state ± spread`.
 
-        `state` may also be a function that draws a state from the NumPy generator it is given.
+        Args:
+            state: By state, or one number for all, in the states' units. Or a function that draws
+                such values from the `numpy.random.Generator` that it is given.
+            spread: Half the range's width in the same form and units, and 0 for a name that is left
+                out. It is not used with a function.
         """
         names = self.states
         if callable(state):
-            self._said.start = lambda rng: numbers(state(rng), names, "start")
+            self._statement.start = lambda rng: numbers(state(rng), names, "start")
             return
         centre = numbers(state, names, "start")
         width = numbers(spread, names, "start's spread", 0)
-        self._said.start = lambda rng: centre + width * rng.uniform(-1, 1, centre.size)
+        self._statement.start = lambda rng: centre + width * rng.uniform(-1, 1, centre.size)
 
     def set_safe_input(self, value: Any) -> None:
-        """State the input for when there is no plan: numbers, or expressions of the state.
+        """State the input for when there is no plan, which is otherwise zero.
 
-        It is clipped to the input bounds, and is zero unless stated.
+        It is clipped to the input bounds, and not checked against other constraints.
+
+        Args:
+            value: By input and in its unit, a number or an expression of states, signals and `t`.
         """
-        self._said.expressions["safe input"] = column(
+        self._statement.expressions["safe input"] = column(
             ordered(value, self.inputs, "safe input"), self.u.numel(), "safe input"
         )
 
     def set_search_targets(self, targets: Sequence[Mapping[str, float]]) -> None:
-        """Name places, by some of their states, towards which the first plan's search starts."""
-        self._said.search_targets.clear()
+        """Name places towards which the search for an episode's first plan starts.
+
+        Args:
+            targets: For each place, a dict from the names of some states to values in their units.
+                The other states stay where they start.
+        """
+        self._statement.search_targets.clear()
         for target in targets:
             values = ordered(target, self.states, "search target", default=np.nan)
             given = {i: float(value) for i, value in enumerate(values) if np.isfinite(value)}
-            self._said.search_targets.append(given)
+            self._statement.search_targets.append(given)
 
     def set_scene(self, scene: Callable[..., Any]) -> None:
-        """Draw the task in RViz with a subclass of `Scene`, or any function from a model to one."""
-        self._said.scene = _function(scene, "set_scene", "a subclass of Scene")
+        """Draw the task in RViz with a scene of its own.
+
+        Args:
+            scene: A subclass of `Scene`, or any function from the task's model to a `Scene`.
+        """
+        self._statement.scene = _function(scene, "set_scene", "a subclass of Scene")
 
     def set_plots(self, heading: str, plot: Callable[..., Any]) -> None:
-        """Draw the task's part of a report: `plot(figure, run)` may return a caption."""
+        """Draw the task's part of a report, in place of the plot of each state and input.
+
+        Args:
+            heading: The title of that part.
+            plot: A function `plot(figure, run)` of an empty Matplotlib figure and the run's
+                `History`, which has `model`, `episodes`, `posterior` and `truth`. It may return a
+                caption.
+        """
         wanted = "a function of a figure and a run"
-        self._said.plots = str(heading), _function(plot, "set_plots", wanted)
+        self._statement.plots = str(heading), _function(plot, "set_plots", wanted)
 
     def set_log_rules(self, rules: Callable[..., Any]) -> None:
-        """Say how logs become states and inputs, with a subclass of `LogRules`."""
-        self._said.log_rules = _function(rules, "set_log_rules", "a subclass of LogRules")
+        """Say how `cbmpc fit` turns logs into states and inputs.
+
+        Args:
+            rules: A subclass of `LogRules`, or any function from the task's model to `LogRules`.
+        """
+        self._statement.log_rules = _function(rules, "set_log_rules", "a subclass of LogRules")
+
+    def _bounded_range(self, name: str) -> tuple[float, float]:
+        """Return the fixed bounds of a state or an input that has one on each side."""
+        bounds = self._statement.constraints.bounds.get(name)
+        if bounds is None or not np.isfinite(bounds).all():
+            raise InputError(
+                f"'{name}' has no two bounds yet. Give its range, as {{'{name}': (-1, 1)}}."
+            )
+        return bounds
 
 
 def _function(value: Any, call: str, wanted: str) -> Callable[..., Any]:

@@ -106,20 +106,26 @@ def build_model(
         task, settings = _build_task(config, document, folder)
     elif config.settings:
         raise InputError("A Task that is already built takes no `settings`. Remove them.")
-    said = task._said.copy()
-    _take_priors(said, config, document)
+    statement = task._statement.copy()
+    _take_priors(statement, config, document)
     for name, source in config.signals.items():
         with blame(document.place(("signals", name))):
-            if name not in said.signals:
-                raise InputError(f"No signal is called '{name}'. {nearest(name, said.signals)}")
-            said.signals[name] = with_source(name, said.signals[name], source, task.dt, task.steps)
+            if name not in statement.signals:
+                raise InputError(
+                    f"No signal is called '{name}'. {nearest(name, statement.signals)}"
+                )
+            statement.signals[name] = with_source(
+                name, statement.signals[name], source, task.dt, task.steps
+            )
     for name, sensor in config.robot.signals.items() if config.plant == "robot" else ():
         with blame(document.place(("robot", "signals", name))):
-            if name not in said.signals:
-                raise InputError(f"No signal is called '{name}'. {nearest(name, said.signals)}")
-            said.signals[name] = replace(said.signals[name], topic=sensor.topic)
+            if name not in statement.signals:
+                raise InputError(
+                    f"No signal is called '{name}'. {nearest(name, statement.signals)}"
+                )
+            statement.signals[name] = replace(statement.signals[name], topic=sensor.topic)
     with blame(f"{place}, task '{task.name if config.task == OBJECT else config.task}'"):
-        model = Model(task, said)
+        model = Model(task, statement)
         if config.horizon is None and model.steps - 1 > limits.HORIZON:
             raise InputError(
                 f"{model.steps} steps are too many to plan at once. "
@@ -148,8 +154,8 @@ def _build_task(config: Config, document: Document, folder: Path) -> tuple[Task,
     return task, json.loads(_as_json(settings.model_dump(warnings=False)))
 
 
-def _take_priors(said: Statement, config: Config, document: Document) -> None:
-    parameters = said.parameters
+def _take_priors(statement: Statement, config: Config, document: Document) -> None:
+    parameters = statement.parameters
     for name, prior in config.prior.items():
         with blame(document.place(("prior", name))):
             if name not in parameters:

@@ -22,11 +22,11 @@ def test_a_measurement_of_no_state_is_refused(gain):
 
 
 @pytest.mark.parametrize(
-    ("steps", "initial", "message"),
-    [(0, 1.0, "only during a delay"), (1, 2.5, "is 2.5 for 'torque'.*-2 to 2")],
+    ("needed", "initial", "message"),
+    [(False, 1.0, "only during a delay"), (True, 2.5, "is 2.5 for 'torque'.*-2 to 2")],
 )
-def test_an_initial_input_that_could_not_act_is_refused(tmp_path, steps, initial, message):
+def test_an_initial_input_that_could_not_act_is_refused(tmp_path, needed, initial, message):
     model = motor_setup(tmp_path).model
-    check_initial_input(model, 1, np.array([2.0]))
+    check_initial_input(model, True, np.array([2.0]))
     with pytest.raises(InputError, match=f"`initial_input`.*{message}"):
-        check_initial_input(model, steps, np.array([initial]))
+        check_initial_input(model, needed, np.array([initial]))

@@ -62,7 +62,7 @@ def build(
     def varying(value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        return task[value] if value in task._said.signals else task.signal(value)
+        return task[value] if value in task._statement.signals else task.signal(value)
 
     dynamics = uncertain("A", (nx, nx), A) @ task.x + uncertain("B", (nx, nu), B) @ task.u
     if offset is not None:
