@@ -5,19 +5,32 @@ from difflib import get_close_matches
 
 
 class CbmpcError(Exception):
-    """A failure whose message says what happened and how to mend it."""
+    """A failure whose message, `str(error)`, says what happened and how to mend it.
+
+    Attributes:
+        exit_status: What `cbmpc` and the nodes exit with: 1.
+    """
 
     exit_status = 1
 
 
 class InputError(CbmpcError):
-    """A mistake in a file, an argument or a task."""
+    """A mistake in a file, an argument or a task. The message names the place where that is known.
+
+    Attributes:
+        exit_status: What `cbmpc` and the nodes exit with: 2.
+    """
 
     exit_status = 2
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:
-    """Return a sentence that points from a wrong name to the nearest valid one."""
+    """Return a sentence that points from a wrong name to the nearest valid one.
+
+    Args:
+        name: What the user wrote.
+        valid: What would have been right. If none of them is near, the first 20 are listed.
+    """
     names = list(valid)
     close = get_close_matches(name, names, 1, 0.5) or get_close_matches(name.lower(), names, 1, 0.5)
     if close:

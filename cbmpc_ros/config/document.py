@@ -26,7 +26,13 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 
 @dataclass
 class Document:
-    """Nested values, and where each came from."""
+    """Nested values, and where each came from.
+
+    Attributes:
+        source: What messages call the whole, such as a file's path.
+        data: The values, as plain dicts, lists, numbers and text.
+        places: By a key's path from the top, its file and line.
+    """
 
     source: str
     data: Any = None

@@ -25,7 +25,16 @@ Path = Annotated[
 
 
 class Port(Section):
-    """A number in a topic's messages. The task's value is scale·field + offset."""
+    """A number in a topic's messages. A bare name stands for `topic`.
+
+    Attributes:
+        topic: The topic's name.
+        type: Its message type, such as `geometry_msgs/Twist`. By default it is the robot's own.
+        field: The number's path in a message, such as `twist.linear.x` or `data.2`.
+        joint: Picks a list's entry by the message's `name` or `joint_names`.
+        scale: The task's value is scale·field + offset, for inputs too.
+        offset: In the task's unit.
+    """
 
     topic: Name
     type: Type | None = None
@@ -49,12 +58,24 @@ class Port(Section):
 
 
 class Sensor(Port):
+    """A port that is read.
+
+    Attributes:
+        timeout: The seconds until its reading is stale, in place of `robot.timeout`.
+        shared: Whether several nodes may publish its topic.
+    """
+
     timeout: float | None = Field(None, gt=0)
     shared: bool = False
 
 
 class Actuator(Port):
-    """`safe` is what is sent when the state is unknown, and last of all."""
+    """A port that is commanded.
+
+    Attributes:
+        safe: What is sent when the state is unknown, and last of all: a number in the task's unit,
+            or `last`.
+    """
 
     safe: Any = None
 
@@ -84,6 +105,8 @@ Fields = Annotated[dict[Path, Any], BeforeValidator(_dotted)]
 
 
 class Robot(Section):
+    """The keys under `robot`: a robot's topics and safeguards. Each field describes itself."""
+
     states: dict[str, Sensor] = Field({}, description="By state: its `topic` and `field`")
     measurements: dict[str, Sensor] = Field(
         {}, description="The same by measurement, for a task that has them"
@@ -126,9 +149,15 @@ class Robot(Section):
 
     @property
     def readings(self) -> dict[str, Sensor]:
+        """The sensors of the task's states or, if it has them, of its measurements."""
         return self.states or self.measurements
 
     def stale_after(self, dt: float) -> float:
+        """Return the seconds after which a reading is stale, unless its sensor has its own timeout.
+
+        Args:
+            dt: The task's step, in seconds.
+        """
         return self.timeout or max(3 * dt, _LEAST_TIMEOUT)
 
 

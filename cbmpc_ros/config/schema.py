@@ -19,15 +19,31 @@ VEHICLES = "vehicle", "rotorpy"
 
 
 class Gaussian(Section):
-    """A parameter's prior. What is left out stays as the task states it."""
+    """A parameter's prior, in its own unit. What is left out stays as the task states it.
+
+    Attributes:
+        mean: An array of the parameter's shape, or one number for all entries.
+        std: The standard deviations, in the same form. 0 makes an entry known.
+        covariance: In place of `std`, a matrix over the entries, row by row.
+    """
 
     mean: Any = None
     std: Any = None
     covariance: Any = None
 
 
-class Source(Section):
-    """Where a signal's values come from. A number or a list stands for `values`."""
+class SignalSource(Section):
+    """Where a signal's values come from. A number or a list stands for `values`.
+
+    Attributes:
+        values: A number or a list, in the signal's own unit.
+        file: In place of `values`, the path of a CSV file with a row of names.
+        column: The name of its column, which is by default the signal's.
+        period: The seconds between two values. By default there is one a step.
+        interpolate: Whether to join values that are a `period` apart by lines, or else hold each.
+        advance: The steps by which each episode begins further on.
+        topic: A ROS topic whose messages replace the values as they arrive.
+    """
 
     values: float | list[float] | None = None
     file: str | None = None
@@ -41,10 +57,10 @@ class Source(Section):
     @classmethod
     def _bare_values(cls, given: Any) -> Any:
         given = given.tolist() if hasattr(given, "tolist") else given
-        return given if isinstance(given, dict | Source) else {"values": given}
+        return given if isinstance(given, dict | SignalSource) else {"values": given}
 
     @model_validator(mode="after")
-    def _one_origin(self) -> "Source":
+    def _one_origin(self) -> "SignalSource":
         if self.file is not None and self.values is not None:
             raise ValueError("it has both `values` and a `file`; keep one")
         if self.column is not None and self.file is None:
@@ -53,6 +69,12 @@ class Source(Section):
 
 
 class Caution(Section):
+    """The keys under `caution`: how state constraints are tightened, and what slack costs.
+
+    Each δ and margin is a part of a constraint's scale, as is the slack ρ. So `c1` and `c2`, in the
+    penalty c₁·Σρ + c₂·ρᵀρ, are in the reward's unit. Each field describes itself.
+    """
+
     delta: float = Field(0.02, gt=0, lt=1, description="δ₀, the tightening at the present step")
     delta_growth: float = Field(0.01, ge=0, lt=1, description="What each step ahead adds to δ")
     delta_max: float = Field(0.08, gt=0, lt=1, description="The largest δ")
@@ -83,6 +105,8 @@ class Caution(Section):
 
 
 class Learning(Section):
+    """The keys under `learning`: how data change the posterior. Each field describes itself."""
+
     forgetting: float = Field(
         1.0, gt=0, le=1, description="Weight that old data keeps at each episode; 1 keeps all"
     )
@@ -96,6 +120,8 @@ class Learning(Section):
 
 
 class Ros(Section):
+    """The keys under `ros`: how the graph runs and is shown. Each field describes itself."""
+
     namespace: str = Field(
         "", pattern=r"^/?([A-Za-z]\w*(/[A-Za-z]\w*)*)?$", description="Namespace of the nodes"
     )
@@ -134,6 +160,35 @@ class Ros(Section):
 
 
 class Config(Section):
+    """A run's checked, unchangeable settings, as `setup.config`. `load` makes one.
+
+    Attributes:
+        version: That of the file's format.
+        task: A task's name, or `file.py` or `file.py:function`.
+        settings: The arguments of the task's function.
+        prior: By parameter, a `mean`, and a `std` or a `covariance`, in place of the task's.
+        prior_file: The path of a prior from `cbmpc fit`.
+        start_from: The folder of a run whose posterior is this run's prior.
+        truth: By parameter, a simulation's true values in its shape and unit, in place of a draw.
+        signals: By signal, where its values come from, in place of the task's.
+        method: How each episode's parameters are chosen.
+        episodes: The number of episodes to reach in all, those of a resumed run included.
+        seed: That of every random draw.
+        plant: What is controlled.
+        realtime: Whether to simulate by the wall clock, and not in lockstep.
+        out: The run's folder.
+        resume: Whether to go on with the run in `out`.
+        solver: The back end. `auto` takes `sparse` for a linear, concave task and else `acados`.
+        horizon: The steps to plan ahead, or None to plan to the episode's end.
+        max_solver_failures: The failed solves in a row that abort an episode.
+        max_aborted_episodes: The aborted episodes in a row that end the run.
+        caution: The margins, the slack's penalty and the accepted risk.
+        learning: Forgetting, probing and the learning of noise levels.
+        ros: The graph's names, frames and time limits.
+        robot: The topics of `plant: robot`.
+        vehicle: The link and the flight limits of `plant: vehicle` and `plant: rotorpy`.
+    """
+
     version: Literal[1] = Field(1, description="Version of this file format")
     task: str = Field(description="A task's name, or `file.py` or `file.py:function`")
     settings: dict[str, Any] = Field({}, description="The arguments of the task's function")
@@ -145,7 +200,7 @@ class Config(Section):
     truth: dict[str, Any] = Field(
         {}, description="Simulation: true values by parameter, in place of a draw from the prior"
     )
-    signals: dict[str, Source] = Field(
+    signals: dict[str, SignalSource] = Field(
         {},
         description="By signal: its values, or a CSV `file` or a `topic`, in place of the task's",
     )

@@ -10,6 +10,8 @@ Handover = Literal["hold", "land"]
 
 
 class Rotorpy(Section):
+    """The keys under `vehicle.rotorpy`: the simulated vehicle. Each field describes itself."""
+
     airframe: Literal["hummingbird", "crazyflie"] = Field(
         "hummingbird", description="rotorpy's parameter set"
     )
@@ -29,6 +31,8 @@ class Rotorpy(Section):
 
 
 class Vehicle(Section):
+    """The keys under `vehicle`: the link and the flight's limits. Each field describes itself."""
+
     stack: Literal["mavlink", "mavros", "px4", "ros"] = Field(
         "ros", description="The link to the autopilot"
     )

@@ -52,10 +52,8 @@ def layout_file(scene: Scene | None, frame: str = TASK_FRAME) -> Path:
 
 
 def _view(sheet: Sheet) -> dict[str, Any]:
-    x, y, z, distance, yaw, pitch = (
-        float(f"{round(value, 9):.5g}")
-        for value in (*sheet.centre, sheet.distance, sheet.yaw, sheet.pitch)
-    )
+    x, y, z = map(_rounded, sheet.centre)
+    distance = _rounded(sheet.distance)
     common = {"Name": "Opening view", "Target Frame": "<Fixed Frame>"}
     # In perspective, wide lines and squares far from the middle would look askew.
     if np.allclose(sheet.axes, np.eye(3)):
@@ -67,7 +65,12 @@ def _view(sheet: Sheet) -> dict[str, Any]:
         **common,
         "Distance": distance,
         "Near Clip Distance": float(f"{distance / 100:.1g}"),
-        "Yaw": yaw,
-        "Pitch": pitch,
+        "Yaw": _rounded(sheet.yaw),
+        "Pitch": _rounded(sheet.pitch),
         "Focal Point": {"X": x, "Y": y, "Z": z},
     }
+
+
+def _rounded(value: float) -> float:
+    """Return five significant digits, and 0 for what is only a rounding error."""
+    return float(f"{round(value, 9):.5g}")

@@ -23,7 +23,14 @@ _MOST_LINES = 100
 
 @dataclass(frozen=True)
 class History:
-    """A stored run. `posterior` is that after its last episode, and `truth` a simulation's."""
+    """A stored run, as a task's `plot(figure, run)` gets it.
+
+    Attributes:
+        model: The task's model.
+        episodes: All of the run's, in order.
+        posterior: The belief after the last episode. `model.unpack` splits its `mean` and `std`.
+        truth: A simulation's true parameters, shape (parameters,), and else None.
+    """
 
     model: Model
     episodes: Sequence[Trajectory]

@@ -36,13 +36,25 @@ LEGEND: dict[str, Colour] = {
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """Something to draw, in metres. Shapes of one `name` can be switched off together.
+    """Something to draw, in metres in the task's frame. It must hold no NaN.
 
-    `points` are relative to `at`, and turned by `orientation` (x, y, z, w). `lines` joins each two
-    of them, `path` all of them and `arrow` the first to the second, and `size` is then the width.
-    A `ball` or a `box` stands at each point, or with no points at `at`; its `size` is one number or
-    three. `squares` are flat and unshaded, and face the camera. `text` is `size` high. A colour is
-    red, green, blue and optionally opacity, from 0 to 1, and `colours` gives one to each point.
+    Attributes:
+        name: Its marker namespace. Shapes of one name can be switched off together.
+        kind: `lines` joins each two points, `path` all of them, and `arrow` the first to the
+            second. A `ball` or a `box` stands at each point, or with no points at `at`. `squares`
+            are flat and unshaded, one at each point, and face the camera. `text` is centred on
+            `at`.
+        size: In metres: the width of lines, a path or an arrow, the side of a square, or the height
+            of text. A ball or a box takes one number, or three for x, y and z.
+        colour: Red, green, blue and optionally opacity, each from 0 to 1.
+        at: The shape's position, shape (3,).
+        points: Positions relative to `at`, shape (n, 3).
+        colours: A colour for each point, in place of `colour`.
+        text: What a `text` says. RViz has only ASCII, so `°` becomes `deg` and accents are dropped.
+        orientation: The quaternion (x, y, z, w) that turns the shape and its points about `at`.
+
+    Raises:
+        InputError: If `kind` is none of those.
     """
 
     name: str
@@ -61,7 +73,14 @@ class Shape:
 
 
 class Trajectory(NamedTuple):
-    """A finished episode. A step that was lost is NaN."""
+    """A finished episode, in the task's units. A step that was lost is NaN.
+
+    Attributes:
+        episode: Its number, from 0.
+        states: A row a step, shape (n + 1, nx).
+        inputs: Those that were applied, shape (n, nu).
+        unsafe: Whether it broke a state constraint.
+    """
 
     episode: int
     states: Array
@@ -71,15 +90,25 @@ class Trajectory(NamedTuple):
 
 @dataclass(frozen=True)
 class Moment:
-    """What is known of a run just now. What has not been heard yet is None.
+    """What is known of a run just now, in the task's units, as `Scene.draw` gets it.
 
-    `input` is the one last applied, and `plan` holds the planned states. `margins` has each
-    constraint's largest tightening along the plan. `mean` and `std` are the posterior's, and
-    `sample` is what the episode is planned with. `earlier` has the last episodes, newest first.
-
-    `states` and `inputs` are this episode's so far, by step, with NaN where one was not heard.
-    `plan` begins at `plan_step`, and `plan_margins` has the tightenings of each later step of it.
-    `timeline` has the context of each of the episode's steps.
+    Attributes:
+        state: The newest state that lacks no reading, shape (nx,). None until one is heard.
+        input: The input last applied, shape (nu,). None until one is heard.
+        plan: The planned states from `plan_step` on, shape (horizon + 1, nx). None until then.
+        margins: Each state constraint's largest tightening along the plan, as a part of its scale,
+            shape (ng,).
+        mean: The posterior's mean, shape (parameters,). `model.unpack` splits it by name.
+        std: The posterior's standard deviations, in the same shape.
+        sample: The parameters that the episode is planned with, in that shape. None at first.
+        earlier: The last ten episodes, newest first.
+        caption: A text that says where the run is.
+        states: This episode's so far, a row of nx a step, with NaN where one was not heard.
+        inputs: The same for the inputs, in rows of nu.
+        plan_step: The step within the episode at which `plan` begins.
+        plan_margins: The tightenings at each later step of the plan, shape (horizon, ng).
+        timeline: A row for each step of the episode, shape (steps, 2 + signals): the step's number,
+            whether it is the last, and the signals in the order of their declaration.
     """
 
     state: Array | None
@@ -99,7 +128,14 @@ class Moment:
 
 
 class Body(NamedTuple):
-    """A rigid body's motion. `orientation` is (x, y, z, w), and the velocities are in its frame."""
+    """A rigid body's pose and motion, as `Scene.body` returns it.
+
+    Attributes:
+        position: In metres in the task's frame, shape (3,).
+        orientation: The quaternion (x, y, z, w) of the body in the task's frame.
+        velocity: In m/s in the body's frame, shape (3,).
+        angular_velocity: In rad/s in the body's frame, shape (3,).
+    """
 
     position: ArrayLike
     orientation: ArrayLike
@@ -110,9 +146,15 @@ class Body(NamedTuple):
 class Scene:
     """A task's picture in RViz. Subclass it, and give the class to `Task.set_scene`.
 
-    `camera` holds the arguments of `Sheet`, and `legend` says what the colours mean. `layout` is an
-    RViz config in place of the default one. A shape that is returned again, as the same object,
-    costs nothing to draw.
+    Args:
+        model: The task's model, which is kept as `self.model`.
+
+    Attributes:
+        camera: Where RViz looks from when it opens, by any of four keys. `focus` is the point in
+            the middle of the scene, and `height` that of the picture there, both in metres. `yaw`
+            and `pitch` are in radians, as in RViz's orbit view.
+        legend: Up to ten colours by their meaning, for the panel.
+        layout: The absolute path of an RViz config, in place of the default one.
     """
 
     camera: Mapping[str, Any] = {}
@@ -123,9 +165,23 @@ class Scene:
         self.model = model
 
     def draw(self, moment: Moment) -> Sequence[Shape]:
-        """Return the whole scene."""
+        """Return the whole scene. This is called up to 20 times a second.
+
+        Args:
+            moment: What is known of the run just now.
+
+        Returns:
+            All the shapes. One that is returned again, as the same object, costs nothing to draw.
+        """
         return []
 
     def body(self, state: Array) -> Body | None:
-        """Return the body that a state describes, if any, for odometry, paths and TF."""
+        """Return the rigid body that a state describes, for odometry, paths and TF.
+
+        Args:
+            state: In the task's units, shape (nx,).
+
+        Returns:
+            Its pose and motion, or None if the task has no body.
+        """
         return None

@@ -29,8 +29,13 @@ Align = Literal["left", "centre", "right"]
 class Sheet:
     """The plane through `focus` that faces the camera. Its arguments are a scene's `camera`.
 
-    `focus` is in the middle of the scene's part, and the picture is `height` metres high there.
-    `yaw` and `pitch` say where the camera stands, as in RViz's orbit view.
+    Points on it are in its own units, of which the picture is `WIDTH` by `HEIGHT`.
+
+    Args:
+        focus: The point in the middle of the scene's part of the picture, in metres, shape (3,).
+        height: The metres from the picture's bottom to its top, at the focus.
+        yaw: Where the camera stands around the focus, in radians, as in RViz's orbit view.
+        pitch: How far above the focus it stands, in radians from -π/2 to π/2.
     """
 
     def __init__(
@@ -83,6 +88,7 @@ class Sheet:
         return Shape(name, "lines", width * self.unit, colour, points=points)
 
     def dots(self, name: str, at: ArrayLike, size: float, colour: Colour, layer: int = 9) -> Shape:
+        """Put a ball at each of the points."""
         points = self.place(np.reshape(at, (-1, 2)), layer)
         return Shape(name, "ball", size * self.unit, colour, points=points)
 

@@ -14,11 +14,17 @@ from cbmpc_ros.tasks.series import Series
 
 @dataclass(frozen=True)
 class Converted:
-    """A log's signals by the model's names.
+    """A log's signals by the model's names, as `LogRules.convert` returns them.
 
-    `conditions` are, by the reason for dropping, signals that are positive where the model holds.
-    `spread` is the standard deviation that the conversion itself leaves in each parameter.
-    `warnings` are texts by their kind.
+    Attributes:
+        signals: By the name of a state, a measurement, an input or a signal, or `reward`: its
+            series, in the task's unit.
+        conditions: Series that are positive where the log may be used, each keyed by the reason for
+            dropping the rest.
+        notes: Lines for the fit's summary, which say what the conversion did.
+        spread: The standard deviation that the conversion itself leaves in each parameter, in the
+            parameter's unit: shape (parameters,), or one number for all.
+        warnings: Texts for the user, by their kind.
     """
 
     signals: dict[str, Series]
@@ -31,45 +37,77 @@ class Converted:
 class LogRules:
     """The rules for any task: a log's signals are the model's states and inputs as they stand.
 
-    For others, subclass it and give the class to `Task.set_log_rules`. `measured` and `commands`
-    are the signals that a column map may name.
+    For others, subclass it and give the class to `Task.set_log_rules`. A subclass's `__init__` must
+    call this one.
+
+    Args:
+        model: The task's model, which is kept as `self.model`.
+
+    Attributes:
+        measured: The measured signals that a log or a column map may name. By default they are the
+            task's readings and signals.
+        commands: The same for the commanded ones, which are by default the task's inputs.
+        ahead: The number of steps ahead at which predictions are judged.
+        options: The pydantic model of a column map's `options`.
+        groups: Signals that one mistake of sign or unit affects together.
+        not_angles: Signals that cannot be in degrees.
+        steady: Signals that may keep one value for long in a sound log, and so are never taken for
+            frozen.
+        plane: The states, in metres, whose joint error is `rmse_xy_m`.
+        presets: The paths of column maps, by the names that `--columns` takes. They are tried on a
+            log that is given none.
+        ulog_preset: The name of the preset for a ULog, which has no header to choose one by.
+        usual_presets: For other kinds of log, the presets in order of preference. The kinds are
+            `dataflash`, `ardupilot-tlog`, `px4-tlog`, and `tlog` for one without a heartbeat of
+            either.
+        in_si: Signals that are known to be in SI units, so that a unit which a log states can be
+            applied.
+        advice_if_empty: Text that is added to the message about a log with no usable step.
     """
 
-    # The schema of a column map's `options`.
     options: ClassVar[type[Section]] = Section
-    # Signals that one mistake of sign or unit affects together.
     groups: ClassVar[list[tuple[str, ...]]] = []
-    # Signals that cannot be in degrees.
     not_angles: ClassVar[tuple[str, ...]] = ()
-    # Signals that may keep one value for long in a sound log, and so are never taken for frozen.
     steady: ClassVar[tuple[str, ...]] = ()
-    # The states whose joint error is `rmse_xy_m`.
     plane: ClassVar[tuple[str, ...]] = ()
-    # Column maps by the names that `--columns` takes. They are tried on a log that is given none.
     presets: ClassVar[Mapping[str, Path]] = {}
-    # The preset for a ULog, which has no header to choose one by.
     ulog_preset: ClassVar[str | None] = None
-    # For other kinds of log, the presets in order of preference. The kinds are `dataflash`,
-    # `ardupilot-tlog`, `px4-tlog`, and `tlog` for one without a heartbeat of either.
     usual_presets: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    # Signals that are known to be in SI units, so that a unit which a log states can be applied.
     in_si: ClassVar[tuple[str, ...]] = ()
-    # Added to the message about a log with no usable step.
     advice_if_empty = ""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.measured = [*model.reading_names, *model.signals]
         self.commands = list(model.input_names)
-        # The steps ahead at which predictions are judged.
         self.ahead = min(5, model.steps - 1)
 
     def convert(self, signals: Mapping[str, Series], options: Any) -> Converted:
-        """Turn the signals that a log has into the model's states and inputs."""
+        """Turn the signals that a log has into the model's states and inputs.
+
+        Args:
+            signals: Those of `measured` and `commands` that the log has, and any `reward`. Each is
+                on its own clock in seconds, with the column map's factors applied.
+            options: The column map's `options`, as an instance of this class's `options`.
+
+        Returns:
+            The signals by the model's names and in its units. They need not share their times.
+        """
         return Converted(dict(signals))
 
     def checked(self, signals: Mapping[str, Series], options: Any) -> Converted:
-        """Call `convert`, and name the mistakes that it is easy to make there."""
+        """Call `convert`, and name the mistakes that it is easy to make there.
+
+        Args:
+            signals: As for `convert`.
+            options: As for `convert`.
+
+        Returns:
+            What `convert` does.
+
+        Raises:
+            InputError: If `convert` asks for a signal that the log lacks, or its result is amiss.
+        """
         try:
             result = self.convert(signals, options)
         except KeyError as error:
@@ -82,24 +120,35 @@ class LogRules:
         for name, series in (*result.signals.items(), *result.conditions.items()):
             if not isinstance(series, Series):
                 raise InputError(f"convert() gave '{name}' no times. Use signal.like(values).")
-        for name in result.signals.keys() - {*known, *signals}:
-            raise InputError(
-                f"convert() gave '{name}', which the task lacks. {nearest(name, known)}"
-            )
+        for name in result.signals:
+            if name not in known and name not in signals:
+                raise InputError(
+                    f"convert() gave '{name}', which the task lacks. {nearest(name, known)}"
+                )
         return result
 
     def presets_for(self, source: str) -> tuple[str, ...]:
-        """Return the presets for a kind of log that is made of topics."""
+        """Return the names of the presets to try for a kind of log that is made of topics.
+
+        Args:
+            source: `ulog`, or one of the kinds that `usual_presets` is keyed by.
+        """
         if source == "ulog" and self.ulog_preset:
             return (self.ulog_preset,)
         return self.usual_presets.get(source, ())
 
     def drift(self) -> Array:
-        """Return the standard deviation by which each parameter changes between recordings."""
+        """Return the standard deviation by which each parameter changes between recordings.
+
+        Returns:
+            In the parameters' units, shape (parameters,). A fitted prior is widened by it, though
+            never past the task's own. By default it is zero.
+        """
         return 0 * self.model.prior.mean
 
 
 def rules_for(model: Model) -> LogRules:
+    """Return the task's own log rules, or else the plain ones."""
     rules = (model.log_rules or LogRules)(model)
     if not isinstance(rules, LogRules) or not hasattr(rules, "ahead"):
         raise InputError("Subclass LogRules, and call super().__init__(model) in its __init__.")

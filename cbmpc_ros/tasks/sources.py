@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cbmpc_ros import limits
-from cbmpc_ros.config.schema import Source
+from cbmpc_ros.config.schema import SignalSource
 from cbmpc_ros.config.text import read_text
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array
@@ -19,7 +19,7 @@ from cbmpc_ros.model.signals import Signal, series
 _MOST_BYTES = 50_000_000
 
 
-def with_source(name: str, signal: Signal, source: Source, dt: float, steps: int) -> Signal:
+def with_source(name: str, signal: Signal, source: SignalSource, dt: float, steps: int) -> Signal:
     """Return the signal with what the source states in place of the task's own values."""
     given = (
         source.values
