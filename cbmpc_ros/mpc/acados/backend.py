@@ -25,13 +25,14 @@ _SEARCH_CUT_STEPS = 30
 
 
 class AcadosBackend:
-    """Keeps a solver for each horizon, so no work goes into stages past the episode's end."""
+    """A `Backend` that keeps a solver for each horizon, so no work goes past the episode's end."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._form = Formulation(model)
         self._library = load_solver(self._form)
         self._solvers: dict[int, AcadosSolver] = {}
+        # The guess about which a real-time step stands linearised.
         self._prepared: Plan | None = None
 
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
@@ -58,7 +59,9 @@ class AcadosBackend:
             if leader is None or descent.objective > best:
                 leader = descent
                 best = descent.objective
-        return self._settled(leader, leader.finish(), [], _SEARCH_CUT_STEPS) if leader else None
+        if leader is None:
+            return None
+        return self._settled(leader, leader.finish(), [], _SEARCH_CUT_STEPS)
 
     def hint(self) -> Array:
         return np.empty(0)
@@ -89,12 +92,12 @@ class AcadosBackend:
                 return plan.unfinished()
             descent = self._descent(problem, plan)
             descent.keep(plan)
-            return self._settled(
-                descent, descent.finish(iterations=_EXTRA_STEPS), [guess], _CUT_STEPS
-            )
+            further = descent.finish(iterations=_EXTRA_STEPS)
+            return self._settled(descent, further, [guess], _CUT_STEPS)
         return plan
 
     def costates(self, plan: Plan) -> Array:
+        # A stage's multipliers begin with those of its dynamics.
         return -np.asarray(plan.multipliers)[:, : self.model.nx]
 
     def reset(self) -> None:
@@ -114,7 +117,8 @@ class AcadosBackend:
 
     def _off_singularities(self, problem: Problem, guess: Plan) -> Plan | None:
         """Make up for a real-time step that failed for want of a derivative."""
-        if not (moved := self._singularities.avoided(problem, guess)):
+        moved = self._singularities.avoided(problem, guess)
+        if moved is None:
             return None
         del self._solvers[problem.horizon]
         return self.improve(problem, moved, converge=True)
@@ -125,24 +129,23 @@ class AcadosBackend:
     def _settled(
         self, descent: Descent, plan: Plan | None, others: list[Plan], steps: int
     ) -> Plan | None:
+        """Return a descent's plan or, if it still oscillates, what so many cut steps make of it."""
         if plan is None or plan.settled or self.model.is_convex:
             return plan
-        return descent.climb(others, steps) or plan
+        return descent.backtrack(others, steps) or plan
 
     def _step(self, problem: Problem, guess: Plan, damping: float) -> Plan | None:
         self._prepared = None
         solver = self.solver(problem.horizon)
-        plan = (
-            solver.feedback(problem, real_time=False)
-            if solver.prepare(problem, guess, damping)
-            else None
-        )
+        ready = solver.prepare(problem, guess, damping)
+        plan = solver.feedback(problem, real_time=False) if ready else None
         if plan is None:
             # A failure can leave NaN in HPIPM's memory.
             del self._solvers[problem.horizon]
         return plan
 
     def solver(self, horizon: int) -> AcadosSolver:
+        """Return the solver of a horizon. Others are dropped if a new one needs their memory."""
         if horizon not in self._solvers:
             per_stage = (self.model.nx + self.model.nu + 10) ** 2
             while self._solvers and (sum(self._solvers) + horizon) * per_stage > _MOST_ENTRIES:

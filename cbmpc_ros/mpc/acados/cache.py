@@ -76,46 +76,49 @@ def _build(formulation: Formulation, acados: Acados, folder: Path) -> Path:
     plain = all(letter.isalnum() or letter in "/._-" for letter in tempfile.gettempdir())
     with tempfile.TemporaryDirectory(prefix="cbmpc-", dir=None if plain else "/tmp") as name:
         work = Path(name)
-        formulation.function.save(str(work / "ocp.casadi"))
-        if formulation.rate:
-            formulation.rate.save(str(work / "rate.casadi"))
-        (work / "ocp.json").write_text(json.dumps(formulation.description))
-        # acados leaves the renderer's path unquoted, which a space in it would break.
-        (work / "renderer").symlink_to(acados.renderer.absolute())
-        (work / "generate.py").write_bytes(_GENERATOR.read_bytes())
-        environment = {
-            **acados.environment,
-            "TERA_PATH": str(work / "renderer"),
-            "MPLBACKEND": "Agg",
-        }
-        _run([sys.executable, "generate.py", acados.module], work, environment)
-
-        code = next(work.rglob("acados_solver_cbmpc.c")).parent
-        own = [path for path in _OWN if path.suffix == ".c"]
-        sources = [code / "acados_solver_cbmpc.c", *own, *sorted(code.glob("cbmpc_*/*.c"))]
-        flags = ["-c", "-O2", "-fPIC", "-w", f"-I{code}", *acados.compiler_flags]
-        objects = [f"{index}.o" for index in range(len(sources))]
-        commands = [
-            [*compiler, *flags, str(s), "-o", o] for s, o in zip(sources, objects, strict=True)
-        ]
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(lambda command: _run(command, work, {}), commands))
-        # Every solver has the same symbols; -Bsymbolic keeps each to its own.
-        link = [
-            "-shared",
-            "-Wl,-Bsymbolic",
-            f"-L{acados.libraries}",
-            "-lacados",
-            "-lblasfeo",
-            "-lm",
-        ]
-        _run([*compiler, *objects, *link, "-o", "solver.so"], work, {})
-        content = (work / "solver.so").read_bytes()
+        code = _generate(formulation, acados, work)
+        content = _compile(code, compiler, acados, work)
     for damaged in folder.glob("*.so"):
         damaged.unlink()
     library = folder / f"{_digest(content)}.so"
     write_whole(library, content)
     return library
+
+
+def _generate(formulation: Formulation, acados: Acados, work: Path) -> Path:
+    """Have acados write the solver's C code within `work`, and return the folder of that code."""
+    formulation.function.save(str(work / "ocp.casadi"))
+    if formulation.rate:
+        formulation.rate.save(str(work / "rate.casadi"))
+    (work / "ocp.json").write_text(json.dumps(formulation.description))
+    # acados leaves the renderer's path unquoted, which a space in it would break.
+    (work / "renderer").symlink_to(acados.renderer.absolute())
+    (work / "generate.py").write_bytes(_GENERATOR.read_bytes())
+    environment = {
+        **acados.environment,
+        "TERA_PATH": str(work / "renderer"),
+        "MPLBACKEND": "Agg",
+    }
+    _run([sys.executable, "generate.py", acados.module], work, environment)
+    return next(work.rglob("acados_solver_cbmpc.c")).parent
+
+
+def _compile(code: Path, compiler: list[str], acados: Acados, work: Path) -> bytes:
+    """Return the shared library of the generated code and the bridge."""
+    own = [path for path in _OWN if path.suffix == ".c"]
+    sources = [code / "acados_solver_cbmpc.c", *own, *sorted(code.glob("cbmpc_*/*.c"))]
+    flags = ["-c", "-O2", "-fPIC", "-w", f"-I{code}", *acados.compiler_flags]
+    objects = [f"{index}.o" for index in range(len(sources))]
+
+    def compile_one(source: Path, target: str) -> None:
+        _run([*compiler, *flags, str(source), "-o", target], work, {})
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(compile_one, sources, objects))
+    # Every solver has the same symbols; -Bsymbolic keeps each to its own.
+    link = ["-shared", "-Wl,-Bsymbolic", f"-L{acados.libraries}", "-lacados", "-lblasfeo", "-lm"]
+    _run([*compiler, *objects, *link, "-o", "solver.so"], work, {})
+    return (work / "solver.so").read_bytes()
 
 
 def _run(command: list[str], folder: Path, environment: dict[str, str]) -> None:

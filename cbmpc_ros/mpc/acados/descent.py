@@ -21,7 +21,8 @@ _SMALL_GAIN = 1e-3
 # A slope is worth following if a long stride along it would gain this part of the objective.
 _LEFT = 0.02
 
-Iterate = Callable[[Problem, Plan, float], Plan | None]
+# One full SQP step, from a problem, a guess and the damping. None is a failure.
+SqpStep = Callable[[Problem, Plan, float], Plan | None]
 
 
 def _held_back(pull: float, objective: float) -> bool:
@@ -32,21 +33,35 @@ def _held_back(pull: float, objective: float) -> bool:
 class Descent:
     """Steps are full, since a line search stalls on the steep slack penalty.
 
-    Damping rises when the steps stop shrinking, and the best plan by its simulated objective is the
-    one that counts. `planned_objective` is taken on the iterate's own states, which need not obey
-    the dynamics yet.
+    Damping rises when the steps stop shrinking.
+
+    Args:
+        model: The model.
+        step: Takes one SQP step.
+        problem: What is solved.
+        guess: The first iterate.
+
+    Attributes:
+        iterate: The plan from which the next step starts.
+        best: The allowed plan whose inputs do best in simulation, if any. That one counts.
+        objective: Its simulated objective.
+        planned_objective: That of the iterate's own states, which need not obey the dynamics yet.
+        done: Whether the steps have converged, or fail in spite of damping.
+        iterations: The number of steps so far.
     """
 
-    def __init__(self, model: Model, iterate: Iterate, problem: Problem, guess: Plan) -> None:
+    def __init__(self, model: Model, step: SqpStep, problem: Problem, guess: Plan) -> None:
         self._model = model
-        self._iterate = iterate
+        self._step = step
         self._problem = problem
         self.iterate = guess
         self.best: Plan | None = None
-        self.objective = self.planned_objective = -np.inf
+        self.objective = -np.inf
+        self.planned_objective = -np.inf
         self.done = False
         self.iterations = 0
         self._damping = 0.0
+        # Of the last step: its stride, the planned objective's change, and the damping's slope.
         self._stride = np.inf
         self._change = np.inf
         self._pull = 0.0
@@ -65,16 +80,17 @@ class Descent:
         self.planned_objective = self._problem.objective(self._model, plan.states, plan.inputs)
 
     def advance(self) -> None:
+        """Take one step, keep its plan if that is the best, and adjust the damping."""
         model = self._model
         problem = self._problem
-        plan = self._iterate(problem, self.iterate, self._damping)
+        plan = self._step(problem, self.iterate, self._damping)
         self.iterations += 1
-        self._pull = self._damping * plan.stride if plan else self._pull
         if plan is None:
             self.done = self._damping > 0
             self._damping = max(10 * self._damping, 1.0)
             return
-        objective = self._simulated(plan)[0]
+        self._pull = self._damping * plan.stride
+        objective, _ = self._simulated(plan)
         allowed = self._allowed(plan)
         before = self.planned_objective
         self.planned_objective = problem.objective(model, plan.states, plan.inputs)
@@ -107,19 +123,22 @@ class Descent:
         settled = self.best.settled and self.settled
         return replace(self.best, converged=self.done and settled, settled=settled)
 
-    def climb(self, others: list[Plan], iterations: int) -> Plan | None:
-        """Go on from the best plan so far, by steps that are cut until they gain."""
-        found = [self._simulated(plan) for plan in (self.best, *others) if plan]
-        found = [pair for pair in found if np.isfinite(pair[0]) and self._allowed(pair[1])]
+    def backtrack(self, others: list[Plan], iterations: int) -> Plan | None:
+        """Go on from the best of this descent's plan and others, by steps cut until they gain."""
+        simulated = [self._simulated(plan) for plan in (self.best, *others) if plan]
+        found = [
+            (value, plan) for value, plan in simulated if np.isfinite(value) and self._allowed(plan)
+        ]
         if not found:
             return None
-        (value, plan) = max(found, key=lambda pair: pair[0])
+        value, plan = max(found, key=lambda pair: pair[0])
         settled = False
         damping = 0.0
         for _ in range(iterations):
             if self._problem.overdue:
                 break
-            if (aim := self._iterate(self._problem, plan, damping)) is None:
+            aim = self._step(self._problem, plan, damping)
+            if aim is None:
                 break
             for share in _SHARES:
                 inputs = plan.inputs + share * (aim.inputs - plan.inputs)
@@ -132,13 +151,15 @@ class Descent:
                 value = tried
                 plan = trial
             near = aim.stride <= LONG_STRIDE or (share == 1 and gain <= _SMALL_GAIN * size)
-            if settled := near and not _held_back(damping * aim.stride, value):
+            settled = near and not _held_back(damping * aim.stride, value)
+            if settled:
                 break
             damping = damping / 4 if share == 1 else max(damping / share, size / share / 4)
         slack = float(self._problem.slack(self._model, plan.states).max(initial=0.0))
         return replace(plan, max_slack=slack, converged=False, settled=settled)
 
     def _simulated(self, plan: Plan) -> tuple[float, Plan]:
+        """Return the objective of a plan's inputs, and the plan with the states they lead to."""
         states = self._problem.rollout(self._model, plan.inputs)
         with np.errstate(invalid="ignore", over="ignore"):
             objective = self._problem.objective(self._model, states, plan.inputs)

@@ -20,7 +20,14 @@ _LARGE = 12_000
 
 @dataclass(frozen=True)
 class Side:
-    """Constraints g = slope·x + offset on one state each, which acados takes as plain bounds."""
+    """The lower or the upper plain bounds: constraints g = slope·x + offset on one state each.
+
+    Attributes:
+        rows: Their places in g.
+        slots: Their states' places among the bounded states.
+        slope: That of each, which is negative for a lower bound.
+        offset: Each one's value where its state is 0.
+    """
 
     rows: Indices
     slots: Indices
@@ -28,6 +35,7 @@ class Side:
     offset: Array
 
     def bounds(self, margins: Array) -> Array:
+        """Return the states' values at which g = 1 − margin, for margins by stage and row of g."""
         return (1 - margins[:, self.rows] - self.offset) / self.slope
 
 
@@ -35,51 +43,50 @@ class Formulation:
     """A stage's parameters are (θ, context, reward weight, damping, last inputs, margins).
 
     The damping pulls the inputs towards their last values, which steadies the iterations and
-    leaves the solution as it is. With a `rate`, `function` has the next value only of the states
-    that remember inputs.
+    leaves the solution as it is.
+
+    Attributes:
+        bounded: The states that acados bounds directly.
+        lower: Their lower bounds.
+        upper: Their upper bounds.
+        general: The other rows of g. Their slacks come after those of the bounded states.
+        slack_scales: What a unit of each slack is in units of g.
+        slack_rows: The row of g behind each lower and each upper slack, shape (2, slacks). An open
+            side's is never used.
+        theta: The place of θ in a stage's parameters. `context`, `weight`, `damping`, `anchor`,
+            `margins` and `input_margins` are those of the rest.
+        size: The number of a stage's parameters.
+        half_range: Half of each input's range.
+        function: (x, u, parameters) to the next state, the stage cost, the terminal cost, the
+            general soft constraints and the hard ones.
+        rate: (x, u, parameters) to ẋ, if acados is to integrate it. `function` then has the next
+            value only of the states that remember inputs.
+        description: The plain values that `generate.py` needs beside those.
     """
 
     def __init__(self, model: Model) -> None:
-        self._split_constraints(model)
-        self.context = slice(model.theta.numel(), model.theta.numel() + model.context.numel())
+        scales, self.lower, self.upper = _plain_bounds(model)
+        self.bounded = np.array(list(scales), dtype=np.intp)
+        self.general = np.setdiff1d(np.arange(model.ng), np.r_[self.lower.rows, self.upper.rows])
+        self.slack_scales = np.r_[list(scales.values()), model.constraint_sizes[self.general]]
+        self.slack_rows = np.zeros((2, self.slack_scales.size), dtype=np.intp)
+        self.slack_rows[:, self.bounded.size :] = self.general
+        for rows, side in zip(self.slack_rows, (self.lower, self.upper), strict=True):
+            rows[side.slots] = side.rows
+
+        self.theta = slice(0, model.theta.numel())
+        self.context = slice(self.theta.stop, self.theta.stop + model.context.numel())
         self.weight = self.context.stop
-        self.damping = self.context.stop + 1
+        self.damping = self.weight + 1
         self.anchor = slice(self.damping + 1, self.damping + 1 + model.nu)
         self.margins = slice(self.anchor.stop, self.anchor.stop + self.general.size)
         self.input_margins = slice(self.margins.stop, self.margins.stop + model.nh)
         self.size = self.input_margins.stop
         self.half_range = (model.input_upper - model.input_lower) / 2
 
-        weight = ca.SX.sym("w")
-        damping = ca.SX.sym("d")
-        anchor = ca.SX.sym("a", model.nu)
-        margins = ca.SX.sym("m", self.general.size)
-        kept = ca.SX.sym("k", model.nh)
-        p = ca.vertcat(model.theta, model.context, weight, damping, anchor, margins, kept)
-        pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
-        soft = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general)) + margins - 1
-        sizes = model.constraint_sizes[self.general]
-        # acados wants a lower bound too, which a limit that is far off must not reach.
-        soft, hard = (
-            ca.fmax(rows, -_FAR) for rows in (soft / sizes if sizes.size else soft, model.h + kept)
-        )
-        own = model.nx_task
         work = ca.n_nodes(model.dynamics) * (model.nx + model.nu)
-        self.rate = None
-        if integrated := model.rate is not None and work > _LARGE:
-            assert model.rate is not None
-            self.rate = ca.Function("rate", [model.x, model.u, p], [model.rate])
-        self.function = ca.Function(
-            "ocp",
-            [model.x, model.u, p],
-            [
-                model.dynamics[list(range(own, model.nx))] if integrated else model.dynamics,
-                pull - weight * model.stage_value,
-                -weight * model.terminal_value,
-                soft,
-                hard,
-            ],
-        )
+        integrated = model.rate is not None and work > _LARGE
+        self.function, self.rate = self._functions(model, integrated)
         self.description: dict[str, Any] = {
             "input_lower": model.input_lower.tolist(),
             "input_upper": model.input_upper.tolist(),
@@ -89,43 +96,73 @@ class Formulation:
         if integrated:
             self.description |= {"dt": model.dt, "substeps": model.substeps}
 
-    def _split_constraints(self, model: Model) -> None:
-        jacobian = ca.jacobian(model.g, model.x)
-        rows, columns = pattern(jacobian)
-        offsets, slopes = model.kernel(model.g, jacobian)(0, 0, 0, 0)
-        single = np.bincount(rows, minlength=model.ng) == 1
-        if depends(model.g, varying := ca.vertcat(model.context, model.theta)):
-            single &= [not depends(row, varying) for row in ca.vertsplit(model.g)]
-        affine = is_polynomial(model.g, model.x, 1)
-        scales: dict[int, float] = {}
-        sides: dict[bool, dict[int, tuple[int, float]]] = {False: {}, True: {}}
-        for row, state, slope in zip(rows.tolist(), columns.tolist(), slopes.tolist(), strict=True):
-            if not single[row] or not (affine or is_polynomial(model.g[row], model.x, 1)):
-                continue
-            # The two sides of a bound share their slack weights, and so must share a scale.
-            if (
-                slope
-                and state not in sides[slope > 0]
-                and scales.setdefault(state, abs(slope)) == abs(slope)
-            ):
-                sides[slope > 0][state] = row, slope
-        self.bounded = np.array(sorted(scales), dtype=np.intp)
+    def _functions(self, model: Model, integrated: bool) -> tuple[ca.Function, ca.Function | None]:
+        weight = ca.SX.sym("w")
+        damping = ca.SX.sym("d")
+        anchor = ca.SX.sym("a", model.nu)
+        margins = ca.SX.sym("m", self.general.size)
+        input_margins = ca.SX.sym("k", model.nh)
+        p = ca.vertcat(model.theta, model.context, weight, damping, anchor, margins, input_margins)
+        arguments = [model.x, model.u, p]
 
-        def side(entries: dict[int, tuple[int, float]]) -> Side:
-            own = np.array([row for row, _ in entries.values()], dtype=np.intp)
-            slots = np.searchsorted(self.bounded, np.array(list(entries), dtype=np.intp))
-            return Side(
-                own, slots, np.array([slope for _, slope in entries.values()]), offsets[own]
-            )
+        pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
+        stage_cost = pull - weight * model.stage_value
+        terminal_cost = -weight * model.terminal_value
+        soft = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general)) + margins - 1
+        if self.general.size:
+            soft = soft / model.constraint_sizes[self.general]
+        # acados wants a lower bound too, which a limit that is far off must not reach.
+        soft = ca.fmax(soft, -_FAR)
+        hard = ca.fmax(model.h + input_margins, -_FAR)
 
-        self.lower = side(sides[False])
-        self.upper = side(sides[True])
-        self.general = np.setdiff1d(np.arange(model.ng), np.r_[self.lower.rows, self.upper.rows])
-        self.slack_scales = np.r_[
-            [scales[state] for state in self.bounded], model.constraint_sizes[self.general]
-        ]
-        # The constraint behind each lower and each upper slack. An open side's is never used.
-        self.slack_rows = np.zeros((2, self.slack_scales.size), dtype=np.intp)
-        self.slack_rows[:, self.bounded.size :] = self.general
-        for slots, bounds in zip(self.slack_rows, (self.lower, self.upper), strict=True):
-            slots[bounds.slots] = bounds.rows
+        following = model.dynamics
+        rate = None
+        if integrated:
+            following = following[list(range(model.nx_task, model.nx))]
+            rate = ca.Function("rate", arguments, [model.rate])
+        results = [following, stage_cost, terminal_cost, soft, hard]
+        return ca.Function("ocp", arguments, results), rate
+
+
+def _plain_bounds(model: Model) -> tuple[dict[int, float], Side, Side]:
+    """Find the rows of g that are fixed bounds on one state.
+
+    Returns:
+        The size of the slope by each such state, in the states' order. Then the lower bounds, and
+        the upper ones.
+    """
+    jacobian = ca.jacobian(model.g, model.x)
+    rows, columns = pattern(jacobian)
+    offsets, slopes = model.kernel(model.g, jacobian)(0, 0, 0, 0)
+    single = np.bincount(rows, minlength=model.ng) == 1
+    varying = ca.vertcat(model.context, model.theta)
+    if depends(model.g, varying):
+        single &= [not depends(row, varying) for row in ca.vertsplit(model.g)]
+    affine = is_polynomial(model.g, model.x, 1)
+
+    scales: dict[int, float] = {}
+    # By state, the row and the slope.
+    lower: dict[int, tuple[int, float]] = {}
+    upper: dict[int, tuple[int, float]] = {}
+    for row, state, slope in zip(rows.tolist(), columns.tolist(), slopes.tolist(), strict=True):
+        if not single[row] or not (affine or is_polynomial(model.g[row], model.x, 1)):
+            continue
+        found = upper if slope > 0 else lower
+        if not slope or state in found:
+            continue
+        # The two sides of a bound share their slack weights, and so must share a scale.
+        if scales.setdefault(state, abs(slope)) == abs(slope):
+            found[state] = row, slope
+    scales = dict(sorted(scales.items()))
+    bounded = np.array(list(scales), dtype=np.intp)
+
+    def side(found: dict[int, tuple[int, float]]) -> Side:
+        own = np.array([row for row, _ in found.values()], dtype=np.intp)
+        return Side(
+            rows=own,
+            slots=np.searchsorted(bounded, np.array(list(found), dtype=np.intp)),
+            slope=np.array([slope for _, slope in found.values()]),
+            offset=offsets[own],
+        )
+
+    return scales, side(lower), side(upper)

@@ -18,19 +18,19 @@ class Singularities:
     """Only the point of linearisation moves. The plan still starts from the true state."""
 
     def __init__(self, model: Model) -> None:
-        parts = ca.vertcat(model.dynamics, model.stage_value, model.g, model.h)
+        stage = ca.vertcat(model.dynamics, model.stage_value, model.g, model.h)
+        final = ca.vertcat(model.terminal_value, model.g)
         point = ca.vertcat(model.x, model.u)
         self._model = model
-        self._stage, self._final = (
-            model.kernel(ca.gradient(ca.sum1(part), point))
-            for part in (parts, ca.vertcat(model.terminal_value, model.g))
-        )
+        self._stage = model.kernel(ca.gradient(ca.sum1(stage), point))
+        self._final = model.kernel(ca.gradient(ca.sum1(final), point))
 
     def avoided(self, problem: Problem, guess: Plan) -> Plan | None:
         """Return the guess with its singular stages moved, or None if it has none."""
-        nx = self._model.nx
+        # A row (x, u) for each state. The last has no input of its own.
         points = np.hstack([guess.states, np.vstack([guess.inputs, guess.inputs[-1]])])
-        if not (singular := self._singular(problem, points)).any():
+        singular = self._singular(problem, points)
+        if not singular.any():
             return None
         # Unequal, so that a difference of two states moves too.
         direction = np.linspace(1.0, 0.5, points.shape[1])
@@ -38,10 +38,15 @@ class Singularities:
         for move in _MOVES:
             moved[singular] = points[singular] + move * direction
             singular = self._singular(problem, moved)
-        return replace(guess, states=moved[:, :nx], inputs=moved[:-1, nx:])
+        states, inputs = np.hsplit(moved, [self._model.nx])
+        return replace(guess, states=states, inputs=inputs[:-1])
 
     def _singular(self, problem: Problem, points: Array) -> Mask:
-        along = problem.contexts, *np.hsplit(points, [self._model.nx])
-        (stages,) = self._stage.batch(len(points) - 1, *(a[:-1] for a in along), problem.parameters)
-        (final,) = self._final(*(a[-1] for a in along), problem.parameters)
+        """Say for each point whether some derivative is not finite there."""
+        states, inputs = np.hsplit(points, [self._model.nx])
+        contexts = problem.contexts
+        theta = problem.parameters
+        count = len(points) - 1
+        (stages,) = self._stage.batch(count, contexts[:-1], states[:-1], inputs[:-1], theta)
+        (final,) = self._final(contexts[-1], states[-1], inputs[-1], theta)
         return ~np.isfinite(np.append(stages.sum(axis=1), final.sum()))

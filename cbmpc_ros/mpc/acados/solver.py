@@ -1,6 +1,7 @@
 """One real-time iteration of a generated acados solver, at a fixed horizon."""
 
 import ctypes
+import math
 import weakref
 
 import numpy as np
@@ -15,8 +16,9 @@ from cbmpc_ros.mpc.problem import Plan, Problem
 _FAR = 1e4
 # A slack's weight is not steepened past this by a small scale, since tolerances grow with it.
 _STEEPEST = 1e6
-# Stages that partial condensing joins into one.
+# Stages that partial condensing joins into one, if they have at most so many states.
 _BLOCK = 5
+_MOST_CONDENSED_STATES = 30
 # The active-set method is for stages with at most so many states and inputs.
 _SMALL = 64
 _SUCCESS = 0
@@ -33,7 +35,12 @@ _REPORT_SIZE = 4
 class AcadosSolver:
     """Shares its arrays with C, so that each phase of an iteration is a single call.
 
-    A QP goes to HPIPM if the active-set method gives up on it, and always without `active_set`.
+    Args:
+        library: The compiled solver of the formulation.
+        model: The model, in units in which states and inputs are near 1.
+        form: Its formulation.
+        horizon: The number of inputs in a plan.
+        active_set: Whether to try the active-set method. A QP goes to HPIPM if that gives up on it.
     """
 
     def __init__(
@@ -51,35 +58,44 @@ class AcadosSolver:
         self._inputs = np.zeros((horizon, model.nu))
         self._multipliers = np.zeros((horizon, library.bridge_multiplier_count()))
         self._parameters = np.zeros((horizon + 1, form.size))
-        self._lower, self._upper = np.zeros((2, horizon, form.bounded.size))
+        self._lower = np.zeros((horizon, form.bounded.size))
+        self._upper = np.zeros((horizon, form.bounded.size))
         # A position may grow with the square of the horizon.
         self._far = _FAR * max(1.0, horizon / 30) ** 2
         widths = (model.state_upper - model.state_lower)[form.bounded]
         sides = form.lower.slots.size + form.upper.slots.size
         self._open = sides < 2 * form.bounded.size or (widths > self._far).any()
+        # Of the slack weights and the input bounds, the lower sides come first.
         self._linear = np.zeros((2, horizon, form.slack_scales.size))
         self._quadratic = np.zeros(form.slack_scales.size)
         self._input_bounds = np.zeros((2, horizon, model.nu))
-        self._constants = [
-            np.array(a) for a in (model.input_lower, model.input_upper, form.slack_scales)
-        ]
+        self._input_lower = np.array(model.input_lower)
+        self._input_upper = np.array(model.input_upper)
+        self._slack_scales = np.array(form.slack_scales)
         self._report = np.zeros(_REPORT_SIZE)
         self._loaded: Problem | None = None
 
-        shared = [self._states, self._inputs, self._multipliers, self._parameters]
-        shared += [
+        # In the order of `Arrays` in bridge.c.
+        shared = [
+            self._states,
+            self._inputs,
+            self._multipliers,
+            self._parameters,
             self._lower,
             self._upper,
             self._linear,
             self._quadratic,
             self._input_bounds,
-            *self._constants,
+            self._input_lower,
+            self._input_upper,
+            self._slack_scales,
             self._report,
         ]
         pointers = (ctypes.c_void_p * len(shared))(*(array.ctypes.data for array in shared))
         library.bridge_create.restype = ctypes.c_void_p
         # Condensing pays for small stages only: it fills in the matrices of large ones.
-        condensed = -(-horizon // _BLOCK) if model.nu * _BLOCK <= 2 * model.nx <= 60 else horizon
+        condenses = model.nu * _BLOCK <= 2 * model.nx and model.nx <= _MOST_CONDENSED_STATES
+        condensed = math.ceil(horizon / _BLOCK) if condenses else horizon
         # A convex task's Hessian is left as it is, and may be singular.
         active_set = active_set and not model.is_convex and model.nx + model.nu <= _SMALL
         address = library.bridge_create(
@@ -92,11 +108,11 @@ class AcadosSolver:
 
     @property
     def needed_hpipm(self) -> bool:
-        """Whether the last QP did."""
+        """Whether the last QP went to HPIPM."""
         return bool(self._report[_REPORT_HPIPM])
 
     def prepare(self, problem: Problem, guess: Plan, damping: float) -> bool:
-        """Linearise the problem about a guess."""
+        """Linearise the problem about a guess, and say whether that succeeded."""
         if problem is not self._loaded:
             self._load(problem, guess)
         self._states[:] = guess.states
@@ -130,15 +146,16 @@ class AcadosSolver:
         )
 
     def _load(self, problem: Problem, guess: Plan) -> None:
+        """Write a problem into the shared arrays, except for what the last one left right."""
         form = self._form
         parameters = self._parameters
         before = self._loaded
-        parameters[:, : form.context.start] = problem.parameters
+        parameters[:, form.theta] = problem.parameters
         parameters[:, form.context] = problem.contexts
         parameters[:, form.weight] = problem.reward_weight
         if self._model.nh:
-            kept = problem.input_margins
-            parameters[:-1, form.input_margins] = 0.0 if kept is None else kept
+            margins = problem.input_margins
+            parameters[:-1, form.input_margins] = 0.0 if margins is None else margins
         if before is None or before.margins is not problem.margins or self._open:
             self._lower[:] = -np.inf
             self._upper[:] = np.inf

@@ -12,6 +12,8 @@ from cbmpc_ros.mpc.problem import Plan, Problem
 _CANDIDATES = 256
 _TARGETS = 6
 _DETOURS = 6
+# Two targets differ in some state by over this part of its range.
+_APART = 0.3
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,11 @@ def starts(model: Model, problem: Problem) -> list[Start]:
         inputs = np.where(fractions[:-1] < 0.5, first, second)
         states = problem.rollout(model, inputs)
         if np.abs(states).max() < 1e6:
-            paths.append(
-                (problem.objective(model, states, inputs), Plan(problem.step, states, inputs))
-            )
-    paths.sort(key=lambda path: -np.nan_to_num(path[0], nan=-np.inf))
-    return [Start(guess) for guess in guesses + [plan for _, plan in paths[:_DETOURS]]]
+            objective = np.nan_to_num(problem.objective(model, states, inputs), nan=-np.inf)
+            paths.append((objective, Plan(problem.step, states, inputs)))
+    paths.sort(key=lambda path: -path[0])
+    detours = [plan for _, plan in paths[:_DETOURS]]
+    return [Start(guess) for guess in guesses + detours]
 
 
 def _values(model: Model, problem: Problem, places: Array) -> Array:
@@ -66,28 +68,31 @@ def _values(model: Model, problem: Problem, places: Array) -> Array:
     count = len(places)
     steps = problem.step + np.array([0, 0.5, 1]) * (problem.horizon - 1)
     contexts = problem.contexts[steps.round().astype(int) - problem.step]
-    stages = [np.subtract(*model.stage.batch(count, at, places, rest, theta)) for at in contexts]
-    terminal = np.subtract(*model.terminal.batch(count, problem.contexts[-1], places, theta))
+    stages = []
+    for context in contexts:
+        rewards, costs = model.stage.batch(count, context, places, rest, theta)
+        stages.append(rewards - costs)
+    rewards, costs = model.terminal.batch(count, problem.contexts[-1], places, theta)
+    terminal = rewards - costs
     values = problem.reward_weight * (terminal + problem.horizon * np.max(stages, axis=0))[:, 0]
     return np.where(np.isnan(values), -np.inf, values)
 
 
 def _best_places(model: Model, problem: Problem, rng: np.random.Generator) -> list[Array]:
     """Return allowed states of high reward, each well away from the better ones."""
-    boxed = np.isfinite(model.state_upper - model.state_lower)
+    widths = model.state_upper - model.state_lower
+    boxed = np.isfinite(widths)
     if not boxed.any():
         return []
     unit = rng.uniform(size=(_CANDIDATES, boxed.sum()))
     places = np.tile(problem.state, (_CANDIDATES, 1))
-    places[:, boxed] = (
-        model.state_lower[boxed] + unit * (model.state_upper - model.state_lower)[boxed]
-    )
+    places[:, boxed] = model.state_lower[boxed] + unit * widths[boxed]
     scores = _values(model, problem, places)
     g = model.constraints(places, problem.parameters, problem.contexts[-1])
     allowed = (g <= 1).all(axis=1) & np.isfinite(scores)
     chosen: list[int] = []
     for index in np.flatnonzero(allowed)[np.argsort(-scores[allowed], kind="stable")]:
-        if not chosen or np.abs(unit[chosen] - unit[index]).max(axis=1).min() > 0.3:
+        if not chosen or np.abs(unit[chosen] - unit[index]).max(axis=1).min() > _APART:
             chosen.append(index)
         if len(chosen) == _TARGETS:
             break

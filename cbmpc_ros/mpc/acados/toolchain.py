@@ -13,7 +13,15 @@ from cbmpc_ros.errors import CbmpcError
 
 @dataclass(frozen=True)
 class Acados:
-    """An acados installation."""
+    """An acados installation.
+
+    Attributes:
+        kind: "upstream" or "wheel".
+        module: The name by which its Python interface is imported.
+        interface: That interface's folder.
+        root: The folder that holds its lib/ and include/.
+        renderer: The executable that fills in its templates.
+    """
 
     kind: str
     module: str

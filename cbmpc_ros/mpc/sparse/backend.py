@@ -23,19 +23,25 @@ _LARGE = 300
 
 
 class SparseBackend:
-    """The solvers keep their own warm starts, and need a guess only when time runs out.
+    """A `Backend` whose solvers keep their own warm starts, and need a guess only if time runs out.
 
-    A solve is exact, except that of a large LP. `first_order` overrides that choice by size.
+    Args:
+        model: A model that `is_convex`.
+        first_order: Whether LPs go to the first-order method, whose solve is not exact. By default
+            only large ones do.
     """
 
-    _latest: "FirstOrder | Simplex | Quadratic"
-
     def __init__(self, model: Model, first_order: bool | None = None) -> None:
-        own = model.nx_task
-        self._first_order = own >= _LARGE if first_order is None else first_order
+        if first_order is None:
+            first_order = model.nx_task >= _LARGE
+        self._linear_solver = FirstOrder if first_order else Simplex
         self._builder = ProgramBuilder(model)
         self._model = model
-        self.reset()
+        self._linear = self._linear_solver(self._builder)
+        self._quadratic: Quadratic | None = None
+        # The solver and the θ of the last solve.
+        self._latest: FirstOrder | Simplex | Quadratic = self._linear
+        self._parameters: Array | None = None
 
     def search(self, problem: Problem, hint: Array | None = None) -> Plan | None:
         # With no plan to fall back on, the solve must run to its end.
@@ -62,21 +68,22 @@ class SparseBackend:
         try:
             return self._solve(problem)
         except OutOfTime as stop:
-            rough = None
+            unfinished = None
             if stop.solution is not None and np.isfinite(stop.solution).all():
-                rough = self._builder.plan(problem, stop.solution).inputs
-        plan = stopgap(self._model, problem, guess, rough)
+                unfinished = self._builder.plan(problem, stop.solution).inputs
+        plan = stopgap(self._model, problem, guess, unfinished)
         return plan or self._solve(replace(problem, deadline=math.inf))
 
     def costates(self, plan: Plan) -> Array:
-        return self._latest.multipliers().reshape(len(plan.inputs), -1)[:, : self._model.nx]
+        by_stage = self._latest.multipliers().reshape(len(plan.inputs), -1)
+        return by_stage[:, self._builder.layout.dynamics]
 
     def reset(self) -> None:
-        self._parameters: Array | None = None
         self._builder.forget()
-        self._linear = (FirstOrder if self._first_order else Simplex)(self._builder)
-        self._quadratic: Quadratic | None = None
+        self._linear = self._linear_solver(self._builder)
+        self._quadratic = None
         self._latest = self._linear
+        self._parameters = None
 
     def _solve(self, problem: Problem) -> Plan | None:
         self._latest = self._solver(problem)

@@ -1,6 +1,7 @@
 """Large linear programs by a first-order method, with the simplex behind it."""
 
 import time
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,6 +28,13 @@ _PATIENCE = 6000
 _LAST_RESORT = 5
 
 
+@dataclass(frozen=True)
+class Stall:
+    """The method gave up. `basis` is its guess at the simplex's, if it got as far as one."""
+
+    basis: Array | None = None
+
+
 class FirstOrder:
     """A plan is the inputs' own rollout. It takes slack only where the multipliers ask for it.
 
@@ -36,23 +44,29 @@ class FirstOrder:
     def __init__(self, builder: ProgramBuilder) -> None:
         self._builder = builder
         self._simplex = Simplex(builder)
-        self._width = sum(builder.sizes[:2])
+        # A stage's columns without its slacks.
+        self._width = builder.layout.states.stop
         self._step = 0
         self._balance = 0.0
         self.stalled = False
         # A row a stage: the inputs and the states, and then the multipliers of its rows.
-        self._last = np.empty((0, self._width + builder.rows))
+        self._last = np.empty((0, self._width + builder.layout.rows))
         self._multipliers = np.empty(0)
-        self._basis: Array | None = None
 
     def start(self, problem: Problem, hint: Array | None) -> None:
+        """Begin with a problem, from the point of an earlier `hint` if that fits."""
         self._step = problem.step
         width = self._last.shape[1]
-        if hint is not None and hint.size == 1 + problem.horizon * width and hint[0] > 0:
-            self._balance = float(hint[0])
-            self._last = np.nan_to_num(hint[1:]).reshape(-1, width)
+        if hint is None or hint.size != 1 + problem.horizon * width:
+            return
+        balance = hint[0]
+        point = hint[1:]
+        if balance > 0:
+            self._balance = float(balance)
+            self._last = np.nan_to_num(point).reshape(-1, width)
 
     def hint(self) -> Array:
+        """Return the step sizes' balance and then the last point, or after a stall the basis."""
         return self._simplex.hint() if self.stalled else np.r_[self._balance, self._last.ravel()]
 
     def multipliers(self) -> Array:
@@ -60,18 +74,23 @@ class FirstOrder:
         return self._simplex.multipliers() if self.stalled else self._multipliers
 
     def solve(self, problem: Problem) -> Array | None:
+        """Return the program's solution z, or None if none was found.
+
+        Raises:
+            OutOfTime: If the problem's deadline passes first.
+        """
         if not self.stalled:
             with np.errstate(all="ignore"):
-                found = self._iterate(problem)
-            if found is not None:
-                return found.solution
+                outcome = self._iterate(problem)
+            if isinstance(outcome, Candidate):
+                return outcome.solution
             self.stalled = True
-            self._simplex.start(problem, self._basis)
+            self._simplex.start(problem, outcome.basis)
         return self._simplex.solve(problem)
 
-    def _iterate(self, problem: Problem) -> Candidate | None:
+    def _iterate(self, problem: Problem) -> Candidate | Stall:
         if not (np.isfinite(problem.state).all() and np.isfinite(problem.parameters).all()):
-            return None
+            return Stall()
         end = time.perf_counter() + seconds_for(problem)
         reduced = Reduced(self._builder, problem)
         method = self._warm_start(problem, reduced)
@@ -81,7 +100,7 @@ class FirstOrder:
         while method.iterations < _PATIENCE:
             method.advance(_STRIDES)
             if time.perf_counter() >= end:
-                multipliers = reduced.dual_bound(method.y, method.slope)[1]
+                _, multipliers = reduced.dual_bound(method.y, method.slope)
                 self._keep(problem, reduced.unscaled(method.z), multipliers, method.balance)
                 raise OutOfTime(reduced.candidate(method.z, multipliers).solution)
             last = method.iterations >= _PATIENCE
@@ -92,7 +111,7 @@ class FirstOrder:
             found = reduced.candidate(method.z, multipliers)
             gap = (reduced.estimate(found, multipliers) - bound) / found.size
             if not np.isfinite(gap):
-                return None
+                return Stall()
             if gap < _RIPE * GAP or last:
                 found = self._restored(reduced, method, found, multipliers)
                 allowed = GAP * found.size * (_LAST_RESORT if last else 1)
@@ -100,8 +119,7 @@ class FirstOrder:
                     self._keep(problem, reduced.unscaled(method.z), multipliers, method.balance)
                     return found
                 due = _RETRY * method.iterations
-        self._basis = reduced.basis(method.z, multipliers)
-        return None
+        return Stall(reduced.basis(method.z, multipliers))
 
     @staticmethod
     def _restored(
@@ -120,16 +138,22 @@ class FirstOrder:
     def _warm_start(self, problem: Problem, reduced: Reduced) -> Halpern:
         count = problem.horizon
         saddle = reduced.saddle
+        layout = self._builder.layout
         if len(self._last):
             stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
-            z, y = (part.ravel() for part in np.hsplit(self._last[stages], [self._width]))
-            return Halpern(saddle, *reduced.scaled(z, y), self._balance)
-        rest = np.tile(np.r_[np.zeros(self._builder.sizes[0]), problem.state], count)
-        z, y = reduced.scaled(rest, np.zeros(count * self._builder.rows))
-        sizes = np.linalg.norm(saddle.cost), np.linalg.norm(saddle.matrix.exact @ z - saddle.rhs)
-        return Halpern(saddle, z, y, float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0)
+            primal, multipliers = np.hsplit(self._last[stages], [self._width])
+            z, y = reduced.scaled(primal.ravel(), multipliers.ravel())
+            return Halpern(saddle, z, y, self._balance)
+        rest = np.zeros((count, self._width))
+        rest[:, layout.states] = problem.state
+        z, y = reduced.scaled(rest.ravel(), np.zeros(count * layout.rows))
+        cost = np.linalg.norm(saddle.cost)
+        residual = np.linalg.norm(saddle.matrix.exact @ z - saddle.rhs)
+        balance = float(cost / residual) if min(cost, residual) > 0 else 1.0
+        return Halpern(saddle, z, y, balance)
 
     def _keep(self, problem: Problem, z: Array, multipliers: Array, balance: float) -> None:
+        """Store a point as the next solve's warm start."""
         self._step = problem.step
         self._balance = balance
         self._multipliers = multipliers

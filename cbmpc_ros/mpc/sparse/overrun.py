@@ -11,7 +11,7 @@ from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
 # An LP's solver has little to show before its end, so it may take so many times the time left.
 _GRACE = 1.6
-# The part of its margins that a rough plan may use up at its first step.
+# The part of its margins that an unfinished plan may use up at its first step.
 _SHORTFALL = 0.25
 
 
@@ -27,15 +27,15 @@ def seconds_for(problem: Problem) -> float:
     return _GRACE * max(problem.deadline - time.perf_counter(), 0.0)
 
 
-def stopgap(model: Model, problem: Problem, last: Plan, rough: Array | None) -> Plan | None:
-    """Return the better of the last plan and the solver's rough inputs, if either will do.
+def stopgap(model: Model, problem: Problem, last: Plan, unfinished: Array | None) -> Plan | None:
+    """Return the better of the last plan and the solver's unfinished inputs, if either will do.
 
     Simulated from the present state, it must keep the limits. Otherwise a late command, for which
     the plant takes its safe input, is the lesser evil.
     """
     plans = [
         Plan(problem.step, problem.rollout(model, inputs), inputs, converged=False, settled=False)
-        for inputs in (last.inputs, rough)
+        for inputs in (last.inputs, unfinished)
         if inputs is not None
     ]
     best = max(plans, key=lambda plan: problem.objective(model, plan.states, plan.inputs))

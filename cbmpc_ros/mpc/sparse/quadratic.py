@@ -1,5 +1,7 @@
 """Quadratic programs by OSQP, warm-started, with PIQP's interior-point method behind it."""
 
+from typing import NamedTuple
+
 import numpy as np
 import osqp
 import piqp
@@ -19,6 +21,14 @@ _OPTIONS = {
 }
 
 
+class PrimalDual(NamedTuple):
+    """A solution z, with the multipliers of the program's rows and of the bounds on z."""
+
+    primal: Array
+    rows: Array
+    bounds: Array
+
+
 class Quadratic:
     """OSQP is quick from a near solution, but crawls when steep penalties are active.
 
@@ -27,13 +37,20 @@ class Quadratic:
 
     def __init__(self, builder: ProgramBuilder) -> None:
         self._builder = builder
-        self._step = 0
         self._crawls = False
-        self._factored: tuple[sparse.csc_matrix, osqp.OSQP] | None = None
-        # A row a stage: the primal solution, then the multipliers of its rows and of its bounds.
-        self._last = np.empty((0, 2 * builder.columns + builder.rows))
+        # OSQP, and the matrix that it has factorised.
+        self._osqp: osqp.OSQP | None = None
+        self._factored: sparse.csc_matrix | None = None
+        # The last solution has a row a stage from its step on, with the parts of a `PrimalDual`.
+        layout = builder.layout
+        self._primal = slice(0, layout.columns)
+        self._rows = slice(self._primal.stop, self._primal.stop + layout.rows)
+        self._bounds = slice(self._rows.stop, self._rows.stop + layout.columns)
+        self._last = np.empty((0, self._bounds.stop))
+        self._step = 0
 
     def start(self, problem: Problem, hint: Array | None) -> None:
+        """Begin with a problem, from the solution of an earlier `hint` if that fits."""
         width = self._last.shape[1]
         if hint is None or hint.size != problem.horizon * width:
             hint = np.empty(0)
@@ -41,66 +58,76 @@ class Quadratic:
         self._last = hint.reshape(-1, width)
 
     def hint(self) -> Array:
+        """Return the last solution with its multipliers, stage by stage."""
         return self._last.ravel()
 
     def multipliers(self) -> Array:
         """Return how much the last optimum's cost falls as each row's bounds rise."""
-        return self._last[:, self._builder.columns : -self._builder.columns].ravel()
+        return self._last[:, self._rows].ravel()
 
     def solve(self, problem: Problem) -> Array | None:
+        """Return the program's solution z, or None if none was found."""
         program = self._builder.build(problem)
-        count = problem.horizon
         found = None
         if len(self._last) and not self._crawls:
-            stages = np.clip(np.arange(count) + problem.step - self._step, 0, len(self._last) - 1)
-            cuts = [self._builder.columns, self._builder.columns + self._builder.rows]
-            found = self._warm(
-                program, *(part.ravel() for part in np.hsplit(self._last[stages], cuts))
-            )
-        found = found or _interior_point(program)
+            found = self._warm(program, self._shifted(problem))
+        if found is None:
+            found = _interior_point(program)
         if found is None:
             return None
         self._step = problem.step
-        self._last = np.hstack([part.reshape(count, -1) for part in found])
-        return found[0]
+        self._last = np.hstack([part.reshape(problem.horizon, -1) for part in found])
+        return found.primal
 
-    def _warm(
-        self, program: Program, primal: Array, rows: Array, bounds: Array
-    ) -> list[Array] | None:
+    def _shifted(self, problem: Problem) -> PrimalDual:
+        """Return the last solution from the problem's step on, with its end repeated."""
+        stages = np.arange(problem.horizon) + problem.step - self._step
+        last = self._last[np.clip(stages, 0, len(self._last) - 1)]
+        return PrimalDual(
+            primal=last[:, self._primal].ravel(),
+            rows=last[:, self._rows].ravel(),
+            bounds=last[:, self._bounds].ravel(),
+        )
+
+    def _warm(self, program: Program, guess: PrimalDual) -> PrimalDual | None:
+        # To OSQP, the bounds on z are further rows.
         lower = np.r_[program.row_lower, program.lower]
         upper = np.r_[program.row_upper, program.upper]
-        if self._factored and self._factored[0] is program.matrix:
-            solver = self._factored[1]
-            solver.update(q=program.cost, l=lower, u=upper)
+        if self._osqp is not None and self._factored is program.matrix:
+            self._osqp.update(q=program.cost, l=lower, u=upper)
         else:
             solver = osqp.OSQP(algebra="builtin")
-            matrix = sparse.vstack([program.matrix, sparse.identity(primal.size)], format="csc")
-            solver.setup(
-                sparse.triu(program.hessian, format="csc"),
-                program.cost,
-                matrix,
-                lower,
-                upper,
-                **_OPTIONS,
-            )
-            self._factored = program.matrix, solver
-        solver.warm_start(x=primal, y=np.r_[rows, bounds])
-        result = solver.solve(raise_error=False)
+            hessian = sparse.triu(program.hessian, format="csc")
+            identity = sparse.identity(guess.primal.size)
+            matrix = sparse.vstack([program.matrix, identity], format="csc")
+            solver.setup(hessian, program.cost, matrix, lower, upper, **_OPTIONS)
+            self._osqp = solver
+            self._factored = program.matrix
+        self._osqp.warm_start(x=guess.primal, y=np.r_[guess.rows, guess.bounds])
+        result = self._osqp.solve(raise_error=False)
         if result.info.status != "solved":
+            self._osqp = None
             self._factored = None
             self._crawls = True
             return None
-        return [np.array(result.x), result.y[: rows.size], result.y[rows.size :]]
+        count = guess.rows.size
+        return PrimalDual(np.array(result.x), rows=result.y[:count], bounds=result.y[count:])
 
 
-def _interior_point(program: Program) -> list[Array] | None:
+def _interior_point(program: Program) -> PrimalDual | None:
     equal = program.row_lower == program.row_upper
     matrix = program.matrix.tocsr()
     solver = piqp.SparseSolver()
     solver.setup(
-        *(program.hessian, program.cost, matrix[equal].tocsc(), program.row_upper[equal]),
-        *(matrix[~equal].tocsc(), program.row_lower[~equal], program.row_upper[~equal]),
-        *(program.lower, program.upper),
+        program.hessian,
+        program.cost,
+        matrix[equal].tocsc(),
+        program.row_upper[equal],
+        matrix[~equal].tocsc(),
+        program.row_lower[~equal],
+        program.row_upper[~equal],
+        program.lower,
+        program.upper,
     )
     if solver.solve() != piqp.PIQP_SOLVED:
         return None
@@ -108,4 +135,4 @@ def _interior_point(program: Program) -> list[Array] | None:
     rows = np.empty(equal.size)
     rows[equal] = result.y
     rows[~equal] = result.z_u
-    return [np.array(result.x), rows, result.z_bu - result.z_bl]
+    return PrimalDual(np.array(result.x), rows, bounds=result.z_bu - result.z_bl)
