@@ -37,6 +37,7 @@ def test_a_rewards_posterior_is_that_of_exact_regression():
     np.testing.assert_allclose(found_std, std, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_it_takes_up_friction_that_the_model_lacks():
     def plant(state, drive):
         push = 2.2 * drive - 0.9 * state[1] - 0.8 * np.tanh(state[1] / 0.05)
