@@ -1,6 +1,6 @@
 """The adaptive method's parameters: learnt at each step, and offset to explore."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
@@ -13,17 +13,50 @@ from cbmpc_ros.learning.sampling import Exploration, Sample
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.outputs import REWARDS, STATES
+from cbmpc_ros.model.outputs import STATES
+from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.exploration import Explorer, Groups, optimism
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
-# A probe's distance from the mean, in standard deviations for each of κ, over all directions and
-# then the limits along one. Any change of the inputs that stands out from the noise gives a new
-# equation, so among many unknowns a small probe learns as fast as a full draw, for less.
+# A probe's distance from the mean over all directions, in standard deviations for each of κ. Any
+# change of the inputs that stands out from the noise gives a new equation, so among many unknowns a
+# small probe learns as fast as a full draw, for less.
 _PROBE_RADIUS = 1.6
+# The limits of that distance along one direction.
 _LEAST_PROBE = 0.22
 _MOST_PROBE = 0.36
+# The noise given to a filtered state that has none, so that a trial's worth can be judged.
+_LEAST_NOISE = 1e-6
+
+
+@dataclass
+class _Progress:
+    """What an episode began with, and what it has come to since.
+
+    Attributes:
+        sample: The episode's.
+        exploration: That sample's.
+        noise: The levels that the belief weighs its steps by.
+        belief: The posterior, with the episode's steps so far.
+        probed: The parameters that get a new draw at each step.
+        probe_weights: One over the prior's standard deviation for those, and else 0.
+        groups: The other uncertain parameters.
+        trial: The ξ that puts the episode's trial at mean + F·ξ, or 0 if there is none.
+        filtered: A filter's latest mean and spread of the parameters, if it has any.
+        noted: The steps that are still to be learnt.
+    """
+
+    sample: Sample
+    exploration: Exploration
+    noise: Array
+    belief: RunningBelief
+    probed: Mask
+    probe_weights: Array
+    groups: Groups
+    trial: Array
+    filtered: tuple[Array, Array] | None = None
+    noted: list[Transitions] = field(default_factory=list)
 
 
 class Adaptation:
@@ -36,102 +69,121 @@ class Adaptation:
 
     def __init__(self, model: Model, backend: Backend, config: Config) -> None:
         self._model = model
-        self._backend = backend
-        self._vehicle = config.on_vehicle
+        self._on_vehicle = config.on_vehicle
         self._explorer = Explorer(model, backend)
-        self._regression: Regression | None = None
         self._testable = _testable(model) & (config.learning.probe and not config.on_vehicle)
+        self._regression: Regression | None = None
+        self._progress: _Progress | None = None
 
-    def begin(self, sample: Sample, exploration: Exploration) -> None:
-        self._sample = sample
-        self._exploration = exploration
-        belief = exploration.belief
-        if sample.excess_noise is not None:
-            belief = replace(belief, noise=np.hypot(belief.noise, np.r_[sample.excess_noise, 0, 0]))
-        if self._model.sensors:
-            # The filter learns the dynamics. Only a trial's worth is judged as if states were read.
-            belief = replace(
-                belief, noise=np.r_[np.maximum(belief.state_noise, 1e-6), belief.noise[REWARDS]]
-            )
-        known = self._regression or Regression(self._model, belief, states_known=True)
-        self._regression = known.about(belief)
-        self._noise = belief.noise
-        self._belief = RunningBelief(self._model, belief, self._regression)
-        uncertain = belief.std > 0
+    def begin(self, sample: Sample) -> None:
+        """Take an episode's sample, which must have an `exploration`."""
+        assert sample.exploration
+        model = self._model
+        prior = self._with_noise_as_seen(sample.exploration.belief, sample.excess_noise)
+        compiled = self._regression or Regression(model, prior, states_known=True)
+        self._regression = compiled.about(prior)
+        uncertain = prior.std > 0
         dynamic = self._regression.dynamic
-        self._probed = uncertain & ~dynamic & self._testable
-        self._groups = Groups(uncertain & ~dynamic & ~self._probed, uncertain & dynamic)
-        stated = self._model.prior.std
-        self._units = self._probed / np.where(
-            stated > 0, stated, np.where(uncertain, sample.std, 1)
+        probed = uncertain & ~dynamic & self._testable
+        stated = model.prior.std
+        scales = np.where(stated > 0, stated, np.where(uncertain, sample.std, 1))
+        self._progress = _Progress(
+            sample=sample,
+            exploration=sample.exploration,
+            noise=prior.noise,
+            belief=RunningBelief(model, prior, self._regression),
+            probed=probed,
+            probe_weights=probed / scales,
+            groups=Groups(rewards=uncertain & ~dynamic & ~probed, dynamics=uncertain & dynamic),
+            trial=np.zeros(uncertain.size),
         )
-        self._standard = np.zeros(uncertain.size)
-        self._filtered: tuple[Array, Array] | None = None
-        self._noted: list[Transitions] = []
 
     def explore(self, problem: Problem, plan: Plan) -> Plan:
         """Choose the episode's trial, given the plan on the mean. Return the plan to start from."""
-        trial = self._explorer.best_trial(
-            problem, plan, self._belief, self._exploration, self._groups
-        )
+        now = self._now
+        trial = self._explorer.best_trial(problem, plan, now.belief, now.exploration, now.groups)
         if trial is None:
             return plan
-        self._standard = trial.standard
+        now.trial = trial.standard
         return trial.plan
 
     def note(self, observer: Observer, reward: float) -> None:
         """Keep what the observer has just seen for `learn`, which takes longer."""
         if self._model.sensors:
-            self._filtered = observer.parameters
+            self._now.filtered = observer.parameters
         if move := observer.last_move():
-            parts = *move, (reward, np.nan), observer.timeline[move.step : move.step + 2, SIGNALS]
-            self._noted.append(Transitions(*(np.array([part]) for part in parts)))
+            transition = Transitions(
+                steps=np.array([move.step]),
+                states=np.array([move.state]),
+                inputs=np.array([move.applied]),
+                next_states=np.array([move.next_state]),
+                rewards=np.array([[reward, np.nan]]),
+                signals=np.array([observer.timeline[move.step : move.step + 2, SIGNALS]]),
+            )
+            self._now.noted.append(transition)
 
     def learn(self, step: int) -> Sample:
         """Learn what was noted, and return the sample to plan on from a step."""
-        belief = self._belief
-        offset = np.zeros(self._standard.size)
+        now = self._now
+        belief = now.belief
         with np.errstate(over="ignore", invalid="ignore"):
-            for transition in self._noted:
+            for transition in now.noted:
                 belief.update(transition)
-        self._noted = []
-        if self._standard.any():
-            offset += belief.offset(self._standard)
-        if self._probed.any():
-            offset += self._probed * belief.offset(self._probe(step))
-        if self._filtered is None:
+        now.noted = []
+        offset = np.zeros(now.trial.size)
+        if now.trial.any():
+            offset += belief.offset(now.trial)
+        if now.probed.any():
+            offset += now.probed * belief.offset(self._probe(step))
+        if now.filtered is None:
             mean = belief.mean
             spread = belief.spread
         else:
-            (theta, spread) = self._filtered
-            own = self._groups.dynamics
+            theta, spread = now.filtered
+            own = now.groups.dynamics
             mean = np.where(own, theta, belief.mean)
-            offset[own] *= np.linalg.norm(spread[own], axis=1) / self._sample.std[own]
+            offset[own] *= np.linalg.norm(spread[own], axis=1) / now.sample.std[own]
         return replace(
-            self._sample,
+            now.sample,
             parameters=self._model.ranges.towards(mean, mean + offset),
             mean=mean,
             spread=spread,
             excess_noise=self._excess_noise(),
         )
 
+    @property
+    def _now(self) -> _Progress:
+        assert self._progress, "begin() comes first"
+        return self._progress
+
+    def _with_noise_as_seen(self, belief: Prior, excess_noise: Array | None) -> Prior:
+        noise = belief.noise.copy()
+        if excess_noise is not None:
+            noise[STATES] = np.hypot(noise[STATES], excess_noise)
+        if self._model.sensors:
+            # The filter learns the dynamics. Only a trial's worth is judged as if states were read.
+            noise[STATES] = np.maximum(noise[STATES], _LEAST_NOISE)
+        return replace(belief, noise=noise)
+
     def _probe(self, step: int) -> Array:
         """Return a step's ξ. The more directions are still unknown, the less each needs."""
-        exploration = self._exploration
+        now = self._now
         inputs = self._model.steps - 1
-        kappa = optimism(exploration.episodes_ahead * inputs + inputs - 1 - step)
-        share = _PROBE_RADIUS / np.sqrt(self._belief.dimension(self._units))
+        kappa = optimism(now.exploration.episodes_ahead * inputs + inputs - 1 - step)
+        share = _PROBE_RADIUS / np.sqrt(now.belief.dimension(now.probe_weights))
         # A step's draw must not depend on which steps were planned before it.
-        rng = np.random.default_rng([exploration.seed, step])
+        rng = np.random.default_rng([now.exploration.seed, step])
         scale = kappa * min(max(share, _LEAST_PROBE), _MOST_PROBE)
-        return np.asarray(scale * rng.standard_normal(self._probed.size))
+        return np.asarray(scale * rng.standard_normal(now.probed.size))
 
     def _excess_noise(self) -> Array | None:
-        before = self._sample.excess_noise
-        ratios = self._belief.variance_ratios
-        if self._vehicle or ratios is None or (ratios[STATES] == 1).all():
+        """Return the sample's excess noise, with what this episode's steps have shown."""
+        now = self._now
+        before = now.sample.excess_noise
+        ratios = now.belief.variance_ratios
+        if self._on_vehicle or ratios is None or (ratios[STATES] == 1).all():
             return before
-        more = self._noise[STATES] * np.sqrt(ratios[STATES] - 1)
+        more = now.noise[STATES] * np.sqrt(ratios[STATES] - 1)
         return more if before is None else np.hypot(before, more)
 
 

@@ -1,8 +1,9 @@
-"""Poses each step's problem as the sample asks, and solves it."""
+"""Poses each step's problem as the sample's method asks, and solves it."""
 
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.adaptation import Adaptation
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
-from cbmpc_ros.mpc.margins.guard import Guard, priorities
-from cbmpc_ros.mpc.margins.tightening import for_clearance, schedule
+from cbmpc_ros.mpc.margins.guard import Guard
+from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
@@ -27,109 +28,112 @@ _SHORTFALL = 0.25
 _OVERSHOOTS = 0.5, 2.0, 8.0
 
 
-class Planner:
-    """Plain, with the guard's margins if the sample has a spread, and adaptive if its method is.
+class Posed(NamedTuple):
+    """A step's problem, with the plan that its solve starts from."""
 
-    `problem` is the one solved last, and `hint` speeds up a later episode's first plan.
-    `covariance` and `clearance` say how far off the state may be. `timeline` has the episode's
-    contexts, and `deadline` is that of the problems posed from now on.
+    problem: Problem
+    guess: Plan
+
+
+class Planner:
+    """The paper's MPC, with a guard and an adaptation in the episodes whose method has them.
+
+    Attributes:
+        problem: The one solved last.
+        hint: Numbers that speed up a later episode's first plan.
+        timeline: The episode's contexts.
+        covariance: That of the state's error, if the state is filtered.
+        clearance: How far off each state may be, in its own unit, if the plant says so.
+        deadline: That of the problems posed from now on.
     """
 
     def __init__(self, model: Model, config: Config, backend: Backend) -> None:
         self._model = model
+        self._config = config
         self._caution = config.caution
         self._backend = backend
         self._horizon = min(config.horizon or model.steps, model.steps - 1)
-        self._config = config
-        self.timeline = model.timeline()
+        self._has_terminal_constraint = model.ends.any()
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
-        self._ends = model.ends.any()
+        # δₖ, for each length of a plan.
         self._deltas: list[Array] = []
-        self._guarded = self._adaptive = False
+        self._parameters = model.prior.mean
+        self._guard: Guard | None = None
+        self._adaptation: Adaptation | None = None
+        self._keeps_reserves = True
         self.problem: Problem | None = None
         self.hint: Array = np.empty(0)
+        self.timeline = model.timeline()
         self.covariance: Array | None = None
         self.clearance: Array | None = None
         self.deadline = math.inf
 
+    # Building either takes longer than an episode, so it is done once, and only if needed.
     @cached_property
-    def _guard(self) -> Guard:
+    def _built_guard(self) -> Guard:
         return Guard(self._model, self._caution)
 
     @cached_property
-    def _adaptation(self) -> Adaptation:
+    def _built_adaptation(self) -> Adaptation:
         return Adaptation(self._model, self._backend, self._config)
 
     def begin(self, sample: Sample, episode: int) -> None:
+        """Take the sample of the episode with this number."""
         delta = np.tile(schedule(self._caution, self._horizon, episode)[:, None], self._model.ng)
         # A back end that meets the very same array again has nothing to load.
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
         self._parameters = sample.parameters
-        self._reserving = True
-        self._guarded = sample.method.guards and self._model.ng > 0
-        self._adaptive = sample.method.adapts
-        if self._guarded:
+        self._keeps_reserves = True
+        self._guard = self._built_guard if sample.method.guards and self._model.ng else None
+        self._adaptation = self._built_adaptation if sample.method.adapts else None
+        if self._guard:
             self._guard.begin(sample)
-        if sample.exploration:
-            self._adaptation.begin(sample, sample.exploration)
+        if self._adaptation:
+            self._adaptation.begin(sample)
         self._penalty.begin()
 
     def note(self, observer: Observer, reward: float) -> None:
         """Keep the step that the observer has just seen, for the next problem that is posed."""
-        if self._adaptive:
+        if self._adaptation:
             self._adaptation.note(observer, reward)
 
     def pose(self, step: int, state: Array, around: Plan | None = None) -> Problem:
         """Pose a step's problem. The guard's margins are taken along the plan `around`."""
-        delta = self._deltas[min(self._horizon, self._model.steps - 1 - step)]
-        at = self.contexts(step)
-        margins = delta
-        factors = None
-        reserves = None
-        kept = None
-        if self._guarded and around:
-            margins = self._guard.margins(at, around.states, around.inputs, delta, self.covariance)
-            factors = priorities(margins, delta)
-            if self._reserving:
-                reserves = self._guard.reserves
-                kept = self._guard.input_margins
+        contexts = self.contexts(step)
+        tightening = self._tightening(contexts, self._deltas[self._length(step)], around)
+        margins = tightening.margins
         if self.clearance is not None and self.clearance.any():
-            along = around.states[1:] if around else state[None]
-            then = at[1:] if around else at[:1]
-            taken = np.minimum(for_clearance(self._model, along, self.clearance, then), 1.0)
+            if around:
+                taken = for_clearance(self._model, around.states[1:], self.clearance, contexts[1:])
+            else:
+                taken = for_clearance(self._model, state[None], self.clearance, contexts[:1])
+            taken = np.minimum(taken, 1.0)
             # The constraints move inwards, and the margins are parts of the room that is left.
             margins = taken + (1 - taken) * margins
         return Problem(
-            contexts=at,
+            contexts=contexts,
             state=state,
             parameters=self._parameters,
             margins=margins,
             c1=self._caution.c1 * self._penalty.factor,
             c2=self._caution.c2 * self._penalty.factor,
-            priorities=factors,
-            reserves=reserves,
-            input_margins=kept,
+            priorities=tightening.priorities,
+            reserves=tightening.reserves,
+            input_margins=tightening.input_margins,
             deadline=self.deadline,
         )
 
     def contexts(self, step: int) -> Array:
         """Return those of a step's problem, which ends at its horizon."""
         rows = self.timeline[step : step + self._horizon + 1]
-        return ending(rows) if self._ends else rows
+        return ending(rows) if self._has_terminal_constraint else rows
 
-    def ahead(self, step: int, plan: Plan) -> tuple[Problem, Plan]:
+    def ahead(self, step: int, plan: Plan) -> Posed:
         """Pose a step's problem before its state is known, with the plan to start from."""
         self._adapt(step)
-        guess = plan.shifted(step, min(self._horizon, self._model.steps - 1 - step))
-        return self.pose(step, guess.states[0], guess), guess
-
-    def _adapt(self, step: int) -> None:
-        if self._adaptive:
-            sample = self._adaptation.learn(step)
-            self._parameters = sample.parameters
-            if self._guarded:
-                self._guard.follow(sample)
+        guess = plan.shifted(step, self._length(step))
+        return Posed(self.pose(step, guess.states[0], guess), guess)
 
     def first_plan(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
         """Search for a plan from nothing. Only an episode's start has the time to `explore`."""
@@ -137,18 +141,37 @@ class Planner:
         return self._finish(self._search(problem, hint, explore))
 
     def next_plan(self, problem: Problem, guess: Plan, converge: bool) -> Plan | None:
+        """Solve from a nearby plan: with `converge` in full, and else well enough for one input."""
         self.problem = problem
         return self._finish(self._improve(problem, guess, converge))
 
+    def _length(self, step: int) -> int:
+        """Return the number of inputs in a step's plan."""
+        return min(self._horizon, self._model.steps - 1 - step)
+
+    def _tightening(self, contexts: Array, delta: Array, around: Plan | None) -> Tightening:
+        if self._guard is None or around is None:
+            return Tightening(delta)
+        found = self._guard.tighten(contexts, around.states, around.inputs, delta, self.covariance)
+        return found if self._keeps_reserves else Tightening(found.margins, found.priorities)
+
+    def _adapt(self, step: int) -> None:
+        if self._adaptation:
+            sample = self._adaptation.learn(step)
+            self._parameters = sample.parameters
+            if self._guard:
+                self._guard.follow(sample)
+
     def _finish(self, plan: Plan | None) -> Plan | None:
+        """Make sure that the plan takes no slack that it could do without."""
         if plan is None:
             return None
-        if self._guarded:
-            plan = self._consistent(plan)
+        if self._guard:
+            plan = self._consistent(self._guard, plan)
         assert self.problem
         if self._caution.two_stage:
             return least_slack_first(self._model, self._backend, self.problem, plan)
-        if self._guarded:
+        if self._guard:
             self.problem, plan = self._penalty.enforce(self.problem, plan)
         return plan
 
@@ -158,19 +181,17 @@ class Planner:
             # The hard input constraints may leave no room for the reserves.
             self._backend.reset()
             self.problem = replace(problem, reserves=None, input_margins=None)
-            self._reserving = False
+            self._keeps_reserves = False
             return self._backend.improve(self.problem, guess, converge)
         return plan
 
-    def _consistent(self, plan: Plan) -> Plan:
+    def _consistent(self, guard: Guard, plan: Plan) -> Plan:
         """Plan again while the first input needs a wider margin than it was planned with."""
         assert self.problem
         delta = self._deltas[1]
         for overshoot in _OVERSHOOTS:
             posed = self.problem
-            lack = self._guard.shortfall(
-                posed.contexts, plan.states, plan.inputs, posed.margins, delta
-            )
+            lack = guard.shortfall(posed.contexts, plan.states, plan.inputs, posed.margins, delta)
             if (lack <= _SHORTFALL * delta).all():
                 break
             if posed.overdue:
@@ -179,38 +200,43 @@ class Planner:
             self._adapt(posed.step)
             wider = self.pose(posed.step, posed.state, plan)
             margins = wider.margins.copy()
-            most = self._caution.max_margin
-            margins[0] = np.maximum(margins[0], np.minimum(margins[0] + overshoot * lack, most))
+            aim = np.minimum(margins[0] + overshoot * lack, self._caution.max_margin)
+            margins[0] = np.maximum(margins[0], aim)
             self.problem = replace(wider, margins=margins)
             plan = self._improve(self.problem, plan) or plan
         return plan
 
     def _search(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
-        if not (
-            np.abs(problem.state).max() < self._model.largest
-            and np.isfinite(problem.parameters).all()
-        ):
+        state_is_real = np.abs(problem.state).max() < self._model.largest
+        if not (state_is_real and np.isfinite(problem.parameters).all()):
             return None
         plan = self._backend.search(problem, hint)
         self.hint = self._backend.hint()
-        if plan and self._guarded and not self._caution.two_stage:
+        if plan and self._guard and not self._caution.two_stage:
             problem, plan = self._penalty.search(problem, plan)
             self.problem = problem
-        if plan and self._adaptive and explore:
-            plan = self._adaptation.explore(problem, plan)
-            self._adapt(problem.step)
-            if not np.array_equal(self._parameters, problem.parameters):
-                self.problem = replace(problem, parameters=self._parameters)
-                plan = self._backend.improve(self.problem, plan, converge=True)
-        for rounds in range(_GUARD_ROUNDS if self._guarded else 0):
+        if plan and self._adaptation and explore:
+            plan = self._explore(self._adaptation, problem, plan)
+        if self._guard is None:
+            return plan
+        for rounds_done in range(_GUARD_ROUNDS):
             if plan is None:
                 break
-            if rounds and problem.overdue:
+            if rounds_done and problem.overdue:
                 return plan.unfinished()
             self.problem = self.pose(problem.step, problem.state, plan)
-            if explore and not self._adaptive and (sample := self._guard.tempered()):
+            if explore and not self._adaptation and (sample := self._guard.tempered()):
                 self._parameters = sample.parameters
                 self._guard.begin(sample)
                 return self._search(self.pose(problem.step, problem.state), hint, explore=False)
             plan = self._improve(self.problem, plan)
         return plan
+
+    def _explore(self, adaptation: Adaptation, problem: Problem, plan: Plan) -> Plan | None:
+        """Return the plan on the parameters that the episode is to try, given that on the mean."""
+        plan = adaptation.explore(problem, plan)
+        self._adapt(problem.step)
+        if np.array_equal(self._parameters, problem.parameters):
+            return plan
+        self.problem = replace(problem, parameters=self._parameters)
+        return self._backend.improve(self.problem, plan, converge=True)

@@ -12,6 +12,7 @@ from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.sampling import Sample, draw
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.guard import Guard
+from cbmpc_ros.mpc.margins.terms import Contribution
 from cbmpc_ros.mpc.margins.tightening import schedule
 
 
@@ -19,7 +20,11 @@ def margins(model, caution, sample, inputs):
     guard = Guard(model, caution)
     guard.begin(sample)
     states = model.rollout(np.zeros(model.nx), inputs, sample.parameters)
-    return guard, states, guard.margins(0, states, inputs, np.zeros((len(inputs), model.ng)))
+    return (
+        guard,
+        states,
+        guard.tighten(0, states, inputs, np.zeros((len(inputs), model.ng))).margins,
+    )
 
 
 def test_without_any_feedback_the_margin_is_the_closed_form():
@@ -68,7 +73,7 @@ def test_the_margin_shrinks_to_delta_as_the_model_is_learnt():
     for scale in (1.0, 1e-2, 1e-4, 0.0):
         guard = Guard(model, caution)
         guard.begin(Sample(model.prior.mean, model.prior.mean, model.prior.std, scale * spread))
-        found = guard.margins(0, states, inputs, delta)
+        found = guard.tighten(0, states, inputs, delta).margins
         assert (found >= delta).all() and found.max() <= caution.max_margin
         extras.append((found - delta).max())
     assert extras[0] > 0.5 > extras[1] > 100 * extras[2] > 0 and extras[3] == 0
@@ -127,7 +132,7 @@ def test_the_guards_margin_grows_with_the_states_uncertainty(tmp_path):
     guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
     guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1))))
     covariance, delta = np.diag([0.05, 0.2]) ** 2, np.full((5, 2), 0.02)
-    margins = guard.margins(0, np.zeros((6, 2)), np.zeros((5, 1)), delta, covariance)
+    margins = guard.tighten(0, np.zeros((6, 2)), np.zeros((5, 1)), delta, covariance).margins
     # No feedback can act on an error that it has not seen, and the bound's scale is 2.
     spread = np.sqrt(0.05**2 + (DT * 0.2) ** 2 + NOISE[0] ** 2) / 2
     np.testing.assert_allclose(margins[0], np.hypot(0.02, guard.quantile * spread))
@@ -137,7 +142,24 @@ def test_the_guards_margin_allows_for_noise_beyond_the_stated(tmp_path):
     setup = motor_setup(tmp_path)
     guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
     guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1)), np.array([0.0, 0.3])))
-    margins = guard.margins(0, np.zeros((6, 2)), np.zeros((5, 1)), np.full((5, 2), 0.02))
+    margins = guard.tighten(0, np.zeros((6, 2)), np.zeros((5, 1)), np.full((5, 2), 0.02)).margins
     # Noise on the speed reaches the angle a step later, before any torque can.
     expected = [0.02, np.hypot(0.02, guard.quantile * DT * 0.3 / 2)]
     np.testing.assert_allclose(margins[:2, 0], expected)
+
+
+def test_a_further_error_term_adds_to_the_margins_by_the_stated_rule(tmp_path):
+    class Backlash:
+        def error(self, prediction):
+            steps = np.arange(1, len(prediction.errors) + 1)[:, None]
+            return Contribution(mean=0.01, variance=1e-4 * steps, bound=0.03)
+
+    setup = motor_setup(tmp_path)
+    guard = Guard(setup.model, setup.config.caution)
+    mean = setup.prior.mean
+    guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1))))
+    plan = (0, np.zeros((6, 2)), np.zeros((5, 1)), np.full((5, 2), 0.02))
+    np.testing.assert_allclose(guard.tighten(*plan).margins, 0.02)
+    guard.terms.append(Backlash())
+    gaussian = np.hypot(0.02, guard.quantile * 0.01 * np.sqrt(np.arange(1, 6)))
+    np.testing.assert_allclose(guard.tighten(*plan).margins.T, [0.04 + gaussian] * 2)

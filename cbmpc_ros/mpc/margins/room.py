@@ -18,14 +18,11 @@ def margin_warnings(model: Model, caution: Caution) -> list[str]:
     if not model.ng:
         return []
     states = wander(model, min(_STEPS, model.steps - 1))[0]
-    at = model.timeline()[: len(states)]
-    at[-1] = model.timeline()[-1]
-    rooms = np.array(
-        [
-            np.fmax.reduce(1 - model.constraints(paths, at=row))
-            for paths, row in zip(states, at, strict=True)
-        ]
-    )
+    contexts = model.timeline()[: len(states)]
+    contexts[-1] = model.timeline()[-1]
+    rooms = np.empty((len(states), model.ng))
+    for step, paths in enumerate(states):
+        rooms[step] = np.fmax.reduce(1 - model.constraints(paths, at=contexts[step]))
     # Until the end, a terminal constraint has all the room.
     room = np.where(model.ends, rooms[-1], np.fmax.reduce(rooms))
     longest = min(caution.delta + caution.delta_growth * (model.steps - 1), caution.delta_max)

@@ -1,4 +1,10 @@
-"""How an error of the parameters moves an expression along a plan."""
+"""How an error of the parameters moves an expression along a plan.
+
+A Gaussian error b + D·ξ, with ξ standard normal, is held as the array [b, D] along the last axis.
+Any linear map of the error is then one matrix product.
+"""
+
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,11 +15,50 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 
+# Where b and D stand in such an array.
+BIAS = np.s_[..., 0]
+SPREAD = np.s_[..., 1:]
+
+
+def standard_deviation(error: Array) -> Array:
+    """Return that of each entry of an error [b, D]."""
+    return np.asarray(np.linalg.norm(error[SPREAD], axis=-1))
+
+
+class Stages(NamedTuple):
+    """Points along a plan, a row each."""
+
+    contexts: Array
+    states: Array
+    inputs: Array
+
+    def with_input(self, held: Array) -> "Stages":
+        """Return the same points with one input at all of them."""
+        return self._replace(inputs=0 * self.inputs + held)
+
+
+class Deviation(NamedTuple):
+    """θ − θ̃, for a plan that is made on a sample's parameters θ̃.
+
+    Attributes:
+        sample: θ̃, with the posterior of θ.
+        error: [mean − θ̃, spread], with a row for each parameter.
+    """
+
+    sample: Sample
+    error: Array
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Deviation":
+        """Return that of a sample."""
+        return cls(sample, np.column_stack([sample.mean - sample.parameters, sample.spread]))
+
 
 class Sensitivity:
-    """Gives, by stage and row, the mean of value(θ) − value(θ̃) and then its columns of spread.
+    """Gives value(θ) − value(θ̃) for a column of expressions.
 
-    `acts` says whether any parameter appears in the expression.
+    Attributes:
+        acts: Whether any parameter appears in the expressions.
     """
 
     def __init__(self, model: Model, expression: ca.SX) -> None:
@@ -25,27 +70,26 @@ class Sensitivity:
         self._value = model.kernel(expression) if depends(transposed, model.theta) else None
         self._stacks: dict[int, sparse.csr_matrix] = {}
 
-    def __call__(self, sample: Sample, errors: Array, *along: Array) -> Array:
-        """`along` are contexts, states and inputs, and `errors` is [mean − θ̃, spread]."""
-        count = len(along[-1])
+    def __call__(self, deviation: Deviation, stages: Stages) -> Array:
+        """Return that difference as an error [b, D], by stage and row."""
+        sample = deviation.sample
+        count = len(stages.inputs)
         features = self._stack(count)
-        features.data[:] = self._features.batch(count, *along, sample.mean)[0].ravel()
-        moved = (features @ errors).reshape(count, self._rows, -1)
-        if self._value:
-            # A sample may lie far from the mean, where the tangent no longer holds.
-            values = [
-                self._value.batch(count, *along, at)[0] for at in (sample.mean, sample.parameters)
-            ]
-            moved[..., 0] = np.subtract(*values)
-            return np.where(np.isnan(moved), 0.0, moved)
-        return np.asarray(moved)
+        features.data[:] = self._features.batch(count, *stages, sample.mean)[0].ravel()
+        moved = np.asarray(features @ deviation.error).reshape(count, self._rows, -1)
+        if self._value is None:
+            return moved
+        # A sample may lie far from the mean, where the tangent no longer holds.
+        (at_mean,) = self._value.batch(count, *stages, sample.mean)
+        (as_planned,) = self._value.batch(count, *stages, sample.parameters)
+        moved[BIAS] = at_mean - as_planned
+        return np.where(np.isnan(moved), 0.0, moved)
 
     def _stack(self, count: int) -> sparse.csr_matrix:
         """Return a matrix with the pattern of Φ₀ … Φ_{count−1}, one below the other."""
         if count not in self._stacks:
             layout = self._layout
-            one = sparse.csr_matrix(
-                (np.ones(layout.nnz()), layout.row(), layout.colind()), shape=layout.shape[::-1]
-            )
+            entries = np.ones(layout.nnz()), layout.row(), layout.colind()
+            one = sparse.csr_matrix(entries, shape=layout.shape[::-1])
             self._stacks[count] = sparse.vstack([one] * count, format="csr")
         return self._stacks[count]

@@ -1,10 +1,29 @@
-"""The paper's tightening δₖ, and the penalty on what is left of it."""
+"""What a tightening is, the paper's own δₖ, and the penalty on what is left of it."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+
+
+class Tightening(NamedTuple):
+    """How far a plan of N steps keeps from its limits. All but the margins are the guard's.
+
+    Attributes:
+        margins: By step ahead and state constraint, in parts of the constraint's scale.
+        priorities: Factors on c₁, of the same shape.
+        reserves: How far each input keeps from its lower and from its upper bound, in its own
+            unit. The shape is (2, N, inputs).
+        input_margins: By step, how far each other input constraint h keeps below 0.
+    """
+
+    margins: Array
+    priorities: Array | None = None
+    reserves: Array | None = None
+    input_margins: Array | None = None
 
 
 def schedule(caution: Caution, horizon: int, episode: int) -> Array:
@@ -20,8 +39,9 @@ def for_clearance(model: Model, states: Array, distances: Array, at: Array) -> A
     g = model.constraints(states, at=at)
     squares = np.zeros((len(states), model.ng))
     for offset in np.diag(distances)[distances > 0]:
-        moved = np.maximum(*(model.constraints(states + side, at=at) for side in (offset, -offset)))
-        squares += np.fmax(moved - g, 0.0) ** 2
+        above = model.constraints(states + offset, at=at)
+        below = model.constraints(states - offset, at=at)
+        squares += np.fmax(np.maximum(above, below) - g, 0.0) ** 2
     return np.sqrt(squares)
 
 
