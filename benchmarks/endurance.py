@@ -15,7 +15,7 @@ import rclpy
 from std_msgs.msg import Float64MultiArray
 
 from cbmpc_ros import load, read_episodes
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.protocol.messages import Commanded, latched
 
 RUN = [sys.executable, "-m", "cbmpc_ros.cli", "run", "drone"]

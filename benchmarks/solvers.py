@@ -15,8 +15,8 @@ import numpy as np
 from plain_loop import PlainBackend, hushed
 
 from cbmpc_ros import Controller, Learner, load
-from cbmpc_ros.episodes.episode import score
 from cbmpc_ros.episodes.plant import SimulatedPlant
+from cbmpc_ros.episodes.scoring import score
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.mpc.acados.backend import AcadosBackend

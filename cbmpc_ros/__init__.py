@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from cbmpc_ros.analysis.review import check
     from cbmpc_ros.episodes.episode import Episode
     from cbmpc_ros.episodes.learner import Learner
+    from cbmpc_ros.episodes.loading import load
     from cbmpc_ros.episodes.loop import run
-    from cbmpc_ros.episodes.setup import load
     from cbmpc_ros.episodes.store import read_episodes
     from cbmpc_ros.errors import CbmpcError, InputError
     from cbmpc_ros.model.task import Task
@@ -50,7 +50,7 @@ _HOMES = {
     "Shape": "scene.scene",
     "Task": "model.task",
     "check": "analysis.review",
-    "load": "episodes.setup",
+    "load": "episodes.loading",
     "read_episodes": "episodes.store",
     "run": "episodes.loop",
 }

@@ -7,7 +7,7 @@ import numpy as np
 import yaml
 from scipy.spatial.transform import Rotation
 
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.recordings import read_log
 from cbmpc_ros.tasks.log_rules import rules_for

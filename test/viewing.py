@@ -9,7 +9,7 @@ from std_msgs.msg import Float64MultiArray
 from visualization_msgs.msg import Marker
 
 from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.protocol.messages import Directive, Observation, Sampled, Stored, Tag, latched
 from cbmpc_ros.nodes.views.watch import Watch
 

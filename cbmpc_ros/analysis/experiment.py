@@ -5,8 +5,9 @@ import threading
 from functools import lru_cache
 from pathlib import Path
 
+from cbmpc_ros.episodes.loading import load_stored
 from cbmpc_ros.episodes.loop import simulate
-from cbmpc_ros.episodes.setup import Setup, load_stored
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.mpc.controller import Controller
 
 FIGURES = ("reward", "penalty", "max_slack", "margin", "solver_failures", "aborted")

@@ -12,7 +12,8 @@ from cbmpc_ros.learning.methods import GUARDED
 from cbmpc_ros.learning.sampling import RandomStream, Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import ending
-from cbmpc_ros.mpc.controller import Controller, Status
+from cbmpc_ros.mpc.command import Status
+from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.mpc.margins.room import margin_warnings
 from cbmpc_ros.mpc.margins.tightening import schedule
 from cbmpc_ros.mpc.problem import Plan
@@ -22,7 +23,17 @@ _TRIAL_STEPS = 20
 
 
 def check(setup: Setup) -> list[str]:
-    """Plan from the start at the prior mean, and return the warnings of `cbmpc check`."""
+    """Plan from the start at the prior mean, and say what speaks against the task.
+
+    Args:
+        setup: What `load` returns.
+
+    Returns:
+        The warnings of `cbmpc check`, each as a text that says what to change.
+
+    Raises:
+        InputError: There is no plan from the start.
+    """
     model = loaded(setup, "check").model
     config = setup.config
     theta = model.ranges.clip(setup.prior.mean)

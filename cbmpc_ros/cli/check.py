@@ -6,8 +6,8 @@ from dataclasses import asdict
 from cbmpc_ros.analysis.review import check
 from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.cli.common import Result, overrides
-from cbmpc_ros.episodes.setup import load
-from cbmpc_ros.mpc.controller import backend_name
+from cbmpc_ros.episodes.loading import load
+from cbmpc_ros.mpc.backends import backend_name
 from cbmpc_ros.plants.robot.checks import check_robot
 
 

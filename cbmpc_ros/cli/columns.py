@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from cbmpc_ros.cli.common import Result, progress
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.map_drafts import draft_map
 from cbmpc_ros.logs.contents import Contents, contents_of

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.cli.common import Result, overrides, progress
-from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.episodes.loading import load
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import Fit, fit

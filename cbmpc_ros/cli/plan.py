@@ -11,7 +11,7 @@ from cbmpc_ros.cli.common import Result, overrides
 from cbmpc_ros.config.document import Document
 from cbmpc_ros.config.section import Section
 from cbmpc_ros.config.text import read_json
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import as_array

@@ -11,11 +11,12 @@ import numpy as np
 from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
 from cbmpc_ros.cli.processes import supervise
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.loop import run
-from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.mpc.controller import make_backend
+from cbmpc_ros.mpc.backends import make_backend
 from cbmpc_ros.nodes.launching.graph import describe
 
 

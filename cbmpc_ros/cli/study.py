@@ -8,7 +8,7 @@ from cbmpc_ros.analysis.regret import remarks, summarise, table
 from cbmpc_ros.analysis.study import run_study
 from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.methods import METHODS
 from cbmpc_ros.system import new_results_folder

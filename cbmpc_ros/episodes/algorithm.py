@@ -11,23 +11,31 @@ from cbmpc_ros.mpc.controller import Controller
 
 
 class Belief(Protocol):
+    """What the algorithm needs of a `Learner`."""
+
     def sample(self) -> Sample: ...
     def learn(self, trace: Trace) -> None: ...
 
 
 class Began(NamedTuple):
+    """An episode has its sample, and the plant is at its start."""
+
     episode: int
     sample: Sample
     reading: Array
 
 
 class Stepped(NamedTuple):
+    """The plant has taken the step with this number."""
+
     episode: int
     number: int
     step: Step
 
 
 class Ended(NamedTuple):
+    """An episode is over, and has been learnt."""
+
     episode: int
     sample: Sample
     trace: Trace

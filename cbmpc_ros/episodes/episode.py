@@ -1,20 +1,18 @@
-"""What happened in an episode, and what it was worth."""
+"""What happened in an episode."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.config.schema import Caution
-from cbmpc_ros.learning.observer import FilteredState
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import TERMINAL_REWARD
 from cbmpc_ros.model.signals import SIGNALS, contexts, ending
-from cbmpc_ros.mpc.controller import Status
-from cbmpc_ros.mpc.margins.tightening import penalty, slack
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.scene.scene import Trajectory
 
 COMPLETE = "complete"
@@ -22,13 +20,33 @@ COMPLETE = "complete"
 DRY_RUN = "dry run"
 
 
+class Column(IntEnum):
+    """The numbers that a step's row begins with. Its input and its next state follow them."""
+
+    REWARD = 0
+    STATUS = 1
+    SOLVE_TIME = 2
+    SLACK = 3
+    LATENCY = 4
+
+
+SCALARS = len(Column)
+
+
 @dataclass(frozen=True)
 class Step:
     """One transition: the input that was really applied, and what came of it.
 
-    `reward` is as measured, or NaN. `latency` is the seconds from observation to command at the
-    plant, and NaN where none came. `measurement` is what the plant reported in place of the state,
-    for a task with measurements or a delay.
+    Attributes:
+        input: In the inputs' units.
+        next_state: In the states' units, and NaN where the plant does not know it.
+        reward: The stage reward as measured, or NaN.
+        status: Where the input came from.
+        solve_time: The seconds that it took to find.
+        slack: The largest of its plan, in parts of a constraint's scale.
+        latency: The seconds from observation to command at the plant, and NaN where none came.
+        measurement: What the plant reported in place of the state, for a task with measurements
+            or a delay.
     """
 
     input: Array
@@ -42,32 +60,37 @@ class Step:
 
     @property
     def reading(self) -> Array:
+        """What the plant reported at the step's end."""
         return self.next_state if self.measurement is None else self.measurement
 
     def row(self) -> Array:
+        """Return the step's numbers, in the order of `Column`."""
         scalars = self.reward, self.status, self.solve_time, self.slack, self.latency
         return np.concatenate([scalars, self.input, self.next_state])
 
     @classmethod
     def from_row(cls, row: Array, inputs: int) -> "Step":
-        reward, status, *timing = row[:SCALARS].tolist()
-        vectors = row[SCALARS : SCALARS + inputs], row[SCALARS + inputs :]
-        return cls(*vectors, reward, Status(int(status)), *timing)
-
-
-SCALARS = 5
+        """Return the step of a row, for a task with so many inputs."""
+        reward, status, solve_time, slack, latency = row[:SCALARS].tolist()
+        applied = row[SCALARS : SCALARS + inputs]
+        next_state = row[SCALARS + inputs :]
+        return cls(applied, next_state, reward, Status(int(status)), solve_time, slack, latency)
 
 
 @dataclass(frozen=True)
 class Trace:
-    """An episode as the plant saw it. `table` holds each step's `row()`.
+    """An episode of n steps, as the plant saw it. A step that was lost is NaN.
 
-    `final_reward` is the measured terminal reward. `mean_reward` is the sum of the measured
-    rewards' true means, which only a simulation knows. Either may be NaN.
-
-    For a task with measurements or a delay, `measurements` has a row for each state, and is all
-    that the plant reported. The states are then for scoring alone, and NaN unless simulated.
-    For a task with signals, `signals` has a row of their values for each state.
+    Attributes:
+        start: The first state, in the states' units.
+        table: A row for each step. `states`, `inputs`, `rewards` and the others name its columns.
+        outcome: "complete", or why the episode ended early.
+        final_reward: The terminal reward as measured, or NaN.
+        mean_reward: The sum of the measured rewards' true means. It is NaN unless simulated.
+        measurements: For a task with measurements or a delay, all that the plant reported: n + 1
+            rows, in the measurements' units. The states are then for scoring alone, and NaN unless
+            simulated.
+        signals: For a task with signals, their values: n + 1 rows, and a column for each signal.
     """
 
     start: Array
@@ -80,30 +103,40 @@ class Trace:
 
     @property
     def states(self) -> Array:
+        """n + 1 rows, in the states' units. Any inputs that the task remembers come last."""
         return np.vstack([self.start, self.table[:, -self.start.size :]])
 
     @property
     def inputs(self) -> Array:
+        """What was really applied: n rows, in the inputs' units."""
         return self.table[:, SCALARS : -self.start.size]
 
     @property
     def rewards(self) -> Array:
-        return self.table[:, 0]
+        """The n stage rewards as measured, and NaN where there was none."""
+        return self.table[:, Column.REWARD]
 
     @property
     def statuses(self) -> Array:
-        return self.table[:, 1]
+        """Where each of the n inputs came from, as the number of its `Status`."""
+        return self.table[:, Column.STATUS]
 
     @property
     def solve_times(self) -> Array:
-        return self.table[:, 2]
+        """The seconds that each of the n inputs took to find."""
+        return self.table[:, Column.SOLVE_TIME]
 
     @property
     def latencies(self) -> Array:
-        return self.table[:, 4]
+        """The seconds from each observation to its command, and NaN where none was timed."""
+        return self.table[:, Column.LATENCY]
 
     def during(self, timeline: Array) -> "Trace":
-        """Return the trace with the signals of these contexts, if there are any."""
+        """Return the trace with the signals that held, if the task has any.
+
+        Args:
+            timeline: The episode's contexts, a row for each step.
+        """
         signals = timeline[: len(self.table) + 1, SIGNALS]
         return replace(self, signals=signals.copy()) if signals.size else self
 
@@ -114,27 +147,39 @@ class Trace:
         return Readings(data.steps, values, data.inputs, data.rewards, signals=self.signals)
 
     def transitions(self) -> Transitions:
+        """Return the steps, each with the state before it and after it."""
         rewards = np.column_stack([self.rewards, np.full(len(self.table), np.nan)])
-        rewards[-1:, 1] = self.final_reward
+        rewards[-1:, TERMINAL_REWARD] = self.final_reward
         states = self.states
         steps = np.arange(len(self.table), dtype=float)
-        signals = paired(states[:, :0] if self.signals is None else self.signals)
+        signals = paired(self._signal_columns())
         return Transitions(steps, states[:-1], self.inputs, states[1:], rewards, signals)
 
     def contexts(self) -> Array:
         """Return that of each state. Only a complete episode has a last one."""
-        signals = self.states[:, :0] if self.signals is None else self.signals
+        signals = self._signal_columns()
         rows = contexts(np.arange(len(signals)), signals)
         return ending(rows) if self.outcome == COMPLETE else rows
+
+    def _signal_columns(self) -> Array:
+        return np.empty((len(self.table) + 1, 0)) if self.signals is None else self.signals
 
 
 @dataclass(frozen=True)
 class Episode:
     """A finished episode.
 
-    `reward` is the reward less the known cost: its true mean in simulation, and else as measured.
-    `penalty` and `max_slack` are taken with δ₀ on the visited states. `margin` is the least
-    1 − g(x), and negative in an unsafe episode.
+    Attributes:
+        index: Its number in the run, from 0.
+        reward: The reward less the known cost, summed over the episode. It is the true mean in
+            simulation, and else as measured.
+        penalty: c₁·Σρ + c₂·ρᵀρ, in the reward's unit. ρ is by how much each visited state passed
+            each constraint, once that is tightened by δ₀.
+        max_slack: The largest ρ, in parts of its constraint's scale.
+        margin: The least distance from a visited state to a constraint, in parts of that
+            constraint's scale. It is negative in an unsafe episode.
+        trace: The states, inputs and rewards, step by step.
+        sample: The parameters that it was planned with, and the posterior that they came from.
     """
 
     index: int
@@ -147,14 +192,17 @@ class Episode:
 
     @property
     def unsafe(self) -> bool:
+        """Whether a visited state broke a constraint."""
         return self.margin < 0
 
     @property
     def value(self) -> float:
+        """The reward less the penalty, which is what regret is measured in."""
         return self.reward - self.penalty
 
     @property
     def trajectory(self) -> Trajectory:
+        """What a scene or a plot is given of the episode."""
         return Trajectory(self.index, self.trace.states, self.trace.inputs, self.unsafe)
 
     def summary(self) -> dict[str, Any]:
@@ -176,7 +224,11 @@ class Episode:
         }
 
     def line(self, total: int) -> str:
-        """Describe the episode in one line."""
+        """Describe the episode in one line.
+
+        Args:
+            total: The number of episodes in the run.
+        """
         figures = self.summary()
         notes = ["UNSAFE"] if self.unsafe else []
         if self.trace.outcome != COMPLETE:
@@ -188,57 +240,3 @@ class Episode:
             f"episode {self.index + 1:>{len(str(total))}}/{total}  reward {self.reward:9.3f}  "
             f"penalty {self.penalty:8.3f}  margin {self.margin:6.3f}  {', '.join(notes)}"
         ).rstrip()
-
-
-def known_states(model: Model, trace: Trace) -> Array:
-    """Return an episode's states or, if the plant knew none of them, an estimate."""
-    if trace.measurements is None or np.isfinite(trace.states).any():
-        return trace.states
-    if not model.sensors:
-        return np.hstack([trace.measurements, model.delay.memory(trace.inputs)])
-    observer = FilteredState(model, model.sensors.noise)
-    prior = model.prior
-    readings = trace.measurements
-    at = trace.contexts()
-    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), readings[0], at[0])
-    return np.array([first, *map(observer.advance, trace.inputs, readings[1:], at[1:])])
-
-
-def score(
-    model: Model,
-    caution: Caution,
-    index: int,
-    trace: Trace,
-    sample: Sample,
-    truth: Array | None = None,
-) -> Episode:
-    """Judge a trace. Steps that were lost, and so are NaN, count for nothing.
-
-    Costs and constraints with parameters are taken at the `truth`, or else at the belief's mean.
-    """
-    states = known_states(model, trace)
-    count = len(trace.table)
-    at = trace.contexts()
-    theta = sample.mean if truth is None else truth
-    _, stage_costs = model.stage.batch(count, at[:-1], states[:-1], trace.inputs, theta)
-    cost = np.nansum(stage_costs)
-    if trace.outcome == COMPLETE:
-        _, (terminal_cost,) = model.terminal(at[-1], states[-1], theta)
-        cost += terminal_cost
-    measured = np.nansum(np.append(trace.rewards, trace.final_reward))
-    reward = trace.mean_reward if np.isfinite(trace.mean_reward) else measured
-    # Without a step, as in a dry run, the plant is wherever its operator has put it.
-    visited = np.isfinite(np.hstack([states, at])).all(axis=1) & (count > 0)
-    g = model.constraints(states[visited], theta, at[visited])
-    # A constraint that cannot be evaluated has not been shown to hold.
-    g = np.where(np.isnan(g), 2.0, g)
-    rho = slack(g, caution.delta)
-    return Episode(
-        index,
-        float(reward - cost),
-        penalty(rho, caution.c1, caution.c2),
-        float(rho.max(initial=0.0)),
-        float(1 - g.max()) if g.size else 1.0,
-        trace,
-        sample,
-    )

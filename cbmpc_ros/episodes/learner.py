@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbmpc_ros.episodes.episode import SCALARS, Trace
+from cbmpc_ros.episodes.episode import SCALARS, Column, Trace
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.checks.findings import Finding
@@ -22,9 +22,16 @@ _log = logging.getLogger(__name__)
 
 
 class Learner:
-    """`episodes` counts the episodes learnt, and so is the number of the next one.
+    """The belief about a task's parameters. Call `sample` before an episode, and `observe` after.
 
-    `log` is given a warning's text when its kind first appears, and when it comes back.
+    Args:
+        setup: What `load` returns.
+        log: Takes a warning's text when its kind first appears, and when it comes back. It is
+            Python's logging by default, and None drops them.
+
+    Attributes:
+        posterior: The belief so far, with `mean`, `std` and `noise`.
+        episodes: How many episodes were learnt, and so the number of the next one.
     """
 
     def __init__(self, setup: Setup, log: Callable[[str], object] | None = _log.warning) -> None:
@@ -58,7 +65,14 @@ class Learner:
         return replace(sample, delay=self._estimator.delay)
 
     def learn(self, trace: Trace) -> None:
-        """Update the posterior with an episode, complete or not."""
+        """Update the posterior with a recorded episode, complete or not.
+
+        Args:
+            trace: The `trace` of an `Episode` of the same task.
+
+        Raises:
+            InputError: The episode has other readings or signals than the task.
+        """
         model = self._setup.model
         readings = trace.readings()
         if (0 if trace.signals is None else trace.signals.shape[1]) != len(model.signals):
@@ -83,10 +97,18 @@ class Learner:
         final_reward: float | None = None,
         signals: Mapping[str, Any] | None = None,
     ) -> None:
-        """Learn an episode from plain arrays, with one more state than inputs and stage rewards.
+        """Learn an episode of n steps from plain arrays. NaN marks what was not measured.
 
-        For a task with measurements, those take the place of the states. `signals` are the values
-        that held, where those were not the stated ones.
+        Args:
+            states: n + 1 rows, in the states' units. For a task with measurements, give those.
+            inputs: What was really applied: n rows, in the inputs' units.
+            rewards: The n stage rewards as measured, without the known cost.
+            final_reward: The terminal reward as measured.
+            signals: The values that held, by name, where they were not the stated ones: a number,
+                or a value for each step. `Controller.signals` has them.
+
+        Raises:
+            InputError: The shapes do not fit the task, or each other.
         """
         model = self._setup.model
         x = np.asarray(states, dtype=float)
@@ -100,11 +122,11 @@ class Learner:
                 f"shapes {found}. For n steps, give (n + 1, {model.ny}), (n, {model.nu}) and (n,)."
             )
         unknown = np.full((count + 1, model.nx), np.nan)
-        table = np.column_stack([r, np.zeros((count, SCALARS - 1)), u, unknown[1:]])
+        table = np.column_stack([np.zeros((count, SCALARS)), u, unknown[1:]])
+        table[:, Column.REWARD] = r
         final = np.nan if final_reward is None else final_reward
-        timeline = with_signals(
-            model.timeline(self.episodes), list(model.signals), signals or {}, 0
-        )
+        stated = model.timeline(self.episodes)
+        timeline = with_signals(stated, list(model.signals), signals or {}, 0)
         for name, value in (signals or {}).items():
             series(value, name, count)
         if model.signals and count >= model.steps:
@@ -112,7 +134,13 @@ class Learner:
         self.learn(Trace(unknown[0], table, final_reward=final, measurements=x).during(timeline))
 
     def predict(self, state: ArrayLike, applied: ArrayLike, step: int = 0) -> Array:
-        """Return the next state by the posterior mean, for an input that has been held."""
+        """Return the state one step later, by the posterior mean and without noise.
+
+        Args:
+            state: One number for each of the task's states, in its own unit.
+            applied: One number for each input. Under a delay, it is taken to have been held.
+            step: The step's number in the next episode, from 0, which sets the time and signals.
+        """
         model = self._setup.model
         own = model.nx_task
         u = as_array(applied, (model.nu,), "The input")
@@ -121,7 +149,15 @@ class Learner:
         return model.step(at, x, u, self.posterior.mean)[0][:own]
 
     def function(self, name: str, points: ArrayLike) -> tuple[Array, Array]:
-        """Return a Gaussian process's mean and standard deviation at points, a row each."""
+        """Return what is believed of one of the task's Gaussian processes.
+
+        Args:
+            name: The one that it was given in the task.
+            points: Where to evaluate it: a row for each point, in the units of its arguments.
+
+        Returns:
+            The mean and the standard deviation at each point, in the function's own unit.
+        """
         model = self._setup.model
         if name not in model.functions:
             raise InputError(
@@ -141,6 +177,7 @@ class KnownTruth:
         self._sample = Sample.certain(truth)
 
     def sample(self) -> Sample:
+        """Return the truth."""
         return self._sample
 
     def learn(self, trace: Trace) -> None:

@@ -16,7 +16,20 @@ from cbmpc_ros.mpc.controller import Controller
 
 
 def run(setup: Setup) -> Iterator[Episode]:
-    """Simulate without ROS, and yield each new episode. With `out`, the run is also stored."""
+    """Simulate a setup's episodes in this process, without ROS.
+
+    Nothing happens until the result is iterated over.
+
+    Args:
+        setup: What `load` returns. The run is stored only if its config has `out`.
+
+    Yields:
+        Each new episode as it ends. A resumed run leaves out those that it had.
+
+    Raises:
+        InputError: The config needs the ROS graph, or `out` holds a run that it cannot go on with.
+        CbmpcError: Too many episodes in a row were aborted, or the run cannot be written.
+    """
     config = loaded(setup, "run").config
     if config.plant != "simulation" or config.realtime:
         raise InputError(
@@ -78,6 +91,7 @@ class AbortCount:
         self._count = 0
 
     def watch(self, episode: Episode) -> Episode:
+        """Count an episode, and hand it on unless it is one abort too many."""
         self._count = 0 if episode.trace.outcome in (COMPLETE, DRY_RUN) else self._count + 1
         if self._count >= self._most:
             raise CbmpcError(

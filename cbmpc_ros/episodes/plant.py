@@ -8,7 +8,7 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import RandomStream
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import SIGNALS
-from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.mpc.command import Command
 
 _DIVERGED = 1e30
 
@@ -16,8 +16,19 @@ _DIVERGED = 1e30
 class SimulatedPlant:
     """An episode's start and noise depend on its number alone, so every method meets the same.
 
-    `timeline` has the episode's contexts, whose signals may be replaced while it runs.
+    Attributes:
+        truth: The true parameters.
+        timeline: The episode's contexts, whose signals may be replaced while it runs.
+        recorder: The episode so far.
     """
+
+    # An episode's own, and so set by `reset`.
+    timeline: Array
+    recorder: Recorder
+    _noise: np.random.Generator
+    _sensor_noise: np.random.Generator | None
+    _earned: float
+    _diverged: bool
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
@@ -26,12 +37,16 @@ class SimulatedPlant:
         self.reset(0)
 
     def reset(self, episode: int, timeline: Array | None = None) -> None:
-        start = self._model.draw_start(self._setup.generator(RandomStream.START, episode))
-        self._noise = self._setup.generator(RandomStream.NOISE, episode)
-        self.timeline = self._model.timeline(episode) if timeline is None else timeline
-        if self._model.sensors:
-            self._sensor_noise = self._setup.generator(RandomStream.SENSORS, episode)
-        self.recorder = Recorder(self._model, self._setup.config, start, self._measure(start, 0))
+        """Start the episode with this number, with other contexts than its own if given."""
+        setup = self._setup
+        model = self._model
+        start = model.draw_start(setup.generator(RandomStream.START, episode))
+        self._noise = setup.generator(RandomStream.NOISE, episode)
+        self._sensor_noise = (
+            setup.generator(RandomStream.SENSORS, episode) if model.sensors else None
+        )
+        self.timeline = model.timeline(episode) if timeline is None else timeline
+        self.recorder = Recorder(model, setup.config, start, self._measure(start, 0))
         self._earned = 0.0
         self._diverged = False
 
@@ -57,27 +72,38 @@ class SimulatedPlant:
 
     @property
     def step_number(self) -> int:
+        """That of the next step, from 0."""
         return len(self.recorder.steps)
 
     @property
     def outcome(self) -> str | None:
+        """Why the episode is over, or None while it goes on."""
         return "diverged" if self._diverged else self.recorder.outcome
 
     def apply(self, command: Command, latency: float = np.nan) -> Step | None:
         """Advance one step. Return None, and end the episode, if the state is no longer finite."""
         recorder = self.recorder
-        levels = self._setup.world.noise
+        world = self._setup.world
         applied = self._model.clip(command.input)
         number = self.step_number
         mean, reward = self._model.step(self.timeline[number], recorder.state, applied, self.truth)
-        noise = levels[:-1] * self._noise.standard_normal(levels.size - 1)
+        state_noise = world.state_noise * self._noise.standard_normal(mean.size)
+        reward_noise = world.stage_reward_noise * self._noise.standard_normal()
         if not np.abs(mean).max() + abs(reward) < _DIVERGED:
             self._diverged = True
             return None
         self._earned += reward
-        report = command.status, command.solve_time, command.slack, latency
-        state = mean + noise[:-1]
-        step = Step(applied, state, reward + noise[-1], *report, self._measure(state, number + 1))
+        state = mean + state_noise
+        step = Step(
+            input=applied,
+            next_state=state,
+            reward=reward + reward_noise,
+            status=command.status,
+            solve_time=command.solve_time,
+            slack=command.slack,
+            latency=latency,
+            measurement=self._measure(state, number + 1),
+        )
         recorder.add(step)
         return step
 
@@ -87,10 +113,8 @@ class SimulatedPlant:
         if outcome != COMPLETE or not np.isfinite(final):
             trace = self.recorder.trace(outcome, mean_reward=self._earned)
         else:
-            measured = (
-                final + self._setup.world.terminal_reward_noise * self._noise.standard_normal()
-            )
-            trace = self.recorder.trace(outcome, measured, self._earned + final)
+            noise = self._setup.world.terminal_reward_noise * self._noise.standard_normal()
+            trace = self.recorder.trace(outcome, final + noise, self._earned + final)
         return trace.during(self.timeline)
 
     def _measure(self, state: Array, step: int) -> Array | None:
@@ -100,4 +124,5 @@ class SimulatedPlant:
         reading = model.read(state, self.truth, self.timeline[step])
         if not model.sensors:
             return reading
+        assert self._sensor_noise
         return reading + model.sensors.noise * self._sensor_noise.standard_normal(model.ny)

@@ -6,24 +6,40 @@ from cbmpc_ros.config.schema import Config
 from cbmpc_ros.episodes.episode import COMPLETE, SCALARS, Step, Trace
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 
 
 class Recorder:
-    """The running episode of any plant, simulated or real."""
+    """The running episode of any plant, simulated or real.
+
+    Args:
+        model: The task's.
+        config: It says how many failures and misses end an episode.
+        start: The first state.
+        measurement: What the plant reported in its place, for a task with measurements or a delay.
+
+    Attributes:
+        state: The latest.
+        reading: What the plant reported of it.
+        steps: Those so far.
+    """
 
     def __init__(
         self, model: Model, config: Config, start: Array, measurement: Array | None = None
     ) -> None:
         self._model = model
         self._config = config
-        self.start = self.state = start
+        self.start = start
+        self.state = start
         self.reading = start if measurement is None else measurement
         self._measurement = measurement
         self.steps: list[Step] = []
-        self._failures = self._misses = 0
+        # Both count the steps in a row.
+        self._failures = 0
+        self._misses = 0
 
     def add(self, step: Step) -> None:
+        """Record the next step."""
         self.steps.append(step)
         self.state = step.next_state
         self.reading = step.reading
@@ -45,6 +61,7 @@ class Recorder:
     def trace(
         self, outcome: str, final_reward: float = np.nan, mean_reward: float = np.nan
     ) -> Trace:
+        """Return the steps so far as a `Trace`, whose fields the arguments are."""
         width = SCALARS + self._model.nu + self._model.nx
         table = np.array([step.row() for step in self.steps]).reshape(-1, width)
         measurements = None

@@ -1,39 +1,30 @@
-"""Everything that defines a run, resolved from a config file."""
+"""Everything that defines a run, and how it differs from a stored one."""
 
 import hashlib
 import json
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.config.document import Document
-from cbmpc_ros.config.schema import VEHICLES, Config, Learning
-from cbmpc_ros.episodes.episode import Episode, Trace, score
-from cbmpc_ros.episodes.store import RUN_FILE, RunReader
+from cbmpc_ros.config.schema import Config, Learning
+from cbmpc_ros.episodes.episode import Episode, Trace
+from cbmpc_ros.episodes.scoring import score
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.learning.checks.settings import settings_for
-from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.methods import METHODS, Method
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.prior_file import from_json, read_prior, to_json
-from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.learning.prior_file import from_json, to_json
 from cbmpc_ros.learning.sampling import RandomStream, Sample, generator
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.signature import changed_parts, signature
-from cbmpc_ros.model.task import Task
-from cbmpc_ros.mpc.controller import backend_name
 from cbmpc_ros.system import new_results_folder
-from cbmpc_ros.tasks.registry import OBJECT, absolute_paths, build_model, find_config, read_config
 
 # Keys that may change within a run, because no episode depends on them or each stores its own.
 _FREE_KEYS = {
@@ -48,15 +39,27 @@ _FREE_KEYS = {
     "task",
     "signals",
 }
-_LEARNT_PARTS = ("names", "time step", "dynamics", "reward", "measurements")
 _THEORY_KEYS = ("c_delta", "reward_bound")
 # Keys that are compared through what they produce.
 _INDIRECT_KEYS = {"prior", "prior_file", "start_from", "truth", "settings"}
+_PLAIN = Learning.model_validate({})
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A config with its model. `prior` is the first belief, and truths are drawn from `world`."""
+    """A checked config with its model: all that `run`, `check`, `Learner` and `Controller` need.
+
+    Attributes:
+        source: The config's file.
+        overrides: The values that were given beside that file, by dotted key.
+        config: Every key's value, as attributes: `config.caution.risk`.
+        settings: The task's own settings, with their defaults filled in.
+        model: The checked task. `model.unpack(vector)` splits parameters by name.
+        prior: The first belief.
+        world: What a simulation draws its truth from, with the noise that it adds.
+        known_truth: A stored run's true parameters, in place of that draw.
+        experiment: The number of a study's experiment, which keys the random numbers.
+    """
 
     source: Path
     overrides: dict[str, Any]
@@ -74,6 +77,12 @@ class Setup:
         return METHODS[self.config.method]
 
     def generator(self, stream: RandomStream, episode: int = 0) -> np.random.Generator:
+        """Return the random numbers for one purpose in one episode.
+
+        Args:
+            stream: The purpose.
+            episode: The episode's number, from 0.
+        """
         return generator(self.config.seed, self.experiment, stream, episode)
 
     def truth(self) -> Array:
@@ -86,6 +95,13 @@ class Setup:
         return self.model.pack(self.config.truth, theta)
 
     def score(self, index: int, trace: Trace, sample: Sample) -> Episode:
+        """Return the finished episode, with its reward, penalty and margin.
+
+        Args:
+            index: Its number, from 0.
+            trace: What happened.
+            sample: What it was planned with.
+        """
         return score(self.model, self.config.caution, index, trace, sample, self._judged_by)
 
     @cached_property
@@ -108,7 +124,12 @@ class Setup:
         }
 
     def variant(self, experiment: int, method: str) -> "Setup":
-        """Return the setup of one experiment of a study."""
+        """Return the setup of one experiment of a study.
+
+        Args:
+            experiment: Its number, from 0, which picks the truth, the starts and the noise.
+            method: The name of the method to run.
+        """
         config = self.config.model_copy(update={"method": method})
         return replace(self, config=config, experiment=experiment)
 
@@ -164,7 +185,11 @@ class Setup:
         }
 
     def differences(self, stored: Mapping[str, Any]) -> list[str]:
-        """Say how this setup differs from a stored description."""
+        """Say how this setup differs from a stored one, in a phrase for each difference.
+
+        Args:
+            stored: What `describe` returned for that one.
+        """
         before = stored["essentials"]
         now = self.essentials()
         found = [
@@ -196,153 +221,11 @@ class Setup:
         return not np.allclose(stored["truth"], self.truth())
 
 
-_log = logging.getLogger(__name__)
-_PLAIN = Learning.model_validate({})
-
-
-def load(task: str | Path | Task, overrides: Mapping[str, Any] | None = None) -> Setup:
-    """Take a shipped config by name, a YAML file or a `Task`, with overrides by dotted key.
-
-    A resumed run keeps the overrides that it started with.
-    """
-    if not isinstance(task, str | PathLike | Task):
-        raise InputError(
-            f"load() was given a {type(task).__name__}. Give a config's name, a path or a Task."
-        )
-    built = task if isinstance(task, Task) else None
-    path = Path(OBJECT) if isinstance(task, Task) else find_config(task)
-    given = absolute_paths(overrides or {}, Path.cwd())
-    config, document = read_config(path, given)
-    stored = _resumed(config)
-    if stored is not None:
-        # The clock and the ROS options belong to a command, not to the run.
-        kept = {
-            k: v
-            for k, v in stored["overrides"].items()
-            if k.split(".")[0] not in ("realtime", "ros")
-        }
-        # The vehicles' configs have gone from the one to the other, which must strand no run.
-        methods = stored["config"]["method"], config.method
-        if methods == ("guarded", "adaptive") and "method" not in given:
-            _log.warning("%s began with the method `guarded`, and goes on with it.", config.out)
-            kept["method"] = "guarded"
-        given = {**kept, **given}
-        config, document = read_config(path, given)
-    model, settings = build_model(config, document, path.parent, built)
-    setup = Setup(path, given, config, settings, model, model.prior, model.prior)
-    if config.prior_file:
-        fitted = read_prior(Path(config.prior_file), model)
-        setup = replace(setup, prior=fitted, world=fitted)
-    if config.start_from:
-        setup = _continued(setup, Path(config.start_from), stored)
-    _check(setup, document)
-    return setup
-
-
 def loaded(setup: Setup, call: str) -> Setup:
+    """Return the setup, or tell a user who gave a public call something else."""
     if not isinstance(setup, Setup):
         raise InputError(f"{call}() was given a {type(setup).__name__}. Give what load() returns.")
     return setup
-
-
-def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
-    """Rebuild the setup of a stored run or study, whatever has become of its config file."""
-    document = Document(str(folder), json.loads(json.dumps(stored["config"])))
-    document.data |= {"settings": stored["settings"], "signals": stored.get("signals", {})}
-    config = document.validate(Config)
-    source = Path(stored["source"])
-    model, settings = build_model(config, document, source.parent)
-    if parts := changed_parts(stored["model"], model):
-        raise InputError(
-            f"The task '{config.task}' has changed since {folder} was written, in its "
-            f"{', '.join(parts)}. Restore the task's code."
-        )
-    prior = from_json(model, stored["prior"], str(folder))
-    truth = None if stored["truth"] is None else np.array(stored["truth"])
-    world = replace(prior, noise=model.prior.noise) if not config.prior_file else prior
-    return Setup(source, stored["overrides"], config, settings, model, prior, world, truth)
-
-
-def _resumed(config: Config) -> dict[str, Any] | None:
-    if not config.resume:
-        return None
-    if not config.out:
-        raise InputError("To resume, name the run's folder: `--out DIR`, or `out:=DIR`.")
-    if not (Path(config.out) / RUN_FILE).exists():
-        return None
-    with RunReader(Path(config.out)) as run:
-        return run.description
-
-
-def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) -> Setup:
-    """Start from an earlier run's posterior and, in simulation, on the system that it met."""
-    model = setup.model
-    stored = resumed
-    if stored is not None:
-        prior = from_json(model, stored["prior"], str(setup.config.out))
-    else:
-        with RunReader(folder) as run:
-            stored = run.description
-            changed = changed_parts(stored["model"], model)
-            # New limits, costs or starts leave the parameters' meaning as it was.
-            if parts := [p for p in changed if p in _LEARNT_PARTS]:
-                raise InputError(
-                    f"'start_from' is {folder}, whose model differs in its {', '.join(parts)}. "
-                    "Use that run's task, or learn from its data with `cbmpc fit`."
-                )
-            learning = Learning.model_validate(stored["config"]["learning"])
-            first = from_json(model, stored["prior"], str(folder))
-            earlier = stored["config"]
-            estimator = Estimator(
-                model, first, learning, settings_for(earlier["plant"] in VEHICLES)
-            )
-            for episode in run.episodes():
-                estimator.learn(episode.trace.readings())
-        prior = estimator.posterior.as_prior()
-        # Noise levels that were only ever stated give way to those stated now.
-        if not (learning.learn_noise or earlier["prior_file"] or earlier["start_from"]):
-            prior = replace(prior, noise=setup.prior.noise)
-        elif not learning.learn_noise and not np.allclose(prior.noise, setup.prior.noise):
-            _log.warning("The noise levels are those of %s, not this config's.", folder)
-        stated = setup.config.model_dump(mode="json", include={"prior", "prior_file"})
-        if any(value and value != earlier[key] for key, value in stated.items()):
-            _log.warning("This config's prior is not used: `start_from` takes its place.")
-    truth = None if stored["truth"] is None else np.array(stored["truth"])
-    return replace(setup, prior=prior, known_truth=truth)
-
-
-def _check(setup: Setup, document: Document) -> None:
-    """Find now, with a place in the file, what would otherwise fail inside a node."""
-    checks = {
-        "truth": lambda: setup.model.pack(setup.config.truth, setup.model.prior.mean),
-        "solver": lambda: backend_name(setup.model, setup.config),
-        "task": lambda: Regression(setup.model, setup.prior),
-    }
-    for key, check in checks.items():
-        try:
-            check()
-        except InputError as error:
-            raise InputError(f"{document.place((key,))}: {error}") from None
-    own, other = ("robot", "vehicle") if setup.config.plant == "robot" else ("vehicle", "robot")
-    dry = [getattr(setup.config, section).dry_run for section in (own, other)]
-    if setup.config.plant != "simulation" and dry == [False, True]:
-        raise InputError(
-            f"{document.place((other, 'dry_run'))}: '{other}.dry_run' would not keep a {own} from "
-            f"moving. Set '{own}.dry_run'."
-        )
-    if setup.method.knows_truth and setup.config.plant != "simulation":
-        raise InputError(f"{document.place(('method',))}: `oracle` exists in simulation only.")
-    if setup.model.indirect and setup.config.plant in VEHICLES:
-        raise InputError(
-            f"{document.place(('plant',))}: a vehicle reports its whole state, so its task cannot "
-            "state measurements or a delay, or use change(). Remove those; the task `flight` has "
-            "`settings.delay`, and its last inputs as states."
-        )
-    if setup.model.sensors and setup.config.learning.learn_noise:
-        raise InputError(
-            f"{document.place(('learning', 'learn_noise'))}: the noise of a task with measurements "
-            "cannot be learnt. Remove the key: the belief widens anyway if the noise is larger."
-        )
 
 
 def _keeps(before: Any, now: Any) -> bool:

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import SCALARS, Episode, Trace
+from cbmpc_ros.episodes.episode import SCALARS, Column, Episode, Trace
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 
 RUN_FILE = "run.sqlite"
 VERSION = 3
@@ -60,10 +60,12 @@ Self = TypeVar("Self", bound="RunReader")
 
 
 def blob(array: Array) -> bytes:
+    """Return numbers as they are stored: little-endian doubles."""
     return np.asarray(array, dtype="<f8").tobytes()
 
 
 def unblob(content: bytes) -> Array:
+    """Return the numbers of a `blob`."""
     return np.frombuffer(content, dtype="<f8").astype(float)
 
 
@@ -89,7 +91,18 @@ def checksum(episode: Episode) -> int:
 
 
 class RunReader:
-    """A run's file, which may be read while it is being written."""
+    """A run's file, which may be read while it is being written.
+
+    Args:
+        folder: The run's.
+        mode: SQLite's: "ro" to read, or "rw" to write too.
+        salvage: Whether to open a file that is cut short.
+
+    Attributes:
+        path: The file.
+        description: The run's setup, as `Setup.describe` gave it.
+        names: Those of the states, inputs, parameters and so on, by kind.
+    """
 
     def __init__(self, folder: Path, mode: str = "ro", salvage: bool = False) -> None:
         self.path = folder / RUN_FILE
@@ -105,20 +118,20 @@ class RunReader:
             if salvage:
                 # The one effect of this on a reader is that SQLite opens a file that is cut short.
                 self._db.execute("PRAGMA writable_schema = ON")
-            self._open()
+            self.description, self.names = self._header()
         except CbmpcError:
             self._db.close()
             raise
 
-    def _open(self) -> None:
+    def _header(self) -> tuple[dict[str, Any], dict[str, list[str]]]:
         with self._explained():
             if self._db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                 raise InputError(f"{self.path} is not a run file, or is damaged. Check the path.")
             version = self._db.execute("PRAGMA user_version").fetchone()[0]
             if version > VERSION:
                 raise InputError(f"{self.path} has format version {version}. Upgrade cbmpc_ros.")
-            self.description: dict[str, Any] = self.get("setup")
-            self.names: dict[str, list[str]] = self.description["model"]["names"]
+            description = self.get("setup")
+            return description, description["model"]["names"]
 
     def __enter__(self: Self) -> Self:
         return self
@@ -149,6 +162,7 @@ class RunReader:
         return map(self.episode, range(first, self.count()))
 
     def episode(self, index: int) -> Episode:
+        """Return a finished episode, checked against its checksum."""
         query = (
             "SELECT outcome, checksum, final_reward, mean_reward, reward, penalty, max_slack, "
             "margin FROM episodes WHERE episode = ?"
@@ -196,7 +210,7 @@ class RunReader:
             raise ValueError(f"episode {index} is too long")
         # A step whose message never arrived stays NaN, which the posterior leaves out.
         table = np.full((length, SCALARS + len(self.names["inputs"]) + start.size), np.nan)
-        table[:, 1] = Status.SOLVED
+        table[:, Column.STATUS] = Status.SOLVED
         for step, *scalars, applied, state in rows:
             table[step] = np.r_[np.array(scalars, dtype=float), unblob(applied), unblob(state)]
         return Sample(parameters, mean, std), start, table
@@ -227,6 +241,13 @@ def fold_log(folder: Path) -> None:
 
 
 def read_episodes(folder: str | Path) -> list[Episode]:
-    """Return the finished episodes of the run in a folder."""
+    """Return the finished episodes of a stored run, in order. The run may still be going on.
+
+    Args:
+        folder: The run's `out` folder, which holds `run.sqlite`.
+
+    Raises:
+        InputError: The folder holds no run, or one that is damaged or of a later release.
+    """
     with RunReader(Path(folder)) as run:
         return list(run.episodes())

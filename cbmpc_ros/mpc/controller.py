@@ -4,8 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -19,12 +18,12 @@ from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.scales import find_scales
 from cbmpc_ros.model.signals import SIGNALS, with_signals
+from cbmpc_ros.mpc.backends import make_backend
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.mpc.margins.room import margin_warnings
-from cbmpc_ros.mpc.planner import Planner
+from cbmpc_ros.mpc.planner import Planner, Posed
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
-from cbmpc_ros.mpc.scaled import ScaledBackend
 
 _log = logging.getLogger(__name__)
 # A solve may stop short after a surprise, and the next ones finish its work. So many are a pattern,
@@ -33,59 +32,21 @@ _UNCONVERGED = 3
 _UNCONVERGED_SHARE = 0.1
 
 
-class Status(IntEnum):
-    """Where an applied input came from. The numbers are stored and sent."""
-
-    SOLVED = 0
-    RETRIED = 1  # the first solve failed, and the one after a reset did not
-    FALLBACK = 2  # both failed: the last good plan's input
-    SAFE = 3  # no plan is left: the task's safe input
-    MISSED = 4  # no command reached the plant in time: the task's safe input
-    UNCONVERGED = 5  # the solve stopped short or kept oscillating: the best plan that it found
-
-    @property
-    def failed(self) -> bool:
-        return self in (Status.FALLBACK, Status.SAFE)
-
-
-@dataclass(frozen=True)
-class Command:
-    """An input, with the seconds that it took to find and the largest slack of its plan."""
-
-    input: Array
-    status: Status = Status.SOLVED
-    solve_time: float = 0.0
-    slack: float = 0.0
-
-
-def backend_name(model: Model, config: Config) -> str:
-    """Return the back end that a config asks for, with `auto` decided."""
-    if config.solver == "sparse" and not model.is_convex:
-        raise InputError(
-            "'solver' is `sparse`, which needs linear dynamics, linear constraints and a linear "
-            "or concave quadratic reward. Set it to `auto` or `acados`."
-        )
-    return "sparse" if config.solver != "acados" and model.is_convex else "acados"
-
-
-def make_backend(model: Model, config: Config) -> Backend:
-    # Imported here so that a run pays only for the one it uses.
-    make: Callable[[Model], Backend]
-    if backend_name(model, config) == "sparse":
-        from cbmpc_ros.mpc.sparse.backend import SparseBackend as make
-    else:
-        from cbmpc_ros.mpc.acados.backend import AcadosBackend as make
-    scales = find_scales(model)
-    return make(model) if scales.are_one else ScaledBackend(model, scales, make)
-
-
 class Controller:
-    """Call `begin` once an episode, then `command` at each step.
+    """The MPC. Call `begin` once an episode, and then `command` at each step.
 
-    Both take what the plant reports: its state, or the task's measurements. `estimate` is the state
-    made of that. `plan` is the last good plan, and `problem` the last problem posed. `clearance`
-    may say how far off each measured state can be, and the constraints are tightened by that too.
-    `log` is given the text of each warning. A copy in another process starts with no episode.
+    A copy in another process starts with no episode.
+
+    Args:
+        model: The setup's `model`.
+        config: The setup's `config`.
+        backend: A solver, in place of the one that the config names.
+        log: Takes the text of each warning. It is Python's logging by default, and None drops them.
+
+    Attributes:
+        estimate: The state that was last planned from, in the states' units. For a task with
+            measurements, it is a filter's estimate.
+        plan: The last good plan.
     """
 
     def __init__(
@@ -98,14 +59,15 @@ class Controller:
     ) -> None:
         self._config = config
         self.log = log
-        self._short = 0
-        self._too_many = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
+        self._unconverged_solves = 0
+        self._warn_at = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
         self._model = model
         self._backend = backend or make_backend(model, config)
         self._planner = Planner(model, config, self._backend)
         self._observer = Observer(model, settings_for(config.on_vehicle))
-        self._next: tuple[Problem, Plan] | None = None
-        self._fresh = False
+        self._prepared: Posed | None = None
+        # Whether the plan is the one that `begin` found, with no command taken from it yet.
+        self._plan_unused = False
         self.estimate: Array | None = None
         self.plan: Plan | None = None
         if log:
@@ -123,10 +85,12 @@ class Controller:
 
     @property
     def problem(self) -> Problem | None:
+        """The problem that was posed last."""
         return self._planner.problem
 
     @property
     def hint(self) -> Array:
+        """Numbers from the last `begin`, which speed up a later one."""
         return self._planner.hint
 
     @hint.setter
@@ -135,6 +99,7 @@ class Controller:
 
     @property
     def clearance(self) -> Array | None:
+        """How far off each reported state may be, in its own unit. Margins allow for it too."""
         return self._planner.clearance
 
     @clearance.setter
@@ -153,14 +118,24 @@ class Controller:
     ) -> None:
         """Take an episode's sample and search for its first plan.
 
-        `hint` is the `hint` attribute after an earlier `begin`, and only saves time. Nothing else
-        carries over between episodes, which is what makes a resumed run exact. `signals` is as for
-        `command`.
+        Nothing but `hint` carries over between episodes, which is what makes a resumed run exact.
+
+        Args:
+            sample: The episode's parameters, from `Learner.sample`.
+            state: What the plant reports: one number for each state, or for each measurement if
+                the task has them, in their own units.
+            episode: The episode's number, from 0. It picks the signals and the early tightening.
+            step: The step to start at, from 0, for joining an episode that is under way.
+            hint: The `hint` attribute after an earlier `begin`. It only saves time.
+            signals: Values in place of the stated ones, as for `command`.
+
+        Raises:
+            InputError: An argument has the wrong shape, or the step is outside the episode.
         """
-        self._checked(step, state)
+        reading = self._checked(step, state)
         self._observer.timeline = self._model.timeline(episode)
-        self._replace(signals, step)
-        estimate = self._observer.begin(sample, step, self._checked(step, state))
+        self._replace_signals(signals, step)
+        estimate = self._observer.begin(sample, step, reading)
         self._planner.covariance = self._observer.covariance
         self.plan_from(sample, self._observer.ahead(), episode, step=step, hint=hint)
         self.estimate = estimate
@@ -175,25 +150,36 @@ class Controller:
         hint: Array | None = None,
         timeline: Array | None = None,
     ) -> None:
-        """Search for a plan from the model's whole state, whatever a plant would report of it."""
+        """Search for a plan from the model's whole state, whatever a plant would report of it.
+
+        Args:
+            sample: As for `begin`.
+            state: The task's states in their own units, and then any inputs that it remembers.
+            episode: As for `begin`.
+            step: As for `begin`.
+            hint: As for `begin`.
+            timeline: The episode's contexts, a row for each step, in place of the present ones.
+        """
         self._planner.begin(sample, episode)
         if timeline is not None:
             self._observer.timeline = timeline
         self._planner.timeline = self._observer.timeline
-        self._short = 0 if self._short < self._too_many else self._short
+        # Once the count has reached the warning, it stays past it, so that the warning comes once.
+        if self._unconverged_solves < self._warn_at:
+            self._unconverged_solves = 0
         self.estimate = state
         self.plan = None
-        self._next = None
-        self._fresh = self._search(step, state, hint, explore=not step) is not None
+        self._prepared = None
+        self._plan_unused = self._search(step, state, hint, explore=not step) is not None
 
     def prepare(self) -> None:
         """Use the time before the next state arrives. Optional: it never changes a result."""
         if self.plan is None or self.problem is None:
             return
         step = self.problem.step + 1
-        if not self._fresh and step < self._model.steps - 1:
-            self._next = self._planner.ahead(step, self.plan)
-            self._backend.prepare(*self._next)
+        if not self._plan_unused and step < self._model.steps - 1:
+            self._prepared = self._planner.ahead(step, self.plan)
+            self._backend.prepare(*self._prepared)
 
     def command(
         self,
@@ -206,10 +192,23 @@ class Controller:
     ) -> Command:
         """Return the input for a step. It is finite and within bounds, whatever the solver does.
 
-        `applied` is the input that the plant took at the last step, if that was not the command.
-        `reward` is the stage reward measured for that step, from which `adaptive` learns at once.
-        `signals` replaces some from this step on: by a number, or by values whose last is held.
-        After `budget` seconds no further work begins, and the best plan so far is used.
+        Args:
+            step: The step's number, from 0 to the task's `steps` − 2.
+            state: What the plant reports: one number for each state, or for each measurement if
+                the task has them, in their own units. A missing reading is NaN.
+            applied: The inputs that the plant took at the last step, if they were not the command.
+            reward: The stage reward measured for that step, from which `adaptive` learns at once.
+            signals: New values by name, from this step on, in each signal's unit: a number, or a
+                value for each step, of which the last is held.
+            budget: The seconds after which no further work begins, and the best plan so far is
+                used.
+
+        Returns:
+            The `input`, with its `status`, `solve_time` in seconds and `slack`.
+
+        Raises:
+            InputError: An argument has the wrong shape, or the step is outside the episode.
+            CbmpcError: `begin` was not called.
         """
         started = time.perf_counter()
         model = self._model
@@ -222,7 +221,7 @@ class Controller:
         if self.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
         reading = self._checked(step, state)
-        self._replace(signals, step)
+        self._replace_signals(signals, step)
         self.estimate = self._observer.state(step, reading, applied)
         state = self._observer.ahead()
         self._planner.deadline = started + budget
@@ -237,7 +236,8 @@ class Controller:
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
         self._observer.sent = self.plan.inputs[step - self.plan.step].copy()
         if status is not None and not self.plan.settled:
-            status = self._unconverged()
+            status = Status.UNCONVERGED
+            self._count_unconverged()
         return Command(
             self._observer.sent.copy(),
             Status.FALLBACK if status is None else status,
@@ -246,46 +246,50 @@ class Controller:
         )
 
     def _replan(self, step: int, state: Array, reward: float) -> Status | None:
+        """Bring `plan` up to this step and state. Return None if no solve succeeds."""
         planner = self._planner
-        plan = self.plan
-        posed = self.problem
-        ready = self._fresh and posed and step == posed.step and np.array_equal(state, posed.state)
-        prepared = self._next
-        self._next = None
-        self._fresh = False
-        news = planner.timeline is not self._observer.timeline
-        if plan is None or step < plan.step or (ready and not news):
-            prepared = None
-        elif prepared is None or prepared[0].step != step:
-            prepared = planner.ahead(step, plan)
-        if news:
+        last = self.problem
+        assert last
+        signals_changed = planner.timeline is not self._observer.timeline
+        solved_already = (
+            self._plan_unused and step == last.step and np.array_equal(state, last.state)
+        )
+        self._plan_unused = False
+        posed = self._prepared
+        self._prepared = None
+        if self.plan is None or step < self.plan.step or (solved_already and not signals_changed):
+            posed = None
+        elif posed is None or posed.problem.step != step:
+            posed = planner.ahead(step, self.plan)
+        if signals_changed:
             # Taken only now, so that the problem is the same with and without `prepare`.
             planner.timeline = self._observer.timeline
-            if prepared and self._model.is_convex:
-                self._backend.prepare(*prepared)
-            if prepared:
-                prepared = (
-                    replace(prepared[0], contexts=planner.contexts(step)),
-                    replace(prepared[1]),
-                )
+            if posed:
+                posed = self._with_new_signals(posed)
         planner.note(self._observer, reward)
         if not np.abs(state).max() < self._model.largest:
             return None
-        if prepared:
-            problem = replace(prepared[0], state=state, deadline=planner.deadline)
-            return self._solve(partial(planner.next_plan, problem, prepared[1]), step)
-        return Status.SOLVED if ready else self._search(step, state)
+        if posed:
+            problem = replace(posed.problem, state=state, deadline=planner.deadline)
+            return self._solve(partial(planner.next_plan, problem, posed.guess), step)
+        return Status.SOLVED if solved_already else self._search(step, state)
 
-    def _replace(self, signals: Mapping[str, Any] | None, step: int) -> None:
+    def _with_new_signals(self, posed: Posed) -> Posed:
+        if self._model.is_convex:
+            # An LP's optimum depends on the solves before it, so this one is never left out.
+            self._backend.prepare(*posed)
+        contexts = self._planner.contexts(posed.problem.step)
+        # The guess is copied, since a back end reuses its preparation for the very same object.
+        return Posed(replace(posed.problem, contexts=contexts), replace(posed.guess))
+
+    def _replace_signals(self, signals: Mapping[str, Any] | None, step: int) -> None:
         if signals is not None:
-            observer = self._observer
-            observer.timeline = with_signals(
-                observer.timeline, list(self._model.signals), signals, step
-            )
+            names = list(self._model.signals)
+            self._observer.timeline = with_signals(self._observer.timeline, names, signals, step)
 
-    def _unconverged(self) -> Status:
-        self._short += 1
-        if self._short == self._too_many and self.log:
+    def _count_unconverged(self) -> None:
+        self._unconverged_solves += 1
+        if self._unconverged_solves == self._warn_at and self.log:
             mend = (
                 "The last ran out of time. Shorten `horizon`, lengthen `dt`, or set `ros.priority`."
                 if self.problem and self.problem.overdue
@@ -293,10 +297,9 @@ class Controller:
                 "abs() or max(), and square or smooth it."
             )
             self.log(
-                f"{self._short} solves of an episode did not converge, so the inputs may be poor "
+                f"{self._warn_at} solves of an episode did not converge, so the inputs may be poor "
                 f"or chatter. {mend}"
             )
-        return Status.UNCONVERGED
 
     def _checked(self, step: int, state: Array) -> Array:
         model = self._model

@@ -1,6 +1,7 @@
 """Raises the slack's weights until no reward can buy a violation."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,16 +19,35 @@ _TOLERATED = 0.25
 _MOST_RAISES = 12
 
 
+class _Attempt(NamedTuple):
+    """A solve with the weights raised some number of times, and the avoidable penalty it paid."""
+
+    problem: Problem
+    plan: Plan
+    bought: float
+
+
 class ExactPenalty:
-    """`factor` multiplies c₁ and c₂ in planning. It only rises within an episode."""
+    """Compares a plan that takes slack with one for safety alone, and raises the weights to match.
+
+    Args:
+        model: The task's.
+        backend: The solver that found the plans.
+        delta: δ₀, in parts of a constraint's scale.
+
+    Attributes:
+        factor: It multiplies c₁ and c₂ in planning, and only rises within an episode.
+    """
 
     def __init__(self, model: Model, backend: Backend, delta: float) -> None:
         self._model = model
         self._backend = backend
         self._negligible = _NEGLIGIBLE * delta
-        self.begin()
+        self._unavoidable = np.zeros(model.ng)
+        self.factor = 1.0
 
     def begin(self) -> None:
+        """Start an episode from the config's weights."""
         self.factor = 1.0
         self._unavoidable = np.zeros(self._model.ng)
 
@@ -41,8 +61,8 @@ class ExactPenalty:
         found = self._backend.search(problem) if self.factor > 1 or self._model.is_convex else None
         if found is None or self._model.is_convex:
             return problem, found or plan
-        plans = plan, found
-        return problem, max(plans, key=lambda p: problem.objective(self._model, p.states, p.inputs))
+        best = max(plan, found, key=lambda p: problem.objective(self._model, p.states, p.inputs))
+        return problem, best
 
     def enforce(self, problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
         """Return the problem with weights that are large enough, and its plan."""
@@ -60,9 +80,9 @@ class ExactPenalty:
         scale = 100 / problem.c1
         alone = replace(problem, reward_weight=0.0, c1=100.0, c2=scale * problem.c2)
         safest = backend.improve(alone, replace(plan, multipliers=None), converge=plan.converged)
-        tried = [(self._bought(alone, plan, safest) if safest else 0.0, problem, plan)]
-        while safest and tried[-1][0] > 0 and len(tried) <= _MOST_RAISES:
-            _, problem, plan = tried[-1]
+        tried = [_Attempt(problem, plan, self._bought(alone, plan, safest) if safest else 0.0)]
+        while safest and tried[-1].bought > 0 and len(tried) <= _MOST_RAISES:
+            problem, plan, _ = tried[-1]
             if problem.overdue:
                 # The raises so far were too small, so the next step goes on from them.
                 self.factor *= 10 ** (len(tried) - 1)
@@ -70,18 +90,19 @@ class ExactPenalty:
             raised = replace(problem, c1=10 * problem.c1, c2=10 * problem.c2)
             if (better := backend.improve(raised, plan, converge=True)) is None:
                 break
-            tried.append((self._bought(alone, better, safest), raised, better))
+            tried.append(_Attempt(raised, better, self._bought(alone, better, safest)))
         # A raise that gained nothing would only hide the reward for the rest of the episode.
-        least = min(bought for bought, _, _ in tried)
-        raises = next(n for n, entry in enumerate(tried) if entry[0] <= (1 + _TOLERATED) * least)
-        _, problem, plan = tried[raises]
+        enough = (1 + _TOLERATED) * min(attempt.bought for attempt in tried)
+        raises = next(count for count, attempt in enumerate(tried) if attempt.bought <= enough)
+        problem, plan, _ = tried[raises]
         self.factor *= 10**raises
         self._unavoidable = self._slack(problem, plan).max(axis=0)
         return problem, plan
 
     def _bought(self, alone: Problem, plan: Plan, safest: Plan) -> float:
         """Return the penalty that was avoidable. Slack at one place excuses none at another."""
-        paid, least = (self._slack(alone, found) for found in (plan, safest))
+        paid = self._slack(alone, plan)
+        least = self._slack(alone, safest)
         weights = alone.c1 * (1.0 if alone.priorities is None else alone.priorities)
         more = np.maximum(paid - (1 + _TOLERATED) * least - self._negligible, 0.0)
         difference = (weights + alone.c2 * (paid + least)) * (more - np.maximum(least - paid, 0.0))

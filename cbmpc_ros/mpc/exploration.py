@@ -21,6 +21,7 @@ from cbmpc_ros.learning.sampling import Exploration
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARD_COUNT, TERMINAL_REWARD
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
@@ -70,18 +71,19 @@ class _Outline(NamedTuple):
 
 
 class Explorer:
+    """Looks for a trial, with the back end that plans the episode."""
+
     def __init__(self, model: Model, backend: Backend) -> None:
         self._model = model
         self._backend = backend
         costate = ca.SX.sym("l", model.nx)
         stage = model.stage_value + ca.dot(costate, model.dynamics)
-        self._stage, self._terminal = (
-            Kernel([*symbols, model.theta], [ca.densify(ca.gradient(value, model.theta))])
-            for symbols, value in (
-                ([model.context, model.x, model.u, costate], stage),
-                ([model.context, model.x], model.terminal_value),
-            )
+        stage_gradient = ca.densify(ca.gradient(stage, model.theta))
+        terminal_gradient = ca.densify(ca.gradient(model.terminal_value, model.theta))
+        self._stage = Kernel(
+            [model.context, model.x, model.u, costate, model.theta], [stage_gradient]
         )
+        self._terminal = Kernel([model.context, model.x, model.theta], [terminal_gradient])
 
     def best_trial(
         self,
@@ -93,7 +95,12 @@ class Explorer:
     ) -> Trial | None:
         """Return a trial that pays, if one is found.
 
-        `plan` solves `problem`, which is posed on the mean, and is the back end's last.
+        Args:
+            problem: The episode's first, posed on the mean.
+            plan: Its solution, which is the back end's last.
+            belief: The posterior at the episode's start.
+            exploration: How many episodes could gain from a trial, and the seed of the draws.
+            groups: The parameters that a trial may be about.
         """
         if not exploration.episodes_ahead:
             return None
@@ -123,8 +130,9 @@ class Explorer:
         gradient = self._stage.batch(count, *along, theta)[0].sum(axis=0)
         gradient += self._terminal(at[-1], states[-1], theta)[0]
         value = problem.objective(self._model, states, plan.inputs) + gradient @ (mean - theta)
-        rewards = np.zeros((count, 2))
-        rewards[:-1, 1] = np.nan
+        # Only which rewards are measured matters here, and the terminal one is at the end alone.
+        rewards = np.zeros((count, REWARD_COUNT))
+        rewards[:-1, TERMINAL_REWARD] = np.nan
         measured = Transitions(
             at[:-1, 0], states[:-1], plan.inputs, states[1:], rewards, paired(at[:, SIGNALS])
         )
@@ -134,6 +142,7 @@ class Explorer:
 def _judge(
     proposal: _Outline, greedy: _Outline, group: Mask, belief: RunningBelief, episodes: float
 ) -> Trial | None:
+    """Return the proposal as a trial, if what it reveals of a group is worth what it costs."""
     difference = (proposal.gradient - greedy.gradient) * group
     hidden = belief.unresolved(difference, greedy.steps)
     if not 0 < hidden < math.inf:

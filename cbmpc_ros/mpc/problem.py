@@ -19,12 +19,22 @@ INPUT_TOLERANCE = 1e-6
 class Problem:
     """Maximise reward_weight·(reward − cost) − c₁·Σρ − c₂·ρᵀρ over `horizon` inputs.
 
-    `margins` has a row for each offset 1 … horizon and a column for each state constraint. The
-    present state cannot be changed, so its slack is left out. `priorities`, shaped like
-    `margins`, multiply c₁. `reserves` move the inputs' lower and upper bounds inwards, and have
-    the shape (2, horizon, inputs), and `input_margins` do so for the other input constraints.
-    `contexts` has a row for each state, the present one first. After the `deadline`, a time of
-    `time.perf_counter`, no further work begins, and a plan that had work left is not `settled`.
+    The present state cannot be changed, so its slack ρ is left out.
+
+    Attributes:
+        contexts: A row for each state of the plan, the present one first.
+        state: The present state.
+        parameters: The θ̃ that the plan is made on.
+        margins: By step ahead and state constraint, in parts of the constraint's scale.
+        c1: The weight of the slack.
+        c2: The weight of its square.
+        reward_weight: 1, or 0 to plan for safety alone.
+        priorities: Factors on c₁, shaped like `margins`.
+        reserves: How far each input keeps from its lower and from its upper bound, in its own
+            unit. The shape is (2, horizon, inputs).
+        input_margins: By step, how far each other input constraint keeps below 0.
+        deadline: A time of `time.perf_counter`. After it no further work begins, and a plan that
+            had work left is not `settled`.
     """
 
     contexts: Array
@@ -57,21 +67,21 @@ class Problem:
 
     def input_bounds(self, model: Model) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, with a row for each input of the plan."""
-        below, above = (
-            np.zeros((2, self.horizon, model.nu)) if self.reserves is None else self.reserves
-        )
+        reserves = np.zeros((2, self.horizon, model.nu)) if self.reserves is None else self.reserves
+        below, above = reserves
         return model.input_lower + below, model.input_upper - above
 
     def same_penalty(self, other: "Problem") -> bool:
+        """Say whether a back end that has loaded the other's slack weights can keep them."""
         return (self.c1, self.c2) == (other.c1, other.c2) and self.priorities is other.priorities
 
     def slack(self, model: Model, states: Array) -> Array:
         """Return ρ along the states of a plan."""
-        return slack(
-            model.constraints(states[1:], self.parameters, self.contexts[1:]), self.margins
-        )
+        g = model.constraints(states[1:], self.parameters, self.contexts[1:])
+        return slack(g, self.margins)
 
     def rollout(self, model: Model, inputs: Array) -> Array:
+        """Return the states that these inputs lead to, the present one first."""
         return model.rollout(self.state, inputs, self.parameters, self.contexts)
 
     def input_excess(self, model: Model, plan: "Plan", count: int | None = None) -> float:
@@ -84,21 +94,28 @@ class Problem:
         return float(h[:count].max(initial=0.0))
 
     def objective(self, model: Model, states: Array, inputs: Array) -> float:
+        """Return what is maximised, for a plan's states and inputs."""
         value = model.values(states, inputs, self.parameters, self.contexts).sum()
         rho = self.slack(model, states)
         if self.priorities is not None:
-            return float(
-                self.reward_weight * value - np.vdot(self.c1 * self.priorities + self.c2 * rho, rho)
-            )
+            weights = self.c1 * self.priorities + self.c2 * rho
+            return float(self.reward_weight * value - np.vdot(weights, rho))
         return float(self.reward_weight * value) - penalty(rho, self.c1, self.c2)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Inputs from `step` on, and the states that they lead to, the present one first.
+    """A solution of a problem.
 
-    One that has not `converged` may still be `settled`: further iterations would change little.
-    `stride` is the last iteration's largest change of an input, as a part of half its range.
+    Attributes:
+        step: That of the first input.
+        states: The present state and those that the inputs lead to, a row each.
+        inputs: A row for each step.
+        max_slack: The largest ρ, in parts of a constraint's scale.
+        converged: Whether the solver met its tolerance.
+        multipliers: The back end's own, a row for each step, to start the next solve from.
+        settled: Whether further iterations would change little, converged or not.
+        stride: The last iteration's largest change of an input, as a part of half its range.
     """
 
     step: int

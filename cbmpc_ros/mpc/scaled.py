@@ -27,8 +27,10 @@ def in_units(model: Model, scales: Scales) -> Model:
         scaled.rate = ca.substitute(model.rate, old, new) / scales.states
     scaled.constraint_sizes = scales.constraints
     scaled.h = scaled.h / scales.limits if model.nh else scaled.h
-    scaled.state_lower, scaled.state_upper = [model.state_lower, model.state_upper] / scales.states
-    scaled.input_lower, scaled.input_upper = [model.input_lower, model.input_upper] / scales.inputs
+    scaled.state_lower = model.state_lower / scales.states
+    scaled.state_upper = model.state_upper / scales.states
+    scaled.input_lower = model.input_lower / scales.inputs
+    scaled.input_upper = model.input_upper / scales.inputs
     scaled.search_targets = [
         {index: value / scales.states[index] for index, value in target.items()}
         for target in model.search_targets

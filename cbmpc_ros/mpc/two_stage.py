@@ -29,9 +29,8 @@ def least_slack_first(model: Model, backend: Backend, problem: Problem, plan: Pl
     within = replace(problem, margins=problem.margins - allowed)
     for _ in range(_RAISES):
         if problem.overdue:
-            return min(
-                plan, safest, key=lambda p: problem.slack(model, p.states).sum()
-            ).unfinished()
+            safer = min(plan, safest, key=lambda p: problem.slack(model, p.states).sum())
+            return safer.unfinished()
         within = replace(within, c1=10 * within.c1)
         best = backend.improve(within, safest, converge=True)
         if best is not None and within.slack(model, best.states).max() <= _TOLERANCE:

@@ -7,7 +7,8 @@ from rclpy.node import Node
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.mpc.controller import Controller, Status
+from cbmpc_ros.mpc.command import Status
+from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.nodes.protocol.messages import (
     Clearance,
     Commanded,

@@ -6,7 +6,7 @@ from rclpy.node import Node
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.nodes.protocol.clock import PlantClock
 from cbmpc_ros.nodes.protocol.messages import Observation, Sampled
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide

@@ -9,7 +9,7 @@ from std_srvs.srv import SetBool
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.nodes.protocol.messages import Clearance, latched
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.protocol.services import Services

@@ -11,7 +11,7 @@ from std_msgs.msg import Float64
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import RandomStream
-from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.nodes.launching.guardians import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.links.stacks import topic_link

@@ -11,8 +11,8 @@ from support import cbmpc_json
 
 from cbmpc_ros.analysis.export import export_run
 from cbmpc_ros.cli.main import parser
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.loop import run
-from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import InputError
 
 

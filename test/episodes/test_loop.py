@@ -7,7 +7,7 @@ from support import ROOT
 import cbmpc_ros
 from cbmpc_ros import CbmpcError, load, read_episodes, run
 from cbmpc_ros.episodes.plant import SimulatedPlant
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 
 
 def test_the_plant_reports_the_input_that_it_really_applied():

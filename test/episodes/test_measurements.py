@@ -12,7 +12,7 @@ from rigs import ANGLE_ONLY, BOTH, Motor, motor_config, motor_setup
 from cbmpc_ros import InputError, Learner, load, read_episodes, run
 from cbmpc_ros.analysis.export import export_run
 from cbmpc_ros.analysis.report.run import report_run
-from cbmpc_ros.episodes.episode import score
+from cbmpc_ros.episodes.scoring import score
 from cbmpc_ros.episodes.writer import RunWriter
 
 HIDDEN = {"measurements": ANGLE_ONLY, "delay": 1, "steps": 9}

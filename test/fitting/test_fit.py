@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from recordings import DRAG, flight, flight_rules, read, tank, tank_config
 
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.plot import draw

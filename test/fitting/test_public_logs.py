@@ -8,7 +8,7 @@ import yaml
 from recordings import flight_rules, write_yaml
 from support import shared_file
 
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import fit

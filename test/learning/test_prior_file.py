@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.prior_file import from_json, read_prior, to_json, write_prior
 from cbmpc_ros.model.prior import Prior

@@ -8,13 +8,13 @@ import pytest
 from recordings import flight, flight_rules, flight_truth, read, write_yaml
 from rigs import ANGLE_ONLY, follower_config, motor_setup
 
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.plant import SimulatedPlant
-from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.column_maps import read_map
 from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.recordings import read_log
-from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.tasks.log_rules import rules_for
 
 rosbag2 = pytest.importorskip("rosbags.rosbag2")

@@ -8,7 +8,7 @@ from toys import cart, config, objective
 
 from cbmpc_ros import Controller, InputError, Learner, load
 from cbmpc_ros.mpc.acados.backend import AcadosBackend
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.mpc.sparse.backend import SparseBackend
 from cbmpc_ros.nodes.protocol.pace import Pace
 

@@ -12,7 +12,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados.backend import AcadosBackend
 from cbmpc_ros.mpc.acados.starts import starts
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 
 
 class Flaky(AcadosBackend):

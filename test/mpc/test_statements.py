@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from cbmpc_ros import Controller, Learner, Task, check, load, run
 from cbmpc_ros.mpc.acados.formulation import Formulation
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 
 SOLVERS = pytest.mark.parametrize("solver", ["sparse", "acados"])
 FLAT = {"caution.delta": 0.02, "caution.delta_growth": 0, "caution.c1": 1e4, "episodes": 1}

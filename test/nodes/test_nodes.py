@@ -12,7 +12,7 @@ from support import ROLES, assert_same_episodes, finished, steps_stored, wait_un
 
 from cbmpc_ros import Learner, load, read_episodes, run
 from cbmpc_ros.episodes.writer import RunWriter
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.protocol.messages import Directive, Phase, latched
 
 

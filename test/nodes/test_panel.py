@@ -24,7 +24,7 @@ from visualization_msgs.msg import MarkerArray
 
 from cbmpc_ros import load
 from cbmpc_ros.learning.checks.findings import Finding
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.protocol.messages import (
     PRESENCE,
     Directive,

@@ -15,8 +15,8 @@ from viewing import Loop, texts
 from visualization_msgs.msg import Marker, MarkerArray
 
 from cbmpc_ros.episodes.episode import Step
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.loop import run
-from cbmpc_ros.episodes.setup import load
 from cbmpc_ros.episodes.store import RunReader, read_episodes
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.nodes.protocol.messages import Observation, Phase, Stored, Tag, latched

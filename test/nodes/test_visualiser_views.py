@@ -13,12 +13,13 @@ from std_msgs.msg import Header
 from viewing import HOVER, TAG, hovering, named, observed, reddened, watching, xyz
 from visualization_msgs.msg import Marker
 
-from cbmpc_ros.episodes.episode import Step, score
-from cbmpc_ros.episodes.setup import load
+from cbmpc_ros.episodes.episode import Step
+from cbmpc_ros.episodes.loading import load
+from cbmpc_ros.episodes.scoring import score
 from cbmpc_ros.episodes.store import RUN_FILE
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,
     Observation,

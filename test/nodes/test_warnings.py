@@ -13,7 +13,7 @@ from support import assert_same_episodes, cbmpc
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.learning.checks.findings import Finding
-from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.nodes.estimator import EstimatorNode
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,

@@ -12,7 +12,7 @@ from sensor_msgs.msg import JointState
 from support import ROOT, finished, steps_stored
 
 from cbmpc_ros import Controller, Learner, load, read_episodes
-from cbmpc_ros.mpc.controller import make_backend
+from cbmpc_ros.mpc.backends import make_backend
 
 mujoco = pytest.importorskip("mujoco")
 CRANE = ROOT / "examples" / "crane"

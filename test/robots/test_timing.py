@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rigs import motor_setup
 
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.plants.robot.channel import Channel
 from cbmpc_ros.plants.robot.frozen import Frozen
 from cbmpc_ros.plants.robot.lateness import Lateness

@@ -8,10 +8,11 @@ import socket
 import numpy as np
 import pytest
 
-from cbmpc_ros.episodes.episode import score
 from cbmpc_ros.episodes.learner import Learner
-from cbmpc_ros.episodes.setup import load
-from cbmpc_ros.mpc.controller import Command, Controller
+from cbmpc_ros.episodes.loading import load
+from cbmpc_ros.episodes.scoring import score
+from cbmpc_ros.mpc.command import Command
+from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.plants.vehicle.emulation.server import MavlinkServer
 from cbmpc_ros.plants.vehicle.emulation.world import World
 from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink

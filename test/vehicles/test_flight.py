@@ -3,7 +3,7 @@ import pytest
 
 from cbmpc_ros import load
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.plants.vehicle.flight import Flight, flight_box
 from cbmpc_ros.plants.vehicle.frames import Odometry
 

@@ -3,7 +3,7 @@ import pytest
 from vehicles.rig import BOTH, SET_MODE, TARGET, constant, steady
 
 from cbmpc_ros.episodes.learner import Learner
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 TELEMETRY_REQUESTS = {511, 512}

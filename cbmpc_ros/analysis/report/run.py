@@ -17,10 +17,10 @@ from cbmpc_ros.analysis.report.page import (
 from cbmpc_ros.analysis.report.task_plots import task_plots
 from cbmpc_ros.episodes.episode import COMPLETE, Episode
 from cbmpc_ros.episodes.learner import Learner
-from cbmpc_ros.episodes.setup import load_stored
+from cbmpc_ros.episodes.loading import load_stored
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.scene.plots import BLUE, GREY, ORANGE, RED
 
 _MOST_PARAMETERS = 16

@@ -5,8 +5,9 @@ import math
 from matplotlib.figure import Figure
 
 from cbmpc_ros.analysis.report.page import Part, blank_figure, png
-from cbmpc_ros.episodes.episode import Episode, known_states
+from cbmpc_ros.episodes.episode import Episode
 from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.episodes.scoring import known_states
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.scene.plots import BLUE, GREY, RED, History
 from cbmpc_ros.tasks.registry import blame

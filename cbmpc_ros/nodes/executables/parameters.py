@@ -6,7 +6,8 @@ from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
 from cbmpc_ros.config.schema import VEHICLES, Config, keys
-from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.episodes.loading import load
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.methods import METHODS
 from cbmpc_ros.nodes.launching.orders import RESOLVED
 from cbmpc_ros.nodes.launching.ros_parameters import BUILT_IN, as_overrides, ours

@@ -4,7 +4,8 @@ import os
 import shutil
 from pathlib import Path
 
-from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.episodes.loading import load
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.launching import graph

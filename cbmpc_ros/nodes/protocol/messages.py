@@ -25,7 +25,7 @@ from cbmpc_ros.learning.methods import ADAPTIVE, GUARDED, THOMPSON
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
 
 LAYOUT_VERSION = 1

@@ -9,7 +9,7 @@ from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import SIGNALS
-from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.nodes.protocol.feeds import Feeds
 from cbmpc_ros.nodes.protocol.messages import (
     REPEAT_SECONDS,

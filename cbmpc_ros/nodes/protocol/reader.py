@@ -10,7 +10,7 @@ from cbmpc_ros.learning.sampling import Exploration
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 
 # The largest whole number that a float holds exactly.
 ANY = 2.0**53

@@ -7,7 +7,7 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from cbmpc_ros.episodes.episode import COMPLETE
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.views.watch import Watch
 
 OK = DiagnosticStatus.OK

@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cbmpc_ros import limits
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace, known_states
+from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
+from cbmpc_ros.episodes.scoring import known_states
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import CbmpcError

@@ -11,9 +11,10 @@ from contextlib import suppress
 
 from cbmpc_ros.episodes.algorithm import Ended, cautious_bayesian_mpc
 from cbmpc_ros.episodes.learner import KnownTruth
+from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.loop import scored
 from cbmpc_ros.episodes.plant import SimulatedPlant
-from cbmpc_ros.episodes.setup import Setup, load
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.model.arrays import plain
 from cbmpc_ros.mpc.controller import Controller

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cbmpc_ros.mpc.controller import Status
+from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.views.alarm import Alarm, alarm
 from cbmpc_ros.nodes.views.chart import GUTTER, Chart, number, span
 from cbmpc_ros.nodes.views.diagnostics import OK, Report, reports

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Trace
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.wiring import topics
 from cbmpc_ros.nodes.wiring.drive import SILENCE_SECONDS

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace, known_states
+from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
 from cbmpc_ros.episodes.recorder import Recorder
+from cbmpc_ros.episodes.scoring import known_states
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.plants.robot.channel import REACH, Channel
 
 STALE = "stale data"

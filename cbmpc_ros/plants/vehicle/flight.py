@@ -12,7 +12,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import REWARDS
-from cbmpc_ros.mpc.controller import Command, Status
+from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.tasks.drone import hover

@@ -17,7 +17,7 @@ from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Step, Trace
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.controller import Command
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.consent import Consent

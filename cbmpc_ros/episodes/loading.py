@@ -1,0 +1,180 @@
+"""Builds a setup from a config, or from what a run has stored."""
+
+import json
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.config.document import Document
+from cbmpc_ros.config.schema import VEHICLES, Config, Learning
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.episodes.store import RUN_FILE, RunReader
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.learning.checks.settings import settings_for
+from cbmpc_ros.learning.estimator import Estimator
+from cbmpc_ros.learning.prior_file import from_json, read_prior
+from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.model.signature import changed_parts
+from cbmpc_ros.model.task import Task
+from cbmpc_ros.mpc.backends import backend_name
+from cbmpc_ros.tasks.registry import OBJECT, absolute_paths, build_model, find_config, read_config
+
+_log = logging.getLogger(__name__)
+# The parts of a model that give its parameters their meaning.
+_LEARNT_PARTS = ("names", "time step", "dynamics", "reward", "measurements")
+
+
+def load(task: str | Path | Task, overrides: Mapping[str, Any] | None = None) -> Setup:
+    """Read and check a task with its config.
+
+    Args:
+        task: A shipped config's name, such as "drone"; the path of a YAML file; or a `Task`.
+        overrides: Config values by dotted key, such as {"caution.risk": 0.001}. A relative path
+            among them starts at the working directory. A resumed run keeps those that it began
+            with.
+
+    Returns:
+        The setup, whose `model` and `config` a `Controller` takes.
+
+    Raises:
+        InputError: The task or a value is wrong. The text names the file, the key and the mend.
+    """
+    if not isinstance(task, str | PathLike | Task):
+        raise InputError(
+            f"load() was given a {type(task).__name__}. Give a config's name, a path or a Task."
+        )
+    built = task if isinstance(task, Task) else None
+    path = Path(OBJECT) if isinstance(task, Task) else find_config(task)
+    given = absolute_paths(overrides or {}, Path.cwd())
+    config, document = read_config(path, given)
+    stored = _resumed(config)
+    if stored is not None:
+        # The clock and the ROS options belong to a command, not to the run.
+        kept = {
+            k: v
+            for k, v in stored["overrides"].items()
+            if k.split(".")[0] not in ("realtime", "ros")
+        }
+        # The vehicles' configs have gone from the one to the other, which must strand no run.
+        methods = stored["config"]["method"], config.method
+        if methods == ("guarded", "adaptive") and "method" not in given:
+            _log.warning("%s began with the method `guarded`, and goes on with it.", config.out)
+            kept["method"] = "guarded"
+        given = {**kept, **given}
+        config, document = read_config(path, given)
+    model, settings = build_model(config, document, path.parent, built)
+    setup = Setup(path, given, config, settings, model, model.prior, model.prior)
+    if config.prior_file:
+        fitted = read_prior(Path(config.prior_file), model)
+        setup = replace(setup, prior=fitted, world=fitted)
+    if config.start_from:
+        setup = _continued(setup, Path(config.start_from), stored)
+    _check(setup, document)
+    return setup
+
+
+def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
+    """Rebuild the setup of a stored run or study, whatever has become of its config file."""
+    document = Document(str(folder), json.loads(json.dumps(stored["config"])))
+    document.data |= {"settings": stored["settings"], "signals": stored.get("signals", {})}
+    config = document.validate(Config)
+    source = Path(stored["source"])
+    model, settings = build_model(config, document, source.parent)
+    if parts := changed_parts(stored["model"], model):
+        raise InputError(
+            f"The task '{config.task}' has changed since {folder} was written, in its "
+            f"{', '.join(parts)}. Restore the task's code."
+        )
+    prior = from_json(model, stored["prior"], str(folder))
+    truth = None if stored["truth"] is None else np.array(stored["truth"])
+    world = replace(prior, noise=model.prior.noise) if not config.prior_file else prior
+    return Setup(source, stored["overrides"], config, settings, model, prior, world, truth)
+
+
+def _resumed(config: Config) -> dict[str, Any] | None:
+    """Return the description of the run that the config goes on with, if there is one."""
+    if not config.resume:
+        return None
+    if not config.out:
+        raise InputError("To resume, name the run's folder: `--out DIR`, or `out:=DIR`.")
+    if not (Path(config.out) / RUN_FILE).exists():
+        return None
+    with RunReader(Path(config.out)) as run:
+        return run.description
+
+
+def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) -> Setup:
+    """Start from an earlier run's posterior and, in simulation, on the system that it met."""
+    model = setup.model
+    stored = resumed
+    if stored is not None:
+        prior = from_json(model, stored["prior"], str(setup.config.out))
+    else:
+        with RunReader(folder) as run:
+            stored = run.description
+            changed = changed_parts(stored["model"], model)
+            # New limits, costs or starts leave the parameters' meaning as it was.
+            if parts := [p for p in changed if p in _LEARNT_PARTS]:
+                raise InputError(
+                    f"'start_from' is {folder}, whose model differs in its {', '.join(parts)}. "
+                    "Use that run's task, or learn from its data with `cbmpc fit`."
+                )
+            learning = Learning.model_validate(stored["config"]["learning"])
+            first = from_json(model, stored["prior"], str(folder))
+            earlier = stored["config"]
+            estimator = Estimator(
+                model, first, learning, settings_for(earlier["plant"] in VEHICLES)
+            )
+            for episode in run.episodes():
+                estimator.learn(episode.trace.readings())
+        prior = estimator.posterior.as_prior()
+        # Noise levels that were only ever stated give way to those stated now.
+        if not (learning.learn_noise or earlier["prior_file"] or earlier["start_from"]):
+            prior = replace(prior, noise=setup.prior.noise)
+        elif not learning.learn_noise and not np.allclose(prior.noise, setup.prior.noise):
+            _log.warning("The noise levels are those of %s, not this config's.", folder)
+        stated = setup.config.model_dump(mode="json", include={"prior", "prior_file"})
+        if any(value and value != earlier[key] for key, value in stated.items()):
+            _log.warning("This config's prior is not used: `start_from` takes its place.")
+    truth = None if stored["truth"] is None else np.array(stored["truth"])
+    return replace(setup, prior=prior, known_truth=truth)
+
+
+def _check(setup: Setup, document: Document) -> None:
+    """Find now, with a place in the file, what would otherwise fail inside a node."""
+    checks = {
+        "truth": lambda: setup.model.pack(setup.config.truth, setup.model.prior.mean),
+        "solver": lambda: backend_name(setup.model, setup.config),
+        "task": lambda: Regression(setup.model, setup.prior),
+    }
+    for key, check in checks.items():
+        try:
+            check()
+        except InputError as error:
+            raise InputError(f"{document.place((key,))}: {error}") from None
+    own = "robot" if setup.config.plant == "robot" else "vehicle"
+    other = "vehicle" if own == "robot" else "robot"
+    dry = [getattr(setup.config, section).dry_run for section in (own, other)]
+    if setup.config.plant != "simulation" and dry == [False, True]:
+        raise InputError(
+            f"{document.place((other, 'dry_run'))}: '{other}.dry_run' would not keep a {own} from "
+            f"moving. Set '{own}.dry_run'."
+        )
+    if setup.method.knows_truth and setup.config.plant != "simulation":
+        raise InputError(f"{document.place(('method',))}: `oracle` exists in simulation only.")
+    if setup.model.indirect and setup.config.plant in VEHICLES:
+        raise InputError(
+            f"{document.place(('plant',))}: a vehicle reports its whole state, so its task cannot "
+            "state measurements or a delay, or use change(). Remove those; the task `flight` has "
+            "`settings.delay`, and its last inputs as states."
+        )
+    if setup.model.sensors and setup.config.learning.learn_noise:
+        raise InputError(
+            f"{document.place(('learning', 'learn_noise'))}: the noise of a task with measurements "
+            "cannot be learnt. Remove the key: the belief widens anyway if the noise is larger."
+        )

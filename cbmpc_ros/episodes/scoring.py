@@ -1,0 +1,67 @@
+"""What an episode was worth: its reward, its penalty and its distance to the constraints."""
+
+import numpy as np
+
+from cbmpc_ros.config.schema import Caution
+from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
+from cbmpc_ros.learning.observer import FilteredState
+from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.tightening import penalty, slack
+
+# The g of a constraint that cannot be evaluated, and so has not been shown to hold.
+_BROKEN = 2.0
+
+
+def known_states(model: Model, trace: Trace) -> Array:
+    """Return an episode's states or, if the plant knew none of them, an estimate."""
+    if trace.measurements is None or np.isfinite(trace.states).any():
+        return trace.states
+    if not model.sensors:
+        return np.hstack([trace.measurements, model.delay.memory(trace.inputs)])
+    observer = FilteredState(model, model.sensors.noise)
+    prior = model.prior
+    readings = trace.measurements
+    at = trace.contexts()
+    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), readings[0], at[0])
+    return np.array([first, *map(observer.advance, trace.inputs, readings[1:], at[1:])])
+
+
+def score(
+    model: Model,
+    caution: Caution,
+    index: int,
+    trace: Trace,
+    sample: Sample,
+    truth: Array | None = None,
+) -> Episode:
+    """Judge a trace. Steps that were lost, and so are NaN, count for nothing.
+
+    Costs and constraints with parameters are taken at the `truth`, or else at the belief's mean.
+    """
+    states = known_states(model, trace)
+    count = len(trace.table)
+    at = trace.contexts()
+    theta = sample.mean if truth is None else truth
+    _, stage_costs = model.stage.batch(count, at[:-1], states[:-1], trace.inputs, theta)
+    cost = np.nansum(stage_costs)
+    if trace.outcome == COMPLETE:
+        _, (terminal_cost,) = model.terminal(at[-1], states[-1], theta)
+        cost += terminal_cost
+    measured = np.nansum(np.append(trace.rewards, trace.final_reward))
+    reward = trace.mean_reward if np.isfinite(trace.mean_reward) else measured
+    # Without a step, as in a dry run, the plant is wherever its operator has put it.
+    visited = np.isfinite(np.hstack([states, at])).all(axis=1) & (count > 0)
+    g = model.constraints(states[visited], theta, at[visited])
+    g = np.where(np.isnan(g), _BROKEN, g)
+    rho = slack(g, caution.delta)
+    return Episode(
+        index=index,
+        reward=float(reward - cost),
+        penalty=penalty(rho, caution.c1, caution.c2),
+        max_slack=float(rho.max(initial=0.0)),
+        margin=float(1 - g.max()) if g.size else 1.0,
+        trace=trace,
+        sample=sample,
+    )
