@@ -23,7 +23,7 @@ def margins(model, caution, sample, inputs):
     return (
         guard,
         states,
-        guard.tighten(0, states, inputs, np.zeros((len(inputs), model.ng))).margins,
+        guard.tighten(0, states, inputs, np.full((len(inputs), model.ng), 1e-12)).margins,
     )
 
 

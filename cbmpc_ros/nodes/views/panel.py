@@ -66,10 +66,12 @@ class Panel:
             lines += font.wrapped(f"{reason.rstrip('.')}.", room / TEXT, most)
         name = ALL_CLEAR if alarm.headline == "OK" else "alarm"
         size = min(_HEADLINE, room / font.width(alarm.headline))
-        loud = alarm.colour in (RED, AMBER)
+        alarming = alarm.colour in (RED, AMBER)
         frame = outline(_LEFT, 7.6, _RIGHT, HEIGHT - 0.15)
         return [
-            sheet.lines("alarm", frame, 0.08 if loud else 0.015, alarm.colour if loud else DIM),
+            sheet.lines(
+                "alarm", frame, 0.08 if alarming else 0.015, alarm.colour if alarming else DIM
+            ),
             sheet.text(name, alarm.headline, left, 9.45, size, alarm.colour),
             *(sheet.text(name, line, left, 8.97 - _ROW * n) for n, line in enumerate(lines)),
         ]
