@@ -1,6 +1,7 @@
 import sys
 from glob import glob
 from runpy import run_path
+from xml.etree import ElementTree
 
 from setuptools import find_packages, setup
 
@@ -16,7 +17,7 @@ prefix = "cbmpc-" if for_pip else ""
 
 setup(
     name=PACKAGE,
-    version="0.1.0",
+    version=ElementTree.parse("package.xml").findtext("version"),
     description="Cautious Bayesian MPC for ROS 2",
     license="Apache-2.0",
     python_requires=">=3.10",

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from cbmpc_ros.scene.scene import Body, Scene, Shape
     from cbmpc_ros.tasks.log_rules import Converted, LogRules
 
-__version__ = "0.1.0"
 __all__ = [
     "Body",
     "CbmpcError",
@@ -57,6 +56,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module(f"{__name__}.system").package_version()
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

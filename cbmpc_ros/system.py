@@ -27,6 +27,16 @@ def share_folder() -> Path:
     raise CbmpcError(f"The shipped configs are missing from {package}. Reinstall cbmpc_ros.")
 
 
+def package_version() -> str:
+    """Return the version in package.xml, which is the one place that states it."""
+    try:
+        manifest = (share_folder() / "package.xml").read_text(encoding="utf-8")
+    except CbmpcError:
+        # Every command asks, and `cbmpc doctor` must still start on a broken installation.
+        return "unknown"
+    return manifest.partition("<version>")[2].partition("</version>")[0]
+
+
 def cache_folder() -> Path:
     """Return the folder for generated solvers, which may be deleted at any time."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cbmpc_ros"

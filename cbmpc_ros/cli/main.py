@@ -11,11 +11,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from cbmpc_ros import __version__
 from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.fit_arguments import add_columns_arguments, add_fit_arguments
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.system import limit_blas_threads
+from cbmpc_ros.system import limit_blas_threads, package_version
 
 INTERRUPTED = 130
 
@@ -23,7 +22,7 @@ INTERRUPTED = 130
 def parser() -> argparse.ArgumentParser:
     """Each command is the `main` of the module of its name, imported only when it is chosen."""
     root = argparse.ArgumentParser(prog="cbmpc", description="Cautious Bayesian MPC for ROS 2.")
-    root.add_argument("--version", action="version", version=f"cbmpc {__version__}")
+    root.add_argument("--version", action="version", version=f"cbmpc {package_version()}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, task: bool = False) -> argparse.ArgumentParser:
