@@ -106,16 +106,16 @@ def surprises(model: Model, before: Prior, fitted: Prior) -> list[Concern]:
     distances = np.abs(fitted.mean - before.mean) / np.where(before.std > 0, before.std, np.inf)
     names = model.parameter_names
     far = [names[i] for i in np.argsort(-distances) if distances[i] > _FAR]
-    loud = [model.output_names[i] for i in np.flatnonzero(fitted.noise > 10 * before.noise)]
+    noisy = [model.output_names[i] for i in np.flatnonzero(fitted.noise > 10 * before.noise)]
     found = []
     if far:
         found.append(
             f"The fit puts {listing(far)} up to {distances.max():.0f} standard deviations from the "
             "prior. Check the columns' units and the config's settings, or widen that prior."
         )
-    if loud:
+    if noisy:
         found.append(
-            f"The noise of {listing(loud)} comes out over ten times what the task states. Check "
+            f"The noise of {listing(noisy)} comes out over ten times what the task states. Check "
             "the columns' units, and that the model suits this system."
         )
     return [Concern("prior", message) for message in found]

@@ -21,7 +21,7 @@ _FEWEST_ROWS = 20
 # The gain in log-likelihood that a delay must bring. It is high, as the steps are not independent.
 _EVIDENCE = 10.0
 # Earlier commands may still explain as much of the errors as this many steps do by chance, and in a
-# vehicle's rough model this share of them too.
+# vehicle's approximate model this share of them too.
 _CHANCE = 7.0
 _LEFT_OVER = 0.05
 # Errors below this share of the stated noise may be those of a control law, which has none.

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.steps import select, spread_over
-from cbmpc_ros.learning.kalman import WILD
+from cbmpc_ros.learning.checks.settings import WILD
 from cbmpc_ros.learning.linearisation import Linearisation
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.regression import Regression, Transitions
+from cbmpc_ros.learning.regression import UNPADDED, Regression, Transitions
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
@@ -24,7 +24,13 @@ _PLAIN = Learning.model_validate({})
 
 @dataclass(frozen=True)
 class FitEstimate:
-    """By output: `counts` of measurements, and `redundancy`, how many of them were worth one."""
+    """A belief, and the measurements that it rests on.
+
+    Attributes:
+        prior: The belief, with the noise levels that the residuals show.
+        counts: The number of measurements, of shape (outputs,).
+        redundancy: How many of them were worth one, of shape (outputs,).
+    """
 
     prior: Prior
     counts: Array
@@ -41,18 +47,20 @@ class FitProblem:
         self.regression = regression
         self.prior = prior
         self.data = data
-        self._evaluate(prior.mean)
+        self._tangent = prior.mean
+        self._residuals, self.features = self._evaluated(prior.mean)
         self._by_output = [np.flatnonzero(regression.rows == i) for i in range(prior.noise.size)]
 
-    def _evaluate(self, theta: Array) -> None:
+    def _evaluated(self, theta: Array) -> tuple[Array, Array]:
         parts = [self.regression.evaluate(chunk, theta) for chunk in _chunks(self.data)]
-        self._residuals, self.features = map(np.concatenate, zip(*parts, strict=True))
-        self._tangent = theta
+        residuals, features = zip(*parts, strict=True)
+        return np.concatenate(residuals), np.concatenate(features)
 
     def residuals(self, theta: Array) -> Array:
         """Return measured less predicted, by step and output. NaN where either is unknown."""
         if not self.regression.is_linear and theta is not self._tangent:
-            self._evaluate(theta)
+            self._tangent = theta
+            self._residuals, self.features = self._evaluated(theta)
         change = (theta - self.prior.mean)[self.regression.columns]
         moved = [self.features[:, own] @ change[own] for own in self._by_output]
         return self._residuals - np.column_stack(moved)
@@ -118,7 +126,7 @@ def estimate(model: Model, problem: FitProblem, correct: bool = True) -> FitEsti
     that much larger. The noise levels returned stay those of one step.
     """
     prior = problem.prior
-    stated = problem.prior.noise
+    stated = prior.noise
     noise = stated
     for _ in range(3):
         belief = update(model, prior, noise, problem.data, thorough=True).as_prior()
@@ -181,7 +189,7 @@ def _redundancy(problem: FitProblem, residuals: Array, noise: Array) -> Array:
     result = np.ones(noise.size + 1)
     for batch in regression.batches:
         result[batch.outputs] = ratios[batch.parameters].max(axis=1)[:, None]
-    return result[:-1]
+    return result[UNPADDED]
 
 
 def _chunks(data: Transitions) -> list[Transitions]:

@@ -26,7 +26,18 @@ _GLITCHES = "around jumps that no model explains"
 
 @dataclass(frozen=True)
 class Fit:
-    """`delay` is in seconds, and `shift` is the part of it by which the commands were moved."""
+    """What some logs came to.
+
+    Attributes:
+        prior: The fitted belief, widened by the change that is expected by the next recording.
+        estimate: The belief before that widening, with the measurements that it rests on.
+        logs: The logs as they were used, with what was left out of each.
+        delay: The seconds from a logged command to its effect, or None if that was not sought.
+        shift: The part of that delay by which the commands were moved, in seconds.
+        undetermined: The names of the parameters that the logs bear on, and hardly narrow.
+        validations: How the prior fares on each log that was held out.
+        concerns: The warnings.
+    """
 
     prior: Prior
     estimate: FitEstimate
@@ -45,7 +56,18 @@ def fit(
     held_out: Sequence[Log] = (),
     delay: float | None = None,
 ) -> Fit:
-    """Update a prior with logs. The delay is estimated unless it is given."""
+    """Update a prior with logs.
+
+    Args:
+        rules: The task's model, and how its logs are read.
+        before: The belief before the logs.
+        logs: The logs to learn from.
+        held_out: The logs to validate on.
+        delay: The seconds from a logged command to its effect. By default it is estimated.
+
+    Raises:
+        InputError: If the logs teach nothing, or are too short for the delay.
+    """
     model = rules.model
     regression = Regression(model, before)
     judge = Judge(model, before)
@@ -84,12 +106,12 @@ def fit(
         if not model.sensors and not stuck:
             concerns += find_mistakes(judge, log, shift) or checks.idle_commands(judge, log, prior)
         # Any flight has a few jumps.
-        usual = 0.05 * log.steps.rows.size * model.dt if screening.rough else 0.0
+        usual = 0.05 * log.steps.rows.size * model.dt if screening.on_vehicle else 0.0
         if log.steps.dropped.get(_GLITCHES, 0.0) > usual:
             seconds = log.steps.dropped[_GLITCHES]
             message = f"{log.path}: {seconds:.1f} s were left out {_GLITCHES}. Check the sensors."
             concerns.append(Concern("glitches", message))
-    # A misread column explains an odd delay and odd parameters well enough.
+    # A misread column explains an unlikely delay and unlikely parameters well enough.
     misread = any(concern.kind in ("sign", "units") for concern in concerns if concern not in read)
     if delay and shift > 0.25 * model.dt and not misread:
         concerns.append(Concern("delay", _too_late(delay, shift, model.dt)))

@@ -82,7 +82,7 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
         if numbers.size < 7 or numbers[0] != _LAYOUT_VERSION:
             raise InputError(f"{path}: {topic} has an unknown layout. Upgrade cbmpc_ros.")
         kind = _TOPICS.index(topic.removeprefix(spaces[0]))
-        (_, run, attempt, episode, count) = numbers[:5]
+        _, run, attempt, episode, count = numbers[:5]
         width = SCALARS + model.nu + model.nx
         sizes = 7 + model.nx + count * width + model.indirect * (count + 1) * model.ny
         sizes += (count + 1) * len(model.signals)

@@ -12,9 +12,10 @@ from cbmpc_ros.fitting.estimate import FitProblem
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import join
+from cbmpc_ros.learning.checks.records import input_spikes
 from cbmpc_ros.learning.checks.settings import settings_for
-from cbmpc_ros.learning.estimator import Estimator
-from cbmpc_ros.learning.readings import Readings, input_spikes
+from cbmpc_ros.learning.estimator import Estimator, Learnt
+from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.logs.table import Concern, listing
 from cbmpc_ros.model.arrays import Indices, Mask
@@ -64,10 +65,9 @@ class Screening:
 
     def __init__(self, model: Model, before: Prior) -> None:
         self._model = model
-        self.rough = model.log_rules is not None and not model.sensors
-        self._estimator = Estimator(
-            model, before, Learning.model_validate({}), settings_for(self.rough)
-        )
+        self.on_vehicle = model.log_rules is not None and not model.sensors
+        self._checks = settings_for(self.on_vehicle)
+        self._estimator = Estimator(model, before, Learning.model_validate({}), self._checks)
 
     def unwrapped(self, log: Log) -> Log:
         """Undo the jumps of angles, which would otherwise be dropped as glitches."""
@@ -86,7 +86,7 @@ class Screening:
         model = self._model
         steps = log.steps
         posterior = self._estimator.posterior
-        gross = input_spikes(model, steps.inputs, self.rough)[0]
+        gross = input_spikes(model, steps.inputs, self._checks.input_margin)[0]
         if not gross.any():
             return log
         # States may hold the inputs of earlier steps.
@@ -119,7 +119,8 @@ class Screening:
         stale = False
         # The belief before a change that came late in the data, and where that change began.
         earlier: tuple[Prior, str] | None = None
-        total = left = sum(log.steps.rows.size for log in logs)
+        total = sum(log.steps.rows.size for log in logs)
+        left = total
         for log in logs:
             dropped = dict(log.steps.dropped)
             for rows, readings in stretches(model, log):
@@ -128,20 +129,17 @@ class Screening:
                 findings.period = f"the stretch from {start:.6g} s of {log.path.name}"
                 late = (
                     parts
-                    and not (earlier or self.rough)
+                    and not (earlier or self.on_vehicle)
                     and left - rows.size < _LEAST_SHARE * total
                 )
                 believed = estimator.as_prior() if late else None
-                kept = estimator.mended(readings) if self.rough else estimator.learn(readings)
-                if (
-                    believed
-                    and estimator.reopened
-                    and left - estimator.first_step < _LEAST_SHARE * total
-                ):
+                learnt = self._checked(readings)
+                kept = learnt.readings
+                if believed and learnt.reopened and left - learnt.first_step < _LEAST_SHARE * total:
                     earlier = believed, findings.period
                 left -= rows.size
                 # Data that contradict the prior from the first step on are no change of the plant.
-                if not parts and not estimator.first_step:
+                if not parts and not learnt.first_step:
                     findings.withdraw("change")
                 stale = stale or bool({"change", "drift"} & findings.by_kind.keys())
                 if causes := findings.left_out - before:
@@ -169,6 +167,11 @@ class Screening:
         if belief and earlier:
             belief, concerns = self._covering(belief, *earlier, concerns)
         return Screened(counted, join(parts), belief, concerns)
+
+    def _checked(self, readings: Readings) -> Learnt:
+        if self.on_vehicle:
+            return Learnt(self._estimator.mended(readings))
+        return self._estimator.learn(readings)
 
     def _covering(
         self, belief: Prior, earlier: Prior, period: str, concerns: list[Concern]

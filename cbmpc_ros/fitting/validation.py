@@ -11,20 +11,28 @@ from cbmpc_ros.fitting.mistakes import Judge
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.screening import stretches
 from cbmpc_ros.fitting.steps import Steps
-from cbmpc_ros.learning.innovations import started
-from cbmpc_ros.learning.kalman import KalmanFilter, StateSpace
+from cbmpc_ros.learning.checks.start import start_filter
+from cbmpc_ros.learning.kalman import KalmanFilter, Noise
 from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.logs.table import Concern
 from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.tasks.log_rules import LogRules
 
 
 @dataclass(frozen=True)
 class Validation:
-    """`fitted` and `unfitted` are open-loop errors by start and state, `rules.ahead` steps on.
+    """A fitted prior's errors on one log.
 
-    `scores` are one-step errors in predicted standard deviations, by step and state.
+    Attributes:
+        log: The log that was held out.
+        rules: The task's, whose `ahead` is the number of steps predicted in open loop.
+        times: The time of each start, in seconds, of shape (starts,).
+        fitted: The fitted model's open-loop errors, in the readings' units, by start and reading.
+        unfitted: Those of the model before the fit.
+        scores: One-step errors in predicted standard deviations, by step and reading.
     """
 
     log: Log
@@ -88,7 +96,7 @@ def validate(
     problem = FitProblem(regression, before, steps.transitions())
     spread = np.sqrt(problem.variances(fitted) + fitted.noise**2)
     scores = problem.residuals(fitted.mean) / np.where(fitted.noise > 0, spread, np.nan)
-    return Validation(log, rules, steps.times[starts], errors[0], errors[1], scores[:, :-2])
+    return Validation(log, rules, steps.times[starts], errors[0], errors[1], scores[:, STATES])
 
 
 def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -> Validation:
@@ -106,16 +114,17 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
         times += log.steps.times[rows[starts.start : starts.stop]].tolist()
         at = readings.contexts
         for belief, own in zip((fitted, before), errors, strict=True):
-            noise = (belief.state_noise, model.sensors.noise)
+            noise = Noise(belief.state_noise, model.sensors.noise)
             theta = model.ranges.clip(belief.mean)
-            kalman = started(model, readings, KalmanFilter(space, theta, noise))
+            kalman = KalmanFilter(space, theta, noise)
+            start_filter(kalman, readings)
             for step, applied in enumerate(readings.inputs):
                 if step in starts:
                     end = step + ahead
                     path = model.rollout(kalman.state, readings.inputs[step:end], theta, at[step:])
                     own.append(model.read(path[-1], theta, at[end]) - readings.values[end])
                 kalman.predict(applied, at[step + 1])
-                innovation = kalman.correct(readings.values[step + 1])[0]
+                innovation = kalman.correct(readings.values[step + 1]).error
                 if belief is fitted and step >= starts.start:
                     scores.append(innovation)
     tables = (np.reshape(rows, (-1, model.ny)) for rows in (*errors, scores))
@@ -123,7 +132,8 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
 
 
 def _open_loop(judge: Judge, steps: Steps, starts: Indices, ahead: int, theta: Array) -> Array:
-    states = predicted = steps.states[starts]
+    states = steps.states[starts]
+    predicted = states
     at = steps.contexts
     for offset in range(ahead):
         predicted = judge.predict(at[starts + offset], states, steps.inputs[starts + offset], theta)

@@ -11,6 +11,15 @@ from cbmpc_ros.model.arrays import Array, Mask
 # The NumPy of Ubuntu 22.04 factorises one matrix at a time.
 _STACKED_QR = np.lib.NumpyVersion(np.__version__) >= "1.22.0"
 
+# The parts of rows [regressors, target]. A target that is kept as a column suits a product.
+REGRESSORS = np.s_[..., :-1]
+TARGET = np.s_[..., -1]
+TARGET_COLUMN = np.s_[..., -1:]
+# The parts of a stack of triangles [[R, d], [0, e]]: R, the column d, and e.
+MATRIX = np.s_[:, :-1, :-1]
+VECTOR = np.s_[:, :-1, -1:]
+RESIDUAL = np.s_[:, -1, -1]
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -25,7 +34,7 @@ class Rows:
 
     def residuals(self, centres: Array) -> Array:
         """Return the targets less their predictions by each block's z."""
-        return self.values[..., -1] - (self.values[..., :-1] @ centres[:, None, :, None])[..., 0]
+        return self.values[TARGET] - (self.values[REGRESSORS] @ centres[:, None, :, None])[..., 0]
 
     def only(self, kept: Mask) -> "Rows":
         valid = self.valid & kept
@@ -45,6 +54,21 @@ class Blocks:
     With θ = θ₀ + L·z and z ~ N(0, I) a priori, a singular prior needs no inverse. The triangle
     [[R, d], [0, e]] says that z ~ N(R⁻¹d, (RᵀR)⁻¹), with e² the sum of squared residuals. Data
     enter by a QR factorisation, which never squares the condition number.
+
+    Args:
+        batch: The blocks' parameters and outputs.
+        covariance: The prior's, with a further row and column of zeros for the padding.
+
+    Attributes:
+        root: L. This and the others have the blocks along their first axis.
+        triangle: The present belief.
+        unit: The triangle of the prior as stated.
+        empty: The triangle to which forgetting returns: the prior, as a change may have widened it.
+        inverse: R⁻¹.
+        factor: A square root of θ's covariance.
+        shift: The mean of θ − θ₀.
+        measurements: How many have been learnt, each by its weight.
+        pairs: The row and the column, in θ's covariance, of each entry of each block.
     """
 
     def __init__(self, batch: Batch, covariance: sparse.csr_matrix) -> None:
@@ -56,15 +80,16 @@ class Blocks:
         )
         self.root = _square_root(np.asarray(covariance[self.pairs]).reshape(count, size, size))
         self.unit = np.tile(np.diag([1.0] * size + [0.0]), (count, 1, 1))
-        self.triangle = self.empty = self.unit
+        self.empty = self.unit
+        self.triangle = upper_triangle(self.unit)
         self.measurements = np.zeros(count)
         self._drift = np.zeros((count, size))
-        self._absorb(self.empty[:, :0])
+        self.inverse, self.factor, self.shift = self._solved()
 
     @property
     def centre(self) -> Array:
         """The mean of z."""
-        return (self.inverse @ self.triangle[:, :-1, -1:])[..., 0]
+        return (self.inverse @ self.triangle[VECTOR])[..., 0]
 
     def rows(self, residuals: Array, features: Array, weights: Array) -> Rows:
         count, size = self.batch.parameters.shape
@@ -85,14 +110,14 @@ class Blocks:
             rows = rows.over(np.sqrt(discount))
             counts = counts / discount
         self.measurements = self.measurements + counts.sum(axis=1)
-        self._absorb(rows.flat)
+        self._add(rows.flat)
 
     def forget(self, kept: Array | float) -> None:
         """Keep a share of each block's data. The prior never fades."""
         share = np.reshape(kept, (-1, 1, 1))
         self.triangle = np.sqrt(share) * self.triangle
         self.measurements = kept * self.measurements
-        self._absorb(np.sqrt(1 - share) * self.empty)
+        self._add(np.sqrt(1 - share) * self.empty)
 
     def reopen(self, which: Mask, breadth: Array | None = None) -> None:
         """Drop some blocks' data, and make their prior `breadth` times as wide as it was stated."""
@@ -107,19 +132,21 @@ class Blocks:
         """Widen what is reported by v·vᵀ, for a move v of each block's z. No data are lost."""
         if drift.any() or self._drift.any():
             self._drift = drift
-            self._solve()
+            self.inverse, self.factor, self.shift = self._solved()
 
-    def _absorb(self, rows: Array) -> None:
+    def _add(self, rows: Array) -> None:
         self.triangle = upper_triangle(np.concatenate([self.triangle, rows], axis=1))
-        self._solve()
+        self.inverse, self.factor, self.shift = self._solved()
 
-    def _solve(self) -> None:
-        self.inverse = np.linalg.inv(self.triangle[:, :-1, :-1])
-        self.factor = self.root @ self.inverse
-        self.shift = (self.factor @ self.triangle[:, :-1, -1:])[..., 0]
+    def _solved(self) -> tuple[Array, Array, Array]:
+        """Return `inverse`, `factor` and `shift` for the present triangle."""
+        inverse = np.asarray(np.linalg.inv(self.triangle[MATRIX]))
+        factor = self.root @ inverse
+        shift = (factor @ self.triangle[VECTOR])[..., 0]
         if (moving := self._drift.any(axis=1)).any():
-            both = np.concatenate([self.inverse, self._drift[..., None]], axis=2)[moving]
-            self.factor[moving] = self.root[moving] @ transposed(upper_triangle(transposed(both)))
+            both = np.concatenate([inverse, self._drift[..., None]], axis=2)[moving]
+            factor[moving] = self.root[moving] @ transposed(upper_triangle(transposed(both)))
+        return inverse, factor, shift
 
 
 class RevisableBlocks(Blocks):
@@ -139,14 +166,16 @@ class RevisableBlocks(Blocks):
 
     def forget(self, kept: Array | float) -> None:
         super().forget(kept)
-        root, rest = (np.sqrt(np.reshape(share, (-1, 1, 1))) for share in (kept, 1 - kept))
+        share = np.reshape(kept, (-1, 1, 1))
+        root = np.sqrt(share)
+        rest = np.sqrt(1 - share)
         self._settled = upper_triangle(np.hstack([root * self._settled, rest * self.empty]))
         self.weights = [root * weights for weights in self.weights]
 
     def revise(self, updates: list[Rows]) -> None:
         """Replace the rows of all these updates."""
         self.triangle = self._settled
-        self._absorb(np.hstack([self.empty[:, :0], *map(_weighted, updates, self.weights)]))
+        self._add(np.hstack([self.empty[:, :0], *map(_weighted, updates, self.weights)]))
 
     def settle(self, index: int, rows: Rows) -> None:
         """Make one update final, with the rows that it has now."""

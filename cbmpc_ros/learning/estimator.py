@@ -2,25 +2,33 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cbmpc_ros.config.schema import Learning
-from cbmpc_ros.learning.absorber import Absorber
-from cbmpc_ros.learning.angles import measured_wraps, wraps
-from cbmpc_ros.learning.audit import Audit, Evidence
 from cbmpc_ros.learning.blocks import Rows
-from cbmpc_ros.learning.causes import Misfit, delayed, find_false_record
+from cbmpc_ros.learning.checks.audit import Audit
+from cbmpc_ros.learning.checks.change import NO_CHANGE
+from cbmpc_ros.learning.checks.delay import delayed
+from cbmpc_ros.learning.checks.diagnosis import Diagnosis
+from cbmpc_ros.learning.checks.evidence import Evidence
 from cbmpc_ros.learning.checks.findings import Findings
+from cbmpc_ros.learning.checks.gate import wild_readings
+from cbmpc_ros.learning.checks.outliers import sort_outliers
+from cbmpc_ros.learning.checks.records import ChiSquare, find_false_record, input_spikes
 from cbmpc_ros.learning.checks.settings import EXACT_MODEL, CheckSettings
-from cbmpc_ros.learning.diagnosis import Diagnosis
-from cbmpc_ros.learning.innovations import Innovations, Noise
-from cbmpc_ros.learning.kalman import StateSpace
-from cbmpc_ros.learning.linearisation import Linearisation, Source
+from cbmpc_ros.learning.checks.stuck import stuck_runs
+from cbmpc_ros.learning.checks.wraps import measured_wraps, wraps
+from cbmpc_ros.learning.innovations import Innovations
+from cbmpc_ros.learning.kalman import Noise
+from cbmpc_ros.learning.linearisation import Linearisation, RowsAt
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.readings import Readings, input_spikes, sort_outliers, stuck
+from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.state_space import StateSpace
+from cbmpc_ros.learning.updater import Changes, Updater
 from cbmpc_ros.limits import FILTERED_STATES
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.prior import Prior
@@ -36,25 +44,46 @@ _SYSTEMATIC = 2.0
 _BEYOND = 5.0
 
 
+class Learnt(NamedTuple):
+    """What an episode came to.
+
+    Attributes:
+        readings: The episode with its faults blanked.
+        reopened: Whether earlier data were dropped, for a change or a drift.
+        first_step: The step from which a change was seen, or 0.
+    """
+
+    readings: Readings
+    reopened: bool = False
+    first_step: int = 0
+
+
 class Estimator:
     """The closed-form posterior, for as long as no check finds the data against the model.
 
-    `rough` says that the model is known to fit only roughly, as on a real vehicle. Its correlated
-    errors are then discounted without a word, and only gross faults and changes are reported.
+    Args:
+        model: The task's model.
+        prior: The belief before any episode.
+        learning: The config's section of that name.
+        checks: Which checks run, and how strictly.
+
+    Attributes:
+        posterior: The present belief.
+        findings: What the checks have seen so far.
     """
 
     def __init__(
         self, model: Model, prior: Prior, learning: Learning, checks: CheckSettings = EXACT_MODEL
     ) -> None:
-        rough = checks.approximate
         self._model = model
-        self._rough = rough
+        self._checks = checks
         self._learns_noise = learning.learn_noise
         self.posterior = Posterior(model, prior, learning)
         self.findings = Findings(self.posterior.regression.names, model.input_names, model.dt)
         self._stated = self.posterior.regression.noise
-        self._direct, self._filtered = (Audit(self.posterior, rough) for _ in range(2))
-        self._absorber = Absorber(self.posterior, rough)
+        self._direct = Audit(self.posterior, checks)
+        self._filtered = Audit(self.posterior, checks)
+        self._updater = Updater(self.posterior, checks)
         self._diagnosis = Diagnosis(model, prior.noise, self.findings)
         self._misfit = np.zeros(self._stated.size, bool)
         self._length = 0
@@ -74,7 +103,7 @@ class Estimator:
         sensors = self._model.sensors
         stated = self.posterior.prior.state_noise
         level = (self._filtered if sensors else self._direct).statistics.level[STATES]
-        if self._rough or (level == 1).all():
+        if not self._checks.widens_margins or (level == 1).all():
             return None
         level = np.sqrt(level**2 - 1) * np.where(self._misfit[STATES], _SYSTEMATIC, 1.0)
         return stated * (level.max() if sensors else level)
@@ -84,18 +113,19 @@ class Estimator:
         """The steps by which the inputs seem to act later than the task states."""
         return self._diagnosis.delay
 
-    def learn(self, readings: Readings) -> Readings:
-        """Fade what came before, and learn an episode. Return it with its faults blanked."""
+    def learn(self, readings: Readings) -> Learnt:
+        """Fade what came before, and learn an episode."""
         self.posterior.forget()
+        learnt = Learnt(readings)
         if len(readings.inputs) and self.posterior.blocks:
-            self._absorber.begin()
+            self._updater.begin()
             self._length = len(readings.inputs)
             # A faulty reading may overflow anything that is computed from it.
             with np.errstate(all="ignore"):
-                readings = self._learn(self.mended(readings))
+                learnt = self._learn(self.mended(readings))
             self._look_at_bounds()
         self.findings.episode += 1
-        return readings
+        return learnt
 
     def as_prior(self) -> Prior:
         """Return the belief, with the noise of the process as the residuals show it."""
@@ -104,57 +134,48 @@ class Estimator:
             return belief
         noise = self._stated * self._direct.statistics.level
         if self.noise:
-            noise[STATES] = np.where(noise[STATES] > 0, self.noise[0], 0.0)
+            noise[STATES] = np.where(noise[STATES] > 0, self.noise.process, 0.0)
         return replace(belief, noise=noise)
 
-    @property
-    def first_step(self) -> int:
-        """The step of the last episode from which a change was seen, or 0."""
-        return self._absorber.first_step
-
-    @property
-    def reopened(self) -> bool:
-        """Whether the last episode dropped earlier data, for a change or a drift."""
-        return bool(self._absorber.changed.any())
-
     @cached_property
-    def innovations(self) -> Innovations:
+    def _innovations(self) -> Innovations:
         return Innovations(StateSpace(self._model), self.posterior)
 
-    def _learn(self, readings: Readings) -> Readings:
+    def _learn(self, readings: Readings) -> Learnt:
         audit = self._filtered if self._model.sensors else self._direct
         if self._linearisation:
-            learnt = self._filtered if self.noise else self._direct
-            self._linearisation.anticipate(self._source(learnt, readings), learnt.statistics.level)
-        if audit.statistics.loud.any() and not (self._rough or self._learns_noise):
-            self._absorber.discard(audit.recovered(self._weigh(audit, readings)))
+            used = self._filtered if self.noise else self._direct
+            self._linearisation.anticipate(self._source(used, readings), used.statistics.level)
+        may_recover = self._checks.finds_misfit and not self._learns_noise
+        if may_recover and audit.statistics.too_large.any():
+            self._updater.discard(audit.recovered(self._weigh(audit, readings)))
         lasting: Array | None
         readings, evidence, lasting = self._review(audit, readings)
         if not self._model.sensors:
             if self.noise:
                 self._review(self._filtered, readings)
-                tail = readings.between(self._absorber.first_step)
+                tail = readings.between(self._updater.first_step)
                 evidence = self._weigh(self._direct, tail)
                 lasting = None
-            self._direct.record(evidence, lasting)
+            residuals = self._direct.record(evidence, lasting)
             self._look_at_sensors(readings)
             if self.noise:
-                tail = readings.between(self._absorber.first_step)
+                tail = readings.between(self._updater.first_step)
                 evidence = self._weigh(self._filtered, tail)
                 lasting = None
         if self.noise:
-            self._filtered.record(evidence, lasting)
+            residuals = self._filtered.record(evidence, lasting)
         audit = self._filtered if self.noise else self._direct
-        self._conclude(audit, evidence, readings)
+        changes = self._conclude(audit, evidence, residuals, readings)
         if self._linearisation:
             tail = readings.between(len(readings.inputs) - evidence[0].rows.valid.shape[1])
             self._linearisation.hold(self._source(audit, tail))
-        return readings
+        return Learnt(readings, bool(changes.changed.any()), self._updater.first_step)
 
     def unwrapped(self, readings: Readings) -> Readings:
         """Make angles continuous: the declared ones, and any that jump by whole turns."""
         model = self._model
-        size = self._model.ny
+        size = model.ny
         readings = readings.unwrapped(model)
         values = readings.values.copy()
         if model.sensors:
@@ -172,52 +193,58 @@ class Estimator:
     def mended(self, readings: Readings) -> Readings:
         """Undo wraps, and blank what is absurd or stuck, before any fit can bend towards it."""
         model = self._model
-        size = self._model.ny
+        size = model.ny
         wild = np.abs(readings.values) > _ABSURD
-        readings = self.unwrapped(replace(readings, values=np.where(wild, np.nan, readings.values)))
+        readings = self.unwrapped(readings.without_values(wild))
         repeats = readings.repeats(self._stated.size) & (self._stated > 0)
         if (repeats[1:] & repeats[:-1]).any():
             level = (self._filtered if model.sensors else self._direct).statistics.level
             noise = np.where(self._stated > 0, self._stated * level, np.inf)
-            frozen = stuck(repeats, self._errors(readings) / noise)
+            frozen = stuck_runs(repeats, self._errors(readings) / noise)
             self.findings.faults("stuck", frozen)
             readings = readings.without(frozen)
         readings = self._with_true_record(readings)
         if model.sensors and self.noise:
-            wild |= self.innovations.spikes(readings, self.noise)
+            wild |= self._wild(readings, self.noise)
         self.findings.faults("outliers", np.pad(wild, ((0, 0), (0, self._stated.size - size))))
-        return replace(readings, values=np.where(wild, np.nan, readings.values))
+        return readings.without_values(wild)
 
     def _with_true_record(self, given: Readings) -> Readings:
         """Blank the inputs that cannot have acted, and free a start that was not as stated."""
         if not self.posterior.blocks:
             return given
         readings = given.without_inputs(np.abs(given.inputs) > _ABSURD)
-        gross, suspects = input_spikes(self._model, readings.inputs, self._rough)
+        gross, suspects = input_spikes(self._model, readings.inputs, self._checks.input_margin)
         if gross.any():
             blanked = readings.without_inputs(gross)
-            if self._misfit_of(blanked).beats(self._misfit_of(readings), gross.sum(), alone=False):
+            if self._chi_square(blanked).beats(
+                self._chi_square(readings), gross.sum(), alone=False
+            ):
                 readings = blanked
-        # A rough model's errors would pass for either.
-        if not self._rough and (self._looks_wrong(readings) if self._model.sensors else suspects):
-            readings = find_false_record(self._model, readings, suspects, self._misfit_of)
+        if self._checks.finds_false_records and (
+            self._looks_wrong(readings) if self._model.sensors else suspects
+        ):
+            readings = find_false_record(self._model, readings, suspects, self._chi_square)
         self.findings.input_outliers(np.isnan(readings.inputs) & np.isfinite(given.inputs))
-        if readings.astray and readings.from_start:
+        if readings.start_breadth and readings.from_start:
             self.findings.start()
         return readings
 
     def _looks_wrong(self, readings: Readings) -> bool:
         """Say, from one pass of the filter, whether a closer look could find anything."""
         assert self.noise
-        passed = self.innovations.evaluate(readings, self.noise, self.posterior.mean)
-        return Misfit.of(self._filtered.weigh(self.posterior.rows(*passed)), 0).is_large
+        passed = self._innovations.evaluate(readings, self.noise, self.posterior.mean)
+        return ChiSquare.of(self._filtered.weigh(self.posterior.rows(*passed)), 0).is_large
 
-    def _misfit_of(self, readings: Readings) -> Misfit:
+    def _chi_square(self, readings: Readings) -> ChiSquare:
         if not (self._model.sensors and self.noise):
-            return Misfit.of(self._weigh(self._direct, readings), 0)
-        wild = self.innovations.spikes(readings, self.noise)
-        sound = replace(readings, values=np.where(wild, np.nan, readings.values))
-        return Misfit.of(self._weigh(self._filtered, sound), int(wild.sum()))
+            return ChiSquare.of(self._weigh(self._direct, readings), 0)
+        wild = self._wild(readings, self.noise)
+        sound = readings.without_values(wild)
+        return ChiSquare.of(self._weigh(self._filtered, sound), int(wild.sum()))
+
+    def _wild(self, readings: Readings, noise: Noise) -> Mask:
+        return wild_readings(self._innovations.space, self.posterior, readings, noise)
 
     def _errors(self, readings: Readings) -> Array:
         """Return the residuals at the posterior mean, by step and output."""
@@ -234,13 +261,13 @@ class Estimator:
         level = audit.statistics.level
         if self._linearisation:
             # Steps from before a change must not pull the estimate back.
-            first = self.first_step if len(readings.inputs) == self._length else 0
+            first = self._updater.first_step if len(readings.inputs) == self._length else 0
             return source(self._linearisation.estimate(source, level, first, audit is self._direct))
         if audit is self._filtered and self.noise:
-            return self.innovations.rows(readings, self.noise, level)
+            return self._innovations.rows(readings, self.noise, level)
         return source(self.posterior.prior.mean)
 
-    def _source(self, audit: Audit, readings: Readings) -> Source:
+    def _source(self, audit: Audit, readings: Readings) -> RowsAt:
         return partial(self._rows_at, readings, self.noise if audit is self._filtered else None)
 
     def _rows_at(self, readings: Readings, noise: Noise | None, theta: Array) -> list[Rows]:
@@ -251,7 +278,7 @@ class Estimator:
     ) -> tuple[Array, Array]:
         """Return residuals and features: of a filter with this noise, or else of the readings."""
         if noise:
-            return self.innovations.evaluate(readings, noise, theta)
+            return self._innovations.evaluate(readings, noise, theta)
         return self.posterior.regression.evaluate(readings.transitions(self._model), theta)
 
     def _weigh(self, audit: Audit, readings: Readings) -> list[Evidence]:
@@ -270,7 +297,7 @@ class Estimator:
         delay = 0.0
         # A filter that the task did not ask for looks for changes, and leaves the rest as it is.
         first_look = (audit is self._filtered) == bool(model.sensors)
-        if first_look and not self._rough:
+        if first_look and self._checks.finds_delay:
             delay = self._diagnosis.look_for_delay(
                 audit, evidence, suspects, lambda d: self._rows(audit, delayed(readings, model, d))
             )
@@ -280,8 +307,8 @@ class Estimator:
         if delay or (self.noise and audit is self._direct):
             # This fit of the dynamics is biased, and cannot tell whether they have changed.
             for part, verdict in zip(evidence, verdicts, strict=True):
-                verdict.change[part.blocks.batch.outputs[:, 0] < model.ny] = -1
-        reopened = self._absorber.reopen(verdicts)
+                verdict.change[part.blocks.batch.outputs[:, 0] < model.ny] = NO_CHANGE
+        reopened = self._updater.reopen(verdicts)
         outliers = first_look & (audit.by_output([verdict.outliers for verdict in verdicts]) > 0)
         if not reopened and not outliers.any():
             return readings, evidence, np.zeros(outliers.shape)
@@ -296,7 +323,7 @@ class Estimator:
         limit = audit.thresholds(evidence).outlier * audit.statistics.level
         errors = lasting * np.sign(residuals) * limit
         if audit is self._filtered:
-            first = self.first_step
+            first = self._updater.first_step
             return readings, self._weigh(audit, readings.between(first)), errors[first:]
         numbers = np.arange(len(errors))[None, :, None]
         batches = zip(self._rows(audit, readings), verdicts, strict=True)
@@ -315,28 +342,36 @@ class Estimator:
         """Begin or end the filtering of readings that the task takes for exact."""
         diagnosis = self._diagnosis
         before = self.noise
-        odd = (self._direct.statistics.odd & diagnosis.sensed).any()
-        if self._rough or not odd or self._model.nx > FILTERED_STATES:
-            diagnosis.noise = None
+        inconsistent = (self._direct.statistics.inconsistent & diagnosis.sensed).any()
+        if (
+            not self._checks.finds_sensor_noise
+            or not inconsistent
+            or self._model.nx > FILTERED_STATES
+        ):
+            diagnosis.trust_sensors()
             return
         errors = self._errors(readings)
         mean = self.posterior.mean
-        diagnosis.look_at_sensors(self.innovations.space, self._direct, readings, errors, mean)
+        diagnosis.look_at_sensors(self._innovations.space, self._direct, readings, errors, mean)
         if self.noise and not before:
-            self._absorber.discard(diagnosis.sensed)
+            self._updater.discard(diagnosis.sensed)
 
-    def _conclude(self, audit: Audit, evidence: list[Evidence], readings: Readings) -> None:
+    def _conclude(
+        self, audit: Audit, evidence: list[Evidence], residuals: Array, readings: Readings
+    ) -> Changes:
         """Learn the rows as far as the residuals' statistics allow, and say what was seen."""
         statistics = audit.statistics
-        absorber = self._absorber
         diagnosis = self._diagnosis
-        misfit = self._misfit = diagnosis.misfit(audit, readings) & (not self._rough)
+        self._misfit = diagnosis.misfit(statistics, residuals, readings) & self._checks.finds_misfit
         # With `learn_noise`, the posterior widens for the residuals' size by itself.
-        loud = statistics.loud & (not self._learns_noise)
-        discount = np.where(loud, statistics.variance, 1.0) * statistics.redundancy
-        absorber.absorb(evidence, discount, misfit)
+        too_large = statistics.too_large & (not self._learns_noise)
+        discount = np.where(too_large, statistics.variance, 1.0) * statistics.redundancy
+        changes = self._updater.update(evidence, discount, self._misfit)
         # The best fit of a wrong model moves with the path taken.
-        if (changed := absorber.changed & ~misfit & ~diagnosis.explained).any():
-            self.findings.change(changed, self.first_step, bool(absorber.drifting[changed].any()))
-        if not self._rough:
-            diagnosis.report(statistics, loud)
+        changed = changes.changed & ~self._misfit & ~diagnosis.explained
+        if changed.any():
+            drifting = bool(changes.drifting[changed].any())
+            self.findings.change(changed, self._updater.first_step, drifting)
+        if self._checks.finds_misfit:
+            diagnosis.report(statistics, too_large)
+        return changes

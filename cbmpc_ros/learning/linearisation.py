@@ -12,13 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.learning import truncation
-from cbmpc_ros.learning.blocks import RevisableBlocks, Rows
+from cbmpc_ros.learning.blocks import (
+    MATRIX,
+    REGRESSORS,
+    TARGET_COLUMN,
+    VECTOR,
+    RevisableBlocks,
+    Rows,
+)
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.robust import Trial, typical_size
+from cbmpc_ros.learning.trial_fit import TrialFit, typical_size
 from cbmpc_ros.model.arrays import Array
 
 # Some data's rows, linearised at a θ.
-Source = Callable[[Array], list[Rows]]
+RowsAt = Callable[[Array], list[Rows]]
 
 _MOST_STEPS = 30
 _MOST_HALVINGS = 6
@@ -53,10 +60,10 @@ class Linearisation:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
         self._blocks = [b for b in posterior.blocks if isinstance(b, RevisableBlocks)]
-        self._held: list[Source] = []
+        self._held: list[RowsAt] = []
 
     def estimate(
-        self, source: Source, level: Array, first: int = 0, thorough: bool = False
+        self, source: RowsAt, level: Array, first: int = 0, thorough: bool = False
     ) -> Array:
         """Return the θ that these data and the belief lead to.
 
@@ -64,12 +71,12 @@ class Linearisation:
         """
         return self._theta(self._best(source, level, first, thorough=thorough).centres)
 
-    def anticipate(self, source: Source, level: Array) -> None:
+    def anticipate(self, source: RowsAt, level: Array) -> None:
         """Linearise the held episodes where new data lead, so that those do not seem a change."""
         if self._held:
             self._revise(self._theta(self._best(source, level, 0, revise=True).centres))
 
-    def hold(self, source: Source) -> None:
+    def hold(self, source: RowsAt) -> None:
         """Take the data that the posterior has just learnt, and let go of what is settled."""
         self._held.append(source)
         batches = self._revise(self._posterior.mean)
@@ -87,7 +94,7 @@ class Linearisation:
             blocks.revise([rows[number] for rows in batches])
         return batches
 
-    def _curves(self, source: Source, tangent: list[Rows], weights: list[Array]) -> bool:
+    def _curves(self, source: RowsAt, tangent: list[Rows], weights: list[Array]) -> bool:
         for centres in self._draws(2, 2.0):
             pairs = zip(source(self._theta(centres)), tangent, centres, weights, strict=True)
             gaps = [w * (a.residuals(z) - b.residuals(z)) * a.valid for a, b, z, w in pairs]
@@ -108,7 +115,7 @@ class Linearisation:
         return found
 
     def _best(
-        self, source: Source, level: Array, first: int, revise: bool = False, thorough: bool = False
+        self, source: RowsAt, level: Array, first: int, revise: bool = False, thorough: bool = False
     ) -> _Point:
         padded = np.append(level, 1.0)
 
@@ -155,11 +162,12 @@ class Linearisation:
         """Return the best z of the tangent problem, within the parameters' bounds."""
         aims = []
         posterior = self._posterior
-        for blocks, triangle, rows, residuals in zip(self._blocks, *point[1:], strict=True):
+        parts = zip(self._blocks, point.triangles, point.rows, point.residuals, strict=True)
+        for blocks, triangle, rows, residuals in parts:
             precision = 1 / (1 + (residuals / _CAUCHY) ** 2)
-            solution = Trial(triangle, rows).solve(precision)
-            inverse = np.linalg.inv(triangle[:, :-1, :-1])
-            aim = (inverse @ (triangle[:, :-1, -1:] + solution.step[..., None]))[..., 0]
+            solution = TrialFit(triangle, rows).solve(precision)
+            inverse = np.linalg.inv(triangle[MATRIX])
+            aim = (inverse @ (triangle[VECTOR] + solution.step[..., None]))[..., 0]
             shifts = (blocks.root @ aim[..., None])[..., 0]
             for block, *bounds in posterior.beyond_bounds(blocks, shifts):
                 root = inverse[block] @ solution.root[block]
@@ -216,7 +224,7 @@ def _cost(point: _Point, reference: _Point) -> float:
     """Return −2·log of the posterior's density, up to a constant."""
     total = 0.0
     for z, triangle, rows, residuals, before in zip(*point, reference.rows, strict=True):
-        total += np.square(triangle[..., :-1] @ z[..., None] - triangle[..., -1:]).sum()
+        total += np.square(triangle[REGRESSORS] @ z[..., None] - triangle[TARGET_COLUMN]).sum()
         total += _CAUCHY**2 * np.log1p((residuals / _CAUCHY) ** 2).sum()
         total += _LOST * (before.valid & ~rows.valid).sum()
     return float(total)

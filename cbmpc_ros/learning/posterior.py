@@ -8,8 +8,8 @@ from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning import truncation
-from cbmpc_ros.learning.blocks import Blocks, RevisableBlocks, Rows
-from cbmpc_ros.learning.regression import Regression, Transitions
+from cbmpc_ros.learning.blocks import RESIDUAL, Blocks, RevisableBlocks, Rows
+from cbmpc_ros.learning.regression import UNPADDED, Regression, Transitions
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
@@ -21,6 +21,21 @@ class Posterior:
     A block's noise is then s times the stated one, with s² inverse-gamma, and its parameters are
     Gaussian given s. Where parameters have bounds, the Gaussian is cut off at them: `mean` is then
     its most likely value, and `std` stays that of the whole Gaussian.
+
+    Parameters are one flat vector, each entry in its own parameter's unit. `model.unpack` splits
+    such a vector by name.
+
+    Args:
+        model: The task's model.
+        prior: The belief before any data.
+        learning: The config's section of that name.
+        regression: The model's regression about that prior, if one has been built already.
+
+    Attributes:
+        prior: The belief before any data.
+        ranges: The parameters' bounds.
+        regression: The model's measurements as regressions for θ.
+        blocks: The independent posteriors, in batches of one shape.
     """
 
     def __init__(
@@ -41,18 +56,29 @@ class Posterior:
     def update(self, data: Transitions) -> None:
         """Learn transitions as the regression linearises them.
 
-        A measurement that involves NaN or infinity is left out.
+        Args:
+            data: The steps, which are not checked. A measurement that involves NaN or infinity is
+                left out.
         """
         if not len(data.steps):
             return
-        for blocks, rows in zip(
-            self.blocks, self.rows(*self.regression.evaluate(data)), strict=True
-        ):
+        batches = self.rows(*self.regression.evaluate(data))
+        for blocks, rows in zip(self.blocks, batches, strict=True):
             blocks.update(rows)
 
     def rows(self, residuals: Array, features: Array) -> list[Rows]:
-        """Sort a regression's residuals and features into the rows of each batch of blocks."""
-        residuals, features = (np.hstack([a, np.zeros((len(a), 1))]) for a in (residuals, features))
+        """Sort a regression's residuals and features into the rows of each batch of blocks.
+
+        Args:
+            residuals: y − ŷ, in the outputs' units, of shape (steps, outputs).
+            features: The nonzeros of Φ, of shape (steps, nonzeros).
+
+        Returns:
+            The rows of each entry of `blocks`, in units of their noise.
+        """
+        padding = np.zeros((len(residuals), 1))
+        residuals = np.hstack([residuals, padding])
+        features = np.hstack([features, padding])
         return [blocks.rows(residuals, features, self._weights) for blocks in self.blocks]
 
     def forget(self) -> None:
@@ -63,6 +89,7 @@ class Posterior:
 
     @property
     def mean(self) -> Array:
+        """The mean of θ or, under bounds, its most likely value, of shape (parameters,)."""
         shifts = [blocks.shift.copy() for blocks in self.blocks]
         for blocks, shift in zip(self.blocks, shifts, strict=True):
             for block, *bounds in self.beyond_bounds(blocks, shift):
@@ -71,36 +98,55 @@ class Posterior:
         return self.ranges.clip(self.prior.mean + self.scatter(shifts))
 
     def beyond_bounds(self, blocks: Blocks, shifts: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Yield each block whose shift from the prior mean is too far, and the shift's bounds."""
+        """Yield each block whose shift from the prior mean is too far, and the shift's bounds.
+
+        Args:
+            blocks: One entry of `blocks`.
+            shifts: θ less the prior mean, of shape (blocks, parameters of a block).
+        """
         if self.ranges.stated:
-            lower, upper = (
-                np.append(side - self.prior.mean, 0.0)[blocks.batch.parameters]
-                for side in self.ranges.inner
-            )
+            least, most = self.ranges.inner
+            lower = np.append(least - self.prior.mean, 0.0)[blocks.batch.parameters]
+            upper = np.append(most - self.prior.mean, 0.0)[blocks.batch.parameters]
             for block in np.flatnonzero(((shifts < lower) | (shifts > upper)).any(axis=1)).tolist():
                 yield block, lower[block], upper[block]
 
     @property
     def std(self) -> Array:
+        """The standard deviations of θ, of shape (parameters,). A known parameter has 0."""
         return self.scatter([np.linalg.norm(self._factor(b), axis=2) for b in self.blocks])
 
     @property
     def noise(self) -> Array:
-        """The noise levels: as stated, or as learnt."""
+        """The noise's standard deviations a step, as stated or as learnt, of shape (nx + 2,).
+
+        They are those of each state, the stage reward and the terminal reward, in their units.
+        """
         scale = np.ones(self.prior.noise.size + 1)
         if self._learning.learn_noise:
             for blocks in self.blocks:
                 scale[blocks.batch.outputs] = self.noise_scale(blocks)[:, None]
-        return self.prior.noise * scale[:-1]
+        return self.prior.noise * scale[UNPADDED]
 
     def noise_scale(self, blocks: Blocks) -> Array:
-        """Return each block's s, which is 1 unless the noise is learnt."""
+        """Return each block's s, which is 1 unless the noise is learnt.
+
+        Args:
+            blocks: One entry of `blocks`.
+        """
         if not self._learning.learn_noise:
             return np.ones(len(blocks.triangle))
         return np.sqrt(np.divide(*self._noise_evidence(blocks)))
 
     def sample(self, rng: np.random.Generator) -> Array:
-        """Draw θ."""
+        """Draw θ.
+
+        Args:
+            rng: The source of random numbers.
+
+        Returns:
+            The parameters, within their bounds, of shape (parameters,).
+        """
         draws = []
         for blocks in self.blocks:
             draw = (blocks.factor @ rng.standard_normal((*blocks.shift.shape, 1)))[..., 0]
@@ -122,7 +168,14 @@ class Posterior:
         Those are the parameters of the dynamics, the measurements and the constraints.
         If they outnumber the columns, each block is turned into the shared columns by a fixed
         random rotation. Blocks stay exact, and the terms between them have mean zero. There is
-        always one column. `factors` take the place of the blocks' own square roots.
+        always one column.
+
+        Args:
+            width: The most columns wanted. A larger block has as many as it needs.
+            factors: Square roots to take the place of the blocks' own, one stack for each batch.
+
+        Returns:
+            D, of shape (parameters, columns).
         """
         if width not in self._columns:
             self._columns[width] = self._shared_columns(width)
@@ -132,7 +185,7 @@ class Posterior:
         for blocks, factor, shared in zip(self.blocks, factors, columns, strict=True):
             if shared is not None:
                 result[blocks.batch.parameters] = factor @ shared
-        return result[:-1]
+        return result[UNPADDED]
 
     def as_prior(self) -> Prior:
         """Return this belief as the prior of a later run."""
@@ -144,18 +197,25 @@ class Posterior:
             covariance += sparse.csr_matrix((entries, blocks.pairs), shape=(size, size))
         # The Gaussian's own centre, which may lie beyond a bound.
         centre = self.prior.mean + self.scatter([blocks.shift for blocks in self.blocks])
-        return Prior(centre, covariance[:-1, :-1], self.noise)
+        return Prior(centre, covariance[UNPADDED, UNPADDED], self.noise)
 
     def scatter(self, values: list[Array]) -> Array:
-        """Put a value for each parameter of each batch of blocks into the order of θ."""
+        """Put a value for each parameter of each batch of blocks into the order of θ.
+
+        Args:
+            values: For each batch, an array of shape (blocks, parameters of a block).
+
+        Returns:
+            A vector of shape (parameters,), with 0 for the known ones.
+        """
         result = np.zeros(self.prior.mean.size + 1)
         for blocks, value in zip(self.blocks, values, strict=True):
             result[blocks.batch.parameters] = value
-        return result[:-1]
+        return result[UNPADDED]
 
     def _noise_evidence(self, blocks: Blocks) -> tuple[Array, Array]:
         weight = self._learning.noise_weight
-        return weight + blocks.triangle[:, -1, -1] ** 2, weight + blocks.measurements
+        return weight + blocks.triangle[RESIDUAL] ** 2, weight + blocks.measurements
 
     def _factor(self, blocks: Blocks) -> Array:
         """Return the square root of the covariance, with the noise level integrated out."""
@@ -173,7 +233,8 @@ class Posterior:
         total = int(sum(size.sum() for size in sizes))
         width = max(min(width, total), 1, *(int(size.max()) for size in sizes))
         columns: list[Array | None] = []
-        used = number = 0
+        used = 0
+        number = 0
         for own, lengths in zip(batches, sizes, strict=True):
             shared = np.zeros((*own.shape, width))
             for block in np.flatnonzero(lengths):
@@ -182,8 +243,8 @@ class Posterior:
                 shared[block, :size] = (
                     np.eye(size, width, used) if exact else _rotation(number, size, width)
                 )
-                used = used + size
-                number = number + 1
+                used += size
+                number += 1
             columns.append(shared if lengths.any() else None)
         return width, columns
 

@@ -77,9 +77,11 @@ def from_json(model: Model, data: Any, source: str) -> Prior:
         raise InputError(f"{source} has format version {data['version']}. Upgrade cbmpc_ros.")
     file = Document(source, data).validate(_File)
     index = {name: i for i, name in enumerate(model.parameter_names)}
-    odd = (file.mean.keys() ^ index.keys()) | (file.noise.keys() ^ set(model.output_names))
-    if odd or not np.isclose(file.dt, model.dt):
-        reason = f"only one has '{min(odd)}'" if odd else f"its dt is {file.dt}, not {model.dt}"
+    differing = (file.mean.keys() ^ index.keys()) | (file.noise.keys() ^ set(model.output_names))
+    if differing or not np.isclose(file.dt, model.dt):
+        reason = f"its dt is {file.dt}, not {model.dt}"
+        if differing:
+            reason = f"only one has '{min(differing)}'"
         raise InputError(
             f"{source} is a prior for the task '{file.task}', and does not fit '{model.name}': "
             f"{reason}. Use the config that it was made for, or fit again with this one."

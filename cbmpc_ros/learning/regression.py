@@ -18,13 +18,21 @@ from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.sensing import Sensors
 from cbmpc_ros.model.signals import LAST, contexts
 
+# An array that a `Batch` indexes has one more entry, for the padding. This is the rest of it.
+UNPADDED = slice(None, -1)
+
 
 @dataclass(frozen=True)
 class Transitions:
     """Measured steps, a row each. NaN marks what was not measured.
 
-    `rewards` has two columns: the stage reward, and the terminal reward at the next state.
-    `signals` has, for each step, their values at it and at the next state.
+    Attributes:
+        steps: Each step's number in its episode, of shape (n,).
+        states: The states before the steps, in the task's units, of shape (n, nx).
+        inputs: The inputs that were applied, of shape (n, nu).
+        next_states: The states after the steps, of shape (n, nx).
+        rewards: The stage reward, and the terminal reward at the next state, of shape (n, 2).
+        signals: Their values at each step and at the next state, of shape (n, 2, signals).
     """
 
     steps: Array
@@ -100,10 +108,12 @@ class Regression:
         )
         symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features])
-        self._mean = self._estimate = prior.mean
+        self._mean = prior.mean
+        self._estimate = prior.mean
         self.is_linear = model.is_linear
         self._ranges = model.ranges
-        self.rows, self.columns = self._pattern = pattern(features)
+        self._pattern = pattern(features)
+        self.rows, self.columns = self._pattern
         uncertain = prior.std > 0
         self.dynamic = np.isin(np.arange(uncertain.size), self.columns[self.rows < model.nx])
         self.dynamic[pattern(ca.jacobian(model.reading, model.theta))[1]] = True

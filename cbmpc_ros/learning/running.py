@@ -10,10 +10,19 @@ from functools import partial
 import numpy as np
 
 from cbmpc_ros.config.schema import Learning
-from cbmpc_ros.learning.blocks import Blocks, Rows, stacked_qr, transposed
+from cbmpc_ros.learning.blocks import (
+    MATRIX,
+    REGRESSORS,
+    TARGET,
+    VECTOR,
+    Blocks,
+    Rows,
+    stacked_qr,
+    transposed,
+)
 from cbmpc_ros.learning.linearisation import Linearisation
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.regression import Regression, Transitions
+from cbmpc_ros.learning.regression import UNPADDED, Regression, Transitions
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -27,7 +36,7 @@ _STATED = 4.0
 # Above this correlation, further residuals would hardly count at all.
 _MOST_CORRELATION = 0.9
 # Clean residuals reach this variance ratio in under one episode of 10⁴.
-_LOUD = 4.0
+_TOO_LARGE = 4.0
 # A model that is not linear in θ is linearised again, and its steps are learnt again, when its
 # tangent is off by this many standard deviations: so many times at most, and within so many steps.
 _BENT = 0.3
@@ -49,18 +58,21 @@ class _Running:
         self.root = np.tile(np.eye(size), (count, 1, 1))
         self.factor = blocks.root
         self._squares = np.zeros((count, size + 1, size + 1))
-        self._count, self._power, self._lagged, self._last = np.zeros(
-            (4, *blocks.batch.outputs.shape)
-        )
+        # By block and output: the number of errors, their sum of squares, the sum of the products
+        # of neighbours, and the last one.
+        self._count = np.zeros(blocks.batch.outputs.shape)
+        self._power = np.zeros_like(self._count)
+        self._lagged = np.zeros_like(self._count)
+        self._last = np.zeros_like(self._count)
         self.variance = np.ones_like(self._count)
 
     def update(self, rows: Rows, step: int = 0) -> bool:
         """Learn one step, and say whether all of it was believed."""
         values = rows.values[:, step]
         valid = rows.valid[:, step]
-        regressors = values[..., :-1]
+        regressors = values[REGRESSORS]
         uncertainty = np.square(regressors @ self.root).sum(axis=-1)
-        error = values[..., -1] - (regressors @ self.centre)[..., 0]
+        error = values[TARGET] - (regressors @ self.centre)[..., 0]
         # The part of the innovation that is put down to noise.
         error /= np.sqrt(1 + uncertainty / self.variance)
         limit = _OUTLIER * np.sqrt(self.variance)
@@ -78,20 +90,28 @@ class _Running:
         discount = (self.variance * (1 + alike) / (1 - alike)).max(axis=1)
         squares = self._squares / discount[:, None, None]
         # The symmetric root leaves an offset as it is in the directions that nothing has measured.
-        information, axes = np.linalg.eigh(squares[:, :-1, :-1])
+        information, axes = np.linalg.eigh(squares[MATRIX])
         self.root = axes / np.sqrt(1 + np.maximum(information, 0))[:, None] @ transposed(axes)
-        self.centre = self.root @ (self.root @ squares[:, :-1, -1:])
+        self.centre = self.root @ (self.root @ squares[VECTOR])
         self.factor = self.blocks.root @ self.root
         return bool(believed.all())
 
 
 class RunningBelief:
-    """θ ~ N(mean, F·Fᵀ). F is square, and continuous from step to step."""
+    """θ ~ N(mean, F·Fᵀ). F is square, and continuous from step to step.
+
+    Args:
+        model: The task's model.
+        belief: The estimator's, at the episode's start.
+        regression: The model's regression about that belief, on known states.
+    """
 
     def __init__(self, model: Model, belief: Prior, regression: Regression) -> None:
         self._start = Posterior(model, belief, Learning.model_validate({}), regression)
         self._batches = [_Running(blocks) for blocks in self._start.blocks]
-        self.mean = self._tangent = self._start.mean
+        self.mean = self._start.mean
+        # The θ at which the steps are linearised.
+        self._tangent = self.mean
         self._revisions = 0 if model.is_linear else _REVISIONS
         self._seen = list[tuple[Array, ...]]()
 
@@ -110,9 +130,8 @@ class RunningBelief:
     def _revise(self) -> None:
         seen = Transitions(*map(np.concatenate, zip(*self._seen, strict=True)))
         level = np.ones(self._start.prior.noise.size)
-        self.mean = self._tangent = Linearisation(self._start).estimate(
-            partial(self._rows, seen), level
-        )
+        self._tangent = Linearisation(self._start).estimate(partial(self._rows, seen), level)
+        self.mean = self._tangent
         self._revisions -= 1
         self._batches = [_Running(blocks) for blocks in self._start.blocks]
         rows = self._rows(seen)
@@ -135,12 +154,13 @@ class RunningBelief:
     @property
     def variance_ratios(self) -> Array | None:
         """Each output's variance over the stated one, if any is clearly larger."""
-        if not any(batch.variance.max() > _LOUD for batch in self._batches):
+        if not any(batch.variance.max() > _TOO_LARGE for batch in self._batches):
             return None
         ratios = np.ones(self._start.prior.noise.size + 1)
         for batch in self._batches:
-            ratios[batch.blocks.batch.outputs] = np.where(batch.variance > _LOUD, batch.variance, 1)
-        return ratios[:-1]
+            large = batch.variance > _TOO_LARGE
+            ratios[batch.blocks.batch.outputs] = np.where(large, batch.variance, 1)
+        return ratios[UNPADDED]
 
     def offset(self, standard: Array) -> Array:
         """Return F·ξ, which is a draw's distance from the mean if ξ is standard normal."""
@@ -167,7 +187,7 @@ class RunningBelief:
         padded = np.append(gradient, 0.0)
         variance = 0.0
         for blocks, rows in zip(self._start.blocks, self._rows(steps), strict=True):
-            regressors = rows.flat[..., :-1]
+            regressors = rows.flat[REGRESSORS]
             size = blocks.root.shape[-1]
             own = transposed(blocks.root) @ padded[blocks.batch.parameters][..., None]
             if own.any():

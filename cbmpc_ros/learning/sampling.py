@@ -69,15 +69,17 @@ class Exploration:
 class Sample:
     """An episode's parameters, with the posterior that they came from.
 
-    Vectors of parameters are flat, and each entry is in its own parameter's unit.
+    Vectors of parameters have the shape (parameters,), with each entry in its own parameter's
+    unit. `model.unpack` splits one by name.
 
     Attributes:
         parameters: What the episode's first plan is made on.
         mean: The posterior's mean.
         std: The posterior's standard deviations.
-        spread: A square root of its covariance, for a method that guards. Else it has no columns.
-        excess_noise: Each state's standard deviation a step beyond the stated one, if the data
-            show any.
+        spread: A square root of its covariance, of shape (parameters, columns), for a method that
+            guards. Else it has no columns.
+        excess_noise: Each state's standard deviation a step beyond the stated one, of shape (nx,),
+            if the data show any.
         delay: The steps by which the data show the inputs to act later than stated.
         exploration: What a method that adapts needs besides.
         method: How the controller is to plan on this. A stored episode keeps the first three
@@ -95,7 +97,11 @@ class Sample:
 
     @classmethod
     def certain(cls, parameters: Array) -> "Sample":
-        """Return the sample of parameters that are known exactly."""
+        """Return the sample of parameters that are known exactly.
+
+        Args:
+            parameters: Their values, of shape (parameters,).
+        """
         return cls(parameters, parameters, np.zeros_like(parameters), method=ORACLE)
 
 

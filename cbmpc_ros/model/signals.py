@@ -20,7 +20,8 @@ import numpy as np
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array, Indices, as_array
 
-# The columns of a context after the step's number.
+# The columns of a context.
+STEP = 0
 LAST = 1
 SIGNALS = slice(2, None)
 

@@ -1,5 +1,7 @@
 """Tasks that state their measurements or their delay."""
 
+from copy import copy
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -9,22 +11,67 @@ from scipy.stats import multivariate_normal
 
 from cbmpc_ros import Learner, Task
 from cbmpc_ros.config.schema import Learning
+from cbmpc_ros.learning.checks.gate import InnovationGate
 from cbmpc_ros.learning.estimator import Estimator
-from cbmpc_ros.learning.kalman import KalmanFilter, StateSpace
+from cbmpc_ros.learning.kalman import KalmanFilter, Noise
 from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.model.model import Model
 
 A = np.array([[1, DT], [0, 0.9]])
 
 
+def whole_record(inputs):
+    """Return the covariance of an episode's measured angles, and their mean at a gain of 1."""
+    # Each reading as a sum over the noise at the start and at every step before it.
+    effects = np.zeros((31, 31, 2))
+    for k, j in zip(*np.tril_indices(31), strict=True):
+        effects[k, j] = np.linalg.matrix_power(A, k - j)[0]
+    noise = (effects * NOISE).reshape(31, -1)
+    return noise @ noise.T + SENSORS[0] ** 2 * np.eye(31), effects[:, 1:, 1] @ inputs[:, 0]
+
+
 def test_the_filter_settles_at_the_solution_of_the_riccati_equation(tmp_path):
     model = motor_setup(tmp_path, measurements=ANGLE_ONLY).model
-    kalman = KalmanFilter(StateSpace(model), model.prior.mean, (NOISE, SENSORS[:1]))
+    kalman = KalmanFilter(StateSpace(model), model.prior.mean, Noise(NOISE, SENSORS[:1]))
     for _ in range(200):
         kalman.correct(np.zeros(1))
         kalman.predict(np.zeros(1), np.zeros(2))
     steady = solve_discrete_are(A.T, np.eye(2, 1), np.diag(NOISE**2), SENSORS[:1, None] ** 2)
     np.testing.assert_allclose(kalman.covariance, steady, rtol=1e-6)
+
+
+@pytest.mark.parametrize("gain_std", [0.0, 0.06])
+def test_the_readings_likelihoods_add_up_to_that_of_the_whole_record(tmp_path, gain_std):
+    model = motor_setup(tmp_path, measurements=ANGLE_ONLY).model
+    readings, inputs = Motor.drawn(0, sensors=SENSORS).episode()
+    angles = readings[:, :1]
+    angles[7] = np.nan
+    spread = gain_std * np.eye(6)[:, 5:] if gain_std else None
+    kalman = KalmanFilter(StateSpace(model), model.prior.mean, Noise(NOISE, SENSORS[:1]), spread)
+    total = 0.0
+    for angle, applied in zip(angles, [*inputs, np.zeros(1)], strict=True):
+        total += kalman.log_likelihood(angle)
+        kalman.correct(angle)
+        kalman.predict(applied, np.zeros(2))
+
+    covariance, response = whole_record(inputs)
+    covariance += gain_std**2 * np.outer(response, response)
+    seen = np.arange(31) != 7
+    record = multivariate_normal(0.3 * response[seen], covariance[np.ix_(seen, seen)])
+    assert total == pytest.approx(record.logpdf(angles[seen, 0]), rel=1e-8)
+
+
+def test_the_filter_believes_a_wild_reading_that_the_gate_withholds(tmp_path):
+    model = motor_setup(tmp_path, measurements=ANGLE_ONLY).model
+    kalman = KalmanFilter(StateSpace(model), model.prior.mean, Noise(NOISE, SENSORS[:1]))
+    gate = InnovationGate(copy(kalman), None)
+    reading = np.ones(1)
+    error, deviation = kalman.innovation(reading)
+    assert error == 1 and deviation == pytest.approx(np.hypot(NOISE[0], SENSORS[0]))
+    kalman.correct(reading)
+    assert kalman.state[0] == pytest.approx(NOISE[0] ** 2 / deviation[0] ** 2)
+    assert gate.correct(reading).wild.all() and not gate.kalman.state.any()
 
 
 def test_with_an_unknown_gain_alone_the_posterior_is_bayes_rule_on_the_whole_record(tmp_path):
@@ -33,13 +80,9 @@ def test_with_an_unknown_gain_alone_the_posterior_is_bayes_rule_on_the_whole_rec
     learner = Learner(setup)
     learner.observe(readings[:, :1], inputs)
 
-    # Each reading as a sum over the noise at the start and at every step before it.
-    effects = np.zeros((31, 31, 2))
-    for k, j in zip(*np.tril_indices(31), strict=True):
-        effects[k, j] = np.linalg.matrix_power(A, k - j)[0]
-    noise = (effects * NOISE).reshape(31, -1)
-    likelihood = multivariate_normal(np.zeros(31), noise @ noise.T + SENSORS[0] ** 2 * np.eye(31))
-    gains, response = np.linspace(0.3, 0.4, 2001), effects[:, 1:, 1] @ inputs[:, 0]
+    covariance, response = whole_record(inputs)
+    likelihood = multivariate_normal(np.zeros(31), covariance)
+    gains = np.linspace(0.3, 0.4, 2001)
     weights = likelihood.logpdf(readings[:, 0] - np.outer(gains, response))
     weights = np.exp(weights - weights.max() - ((gains - 0.3) / 0.06) ** 2 / 2)
     mean = np.average(gains, weights=weights)

@@ -31,19 +31,41 @@ _EXPLAINS = {
 
 @dataclass(frozen=True)
 class Finding:
-    """`kind` is for programs, and `episode` is the last one, from 0, in which this was seen."""
+    """A warning about the data.
+
+    Attributes:
+        kind: A fixed word for programs, such as "outliers" or "change". docs/data.md lists them.
+        text: What was seen and what to try, in words for the user.
+        episode: The last episode in which this was seen, counted from 0.
+    """
 
     kind: str
     text: str
     episode: int
 
     def is_recent(self, episodes: int) -> bool:
-        """Say whether this was seen in the last three of so many finished episodes."""
+        """Say whether this was seen in the last three episodes.
+
+        Args:
+            episodes: How many episodes have been learnt.
+        """
         return self.episode >= episodes - 3
 
 
 class Findings:
-    """The latest finding of each kind. `left_out` counts the readings not learnt from, by kind."""
+    """Puts what the checks see into words.
+
+    Args:
+        outputs: The names of the readings and the rewards.
+        inputs: The names of the inputs.
+        dt: The time step, in seconds.
+
+    Attributes:
+        by_kind: The latest finding of each kind.
+        left_out: How many readings were not learnt from, by kind.
+        episode: The number of the present episode, counted from 0.
+        period: What to call the present data, if they are not an episode.
+    """
 
     def __init__(self, outputs: list[str], inputs: list[str], dt: float) -> None:
         self._outputs = outputs
@@ -54,7 +76,6 @@ class Findings:
         self.left_out: Counter[str] = Counter()
         self._faulty = {kind: np.zeros(len(outputs), bool) for kind in _LEFT_OUT}
         self.episode = 0
-        # What to call the present data, if they are not an episode.
         self.period: str | None = None
 
     def withdraw(self, kind: str) -> None:

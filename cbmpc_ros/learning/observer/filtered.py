@@ -1,115 +1,131 @@
 """The state of a task with measurements."""
 
-from copy import copy
-from functools import cache, partial
-
 import numpy as np
 
-from cbmpc_ros.learning.angles import TURNS, is_periodic, turned_by
-from cbmpc_ros.learning.kalman import WILD, KalmanFilter, StateSpace
-from cbmpc_ros.learning.readings import Ticks
+from cbmpc_ros.learning.angles import TURNS
+from cbmpc_ros.learning.checks.gate import InnovationGate
+from cbmpc_ros.learning.checks.settings import RETURN, WILD
+from cbmpc_ros.learning.checks.start import take_first_reading
+from cbmpc_ros.learning.checks.stuck import Ticks
+from cbmpc_ros.learning.kalman import KalmanFilter, Noise
+from cbmpc_ros.learning.observer.model_cache import ModelCache
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.signals import STEP
 
-# After this many steps the model alone is too far off to say that the readings have come back.
-RETURN = 6
 # The median surprise of clean readings is 0.67. Three times that, and the filter is too sure.
 _SURPRISED = 2.0
 
 
 class FilteredState:
-    """For a task with measurements. The filter starts each episode from the posterior."""
+    """One episode of a task with measurements, followed by a filter that starts from the posterior.
 
-    def __init__(self, model: Model, sensor_noise: Array) -> None:
-        self._space = StateSpace(model)
-        self._noise = (model.prior.state_noise, sensor_noise)
-        self._turned_by = cache(partial(turned_by, model))
-        self._is_periodic = cache(partial(is_periodic, model))
+    Args:
+        cache: That of the task's model.
+        sample: The episode's belief.
+        reading: The first reading, of shape (ny,).
+        context: That of the first reading.
+    """
+
+    def __init__(self, cache: ModelCache, sample: Sample, reading: Array, context: Array) -> None:
+        model = cache.model
+        assert model.sensors
+        self._cache = cache
+        self._noise = Noise(model.prior.state_noise, model.sensors.noise)
+        reading = self._sane(reading)
+        spread = _spread_of(sample, cache.space.dynamic)
+        kalman = KalmanFilter(cache.space, sample.mean, self._noise, spread)
+        disputed = take_first_reading(kalman, reading, context, at_start=context[STEP] == 0)
+        self._gate = InnovationGate(kalman, disputed)
+        self._ticks = Ticks(reading)
+        # What is taken off each reading to undo its wraps.
+        self._turns = np.zeros(len(reading))
+        # The error of the last reading, if that was wild.
+        self._offset: Array | None = None
+        # A filter that has taken no reading since a jump was believed, for so many more steps.
+        self._without_jump: InnovationGate | None = None
+        self._steps_to_return = 0
+
+    @property
+    def state(self) -> Array:
+        return self._gate.kalman.state
 
     @property
     def covariance(self) -> Array | None:
-        return self._filter.total_covariance
+        return self._gate.kalman.total_covariance
 
     @property
     def parameters(self) -> tuple[Array, Array] | None:
         """The filter's θ and a root of its covariance, unless the readings contradict it."""
-        kalman = self._filter
-        if kalman.recent and np.median(kalman.recent, axis=0).max() > _SURPRISED:
+        gate = self._gate
+        if gate.recent and np.median(gate.recent, axis=0).max() > _SURPRISED:
             return None
-        return kalman.theta, kalman.parameter_spread
-
-    def begin(self, sample: Sample, reading: Array, context: Array) -> Array:
-        reading = self._sane(reading)
-        spread = sample.spread
-        std = sample.std
-        if not spread.shape[1]:
-            unknown = [index for index in self._space.dynamic if std[index] > 0]
-            spread = np.zeros((std.size, len(unknown)))
-            spread[unknown, range(len(unknown))] = std[unknown]
-        self._filter = KalmanFilter(self._space, sample.mean, self._noise, spread)
-        self._filter.begin(reading, context[0] == 0, context)
-        self._ticks = Ticks(reading)
-        self._turns = np.zeros(len(reading))
-        # The error of the last reading if that was wild, and a filter that has believed none since.
-        self._offset: Array | None = None
-        self._sceptic: KalmanFilter | None = None
-        self._doubts = 0
-        return self._filter.state
+        return gate.kalman.theta, gate.kalman.parameter_spread
 
     def advance(self, applied: Array, reading: Array, context: Array) -> Array:
-        self._filter.predict(applied, context)
+        """Return the state after a step, given its input, and the next reading and its context."""
+        self._gate.predict(applied, context)
         reading = self._unwrapped(self._fresh(self._sane(reading)))
         self._reconsider(applied, reading, context)
-        kalman = self._filter
-        before = copy(self._filter)
-        error, deviation = kalman.error(reading)
+        before = self._gate.fork()
+        error, deviation = self._gate.kalman.innovation(reading)
         # Readings alone cannot tell a burst from a real push, and to coast through a push is worse.
         # But a push's error grows, and that of a spike which comes twice stays as it was.
         twice = self._offset is not None and (np.abs(error - self._offset) < 3 * deviation).all()
-        wild = kalman.correct_unless_wild(reading, patience=2 if twice else 1)
-        self._offset = np.where(wild, error, 0.0) if wild.any() else None
-        if kalman.gave_in.any() and not self._sceptic:
-            self._sceptic = before
-            self._doubts = RETURN
-        return kalman.state
+        decision = self._gate.correct(reading, patience=2 if twice else 1)
+        self._offset = np.where(decision.wild, error, 0.0) if decision.wild.any() else None
+        if decision.gave_in.any() and not self._without_jump:
+            self._without_jump = before
+            self._steps_to_return = RETURN
+        return self.state
 
     def _fresh(self, reading: Array) -> Array:
         """Blank the repeats of a sensor so fine that its noise would show even at rest."""
         if not (repeated := self._ticks.take(reading)).any():
             return reading
-        resolution = self._ticks.resolution(self._noise[1])
-        fine = (resolution > 0) & (resolution < self._noise[1] / 2)
+        resolution = self._ticks.resolution(self._noise.sensors)
+        fine = (resolution > 0) & (resolution < self._noise.sensors / 2)
         return np.where(repeated & fine, np.nan, reading)
 
     def _unwrapped(self, reading: Array) -> Array:
         """Follow a measurement over a jump by a turn, though the task names no such angle."""
-        error, deviation = self._filter.error(reading - self._turns)
+        kalman = self._gate.kalman
+        error, deviation = kalman.innovation(reading - self._turns)
         for turn in TURNS:
             near = (np.abs(np.abs(error) - turn) < turn / 10) & (WILD * deviation < turn / 2)
             for index in np.flatnonzero(near & (np.abs(reading) <= turn)).tolist():
-                if (move := self._turned_by(index, turn)) is None:
+                if (move := self._cache.turned_by(index, turn)) is None:
                     continue
                 # Where a turn makes no difference to the task, undoing it keeps the plan valid.
-                if self._is_periodic(int(np.abs(move).argmax()), move.sum(), goal=True):
+                if self._cache.is_periodic(int(np.abs(move).argmax()), move.sum(), goal=True):
                     self._turns[index] += np.sign(error[index]) * turn
                 else:
-                    self._filter.state = self._filter.state + np.sign(error[index]) * move
+                    kalman.state = kalman.state + np.sign(error[index]) * move
         return reading - self._turns
 
     def _reconsider(self, applied: Array, reading: Array, context: Array) -> None:
         """Undo a jump that was believed, if the readings are back where they would have been."""
-        if not (sceptic := self._sceptic):
+        if not (without_jump := self._without_jump):
             return
-        sceptic.predict(applied, context)
-        self._doubts -= 1
-        surprise = sceptic.surprise(reading)
+        without_jump.predict(applied, context)
+        self._steps_to_return -= 1
+        surprise = without_jump.kalman.innovation(reading).surprise
         if surprise.any() and (surprise < WILD / 2).all():
-            self._filter = sceptic
+            self._gate = without_jump
             self._offset = None
-            self._doubts = 0
-        if not self._doubts:
-            self._sceptic = None
+            self._steps_to_return = 0
+        if not self._steps_to_return:
+            self._without_jump = None
 
     def _sane(self, reading: Array) -> Array:
-        return np.where(np.abs(reading) < self._space.model.largest, reading, np.nan)
+        return np.where(np.abs(reading) < self._cache.model.largest, reading, np.nan)
+
+
+def _spread_of(sample: Sample, dynamic: Indices) -> Array:
+    """Return the sample's spread or, if it has none, a column for each unknown of the dynamics."""
+    if sample.spread.shape[1]:
+        return sample.spread
+    unknown = [index for index in dynamic if sample.std[index] > 0]
+    spread = np.zeros((sample.std.size, len(unknown)))
+    spread[unknown, range(len(unknown))] = sample.std[unknown]
+    return spread

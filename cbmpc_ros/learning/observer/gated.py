@@ -1,19 +1,17 @@
 """The state of a task that reads it directly."""
 
 from collections import deque
-from functools import cache, cached_property, partial
 
 import numpy as np
 
-from cbmpc_ros.learning.angles import is_periodic, on_branch
-from cbmpc_ros.learning.kalman import PATIENCE, WILD, StateSpace
-from cbmpc_ros.learning.observer.filtered import RETURN
-from cbmpc_ros.learning.observer.frozen import CLEAR, Frozen, step_variance
-from cbmpc_ros.learning.readings import Ticks
+from cbmpc_ros.learning.angles import on_branch
+from cbmpc_ros.learning.checks.settings import RETURN, WILD, CheckSettings
+from cbmpc_ros.learning.checks.stuck import CLEAR, StuckDetector, Ticks, step_variance
+from cbmpc_ros.learning.observer.model_cache import ModelCache
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import TURN, whole_turns
+from cbmpc_ros.model.signals import STEP
 
 # An error up to this many times the recent largest is the plant's usual misfit, and not wild.
 _USUAL = 4.0
@@ -24,132 +22,157 @@ _LATE_INPUTS = 4
 
 
 class GatedState:
-    """For a task whose states are read directly: the reading, bit for bit, unless it is wild.
+    """One episode of a task whose states are read: the reading, bit for bit, unless it is wild.
 
     The model's prediction stands in for a wild entry. If the next readings follow from the wild
     one, the plant really did jump, and the sensors are believed again. It stands in for a stuck
-    entry too, except on a `vehicle`.
+    entry too, if the settings allow.
+
+    Args:
+        cache: That of the task's model.
+        settings: Those of the checks.
+        sample: The episode's belief.
+        reading: The first reading, of shape (ny,).
+        context: That of the first reading.
+
+    Attributes:
+        state: The state that is believed, of shape (nx,).
     """
 
-    covariance = parameters = None
+    # No filter runs.
+    covariance = None
+    parameters = None
 
-    def __init__(self, model: Model, vehicle: bool) -> None:
-        # A vehicle's supervisor watches its estimate, and its model is too rough to coast on.
+    def __init__(
+        self,
+        cache: ModelCache,
+        settings: CheckSettings,
+        sample: Sample,
+        reading: Array,
+        context: Array,
+    ) -> None:
+        model = cache.model
+        self._cache = cache
         self._model = model
-        self._vehicle = vehicle
-        self._patience = 1 if vehicle else PATIENCE
+        self._settings = settings
+        self._sample = sample
         noise = model.prior.noise[: model.ny]
         # Of a state without noise there is no telling what error is ordinary.
         self._noise = np.where(noise > 0, noise, np.inf)
-        self._quiet = WILD * self._noise
-        self._is_periodic = cache(partial(is_periodic, model))
+        self._ordinary = WILD * self._noise
 
-    @cached_property
-    def _space(self) -> StateSpace:
-        return StateSpace(self._model)
-
-    def begin(self, sample: Sample, reading: Array, context: Array) -> Array:
-        model = self._model
-        self._sample = sample
-        self._streak = 0
-        self._first = context[0] == 0
-        self._at = self._context = context
-        self._inputs = deque([model.delay.initial], maxlen=_LATE_INPUTS)
-        self._usual = self._jump = self._offset = np.zeros(model.ny)
-        state = np.append(reading, np.tile(model.delay.initial, model.delay.length))
+        self.state = np.append(reading, np.tile(model.delay.initial, model.delay.length))
         for index in model.angles:
-            state[index] = on_branch(model, index, state[index])
-        self._state = self._raw = state
+            self.state[index] = on_branch(model, index, self.state[index])
+        # The state as it was read, its context, and whether it is the episode's first.
+        self._raw = self.state
+        self._context = context
+        self._first = context[STEP] == 0
+        self._inputs = deque([model.delay.initial], maxlen=_LATE_INPUTS)
+        # The recent largest error that was believed.
+        self._usual = np.zeros(model.ny)
+
+        # How many wild readings in a row were replaced, and the last one's errors: as predicted
+        # from the reading before it, and as predicted from the state that was believed.
+        self._streak = 0
+        self._jump = np.zeros(model.ny)
+        self._offset = np.zeros(model.ny)
+        # Where the state would be without the jump that was last believed, for so many more steps.
+        self._without_jump = self.state
+        self._steps_to_return = 0
+
         self._ticks = Ticks(reading)
-        self._frozen = Frozen(model, self._noise, sample, state)
-        # Where the state would be without the jump that was last believed, for a few steps.
-        self._sceptic = state
-        self._doubts = 0
-        return state
+        self._detector = StuckDetector(model, self._noise, sample, self.state)
 
     def advance(self, applied: Array, reading: Array, context: Array) -> Array:
-        self._at = self._context
+        """Return the state after a step, given its input, and the next reading and its context."""
+        at = self._context
         self._context = context
         model = self._model
-        size = self._model.ny
-        predicted = model.step(self._at, self._state, applied, self._sample.mean)[0]
+        size = model.ny
+        predicted = model.step(at, self.state, applied, self._sample.mean)[0]
         raw = np.concatenate([reading, predicted[size:]])
         if model.angles.size:
             raw[model.angles] -= whole_turns((raw - predicted)[model.angles])
-        stuck = self._frozen.stuck
-        if not self._vehicle and np.abs(reading).max() < model.largest:
-            raw = self._thawed(applied, reading, raw)
-        if self._doubts:
-            self._sceptic = model.step(self._at, self._sceptic, applied, self._sample.mean)[0]
-            self._doubts -= 1
+        stuck = self._detector.stuck
+        if self._settings.replaces_stuck and np.abs(reading).max() < model.largest:
+            raw = self._without_stuck(at, applied, reading, raw)
+        if self._steps_to_return:
+            self._without_jump = model.step(at, self._without_jump, applied, self._sample.mean)[0]
+            self._steps_to_return -= 1
         with np.errstate(invalid="ignore"):
             error = np.abs(raw[:size] - predicted[:size])
         state = raw
-        if (self._frozen.stuck != stuck).any():
+        if (self._detector.stuck != stuck).any():
             # The last state was off, by a stuck reading or by the shadow's drift.
             self._streak = 0
-        elif (error <= self._quiet).all():
+        elif (error <= self._ordinary).all():
             self._streak = 0
             self._usual = np.maximum(_FADING * self._usual, error)
         elif not np.abs(reading).max() < model.largest:
             # The controller has its own answer to a state that is no number.
-            self._state = self._raw = predicted
+            self.state = predicted
+            self._raw = predicted
             return raw
         elif np.abs(predicted).max() < model.largest:
-            state = self._doubted(applied, raw, predicted)
-        self._state = state
+            state = self._gated(at, applied, raw, predicted)
+        self.state = state
         self._raw = raw
         self._first = False
         self._inputs.append(np.array(applied))
         return state
 
-    def _thawed(self, applied: Array, reading: Array, raw: Array) -> Array:
+    def _without_stuck(self, at: Array, applied: Array, reading: Array, raw: Array) -> Array:
         repeated = self._ticks.take(reading) & np.isfinite(self._noise)
         if not repeated.any():
-            self._frozen.restart(raw)
+            self._detector.restart(raw)
             return raw
-        self._frozen.at = self._at
-        return self._frozen.advance(self._space, self._state, applied, raw, repeated, self._ticks)
+        return self._detector.advance(
+            self._cache.space, at, self.state, applied, raw, repeated, self._ticks
+        )
 
-    def _doubted(self, applied: Array, raw: Array, predicted: Array) -> Array:
+    def _gated(self, at: Array, applied: Array, raw: Array, predicted: Array) -> Array:
+        """Return the state to believe, where the reading is far from its prediction."""
         model = self._model
-        size = self._model.ny
+        size = model.ny
         sample = self._sample
         deviation = np.sqrt(
-            self._noise**2 + step_variance(self._space, sample, self._at, self._state, applied)
+            self._noise**2 + step_variance(self._cache.space, sample, at, self.state, applied)
         )
         limit = np.maximum(WILD * deviation, _USUAL * self._usual)
         for earlier in self._inputs:
-            late = model.step(self._at, self._state, earlier, sample.mean)[0] - predicted
+            late = model.step(at, self.state, earlier, sample.mean)[0] - predicted
             limit = np.fmax(limit, np.abs(late[:size]) + WILD * deviation)
         error = (raw - predicted)[:size]
         wrapped = (np.abs(error) > limit) & (np.abs(error - whole_turns(error)) < limit)
         wrapped &= (limit < TURN / 4) & (np.abs(raw[:size]) <= TURN)
         for index in np.flatnonzero(wrapped):
-            if self._is_periodic(index, goal=False):
+            if self._cache.is_periodic(index, goal=False):
                 # Where a turn makes no difference to the task, undoing it keeps the plan valid.
-                raw[index] -= whole_turns(error[index]) * self._is_periodic(index, goal=True)
+                raw[index] -= whole_turns(error[index]) * self._cache.is_periodic(index, goal=True)
                 error[index] = 0.0
         wild = np.abs(error) > limit * (1 + self._streak)
-        jump = (raw - model.step(self._at, self._raw, applied, sample.mean)[0])[:size]
-        if wild.any() and self._doubts:
-            steps = RETURN - self._doubts + self._patience
-            if (np.abs(raw - self._sceptic)[:size] < np.fmin(limit * steps, np.abs(error) / 4))[
-                wild
-            ].all():
-                self._streak = self._doubts = 0
+        jump = (raw - model.step(at, self._raw, applied, sample.mean)[0])[:size]
+        if wild.any() and self._steps_to_return:
+            steps = RETURN - self._steps_to_return + self._settings.patience
+            back = np.abs(raw - self._without_jump)[:size] < np.fmin(
+                limit * steps, np.abs(error) / 4
+            )
+            if back[wild].all():
+                self._streak = 0
+                self._steps_to_return = 0
                 return raw
         # By how much the plant's jump, or its next, explains this better than the last spike again.
         real = np.minimum(jump**2, (jump - self._jump) ** 2)
         odds = (((error - self._offset) ** 2 - real) / deviation**2).sum()
         if wild.any() and not self._is_real(raw, wild, jump, limit, odds):
-            self._streak = self._streak + 1
+            self._streak += 1
             self._jump = jump
             self._offset = wild * error
             return np.append(np.where(wild, predicted[:size], raw[:size]), predicted[size:])
         if wild.any() and not self._first:
-            self._sceptic = predicted
-            self._doubts = RETURN
+            self._without_jump = predicted
+            self._steps_to_return = RETURN
         usual = np.fmin(np.abs(error), np.abs(jump))
         self._streak = 0
         self._usual = np.maximum(_FADING * self._usual, usual)
@@ -159,11 +182,13 @@ class GatedState:
         """Say whether to believe a wild reading. `jump` is its error as predicted by the last."""
         if self._first:
             # Nothing vouches for an episode's first reading but the task's start.
-            now, before = (np.abs(s - self._space.start)[: wild.size] for s in (raw, self._raw))
+            start = self._cache.space.start
+            now = np.abs(raw - start)[: wild.size]
+            before = np.abs(self._raw - start)[: wild.size]
             return bool((now < before)[wild].all())
         # A jump that stays leaves no further error, and a wrong model leaves the same one again.
         again = np.abs(jump - self._jump) <= np.abs(self._jump) / 2
         follows = ((np.abs(jump) <= limit) | again)[wild].all()
         # Two readings must rule a repeated spike out, and three need only not speak for one.
         likely = odds > (CLEAR if self._streak == 1 else -CLEAR)
-        return self._streak >= self._patience or bool(self._streak and follows and likely)
+        return self._streak >= self._settings.patience or bool(self._streak and follows and likely)

@@ -19,7 +19,7 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.learning.causes import DELAYS
+from cbmpc_ros.learning.checks.delay import DELAYS
 from cbmpc_ros.learning.checks.findings import Finding
 from cbmpc_ros.learning.methods import ADAPTIVE, GUARDED, THOMPSON
 from cbmpc_ros.learning.sampling import Sample

@@ -3,7 +3,15 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from cbmpc_ros.learning.blocks import Blocks, Rows, transposed
+from cbmpc_ros.learning.blocks import (
+    MATRIX,
+    REGRESSORS,
+    TARGET_COLUMN,
+    VECTOR,
+    Blocks,
+    Rows,
+    transposed,
+)
 from cbmpc_ros.model.arrays import Array, Mask
 
 # The scores of about five episodes add up, which shows a drift of half a deviation an episode.
@@ -26,15 +34,15 @@ def score(blocks: Blocks, rows: Rows) -> tuple[Array, Array]:
     With G = XᵀX, these are u = (I + G·P)⁻¹·Xᵀ(y − X·mean) and V = (I + G·P)⁻¹·G. So an episode
     that meets a vague belief says little about a shift, however much it says about z.
     """
-    root = blocks.triangle[:, :-1, :-1]
-    whitened = rows.flat[..., :-1] @ blocks.inverse
-    errors = rows.flat[..., -1:] - whitened @ blocks.triangle[:, :-1, -1:]
+    root = blocks.triangle[MATRIX]
+    whitened = rows.flat[REGRESSORS] @ blocks.inverse
+    errors = rows.flat[TARGET_COLUMN] - whitened @ blocks.triangle[VECTOR]
     both = transposed(whitened) @ np.concatenate([whitened, errors], axis=2)
-    gram = both[..., :-1]
+    gram = both[REGRESSORS]
     # The second term keeps the matrix regular where rounding would swallow the first.
     ones = np.eye(root.shape[1]) * (1 + 1e-12 * gram)
     solved = transposed(root) @ np.linalg.solve(ones + gram, both)
-    return solved[..., -1:], solved[..., :-1] @ root
+    return solved[TARGET_COLUMN], solved[REGRESSORS] @ root
 
 
 def shift_chance(blocks: Blocks, scores: Array, covariance: Array, unit: Array) -> Array:
@@ -46,7 +54,7 @@ def shift_chance(blocks: Blocks, scores: Array, covariance: Array, unit: Array) 
     return chdtrc(np.maximum(blocks.root.any(axis=2).sum(axis=1), 1), statistic / unit**2)
 
 
-class Shifts:
+class DriftTest:
     """Adds up the scores of successive episodes, which are independent if the plant is steady.
 
     It also follows how fast each block moves. Where changes recur, or one came on gradually, the
@@ -100,8 +108,9 @@ class Shifts:
         lag = self._velocity * ((self._age + 1) / 2)[:, None]
         if lag.any():
             # What the last episode alone would have shown of that lag, in standard deviations.
-            seen = np.linalg.norm(self._blocks.triangle[:, :-1, :-1] @ lag[..., None], axis=(1, 2))
+            seen = np.linalg.norm(self._blocks.triangle[MATRIX] @ lag[..., None], axis=(1, 2))
             refuted = ~changed & (seen / np.sqrt(self._age) > _REFUTED)
             stopped = refuted | (self._age > 2 * self._interval + _GRACE)
-            self._velocity[stopped] = lag[stopped] = 0.0
+            self._velocity[stopped] = 0.0
+            lag[stopped] = 0.0
         self._blocks.allow_drift(lag)

@@ -1,64 +1,41 @@
 """Checks one kind of rows, direct or filtered, against the belief."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 from scipy.special import chdtr, ndtri
 
-from cbmpc_ros.learning.blocks import Blocks, Rows
+from cbmpc_ros.learning.blocks import Rows
+from cbmpc_ros.learning.checks.change import (
+    SMALL_RESIDUALS,
+    Repeats,
+    Thresholds,
+    Verdict,
+    screen,
+)
+from cbmpc_ros.learning.checks.drift import score, shift_chance
+from cbmpc_ros.learning.checks.evidence import Evidence
+from cbmpc_ros.learning.checks.residuals import ResidualStatistics
+from cbmpc_ros.learning.checks.settings import FALSE_ALARM, CheckSettings
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.residuals import FALSE_ALARM, ResidualStatistics
-from cbmpc_ros.learning.robust import Solution, Trial
-from cbmpc_ros.learning.screening import QUIET, Repeats, Thresholds, Verdict, screen
-from cbmpc_ros.learning.shifts import score, shift_chance
+from cbmpc_ros.learning.regression import UNPADDED
+from cbmpc_ros.learning.trial_fit import TrialFit
 from cbmpc_ros.model.arrays import Array, Mask
-
-# A model that is known to be rough has heavy-tailed errors, so its outliers lie this much further.
-_ROUGH_TAILS = 2.0
-# Any refit of a rough model gains something. A change must also treble the residuals: 3² − 1 a row.
-_ROUGH_GAIN = 8.0
-# It must also outlast a gust, and stay within the prior: the next flight is planned on these steps.
-_ROUGH_STEPS = 30
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """An episode's rows for one batch. `floor` is the noise expected, over the stated noise."""
-
-    blocks: Blocks
-    rows: Rows
-    floor: Array  # (blocks, outputs)
-    unit: Array  # (blocks,): the learnt noise scale, which widens the belief too
-
-    @property
-    def belief(self) -> Array:
-        return self.blocks.triangle / self.unit[:, None, None]
-
-    @property
-    def prior(self) -> Array:
-        return self.blocks.unit / self.unit[:, None, None]
-
-    @cached_property
-    def solution(self) -> Solution:
-        return Trial(self.belief, self.rows).solve(1 / self.floor[:, None, :] ** 2)
 
 
 class Audit:
-    """`rough` says that the model is not expected to fit closely, as on a real vehicle."""
+    """Finds outliers and changes in each episode, and keeps the `statistics` of the residuals."""
 
-    def __init__(self, posterior: Posterior, rough: bool) -> None:
+    def __init__(self, posterior: Posterior, settings: CheckSettings) -> None:
         self._posterior = posterior
-        self._rough = rough
+        self._settings = settings
         self._outputs = posterior.regression.noise.size
         self.statistics = ResidualStatistics(self._outputs)
-        # Those last recorded, by step and output.
-        self.residuals = np.empty((0, self._outputs))
         self._repeats = [Repeats(blocks) for blocks in posterior.blocks]
 
     def weigh(self, batches: list[Rows]) -> list[Evidence]:
+        """Put each batch's rows beside its belief, and the noise that is expected of them."""
         statistics = self.statistics
-        level = np.append(np.sqrt(statistics.variance) if self._rough else statistics.level, 1.0)
+        trusted = self._settings.trusts_stated_noise
+        level = np.append(statistics.level if trusted else np.sqrt(statistics.variance), 1.0)
         evidence = []
         for blocks, rows in zip(self._posterior.blocks, batches, strict=True):
             unit = np.maximum(self._posterior.noise_scale(blocks), 1.0)
@@ -67,20 +44,20 @@ class Audit:
         return evidence
 
     def recovered(self, evidence: list[Evidence]) -> Mask:
-        """Mark the loud outputs whose rows, fitted alone, are as quiet as stated again.
+        """Mark the outputs whose residuals were too large and, fitted alone, are as stated again.
 
         What was learnt while the fault lasted would otherwise keep their residuals large.
         """
         found = np.zeros(self._outputs + 1, bool)
         level = np.append(self.statistics.level, 1.0)
         for part in evidence:
-            alone = Trial(part.prior, part.rows).solve(np.ones(1))
+            alone = TrialFit(part.prior, part.rows).solve(np.ones(1))
             outputs = part.blocks.batch.outputs
             squares = (alone.residuals**2).sum(axis=1)
             freedom = np.maximum(part.rows.valid.sum(axis=1) - part.rows.values.shape[-1] + 1, 0)
-            quieter = chdtr(freedom, squares / level[outputs] ** 2) < FALSE_ALARM / self._outputs
-            found[outputs] = quieter & (squares < QUIET * freedom) & (level[outputs] > 1)
-        return found[:-1]
+            smaller = chdtr(freedom, squares / level[outputs] ** 2) < FALSE_ALARM / self._outputs
+            found[outputs] = smaller & (squares < SMALL_RESIDUALS * freedom) & (level[outputs] > 1)
+        return found[UNPADDED]
 
     def thresholds(self, evidence: list[Evidence]) -> Thresholds:
         """Share the false alarms among the measurements, and among the blocks."""
@@ -88,13 +65,15 @@ class Audit:
         outlier = -float(ndtri(FALSE_ALARM / 2 / measurements))
         # Under the null hypothesis, a Bayes factor exceeds 1/α with a chance of α at most.
         chance = FALSE_ALARM / sum(len(part.floor) for part in evidence)
-        change = -2 * float(np.log(chance))
-        if self._rough:
-            outlier *= _ROUGH_TAILS
-            return Thresholds(
-                outlier, change, _ROUGH_GAIN, chance=0.0, steps=_ROUGH_STEPS, wider=False
-            )
-        return Thresholds(outlier, change, per_row=0.0, chance=chance)
+        settings = self._settings
+        return Thresholds(
+            outlier=outlier * settings.outlier_factor,
+            change=-2 * float(np.log(chance)),
+            per_row=settings.change_gain,
+            chance=chance if settings.finds_small_changes else 0.0,
+            steps=settings.change_steps,
+            wider=settings.widens_prior,
+        )
 
     def suspects(self, evidence: list[Evidence]) -> list[Mask]:
         """Mark the blocks with a row far from what the others predict, or with a shift."""
@@ -118,31 +97,36 @@ class Audit:
                 verdict.put(which, screen(*beliefs, part.rows.of(which), part.floor[which], limits))
             screened = verdict.change.copy()
             repeats.amend(part.rows, verdict, new)
-            if self._rough:
-                # Two flights that a gust cut short are no change, however alike.
+            if not self._settings.finds_small_changes:
                 verdict.change = screened
+            if not self._settings.widens_prior:
                 verdict.breadth = np.ones(screened.size)
             found.append(verdict)
         return found
 
-    def record(self, evidence: list[Evidence], lasting: Array | None = None) -> None:
-        """Add the residuals to the statistics, and the `lasting` errors that were left out."""
-        parts: list[list[Array]] = [[], [], []]
+    def record(self, evidence: list[Evidence], lasting: Array | None = None) -> Array:
+        """Add the residuals to the statistics, and the `lasting` errors that were left out.
+
+        Return what was added, by step and output.
+        """
+        errors = []
+        leverages = []
+        overlaps = []
         for part in evidence:
             fit = part.solution
             whitened = fit.spread * np.sqrt(fit.precision)[..., None]
-            parts[0].append(np.where(part.rows.valid, fit.residuals, np.nan))
-            parts[1].append(np.einsum("...i,...i->...", whitened, whitened))
-            parts[2].append(np.einsum("...i,...i->...", whitened[:, 1:], whitened[:, :-1]))
-        residuals = self.by_output(parts[0], np.nan)
+            errors.append(np.where(part.rows.valid, fit.residuals, np.nan))
+            leverages.append(np.einsum("...i,...i->...", whitened, whitened))
+            overlaps.append(np.einsum("...i,...i->...", whitened[:, 1:], whitened[:, :-1]))
+        residuals = self.by_output(errors, np.nan)
         if lasting is not None:
             residuals = np.where(lasting != 0, lasting, residuals)
-        self.residuals = residuals
-        self.statistics.add(residuals, self.by_output(parts[1]), self.by_output(parts[2]))
+        self.statistics.add(residuals, self.by_output(leverages), self.by_output(overlaps))
+        return residuals
 
     def by_output(self, parts: list[Array] | list[Mask], fill: float = 0.0) -> Array:
         """Gather arrays by block, step and output into one by step and output."""
         whole = np.full((parts[0].shape[1], self._outputs + 1), fill)
         for blocks, part in zip(self._posterior.blocks, parts, strict=True):
             whole[:, blocks.batch.outputs] = part.transpose(1, 0, 2)
-        return whole[:, :-1]
+        return whole[:, UNPADDED]

@@ -3,32 +3,32 @@
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
 
+from cbmpc_ros.learning.checks.settings import FALSE_ALARM
 from cbmpc_ros.model.arrays import Array, Mask
 
-# The chance that one test, over all outputs, fires in an episode that fits the model. There are
-# seven, which makes 0.2% of 60-episode runs. That leaves room below 1% for the fading sums, whose
-# tails are a little heavier than those that they are tested by.
-FALSE_ALARM = 5e-6
 # A contradiction, once shown, stands for as long as it is significant at this milder level.
 _STANDS = 0.02
 # The sums reach back some ten episodes: enough to show noise a third larger than stated.
 _MEMORY = 0.9
 # An estimate nearer to 1 would be mostly error, and would discount the data without bound.
 _MOST_CORRELATION = 0.9
+# The rows of the sums: rₖ², their degrees of freedom, rₖ·rₖ₊₁, the number of those, and Hₖ,ₖ₊₁.
+_SQUARES, _FREEDOM, _PRODUCTS, _PAIRS, _OVERLAP = range(5)
 
 
 class ResidualStatistics:
     """Fading sums of rₖ² and rₖ·rₖ₊₁, in units of the stated noise.
 
     A fit with the hat matrix H leaves E[rₖ²] = σ²(1 − Hₖₖ) and E[rₖ·rₖ₊₁] = −σ²·Hₖ,ₖ₊₁, which the
-    estimates allow for. `loud` and `correlated` mark the outputs that contradict the model.
+    estimates allow for. `too_large` and `correlated` mark the outputs that contradict the model.
     """
 
     def __init__(self, outputs: int) -> None:
-        # Squares, their degrees of freedom, products, their number, and the sum of Hₖ,ₖ₊₁.
         self._sums = np.zeros((5, outputs))
-        self._fading = np.zeros((2, outputs))
-        self.loud, self.correlated = np.zeros((2, outputs), bool)
+        # The same with squared weights, which tell how many terms a fading sum is worth.
+        self._fading = np.zeros((5, outputs))
+        self.too_large = np.zeros(outputs, bool)
+        self.correlated = np.zeros(outputs, bool)
 
     def add(self, residuals: Array, leverage: Array, overlap: Array) -> None:
         """Take residuals by step and output, NaN where missing, with Hₖₖ and Hₖ,ₖ₊₁."""
@@ -40,47 +40,49 @@ class ResidualStatistics:
         level = FALSE_ALARM / max(1, known.any(axis=0).sum())
         # An episode unlike those before it starts the sums anew, so that a fault's onset and its
         # end both show at once. Under one degree of freedom, the χ² tail would be far too thin.
-        freedom = np.maximum(new[1], 1.0)
-        relative = new[0] / self.level**2
+        freedom = np.maximum(new[_FREEDOM], 1.0)
+        relative = new[_SQUARES] / self.level**2
         unlike = (chdtrc(freedom, relative) < level) | (
-            self.loud & (new[1] >= 1) & (chdtr(freedom, relative) < level)
+            self.too_large & (new[_FREEDOM] >= 1) & (chdtr(freedom, relative) < level)
         )
         kept = np.where(unlike, 0.0, _MEMORY)
         self._sums = kept * self._sums + new
-        self._fading = kept**2 * self._fading + new[[1, 3]]
+        self._fading = kept**2 * self._fading + new
 
-        worth = np.maximum(self._sums[1] ** 2 / np.maximum(self._fading[0], 1e-12), 1.0)
-        squares = self._sums[0] * worth / np.maximum(self._sums[1], 1.0)
-        self.loud = chdtrc(worth, squares) < np.where(self.loud, _STANDS, level)
+        worth = np.maximum(
+            self._sums[_FREEDOM] ** 2 / np.maximum(self._fading[_FREEDOM], 1e-12), 1.0
+        )
+        squares = self._sums[_SQUARES] * worth / np.maximum(self._sums[_FREEDOM], 1.0)
+        self.too_large = chdtrc(worth, squares) < np.where(self.too_large, _STANDS, level)
         # Where the size already contradicts the model, white noise has no benefit of the doubt.
         chance = 2 * ndtr(-np.abs(self.correlation) * np.sqrt(self.pairs))
-        self.correlated = chance < np.where(self.correlated | self.loud, _STANDS / 4, level)
+        self.correlated = chance < np.where(self.correlated | self.too_large, _STANDS / 4, level)
 
     @property
     def variance(self) -> Array:
         """The noise's variance over the stated one, and at least 1."""
-        return np.maximum(self._sums[0] / np.maximum(self._sums[1], 1.0), 1.0)
+        return np.maximum(self._sums[_SQUARES] / np.maximum(self._sums[_FREEDOM], 1.0), 1.0)
 
     @property
     def correlation(self) -> Array:
         """The correlation of neighbouring residuals, shrunk if they are smaller than stated."""
-        _, _, products, pairs, overlap = self._sums
-        return (products / self.variance + overlap) / np.maximum(pairs, 1.0)
+        sums = self._sums
+        return (sums[_PRODUCTS] / self.variance + sums[_OVERLAP]) / np.maximum(sums[_PAIRS], 1.0)
 
     @property
     def pairs(self) -> Array:
         """How many independent pairs the correlation is worth."""
-        return self._sums[3] ** 2 / np.maximum(self._fading[1], 1e-12)
+        return self._sums[_PAIRS] ** 2 / np.maximum(self._fading[_PAIRS], 1e-12)
 
     @property
     def level(self) -> Array:
         """The noise's standard deviation over the stated one: exactly 1 unless shown otherwise."""
-        return np.where(self.loud, np.sqrt(self.variance), 1.0)
+        return np.where(self.too_large, np.sqrt(self.variance), 1.0)
 
     @property
-    def odd(self) -> Mask:
+    def inconsistent(self) -> Mask:
         """The outputs that contradict the model in either way."""
-        return self.loud | self.correlated
+        return self.too_large | self.correlated
 
     @property
     def persistent(self) -> Mask:

@@ -1,12 +1,15 @@
 """Tells outliers from a lasting change, in the blocks whose rows contradict the belief."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from cbmpc_ros.learning.blocks import Blocks, Rows
-from cbmpc_ros.learning.robust import LEAST_FOR_SCALE, RobustFit, Trial, robust_fit
+from cbmpc_ros.learning.blocks import REGRESSORS, Blocks, Rows
+from cbmpc_ros.learning.checks.outliers import RobustFit, robust_fit
+from cbmpc_ros.learning.checks.settings import LEAST_FOR_SCALE
+from cbmpc_ros.learning.trial_fit import TrialFit
 from cbmpc_ros.model.arrays import Array, Indices, Mask
 
 # How much wider than stated the prior is tried, since a plant may change to outside it. Each is
@@ -23,7 +26,9 @@ _MOST_OUTLIERS = 0.25
 # A push at an episode's end looks like a change. One in less than this share awaits the next.
 _LEAST_SHARE = 1 / 3
 # The mean square of thirty residuals of the expected size stays below this 98 times in 100.
-QUIET = 1.6
+SMALL_RESIDUALS = 1.6
+# In the place of a change's first step.
+NO_CHANGE = -1
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,13 @@ class Thresholds:
     change: float
     per_row: float
     chance: float
-    steps: int = LEAST_FOR_SCALE
-    wider: bool = True
+    steps: int
+    wider: bool
 
 
 @dataclass
 class Verdict:
-    """By block: the first step after a change, or −1, and the breadth of the prior to go on with.
+    """By block: the first step after a change, and the breadth of the prior to go on with.
 
     `outliers` and `residuals` are by block, step and output.
     """
@@ -57,7 +62,13 @@ class Verdict:
     @classmethod
     def clear(cls, rows: Rows) -> "Verdict":
         shape = rows.valid.shape
-        return cls(np.zeros(shape, bool), np.zeros(shape), np.full(shape[0], -1), np.ones(shape[0]))
+        return cls(
+            np.zeros(shape, bool), np.zeros(shape), np.full(shape[0], NO_CHANGE), np.ones(shape[0])
+        )
+
+    @property
+    def changed(self) -> Mask:
+        return self.change != NO_CHANGE
 
     def put(self, which: Mask, part: "Verdict") -> None:
         self.outliers[which] = part.outliers
@@ -69,17 +80,17 @@ class Verdict:
 def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresholds) -> Verdict:
     """Compare "the same plant, with outliers" with "a new draw from the prior, from step c on".
 
-    Both are scored by their marginal likelihood at one noise scale, so that louder noise is not
+    Both are scored by their marginal likelihood at one noise scale, so that larger noise is not
     taken for a change. `belief` and `prior` are triangles.
     """
     count, steps, _ = rows.valid.shape
     same = robust_fit(belief, rows, floor, limits.outlier)
-    verdict = Verdict(same.outliers, same.residuals, np.full(count, -1), np.ones(count))
+    verdict = Verdict(same.outliers, same.residuals, np.full(count, NO_CHANGE), np.ones(count))
     if steps < limits.steps:
         return verdict
     anew = [robust_fit(prior / breadth, rows, floor, limits.outlier) for breadth in _BREADTHS]
     chosen = np.argmin([fit.cost + _WIDER * rank for rank, fit in enumerate(anew)], axis=0)
-    parameters = rows.flat[..., :-1].any(axis=1).sum(axis=1)
+    parameters = rows.flat[REGRESSORS].any(axis=1).sum(axis=1)
     chosen *= limits.wider & (rows.valid.sum(axis=(1, 2)) >= _ROWS_A_PARAMETER * parameters)
     breadth = np.take(_BREADTHS, chosen)
     prior = prior / breadth[:, None, None]
@@ -109,27 +120,35 @@ def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresh
         verdict.change[better] = first[better]
     # Chow's test. It needs a known scale, and must not be won by trading outliers.
     gain = (steady.cost - steady.volume) - (shifted.cost - shifted.volume)
-    small = (chdtrc(prior.shape[1] - 1, np.maximum(gain, 0)) < limits.chance) & (verdict.change < 0)
+    small = (chdtrc(prior.shape[1] - 1, np.maximum(gain, 0)) < limits.chance) & ~verdict.changed
     traded = (shifted.outliers != steady.outliers).any(axis=(1, 2))
     kept = rows.valid & ~shifted.outliers
     squares = (kept * (shifted.residuals / floor[:, None, :]) ** 2).sum(axis=(1, 2))
-    quiet = squares <= QUIET * kept.sum(axis=(1, 2))
-    verdict.change[small & quiet & ~traded & (breadth == 1)] = 0
-    if (changed := verdict.change >= 0).any():
+    fitting = squares <= SMALL_RESIDUALS * kept.sum(axis=(1, 2))
+    verdict.change[small & fitting & ~traded & (breadth == 1)] = 0
+    if (changed := verdict.changed).any():
         after = numbers >= verdict.change[:, None, None]
         tail = robust_fit(prior, rows.only(after), floor, limits.outlier)
         # An outlier that the old belief predicts well came before the change.
-        errors = Trial(belief, rows).solve(np.zeros(1)).left_out(floor[:, None, :])
+        errors = TrialFit(belief, rows).solve(np.zeros(1)).left_out(floor[:, None, :])
         old = (tail.outliers & (np.abs(errors) < limits.outlier))[:, : steps - LEAST_FOR_SCALE]
         later = np.max(old * (numbers[:, : old.shape[1]] + 1), axis=(1, 2), initial=0)
         verdict.change[changed] = np.maximum(verdict.change, later)[changed]
         changed &= steps - verdict.change >= max(limits.steps, _LEAST_SHARE * steps)
-        verdict.change[~changed] = -1
+        verdict.change[~changed] = NO_CHANGE
         after = numbers >= verdict.change[:, None, None]
         verdict.outliers[changed] = (tail.outliers & after)[changed]
         verdict.residuals[changed] = tail.residuals[changed]
         verdict.breadth = breadth
     return verdict
+
+
+class _HeldOutlier(NamedTuple):
+    """A row's regressors and residual, and how many times it has come."""
+
+    regressors: Array
+    residual: float
+    times: int
 
 
 class Repeats:
@@ -148,7 +167,7 @@ class Repeats:
 
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
-        self._held: dict[int, tuple[Array, float, int]] = {}
+        self._held: dict[int, _HeldOutlier] = {}
         self._counts = np.zeros(len(blocks.triangle))
 
     def amend(self, rows: Rows, verdict: Verdict, new: bool) -> None:
@@ -158,7 +177,7 @@ class Repeats:
         few = rows.valid.any(axis=2).sum(axis=1) < LEAST_FOR_SCALE
         for block in np.flatnonzero(few).tolist():
             outliers = verdict.outliers[block]
-            regressors = rows.values[block, ..., :-1]
+            regressors = rows.values[block][REGRESSORS]
             if not new:
                 # What the first look let in stays in.
                 outliers[:] = False
@@ -166,8 +185,8 @@ class Repeats:
             held = self._held.get(block)
             alike = np.zeros_like(outliers)
             if held:
-                lengths = np.linalg.norm(regressors, axis=-1) * np.linalg.norm(held[0])
-                alike = regressors @ held[0] > self._ALIKE * lengths
+                lengths = np.linalg.norm(regressors, axis=-1) * np.linalg.norm(held.regressors)
+                alike = regressors @ held.regressors > self._ALIKE * lengths
             if not outliers.any():
                 if alike.any():
                     del self._held[block]
@@ -176,9 +195,11 @@ class Repeats:
             self._counts[block] += 1
             times = 1
             breadth = self._breadth(rows, block)
-            if held and (alike & outliers & (np.abs(residuals / held[1] - 1) < 1 / 3)).any():
-                times = held[2] + 1
-            self._held[block] = regressors[outliers][0], float(residuals[outliers][0]), times
+            if held and (alike & outliers & (np.abs(residuals / held.residual - 1) < 1 / 3)).any():
+                times = held.times + 1
+            self._held[block] = _HeldOutlier(
+                regressors[outliers][0], float(residuals[outliers][0]), times
+            )
             if times >= (2 if breadth == 1 else 3):
                 verdict.change[block] = 0
                 verdict.breadth[block] = breadth
@@ -190,5 +211,5 @@ class Repeats:
     def _breadth(self, rows: Rows, block: int) -> float:
         """Return the breadth at which the prior predicts the rows within three deviations."""
         which = np.arange(len(rows.valid)) == block
-        unfitted = Trial(self._blocks.unit[which], rows.of(which)).solve(np.zeros(1))
+        unfitted = TrialFit(self._blocks.unit[which], rows.of(which)).solve(np.zeros(1))
         return max(1.0, float(np.abs(unfitted.left_out(np.ones(1))).max()) / 3)
