@@ -7,9 +7,10 @@ from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.mpc.command import Command, Status
-from cbmpc_ros.nodes.protocol.clock import PlantClock
+from cbmpc_ros.nodes.protocol.clock import NodeTime
 from cbmpc_ros.nodes.protocol.messages import Observation, Sampled
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
+from cbmpc_ros.plants.clock import PlantClock
 
 
 class PlantNode(PlantSide):
@@ -24,7 +25,7 @@ class PlantNode(PlantSide):
         self._command: Command | None = None
         self._latency = np.nan
         self._began = 0.0
-        self._clock = PlantClock(node)
+        self._clock = PlantClock(NodeTime(node))
         period = self._clock.poll_seconds(self.model.dt) if self._clock.simulated else self.model.dt
         self._timer = self.every(period, self._tick) if self.config.realtime else None
         if self.setup.method.knows_truth:

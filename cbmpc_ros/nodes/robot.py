@@ -1,41 +1,51 @@
 """The robot's node: any topics in the plant's place, as the config's `robot` section maps them."""
 
-import time
+from collections.abc import Iterable
 from contextlib import suppress
 
-from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from std_srvs.srv import SetBool
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.command import Command
+from cbmpc_ros.nodes.protocol.clock import NodeTime
 from cbmpc_ros.nodes.protocol.messages import Clearance, latched
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.protocol.services import Services
+from cbmpc_ros.nodes.protocol.status import StatusTopic
 from cbmpc_ros.nodes.wiring import topics
-from cbmpc_ros.nodes.wiring.supervisor import Supervisor
+from cbmpc_ros.nodes.wiring.commands import CommandTopics
+from cbmpc_ros.nodes.wiring.readings import SensorTopics
+from cbmpc_ros.nodes.wiring.reset import ResetClient
+from cbmpc_ros.plants.clock import PlantClock
 from cbmpc_ros.plants.robot.checks import check_robot, placed
 from cbmpc_ros.plants.robot.commands import KeyedError
-
-# The least time between two lines of the log, and between two that say the same.
-_LOG_SECONDS = 1.0
-_REMINDER_SECONDS = 10.0
+from cbmpc_ros.plants.robot.ports import FieldValue, RobotPorts
+from cbmpc_ros.plants.robot.status import robot_status
+from cbmpc_ros.plants.robot.supervisor import RobotSupervisor
 
 
 class RobotNode(PlantSide):
     def __init__(self, node: Node, setup: Setup) -> None:
         check_robot(setup)
         super().__init__(node, setup)
-        self._supervisor = supervisor = Supervisor(self)
-        self._said = ""
-        self._said_at = time.monotonic()
-        self._status = node.create_publisher(DiagnosticStatus, topics.STATUS, latched())
+        clock = PlantClock(NodeTime(node))
+        self._commands = CommandTopics(self)
+        ports = RobotPorts(
+            readings=SensorTopics(self, self._on_message),
+            commands=self._commands,
+            reset=ResetClient(self),
+            enable_service=node.resolve_service_name(topics.ENABLE),
+            ready_service=node.resolve_service_name(topics.READY),
+        )
+        self._supervisor = RobotSupervisor(setup, clock, ports, self)
+        self._status = StatusTopic(node, "robot", topics.STATUS, latched(), skips_brief=True)
         self.advertise(Clearance)
         self._services = Services(node)
-        self._services.offer(topics.ENABLE, supervisor.wiring.switch.request, SetBool)
-        self._services.offer(topics.READY, supervisor.confirm)
-        self.every(supervisor.wiring.clock.poll_seconds(self.model.dt), supervisor.tick)
+        self._services.offer(topics.ENABLE, self._supervisor.switch.request, SetBool)
+        self._services.offer(topics.READY, self._supervisor.confirm)
+        self.every(clock.poll_seconds(self.model.dt), self._supervisor.tick)
 
     def on_prepare(self, episode: int) -> None:
         self._supervisor.prepare()
@@ -49,61 +59,34 @@ class RobotNode(PlantSide):
     def on_abort(self) -> None:
         self._supervisor.stop()
 
+    def offer_signal(self, name: str, values: Array) -> None:
+        self.feeds.offer(name, values)
+
     def repeat(self) -> None:
         super().repeat()
+        supervisor = self._supervisor
         self._services.repeat()
         try:
-            self._supervisor.inspect()
+            supervisor.inspect()
         except KeyedError as error:
             raise placed(self.setup, error) from None
-        self._tell_operator()
+        slow_steps = supervisor.in_episode and self.model.dt > 1
+        self.waiting_for = supervisor.advice or ("the next step" if slow_steps else "")
+        self._status.show(robot_status(supervisor, self.setup))
 
     def close(self) -> None:
         """Leave the robot with its safe input first, whatever has ended the node."""
-        failure = self.failure
-        supervisor = self._supervisor
-        drive = supervisor.wiring.drive
-        # The cause of a failure may well strike again, and must not hide the first message.
-        with suppress(Exception):
-            supervisor.stop(for_good=True)
-            self.done = False
-            end = time.monotonic() + self.config.robot.brake * drive.safe.is_feedback.any()
-            while drive.active and not self.done and time.monotonic() < end:
-                self.node.executor.spin_once(timeout_sec=0.05)
+        drive = self._supervisor.drive
+        self.wind_down(
+            stop=lambda: self._supervisor.stop(for_good=True),
+            busy=lambda: drive.active,
+            seconds=self.config.robot.brake if drive.safe.is_feedback.any() else 0.0,
+        )
+        # If even this fails, the drive stays active and the guardian sends the safe input.
         with suppress(Exception):
             drive.close()
-        drive.leave()
-        self.done = True
-        self.failure = failure or self.failure
+        self._commands.leave(needed=drive.active)
         super().close()
 
-    def _tell_operator(self) -> None:
-        supervisor = self._supervisor
-        now = time.monotonic()
-        stage = supervisor.stage
-        advice = supervisor.advice
-        self.waiting_for = advice or "the next step" * (stage == "running" and self.model.dt > 1)
-        facts = {
-            "advice": advice,
-            "readings": _listed(self.model.reading_names, supervisor.wiring.reading()),
-            "inputs": _listed(self.model.input_names, supervisor.wiring.drive.sent.latest),
-        }
-        status = DiagnosticStatus(name="robot", message=stage)
-        status.level = status.WARN if advice else status.OK
-        status.values = [KeyValue(key=key, value=value) for key, value in facts.items()]
-        self._status.publish(status)
-
-        text = f"Waiting: {topics.sentence(advice)}" if advice else ""
-        if stage == "running" and self.config.robot.dry_run:
-            text = f"Dry run: {facts['readings']}; it would send {facts['inputs']}."
-        if not text:
-            self._said = ""
-            self._said_at = now
-        elif now - self._said_at > (_REMINDER_SECONDS if text == self._said else _LOG_SECONDS):
-            self._said = text
-            self._said_at = now
-            self.log.info(text)
-
-
-def _listed(names: list[str], values: Array) -> str:
-    return ", ".join(f"{name} {value:.4g}" for name, value in zip(names[:20], values, strict=False))
+    def _on_message(self, stamp: float | None, fields: Iterable[FieldValue]) -> None:
+        self._supervisor.receive(stamp, fields)

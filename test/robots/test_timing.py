@@ -6,19 +6,19 @@ from rigs import motor_setup
 
 from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.plants.robot.channel import Channel
-from cbmpc_ros.plants.robot.frozen import Frozen
+from cbmpc_ros.plants.robot.episode import Instruments, RobotEpisode, Sent
+from cbmpc_ros.plants.robot.frozen import FrozenTopics
 from cbmpc_ros.plants.robot.lateness import Lateness
-from cbmpc_ros.plants.robot.trial import Instruments, Sent, Trial
 
 DT = 0.1
 
 
-def fed(trial, channel, samples):
+def fed(episode, channel, samples):
     """Pass on (arrival, stamp, value), and return the steps that they close."""
     steps = []
     for arrival, stamp, value in samples:
         channel.take(arrival, stamp, value)
-        steps += trial.advance(arrival - 0.005)
+        steps += episode.advance(arrival - 0.005)
     return steps
 
 
@@ -26,44 +26,44 @@ def fed(trial, channel, samples):
 def rig(tmp_path):
     channel, sent = Channel(DT, 0.3), Sent(np.zeros(1))
     channel.take(0.0, 1e9, 0.0)
-    trial = Trial(
+    episode = RobotEpisode(
         motor_setup(tmp_path, {"ros.max_misses": 99}),
         Instruments([channel, channel]),
         sent,
         0.0,
         np.zeros(2),
     )
-    return trial, channel, sent
+    return episode, channel, sent
 
 
 @pytest.mark.parametrize("period", [0.003, 0.033, 0.07, 0.1])
 def test_jitter_and_another_epoch_do_not_move_a_reading_in_time(rig, period):
-    trial, channel, _ = rig
+    episode, channel, _ = rig
     times = np.arange(period, 3.2, period)
     jitter = np.random.default_rng(0).uniform(0, 0.012, times.size)
-    steps = fed(trial, channel, zip(times + jitter, 1e9 + times, 2 * times, strict=True))
-    assert trial.outcome == "complete"
+    steps = fed(episode, channel, zip(times + jitter, 1e9 + times, 2 * times, strict=True))
+    assert episode.outcome == "complete"
     # The delay may creep by a thousandth, for a clock that drifts.
     np.testing.assert_allclose([s.reading[0] for s in steps], 0.2 * np.arange(1, 31), atol=0.007)
 
 
 def test_a_lost_sample_is_not_made_up(rig):
-    trial, channel, _ = rig
-    steps = fed(trial, channel, [(t, 1e9 + t, t) for t in (0.1, 0.2, 0.4, 0.5)])
+    episode, channel, _ = rig
+    steps = fed(episode, channel, [(t, 1e9 + t, t) for t in (0.1, 0.2, 0.4, 0.5)])
     np.testing.assert_allclose([s.reading[0] for s in steps], [0.1, 0.2, np.nan, 0.4, 0.5], 1e-4)
 
 
 def test_a_steps_input_is_the_mean_of_what_was_sent_and_a_late_command_is_refused(rig):
-    trial, channel, sent = rig
-    trial.ask(0.0)
-    assert trial.accept(Command(np.array([2.0])), 0.025)
+    episode, channel, sent = rig
+    episode.ask(0.0)
+    assert episode.accept(Command(np.array([2.0])), 0.025)
     sent.note(0.025, np.array([2.0]), 1.0)
-    (step,) = fed(trial, channel, [(0.1, 1e9 + 0.1, 0.0)])
+    (step,) = fed(episode, channel, [(0.1, 1e9 + 0.1, 0.0)])
     assert step.input == pytest.approx([1.5]) and step.latency == 0.025
-    trial.ask(0.1)
-    assert not trial.falls_due(0.19) and trial.falls_due(0.201) and not trial.falls_due(0.202)
-    assert not trial.accept(Command(np.array([-2.0])), 0.203)
-    (step,) = fed(trial, channel, [(0.204, 1e9 + 0.2, 0.0)])
+    episode.ask(0.1)
+    assert not episode.falls_due(0.19) and episode.falls_due(0.201) and not episode.falls_due(0.202)
+    assert not episode.accept(Command(np.array([-2.0])), 0.203)
+    (step,) = fed(episode, channel, [(0.204, 1e9 + 0.2, 0.0)])
     assert step.status is Status.MISSED and step.input == pytest.approx([2.0])
 
 
@@ -137,4 +137,7 @@ def test_readings_are_frozen_only_if_they_contradict_themselves(tmp_path, speed,
         for channel, value in zip(channels, (0.5, speed + noise * step), strict=True):
             channel.take(0.02 * step, None, value)
     inputs = [np.array([2.0]), np.zeros(1)]
-    assert Frozen(setup, channels, [[0, 1]]).find(0.3, setup.model.timeline()[0], inputs) == found
+    assert (
+        FrozenTopics(setup, channels, [[0, 1]]).find(0.3, setup.model.timeline()[0], inputs)
+        == found
+    )

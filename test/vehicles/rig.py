@@ -16,7 +16,7 @@ from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.plants.vehicle.emulation.server import MavlinkServer
 from cbmpc_ros.plants.vehicle.emulation.world import World
 from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
-from cbmpc_ros.plants.vehicle.supervisor import Stage, Supervisor
+from cbmpc_ros.plants.vehicle.supervisor import FlightSupervisor, Stage
 
 BOTH = pytest.mark.parametrize("kind", ["px4", "arducopter"])
 SET_MODE, TARGET = 176, "SET_ATTITUDE_TARGET"
@@ -47,7 +47,7 @@ class Rig:
             if connect
             else (MavlinkLink(config.vehicle), MavlinkServer(self.autopilot, url))
         )
-        self.supervisor = Supervisor(self.model, config, self.link, self)
+        self.supervisor = FlightSupervisor(self.model, config, self.link, self)
         self.start = self.model.draw_start(np.random.default_rng(0))
         self.policy, self.sensing = lambda step, state: None, True
         self.at_start, self.asked, self.step = None, None, None

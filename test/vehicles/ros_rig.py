@@ -19,14 +19,14 @@ class Bridge:
     def __init__(self, probe, rig):
         self.probe, self.node, self.autopilot = probe, probe.node, rig.autopilot
         self.member = GraphNode(probe.node, rig.setup)
-        self._outlets = {}
+        self._publishers = {}
 
     def send(self, topic, message):
-        if topic not in self._outlets:
-            self._outlets[topic] = self.node.create_publisher(
+        if topic not in self._publishers:
+            self._publishers[topic] = self.node.create_publisher(
                 type(message), topic, qos_profile_sensor_data
             )
-        self._outlets[topic].publish(message)
+        self._publishers[topic].publish(message)
 
     def listen(self, kind, topic, callback):
         return self.node.create_subscription(

@@ -5,7 +5,7 @@ import pytest
 from vehicles.rig import BOTH, SET_MODE, TARGET, steady
 
 from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
-from cbmpc_ros.plants.vehicle.supervisor import Stage, Supervisor
+from cbmpc_ros.plants.vehicle.supervisor import FlightSupervisor, Stage
 
 IDLE = Stage.WAITING, Stage.STANDBY
 
@@ -15,7 +15,7 @@ def restart(rig):
     rig.link.close()
     rig.stall(2)
     rig.link = MavlinkLink(rig.setup.config.vehicle)
-    rig.supervisor = Supervisor(rig.model, rig.setup.config, rig.link, rig)
+    rig.supervisor = FlightSupervisor(rig.model, rig.setup.config, rig.link, rig)
     rig.prepare()
     rig.supervisor.run()
 

@@ -88,7 +88,7 @@ def test_the_delay_is_split_between_commands_and_readings(calm):
 def test_the_emulator_imports_nothing_of_the_links():
     package = ROOT / "cbmpc_ros"
     files = [
-        *package.glob("vehicles/emulation/*.py"),
+        *package.glob("plants/vehicle/emulation/*.py"),
         package / "nodes/rotorpy.py",
         package / "nodes/links/emulator.py",
     ]
@@ -100,4 +100,4 @@ def test_the_emulator_imports_nothing_of_the_links():
         if name.startswith(("cbmpc_ros.plants.vehicle", "cbmpc_ros.nodes.links."))
     }
     shared = {name for name in ours if "emulat" not in name}
-    assert ours and not shared
+    assert len(files) > 2 and ours and not shared

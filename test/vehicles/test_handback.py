@@ -41,7 +41,7 @@ def test_after_a_jump_of_the_estimate_its_velocity_is_not_steered_by(flying):
     rig.autopilot.estimator._errors[:, 0] = 1.0, 3.0
     for _ in range(80):
         rig.tick()
-        leans.append(np.abs(rig.supervisor.helm.setpoint[:2]).max())
+        leans.append(np.abs(rig.supervisor.steering.setpoint[:2]).max())
     assert rig.supervisor.stage is Stage.HANDOVER and max(leans) < np.radians(3)
 
 

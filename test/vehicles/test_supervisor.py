@@ -257,7 +257,9 @@ def test_a_dry_run_computes_an_episode_but_commands_and_teaches_nothing(rig, kin
     rig.prepare()
     rig.supervisor.run()
     rig.until(lambda: rig.step == 5)
-    assert rig.supervisor.helm.setpoint[:2] == (0.1, -0.2) and "geofence" in rig.supervisor.advice
+    assert (
+        rig.supervisor.steering.setpoint[:2] == (0.1, -0.2) and "geofence" in rig.supervisor.advice
+    )
     rig.policy = steady(rig.model)
     rig.until(lambda: rig.traces)
     rig.supervisor.stop()

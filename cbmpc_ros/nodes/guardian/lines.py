@@ -17,6 +17,11 @@ class Lines:
         self.closed = False
         self._rest = b""
 
+    @property
+    def fate(self) -> str:
+        """What has become of a node that is silent."""
+        return "has died" if self.closed else "is not responding"
+
     def wait(self, seconds: float | None) -> bool:
         """Return whether a line came in time."""
         if self.closed:

@@ -19,15 +19,14 @@ _REPEATS = 10
 _REPEAT_SECONDS = 0.05
 
 
-def _rescue(outlets: list[tuple[Any, CommandMessage]], lines: Lines, heard: float) -> None:
+def _rescue(publishers: list[tuple[Any, CommandMessage]], lines: Lines, heard: float) -> None:
     state = lines.latest
-    what = "has died" if lines.closed else "is not responding"
     for count in range(_REPEATS):
         stamp = state["stamp"] + time.monotonic() - heard
-        for publisher, message in outlets:
+        for publisher, message in publishers:
             publisher.publish(message.build(state["safe"], stamp))
         if not count:
-            tell(f"The robot node {what}. The robot has been sent its safe input.")
+            tell(f"The robot node {lines.fate}. The robot has been sent its safe input.")
         if lines.wait(_REPEAT_SECONDS):
             return
     lines.latest = None
@@ -43,20 +42,20 @@ def main() -> None:
         GUARDIAN, namespace=orders["namespace"], start_parameter_services=False
     )
     robot = Robot.model_validate(orders["robot"])
-    outlets = []
-    for outlet in orders["outlets"]:
-        message = CommandMessage(robot, outlet["topic"], outlet["type"], orders["inputs"])
-        qos = command_qos(outlet["latched"])
-        outlets.append((node.create_publisher(message.type, outlet["resolved"], qos), message))
+    publishers = []
+    for topic in orders["topics"]:
+        message = CommandMessage(robot, topic["topic"], topic["type"], orders["inputs"])
+        qos = command_qos(topic["latched"])
+        publishers.append((node.create_publisher(message.type, topic["resolved"], qos), message))
     with suppress(PermissionError):
         hurry(orders["priority"])
-    while not (lines.closed or all(publisher.get_subscription_count() for publisher, _ in outlets)):
+    while not (lines.closed or all(each.get_subscription_count() for each, _ in publishers)):
         lines.wait(_REPEAT_SECONDS)
     report_ready()
     heard = time.monotonic()
     while not lines.closed:
         if not lines.wait(orders["silence"]) and lines.latest:
-            _rescue(outlets, lines, heard)
+            _rescue(publishers, lines, heard)
         heard = time.monotonic()
 
 

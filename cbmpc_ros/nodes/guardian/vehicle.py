@@ -32,11 +32,10 @@ def _connect(config: Config, orders: dict[str, Any]) -> tuple[Link, Callable[[],
 
 def _rescue(config: Config, link: Link, receive: Callable[[], None], lines: Lines) -> None:
     state = lines.latest
-    what = "has died" if lines.closed else "is not responding"
     rescue = Rescue(config.vehicle, link, state, tell, time.monotonic())
     tell(
-        f"TAKE OVER: the vehicle node {what}. Stopping the vehicle, and asking the autopilot to "
-        f"{rescue.action}."
+        f"TAKE OVER: the vehicle node {lines.fate}. Stopping the vehicle, and asking the "
+        f"autopilot to {rescue.action}."
     )
     while not rescue.over:
         link.now = time.monotonic()

@@ -13,7 +13,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.plants.vehicle.emulation.airframe import Reading
-from cbmpc_ros.plants.vehicle.emulation.autopilot import Autopilot
+from cbmpc_ros.plants.vehicle.emulation.autopilot import EmulatedAutopilot
 
 _READINGS_A_REPORT = 5
 
@@ -21,7 +21,7 @@ _READINGS_A_REPORT = 5
 class TopicServer:
     """Odometry is as its message defines it: best effort, ENU, and the twist in the body frame."""
 
-    def __init__(self, owner: GraphNode, autopilot: Autopilot) -> None:
+    def __init__(self, owner: GraphNode, autopilot: EmulatedAutopilot) -> None:
         node = owner.node
         vehicle = owner.config.vehicle
         if (vehicle.axes, vehicle.linear_twist, vehicle.angular_twist) != ("enu", "body", "body"):

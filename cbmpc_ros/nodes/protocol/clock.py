@@ -1,71 +1,22 @@
-"""The time by which a plant counts its steps."""
+"""A node's clocks."""
 
-import math
 import time
 
 from rclpy.node import Node
 
-# Gazebo Classic ticks ten times a second.
-_COARSEST_TICK = 0.1
-# Of the wall clock, and long enough for such ticks in a slow simulation.
-_STILL_SECONDS = 0.5
 
-
-class PlantClock:
-    """The steady clock or, under `use_sim_time`, /clock. It never runs backwards.
-
-    `jumps` counts how often /clock has begun or gone back, as when a simulator is reset. `tick` is
-    the least that it has moved by.
-    """
+class NodeTime:
+    """The `TimeSource` of a `PlantClock` in a node."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
         self.simulated = bool(node.get_parameter("use_sim_time").value)
-        self._now = self._stamp = self._newest = 0.0
-        self._moved = -_STILL_SECONDS
-        self.jumps = 0
-        self.tick = math.inf if self.simulated else 0.0
 
-    def now(self) -> float:
-        if not self.simulated:
-            return time.monotonic()
-        stamp = self.stamp()
-        if stamp != self._stamp:
-            if stamp < self._stamp or not self._stamp:
-                self._now += max(0.0, self._newest - self._stamp)
-                self.jumps = self.jumps + 1
-                self._newest = 0.0
-            else:
-                self._now += stamp - self._stamp
-                self.tick = min(self.tick, stamp - self._stamp)
-            self._stamp = stamp
-            self._moved = time.monotonic()
-        return self._now + max(0.0, self._newest - self._stamp)
-
-    def heed(self, stamp: float | None) -> None:
-        """Take a message's stamp as the time, if it has overtaken its tick of /clock."""
-        self.now()
-        if stamp and self._stamp and 0 < stamp - self._stamp <= _COARSEST_TICK:
-            self._newest = max(self._newest, stamp)
+    def steady(self) -> float:
+        return time.monotonic()
 
     def stamp(self) -> float:
-        """Return the time as ROS messages carry it."""
         return float(self._node.get_clock().now().nanoseconds / 1e9)
 
-    def poll_seconds(self, dt: float) -> float:
-        """Return how often to look at the time. A simulator may run far ahead of the wall clock."""
-        return max(0.001, min(dt / 10, 0.005 if self.simulated else 0.02))
-
-    @property
-    def still(self) -> bool:
-        self.now()
-        return self.simulated and time.monotonic() - self._moved > _STILL_SECONDS
-
-    @property
-    def absent(self) -> bool:
-        return self.still and not self._node.count_publishers("/clock")
-
-    def problem(self) -> str:
-        if self.absent:
-            return "`use_sim_time` is set, but nothing publishes /clock. Start the simulator"
-        return "/clock stands still. Let the simulator run" if self.still else ""
+    def is_published(self) -> bool:
+        return bool(self._node.count_publishers("/clock"))

@@ -1,6 +1,8 @@
 """The plant's side of the loop, for the simulated plant, a robot and a vehicle alike."""
 
 import time
+from collections.abc import Callable
+from contextlib import suppress
 
 from rclpy.node import Node
 
@@ -91,6 +93,22 @@ class PlantSide(Follower):
         self._awaited = None
         if self.attempt:
             self._tell(Record(self.attempt, trace.during(self.timeline)))
+
+    def warn(self, text: str) -> None:
+        self.log.warning(text)
+
+    def wind_down(self, stop: Callable[[], None], busy: Callable[[], bool], seconds: float) -> None:
+        """While closing, `stop` the plant and go on running while it is `busy`, for a time."""
+        failure = self.failure
+        # The cause of a failure may well strike again, and must not hide the first message.
+        with suppress(Exception):
+            stop()
+            self.done = False
+            end = time.monotonic() + seconds
+            while busy() and not self.done and time.monotonic() < end:
+                self.node.executor.spin_once(timeout_sec=0.05)
+        self.done = True
+        self.failure = failure or self.failure
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
         if self.running and (directive.tag != self.attempt or directive.phase > Phase.RUN):

@@ -1,1 +1,1 @@
-"""The robot node's ties to a robot: its sensors, its command topics, its switch and its reset."""
+"""The ports of the robot's supervisor, over ROS: sensor topics, command topics and the reset."""

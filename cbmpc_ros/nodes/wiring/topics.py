@@ -9,9 +9,10 @@ from rclpy.qos import DurabilityPolicy, LivelinessPolicy, QoSProfile
 
 from cbmpc_ros.plants.robot.commands import KeyedError
 
-STATUS, ENABLE, READY, DRY_RUN = (
-    f"cbmpc/robot/{name}" for name in ("status", "enable", "ready", "dry_run")
-)
+STATUS = "cbmpc/robot/status"
+ENABLE = "cbmpc/robot/enable"
+READY = "cbmpc/robot/ready"
+DRY_RUN = "cbmpc/robot/dry_run"
 GUARDIAN = "_robot_guardian"
 # Nanoseconds. Middlewares differ in what they report for no limit, but it is decades.
 _ENDLESS = 10**18
@@ -63,11 +64,6 @@ def where_else(name: str, known: Iterable[tuple[str, Any]], network: bool) -> st
         return f"Did you mean {close[0]}?"
     remote = "" if network else " For a robot on another machine, set `ros.network: true`."
     return f"Start the robot, with the same ROS_DOMAIN_ID.{remote}"
-
-
-def sentence(text: str) -> str:
-    """End a text with a full stop, unless it ends with a question or a command to copy."""
-    return text if text.endswith((".", "?")) or "ros2 service call" in text else f"{text}."
 
 
 def others_on(node: Node, topic: str) -> list[str]:

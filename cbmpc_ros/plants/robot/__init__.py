@@ -1,1 +1,1 @@
-"""Any robot as a plant: its messages' fields, its readings in time, and what it is sent."""
+"""Any robot as a plant: its supervisor, its messages' fields and its readings in time."""

@@ -13,7 +13,7 @@ _NOISES = 5.0
 _RESOLUTIONS = 2.0
 
 
-class Frozen:
+class FrozenTopics:
     """A topic is frozen if none of its states has changed by a bit, though one must have.
 
     `groups` are the states' indices by topic. A task with measurements has no state to judge from.

@@ -2,13 +2,14 @@
 
 import math
 
+from cbmpc_ros.plants.consent import Consent
 from cbmpc_ros.plants.vehicle.link import Link
 
 # An autopilot may have obeyed the standby setpoints for this long before it says so.
 _REPORT_LAG = 1.5
 
 
-class Consent:
+class ModeConsent:
     """Consent is one change of mode, from another mode, made while the offer stands.
 
     The mode alone is none: PX4 returns to OFFBOARD by itself when a failsafe clears and when it
@@ -17,30 +18,29 @@ class Consent:
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        self._switches: int | None = None
+        self._consent = Consent()
         self._offered = -math.inf
 
     def offer(self) -> None:
         """Say that the vehicle is fit to be taken just now."""
-        self._switches = self._link.switches
+        self._consent.offer(self._link.switches)
         self._offered = self._link.now
 
     def withdraw(self) -> None:
-        self._switches = None
+        self._consent.withdraw()
 
     def accept(self) -> bool:
         """Take the vehicle if the operator has switched. The offer ends with that."""
         link = self._link
-        if not (link.engaged and link.deliberate and link.switches - 1 == self._switches):
+        if not (link.engaged and link.deliberate and self._consent.accept(link.switches)):
             return False
-        self._switches = link.switches
         self._offered = -math.inf
         return True
 
     @property
     def holds(self) -> bool:
         """Whether the mode has been ours, without a break, since `accept`."""
-        return self._link.engaged and self._link.switches == self._switches
+        return self._link.engaged and self._consent.holds(self._link.switches)
 
     def crossed(self) -> bool:
         """Say, once, that a switch crossed the offer's withdrawal, and so left nobody flying."""

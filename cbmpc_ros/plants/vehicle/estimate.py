@@ -25,7 +25,7 @@ _DEAD_RECKONING_SECONDS = 12.0
 _FADING_SECONDS = 5.0
 
 
-class Estimate:
+class EstimateMonitor:
     """`accuracy` is the recent worst of what the link reports, unless the config states it."""
 
     def __init__(self, config: Vehicle, link: Link) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
-from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import REWARDS
-from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.mpc.command import Command
+from cbmpc_ros.plants.steps import StepCutter
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.tasks.drone import hover
@@ -50,7 +50,7 @@ def task_state(model: Model, motion: Array, acting: Array) -> Array:
     return np.concatenate([motion, acting])[: model.nx]
 
 
-class Flight:
+class Flight(StepCutter):
     """Steps follow the odometry's stamps, so that jitter on the way is not learnt as dynamics.
 
     A command takes effect when it arrives. Until then the last one goes on, and after a step
@@ -59,14 +59,11 @@ class Flight:
     """
 
     def __init__(self, model: Model, config: Config, odometry: Odometry, acting: Array) -> None:
-        self._model = model
-        self._deadline = config.ros.deadline * model.dt
-        self._began = odometry.stamp
-        self._last = odometry.stamp, odometry.motion()
-        self.recorder = Recorder(model, config, task_state(model, self._last[1], acting))
+        motion = odometry.motion()
+        super().__init__(model, config, odometry.stamp, task_state(model, motion, acting))
+        self._last = odometry.stamp, motion
         self.wanted = self.acting = acting
-        self._command: Command | None = None
-        self._latency = self._reward = self.final_reward = np.nan
+        self._reward = self.final_reward = np.nan
         self._most_misses = config.vehicle.max_missed * (model.steps - 1)
         self._misses = self._confirmed = 0
 
@@ -81,22 +78,21 @@ class Flight:
     @property
     def lateness(self) -> str:
         """Say how many commands were late, if any."""
-        count = len(self.recorder.steps)
-        return f"{self._misses} of {count} commands were late" if self._misses else ""
+        return f"{self._misses} of {self.step} commands were late" if self._misses else ""
 
     @property
     def confirmed(self) -> bool:
         """Whether the autopilot has said that it obeyed through every step so far."""
-        return self._confirmed == len(self.recorder.steps)
+        return self._confirmed == self.step
 
     def confirm(self) -> None:
         """Note that the autopilot has obeyed up to now."""
-        self._confirmed = len(self.recorder.steps)
+        self._confirmed = self.step
 
     def command(self, command: Command, latency: float) -> None:
-        self._latency = latency
-        if latency <= self._deadline:
-            self._command = command
+        timely = latency <= self._deadline
+        self._receive(command, latency, timely)
+        if timely:
             self.wanted = self._model.clip(command.input)
 
     def sense(self, reward: float) -> None:
@@ -114,24 +110,17 @@ class Flight:
         self._last = (odometry.stamp, new)
         gap = odometry.stamp - before
         model = self._model
-        recorder = self.recorder
         while self.outcome is None:
-            end = self._began + (len(recorder.steps) + 1) * model.dt
+            end = self._time_of(self.step + 1)
             if end > odometry.stamp + min(gap / 2, model.dt / 5):
                 return
             motion = old + (new - old) * (end - before) / gap
-            command = self._command or Command(self.acting, Status.MISSED)
+            following = self.acting
             if self._command is None:
-                self.wanted = model.safe_input(
-                    task_state(model, motion, self.acting), len(recorder.steps)
-                )
-            following = self.acting if self._command else self.wanted
-            report = command.status, command.solve_time, command.slack, self._latency
-            step = Step(self.acting, task_state(model, motion, following), self._reward, *report)
-            recorder.add(step)
-            self._misses += self._command is None
-            self._command = None
-            self._latency = np.nan
+                self._misses += 1
+                self.wanted = model.safe_input(task_state(model, motion, self.acting), self.step)
+                following = self.wanted
+            step = self._close(self.acting, task_state(model, motion, following), self._reward)
             self._reward = np.nan
             yield step
 

@@ -10,8 +10,8 @@ from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.faults import Fault
 from cbmpc_ros.plants.vehicle.frames import Odometry
-from cbmpc_ros.plants.vehicle.helm import Helm
 from cbmpc_ros.plants.vehicle.link import Link
+from cbmpc_ros.plants.vehicle.steering import Steering
 from cbmpc_ros.plants.vehicle.watchdog import Watchdog
 
 _STOP_SECONDS = 3.0
@@ -36,14 +36,14 @@ class Handback:
         self,
         link: Link,
         watchdog: Watchdog,
-        helm: Helm,
+        steering: Steering,
         airspace: Airspace,
         cause: Fault,
         warn: Callable[[str], None],
     ) -> None:
         self._link = link
         self._watchdog = watchdog
-        self._helm = helm
+        self._steering = steering
         self._airspace = airspace
         self.cause = cause
         self._warn = warn
@@ -74,9 +74,9 @@ class Handback:
             self._moving = self._link.now
         outside = self.returns and not self._airspace.contains(odometry.position)
         goal = self._airspace.nearest_safe(odometry.position, accuracy) if outside else None
-        self._helm.guidance.lean_into_gust(odometry, calm)
+        self._steering.guidance.lean_into_gust(odometry, calm)
         # Braking is no wind, so the integral rests until the first second is over.
-        self._helm.steer(odometry, goal, dt * (self._link.now - self._began > 1.0), urgent=True)
+        self._steering.steer(odometry, goal, dt * (self._link.now - self._began > 1.0), urgent=True)
 
     def tick(self, fault: Fault | None) -> None:
         link = self._link
@@ -103,9 +103,9 @@ class Handback:
         if self._landed or not (link.gated or watchdog.hears_mode):
             return
         if self.blind or watchdog.odometry is None:
-            self._helm.send_blind(link.send)
+            self._steering.send_blind(link.send)
         else:
-            self._helm.send_steered(watchdog.odometry, link.send)
+            self._steering.send_steered(watchdog.odometry, link.send)
 
     def _notice(self, fault: Fault | None) -> None:
         if fault and fault.blind and not self.blind:

@@ -11,8 +11,8 @@ from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.autopilots import BY_NAME
 from cbmpc_ros.plants.vehicle.faults import Fault
 from cbmpc_ros.plants.vehicle.handover import Handback
-from cbmpc_ros.plants.vehicle.helm import Helm
 from cbmpc_ros.plants.vehicle.link import Link
+from cbmpc_ros.plants.vehicle.steering import Steering
 from cbmpc_ros.plants.vehicle.thrust import ThrustMap
 from cbmpc_ros.plants.vehicle.watchdog import Watchdog
 
@@ -20,8 +20,8 @@ from cbmpc_ros.plants.vehicle.watchdog import Watchdog
 _START_SECONDS = 0.3
 
 
-def bequest(
-    link: Link, helm: Helm, airspace: Airspace, handback: Handback | None
+def rescue_state(
+    link: Link, steering: Steering, airspace: Airspace, handback: Handback | None
 ) -> dict[str, Any]:
     """Return, as plain data, what a rescue needs to know of the flight."""
     return {
@@ -30,15 +30,15 @@ def bequest(
         if handback
         else Fault(faults.STALLED),
         "box": [airspace.lower.tolist(), airspace.upper.tolist()],
-        "limits": helm.limits.tolist(),
-        "hover": helm.thrust.hover,
-        "trim": helm.guidance.trim.tolist(),
-        "yaw": helm.yaw,
+        "limits": steering.limits.tolist(),
+        "hover": steering.thrust.hover,
+        "trim": steering.guidance.trim.tolist(),
+        "yaw": steering.yaw,
     }
 
 
 class Rescue:
-    """The supervisor's own handback, from its last `bequest`. Call `tick` until `over`."""
+    """The supervisor's own handback, from its last `rescue_state`. Call `tick` until `over`."""
 
     def __init__(
         self,
@@ -53,13 +53,13 @@ class Rescue:
         link.inherit(BY_NAME.get(flight["autopilot"], link.autopilot))
         self._airspace = Airspace(config, *np.array(flight["box"]))
         self._watchdog = Watchdog(config, link)
-        self._helm = Helm(config, link, np.array(flight["limits"]))
-        self._helm.thrust = ThrustMap(flight["hover"])
-        self._helm.yaw = flight["yaw"]
-        self._helm.guidance.trim = np.array(flight["trim"])
+        self._steering = Steering(config, link, np.array(flight["limits"]))
+        self._steering.thrust = ThrustMap(flight["hover"])
+        self._steering.yaw = flight["yaw"]
+        self._steering.guidance.trim = np.array(flight["trim"])
         link.now = self._began = now
         self._watchdog.doubt_backlog(now)
-        parts = link, self._watchdog, self._helm, self._airspace
+        parts = link, self._watchdog, self._steering, self._airspace
         self._handback = Handback(*parts, Fault(*flight["cause"]), warn)
         self.action = self._handback.action
         self._sent = -np.inf
@@ -77,8 +77,8 @@ class Rescue:
         for sample in samples[-1:] if watchdog.odometry is None else samples:
             dt = sample.stamp - (watchdog.odometry or sample).stamp
             if odometry := watchdog.accept(sample):
-                self._helm.guidance.observe(odometry, dt)
-                self._helm.thrust.update(odometry, False, watchdog.estimate.accuracy.speed)
+                self._steering.guidance.observe(odometry, dt)
+                self._steering.thrust.update(odometry, False, watchdog.estimate.accuracy.speed)
                 self._handback.steer(odometry, dt)
         self._handback.tick(watchdog.fault())
         if (

@@ -8,27 +8,28 @@ then WAITING, and the pilot's change of mode straight to WAITING.
 
 import math
 from enum import Enum
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
-from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Step, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.command import Command
+from cbmpc_ros.plants.listener import Listener
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
-from cbmpc_ros.plants.vehicle.consent import Consent
+from cbmpc_ros.plants.vehicle.consent import ModeConsent
 from cbmpc_ros.plants.vehicle.estimate import NOTICE_SECONDS
 from cbmpc_ros.plants.vehicle.faults import Fault, place
 from cbmpc_ros.plants.vehicle.flight import Flight, flight_box, task_state
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.handover import Handback
-from cbmpc_ros.plants.vehicle.helm import DEFAULT_HOVER, Helm
 from cbmpc_ros.plants.vehicle.link import Accuracy, Link
-from cbmpc_ros.plants.vehicle.rescue import bequest
+from cbmpc_ros.plants.vehicle.rescue import rescue_state
+from cbmpc_ros.plants.vehicle.steering import DEFAULT_HOVER, Steering
 from cbmpc_ros.plants.vehicle.thrust import ThrustMap
 from cbmpc_ros.plants.vehicle.watchdog import Watchdog
 
@@ -56,17 +57,7 @@ class Stage(Enum):
 _IN_CONTROL = Stage.TRANSIT, Stage.SETTLING, Stage.FLYING, Stage.BRAKING
 
 
-class Listener(Protocol):
-    """The loop's side, as in `nodes.protocol.plant_side`, and the operator's log."""
-
-    def keep_clear(self, distances: Array) -> None: ...
-    def wait_at(self, state: Array) -> None: ...
-    def observe(self, step: int, state: Array, last: Step | None, wants_command: bool) -> None: ...
-    def finish(self, trace: Trace) -> None: ...
-    def warn(self, text: str) -> None: ...
-
-
-class Supervisor:
+class FlightSupervisor:
     """Call `tick` often, with a steady clock. It has no clock or thread of its own.
 
     `advice` says why it is WAITING or in STANDBY. `obstacle` is a reason of the caller's not to
@@ -81,8 +72,10 @@ class Supervisor:
         self._listener = listener
         self.airspace = Airspace(self._vehicle, *flight_box(model))
         self.watchdog = Watchdog(self._vehicle, link, _SAMPLES_A_STEP / model.dt)
-        self.helm = Helm(self._vehicle, link, np.minimum(model.input_upper, -model.input_lower))
-        self._consent = Consent(link)
+        self.steering = Steering(
+            self._vehicle, link, np.minimum(model.input_upper, -model.input_lower)
+        )
+        self._consent = ModeConsent(link)
         self.stage = Stage.WAITING
         self.advice = "no episode is due"
         self.obstacle = ""
@@ -106,17 +99,19 @@ class Supervisor:
 
     @property
     def thrust(self) -> ThrustMap:
-        return self.helm.thrust
+        return self.steering.thrust
 
     @property
     def commands(self) -> bool:
         """Whether the vehicle depends on this process just now."""
         return self.stage in (*_IN_CONTROL, Stage.HANDOVER) and not self._vehicle.dry_run
 
-    def bequest(self) -> dict[str, Any] | None:
+    def rescue_state(self) -> dict[str, Any] | None:
         """Return what a rescue would need to know just now, or None if none would be needed."""
+        if not self.commands:
+            return None
         handback = self._handback if self.stage is Stage.HANDOVER else None
-        return bequest(self._link, self.helm, self.airspace, handback) if self.commands else None
+        return rescue_state(self._link, self.steering, self.airspace, handback)
 
     def prepare(self, start: Array) -> None:
         """Take the next episode's start."""
@@ -201,9 +196,11 @@ class Supervisor:
         airspace = self.airspace
         fault = airspace.breached(odometry.position)
         if self.stage in _IN_CONTROL:
-            fault = fault or airspace.overrun(odometry, self.helm.braking)
-            fault = fault or self.helm.too_weak()
-            fault = fault or (self.helm.blown_away(odometry) if self.watchdog.coherent else None)
+            fault = fault or airspace.overrun(odometry, self.steering.braking)
+            fault = fault or self.steering.too_weak()
+            fault = fault or (
+                self.steering.blown_away(odometry) if self.watchdog.coherent else None
+            )
         if self.stage is Stage.FLYING:
             return fault or airspace.outgrown(self._allowed, accuracy)
         if self.stage is Stage.TRANSIT and self._now > self._due:
@@ -212,7 +209,7 @@ class Supervisor:
         return (
             airspace.too_small(accuracy, self.stage in _IN_CONTROL)
             or fault
-            or (self.helm.too_windy() if hovering else None)
+            or (self.steering.too_windy() if hovering else None)
         )
 
     def _wait(self, fault: Fault | None) -> None:
@@ -220,7 +217,9 @@ class Supervisor:
         odometry = self.odometry
         vehicle = self._vehicle
         if not self._flown:
-            self.helm.thrust = ThrustMap(vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER)
+            self.steering.thrust = ThrustMap(
+                vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER
+            )
         if fault or odometry is None or self._halted or self.obstacle:
             self._idle(fault.detail if fault else self.obstacle or "no episode is due")
         elif vehicle.dry_run or self._consent.accept():
@@ -238,9 +237,9 @@ class Supervisor:
 
     def _take(self, odometry: Odometry) -> None:
         # The battery or the payload may have changed, so the estimate is a mere guess again.
-        self.helm.thrust = ThrustMap(self.thrust.hover)
+        self.steering.thrust = ThrustMap(self.thrust.hover)
         self._flown = True
-        self.helm.yaw = odometry.yaw
+        self.steering.yaw = odometry.yaw
         self.advice = ""
         self._go_to_start(odometry)
 
@@ -265,13 +264,13 @@ class Supervisor:
     def _on_odometry(self, odometry: Odometry) -> None:
         dt = odometry.stamp - self._stamp
         self._stamp = odometry.stamp
-        helm = self.helm
+        steering = self.steering
         accuracy = self.watchdog.estimate.accuracy
-        helm.guidance.observe(odometry, dt)
+        steering.guidance.observe(odometry, dt)
         if self.stage in (Stage.WAITING, Stage.STANDBY):
-            helm.guidance.trim = helm.guidance.wind.copy()
-            helm.yaw = odometry.yaw
-            helm.steer(odometry, None)
+            steering.guidance.trim = steering.guidance.wind.copy()
+            steering.yaw = odometry.yaw
+            steering.steer(odometry, None)
             return
         blind = self._handback and self.stage is Stage.HANDOVER and self._handback.blind
         if self.commands and not blind and self.watchdog.informed:
@@ -286,9 +285,9 @@ class Supervisor:
         if self._handback and self.stage is Stage.HANDOVER:
             self._handback.steer(odometry, dt)
         elif self.stage is Stage.FLYING:
-            helm.steer(odometry, None)
+            steering.steer(odometry, None)
         else:
-            helm.steer(odometry, self._goal, dt)
+            steering.steer(odometry, self._goal, dt)
 
     def _approach(self, odometry: Odometry, accuracy: Accuracy) -> None:
         # An episode is complete only once a fault in its last moment would have been heard of.
@@ -310,7 +309,7 @@ class Supervisor:
 
     def _settled(self, odometry: Odometry, accuracy: Accuracy) -> None:
         model = self._model
-        acting = self._model.clip(self.helm.acting)
+        acting = self._model.clip(self.steering.acting)
         if not self._announced or self._cleared:
             self._allowed = accuracy
             clearance = self.airspace.clearance(accuracy)
@@ -325,15 +324,14 @@ class Supervisor:
 
     def _fly(self, flight: Flight, odometry: Odometry) -> None:
         for step in flight.advance(odometry):
-            number = len(flight.recorder.steps)
-            self._listener.observe(number, step.next_state, step, not flight.outcome)
+            self._listener.observe(flight.step, step.next_state, step, not flight.outcome)
         if flight.outcome == COMPLETE:
             self._goal = odometry.position
             self._ended = self._now
             self._enter(Stage.BRAKING)
         elif flight.outcome:
             fault = Fault(flight.outcome, flight.lateness)
-            lost = self.watchdog.lost_time
+            lost = self.watchdog.stalls.lost_time
             # Steps that end while this process is not run are missed, however quick the controller.
             if flight.lateness and lost > 2 * self._model.dt:
                 detail = f"this process waited {lost:.1f} s for a processor; see `ros.priority`"
@@ -373,7 +371,7 @@ class Supervisor:
         if self._vehicle.dry_run:
             self._idle(str(fault))
             return
-        parts = self._link, self.watchdog, self.helm, self.airspace
+        parts = self._link, self.watchdog, self.steering, self.airspace
         self._handback = Handback(*parts, fault, self._listener.warn)
         self._handback.returns = ours
         self._enter(Stage.HANDOVER)
@@ -387,11 +385,11 @@ class Supervisor:
         self._sent = self._now
         send = (lambda *_: None) if self._vehicle.dry_run else link.send
         if self.stage is Stage.STANDBY:
-            self.helm.send_steered(odometry, link.offer)
+            self.steering.send_steered(odometry, link.offer)
         elif self._handback and self.stage is Stage.HANDOVER:
             self._handback.send()
         elif self._flight and self.stage is Stage.FLYING:
-            self.helm.send_input(self._flight.wanted, float(odometry.attitude[2, 2]), send)
-            self._flight.acting = self.helm.acting
+            self.steering.send_input(self._flight.wanted, float(odometry.attitude[2, 2]), send)
+            self._flight.acting = self.steering.acting
         else:
-            self.helm.send_steered(odometry, send)
+            self.steering.send_steered(odometry, send)

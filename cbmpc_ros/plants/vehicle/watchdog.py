@@ -8,9 +8,10 @@ import numpy as np
 
 from cbmpc_ros.config.vehicle import Vehicle
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.plants.stalls import StallTimer
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.battery import Battery
-from cbmpc_ros.plants.vehicle.estimate import Estimate, overdue
+from cbmpc_ros.plants.vehicle.estimate import EstimateMonitor, overdue
 from cbmpc_ros.plants.vehicle.faults import Fault
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.link import Link
@@ -32,9 +33,6 @@ _RATE_SAMPLES = 9
 # After a pause of this process, what it reads at first may be old.
 _PAUSE_SECONDS = 0.2
 _BACKLOG_SECONDS = 0.15
-# Pauses above the first are summed, and fade with the second.
-_HITCH_SECONDS = 0.05
-_LOSS_SECONDS = 2.0
 
 
 def stall_seconds(config: Vehicle) -> float:
@@ -45,23 +43,21 @@ def stall_seconds(config: Vehicle) -> float:
 class Watchdog:
     """`odometry` is the latest sample, in the task's frame, and `rate` its samples a second.
 
-    `informed` is false from a stall until the next new report of the mode. `lost_time` is the
-    seconds for which this process has lately not been run.
+    `informed` is false from a stall until the next new report of the mode.
     """
 
     def __init__(self, config: Vehicle, link: Link, least_rate: float = 0.0) -> None:
         self._config = config
         self._link = link
         self._least_rate = least_rate
-        self.estimate = Estimate(config, link)
+        self.estimate = EstimateMonitor(config, link)
         self.battery = Battery(config, link)
         self.odometry: Odometry | None = None
         self._raw: Odometry | None = None
         self._reconciler = Reconciler()
         self.informed = True
         self.rate = math.nan
-        self.lost_time = 0.0
-        self._now: float | None = None
+        self.stalls = StallTimer()
         self._measured = self._reported = self._fresh = self._woke = self._event_time = -math.inf
         self._reports = 0
         self._lacking = ""
@@ -89,12 +85,8 @@ class Watchdog:
     def listen(self, now: float) -> list[Odometry]:
         """Poll the link, and return its new samples, each to be given to `accept`."""
         link = self._link
-        pause = 0.0 if self._now is None else now - self._now
-        self._now = now
+        pause = self.stalls.pause(now)
         self._lacking = link.poll(now)
-        self.lost_time = self.lost_time * math.exp(-pause / _LOSS_SECONDS) + pause * (
-            pause > _HITCH_SECONDS
-        )
         if pause > _PAUSE_SECONDS:
             # The others' silence meanwhile is no fault of theirs.
             self._measured = self._measured + pause

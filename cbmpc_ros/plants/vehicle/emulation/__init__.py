@@ -1,4 +1,4 @@
 """rotorpy's physics under an emulated autopilot.
 
-It imports nothing else from `vehicles`, so that a mistake in frames or thrust cannot cancel out.
+It imports nothing else from `plants`, so that a mistake in frames or thrust cannot cancel out.
 """

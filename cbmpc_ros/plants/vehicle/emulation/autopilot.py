@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from cbmpc_ros.config.vehicle import Rotorpy
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.emulation.airframe import STEP, Airframe, Reading
-from cbmpc_ros.plants.vehicle.emulation.estimator import Estimator
+from cbmpc_ros.plants.vehicle.emulation.estimator import EmulatedEstimator
 
 Mode = Literal["pilot", "external", "hold", "land"]
 
@@ -28,7 +28,7 @@ _PARAMETERS: dict[str, dict[str, float]] = {
 }
 
 
-class Autopilot:
+class EmulatedAutopilot:
     """It starts armed and hovering under the pilot, who holds the position.
 
     PX4 remembers the `intended` mode through a failsafe and returns to it. Unless `gated`, it also
@@ -38,7 +38,7 @@ class Autopilot:
     def __init__(self, kind: str, config: Rotorpy, airframe: Airframe, origin: Array) -> None:
         self.kind = kind
         self.airframe = airframe
-        self.estimator = Estimator(kind, airframe, origin)
+        self.estimator = EmulatedEstimator(kind, airframe, origin)
         self.parameters = dict(_PARAMETERS[kind])
         self.mode: Mode = "pilot"
         self.intended: Mode = "pilot"

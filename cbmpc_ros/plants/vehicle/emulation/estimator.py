@@ -20,7 +20,7 @@ _WANDER_SECONDS = 4.0
 _CLOSING_SECONDS = 2.2
 
 
-class Estimator:
+class EmulatedEstimator:
     """`origin` is where the airframe's zero lies in the reported frame.
 
     Changing it, with or without `resets`, is a reset. `wander` is the true standard deviation of a

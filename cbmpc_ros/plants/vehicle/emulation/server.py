@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.plants.vehicle.emulation.airframe import Reading
-from cbmpc_ros.plants.vehicle.emulation.autopilot import Autopilot, Mode
+from cbmpc_ros.plants.vehicle.emulation.autopilot import EmulatedAutopilot, Mode
 
 try:
     from pymavlink.dialects.v20 import ardupilotmega as mav
@@ -48,7 +48,7 @@ class MavlinkServer:
     It grants the position no interval below `shortest`, as on a slow link.
     """
 
-    def __init__(self, autopilot: Autopilot, url: str, system_id: int = 1) -> None:
+    def __init__(self, autopilot: EmulatedAutopilot, url: str, system_id: int = 1) -> None:
         self._autopilot = autopilot
         self._px4 = autopilot.kind == "px4"
         self._peer = _LOOPBACK, int(url.rpartition(":")[2])

@@ -1,8 +1,6 @@
 """Subscriptions that take numbers out of any topic's messages."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -10,39 +8,53 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from cbmpc_ros.config.robot import Sensor
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring.topics import agreed_type, where_else
-from cbmpc_ros.plants.robot.checks import stated_type
+from cbmpc_ros.plants.robot.checks import sensors, stated_type
 from cbmpc_ros.plants.robot.commands import at_key, number_field
 from cbmpc_ros.plants.robot.fields import Absent, Field, interface
+from cbmpc_ros.plants.robot.ports import FieldValue
 
 # Enough for a sensor of a kilohertz to lose nothing while this process is held up.
 _DEPTH = 200
 
-
-@dataclass
-class Tap:
-    """`take` is given a message's stamp, if it has one, and the field. `absence` says why not.
-
-    With `keeps`, the value holds until the next message, so none may be lost, nor a latched one.
-    """
-
-    key: str
-    port: Sensor
-    take: Callable[[float | None, Any, Field], None]
-    keeps: bool = False
-    absence: str = ""
-    field: Field | None = None
+# Is given each message's stamp, if it has one, and its fields.
+Receiver = Callable[[float | None, list[FieldValue]], None]
 
 
-class Source:
-    """One topic. It is subscribed with a QoS that suits all of its publishers."""
+class SensorTopics:
+    """The `ReadingPort` of all that the `robot` section reads."""
 
-    def __init__(self, owner: GraphNode, taps: list[Tap], after: Callable[[], None]) -> None:
+    def __init__(self, owner: GraphNode, receive: Receiver) -> None:
+        by_topic: dict[str, dict[str, Sensor]] = {}
+        for key, sensor in sensors(owner.config.robot):
+            by_topic.setdefault(sensor.topic, {})[key] = sensor
+        self._topics = {
+            topic: SensorTopic(owner, topic, read, receive) for topic, read in by_topic.items()
+        }
+
+    def connect(self, topic: str) -> str:
+        return self._topics[topic].connect()
+
+    def name(self, topic: str) -> str:
+        return str(self._topics[topic].name)
+
+    def senders(self, topic: str) -> list[str]:
+        return self._topics[topic].senders
+
+
+class SensorTopic:
+    """One topic, with what is `read` from it by key. Its QoS suits all of its publishers."""
+
+    def __init__(
+        self, owner: GraphNode, topic: str, read: dict[str, Sensor], receive: Receiver
+    ) -> None:
         self._owner = owner
-        self._taps = taps
-        self._after = after
-        self._topic = taps[0].port.topic
-        self.name = owner.node.resolve_topic_name(self._topic)
-        self._type = stated_type({tap.key: tap.port for tap in taps})
+        self._topic = topic
+        self._read = read
+        self._key = next(iter(read))
+        self._pass_on = receive
+        self.name = owner.node.resolve_topic_name(topic)
+        self._type = stated_type(read)
+        self._fields: dict[str, Field] = {}
         self._subscription: Any = None
         self.senders: list[str] = []
         self._qos: tuple[Any, Any] | None = None
@@ -50,7 +62,7 @@ class Source:
     def connect(self) -> str:
         """Subscribe if that is possible, and else say why not."""
         node = self._owner.node
-        key = self._taps[0].key
+        key = self._key
         publishers = node.get_publishers_info_by_topic(self._topic)
         self.senders = sorted(publisher.node_name for publisher in publishers)
         if not publishers:
@@ -60,7 +72,7 @@ class Source:
             return f"nothing publishes {self.name} ('robot.{key}'). {advice}"
         self._type = agreed_type(key, self.name, self._type, publishers)
         offered = [publisher.qos_profile for publisher in publishers]
-        reliable = any(tap.keeps for tap in self._taps) and all(
+        reliable = any(map(_is_held, self._read)) and all(
             qos.reliability == ReliabilityPolicy.RELIABLE for qos in offered
         )
         latched = reliable and all(
@@ -76,11 +88,11 @@ class Source:
         return ""
 
     def _subscribe(self, qos: QoSProfile) -> None:
-        with at_key(self._taps[0].key):
+        with at_key(self._key):
             kind = interface(str(self._type))
-        for tap in self._taps:
-            with at_key(f"{tap.key}.field"):
-                tap.field = number_field(kind, tap.port, lists=tap.key.startswith("signals."))
+        for key, sensor in self._read.items():
+            with at_key(f"{key}.field"):
+                self._fields[key] = number_field(kind, sensor, lists=key.startswith("signals."))
         node = self._owner.node
         if self._subscription:
             node.destroy_subscription(self._subscription)
@@ -92,15 +104,15 @@ class Source:
     def _receive(self, message: Any) -> None:
         stamp = getattr(getattr(message, "header", None), "stamp", None)
         seconds = (stamp.sec + stamp.nanosec / 1e9 or None) if stamp else None
-        for tap in self._taps:
-            assert tap.field
+        values = []
+        for key, field in self._fields.items():
             try:
-                value = tap.field.read(message)
+                values.append(FieldValue(key, field.read(message), field.is_angle))
             except Absent as absence:
-                tap.absence = str(absence)
-                # A switch that a message lacks is off.
-                if tap.key == "switch" and tap.port.joint is None:
-                    tap.take(seconds, math.nan, tap.field)
-            else:
-                tap.take(seconds, value, tap.field)
-        self._after()
+                values.append(FieldValue(key, absence=str(absence)))
+        self._pass_on(seconds, values)
+
+
+def _is_held(key: str) -> bool:
+    """Say whether a value holds until the next message, so none may be lost, nor a latched one."""
+    return key == "switch" or key.startswith("signals.") or key.endswith("reward")

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
-from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.episodes.scoring import known_states
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
-from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.plants.robot.channel import REACH, Channel
+from cbmpc_ros.plants.steps import StepCutter
 
 STALE = "stale data"
 # The part of a step after which a sensor is taken to show the new input.
@@ -70,43 +70,43 @@ class Sent:
         return np.asarray(np.diff(edges) @ [inputs for _, inputs in self._changes] / (end - begin))
 
 
-class Trial:
+class RobotEpisode(StepCutter):
     """Step k ends at `began` + (k + 1)·dt. A reading that no sample is near to is NaN.
 
     A command acts from when it arrives, so a step's input is the mean of what was sent during it.
     A task that remembers its inputs gets the command itself, and can state the latency as a delay.
+
+    Args:
+        setup: the task and the config.
+        instruments: what is read.
+        sent: the inputs that go out, which the caller keeps up to date.
+        began: the time of state 0, in seconds of the plant's clock.
+        reading: the readings then, shape (ny,).
     """
 
     def __init__(
         self, setup: Setup, instruments: Instruments, sent: Sent, began: float, reading: Array
     ) -> None:
-        self._model = model = setup.model
+        model = setup.model
+        start = (np.full(model.nx, np.nan), reading) if model.indirect else (reading, None)
+        super().__init__(model, setup.config, began, *start)
         self._setup = setup
         self._instruments = instruments
         self._sent = sent
-        self._began = began
         self.first = self.near = reading
-        start = (np.full(model.nx, np.nan), reading) if model.indirect else (reading, None)
-        self.recorder = Recorder(model, setup.config, *start)
         self._reward_needs_input = depends(model.stage_reward, model.u)
-        self._command: Command | None = None
         # The last step's command, and the state that it began at.
         self.commanded: Command | None = None
         self.before = self.recorder.state
         self._due = math.inf
         self._overdue = False
-        self._latency = math.nan
         self._asked = math.nan
         self._arrived = math.inf
 
     @property
-    def step(self) -> int:
-        return len(self.recorder.steps)
-
-    @property
     def time(self) -> float:
         """That of the last state."""
-        return self._began + self.step * self._model.dt
+        return self._time_of(self.step)
 
     @property
     def outcome(self) -> str | None:
@@ -117,7 +117,7 @@ class Trial:
 
     def ask(self, now: float) -> None:
         """Note that the controller has been asked for this step's command."""
-        self._due = now + self._setup.config.ros.deadline * self._model.dt
+        self._due = now + self._deadline
         self._asked = now
         self._overdue = False
 
@@ -129,12 +129,11 @@ class Trial:
 
     def accept(self, command: Command, now: float) -> bool:
         """Say whether a command has come in time."""
-        self._latency = now - self._asked
-        if now > self._due:
-            return False
-        self._command = command
-        self._arrived = now
-        return True
+        timely = now <= self._due
+        self._receive(command, now - self._asked, timely)
+        if timely:
+            self._arrived = now
+        return timely
 
     def advance(self, now: float) -> Iterator[Step]:
         """Close the steps whose readings have come, or are too late by `now` to be waited for."""
@@ -149,12 +148,9 @@ class Trial:
                 return
             reading = instruments.at(end, self.near)
             self.near = np.where(np.isnan(reading), self.near, reading)
-            step = self._closed(end, reading)
             self.commanded = self._command
             self.before = self.recorder.state
-            self.recorder.add(step)
-            self._command = None
-            self._latency = math.nan
+            step = self._close_at(end, reading)
             self._arrived = math.inf
             yield step
 
@@ -194,15 +190,13 @@ class Trial:
             earned.append(model.final_reward(states[-1], theta, timeline[-1]))
         return replace(trace, mean_reward=float(np.nansum(earned)))
 
-    def _closed(self, end: float, reading: Array) -> Step:
+    def _close_at(self, end: float, reading: Array) -> Step:
         model = self._model
-        begin = end - self._model.dt
-        command = self._command or Command(self._sent.latest, Status.MISSED)
+        begin = end - model.dt
         applied = self._sent.latest if model.delay.length else self._sent.mean(begin, end)
-        report = command.status, command.solve_time, command.slack, self._latency
         if model.indirect:
-            return Step(applied, np.full(model.nx, np.nan), self._reward(begin), *report, reading)
-        return Step(applied, reading, self._reward(begin), *report)
+            return self._close(applied, np.full(model.nx, np.nan), self._reward(begin), reading)
+        return self._close(applied, reading, self._reward(begin))
 
     def _reward(self, begin: float) -> float:
         """Return the reading at the step's first state, or the first one that shows its input."""

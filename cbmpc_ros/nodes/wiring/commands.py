@@ -1,17 +1,77 @@
 """The publishers of a robot's commands."""
 
+import time
+from itertools import combinations
 from typing import Any
 
 from rclpy.qos import DurabilityPolicy
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.nodes.launching.guardians import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring import topics
 from cbmpc_ros.plants.robot.checks import command_message, command_ports, stated_type
-from cbmpc_ros.plants.robot.commands import CommandMessage
+from cbmpc_ros.plants.robot.commands import CommandMessage, KeyedError
+from cbmpc_ros.plants.robot.drive import SILENCE_SECONDS
+from cbmpc_ros.plants.stalls import GUARDIAN_STARTING
+
+# DDS drops what it has not delivered when the process ends.
+_DELIVERY_SECONDS = 0.1
 
 
-class Sink:
+class CommandTopics:
+    """The `CommandPort` of the robot's inputs. It starts the guardian once they are heard."""
+
+    def __init__(self, owner: GraphNode) -> None:
+        self._owner = owner
+        self._robot = owner.config.robot
+        self._claim = await_earlier_guardian(owner.node.get_namespace(), "robot")
+        names = dict.fromkeys(port.topic for port in self._robot.inputs.values())
+        self._topics = [CommandTopic(owner, name) for name in names]
+        self._guardian: Guardian | None = None
+
+    def connect(self) -> str:
+        for first, second in combinations(self._topics, 2):
+            if first.name == second.name:
+                reason = f"'robot.{first.key}' also goes to {first.name}. Spell that topic alike."
+                raise KeyedError(f"{second.key}.topic", reason)
+        problem = next(filter(None, [topic.connect() for topic in self._topics]), "")
+        if problem or self._robot.dry_run:
+            return problem
+        if self._guardian is None:
+            self._guardian = Guardian(self._orders(), [self._claim.fileno()], "robot")
+        return "" if self._guardian.ready else GUARDIAN_STARTING
+
+    def send(self, inputs: Array, stamp: float) -> Array:
+        inputs = inputs.copy()
+        for topic in self._topics:
+            topic.round_off(inputs)
+            topic.send(inputs, stamp)
+        return inputs
+
+    def tell_guardian(self, state: dict[str, Any] | None) -> None:
+        if self._guardian:
+            self._guardian.tell(state)
+
+    def leave(self, needed: bool) -> None:
+        """Let the guardian end, or if it is `needed`, take over."""
+        time.sleep(_DELIVERY_SECONDS)
+        if self._guardian:
+            self._guardian.leave(needed)
+
+    def _orders(self) -> dict[str, Any]:
+        owner = self._owner
+        return {
+            "robot": self._robot.model_dump(mode="json", include={"inputs", "constants"}),
+            "inputs": owner.model.input_names,
+            "topics": [topic.orders for topic in self._topics],
+            "namespace": owner.node.get_namespace(),
+            "priority": owner.config.ros.priority,
+            "silence": SILENCE_SECONDS,
+        }
+
+
+class CommandTopic:
     """One command topic. In a dry run its messages go to a topic beside it, which moves nothing."""
 
     def __init__(self, owner: GraphNode, topic: str) -> None:

@@ -27,7 +27,7 @@ _GUST_SHARE = 0.85
 _MOST_HOVER = 0.85
 
 
-class Helm:
+class Steering:
     """`limits` are the task's largest roll, pitch and vertical acceleration.
 
     `acting` is the last input sent, and `setpoint` the last roll, pitch, yaw and thrust.
