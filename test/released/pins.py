@@ -1,9 +1,9 @@
 """What the tests of the released interface share.
 
-This folder fails if anything that a user of release 0.1.0 may rely on is removed, renamed,
-reordered or given another default. Additions pass. Its lists are written out, because the docs
-and the code both change: add to them at a release, and never edit an entry to make a test pass.
-It imports only public names, so that it holds while internal modules move.
+This folder fails if anything that the docs of the releases fca5f45 and cfe5033 describe is
+removed, renamed, reordered or given another default. Additions pass. Its lists are written out,
+because the docs and the code both change: add to them at a release, and never edit an entry to
+make a test pass. It imports only public names, so that it holds while internal modules move.
 """
 
 import csv
@@ -11,6 +11,7 @@ import json
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import yaml
 from support import wait_until
 
@@ -43,6 +44,12 @@ def write_yaml(path, data):
     return path
 
 
+def write_csv(path, columns):
+    rows = np.column_stack(list(columns.values()))
+    np.savetxt(path, rows, delimiter=",", header=",".join(columns), comments="")
+    return path
+
+
 def read_csv(path):
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
@@ -52,6 +59,14 @@ def query(folder, statement):
     with closing(sqlite3.connect(f"{(folder / 'run.sqlite').as_uri()}?mode=ro", uri=True)) as db:
         db.row_factory = sqlite3.Row
         return [dict(row) for row in db.execute(statement)]
+
+
+def numbers(row, *columns):
+    """Join some columns of a row of the run's file, with NaN for NULL."""
+    values = [row[column] for column in columns]
+    return np.concatenate(
+        [np.frombuffer(v, "<f8") if isinstance(v, bytes) else np.array([v], float) for v in values]
+    )
 
 
 def meta(folder, key):
