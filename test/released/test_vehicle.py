@@ -16,12 +16,16 @@ from released.endpoints import (
 )
 from std_msgs.msg import Bool, Float64MultiArray, String
 
+pytestmark = pytest.mark.slow
+
 # A busy machine must not look like a fault.
 PATIENT = {"vehicle.odometry_timeout": 10, "ros.node_timeout": 600}
 OWN = [
     ("vehicle", "in", "vehicle/reward", "std_msgs/msg/Float64", BEST_EFFORT),
     ("vehicle", "out", "vehicle/status", "diagnostic_msgs/msg/DiagnosticStatus", RELIABLE),
-    *loop_endpoints("vehicle", ["directive", "command"], ["presence", "observation", "record"]),
+    *loop_endpoints(
+        "vehicle", ["directive", "command"], ["presence", "observation", "record", "clearance"]
+    ),
 ]
 ROTORPY = [
     ("rotorpy", "out", "rotorpy/pose", "geometry_msgs/msg/PoseStamped", BEST_EFFORT),
@@ -29,9 +33,12 @@ ROTORPY = [
     *loop_endpoints("rotorpy", [], ["presence"]),
 ]
 STATUS = ["advice", "position", "velocity", "yaw", "command", "thrust", "hover_thrust", "battery"]
+STATUS += ["odometry_rate", "accuracy", "voltage"]
 ROS = [
     ("in", "odometry", "nav_msgs/msg/Odometry"),
     ("in", "enabled", "std_msgs/msg/Bool"),
+    ("in", "airborne", "std_msgs/msg/Bool"),
+    ("in", "healthy", "std_msgs/msg/Bool"),
     ("in", "battery", "sensor_msgs/msg/BatteryState"),
     ("out", "attitude", "geometry_msgs/msg/QuaternionStamped"),
     ("out", "thrust", "geometry_msgs/msg/Vector3Stamped"),
@@ -41,6 +48,10 @@ MAVROS = [
     ("in", "local_position/odom", "nav_msgs/msg/Odometry"),
     ("in", "state", "mavros_msgs/msg/State"),
     ("in", "battery", "sensor_msgs/msg/BatteryState"),
+    ("in", "extended_state", "mavros_msgs/msg/ExtendedState"),
+    ("in", "estimator_status", "mavros_msgs/msg/EstimatorStatus"),
+    ("in", "global_position/raw/fix", "sensor_msgs/msg/NavSatFix"),
+    ("out", "setpoint_raw/local", "mavros_msgs/msg/PositionTarget"),
     ("out", "setpoint_raw/attitude", "mavros_msgs/msg/AttitudeTarget"),
 ]
 MAVROS_SERVICES = {
@@ -53,6 +64,10 @@ PX4 = [
     ("in", "out/vehicle_odometry", "VehicleOdometry"),
     ("in", "out/vehicle_status", "VehicleStatus"),
     ("in", "out/battery_status", "BatteryStatus"),
+    ("in", "out/failsafe_flags", "FailsafeFlags"),
+    ("in", "out/vehicle_gps_position", "SensorGps"),
+    ("in", "out/vehicle_land_detected", "VehicleLandDetected"),
+    ("in", "out/estimator_status_flags", "EstimatorStatusFlags"),
     ("out", "in/offboard_control_mode", "OffboardControlMode"),
     ("out", "in/vehicle_attitude_setpoint", "VehicleAttitudeSetpoint"),
     ("out", "in/vehicle_command", "VehicleCommand"),
@@ -68,19 +83,30 @@ def link(prefix, topics):
 
 def test_a_vehicle_on_rotorpy_has_the_released_topics_stages_and_status_keys(processes, probe):
     pytest.importorskip("rotorpy")
-    for node in ("vehicle", "rotorpy"):
-        processes.node(node, "crazyflie", {**PATIENT, "plant": "rotorpy"})
+    overrides = {**PATIENT, "plant": "rotorpy"}
+    vehicle = processes.node("vehicle", "crazyflie", overrides)
+    # The node leaves as soon as its last request is obeyed, and a listener that was held up may
+    # then hear of its leaving first, and drop the request. So the test is the adapter, which passes
+    # the request on to the emulator: the node waits for that.
+    processes.node("rotorpy", "crazyflie", overrides, ["-r", "vehicle/handover:=relayed"])
+    relay = probe.node.create_publisher(String, "relayed", qos(RELIABLE))
+    handovers = []
+
+    def hand_over(request):
+        handovers.append(request.data)
+        relay.publish(String(data="hold"))
+
+    probe.node.create_subscription(String, "vehicle/handover", hand_over, qos(RELIABLE))
     statuses = probe.collect(DiagnosticStatus, "vehicle/status", qos(RELIABLE))
     poses = probe.collect(PoseStamped, "rotorpy/pose", qos(BEST_EFFORT))
     attitudes = probe.collect(QuaternionStamped, "vehicle/attitude", qos(RELIABLE))
     thrusts = probe.collect(Vector3Stamped, "vehicle/thrust", qos(RELIABLE))
-    handovers = probe.collect(String, "vehicle/handover", qos(RELIABLE))
     presence = probe.collect(String, "cbmpc/presence", qos(LATCHED))
     assert_endpoints(probe, [*OWN, *ROTORPY, *link("vehicle", ROS)])
     spin_until_none(
         probe, lambda: {"plant", "rotorpy"} - {json.loads(m.data)["role"] for m in presence}
     )
-    probe.spin_until(lambda: statuses and poses)
+    probe.spin_until(lambda: statuses and poses and relay.get_subscription_count())
     assert statuses[0].message == "waiting" and poses[0].header.frame_id == "cbmpc_task"
 
     directives = probe.node.create_publisher(Float64MultiArray, "cbmpc/directive", qos(LATCHED, 1))
@@ -91,10 +117,20 @@ def test_a_vehicle_on_rotorpy_has_the_released_topics_stages_and_status_keys(pro
     probe.spin_until(lambda: attitudes and attitudes[-1].header in [m.header for m in thrusts])
     assert 0 < thrusts[-1].vector.z <= 1
 
-    # A fault, since at a run's end the node may be gone before a slow bystander has its request.
     healthy = probe.node.create_publisher(Bool, "vehicle/healthy", qos(BEST_EFFORT))
-    probe.node.create_timer(0.005, lambda: healthy.publish(Bool(data=False)))
-    assert probe.spin_until(lambda: handovers)[0].data == "hold"
+    fault = probe.node.create_timer(0.005, lambda: healthy.publish(Bool(data=False)))
+    assert probe.spin_until(lambda: handovers)[0] == "hold"
+    fault.cancel()
+
+    # The emulated operator switches again, and then the run ends.
+    statuses.clear()
+    probe.spin_until(lambda: {"handover", "waiting", "standby"} & {s.message for s in statuses})
+    probe.spin_until(lambda: statuses[-1].message in ("transit", "settling"))
+    handovers.clear()
+    directives.publish(Float64MultiArray(data=[1.0, 7.0, 2.0, 0.0, 3.0]))
+    assert probe.spin_until(lambda: handovers)[0] == "hold"
+    probe.spin_until(lambda: vehicle.poll() is not None)
+    assert vehicle.returncode == 0
 
 
 def test_a_prefix_moves_the_links_topics_and_not_the_vehicles_own(processes, probe):
