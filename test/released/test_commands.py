@@ -1,8 +1,11 @@
 import json
 import signal
+import sqlite3
+from contextlib import closing
 
 import numpy as np
 import pytest
+import support
 from released.pins import (
     NUMBER,
     SMALL,
@@ -13,7 +16,7 @@ from released.pins import (
     query,
     read_csv,
 )
-from support import ROOT, assert_same_episodes, cbmpc, cbmpc_json, finished, wait_until
+from support import ROOT, assert_same_episodes, finished, wait_until
 
 from cbmpc_ros import load, read_episodes, run
 
@@ -32,6 +35,7 @@ EPISODE = {
     "steps": int,
     "solver_failures": int,
     "missed_deadlines": int,
+    "unconverged_solves": int,
 }
 THEORY = {
     "reward_bound": float,
@@ -90,6 +94,7 @@ TABLES = {
     "penalty max_slack margin checksum",
     "steps": "episode step reward status solve_time latency slack input next_state",
 }
+META = ["setup", "run", "attempt", "hint"]
 
 
 def assert_header(path, released):
@@ -103,10 +108,11 @@ def stored(tmp_path):
     return tmp_path / "run"
 
 
-def test_run_obeys_its_flags_and_lists_every_episode_after_a_resume(tmp_path, domain):
+def test_run_obeys_its_flags_and_lists_every_episode_after_a_resume(tmp_path, cbmpc_json):
     flags = "--seed", 3, "--method", "nominal", "--prior-file", PRIOR
     cbmpc_json("run", *THERMAL, *flags, "--episodes", 1, "--out", tmp_path, "--no-ros")
-    result = cbmpc_json("run", "thermal", "--episodes", 2, "--out", tmp_path, "--resume")
+    flags = "--episodes", 2, "--out", tmp_path, "--resume", "--no-ros"
+    result = cbmpc_json("run", "thermal", *flags)
     assert_shape(result, {"episodes": [EPISODE], "out": str})
     same = {**SMALL, "seed": 3, "method": "nominal", "prior_file": PRIOR, "episodes": 2}
     expected = list(run(load("thermal", same)))
@@ -114,13 +120,17 @@ def test_run_obeys_its_flags_and_lists_every_episode_after_a_resume(tmp_path, do
     assert [e["reward"] for e in result["episodes"]] == [e.reward for e in expected]
 
 
-def test_run_starts_from_another_in_real_time_and_in_a_new_folder(stored, domain, monkeypatch):
-    monkeypatch.setenv("XDG_STATE_HOME", str(stored.parent))
-    flags = "--start-from", stored, "--realtime", "--episodes", 1
-    out = cbmpc_json("run", *THERMAL, *flags)["out"]
-    (folder,) = (stored.parent / "cbmpc_ros" / "runs").iterdir()
-    assert str(folder) == out and meta(folder, "setup")["config"]["realtime"] is True
-    assert read_episodes(folder)[0].sample.std.sum() < read_episodes(stored)[-1].sample.std.sum()
+@pytest.mark.slow
+def test_run_starts_from_another_in_real_time_and_in_a_new_folder(tmp_path, domain, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    first = tmp_path / "first"
+    *_, last = run(load("thermal", {**SMALL, "settings.dt": 0.1, "episodes": 2, "out": first}))
+    flags = "--set", "settings.dt=0.1", "--start-from", first, "--realtime", "--episodes", 1
+    result = support.cbmpc_json("run", *THERMAL, *flags)
+    assert_shape(result, {"episodes": [EPISODE], "out": str})
+    (folder,) = (tmp_path / "cbmpc_ros" / "runs").iterdir()
+    assert str(folder) == result["out"] and meta(folder, "setup")["config"]["realtime"] is True
+    assert read_episodes(folder)[0].sample.std.sum() < last.sample.std.sum()
 
 
 def test_a_new_run_has_the_released_tables(stored):
@@ -128,9 +138,11 @@ def test_a_new_run_has_the_released_tables(stored):
         assert_has(query(stored, f"SELECT * FROM {table}")[0], columns.split())
     setup = meta(stored, "setup")
     assert_has(setup, ["config", "settings", "overrides", "model", "prior", "truth"])
+    assert_has([row["key"] for row in query(stored, "SELECT key FROM meta")], META)
+    assert query(stored, "PRAGMA user_version") == [{"user_version": 1}]
 
 
-def test_export_of_a_run_writes_the_released_files_and_headers(stored, tmp_path):
+def test_export_of_a_run_writes_the_released_files_and_headers(stored, tmp_path, cbmpc_json):
     result = cbmpc_json("export", stored, "--out", tmp_path / "csv")
     assert result["damaged_episodes"] == []
     headers = {
@@ -147,12 +159,22 @@ def test_export_of_a_run_writes_the_released_files_and_headers(stored, tmp_path)
     assert read_csv(tmp_path / "csv" / "parameters.csv")[0]["parameter"] == "own[0]"
 
 
-def test_report_of_a_run_writes_the_released_file(stored):
+def test_export_of_a_damaged_run_saves_the_rest_and_exits_with_1(stored, cbmpc):
+    with closing(sqlite3.connect(stored / "run.sqlite")) as db, db:
+        db.execute("UPDATE steps SET reward = 7 WHERE episode = 0")
+    done = cbmpc("export", stored, "--json")
+    assert (done.returncode, json.loads(done.stdout)["damaged_episodes"]) == (1, [0])
+    assert [row["index"] for row in read_csv(stored / "episodes.csv")] == ["1"]
+
+
+@pytest.mark.slow
+def test_report_of_a_run_writes_the_released_file(stored, cbmpc_json):
     assert str(stored / "report.html") in cbmpc_json("report", stored)["files"]
     assert (stored / "report.html").is_file()
 
 
-def test_a_study_gives_the_released_keys_files_and_headers(tmp_path):
+@pytest.mark.slow
+def test_a_study_gives_the_released_keys_files_and_headers(tmp_path, cbmpc_json):
     flags = "--experiments", 2, "--episodes", 2, "--seed", 3, "--workers", 1, "--out", tmp_path
     result = cbmpc_json("study", *THERMAL, *flags, "--prior-file", PRIOR)
     assert_shape(result, STUDY)
@@ -176,13 +198,13 @@ def test_a_study_gives_the_released_keys_files_and_headers(tmp_path):
     assert all(file.is_file() for file in files)
 
 
-def test_study_offers_methods_and_a_scheduler():
+def test_study_offers_methods_and_a_scheduler(cbmpc):
     # A cluster is slow to start, and the studies' own tests run one through this flag.
     assert_has(cbmpc("study", "--help").stdout.split(), ["--methods", "--scheduler"])
 
 
 @pytest.mark.parametrize("flags", [[], ["--json", "--prior-file", PRIOR]], ids=["bare", "flags"])
-def test_plan_always_prints_the_released_keys(flags, tmp_path):
+def test_plan_always_prints_the_released_keys(flags, tmp_path, cbmpc):
     asked = {"step": 1, "state": [99.0] * 4, "parameters": {"load": [4.0] * 4}}
     (tmp_path / "query.json").write_text(json.dumps(asked))
     done = cbmpc("plan", "thermal", tmp_path / "query.json", *SMALL_FLAGS, *flags)
@@ -195,7 +217,7 @@ def test_plan_always_prints_the_released_keys(flags, tmp_path):
     assert (np.shape(plan["inputs"]), np.shape(plan["states"])) == ((2, 4), (3, 4))
 
 
-def test_check_gives_the_released_keys():
+def test_check_gives_the_released_keys(cbmpc_json):
     result = cbmpc_json("check", *THERMAL, "--prior-file", PRIOR)
     assert_shape(result, {"theory": THEORY, "warnings": list})
     released = {
@@ -211,14 +233,15 @@ def test_check_gives_the_released_keys():
     assert {key: result[key] for key in released} == released
 
 
-def test_doctor_gives_the_released_keys():
+@pytest.mark.slow
+def test_doctor_gives_the_released_keys(cbmpc_json):
     names = "python libraries ros launch casadi acados compiler cache extras"
     released = {name: {"ok": bool, "message": str} for name in names.split()}
     assert_shape(cbmpc_json("doctor"), released)
 
 
 @pytest.mark.parametrize("flag", ["--version", "--help"])
-def test_a_flag_without_a_command_succeeds(flag):
+def test_a_flag_without_a_command_succeeds(flag, cbmpc):
     done = cbmpc(flag)
     assert done.returncode == 0 and "cbmpc" in done.stdout
 
@@ -231,22 +254,25 @@ def test_a_flag_without_a_command_succeeds(flag):
         ["plan", *THERMAL, "missing.json"],
         ["study", "thermal", "--experiments", 0],
         ["fit", *THERMAL, "missing.csv"],
+        ["columns", "missing.csv"],
         ["check", "missing.yaml"],
         ["report", "missing"],
         ["export", "missing"],
     ],
     ids=lambda arguments: arguments[0],
 )
-def test_bad_input_exits_with_2_and_prints_no_result(arguments, tmp_path, domain):
-    done = cbmpc(*arguments, "--json", cwd=tmp_path)
+def test_bad_input_exits_with_2_and_prints_no_result(arguments, tmp_path, monkeypatch, cbmpc):
+    monkeypatch.chdir(tmp_path)
+    done = cbmpc(*arguments, "--json")
     assert (done.returncode, done.stdout) == (2, "") and done.stderr
 
 
-def test_any_other_failure_exits_with_1(tmp_path):
+def test_any_other_failure_exits_with_1(tmp_path, cbmpc):
     (tmp_path / "query.json").write_text(json.dumps({"state": [1e30] * 4}))
     assert cbmpc("plan", *THERMAL, tmp_path / "query.json").returncode == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_exits_with_130(tmp_path, processes):
     running = processes.cbmpc("run", *THERMAL, "--no-ros", "--episodes", 10**6, "--out", tmp_path)
     wait_until(lambda: finished(tmp_path))

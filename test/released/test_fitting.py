@@ -4,8 +4,8 @@ import struct
 
 import numpy as np
 import pytest
-from released.pins import assert_has, assert_shape, write_yaml
-from support import cbmpc_json
+from log_files import mavlink, write_dataflash, write_tlog
+from released.pins import assert_has, assert_shape, write_csv, write_yaml
 
 UNITS = {
     "m": 1.0,
@@ -29,6 +29,20 @@ UNITS = {
     "ns": 1e-9,
     "min": 60.0,
     "h": 3600.0,
+    "cm/s^2": 0.01,
+    "mm/s^2": 0.001,
+    "ft/s^2": 0.3048,
+    "km": 1000.0,
+    "in": 0.0254,
+    "yd": 0.9144,
+    "mph": 0.44704,
+    "kn": 1852 / 3600,
+    "mrad": 0.001,
+    "mrad/s": 0.001,
+    "cdeg": math.pi / 18000,
+    "cdeg/s": math.pi / 18000,
+    "rpm": math.pi / 30,
+    "d": 86400.0,
 }
 ERRORS = {"rmse": float, "unfitted_rmse": float, "coverage_95": float}
 FIT = {
@@ -44,7 +58,7 @@ FIT = {
         }
     ],
     "warnings": [{"kind": str, "message": str}],
-    "logs": [{"log": str, "steps": int, "dropped_s": dict, "notes": list}],
+    "logs": [{"log": str, "steps": int, "dropped_s": dict, "notes": list, "messages": dict}],
     "delay_s": float,
     "shift_s": float,
     "parameters": {"drag[0]": {"mean": float, "std": float}},
@@ -59,7 +73,7 @@ PRIOR_FILE = ["format", "version", "task", "dt", "mean", "blocks", "noise", "not
 DRONE_SIGNALS = """
     px py pz roll pitch yaw qx qy qz qw vx vy vz wx wy wz roll_rate pitch_rate roll_command
     pitch_command yaw_command qx_command qy_command qz_command qw_command thrust
-    vertical_acceleration landed reward
+    vertical_acceleration landed command_smoothing reward
 """
 DRONE_OPTIONS = {
     "frame": "enu",
@@ -67,13 +81,9 @@ DRONE_OPTIONS = {
     "rates": "body",
     "min_height": 0.3,
     "hover_thrust": None,
+    "thrust": "body",
+    "command_smoothing": 0,
 }
-
-
-def write_csv(path, columns):
-    rows = np.column_stack(list(columns.values()))
-    np.savetxt(path, rows, delimiter=",", header=",".join(columns), comments="")
-    return path
 
 
 def write_ulog(path, times, topics):
@@ -109,7 +119,10 @@ def fitted(result):
     return [value for entry in result["parameters"].values() for value in entry.values()]
 
 
-def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own_names(tmp_path):
+@pytest.mark.slow
+def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own_names(
+    tmp_path, cbmpc_json
+):
     log = flight()
     names = {"wx": "wx_vicon", "wy": "wy_vicon", "wz": "wz_vicon"}
     names["thrust"] = "pid_controller_cmd_thrust"
@@ -122,7 +135,7 @@ def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own
     assert_shape(result, FIT)
     assert (len(result["logs"]), len(result["validation"])) == (2, 2)
     assert (result["task"], result["delay_s"]) == ("flight", 0.02)
-    assert "undetermined" in [warning["kind"] for warning in result["warnings"]]
+    assert_has([warning["kind"] for warning in result["warnings"]], ["undetermined", "validation"])
     assert (tmp_path / "prior.validation.png").is_file()
     prior = json.loads((tmp_path / "prior.json").read_text())
     assert_has(prior, PRIOR_FILE)
@@ -134,7 +147,7 @@ def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own
     assert fitted(cbmpc_json("fit", "drone", *logs, *flags)) == pytest.approx(fitted(result))
 
 
-def test_the_px4_preset_reads_the_released_topics_of_a_ulog(tmp_path):
+def test_the_px4_preset_reads_the_released_topics_of_a_ulog(tmp_path, cbmpc_json):
     pytest.importorskip("pyulog")
     log = flight()
 
@@ -155,7 +168,67 @@ def test_the_px4_preset_reads_the_released_topics_of_a_ulog(tmp_path):
     assert cbmpc_json("fit", "flight", file, "--columns", "px4")["logs"][0]["steps"] > 50
 
 
-def test_a_drones_map_takes_every_released_signal_and_option_with_its_default(tmp_path):
+def autopilot_rows():
+    """Yield the flight's time, and its motion, attitude, command and thrust in NED and FRD."""
+    log = flight()
+    for k, time in enumerate(5 + log["t"]):
+        row = {name: values[k] for name, values in log.items()}
+        motion = row["px"], -row["py"], -row["pz"], row["vx"], -row["vy"], -row["vz"]
+        attitude = row["roll"], -row["pitch"], 0.0
+        command = row["roll_command"], -row["pitch_command"], 0.0
+        yield time, motion, attitude, command, row["thrust"]
+
+
+@pytest.mark.parametrize(
+    ("preset", "command_topic"), [("ardupilot", "GUIA"), ("ardupilot-piloted", "CTUN")]
+)
+def test_a_preset_reads_the_released_messages_of_a_dataflash_log(
+    preset, command_topic, tmp_path, cbmpc_json
+):
+    layouts = {
+        "XKF1": ("QBffffff", "TimeUS,C,PN,PE,PD,VN,VE,VD", "-#------"),
+        "ATT": ("Qffffff", "TimeUS,Roll,Pitch,Yaw,DesRoll,DesPitch,DesYaw", "-dddddd"),
+        "CTUN": ("Qf", "TimeUS,ThI", "--"),
+        "GUIA": ("Qffff", "TimeUS,Roll,Pitch,Yaw,Thrust", "-ddd-"),
+    }
+    rows = []
+    for time, motion, attitude, command, thrust in autopilot_rows():
+        us = round(1e6 * time)
+        rows += [("XKF1", us, 0, *motion), ("ATT", us, *np.degrees([*attitude, *command]))]
+        rows += [("CTUN", us, thrust), ("GUIA", us, *np.degrees(command), thrust)]
+    file = write_dataflash(tmp_path / "log.bin", layouts, rows)
+    (log,) = cbmpc_json("fit", "flight", file, "--columns", preset, "--delay", 0)["logs"]
+    assert log["steps"] > 50 and log["messages"][command_topic]["used"] > 0
+
+
+@pytest.mark.parametrize(("preset", "autopilot"), [("px4-tlog", 12), ("ardupilot-tlog", 3)])
+def test_a_preset_reads_the_released_messages_of_a_telemetry_log(
+    preset, autopilot, tmp_path, cbmpc_json
+):
+    mav = mavlink()
+    sent = [(5, mav.MAVLink_heartbeat_message(2, autopilot, 0, 0, 0, 3))]
+    for time, motion, attitude, (roll, pitch, _), thrust in autopilot_rows():
+        ms = round(1e3 * time)
+        target = [1, roll / 2, pitch / 2, 0]
+        sent += [
+            (time, mav.MAVLink_local_position_ned_message(ms, *motion)),
+            (time, mav.MAVLink_attitude_message(ms, *attitude, 0, 0, 0)),
+            (time, mav.MAVLink_attitude_target_message(ms, 0, target, 0, 0, 0, thrust)),
+        ]
+    file = write_tlog(tmp_path / "log.tlog", [(1.7e9 + t, (1, 1), own) for t, own in sent])
+    (log,) = cbmpc_json("fit", "flight", file, "--columns", preset, "--delay", 0)["logs"]
+    assert log["steps"] > 50
+
+
+def test_a_flight_without_its_thrust_is_warned_of_as_missing(tmp_path, cbmpc_json):
+    log = flight()
+    del log["thrust"]
+    result = cbmpc_json("fit", "flight", write_csv(tmp_path / "log.csv", log), "--delay", 0)
+    assert "missing" in [warning["kind"] for warning in result["warnings"]]
+
+
+@pytest.mark.slow
+def test_a_drones_map_takes_every_released_signal_and_option_with_its_default(tmp_path, cbmpc_json):
     file = write_csv(tmp_path / "log.csv", flight())
     columns = {name: {"column": name, "optional": True} for name in DRONE_SIGNALS.split()}
 
@@ -166,10 +239,13 @@ def test_a_drones_map_takes_every_released_signal_and_option_with_its_default(tm
     bare = fit()
     assert fit(options=DRONE_OPTIONS, commands="held", time="t") == bare
     others = {"frame": "ned", "velocity": "body", "min_height": -5.5, "hover_thrust": 0.45}
+    others |= {"thrust": "vertical", "command_smoothing": 0.1}
     assert fit(options=others, commands="sampled") != bare
 
 
-def test_a_map_with_every_released_key_and_unit_gives_the_signals_that_it_states(tmp_path):
+def test_a_map_with_every_released_key_and_unit_gives_the_signals_that_it_states(
+    tmp_path, cbmpc_json
+):
     rng, count = np.random.default_rng(0), 80
     valve, levels = rng.normal(size=count), np.zeros((count, len(UNITS)))
     for k in range(count - 1):

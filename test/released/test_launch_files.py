@@ -12,7 +12,7 @@ import pytest
 from released.pins import assert_has
 from support import ROOT
 
-FILES = {"drone": "drone", "thermal": "thermal", "task": None, "vehicle": "flight"}
+FILES = {"drone": "drone", "thermal": "thermal", "task": None, "robot": None, "vehicle": "flight"}
 ARGUMENTS = {
     "episodes": "",
     "seed": "",
@@ -24,10 +24,14 @@ ARGUMENTS = {
     "prior_file": "",
     "start_from": "",
     "set": "",
+    "params_file": "",
+    "use_sim_time": "",
     "rviz": "auto",
 }
 VEHICLE_ARGUMENTS = {"plant": "vehicle", "stack": "", "url": "", "dry_run": ""}
-NODES = ["estimator", "controller", "plant", "vehicle", "rotorpy", "episode_manager", "visualiser"]
+ROBOT_ARGUMENTS = {"plant": "robot", "dry_run": ""}
+NODES = ["estimator", "controller", "episode_manager", "visualiser"]
+NODES += ["plant", "robot", "vehicle", "rotorpy"]
 BUILD = """
 import json, setuptools, sys
 from distutils.core import run_setup
@@ -104,6 +108,9 @@ def test_the_source_declares_every_released_launch_argument():
         texts(node for tree in trees for node in ast.walk(tree)),
         ["ros.namespace", "vehicle.stack", "vehicle.url", "vehicle.dry_run", "auto"],
     )
+    robot = ast.parse((ROOT / "launch" / "robot.launch.py").read_text())
+    assert_has(declared([robot]), ROBOT_ARGUMENTS)
+    assert_has(texts(ast.walk(robot)), ["robot", "robot.dry_run"])
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -128,7 +135,7 @@ def launch_defaults(file):
 @pytest.mark.parametrize("name", FILES)
 def test_a_launch_file_under_launch_declares_the_released_arguments_and_defaults(name):
     released = {"config": FILES[name], **ARGUMENTS}
-    released |= VEHICLE_ARGUMENTS if name == "vehicle" else {}
+    released |= {"vehicle": VEHICLE_ARGUMENTS, "robot": ROBOT_ARGUMENTS}.get(name, {})
     assert released.items() <= launch_defaults(ROOT / "launch" / f"{name}.launch.py").items()
 
 
@@ -138,6 +145,7 @@ def test_a_copied_launch_file_under_launch_declares_its_own_arguments_too(tmp_pa
     assert released.items() <= launch_defaults(tmp_path / "own.launch.py").items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "prefix"), [("install", ""), ("bdist_wheel", "cbmpc-")], ids=["colcon", "pip"]
 )
@@ -155,6 +163,6 @@ def test_a_build_has_the_released_executables_extras_and_files(command, prefix):
 
     released = [f"launch/{name}.launch.py" for name in FILES]
     released += [f"config/{name}.yaml" for name in ("drone", "thermal", "flight", "crazyflie")]
-    released += ["config/drone.rviz", "config/thermal.rviz"]
+    released += ["config/drone.rviz", "config/thermal.rviz", "config/task.rviz"]
     installed = [f"{folder}/{Path(file).name}" for folder, files in data for file in files]
     assert_has(installed, [f"share/cbmpc_ros/{name}" for name in released])

@@ -1,51 +1,104 @@
 import inspect
+import math
+import pickle
 import subprocess
 import sys
 from functools import reduce
 
 import numpy as np
 import pytest
-from released.pins import SMALL, assert_has
+from released.pins import SMALL, SMALL_FLAGS, assert_has
 
 import cbmpc_ros
-from cbmpc_ros import CbmpcError, Controller, Episode, InputError, Learner, load, read_episodes, run
+from cbmpc_ros import (
+    CbmpcError,
+    Controller,
+    Episode,
+    InputError,
+    Learner,
+    Task,
+    check,
+    load,
+    read_episodes,
+    run,
+)
 
 NAMES = [
+    "Body",
     "CbmpcError",
     "Controller",
+    "Converted",
     "Episode",
     "InputError",
     "Learner",
+    "LogRules",
+    "Scene",
+    "Shape",
     "Task",
+    "check",
     "load",
     "read_episodes",
     "run",
 ]
+# The default of an argument that may be left out, and whose value the docs do not give.
+UNSTATED = object()
 SIGNATURES = {
-    "load": lambda task, overrides=None: ...,
-    "run": lambda setup: ...,
-    "read_episodes": lambda folder: ...,
-    "Learner": lambda setup: ...,
-    "Learner.sample": lambda self: ...,
-    "Learner.learn": lambda self, trace: ...,
-    "Learner.observe": lambda self, states, inputs, rewards=None, final_reward=None: ...,
-    "Controller": lambda model, config: ...,
-    "Controller.begin": lambda self, sample, state, episode=0: ...,
-    "Controller.command": lambda self, step, state: ...,
-    "Controller.prepare": lambda self: ...,
-    "Task": lambda name, *, states, inputs, dt, steps: ...,
-    "Task.parameter": lambda self, name, shape=(), *, mean=0.0, std=None, covariance=None: ...,
-    "Task.set_dynamics": lambda self, dynamics, *, noise, continuous=False, substeps=2: ...,
-    "Task.set_reward": lambda self, *, stage=None, terminal=None, noise=0.0: ...,
-    "Task.set_cost": lambda self, *, stage=None, terminal=None: ...,
-    "Task.bound": lambda self, name, lower=None, upper=None, *, scale=None: ...,
-    "Task.constrain": lambda self, expression, upper=0.0, *, scale=1.0, name="constraint": ...,
-    "Task.set_start": lambda self, state, *, spread=0.0: ...,
-    "Task.set_safe_input": lambda self, value: ...,
-    "Task.set_search_targets": lambda self, targets: ...,
+    "load": "task, overrides=None",
+    "check": "setup",
+    "run": "setup",
+    "read_episodes": "folder",
+    "Learner": "setup, log=UNSTATED",
+    "Learner.sample": "self",
+    "Learner.learn": "self, trace",
+    "Learner.observe": "self, states, inputs, rewards=None, final_reward=None, signals=None",
+    "Learner.predict": "self, state, applied, step=0",
+    "Learner.function": "self, name, points",
+    "Controller": "model, config, *, log=UNSTATED",
+    "Controller.begin": "self, sample, state, episode=0, *, signals=None",
+    "Controller.command": "self, step, state, applied=None, reward=None, signals=None, budget=inf",
+    "Controller.prepare": "self",
+    "Task": "name, *, states, inputs, dt, steps",
+    "Task.parameter": (
+        "self, name, shape=(), *, mean=0.0, std=None, covariance=None, lower=None, "
+        "upper=None, positive=False"
+    ),
+    "Task.gaussian_process": "self, name, of, *, std, length=None",
+    "Task.signal": "self, name, values=None",
+    "Task.change": "self, name",
+    "Task.limit_change": "self, name, most, *, down=None",
+    "Task.set_initial_input": "self, value",
+    "Task.solve": "self, equations, guess",
+    "Task.set_measurements": "self, measurements, *, noise",
+    "Task.set_delay": "self, steps, *, initial=None",
+    "Task.set_angles": "self, names",
+    "Task.set_dynamics": "self, dynamics, *, noise, continuous=False, substeps=2",
+    "Task.set_reward": "self, *, stage=None, terminal=None, noise=0.0",
+    "Task.set_cost": "self, *, stage=None, terminal=None",
+    "Task.bound": "self, name, lower=None, upper=None, *, scale=None, terminal=False",
+    "Task.constrain": (
+        "self, expression, upper=0.0, *, scale=1.0, name='constraint', terminal=False"
+    ),
+    "Task.set_start": "self, state, *, spread=0.0",
+    "Task.set_safe_input": "self, value",
+    "Task.set_search_targets": "self, targets",
+    "Task.set_scene": "self, scene",
+    "Task.set_plots": "self, heading, plot",
+    "Task.set_log_rules": "self, rules",
+    "Scene": "model",
+    "Scene.draw": "self, moment",
+    "Scene.body": "self, state",
+    "Shape": (
+        "name, kind, size, colour=UNSTATED, at=(0.0, 0.0, 0.0), points=None, colours=(), "
+        "text='', orientation=(0.0, 0.0, 0.0, 1.0)"
+    ),
+    "Body": "position, orientation, velocity=(0.0, 0.0, 0.0), angular_velocity=(0.0, 0.0, 0.0)",
+    "LogRules": "model",
+    "LogRules.convert": "self, signals, options",
+    "Converted": "signals, conditions=UNSTATED, notes=UNSTATED, spread=0.0, warnings=UNSTATED",
 }
 
 
+@pytest.mark.slow
 def test_every_released_name_is_exported_and_needs_no_ros():
     assert_has(cbmpc_ros.__all__, NAMES)
     code = f"import sys; from cbmpc_ros import {', '.join(NAMES)}; sys.exit('rclpy' in sys.modules)"
@@ -54,14 +107,18 @@ def test_every_released_name_is_exported_and_needs_no_ros():
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_a_call_that_fitted_a_released_signature_still_means_the_same(name):
-    released = inspect.signature(SIGNATURES[name]).parameters
+    function = eval(f"lambda {SIGNATURES[name]}: ...", {"UNSTATED": UNSTATED, "inf": math.inf})
+    released = inspect.signature(function).parameters
     found = inspect.signature(reduce(getattr, name.split("."), cbmpc_ros)).parameters
     assert_has(found, released)
     for position, old in enumerate(released.values()):
         new = found[old.name]
         assert new.kind in (old.kind, old.POSITIONAL_OR_KEYWORD), old.name
         assert old.kind is old.KEYWORD_ONLY or list(found).index(old.name) == position, old.name
-        assert old.default is old.empty or repr(new.default) == repr(old.default), old.name
+        if old.default is UNSTATED:
+            assert new.default is not new.empty, old.name
+        elif old.default is not old.empty:
+            assert repr(new.default) == repr(old.default), old.name
     for new in map(found.get, found.keys() - released.keys()):
         optional = new.default is not new.empty or new.kind in (new.VAR_POSITIONAL, new.VAR_KEYWORD)
         assert optional, f"{new.name} is new, and required"
@@ -86,7 +143,7 @@ def test_a_simulation_yields_and_stores_episodes_with_every_released_member(tmp_
         trace, sample = episode.trace, episode.sample
         assert trace.outcome == "complete"
         assert (trace.states.shape, trace.inputs.shape) == ((4, 4), (3, 4))
-        assert trace.rewards.shape == (3,)
+        assert trace.rewards.shape == (3,) and list(trace.statuses) == [0, 0, 0]
         assert sample.parameters.shape == sample.mean.shape == sample.std.shape == (24,)
         assert setup.model.unpack(sample.mean)["cooling"].shape == (4,)
 
@@ -125,3 +182,63 @@ def test_a_program_with_a_plant_of_its_own_learns_that_plant():
     learner.observe(states, inputs, [np.nan] * len(inputs), 0.0)
     assert learner.episodes == 5
     assert setup.model.unpack(learner.posterior.mean)["cooling"] == pytest.approx([-0.9], abs=0.03)
+
+
+def follower():
+    task = Task("follower", states=["x"], inputs=["u"], dt=0.1, steps=11)
+    load = task.parameter("load", mean=2, std=0.3, positive=True)
+    task.set_dynamics(task["u"] / load, noise=0.01)
+    task.set_cost(stage=(task["x"] - task.signal("goal", 1.0)) ** 2)
+    task.bound("u", -5, 5)
+    task.set_start(0)
+    return task
+
+
+def test_a_program_gives_a_task_object_new_signals_between_steps():
+    setup = load(follower(), {"method": "adaptive"})
+    learner = Learner(setup, log=None)
+    controller = Controller(setup.model, setup.config, log=None)
+    states = [np.zeros(1)]
+    inputs = []
+    controller.begin(learner.sample(), states[0], signals={"goal": 0.5})
+    for step in range(10):
+        news = {"goal": [1.0, 1.5, 2.0]} if step == 4 else None
+        applied = inputs[-1] if inputs else None
+        command = controller.command(step, states[-1], applied, signals=news, budget=600.0)
+        np.testing.assert_array_equal(controller.estimate, states[-1])
+        inputs.append(command.input)
+        states.append(command.input / 1.8)
+    assert list(controller.signals["goal"]) == [0.5] * 4 + [1.0, 1.5] + [2.0] * 5
+    assert states[-2] == pytest.approx([2.0], abs=0.1)
+
+    learner.observe(states, inputs, signals=controller.signals)
+    assert learner.predict([0.0], [0.9]) == pytest.approx([0.5], abs=0.01)
+    assert (learner.warnings, learner.left_out) == ([], 0)
+    controller.begin(learner.sample(), states[0], 1)
+    assert list(controller.signals["goal"]) == [1.0] * 11
+
+
+def test_a_run_of_a_task_object_is_stored_and_resumed(tmp_path):
+    (first,) = run(load(follower(), {"episodes": 1, "out": tmp_path}))
+    (second,) = run(load(follower(), {"episodes": 2, "out": tmp_path, "resume": True}))
+    assert [episode.reward for episode in read_episodes(tmp_path)] == [first.reward, second.reward]
+    assert second.trace.signals.tolist() == [[1.0]] * 11
+
+
+def test_the_objects_can_be_sent_to_another_process():
+    def sent(thing):
+        return pickle.loads(pickle.dumps(thing))
+
+    setup = sent(load(sent(follower()), {"episodes": 1}))
+    (episode,) = map(sent, run(setup))
+    controller = sent(Controller(setup.model, setup.config))
+    controller.begin(sent(Learner(setup)).sample(), np.zeros(1))
+    assert controller.command(0, np.zeros(1)).input == pytest.approx(episode.trace.inputs[0])
+
+
+def test_check_returns_the_warnings_of_the_command(cbmpc_json):
+    # The margin of 2 degrees is far less than this noise.
+    warnings = check(load("thermal", {**SMALL, "settings.noise": 5.0}))
+    assert isinstance(warnings, list) and isinstance(warnings[0], str)
+    printed = cbmpc_json("check", "thermal", *SMALL_FLAGS, "--set", "settings.noise=5.0")
+    assert printed["warnings"] == warnings

@@ -2,8 +2,8 @@ import json
 
 import numpy as np
 import pytest
+from released.nodes import node, start
 from released.pins import assert_has, meta, write_yaml
-from support import cbmpc_json
 
 from cbmpc_ros import Controller, Learner, load, run
 
@@ -144,6 +144,11 @@ DEFAULTS = {
         "safe_input": None,
         "reward": None,
         "constraints": None,
+        "measurements": None,
+        "delay": 0.0,
+        "initial_input": None,
+        "angles": None,
+        "disturbances": None,
     },
 }
 # `prior`, `truth` and a plan's query name these.
@@ -207,7 +212,7 @@ def test_a_task_in_the_entry_point_group_is_found_by_name(tmp_path, monkeypatch)
     assert load(write_yaml(tmp_path / "cart.yaml", {"task": "trolley"})).model.steps == 6
 
 
-def test_a_linear_task_with_every_released_setting_runs_as_stated(tmp_path):
+def test_a_linear_task_with_every_released_setting_runs_as_stated(tmp_path, cbmpc_json):
     config = write_yaml(tmp_path / "rooms.yaml", {"task": "linear", "settings": LINEAR})
     setup = load(config, {"episodes": 1})
     (episode,) = run(setup)
@@ -222,16 +227,20 @@ def test_a_linear_task_with_every_released_setting_runs_as_stated(tmp_path):
     assert cbmpc_json("check", config)["task"] == "rooms"
 
 
-@pytest.mark.parametrize("task", DEFAULTS)
-def test_a_setting_that_is_left_out_has_its_released_default(task, tmp_path, processes):
-    # The manager alone stores the resolved settings, and compiles no solver.
-    config = write_yaml(tmp_path / "bare.yaml", {"task": task, "settings": REQUIRED[task]})
-    processes.node("episode_manager", config, {"out": tmp_path / "run"})
-    found = meta(tmp_path / "run", "setup")["settings"]
-    assert_has(found, DEFAULTS[task])
-    assert {key: json.dumps(found[key]) for key in DEFAULTS[task]} == {
-        key: json.dumps(value) for key, value in DEFAULTS[task].items()
-    }
+@pytest.mark.slow
+def test_a_setting_that_is_left_out_has_its_released_default(tmp_path, processes):
+    # A manager alone stores the resolved settings, and compiles no solver.
+    managers = []
+    for task, settings in REQUIRED.items():
+        config = write_yaml(tmp_path / f"{task}.yaml", {"task": task, "settings": settings})
+        managers.append(node("episode_manager", config, {"out": tmp_path / task}, f"/{task}"))
+    start(processes, managers)
+    for task, released in DEFAULTS.items():
+        found = meta(tmp_path / task, "setup")["settings"]
+        assert_has(found, released)
+        assert {key: json.dumps(found[key]) for key in released} == {
+            key: json.dumps(value) for key, value in released.items()
+        }
 
 
 @pytest.mark.parametrize("task", PARAMETERS)
