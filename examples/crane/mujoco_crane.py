@@ -35,8 +35,11 @@ CRANE = """
   <actuator><motor joint="rail" ctrlrange="-15 15"/></actuator>
 </mujoco>
 """
-PERIOD, TICK = 0.02, 0.004
-POSITION_NOISE, VELOCITY_NOISE = 0.0005, 0.003
+# Seconds between two joint states, and between two ticks of /clock.
+PERIOD = 0.02
+TICK = 0.004
+POSITION_NOISE = 0.0005
+VELOCITY_NOISE = 0.003
 
 
 class Crane:
@@ -44,8 +47,10 @@ class Crane:
 
     def __init__(self, node: Node, speed: float | None) -> None:
         self.model = mujoco.MjModel.from_xml_string(CRANE)
-        self.data, self.rng = mujoco.MjData(self.model), np.random.default_rng(0)
-        self.began, self.elapsed = time.monotonic(), 0.0
+        self.data = mujoco.MjData(self.model)
+        self.rng = np.random.default_rng(0)
+        self.began = time.monotonic()
+        self.elapsed = 0.0
         self.epoch = 1.0 if speed else time.time()
         self.clock = node.create_publisher(Clock, "/clock", 1) if speed else None
         self.joints = node.create_publisher(JointState, "joint_states", qos_profile_sensor_data)

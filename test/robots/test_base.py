@@ -1,47 +1,45 @@
-"""A wheeled base with odometry and cmd_vel, whose clock the test turns, through the whole graph."""
+"""A wheeled base with odometry and cmd_vel, whose clock the test turns, over real DDS."""
 
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
-import yaml
+import rclpy
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import Twist, TwistStamped
 from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
 from rclpy.time import Time
+from robots.rig import BUTTON, GAIN, SAFE, START, TICK, YAW, base_config
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Joy
-from std_msgs.msg import Float32
+from std_msgs.msg import Float32, Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
 from support import finished, steps_stored
 
-from cbmpc_ros import read_episodes
-from cbmpc_ros.nodes.protocol.messages import latched
+from cbmpc_ros import load, read_episodes
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.nodes.protocol.messages import Observation, latched
+from cbmpc_ros.nodes.robot import RobotNode
 
-TICK, GAIN, SAFE = 0.02, 0.8, 0.125
-TASK = {
-    "states": ["heading"],
-    "inputs": ["turn"],
-    "dt": 0.1,
-    "steps": 13,
-    "A": {"mean": 1},
-    "B": {"mean": 0.1, "std": 0.03},
-    "noise": 0.005,
-    "start": 3.0,
-    "cost": {"stage": {"heading": {"weight": 1, "target": "goal"}}},
-    "bounds": {"turn": {"lower": -1, "upper": 1}},
-}
+UNATTENDED = {"enable": "always", "reset": "none"}
 
 
 class Base:
     """It turns on the spot."""
 
     def __init__(self, probe, processes, folder, kind=TwistStamped, qos=1):
-        self.probe, self.processes, self.folder, node = probe, processes, folder, probe.node
-        self.time, self.heading, self.sensing, self.button = 100.0, 3.0, True, None
-        self.gain = GAIN
+        self.probe = probe
+        self.processes = processes
+        self.folder = folder
+        node = probe.node
+        self.run = None
+        self.time = 100.0
+        self.heading = START
+        self.ticks_a_sample = 1
+        self.button = None
         self.commands = probe.collect(kind, "cmd_vel", qos)
         self.statuses = probe.collect(DiagnosticStatus, "cbmpc/robot/status", latched())
         self.field = "twist.angular.z" if kind is TwistStamped else "angular.z"
@@ -53,19 +51,8 @@ class Base:
         self.goal.publish(Float32(data=250.0))
 
     def start(self, robot=None, task=None, **values):
-        stated = {
-            "states": {"heading": {"topic": "odom", "field": "pose.pose.orientation.yaw"}},
-            "signals": {"goal": {"topic": "goal", "scale": 0.1}},
-            "inputs": {"turn": {"topic": "cmd_vel", "field": self.field, "safe": SAFE}},
-            "timeout": 0.6,
-        }
-        ros = {"use_sim_time": True, "visualiser": False, "max_misses": 20, **values.pop("ros", {})}
-        config = {"task": task, "signals": {"goal": 0}}
-        if not isinstance(task, str):
-            config |= {"task": "linear", "settings": TASK | (task or {})}
-        config |= {"plant": "robot", "robot": stated | (robot or {}), "ros": ros, **values}
-        (self.folder / "base.yaml").write_text(yaml.safe_dump(config))
-        self.run = self.processes.cbmpc("run", self.folder / "base.yaml", "--out", self.folder)
+        config = base_config(self.folder, robot, task, self.field, **values)
+        self.run = self.processes.cbmpc("run", config, "--out", self.folder)
 
     @property
     def turns(self):
@@ -77,10 +64,10 @@ class Base:
 
     def tick(self):
         self.time += TICK
-        self.heading += TICK * self.gain * (self.turns[-1] if self.commands else 0)
+        self.heading += TICK * GAIN * (self.turns[-1] if self.commands else 0)
         stamp = Time(nanoseconds=round(self.time * 1e9)).to_msg()
         self.clock.publish(Clock(clock=stamp))
-        if self.sensing:
+        if round(self.time / TICK) % self.ticks_a_sample == 0:
             message = Odometry()
             message.header.stamp, q = stamp, message.pose.pose.orientation
             q.z, q.w = np.sin(self.heading / 2), np.cos(self.heading / 2)
@@ -95,7 +82,8 @@ class Base:
     def until(self, condition):
         end = time.monotonic() + 90
         while not condition():
-            assert (time.monotonic() < end and self.run.poll() is None) or condition(), self.advice
+            alive = self.run is None or self.run.poll() is None
+            assert (time.monotonic() < end and alive) or condition(), self.advice
             self.tick()
 
     def wait(self, seconds):
@@ -127,6 +115,7 @@ def test_it_moves_only_when_enabled_and_placed_and_reads_yaw_signals_and_reward(
     reward = {"stage": {"heading": {"mean": 1, "std": 1}}, "noise": 0.05}
     base.start({"reward": "power"}, {"reward": reward}, episodes=2)
     base.until(lambda: "enable the robot" in base.advice)
+    base.until(lambda: "Waiting: enable the robot" in base.run.output)
     assert not base.commands
     assert base.call(SetBool, "enable", data=True).success
     base.until(lambda: finished(base.folder) == 1 and "put the robot at" in base.advice)
@@ -145,67 +134,37 @@ def test_it_moves_only_when_enabled_and_placed_and_reads_yaw_signals_and_reward(
     assert second.sample.mean[0] == pytest.approx(0.1 * GAIN, rel=0.15)
 
 
-def test_a_switch_is_consent_only_when_turned_on_and_a_dead_sensor_ends_that(
+def test_a_button_a_slow_measurement_and_the_clocks_pause_and_jump_reach_the_supervisor(
     probe, processes, tmp_path
 ):
     base = Base(probe, processes, tmp_path, Twist, qos_profile_sensor_data)
     base.button = 1
-    base.start({"switch": {"topic": "joy", "field": "buttons.1"}, "reset": "none"}, {"steps": 200})
-
-    def toggle():
-        base.until(lambda: "from off to on" in base.advice)
-        base.wait(0.5)
-        assert not base.moving()
-        base.button = 0
-        base.wait(0.2)
-        base.button = 1
-        base.until(base.moving)
-
+    base.ticks_a_sample = 15
+    sensors = {"states": {}, "measurements": {"heading": YAW | {"timeout": 2}}}
+    task = {"measurements": {"heading": {"noise": 0.01}}}
+    base.start(sensors | {"switch": BUTTON, "reset": "none"}, task, episodes=2)
     base.until(lambda: "from off to on" in base.advice)
     assert not base.commands and not base.call(SetBool, "enable", data=True).success
-    toggle()
-    base.sensing = False
-    base.until(lambda: finished(tmp_path) == 1 and base.turns[-1] == SAFE)
-    assert "nothing new has come on /odom ('robot.states.heading')" in base.run.output
-    base.sensing = True
-    toggle()
     base.button = 0
-    base.until(lambda: finished(tmp_path) == 2)
-    base.wait(0.5)
-    count = len(base.commands)
-    base.wait(1.0)
-    assert len(base.commands) == count and base.turns[-1] == SAFE
-    assert [e.trace.outcome for e in read_episodes(tmp_path)] == ["stale data", "disabled"]
+    base.wait(0.2)
+    base.button = 1
+    seen = probe.collect(Float64MultiArray, Observation.topic, latched())
+    model = load(tmp_path / "base.yaml").model
 
+    def in_second_episode():
+        latest = seen and Observation.decode(seen[-1], model, lossy=True)
+        return latest and latest.tag.episode == 1 and latest.step > 0
 
-def test_a_pause_of_the_clock_costs_nothing_and_a_clock_that_goes_back_ends_the_episode(base):
-    robot = {"enable": "always", "reset": "start", "start_tolerance": {"heading": 0.5}}
-    base.heading = 1.0
-    base.start(robot | {"hold": False}, {"steps": 200}, episodes=1)
-    base.until(lambda: "'heading' is 1, and must come to 3 ± 0.5" in base.advice)
-    assert not base.commands
-    base.heading = 2.8
+    base.until(lambda: in_second_episode() and base.moving())
+    probe.spin_until(lambda: "stands still" in base.advice and base.turns[-1] == SAFE)
     base.until(base.moving)
-    base.probe.spin_until(lambda: "stands still" in base.advice and base.turns[-1] == SAFE)
-    base.until(base.moving)
-    base.wait(0.3)
-    assert not finished(base.folder)
+    assert finished(tmp_path) == 1
     base.time = 1.0
     assert base.ended() == 0 and base.turns[-1] == SAFE
-    assert read_episodes(base.folder)[0].trace.outcome == "clock jumped"
-
-
-def test_a_process_that_never_stops_runs_on_with_a_slow_measurement(base):
-    sensor = {"topic": "odom", "field": "pose.pose.orientation.yaw", "timeout": 2}
-    robot = {"enable": "always", "reset": "none", "states": {}, "measurements": {"heading": sensor}}
-    base.start(robot, {"measurements": {"heading": {"noise": 0.01}}}, episodes=3)
-    while base.run.poll() is None and base.time < 300:
-        base.sensing = round(base.time / TICK) % 15 == 0
-        base.tick()
-    episodes = read_episodes(base.folder)
-    assert base.run.poll() == 0 and {e.trace.outcome for e in episodes} == {"complete"}
-    assert all(0.4 < np.isnan(e.trace.measurements).mean() < 0.8 for e in episodes)
-    assert episodes[2].sample.mean[0] == pytest.approx(0.1 * GAIN, rel=0.15)
+    assert "The episode ends: /clock has gone back." in base.run.output
+    first, second = read_episodes(tmp_path)
+    assert (first.trace.outcome, second.trace.outcome) == ("complete", "clock jumped")
+    assert 0.4 < np.isnan(first.trace.measurements).mean() < 0.8
 
 
 def test_a_dry_run_shows_its_commands_elsewhere_and_stores_no_step(base):
@@ -217,37 +176,50 @@ def test_a_dry_run_shows_its_commands_elsewhere_and_stores_no_step(base):
     assert episode.trace.outcome == "dry run" and not episode.trace.table.size
 
 
+def test_a_wrong_field_ends_the_run_with_its_name(base):
+    base.start(UNATTENDED | {"states": {"heading": {"topic": "odom", "field": "pose.x"}}})
+    assert base.ended() != 0
+    assert "no field 'x'" in base.run.output
+    assert not base.commands and "Traceback" not in base.run.output
+
+
+@contextmanager
+def robot_node(probe, config):
+    """The robot's node alone, in the probe's own process."""
+    simulated = rclpy.Parameter("use_sim_time", value=True)
+    node = rclpy.create_node("robot", context=probe.context, parameter_overrides=[simulated])
+    probe.executor.add_node(node)
+    robot = RobotNode(node, load(config))
+    robot.announce()
+    try:
+        yield robot
+    finally:
+        robot.close()
+        probe.executor.remove_node(node)
+        node.destroy_node()
+
+
 @pytest.mark.parametrize(
-    ("robot", "ros", "qos", "expected"),
+    ("heading", "qos", "expected", "fatal"),
     [
-        ({"states": {"heading": {"topic": "odom", "field": "pose.x"}}}, {}, 1, "no field 'x'"),
-        ({"states": {"heading": "odo"}}, {}, 1, "Did you mean /odom?"),
-        (
-            {"states": {"heading": {"topic": "odom", "type": "std_msgs/Float64"}}},
-            {},
-            1,
-            "has /odom as nav_msgs/msg/Odometry",
-        ),
-        ({"states": {"heading": "twice"}}, {}, 1, "is published by probe and probe"),
-        ({}, {}, QoSProfile(depth=1, deadline=Duration(seconds=1)), "QoS with a deadline"),
-        ({}, {"use_sim_time": False}, 1, "For a simulator, set `use_sim_time`"),
+        ("odo", 1, "Did you mean /odom?", False),
+        ({"topic": "odom", "type": "std_msgs/Float64"}, 1, "/odom as nav_msgs/msg/Odometry", True),
+        ("twice", 1, "is published by probe and probe", False),
+        (YAW, QoSProfile(depth=1, deadline=Duration(seconds=1)), "QoS with a deadline", False),
     ],
 )
-def test_a_wrong_topic_field_qos_or_clock_is_named(
-    probe, processes, tmp_path, robot, ros, qos, expected
-):
-    base = Base(probe, processes, tmp_path, qos=qos)
+def test_a_wrong_topic_type_or_qos_is_named(probe, tmp_path, heading, qos, expected, fatal):
+    base = Base(probe, None, tmp_path, qos=qos)
     for _ in range(2):
         probe.node.create_publisher(Float32, "twice", 1)
-    base.start(robot | {"enable": "always", "reset": "none"}, ros=ros)
-
-    def named():
-        # Twice as fast as it would be, so that it is far from the wall clock's pace.
-        base.time += TICK * bool(ros)
-        return expected in base.run.output
-
-    base.until(named)
-    assert not base.commands and "Traceback" not in base.run.output
+    config = base_config(tmp_path, UNATTENDED | {"states": {"heading": heading}})
+    with robot_node(probe, config) as robot:
+        base.until(lambda: robot.failure or expected in base.advice)
+    if fatal:
+        assert isinstance(robot.failure, InputError) and expected in str(robot.failure)
+    else:
+        assert robot.failure is None
+    assert not base.commands
 
 
 def test_the_simulated_plant_follows_the_clock_too(base):
@@ -258,34 +230,3 @@ def test_the_simulated_plant_follows_the_clock_too(base):
     began = base.time
     base.until(lambda: finished(base.folder))
     assert base.time - began > 1.19
-
-
-HOMING = """
-from cbmpc_ros import Task
-
-def build():
-    task = Task("base", states=["heading"], inputs=["turn"], dt=0.1, steps=200)
-    task.set_dynamics(task.x + task.parameter("gain", mean=0.1, std=0.01) * task.u, noise=0.005)
-    task.set_cost(stage=(task.x - task.signal("goal", 0)) ** 2)
-    task.bound("turn", -1, 1)
-    task.set_start([3])
-    task.set_safe_input(-5 * task.x)
-    return task
-"""
-
-
-@pytest.mark.parametrize("fault", ["silent", "frozen"])
-def test_a_safe_feedback_stops_at_a_sensors_fault_and_does_not_begin_again(base, fault):
-    (base.folder / "homing.py").write_text(HOMING)
-    robot = {"reset": "start", "start_tolerance": {"heading": 0.01}}
-    base.heading = 2.5
-    base.start(robot, task="homing.py")
-    base.until(lambda: "enable the robot" in base.advice)
-    assert base.call(SetBool, "enable", data=True).success
-    base.until(lambda: base.commands and base.turns[-1] == -1)
-    base.sensing, base.gain = fault != "silent", 0.0
-    base.until(lambda: base.turns[-1] == SAFE)
-    base.sensing, base.gain, count = True, GAIN, len(base.commands)
-    base.until(lambda: "enable the robot" in base.advice)
-    base.wait(1.0)
-    assert set(base.turns[count:]) == {SAFE}

@@ -4,21 +4,29 @@ import os
 import runpy
 import signal
 import sys
+import time
 
 import numpy as np
 import pytest
 from rclpy.qos import qos_profile_sensor_data
+from rclpy.time import Time
+from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
-from support import ROOT, finished, steps_stored
+from std_msgs.msg import Float64MultiArray
+from support import ROOT, finished, steps_stored, wait_until
 
 from cbmpc_ros import Controller, Learner, load, read_episodes
 from cbmpc_ros.mpc.backends import make_backend
+from cbmpc_ros.nodes.protocol.messages import Commanded, Observation, latched
 
 mujoco = pytest.importorskip("mujoco")
 CRANE = ROOT / "examples" / "crane"
 CONFIG = CRANE / "robot.yaml"
+EXAMPLE = runpy.run_path(CRANE / "mujoco_crane.py")
 # A busy machine may hold any process up, which is not what these tests are about.
 PATIENT = {"robot.timeout": 1.0, "ros.max_misses": 10, "ros.visualiser": False, "robot.brake": 0.3}
+# Against the wall clock. Even the longest wait stays within one of the crane's ticks.
+CREEP = 2e-5
 
 
 def flags(values):
@@ -28,7 +36,7 @@ def flags(values):
 def cost_in_lockstep(sample):
     """Drive MuJoCo, which waits for each command, so that a busy machine cannot change the cost."""
     setup = load(CONFIG, {"learning.probe": False})
-    model = mujoco.MjModel.from_xml_string(runpy.run_path(CRANE / "mujoco_crane.py")["CRANE"])
+    model = mujoco.MjModel.from_xml_string(EXAMPLE["CRANE"])
     data, controller, cost = mujoco.MjData(model), Controller(setup.model, setup.config), 0.0
     controller.begin(sample, np.zeros(4), 0)
     for step in range(40):
@@ -39,13 +47,94 @@ def cost_in_lockstep(sample):
     return cost
 
 
-@pytest.mark.parametrize("simulated", [False, True])
-def test_the_crane_is_learnt_and_then_driven_better(tmp_path, processes, simulated):
-    processes.start([sys.executable, CRANE / "mujoco_crane.py", *["--clock", 0.7] * simulated])
+class PatientCrane:
+    """The example's crane with its /clock, which the test turns and which waits for each command.
+
+    So no command is late, however busy the machine is.
+    """
+
+    def __init__(self, probe):
+        self._probe = probe
+        self._model = load(CONFIG).model
+        self._crane = EXAMPLE["Crane"](probe.node, speed=1.0)
+        for timer in probe.node.timers:
+            timer.cancel()
+        self._messages = {
+            kind: probe.collect(Float64MultiArray, kind.topic, latched(10))
+            for kind in (Observation, Commanded)
+        }
+
+    def drive(self, episode):
+        # The episode then begins on the sample at which the clock has stopped.
+        self.idle_until(lambda: self._latest(Observation, episode))
+        for step in range(self._model.steps - 1):
+            self._hold_until(lambda step=step: self._acts(episode, step))
+            self._advance(self._model.dt)
+
+    def idle_until(self, condition):
+        """Go on at about the wall clock's pace."""
+
+        def go_on():
+            self._advance(EXAMPLE["PERIOD"])
+            self._probe.spin_for(EXAMPLE["PERIOD"])
+
+        wait_until(condition, 180, go_on)
+
+    def _advance(self, seconds):
+        for _ in range(round(seconds / EXAMPLE["TICK"])):
+            self._crane.tick()
+
+    def _hold_until(self, condition):
+        """The clock creeps meanwhile, since one that stands still would pause the episode."""
+        crane = self._crane
+        began = time.monotonic()
+
+        def creep():
+            seconds = crane.epoch + crane.elapsed + CREEP * (time.monotonic() - began)
+            crane.clock.publish(Clock(clock=Time(nanoseconds=round(seconds * 1e9)).to_msg()))
+            self._probe.executor.spin_once(0.01)
+
+        wait_until(condition, 180, creep)
+
+    def _latest(self, kind, episode):
+        messages = self._messages[kind]
+        message = kind.decode(messages[-1], self._model, lossy=True) if messages else None
+        return message if message and message.tag.episode == episode else None
+
+    def _acts(self, episode, step):
+        """Say whether the motor has been given this step's command."""
+        commanded = self._latest(Commanded, episode)
+        if not commanded or commanded.step != step:
+            return False
+        return np.array_equal(self._crane.data.ctrl, self._model.clip(commanded.command.input))
+
+
+def start_run(processes, folder, simulated):
     values = PATIENT | {"ros.use_sim_time": simulated, "episodes": 2, "max_aborted_episodes": 9}
-    run = processes.cbmpc("run", CONFIG, "--out", tmp_path, *flags(values))
+    return processes.cbmpc("run", CONFIG, "--out", folder, *flags(values))
+
+
+def test_by_the_wall_clock_the_crane_is_learnt(tmp_path, processes):
+    processes.start([sys.executable, CRANE / "mujoco_crane.py"])
+    run = start_run(processes, tmp_path, simulated=False)
     assert run.wait(180) == 0, run.output
-    episodes, learner = read_episodes(tmp_path), Learner(load(CONFIG))
+    assert_learnt(read_episodes(tmp_path))
+
+
+def test_by_its_own_clock_the_crane_is_learnt_and_then_driven_better(tmp_path, processes, probe):
+    crane = PatientCrane(probe)
+    run = start_run(processes, tmp_path, simulated=True)
+    for episode in range(2):
+        crane.drive(episode)
+    crane.idle_until(lambda: run.poll() is not None)
+    assert run.returncode == 0, run.output
+    episodes = read_episodes(tmp_path)
+    assert_learnt(episodes)
+    assert episodes[1].reward > episodes[0].reward
+
+
+def assert_learnt(episodes):
+    learner = Learner(load(CONFIG))
     before = cost_in_lockstep(learner.sample())
     for episode in episodes:
         learner.learn(episode.trace)
