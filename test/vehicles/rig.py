@@ -7,6 +7,7 @@ import socket
 
 import numpy as np
 import pytest
+from vehicles.physics import FastPhysics
 
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.loading import load
@@ -42,6 +43,8 @@ class Rig:
         self.model, config = self.setup.model, self.setup.config
         self.world = World(self.setup)
         self.autopilot, self.airframe = self.world.autopilot, self.world.airframe
+        self.rotorpy = self.airframe._physics
+        self.airframe._physics = FastPhysics(self.rotorpy, config.vehicle.rotorpy.airframe)
         self.link, self.server = (
             connect(self)
             if connect

@@ -8,6 +8,8 @@ import pytest
 from pymavlink.dialects.v20 import common as mav
 from support import ROOT
 
+from cbmpc_ros.plants.vehicle.emulation.airframe import STEP
+
 LEVEL = [1, 0, 0, 0]
 NORTH_NOSE_DOWN = [math.cos(0.15), 0, -math.sin(0.15), 0]
 
@@ -83,6 +85,23 @@ def test_the_delay_is_split_between_commands_and_readings(calm):
         climbs.append(rig.airframe.state["v"][2] - before > 0.01)
         ages += [rig.airframe.time - reading.time] if reading else []
     assert climbs == [False, False, True, True] and ages == pytest.approx([0.02, 0.02])
+
+
+@pytest.mark.parametrize("airframe", ["hummingbird", "crazyflie"])
+def test_the_rigs_physics_are_rotorpys(rig, airframe):
+    rig = rig(vehicle__rotorpy__airframe=airframe)
+    rng = np.random.default_rng(0)
+    state = rig.airframe.state | {"wind": np.array([6.0, -3.0, 0.0])}
+    state["x"][2] = 50.0
+    # Leaps of the setpoint, which also drive the rotors into their limits.
+    for _ in range(10):
+        attitude = state["q"] + rng.normal(0, 0.2, 4)
+        control = {"cmd_q": attitude, "cmd_thrust": rng.uniform(0, 2.5) * rig.airframe.weight}
+        for _ in range(10):
+            ours = rig.airframe._physics.step(state, control, STEP)
+            state = rig.rotorpy.step(state, control, STEP)
+            for name, value in state.items():
+                np.testing.assert_allclose(ours[name], value, rtol=1e-9, atol=1e-9)
 
 
 def test_the_emulator_imports_nothing_of_the_links():
