@@ -25,6 +25,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from forks import Fork, can_fork
 
 ROOT = Path(__file__).resolve().parent.parent
 ROLES = ["episode_manager", "plant", "controller", "estimator"]
@@ -52,10 +53,30 @@ def free_domain():
     raise RuntimeError("no free ROS domain")
 
 
+def start(command, stdout, stderr, fresh=False, **options):
+    """Start a command in a session of its own.
+
+    Python is forked, which is faster, unless the test is about a `fresh` interpreter.
+    """
+    command = list(map(str, command))
+    if not fresh and options.keys() <= {"cwd"} and can_fork(command):
+        return Fork(command, stdout, stderr, **options)
+    return subprocess.Popen(
+        command, stdout=stdout, stderr=stderr, start_new_session=True, **options
+    )
+
+
 def cbmpc(*arguments, timeout=180, **options):
     """Run the command to its end."""
-    command = [*CBMPC, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        process = start([*CBMPC, *arguments], out, errors, **options)
+        try:
+            status = process.wait(timeout)
+        finally:
+            process.kill()
+        out.seek(0)
+        errors.seek(0)
+        return subprocess.CompletedProcess(process.args, status, out.read(), errors.read())
 
 
 def cbmpc_json(*arguments, **options):
@@ -63,7 +84,7 @@ def cbmpc_json(*arguments, **options):
 
 
 def cbmpc_here(*arguments):
-    """As `cbmpc`, but in this process, which saves the second that Python's imports take.
+    """As `cbmpc`, but in this process, where it is faster still and a debugger reaches it.
 
     It is for commands that fork nothing: a run needs `--no-ros`, and a study `--workers 1`.
     """
@@ -124,20 +145,16 @@ def assert_same_episodes(first, second):
             np.testing.assert_array_equal(getattr(a.trace, name), getattr(b.trace, name))
 
 
-class Process(subprocess.Popen):
-    """A process in a group of its own, with its output kept in a file."""
+class Process:
+    """A process from `start`, with its output kept in a file."""
 
     def __init__(self, command, **options):
-        descriptor, name = tempfile.mkstemp()
-        self.log = Path(name)
-        super().__init__(
-            list(map(str, command)),
-            stdout=descriptor,
-            stderr=descriptor,
-            start_new_session=True,
-            **options,
-        )
-        os.close(descriptor)
+        with tempfile.NamedTemporaryFile(delete=False) as file:
+            self.log = Path(file.name)
+            self._process = start(command, file, file, **options)
+
+    def __getattr__(self, name):
+        return getattr(self._process, name)
 
     @property
     def output(self):
@@ -171,12 +188,13 @@ class Processes:
     def cbmpc(self, *arguments, **options):
         return self.start([*CBMPC, *arguments], **options)
 
-    def node(self, executable, config, overrides=None, ros_arguments=()):
+    def node(self, executable, config, overrides=None, ros_arguments=(), **options):
         """Start one node by its own entry point, as `ros2 run` does."""
         code = f"import sys, cbmpc_ros.nodes.executables as e; sys.exit(e.{executable}())"
         values = {"config": str(config), "overrides": json.dumps(overrides or {}, default=str)}
         parameters = [part for k, v in values.items() for part in ("-p", f"{k}:={json.dumps(v)}")]
-        return self.start([sys.executable, "-c", code, "--ros-args", *parameters, *ros_arguments])
+        command = [sys.executable, "-c", code, "--ros-args", *parameters, *ros_arguments]
+        return self.start(command, **options)
 
 
 class Probe:
