@@ -33,6 +33,7 @@ IMPORTS = [
     "cbmpc_ros.nodes.visualiser",
 ]
 _LONGEST_REQUEST = 200_000
+_ENDED = b"ended"
 # setproctitle finds the command line from the first variable, so that one must never change.
 _FIRST = {"CBMPC_TEST_FORK": "1"}
 _ENVIRONMENT = _FIRST | os.environ
@@ -75,13 +76,14 @@ class Fork:
             if not select.select([self._news], [], [], timeout)[0]:
                 raise subprocess.TimeoutExpired(self.args, timeout)
             with self._news:
+                self._news.recv(len(_ENDED))
+                self._news.shutdown(socket.SHUT_WR)
                 self.returncode = int(self._news.recv(16))
         return self.returncode
 
     def send_signal(self, number):
         if self.poll() is None:
-            with suppress(ProcessLookupError):
-                os.kill(self.pid, number)
+            os.kill(self.pid, number)
 
     def terminate(self):
         self.send_signal(signal.SIGTERM)
@@ -131,8 +133,12 @@ def _await_request():
 def _watch_a_child(news):
     """Fork again, since only a parent learns an exit status. Only the child returns."""
     if child := os.fork():
-        _, status = os.waitpid(child, 0)
-        with suppress(BrokenPipeError):
+        os.waitid(os.P_PID, child, os.WEXITED | os.WNOWAIT)
+        with suppress(ConnectionError):
+            os.write(news, _ENDED)
+            # As with any child, its id stays its own until the test has waited for it.
+            os.read(news, 1)
+            _, status = os.waitpid(child, 0)
             os.write(news, b"%d" % os.waitstatus_to_exitcode(status))
         os._exit(0)
     os.setsid()
