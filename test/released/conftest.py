@@ -1,34 +1,20 @@
 import json
-import logging
-import runpy
-import signal
-import sys
-from subprocess import CompletedProcess
 
 import pytest
+from support import cbmpc_here
 
 
 @pytest.fixture
-def cbmpc(capfd, monkeypatch):
-    """Runs the command in the test's own process, which saves the seconds of starting Python.
-
-    Not for a run over ROS, whose nodes must be forked from a process that has never touched DDS.
-    """
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    logger = logging.getLogger("cbmpc_ros")
-    level = logger.level
+def cbmpc(capfd):
+    """Runs the command in this process, and sees that no library writes past its result."""
 
     def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["cbmpc", *map(str, arguments)])
         capfd.readouterr()
-        with pytest.raises(SystemExit) as end:
-            runpy.run_module("cbmpc_ros.cli", run_name="__main__")
-        return CompletedProcess(arguments, end.value.code, *capfd.readouterr())
+        done = cbmpc_here(*arguments)
+        assert not capfd.readouterr().out
+        return done
 
-    yield command
-    logger.setLevel(level)
-    for number, handler in handlers.items():
-        signal.signal(number, handler)
+    return command
 
 
 @pytest.fixture
