@@ -161,7 +161,7 @@ class _Shifts:
         return replace(data, states=states, inputs=np.array(inputs))
 
     def _fitted(self, data: Transitions) -> Array:
-        return update(self._model, self._prior, self._prior.noise, data).mean
+        return update(self._model, self._regression, self._prior, data).mean
 
     def _residuals(self, data: Transitions, theta: Array) -> Array:
         return FitProblem(self._regression, self._prior, data).residuals(theta)[:, self._noisy]

@@ -94,7 +94,7 @@ class FitProblem:
             return False
         prior = self.prior
         others = select(self.data, np.flatnonzero(~suspects))
-        belief = update(model, prior, prior.noise, others).as_prior()
+        belief = update(model, self.regression, prior, others).as_prior()
         squares = np.nan_to_num(self.residuals(belief.mean) ** 2, posinf=np.inf)
         noise = np.maximum(squares[~suspects].mean(axis=0), prior.noise**2)
         wild = squares > WILD**2 * (noise + self.variances(belief))
@@ -102,15 +102,24 @@ class FitProblem:
 
 
 def update(
-    model: Model, prior: Prior, noise: Array, data: Transitions, thorough: bool = False
+    model: Model, regression: Regression, prior: Prior, data: Transitions, thorough: bool = False
 ) -> Posterior:
-    posterior = Posterior(model, replace(prior, noise=noise), _PLAIN)
+    """Return the posterior of data whose states are known, with no check of them.
+
+    Args:
+        model: The task's model.
+        regression: One of that model, whose compiled functions are used again.
+        prior: The belief before the data, with the noise levels that weigh them.
+        data: The steps.
+        thorough: Whether a nonlinear fit tries other starts even if its first is not poor.
+    """
+    regression = regression.about(prior)
+    posterior = Posterior(model, prior, _PLAIN, regression)
     if not model.is_linear and posterior.blocks and len(data.steps):
         some = select(data, spread_over(len(data.steps), _MOST_SEARCHED))
-        regression = posterior.regression
         theta = Linearisation(posterior).estimate(
             lambda at: posterior.rows(*regression.evaluate(some, at)),
-            np.ones(noise.size),
+            np.ones(prior.noise.size),
             thorough=thorough,
         )
         posterior.regression = regression.at(theta)
@@ -127,9 +136,14 @@ def estimate(model: Model, problem: FitProblem, correct: bool = True) -> FitEsti
     """
     prior = problem.prior
     stated = prior.noise
+
+    def fitted(noise: Array) -> Prior:
+        weighed = replace(prior, noise=noise)
+        return update(model, problem.regression, weighed, problem.data, thorough=True).as_prior()
+
     noise = stated
     for _ in range(3):
-        belief = update(model, prior, noise, problem.data, thorough=True).as_prior()
+        belief = fitted(noise)
         residuals = problem.residuals(belief.mean)
         counts = np.isfinite(residuals).sum(axis=0) * (stated > 0)
         # What the fit took out of the residuals is added back, as the predictions' variance.
@@ -141,9 +155,7 @@ def estimate(model: Model, problem: FitProblem, correct: bool = True) -> FitEsti
         )
     # Judged once, on the undiscounted fit: a discount leaves errors that would ask for more of it.
     redundancy = _redundancy(problem, residuals, noise) if correct else np.ones(stated.size)
-    belief = update(
-        model, prior, noise * np.sqrt(redundancy), problem.data, thorough=True
-    ).as_prior()
+    belief = fitted(noise * np.sqrt(redundancy))
     return FitEstimate(replace(belief, noise=noise), counts, redundancy)
 
 

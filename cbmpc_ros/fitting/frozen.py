@@ -51,7 +51,7 @@ def without_frozen(regression: Regression, before: Prior, log: Log, shift: float
     concerns = list(log.concerns)
     for held, names in suspects.values():
         others = select(problem.data, np.flatnonzero(~held))
-        belief = update(model, before, before.noise, others).as_prior()
+        belief = update(model, regression, before, others).as_prior()
         errors = np.nan_to_num(problem.residuals(belief.mean))
         usual = errors[~held].var(axis=0) + np.nan_to_num(problem.variances(belief))[held].mean(0)
         if (_spread(errors[held]) > _WORSE * np.sqrt(usual))[before.noise > 0].any():
