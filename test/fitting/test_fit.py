@@ -19,21 +19,27 @@ def warnings(result):
     return [c for c in result.concerns if c.kind != "undetermined"]
 
 
-def test_a_good_flight_gives_its_drag_a_better_prior_and_no_warning(tmp_path):
-    result = fitted(tmp_path, flight(), flight(seed=1))
-    model, summary = flight_rules().model, result.validations[0].summary()
-    drag, std = (model.unpack(v)["drag"] for v in (result.prior.mean, result.prior.std))
+@pytest.fixture(scope="module")
+def good(tmp_path_factory):
+    """The fit of a sound flight, whose commands act after 0.04 s, validated on another."""
+    return fitted(tmp_path_factory.mktemp("good"), flight(), flight(seed=1))
+
+
+def test_a_good_flight_gives_its_drag_a_better_prior_and_no_warning(good):
+    model, summary = flight_rules().model, good.validations[0].summary()
+    drag, std = (model.unpack(v)["drag"] for v in (good.prior.mean, good.prior.std))
     assert (np.abs(drag - DRAG) < 3 * std).all() and (std[:2] < 0.06).all()
     assert summary["rmse_xy_m"] < 0.8 * summary["unfitted_rmse_xy_m"]
     # These flights are alike, so the allowance for change between flights only adds coverage.
     assert summary["coverage_95"] > 0.95
-    assert warnings(result) == []
-    assert "wind[0,2]" in result.undetermined and "drag[0]" not in result.undetermined
+    assert warnings(good) == []
+    assert "wind[0,2]" in good.undetermined and "drag[0]" not in good.undetermined
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0.0, 0.04, 0.08, 0.25])
-def test_the_command_delay_is_found_and_warned_of_beyond_a_step(tmp_path, delay):
-    result = fitted(tmp_path, flight(delay=delay))
+def test_the_command_delay_is_found_and_warned_of_beyond_a_step(tmp_path, good, delay):
+    result = good if delay == 0.04 else fitted(tmp_path, flight(delay=delay))
     assert result.delay == pytest.approx(delay, abs=0.0201)
     assert result.shift == pytest.approx(max(0, delay - 0.1), abs=0.0201)
     assert [c.kind for c in warnings(result)] == ["delay"] * (delay > 0.1)
@@ -66,6 +72,7 @@ def test_commands_that_act_sooner_than_the_stated_delay_are_moved_back(tmp_path,
     np.testing.assert_allclose(result.prior.mean, [0.7, 0.5], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_flights_late_commands_are_found_although_they_are_feedback(tmp_path):
     log = flight()
     log |= {name: np.roll(log[name], 25) for name in log if "command" in name or name == "thrust"}
@@ -89,15 +96,16 @@ def test_a_controllers_answer_to_a_step_is_not_taken_for_its_cause(tmp_path, kno
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frozen", [["wx"], ["yaw_command", "roll_command", "pitch_command"]])
-def test_a_frozen_gyro_or_command_is_left_out_with_a_warning(tmp_path, frozen):
+def test_a_frozen_gyro_or_command_is_left_out_with_a_warning(tmp_path, good, frozen):
     log = flight()
     for name in frozen:
         log[name][1000:2000] = log[name][1000]
     result = fitted(tmp_path, log, delay=0.04)
     (warning,) = warnings(result)
     assert warning.kind == "stuck" and f"'{frozen[-1]}' kept one value for 10" in warning.message
-    assert result.prior.noise[8] < 1.2 * fitted(tmp_path, flight(), delay=0.04).prior.noise[8]
+    assert result.prior.noise[8] < 1.2 * good.prior.noise[8]
 
 
 def test_a_command_that_really_is_constant_for_a_while_is_not_frozen(tmp_path, tank_rules):
@@ -115,6 +123,7 @@ def test_a_weak_command_that_a_long_log_shows_is_not_called_idle(tmp_path, tank_
     assert [c.kind for c in warnings(result)] == kinds
 
 
+@pytest.mark.slow
 def test_the_commands_of_a_still_hover_are_not_called_idle(tmp_path):
     rng = np.random.default_rng(0)
     log = {name: 1e-3 * rng.normal(size=3000) for name in flight()} | {"t": flight()["t"]}
@@ -123,6 +132,7 @@ def test_the_commands_of_a_still_hover_are_not_called_idle(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_log_without_thrust_leaves_the_vertical_parameters_at_their_prior(tmp_path):
     log, model = flight(), flight_rules().model
     del log["thrust"]
@@ -144,6 +154,7 @@ def test_a_log_without_any_command_is_refused(tmp_path, tank_rules):
         fitted(tmp_path, log, rules=tank_rules)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "factor", "words"),
     [
@@ -177,6 +188,7 @@ def test_a_prior_that_knows_nothing_draws_no_false_warning(tmp_path):
     np.testing.assert_allclose(result.prior.mean, [0.7, -0.5], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("commands", ["another flight's", "constant"])
 def test_commands_that_did_not_act_are_said_not_to_explain_the_motion(tmp_path, commands):
     log, other = flight(), flight(seed=1)
@@ -235,11 +247,12 @@ def test_a_file_name_with_dollar_signs_is_drawn_as_text(tmp_path, tank_rules):
     assert "also fitted to" in warnings(result)[0].message
 
 
-def test_a_gyro_that_is_dead_throughout_gives_way_to_the_attitudes_derivative(tmp_path):
+@pytest.mark.slow
+def test_a_gyro_that_is_dead_throughout_gives_way_to_the_attitudes_derivative(tmp_path, good):
     log = flight()
     result = fitted(tmp_path, log | {"wx": 0 * log["wx"]}, delay=0.04)
     assert [c.kind for c in warnings(result)] == ["stuck"]
-    assert result.prior.noise[6] < 1.5 * fitted(tmp_path, log, delay=0.04).prior.noise[6]
+    assert result.prior.noise[6] < 1.5 * good.prior.noise[6]
 
 
 def test_one_frozen_angle_is_left_out_and_makes_up_no_delay(tmp_path):

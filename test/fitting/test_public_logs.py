@@ -17,6 +17,8 @@ from cbmpc_ros.logs.formats import read_streams, recognise
 from cbmpc_ros.tasks.drone.log_rules import DroneRules
 from cbmpc_ros.tasks.log_rules import rules_for
 
+pytestmark = pytest.mark.slow
+
 FITTING = ["B2_circle_fast_rep2", "B3_figure8_medium_rep2"]
 HELD_OUT = "B7_oval_fast_rep1"
 

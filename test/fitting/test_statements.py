@@ -49,9 +49,14 @@ def fitted(folder, rules, *logs):
     return fit(rules, rules.model.prior, [first], others)
 
 
-def test_nonlinear_parameters_under_a_signal_are_scipys_least_squares(tmp_path):
+@pytest.fixture(scope="module")
+def room_fit(tmp_path_factory):
+    return fitted(tmp_path_factory.mktemp("room"), room(), room_log(0), room_log(1))
+
+
+@pytest.mark.slow
+def test_nonlinear_parameters_under_a_signal_are_scipys_least_squares(room_fit):
     log = room_log(0)
-    result = fitted(tmp_path, room(), log, room_log(1))
 
     def residuals(theta):
         steady = (log["outside"] + theta[1] * log["heat"])[:-1]
@@ -61,9 +66,9 @@ def test_nonlinear_parameters_under_a_signal_are_scipys_least_squares(tmp_path):
 
     best = least_squares(residuals, TRUTH)
     std = best.fun.std() * np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
-    assert (np.abs(result.prior.mean - best.x) < 0.3 * std).all() and result.concerns == []
-    np.testing.assert_allclose(result.prior.std, std, rtol=0.25)
-    assert result.validations[0].summary()["states"]["inside"]["rmse"] < 0.04
+    assert (np.abs(room_fit.prior.mean - best.x) < 0.3 * std).all() and room_fit.concerns == []
+    np.testing.assert_allclose(room_fit.prior.std, std, rtol=0.25)
+    assert room_fit.validations[0].summary()["states"]["inside"]["rmse"] < 0.04
 
 
 def test_so_they_are_found_from_a_measurement_that_the_signal_enters(tmp_path):
@@ -77,10 +82,11 @@ def test_so_they_are_found_from_a_measurement_that_the_signal_enters(tmp_path):
     assert result.prior.std.max() < 0.03 and result.concerns == []
 
 
-def test_a_signal_that_is_logged_only_as_it_changes_is_held(tmp_path):
+@pytest.mark.slow
+def test_a_signal_that_is_logged_only_as_it_changes_is_held(tmp_path, room_fit):
     log = room_log(0)
     sparse = log | {"outside": np.where(np.arange(200) % 10, np.nan, log["outside"])}
-    np.testing.assert_allclose(*(fitted(tmp_path, room(), own).prior.mean for own in (log, sparse)))
+    np.testing.assert_allclose(room_fit.prior.mean, fitted(tmp_path, room(), sparse).prior.mean)
 
 
 def test_a_log_without_what_the_model_varies_with_is_refused(tmp_path):

@@ -85,6 +85,7 @@ def test_a_frequency_is_found_past_the_local_optima():
         assert errors(learner, truth) < 3 and learner.posterior.std < 0.01
 
 
+@pytest.mark.slow
 def test_the_intervals_hold_the_truth_as_often_as_they_say_and_nothing_is_warned_of():
     setup, held = load(scalar_task(lag, LAG, positive=True)), []
     for system in range(60):
@@ -110,6 +111,7 @@ def test_a_spike_in_the_first_episode_and_a_later_change_are_told_apart(seed):
     assert "change" in [warning.kind for warning in learner.warnings]
 
 
+@pytest.mark.slow
 def test_a_sensors_curve_and_offset_are_learnt_with_the_dynamics():
     task = scalar_task(lambda x, u, theta, _: theta[0] * x + 0.5 * u, ([0.6], [0.1]))
     bend, offset = task.parameter("bend", mean=0.3, std=0.1), task.parameter("offset", std=0.5)

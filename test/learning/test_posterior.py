@@ -8,7 +8,7 @@ from toys import regression_data, regression_task
 from cbmpc_ros import load
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.regression import Transitions
+from cbmpc_ros.learning.regression import Regression, Transitions
 
 
 def batch(prior, rows, targets):
@@ -40,18 +40,17 @@ def test_updates_in_pieces_equal_the_batch_solution(seed, rank):
 def test_credible_intervals_cover_at_their_stated_rate(learn_noise):
     rng = np.random.default_rng(0)
     model, learning = regression_task(rng), Learning(learn_noise=learn_noise, noise_weight=6)
-    root, ranks = np.linalg.cholesky(model.prior.covariance.toarray()), []
+    root, scores = np.linalg.cholesky(model.prior.covariance.toarray()), []
+    regression = Regression(model, model.prior)
     for _ in range(400):
         scale = np.sqrt(6 / rng.chisquare(6)) if learn_noise else 1.0
         truth = model.prior.mean + scale * root @ rng.normal(size=4)
-        posterior = Posterior(model, model.prior, learning)
+        posterior = Posterior(model, model.prior, learning, regression)
         posterior.update(regression_data(rng, truth, 3, scale)[0])
-        score = (truth - posterior.mean) / posterior.std
-        ranks.append(
-            stats.t(18, scale=np.sqrt(16 / 18)).cdf(score) if learn_noise else stats.norm.cdf(score)
-        )
+        scores.append((truth - posterior.mean) / posterior.std)
+    ranks = (stats.t(18, scale=np.sqrt(16 / 18)) if learn_noise else stats.norm).cdf(scores)
     for level in (0.5, 0.9, 0.95):
-        covered = np.mean(np.abs(np.array(ranks) - 0.5) < level / 2)
+        covered = np.mean(np.abs(ranks - 0.5) < level / 2)
         assert covered == pytest.approx(level, abs=3 * np.sqrt(level * (1 - level) / 800))
 
 
