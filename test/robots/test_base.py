@@ -15,13 +15,14 @@ from rclpy.time import Time
 from robots.rig import BUTTON, GAIN, SAFE, START, TICK, YAW, base_config
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Joy
-from std_msgs.msg import Float32, Float64MultiArray
+from std_msgs.msg import Float32, Float64MultiArray, String
 from std_srvs.srv import SetBool, Trigger
 from support import finished, steps_stored
 
 from cbmpc_ros import load, read_episodes
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.nodes.protocol.messages import Observation, latched
+from cbmpc_ros.nodes.plant import PlantNode
+from cbmpc_ros.nodes.protocol.messages import PRESENCE, Observation, latched
 from cbmpc_ros.nodes.robot import RobotNode
 
 UNATTENDED = {"enable": "always", "reset": "none"}
@@ -184,17 +185,17 @@ def test_a_wrong_field_ends_the_run_with_its_name(base):
 
 
 @contextmanager
-def robot_node(probe, config):
-    """The robot's node alone, in the probe's own process."""
+def alone(kind, probe, config):
+    """A plant's node, in the probe's own process and with no other of the graph."""
     simulated = rclpy.Parameter("use_sim_time", value=True)
-    node = rclpy.create_node("robot", context=probe.context, parameter_overrides=[simulated])
+    node = rclpy.create_node("plant", context=probe.context, parameter_overrides=[simulated])
     probe.executor.add_node(node)
-    robot = RobotNode(node, load(config))
-    robot.announce()
+    plant = kind(node, load(config))
+    plant.announce()
     try:
-        yield robot
+        yield plant
     finally:
-        robot.close()
+        plant.close()
         probe.executor.remove_node(node)
         node.destroy_node()
 
@@ -213,7 +214,7 @@ def test_a_wrong_topic_type_or_qos_is_named(probe, tmp_path, heading, qos, expec
     for _ in range(2):
         probe.node.create_publisher(Float32, "twice", 1)
     config = base_config(tmp_path, UNATTENDED | {"states": {"heading": heading}})
-    with robot_node(probe, config) as robot:
+    with alone(RobotNode, probe, config) as robot:
         base.until(lambda: robot.failure or expected in base.advice)
     if fatal:
         assert isinstance(robot.failure, InputError) and expected in str(robot.failure)
@@ -222,9 +223,15 @@ def test_a_wrong_topic_type_or_qos_is_named(probe, tmp_path, heading, qos, expec
     assert not base.commands
 
 
+def test_the_simulated_plant_logs_that_the_clock_stands_still(base, capfd):
+    with alone(PlantNode, base.probe, base_config(base.folder, plant="simulation", realtime=True)):
+        base.probe.spin_until(lambda: "/clock stands still" in capfd.readouterr().err)
+
+
 def test_the_simulated_plant_follows_the_clock_too(base):
+    signs = base.probe.collect(String, PRESENCE, latched(10))
     base.start(plant="simulation", realtime=True, episodes=1)
-    base.probe.spin_until(lambda: "/clock stands still" in base.run.output)
+    base.probe.spin_until(lambda: any("/clock stands still" in sign.data for sign in signs))
     base.probe.spin_for(1.5)
     assert not steps_stored(base.folder)
     began = base.time

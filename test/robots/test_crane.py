@@ -109,6 +109,11 @@ class PatientCrane:
         return np.array_equal(self._crane.data.ctrl, self._model.clip(commanded.command.input))
 
 
+def start_crane(processes):
+    code = f"import runpy; runpy.run_path({str(CRANE / 'mujoco_crane.py')!r}, run_name='__main__')"
+    processes.start([sys.executable, "-c", code])
+
+
 def start_run(processes, folder, simulated):
     values = PATIENT | {"ros.use_sim_time": simulated, "episodes": 2, "max_aborted_episodes": 9}
     return processes.cbmpc("run", CONFIG, "--out", folder, *flags(values))
@@ -159,7 +164,7 @@ def test_a_node_that_ends_in_mid_move_leaves_the_crane_without_force(
 ):
     setup = load(CONFIG)
     make_backend(setup.model, setup.config)
-    processes.start([sys.executable, CRANE / "mujoco_crane.py"])
+    start_crane(processes)
     joints = probe.collect(JointState, "joint_states", qos_profile_sensor_data)
     values = PATIENT | {"out": tmp_path, "episodes": 1, "ros.max_misses": 5}
     roles = "robot", "controller", "estimator", "episode_manager"

@@ -20,7 +20,10 @@ from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
 from cbmpc_ros.plants.vehicle.supervisor import FlightSupervisor, Stage
 
 BOTH = pytest.mark.parametrize("kind", ["px4", "arducopter"])
-SET_MODE, TARGET = 176, "SET_ATTITUDE_TARGET"
+SET_MODE = 176
+TARGET = "SET_ATTITUDE_TARGET"
+# Dry runs that plan all have so many states, and so share one compiled solver.
+DRY_STEPS = 12
 
 
 def free_url():

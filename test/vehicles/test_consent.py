@@ -59,6 +59,7 @@ def test_px4_that_returns_to_offboard_on_disarming_does_not_take_off_when_armed(
 
 @BOTH
 @pytest.mark.parametrize("order", [("switch", "arm"), ("arm", "switch")], ids="-".join)
+@pytest.mark.slow
 def test_a_switch_on_the_ground_is_no_consent(rig, kind, order):
     rig = rig(kind, settings__box_lower=[-3.2, -3.2, -0.5])
     land(rig)
@@ -145,6 +146,7 @@ def test_arducopter_switched_just_after_it_was_no_longer_ready_is_left_alone(rig
     assert not rig.server.received[TARGET] and not rig.server.received[SET_MODE]
 
 
+@pytest.mark.slow
 def test_whatever_the_pilot_and_the_faults_do_only_a_switch_in_standby_gives_control(rig):
     rig, rng, taken = rig("px4", vehicle__start_tolerance=2.0), np.random.default_rng(3), 0
     rig.policy, autopilot = steady(rig.model), rig.autopilot

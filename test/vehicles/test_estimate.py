@@ -71,6 +71,7 @@ def test_px4s_routine_reset_on_the_first_climb_aborts_nothing(rig):
     assert rig.autopilot.estimator.resets == 1 and not rig.warnings
 
 
+@pytest.mark.slow
 def test_on_a_gps_as_poor_as_px4s_simulated_one_it_flies_and_truly_stays_in_the_box(rig):
     rig = rig(seed=1)
     estimator, model = rig.autopilot.estimator, rig.model
@@ -81,6 +82,7 @@ def test_on_a_gps_as_poor_as_px4s_simulated_one_it_flies_and_truly_stays_in_the_
     assert rig.airframe.time < 45
 
 
+@pytest.mark.slow
 def test_a_height_estimate_that_is_dragged_off_by_two_metres_does_not_ground_the_vehicle(rig):
     rig = rig()
     estimator, read = rig.autopilot.estimator, rig.autopilot.estimator.read
@@ -100,6 +102,7 @@ def test_a_height_estimate_that_is_dragged_off_by_two_metres_does_not_ground_the
     assert np.min(rig.path, axis=0)[2] > rig.model.state_lower[2]
 
 
+@pytest.mark.slow
 def test_the_plan_keeps_three_deviations_of_the_estimate_from_a_wall(rig):
     known = {"prior__information__std": 0, "prior__wind__std": 0.05}
     rig = rig("arducopter", settings__sites=[[3.0, 0, 1.5]], settings__site_width=2.5, **known)

@@ -11,7 +11,7 @@ from geometry_msgs.msg import Vector3Stamped
 from std_msgs.msg import Bool
 from std_srvs.srv import Trigger
 from support import alive, cbmpc, wait_until
-from vehicles.rig import free_url
+from vehicles.rig import DRY_STEPS, free_url
 
 from cbmpc_ros import load
 from cbmpc_ros.episodes.store import read_episodes
@@ -27,6 +27,8 @@ PATIENT = {
     "ros.max_misses": 50,
     "ros.visualiser": False,
 }
+# The episode begins from wherever the vehicle is.
+AT_ONCE = {"vehicle.start_tolerance": 2.0}
 
 
 def settings(**more):
@@ -53,10 +55,12 @@ def test_the_command_flies_arducopter_through_mavlink_and_hands_over_at_the_end(
 def test_the_stop_service_ends_a_crazyflies_episode_and_keeps_its_steps(processes, probe, tmp_path):
     seen, enabled = stages(probe), probe.collect(Bool, "vehicle/enabled", incoming())
     client = probe.node.create_client(Trigger, "cbmpc/stop")
-    run = processes.cbmpc("run", "crazyflie", "--out", tmp_path / "run", *settings())
+    run = processes.cbmpc("run", "crazyflie", "--out", tmp_path / "run", *settings(**AT_ONCE))
     probe.spin_until(client.service_is_ready, 180)
     probe.spin_until(lambda: [status.message for status in seen].count("flying") >= 3, 180)
-    client.call_async(Trigger.Request())
+    probe.spin_until(client.call_async(Trigger.Request()).done)
+    # The manager stays for as long as a caller may be waiting for its reply.
+    probe.node.destroy_client(client)
     probe.spin_until(lambda: run.poll() is not None)
     assert run.returncode == 0, run.output
     trace = read_episodes(tmp_path / "run")[-1].trace
@@ -93,7 +97,7 @@ def test_a_vehicle_node_left_alone_gives_the_vehicle_back(processes, probe, tmp_
 def test_when_the_vehicle_node_is_killed_its_guardian_has_the_autopilot_hold(
     processes, probe, stack
 ):
-    link = {"vehicle__stack": stack, "vehicle__url": free_url()}
+    link = AT_ONCE | {"vehicle__stack": stack, "vehicle__url": free_url()}
     seen = stages(probe)
     run = processes.cbmpc(
         "run", "flight", *settings(**link, vehicle__rotorpy__autopilot="arducopter")
@@ -135,19 +139,13 @@ def test_a_priority_reaches_every_thread_of_the_loop_or_is_refused_with_the_mend
 
 def test_a_dry_run_publishes_no_setpoint(processes, probe, tmp_path):
     thrusts = probe.collect(Vector3Stamped, "vehicle/thrust", incoming())
-    arguments = "--episodes", 1, "--out", tmp_path / "run", *settings(vehicle__dry_run=True)
-    run = processes.cbmpc("run", "crazyflie", *arguments)
+    short = {"settings.steps": DRY_STEPS, "vehicle.max_missed": 1}
+    dry = settings(vehicle__dry_run=True, vehicle__stack="ros", **short)
+    run = processes.cbmpc("run", "flight", "--episodes", 1, "--out", tmp_path / "run", *dry)
     probe.spin_until(lambda: run.poll() is not None, 180)
     assert run.returncode == 0, run.output
     assert "Dry run: position (0." in run.output and not thrusts
     assert read_episodes(tmp_path / "run")[0].trace.outcome == "dry run"
-
-
-def test_a_dry_run_on_the_ground_is_not_unsafe(rig):
-    rig = rig(vehicle__dry_run=True, settings__steps=5, vehicle__origin=[0, 0, 0])
-    rig.autopilot.estimator.origin[2] -= 1.8
-    (episode,) = rig.learn(1)
-    assert episode.trace.start[2] < 0.1 and not episode.unsafe and not episode.penalty
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,7 @@ def test_height_is_held_through_a_loss_of_thrust(flying, kind, more, most_sink):
     assert np.min(rig.path[first:], axis=0)[2] > height - most_sink and not rig.warnings
 
 
+@pytest.mark.slow
 def test_a_vehicle_with_hardly_any_thrust_to_spare_is_landed(flying):
     rig = flying("arducopter")
     while rig.autopilot.mode == "external":

@@ -14,6 +14,7 @@ def error(model, trace, theta):
 
 
 @pytest.mark.parametrize(("kind", "guess"), [("px4", 0.5), ("arducopter", 0.3)])
+@pytest.mark.slow
 def test_from_a_wrong_hover_thrust_the_hummingbird_learns_inside_the_box(rig, kind, guess):
     rig = rig(kind, vehicle__hover_thrust=guess, vehicle__origin=[10, -20, 3])
     simulated, model = rig.setup.config.vehicle.rotorpy, rig.model

@@ -8,6 +8,7 @@ from geometry_msgs.msg import Point, Quaternion, QuaternionStamped, Vector3, Vec
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from std_msgs.msg import Bool
+from vehicles.rig import DRY_STEPS
 from vehicles.ros_rig import (
     Bridge,
     assert_flies_and_hands_over,
@@ -89,7 +90,7 @@ def test_stamps_that_fall_to_boot_time_and_back_are_made_steady_and_a_gap_stays(
 
 
 def test_a_dry_run_needs_only_odometry(rig, probe):
-    rig = rig(connect=connect(probe), vehicle__dry_run=True, settings__steps=5)
+    rig = rig(connect=connect(probe), vehicle__dry_run=True, settings__steps=DRY_STEPS)
     rig.server.server._enabled = probe.node.create_publisher(Bool, "elsewhere", 1)
     assert [episode.trace.outcome for episode in rig.learn(1)] == ["dry run"]
 

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from vehicles.rig import BOTH, SET_MODE, TARGET, constant, steady
+from vehicles.rig import BOTH, DRY_STEPS, SET_MODE, TARGET, constant, steady
 
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.plants.vehicle.status import flight_status
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 TELEMETRY_REQUESTS = {511, 512}
@@ -210,6 +211,7 @@ def test_a_stop_before_the_first_step_still_hands_in_the_episode(rig):
 
 
 @BOTH
+@pytest.mark.slow
 def test_without_heartbeats_no_mode_is_asked_for_and_the_vehicle_still_holds(flying, kind):
     rig = flying(kind)
     rig.server.muted.add("HEARTBEAT")
@@ -260,6 +262,7 @@ def test_a_dry_run_computes_an_episode_but_commands_and_teaches_nothing(rig, kin
     assert (
         rig.supervisor.steering.setpoint[:2] == (0.1, -0.2) and "geofence" in rig.supervisor.advice
     )
+    assert "; command roll 5.7, pitch -11.5; " in flight_status(rig.supervisor, rig.link, True).line
     rig.policy = steady(rig.model)
     rig.until(lambda: rig.traces)
     rig.supervisor.stop()
@@ -267,3 +270,26 @@ def test_a_dry_run_computes_an_episode_but_commands_and_teaches_nothing(rig, kin
     assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("dry run", 0)
     requests = {"HEARTBEAT", "PARAM_REQUEST_READ", "COMMAND_LONG", *TELEMETRY_REQUESTS}
     assert set(rig.server.received) <= requests
+
+
+@pytest.mark.slow
+def test_a_dry_run_on_the_ground_is_not_unsafe(rig):
+    rig = rig(vehicle__dry_run=True, settings__steps=DRY_STEPS, vehicle__origin=[0, 0, 0])
+    rig.autopilot.estimator.origin[2] -= 1.8
+    (episode,) = rig.learn(1)
+    assert episode.trace.start[2] < 0.1 and not episode.unsafe and not episode.penalty
+
+
+def test_the_operator_is_told_whether_the_vehicle_is_ready_and_nothing_while_it_is_flown(rig):
+    rig = rig()
+
+    def told():
+        status = flight_status(rig.supervisor, rig.link, dry_run=False)
+        return status.stage, status.held_up, status.line.partition(":")[0], "yaw" in status.facts
+
+    assert told() == ("waiting", True, "Not ready", False)
+    rig.prepare()
+    rig.until(lambda: rig.supervisor.stage is Stage.STANDBY)
+    assert told() == ("standby", False, "Ready", True)
+    rig.engage()
+    assert told() == ("transit", False, "", True)
