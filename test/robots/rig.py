@@ -49,7 +49,7 @@ def build():
 
 
 def base_config(folder, robot=None, task=None, field="twist.angular.z", **values):
-    """Write the base's config, and return its file. `task` is HOMING, or changes to TASK."""
+    """Write the base's config, and return its file. `task` is Python, or changes to TASK."""
     stated = {
         "states": {"heading": YAW},
         "signals": {"goal": {"topic": "goal", "scale": 0.1}},
@@ -58,9 +58,9 @@ def base_config(folder, robot=None, task=None, field="twist.angular.z", **values
     }
     ros = {"use_sim_time": True, "visualiser": False, "max_misses": 20, **values.pop("ros", {})}
     config = {"plant": "robot", "robot": stated | (robot or {}), "signals": {"goal": 0}, "ros": ros}
-    if task is HOMING:
-        (folder / "homing.py").write_text(HOMING)
-        config["task"] = "homing.py"
+    if isinstance(task, str):
+        (folder / "base.py").write_text(task)
+        config["task"] = "base.py"
     else:
         config |= {"task": "linear", "settings": TASK | (task or {})}
     (folder / "base.yaml").write_text(yaml.safe_dump(config | values))

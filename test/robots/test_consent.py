@@ -72,6 +72,13 @@ def test_the_service_disables_a_robot_that_is_always_enabled(running):
     rig.begin(1)
 
 
+def test_a_command_that_crosses_the_disabling_is_not_sent(running):
+    rig = running()
+    rig.supervisor.switch.request(False)
+    rig.supervisor.command(Command(np.array([-1.0])))
+    assert -1 not in rig.turns
+
+
 def test_a_switch_is_consent_only_when_turned_on_and_a_dead_sensor_ends_that(switched):
     rig = switched
     rig.press()

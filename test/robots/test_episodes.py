@@ -177,6 +177,20 @@ def test_running_the_final_reward_is_awaited_under_the_safe_input(running, paid)
     np.testing.assert_equal(rig.traces[0].final_reward, 7.0 if paid else np.nan)
 
 
+def test_running_a_command_is_repeated_within_a_long_step(running):
+    rig = running({"repeat": 0.19}, {"dt": 1.0})
+    count = len(rig.turns)
+    rig.wait(0.9)
+    assert rig.turns[count:] == [1] * 4
+
+
+def test_running_a_process_that_is_stopped_between_episodes_keeps_no_input(running):
+    rig = running({"reset": "none"})
+    rig.until(lambda: rig.traces)
+    rig.stop()
+    rig.until(lambda: rig.turns[-1] == SAFE, 2.5 * TICK)
+
+
 def test_running_a_process_that_never_stops_keeps_its_input_for_a_step(running):
     rig = running({"reset": "none"})
     rig.until(lambda: rig.traces)

@@ -215,6 +215,37 @@ def test_waiting_a_safe_feedback_stops_at_a_sensors_fault_and_does_not_begin_aga
     assert set(rig.turns[count:]) == {SAFE}
 
 
+def test_waiting_a_brake_that_a_fault_has_cut_short_does_not_begin_again(running):
+    rig = running({"brake": 5}, HOMING)
+    rig.stop()
+    rig.sensing = False
+    rig.wait(1)
+    count = len(rig.turns)
+    rig.sensing = True
+    rig.wait(1)
+    assert set(rig.turns[count:]) == {SAFE}
+
+
+def test_waiting_a_position_is_held_where_the_hold_began_and_does_not_follow_its_droop(running):
+    holding = HOMING.replace("-5 * task.x", "task.x / 10")
+    rig = running({"inputs": {"turn": {"topic": "cmd_vel", "safe": "last"}}}, holding)
+    count = len(rig.turns)
+    held = rig.heading / 10
+    rig.stop()
+    rig.wait(2)
+    assert rig.heading / 10 > held + 0.04
+    np.testing.assert_allclose(rig.turns[count:], np.full(len(rig.turns) - count, held))
+
+
+def test_waiting_an_angle_is_read_on_the_starts_turn_again(running):
+    rig = running(task={"steps": 61})
+    rig.until(lambda: rig.traces)
+    rig.heading = START
+    rig.tick()
+    assert rig.traces[0].states[-1, 0] > START + np.pi
+    assert rig.supervisor.watchdog.reading() == pytest.approx([START], abs=0.01)
+
+
 def resetting(rig, **robot):
     """Return a rig whose reset service has been called, and has not answered."""
     rig = rig(SERVICE | robot)
