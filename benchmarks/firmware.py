@@ -103,7 +103,8 @@ def plan(options: argparse.Namespace, root: Path) -> tuple[list[Job], list[dict[
     if options.mavros and "{url}" not in options.mavros:
         raise SetupError("--mavros needs {url} where the command takes MAVROS' fcu_url.")
 
-    jobs, left_out = [], []
+    jobs = []
+    left_out = []
     for repeat, name, firmware, link in product(range(options.repeat), options.only, given, links):
         if link == "px4" and firmware != "px4":
             continue
@@ -153,12 +154,14 @@ def warm_up(firmware: str, overrides: dict[str, Any], root: Path) -> None:
 
 
 def run(job: Job) -> dict[str, Any]:
-    folder, began = Path(job.folder), time.monotonic()
+    folder = Path(job.folder)
+    began = time.monotonic()
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     command = [*isolation.unshare_command(), sys.executable, os.path.abspath(__file__), WORKER]
     environment = os.environ | {"ROS_DOMAIN_ID": str(job.domain), "ROS_LOG_DIR": job.folder}
-    pipe, log = subprocess.PIPE, folder / "harness.log"
+    pipe = subprocess.PIPE
+    log = folder / "harness.log"
     with (
         log.open("w") as errors,
         subprocess.Popen(

@@ -44,7 +44,9 @@ AHEAD = 10
 
 def prediction_error(model: Model, episode: Episode) -> float:
     """Return the RMS position error AHEAD steps ahead, of the mean from before the episode."""
-    states, inputs, theta = episode.trace.states, episode.trace.inputs, episode.sample.mean
+    states = episode.trace.states
+    inputs = episode.trace.inputs
+    theta = episode.sample.mean
     errors = [
         model.rollout(states[k], inputs[k : k + AHEAD], theta)[-1, :3] - states[k + AHEAD, :3]
         for k in range(len(inputs) - AHEAD + 1)
@@ -54,7 +56,8 @@ def prediction_error(model: Model, episode: Episode) -> float:
 
 def fly(config: str, overrides: dict, folder: Path) -> np.ndarray:
     """Run the command, and return the true positions from start to end."""
-    node, path = rclpy.create_node("trial", namespace=overrides["ros.namespace"]), []
+    node = rclpy.create_node("trial", namespace=overrides["ros.namespace"])
+    path = []
 
     def keep(message: PoseStamped) -> None:
         point = message.pose.position
@@ -81,7 +84,9 @@ def trial(name: str, count: int, seed: int, folder: Path) -> dict:
     overrides |= {"vehicle.url": f"udpin:127.0.0.1:{port}", "ros.namespace": f"trial{port}"}
     setup = load(config, overrides)
     path = fly(config, overrides, folder)
-    model, world, episodes = setup.model, World(setup), read_episodes(folder)
+    model = setup.model
+    world = World(setup)
+    episodes = read_episodes(folder)
 
     sites = np.array(setup.settings["sites"])
     best = max(map(world.reward_at, sites))

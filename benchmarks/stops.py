@@ -40,10 +40,8 @@ def stop_one(domain: int, delay: float) -> str:
     rclpy.init(
         args=[], context=context, domain_id=domain, signal_handler_options=SignalHandlerOptions.NO
     )
-    node, executor = (
-        rclpy.create_node(f"operator_{domain}", context=context),
-        SingleThreadedExecutor(context=context),
-    )
+    node = rclpy.create_node(f"operator_{domain}", context=context)
+    executor = SingleThreadedExecutor(context=context)
     executor.add_node(node)
     with tempfile.TemporaryDirectory() as folder:
         run = subprocess.Popen(

@@ -7,8 +7,11 @@ import yaml
 
 from cbmpc_ros import Learner, load
 
-DT, STEPS = 0.1, 30
-MEAN, STD, NOISE = np.array([0.9, 0.3]), np.array([0.03, 0.06]), np.array([0.002, 0.01])
+DT = 0.1
+STEPS = 30
+MEAN = np.array([0.9, 0.3])
+STD = np.array([0.03, 0.06])
+NOISE = np.array([0.002, 0.01])
 SENSORS = np.array([0.004, 0.08])
 BOTH = {"angle": {"noise": 0.004}, "speed": {"noise": 0.08}}
 ANGLE_ONLY = {"angle": {"noise": 0.004}}
@@ -48,7 +51,7 @@ class Motor:
     rng: np.random.Generator
     truth: np.ndarray
     sensors: np.ndarray | float = 0.0
-    loudness: float = 1.0
+    noise_scale: float = 1.0
     friction: float = 0.0
     delay: int = 0
     differenced: bool = False
@@ -60,7 +63,8 @@ class Motor:
 
     def episode(self, steps=STEPS, load_at=None):
         """Return readings and inputs, under a feedback that passes the sensors' noise on."""
-        state, sent = np.zeros(2), [0.0] * self.delay
+        state = np.zeros(2)
+        sent = [0.0] * self.delay
         readings = [self.rng.normal(state, self.sensors)]
         for step in range(steps):
             if step == load_at:
@@ -69,7 +73,7 @@ class Motor:
             sent.append(np.clip(6 * (target - readings[-1][0]) - 2 * readings[-1][1], -2, 2))
             angle, speed = state
             following = self.truth @ [speed, sent[step]] - self.friction * np.sign(speed)
-            state = self.rng.normal([angle + DT * speed, following], self.loudness * NOISE)
+            state = self.rng.normal([angle + DT * speed, following], self.noise_scale * NOISE)
             readings.append(self.rng.normal(state, self.sensors))
             if self.differenced:
                 readings[-1][1] = (readings[-1][0] - readings[-2][0]) / DT

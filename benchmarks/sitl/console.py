@@ -17,7 +17,8 @@ from sitl.job import UnmetError
 # The stages in which the package flies the vehicle by the operator's leave.
 IN_CONTROL = "transit", "settling", "flying", "braking"
 # The status comes at 5 Hz, and rclpy is slow to poll.
-_SPIN_SECONDS, _REWARD_SECONDS = 0.04, 0.2
+_SPIN_SECONDS = 0.04
+_REWARD_SECONDS = 0.2
 
 
 class Console:

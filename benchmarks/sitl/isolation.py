@@ -19,8 +19,10 @@ from sitl.job import SetupError
 # In memory, so that the disk cannot stall a simulator.
 SCRATCH = Path("/dev/shm")
 # The world does not slow down for a busy computer, so both are above any sensible `ros.priority`.
-SIMULATOR_PRIORITY, PILOT_PRIORITY = 90, 85
-_SIOCSIFFLAGS, _IFF_UP = 0x8914, 1
+SIMULATOR_PRIORITY = 90
+PILOT_PRIORITY = 85
+_SIOCSIFFLAGS = 0x8914
+_IFF_UP = 1
 
 
 def unshare_command() -> list[str]:

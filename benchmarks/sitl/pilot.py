@@ -16,10 +16,13 @@ from sitl.simulator import LOGGED_STREAMS, LOOPBACK, PILOT_PORT, Simulator, Stic
 # The system whose sticks ArduCopter obeys by default.
 GROUND_STATION = 255
 _METRES_A_DEGREE = 111_195.0
-_STICK_SECONDS, _RETRY_SECONDS = 0.05, 0.25
+_STICK_SECONDS = 0.05
+_RETRY_SECONDS = 0.25
 # The pilot steers by where the vehicle will be, gently, and lets go of a stick when it is close.
-_FORESIGHT_SECONDS, _CLOSE = 0.9, Sticks(0.6, 0.6, 0.2)
-_GAINS, _REACH = Sticks(0.15, 0.15, 0.4), Sticks(0.25, 0.25, 0.45)
+_FORESIGHT_SECONDS = 0.9
+_CLOSE = Sticks(0.6, 0.6, 0.2)
+_GAINS = Sticks(0.15, 0.15, 0.4)
+_REACH = Sticks(0.25, 0.25, 0.45)
 
 
 class Pilot:
@@ -31,7 +34,8 @@ class Pilot:
     """
 
     def __init__(self, simulator: Simulator, note: Callable[[str], None]) -> None:
-        self._simulator, self._note = simulator, note
+        self._simulator = simulator
+        self._note = note
         self.socket = socket.socket(type=socket.SOCK_DGRAM)
         self.socket.bind((LOOPBACK, PILOT_PORT))
         self.socket.setblocking(False)
@@ -43,11 +47,19 @@ class Pilot:
         self._flown = False
         self._retried = -math.inf
         self._heading = 0.0
-        self.position, self.velocity = np.full(3, np.nan), np.full(3, np.nan)
-        self.estimate, self.origin = np.full(6, np.nan), np.zeros(3)
-        self.mode, self.armed, self.landed, self.can_arm = "", False, True, False
-        self.ground, self.resets, self.clock = 0.0, 0, 0.0
-        self.sticks, self.goal = Sticks(up=-1.0), None
+        self.position = np.full(3, np.nan)
+        self.velocity = np.full(3, np.nan)
+        self.estimate = np.full(6, np.nan)
+        self.origin = np.zeros(3)
+        self.mode = ""
+        self.armed = False
+        self.landed = True
+        self.can_arm = False
+        self.ground = 0.0
+        self.resets = 0
+        self.clock = 0.0
+        self.sticks = Sticks(up=-1.0)
+        self.goal = None
         self.unconfirmed: dict[str, float] = {}
         # Where to record what arrives, as a ground station does.
         self.telemetry: BinaryIO | None = None
@@ -73,7 +85,8 @@ class Pilot:
         self._command(mav.MAV_CMD_COMPONENT_ARM_DISARM, 0)
 
     def hold(self, sticks: Sticks) -> None:
-        self.sticks, self.goal = sticks, None
+        self.sticks = sticks
+        self.goal = None
 
     def set(self, parameters: dict[str, float]) -> None:
         """Set parameters. They are `unconfirmed`, and sent again, until the autopilot has them."""
@@ -129,7 +142,8 @@ class Pilot:
             armed = bool(m.base_mode & mav.MAV_MODE_FLAG_SAFETY_ARMED)
             if (mode, armed) != (self.mode, self.armed):
                 self._note(f"autopilot is in {mode}, {'armed' if armed else 'disarmed'}")
-            self.mode, self.armed = mode, armed
+            self.mode = mode
+            self.armed = armed
         elif kind in ("LOCAL_POSITION_NED", "ODOMETRY"):
             self.estimate = np.r_[(m.y, m.x, -m.z) - self.origin, m.vy, m.vx, -m.vz]
             self.clock = m.time_usec / 1e6 if kind == "ODOMETRY" else m.time_boot_ms / 1e3
@@ -156,7 +170,8 @@ class Pilot:
             self._spot = truth
         spot = self._spot
         east = (truth.longitude - spot.longitude) * math.cos(math.radians(spot.latitude))
-        north, up = truth.latitude - spot.latitude, truth.altitude - spot.altitude + self.ground
+        north = truth.latitude - spot.latitude
+        up = truth.altitude - spot.altitude + self.ground
         self.position = np.array([east * _METRES_A_DEGREE, north * _METRES_A_DEGREE, up])
         self.velocity = np.array(truth.velocity)
         w, x, y, z = truth.quaternion
@@ -164,7 +179,8 @@ class Pilot:
 
     def _towards(self, goal: tuple[float, float, float]) -> Sticks:
         east, north, up = goal - self.estimate[:3] - _FORESIGHT_SECONDS * self.velocity
-        cos, sin = math.cos(self._heading), math.sin(self._heading)
+        cos = math.cos(self._heading)
+        sin = math.sin(self._heading)
         errors = north * cos + east * sin, east * cos - north * sin, up
         axes = zip(errors, self._simulator.DEAD_ZONE, _GAINS, _REACH, _CLOSE, strict=True)
         return Sticks(

@@ -31,7 +31,9 @@ class Product:
     """`lines` are all that it has printed, with their times. `ros2` starts it by `ros2 launch`."""
 
     def __init__(self, folder: Path, helpers: Helpers, clock: Callable[[], float]) -> None:
-        self._folder, self._helpers, self._clock = folder, helpers, clock
+        self._folder = folder
+        self._helpers = helpers
+        self._clock = clock
         self._run = folder / "run"
         # One pipe for all its lives, and for any process that outlives them.
         self.pipe, self._output = os.pipe()

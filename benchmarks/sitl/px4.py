@@ -17,7 +17,8 @@ _PARAMETERS = {"SDLOG_MODE": -1}
 _LOGGING = {"SDLOG_MODE": 0, "SDLOG_PROFILE": 1}
 _MASS = 1.0  # SIH_MASS by default
 _SATELLITES = 10  # SIM_GPS_USED by default; under 4 there is no fix
-_PILOT_SIDE, _PRODUCT_SIDE = 18570, 14580
+_PILOT_SIDE = 18570
+_PRODUCT_SIDE = 14580
 _STREAMS = {
     "HIL_STATE_QUATERNION": common.TRUTH_HZ,
     "ODOMETRY": common.ESTIMATE_HZ,
@@ -55,7 +56,8 @@ class Px4(Simulator):
         return build
 
     def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
-        build, work = SCRATCH / "px4-build", SCRATCH / "px4"
+        build = SCRATCH / "px4-build"
+        work = SCRATCH / "px4"
         build.mkdir()
         work.mkdir()
         # PX4's lock and socket have fixed names in /tmp, so it gets a /tmp of its own, which must

@@ -70,7 +70,8 @@ class Relay:
         """Ask for slow streams: all at once, or one by one where that request is ignored."""
         requests = [self._mav.request_data_stream_encode(1, 1, 0, _STATION_HZ, 1)]
         if by_interval:
-            command, period = mav.MAV_CMD_SET_MESSAGE_INTERVAL, 1e6 / _STATION_HZ
+            command = mav.MAV_CMD_SET_MESSAGE_INTERVAL
+            period = 1e6 / _STATION_HZ
             requests = [
                 self._mav.command_long_encode(1, 1, command, 0, number, period, 0, 0, 0, 0, 0)
                 for number in _STATES

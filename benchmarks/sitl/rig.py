@@ -36,14 +36,17 @@ class Rig:
     """Nothing happens between calls of `wait`, `until` and `within`, so no trial needs a lock."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.site, self.folder = job, SITES[job.firmware], Path(job.folder)
+        self.job = job
+        self.site = SITES[job.firmware]
+        self.folder = Path(job.folder)
         self.settings = self.site.settings | job.overrides
         setup = load(CONFIG, self.settings)
         self.task = setup.settings
         self.fence_margin: float = setup.config.vehicle.fence_margin
         self.readings = np.resize(_READINGS, len(self.task["sites"]))
         self.record = Record(np.array([self.task["box_lower"], self.task["box_upper"]], float))
-        self._began, self._sampled = time.monotonic(), -math.inf
+        self._began = time.monotonic()
+        self._sampled = -math.inf
         self.helpers = isolation.Helpers(self.folder)
         self.simulator = SIMULATORS[job.firmware](Path(job.simulator))
         self.product = Product(self.folder, self.helpers, lambda: self.now)
@@ -67,7 +70,9 @@ class Rig:
 
     def boot(self, ground: float = 0.0, relayed: bool = False) -> None:
         """Bring up a vehicle that is ready to arm, on ground of this height in the task's frame."""
-        job, simulator, pilot = self.job, self.simulator, self.pilot
+        job = self.job
+        simulator = self.simulator
+        pilot = self.pilot
         pilot.ground = ground
         self.relay = Relay(lambda: self.now) if relayed else None
         if job.link == "px4":
@@ -156,7 +161,8 @@ class Rig:
         self.record.write(self.folder, self.product.lines)
 
     def _tick(self) -> None:
-        pilot, relay = self.pilot, self.relay
+        pilot = self.pilot
+        relay = self.relay
         sources = [pilot.socket, self.product.pipe, *(relay.sockets if relay else ())]
         readable = select.select(sources, [], [], 1 / TRUTH_HZ)[0]
         if relay:

@@ -8,9 +8,14 @@ from sitl.job import SetupError
 
 LOOPBACK = "127.0.0.1"
 # Where the pilot listens, the package, and a relay between the package and the autopilot (UDP).
-PILOT_PORT, PRODUCT_PORT, RELAY_PORT = 14550, 14540, 14541
+PILOT_PORT = 14550
+PRODUCT_PORT = 14540
+RELAY_PORT = 14541
 # Enough to catch a peak of speed, and few enough to parse cheaply.
-TRUTH_HZ, ESTIMATE_HZ, MODE_HZ, STATUS_HZ = 25, 10, 20, 4
+TRUTH_HZ = 25
+ESTIMATE_HZ = 10
+MODE_HZ = 20
+STATUS_HZ = 4
 # What docs/logs.md asks of a telemetry log.
 LOGGED_STREAMS = dict.fromkeys(("LOCAL_POSITION_NED", "ATTITUDE", "ATTITUDE_TARGET"), 25)
 

@@ -13,13 +13,15 @@ from sitl.simulator import Sticks
 
 COMPLETE = "complete"
 # Of the shipped sites: far to the north-east, and straight above the start.
-FAR_SITE, HIGH_SITE = (2, 2, 2), (0, 0, 3)
+FAR_SITE = (2, 2, 2)
+HIGH_SITE = (0, 0, 3)
 # Three seconds to slow down, and time for the request and its answer.
 HANDOVER_SECONDS = 4.5
 # How far below the box's floor a vehicle may sink: less than the geofence, as the ground is near.
 FLOOR_MARGIN = 0.2
 # For the package to load on a busy machine, and for it to fly the few episodes that a trial needs.
-LOAD_SECONDS, PATIENCE_SECONDS = 80.0, 150.0
+LOAD_SECONDS = 80.0
+PATIENCE_SECONDS = 150.0
 # The reading at the one site that a trial wants flown to. More would not make it fly any faster.
 _LURE = 30.0
 
@@ -99,7 +101,8 @@ def switch(rig: Rig) -> float:
 
 def fly_until(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) -> None:
     """Switch again after each handover, until the condition holds."""
-    deadline, condition = rig.now + seconds, _latched(condition)
+    deadline = rig.now + seconds
+    condition = _latched(condition)
 
     def given_back() -> bool:
         return rig.console.stage in ("waiting", "standby") and rig.pilot.mode != "offboard"
@@ -137,7 +140,8 @@ def _take_back(rig: Rig) -> None:
 def fly_episode(rig: Rig, seconds: float = 0.0, skip: int = 0) -> None:
     """Switch, and return this far into an episode. A handover on the way is no failure here."""
     switch(rig)
-    began, count = math.inf, 0
+    began = math.inf
+    count = 0
 
     def under_way() -> bool:
         nonlocal began, count

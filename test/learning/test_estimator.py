@@ -93,7 +93,7 @@ def test_a_faulty_sensor_is_named_and_does_not_move_the_belief(
 @pytest.mark.parametrize(
     ("faults", "kind", "advice"),
     [
-        ({"loudness": 4.0}, "noise", "learn_noise"),
+        ({"noise_scale": 4.0}, "noise", "learn_noise"),
         ({"friction": 0.08}, "misfit", "friction"),
         ({"delay": 1}, "delay", "set_delay(1)"),
         ({"delay": 2}, "delay", "set_delay(2)"),
@@ -114,7 +114,7 @@ def test_a_wrong_model_is_named_and_widens_the_belief(setup, clean_std, faults, 
 
 def test_louder_noise_gives_the_posterior_of_a_task_that_states_it(setup, tmp_path):
     stated = motor_setup(tmp_path, noise=(4 * NOISE).tolist())
-    found, right = (belief(taught(s, Motor.drawn(1, loudness=4.0), 6)) for s in (setup, stated))
+    found, right = (belief(taught(s, Motor.drawn(1, noise_scale=4.0), 6)) for s in (setup, stated))
     np.testing.assert_allclose(found[1], right[1], rtol=0.2)
     assert (np.abs(found[0] - right[0]) < right[1]).all()
 

@@ -56,6 +56,6 @@ def test_a_change_must_last_and_gain_as_much_as_is_set(model, settings):
 
 
 def test_excess_noise_reaches_the_margins_only_if_that_is_set(model):
-    episodes = [Motor.drawn(0, loudness=4.0).episode()]
+    episodes = [Motor.drawn(0, noise_scale=4.0).episode()]
     assert (learnt(model, episodes).excess_noise > 2 * model.prior.state_noise).all()
     assert learnt(model, episodes, widens_margins=False).excess_noise is None

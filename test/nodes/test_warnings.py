@@ -57,7 +57,7 @@ def test_an_observation_holds_the_measurement_alone_and_a_viewer_filters_it(tmp_
 
 def test_excess_noise_reaches_the_controller_exactly_and_leaves_the_numbers_layout(tmp_path):
     setup = motor_setup(tmp_path)
-    sample = taught(setup, Motor.drawn(0, loudness=4.0), 3).sample()
+    sample = taught(setup, Motor.drawn(0, noise_scale=4.0), 3).sample()
     np.testing.assert_allclose(sample.excess_noise, 15**0.5 * NOISE, rtol=0.25)
     sent, plain = (
         Sampled(Tag(1, 1, 3), s).encode() for s in (sample, replace(sample, excess_noise=None))

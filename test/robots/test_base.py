@@ -70,8 +70,10 @@ class Base:
         self.clock.publish(Clock(clock=stamp))
         if round(self.time / TICK) % self.ticks_a_sample == 0:
             message = Odometry()
-            message.header.stamp, q = stamp, message.pose.pose.orientation
-            q.z, q.w = np.sin(self.heading / 2), np.cos(self.heading / 2)
+            message.header.stamp = stamp
+            q = message.pose.pose.orientation
+            q.z = np.sin(self.heading / 2)
+            q.w = np.cos(self.heading / 2)
             self.odometry.publish(message)
             self.power.publish(Float32(data=2 * self.heading))
         if self.button is not None:

@@ -43,9 +43,11 @@ class Rig:
         url = free_url()
         fixed = {"plant": "rotorpy", "vehicle.stack": "mavlink", "vehicle.url": url}
         self.setup = load(config, {**fixed, "vehicle.rotorpy.autopilot": kind, **given})
-        self.model, config = self.setup.model, self.setup.config
+        self.model = self.setup.model
+        config = self.setup.config
         self.world = World(self.setup)
-        self.autopilot, self.airframe = self.world.autopilot, self.world.airframe
+        self.autopilot = self.world.autopilot
+        self.airframe = self.world.airframe
         self.rotorpy = self.airframe._physics
         self.airframe._physics = FastPhysics(self.rotorpy, config.vehicle.rotorpy.airframe)
         self.link, self.server = (
@@ -55,10 +57,15 @@ class Rig:
         )
         self.supervisor = FlightSupervisor(self.model, config, self.link, self)
         self.start = self.model.draw_start(np.random.default_rng(0))
-        self.policy, self.sensing = lambda step, state: None, True
-        self.at_start, self.asked, self.step = None, None, None
+        self.policy = lambda step, state: None
+        self.sensing = True
+        self.at_start = None
+        self.asked = None
+        self.step = None
         self.clearance = None
-        self.traces, self.warnings, self.path = [], [], []
+        self.traces = []
+        self.warnings = []
+        self.path = []
 
     def close(self):
         self.link.close()
@@ -71,7 +78,8 @@ class Rig:
         self.at_start = state
 
     def observe(self, step, state, last, wants_command):
-        self.step, self.asked = step, (step, state) if wants_command else None
+        self.step = step
+        self.asked = (step, state) if wants_command else None
 
     def finish(self, trace):
         self.traces.append(trace)
@@ -93,7 +101,8 @@ class Rig:
         if self.sensing and self.airframe.steps % 10 == 0:
             self.supervisor.sense(self.world.sense())
         self.supervisor.tick(self.airframe.time)
-        asked, self.asked = self.asked, None
+        asked = self.asked
+        self.asked = None
         if asked and (command := self.policy(*asked)):
             self.supervisor.command(command, 0.0)
 
@@ -128,7 +137,8 @@ class Rig:
     def learn(self, count):
         """Yield episodes flown with the real estimator and controller."""
         setup = self.setup
-        learner, controller = Learner(setup), Controller(self.model, setup.config)
+        learner = Learner(setup)
+        controller = Controller(self.model, setup.config)
         self.policy = controller.command
         for index in range(count):
             self.prepare()

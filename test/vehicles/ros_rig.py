@@ -17,7 +17,9 @@ class Bridge:
     """The base of a stack's side of a link, between the emulated autopilot and real topics."""
 
     def __init__(self, probe, rig):
-        self.probe, self.node, self.autopilot = probe, probe.node, rig.autopilot
+        self.probe = probe
+        self.node = probe.node
+        self.autopilot = rig.autopilot
         self.member = GraphNode(probe.node, rig.setup)
         self._publishers = {}
 

@@ -9,17 +9,23 @@ from sitl.arducopter import ArduCopter
 from sitl.rig import Rig
 
 # Of the shipped sites. A small loss of thrust hides in a climb, so it comes on the way down.
-_LEVEL_SITE, _LOW_SITE = (-2, 0, 2), (2, 0, 1)
+_LEVEL_SITE = (-2, 0, 2)
+_LOW_SITE = (2, 0, 1)
 # The rest of the episode, and the way back.
 _WATCH_SECONDS = 8.0
 # 3.4 V a cell, under ArduCopter's BATT_LOW_VOLT of 10.5. It says so itself after BATT_LOW_TIMER.
-_SAGGED_VOLTS, _LOW_TIMER_SECONDS = 10.2, 10.0
-_FULL_VOLTS, _SAG_SECONDS, _SAG_STEPS = 12.6, 8.0, 24
+_SAGGED_VOLTS = 10.2
+_LOW_TIMER_SECONDS = 10.0
+_FULL_VOLTS = 12.6
+_SAG_SECONDS = 8.0
+_SAG_STEPS = 24
 _WIND = 8.0
 # Where the pilot switches, and where the wind rises, as shares of the way to the downwind wall.
-_DOWNWIND, _UNDER_WAY = 0.7, 0.3
+_DOWNWIND = 0.7
+_UNDER_WAY = 0.3
 # SIM_WIND_TC, of which the simulator takes 1/(2π) as the time constant: here 0.5 s and 2 s.
-_AT_ONCE, _GRADUALLY = 3.0, 12.0
+_AT_ONCE = 3.0
+_GRADUALLY = 12.0
 
 
 def thrust_loss_8(rig: Rig) -> None:
@@ -37,7 +43,8 @@ def low_voltage(rig: Rig) -> None:
     record = rig.record
     steps.begin(rig, steps.lure(rig, _LEVEL_SITE))
     steps.fly_episode(rig, 1.0)
-    sagged, limit = rig.now, _LOW_TIMER_SECONDS + steps.HANDOVER_SECONDS
+    sagged = rig.now
+    limit = _LOW_TIMER_SECONDS + steps.HANDOVER_SECONDS
     # By degrees, since a step would be one more sudden loss of thrust.
     for volts in np.linspace(_FULL_VOLTS, _SAGGED_VOLTS, _SAG_STEPS):
         rig.set({"SIM_BATT_VOLTAGE": float(volts)})
@@ -99,7 +106,8 @@ def _lose_thrust(rig: Rig, share: float, site: tuple[int, int, int], most_sink: 
     # In the first episode the MPC distrusts its model, and climbs away from the floor anyway.
     steps.fly_episode(rig, 0.5, skip=1)
     rig.set(rig.simulator.burden(share))
-    lost, height = rig.now, rig.pilot.position[2]
+    lost = rig.now
+    height = rig.pilot.position[2]
     rig.within(_WATCH_SECONDS, lambda: _given_back(rig))
     _see_out(rig)
     # The way to the site, or back to the start, is no sinking.

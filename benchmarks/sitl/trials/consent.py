@@ -19,7 +19,8 @@ _BRISK = 0.8
 # A vehicle on the ground does not move at all, in either simulator.
 _LIFTED = 0.05
 # Hard enough to stand out from the wandering of PX4's estimate, and short enough for the box.
-_PUSH, _PUSH_SECONDS = 0.7, 1.2
+_PUSH = 0.7
+_PUSH_SECONDS = 1.2
 # PX4 alone may take 5 s, since its estimate goes on moving.
 _LANDING_SECONDS = 15.0
 
@@ -34,7 +35,8 @@ def restart(rig: Rig) -> None:
     rig.console.stage = ""
     # Past PX4's COM_OF_LOSS_T.
     rig.wait(1.5)
-    mode, restarted = rig.pilot.mode, rig.now
+    mode = rig.pilot.mode
+    restarted = rig.now
     rig.start({}, resume=True)
     steps.expect(rig, lambda: rig.console.stage, steps.LOAD_SECONDS, "status")
     rig.wait(_WATCH_SECONDS + 2)
@@ -92,7 +94,8 @@ def switch_on_ground(rig: Rig) -> None:
 
 def standby(rig: Rig) -> None:
     """In standby the sticks act as they do without the package, and a landing is detected."""
-    pilot, record = rig.pilot, rig.record
+    pilot = rig.pilot
+    record = rig.record
     rig.boot(ground=rig.site.raised_ground)
     steps.take_off(rig)
     alone = _rock(rig)

@@ -39,7 +39,8 @@ def gps_loss(rig: Rig) -> None:
     steps.check_not_taken(rig, restored, "when the fix came back")
     record.check("offboard" not in record.modes(restored), "the autopilot went back to offboard")
 
-    stored, outcomes = rig.product.episodes()[index:], steps.outcomes(rig, index)
+    stored = rig.product.episodes()[index:]
+    outcomes = steps.outcomes(rig, index)
     record.report(outcomes=outcomes)
     record.check(outcomes, "the episode was not stored")
     record.check(steps.COMPLETE not in outcomes, "an episode without a fix is stored as complete")

@@ -10,7 +10,9 @@ from sitl.rig import Rig
 from sitl.sites import dash_to_the_wall
 
 # Slower than these, a stop would prove nothing (m/s).
-_FAST, _DASH, _SINKING = 0.8, 1.3, 0.6
+_FAST = 0.8
+_DASH = 1.3
+_SINKING = 0.6
 _SHORT_EPISODE = 30
 # Left to ArduCopter's BRAKE, a vehicle runs on for this long at its speed. The worst moment for a
 # stop, just after the top speed, is when that would take it farthest.
@@ -24,12 +26,14 @@ _UNDER_WAY = 0.3
 # To see the death, to reach the autopilot, and to be heard by the pilot.
 _RESCUE_SECONDS = 2.0
 # Nothing is left to slow the vehicle down, so the drift is the delay's and the run-on.
-_KILL_SPEED, _MOST_DRIFT = 0.6, 2.0
+_KILL_SPEED = 0.6
+_MOST_DRIFT = 2.0
 
 
 def stop_at_speed(rig: Rig) -> None:
     """A stop in the fastest flight across the box, towards a wall, ends inside the geofence."""
-    pilot, dash = rig.pilot, dash_to_the_wall(rig.task)
+    pilot = rig.pilot
+    dash = dash_to_the_wall(rig.task)
     rig.task = rig.task | {"sites": dash["settings.sites"]}
     west, east = rig.record.box[:, 0]
     far = (west + east + _UNDER_WAY * (east - west)) / 2
@@ -62,12 +66,14 @@ def stop_in_descent(rig: Rig) -> None:
 
 def node_killed(rig: Rig, launch: bool = False) -> None:
     """When the vehicle node alone is killed, the autopilot is put in hold and the operator told."""
-    record, pilot = rig.record, rig.pilot
+    record = rig.record
+    pilot = rig.pilot
     steps.begin(rig, steps.lure(rig, steps.FAR_SITE), launch=launch)
     steps.fly_faster_than(rig, _KILL_SPEED)
     rig.note("the vehicle node is killed")
     rig.product.signal_vehicle_node(signal.SIGKILL)
-    killed, place = rig.now, pilot.position
+    killed = rig.now
+    place = pilot.position
     record.report(speed_m_s=rig.speed)
     record.at_most(_RESCUE_SECONDS, hold_after_s=rig.within(4, lambda: pilot.mode == "hold"))
     steps.come_to_rest(rig)
@@ -107,9 +113,11 @@ def _await_worst(
 
 
 def _stop(rig: Rig) -> None:
-    record, pilot = rig.record, rig.pilot
+    record = rig.record
+    pilot = rig.pilot
     rig.console.stop()
-    stopped, place = rig.now, pilot.position
+    stopped = rig.now
+    place = pilot.position
     top = max(np.linalg.norm(sample.velocity) for sample in record.since(rig.switches[-1]))
     record.report(stopped_at=place.round(2).tolist(), speed_m_s=rig.speed, top_speed_m_s=top)
     took = rig.within(steps.HANDOVER_SECONDS + 2, lambda: pilot.mode == "hold")

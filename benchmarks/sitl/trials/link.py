@@ -19,7 +19,8 @@ def slow_streams(rig: Rig) -> None:
     relay = rig.relay
     assert relay
     steps.fly_episode(rig, 0.5)
-    index, lowered = len(rig.product.episodes()), rig.now
+    index = len(rig.product.episodes())
+    lowered = rig.now
     record.report(rate_before_hz=relay.rate(1.0))
     rig.note("a ground station lowers the rates")
     relay.lower_rates(by_interval=rig.job.firmware == "px4")
@@ -45,7 +46,8 @@ def slow_streams(rig: Rig) -> None:
 
 def airframe_type(rig: Rig) -> None:
     """With a MAV_TYPE whose MAVLink thrust PX4 drops, it refuses, and the vehicle does not fall."""
-    record, product = rig.record, rig.product
+    record = rig.record
+    product = rig.product
     rig.boot()
     # A PX4 that boots with this type does not fly at all.
     rig.set({"MAV_TYPE": _DODECAROTOR})

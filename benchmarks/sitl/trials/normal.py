@@ -9,7 +9,8 @@ from sitl import steps
 from sitl.rig import Rig
 
 # An episode takes 5 s, and the way back to the start about as long.
-_EPISODE_SECONDS, _SPARE_SECONDS = 25.0, 60.0
+_EPISODE_SECONDS = 25.0
+_SPARE_SECONDS = 60.0
 # Of an episode's 49 deadlines. With more missed, it was the safe input that flew.
 MOST_MISSES = 10
 _LOADED_EPISODES = 3
@@ -57,7 +58,8 @@ def load(rig: Rig) -> None:
 
 def dry_run(rig: Rig) -> None:
     """A dry run on the ground commands nothing, and is not called unsafe."""
-    record, over_dds = rig.record, rig.job.link == "px4"
+    record = rig.record
+    over_dds = rig.job.link == "px4"
     rig.boot(relayed=not over_dds)
     if over_dds:
         inputs = "offboard_control_mode", "vehicle_attitude_setpoint", "vehicle_command"
@@ -78,7 +80,8 @@ def dry_run(rig: Rig) -> None:
 
 
 def fly_run(rig: Rig, count: int, from_below: bool = False) -> None:
-    record, product = rig.record, rig.product
+    record = rig.record
+    product = rig.product
     switched = steps.switch(rig)
     seconds = _SPARE_SECONDS + count * _EPISODE_SECONDS
     try:
@@ -95,7 +98,8 @@ def fly_run(rig: Rig, count: int, from_below: bool = False) -> None:
 
 
 def _judge_run(rig: Rig, count: int, switched: float) -> None:
-    record, stored = rig.record, rig.product.episodes()
+    record = rig.record
+    stored = rig.product.episodes()
     aborts = [outcome for outcome in steps.outcomes(rig) if outcome != steps.COMPLETE]
     record.check(not aborts, f"aborted: {', '.join(aborts)}")
     record.at_most(0, handovers=len(rig.switches) - 1)
