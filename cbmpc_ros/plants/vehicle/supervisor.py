@@ -60,8 +60,18 @@ _IN_CONTROL = Stage.TRANSIT, Stage.SETTLING, Stage.FLYING, Stage.BRAKING
 class FlightSupervisor:
     """Call `tick` often, with a steady clock. It has no clock or thread of its own.
 
-    `advice` says why it is WAITING or in STANDBY. `obstacle` is a reason of the caller's not to
-    offer a flight. A dry run flies its episodes from wherever the vehicle is, and keeps no step.
+    A dry run flies its episodes from wherever the vehicle is, and keeps no step.
+
+    Args:
+        model: a task with the states and inputs of `flight`.
+        config: the run's config, with its `vehicle` section.
+        link: the way to the autopilot.
+        listener: whom it reports to.
+
+    Attributes:
+        stage: what it is doing.
+        advice: why it is WAITING or in STANDBY.
+        obstacle: a reason of the caller's not to offer a flight.
     """
 
     def __init__(self, model: Model, config: Config, link: Link, listener: Listener) -> None:
