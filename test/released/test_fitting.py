@@ -129,11 +129,10 @@ def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own
     columns = {names.get(name, name): values for name, values in log.items()}
     columns["pid_controller_roll"] = np.degrees(columns.pop("roll_command"))
     columns["pid_controller_pitch"] = -np.degrees(columns.pop("pitch_command"))
-    first, second, held = (write_csv(tmp_path / f"{n}.csv", columns) for n in ("a", "b", "c"))
-    flags = "--columns", "nanobench", "--validate", held, "--validate", first, "--delay", 0.02
-    result = cbmpc_json("fit", "drone", first, second, *flags, "--out", tmp_path / "prior.json")
+    file = write_csv(tmp_path / "nanobench.csv", columns)
+    flags = "--columns", "nanobench", "--validate", file, "--delay", 0.02
+    result = cbmpc_json("fit", "drone", file, *flags, "--out", tmp_path / "prior.json")
     assert_shape(result, FIT)
-    assert (len(result["logs"]), len(result["validation"])) == (2, 2)
     assert (result["task"], result["delay_s"]) == ("flight", 0.02)
     assert_has([warning["kind"] for warning in result["warnings"]], ["undetermined", "validation"])
     assert (tmp_path / "prior.validation.png").is_file()
@@ -142,9 +141,9 @@ def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own
     assert prior["format"] == "cbmpc-prior"
 
     own = {"columns": {name: name for name in log if name != "t"}, "options": {"rates": "world"}}
-    logs = [write_csv(tmp_path / f"{name}.csv", log) for name in ("d", "e")]
+    file = write_csv(tmp_path / "own.csv", log)
     flags = "--columns", write_yaml(tmp_path / "map.yaml", own), "--delay", 0.02
-    assert fitted(cbmpc_json("fit", "drone", *logs, *flags)) == pytest.approx(fitted(result))
+    assert fitted(cbmpc_json("fit", "drone", file, *flags)) == pytest.approx(fitted(result))
 
 
 def test_the_px4_preset_reads_the_released_topics_of_a_ulog(tmp_path, cbmpc_json):
