@@ -204,13 +204,15 @@ class Probe:
         from rclpy.signals import SignalHandlerOptions
 
         self.context = rclpy.Context()
-        rclpy.init(
-            args=[],
-            context=self.context,
-            domain_id=domain,
-            signal_handler_options=SignalHandlerOptions.NO,
-        )
-        self.node = rclpy.create_node("probe", context=self.context)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("FASTDDS_DEFAULT_PROFILES_FILE", str(ROOT / "test" / "probe.xml"))
+            rclpy.init(
+                args=[],
+                context=self.context,
+                domain_id=domain,
+                signal_handler_options=SignalHandlerOptions.NO,
+            )
+            self.node = rclpy.create_node("probe", context=self.context)
         self.executor = SingleThreadedExecutor(context=self.context)
         self.executor.add_node(self.node)
 

@@ -35,6 +35,7 @@ class Page(HTMLParser):
         self.text.append(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task,view", [("drone", "Flights and wind"), ("thermal", "The grid")])
 def test_a_runs_report_has_every_figure(tmp_path, task, view):
     list(run(load(task, {"episodes": 2, "out": tmp_path})))
@@ -61,6 +62,7 @@ def test_a_users_names_stay_text(tmp_path):
     assert f"Run of {name}" in page.text and "States and inputs" in page.images
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiments", [1, 3])
 def test_a_studys_report_shows_its_table_and_writes_its_figures(tmp_path, experiments):
     study = run_study(

@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import signal
@@ -6,7 +7,7 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from support import ROOT, cbmpc, cbmpc_json, wait_until
+from support import ROOT, cbmpc, cbmpc_here, cbmpc_json, wait_until
 
 from cbmpc_ros import InputError, load, run
 from cbmpc_ros.analysis.regret import remarks, summarise
@@ -14,16 +15,23 @@ from cbmpc_ros.analysis.study import run_study
 from cbmpc_ros.analysis.theory import check_penalty
 
 SMALL = ["study", "thermal", "--set", "settings.size=3", "--episodes", 6, "--seed", 9]
+LONG = [*SMALL, "--experiments", 16]
 
 
 def numbers(result):
     return {key: value for key, value in result.items() if key != "out"}
 
 
+@functools.cache
+def numbers_of_one_worker():
+    return numbers(cbmpc_json(*LONG, "--workers", 1))
+
+
 def saved(folder):
     return len(list(folder.glob("experiment-*.json")))
 
 
+@pytest.mark.slow
 def test_the_statistics_follow_from_plain_runs(tmp_path):
     setup = load("thermal", {"settings.size": 3, "episodes": 5, "caution.delta_growth": 0})
     summary = summarise(run_study(setup, tmp_path, 4, ["thompson", "nominal"], workers=1))
@@ -69,6 +77,7 @@ def test_the_required_penalty_is_the_closed_form():
     assert 14 < check_penalty(load("drone")).reward_bound < 15
 
 
+@pytest.mark.slow
 def test_posterior_sampling_ends_with_less_regret_an_episode_than_the_mean(tmp_path):
     setup = load("drone", {"episodes": 20})
     methods = summarise(run_study(setup, tmp_path, 8, ["thompson", "nominal"], workers=1))[
@@ -78,8 +87,7 @@ def test_posterior_sampling_ends_with_less_regret_an_episode_than_the_mean(tmp_p
 
 
 def test_a_killed_study_resumes_to_the_same_numbers_on_any_number_of_workers(tmp_path, processes):
-    arguments = [*SMALL, "--experiments", 16]
-    process = processes.cbmpc(*arguments, "--out", tmp_path, "--workers", 3)
+    process = processes.cbmpc(*LONG, "--out", tmp_path, "--workers", 3)
     wait_until(lambda: saved(tmp_path) >= 2)
     os.killpg(process.pid, signal.SIGKILL)
     process.wait()
@@ -87,11 +95,9 @@ def test_a_killed_study_resumes_to_the_same_numbers_on_any_number_of_workers(tmp
     assert len(kept) < 16
     kept[0].write_text("{")
     written = kept[1].stat().st_mtime_ns
-    assert numbers(cbmpc_json(*arguments, "--out", tmp_path)) == numbers(
-        cbmpc_json(*arguments, "--workers", 1)
-    )
+    assert numbers(cbmpc_json(*LONG, "--out", tmp_path)) == numbers_of_one_worker()
     assert kept[1].stat().st_mtime_ns == written
-    done = cbmpc(*arguments, "--out", tmp_path, "--seed", 10)
+    done = cbmpc(*LONG, "--out", tmp_path, "--seed", 10)
     assert done.returncode == 2 and "'seed' was 9 and is now 10" in done.stderr
 
 
@@ -111,6 +117,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, pr
             file,
         ],
         cwd=tmp_path,
+        fresh=True,
     )
     wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
     address = json.loads(file.read_text())["address"]
@@ -125,10 +132,9 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, pr
         1,
         "--no-nanny",
     ]
-    workers = [processes.start(command, cwd=tmp_path) for _ in range(2)]
+    workers = [processes.start(command, cwd=tmp_path, fresh=True) for _ in range(2)]
     wait_until(lambda: all("Registered to" in worker.output for worker in workers))
-    arguments = [*SMALL, "--experiments", 16]
-    study = processes.cbmpc(*arguments, "--out", out, "--scheduler", address)
+    study = processes.cbmpc(*LONG, "--out", out, "--scheduler", address)
     wait_until(
         lambda: (
             saved(out) >= 2
@@ -138,7 +144,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, pr
     workers[0].kill()
     assert saved(out) < 16
     assert study.wait(120) == 0 and saved(out) == 16
-    assert numbers(cbmpc_json(*arguments, "--out", out)) == numbers(cbmpc_json(*arguments))
+    assert numbers(cbmpc_json(*LONG, "--out", out)) == numbers_of_one_worker()
 
 
 @pytest.mark.parametrize(
@@ -149,7 +155,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, pr
     ],
 )
 def test_a_wrong_study_argument_is_bad_input(more, expected):
-    done = cbmpc(*SMALL, *more)
+    done = cbmpc_here(*SMALL, *more)
     assert done.returncode == 2 and expected in done.stderr
 
 

@@ -2,7 +2,7 @@ import pytest
 import yaml
 from log_files import FORMATS, assert_is_the_tank, samples, write
 from recordings import flight, flight_rules, tank, tank_config, write_csv
-from support import cbmpc_json
+from support import cbmpc_here_json
 
 from cbmpc_ros.cli.columns import main
 from cbmpc_ros.cli.main import parser
@@ -33,7 +33,7 @@ def test_a_draft_fills_in_equal_names_with_their_units_and_nothing_else(tmp_path
     log, out = tank(), tmp_path / "map.yaml"
     table = {"Time (ms)": 1e3 * log["t"], "Level [cm]": 100 * log["level"], "valve 2": log["valve"]}
     path = write_csv(tmp_path / "log.csv", table | {"a: {b\u2028#": log["t"]})
-    result = cbmpc_json("columns", path, "--task", tank_config(tmp_path), "--out", out)
+    result = cbmpc_here_json("columns", path, "--task", tank_config(tmp_path), "--out", out)
     assert result["columns"][1] == {"name": "Level [cm]", "unit": "cm", "samples": 200}
     assert yaml.safe_load(out.read_text())["columns"].keys() == {"level"}
     out.write_text(out.read_text().replace("# valve: COLUMN", "valve: valve 2"))

@@ -32,10 +32,11 @@ def test_a_wrong_version_is_named_with_its_mend(versions, fault, mend):
     assert fault in said and mend in said
 
 
+@pytest.mark.slow
 def test_doctor_fails_on_a_library_below_its_floor(tmp_path):
     (tmp_path / "osqp-0.6.7.dist-info").mkdir()
     (tmp_path / "osqp-0.6.7.dist-info" / "METADATA").write_text("Name: osqp\nVersion: 0.6.7\n")
-    done = cbmpc("doctor", "--json", cwd=tmp_path)
+    done = cbmpc("doctor", "--json", cwd=tmp_path, fresh=True)
     assert done.returncode == 1 and "osqp 0.6.7" in json.loads(done.stdout)["libraries"]["message"]
 
 

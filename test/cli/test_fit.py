@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from recordings import flight, tank, tank_config, write_csv
-from support import cbmpc_json
+from support import cbmpc_here_json
 
 from cbmpc_ros.analysis.export import export_run
 from cbmpc_ros.cli.main import parser
@@ -22,10 +22,11 @@ def fit(*arguments):
     return main(parser().parse_args(["fit", *map(str, arguments)]))
 
 
+@pytest.mark.slow
 def test_fit_drone_names_a_command_that_then_flies_from_the_prior(tmp_path):
     logs = [write_csv(tmp_path / f"{seed}.csv", flight(seed=seed)) for seed in (0, 1)]
     out = tmp_path / "new folder" / "prior.json"
-    result = cbmpc_json("fit", "drone", logs[0], "--validate", logs[1], "--out", out)
+    result = cbmpc_here_json("fit", "drone", logs[0], "--validate", logs[1], "--out", out)
     (validation,) = result["validation"]
     assert validation["log"] == str(logs[1])
     assert 0 < validation["rmse_xy_m"] < validation["unfitted_rmse_xy_m"]
@@ -33,12 +34,13 @@ def test_fit_drone_names_a_command_that_then_flies_from_the_prior(tmp_path):
 
     command = shlex.split(result["use"])
     assert command[:3] == ["cbmpc", "run", "flight"]
-    episodes = cbmpc_json(*command[1:], "--no-ros", "--episodes", 2)["episodes"]
+    episodes = cbmpc_here_json(*command[1:], "--no-ros", "--episodes", 2)["episodes"]
     assert [(e["outcome"], e["unsafe"]) for e in episodes] == [("complete", False)] * 2
     means = [parameter["mean"] for parameter in result["parameters"].values()]
     np.testing.assert_array_equal(load("flight", {"prior_file": str(out)}).prior.mean, means)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["drone", "thermal"])
 def test_a_run_of_the_named_task_gives_back_its_truth_and_reward(tmp_path, task):
     setup = load(task, {"episodes": 6, "out": str(tmp_path / "run")})

@@ -8,18 +8,20 @@ from cbmpc_ros.cli.main import main
 from cbmpc_ros.config.schema import keys
 
 
+@pytest.mark.slow
 def test_doctor_names_what_it_found():
-    found = cbmpc_json("doctor")
+    found = cbmpc_json("doctor", fresh=True)
     assert "rclpy" in found["ros"]["message"] and re.match(
         "wheel|upstream", found["acados"]["message"]
     )
 
 
+@pytest.mark.slow
 def test_doctor_explains_an_acados_that_was_never_built(tmp_path, monkeypatch):
     (tmp_path / "acados_template").mkdir()
     (tmp_path / "acados_template" / "__init__.py").touch()
     monkeypatch.setenv("ACADOS_SOURCE_DIR", str(tmp_path))
-    done = cbmpc("doctor", "--json", cwd=tmp_path)
+    done = cbmpc("doctor", "--json", cwd=tmp_path, fresh=True)
     assert done.returncode == 1
     assert "Run `make install`" in json.loads(done.stdout)["acados"]["message"]
 

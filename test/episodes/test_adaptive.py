@@ -27,6 +27,7 @@ def test_the_parameters_are_learnt_within_the_first_episode(tmp_path):
         controller.command(15, state, reward=[1.0])
 
 
+@pytest.mark.slow
 @SAFE
 def test_a_weak_brake_is_allowed_for_though_the_plan_would_use_all_of_it(tmp_path, method):
     for seed in range(8):
@@ -50,6 +51,7 @@ def test_no_reward_buys_a_violation_and_the_penalty_keeps_its_weight(tmp_path, m
     assert 0.8 < kept.trace.states[:, 0].max() < 1
 
 
+@pytest.mark.slow
 def test_it_has_less_regret_than_guarded_where_there_is_much_to_learn():
     totals = {
         method: sum(
@@ -64,6 +66,7 @@ def test_it_has_less_regret_than_guarded_where_there_is_much_to_learn():
     assert totals["oracle"] - totals["adaptive"] < 0.6 * (totals["oracle"] - totals["guarded"])
 
 
+@pytest.mark.slow
 def test_a_vehicles_commands_are_as_smooth_as_under_guarded():
     def roughness(method):
         overrides = {"plant": "simulation", "method": method, "episodes": 5}
@@ -101,6 +104,7 @@ def test_a_run_begun_under_guarded_goes_on_with_it_when_its_config_turns_adaptiv
     assert "goes on with it" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"measurements": BOTH}, {"measurements": ANGLE_ONLY}, {"delay": 1}]
 )

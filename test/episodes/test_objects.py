@@ -26,6 +26,7 @@ def test_a_task_needs_no_file_and_is_left_as_it_was(tmp_path):
         load(cart)
 
 
+@pytest.mark.slow
 def test_tasks_setups_learners_and_controllers_travel_to_a_fresh_process():
     task = cart()
     weight = task.parameter("weight", mean=5, std=0.5, positive=True)

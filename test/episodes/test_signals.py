@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 from rigs import follower_config
-from support import assert_same_episodes, cbmpc, cbmpc_json
+from support import assert_same_episodes, cbmpc_here, cbmpc_here_json
 
 from cbmpc_ros import Controller, InputError, Learner, load, read_episodes, run
 from cbmpc_ros.analysis.export import export_run
@@ -72,7 +72,7 @@ def test_values_are_stretched_to_the_step_and_advance_by_episode(tmp_path):
     assert episodes[0].trace.signals[:, 1].tolist() == [1, 1, 1, 2, 2, 2, 3, 3, 3]
 
 
-@pytest.mark.parametrize("solver", ["sparse", "acados"])
+@pytest.mark.parametrize("solver", ["sparse", pytest.param("acados", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["guarded", "adaptive"])
 def test_replaced_signals_steer_and_teach_with_and_without_preparing(tmp_path, solver, method):
     setup, paths = load(follower_config(tmp_path), {"solver": solver, "method": method}), []
@@ -122,8 +122,8 @@ def test_a_study_is_not_extended_with_other_signals(tmp_path):
 def test_plan_takes_signals_and_check_finds_a_sparse_task(tmp_path):
     config, query = follower_config(tmp_path), tmp_path / "query.json"
     query.write_text(json.dumps({"step": 5, "state": [0], "signals": {"goal": [0, 1.5, -0.5]}}))
-    states = json.loads(cbmpc("plan", config, query).stdout)["states"]
+    states = json.loads(cbmpc_here("plan", config, query).stdout)["states"]
     np.testing.assert_allclose(np.ravel(states), [0, 1.5, -0.5, -0.5], atol=1e-3)
-    assert cbmpc_json("check", config)["solver"] == "sparse"
+    assert cbmpc_here_json("check", config)["solver"] == "sparse"
     with pytest.raises(InputError, match="The signal 'goal' has no values"):
         load(follower_config(tmp_path, goal=None))

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same_episodes, cbmpc
+from support import ROOT, assert_same_episodes, cbmpc, cbmpc_here
 
 from cbmpc_ros import InputError, Learner, load, read_episodes, run
 from cbmpc_ros.analysis.export import export_run
@@ -29,7 +29,11 @@ def resume(folder, **more):
 
 @pytest.mark.parametrize(
     "task,more",
-    [("thermal", {}), ("drone", {"method": "guarded"}), (ROOT / "examples/heater.yaml", {})],
+    [
+        pytest.param("thermal", {}, marks=pytest.mark.slow),
+        ("drone", {"method": "guarded"}),
+        (ROOT / "examples/heater.yaml", {}),
+    ],
 )
 def test_a_resumed_run_equals_the_unbroken_one_to_the_last_bit(tmp_path, task, more):
     list(run(load(task, {"episodes": 2, "seed": 3, "out": tmp_path, **more})))
@@ -70,6 +74,7 @@ def test_an_existing_run_is_never_overwritten(folder):
     assert (folder / "run.sqlite").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused(folder):
     with RunWriter(load("thermal", {"out": folder, "resume": True}), folder):
         done = cbmpc("run", "thermal", "--out", folder, "--resume", "--no-ros")
@@ -99,7 +104,7 @@ def test_a_changed_number_is_found_and_the_other_episodes_can_be_exported(folder
         db.execute("UPDATE steps SET reward = reward + 1e-9 WHERE episode = 1 AND step = 2")
     with pytest.raises(InputError, match="episode 1 fails its checksum"):
         resume(folder)
-    done = cbmpc("export", folder)
+    done = cbmpc_here("export", folder)
     assert done.returncode == 1 and "the first is 1" in done.stderr
     assert [row["index"] for row in rows(folder / "episodes.csv")] == ["0", "2", "3"]
 

@@ -8,7 +8,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from released.pins import SMALL_FLAGS, query, read_csv
-from support import ROOT, cbmpc_json
+from support import ROOT, cbmpc_here_json, cbmpc_json
 
 from cbmpc_ros import InputError, load, read_episodes, run
 from cbmpc_ros.analysis.report.run import report_run
@@ -90,7 +90,7 @@ def test_a_run_that_starts_from_one_of_version_1_has_its_posterior_and_its_syste
 def test_a_run_of_version_1_is_exported_with_its_own_numbers(tmp_path):
     folder = restored_run(tmp_path / "run")
     episodes, steps = first_two_episodes(folder)
-    assert cbmpc_json("export", folder)["damaged_episodes"] == []
+    assert cbmpc_here_json("export", folder)["damaged_episodes"] == []
     rewards = [float(row["reward"]) for row in read_csv(folder / "episodes.csv")]
     assert rewards == [row["reward"] for row in episodes]
     applied = [row["cooling_0_0"] for row in read_csv(folder / "steps.csv") if row["status"]]
@@ -109,7 +109,9 @@ def test_a_study_of_version_1_that_is_extended_keeps_its_figures(
 ):
     shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
     flags = "--experiments", experiments, "--episodes", episodes, "--methods", methods
-    result = cbmpc_json("study", "thermal", *SMALL_FLAGS, *flags, "--workers", 1, "--out", tmp_path)
+    result = cbmpc_here_json(
+        "study", "thermal", *SMALL_FLAGS, *flags, "--workers", 1, "--out", tmp_path
+    )
     assert result["experiments"] == experiments
     for method in methods.split(","):
         assert len(result["methods"][method]["cumulative_regret"]) == episodes
@@ -125,7 +127,7 @@ def test_a_study_of_version_1_that_is_extended_keeps_its_figures(
 
 
 def test_a_study_of_version_1_is_exported(tmp_path):
-    cbmpc_json("export", VERSION_1, "--out", tmp_path)
+    cbmpc_here_json("export", VERSION_1, "--out", tmp_path)
     rows = [row for row in read_csv(tmp_path / "experiments.csv") if row["method"] == "thompson"]
     assert [float(row["regret"]) for row in rows] == pytest.approx([3.9298411, 0.7875297])
 
@@ -143,7 +145,7 @@ def test_a_prior_of_version_1_begins_a_run_and_a_further_fit(tmp_path):
     assert last.sample.std.sum() < first.sample.std.sum()
 
     def fit(*flags):
-        result = cbmpc_json("fit", "thermal", tmp_path / "run", *SMALL_FLAGS, *flags)
+        result = cbmpc_here_json("fit", "thermal", tmp_path / "run", *SMALL_FLAGS, *flags)
         return {name: entry["std"] for name, entry in result["parameters"].items()}
 
     further, fresh = fit("--prior-file", file, "--out", tmp_path / "further.json"), fit()

@@ -66,6 +66,7 @@ def test_a_ulog_whose_topics_restart_differently_is_not_guessed_at(log_of):
     assert np.isnan(log.steps.inputs).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TWO_CLOCKS)
 @pytest.mark.parametrize("pace", [0.7, 3])
 @pytest.mark.parametrize("valve", ["simulated", "unset", "wall"])

@@ -78,6 +78,7 @@ def test_an_old_log_with_euler_angles_and_a_plain_thrust_gives_the_same(tmp_path
     assert log.channels.raw["thrust"].values.min() > 0
 
 
+@pytest.mark.slow
 def test_the_files_of_ulog2csv_are_one_log_however_they_are_named(tmp_path):
     folder = log_files.export_ulog(write_ulog(tmp_path / "a_1.ulg", flight()["t"], px4_topics()))
     files = sorted(folder.iterdir())

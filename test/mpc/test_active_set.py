@@ -100,6 +100,7 @@ def test_wild_multipliers_change_no_step(model):
     np.testing.assert_allclose(found.inputs, expected.inputs, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_hpipms_iteration_limit_fails_no_later_solve():
     """Among obstacles, some of a search's QPs are beyond both methods."""
     task = Task("car", states=["x", "y", "heading", "speed"], inputs=["a", "s"], dt=0.15, steps=30)

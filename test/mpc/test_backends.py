@@ -108,7 +108,12 @@ def thermal_by_linprog(size, values, state, count):
 
 
 @pytest.mark.parametrize(
-    "backend,size", [(SparseBackend, 10), (SparseBackend, 3), (AcadosBackend, 3)]
+    "backend,size",
+    [
+        (SparseBackend, 10),
+        (SparseBackend, 3),
+        pytest.param(AcadosBackend, 3, marks=pytest.mark.slow),
+    ],
 )
 def test_thermal_plans_equal_linprogs_through_an_episode(backend, size):
     setup = load("thermal", {"settings.size": size})
@@ -158,7 +163,7 @@ def general_task(quadratic):
     return Model(task)
 
 
-@pytest.mark.parametrize("quadratic", [False, True])
+@pytest.mark.parametrize("quadratic", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("horizon", [8, 3])
 def test_the_back_ends_agree_on_a_general_linear_task(quadratic, horizon):
     model, rng = general_task(quadratic), np.random.default_rng(1)

@@ -31,6 +31,7 @@ def folders(tmp_path, monkeypatch):
     return cache, work
 
 
+@pytest.mark.slow
 def test_a_solver_is_built_once_for_each_model_and_again_when_damaged(tmp_path, folders):
     cache, work = folders
     arguments = ["run", str(tmp_path / "task.yaml"), "--no-ros", "--json"]
@@ -63,6 +64,7 @@ def test_a_solver_is_built_once_for_each_model_and_again_when_damaged(tmp_path, 
     assert all(b"pwned" not in library.read_bytes() for library in cache.rglob("*.so"))
 
 
+@pytest.mark.slow
 def test_a_missing_compiler_is_explained(tmp_path, folders, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     for command in (["run", tmp_path / "task.yaml", "--no-ros"], ["doctor"]):

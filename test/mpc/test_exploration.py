@@ -23,7 +23,7 @@ def test_a_trial_at_the_reservation_value_breaks_even(trials):
 
 
 @pytest.mark.parametrize("backend", [AcadosBackend, SparseBackend])
-@pytest.mark.parametrize("task", ["cart", "carriage", "grid"])
+@pytest.mark.parametrize("task", ["cart", "carriage", pytest.param("grid", marks=pytest.mark.slow)])
 def test_a_plans_gradient_is_that_of_the_best_value(backend, task):
     makers = {"cart": cart, "carriage": carriage}
     model = Model(makers[task]()) if task in makers else load("thermal", {"settings.size": 2}).model
@@ -45,6 +45,7 @@ def visits(episodes):
     return [bool(episode.trace.states[-1, 0] > 0.5) for episode in episodes]
 
 
+@pytest.mark.slow
 def test_the_unknown_hill_is_tried_only_if_episodes_are_left_to_gain_from_it(tmp_path):
     def first(episodes, seed, far):
         overrides = {"method": "adaptive", "episodes": episodes, "seed": seed, "truth.far": far}
@@ -61,12 +62,14 @@ def test_the_unknown_hill_is_tried_only_if_episodes_are_left_to_gain_from_it(tmp
         assert all(higher[3:]) and sum(lower) == 1
 
 
+@pytest.mark.slow
 def test_a_belief_that_is_four_deviations_wrong_is_corrected_in_the_end(tmp_path):
     overrides = {"method": "adaptive", "episodes": 400, "truth.far": 1.2}
     setup = toy_setup(tmp_path, "two_hills", overrides, far_mean=0.6, far_std=0.15)
     assert any(episode.trace.states[-1, 0] > 0.5 for episode in run(setup))
 
 
+@pytest.mark.slow
 def test_a_run_that_is_resumed_with_more_episodes_explores_again(tmp_path):
     overrides = {"method": "adaptive", "truth.far": 1.4, "out": tmp_path / "run", "resume": True}
     for episodes in (1, 60):

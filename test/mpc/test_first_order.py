@@ -72,6 +72,7 @@ def test_a_stall_is_taken_over_by_the_simplex(monkeypatch):
     assert backend.search(replace(problem, state=problem.state * np.nan)) is None
 
 
+@pytest.mark.slow
 def test_a_large_grid_takes_this_path_and_resumes_exactly(tmp_path):
     values = {"settings.size": 18, "settings.steps": 5, "episodes": 2}
     setup = load("thermal", values)

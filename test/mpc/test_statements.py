@@ -9,7 +9,10 @@ from cbmpc_ros import Controller, Learner, Task, check, load, run
 from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.command import Status
 
-SOLVERS = pytest.mark.parametrize("solver", ["sparse", "acados"])
+# acados takes two seconds to compile each task, which is what makes a test here slow.
+SOLVERS = pytest.mark.parametrize(
+    "solver", ["sparse", pytest.param("acados", marks=pytest.mark.slow)]
+)
 FLAT = {"caution.delta": 0.02, "caution.delta_growth": 0, "caution.c1": 1e4, "episodes": 1}
 STEPS = 16
 
@@ -30,7 +33,7 @@ def path(inputs):
     return np.r_[0, 0.2 * np.cumsum(speeds[:-1])], speeds
 
 
-@SOLVERS
+@pytest.mark.parametrize("solver", ["sparse", "acados"])
 def test_a_task_with_every_kind_of_term_has_scipys_optimum(solver):
     goal, price = np.linspace(0, 3, STEPS), 1 + np.sin(np.arange(STEPS))
     task = mass()
@@ -105,6 +108,7 @@ def test_an_uncertain_limit_on_an_input_is_kept_with_its_quantile(solver):
     assert episode.trace.inputs.max() == pytest.approx(1 - 0.321, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["guarded", "adaptive"])
 def test_a_rate_limit_leaves_the_first_episode_safe(method):
     task = mass(std=0.2, noise=0.001)
@@ -141,6 +145,7 @@ def follower(cost):
     return task
 
 
+@pytest.mark.slow
 def test_a_distance_as_the_cost_is_tracked_without_chatter():
     episode = next(run(load(follower(ca.sqrt))))
     assert -episode.reward < 0.04 and np.abs(episode.trace.inputs[:-1] - [0.5, 0]).max() < 0.1
@@ -186,6 +191,7 @@ def test_slack_that_cannot_be_avoided_excuses_no_other(method):
     assert 0.9 < next(run(load(task, {"method": method}))).trace.states[:, 0].max() < 1
 
 
+@pytest.mark.slow
 def test_guarded_does_not_plan_on_a_draw_that_reverses_an_input():
     task = mass(std=0.5, noise=0.001)
     task.set_cost(stage=(task["p"] - 1) ** 2 + 0.001 * task["u"] ** 2)
@@ -199,6 +205,7 @@ def test_guarded_does_not_plan_on_a_draw_that_reverses_an_input():
     assert reversed_ >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["guarded", "adaptive"])
 def test_a_round_terminal_set_is_reached_with_a_weak_brake(method):
     task = mass(std=0.1, noise=0.001)
@@ -223,6 +230,7 @@ def test_a_narrow_terminal_set_is_entered_while_feedback_can_still_correct():
     assert "one step's noise moves 'x >= 1.9 at the end'" in check(load(task))[0]
 
 
+@pytest.mark.slow
 def test_a_start_inside_a_margin_does_not_raise_the_penalty_until_the_reward_is_lost():
     """This is do-mpc's batch reactor, whose product starts at its lower bound."""
     task = Task(
@@ -247,6 +255,7 @@ def test_a_start_inside_a_margin_does_not_raise_the_penalty_until_the_reward_is_
     )
 
 
+@pytest.mark.slow
 def test_a_step_of_many_substeps_is_compiled_as_calls_and_plans_as_the_model_steps():
     task = mass()
     task.set_dynamics(

@@ -46,6 +46,7 @@ def test_a_linear_program_has_linprogs_optimum_in_any_units(units):
     assert -episode.reward / units[2] == pytest.approx(cheapest(), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", UNITS[:3:2])
 def test_so_has_a_nonlinear_one_that_is_nearly_the_same(units):
     (episode,) = run(load(house(*units, bent=1.0), FLAT | {"caution.c1": 100 * units[2]}))
@@ -69,6 +70,7 @@ def test_a_margin_that_eats_the_working_range_is_named_with_its_scale(zero, scal
     assert any("scale, which is 292" in warning for warning in check(setup)) == warned
 
 
+@pytest.mark.slow
 def test_an_open_or_a_far_limit_binds_nothing_in_small_units():
     task = Task("tank", states=["grams"], inputs=["feed"], dt=1, steps=11)
     tonnes = task["grams"] / 1e6

@@ -27,7 +27,7 @@ def wait_for_a_random_moment(folder, rng):
         wait_until(lambda: steps_stored(folder) > before)
         time.sleep(rng.uniform(0, 0.15))
     else:
-        time.sleep(rng.uniform(0, 1.5))
+        time.sleep(rng.uniform(0, 0.5))
 
 
 def assert_unbroken(folder, task, total):

@@ -51,6 +51,7 @@ import ctypes
 from cbmpc_ros.nodes import episode_manager, executables
 
 executables._TEARDOWN_SECONDS = 1
+episode_manager.REPLY_SECONDS = 1
 episode_manager.EpisodeManagerNode.close = lambda _: ctypes.PyDLL(None).sleep(1000)
 """
 # The estimator hears of the type from the bystander, then from the nodes, and only then has it.

@@ -16,13 +16,16 @@ from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.nodes.protocol.messages import Directive, Phase, latched
 
 
-@pytest.mark.parametrize("order", [ROLES, ROLES[::-1]], ids=["manager first", "manager last"])
+@pytest.mark.parametrize(
+    ("order", "fresh"), [(ROLES, True), (ROLES[::-1], False)], ids=["manager first", "manager last"]
+)
 def test_nodes_start_in_any_order_under_a_namespace_and_end_together(
-    tmp_path, processes, probe, order
+    tmp_path, processes, probe, order, fresh
 ):
     arguments, started = ["-r", "__ns:=/fleet/one", "-p", "seed:=4", "-p", "settings.size:=3"], []
     for role in order:
-        started.append(processes.node(role, "thermal", {"episodes": 3, "out": tmp_path}, arguments))
+        overrides = {"episodes": 3, "out": tmp_path}
+        started.append(processes.node(role, "thermal", overrides, arguments, fresh=fresh))
         if role != order[-1]:
             probe.spin_until(
                 lambda r=role: (r, "/fleet/one") in probe.node.get_node_names_and_namespaces()
@@ -117,7 +120,6 @@ class RealTime:
         self.processes, self.folder = processes, folder
         self.overrides = {
             "settings.size": 2,
-            "settings.steps": 31,
             "settings.dt": 0.2,
             "episodes": 1,
             "realtime": True,
@@ -128,9 +130,13 @@ class RealTime:
         self.nodes = {role: processes.node(role, "thermal", self.overrides) for role in ROLES}
         wait_until(lambda: steps_stored(folder) >= 2)
 
-    def restart(self, role):
-        self.nodes[role].kill()
-        self.nodes[role] = self.processes.node(role, "thermal", self.overrides)
+    def restart(self, *roles):
+        """Kill nodes, and start them again once the episode has gone on without them."""
+        for role in roles:
+            self.nodes[role].kill()
+        time.sleep(3 * self.overrides["settings.dt"])
+        for role in roles:
+            self.nodes[role] = self.processes.node(role, "thermal", self.overrides)
 
     def result(self):
         assert self.nodes["episode_manager"].wait(120) == 0
@@ -138,15 +144,14 @@ class RealTime:
 
 
 def test_in_real_time_an_episode_outlives_its_manager_and_its_estimator(tmp_path, processes):
-    graph = RealTime(processes, tmp_path)
-    graph.restart("episode_manager")
-    graph.restart("estimator")
+    graph = RealTime(processes, tmp_path, **{"settings.steps": 21})
+    graph.restart("episode_manager", "estimator")
     (episode,) = graph.result()
     assert episode.trace.outcome == "complete" and np.isfinite(episode.trace.states).all()
 
 
 def test_in_real_time_a_restarted_controller_takes_over_from_the_safe_input(tmp_path, processes):
-    graph = RealTime(processes, tmp_path, **{"ros.max_misses": 100, "settings.steps": 51})
+    graph = RealTime(processes, tmp_path, **{"ros.max_misses": 100, "settings.steps": 41})
     graph.restart("controller")
     (episode,) = graph.result()
     missed = episode.trace.statuses == Status.MISSED

@@ -293,6 +293,7 @@ def test_1024_units_are_coloured_as_the_key_says_with_bars_for_cooling():
     np.testing.assert_allclose(10 * heights / heights.max(), effort[effort > 0])
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_from_episode_1100_to_2100(drone):
     watch, scene, canvas, used = Watch(drone, 7), scene_of(drone), Canvas(), []
     tracemalloc.start()

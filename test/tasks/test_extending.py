@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from builtin_interfaces.msg import Time
-from support import ROOT, cbmpc, cbmpc_json
+from support import ROOT, cbmpc_here, cbmpc_here_json
 from visualization_msgs.msg import Marker, MarkerArray
 
 from cbmpc_ros import InputError, Shape, load, run
@@ -32,6 +32,7 @@ def test_a_users_scene_is_published(tmp_path, processes, probe):
     assert water.pose.position.z == 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
@@ -56,13 +57,13 @@ def log(tmp_path):
 
 
 def test_a_users_log_rules_turn_pressure_into_the_level(tmp_path, log):
-    fitted = cbmpc_json("fit", tank(tmp_path), log)
+    fitted = cbmpc_here_json("fit", tank(tmp_path), log)
     assert fitted["parameters"]["gain"]["mean"] == pytest.approx(0.13, abs=0.003)
 
 
 @pytest.mark.parametrize("old", ['signals["flow"]', 'self.measured = ["pressure"]'])
 def test_a_mistake_in_a_users_log_rules_is_named_by_its_line(tmp_path, log, old):
-    done = cbmpc("fit", tank(tmp_path, old, "missing"), log)
+    done = cbmpc_here("fit", tank(tmp_path, old, "missing"), log)
     assert done.returncode == 2 and "Traceback" not in done.stderr
     assert re.search(r"tank.py, line \d+: NameError", done.stderr)
 

@@ -40,6 +40,7 @@ def test_the_flight_configs_are_adaptive_learn_the_vehicle_and_are_gentler_than_
         assert (spread[unknown] > 0).all()
 
 
+@pytest.mark.slow
 def test_once_something_is_learnt_episodes_end_at_rest_far_from_the_start():
     ends = np.array([e.trace.states[-1] for e in run(load("flight", {"episodes": 4}))])
     assert np.linalg.norm(ends[:, :2], axis=1).max() > 1.5

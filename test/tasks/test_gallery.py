@@ -8,6 +8,7 @@ from support import ROOT
 
 from cbmpc_ros import Controller, Learner, check, load, run
 
+pytestmark = pytest.mark.slow
 PLANTS = runpy.run_path(ROOT / "benchmarks/published_plants.py")["PLANTS"]
 
 

@@ -25,6 +25,7 @@ def build(declared: bool = True) -> Task:
     return task
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [True, False])
 def test_the_pendulum_learns_15_and_3_and_swings_up(tmp_path, declared):
     config = tmp_path / "pendulum.yaml"

@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import ROOT, cbmpc, cbmpc_json
+from support import ROOT, cbmpc_here, cbmpc_here_json, cbmpc_json
 
 from cbmpc_ros import InputError, load, run
 from cbmpc_ros.analysis.study import run_study
@@ -37,10 +37,12 @@ def test_an_episodes_figures_follow_from_its_states():
     assert episode.unsafe and episode.margin == pytest.approx(1 - g.max())
 
 
-@pytest.mark.parametrize("name,solver", [("heater", "sparse"), ("rover", "acados")])
+@pytest.mark.parametrize(
+    "name,solver", [("heater", "sparse"), pytest.param("rover", "acados", marks=pytest.mark.slow)]
+)
 def test_each_example_checks_learns_and_stays_safe(name, solver):
     path = ROOT / "examples" / f"{name}.yaml"
-    checked = cbmpc_json("check", path)
+    checked = cbmpc_here_json("check", path)
     assert checked["solver"] == solver and checked["warnings"] == []
     episodes = list(run(load(path, {"episodes": 8})))
     best = list(run(load(path, {"episodes": 8, "method": "oracle"})))
@@ -56,7 +58,8 @@ def test_the_task_in_the_docs_runs_from_another_folder(tmp_path, domain):
     page = (ROOT / "docs" / "tasks.md").read_text()
     for name, content in re.findall(r"```\w+\n# (\w+\.\w+)\n(.*?)```", page, flags=re.S):
         (tmp_path / name).write_text(content)
-    episodes = cbmpc_json("run", "crane.yaml", "--episodes", 4, cwd=tmp_path)["episodes"]
+    printed = cbmpc_json("run", "crane.yaml", "--episodes", 4, cwd=tmp_path, fresh=True)
+    episodes = printed["episodes"]
     assert [e["unsafe"] for e in episodes] == [False] * 4
     assert episodes[-1]["reward"] > episodes[0]["reward"]
 
@@ -93,12 +96,14 @@ def test_an_error_in_a_users_file_is_reported_by_its_line(tmp_path, code, expect
 
 
 def test_the_sparse_solver_is_refused_for_a_nonlinear_task():
-    done = cbmpc("check", "drone", "--set", "solver=sparse")
+    done = cbmpc_here("check", "drone", "--set", "solver=sparse")
     assert done.returncode == 2 and "needs linear dynamics" in done.stderr
 
 
 def test_check_warns_of_a_step_too_long_for_the_uncertainty():
-    found = cbmpc_json("check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=15")
+    found = cbmpc_here_json(
+        "check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=15"
+    )
     assert "misses the continuous dynamics of 'speed'" in found["warnings"][0]
 
 
@@ -152,7 +157,9 @@ def test_check_speaks_of_c1_only_where_a_plan_may_buy_slack():
     def remarks(*values):
         return (
             "c1"
-            in cbmpc("check", ROOT / "examples/heater.yaml", *(f"--set={v}" for v in values)).stdout
+            in cbmpc_here(
+                "check", ROOT / "examples/heater.yaml", *(f"--set={v}" for v in values)
+            ).stdout
         )
 
     assert remarks("method=thompson") and not remarks("method=guarded")
