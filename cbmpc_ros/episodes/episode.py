@@ -20,7 +20,7 @@ COMPLETE = "complete"
 DRY_RUN = "dry run"
 
 
-class Column(IntEnum):
+class StepColumn(IntEnum):
     """The numbers that a step's row begins with. Its input and its next state follow them."""
 
     REWARD = 0
@@ -30,7 +30,7 @@ class Column(IntEnum):
     LATENCY = 4
 
 
-SCALARS = len(Column)
+SCALARS = len(StepColumn)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Step:
         return self.next_state if self.measurement is None else self.measurement
 
     def row(self) -> Array:
-        """Return the step's numbers, in the order of `Column`."""
+        """Return the step's numbers, in the order of `StepColumn`."""
         scalars = self.reward, self.status, self.solve_time, self.slack, self.latency
         return np.concatenate([scalars, self.input, self.next_state])
 
@@ -114,22 +114,22 @@ class Trace:
     @property
     def rewards(self) -> Array:
         """The n stage rewards as measured, and NaN where there was none."""
-        return self.table[:, Column.REWARD]
+        return self.table[:, StepColumn.REWARD]
 
     @property
     def statuses(self) -> Array:
         """Where each of the n inputs came from, as the number of its `Status`."""
-        return self.table[:, Column.STATUS]
+        return self.table[:, StepColumn.STATUS]
 
     @property
     def solve_times(self) -> Array:
         """The seconds that each of the n inputs took to find."""
-        return self.table[:, Column.SOLVE_TIME]
+        return self.table[:, StepColumn.SOLVE_TIME]
 
     @property
     def latencies(self) -> Array:
         """The seconds from each observation to its command, and NaN where none was timed."""
-        return self.table[:, Column.LATENCY]
+        return self.table[:, StepColumn.LATENCY]
 
     def during(self, timeline: Array) -> "Trace":
         """Return the trace with the signals that held, if the task has any.

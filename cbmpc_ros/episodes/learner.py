@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbmpc_ros.episodes.episode import SCALARS, Column, Trace
+from cbmpc_ros.episodes.episode import SCALARS, StepColumn, Trace
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.checks.findings import Finding
@@ -123,7 +123,7 @@ class Learner:
             )
         unknown = np.full((count + 1, model.nx), np.nan)
         table = np.column_stack([np.zeros((count, SCALARS)), u, unknown[1:]])
-        table[:, Column.REWARD] = r
+        table[:, StepColumn.REWARD] = r
         final = np.nan if final_reward is None else final_reward
         stated = model.timeline(self.episodes)
         timeline = with_signals(stated, list(model.signals), signals or {}, 0)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import SCALARS, Column, Episode, Trace
+from cbmpc_ros.episodes.episode import SCALARS, Episode, StepColumn, Trace
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
@@ -210,7 +210,7 @@ class RunReader:
             raise ValueError(f"episode {index} is too long")
         # A step whose message never arrived stays NaN, which the posterior leaves out.
         table = np.full((length, SCALARS + len(self.names["inputs"]) + start.size), np.nan)
-        table[:, Column.STATUS] = Status.SOLVED
+        table[:, StepColumn.STATUS] = Status.SOLVED
         for step, *scalars, applied, state in rows:
             table[step] = np.r_[np.array(scalars, dtype=float), unblob(applied), unblob(state)]
         return Sample(parameters, mean, std), start, table

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from cbmpc_ros.logs.columns import MapFile
-from cbmpc_ros.logs.restarts import Part, stretches, usual_interval
+from cbmpc_ros.logs.restarts import StreamPart, stretches, usual_interval
 from cbmpc_ros.logs.streams import Stream
 from cbmpc_ros.logs.table import Account
 from cbmpc_ros.model.arrays import Array
@@ -76,14 +76,16 @@ def gap_between(interval: float, step: float, file: MapFile) -> float:
     return 10 * max(interval, step, file.max_gap or 0.0)
 
 
-def _reference(parts: list[Part], essential: list[str], simulated: list[str]) -> Part | None:
+def _reference(
+    parts: list[StreamPart], essential: list[str], simulated: list[str]
+) -> StreamPart | None:
     """Choose the clock that the plant runs by: a simulation's if there is one, else the state's."""
     stamped = {p.label: p for p in parts if p.stamps is not None and p.rows.size > 1}
     paced = (stamped[n] for n in (*essential, *simulated) if n in stamped and _is_paced(stamped[n]))
     return next(paced, None) or next((stamped[n] for n in essential if n in stamped), None)
 
 
-def _spans(part: Part) -> tuple[float, float]:
+def _spans(part: StreamPart) -> tuple[float, float]:
     """Return the seconds that pass on each clock, without the ends, which may be stale messages."""
     if part.stamps is None or part.recorded is None:
         return 0.0, 0.0
@@ -93,7 +95,7 @@ def _spans(part: Part) -> tuple[float, float]:
     ]
 
 
-def _is_paced(part: Part) -> bool:
+def _is_paced(part: StreamPart) -> bool:
     stamped, recorded = _spans(part)
     return bool(abs(stamped - recorded) > max(PACE * recorded, _DRIFT))
 
@@ -102,7 +104,7 @@ class _Judge:
     """Puts the parts of one stretch on the clock of the reference."""
 
     def __init__(
-        self, reference: Part | None, trusting: bool, step: float, account: Account
+        self, reference: StreamPart | None, trusting: bool, step: float, account: Account
     ) -> None:
         self._reference = reference
         self._trusting = trusting
@@ -121,7 +123,7 @@ class _Judge:
             speed = f", which run at {self._pace:.3g} of the recorder's clock" * (self._pace != 1)
             account.note(f"timed by the stamps of {reference.label}{speed}")
 
-    def times(self, part: Part, essential: bool) -> Array:
+    def times(self, part: StreamPart, essential: bool) -> Array:
         if part.recorded is None:
             assert part.stamps is not None
             return part.stamps
@@ -133,7 +135,7 @@ class _Judge:
             self._account.warn("clock", f"{doubt} {_MEND}")
         return seconds
 
-    def _related(self, part: Part, recorded: Array, reference: str) -> tuple[Array, str]:
+    def _related(self, part: StreamPart, recorded: Array, reference: str) -> tuple[Array, str]:
         """Return a part's times on the reference's clock, and any doubt about them."""
         arrived = recorded - np.interp(recorded, self._knots, self._lags)
         by_arrival = f"{part.label} is timed by when it was recorded, on the clock of {reference}."

@@ -19,7 +19,7 @@ _REACH = 10
 
 
 @dataclass(frozen=True)
-class Part:
+class StreamPart:
     """The rows of a stream that lie in one stretch, and their clocks."""
 
     label: str
@@ -28,7 +28,7 @@ class Part:
     recorded: Array | None
 
 
-def stretches(streams: list[Stream], account: Account) -> list[list[Part]]:
+def stretches(streams: list[Stream], account: Account) -> list[list[StreamPart]]:
     """Cut the streams where a clock restarts, since sorting would mix two recordings."""
     wholes = [_timed(stream, account) for stream in streams]
     cuts = [np.union1d(_restarts(part.stamps), _restarts(part.recorded)) for part in wholes]
@@ -40,7 +40,7 @@ def stretches(streams: list[Stream], account: Account) -> list[list[Part]]:
             f"the clock of {leader.label} restarts {count} times, first at its message "
             f"{wholes[lead].rows[cuts[lead][0]] + 1}; each time starts a new stretch"
         )
-    result: list[list[Part]] = [[] for _ in range(count + 1)]
+    result: list[list[StreamPart]] = [[] for _ in range(count + 1)]
     for stream, whole, own in zip(streams, wholes, cuts, strict=True):
         if own.size != count:
             if stream.order is None or leader.order is None:
@@ -68,11 +68,11 @@ def usual_interval(times: Array) -> float:
     return float(np.median(pauses[pauses > 0])) if (pauses > 0).any() else 0.0
 
 
-def _timed(stream: Stream, account: Account) -> Part:
+def _timed(stream: Stream, account: Account) -> StreamPart:
     """Leave out the messages without a stamp or, if that is most of them, do without stamps."""
     stamps = stream.stamps
     rows = np.arange(stream.count)
-    whole = Part(stream.label, rows, stamps, stream.recorded)
+    whole = StreamPart(stream.label, rows, stamps, stream.recorded)
     if stamps is None:
         return whole
     # Senders leave a stamp at 0, but a simulation also starts there.
@@ -81,7 +81,7 @@ def _timed(stream: Stream, account: Account) -> Part:
     stamped = np.isfinite(stamps) & ((stamps != 0) | starts)
     frozen = stamped.sum() > 1 and not np.ptp(stamps[stamped])
     if stream.recorded is not None and (frozen or stamped.mean() < 0.5):
-        return Part(stream.label, rows, None, stream.recorded)
+        return StreamPart(stream.label, rows, None, stream.recorded)
     if frozen and stream.count > _REACH:
         raise InputError(
             f"{account.path}: all messages of {stream.label} have the same time. Map another topic."
@@ -90,9 +90,9 @@ def _timed(stream: Stream, account: Account) -> Part:
     return _some(whole, rows[stamped])
 
 
-def _some(part: Part, rows: Indices) -> Part:
+def _some(part: StreamPart, rows: Indices) -> StreamPart:
     clocks = (None if clock is None else clock[rows] for clock in (part.stamps, part.recorded))
-    return Part(part.label, part.rows[rows], *clocks)
+    return StreamPart(part.label, part.rows[rows], *clocks)
 
 
 def _restarts(times: Array | None) -> Indices:
@@ -104,7 +104,7 @@ def _restarts(times: Array | None) -> Indices:
     return np.flatnonzero(fallen) + _LASTING
 
 
-def _strays(part: Part) -> Mask:
+def _strays(part: StreamPart) -> Mask:
     times = part.recorded if part.stamps is None else part.stamps
     assert times is not None
     back = np.diff(times) < 0

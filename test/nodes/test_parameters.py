@@ -9,7 +9,7 @@ from cbmpc_ros import InputError
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.nodes.executables.parameters import listed
 from cbmpc_ros.nodes.launching.arguments import resolve
-from cbmpc_ros.nodes.launching.orders import Request
+from cbmpc_ros.nodes.launching.orders import LaunchRequest
 from cbmpc_ros.nodes.launching.places import take_place
 from cbmpc_ros.nodes.launching.ros_parameters import ours
 
@@ -28,7 +28,7 @@ def request(given=(), **more):
         "outer_namespace": "",
         "alone": True,
     }
-    return Request(**fields | more)
+    return LaunchRequest(**fields | more)
 
 
 def parameter_file(folder, sections):

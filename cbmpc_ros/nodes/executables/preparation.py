@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.libraries import faults, installed
-from cbmpc_ros.nodes.launching.orders import Orders, Request
+from cbmpc_ros.nodes.launching.orders import LaunchRequest, Orders
 from cbmpc_ros.system import limit_blas_threads
 
 
@@ -20,7 +20,7 @@ def answer_launch() -> int:
         # A task's code may print.
         os.dup2(2, 1)
         try:
-            json.dump(asdict(_decide(Request(**json.load(sys.stdin)))), answer)
+            json.dump(asdict(_decide(LaunchRequest(**json.load(sys.stdin)))), answer)
         except CbmpcError as error:
             json.dump({"error": str(error)}, answer)
         except KeyboardInterrupt:
@@ -28,7 +28,7 @@ def answer_launch() -> int:
     return 0
 
 
-def _decide(request: Request) -> Orders:
+def _decide(request: LaunchRequest) -> Orders:
     doctor = "`cbmpc doctor` says what to install."
     found = faults(installed())
     errors = os.open(os.devnull, os.O_WRONLY)

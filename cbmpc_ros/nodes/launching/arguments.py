@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from cbmpc_ros.config.document import parse_assignments, parse_value, read_document
 from cbmpc_ros.config.schema import Config, keys
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.nodes.launching.orders import MANAGER, Request
+from cbmpc_ros.nodes.launching.orders import MANAGER, LaunchRequest
 from cbmpc_ros.nodes.launching.places import isolation_hides, within
 from cbmpc_ros.nodes.launching.ros_parameters import (
     OWN,
@@ -31,7 +31,7 @@ _NODES = (MANAGER, "controller", "estimator", "plant", "vehicle", "rotorpy", "ro
 _log = logging.getLogger(__name__)
 
 
-def resolve(request: Request) -> tuple[str, dict[str, Any]]:
+def resolve(request: LaunchRequest) -> tuple[str, dict[str, Any]]:
     _name_strangers(request)
     defaults = _by_key(request, request.defaults)
     assignments = _text(request, "set").split(";")
@@ -54,7 +54,7 @@ def resolve(request: Request) -> tuple[str, dict[str, Any]]:
     return config, overrides
 
 
-def switch(request: Request, name: str, unset: str = "") -> bool | None:
+def switch(request: LaunchRequest, name: str, unset: str = "") -> bool | None:
     text = _text(request, name)
     if text.lower() not in ("", unset, *_SWITCHES):
         choices = f"true, false or {unset}" if unset else "true or false"
@@ -62,17 +62,17 @@ def switch(request: Request, name: str, unset: str = "") -> bool | None:
     return _SWITCHES.get(text.lower())
 
 
-def params_file(request: Request) -> str:
+def params_file(request: LaunchRequest) -> str:
     text = _text(request, "params_file")
     return text and str(Path(text).expanduser().absolute())
 
 
-def _text(request: Request, name: str) -> str:
+def _text(request: LaunchRequest, name: str) -> str:
     """Return an argument, unless a user's launch file has made it stand for a config key."""
     return "" if name in request.keys else request.given.get(name, "")
 
 
-def _by_key(request: Request, texts: dict[str, str]) -> dict[str, Any]:
+def _by_key(request: LaunchRequest, texts: dict[str, str]) -> dict[str, Any]:
     return {
         key: texts[name] if name in _TEXT else parse_value(texts[name], name)
         for name, key in request.keys.items()
@@ -80,7 +80,7 @@ def _by_key(request: Request, texts: dict[str, str]) -> dict[str, Any]:
     }
 
 
-def _name_strangers(request: Request) -> None:
+def _name_strangers(request: LaunchRequest) -> None:
     """Refuse an argument that was surely meant for us. Some files pass theirs to every include."""
     valid = list(request.defaults)
     for name in request.strangers:
@@ -98,7 +98,7 @@ def _namespace(config: str, overrides: dict[str, Any]) -> str:
     return str(overrides.get("ros.namespace", written) or "")
 
 
-def _filed(request: Request, nodes: list[str]) -> dict[str, Any]:
+def _filed(request: LaunchRequest, nodes: list[str]) -> dict[str, Any]:
     if not (path := params_file(request)):
         return {}
     found = list(read_parameters(Path(path), nodes))
@@ -107,7 +107,7 @@ def _filed(request: Request, nodes: list[str]) -> dict[str, Any]:
     return {name: value for name, value, where in found if ours(name, where)}
 
 
-def _inherited(request: Request, nodes: list[str]) -> dict[str, Any]:
+def _inherited(request: LaunchRequest, nodes: list[str]) -> dict[str, Any]:
     """Return the config values among the parameters that an including file gives all its nodes."""
     found: dict[str, Any] = {}
     for source in request.inherited:

@@ -10,13 +10,13 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.launching import graph
 from cbmpc_ros.nodes.launching.arguments import params_file, resolve, switch
-from cbmpc_ros.nodes.launching.orders import Orders, Request
+from cbmpc_ros.nodes.launching.orders import LaunchRequest, Orders
 from cbmpc_ros.nodes.launching.places import within
 from cbmpc_ros.scene.layout import layout_file
 from cbmpc_ros.tasks.registry import blame
 
 
-def decide(request: Request) -> Orders:
+def decide(request: LaunchRequest) -> Orders:
     rviz = switch(request, "rviz", unset="auto")
     sim_time = switch(request, "use_sim_time")
     source, overrides = resolve(request)

@@ -12,7 +12,7 @@ from launch.logging import get_logger
 
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.nodes.launching.nesting import declared, find_nesting, including_context, visited
-from cbmpc_ros.nodes.launching.orders import Request
+from cbmpc_ros.nodes.launching.orders import LaunchRequest
 from cbmpc_ros.nodes.launching.supervision import Run, fail
 
 # Name, config key, default, description. An empty value leaves the config's as it is.
@@ -147,7 +147,7 @@ class RunDescription(LaunchDescription):
         # Actions that a user has added may read any argument.
         only_ours = bool(path) and path[-1] is self and self.entities == self._own_entities
         strangers = set(passed) - self._defaults.keys() - _READ_BY_LAUNCH if only_ours else set()
-        request = Request(
+        request = LaunchRequest(
             given={
                 name: values[name]
                 for name, default in self._defaults.items()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 MANAGER = "episode_manager"
-# With this flag, the manager's executable answers a `Request` with `Orders`, and starts no node.
+# With this flag, the manager's executable starts no node: it answers a request with `Orders`.
 PREPARE = "--prepare-launch"
 # Before `config` and `overrides`, it tells a node that all other parameters have been folded in.
 RESOLVED = "cbmpc_launch."
@@ -19,7 +19,7 @@ GRACE_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
-class Request:
+class LaunchRequest:
     """`given` and `defaults` are the arguments' texts by name, and `keys` their config keys.
 
     `inherited` are the including file's parameters: (name, value) pairs, and paths of files.

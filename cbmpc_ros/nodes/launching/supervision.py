@@ -32,8 +32,8 @@ from cbmpc_ros.nodes.launching.orders import (
     NETWORKED,
     PREPARE,
     RESOLVED,
+    LaunchRequest,
     Orders,
-    Request,
 )
 from cbmpc_ros.nodes.launching.places import take_place
 
@@ -53,7 +53,7 @@ def fail(reason: str, alone: bool) -> None:
 class Run:
     """Whatever could go wrong in starting the nodes is raised here, before launch starts any."""
 
-    def __init__(self, request: Request, context: Any) -> None:
+    def __init__(self, request: LaunchRequest, context: Any) -> None:
         self._alone = request.alone
         self._orders = orders = _prepare(request, context)
         for executable in orders.aftermaths:
@@ -155,7 +155,7 @@ def _find(executable: str, context: Any) -> str:
         ) from None
 
 
-def _prepare(request: Request, context: Any) -> Orders:
+def _prepare(request: LaunchRequest, context: Any) -> Orders:
     manager = _find(MANAGER, context)
     try:
         done = subprocess.run(
