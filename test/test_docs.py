@@ -1,12 +1,13 @@
-"""Every relative link in the README and the manual leads to a file, and to a heading in it."""
+"""The manual's links lead somewhere, and what it repeats of other files agrees with them."""
 
 import re
 from pathlib import Path
 
 import pytest
+import yaml
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def prose(page):
@@ -29,3 +30,24 @@ def resolves(page, link):
 def test_every_relative_link_resolves(page):
     links = re.findall(r"\]\((?!https?://)([^)\s]+)\)", prose(page))
     assert [link for link in links if not resolves(page, link)] == []
+
+
+def workspace_commands(page):
+    """Return the lines that install and build in a workspace, up to the launch."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.search(r"^rosdep install.*?^ros2 launch \S+ \S+", text, flags=re.M | re.S)[0]
+
+
+def test_the_workflow_and_the_manual_have_the_readmes_workspace_commands():
+    commands = workspace_commands("README.md")
+    assert workspace_commands("docs/getting-started.md") == commands
+    jobs = yaml.safe_load((ROOT / ".github" / "workflows" / "test.yml").read_text())["jobs"]
+    assert any(commands in step.get("run", "") for step in jobs["workspace"]["steps"])
+    assert {"run": "make test"} in jobs["standalone"]["steps"]
+
+
+def test_the_workflow_names_only_tests_that_exist():
+    text = (ROOT / ".github" / "workflows" / "test.yml").read_text()
+    named = re.findall(r"\btest/[\w/.]+\w", text)
+    assert "test/workspace" in named
+    assert [path for path in named if not (ROOT / path).exists()] == []
