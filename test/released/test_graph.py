@@ -14,7 +14,6 @@ from released.endpoints import (
     spin_until_none,
 )
 from released.layouts import StoredWithSensorsAndSignals, assert_layouts, label
-from released.nodes import node, start
 from released.pins import NUMBER, SMALL, assert_has, assert_shape, write_yaml
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float32, Float64, Float64MultiArray, String
@@ -142,8 +141,8 @@ class Graph:
         self.prefix = f"{namespace.rstrip('/')}/cbmpc"
         self.reports = probe.collect(DiagnosticArray, "/diagnostics", qos(RELIABLE))
         self._stop = probe.node.create_client(Trigger, f"{self.prefix}/stop")
-        commands = [node(name, config, OPEN_ENDED | overrides, namespace) for name in LOOP]
-        self._nodes = start(processes, commands)
+        remap = ["-r", f"__ns:={namespace}"]
+        self._nodes = [processes.node(name, config, OPEN_ENDED | overrides, remap) for name in LOOP]
 
     def collect(self, kind, topic, policies=LATCHED):
         return self.probe.collect(kind, f"{self.prefix}/{topic}", qos(policies))
@@ -174,7 +173,7 @@ class Graph:
         self.probe.spin_until(self._stop.service_is_ready)
         self._stop.call_async(Trigger.Request())
         self.probe.spin_until(lambda: directives[-1].data[4] == 3)
-        assert self._nodes.wait(60) == 0
+        assert [node.wait(60) for node in self._nodes] == [0] * len(LOOP)
 
 
 def assert_topics(graph, views):

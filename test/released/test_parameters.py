@@ -1,13 +1,13 @@
 """The nodes' ROS parameters, and the topics that depend on them."""
 
 import json
+import sys
 
 import pytest
 from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
 from rclpy.parameter import parameter_value_to_python
 from released.config_keys import KEYS
 from released.endpoints import assert_endpoints, loop_endpoints
-from released.nodes import node, start
 from released.pins import SMALL, assert_has, meta, write_yaml
 
 pytestmark = pytest.mark.slow
@@ -31,7 +31,8 @@ def test_every_node_has_the_released_read_only_parameters(processes, probe, tmp_
     }
     direct = ["caution.c1:=500.0", "settings.size:=1", "prior.load.std:=0.5", "truth.load:=[3.0]"]
     arguments = [part for each in direct for part in ("-p", each)]
-    start(processes, [node(name, config, overrides, "/", arguments) for name in NODES])
+    for name in NODES:
+        processes.node(name, config, overrides, arguments)
     released = {
         key: default for key, (default, _) in KEYS.items() if isinstance(default, int | float | str)
     }
@@ -58,12 +59,10 @@ def test_every_node_has_the_released_read_only_parameters(processes, probe, tmp_
 
 
 def test_a_bare_node_takes_the_drone_and_the_oracle_and_real_time_add_topics(processes, probe):
-    commands = [
-        ["estimator"],
-        node("plant", "thermal", {**SMALL, "method": "oracle"}, "/oracle"),
-        node("controller", "thermal", {**SMALL, "realtime": True}, "/timed"),
-    ]
-    start(processes, commands)
+    code = "from cbmpc_ros.nodes.executables import estimator; estimator()"
+    processes.start([sys.executable, "-c", code])
+    processes.node("plant", "thermal", {**SMALL, "method": "oracle"}, ["-r", "__ns:=/oracle"])
+    processes.node("controller", "thermal", {**SMALL, "realtime": True}, ["-r", "__ns:=/timed"])
     assert_endpoints(probe, loop_endpoints("estimator", [], ["presence"]))
     found = values(probe, "estimator", ["config", "overrides", "task"])
     assert found == {"config": "drone", "overrides": "{}", "task": "drone"}

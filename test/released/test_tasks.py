@@ -2,7 +2,6 @@ import json
 
 import numpy as np
 import pytest
-from released.nodes import node, start
 from released.pins import assert_has, meta, write_yaml
 
 from cbmpc_ros import Controller, Learner, load, run
@@ -230,11 +229,10 @@ def test_a_linear_task_with_every_released_setting_runs_as_stated(tmp_path, cbmp
 @pytest.mark.slow
 def test_a_setting_that_is_left_out_has_its_released_default(tmp_path, processes):
     # A manager alone stores the resolved settings, and compiles no solver.
-    managers = []
     for task, settings in REQUIRED.items():
         config = write_yaml(tmp_path / f"{task}.yaml", {"task": task, "settings": settings})
-        managers.append(node("episode_manager", config, {"out": tmp_path / task}, f"/{task}"))
-    start(processes, managers)
+        remap = ["-r", f"__ns:=/{task}"]
+        processes.node("episode_manager", config, {"out": tmp_path / task}, remap)
     for task, released in DEFAULTS.items():
         found = meta(tmp_path / task, "setup")["settings"]
         assert_has(found, released)
