@@ -15,15 +15,15 @@ TESTS = Path(__file__).parent
 # Ubuntu 22.04's pytest is too old for the `pythonpath` option.
 sys.path.insert(0, str(TESTS))
 # These need the libraries in pytest's own Python; test/workspace needs them in the nodes' alone.
-QUICK = ["learning/test_posterior.py", "config/test_document.py", "mpc/test_backends.py"]
+IN_COLCON = ["learning/test_posterior.py", "config/test_document.py", "mpc/test_backends.py"]
 
 
 def pytest_configure(config):
     """`colcon test`, known by the prefix that it sets, checks an installation and not all code."""
     named = any(Path(each.split("::")[0]).exists() for each in config.option.file_or_dir)
     if config.option.junitprefix == "cbmpc_ros" and not named:
-        quick = QUICK if all(map(find_spec, ["casadi", "highspy", "pydantic_core"])) else []
-        config.args = [str(TESTS / name) for name in ["workspace", *quick]]
+        more = IN_COLCON if all(map(find_spec, ["casadi", "highspy", "pydantic_core"])) else []
+        config.args = [str(TESTS / name) for name in ["workspace", *more]]
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -47,6 +47,7 @@ def test_a_runs_report_has_every_figure(tmp_path, task, view):
     ]
 
 
+@pytest.mark.slow
 def test_a_users_names_stay_text(tmp_path):
     name = "<script>alert(1)</script> $\\frac$ 温度"
     text = (

@@ -176,6 +176,7 @@ def test_aborted_episodes_are_counted_and_remarked_on(tmp_path):
     assert remarks(summary)[0].startswith("4 episodes")
 
 
+@pytest.mark.slow
 def test_adaptive_is_run_again_for_another_number_of_episodes(tmp_path):
     def regret(folder, episodes):
         setup = load("thermal", {"settings.size": 2, "episodes": episodes})

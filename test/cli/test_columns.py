@@ -15,6 +15,7 @@ def columns(*arguments):
     return main(parser().parse_args(["columns", *map(str, arguments)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_draft_that_is_finished_with_listed_names_reads_the_log(tmp_path, tank_rules, kind):
     path, names = write(kind, tmp_path, samples())

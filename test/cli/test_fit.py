@@ -57,6 +57,7 @@ def test_a_run_of_the_named_task_gives_back_its_truth_and_reward(tmp_path, task)
         fit(tank_config(tmp_path), tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_an_exported_run_gives_about_what_the_run_gives(tmp_path):
     config, folder = tank_config(tmp_path, start_spread=3), tmp_path / "run"
     assert len(list(run(load(config, {"episodes": 8, "out": str(folder)})))) == 8

@@ -79,6 +79,7 @@ def test_the_export_has_the_measurements(stored, tmp_path):
     assert found == np.concatenate([e.trace.measurements[:, 0] for e in episodes]).tolist()
 
 
+@pytest.mark.slow
 def test_the_report_and_a_later_run_allow_for_a_spike_that_stays_stored(stored, tmp_path):
     setup = motor_setup(tmp_path, {"out": tmp_path / "run"}, states=["angle", "speed"])
     (readings, inputs), learner = Motor.drawn(0).episode(), Learner(setup)

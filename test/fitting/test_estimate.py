@@ -36,6 +36,7 @@ def test_with_white_noise_the_fit_is_ordinary_least_squares(tank_rules):
     assert fitted.noise[0] == pytest.approx(noise, rel=0.005)
 
 
+@pytest.mark.slow
 def test_with_correlated_noise_only_the_corrected_intervals_hold_the_truth(tank_rules):
     model, rng, inside = tank_rules.model, np.random.default_rng(0), {True: [], False: []}
     for _ in range(60):

@@ -39,6 +39,7 @@ def split(request, tmp_path):
     return bag, files
 
 
+@pytest.mark.slow
 def test_every_file_of_a_split_bag_is_read_whatever_its_metadata_says(split, tank_rules):
     bag, files = split
     for change in (
@@ -51,6 +52,7 @@ def test_every_file_of_a_split_bag_is_read_whatever_its_metadata_says(split, tan
         assert_is_the_tank(tank_rules, read(tank_rules, bag, COLUMNS), least=199)
 
 
+@pytest.mark.slow
 def test_files_that_are_missing_damaged_or_strange_are_named(split, tank_rules):
     bag, files = split
     files[3].unlink()
@@ -67,6 +69,7 @@ def test_one_file_of_a_split_bag_says_so_and_does_not_count_twice(split, tank_ru
         read_logs([bag, files[0]], tank_rules, read_map(str(bag / "map.yaml"), tank_rules))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("mode", ["FILE", "MESSAGE"])
 def test_a_compressed_bag_is_read_as_a_folder_and_as_a_file(tmp_path, tank_rules, storage, mode):

@@ -78,6 +78,7 @@ def test_a_file_that_unpacks_to_far_too_much_is_refused(tmp_path, tank_rules, mo
         read_log(tmp_path / "log", tank_rules)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mcap", "db3", "tlog", "ulog", "bin", "log"])
 def test_random_damage_is_read_or_refused_but_never_a_crash(tmp_path, tank_rules, kind):
     path, columns = write(kind, tmp_path, samples(tank(count=40)))

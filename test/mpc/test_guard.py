@@ -119,6 +119,7 @@ def test_the_early_tightening_fades_to_the_papers():
         np.testing.assert_allclose(schedule(caution, 7, episode), np.add(plain, extra))
 
 
+@pytest.mark.slow
 def test_margins_that_large_inputs_would_fill_calm_the_inputs_instead():
     setup = load(ROOT / "examples" / "crane" / "crane.yaml", {"episodes": 1})
     controller = Controller(setup.model, setup.config, log=None)

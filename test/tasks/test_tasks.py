@@ -100,6 +100,7 @@ def test_the_sparse_solver_is_refused_for_a_nonlinear_task():
     assert done.returncode == 2 and "needs linear dynamics" in done.stderr
 
 
+@pytest.mark.slow
 def test_check_warns_of_a_step_too_long_for_the_uncertainty():
     found = cbmpc_here_json(
         "check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=15"

@@ -47,6 +47,7 @@ def test_after_a_restart_arducopter_still_in_guided_is_not_taken(flying):
     assert (rig.autopilot.mode, rig.supervisor.stage) == ("external", Stage.WAITING)
 
 
+@pytest.mark.slow
 def test_px4_that_returns_to_offboard_on_disarming_does_not_take_off_when_armed(flying):
     # The ground reads as inside the box.
     rig = flying(settings__box_lower=[-3.2, -3.2, -0.5])
@@ -84,6 +85,7 @@ def test_in_standby_a_px4_that_obeys_setpoints_in_any_mode_is_sent_none(rig, mon
     rig.until(lambda: rig.server.received[TARGET], 1)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("stopping", [False, True])
 def test_a_node_that_wakes_from_a_stall_leaves_the_pilots_mode_alone(flying, kind, stopping):

@@ -9,6 +9,7 @@ from vehicles.rig import BOTH, steady
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
+@pytest.mark.slow
 @BOTH
 def test_the_loss_of_gps_ends_the_episode_at_once_and_none_begins_after_it(flying, kind):
     rig = flying(kind)
@@ -24,6 +25,7 @@ def test_the_loss_of_gps_ends_the_episode_at_once_and_none_begins_after_it(flyin
         assert rig.supervisor.stage is Stage.WAITING and len(rig.traces) == 1
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("stopped", [False, True])
 def test_an_episode_that_lost_gps_in_its_last_moment_is_not_complete(flying, kind, stopped):

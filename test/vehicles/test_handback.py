@@ -26,6 +26,7 @@ def test_a_stop_at_speed_ends_inside_the_geofence(flying, kind):
     assert path[:, 0].max() < 3.2 and seconds < 3.3
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_stop_in_a_descent_stays_above_the_floor(flying, kind):
     rig = flying(kind)
@@ -61,6 +62,7 @@ def test_a_vehicle_that_will_not_calm_is_handed_over_after_three_seconds(flying)
     assert 2.9 < stop_and_watch(rig)[1] < 3.3
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(("more", "most_sink"), [(0.08, 0.25), (0.29, 0.5)])
 def test_height_is_held_through_a_loss_of_thrust(flying, kind, more, most_sink):
@@ -82,6 +84,7 @@ def test_a_vehicle_with_hardly_any_thrust_to_spare_is_landed(flying):
     assert rig.airframe.state["x"][2] > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("least", "mode"), [(None, "land"), (9.6, "external"), (0, "external")])
 def test_a_low_voltage_lands_the_vehicle_whatever_the_charge_reads(flying, least, mode):
     rig = flying("arducopter", **({} if least is None else {"vehicle__min_voltage": least}))
