@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from rigs import BOTH, DT, NOISE, motor_setup
 from scipy import stats
 from support import ROOT
