@@ -15,14 +15,16 @@ import cbmpc_ros
 from cbmpc_ros.episodes.episode import Trace
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.checks.findings import Finding
+from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.nodes.launching import launch_description
 
 ROOT = Path(__file__).parents[1]
 # A user is handed these, though they are not imported by name.
-RETURNED = [Setup, Trace, Sample, Command, Status, Finding, Model.unpack]
-PUBLIC = [*(getattr(cbmpc_ros, name) for name in cbmpc_ros.__all__), *RETURNED]
+RETURNED = [Setup, Trace, Sample, Command, Status, Finding, Posterior, Model.unpack]
+PUBLIC = [*(getattr(cbmpc_ros, name) for name in cbmpc_ros.__all__), *RETURNED, launch_description]
 
 
 @pytest.fixture(scope="module")
