@@ -235,7 +235,7 @@ class Rig:
     def tick(self):
         self.stall(TICK)
         self._ticks += 1
-        for stamp, field in self._messages():
+        for stamp, field in self.messages():
             self._act(self.supervisor.receive, stamp, [field])
         self._act(self.supervisor.tick)
         if self._ticks % TICKS_AN_INSPECTION == 0:
@@ -307,7 +307,8 @@ class Rig:
             learner.learn(self.traces[-1])
             yield score(self.model, setup.config.caution, index, self.traces[-1], sample)
 
-    def _messages(self):
+    def messages(self):
+        """Yield the stamp and the field of each message of this tick."""
         if self.button is not None:
             yield None, FieldValue("switch", self.button)
         if self.time.paused:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.time import Time
+from robots.rig import TICK, Rig, constant, silent
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
@@ -18,6 +19,7 @@ from support import ROOT, finished, steps_stored, wait_until
 from cbmpc_ros import Controller, Learner, load, read_episodes
 from cbmpc_ros.mpc.backends import make_backend
 from cbmpc_ros.nodes.protocol.messages import Commanded, Observation, latched
+from cbmpc_ros.plants.robot.ports import FieldValue
 
 mujoco = pytest.importorskip("mujoco")
 CRANE = ROOT / "examples" / "crane"
@@ -150,6 +152,45 @@ def assert_learnt(episodes):
     assert cost_in_lockstep(learner.sample()) < before - 0.3
 
 
+class CraneRig(Rig):
+    """The supervisor with MuJoCo's crane in the base's place, on a fake clock."""
+
+    def __init__(self):
+        super().__init__(CONFIG)
+        self._physics = mujoco.MjModel.from_xml_string(EXAMPLE["CRANE"])
+        self._data = mujoco.MjData(self._physics)
+        self.speeds = []
+
+    def stall(self, seconds):
+        super().stall(seconds)
+        self._data.ctrl[:] = self.turns[-1] if self.turns else 0.0
+        mujoco.mj_step(self._physics, self._data, round(seconds / self._physics.opt.timestep))
+        self.speeds.append(self._data.qvel[0])
+
+    def messages(self):
+        state = np.r_[self._data.qpos, self._data.qvel]
+        for name, value in zip(self.model.state_names, state, strict=True):
+            yield self.time.seconds, FieldValue(f"states.{name}", value)
+
+
+def test_without_its_controller_the_crane_is_braked_to_rest():
+    rig = CraneRig()
+    rig.policy = constant(8.0)
+    rig.begin(5)
+    rig.policy = silent
+    rig.until(lambda: rig.traces)
+    assert rig.outcomes == ["controller silent"] and max(rig.speeds) > 1
+    rig.until(lambda: np.abs(rig.speeds[-25:]).max() < 0.1)
+    # Its own friction would have stopped it too, but beyond the rail's end.
+    assert TICK * np.cumsum(rig.speeds).max() < 1.0
+
+
+def is_braking(joints):
+    """Say whether the force is the task's safe input at one of these samples."""
+    force = joints[-1].effort[1]
+    return any(force == pytest.approx(-10 * message.velocity[1]) for message in joints)
+
+
 @pytest.mark.parametrize(
     ("victim", "how", "said"),
     [
@@ -179,7 +220,7 @@ def test_a_node_that_ends_in_mid_move_leaves_the_crane_without_force(
     probe.spin_until(told)
     if victim == "controller":
         # The node lives, and so brakes with the task's safe input.
-        probe.spin_until(lambda: max(abs(m.velocity[1]) for m in joints[-25:]) < 0.1)
+        probe.spin_until(lambda: is_braking(joints[-25:]))
     else:
         probe.spin_until(lambda: all(message.effort[1] == 0 for message in joints[-25:]))
     os.kill(nodes[victim].pid, signal.SIGCONT)

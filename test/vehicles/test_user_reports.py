@@ -55,6 +55,7 @@ def test_odometry_from_a_best_effort_publisher_arrives(probe):
     assert arrived[0].position[2] == 1.25
 
 
+@pytest.mark.slow
 def test_a_wrong_hover_thrust_that_drifts_with_the_battery_leaves_the_height_right(rig):
     """DISCOWER/px4-mpc 31, HKPolyU-UAV/qr_mpc 3."""
     rig = rig("arducopter", vehicle__hover_thrust=0.55)
