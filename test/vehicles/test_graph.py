@@ -139,12 +139,15 @@ def test_a_priority_reaches_every_thread_of_the_loop_or_is_refused_with_the_mend
 
 def test_a_dry_run_publishes_no_setpoint(processes, probe, tmp_path):
     thrusts = probe.collect(Vector3Stamped, "vehicle/thrust", incoming())
-    short = {"settings.steps": DRY_STEPS, "vehicle.max_missed": 1}
+    short = {"settings.steps": DRY_STEPS, "vehicle.max_missed": 1, "ros.autostart": False}
     dry = settings(vehicle__dry_run=True, vehicle__stack="ros", **short)
     run = processes.cbmpc("run", "flight", "--episodes", 1, "--out", tmp_path / "run", *dry)
+    # Until DDS has found each of the link's topics, the line begins with advice.
+    probe.spin_until(lambda: "Dry run: position (0." in run.output, 180)
+    assert probe.call(Trigger, "cbmpc/start").success
     probe.spin_until(lambda: run.poll() is not None, 180)
     assert run.returncode == 0, run.output
-    assert "Dry run: position (0." in run.output and not thrusts
+    assert not thrusts
     assert read_episodes(tmp_path / "run")[0].trace.outcome == "dry run"
 
 
