@@ -1,8 +1,8 @@
 """Starts Python processes as forks of one that has done the imports already.
 
-A new interpreter spends over a second on SciPy, CasADi and rclpy, and the tests start hundreds. A
+A new interpreter spends about a second on SciPy and CasADi, and the tests start hundreds. A
 fork has its own session, environment, folder and output, and ends as an interpreter does. Run as a
-script, this file is the server that forks them. It never touches DDS itself.
+script, this file is the server that forks them. It never touches ROS itself.
 """
 
 import atexit
@@ -20,17 +20,17 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
+# Not rclpy: its import starts threads, which a fork would lack and yet try to end at its exit.
 IMPORTS = [
     "cbmpc_ros.cli.main",
     "cbmpc_ros.cli.run",
     "cbmpc_ros.cli.study",
     "cbmpc_ros.mpc.acados.backend",
     "cbmpc_ros.mpc.sparse.backend",
-    "cbmpc_ros.nodes.controller",
-    "cbmpc_ros.nodes.episode_manager",
-    "cbmpc_ros.nodes.estimator",
-    "cbmpc_ros.nodes.plant",
-    "cbmpc_ros.nodes.visualiser",
+    "cbmpc_ros.mpc.sparse.quadratic",
+    "cbmpc_ros.plants.vehicle.emulation.autopilot",
+    "cbmpc_ros.plants.vehicle.mavlink",
+    "rosidl_generator_py",
 ]
 _LONGEST_REQUEST = 200_000
 _ENDED = b"ended"

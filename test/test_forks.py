@@ -3,6 +3,7 @@
 import signal
 import sys
 
+import psutil
 import pytest
 from support import Processes, wait_until
 
@@ -47,3 +48,10 @@ def test_python_is_forked_unless_it_would_start_in_another_way(monkeypatch):
         assert processes.start(command, fresh=True).wait(60) == 0
         monkeypatch.setenv("PYTHONHASHSEED", "17")
         assert processes.start(command).wait(60) == 0
+
+
+def test_the_server_has_no_thread_for_a_fork_to_lose():
+    with Processes() as processes:
+        fork = processes.start([sys.executable, "-c", "import time; time.sleep(60)"])
+        _, server, *_ = psutil.Process(fork.pid).parents()
+        assert server.cmdline()[1].endswith("forks.py") and server.num_threads() == 1

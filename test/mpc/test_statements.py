@@ -205,7 +205,6 @@ def test_guarded_does_not_plan_on_a_draw_that_reverses_an_input():
     assert reversed_ >= 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["guarded", "adaptive"])
 def test_a_round_terminal_set_is_reached_with_a_weak_brake(method):
     task = mass(std=0.1, noise=0.001)
