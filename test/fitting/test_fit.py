@@ -199,6 +199,7 @@ def test_commands_that_did_not_act_are_said_not_to_explain_the_motion(tmp_path, 
     assert not found.keys() & {"sign", "units"}
 
 
+@pytest.mark.slow
 def test_a_position_in_millimetres_shows_in_the_noise(tmp_path):
     log = flight()
     log["px"] *= 1000

@@ -48,6 +48,7 @@ def test_ned_quaternions_of_either_sign_with_body_velocity_give_the_same(tmp_pat
     assert_is_the_flight(read(tmp_path, columns, column_map).steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["world", "euler", "none"])
 def test_rates_in_any_form_give_the_same(tmp_path, given):
     log = flight()

@@ -24,6 +24,7 @@ def assert_honest(result, motor):
     assert (np.abs(mean - motor.truth) < 3 * std).all() and (std < 0.006).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [None, "stuck", "glitches", "outliers", "angle", "sensor_noise", "change"]
 )
@@ -84,6 +85,7 @@ def test_a_spike_in_a_logged_input_is_no_delay_and_does_not_bias_the_prior(
     assert_honest(result, motor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"measurements": ANGLE_ONLY}])
 def test_after_a_change_late_in_a_log_the_prior_holds_the_plant_before_and_after(
     tmp_path, settings

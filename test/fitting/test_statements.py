@@ -71,6 +71,7 @@ def test_nonlinear_parameters_under_a_signal_are_scipys_least_squares(room_fit):
     assert room_fit.validations[0].summary()["states"]["inside"]["rmse"] < 0.04
 
 
+@pytest.mark.slow
 def test_so_they_are_found_from_a_measurement_that_the_signal_enters(tmp_path):
     logs = [room_log(seed) for seed in (0, 1)]
     for log in logs:

@@ -152,6 +152,7 @@ def odometry_map(folder, **changes):
     return read_map(str(path), flight_rules())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGES)
 def test_standard_messages_give_the_steps_of_the_same_flight_as_csv(tmp_path, odometry, storage):
     bag, columns = write_bag(tmp_path / "bag", storage, odometry), odometry_map(tmp_path)

@@ -174,6 +174,7 @@ def test_a_frozen_sensor_is_left_out_with_a_warning(log_of, tank_rules, kind):
     np.testing.assert_allclose(result.prior.mean, [0.7, 0.5], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ulog", "ulog2csv", "bin", "log"])
 def test_of_several_instances_the_first_is_used_with_a_warning_unless_one_is_named(
     tmp_path, tank_rules, kind

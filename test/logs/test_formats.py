@@ -18,6 +18,7 @@ def zstd(content):
     return pytest.importorskip("zstandard").compress(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "pack"),
     [

@@ -178,6 +178,7 @@ def autopilot_rows():
         yield time, motion, attitude, command, row["thrust"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "command_topic"), [("ardupilot", "GUIA"), ("ardupilot-piloted", "CTUN")]
 )
@@ -200,6 +201,7 @@ def test_a_preset_reads_the_released_messages_of_a_dataflash_log(
     assert log["steps"] > 50 and log["messages"][command_topic]["used"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preset", "autopilot"), [("px4-tlog", 12), ("ardupilot-tlog", 3)])
 def test_a_preset_reads_the_released_messages_of_a_telemetry_log(
     preset, autopilot, tmp_path, cbmpc_json

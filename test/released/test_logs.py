@@ -84,6 +84,7 @@ def test_a_compressed_csv_file_by_the_tasks_own_names_needs_no_map(time, tmp_pat
     assert_is_the_tank(cbmpc_json("fit", tank_config(tmp_path), log, "--delay", 0))
 
 
+@pytest.mark.slow
 def test_several_logs_are_fitted_and_several_held_out(tmp_path, cbmpc_json):
     first, second, held = (write_csv(tmp_path / f"{seed}.csv", tank(seed)) for seed in range(3))
     flags = "--validate", held, "--validate", first, "--delay", 0

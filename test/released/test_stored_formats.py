@@ -244,6 +244,7 @@ def test_a_stored_study_is_reported(tmp_path, cbmpc_json):
     assert_has((tmp_path / "report.html").read_text(), METHODS)
 
 
+@pytest.mark.slow
 def test_a_stored_study_is_extended_by_experiments_and_by_episodes(tmp_path, cbmpc_json):
     def study(episodes, methods):
         flags = "--experiments", 3, "--episodes", episodes, "--methods", ",".join(methods)

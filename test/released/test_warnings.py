@@ -185,6 +185,7 @@ def faulty_log(kind):
     return log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     ["sign", "units", "commands", "clock", "slow", "glitches", "stuck", "delay", "prior"],

@@ -117,6 +117,7 @@ def test_a_node_that_wakes_with_the_mode_still_its_own_hands_over(flying):
     assert rig.traces[0].outcome == "vehicle node stalled" and "0.8 s" in rig.warnings[0]
 
 
+@pytest.mark.slow
 @BOTH
 def test_the_pilot_may_take_over_while_the_vehicle_is_being_stopped(flying, kind):
     rig = flying(kind)
@@ -127,6 +128,7 @@ def test_the_pilot_may_take_over_while_the_vehicle_is_being_stopped(flying, kind
     assert rig.autopilot.mode == "pilot" and rig.supervisor.stage is Stage.WAITING
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("silence", [1.0, 5.0])
 def test_an_episode_whose_end_the_pilot_flew_is_not_complete_however_late_the_news(flying, silence):
     rig = flying("arducopter", settings__steps=12)

@@ -39,6 +39,7 @@ def test_an_episode_that_lost_gps_in_its_last_moment_is_not_complete(flying, kin
     assert rig.traces[0].outcome == ("stopped" if stopped else "bad estimate")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("silent", ["GPS_RAW_INT", "EKF_STATUS_REPORT"])
 def test_a_report_of_the_estimate_that_stops_coming_counts_as_bad(flying, silent):
     rig = flying("arducopter")
@@ -47,6 +48,7 @@ def test_a_report_of_the_estimate_that_stops_coming_counts_as_bad(flying, silent
     assert rig.traces[0].outcome == "bad estimate"
 
 
+@pytest.mark.slow
 def test_started_just_after_the_loss_of_gps_it_is_never_ready(rig):
     rig = rig("arducopter")
     rig.autopilot.estimator.gps = False
@@ -57,6 +59,7 @@ def test_started_just_after_the_loss_of_gps_it_is_never_ready(rig):
         assert rig.supervisor.stage is Stage.WAITING
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("use_gps", "seconds"), [(True, 13), (False, 2)])
 def test_an_estimate_that_needs_no_gps_is_flown(rig, monkeypatch, use_gps, seconds):
     rig = rig("arducopter", vehicle__use_gps=use_gps)
@@ -130,6 +133,7 @@ def test_an_accuracy_that_collapses_ends_the_episode(flying):
     assert rig.traces[0].outcome == "bad estimate" and np.size(rig.traces[0].table) == 0
 
 
+@pytest.mark.slow
 def test_an_infinite_variance_passes(rig):
     rig = rig()
     rig.prepare()

@@ -56,6 +56,7 @@ def test_a_vehicle_that_has_landed_under_control_is_sent_no_more_thrust(flying, 
     assert rig.traces[0].outcome == "not airborne" and rig.server.received[TARGET] == sent
 
 
+@pytest.mark.slow
 def test_a_vehicle_that_will_not_calm_is_handed_over_after_three_seconds(flying):
     rig = flying("arducopter", vehicle__max_jump=3)
     rig.airframe._noise = 15
@@ -115,6 +116,7 @@ def test_in_a_wind_that_takes_most_of_the_tasks_tilt_it_is_not_ready(rig):
     assert rig.supervisor.stage is Stage.WAITING and "max_tilt_command" in rig.supervisor.advice
 
 
+@pytest.mark.slow
 def test_with_enough_tilt_the_vehicle_is_taken_in_that_wind_without_being_blown_away(rig):
     rig = windy(rig, 8, settings__max_tilt_command=0.8, settings__max_tilt_degrees=50)
     first = len(rig.path)
@@ -123,6 +125,7 @@ def test_with_enough_tilt_the_vehicle_is_taken_in_that_wind_without_being_blown_
     assert np.max(rig.path[first:], axis=0)[0] < rig.path[first][0] + 0.4
 
 
+@pytest.mark.slow
 def test_a_wind_that_rises_in_an_episode_is_handed_back_in_time(flying):
     rig = flying("arducopter")
     rig.policy = steady(rig.model)

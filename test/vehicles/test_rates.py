@@ -1,5 +1,6 @@
 """The odometry's rate, and episodes that miss their deadlines."""
 
+import pytest
 from pymavlink.dialects.v20 import common as mav
 from vehicles.rig import steady
 
@@ -13,6 +14,7 @@ def slow_down(rig, hertz=4):
     )
 
 
+@pytest.mark.slow
 def test_rates_that_a_ground_station_lowers_are_restored_within_a_step(flying):
     rig = flying("arducopter")
     for _ in range(2):
@@ -22,6 +24,7 @@ def test_rates_that_a_ground_station_lowers_are_restored_within_a_step(flying):
     assert rig.traces[0].outcome == "complete" and (rig.traces[0].statuses != 0).sum() <= 1
 
 
+@pytest.mark.slow
 def test_a_rate_that_cannot_be_restored_aborts_and_the_link_is_not_flooded(flying):
     rig = flying("arducopter")
     rig.server.shortest = 0.2

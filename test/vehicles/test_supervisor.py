@@ -113,6 +113,7 @@ def test_without_a_reward_the_episode_completes_and_only_the_dynamics_are_learnt
     assert shrunk["information"].min() > 0.99 and shrunk["bias"].min() < 0.5
 
 
+@pytest.mark.slow
 @BOTH
 def test_when_the_pilot_changes_mode_it_yields_and_keeps_no_step_of_theirs(flying, kind):
     rig = flying(kind)
@@ -126,6 +127,7 @@ def test_when_the_pilot_changes_mode_it_yields_and_keeps_no_step_of_theirs(flyin
     assert rig.supervisor.stage is Stage.STANDBY and not rig.server.received[SET_MODE]
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_change_of_mode_is_noticed_within_a_fifth_of_a_second(flying, kind):
     rig = flying(kind)
@@ -133,6 +135,7 @@ def test_a_change_of_mode_is_noticed_within_a_fifth_of_a_second(flying, kind):
     rig.until(lambda: rig.traces, 0.2)
 
 
+@pytest.mark.slow
 @BOTH
 def test_stale_odometry_aborts_and_keeps_the_steps_so_far(flying, kind):
     rig = flying(kind)
@@ -165,6 +168,7 @@ def test_a_flight_out_of_the_box_is_aborted_in_time_to_stop_inside_the_geofence(
     assert 1.7 < np.max(rig.path, axis=0)[0] < 2.3 and abs(rig.airframe.state["v"][0]) < 0.1
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_low_battery_lands_the_vehicle_and_it_is_not_taken_again(flying, kind):
     rig = flying(kind)
@@ -223,6 +227,7 @@ def test_without_heartbeats_no_mode_is_asked_for_and_the_vehicle_still_holds(fly
     assert np.linalg.norm(rig.airframe.state["x"] - left) < 0.5
 
 
+@pytest.mark.slow
 @BOTH
 def test_an_autopilot_that_cannot_hold_is_asked_to_land(flying, kind, monkeypatch):
     rig = flying(kind)

@@ -16,6 +16,7 @@ from cbmpc_ros.plants.vehicle.frames import read_odometry, write_quaternion
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_body", [False, True])
 def test_at_a_heading_of_90_degrees_a_twist_in_either_frame_gives_no_spiral(rig, in_body):
     """ethz-asl/mav_control_rw 30, Jaeyoung-Lim/mavros_controllers 237."""
