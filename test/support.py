@@ -1,5 +1,6 @@
 """Helpers for tests that start real processes and talk to them over real DDS."""
 
+import ctypes
 import io
 import json
 import logging
@@ -102,12 +103,30 @@ def cbmpc_here(*arguments):
         log.addHandler(handler)
         restore.callback(log.removeHandler, handler)
         restore.callback(log.setLevel, log.level)
-        with redirect_stdout(out), redirect_stderr(errors):
+        with _nothing_printed_by_c(), redirect_stdout(out), redirect_stderr(errors):
             try:
                 status = main(command)
             except SystemExit as stop:
                 status = stop.code
     return subprocess.CompletedProcess(command, status, out.getvalue(), errors.getvalue())
+
+
+@contextmanager
+def _nothing_printed_by_c():
+    """What a solver prints would spoil a command's result, and Python's `sys.stdout` misses it."""
+    flush_c = ctypes.CDLL(None).fflush
+    flush_c(None)
+    with tempfile.TemporaryFile() as printed:
+        original = os.dup(1)
+        os.dup2(printed.fileno(), 1)
+        try:
+            yield
+        finally:
+            flush_c(None)
+            os.dup2(original, 1)
+            os.close(original)
+        printed.seek(0)
+        assert not printed.read()
 
 
 def cbmpc_here_json(*arguments):

@@ -130,7 +130,8 @@ def test_a_vehicle_on_rotorpy_has_the_released_topics_stages_and_status_keys(pro
     directives.publish(Float64MultiArray(data=[1.0, 7.0, 2.0, 0.0, 3.0]))
     assert probe.spin_until(lambda: handovers)[0] == "hold"
     probe.spin_until(lambda: vehicle.poll() is not None)
-    assert vehicle.returncode == 0
+    # The guardian would ask for the same mode, had the node left without doing so.
+    assert vehicle.returncode == 0 and "TAKE OVER" not in vehicle.output
 
 
 def test_a_prefix_moves_the_links_topics_and_not_the_vehicles_own(processes, probe):

@@ -138,6 +138,15 @@ def test_a_switch_that_is_silent_nan_or_lacking_is_off(switched, how):
     assert rig.supervisor.switch.consent == (how != "silent")
 
 
+def test_a_message_of_other_joints_leaves_a_joints_switch_on(rig):
+    rig = rig({"switch": {"topic": "joint_states", "field": "position", "joint": "grip"}})
+    rig.button = 0
+    rig.wait(2)
+    rig.press()
+    rig.supervisor.receive(None, [FieldValue("switch", absence="it has no joint 'grip'")])
+    assert rig.supervisor.switch.consent
+
+
 class Mayhem:
     """Does anything to a rig at random, and checks each message as it is sent.
 

@@ -5,6 +5,7 @@ import pytest
 from robots.rig import GAIN, HOMING, SAFE, TICK, YAW, constant, silent
 
 from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.plants.robot.drive import SILENCE_SECONDS
 from cbmpc_ros.plants.robot.supervisor import RobotStage
 
 LONG = {"steps": 200}
@@ -71,10 +72,11 @@ def delay_stamps(rig):
         (delay_stamps, "other clock", 1.3, "s behind the node's clock"),
     ],
 )
+@pytest.mark.parametrize("reset", ["operator", "none"])
 def test_running_a_fault_ends_the_episode_with_the_safe_input_and_the_consent(
-    running, fault, outcome, within, reason
+    running, reset, fault, outcome, within, reason
 ):
-    rig = running({"signals": {"goal": {"topic": "goal", "timeout": 0.3}}}, LONG)
+    rig = running({"reset": reset, "signals": {"goal": {"topic": "goal", "timeout": 0.3}}}, LONG)
     assert rig.moving()
     fault(rig)
     rig.wait(within)
@@ -86,6 +88,23 @@ def test_running_a_fault_ends_the_episode_with_the_safe_input_and_the_consent(
     assert steps == 0 if outcome == "other clock" else steps >= 3
 
 
+def test_running_no_step_is_made_of_a_sample_from_after_a_jump_of_the_clock(running):
+    rig = running(task=LONG)
+    rig.wait(0.08)
+    steps = rig.step
+    rewind(rig)
+    rig.tick()
+    assert rig.outcomes == ["clock jumped"] and len(rig.traces[0].table) == steps
+
+
+def test_running_the_guardian_hears_well_within_its_patience(running):
+    rig = running(task=LONG)
+    for _ in range(10):
+        rig.commands.told = None
+        rig.until(lambda: rig.commands.told, SILENCE_SECONDS / 2)
+    assert rig.stage is RobotStage.RUNNING
+
+
 def test_running_readings_that_repeat_though_the_robot_must_move_are_frozen(running):
     rig = running({"inputs": {"turn": {"topic": "cmd_vel", "safe": 0.5}}}, HOMING)
     rig.gain = 0.0
@@ -93,6 +112,9 @@ def test_running_readings_that_repeat_though_the_robot_must_move_are_frozen(runn
     assert rig.outcomes == ["frozen data"] and rig.warned("repeats itself")
     # A feedback of such readings would push for ever.
     assert rig.turns[-1] == 0.5 and -1 not in rig.turns[-4:]
+    rig.wait(2)
+    enabled, answer = rig.supervisor.switch.request(True)
+    assert not enabled and "repeats itself" in answer
 
 
 def test_running_a_short_stall_ends_nothing(running):
@@ -191,6 +213,13 @@ def test_running_a_process_that_is_stopped_between_episodes_keeps_no_input(runni
     rig.until(lambda: rig.turns[-1] == SAFE, 2.5 * TICK)
 
 
+def test_running_a_process_with_a_fault_between_episodes_keeps_no_input(running):
+    rig = running({"reset": "none", "signals": {"goal": {"topic": "goal", "timeout": 0.03}}})
+    rig.until(lambda: rig.traces)
+    lose_signal(rig)
+    rig.until(lambda: rig.turns[-1] == SAFE, 3.5 * TICK)
+
+
 def test_running_a_process_that_never_stops_keeps_its_input_for_a_step(running):
     rig = running({"reset": "none"})
     rig.until(lambda: rig.traces)
@@ -223,8 +252,8 @@ def test_running_a_dry_run_needs_no_consent_or_reset_and_keeps_no_step(rig):
     assert rig.outcomes == ["dry run"] and not rig.traces[0].table.size and not rig.reset.calls
 
 
-def paused(running):
-    rig = running()
+def paused(running, task=None):
+    rig = running(task=task)
     rig.time.paused = True
     rig.wait(0.48)
     assert rig.stage is RobotStage.RUNNING and rig.moving()
@@ -242,6 +271,12 @@ def test_paused_the_robot_gets_the_safe_input_and_the_episode_then_goes_on(runni
     assert rig.stage is RobotStage.RUNNING and rig.moving()
     rig.until(lambda: rig.traces)
     assert rig.outcomes == ["complete"] and Status.MISSED not in rig.traces[0].statuses
+
+
+def test_paused_no_feedback_acts_on_readings_that_have_stopped(running):
+    rig = paused(running, HOMING)
+    rig.wait(2)
+    assert -1 not in rig.turns[rig.turns.index(1) :]
 
 
 def test_paused_a_command_is_kept_for_when_the_clock_moves(running):

@@ -215,6 +215,13 @@ def test_waiting_a_safe_feedback_stops_at_a_sensors_fault_and_does_not_begin_aga
     assert set(rig.turns[count:]) == {SAFE}
 
 
+def test_waiting_a_robot_that_is_always_enabled_gets_no_feedback_through_a_fault(rig):
+    rig = rig({"enable": "always", "reset": "none"}, HOMING)
+    rig.until(lambda: rig.turns and rig.turns[-1] == -1)
+    two_senders(rig)
+    rig.until(lambda: rig.turns[-1] == SAFE, 0.3)
+
+
 def test_waiting_a_brake_that_a_fault_has_cut_short_does_not_begin_again(running):
     rig = running({"brake": 5}, HOMING)
     rig.stop()
@@ -281,6 +288,9 @@ def test_resetting_may_interrupt_the_readings_and_the_episode_starts_from_new_on
     assert rig.stage is WAITING and rig.at_start is None
     rig.heading = 2.5
     rig.sensing = True
+    rig.tick()
+    # One sample may still be from before the reset.
+    assert rig.stage is WAITING
     rig.until(lambda: rig.stage is READY, 0.3)
     assert rig.at_start == pytest.approx([2.5], abs=0.01) and rig.reset.calls == 1
 

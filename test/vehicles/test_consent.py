@@ -48,7 +48,6 @@ def test_after_a_restart_arducopter_still_in_guided_is_not_taken(flying):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_px4_that_returns_to_offboard_on_disarming_does_not_take_off_when_armed(flying):
     # The ground reads as inside the box.
     rig = flying(settings__box_lower=[-3.2, -3.2, -0.5])
