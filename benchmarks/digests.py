@@ -76,6 +76,7 @@ def simulated(task: Callable[[], Task] | Path, values: dict) -> Iterator[object]
             yield from (sample.parameters, sample.mean, sample.std)
             yield episode.summary()
     except CbmpcError as error:
+        print(f"This case ends early: {error}", file=sys.stderr)
         yield str(error)
 
 

@@ -106,7 +106,7 @@ def fit(
         if not model.sensors and not stuck:
             concerns += find_mistakes(judge, log, shift) or checks.idle_commands(judge, log, prior)
         # Any flight has a few jumps.
-        usual = 0.05 * log.steps.rows.size * model.dt if screening.on_vehicle else 0.0
+        usual = 0.05 * log.steps.rows.size * model.dt if screening.approximate else 0.0
         if log.steps.dropped.get(_GLITCHES, 0.0) > usual:
             seconds = log.steps.dropped[_GLITCHES]
             message = f"{log.path}: {seconds:.1f} s were left out {_GLITCHES}. Check the sensors."

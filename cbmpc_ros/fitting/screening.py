@@ -61,12 +61,17 @@ class Screened:
 
 
 class Screening:
-    """A task with log rules of its own is a vehicle's, and only its sensors are checked here."""
+    """Runs the checks of the data on logs.
+
+    Attributes:
+        approximate: The model is not expected to fit closely, so only its sensors are checked.
+            That is assumed of a task with log rules and no measurements, as a vehicle's is.
+    """
 
     def __init__(self, model: Model, before: Prior) -> None:
         self._model = model
-        self.on_vehicle = model.log_rules is not None and not model.sensors
-        self._checks = settings_for(self.on_vehicle)
+        self.approximate = model.log_rules is not None and not model.sensors
+        self._checks = settings_for(self.approximate)
         self._estimator = Estimator(model, before, Learning.model_validate({}), self._checks)
 
     def unwrapped(self, log: Log) -> Log:
@@ -129,7 +134,7 @@ class Screening:
                 findings.period = f"the stretch from {start:.6g} s of {log.path.name}"
                 late = (
                     parts
-                    and not (earlier or self.on_vehicle)
+                    and not (earlier or self.approximate)
                     and left - rows.size < _LEAST_SHARE * total
                 )
                 believed = estimator.as_prior() if late else None
@@ -169,7 +174,7 @@ class Screening:
         return Screened(counted, join(parts), belief, concerns)
 
     def _checked(self, readings: Readings) -> Learnt:
-        if self.on_vehicle:
+        if self.approximate:
             return Learnt(self._estimator.mended(readings))
         return self._estimator.learn(readings)
 

@@ -8,7 +8,7 @@ class Method:
     """How an episode's parameters are chosen, and how the controller plans on them.
 
     Attributes:
-        name: The value of the config's `method`.
+        name: The value of the config's `method`, or `given` where that is not known.
         draws: It plans on a draw from the posterior. Otherwise it starts from the mean.
         guards: Its margins grow with what is still uncertain. Otherwise they are the fixed δₖ.
         adapts: It learns at each step, and explores only where that is expected to pay.
@@ -31,3 +31,6 @@ ADAPTIVE = Method("adaptive", guards=True, adapts=True)
 ORACLE = Method("oracle", draws=True, knows_truth=True)
 
 METHODS = {method.name: method for method in (THOMPSON, NOMINAL, GUARDED, ADAPTIVE, ORACLE)}
+
+# Of a sample that does not tell how it was chosen, such as a stored one. No config names it.
+GIVEN = Method("given")

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from cbmpc_ros.learning.methods import ORACLE, THOMPSON, Method
+from cbmpc_ros.learning.methods import GIVEN, ORACLE, Method
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.prior import Prior
@@ -83,7 +83,7 @@ class Sample:
         delay: The steps by which the data show the inputs to act later than stated.
         exploration: What a method that adapts needs besides.
         method: How the controller is to plan on this. A stored episode keeps the first three
-            attributes only, and so is planned on with fixed margins.
+            attributes only. Its method is `given`, which is planned on with fixed margins.
     """
 
     parameters: Array
@@ -93,7 +93,7 @@ class Sample:
     excess_noise: Array | None = None
     delay: float = 0.0
     exploration: Exploration | None = None
-    method: Method = THOMPSON
+    method: Method = GIVEN
 
     @classmethod
     def certain(cls, parameters: Array) -> "Sample":

@@ -469,6 +469,8 @@ class Task(Portable):
     def set_log_rules(self, rules: Callable[..., Any]) -> None:
         """Say how `cbmpc fit` turns logs into states and inputs.
 
+        Unless the task has measurements, its logs then get the looser checks of a vehicle.
+
         Args:
             rules: A subclass of `LogRules`, or any function from the task's model to `LogRules`.
         """

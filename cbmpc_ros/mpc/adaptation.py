@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
+from cbmpc_ros.learning.checks.settings import settings_for
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.running import RunningBelief
@@ -69,7 +70,7 @@ class Adaptation:
 
     def __init__(self, model: Model, backend: Backend, config: Config) -> None:
         self._model = model
-        self._on_vehicle = config.on_vehicle
+        self._checks = settings_for(config.on_vehicle)
         self._explorer = Explorer(model, backend)
         self._testable = _testable(model) & (config.learning.probe and not config.on_vehicle)
         self._regression: Regression | None = None
@@ -181,7 +182,7 @@ class Adaptation:
         now = self._now
         before = now.sample.excess_noise
         ratios = now.belief.variance_ratios
-        if self._on_vehicle or ratios is None or (ratios[STATES] == 1).all():
+        if not self._checks.widens_margins or ratios is None or (ratios[STATES] == 1).all():
             return before
         more = now.noise[STATES] * np.sqrt(ratios[STATES] - 1)
         return more if before is None else np.hypot(before, more)

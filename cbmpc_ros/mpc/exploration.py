@@ -22,7 +22,7 @@ from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import REWARD_COUNT, TERMINAL_REWARD
-from cbmpc_ros.model.signals import SIGNALS
+from cbmpc_ros.model.signals import SIGNALS, STEP
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 # A draw and its mirror image cost two searches. Each such pair is made in this many episodes, and
@@ -134,7 +134,7 @@ class Explorer:
         rewards = np.zeros((count, REWARD_COUNT))
         rewards[:-1, TERMINAL_REWARD] = np.nan
         measured = Transitions(
-            at[:-1, 0], states[:-1], plan.inputs, states[1:], rewards, paired(at[:, SIGNALS])
+            at[:-1, STEP], states[:-1], plan.inputs, states[1:], rewards, paired(at[:, SIGNALS])
         )
         return _Outline(plan, float(value), gradient, measured)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.tightening import penalty, slack
 
 # By how much a plan may break a hard input constraint.
@@ -55,7 +56,7 @@ class Problem:
 
     @property
     def step(self) -> int:
-        return int(self.contexts[0, 0])
+        return int(self.contexts[0, STEP])
 
     @property
     def horizon(self) -> int:

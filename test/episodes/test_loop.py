@@ -60,6 +60,7 @@ def test_the_examples_of_the_api_page_run_and_it_lists_the_public_names(tmp_path
         exec(code, names)
     assert names["learner"].episodes == 3
     for name in cbmpc_ros.__all__:
+        assert name in dir(cbmpc_ros)
         assert getattr(cbmpc_ros, name) and f"`{name}" in page
 
 

@@ -91,10 +91,14 @@ def test_running_a_fault_ends_the_episode_with_the_safe_input_and_the_consent(
 def test_running_no_step_is_made_of_a_sample_from_after_a_jump_of_the_clock(running):
     rig = running(task=LONG)
     rig.wait(0.08)
-    steps = rig.step
+    # The step's time is up, and it waits for its sample.
+    rig.sensing = False
+    rig.wait(2 * TICK)
+    assert rig.step == 3
+    rig.sensing = True
     rewind(rig)
     rig.tick()
-    assert rig.outcomes == ["clock jumped"] and len(rig.traces[0].table) == steps
+    assert rig.outcomes == ["clock jumped"] and len(rig.traces[0].table) == 3
 
 
 def test_running_the_guardian_hears_well_within_its_patience(running):

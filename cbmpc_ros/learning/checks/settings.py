@@ -87,6 +87,6 @@ APPROXIMATE_MODEL = CheckSettings(
 )
 
 
-def settings_for(on_vehicle: bool) -> CheckSettings:
-    """Return the settings of a run. No model is expected to fit a vehicle closely."""
-    return APPROXIMATE_MODEL if on_vehicle else EXACT_MODEL
+def settings_for(approximate: bool) -> CheckSettings:
+    """Return the settings for a model that is `approximate`, as any of a vehicle is, or is not."""
+    return APPROXIMATE_MODEL if approximate else EXACT_MODEL

@@ -9,6 +9,7 @@ from scipy import sparse
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.curvature import Curvature
 from cbmpc_ros.mpc.margins.sensitivity import Stages
 
@@ -137,7 +138,7 @@ class FeedbackDesigner:
         probes = np.where(normals[k].any(axis=1, keepdims=True), normals[k], normals[-1])
         sides = self._sides(gains[k], probes)
         strength = self._strength(jacobians[k], probes, contexts[k], states[k], inputs[k], theta)
-        first = int(contexts[0, 0])
+        first = int(contexts[0, STEP])
         return Feedback(first, jacobians, gains, loops, normals, pressure, room, sides, strength)
 
     def _riccati(self, jacobians: Array, normals: Array, limits: Array) -> tuple[Array, Array]:

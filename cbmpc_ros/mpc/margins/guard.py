@@ -13,6 +13,7 @@ from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import At, Model
+from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
 from cbmpc_ros.mpc.margins.input_limits import LateInputLimit, SwingLimit
 from cbmpc_ros.mpc.margins.propagation import Propagation
@@ -45,6 +46,7 @@ class Guard:
     Attributes:
         quantile: The standard deviations that each constraint's error is allowed.
         terms: The sources of error that the margins cover.
+        first_step_terms: Those of them that `shortfall` judges again, for the input just chosen.
     """
 
     def __init__(self, model: Model, caution: Caution) -> None:
@@ -62,6 +64,7 @@ class Guard:
             StateTerm(model),
             CurvatureTerm(self._designer.curvature, self.quantile),
         ]
+        self.first_step_terms: list[ErrorTerm] = [self._parameter_term]
         self._late_inputs = LateInputLimit(model, caution.max_margin, self.quantile)
         self._swings = SwingLimit(model)
         self._deviation = Deviation(Sample.certain(model.prior.mean), np.empty((0, 0)))
@@ -129,7 +132,7 @@ class Guard:
         errors = self._causes(deviation, Stages(contexts[:1], states[:1], inputs[:1]))
         reached = Stages(contexts[1:2], states[1:2], inputs[:1])
         prediction = Prediction(reached, deviation, errors, self._normals(reached))
-        (needed,) = needed_margins([self._parameter_term], prediction, delta[:1], self.quantile)
+        (needed,) = needed_margins(self.first_step_terms, prediction, delta[:1], self.quantile)
         (g,) = self._model.constraints(reached.states, deviation.sample.parameters, contexts[1])
         kept = np.maximum(1 - g, margins[0])
         return np.asarray(np.maximum(np.fmin(needed, self._max_margin) - kept, 0.0))
@@ -154,7 +157,7 @@ class Guard:
 
     def _feedback_along(self, contexts: Array, states: Array, inputs: Array) -> Feedback:
         """Return the feedback of a plan's steps. It is designed anew only for steps not covered."""
-        step = int(contexts[0, 0])
+        step = int(contexts[0, STEP])
         if self._feedback is None or not self._feedback.covers(step, len(inputs)):
             theta = self._deviation.sample.parameters
             self._feedback = self._designer.design(contexts, states, inputs, theta)

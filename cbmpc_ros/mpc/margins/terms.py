@@ -37,6 +37,11 @@ class Prediction:
     feedback: Feedback | None = None
     covariance: Array | None = None
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a term's errors: the number of steps, and of constraints."""
+        return len(self.errors), self.normals.shape[-2]
+
 
 class Contribution(NamedTuple):
     """The error of each constraint g at each step ahead, in parts of the constraint's scale.
@@ -172,6 +177,6 @@ class CurvatureTerm:
         bent = factors @ prediction.errors[:, None]
         bias = np.linalg.norm(bent[BIAS], axis=2)
         spread = np.linalg.norm(bent[SPREAD], axis=(2, 3))
-        bound = np.zeros(prediction.normals.shape[:2])
+        bound = np.zeros(prediction.shape)
         bound[:, rows] = (bias + self._quantile * spread) ** 2
         return Contribution(bound=bound)

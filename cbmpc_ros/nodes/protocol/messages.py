@@ -21,7 +21,7 @@ from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.checks.delay import DELAYS
 from cbmpc_ros.learning.checks.findings import Finding
-from cbmpc_ros.learning.methods import ADAPTIVE, GUARDED, THOMPSON
+from cbmpc_ros.learning.methods import ADAPTIVE, GIVEN, GUARDED
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
@@ -177,8 +177,8 @@ class Sampled(Message):
                 raise Malformed("its delay is none that the estimator finds")
             if "outlook" in found:
                 exploration = reader.exploration(found["outlook"], mean, model)
-        # The layout names no method: what it carries says how the sample is to be planned on.
-        method = ADAPTIVE if exploration else GUARDED if columns else THOMPSON
+        # The released layout names no method: what it carries says how it is to be planned on.
+        method = ADAPTIVE if exploration else GUARDED if columns else GIVEN
         return cls(tag, Sample(parameters, mean, std, spread, excess, delay, exploration, method))
 
 

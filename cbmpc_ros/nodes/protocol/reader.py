@@ -9,6 +9,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.sampling import Exploration
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARD_COUNT
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.mpc.command import Status
 
@@ -78,7 +79,7 @@ class Reader:
             done, ahead, seed = scalars = as_array(label, (3,), "Its outlook")
         except InputError:
             raise Malformed("its outlook is not three numbers") from None
-        noise = self.take(model.nx + 2)
+        noise = self.take(model.nx + REWARD_COUNT)
         entries = self.take()
         if entries.size % 3 or min(scalars.min(), noise.min()) < 0 or scalars.max() > ANY:
             raise Malformed("its outlook has a negative or vast number, or a broken covariance")
