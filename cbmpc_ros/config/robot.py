@@ -101,7 +101,8 @@ def _dotted(fields: Any, prefix: str = "") -> Any:
     return flat
 
 
-Fields = Annotated[dict[Path, Any], BeforeValidator(_dotted)]
+# pydantic 2.6 would fill a second argument with its own information, though it has a default.
+Fields = Annotated[dict[Path, Any], BeforeValidator(lambda fields: _dotted(fields))]
 
 
 class Robot(Section):
