@@ -119,6 +119,7 @@ def test_measurements_and_delays_leave_it_safe_and_honest(tmp_path, settings):
         assert (np.abs(last.mean - setup.truth()) <= 4 * last.std).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["spike", "stuck"])
 def test_a_faulty_sensor_does_not_mislead_the_learning_within_an_episode(tmp_path, fault):
     setup = motor_setup(tmp_path, {"method": "adaptive", "solver": "acados"})

@@ -8,6 +8,8 @@ from cbmpc_ros.fitting.fit import fit
 from cbmpc_ros.fitting.plot import draw
 from cbmpc_ros.tasks.log_rules import rules_for
 
+pytestmark = pytest.mark.slow
+
 
 def fitted(folder, columns, held_out=None, rules=None, **options):
     rules = rules or flight_rules()
@@ -36,7 +38,6 @@ def test_a_good_flight_gives_its_drag_a_better_prior_and_no_warning(good):
     assert "wind[0,2]" in good.undetermined and "drag[0]" not in good.undetermined
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0.0, 0.04, 0.08, 0.25])
 def test_the_command_delay_is_found_and_warned_of_beyond_a_step(tmp_path, good, delay):
     result = good if delay == 0.04 else fitted(tmp_path, flight(delay=delay))
@@ -72,7 +73,6 @@ def test_commands_that_act_sooner_than_the_stated_delay_are_moved_back(tmp_path,
     np.testing.assert_allclose(result.prior.mean, [0.7, 0.5], atol=0.02)
 
 
-@pytest.mark.slow
 def test_a_flights_late_commands_are_found_although_they_are_feedback(tmp_path):
     log = flight()
     log |= {name: np.roll(log[name], 25) for name in log if "command" in name or name == "thrust"}
@@ -96,7 +96,6 @@ def test_a_controllers_answer_to_a_step_is_not_taken_for_its_cause(tmp_path, kno
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("frozen", [["wx"], ["yaw_command", "roll_command", "pitch_command"]])
 def test_a_frozen_gyro_or_command_is_left_out_with_a_warning(tmp_path, good, frozen):
     log = flight()
@@ -123,7 +122,6 @@ def test_a_weak_command_that_a_long_log_shows_is_not_called_idle(tmp_path, tank_
     assert [c.kind for c in warnings(result)] == kinds
 
 
-@pytest.mark.slow
 def test_the_commands_of_a_still_hover_are_not_called_idle(tmp_path):
     rng = np.random.default_rng(0)
     log = {name: 1e-3 * rng.normal(size=3000) for name in flight()} | {"t": flight()["t"]}
@@ -132,7 +130,6 @@ def test_the_commands_of_a_still_hover_are_not_called_idle(tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_a_log_without_thrust_leaves_the_vertical_parameters_at_their_prior(tmp_path):
     log, model = flight(), flight_rules().model
     del log["thrust"]
@@ -154,7 +151,6 @@ def test_a_log_without_any_command_is_refused(tmp_path, tank_rules):
         fitted(tmp_path, log, rules=tank_rules)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "factor", "words"),
     [
@@ -188,7 +184,6 @@ def test_a_prior_that_knows_nothing_draws_no_false_warning(tmp_path):
     np.testing.assert_allclose(result.prior.mean, [0.7, -0.5], atol=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("commands", ["another flight's", "constant"])
 def test_commands_that_did_not_act_are_said_not_to_explain_the_motion(tmp_path, commands):
     log, other = flight(), flight(seed=1)
@@ -199,7 +194,6 @@ def test_commands_that_did_not_act_are_said_not_to_explain_the_motion(tmp_path, 
     assert not found.keys() & {"sign", "units"}
 
 
-@pytest.mark.slow
 def test_a_position_in_millimetres_shows_in_the_noise(tmp_path):
     log = flight()
     log["px"] *= 1000
@@ -248,7 +242,6 @@ def test_a_file_name_with_dollar_signs_is_drawn_as_text(tmp_path, tank_rules):
     assert "also fitted to" in warnings(result)[0].message
 
 
-@pytest.mark.slow
 def test_a_gyro_that_is_dead_throughout_gives_way_to_the_attitudes_derivative(tmp_path, good):
     log = flight()
     result = fitted(tmp_path, log | {"wx": 0 * log["wx"]}, delay=0.04)

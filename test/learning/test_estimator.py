@@ -119,6 +119,7 @@ def test_louder_noise_gives_the_posterior_of_a_task_that_states_it(setup, tmp_pa
     assert (np.abs(found[0] - right[0]) < right[1]).all()
 
 
+@pytest.mark.slow
 def test_sensor_noise_that_is_not_stated_leaves_no_bias(setup):
     motors = [Motor.drawn(seed, sensors=SENSORS) for seed in range(8)]
     errors = [motor.error(taught(setup, motor, 5)) for motor in motors]

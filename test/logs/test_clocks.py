@@ -16,6 +16,8 @@ from recordings import tank
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.fit import fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def log_of(tmp_path, tank_rules):
@@ -35,7 +37,6 @@ def test_a_sound_log_gives_the_plant_without_a_warning_and_uses_every_message(
     assert sorted(filter(None, map(log.account.used, log.account.read))) == [200, 200]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_clock_that_restarts_gives_stretches_that_are_not_mixed(log_of, tank_rules, kind):
     # In a simulation the recorder's clock restarts too, and a vehicle may reboot on its own.
@@ -67,7 +68,6 @@ def test_a_ulog_whose_topics_restart_differently_is_not_guessed_at(log_of):
     assert np.isnan(log.steps.inputs).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", TWO_CLOCKS)
 @pytest.mark.parametrize("pace", [0.7, 3])
 @pytest.mark.parametrize("valve", ["simulated", "unset", "wall"])
@@ -95,7 +95,6 @@ def test_a_bag_without_stamps_is_timed_by_its_clock_topic(log_of, tank_rules):
     assert log.account.dropped["/clock"].total() == log.account.read["/clock"] == 400
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", TWO_CLOCKS)
 @pytest.mark.parametrize("offset", [2.5, -2.5, 4000])
 def test_stamps_of_another_clock_are_moved_onto_the_states(log_of, tank_rules, kind, offset):
@@ -142,7 +141,6 @@ def test_clocks_that_nothing_relates_are_refused(log_of, kind):
         log_of(kind, samples(stamps=valve_at(lambda t: EPOCH + t)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMATS)
 def test_stray_repeated_and_overtaken_messages_are_accounted_for(log_of, tank_rules, kind):
     rows = samples()
@@ -164,7 +162,6 @@ def test_two_recordings_that_were_sorted_into_one_draw_a_warning(log_of, kind):
     assert "may be mixed" in log.concerns[0].message
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_frozen_sensor_is_left_out_with_a_warning(log_of, tank_rules, kind):
     log = tank(count=300)
@@ -174,7 +171,6 @@ def test_a_frozen_sensor_is_left_out_with_a_warning(log_of, tank_rules, kind):
     np.testing.assert_allclose(result.prior.mean, [0.7, 0.5], atol=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ulog", "ulog2csv", "bin", "log"])
 def test_of_several_instances_the_first_is_used_with_a_warning_unless_one_is_named(
     tmp_path, tank_rules, kind

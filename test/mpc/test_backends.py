@@ -163,7 +163,8 @@ def general_task(quadratic):
     return Model(task)
 
 
-@pytest.mark.parametrize("quadratic", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("quadratic", [False, True])
 @pytest.mark.parametrize("horizon", [8, 3])
 def test_the_back_ends_agree_on_a_general_linear_task(quadratic, horizon):
     model, rng = general_task(quadratic), np.random.default_rng(1)
@@ -200,6 +201,7 @@ def test_the_two_stage_solve_does_not_depend_on_c1(backend, state):
     assert plan.max_slack == pytest.approx(exact.max_slack, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_input_constraint_holds_at_each_real_time_step():
     task = Task("disc", states=["x", "y"], inputs=["u", "w"], dt=1.0, steps=5)
     task.set_dynamics(task.x + task.u, noise=0.01)

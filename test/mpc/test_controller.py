@@ -77,6 +77,7 @@ def test_neither_preparing_nor_earlier_episodes_change_a_command(method):
         fresh.prepare()
 
 
+@pytest.mark.slow
 def test_the_pruned_search_is_as_good_as_converging_from_every_start():
     setup, rng = load("drone"), np.random.default_rng(0)
     model, backend = setup.model, AcadosBackend(setup.model)

@@ -107,6 +107,7 @@ def test_guarded_samples_as_thompson_does_and_is_safe_where_that_is_not():
     assert unsafe["guarded"] == 0 and unsafe["thompson"] >= 3
 
 
+@pytest.mark.slow
 def test_in_a_gale_guarded_never_breaks_the_tilt_limit_for_a_margin_far_ahead():
     for seed in range(6):
         setup = load("drone", {"seed": seed, "method": "guarded", "truth.wind": 4.2})

@@ -122,6 +122,7 @@ def test_a_rate_limit_leaves_the_first_episode_safe(method):
         assert np.abs(np.diff(episode.trace.inputs[:, 0], prepend=0)).max() < 0.4 + 1e-6
 
 
+@pytest.mark.slow
 def test_an_empty_tank_fills_though_its_outflow_has_no_derivative_there():
     task = Task("tank", states=["level"], inputs=["inflow"], dt=1.0, steps=21)
     outflow = task.parameter("c", mean=0.1, std=0.02) * ca.sqrt(ca.fmax(task["level"], 0))
@@ -151,6 +152,7 @@ def test_a_distance_as_the_cost_is_tracked_without_chatter():
     assert -episode.reward < 0.04 and np.abs(episode.trace.inputs[:-1] - [0.5, 0]).max() < 0.1
 
 
+@pytest.mark.slow
 def test_solves_that_do_not_converge_are_said_not_to(caplog):
     task = follower(ca.sqrt)
     task.set_cost(stage=ca.fabs(task["x"] - 0.05 * task.t) + ca.fabs(task["y"]))
@@ -205,6 +207,7 @@ def test_guarded_does_not_plan_on_a_draw_that_reverses_an_input():
     assert reversed_ >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["guarded", "adaptive"])
 def test_a_round_terminal_set_is_reached_with_a_weak_brake(method):
     task = mass(std=0.1, noise=0.001)

@@ -6,6 +6,8 @@ from vehicles.rig import BOTH, TARGET, constant, steady
 
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
+pytestmark = pytest.mark.slow
+
 
 def stop_and_watch(rig):
     """Return the path from a stop until long after the handover, and the seconds to that."""
@@ -26,7 +28,6 @@ def test_a_stop_at_speed_ends_inside_the_geofence(flying, kind):
     assert path[:, 0].max() < 3.2 and seconds < 3.3
 
 
-@pytest.mark.slow
 @BOTH
 def test_a_stop_in_a_descent_stays_above_the_floor(flying, kind):
     rig = flying(kind)
@@ -56,14 +57,12 @@ def test_a_vehicle_that_has_landed_under_control_is_sent_no_more_thrust(flying, 
     assert rig.traces[0].outcome == "not airborne" and rig.server.received[TARGET] == sent
 
 
-@pytest.mark.slow
 def test_a_vehicle_that_will_not_calm_is_handed_over_after_three_seconds(flying):
     rig = flying("arducopter", vehicle__max_jump=3)
     rig.airframe._noise = 15
     assert 2.9 < stop_and_watch(rig)[1] < 3.3
 
 
-@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(("more", "most_sink"), [(0.08, 0.25), (0.29, 0.5)])
 def test_height_is_held_through_a_loss_of_thrust(flying, kind, more, most_sink):
@@ -74,7 +73,6 @@ def test_height_is_held_through_a_loss_of_thrust(flying, kind, more, most_sink):
     assert np.min(rig.path[first:], axis=0)[2] > height - most_sink and not rig.warnings
 
 
-@pytest.mark.slow
 def test_a_vehicle_with_hardly_any_thrust_to_spare_is_landed(flying):
     rig = flying("arducopter")
     while rig.autopilot.mode == "external":
@@ -85,7 +83,6 @@ def test_a_vehicle_with_hardly_any_thrust_to_spare_is_landed(flying):
     assert rig.airframe.state["x"][2] > 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("least", "mode"), [(None, "land"), (9.6, "external"), (0, "external")])
 def test_a_low_voltage_lands_the_vehicle_whatever_the_charge_reads(flying, least, mode):
     rig = flying("arducopter", **({} if least is None else {"vehicle__min_voltage": least}))
@@ -116,7 +113,6 @@ def test_in_a_wind_that_takes_most_of_the_tasks_tilt_it_is_not_ready(rig):
     assert rig.supervisor.stage is Stage.WAITING and "max_tilt_command" in rig.supervisor.advice
 
 
-@pytest.mark.slow
 def test_with_enough_tilt_the_vehicle_is_taken_in_that_wind_without_being_blown_away(rig):
     rig = windy(rig, 8, settings__max_tilt_command=0.8, settings__max_tilt_degrees=50)
     first = len(rig.path)
@@ -125,7 +121,6 @@ def test_with_enough_tilt_the_vehicle_is_taken_in_that_wind_without_being_blown_
     assert np.max(rig.path[first:], axis=0)[0] < rig.path[first][0] + 0.4
 
 
-@pytest.mark.slow
 def test_a_wind_that_rises_in_an_episode_is_handed_back_in_time(flying):
     rig = flying("arducopter")
     rig.policy = steady(rig.model)
