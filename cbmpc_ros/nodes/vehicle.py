@@ -84,6 +84,7 @@ class VehicleNode(PlantSide):
         if self._guardian:
             self._guardian.leave(needed=supervisor.commands)
         self._link.close()
+        self._claim.close()
         super().close()
 
     def _connect(self) -> tuple[Link, dict[str, Any]]:

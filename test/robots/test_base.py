@@ -225,6 +225,14 @@ def test_a_wrong_topic_type_or_qos_is_named(probe, tmp_path, heading, qos, expec
     assert not base.commands
 
 
+def test_a_node_that_has_closed_leaves_the_robot_to_the_next(base):
+    config = base_config(base.folder, UNATTENDED)
+    with alone(RobotNode, base.probe, config) as first:
+        pass
+    with alone(RobotNode, base.probe, config) as second:
+        assert first.failure is None and second.failure is None
+
+
 def test_the_simulated_plant_logs_that_the_clock_stands_still(base, capfd):
     with alone(PlantNode, base.probe, base_config(base.folder, plant="simulation", realtime=True)):
         base.probe.spin_until(lambda: "/clock stands still" in capfd.readouterr().err)

@@ -58,6 +58,8 @@ class CommandTopics:
         time.sleep(_DELIVERY_SECONDS)
         if self._guardian:
             self._guardian.leave(needed)
+        # A guardian that takes over holds the claim by its own descriptor.
+        self._claim.close()
 
     def _orders(self) -> dict[str, Any]:
         owner = self._owner
