@@ -216,8 +216,11 @@ def test_a_wrong_topic_type_or_qos_is_named(probe, tmp_path, heading, qos, expec
     for _ in range(2):
         probe.node.create_publisher(Float32, "twice", 1)
     config = base_config(tmp_path, UNATTENDED | {"states": {"heading": heading}})
+    # The manager prints what a sign of life says that its node waits for.
+    signs = probe.collect(String, PRESENCE, latched(10))
     with alone(RobotNode, probe, config) as robot:
         base.until(lambda: robot.failure or expected in base.advice)
+        base.until(lambda: robot.failure or any(expected in sign.data for sign in signs))
     if fatal:
         assert isinstance(robot.failure, InputError) and expected in str(robot.failure)
     else:
