@@ -4,7 +4,9 @@ import casadi as ca
 
 from cbmpc_ros import Task
 
-BOB, LENGTH, GRAVITY = 0.1, 0.8, 9.81
+BOB = 0.1
+LENGTH = 0.8
+GRAVITY = 9.81
 
 
 def build() -> Task:

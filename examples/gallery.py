@@ -9,11 +9,9 @@ from matplotlib.figure import Figure
 from cbmpc_ros import load, run
 
 HERE = Path(__file__).parent
-FIRST, LAST, LIMIT = (
-    {"color": "#E69F00"},
-    {"color": "#0072B2"},
-    {"color": "grey", "linestyle": "--"},
-)
+FIRST = {"color": "#E69F00"}
+LAST = {"color": "#0072B2"}
+LIMIT = {"color": "grey", "linestyle": "--"}
 GOAL = {"color": "black", "linestyle": ":"}
 
 
@@ -48,10 +46,8 @@ def first_and_last(times: np.ndarray, values: list[np.ndarray]) -> list[tuple[st
 def simulated(name: str, unit: float, labels: dict[str, int]) -> tuple[np.ndarray, dict, list]:
     """Return the times, a panel for each label of a column of [states, inputs], and the traces."""
     setup = load(HERE / f"{name}.yaml")
-    traces, times = (
-        [e.trace for e in run(setup)],
-        np.arange(setup.model.steps) * setup.model.dt / unit,
-    )
+    traces = [e.trace for e in run(setup)]
+    times = np.arange(setup.model.steps) * setup.model.dt / unit
     columns = [[*trace.states.T, *trace.inputs.T] for trace in traces]
     panels = {label: first_and_last(times, [c[i] for c in columns]) for label, i in labels.items()}
     return times, panels, traces

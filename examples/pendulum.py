@@ -14,7 +14,9 @@ from cbmpc_ros import Controller, Learner, Task, check, load
 
 def build() -> Task:
     task = Task("pendulum", states=["angle", "spin"], inputs=["torque"], dt=0.05, steps=201)
-    angle, spin, torque = task["angle"], task["spin"], task["torque"]
+    angle = task["angle"]
+    spin = task["spin"]
+    torque = task["torque"]
     # A rod on a pivot. In Gymnasium both are 1.
     mass = task.parameter("mass", mean=1.2, std=0.3, positive=True)
     length = task.parameter("length", mean=0.9, std=0.2, positive=True)
@@ -34,14 +36,17 @@ def swing(episodes: int) -> Iterator[tuple[float, np.ndarray, np.ndarray, Learne
     setup = load(build(), {"method": "adaptive", "episodes": episodes, "horizon": 40})
     for warning in check(setup):
         print("Warning:", warning)
-    learner, controller = Learner(setup), Controller(setup.model, setup.config)
+    learner = Learner(setup)
+    controller = Controller(setup.model, setup.config)
     plant = gymnasium.make("Pendulum-v1")
 
     def state_of(seen: np.ndarray) -> np.ndarray:
         return np.array([np.arctan2(seen[1], seen[0]), seen[2]])
 
     for episode in range(episodes):
-        states, inputs, earned = [state_of(plant.reset(seed=episode)[0])], [], 0.0
+        states = [state_of(plant.reset(seed=episode)[0])]
+        inputs = []
+        earned = 0.0
         controller.begin(learner.sample(), states[0], episode)
         for step in range(200):
             inputs.append(controller.command(step, states[-1]).input)

@@ -8,9 +8,12 @@ import casadi as ca
 
 from cbmpc_ros import Task
 
-FEED, FEED_TEMPERATURE = 5.1, 130.0
-HEAT_CAPACITY, VOLUME = 0.9342 * 3.01, 10.01  # kJ/(l·K), l
-WALL, JACKET = 4032.0 * 0.215, 5.0 * 2.0  # kJ/(h·K), kJ/K
+FEED = 5.1
+FEED_TEMPERATURE = 130.0
+HEAT_CAPACITY = 0.9342 * 3.01  # kJ/(l·K)
+VOLUME = 10.01  # l
+WALL = 4032.0 * 0.215  # kJ/(h·K)
+JACKET = 5.0 * 2.0  # kJ/K
 
 
 def build(goal: float = 0.6) -> Task:

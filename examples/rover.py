@@ -13,7 +13,9 @@ def build(pillar: tuple[float, float] = (2.0, 0.1), radius: float = 0.7) -> Task
         dt=0.2,
         steps=25,
     )
-    position, heading, speed = task.x[:2], task["heading"], task["speed"]
+    position = task.x[:2]
+    heading = task["heading"]
+    speed = task["speed"]
 
     # Each parameter is a deviation from the nominal model.
     drift = task.parameter("drift", 2, std=0.12)

@@ -27,10 +27,14 @@ RETURNED = [Setup, Trace, Sample, Command, Status, Finding, Posterior, Model.unp
 PUBLIC = [*(getattr(cbmpc_ros, name) for name in cbmpc_ros.__all__), *RETURNED, launch_description]
 
 
+def parsed(folder):
+    paths = sorted((ROOT / folder).rglob("*.py"))
+    return {path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+
+
 @pytest.fixture(scope="module")
 def sources():
-    paths = sorted((ROOT / "cbmpc_ros").rglob("*.py"))
-    return {path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+    return parsed("cbmpc_ros")
 
 
 def arguments(thing):
@@ -98,7 +102,7 @@ def packs_assignments(node):
 def test_a_line_makes_one_assignment(sources):
     packed = [
         f"{path}:{node.lineno}"
-        for path, tree in sources.items()
+        for path, tree in (sources | parsed("examples")).items()
         for node in ast.walk(tree)
         if packs_assignments(node)
     ]
