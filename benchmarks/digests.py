@@ -1,9 +1,10 @@
 """Shows that a change moves no number: prints a digest of each case, to compare two checkouts.
 
-    python benchmarks/digests.py > before.txt           # with the old package installed
-    python benchmarks/digests.py --against before.txt   # with the new one
+    python benchmarks/digests.py > before.txt           # in the old checkout
+    python benchmarks/digests.py --against before.txt   # in the new one
 
-It uses the public API alone, so any release can run it. Digests hold on one machine only.
+It runs the configs and examples of the checkout that it lies in, so copy it into the old one. Any
+release from cfe5033 on can run it. Digests hold on one machine only.
 """
 
 import argparse
