@@ -13,8 +13,11 @@ from cbmpc_ros.mpc.controller import Controller
 class Belief(Protocol):
     """What the algorithm needs of a `Learner`."""
 
-    def sample(self) -> Sample: ...
-    def learn(self, trace: Trace) -> None: ...
+    def sample(self) -> Sample:
+        """Return the parameters to plan the next episode with."""
+
+    def learn(self, trace: Trace) -> None:
+        """Update the belief with what happened in an episode."""
 
 
 class Began(NamedTuple):

@@ -76,6 +76,7 @@ def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> 
 
 
 def scored(setup: Setup, ended: Ended) -> Episode:
+    """Return an episode that has ended, with its figures."""
     return setup.score(ended.episode, ended.trace, ended.sample)
 
 

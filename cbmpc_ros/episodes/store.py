@@ -140,6 +140,7 @@ class RunReader:
         self.close()
 
     def close(self) -> None:
+        """Close the run's database."""
         self._db.close()
 
     def get(self, key: str, default: Any = None) -> Any:

@@ -72,6 +72,7 @@ class RunWriter(RunReader):
             raise
 
     def close(self) -> None:
+        """Close the database, fold its log into the one file, and release the run's lock."""
         super().close()
         fold_log(self.path.parent)
         self._lock.release()

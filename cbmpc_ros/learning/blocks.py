@@ -30,6 +30,7 @@ class Rows:
 
     @property
     def flat(self) -> Array:
+        """The values with steps and outputs on one axis: (blocks, rows, parameters + 1)."""
         return self.values.reshape(len(self.values), -1, self.values.shape[-1])
 
     def residuals(self, centres: Array) -> Array:
@@ -37,10 +38,12 @@ class Rows:
         return self.values[TARGET] - (self.values[REGRESSORS] @ centres[:, None, :, None])[..., 0]
 
     def only(self, kept: Mask) -> "Rows":
+        """Return these rows with all but the `kept` ones made invalid."""
         valid = self.valid & kept
         return Rows(np.where(valid[..., None], self.values, 0.0), valid)
 
     def of(self, blocks: Mask) -> "Rows":
+        """Return the rows of the marked blocks."""
         return Rows(self.values[blocks], self.valid[blocks])
 
     def over(self, scales: Array) -> "Rows":
@@ -92,6 +95,7 @@ class Blocks:
         return (self.inverse @ self.triangle[VECTOR])[..., 0]
 
     def rows(self, residuals: Array, features: Array, weights: Array) -> Rows:
+        """Sort a regression's residuals and features into blocks, each output times its weight."""
         count, size = self.batch.parameters.shape
         regressors = features[:, self.batch.features].transpose(1, 0, 2, 3).reshape(count, -1, size)
         targets = residuals[:, self.batch.outputs].transpose(1, 0, 2).reshape(count, -1, 1)
@@ -188,6 +192,7 @@ def _weighted(rows: Rows, weights: Array) -> Array:
 
 
 def transposed(matrices: Array) -> Array:
+    """Transpose each matrix of a stack."""
     return matrices.swapaxes(-1, -2)
 
 

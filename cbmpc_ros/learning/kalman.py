@@ -82,6 +82,7 @@ class KalmanFilter:
 
     @property
     def estimates_parameters(self) -> bool:
+        """Whether the filter carries the parameters along with the state."""
         return self._spread is not None
 
     @property

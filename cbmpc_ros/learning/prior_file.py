@@ -149,6 +149,7 @@ def write_prior(path: Path, model: Model, prior: Prior, notes: dict[str, Any]) -
 
 
 def is_prior_file(path: Path) -> bool:
+    """Say whether a file calls itself a prior. One that cannot be read does not."""
     try:
         data = read_json(path, _MOST_BYTES)
     except InputError:
@@ -157,4 +158,5 @@ def is_prior_file(path: Path) -> bool:
 
 
 def read_prior(path: Path, model: Model) -> Prior:
+    """Read a prior file for this model, or raise `InputError`."""
     return from_json(model, read_json(path, _MOST_BYTES), str(path))

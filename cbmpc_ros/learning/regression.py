@@ -50,6 +50,7 @@ class Transitions:
 
     @property
     def contexts(self) -> Array:
+        """The context in which each transition began."""
         return contexts(self.steps, self.signals[:, 0])
 
     @property

@@ -45,6 +45,7 @@ class StateSpace:
 
     @cached_property
     def start_covariance(self) -> Array:
+        """The covariance of the state at an episode's start, estimated from draws."""
         return np.atleast_2d(np.cov(self._starts.T))
 
     def parameter_variance(

@@ -52,14 +52,17 @@ class Problem:
 
     @property
     def overdue(self) -> bool:
+        """Whether the deadline has passed."""
         return time.perf_counter() >= self.deadline
 
     @property
     def step(self) -> int:
+        """The step of the episode at which the plan begins."""
         return int(self.contexts[0, STEP])
 
     @property
     def horizon(self) -> int:
+        """The number of steps that are planned."""
         return len(self.margins)
 
     def at(self, state: Array) -> "Problem":

@@ -61,6 +61,7 @@ class Verdict:
 
     @classmethod
     def clear(cls, rows: Rows) -> "Verdict":
+        """Return the verdict that finds no outlier and no change in `rows`."""
         shape = rows.valid.shape
         return cls(
             np.zeros(shape, bool), np.zeros(shape), np.full(shape[0], NO_CHANGE), np.ones(shape[0])
@@ -68,9 +69,11 @@ class Verdict:
 
     @property
     def changed(self) -> Mask:
+        """The blocks in which a change was found."""
         return self.change != NO_CHANGE
 
     def put(self, which: Mask, part: "Verdict") -> None:
+        """Take over `part`, a verdict on the blocks marked in `which`."""
         self.outliers[which] = part.outliers
         self.residuals[which] = part.residuals
         self.change[which] = part.change
@@ -171,6 +174,7 @@ class Repeats:
         self._counts = np.zeros(len(blocks.triangle))
 
     def amend(self, rows: Rows, verdict: Verdict, new: bool) -> None:
+        """Correct `verdict` in place. `new` is false if these rows were judged before."""
         self._counts *= self._FADING if new else 1.0
         if not self._held and not verdict.outliers.any():
             return

@@ -74,6 +74,7 @@ class DriftTest:
 
     @property
     def drifting(self) -> Mask:
+        """The blocks whose parameters are taken to drift."""
         return np.asarray(self._velocity.any(axis=1))
 
     def add(self, rows: Rows, unit: Array) -> Array:
@@ -86,6 +87,7 @@ class DriftTest:
         return np.minimum(now, lately)
 
     def restart(self, which: Mask) -> None:
+        """Drop the evidence gathered so far on the marked blocks."""
         self._scores[which] = 0.0
         self._covariance[which] = 0.0
 

@@ -19,12 +19,15 @@ class Evidence:
 
     @property
     def belief(self) -> Array:
+        """Each block's triangle, widened by the learnt noise scale."""
         return self.blocks.triangle / self.unit[:, None, None]
 
     @property
     def prior(self) -> Array:
+        """The prior's triangles, widened likewise."""
         return self.blocks.unit / self.unit[:, None, None]
 
     @cached_property
     def solution(self) -> Solution:
+        """The fit of the belief and the rows together, at the expected noise."""
         return TrialFit(self.belief, self.rows).solve(1 / self.floor[:, None, :] ** 2)

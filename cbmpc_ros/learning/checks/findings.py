@@ -79,6 +79,7 @@ class Findings:
         self.period: str | None = None
 
     def withdraw(self, kind: str) -> None:
+        """Take back the finding of this kind, if there is one."""
         self.by_kind.pop(kind, None)
 
     def faults(self, kind: str, faults: Mask) -> None:
@@ -92,6 +93,7 @@ class Findings:
             self._note(kind, _LEFT_OUT[kind].format(names=names, count=self.left_out[kind]))
 
     def bound(self, name: str, value: float) -> None:
+        """Note that the data put the parameter `name` at `value`, beyond its bound."""
         self._note(
             "bound",
             f"The data put '{name}' at {value:.4g}, clearly beyond its bound, where it is held. So "
@@ -113,6 +115,7 @@ class Findings:
         )
 
     def start(self) -> None:
+        """Note that the plant began far from the task's start."""
         self._note(
             "start",
             f"The plant began {self._period} far from the task's start, in a state that the first "
@@ -121,6 +124,7 @@ class Findings:
         )
 
     def angle(self, which: Mask) -> None:
+        """Note that the marked outputs jump by whole turns."""
         self._note(
             "angle",
             f"The reading of {self._names(which)} jumps by a whole turn, as a wrapped angle does. "
@@ -129,6 +133,7 @@ class Findings:
         )
 
     def change(self, which: Mask, step: int, drifting: bool) -> None:
+        """Note that the plant behind the marked outputs drifts, or changed at `step`."""
         names = self._names(which)
         period = self._period
         if drifting:
@@ -148,6 +153,7 @@ class Findings:
         )
 
     def delay(self, steps: float, declared: float) -> None:
+        """Note a delay of `steps` steps on top of the `declared` ones."""
         total = steps + declared
         self._note(
             "delay",
@@ -158,6 +164,7 @@ class Findings:
         )
 
     def sensor_noise(self, levels: Array) -> None:
+        """Note sensor noise that the task does not state, with its level on each output."""
         order = [i for i in np.argsort(-levels, kind="stable")[:_MOST_NAMES] if levels[i] > 0]
         sizes = ", ".join(f"{levels[i]:.2g} on '{self._outputs[i]}'" for i in order)
         more = int(np.count_nonzero(levels)) - len(order)
@@ -169,6 +176,7 @@ class Findings:
         )
 
     def difference(self, source: int, rate: int) -> None:
+        """Note that the output `rate` is a difference of the output `source`."""
         position = self._outputs[source]
         speed = self._outputs[rate]
         self._note(
@@ -180,6 +188,7 @@ class Findings:
         )
 
     def misfit(self, which: Mask, level: float, correlation: float, follows: str) -> None:
+        """Note residuals, of `level` times the stated noise, that are not white noise."""
         how = f"follow '{follows}'" if follows else f"are correlated in time ({correlation:+.2f})"
         self._note(
             "misfit",
@@ -190,6 +199,7 @@ class Findings:
         )
 
     def noise(self, which: Mask, level: float) -> None:
+        """Note that the marked outputs have up to `level` times the stated noise."""
         self._note(
             "noise",
             f"The residuals of {self._names(which)} are up to {level:.1f} times the stated noise. "

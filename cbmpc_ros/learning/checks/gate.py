@@ -62,6 +62,7 @@ class InnovationGate:
         return other
 
     def predict(self, applied: Array, context: Array) -> None:
+        """Advance the filter by a step, and with it the one kept for a disputed reading."""
         if self._disputed:
             self._disputed.kalman.predict(applied, context)
         self.kalman.predict(applied, context)

@@ -19,6 +19,7 @@ class ModelCache:
 
     @property
     def space(self) -> StateSpace:
+        """The model's state-space form, which is built on first use."""
         if self._space is None:
             self._space = StateSpace(self.model)
         return self._space

@@ -31,6 +31,7 @@ class Acados:
 
     @property
     def libraries(self) -> Path:
+        """The folder of acados' shared libraries."""
         return self.root / "lib"
 
     @property
