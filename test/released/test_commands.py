@@ -16,7 +16,7 @@ from released.pins import (
     query,
     read_csv,
 )
-from support import ROOT, assert_same_episodes, finished, wait_until
+from support import ROOT, assert_same_episodes, cbmpc_here, cbmpc_here_json, finished, wait_until
 
 from cbmpc_ros import load, read_episodes, run
 
@@ -108,11 +108,11 @@ def stored(tmp_path):
     return tmp_path / "run"
 
 
-def test_run_obeys_its_flags_and_lists_every_episode_after_a_resume(tmp_path, cbmpc_json):
+def test_run_obeys_its_flags_and_lists_every_episode_after_a_resume(tmp_path):
     flags = "--seed", 3, "--method", "nominal", "--prior-file", PRIOR
-    cbmpc_json("run", *THERMAL, *flags, "--episodes", 1, "--out", tmp_path, "--no-ros")
+    cbmpc_here_json("run", *THERMAL, *flags, "--episodes", 1, "--out", tmp_path, "--no-ros")
     flags = "--episodes", 2, "--out", tmp_path, "--resume", "--no-ros"
-    result = cbmpc_json("run", "thermal", *flags)
+    result = cbmpc_here_json("run", "thermal", *flags)
     assert_shape(result, {"episodes": [EPISODE], "out": str})
     same = {**SMALL, "seed": 3, "method": "nominal", "prior_file": PRIOR, "episodes": 2}
     expected = list(run(load("thermal", same)))
@@ -142,8 +142,8 @@ def test_a_new_run_has_the_released_tables(stored):
     assert query(stored, "PRAGMA user_version") == [{"user_version": 1}]
 
 
-def test_export_of_a_run_writes_the_released_files_and_headers(stored, tmp_path, cbmpc_json):
-    result = cbmpc_json("export", stored, "--out", tmp_path / "csv")
+def test_export_of_a_run_writes_the_released_files_and_headers(stored, tmp_path):
+    result = cbmpc_here_json("export", stored, "--out", tmp_path / "csv")
     assert result["damaged_episodes"] == []
     headers = {
         "episodes.csv": ",".join(EPISODE),
@@ -159,24 +159,24 @@ def test_export_of_a_run_writes_the_released_files_and_headers(stored, tmp_path,
     assert read_csv(tmp_path / "csv" / "parameters.csv")[0]["parameter"] == "own[0]"
 
 
-def test_export_of_a_damaged_run_saves_the_rest_and_exits_with_1(stored, cbmpc):
+def test_export_of_a_damaged_run_saves_the_rest_and_exits_with_1(stored):
     with closing(sqlite3.connect(stored / "run.sqlite")) as db, db:
         db.execute("UPDATE steps SET reward = 7 WHERE episode = 0")
-    done = cbmpc("export", stored, "--json")
+    done = cbmpc_here("export", stored, "--json")
     assert (done.returncode, json.loads(done.stdout)["damaged_episodes"]) == (1, [0])
     assert [row["index"] for row in read_csv(stored / "episodes.csv")] == ["1"]
 
 
 @pytest.mark.slow
-def test_report_of_a_run_writes_the_released_file(stored, cbmpc_json):
-    assert str(stored / "report.html") in cbmpc_json("report", stored)["files"]
+def test_report_of_a_run_writes_the_released_file(stored):
+    assert str(stored / "report.html") in cbmpc_here_json("report", stored)["files"]
     assert (stored / "report.html").is_file()
 
 
 @pytest.mark.slow
-def test_a_study_gives_the_released_keys_files_and_headers(tmp_path, cbmpc_json):
+def test_a_study_gives_the_released_keys_files_and_headers(tmp_path):
     flags = "--experiments", 2, "--episodes", 2, "--seed", 3, "--workers", 1, "--out", tmp_path
-    result = cbmpc_json("study", *THERMAL, *flags, "--prior-file", PRIOR)
+    result = cbmpc_here_json("study", *THERMAL, *flags, "--prior-file", PRIOR)
     assert_shape(result, STUDY)
     assert len(result["methods"]["thompson"]["cumulative_regret"]) == 2
     assert_has(
@@ -188,26 +188,26 @@ def test_a_study_gives_the_released_keys_files_and_headers(tmp_path, cbmpc_json)
     same = {**SMALL, "seed": 3, "episodes": 2, "prior_file": PRIOR}
     assert figures["reward"] == [episode.reward for episode in run(load("thermal", same))]
 
-    assert str(tmp_path / "experiments.csv") in cbmpc_json("export", tmp_path)["files"]
+    assert str(tmp_path / "experiments.csv") in cbmpc_here_json("export", tmp_path)["files"]
     assert_header(
         tmp_path / "experiments.csv",
         "experiment,method,episode,regret,reward,penalty,max_slack,margin,solver_failures,aborted",
     )
     files = [tmp_path / name for name in ("report.html", "study.png", "table.png")]
-    assert_has(cbmpc_json("report", tmp_path)["files"], map(str, files))
+    assert_has(cbmpc_here_json("report", tmp_path)["files"], map(str, files))
     assert all(file.is_file() for file in files)
 
 
-def test_study_offers_methods_and_a_scheduler(cbmpc):
+def test_study_offers_methods_and_a_scheduler():
     # A cluster is slow to start, and the studies' own tests run one through this flag.
-    assert_has(cbmpc("study", "--help").stdout.split(), ["--methods", "--scheduler"])
+    assert_has(cbmpc_here("study", "--help").stdout.split(), ["--methods", "--scheduler"])
 
 
 @pytest.mark.parametrize("flags", [[], ["--json", "--prior-file", PRIOR]], ids=["bare", "flags"])
-def test_plan_always_prints_the_released_keys(flags, tmp_path, cbmpc):
+def test_plan_always_prints_the_released_keys(flags, tmp_path):
     asked = {"step": 1, "state": [99.0] * 4, "parameters": {"load": [4.0] * 4}}
     (tmp_path / "query.json").write_text(json.dumps(asked))
-    done = cbmpc("plan", "thermal", tmp_path / "query.json", *SMALL_FLAGS, *flags)
+    done = cbmpc_here("plan", "thermal", tmp_path / "query.json", *SMALL_FLAGS, *flags)
     assert done.returncode == 0, done.stderr
     plan = json.loads(done.stdout)
     assert_shape(
@@ -217,8 +217,8 @@ def test_plan_always_prints_the_released_keys(flags, tmp_path, cbmpc):
     assert (np.shape(plan["inputs"]), np.shape(plan["states"])) == ((2, 4), (3, 4))
 
 
-def test_check_gives_the_released_keys(cbmpc_json):
-    result = cbmpc_json("check", *THERMAL, "--prior-file", PRIOR)
+def test_check_gives_the_released_keys():
+    result = cbmpc_here_json("check", *THERMAL, "--prior-file", PRIOR)
     assert_shape(result, {"theory": THEORY, "warnings": list})
     released = {
         "task": "thermal",
@@ -234,15 +234,15 @@ def test_check_gives_the_released_keys(cbmpc_json):
 
 
 @pytest.mark.slow
-def test_doctor_gives_the_released_keys(cbmpc_json):
+def test_doctor_gives_the_released_keys():
     names = "python libraries ros launch casadi acados compiler cache extras"
     released = {name: {"ok": bool, "message": str} for name in names.split()}
-    assert_shape(cbmpc_json("doctor"), released)
+    assert_shape(cbmpc_here_json("doctor"), released)
 
 
 @pytest.mark.parametrize("flag", ["--version", "--help"])
-def test_a_flag_without_a_command_succeeds(flag, cbmpc):
-    done = cbmpc(flag)
+def test_a_flag_without_a_command_succeeds(flag):
+    done = cbmpc_here(flag)
     assert done.returncode == 0 and "cbmpc" in done.stdout
 
 
@@ -261,15 +261,15 @@ def test_a_flag_without_a_command_succeeds(flag, cbmpc):
     ],
     ids=lambda arguments: arguments[0],
 )
-def test_bad_input_exits_with_2_and_prints_no_result(arguments, tmp_path, monkeypatch, cbmpc):
+def test_bad_input_exits_with_2_and_prints_no_result(arguments, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    done = cbmpc(*arguments, "--json")
+    done = cbmpc_here(*arguments, "--json")
     assert (done.returncode, done.stdout) == (2, "") and done.stderr
 
 
-def test_any_other_failure_exits_with_1(tmp_path, cbmpc):
+def test_any_other_failure_exits_with_1(tmp_path):
     (tmp_path / "query.json").write_text(json.dumps({"state": [1e30] * 4}))
-    assert cbmpc("plan", *THERMAL, tmp_path / "query.json").returncode == 1
+    assert cbmpc_here("plan", *THERMAL, tmp_path / "query.json").returncode == 1
 
 
 @pytest.mark.slow

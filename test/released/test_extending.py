@@ -9,6 +9,7 @@ import yaml
 from nav_msgs.msg import Odometry
 from released.endpoints import LATCHED, qos, spin_until_none
 from released.pins import assert_has, write_csv, write_yaml
+from support import cbmpc_here_json
 from visualization_msgs.msg import Marker, MarkerArray
 
 from cbmpc_ros import LogRules, load, run
@@ -50,24 +51,24 @@ def test_the_model_has_the_released_members(tank):
 
 
 @pytest.mark.slow
-def test_a_plot_is_given_the_run_and_its_caption_is_in_the_report(tank, tmp_path, cbmpc_json):
+def test_a_plot_is_given_the_run_and_its_caption_is_in_the_report(tank, tmp_path):
     out = tmp_path / "run"
     *_, last = run(load(tank, {"episodes": 2, "truth": {"gain": 0.25}, "out": out}))
-    cbmpc_json("report", out)
+    cbmpc_here_json("report", out)
     page = (out / "report.html").read_text()
     assert "Levels" in page
     assert f"Episode 1 of 10 steps ends at {last.trace.states[-1, 0]:.4f}, unsafe: False." in page
     assert "The gain is 0.25, and is believed to be 0.25 within 0.0." in page
 
 
-def test_log_rules_convert_a_log_by_their_preset_and_their_options(tank, tmp_path, cbmpc_json):
+def test_log_rules_convert_a_log_by_their_preset_and_their_options(tank, tmp_path):
     rng = np.random.default_rng(0)
     flow = rng.uniform(-1, 1, 100)
     level = 3 + np.append(0, np.cumsum(rng.normal(0.13 * flow, 0.005))[:-1])
     log = write_csv(
         tmp_path / "log.csv", {"t": 0.05 * np.arange(100), "p": 9810 * level, "q": flow}
     )
-    result = cbmpc_json("fit", tank, log, "--columns", "gauge", "--delay", 0)
+    result = cbmpc_here_json("fit", tank, log, "--columns", "gauge", "--delay", 0)
     assert result["parameters"]["gain"]["mean"] == pytest.approx(0.13, abs=0.003)
     assert result["parameters"]["gain"]["std"] == pytest.approx(0.02, rel=0.05)
     assert result["logs"][0]["dropped_s"]["warming up"] == pytest.approx(1.0, abs=0.11)
@@ -75,7 +76,9 @@ def test_log_rules_convert_a_log_by_their_preset_and_their_options(tank, tmp_pat
     assert "gauge" in [warning["kind"] for warning in result["warnings"]]
 
     column_map = {"columns": {"pressure": "p", "flow": "q"}, "options": {"pascals_a_metre": 4905}}
-    result = cbmpc_json("fit", tank, log, "--columns", write_yaml(tmp_path / "m.yaml", column_map))
+    result = cbmpc_here_json(
+        "fit", tank, log, "--columns", write_yaml(tmp_path / "m.yaml", column_map)
+    )
     assert result["parameters"]["gain"]["mean"] == pytest.approx(0.26, abs=0.006)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from log_files import mavlink, write_dataflash, write_tlog
 from released.pins import assert_has, assert_shape, write_csv, write_yaml
+from support import cbmpc_here_json
 
 UNITS = {
     "m": 1.0,
@@ -120,9 +121,7 @@ def fitted(result):
 
 
 @pytest.mark.slow
-def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own_names(
-    tmp_path, cbmpc_json
-):
+def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own_names(tmp_path):
     log = flight()
     names = {"wx": "wx_vicon", "wy": "wy_vicon", "wz": "wz_vicon"}
     names["thrust"] = "pid_controller_cmd_thrust"
@@ -131,7 +130,7 @@ def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own
     columns["pid_controller_pitch"] = -np.degrees(columns.pop("pitch_command"))
     file = write_csv(tmp_path / "nanobench.csv", columns)
     flags = "--columns", "nanobench", "--validate", file, "--delay", 0.02
-    result = cbmpc_json("fit", "drone", file, *flags, "--out", tmp_path / "prior.json")
+    result = cbmpc_here_json("fit", "drone", file, *flags, "--out", tmp_path / "prior.json")
     assert_shape(result, FIT)
     assert (result["task"], result["delay_s"]) == ("flight", 0.02)
     assert_has([warning["kind"] for warning in result["warnings"]], ["undetermined", "validation"])
@@ -143,10 +142,10 @@ def test_a_nanobench_fit_gives_the_released_keys_and_files_and_equals_one_by_own
     own = {"columns": {name: name for name in log if name != "t"}, "options": {"rates": "world"}}
     file = write_csv(tmp_path / "own.csv", log)
     flags = "--columns", write_yaml(tmp_path / "map.yaml", own), "--delay", 0.02
-    assert fitted(cbmpc_json("fit", "drone", file, *flags)) == pytest.approx(fitted(result))
+    assert fitted(cbmpc_here_json("fit", "drone", file, *flags)) == pytest.approx(fitted(result))
 
 
-def test_the_px4_preset_reads_the_released_topics_of_a_ulog(tmp_path, cbmpc_json):
+def test_the_px4_preset_reads_the_released_topics_of_a_ulog(tmp_path):
     pytest.importorskip("pyulog")
     log = flight()
 
@@ -164,7 +163,7 @@ def test_the_px4_preset_reads_the_released_topics_of_a_ulog(tmp_path, cbmpc_json
         },
     }
     file = write_ulog(tmp_path / "log.ulg", log["t"], topics)
-    assert cbmpc_json("fit", "flight", file, "--columns", "px4")["logs"][0]["steps"] > 50
+    assert cbmpc_here_json("fit", "flight", file, "--columns", "px4")["logs"][0]["steps"] > 50
 
 
 def autopilot_rows():
@@ -182,9 +181,7 @@ def autopilot_rows():
 @pytest.mark.parametrize(
     ("preset", "command_topic"), [("ardupilot", "GUIA"), ("ardupilot-piloted", "CTUN")]
 )
-def test_a_preset_reads_the_released_messages_of_a_dataflash_log(
-    preset, command_topic, tmp_path, cbmpc_json
-):
+def test_a_preset_reads_the_released_messages_of_a_dataflash_log(preset, command_topic, tmp_path):
     layouts = {
         "XKF1": ("QBffffff", "TimeUS,C,PN,PE,PD,VN,VE,VD", "-#------"),
         "ATT": ("Qffffff", "TimeUS,Roll,Pitch,Yaw,DesRoll,DesPitch,DesYaw", "-dddddd"),
@@ -197,15 +194,13 @@ def test_a_preset_reads_the_released_messages_of_a_dataflash_log(
         rows += [("XKF1", us, 0, *motion), ("ATT", us, *np.degrees([*attitude, *command]))]
         rows += [("CTUN", us, thrust), ("GUIA", us, *np.degrees(command), thrust)]
     file = write_dataflash(tmp_path / "log.bin", layouts, rows)
-    (log,) = cbmpc_json("fit", "flight", file, "--columns", preset, "--delay", 0)["logs"]
+    (log,) = cbmpc_here_json("fit", "flight", file, "--columns", preset, "--delay", 0)["logs"]
     assert log["steps"] > 50 and log["messages"][command_topic]["used"] > 0
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("preset", "autopilot"), [("px4-tlog", 12), ("ardupilot-tlog", 3)])
-def test_a_preset_reads_the_released_messages_of_a_telemetry_log(
-    preset, autopilot, tmp_path, cbmpc_json
-):
+def test_a_preset_reads_the_released_messages_of_a_telemetry_log(preset, autopilot, tmp_path):
     mav = mavlink()
     sent = [(5, mav.MAVLink_heartbeat_message(2, autopilot, 0, 0, 0, 3))]
     for time, motion, attitude, (roll, pitch, _), thrust in autopilot_rows():
@@ -217,25 +212,25 @@ def test_a_preset_reads_the_released_messages_of_a_telemetry_log(
             (time, mav.MAVLink_attitude_target_message(ms, 0, target, 0, 0, 0, thrust)),
         ]
     file = write_tlog(tmp_path / "log.tlog", [(1.7e9 + t, (1, 1), own) for t, own in sent])
-    (log,) = cbmpc_json("fit", "flight", file, "--columns", preset, "--delay", 0)["logs"]
+    (log,) = cbmpc_here_json("fit", "flight", file, "--columns", preset, "--delay", 0)["logs"]
     assert log["steps"] > 50
 
 
-def test_a_flight_without_its_thrust_is_warned_of_as_missing(tmp_path, cbmpc_json):
+def test_a_flight_without_its_thrust_is_warned_of_as_missing(tmp_path):
     log = flight()
     del log["thrust"]
-    result = cbmpc_json("fit", "flight", write_csv(tmp_path / "log.csv", log), "--delay", 0)
+    result = cbmpc_here_json("fit", "flight", write_csv(tmp_path / "log.csv", log), "--delay", 0)
     assert "missing" in [warning["kind"] for warning in result["warnings"]]
 
 
 @pytest.mark.slow
-def test_a_drones_map_takes_every_released_signal_and_option_with_its_default(tmp_path, cbmpc_json):
+def test_a_drones_map_takes_every_released_signal_and_option_with_its_default(tmp_path):
     file = write_csv(tmp_path / "log.csv", flight())
     columns = {name: {"column": name, "optional": True} for name in DRONE_SIGNALS.split()}
 
     def fit(**keys):
         column_map = write_yaml(tmp_path / "map.yaml", {"columns": columns, **keys})
-        return fitted(cbmpc_json("fit", "flight", file, "--columns", column_map, "--delay", 0))
+        return fitted(cbmpc_here_json("fit", "flight", file, "--columns", column_map, "--delay", 0))
 
     bare = fit()
     assert fit(options=DRONE_OPTIONS, commands="held", time="t") == bare
@@ -244,9 +239,7 @@ def test_a_drones_map_takes_every_released_signal_and_option_with_its_default(tm
     assert fit(options=others, commands="sampled") != bare
 
 
-def test_a_map_with_every_released_key_and_unit_gives_the_signals_that_it_states(
-    tmp_path, cbmpc_json
-):
+def test_a_map_with_every_released_key_and_unit_gives_the_signals_that_it_states(tmp_path):
     rng, count = np.random.default_rng(0), 80
     valve, levels = rng.normal(size=count), np.zeros((count, len(UNITS)))
     for k in range(count - 1):
@@ -282,7 +275,7 @@ def test_a_map_with_every_released_key_and_unit_gives_the_signals_that_it_states
         "resets": ["jumps"],
     }
     flags = "--columns", write_yaml(tmp_path / "map.yaml", column_map), "--delay", 0
-    result = cbmpc_json("fit", config, write_csv(tmp_path / "log.csv", log), *flags)
+    result = cbmpc_here_json("fit", config, write_csv(tmp_path / "log.csv", log), *flags)
     means = [entry["mean"] for entry in result["parameters"].values()]
     assert means == pytest.approx([0.7] * len(UNITS), abs=0.005)
     assert max(noise["std"] for noise in result["noise"].values()) < 0.02

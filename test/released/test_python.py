@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 import pytest
 from released.pins import SMALL, SMALL_FLAGS, assert_has
+from support import cbmpc_here_json
 
 import cbmpc_ros
 from cbmpc_ros import (
@@ -236,9 +237,9 @@ def test_the_objects_can_be_sent_to_another_process():
     assert controller.command(0, np.zeros(1)).input == pytest.approx(episode.trace.inputs[0])
 
 
-def test_check_returns_the_warnings_of_the_command(cbmpc_json):
+def test_check_returns_the_warnings_of_the_command():
     # The margin of 2 degrees is far less than this noise.
     warnings = check(load("thermal", {**SMALL, "settings.noise": 5.0}))
     assert isinstance(warnings, list) and isinstance(warnings[0], str)
-    printed = cbmpc_json("check", "thermal", *SMALL_FLAGS, "--set", "settings.noise=5.0")
+    printed = cbmpc_here_json("check", "thermal", *SMALL_FLAGS, "--set", "settings.noise=5.0")
     assert printed["warnings"] == warnings

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from released.cart import Cart
 from released.pins import assert_has, meta, numbers, query, read_csv
-from support import ROOT, finished
+from support import ROOT, cbmpc_here_json, finished
 
 from cbmpc_ros import Learner, load, read_episodes, run
 
@@ -122,11 +122,11 @@ def test_every_number_of_a_stored_run_is_read(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_every_number_of_a_stored_run_is_exported(name, tmp_path, cbmpc_json):
+def test_every_number_of_a_stored_run_is_exported(name, tmp_path):
     restore(name, tmp_path)
     stored = tables(name)
     names = meta(tmp_path, "setup")["model"]["names"]
-    assert cbmpc_json("export", tmp_path)["damaged_episodes"] == []
+    assert cbmpc_here_json("export", tmp_path)["damaged_episodes"] == []
 
     episodes = read_csv(tmp_path / "episodes.csv")
     assert [(row["outcome"], int(row["steps"])) for row in episodes] == RUNS[name][1]
@@ -156,9 +156,9 @@ def test_every_number_of_a_stored_run_is_exported(name, tmp_path, cbmpc_json):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
-def test_a_stored_run_is_reported_with_its_model_and_its_faults(name, tmp_path, cbmpc_json):
+def test_a_stored_run_is_reported_with_its_model_and_its_faults(name, tmp_path):
     config = restore(name, tmp_path)
-    cbmpc_json("report", tmp_path)
+    cbmpc_here_json("report", tmp_path)
     page = html.unescape((tmp_path / "report.html").read_text())
     assert "Posterior" in page and "cannot be drawn" not in page
     for warning in taught(config, read_episodes(tmp_path)).warnings:
@@ -167,9 +167,11 @@ def test_a_stored_run_is_reported_with_its_model_and_its_faults(name, tmp_path, 
 
 
 @pytest.mark.parametrize("name", REWARDS)
-def test_a_resumed_run_goes_on_as_the_release_would_have(name, tmp_path, cbmpc_json):
+def test_a_resumed_run_goes_on_as_the_release_would_have(name, tmp_path):
     config = restore(name, tmp_path)
-    result = cbmpc_json("run", config, "--out", tmp_path, "--resume", "--episodes", 4, "--no-ros")
+    result = cbmpc_here_json(
+        "run", config, "--out", tmp_path, "--resume", "--episodes", 4, "--no-ros"
+    )
     rewards = [episode["reward"] for episode in result["episodes"]]
     assert rewards == pytest.approx(REWARDS[name], abs=1e-4)
     assert tables(name, tmp_path) == tables(name)
@@ -226,8 +228,8 @@ def experiments(folder):
     return [json.loads(file.read_text()) for file in sorted(folder.glob("experiment-*.json"))]
 
 
-def test_every_figure_of_a_stored_study_is_exported(tmp_path, cbmpc_json):
-    cbmpc_json("export", STORED / "v1-study", "--out", tmp_path)
+def test_every_figure_of_a_stored_study_is_exported(tmp_path):
+    cbmpc_here_json("export", STORED / "v1-study", "--out", tmp_path)
     stored = experiments(STORED / "v1-study")
     rows = read_csv(tmp_path / "experiments.csv")
     keys = [(int(row["experiment"]), row["method"], int(row["episode"])) for row in rows]
@@ -238,18 +240,18 @@ def test_every_figure_of_a_stored_study_is_exported(tmp_path, cbmpc_json):
 
 
 @pytest.mark.slow
-def test_a_stored_study_is_reported(tmp_path, cbmpc_json):
+def test_a_stored_study_is_reported(tmp_path):
     shutil.copytree(STORED / "v1-study", tmp_path, dirs_exist_ok=True)
-    cbmpc_json("report", tmp_path)
+    cbmpc_here_json("report", tmp_path)
     assert_has((tmp_path / "report.html").read_text(), METHODS)
 
 
 @pytest.mark.slow
-def test_a_stored_study_is_extended_by_experiments_and_by_episodes(tmp_path, cbmpc_json):
+def test_a_stored_study_is_extended_by_experiments_and_by_episodes(tmp_path):
     def study(episodes, methods):
         flags = "--experiments", 3, "--episodes", episodes, "--methods", ",".join(methods)
         flags += "--seed", 3, "--workers", 1, "--out", tmp_path
-        return cbmpc_json("study", tmp_path / "room.yaml", *flags)
+        return cbmpc_here_json("study", tmp_path / "room.yaml", *flags)
 
     shutil.copytree(STORED / "v1-study", tmp_path, dirs_exist_ok=True)
     assert_has(study(2, METHODS)["methods"], METHODS)

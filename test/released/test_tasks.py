@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 from released.pins import assert_has, meta, write_yaml
+from support import cbmpc_here_json
 
 from cbmpc_ros import Controller, Learner, load, run
 
@@ -211,7 +212,7 @@ def test_a_task_in_the_entry_point_group_is_found_by_name(tmp_path, monkeypatch)
     assert load(write_yaml(tmp_path / "cart.yaml", {"task": "trolley"})).model.steps == 6
 
 
-def test_a_linear_task_with_every_released_setting_runs_as_stated(tmp_path, cbmpc_json):
+def test_a_linear_task_with_every_released_setting_runs_as_stated(tmp_path):
     config = write_yaml(tmp_path / "rooms.yaml", {"task": "linear", "settings": LINEAR})
     setup = load(config, {"episodes": 1})
     (episode,) = run(setup)
@@ -223,7 +224,7 @@ def test_a_linear_task_with_every_released_setting_runs_as_stated(tmp_path, cbmp
     assert 0 < np.abs(episode.trace.states[0] - [18, 17]).max() <= 0.5
     assert episode.trace.inputs.max() == pytest.approx(0.75, abs=1e-4)
     assert safe_input(config, [18.0, 17.0]) == [0.25]
-    assert cbmpc_json("check", config)["task"] == "rooms"
+    assert cbmpc_here_json("check", config)["task"] == "rooms"
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from released.pins import assert_has, write_csv, write_yaml
+from support import cbmpc_here_json
 
 import cbmpc_ros
 from cbmpc_ros import Learner, Task, load, run
@@ -190,9 +191,9 @@ def faulty_log(kind):
     "kind",
     ["sign", "units", "commands", "clock", "slow", "glitches", "stuck", "delay", "prior"],
 )
-def test_a_fault_of_a_log_draws_the_warning_of_its_released_kind(kind, tmp_path, cbmpc_json):
+def test_a_fault_of_a_log_draws_the_warning_of_its_released_kind(kind, tmp_path):
     config = write_yaml(tmp_path / "tank.yaml", {"task": "linear", "settings": TANK})
-    result = cbmpc_json("fit", config, write_csv(tmp_path / "log.csv", faulty_log(kind)))
+    result = cbmpc_here_json("fit", config, write_csv(tmp_path / "log.csv", faulty_log(kind)))
     assert_has([warning["kind"] for warning in result["warnings"]], [kind])
 
 
