@@ -96,6 +96,9 @@ class Caution(Section):
     max_margin: float = Field(
         1.0, gt=0, le=1, description="`guarded`, `adaptive`: the largest tightening"
     )
+    safe_end: bool = Field(
+        True, description="`guarded`, `adaptive`: keep the limits past a short `horizon` too"
+    )
 
     @model_validator(mode="after")
     def _delta_never_falls(self) -> "Caution":

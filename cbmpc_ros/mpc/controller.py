@@ -14,22 +14,21 @@ import numpy as np
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.checks.settings import settings_for
+from cbmpc_ros.learning.methods import METHODS, Method
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import SIGNALS, with_signals
-from cbmpc_ros.mpc.backends import make_backend
+from cbmpc_ros.mpc.backends import has_tail, make_backend
+from cbmpc_ros.mpc.binding import Binding, Bindings
 from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.mpc.margins.room import margin_warnings
+from cbmpc_ros.mpc.notices import Notices
 from cbmpc_ros.mpc.planner import Planner, Posed
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 _log = logging.getLogger(__name__)
-# A solve may stop short after a surprise, and the next ones finish its work. So many are a pattern,
-# or this part of a longer episode's steps.
-_UNCONVERGED = 3
-_UNCONVERGED_SHARE = 0.1
 
 
 class Controller:
@@ -40,13 +39,12 @@ class Controller:
     Args:
         model: The setup's `model`.
         config: The setup's `config`.
-        backend: A solver, in place of the one that the config names.
+        backend: A solver, in place of the one that the config names. Its plans have no tail.
         log: Takes the text of each warning. It is Python's logging by default, and None drops them.
 
     Attributes:
         estimate: The state that was last planned from, in the states' units. For a task with
             measurements, it is a filter's estimate.
-        plan: The last good plan.
     """
 
     def __init__(
@@ -59,17 +57,20 @@ class Controller:
     ) -> None:
         self._config = config
         self.log = log
-        self._unconverged_solves = 0
-        self._warn_at = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
         self._model = model
-        self._backend = backend or make_backend(model, config)
-        self._planner = Planner(model, config, self._backend)
+        self._given_backend = backend
+        # By whether their plans have a tail, which takes a solver of its own.
+        self._planners: dict[bool, Planner] = {}
+        self._planner = self._planner_of(METHODS[config.method])
+        self._notices = Notices(model, self._warn)
+        self._bindings = Bindings(model)
+        self._guards = False
         self._observer = Observer(model, settings_for(config.on_vehicle))
         self._prepared: Posed | None = None
         # Whether the plan is the one that `begin` found, with no command taken from it yet.
         self._plan_unused = False
         self.estimate: Array | None = None
-        self.plan: Plan | None = None
+        self._plan: Plan | None = None
         if log:
             for warning in margin_warnings(model, config.caution):
                 log(warning)
@@ -82,6 +83,17 @@ class Controller:
         """Each signal's values through the episode: as they were, and as they are expected."""
         values = self._observer.timeline[:, SIGNALS].T.copy()
         return dict(zip(self._model.signals, values, strict=True))
+
+    @property
+    def bindings(self) -> tuple[Binding, ...]:
+        """The limits that have held this episode's plans back most often, if its method guards."""
+        return self._bindings.foremost()
+
+    @property
+    def plan(self) -> Plan | None:
+        """The last good plan, as far as the horizon."""
+        plan = self._plan
+        return plan.shifted(plan.step, plan.fine) if plan and plan.tail else plan
 
     @property
     def problem(self) -> Problem | None:
@@ -136,6 +148,7 @@ class Controller:
         self._observer.timeline = self._model.timeline(episode)
         self._replace_signals(signals, step)
         estimate = self._observer.begin(sample, step, reading)
+        self._use(sample.method)
         self._planner.covariance = self._observer.covariance
         self.plan_from(sample, self._observer.ahead(), episode, step=step, hint=hint)
         self.estimate = estimate
@@ -160,26 +173,26 @@ class Controller:
             hint: As for `begin`.
             timeline: The episode's contexts, a row for each step, in place of the present ones.
         """
+        self._use(sample.method)
         self._planner.begin(sample, episode)
         if timeline is not None:
             self._observer.timeline = timeline
         self._planner.timeline = self._observer.timeline
-        # Once the count has reached the warning, it stays past it, so that the warning comes once.
-        if self._unconverged_solves < self._warn_at:
-            self._unconverged_solves = 0
+        self._notices.begin(episode)
+        self._bindings = Bindings(self._model)
         self.estimate = state
-        self.plan = None
+        self._plan = None
         self._prepared = None
         self._plan_unused = self._search(step, state, hint, explore=not step) is not None
 
     def prepare(self) -> None:
         """Use the time before the next state arrives. Optional: it never changes a result."""
-        if self.plan is None or self.problem is None:
+        if self._plan is None or self.problem is None:
             return
         step = self.problem.step + 1
         if not self._plan_unused and step < self._model.steps - 1:
-            self._prepared = self._planner.ahead(step, self.plan)
-            self._backend.prepare(*self._prepared)
+            self._prepared = self._planner.ahead(step, self._plan)
+            self._planner.backend.prepare(*self._prepared)
 
     def command(
         self,
@@ -231,18 +244,21 @@ class Controller:
             self._planner.deadline = math.inf
         # Taken only now, so that the next problem is the same with and without `prepare`.
         self._planner.covariance = self._observer.covariance
-        if self.plan is None or not self._covers(step):
+        if self._plan is None or not self._covers(step):
+            self._notices.no_plan(step, state)
             self._observer.sent = model.safe_input(state, self._observer.timeline[step])
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
-        self._observer.sent = self.plan.inputs[step - self.plan.step].copy()
-        if status is not None and not self.plan.settled:
-            status = Status.UNCONVERGED
-            self._count_unconverged()
+        self._observer.sent = self._plan.inputs[step - self._plan.step].copy()
+        if status is not None:
+            assert self.problem
+            self._bindings.note(self.problem, self._plan)
+            self._notices.solved(self.problem, self._plan, least=self._guards)
+            status = status if self._plan.settled else Status.UNCONVERGED
         return Command(
             self._observer.sent.copy(),
             Status.FALLBACK if status is None else status,
             time.perf_counter() - started,
-            self.plan.max_slack,
+            self._plan.max_slack,
         )
 
     def _replan(self, step: int, state: Array, reward: float) -> Status | None:
@@ -257,10 +273,10 @@ class Controller:
         self._plan_unused = False
         posed = self._prepared
         self._prepared = None
-        if self.plan is None or step < self.plan.step or (solved_already and not signals_changed):
+        if self._plan is None or step < self._plan.step or (solved_already and not signals_changed):
             posed = None
         elif posed is None or posed.problem.step != step:
-            posed = planner.ahead(step, self.plan)
+            posed = planner.ahead(step, self._plan)
         if signals_changed:
             # Taken only now, so that the problem is the same with and without `prepare`.
             planner.timeline = self._observer.timeline
@@ -277,29 +293,33 @@ class Controller:
     def _with_new_signals(self, posed: Posed) -> Posed:
         if self._model.is_convex:
             # An LP's optimum depends on the solves before it, so this one is never left out.
-            self._backend.prepare(*posed)
-        contexts = self._planner.contexts(posed.problem.step)
-        # The guess is copied, since a back end reuses its preparation for the very same object.
-        return Posed(replace(posed.problem, contexts=contexts), replace(posed.guess))
+            self._planner.backend.prepare(*posed)
+        return self._planner.with_timeline(posed)
+
+    def _planner_of(self, method: Method) -> Planner:
+        model = self._model
+        config = self._config
+        tail = self._given_backend is None and has_tail(model, config, method)
+        if tail not in self._planners:
+            backend = self._given_backend or make_backend(model, config, method)
+            self._planners[tail] = Planner(model, config, backend, tail)
+        return self._planners[tail]
+
+    def _use(self, method: Method) -> None:
+        """A sample need not be of the config's method, as in a study."""
+        clearance = self.clearance
+        self._planner = self._planner_of(method)
+        self.clearance = clearance
+        self._guards = method.guards
+
+    def _warn(self, text: str) -> None:
+        if self.log:
+            self.log(text)
 
     def _replace_signals(self, signals: Mapping[str, Any] | None, step: int) -> None:
         if signals is not None:
             names = list(self._model.signals)
             self._observer.timeline = with_signals(self._observer.timeline, names, signals, step)
-
-    def _count_unconverged(self) -> None:
-        self._unconverged_solves += 1
-        if self._unconverged_solves == self._warn_at and self.log:
-            mend = (
-                "The last ran out of time. Shorten `horizon`, lengthen `dt`, or set `ros.priority`."
-                if self.problem and self.problem.overdue
-                else "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, "
-                "abs() or max(), and square or smooth it."
-            )
-            self.log(
-                f"{self._warn_at} solves of an episode did not converge, so the inputs may be poor "
-                f"or chatter. {mend}"
-            )
 
     def _checked(self, step: int, state: Array) -> Array:
         model = self._model
@@ -316,15 +336,36 @@ class Controller:
         for status in (Status.SOLVED, Status.RETRIED):
             plan = solve(status is Status.RETRIED)
             if plan is not None and math.isfinite(plan.inputs.sum()):
-                self.plan = plan
+                self._plan = plan
                 return status
-            self._backend.reset()
+            self._planner.backend.reset()
             if self._covers(step) and self.problem and self.problem.overdue:
-                break
-        return None
+                return None
+        if self._last_plan_will_do(step):
+            return None
+        plan = self._planner.last_resort(self._plan)
+        self._planner.backend.reset()
+        if plan is None:
+            return None
+        self._plan = plan
+        return Status.RETRIED
+
+    def _last_plan_will_do(self, step: int) -> bool:
+        """Say whether it has an input for a step. A guard also needs it to be safe from here."""
+        problem = self.problem
+        if not (self._plan and problem and self._covers(step)):
+            return False
+        if not self._guards:
+            return True
+        if problem.tail:
+            return False
+        rest = self._plan.shifted(step, problem.horizon)
+        with np.errstate(over="ignore", invalid="ignore"):
+            slack = problem.slack(self._model, problem.rollout(self._model, rest.inputs))
+        return bool((slack <= problem.margins).all())
 
     def _covers(self, step: int) -> bool:
-        return self.plan is not None and 0 <= step - self.plan.step < len(self.plan.inputs)
+        return self._plan is not None and 0 <= step - self._plan.step < self._plan.fine
 
     def _search(
         self, step: int, state: Array, hint: Array | None = None, explore: bool = False

@@ -15,9 +15,11 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.adaptation import Adaptation
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
+from cbmpc_ros.mpc.last_resort import shorter_plan
 from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule
-from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
+from cbmpc_ros.mpc.tail.tail import Tail
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
 # The guard's margins depend on the plan, and the plan on the margins.
@@ -38,7 +40,14 @@ class Posed(NamedTuple):
 class Planner:
     """The paper's MPC, with a guard and an adaptation in the episodes whose method has them.
 
+    Args:
+        model: The task's.
+        config: The setup's.
+        backend: The solver.
+        has_tail: Whether a guarded plan goes on past the horizon, which the solver must allow for.
+
     Attributes:
+        backend: That solver.
         problem: The one solved last.
         hint: Numbers that speed up a later episode's first plan.
         timeline: The episode's contexts.
@@ -47,20 +56,21 @@ class Planner:
         deadline: That of the problems posed from now on.
     """
 
-    def __init__(self, model: Model, config: Config, backend: Backend) -> None:
+    def __init__(self, model: Model, config: Config, backend: Backend, has_tail: bool) -> None:
         self._model = model
         self._config = config
         self._caution = config.caution
-        self._backend = backend
+        self.backend = backend
         self._horizon = min(config.horizon or model.steps, model.steps - 1)
         self._has_terminal_constraint = model.ends.any()
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
         # δₖ, for each length of a plan.
         self._deltas: list[Array] = []
+        self._episode = 0
+        self._tail = Tail(model, config.caution) if has_tail else None
         self._parameters = model.prior.mean
         self._guard: Guard | None = None
         self._adaptation: Adaptation | None = None
-        self._keeps_reserves = True
         self.problem: Problem | None = None
         self.hint: Array = np.empty(0)
         self.timeline = model.timeline()
@@ -75,7 +85,7 @@ class Planner:
 
     @cached_property
     def _built_adaptation(self) -> Adaptation:
-        return Adaptation(self._model, self._backend, self._config)
+        return Adaptation(self._model, self.backend, self._config)
 
     def begin(self, sample: Sample, episode: int) -> None:
         """Take the sample of the episode with this number."""
@@ -83,8 +93,8 @@ class Planner:
         # A back end that meets the very same array again has nothing to load.
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
+        self._episode = episode
         self._parameters = sample.parameters
-        self._keeps_reserves = True
         self._guard = self._built_guard if sample.method.guards and self._model.ng else None
         self._adaptation = self._built_adaptation if sample.method.adapts else None
         if self._guard:
@@ -99,9 +109,10 @@ class Planner:
             self._adaptation.note(observer, reward)
 
     def pose(self, step: int, state: Array, around: Plan | None = None) -> Problem:
-        """Pose a step's problem. The guard's margins are taken along the plan `around`."""
-        contexts = self.contexts(step)
-        tightening = self._tightening(contexts, self._deltas[self._length(step)], around)
+        """Pose a step's problem. It has the stages of the plan `around`, and margins along it."""
+        tail = around.tail if around else ()
+        contexts = self._contexts(step, tail)
+        tightening = self._tightening(contexts, self._delta(step, tail), around)
         margins = tightening.margins
         if self.clearance is not None and self.clearance.any():
             if around:
@@ -111,7 +122,7 @@ class Planner:
             taken = np.minimum(taken, 1.0)
             # The constraints move inwards, and the margins are parts of the room that is left.
             margins = taken + (1 - taken) * margins
-        return Problem(
+        problem = Problem(
             contexts=contexts,
             state=state,
             parameters=self._parameters,
@@ -122,18 +133,28 @@ class Planner:
             reserves=tightening.reserves,
             input_margins=tightening.input_margins,
             deadline=self.deadline,
+            tail=tail,
+            causes=tightening.causes,
         )
-
-    def contexts(self, step: int) -> Array:
-        """Return those of a step's problem, which ends at its horizon."""
-        rows = self.timeline[step : step + self._horizon + 1]
-        return ending(rows) if self._has_terminal_constraint else rows
+        if self._tail and around and tail:
+            return self._tail.completed(problem, self.timeline, around)
+        return problem
 
     def ahead(self, step: int, plan: Plan) -> Posed:
         """Pose a step's problem before its state is known, with the plan to start from."""
         self._adapt(step)
-        guess = plan.shifted(step, self._length(step))
+        guess = self._shifted(step, plan)
         return Posed(self.pose(step, guess.states[0], guess), guess)
+
+    def with_timeline(self, posed: Posed) -> Posed:
+        """Return a problem that was posed before the `timeline` changed, in the new contexts."""
+        problem, guess = posed
+        if problem.tail:
+            problem = self.pose(problem.step, problem.state, guess)
+        else:
+            problem = replace(problem, contexts=self._contexts(problem.step, ()))
+        # The guess is copied, since a back end reuses its preparation for the very same object.
+        return Posed(problem, replace(guess))
 
     def first_plan(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
         """Search for a plan from nothing. Only an episode's start has the time to `explore`."""
@@ -145,15 +166,46 @@ class Planner:
         self.problem = problem
         return self._finish(self._improve(problem, guess, converge))
 
+    def last_resort(self, last: Plan | None) -> Plan | None:
+        """Solve as much as can be solved of the problem that has just failed."""
+        assert self.problem
+        found = shorter_plan(self._model, self.backend, self.problem, last)
+        if found is None:
+            return None
+        self.problem, plan = found
+        return plan
+
+    def _contexts(self, step: int, tail: tuple[int, ...]) -> Array:
+        """Return those of a step's problem. Terminal constraints hold at its horizon's end."""
+        rows = self.timeline[step : step + self._horizon + 1]
+        rows = ending(rows) if self._has_terminal_constraint else rows
+        return Tail.contexts(self.timeline, rows, tail) if tail else rows
+
+    def _shifted(self, step: int, plan: Plan) -> Plan:
+        """Return an earlier plan on the stages of a step's problem."""
+        tail: tuple[int, ...] = ()
+        if self._tail:
+            tail = self._tail.lengths(self._contexts(step, ()), plan, self._parameters)
+        return plan.shifted(step, self._length(step), tail)
+
+    def _delta(self, step: int, tail: tuple[int, ...]) -> Array:
+        """Return δₖ by stage and constraint."""
+        if not tail:
+            return self._deltas[self._length(step)]
+        offsets = stage_ends(self._length(step), tail)[1:]
+        delta = schedule(self._caution, offsets[-1], self._episode)[offsets - 1]
+        return np.tile(delta[:, None], self._model.ng)
+
     def _length(self, step: int) -> int:
-        """Return the number of inputs in a step's plan."""
+        """Return the number of inputs in a step's plan, before any tail."""
         return min(self._horizon, self._model.steps - 1 - step)
 
     def _tightening(self, contexts: Array, delta: Array, around: Plan | None) -> Tightening:
         if self._guard is None or around is None:
             return Tightening(delta)
-        found = self._guard.tighten(contexts, around.states, around.inputs, delta, self.covariance)
-        return found if self._keeps_reserves else Tightening(found.margins, found.priorities)
+        return self._guard.tighten(
+            contexts, around.states, around.inputs, delta, self.covariance, around.tail
+        )
 
     def _adapt(self, step: int) -> None:
         if self._adaptation:
@@ -170,19 +222,18 @@ class Planner:
             plan = self._consistent(self._guard, plan)
         assert self.problem
         if self._caution.two_stage:
-            return least_slack_first(self._model, self._backend, self.problem, plan)
+            return least_slack_first(self._model, self.backend, self.problem, plan)
         if self._guard:
             self.problem, plan = self._penalty.enforce(self.problem, plan)
         return plan
 
     def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
-        plan = self._backend.improve(problem, guess, converge)
+        plan = self.backend.improve(problem, guess, converge)
         if plan is None and problem.reserves is not None and self._model.nh:
             # The hard input constraints may leave no room for the reserves.
-            self._backend.reset()
+            self.backend.reset()
             self.problem = replace(problem, reserves=None, input_margins=None)
-            self._keeps_reserves = False
-            return self._backend.improve(self.problem, guess, converge)
+            return self.backend.improve(self.problem, guess, converge)
         return plan
 
     def _consistent(self, guard: Guard, plan: Plan) -> Plan:
@@ -210,8 +261,8 @@ class Planner:
         state_is_real = np.abs(problem.state).max() < self._model.largest
         if not (state_is_real and np.isfinite(problem.parameters).all()):
             return None
-        plan = self._backend.search(problem, hint)
-        self.hint = self._backend.hint()
+        plan = self.backend.search(problem, hint)
+        self.hint = self.backend.hint()
         if plan and self._guard and not self._caution.two_stage:
             problem, plan = self._penalty.search(problem, plan)
             self.problem = problem
@@ -219,17 +270,20 @@ class Planner:
             plan = self._explore(self._adaptation, problem, plan)
         if self._guard is None:
             return plan
+        if plan and self._tail:
+            self._tail.begin(problem, plan)
         for rounds_done in range(_GUARD_ROUNDS):
             if plan is None:
                 break
             if rounds_done and problem.overdue:
                 return plan.unfinished()
+            plan = self._shifted(problem.step, plan)
             self.problem = self.pose(problem.step, problem.state, plan)
             if explore and not self._adaptation and (sample := self._guard.tempered()):
                 self._parameters = sample.parameters
                 self._guard.begin(sample)
                 return self._search(self.pose(problem.step, problem.state), hint, explore=False)
-            plan = self._improve(self.problem, plan)
+            plan = self._improve(self.problem, plan, converge=bool(plan.tail))
         return plan
 
     def _explore(self, adaptation: Adaptation, problem: Problem, plan: Plan) -> Plan | None:
@@ -239,4 +293,4 @@ class Planner:
         if np.array_equal(self._parameters, problem.parameters):
             return plan
         self.problem = replace(problem, parameters=self._parameters)
-        return self._backend.improve(self.problem, plan, converge=True)
+        return self.backend.improve(self.problem, plan, converge=True)

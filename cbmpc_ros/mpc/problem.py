@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.tightening import penalty, slack
@@ -36,6 +36,10 @@ class Problem:
         input_margins: By step, how far each other input constraint keeps below 0.
         deadline: A time of `time.perf_counter`. After it no further work begins, and a plan that
             had work left is not `settled`.
+        tail: The steps that each of the last stages lasts, if those are a short horizon's tail.
+            All that is by step above is then by stage.
+        tail_contexts: The mean context over each of those.
+        causes: What set each margin, as in `Tightening`.
     """
 
     contexts: Array
@@ -49,6 +53,9 @@ class Problem:
     reserves: Array | None = None
     input_margins: Array | None = None
     deadline: float = math.inf
+    tail: tuple[int, ...] = ()
+    tail_contexts: Array | None = None
+    causes: Indices | None = None
 
     @property
     def overdue(self) -> bool:
@@ -62,8 +69,32 @@ class Problem:
 
     @property
     def horizon(self) -> int:
-        """The number of steps that are planned."""
+        """The number of stages that are planned."""
         return len(self.margins)
+
+    @property
+    def fine(self) -> int:
+        """The number of stages before the tail."""
+        return self.horizon - len(self.tail)
+
+    def first(self, count: int) -> "Problem":
+        """Return the problem of the first stages alone."""
+        long = max(count - self.fine, 0)
+
+        def cut(rows: Any) -> Any:
+            return None if rows is None else rows[:count]
+
+        return replace(
+            self,
+            contexts=self.contexts[: count + 1],
+            margins=self.margins[:count],
+            priorities=cut(self.priorities),
+            reserves=None if self.reserves is None else self.reserves[:, :count],
+            input_margins=cut(self.input_margins),
+            tail=self.tail[:long],
+            tail_contexts=cut(self.tail_contexts)[:long] if long else None,
+            causes=cut(self.causes),
+        )
 
     def at(self, state: Array) -> "Problem":
         """Return the same problem from another state."""
@@ -120,6 +151,7 @@ class Plan:
         multipliers: The back end's own, a row for each step, to start the next solve from.
         settled: Whether further iterations would change little, converged or not.
         stride: The last iteration's largest change of an input, as a part of half its range.
+        tail: The steps that each of the last inputs is held for, if those are a tail's.
     """
 
     step: int
@@ -130,14 +162,25 @@ class Plan:
     multipliers: Any = None
     settled: bool = True
     stride: float = 0.0
+    tail: tuple[int, ...] = ()
+
+    @property
+    def fine(self) -> int:
+        """The number of inputs before the tail."""
+        return len(self.inputs) - len(self.tail)
 
     def unfinished(self) -> "Plan":
         """Return the plan, marked as one that the time did not suffice for."""
         return replace(self, converged=False, settled=False)
 
-    def shifted(self, step: int, horizon: int) -> "Plan":
-        """Return the rest of the plan from a later step, its end repeated to fill the horizon."""
+    def shifted(self, step: int, horizon: int, tail: tuple[int, ...] = ()) -> "Plan":
+        """Return the rest of the plan from a later step, its end repeated to fill the horizon.
+
+        With a `tail`, stages of those lengths follow the horizon's.
+        """
         skip = step - self.step
+        if tail or self.tail:
+            return self._resampled(step, skip + stage_ends(horizon, tail), tail)
         if not skip and horizon == len(self.inputs):
             return self
 
@@ -150,6 +193,27 @@ class Plan:
         states = rest(self.states, horizon + 1)
         inputs = rest(self.inputs, horizon)
         return replace(self, step=step, states=states, inputs=inputs, multipliers=multipliers)
+
+    def _resampled(self, step: int, offsets: Indices, tail: tuple[int, ...]) -> "Plan":
+        """Return the plan at other offsets from its start. States lie on the lines between its own."""
+        own = stage_ends(self.fine, self.tail)
+        stages = np.minimum(np.searchsorted(own, offsets, side="right") - 1, len(self.inputs) - 1)
+        shares = np.minimum((offsets - own[stages]) / np.diff(own)[stages], 1.0)[:, None]
+        states = (1 - shares) * self.states[stages] + shares * self.states[stages + 1]
+        held = stages[:-1]
+        return replace(
+            self,
+            step=step,
+            states=states,
+            inputs=self.inputs[held],
+            multipliers=None if self.multipliers is None else self.multipliers[held],
+            tail=tail,
+        )
+
+
+def stage_ends(fine: int, tail: tuple[int, ...]) -> Indices:
+    """Return how many steps after its start each state of a plan stands."""
+    return np.cumsum([0, *[1] * fine, *tail])
 
 
 class Backend(Protocol):

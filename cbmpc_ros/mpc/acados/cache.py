@@ -30,6 +30,7 @@ def load_solver(formulation: Formulation) -> ctypes.CDLL:
     parts = [
         formulation.function.serialize(),
         formulation.rate.serialize() if formulation.rate else "",
+        formulation.stretch.serialize() if formulation.stretch else "",
         json.dumps(formulation.description),
         acados.identity,
         platform.machine(),
@@ -90,6 +91,8 @@ def _generate(formulation: Formulation, acados: Acados, work: Path) -> Path:
     formulation.function.save(str(work / "ocp.casadi"))
     if formulation.rate:
         formulation.rate.save(str(work / "rate.casadi"))
+    if formulation.stretch:
+        formulation.stretch.save(str(work / "stretch.casadi"))
     (work / "ocp.json").write_text(json.dumps(formulation.description))
     # acados leaves the renderer's path unquoted, which a space in it would break.
     (work / "renderer").symlink_to(acados.renderer.absolute())

@@ -10,6 +10,7 @@ from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.expressions import is_polynomial
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.coarse import CoarseModel
 
 # How far inside a constraint, in its own sizes, the solver stops seeing it.
 _FAR = 1e4
@@ -61,6 +62,8 @@ class Formulation:
             general soft constraints and the hard ones.
         rate: (x, u, parameters) to ẋ, if acados is to integrate it. `function` then has the next
             value only of the states that remember inputs.
+        stretch: For such a model with long stages, (x, the state a step later, parameters) to the
+            state at the stage's end.
         description: The plain values that `generate.py` needs beside those.
     """
 
@@ -84,9 +87,12 @@ class Formulation:
         self.size = self.input_margins.stop
         self.half_range = (model.input_upper - model.input_lower) / 2
 
-        work = ca.n_nodes(model.dynamics) * (model.nx + model.nu)
+        step = model.single_step if isinstance(model, CoarseModel) else model.dynamics
+        work = ca.n_nodes(step) * (model.nx + model.nu)
         integrated = model.rate is not None and work > _LARGE
-        self.function, self.rate = self._functions(model, integrated)
+        self.rate: ca.Function | None = None
+        self.stretch: ca.Function | None = None
+        self.function = self._functions(model, step if integrated else None)
         self.description: dict[str, Any] = {
             "input_lower": model.input_lower.tolist(),
             "input_upper": model.input_upper.tolist(),
@@ -96,7 +102,8 @@ class Formulation:
         if integrated:
             self.description |= {"dt": model.dt, "substeps": model.substeps}
 
-    def _functions(self, model: Model, integrated: bool) -> tuple[ca.Function, ca.Function | None]:
+    def _functions(self, model: Model, integrated: ca.SX | None) -> ca.Function:
+        """Return `function`. If acados is to make the step `integrated`, set the others too."""
         weight = ca.SX.sym("w")
         damping = ca.SX.sym("d")
         anchor = ca.SX.sym("a", model.nu)
@@ -116,12 +123,14 @@ class Formulation:
         hard = ca.fmax(model.h + input_margins, -_FAR)
 
         following = model.dynamics
-        rate = None
-        if integrated:
-            following = following[list(range(model.nx_task, model.nx))]
-            rate = ca.Function("rate", arguments, [model.rate])
+        if integrated is not None:
+            following = integrated[list(range(model.nx_task, model.nx))]
+            self.rate = ca.Function("rate", arguments, [model.rate])
+            if isinstance(model, CoarseModel):
+                later = ca.SX.sym("y", model.nx)
+                self.stretch = ca.Function("stretch", [model.x, later, p], [model.stretched(later)])
         results = [following, stage_cost, terminal_cost, soft, hard]
-        return ca.Function("ocp", arguments, results), rate
+        return ca.Function("ocp", arguments, results)
 
 
 def _plain_bounds(model: Model) -> tuple[dict[int, float], Side, Side]:

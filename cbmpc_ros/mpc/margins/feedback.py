@@ -1,5 +1,7 @@
 """A linear feedback along a plan, which stands in for the MPC's replanning."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -7,43 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
+from cbmpc_ros.mpc.margins import lqr
+from cbmpc_ros.mpc.margins.authority import Authority
 from cbmpc_ros.mpc.margins.curvature import Curvature
-from cbmpc_ros.mpc.margins.sensitivity import Stages
+from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 
 # A side of an input that the feedback uses this much less than the other needs no reserve.
 _ONE_SIDED = 0.1
 # Enough steps for an input to reach a position through an actuator and a speed.
 _PULSE_STEPS = 4
-
-
-class Jacobian:
-    """A Jacobian as one dense matrix a stage.
-
-    Attributes:
-        symbolic: The Jacobian as an expression.
-        pattern: The rows and the columns of its nonzeros.
-        constant: Whether it is the same all along a plan, and so evaluated once.
-    """
-
-    def __init__(self, model: Model, expression: ca.SX, symbols: ca.SX) -> None:
-        self.symbolic = ca.jacobian(expression, symbols)
-        self.pattern = pattern(self.symbolic)
-        self.constant = not depends(self.symbolic, ca.vertcat(model.context, model.x, model.u))
-        self._kernel = model.kernel(self.symbolic)
-        self._shape = self.symbolic.shape
-
-    def __call__(self, stages: Stages, theta: Array) -> Array:
-        """Return the matrix at each stage."""
-        count = 1 if self.constant else len(stages.states)
-        (values,) = self._kernel.batch(count, *(part[:count] for part in stages), theta)
-        rows, columns = self.pattern
-        matrices = np.zeros((count, *self._shape))
-        # One infinite slope, as of √x at 0, must not spoil the whole plan's margins.
-        matrices[:, rows, columns] = np.where(np.isfinite(values), values, 0.0)
-        return np.broadcast_to(matrices, (len(stages.states), *self._shape))
+# The gentler feedbacks' weights on the constraints. Each halves the bandwidth on a double
+# integrator, and gains between two are mixed. The last does little but stabilise.
+_GENTLER = 16.0 ** -np.arange(1, 5)
 
 
 class Feedback(NamedTuple):
@@ -51,43 +30,56 @@ class Feedback(NamedTuple):
 
     Attributes:
         first: The step of the first stage.
+        tail: The lengths of the last stages, if those are a tail's. They share one A, B and K,
+            which are those of a single step.
         jacobians: [A B], by stage.
         gains: K, by stage.
         loops: A + B·K, by stage.
+        ladder: Returns K and ever gentler gains, down to none, by rung and stage. Few plans need
+            them, so they are designed at the first call.
         normals: ∇g at the next state, by stage. Rows for curved constraints follow.
-        pressure: How a state's error moves each input constraint through the feedback, by stage.
+        limits: The input constraints' Jacobian by x and u, by stage.
         room: How far each input constraint is from a calm input, by stage.
+        authority: How far each input can go below and above what holds the plant still.
         sides: For each input, whether keeping a constraint may take it down, and up.
         strength: The gradient by θ of each input's relative effect on the constraints.
     """
 
     first: int
+    tail: tuple[int, ...]
     jacobians: Array
     gains: Array
     loops: Array
+    ladder: Callable[[], Array]
     normals: Array
-    pressure: Array
+    limits: Array
     room: Array
+    authority: Array
     sides: Mask
     strength: Array
 
+    @property
+    def fine(self) -> int:
+        """The number of stages before the tail."""
+        return len(self.loops) - len(self.tail)
+
     def covers(self, step: int, count: int) -> bool:
-        """Say whether it has `count` stages from a step on."""
-        return 0 <= step - self.first <= len(self.loops) - count
+        """Say whether it has `count` single steps from a step on."""
+        return 0 <= step - self.first <= self.fine - count
 
     def during(self, step: int, count: int) -> "Feedback":
-        """Return those stages alone."""
+        """Return those steps alone."""
         stages = slice(step - self.first, step - self.first + count)
-        return Feedback(
-            step,
-            self.jacobians[stages],
-            self.gains[stages],
-            self.loops[stages],
-            self.normals[stages],
-            self.pressure[stages],
-            self.room[stages],
-            self.sides,
-            self.strength,
+        return self._replace(
+            first=step,
+            tail=(),
+            jacobians=self.jacobians[stages],
+            gains=self.gains[stages],
+            loops=self.loops[stages],
+            ladder=lambda: self.ladder()[:, stages],
+            normals=self.normals[stages],
+            limits=self.limits[stages],
+            room=self.room[stages],
         )
 
 
@@ -100,6 +92,7 @@ class FeedbackDesigner:
     Attributes:
         normals: ∇g, the state constraints' Jacobian.
         curvature: How those constraints curve.
+        steady: Whether the system is the same all along a plan.
     """
 
     def __init__(self, model: Model, delta_max: float) -> None:
@@ -110,71 +103,60 @@ class FeedbackDesigner:
         self.normals = Jacobian(model, model.g, model.x)
         self.curvature = Curvature(model)
         self._limits = Jacobian(model, model.h, point)
+        self.steady = self._dynamics.constant and self.normals.constant and self._limits.constant
+        self._effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
+        self._authority = Authority(model)
         entries = ca.vertcat(ca.SX(0, 1), *self._dynamics.symbolic.nonzeros())
         slopes = ca.jacobian(entries, model.theta)
         self._slopes = model.kernel(slopes)
         self._layout = slopes.sparsity()
 
-    def design(self, contexts: Array, states: Array, inputs: Array, theta: Array) -> Feedback:
+    def design(
+        self, contexts: Array, states: Array, inputs: Array, theta: Array, tail: tuple[int, ...]
+    ) -> Feedback:
         """Return the feedback about a plan, which has one more context and state than inputs."""
         model = self._model
+        nx = model.nx
         count = len(inputs)
-        stages = Stages(contexts[:-1], states[:-1], inputs)
+        fine = count - len(tail)
+        # A tail's later points are rough, so all its stages take the system at its first.
+        own = np.minimum(np.arange(count), fine)
+        stages = Stages(contexts[own], states[own], inputs[own])
         jacobians = self._dynamics(stages, theta)
         normals = self.normals(Stages(contexts[1:], states[1:], inputs), theta)
         if self.curvature.rows:
             # A bend is weighed as further constraints would be that used up δ as soon.
-            bends = self.curvature(contexts[1:], states[1:], theta).reshape(count, -1, model.nx)
+            bends = self.curvature(contexts[1:], states[1:], theta).reshape(count, -1, nx)
             normals = np.concatenate([normals, np.sqrt(self._delta_max) * bends], axis=1)
         limits, room = self._input_limits(stages, theta)
-        gains, loops = self._riccati(
-            jacobians, normals, limits / np.where(room > 0, room, np.inf)[..., None]
-        )
-        pressure = limits[..., : model.nx] + limits[..., model.nx :] @ gains
+        weighed = limits / np.where(room > 0, room, np.inf)[..., None]
+        system = lqr.Regulated(jacobians, normals, weighed, self._effort, tail, self.steady)
+        weight = np.array([self._delta_max**-2])
+        (gains,) = lqr.gains(system, weight)
+
+        @cache
+        def ladder() -> Array:
+            return np.array([gains, *lqr.gains(system, weight * _GENTLER), 0 * gains])
 
         # Halfway, since at rest a vehicle may be unable to steer.
-        k = (count - 1) // 2
+        k = (fine - 1) // 2
         # A terminal constraint has no gradient yet.
-        probes = np.where(normals[k].any(axis=1, keepdims=True), normals[k], normals[-1])
-        sides = self._sides(gains[k], probes)
-        strength = self._strength(jacobians[k], probes, contexts[k], states[k], inputs[k], theta)
-        first = int(contexts[0, STEP])
-        return Feedback(first, jacobians, gains, loops, normals, pressure, room, sides, strength)
-
-    def _riccati(self, jacobians: Array, normals: Array, limits: Array) -> tuple[Array, Array]:
-        """Return K and A + B·K by stage. `limits` is ∇h, over the room of each constraint."""
-        model = self._model
-        nx = model.nx
-        count = len(jacobians)
-        effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
-        steady = self._dynamics.constant and self.normals.constant and self._limits.constant
-        gains = np.empty((count, model.nu, nx))
-        loops = np.empty((count, nx, nx))
-        to_go = np.zeros((nx, nx))
-        for k in reversed(range(count)):
-            a = jacobians[k, :, :nx]
-            b = jacobians[k, :, nx:]
-            by_state = limits[k, :, :nx]
-            by_input = limits[k, :, nx:]
-            weight = to_go + normals[k].T @ normals[k] / self._delta_max**2
-            steer = b.T @ weight
-            curvature = effort + steer @ b
-            slope = steer @ a
-            if model.nh:
-                curvature = curvature + by_input.T @ by_input
-                slope = slope + by_input.T @ by_state
-            gains[k] = -np.linalg.solve(curvature, slope)
-            loops[k] = a + b @ gains[k]
-            before = to_go
-            to_go = a.T @ weight @ loops[k]
-            if model.nh:
-                to_go += by_state.T @ (by_state + by_input @ gains[k])
-            to_go = (to_go + to_go.T) / 2
-            if steady and np.abs(to_go - before).max() <= 1e-3 * np.abs(to_go).max():
-                gains[:k] = gains[k]
-                loops[:k] = loops[k]
-                break
-        return gains, loops
+        probes = np.where(normals[k].any(axis=1, keepdims=True), normals[k], normals[fine - 1])
+        halfway = contexts[k], states[k]
+        return Feedback(
+            first=int(contexts[0, STEP]),
+            tail=tail,
+            jacobians=jacobians,
+            gains=gains,
+            loops=jacobians[..., :nx] + jacobians[..., nx:] @ gains,
+            ladder=ladder,
+            normals=normals,
+            limits=limits,
+            room=room,
+            authority=self._authority.room(*halfway, theta, jacobians[k], probes),
+            sides=self._sides(gains[k], probes),
+            strength=self._strength(jacobians[k], probes, *halfway, inputs[k], theta),
+        )
 
     def _input_limits(self, stages: Stages, theta: Array) -> tuple[Array, Array]:
         """Return ∇h along a plan, and −h for a calm input: the last one, zero or the middle."""

@@ -1,7 +1,7 @@
 """The margins of `guarded` and `adaptive`: what is uncertain along a plan, under feedback.
 
 `feedback.py` designs a feedback that stands in for the replanning, `propagation.py` passes the
-parameters' error through it, and `terms.py` says what that and other errors do to each constraint.
+parameters' error and the noise through it, and `terms.py` says what that and other errors do to each constraint.
 """
 
 from dataclasses import replace
@@ -27,15 +27,19 @@ from cbmpc_ros.mpc.margins.sensitivity import (
 from cbmpc_ros.mpc.margins.terms import (
     CurvatureTerm,
     ErrorTerm,
+    NoiseTerm,
     ParameterTerm,
     Prediction,
-    StateTerm,
     needed_margins,
 )
 from cbmpc_ros.mpc.margins.tightening import Tightening
 
 # How many times stronger than planned the mean may have an input. Any more would overshoot.
 _STRONGEST = 2.0
+# A tail's limits hold at the ends of its steps only. If steps double, a cart that brakes may peak
+# between t and 2·t, higher than both by (t/2)²/(3·t/2)² of its braking distance. So this part of
+# the input makes up for it. It also keeps an unstable plant off its point of no return.
+_HELD_BACK = 1 / 9
 
 
 class Guard:
@@ -61,16 +65,18 @@ class Guard:
         self._parameter_term = ParameterTerm(model)
         self.terms: list[ErrorTerm] = [
             self._parameter_term,
-            StateTerm(model),
+            NoiseTerm(),
             CurvatureTerm(self._designer.curvature, self.quantile),
         ]
-        self.first_step_terms: list[ErrorTerm] = [self._parameter_term]
+        self.first_step_terms: list[ErrorTerm] = [self._parameter_term, NoiseTerm()]
         self._late_inputs = LateInputLimit(model, caution.max_margin, self.quantile)
         self._swings = SwingLimit(model)
         self._deviation = Deviation(Sample.certain(model.prior.mean), np.empty((0, 0)))
         # Both are kept from step to step, for as long as they hold.
         self._feedback: Feedback | None = None
         self._demand: Array | None = None
+        # The covariance that the noise gives the next state, as the last `tighten` found it.
+        self._next_covariance = np.zeros((1, model.nx, model.nx))
 
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
@@ -84,8 +90,15 @@ class Guard:
         self._demand = None
         self._late_inputs.forget()
 
+    @np.errstate(over="ignore", invalid="ignore")
     def tighten(
-        self, at: At, states: Array, inputs: Array, delta: Array, covariance: Array | None = None
+        self,
+        at: At,
+        states: Array,
+        inputs: Array,
+        delta: Array,
+        covariance: Array | None = None,
+        tail: tuple[int, ...] = (),
     ) -> Tightening:
         """Return how far a plan near the given one has to keep from its limits.
 
@@ -95,30 +108,45 @@ class Guard:
             inputs: Its N inputs.
             delta: δ₁ … δ_N by constraint, which are the least margins.
             covariance: That of the present state's error, if the state is filtered.
+            tail: The lengths of the last stages, if those are a tail's.
         """
         model = self._model
         deviation = self._deviation
+        theta = deviation.sample.parameters
         contexts = model.rows(at, len(states))
         stages = Stages(contexts[:-1], states[:-1], inputs)
         reached = Stages(contexts[1:], states[1:], inputs)
 
-        feedback = self._feedback_along(contexts, states, inputs)
+        feedback = self._feedback_along(contexts, states, inputs, tail)
         if self._demand is None:
             self._demand = self._propagation.demand(feedback, deviation)
         causes = self._causes(deviation, stages)
-        errors, reserves = self._propagation.propagate(feedback, self._demand, inputs, causes)
+        noise = self._seen_noise(feedback, covariance)
+        found = self._propagation.propagate(feedback, self._demand, stages, theta, causes, noise)
+        covariances = found.covariances if covariance is None else found.covariances + covariance
+        self._next_covariance = covariances[:1]
         normals = self._normals(reached)
-        prediction = Prediction(reached, deviation, errors, normals, feedback, covariance)
+        prediction = Prediction(reached, deviation, found.errors, normals, covariances)
         needed = needed_margins(self.terms, prediction, delta, self.quantile)
 
-        self._limit_inputs(stages, feedback, normals, causes, needed > self._max_margin)
-        reserves = self._swings.reserves(inputs, self._late_inputs.reserves(reserves))
+        fine = slice(feedback.fine)
+        if (too_wide := needed.margins[fine] > self._max_margin).any():
+            head = Stages(*(part[fine] for part in stages))
+            own = normals if normals.ndim == 2 else normals[fine]
+            self._limit_inputs(head, feedback, own, causes[fine], too_wide)
+        reserves = found.reserves
+        reserves[:, fine] = self._late_inputs.reserves(reserves[:, fine])
+        reserves[:, fine] = self._swings.reserves(inputs[fine], reserves[:, fine])
         input_margins = None
         if model.nh:
-            input_margins = self._propagation.input_margins(feedback, deviation, stages, errors)
+            input_margins = self._propagation.input_margins(feedback, deviation, stages, found)
+        if tail:
+            _hold_back(feedback, reserves, input_margins)
         # fmin also turns the NaN of an overflow into the cap.
-        margins = np.maximum(np.fmin(needed, self._max_margin), delta)
-        return Tightening(margins, _priorities(margins, delta), reserves, input_margins)
+        margins = np.maximum(np.fmin(needed.margins, self._max_margin), delta)
+        least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
+        largest = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
+        return Tightening(margins, _priorities(margins, least), reserves, input_margins, largest)
 
     def shortfall(
         self, contexts: Array, states: Array, inputs: Array, margins: Array, delta: Array
@@ -131,8 +159,10 @@ class Guard:
         deviation = self._deviation
         errors = self._causes(deviation, Stages(contexts[:1], states[:1], inputs[:1]))
         reached = Stages(contexts[1:2], states[1:2], inputs[:1])
-        prediction = Prediction(reached, deviation, errors, self._normals(reached))
-        (needed,) = needed_margins(self.first_step_terms, prediction, delta[:1], self.quantile)
+        normals = self._normals(reached)
+        prediction = Prediction(reached, deviation, errors, normals, self._next_covariance)
+        terms = self.first_step_terms
+        (needed,) = needed_margins(terms, prediction, delta[:1], self.quantile).margins
         (g,) = self._model.constraints(reached.states, deviation.sample.parameters, contexts[1])
         kept = np.maximum(1 - g, margins[0])
         return np.asarray(np.maximum(np.fmin(needed, self._max_margin) - kept, 0.0))
@@ -155,14 +185,31 @@ class Guard:
         share = ((ratio[wrong] / _STRONGEST - 1) / change[BIAS][wrong]).max()
         return replace(sample, parameters=sample.parameters + share * error[BIAS])
 
-    def _feedback_along(self, contexts: Array, states: Array, inputs: Array) -> Feedback:
-        """Return the feedback of a plan's steps. It is designed anew only for steps not covered."""
+    def _feedback_along(
+        self, contexts: Array, states: Array, inputs: Array, tail: tuple[int, ...]
+    ) -> Feedback:
+        """Return the feedback of a plan's stages. It is designed anew only for those not covered."""
         step = int(contexts[0, STEP])
-        if self._feedback is None or not self._feedback.covers(step, len(inputs)):
-            theta = self._deviation.sample.parameters
-            self._feedback = self._designer.design(contexts, states, inputs, theta)
-            self._demand = None
-        return self._feedback.during(step, len(inputs))
+        if self._feedback and not tail and self._feedback.covers(step, len(inputs)):
+            return self._feedback.during(step, len(inputs))
+        theta = self._deviation.sample.parameters
+        self._feedback = self._designer.design(contexts, states, inputs, theta, tail)
+        self._demand = None
+        return self._feedback
+
+    def _seen_noise(self, feedback: Feedback, unseen: Array | None) -> Array:
+        """Return the covariance that each step adds to the error which the feedback sees.
+
+        That is Q, with any excess that the data show. A filter's error, of covariance P, is hidden
+        from the feedback. Taking P as steady, each step brings A·P·Aᵀ + Q − P to light.
+        """
+        nx = self._model.nx
+        excess = self._deviation.sample.excess_noise
+        variances = self._model.prior.state_noise**2 + (0.0 if excess is None else excess**2)
+        if unseen is None:
+            return np.broadcast_to(np.diag(variances), feedback.loops.shape)
+        a = feedback.jacobians[..., :nx]
+        return np.asarray(a @ unseen @ a.swapaxes(1, 2) + np.diag(variances) - unseen)
 
     def _normals(self, reached: Stages) -> Array:
         """Return ∇g at these states."""
@@ -174,8 +221,6 @@ class Guard:
         self, stages: Stages, feedback: Feedback, normals: Array, causes: Array, too_wide: Mask
     ) -> None:
         """Narrow the limits on the inputs, where margins are wider than they may be."""
-        if not too_wide.any():
-            return
         terminal = self._model.ends
         if (missed := terminal & too_wide[-1]).any():
             calm = self._causes(self._deviation, stages.with_input(self._late_inputs.calm))
@@ -186,10 +231,18 @@ class Guard:
             self._swings.narrow(stages.inputs, normals @ feedback.loops[0], causes, steady)
 
 
-def _priorities(margins: Array, delta: Array) -> Array:
+def _hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) -> None:
+    """Keep a part of each input's room out of the tail's reach."""
+    tail = slice(feedback.fine, None)
+    reserves[:, tail] = np.maximum(reserves[:, tail], _HELD_BACK * feedback.authority[:, None])
+    if input_margins is not None:
+        input_margins[tail] = np.maximum(input_margins[tail], _HELD_BACK * feedback.room[tail])
+
+
+def _priorities(margins: Array, least: Array) -> Array:
     """Return factors of 1 or more for c₁, largest where a margin is least inflated.
 
     Without them, a plan would break a limit now to honour a wide margin far ahead.
     """
-    inflation = (margins / delta) ** 2
+    inflation = (margins / least) ** 2
     return np.asarray(inflation.max() / inflation)

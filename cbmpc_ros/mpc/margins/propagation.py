@@ -1,22 +1,25 @@
-"""How the parameters' error spreads through the states, and what the feedback needs to hold it.
+"""How errors spread through the states, and what the feedback needs to hold them.
 
 The error e between the true and the planned state follows, to first order,
 
-    e₀ = 0,    eₖ₊₁ = (Aₖ + BₖKₖ)·eₖ + Φₖ·(θ − θ̃).
+    e₀ = 0,    eₖ₊₁ = (Aₖ + BₖKₖ)·eₖ + Φₖ·(θ − θ̃) + wₖ.
 
 The feedback Kₖ·eₖ is Gaussian too, and the plan holds that much of each input in reserve, and
-more if the input may be weaker than planned. Where even the largest reserve falls short, Kₖ is
-cut to what fits, and the errors grow.
+more if the input may be weaker than planned. Where an input has less room than that, it takes the
+strongest gain that fits, and the errors grow.
 """
 
 from statistics import NormalDist
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.feedback import Feedback
+from cbmpc_ros.mpc.margins.powers import Powers, Steps
 from cbmpc_ros.mpc.margins.sensitivity import (
     BIAS,
     SPREAD,
@@ -24,24 +27,33 @@ from cbmpc_ros.mpc.margins.sensitivity import (
     Sensitivity,
     Stages,
     standard_deviation,
+    variance_along,
 )
 
-# The largest reserve on each side, as a part of an input's range. It leaves the plan half.
-_MOST_RESERVE = 0.25
+# The feedback may claim this part of an input's room. It leaves the plan the rest.
+_FEEDBACK_SHARE = 0.5
+# Or this part, if an unstable plant could not be held on less.
+_STABILISING_SHARE = 0.9
 # An input is taken to keep at least this much of its planned effect, or nothing could be planned.
 _WEAKEST = 0.2
+# Where the gentlest gain that stabilises stands in a feedback's ladder.
+_GENTLEST = -2
 
 
 class Propagated(NamedTuple):
-    """The errors along a plan of N steps.
+    """The errors along a plan of N stages.
 
     Attributes:
-        errors: e₁ … e_N, by step and state, each as [b, D].
+        errors: e₁ … e_N as far as the parameters cause them, by stage and state, each as [b, D].
+        covariances: Those of the part that the noise causes and the feedback sees, by stage.
+        gains: The Kₖ that they passed through.
         reserves: How far each input should keep from its lower and from its upper bound, in its
             own unit. The shape is (2, N, inputs).
     """
 
     errors: Array
+    covariances: Array
+    gains: Array
     reserves: Array
 
 
@@ -58,8 +70,11 @@ class Propagation:
         self._model = model
         self._quantile = quantile
         self._weakness = -NormalDist().inv_cdf(risk / model.nu)
-        self._most = _MOST_RESERVE * (model.input_upper - model.input_lower)
+        self._half_range = (model.input_upper - model.input_lower) / 2
         self._input_constraints = Sensitivity(model, model.h)
+        # Which inputs appear in each input constraint.
+        self._limited = np.zeros((model.nh, model.nu), bool)
+        self._limited[pattern(ca.jacobian(model.h, model.u))] = True
 
     def demand(self, feedback: Feedback, deviation: Deviation) -> Array:
         """Return how many times the feedback's own move each side of each input has to allow.
@@ -71,50 +86,145 @@ class Propagation:
         return np.asarray(feedback.sides / np.fmin(np.fmax(weakest, _WEAKEST), 1.0))
 
     def propagate(
-        self, feedback: Feedback, demand: Array, inputs: Array, causes: Array
+        self,
+        feedback: Feedback,
+        demand: Array,
+        stages: Stages,
+        theta: Array,
+        causes: Array,
+        noise: Array,
     ) -> Propagated:
-        """Return the errors and the reserves, given the plan's inputs and each Φₖ·(θ − θ̃)."""
-        model = self._model
-        count = len(inputs)
-        loops = feedback.loops
-        errors = causes.copy()
-        for k in range(1, count):
-            errors[k] += loops[k] @ errors[k - 1]
-        needed = np.zeros((2, count, model.nu))
-        needed[:, 1:] = self._reach(feedback.gains[1:] @ errors[:-1], demand)
-        reserves = np.fmin(needed, self._most)
-        if not (needed > self._most).any():
-            return Propagated(errors, reserves)
+        """Return the errors along a plan, and the reserves that it needs.
 
-        room = np.maximum([inputs - model.input_lower, model.input_upper - inputs], self._most)
-        saturated = np.flatnonzero((needed > room).any(axis=(0, 2)))
-        for k in range(saturated[0] if saturated.size else count, count):
-            wanted = feedback.gains[k] @ errors[k - 1]
-            limit = room[:, k, None]
-            share = (limit / np.maximum(self._reach(wanted[None], demand), limit)).min(axis=0)
-            moved = np.concatenate([errors[k - 1], share.T * wanted])
-            errors[k] = causes[k] + feedback.jacobians[k] @ moved
-        return Propagated(errors, reserves)
+        Args:
+            feedback: That of the plan's stages.
+            demand: What `demand` returned for it.
+            stages: The plan's.
+            theta: The parameters that it is made on.
+            causes: Φₖ·(θ − θ̃), by stage.
+            noise: The covariance of wₖ, by stage.
+        """
+        model = self._model
+        count = len(causes)
+        errors = causes.copy()
+        covariances = noise.copy()
+        for k in range(1, feedback.fine):
+            loop = feedback.loops[k]
+            errors[k] += loop @ errors[k - 1]
+            covariances[k] += loop @ covariances[k - 1] @ loop.T
+        if feedback.tail:
+            powers = Powers(feedback.loops[-1], noise[feedback.fine])
+            for k, length in enumerate(feedback.tail, feedback.fine):
+                _advance(errors, covariances, k, powers(length), causes[k])
+
+        needed = np.zeros((2, count, model.nu))
+        needed[:, 1:] = self._reach(feedback.gains[1:], errors[:-1], covariances[:-1], demand)
+        most = _FEEDBACK_SHARE * np.minimum(feedback.authority, self._half_range)[:, None]
+        found = Propagated(errors, covariances, feedback.gains, np.fmin(needed, most))
+        unplanned = [stages.inputs - model.input_lower, model.input_upper - stages.inputs]
+        room = np.maximum(unplanned, most)
+        saturated = ~(needed <= room).all(axis=(0, 2))
+        spare = None
+        if model.nh:
+            h = model.input_constraints(stages.states, stages.inputs, theta, stages.contexts)
+            spare = np.fmax(-h, _FEEDBACK_SHARE * feedback.room)
+            pressure = self._pressure(feedback.limits[1:], feedback.gains[1:])
+            rise = self._rise(pressure @ errors[:-1], variance_along(pressure, covariances[:-1]))
+            saturated[1:] |= ~(rise <= spare[1:]).all(axis=1)
+        if not saturated.any():
+            return found
+
+        found = found._replace(gains=feedback.gains.copy())
+        for k in range(int(saturated.argmax()), count):
+            limit_room = None if spare is None else spare[k]
+            found.gains[k] = self._fitting(feedback, demand, found, k, room[:, k], limit_room)
+            jacobian = feedback.jacobians[k]
+            loop = jacobian[:, : model.nx] + jacobian[:, model.nx :] @ found.gains[k]
+            if k < feedback.fine:
+                errors[k] = causes[k] + loop @ errors[k - 1]
+                covariances[k] = noise[k] + loop @ covariances[k - 1] @ loop.T
+            else:
+                steps = Powers(loop, noise[k])(feedback.tail[k - feedback.fine])
+                _advance(errors, covariances, k, steps, causes[k])
+        return found
 
     def input_margins(
-        self, feedback: Feedback, deviation: Deviation, stages: Stages, errors: Array
+        self, feedback: Feedback, deviation: Deviation, stages: Stages, found: Propagated
     ) -> Array:
-        """Return how far to keep from each input constraint h, by step.
+        """Return how far to keep from each input constraint h, by stage.
 
-        An uncertain limit is allowed for in full, and the feedback with up to half the room.
+        An uncertain limit is allowed for in full, and the feedback with up to its share of the room.
         """
         direct = self._input_constraints(deviation, stages)
+        pressure = self._pressure(feedback.limits[1:], found.gains[1:])
         with_feedback = direct.copy()
-        with_feedback[1:] += feedback.pressure[1:] @ errors[:-1]
-        most = np.maximum(self._rise(direct), 2 * _MOST_RESERVE * feedback.room)
-        return np.asarray(np.fmin(self._rise(with_feedback), most))
+        with_feedback[1:] += pressure @ found.errors[:-1]
+        variance = np.zeros(direct.shape[:2])
+        variance[1:] = variance_along(pressure, found.covariances[:-1])
+        most = np.maximum(self._rise(direct, 0.0), _FEEDBACK_SHARE * feedback.room)
+        return np.asarray(np.fmin(self._rise(with_feedback, variance), most))
 
-    def _rise(self, error: Array) -> Array:
-        return np.asarray(np.fmax(error[BIAS] + self._quantile * standard_deviation(error), 0.0))
+    def _fitting(
+        self,
+        feedback: Feedback,
+        demand: Array,
+        found: Propagated,
+        k: int,
+        room: Array,
+        spare: Array | None,
+    ) -> Array:
+        """Return each input's strongest gain that fits its `room`, and the `spare` of each h.
 
-    def _reach(self, moves: Array, demand: Array) -> Array:
-        """Return how far below and above the plan the feedback may take each input."""
+        Stage k's reserves are widened, if even the gentlest gain needs more.
+        """
+        ladder = feedback.ladder()[:, k]
+        error = found.errors[k - 1]
+        covariance = found.covariances[k - 1]
+        reach = self._reach(ladder, error, covariance, demand)
+        least = np.fmin(reach[:, _GENTLEST], _STABILISING_SHARE * feedback.authority)
+        found.reserves[:, k] = np.maximum(found.reserves[:, k], least)
+        # By rung and input, the largest part of any room that the gain would take.
+        load = _share(reach, np.maximum(room, least)[:, None]).max(axis=0)
+        if spare is not None:
+            pressure = self._pressure(feedback.limits[k], ladder)
+            rise = self._rise(pressure @ error, variance_along(pressure, covariance))
+            load = np.maximum(load, (_share(rise, spare)[..., None] * self._limited).max(axis=1))
+        load[-1] = 0.0
+        # The load is convex in the gain, so a mix of two rungs takes no more than its chord says.
+        inputs = np.arange(load.shape[1])
+        fits = (load <= 1).argmax(axis=0)
+        stronger = np.maximum(fits - 1, 0)
+        below = load[fits, inputs]
+        mix = (1 - below) / np.maximum(load[stronger, inputs] - below, 1e-12)
+        gain = ladder[fits, inputs]
+        return np.asarray(gain + mix[:, None] * (ladder[stronger, inputs] - gain))
+
+    def _pressure(self, limits: Array, gains: Array) -> Array:
+        """Return how a state's error moves each input constraint through the feedback."""
+        nx = self._model.nx
+        return np.asarray(limits[..., :nx] + limits[..., nx:] @ gains)
+
+    def _rise(self, error: Array, variance: Array | float) -> Array:
+        return np.asarray(np.maximum(error[BIAS] + self._width(error, variance), 0.0))
+
+    def _width(self, error: Array, variance: Array | float) -> Array:
+        spread = error[SPREAD]
+        return np.asarray(self._quantile * np.sqrt((spread * spread).sum(axis=-1) + variance))
+
+    def _reach(self, gains: Array, errors: Array, covariances: Array, demand: Array) -> Array:
+        """Return how far below and above the plan each of some gains may take each input."""
+        moves = gains @ errors
         bias = moves[BIAS]
-        spread = moves[SPREAD]
-        width = self._quantile * np.sqrt(np.einsum("kui,kui->ku", spread, spread))
+        width = self._width(moves, variance_along(gains, covariances))
         return np.asarray(np.maximum([width - bias, width + bias], 0.0) * demand)
+
+
+def _advance(errors: Array, covariances: Array, k: int, steps: Steps, cause: Array) -> None:
+    """Write the errors after stage k, which is one of several steps."""
+    errors[k] = steps.power @ errors[k - 1] + steps.total @ cause
+    covariances[k] = steps.power @ covariances[k - 1] @ steps.power.T + steps.noise
+
+
+def _share(needed: Array, room: Array) -> Array:
+    """Return needed/room: finite, and vast where there is no room or the errors have overflowed."""
+    return np.asarray(np.fmin(needed / (room + 1e-100), 1e100))

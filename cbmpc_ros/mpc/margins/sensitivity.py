@@ -12,7 +12,7 @@ from scipy import sparse
 
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.kernel import depends
+from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 
 # Where b and D stand in such an array.
@@ -25,6 +25,11 @@ def standard_deviation(error: Array) -> Array:
     return np.asarray(np.linalg.norm(error[SPREAD], axis=-1))
 
 
+def variance_along(rows: Array, covariance: Array) -> Array:
+    """Return that of each row's product with a vector of this covariance. Both may be stacked."""
+    return np.asarray(np.maximum(((rows @ covariance) * rows).sum(axis=-1), 0.0))
+
+
 class Stages(NamedTuple):
     """Points along a plan, a row each."""
 
@@ -35,6 +40,33 @@ class Stages(NamedTuple):
     def with_input(self, held: Array) -> "Stages":
         """Return the same points with one input at all of them."""
         return self._replace(inputs=0 * self.inputs + held)
+
+
+class Jacobian:
+    """A Jacobian as one dense matrix a stage.
+
+    Attributes:
+        symbolic: The Jacobian as an expression.
+        pattern: The rows and the columns of its nonzeros.
+        constant: Whether it is the same all along a plan, and so evaluated once.
+    """
+
+    def __init__(self, model: Model, expression: ca.SX, symbols: ca.SX) -> None:
+        self.symbolic = ca.jacobian(expression, symbols)
+        self.pattern = pattern(self.symbolic)
+        self.constant = not depends(self.symbolic, ca.vertcat(model.context, model.x, model.u))
+        self._kernel = model.kernel(self.symbolic)
+        self._shape = self.symbolic.shape
+
+    def __call__(self, stages: Stages, theta: Array) -> Array:
+        """Return the matrix at each stage."""
+        count = 1 if self.constant else len(stages.states)
+        (values,) = self._kernel.batch(count, *(part[:count] for part in stages), theta)
+        rows, columns = self.pattern
+        matrices = np.zeros((count, *self._shape))
+        # One infinite slope, as of √x at 0, must not spoil the whole plan's margins.
+        matrices[:, rows, columns] = np.where(np.isfinite(values), values, 0.0)
+        return np.broadcast_to(matrices, (len(stages.states), *self._shape))
 
 
 class Deviation(NamedTuple):

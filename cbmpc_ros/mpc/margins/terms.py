@@ -12,8 +12,14 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.curvature import Curvature
-from cbmpc_ros.mpc.margins.feedback import Feedback
-from cbmpc_ros.mpc.margins.sensitivity import BIAS, SPREAD, Deviation, Sensitivity, Stages
+from cbmpc_ros.mpc.margins.sensitivity import (
+    BIAS,
+    SPREAD,
+    Deviation,
+    Sensitivity,
+    Stages,
+    variance_along,
+)
 
 
 @dataclass(frozen=True)
@@ -26,16 +32,14 @@ class Prediction:
         errors: e₁ … e_N, the states' errors that this causes under the feedback, in the states'
             units. By step and state, it has the columns of `deviation`.
         normals: ∇g at those states, by step, constraint and state. One matrix may serve all steps.
-        feedback: That of the plan's steps, or None for a single step, in which none can act.
-        covariance: That of the present state's error, or None if the state is read directly.
+        covariances: Those of the states' further errors, which the noise causes, by step.
     """
 
     reached: Stages
     deviation: Deviation
     errors: Array
     normals: Array
-    feedback: Feedback | None = None
-    covariance: Array | None = None
+    covariances: Array
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,11 +54,13 @@ class Contribution(NamedTuple):
         mean: That of a Gaussian error.
         variance: That of the same error, which is independent of the other terms' errors.
         bound: What an error that is not Gaussian stays below, at the guard's risk.
+        noise: A further variance, of a kind that δ allows for already: only the larger counts.
     """
 
     mean: Array | float = 0.0
     variance: Array | float = 0.0
     bound: Array | float = 0.0
+    noise: Array | float = 0.0
 
 
 class ErrorTerm(Protocol):
@@ -64,22 +70,37 @@ class ErrorTerm(Protocol):
         """Return its effect on each constraint at each step, or None if it has none just now."""
 
 
+class Needed(NamedTuple):
+    """Margins by step and constraint.
+
+    Attributes:
+        margins: Those that cover all errors.
+        for_noise: What the noise alone would take.
+        for_parameters: What all other errors would take by themselves.
+    """
+
+    margins: Array
+    for_noise: Array
+    for_parameters: Array
+
+
 def needed_margins(
     terms: Iterable[ErrorTerm], prediction: Prediction, delta: Array, quantile: float
-) -> Array:
-    """Return Σ mean + √(δ² + z²·Σ variance) + Σ bound, by step and constraint.
-
-    δ is the allowance for the stated process noise, which is independent of the terms.
+) -> Needed:
+    """Return Σ mean + √(max(δ², z²·Σ noise) + z²·Σ variance) + Σ bound, and its parts.
 
     Args:
         terms: The sources of error.
         prediction: What they are evaluated on.
-        delta: δₖ, by step and constraint.
+        delta: δₖ, by step and constraint. It is the least allowance for noise.
         quantile: z, the standard deviations that a Gaussian error is allowed.
     """
     errors = [error for term in terms if (error := term.error(prediction)) is not None]
-    mean, variance, bound = map(sum, zip(Contribution(), *errors, strict=True))
-    return mean + np.sqrt(delta**2 + quantile**2 * variance) + bound
+    mean, variance, bound, noise = map(sum, zip(Contribution(), *errors, strict=True))
+    for_noise = quantile * np.sqrt(noise)
+    width = quantile * np.sqrt(variance)
+    margins = mean + np.hypot(np.maximum(delta, for_noise), width) + bound
+    return Needed(margins, for_noise, mean + width + bound)
 
 
 class ParameterTerm:
@@ -106,60 +127,18 @@ class ParameterTerm:
         return Contribution(moved[BIAS], np.einsum("kgi,kgi->kg", spread, spread))
 
 
-class StateTerm:
-    """Errors of the state that are not due to the parameters add ∇g·Vₖ·∇gᵀ to the variance.
+class NoiseTerm:
+    """The process noise, and a filter's error, move a constraint with the variance ∇g·Vₖ·∇gᵀ."""
 
-    A filtered state is off by an error of covariance P, which the feedback cannot see. Taking P as
-    steady,
-
-        V₀ = P,    Vₖ₊₁ = (Aₖ + BₖKₖ)·(Vₖ − P)·(Aₖ + BₖKₖ)ᵀ + Aₖ·P·Aₖᵀ + Q.
-
-    Noise beyond the stated one is outside δₖ, so what the data show of it is added to each Vₖ₊₁.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self._nx = model.nx
-        self._stated_noise = model.prior.state_noise
-
-    def error(self, prediction: Prediction) -> Contribution | None:
-        """Return that variance, if the state is filtered or noisier than stated."""
-        feedback = prediction.feedback
-        covariance = prediction.covariance
-        excess_noise = prediction.deviation.sample.excess_noise
-        if feedback is None or (covariance is None and excess_noise is None):
-            return None
-        excess = np.diag(np.zeros(self._nx) if excess_noise is None else excess_noise**2)
-        if covariance is None:
-            covariances = self._read_directly(feedback, excess)
-        else:
-            covariances = self._filtered(feedback, excess, covariance)
-        normals = prediction.normals
-        variance = ((normals @ covariances) * normals).sum(axis=-1)
-        return Contribution(variance=np.maximum(variance, 0.0))
-
-    @staticmethod
-    def _read_directly(feedback: Feedback, excess: Array) -> Array:
-        """Return V₁ … V_N for P = 0, where δₖ covers Q."""
-        covariances = [excess]
-        for loop in feedback.loops[1:]:
-            covariances.append(loop @ covariances[-1] @ loop.T + excess)
-        return np.array(covariances)
-
-    def _filtered(self, feedback: Feedback, excess: Array, unseen: Array) -> Array:
-        """Return V₁ … V_N for P = `unseen`."""
-        noise = excess + np.diag(self._stated_noise**2)
-        covariances = [unseen]
-        for jacobian, loop in zip(feedback.jacobians, feedback.loops, strict=True):
-            a = jacobian[:, : self._nx]
-            seen = covariances[-1] - unseen
-            covariances.append(loop @ seen @ loop.T + a @ unseen @ a.T + noise)
-        return np.array(covariances[1:])
+    def error(self, prediction: Prediction) -> Contribution:
+        """Return that variance."""
+        return Contribution(noise=variance_along(prediction.normals, prediction.covariances))
 
 
 class CurvatureTerm:
     """A constraint that curves towards the plan rises by ‖L·eₖ‖², whatever its gradient.
 
-    With eₖ = b + D·ξ, that is taken to stay below (‖L·b‖ + z·‖L·D‖)².
+    With eₖ = b + D·ξ, noise included, that is taken to stay below (‖L·b‖ + z·‖L·D‖)².
     """
 
     def __init__(self, curvature: Curvature, quantile: float) -> None:
@@ -176,7 +155,8 @@ class CurvatureTerm:
         factors = self._curvature(reached.contexts, reached.states, theta)
         bent = factors @ prediction.errors[:, None]
         bias = np.linalg.norm(bent[BIAS], axis=2)
-        spread = np.linalg.norm(bent[SPREAD], axis=(2, 3))
+        noise = variance_along(factors, prediction.covariances[:, None]).sum(axis=2)
+        spread = np.sqrt(np.square(bent[SPREAD]).sum(axis=(2, 3)) + noise)
         bound = np.zeros(prediction.shape)
         bound[:, rows] = (bias + self._quantile * spread) ** 2
         return Contribution(bound=bound)

@@ -5,8 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.config.schema import Caution
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.model import Model
+
+
+# What may have set a margin, in the order of `Tightening.causes`.
+CAUSES = "delta", "noise", "parameters"
 
 
 class Tightening(NamedTuple):
@@ -18,12 +22,14 @@ class Tightening(NamedTuple):
         reserves: How far each input keeps from its lower and from its upper bound, in its own
             unit. The shape is (2, N, inputs).
         input_margins: By step, how far each other input constraint h keeps below 0.
+        causes: Which of `CAUSES` takes the largest part of each margin.
     """
 
     margins: Array
     priorities: Array | None = None
     reserves: Array | None = None
     input_margins: Array | None = None
+    causes: Indices | None = None
 
 
 def schedule(caution: Caution, horizon: int, episode: int) -> Array:

@@ -1,0 +1,87 @@
+"""Which limits held an episode's plans back, and what set their margins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.tightening import CAUSES
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+HORIZON = "horizon"
+_REASONS = {
+    "delta": "by `caution.delta`",
+    "noise": "for the noise",
+    "parameters": "for the unknown parameters",
+    HORIZON: "to be safe after the horizon",
+}
+# A plan is taken to touch a margin that it misses by this part, which no solver's error reaches.
+_TOUCHES = 0.01
+_MOST_KEPT = 3
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A limit that an episode's plans kept away from, and why.
+
+    Attributes:
+        limit: Its name, such as `x <= 1`.
+        cause: "noise" or "parameters", whichever took more of its margin; "delta" if δₖ was more
+            than either; or "horizon" if plans came up to it only after their horizon.
+        margin: The mean distance that those plans kept from it within their horizon, in the unit
+            of the limit.
+        steps: At how many steps it was the first that the plan came up to. It is 0 if no plan came
+            up to any, and the rest then describes the margin that was nearest.
+    """
+
+    limit: str
+    cause: str
+    margin: float
+    steps: int
+
+    def __str__(self) -> str:
+        text = f"'{self.limit}' kept {self.margin:.3g} away {_REASONS.get(self.cause, self.cause)}"
+        return text if self.steps else f"no limit reached; nearest {text}"
+
+
+class Bindings:
+    """Collects them over an episode."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        # By constraint and cause: the number of steps, and the sum of their distances.
+        self._reached: dict[tuple[int, str], tuple[int, float]] = {}
+        self._nearest: tuple[float, Binding] | None = None
+
+    def note(self, problem: Problem, plan: Plan) -> None:
+        """Count the plan whose first input is used."""
+        if problem.causes is None:
+            return
+        model = self._model
+        distances = 1 - model.constraints(plan.states[1:], problem.parameters, problem.contexts[1:])
+        gaps = np.nan_to_num(distances - problem.margins)
+        touched = (gaps <= _TOUCHES * problem.margins).any(axis=1)
+        stage = int(touched.argmax() if touched.any() else gaps.min(axis=1).argmin())
+        row = int(gaps[stage].argmin())
+        cause = CAUSES[problem.causes[stage, row]]
+        kept = float(problem.margins[stage, row])
+        if stage >= problem.fine:
+            cause = HORIZON
+            kept = float(distances[: problem.fine, row].min()) if touched.any() else kept
+        kept *= model.constraint_scales[row]
+        if touched.any():
+            steps, total = self._reached.get((row, cause), (0, 0.0))
+            self._reached[row, cause] = steps + 1, total + kept
+        elif self._nearest is None or gaps[stage, row] < self._nearest[0]:
+            self._nearest = gaps[stage, row], Binding(model.constraint_names[row], cause, kept, 0)
+
+    def foremost(self) -> tuple[Binding, ...]:
+        """Return those that were reached at the most steps, or else the nearest."""
+        if not self._reached:
+            return (self._nearest[1],) if self._nearest else ()
+        ranked = sorted(self._reached.items(), key=lambda item: -item[1][0])[:_MOST_KEPT]
+        names = self._model.constraint_names
+        return tuple(
+            Binding(names[row], cause, total / steps, steps)
+            for (row, cause), (steps, total) in ranked
+        )

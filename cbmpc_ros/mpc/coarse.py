@@ -1,0 +1,122 @@
+"""A model whose stages may each last many steps, for plans with a tail.
+
+Such a stage holds its input for n steps, and ends at
+
+    x⁺ = x + (I + A + … + Aⁿ⁻¹)·(f(x, u) − x),
+
+where A = ∂f/∂x is taken on an earlier plan. This is the exponential Euler method for a map. It is
+exact for a linear plant, and for any plant at rest. The sum is a number in the stage's context, so
+one solver serves every length, and with the sum I the stage is an ordinary step.
+"""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.kernel import pattern
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import STEP
+
+# The sum is dense even where A is sparse. With more entries than 40 states have, a long stage
+# would cost more than the ordinary ones that it saves.
+_MOST_ENTRIES = 1600
+# A terminal value says what the time after the horizon is worth, and the tail must not count it
+# again. It earns this part of its stage values, only so that its inputs are not arbitrary.
+_TIE_BREAK = 1e-3
+
+
+def coupled_states(model: Model) -> tuple[Indices, Indices] | None:
+    """Return the entries in which a power of A may not be zero, or None if they are too many."""
+    if model.nx > _MOST_ENTRIES:
+        return None
+    rows, columns = pattern(ca.jacobian(model.dynamics, model.x))
+    links = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), shape=(model.nx, model.nx))
+    rows, columns = np.nonzero(np.isfinite(shortest_path(links, unweighted=True)))
+    return (rows, columns) if rows.size <= _MOST_ENTRIES else None
+
+
+class CoarseModel(Model):
+    """A copy of a model for a back end, which is told all about a stage through a wider context.
+
+    Attributes:
+        single_step: f, of which `dynamics` is made.
+        total: The sum, as symbols of the context. It is I for a model that is too large, whose
+            stages must all be single steps.
+    """
+
+    def __init__(self, model: Model) -> None:
+        vars(self).update(vars(model.uncompiled()))
+        vars(self).pop("_first_timeline", None)
+        # The new weights are never negative, and the sums are constants to a solver.
+        vars(self)["is_convex"] = model.is_convex
+        self._plain = model
+        self._entries = coupled_states(model) or (np.empty(0, np.intp), np.empty(0, np.intp))
+        self._tail_weight = 1.0 if ca.simplify(model.terminal_value).is_zero() else _TIE_BREAK
+
+        # In the order of `widened`.
+        mean_context = ca.SX.sym("c", model.context.numel())
+        weight = ca.SX.sym("w")
+        is_end = ca.SX.sym("e")
+        span = ca.SX.sym("n")
+        sums = ca.SX.sym("s", self._entries[0].size)
+        self.context = ca.vertcat(model.context, mean_context, weight, is_end, span, sums)
+
+        def over_stage(expression: ca.SX) -> ca.SX:
+            return ca.substitute(expression, model.context, mean_context)
+
+        def gradual(expression: ca.SX) -> ca.SX:
+            """The held inputs stand for a ramp, so a change is spread over `span` steps."""
+            if not model.delay.remembers:
+                return over_stage(expression)
+            last = model.x[model.nx_task : model.nx_task + model.nu]
+            return over_stage(ca.substitute(expression, last, model.u - (model.u - last) / span))
+
+        self.single_step = over_stage(model.dynamics)
+        self.rate = None if model.rate is None else over_stage(model.rate)
+        self.total = ca.SX.eye(model.nx)
+        for row, column, entry in zip(*self._entries, ca.vertsplit(sums), strict=False):
+            self.total[int(row), int(column)] = entry
+        self.dynamics = self.stretched(self.single_step)
+        self.h = gradual(model.h)
+        # The terminal value stays at the horizon's end, which need not be the plan's.
+        self.terminal_reward = ca.if_else(is_end, model.terminal_reward, 0)
+        self.terminal_cost = ca.if_else(is_end, model.terminal_cost, 0)
+        self.stage_reward = weight * gradual(model.stage_reward) + self.terminal_reward
+        self.stage_cost = weight * gradual(model.stage_cost) + self.terminal_cost
+
+    def stretched(self, following: ca.SX) -> ca.SX:
+        """Return the state at a stage's end, given that after its first step."""
+        return self.x + self.total @ (following - self.x) if self._entries[0].size else following
+
+    def widened(self, contexts: Array, means: Array, totals: Array) -> Array:
+        """Return a plan's contexts as this model takes them.
+
+        Args:
+            contexts: Those of the plan's states.
+            means: The mean context over each stage of the tail, which may have none.
+            totals: The sum of each such stage.
+        """
+        count = len(contexts)
+        fine = count - 1 - len(means)
+        tail = slice(fine, count - 1)
+        lengths = np.ones(count)
+        lengths[tail] = np.diff(contexts[fine:, STEP])
+        mean_contexts = contexts.copy()
+        mean_contexts[tail] = means
+        weights = lengths.copy()
+        weights[tail] *= self._tail_weight
+        # From the middle of the stage before to that of this one.
+        spans = (lengths + np.r_[1.0, lengths[:-1]]) / 2
+        rows, columns = self._entries
+        sums = np.tile((rows == columns).astype(float), (count, 1))
+        sums[tail] = totals[:, rows, columns]
+        is_end = np.arange(count) == fine
+        return np.column_stack([contexts, mean_contexts, weights, is_end, spans, sums])
+
+    def timeline(self, episode: int = 0) -> Array:
+        """Return the contexts of some of an episode's states, for a back end to find its scales."""
+        contexts = self._plain.timeline(episode)
+        chosen = np.unique(np.linspace(0, self.steps - 1, 1000).astype(int))
+        return self.widened(contexts[chosen], contexts[:0], np.empty((0, self.nx, self.nx)))

@@ -1,0 +1,44 @@
+"""A plan for a problem that the solvers fail on, since it runs away from its limits.
+
+Soft limits make every problem feasible. But once an unstable plant cannot be held, its planned
+states grow until they drown the solver's tolerances. Fewer stages grow less.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.two_stage import least_slack_first
+
+
+def shorter_plan(
+    model: Model, backend: Backend, problem: Problem, last: Plan | None
+) -> tuple[Problem, Plan] | None:
+    """Return the longest first part of a problem that can be solved, halving it, and its plan.
+
+    That plan violates least, with nothing of any input held back.
+
+    Args:
+        model: The task's.
+        backend: The solver.
+        problem: The one that failed.
+        last: An earlier plan, if there is any, to start from.
+    """
+    whole = replace(problem, reserves=None, input_margins=None, priorities=None)
+    count = problem.horizon
+    while count > 1:
+        count = (count + 1) // 2
+        part = whole.first(count)
+        backend.reset()
+        if last is None or last.step > part.step:
+            part = part.first(min(count, part.fine))
+            plan = backend.search(part)
+        else:
+            plan = backend.improve(part, last.shifted(part.step, part.fine, part.tail), True)
+        if plan is not None and np.isfinite(plan.inputs).all():
+            return part, least_slack_first(model, backend, part, plan) or plan
+        if problem.overdue and last is not None:
+            break
+    return None

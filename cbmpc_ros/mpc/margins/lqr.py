@@ -1,0 +1,112 @@
+"""Linear-quadratic regulators along a plan, for several weights on the constraints at once.
+
+A stage costs uᵀ·R·u + ‖H·[x; u]‖² + weight·‖C·x⁺‖². Arrays of results have a first axis by weight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+
+# The cost to go has settled once a step, or a doubling of the steps, changes it by this part.
+_SETTLED = 1e-3
+
+
+class Regulated(NamedTuple):
+    """What a feedback is designed for. Each array has a first axis by stage.
+
+    Attributes:
+        jacobians: [A B].
+        normals: C, at the next state.
+        limits: H, the input constraints' Jacobian.
+        effort: R, which serves all stages.
+        tail: The lengths of the last stages, if those are a tail's. One gain serves them all.
+        steady: Whether all stages are alike.
+    """
+
+    jacobians: Array
+    normals: Array
+    limits: Array
+    effort: Array
+    tail: tuple[int, ...]
+    steady: bool
+
+
+def gains(system: Regulated, weights: Array) -> Array:
+    """Return K by weight and stage."""
+    count, nx, size = system.jacobians.shape
+    fine = count - len(system.tail)
+    weights = weights[:, None, None]
+    found = np.empty((len(weights), count, size - nx, nx))
+    to_go = np.zeros((len(weights), nx, nx))
+    if system.tail:
+        normals = system.normals[fine:]
+        squares = weights * (_transposed(normals) @ normals).mean(axis=0)
+        gain, to_go = _step(system, fine, _over_the_tail(system, fine, squares))
+        found[:, fine:] = gain[:, None]
+    for k in reversed(range(fine)):
+        before = to_go
+        normals = system.normals[k]
+        found[:, k], to_go = _step(system, k, to_go + weights * (normals.T @ normals))
+        if system.steady and _has_settled(before, to_go):
+            found[:, :k] = found[:, k, None]
+            break
+    return found
+
+
+def _step(system: Regulated, k: int, following: Array) -> tuple[Array, Array]:
+    """Return a stage's gain and its cost to go, given the whole cost of its next state."""
+    nx = following.shape[-1]
+    jacobian = system.jacobians[k]
+    cost = jacobian.T @ following @ jacobian
+    if system.limits.size:
+        cost += system.limits[k].T @ system.limits[k]
+    slope = cost[:, nx:, :nx]
+    gain = -np.linalg.solve(cost[:, nx:, nx:] + system.effort, slope)
+    to_go = cost[:, :nx, :nx] + _transposed(slope) @ gain
+    return gain, (to_go + _transposed(to_go)) / 2
+
+
+def _over_the_tail(system: Regulated, k: int, squares: Array) -> Array:
+    """Return a state's whole cost over the tail, by doubling the steps of stage k's system.
+
+    This is the structure-preserving doubling algorithm, once u is shifted to take out H's cross
+    term.
+    """
+    nx = squares.shape[-1]
+    a, b = np.hsplit(system.jacobians[k], [nx])
+    by_state, by_input = np.hsplit(system.limits[k], [nx])
+    inverse = np.linalg.inv(system.effort + by_input.T @ by_input)
+    shift = inverse @ by_input.T @ by_state
+    power = np.broadcast_to(a - b @ shift, squares.shape)
+    reach = np.broadcast_to(b @ inverse @ b.T, squares.shape)
+    own = by_state.T @ (by_state - by_input @ shift)
+    cost = squares + own
+    identity = np.eye(nx)
+    for _ in range(sum(system.tail).bit_length()):
+        try:
+            damping = np.linalg.inv(identity + reach @ cost)
+        except np.linalg.LinAlgError:
+            break
+        longer = cost + _transposed(power) @ cost @ damping @ power
+        # A mode that grows where no input reaches it overflows, and the steps so far must do.
+        if not np.isfinite(longer).all():
+            break
+        settled = _has_settled(cost, longer)
+        cost = longer
+        if settled:
+            break
+        damped = power @ damping
+        reach = reach + damped @ reach @ _transposed(power)
+        power = damped @ power
+    return np.asarray(cost)
+
+
+def _has_settled(before: Array, after: Array) -> bool:
+    change = np.abs(after - before).max(axis=(1, 2))
+    return bool((change <= _SETTLED * np.abs(after).max(axis=(1, 2))).all())
+
+
+def _transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)

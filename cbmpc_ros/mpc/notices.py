@@ -1,0 +1,92 @@
+"""What a controller has to tell its user about the plans of an episode."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+# A solve may stop short after a surprise, and the next ones finish its work. So many are a pattern,
+# or this part of a longer episode's steps.
+_UNCONVERGED = 3
+_UNCONVERGED_SHARE = 0.1
+
+
+class Notices:
+    """Says each thing once an episode, and that solves do not converge only once.
+
+    Args:
+        model: The task's.
+        warn: Takes each text.
+    """
+
+    def __init__(self, model: Model, warn: Callable[[str], object]) -> None:
+        self._model = model
+        self._warn = warn
+        self._warn_at = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
+        self._unconverged = 0
+        self._episode = 0
+        self._said_violation = False
+        self._said_no_plan = False
+
+    def begin(self, episode: int) -> None:
+        """Start the episode with this number."""
+        self._episode = episode
+        self._said_violation = False
+        self._said_no_plan = False
+        # Once the count has reached the warning, it stays past it.
+        if self._unconverged < self._warn_at:
+            self._unconverged = 0
+
+    def solved(self, problem: Problem, plan: Plan, least: bool) -> None:
+        """Look at a step's plan. With `least`, it is known to take no slack that it could avoid."""
+        if not plan.settled:
+            self._count_unconverged(problem)
+        if plan.max_slack > 0 and not self._said_violation:
+            self._look_for_violation(problem, plan, least)
+
+    def no_plan(self, step: int, state: Array) -> None:
+        """Say that a step gets the safe input."""
+        if self._said_no_plan:
+            return
+        self._said_no_plan = True
+        cause = "the solver finds no plan" if np.isfinite(state).all() else "a reading is missing"
+        sent = "the task's safe input is sent."
+        if not self._model.states_safe_input:
+            sent = "the input is zero, or the nearest to it. State a safe input, if that is unsafe."
+        self._warn(f"Episode {self._episode + 1}, step {step}: {cause}, so {sent}")
+
+    def _look_for_violation(self, problem: Problem, plan: Plan, least: bool) -> None:
+        """A tail has less of the inputs than the plant will, so only the horizon counts."""
+        model = self._model
+        fine = slice(1, problem.fine + 1)
+        broken = (
+            model.constraints(plan.states[fine], problem.parameters, problem.contexts[fine]) > 1
+        )
+        if not broken.any():
+            return
+        self._said_violation = True
+        ahead, row = np.argwhere(broken)[0].tolist()
+        where = f"'{model.constraint_names[row]}' at step {problem.step + ahead + 1}"
+        text = (
+            f"no plan keeps the limits. The input is that of the one which violates least: {where}."
+        )
+        if not least:
+            text = f"the best plan violates {where}. No plan keeps it, or `caution.c1` is too low."
+        self._warn(f"Episode {self._episode + 1}, step {problem.step}: {text}")
+
+    def _count_unconverged(self, problem: Problem) -> None:
+        self._unconverged += 1
+        if self._unconverged == self._warn_at:
+            mend = (
+                "The last ran out of time. Shorten `horizon`, lengthen `dt`, or set `ros.priority`."
+                if problem.overdue
+                else "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, "
+                "abs() or max(), and square or smooth it."
+            )
+            self._warn(
+                f"{self._warn_at} solves of an episode did not converge, so the inputs may be poor "
+                f"or chatter. {mend}"
+            )

@@ -1,0 +1,135 @@
+"""How long the steps of a tail may be, and so how far it reaches.
+
+They double, so that a dozen cover thousands of steps, and nobody needs to know how long the plant
+takes to stop. Three things keep them shorter: a mode that grows, one that rings, and dynamics that
+bend away from their tangent.
+"""
+
+import math
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.coarse import coupled_states
+from cbmpc_ros.mpc.margins.powers import Powers
+from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
+from cbmpc_ros.mpc.problem import Plan
+
+# Twelve doublings reach 8,190 steps, which is nearly three minutes at 50 Hz.
+_REACH = 8190
+# The most stages that a tail has. The first so many of them resolve a mode that rings, which is
+# time enough to calm it: two periods at the least.
+_MOST_STAGES = 24
+_RINGING_STAGES = 16
+# A sine sampled at steps of this angle is seen to within 13% of its peak.
+_MOST_TURN = math.pi / 3
+# A mode rings if it keeps this part of its amplitude from a peak to the next trough.
+_RINGS = 0.5
+# What an unstable mode may grow by in a stage, and over the tail. By then a millionth of the
+# input's range decides the outcome, and the solvers could not tell more.
+_STAGE_GROWTH = math.log(4.0)
+_TAIL_GROWTH = math.log(1e6)
+# The points of a plan from which long steps are tried out.
+_PROBES = 4
+
+
+class Lengths:
+    """Call `begin` with an episode's first plan, `follow` with later ones, and `over` for a tail.
+
+    Args:
+        model: The task's.
+        tolerance: The error in g that a long step may make.
+    """
+
+    def __init__(self, model: Model, tolerance: float) -> None:
+        self._model = model
+        self._tolerance = tolerance
+        self._slopes = Jacobian(model, model.dynamics, model.x)
+        self._stretches = coupled_states(model) is not None
+        # Within an episode the first only falls and the others only rise, so that a tail does not
+        # change back and forth. They are the longest accurate step, and the fastest growth and
+        # ringing in a step.
+        self._accurate = 1
+        self._growth = 0.0
+        self._turn = 0.0
+
+    def begin(self, stages: Stages, theta: Array) -> None:
+        """Judge the plant along the stages of an episode's first plan."""
+        self._growth = 0.0
+        self._turn = 0.0
+        if not self._stretches:
+            return
+        chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, _PROBES).astype(int))
+        probes = Stages(*(part[chosen] for part in stages))
+        self._watch(probes, theta)
+        self._accurate = _REACH if self._slopes.constant else self._longest_accurate(probes, theta)
+
+    def follow(self, contexts: Array, plan: Plan, theta: Array) -> None:
+        """Allow for the modes at the end of a later plan's horizon, which has these contexts."""
+        if self._stretches:
+            last = slice(plan.fine - 1, plan.fine)
+            self._watch(Stages(contexts[-1:], plan.states[last], plan.inputs[last]), theta)
+
+    def over(self, steps: int) -> tuple[int, ...]:
+        """Return the lengths of a tail that has so many steps to the episode's end."""
+        left = min(steps, _REACH)
+        longest = self._accurate
+        if self._growth > 0:
+            left = min(left, math.ceil(min(_TAIL_GROWTH / self._growth, left)))
+            longest = min(longest, _whole(_STAGE_GROWTH / self._growth))
+        resolved = _whole(_MOST_TURN / self._turn) if self._turn > 0 else longest
+        lengths = [1]
+        while left > 0 and len(lengths) <= _MOST_STAGES:
+            allowed = min(longest, resolved) if len(lengths) <= _RINGING_STAGES else longest
+            lengths.append(min(2 * lengths[-1], allowed, left))
+            left -= lengths[-1]
+        return tuple(lengths[1:])
+
+    def _watch(self, stages: Stages, theta: Array) -> None:
+        slopes = self._slopes(stages, theta)
+        modes = np.linalg.eigvals(slopes[:1] if self._slopes.constant else slopes).ravel()
+        growth = np.log(np.maximum(np.abs(modes), 1e-9))
+        turn = np.abs(np.angle(modes))
+        rings = growth * math.pi > turn * math.log(_RINGS)
+        self._growth = max(self._growth, float(growth.max()))
+        self._turn = max(self._turn, float(turn[rings].max(initial=0.0)))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _longest_accurate(self, probes: Stages, theta: Array) -> int:
+        """Return the longest step that predicts g, on paths that stay within the limits.
+
+        From each probe it tries that probe's input, and inputs all over their range.
+        """
+        model = self._model
+        levels = np.random.default_rng(0).uniform(size=(_PROBES, model.nu))
+        levels[:2] = [[0.0], [1.0]]
+        held = model.input_lower + levels * (model.input_upper - model.input_lower)
+        count = len(probes.inputs)
+        starts = np.tile(probes.states, (_PROBES + 1, 1))
+        inputs = np.vstack([probes.inputs, np.repeat(held, count, axis=0)])
+        # One context serves throughout, since a tail takes the signals' means anyway.
+        context = probes.contexts[:1]
+        contexts = np.repeat(context, len(starts), axis=0)
+        slopes = self._slopes(Stages(contexts, starts, inputs), theta)
+        powers = [Powers(slope) for slope in slopes]
+        states = model.steps_from(context, starts, inputs, theta)
+        moves = states - starts
+        inside = np.ones(len(starts), bool)
+        length = 1
+        while length < min(model.steps, _REACH) and inside.any():
+            for _ in range(length):
+                states = model.steps_from(context, states, inputs, theta)
+            totals = np.array([power(2 * length).total for power in powers])
+            guessed = starts + (totals @ moves[..., None])[..., 0]
+            g = model.constraints(states, theta, contexts)
+            inside &= (g <= 1).all(axis=1)
+            errors = np.abs(model.constraints(guessed, theta, contexts) - g)
+            if not (errors[inside] <= self._tolerance).all():
+                return length
+            length *= 2
+        return _REACH
+
+
+def _whole(length: float) -> int:
+    return max(int(min(length, _REACH)), 1)

@@ -1,0 +1,60 @@
+"""The stages that follow a short horizon in one step's problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cbmpc_ros.config.schema import Caution
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.kernel import depends
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import LAST, STEP
+from cbmpc_ros.mpc.margins.sensitivity import Stages
+from cbmpc_ros.mpc.problem import Plan, Problem, stage_ends
+from cbmpc_ros.mpc.tail.lengths import Lengths
+from cbmpc_ros.mpc.tail.signals import for_moving_limits, mean_contexts
+
+
+class Tail:
+    """A plan that keeps the limits to its last step may still be too fast to stop after it.
+
+    So it goes on, in steps that grow longer, towards the episode's end. It need not come to rest:
+    where no limit is near, the tail forbids nothing.
+    """
+
+    def __init__(self, model: Model, caution: Caution) -> None:
+        self._model = model
+        self._lengths = Lengths(model, caution.delta_max)
+        own = [index for index in range(model.context.numel()) if index != LAST]
+        self._limits_move = depends(model.g, model.context[own])
+
+    def begin(self, problem: Problem, plan: Plan) -> None:
+        """Take a plan that a search has found, which has no tail yet."""
+        stages = Stages(problem.contexts[:-1], plan.states[:-1], plan.inputs)
+        self._lengths.begin(stages, problem.parameters)
+
+    def lengths(self, contexts: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
+        """Return those of the stages after a horizon with these contexts, given an earlier plan."""
+        self._lengths.follow(contexts, plan, theta)
+        return self._lengths.over(self._model.steps - 1 - int(contexts[-1, STEP]))
+
+    @staticmethod
+    def contexts(timeline: Array, horizon: Array, lengths: tuple[int, ...]) -> Array:
+        """Return the contexts of a horizon's states, and then those of its tail's."""
+        return np.vstack([horizon, timeline[_ends(horizon[-1], lengths)[1:]]])
+
+    def completed(self, problem: Problem, timeline: Array, around: Plan) -> Problem:
+        """Return a problem that has a tail, with what happens within that tail's stages."""
+        ends = _ends(problem.contexts[problem.fine], problem.tail)
+        margins = problem.margins
+        if self._limits_move:
+            states = around.states[problem.fine + 1 :]
+            margins = margins.copy()
+            margins[problem.fine :] += for_moving_limits(
+                self._model, timeline, ends, states, problem.parameters
+            )
+        return replace(problem, margins=margins, tail_contexts=mean_contexts(timeline, ends))
+
+
+def _ends(first: Array, lengths: tuple[int, ...]) -> Indices:
+    return int(first[STEP]) + stage_ends(0, lengths)
