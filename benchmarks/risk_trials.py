@@ -145,12 +145,16 @@ def best_single_delta(
 
 
 def _spare(outcomes: list[Outcome]) -> float:
-    """Return the least margin that all but `RISK` of the episodes keep, if that is Gaussian.
+    """Estimate the least margin that all but `RISK` of the episodes keep, in the rival's favour.
 
-    The least of many steps' margins has a longer lower tail, so this errs in the rival's favour.
+    It fits a Gaussian, whose lower tail is shorter than that of the least of many steps' margins.
+    Systems that never reach the limit say nothing of that tail, so only the lower half counts, and
+    the estimate stays near the worst episode.
     """
     margins = np.maximum([outcome.margin for outcome in outcomes], -10.0)
-    return float(margins.mean() + NormalDist().inv_cdf(RISK) * margins.std())
+    worst, quartile, median = np.percentile(margins, [0, 25, 50])
+    spread = np.sqrt(2 * np.mean(np.minimum(margins - median, 0.0) ** 2))
+    return float(max(median + NormalDist().inv_cdf(RISK) * spread, 2 * worst - quartile))
 
 
 def _tolerance(delta: float) -> float:
