@@ -17,14 +17,17 @@ from scipy.sparse.csgraph import shortest_path
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.scales import wander
 from cbmpc_ros.model.signals import STEP
 
 # The sum is dense even where A is sparse. With more entries than 40 states have, a long stage
 # would cost more than the ordinary ones that it saves.
 _MOST_ENTRIES = 1600
-# A terminal value says what the time after the horizon is worth, and the tail must not count it
-# again. It earns this part of its stage values, only so that its inputs are not arbitrary.
+# Where a terminal value says what the time after the horizon is worth, the tail must not count it
+# again. It then earns this part of its stage values, only so that its inputs are not arbitrary.
 _TIE_BREAK = 1e-3
+# Enough for an input to move every state.
+_STEPS = 10
 
 
 def coupled_states(model: Model) -> tuple[Indices, Indices] | None:
@@ -35,6 +38,17 @@ def coupled_states(model: Model) -> tuple[Indices, Indices] | None:
     links = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), shape=(model.nx, model.nx))
     rows, columns = np.nonzero(np.isfinite(shortest_path(links, unweighted=True)))
     return (rows, columns) if rows.size <= _MOST_ENTRIES else None
+
+
+def _values_the_future(model: Model) -> bool:
+    """Say whether the terminal value differs between states by more than one step's value does."""
+    states = np.nan_to_num(wander(model, min(_STEPS, model.steps - 1))[0]).reshape(-1, model.nx)
+    # A reward may be zero at the prior's mean.
+    theta = model.ranges.clip(model.prior.mean + model.prior.std)
+    values = model.kernel(ca.densify(ca.vertcat(model.stage_value, model.terminal_value)))
+    (both,) = values.batch(len(states), model.rows(0, 1), states, model.input_lower, theta)
+    stage, terminal = np.ptp(np.nan_to_num(both), axis=0)
+    return bool(terminal > (1 + 1e-6) * stage)
 
 
 class CoarseModel(Model):
@@ -53,7 +67,7 @@ class CoarseModel(Model):
         vars(self)["is_convex"] = model.is_convex
         self._plain = model
         self._entries = coupled_states(model) or (np.empty(0, np.intp), np.empty(0, np.intp))
-        self._tail_weight = 1.0 if ca.simplify(model.terminal_value).is_zero() else _TIE_BREAK
+        self._tail_weight = _TIE_BREAK if _values_the_future(model) else 1.0
 
         # In the order of `widened`.
         mean_context = ca.SX.sym("c", model.context.numel())

@@ -142,7 +142,8 @@ class Descent:
                 break
             for share in _SHARES:
                 inputs = plan.inputs + share * (aim.inputs - plan.inputs)
-                tried, trial = self._simulated(replace(aim, inputs=inputs))
+                states = plan.states + share * (aim.states - plan.states)
+                tried, trial = self._simulated(replace(aim, inputs=inputs, states=states))
                 if tried > value and self._allowed(trial):
                     break
             gain = tried - value
@@ -159,8 +160,14 @@ class Descent:
         return replace(plan, max_slack=slack, converged=False, settled=settled)
 
     def _simulated(self, plan: Plan) -> tuple[float, Plan]:
-        """Return the objective of a plan's inputs, and the plan with the states they lead to."""
-        states = self._problem.rollout(self._model, plan.inputs)
+        """Return the objective of a plan's inputs, and the plan with the states they lead to.
+
+        A tail keeps its planned states. Without feedback, its long steps would blow up any error.
+        """
+        fine = self._problem.fine
+        states = self._problem.rollout(self._model, plan.inputs[:fine])
+        if self._problem.tail:
+            states = np.vstack([states, plan.states[fine + 1 :]])
         with np.errstate(invalid="ignore", over="ignore"):
             objective = self._problem.objective(self._model, states, plan.inputs)
         return objective, replace(plan, states=states)

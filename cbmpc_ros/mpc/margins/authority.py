@@ -8,7 +8,6 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.scales import find_scales
 
 # Rest comes first and comfort second: this is the weight of the one over the other.
 _STILLNESS = 1e5
@@ -19,13 +18,17 @@ class Authority:
 
     That is the rest, or the nearest thing to one, with the least sum of squares of the constraints'
     changes, in their scales, and of the inputs' distances from their middle, in half ranges.
+
+    Args:
+        model: The task's.
+        sizes: How far each state typically moves.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, sizes: Array) -> None:
         self._model = model
         self._middle = (model.input_upper + model.input_lower) / 2
         self._half = (model.input_upper - model.input_lower) / 2
-        self._sizes = np.r_[find_scales(model).states, self._half]
+        self._sizes = np.r_[sizes, self._half]
 
     def room(
         self, context: Array, state: Array, theta: Array, jacobian: Array, normals: Array

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.scales import find_scales
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins import lqr
 from cbmpc_ros.mpc.margins.authority import Authority
@@ -18,6 +19,8 @@ from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 
 # A side of an input that the feedback uses this much less than the other needs no reserve.
 _ONE_SIDED = 0.1
+# The feedback is watched for that after 1, 2, 4 … steps, so many times.
+_DOUBLINGS = 6
 # Enough steps for an input to reach a position through an actuator and a speed.
 _PULSE_STEPS = 4
 # The gentler feedbacks' weights on the constraints. Each halves the bandwidth on a double
@@ -105,7 +108,8 @@ class FeedbackDesigner:
         self._limits = Jacobian(model, model.h, point)
         self.steady = self._dynamics.constant and self.normals.constant and self._limits.constant
         self._effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
-        self._authority = Authority(model)
+        self._sizes = find_scales(model).states
+        self._authority = Authority(model, self._sizes)
         entries = ca.vertcat(ca.SX(0, 1), *self._dynamics.symbolic.nonzeros())
         slopes = ca.jacobian(entries, model.theta)
         self._slopes = model.kernel(slopes)
@@ -133,6 +137,7 @@ class FeedbackDesigner:
         system = lqr.Regulated(jacobians, normals, weighed, self._effort, tail, self.steady)
         weight = np.array([self._delta_max**-2])
         (gains,) = lqr.gains(system, weight)
+        loops = jacobians[..., :nx] + jacobians[..., nx:] @ gains
 
         @cache
         def ladder() -> Array:
@@ -148,13 +153,13 @@ class FeedbackDesigner:
             tail=tail,
             jacobians=jacobians,
             gains=gains,
-            loops=jacobians[..., :nx] + jacobians[..., nx:] @ gains,
+            loops=loops,
             ladder=ladder,
             normals=normals,
             limits=limits,
             room=room,
             authority=self._authority.room(*halfway, theta, jacobians[k], probes),
-            sides=self._sides(gains[k], probes),
+            sides=self._sides(gains[k], loops[k], probes),
             strength=self._strength(jacobians[k], probes, *halfway, inputs[k], theta),
         )
 
@@ -179,12 +184,22 @@ class FeedbackDesigner:
             room = np.where(limits_change, -h(last_inputs), room)
         return self._limits(stages, theta), np.fmax(room, 0.0)
 
-    def _sides(self, gain: Array, normals: Array) -> Mask:
-        """Mark the directions in which the feedback moves each input to keep a constraint."""
+    def _sides(self, gain: Array, loop: Array, normals: Array) -> Mask:
+        """Mark the directions in which the feedback moves each input to keep a constraint.
+
+        It follows the least errors that each take a whole scale, as the feedback removes them.
+        """
         # A bend is met by errors of either sign.
-        responses = gain @ np.vstack([normals, -normals[self._model.ng :]]).T
-        largest = np.stack([-responses, responses]).max(axis=2, initial=0.0)
-        return np.asarray(largest >= _ONE_SIDED * largest.max(axis=0))[:, None]
+        normals = np.vstack([normals, -normals[self._model.ng :]]) * self._sizes
+        squares = np.square(normals).sum(axis=1)
+        errors = (normals * self._sizes).T / np.where(squares > 0, squares, np.inf)
+        responses = [gain @ errors]
+        for _ in range(_DOUBLINGS):
+            responses.append(gain @ (loop @ errors))
+            loop = loop @ loop
+        moves = np.hstack(responses)
+        largest = np.stack([-moves, moves]).max(axis=2, initial=0.0)
+        return np.asarray(~(largest < _ONE_SIDED * largest.max(axis=0)))[:, None]
 
     def _strength(self, jacobian: Array, normals: Array, *point: Array) -> Array:
         """Differentiate ½·log‖∇g·Aᵐ·B‖², summed over a pulse's first steps, by the adjoint."""

@@ -32,12 +32,8 @@ from cbmpc_ros.mpc.margins.sensitivity import (
 
 # The feedback may claim this part of an input's room. It leaves the plan the rest.
 _FEEDBACK_SHARE = 0.5
-# Or this part, if an unstable plant could not be held on less.
-_STABILISING_SHARE = 0.9
 # An input is taken to keep at least this much of its planned effect, or nothing could be planned.
 _WEAKEST = 0.2
-# Where the gentlest gain that stabilises stands in a feedback's ladder.
-_GENTLEST = -2
 
 
 class Propagated(NamedTuple):
@@ -173,18 +169,13 @@ class Propagation:
         room: Array,
         spare: Array | None,
     ) -> Array:
-        """Return each input's strongest gain that fits its `room`, and the `spare` of each h.
-
-        Stage k's reserves are widened, if even the gentlest gain needs more.
-        """
+        """Return each input's strongest gain that fits its `room`, and the `spare` of each h."""
         ladder = feedback.ladder()[:, k]
         error = found.errors[k - 1]
         covariance = found.covariances[k - 1]
         reach = self._reach(ladder, error, covariance, demand)
-        least = np.fmin(reach[:, _GENTLEST], _STABILISING_SHARE * feedback.authority)
-        found.reserves[:, k] = np.maximum(found.reserves[:, k], least)
         # By rung and input, the largest part of any room that the gain would take.
-        load = _share(reach, np.maximum(room, least)[:, None]).max(axis=0)
+        load = _share(reach, room[:, None]).max(axis=0)
         if spare is not None:
             pressure = self._pressure(feedback.limits[k], ladder)
             rise = self._rise(pressure @ error, variance_along(pressure, covariance))

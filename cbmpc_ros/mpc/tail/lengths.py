@@ -11,6 +11,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.coarse import coupled_states
 from cbmpc_ros.mpc.margins.powers import Powers
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
@@ -35,7 +36,7 @@ _PROBES = 4
 
 
 class Lengths:
-    """Call `begin` with an episode's first plan, `follow` with later ones, and `over` for a tail.
+    """Call `begin` with an episode's first plan, and then `after` for each tail.
 
     Args:
         model: The task's.
@@ -47,53 +48,43 @@ class Lengths:
         self._tolerance = tolerance
         self._slopes = Jacobian(model, model.dynamics, model.x)
         self._stretches = coupled_states(model) is not None
-        # Within an episode the first only falls and the others only rise, so that a tail does not
-        # change back and forth. They are the longest accurate step, and the fastest growth and
-        # ringing in a step.
-        self._accurate = 1
-        self._growth = 0.0
-        self._turn = 0.0
+        # The longest step that the dynamics' bend allows.
+        self._accurate = _REACH if self._stretches else 1
 
     def begin(self, stages: Stages, theta: Array) -> None:
-        """Judge the plant along the stages of an episode's first plan."""
-        self._growth = 0.0
-        self._turn = 0.0
-        if not self._stretches:
-            return
-        chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, _PROBES).astype(int))
-        probes = Stages(*(part[chosen] for part in stages))
-        self._watch(probes, theta)
-        self._accurate = _REACH if self._slopes.constant else self._longest_accurate(probes, theta)
+        """Try long steps out from the stages of an episode's first plan."""
+        if self._stretches and not self._slopes.constant:
+            chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, _PROBES).astype(int))
+            probes = Stages(*(part[chosen] for part in stages))
+            self._accurate = self._longest_accurate(probes, theta)
 
-    def follow(self, contexts: Array, plan: Plan, theta: Array) -> None:
-        """Allow for the modes at the end of a later plan's horizon, which has these contexts."""
-        if self._stretches:
-            last = slice(plan.fine - 1, plan.fine)
-            self._watch(Stages(contexts[-1:], plan.states[last], plan.inputs[last]), theta)
+    def after(self, context: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
+        """Return the lengths of the stages after a horizon that ends in this context.
 
-    def over(self, steps: int) -> tuple[int, ...]:
-        """Return the lengths of a tail that has so many steps to the episode's end."""
-        left = min(steps, _REACH)
-        longest = self._accurate
-        if self._growth > 0:
-            left = min(left, math.ceil(min(_TAIL_GROWTH / self._growth, left)))
-            longest = min(longest, _whole(_STAGE_GROWTH / self._growth))
-        resolved = _whole(_MOST_TURN / self._turn) if self._turn > 0 else longest
+        The plant's modes are taken along an earlier `plan`, from its horizon's end on.
+        """
+        left = min(self._model.steps - 1 - int(context[STEP]), _REACH)
+        growth, turn = self._modes(context, plan, theta) if left and self._stretches else (0, 0)
+        left = min(left, _steps_for(_TAIL_GROWTH, growth))
+        longest = min(self._accurate, _steps_for(_STAGE_GROWTH, growth))
+        resolved = min(longest, _steps_for(_MOST_TURN, turn))
         lengths = [1]
         while left > 0 and len(lengths) <= _MOST_STAGES:
-            allowed = min(longest, resolved) if len(lengths) <= _RINGING_STAGES else longest
+            allowed = resolved if len(lengths) <= _RINGING_STAGES else longest
             lengths.append(min(2 * lengths[-1], allowed, left))
             left -= lengths[-1]
         return tuple(lengths[1:])
 
-    def _watch(self, stages: Stages, theta: Array) -> None:
+    def _modes(self, context: Array, plan: Plan, theta: Array) -> tuple[float, float]:
+        """Return the most that a mode grows in a step, and that one which rings turns by."""
+        inputs = plan.inputs[plan.fine - 1 :]
+        stages = Stages(np.tile(context, (len(inputs), 1)), plan.states[plan.fine :], inputs)
         slopes = self._slopes(stages, theta)
         modes = np.linalg.eigvals(slopes[:1] if self._slopes.constant else slopes).ravel()
         growth = np.log(np.maximum(np.abs(modes), 1e-9))
         turn = np.abs(np.angle(modes))
         rings = growth * math.pi > turn * math.log(_RINGS)
-        self._growth = max(self._growth, float(growth.max()))
-        self._turn = max(self._turn, float(turn[rings].max(initial=0.0)))
+        return float(growth.max()), float(turn[rings].max(initial=0.0))
 
     @np.errstate(over="ignore", invalid="ignore")
     def _longest_accurate(self, probes: Stages, theta: Array) -> int:
@@ -131,5 +122,6 @@ class Lengths:
         return _REACH
 
 
-def _whole(length: float) -> int:
-    return max(int(min(length, _REACH)), 1)
+def _steps_for(amount: float, rate: float) -> int:
+    """Return the whole steps that stay within an amount at a rate, and at least one."""
+    return max(int(amount / rate), 1) if rate * _REACH > amount else _REACH

@@ -4,6 +4,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import LAST
 
 
 def mean_contexts(timeline: Array, ends: Indices) -> Array:
@@ -15,10 +16,11 @@ def mean_contexts(timeline: Array, ends: Indices) -> Array:
 def for_moving_limits(
     model: Model, timeline: Array, ends: Indices, states: Array, theta: Array
 ) -> Array:
-    """Return how much further from each limit to keep at the end of each stage of a tail.
+    """Return how much further from each limit to keep at each of these ends of a tail's stages.
 
-    A limit that bulges inwards between two ends would not be seen. So both keep further off by
-    that bulge, or as far as the limit ever comes in between, if that is less.
+    A limit that bulges inwards between two ends would not be seen. So the line between them is
+    moved until it clears the limit all the way: no further than the limit ever comes at the end
+    where that is nearer, and as far as it takes at the other.
 
     Args:
         model: The task's.
@@ -31,12 +33,23 @@ def for_moving_limits(
     stage = np.repeat(np.arange(lengths.size), lengths + 1)
     firsts = np.r_[0, np.cumsum(lengths + 1)[:-1]]
     offsets = np.arange(stage.size) - firsts[stage]
-    g = model.constraints(states[stage], theta, timeline[ends[stage] + offsets])
+    contexts = timeline[ends[stage] + offsets]
+    # A terminal constraint holds at one step, and has no course in between.
+    contexts[:, LAST] = 0.0
+    g = np.nan_to_num(model.constraints(states[stage], theta, contexts), posinf=0.0, neginf=0.0)
     at_start = g[firsts]
     at_end = g[firsts + lengths]
-    chord = at_start[stage] + (offsets / lengths[stage])[:, None] * (at_end - at_start)[stage]
-    bulge = np.maximum.reduceat(g - chord, firsts)
-    highest = np.maximum.reduceat(g, firsts)
-    further = np.minimum(bulge, highest - at_end)
-    further[:-1] = np.maximum(further[:-1], np.minimum(bulge, highest - at_start)[1:])
-    return np.asarray(np.where(np.isfinite(further), further, 0.0))
+    progress = (offsets / lengths[stage])[:, None]
+    excess = g - at_start[stage] - progress * (at_end - at_start)[stage]
+
+    comes_in = at_end > at_start
+    deepest = np.maximum.reduceat(g, firsts) - np.maximum(at_start, at_end)
+    near = np.minimum(np.maximum.reduceat(excess, firsts), deepest)
+    far_share = np.where(comes_in[stage], 1 - progress, progress)
+    left = excess - (1 - far_share) * near[stage]
+    far = np.maximum.reduceat(left / np.where(far_share > 0, far_share, np.inf), firsts)
+
+    further = np.zeros((len(ends), model.ng))
+    further[:-1] = np.where(comes_in, far, near)
+    further[1:] = np.maximum(further[1:], np.where(comes_in, near, far))
+    return further

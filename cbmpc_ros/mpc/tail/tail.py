@@ -35,8 +35,7 @@ class Tail:
 
     def lengths(self, contexts: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
         """Return those of the stages after a horizon with these contexts, given an earlier plan."""
-        self._lengths.follow(contexts, plan, theta)
-        return self._lengths.over(self._model.steps - 1 - int(contexts[-1, STEP]))
+        return self._lengths.after(contexts[-1], plan, theta)
 
     @staticmethod
     def contexts(timeline: Array, horizon: Array, lengths: tuple[int, ...]) -> Array:
@@ -50,7 +49,7 @@ class Tail:
         if self._limits_move:
             states = around.states[problem.fine + 1 :]
             margins = margins.copy()
-            margins[problem.fine :] += for_moving_limits(
+            margins[problem.fine - 1 :] += for_moving_limits(
                 self._model, timeline, ends, states, problem.parameters
             )
         return replace(problem, margins=margins, tail_contexts=mean_contexts(timeline, ends))
