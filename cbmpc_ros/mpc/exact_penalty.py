@@ -103,9 +103,10 @@ class ExactPenalty:
         """Return the penalty that was avoidable. Slack at one place excuses none at another."""
         paid = self._slack(alone, plan)
         least = self._slack(alone, safest)
-        weights = alone.c1 * (1.0 if alone.priorities is None else alone.priorities)
+        priorities = 1.0 if alone.priorities is None else alone.priorities
+        weights = priorities * (alone.c1 + alone.c2 * (paid + least))
         more = np.maximum(paid - (1 + _TOLERATED) * least - self._negligible, 0.0)
-        difference = (weights + alone.c2 * (paid + least)) * (more - np.maximum(least - paid, 0.0))
+        difference = weights * (more - np.maximum(least - paid, 0.0))
         return max(float(difference.sum()), 0.0)
 
     def _slack(self, problem: Problem, plan: Plan) -> Array:

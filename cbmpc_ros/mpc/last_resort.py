@@ -26,7 +26,7 @@ def shorter_plan(
         problem: The one that failed.
         last: An earlier plan, if there is any, to start from.
     """
-    whole = replace(problem, reserves=None, input_margins=None, priorities=None)
+    whole = replace(problem.holding_back(0.0), priorities=None)
     count = problem.horizon
     while count > 1:
         count = (count + 1) // 2

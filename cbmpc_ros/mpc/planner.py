@@ -19,6 +19,7 @@ from cbmpc_ros.mpc.last_resort import shorter_plan
 from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
+from cbmpc_ros.mpc.shortfall import share_shortfall
 from cbmpc_ros.mpc.tail.tail import Tail
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
@@ -135,6 +136,7 @@ class Planner:
             deadline=self.deadline,
             tail=tail,
             causes=tightening.causes,
+            least_input_margins=tightening.least_input_margins,
         )
         if self._tail and around and tail:
             return self._tail.completed(problem, self.timeline, around)
@@ -225,6 +227,7 @@ class Planner:
             return least_slack_first(self._model, self.backend, self.problem, plan)
         if self._guard:
             self.problem, plan = self._penalty.enforce(self.problem, plan)
+            plan = share_shortfall(self._model, self.backend, self.problem, plan, self._caution)
         return plan
 
     def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:

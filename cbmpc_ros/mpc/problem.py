@@ -30,7 +30,7 @@ class Problem:
         c1: The weight of the slack.
         c2: The weight of its square.
         reward_weight: 1, or 0 to plan for safety alone.
-        priorities: Factors on c₁, shaped like `margins`.
+        priorities: Factors on c₁ and c₂, shaped like `margins`.
         reserves: How far each input keeps from its lower and from its upper bound, in its own
             unit. The shape is (2, horizon, inputs).
         input_margins: By step, how far each other input constraint keeps below 0.
@@ -40,6 +40,7 @@ class Problem:
             All that is by step above is then by stage.
         tail_contexts: The mean context over each of those.
         causes: What set each margin, as in `Tightening`.
+        least_input_margins: The part of `input_margins` that is no reserve for the feedback.
     """
 
     contexts: Array
@@ -56,6 +57,7 @@ class Problem:
     tail: tuple[int, ...] = ()
     tail_contexts: Array | None = None
     causes: Indices | None = None
+    least_input_margins: Array | None = None
 
     @property
     def overdue(self) -> bool:
@@ -94,11 +96,23 @@ class Problem:
             tail=self.tail[:long],
             tail_contexts=cut(self.tail_contexts)[:long] if long else None,
             causes=cut(self.causes),
+            least_input_margins=cut(self.least_input_margins),
         )
 
     def at(self, state: Array) -> "Problem":
         """Return the same problem from another state."""
         return replace(self, state=state)
+
+    def holding_back(self, share: float) -> "Problem":
+        """Return the problem with only this part of the inputs' reserves."""
+        reserves = self.reserves
+        margins = self.input_margins
+        least = self.least_input_margins
+        if margins is not None and least is not None:
+            margins = least + share * (margins - least)
+        return replace(
+            self, reserves=None if reserves is None else share * reserves, input_margins=margins
+        )
 
     def input_bounds(self, model: Model) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, with a row for each input of the plan."""
@@ -133,7 +147,7 @@ class Problem:
         value = model.values(states, inputs, self.parameters, self.contexts).sum()
         rho = self.slack(model, states)
         if self.priorities is not None:
-            weights = self.c1 * self.priorities + self.c2 * rho
+            weights = self.priorities * (self.c1 + self.c2 * rho)
             return float(self.reward_weight * value - np.vdot(weights, rho))
         return float(self.reward_weight * value) - penalty(rho, self.c1, self.c2)
 

@@ -34,8 +34,8 @@
 #define ROW (CBMPC_NX + MULTIPLIERS)
 
 /* Python owns these arrays. Rows of `lower` and `upper` belong to stages 1 to N, and so do
- * those of `linear`: first for the lower slacks, then for the upper ones. `input_bounds` has
- * the lower ones of stages 0 to N - 1, then the upper ones. */
+ * those of `linear` and `quadratic`: first for the lower slacks, then for the upper ones.
+ * `input_bounds` has the lower ones of stages 0 to N - 1, then the upper ones. */
 typedef struct {
     double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
     double *input_bounds, *input_lower, *input_upper, *slack_scales;
@@ -166,8 +166,8 @@ void bridge_set_slack_weights(Solver *s)
     for (int k = 1; k <= s->N && CBMPC_NS; k++) {
         ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zl", s->a.linear + (k - 1) * CBMPC_NS);
         ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zu", s->a.linear + (s->N + k - 1) * CBMPC_NS);
-        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zl", s->a.quadratic);
-        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zu", s->a.quadratic);
+        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zl", s->a.quadratic + (k - 1) * CBMPC_NS);
+        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zu", s->a.quadratic + (s->N + k - 1) * CBMPC_NS);
     }
 }
 

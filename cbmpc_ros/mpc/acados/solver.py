@@ -67,7 +67,7 @@ class AcadosSolver:
         self._open = sides < 2 * form.bounded.size or (widths > self._far).any()
         # Of the slack weights and the input bounds, the lower sides come first.
         self._linear = np.zeros((2, horizon, form.slack_scales.size))
-        self._quadratic = np.zeros(form.slack_scales.size)
+        self._quadratic = np.zeros((2, horizon, form.slack_scales.size))
         self._input_bounds = np.zeros((2, horizon, model.nu))
         self._input_lower = np.array(model.input_lower)
         self._input_upper = np.array(model.input_upper)
@@ -172,9 +172,11 @@ class AcadosSolver:
         if before is None or not problem.same_penalty(before):
             slopes = np.minimum(form.slack_scales, max(_STEEPEST / problem.c1, 32.0))
             self._linear[:] = problem.c1 * slopes
-            if problem.priorities is not None:
-                self._linear *= problem.priorities[:, form.slack_rows].swapaxes(0, 1)
             # acados halves its quadratic slack cost.
             self._quadratic[:] = 2 * problem.c2 * slopes**2
+            if problem.priorities is not None:
+                priorities = problem.priorities[:, form.slack_rows].swapaxes(0, 1)
+                self._linear *= priorities
+                self._quadratic *= priorities
             self._library.bridge_set_slack_weights(self._handle)
         self._loaded = problem

@@ -138,15 +138,20 @@ class Guard:
         reserves[:, fine] = self._late_inputs.reserves(reserves[:, fine])
         reserves[:, fine] = self._swings.reserves(inputs[fine], reserves[:, fine])
         input_margins = None
+        own_margins = None
         if model.nh:
-            input_margins = self._propagation.input_margins(feedback, deviation, stages, found)
+            input_margins, own_margins = self._propagation.input_margins(
+                feedback, deviation, stages, found
+            )
         if tail:
             _hold_back(feedback, reserves, input_margins)
         # fmin also turns the NaN of an overflow into the cap.
         margins = np.maximum(np.fmin(needed.margins, self._max_margin), delta)
         least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
         largest = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
-        return Tightening(margins, _priorities(margins, least), reserves, input_margins, largest)
+        return Tightening(
+            margins, _priorities(margins, least), reserves, input_margins, largest, own_margins
+        )
 
     def shortfall(
         self, contexts: Array, states: Array, inputs: Array, margins: Array, delta: Array
@@ -240,7 +245,7 @@ def _hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None)
 
 
 def _priorities(margins: Array, least: Array) -> Array:
-    """Return factors of 1 or more for c₁, largest where a margin is least inflated.
+    """Return factors of 1 or more for c₁ and c₂, largest where a margin is least inflated.
 
     Without them, a plan would break a limit now to honour a wide margin far ahead.
     """

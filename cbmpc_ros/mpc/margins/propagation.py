@@ -146,8 +146,8 @@ class Propagation:
 
     def input_margins(
         self, feedback: Feedback, deviation: Deviation, stages: Stages, found: Propagated
-    ) -> Array:
-        """Return how far to keep from each input constraint h, by stage.
+    ) -> tuple[Array, Array]:
+        """Return how far to keep from each input constraint h by stage, and that without feedback.
 
         An uncertain limit is allowed for in full, and the feedback with up to its share of the room.
         """
@@ -157,8 +157,9 @@ class Propagation:
         with_feedback[1:] += pressure @ found.errors[:-1]
         variance = np.zeros(direct.shape[:2])
         variance[1:] = variance_along(pressure, found.covariances[:-1])
-        most = np.maximum(self._rise(direct, 0.0), _FEEDBACK_SHARE * feedback.room)
-        return np.asarray(np.fmin(self._rise(with_feedback, variance), most))
+        least = np.fmax(self._rise(direct, 0.0), 0.0)
+        most = np.maximum(least, _FEEDBACK_SHARE * feedback.room)
+        return np.fmin(self._rise(with_feedback, variance), most), least
 
     def _fitting(
         self,

@@ -18,11 +18,12 @@ class Tightening(NamedTuple):
 
     Attributes:
         margins: By step ahead and state constraint, in parts of the constraint's scale.
-        priorities: Factors on c₁, of the same shape.
+        priorities: Factors on c₁ and c₂, of the same shape.
         reserves: How far each input keeps from its lower and from its upper bound, in its own
             unit. The shape is (2, N, inputs).
         input_margins: By step, how far each other input constraint h keeps below 0.
         causes: Which of `CAUSES` takes the largest part of each margin.
+        least_input_margins: The part of `input_margins` that the limits' own uncertainty takes.
     """
 
     margins: Array
@@ -30,6 +31,7 @@ class Tightening(NamedTuple):
     reserves: Array | None = None
     input_margins: Array | None = None
     causes: Indices | None = None
+    least_input_margins: Array | None = None
 
 
 def schedule(caution: Caution, horizon: int, episode: int) -> Array:

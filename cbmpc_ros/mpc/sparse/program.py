@@ -135,6 +135,7 @@ class ProgramBuilder:
             problem.horizon,
             problem.reward_weight,
             problem.c2,
+            problem.c2 and problem.priorities is not None and problem.priorities.tobytes(),
             varies and problem.contexts.tobytes(),
         )
         built = self._built
@@ -247,6 +248,8 @@ class ProgramBuilder:
         _, final = self._final(problem.contexts[-1], 0, 0, problem.parameters)
         slacks = starts + np.r_[layout.slacks]
         squares = np.broadcast_to(2 * problem.c2 / self.scale**2, slacks.shape)
+        if problem.priorities is not None:
+            squares = squares * problem.priorities
         stage_rows, stage_columns = self._stage_pattern
         final_rows, final_columns = self._final_pattern
         values = np.concatenate([weight * stage, weight * final, squares], axis=None)
