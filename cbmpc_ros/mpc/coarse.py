@@ -121,8 +121,8 @@ class CoarseModel(Model):
         mean_contexts[tail] = means
         weights = lengths.copy()
         weights[tail] *= self._tail_weight
-        # From the middle of the stage before to that of this one.
-        spans = (lengths + np.r_[1.0, lengths[:-1]]) / 2
+        # A ramp through the stage before reaches an input in time, so the tail errs on the late side.
+        spans = np.r_[1.0, lengths[:-1]]
         rows, columns = self._entries
         sums = np.tile((rows == columns).astype(float), (count, 1))
         sums[tail] = totals[:, rows, columns]

@@ -4,12 +4,10 @@ Soft limits make every problem feasible. But once an unstable plant cannot be he
 states grow until they drown the solver's tolerances. Fewer stages grow less.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
 
@@ -18,7 +16,7 @@ def shorter_plan(
 ) -> tuple[Problem, Plan] | None:
     """Return the longest first part of a problem that can be solved, halving it, and its plan.
 
-    That plan violates least, with nothing of any input held back.
+    That plan takes the least slack, whatever the reward.
 
     Args:
         model: The task's.
@@ -26,11 +24,11 @@ def shorter_plan(
         problem: The one that failed.
         last: An earlier plan, if there is any, to start from.
     """
-    whole = replace(problem.holding_back(0.0), priorities=None)
+    ends = stage_ends(problem.fine, problem.tail)
     count = problem.horizon
     while count > 1:
-        count = (count + 1) // 2
-        part = whole.first(count)
+        count = int(np.clip(np.searchsorted(ends, ends[count] / 2), 1, count - 1))
+        part = problem.first(count)
         backend.reset()
         if last is None or last.step > part.step:
             part = part.first(min(count, part.fine))

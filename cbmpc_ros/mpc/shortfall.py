@@ -15,9 +15,9 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 # Once slack takes this part of a margin, the plan holds back only that part of the reserves. A
-# margin is about four standard deviations, so the first is an everyday error and the second a limit
-# that is about to break.
-_STAGES = (0.25, 0.5), (1.0, 0.0)
+# margin is about four standard deviations, so the first is an everyday error, and at the others a
+# limit is about to break.
+_STAGES = (0.25, 1.0), (1.0, 0.5), (1.0, 0.0)
 # The last part of a margin then costs 1 + 2 × this times as much as the first.
 _STEEPNESS = 10.0
 
@@ -34,8 +34,9 @@ def share_shortfall(
         return np.where(problem.margins < caution.max_margin, slack / problem.margins, 0.0)
 
     slack = problem.slack(model, plan.states)
-    # What the reserves gain must go into distance, and not into reward.
-    margins = problem.margins * (1 + taken(slack))
+    short = taken(slack).max(axis=0) > _STAGES[0][0]
+    # A plan aims as far inside its margins as it has come outside them.
+    margins = problem.margins * (1 + np.minimum(taken(slack), 1.0))
     c2 = problem.c2 + _STEEPNESS * problem.c1 / problem.margins.flat[taken(slack).argmax()]
     for threshold, kept in _STAGES:
         if not taken(slack).max() > threshold:
@@ -46,6 +47,9 @@ def share_shortfall(
         found = backend.improve(shared, plan, converge=plan.converged)
         if found is None:
             backend.reset()
+            break
+        # A plan that has more than it needs would spend the rest of the reserves on reward.
+        if kept < 1 and shared.slack(model, found.states)[:, short].max() < 1e-6:
             break
         slack = problem.slack(model, found.states)
         plan = replace(found, max_slack=float(slack.max()))

@@ -16,6 +16,7 @@ from cbmpc_ros.model.model import At, Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
 from cbmpc_ros.mpc.margins.input_limits import LateInputLimit, SwingLimit
+from cbmpc_ros.mpc.margins.noise import NoiseModel
 from cbmpc_ros.mpc.margins.propagation import Propagation
 from cbmpc_ros.mpc.margins.sensitivity import (
     BIAS,
@@ -61,6 +62,7 @@ class Guard:
         self.quantile = -NormalDist().inv_cdf(caution.risk / chances)
         self._designer = FeedbackDesigner(model, caution.delta_max)
         self._causes = Sensitivity(model, model.dynamics)
+        self._noise = NoiseModel(model)
         self._propagation = Propagation(model, caution.risk, self.quantile)
         self._parameter_term = ParameterTerm(model)
         self.terms: list[ErrorTerm] = [
@@ -121,9 +123,10 @@ class Guard:
         if self._demand is None:
             self._demand = self._propagation.demand(feedback, deviation)
         causes = self._causes(deviation, stages)
-        noise = self._seen_noise(feedback, covariance)
-        found = self._propagation.propagate(feedback, self._demand, stages, theta, causes, noise)
-        covariances = found.covariances if covariance is None else found.covariances + covariance
+        noise = self._noise.along(stages, feedback.jacobians, deviation, covariance)
+        found = self._propagation.propagate(feedback, self._demand, stages, theta, causes, noise.seen)
+        covariances = found.covariances + noise.unseen
+        covariances[0] = noise.following
         self._next_covariance = covariances[:1]
         normals = self._normals(reached)
         prediction = Prediction(reached, deviation, found.errors, normals, covariances)
@@ -201,20 +204,6 @@ class Guard:
         self._feedback = self._designer.design(contexts, states, inputs, theta, tail)
         self._demand = None
         return self._feedback
-
-    def _seen_noise(self, feedback: Feedback, unseen: Array | None) -> Array:
-        """Return the covariance that each step adds to the error which the feedback sees.
-
-        That is Q, with any excess that the data show. A filter's error, of covariance P, is hidden
-        from the feedback. Taking P as steady, each step brings A·P·Aᵀ + Q − P to light.
-        """
-        nx = self._model.nx
-        excess = self._deviation.sample.excess_noise
-        variances = self._model.prior.state_noise**2 + (0.0 if excess is None else excess**2)
-        if unseen is None:
-            return np.broadcast_to(np.diag(variances), feedback.loops.shape)
-        a = feedback.jacobians[..., :nx]
-        return np.asarray(a @ unseen @ a.swapaxes(1, 2) + np.diag(variances) - unseen)
 
     def _normals(self, reached: Stages) -> Array:
         """Return ∇g at these states."""

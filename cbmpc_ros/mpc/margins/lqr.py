@@ -69,22 +69,30 @@ def _step(system: Regulated, k: int, following: Array) -> tuple[Array, Array]:
 
 
 def _over_the_tail(system: Regulated, k: int, squares: Array) -> Array:
-    """Return a state's whole cost over the tail, by doubling the steps of stage k's system.
-
-    This is the structure-preserving doubling algorithm, once u is shifted to take out H's cross
-    term.
-    """
+    """Return a state's whole cost over the tail, on stage k's system."""
     nx = squares.shape[-1]
-    a, b = np.hsplit(system.jacobians[k], [nx])
-    by_state, by_input = np.hsplit(system.limits[k], [nx])
+    a = system.jacobians[k, :, :nx]
+    b = system.jacobians[k, :, nx:]
+    by_state = system.limits[k, :, :nx]
+    by_input = system.limits[k, :, nx:]
     inverse = np.linalg.inv(system.effort + by_input.T @ by_input)
+    # Shifting u by this times x takes out H's cross term.
     shift = inverse @ by_input.T @ by_state
-    power = np.broadcast_to(a - b @ shift, squares.shape)
-    reach = np.broadcast_to(b @ inverse @ b.T, squares.shape)
-    own = by_state.T @ (by_state - by_input @ shift)
-    cost = squares + own
-    identity = np.eye(nx)
-    for _ in range(sum(system.tail).bit_length()):
+    cost = squares + by_state.T @ (by_state - by_input @ shift)
+    return riccati(a - b @ shift, b @ inverse @ b.T, cost, sum(system.tail))
+
+
+def riccati(power: Array, reach: Array, cost: Array, steps: int) -> Array:
+    """Return P after at least so many steps of P ← Q + Aᵀ·P·(I + G·P)⁻¹·A, by doubling them.
+
+    Args:
+        power: A.
+        reach: G, which is B·R⁻¹·Bᵀ for a regulator.
+        cost: A stack of matrices Q.
+        steps: How many.
+    """
+    identity = np.eye(len(power))
+    for _ in range(steps.bit_length()):
         try:
             damping = np.linalg.inv(identity + reach @ cost)
         except np.linalg.LinAlgError:
@@ -100,12 +108,14 @@ def _over_the_tail(system: Regulated, k: int, squares: Array) -> Array:
         damped = power @ damping
         reach = reach + damped @ reach @ _transposed(power)
         power = damped @ power
-    return np.asarray(cost)
+    return cost
 
 
 def _has_settled(before: Array, after: Array) -> bool:
-    change = np.abs(after - before).max(axis=(1, 2))
-    return bool((change <= _SETTLED * np.abs(after).max(axis=(1, 2))).all())
+    """Each state's own entry is judged, since their units differ."""
+    old = before.diagonal(axis1=1, axis2=2)
+    new = after.diagonal(axis1=1, axis2=2)
+    return bool((np.abs(new - old) <= _SETTLED * new).all())
 
 
 def _transposed(matrices: Array) -> Array:

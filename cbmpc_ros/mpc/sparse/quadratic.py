@@ -19,6 +19,8 @@ _OPTIONS = {
     # By default OSQP adapts at timed intervals, and results would differ from run to run.
     "adaptive_rho_interval": 25,
 }
+# A reward near 1 that is scaled down by more would sink into PIQP's tolerance.
+_MOST_SCALING = 1e5
 
 
 class PrimalDual(NamedTuple):
@@ -71,8 +73,10 @@ class Quadratic:
         found = None
         if len(self._last) and not self._crawls:
             found = self._warm(program, self._shifted(problem))
-        if found is None:
-            found = _interior_point(program)
+        # A guard's weights are the steepest, and so most often need the careful way.
+        guarded = problem.priorities is not None
+        for careful in (guarded, not guarded):
+            found = found or _interior_point(program, careful)
         if found is None:
             return None
         self._step = problem.step
@@ -114,13 +118,21 @@ class Quadratic:
         return PrimalDual(np.array(result.x), rows=result.y[:count], bounds=result.y[count:])
 
 
-def _interior_point(program: Program) -> PrimalDual | None:
+def _interior_point(program: Program, careful: bool) -> PrimalDual | None:
+    """With `careful`, the cost is scaled down and each step is refined.
+
+    PIQP's regularisation suits multipliers near 1. Steep slack weights, or an unstable plant that
+    is hard to hold, make them so large that it stalls, or calls the program infeasible.
+    """
+    size = float(np.clip(np.abs(program.cost).max(), 1.0, _MOST_SCALING)) if careful else 1.0
     equal = program.row_lower == program.row_upper
     matrix = program.matrix.tocsr()
     solver = piqp.SparseSolver()
+    solver.settings.iterative_refinement_always_enabled = careful
+    assert program.hessian is not None
     solver.setup(
-        program.hessian,
-        program.cost,
+        program.hessian / size if careful else program.hessian,
+        program.cost / size,
         matrix[equal].tocsc(),
         program.row_upper[equal],
         matrix[~equal].tocsc(),
@@ -135,4 +147,4 @@ def _interior_point(program: Program) -> PrimalDual | None:
     rows = np.empty(equal.size)
     rows[equal] = result.y
     rows[~equal] = result.z_u
-    return PrimalDual(np.array(result.x), rows, bounds=result.z_bu - result.z_bl)
+    return PrimalDual(np.array(result.x), size * rows, bounds=size * (result.z_bu - result.z_bl))
