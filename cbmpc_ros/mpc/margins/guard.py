@@ -17,7 +17,7 @@ from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
 from cbmpc_ros.mpc.margins.input_limits import LateInputLimit, SwingLimit
 from cbmpc_ros.mpc.margins.noise import NoiseModel
-from cbmpc_ros.mpc.margins.propagation import Propagation
+from cbmpc_ros.mpc.margins.propagation import Propagated, Propagation
 from cbmpc_ros.mpc.margins.sensitivity import (
     BIAS,
     Deviation,
@@ -28,6 +28,7 @@ from cbmpc_ros.mpc.margins.sensitivity import (
 from cbmpc_ros.mpc.margins.terms import (
     CurvatureTerm,
     ErrorTerm,
+    Needed,
     NoiseTerm,
     ParameterTerm,
     Prediction,
@@ -37,6 +38,10 @@ from cbmpc_ros.mpc.margins.tightening import Tightening
 
 # How many times stronger than planned the mean may have an input. Any more would overshoot.
 _STRONGEST = 2.0
+# The part of the risk that the margins are sized for. They are derived for one plan, and replanning
+# up to them at each step gives the noise more chances. A risk that is kept with this much to spare
+# can also be confirmed in about a thousand episodes.
+_SPENT = 0.25
 # A tail's limits hold at the ends of its steps only. If steps double, a cart that brakes may peak
 # between t and 2·t, higher than both by (t/2)²/(3·t/2)² of its braking distance. So this part of
 # the input makes up for it. It also keeps an unstable plant off its point of no return.
@@ -59,7 +64,7 @@ class Guard:
         self._max_margin = caution.max_margin
         # Boole's inequality shares an episode's risk among its constraints and steps.
         chances = max(model.ng, 1) * (model.steps - 1)
-        self.quantile = -NormalDist().inv_cdf(caution.risk / chances)
+        self.quantile = -NormalDist().inv_cdf(_SPENT * caution.risk / chances)
         self._designer = FeedbackDesigner(model, caution.delta_max)
         self._causes = Sensitivity(model, model.dynamics)
         self._noise = NoiseModel(model)
@@ -83,6 +88,7 @@ class Guard:
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
         self._feedback = None
+        self._propagation.begin()
         self._swings = SwingLimit(self._model)
         self.follow(sample)
 
@@ -124,20 +130,30 @@ class Guard:
             self._demand = self._propagation.demand(feedback, deviation)
         causes = self._causes(deviation, stages)
         noise = self._noise.along(stages, feedback.jacobians, deviation, covariance)
-        found = self._propagation.propagate(feedback, self._demand, stages, theta, causes, noise.seen)
-        covariances = found.covariances + noise.unseen
-        covariances[0] = noise.following
-        self._next_covariance = covariances[:1]
+        found = self._propagation.propagate(
+            feedback, self._demand, stages, theta, causes, noise.seen
+        )
+        self._next_covariance = noise.following[None]
         normals = self._normals(reached)
-        prediction = Prediction(reached, deviation, found.errors, normals, covariances)
-        needed = needed_margins(self.terms, prediction, delta, self.quantile)
+
+        def margins_for(errors: Propagated) -> Needed:
+            covariances = errors.covariances + noise.unseen
+            covariances[0] = noise.following
+            prediction = Prediction(reached, deviation, errors.errors, normals, covariances)
+            return needed_margins(self.terms, prediction, delta, self.quantile)
+
+        needed = margins_for(found)
+        capped = ~(needed.margins <= self._max_margin)
+        lost = False
+        if found.unlimited and capped.any():
+            lost = bool((margins_for(found.unlimited).margins[capped] <= self._max_margin).any())
+        reserves = self._propagation.reserves(feedback, found, lost)
 
         fine = slice(feedback.fine)
-        if (too_wide := needed.margins[fine] > self._max_margin).any():
+        if capped[fine].any():
             head = Stages(*(part[fine] for part in stages))
             own = normals if normals.ndim == 2 else normals[fine]
-            self._limit_inputs(head, feedback, own, causes[fine], too_wide)
-        reserves = found.reserves
+            self._limit_inputs(head, feedback, own, causes[fine], capped[fine])
         reserves[:, fine] = self._late_inputs.reserves(reserves[:, fine])
         reserves[:, fine] = self._swings.reserves(inputs[fine], reserves[:, fine])
         input_margins = None

@@ -30,8 +30,15 @@ from cbmpc_ros.mpc.margins.sensitivity import (
     variance_along,
 )
 
-# The feedback may claim this part of an input's room. It leaves the plan the rest.
-_FEEDBACK_SHARE = 0.5
+# The feedback may claim this part of an input's room, which leaves the plan as much.
+_EVEN_SHARE = 0.5
+# Where that cannot hold the errors, it claims more, up to what still lets the plan move.
+_MOST_SHARE = 0.9
+# The part of the way to the one or the other that its share goes at each plan. A cautious plan
+# hides the need that a bold one shows, so a share that fell as fast as it rises would have the two
+# take turns.
+_RISE = 0.5
+_FALL = 0.1
 # An input is taken to keep at least this much of its planned effect, or nothing could be planned.
 _WEAKEST = 0.2
 
@@ -43,14 +50,16 @@ class Propagated(NamedTuple):
         errors: e₁ … e_N as far as the parameters cause them, by stage and state, each as [b, D].
         covariances: Those of the part that the noise causes and the feedback sees, by stage.
         gains: The Kₖ that they passed through.
-        reserves: How far each input should keep from its lower and from its upper bound, in its
+        needed: How far below and above the plan the full feedback would take each input, in its
             own unit. The shape is (2, N, inputs).
+        unlimited: The errors under that feedback, if the inputs lacked the room for it.
     """
 
     errors: Array
     covariances: Array
     gains: Array
-    reserves: Array
+    needed: Array
+    unlimited: "Propagated | None" = None
 
 
 class Propagation:
@@ -67,10 +76,24 @@ class Propagation:
         self._quantile = quantile
         self._weakness = -NormalDist().inv_cdf(risk / model.nu)
         self._half_range = (model.input_upper - model.input_lower) / 2
+        self._share = _EVEN_SHARE
         self._input_constraints = Sensitivity(model, model.h)
         # Which inputs appear in each input constraint.
         self._limited = np.zeros((model.nh, model.nu), bool)
         self._limited[pattern(ca.jacobian(model.h, model.u))] = True
+
+    def begin(self) -> None:
+        """Start an episode."""
+        self._share = _EVEN_SHARE
+
+    def reserves(self, feedback: Feedback, found: Propagated, lost: bool) -> Array:
+        """Return how far each input should keep from its bounds, in the shape of `found.needed`.
+
+        `lost` says that some margin reached its cap, only because the inputs lacked room.
+        """
+        goal, rate = (_MOST_SHARE, _RISE) if lost else (_EVEN_SHARE, _FALL)
+        self._share += rate * (goal - self._share)
+        return np.asarray(np.fmin(found.needed, self._most(feedback)))
 
     def demand(self, feedback: Feedback, deviation: Deviation) -> Array:
         """Return how many times the feedback's own move each side of each input has to allow.
@@ -90,7 +113,7 @@ class Propagation:
         causes: Array,
         noise: Array,
     ) -> Propagated:
-        """Return the errors along a plan, and the reserves that it needs.
+        """Return the errors along a plan.
 
         Args:
             feedback: That of the plan's stages.
@@ -115,22 +138,23 @@ class Propagation:
 
         needed = np.zeros((2, count, model.nu))
         needed[:, 1:] = self._reach(feedback.gains[1:], errors[:-1], covariances[:-1], demand)
-        most = _FEEDBACK_SHARE * np.minimum(feedback.authority, self._half_range)[:, None]
-        found = Propagated(errors, covariances, feedback.gains, np.fmin(needed, most))
+        found = Propagated(errors, covariances, feedback.gains, needed)
         unplanned = [stages.inputs - model.input_lower, model.input_upper - stages.inputs]
-        room = np.maximum(unplanned, most)
+        room = np.maximum(unplanned, self._most(feedback))
         saturated = ~(needed <= room).all(axis=(0, 2))
         spare = None
         if model.nh:
             h = model.input_constraints(stages.states, stages.inputs, theta, stages.contexts)
-            spare = np.fmax(-h, _FEEDBACK_SHARE * feedback.room)
+            spare = np.fmax(-h, self._share * feedback.room)
             pressure = self._pressure(feedback.limits[1:], feedback.gains[1:])
             rise = self._rise(pressure @ errors[:-1], variance_along(pressure, covariances[:-1]))
             saturated[1:] |= ~(rise <= spare[1:]).all(axis=1)
         if not saturated.any():
             return found
 
-        found = found._replace(gains=feedback.gains.copy())
+        errors = errors.copy()
+        covariances = covariances.copy()
+        found = Propagated(errors, covariances, feedback.gains.copy(), needed, found)
         for k in range(int(saturated.argmax()), count):
             limit_room = None if spare is None else spare[k]
             found.gains[k] = self._fitting(feedback, demand, found, k, room[:, k], limit_room)
@@ -158,8 +182,12 @@ class Propagation:
         variance = np.zeros(direct.shape[:2])
         variance[1:] = variance_along(pressure, found.covariances[:-1])
         least = np.fmax(self._rise(direct, 0.0), 0.0)
-        most = np.maximum(least, _FEEDBACK_SHARE * feedback.room)
+        most = np.maximum(least, self._share * feedback.room)
         return np.fmin(self._rise(with_feedback, variance), most), least
+
+    def _most(self, feedback: Feedback) -> Array:
+        """Return the largest reserve below and above each input."""
+        return np.asarray(self._share * np.minimum(feedback.authority, self._half_range)[:, None])
 
     def _fitting(
         self,
@@ -176,11 +204,11 @@ class Propagation:
         covariance = found.covariances[k - 1]
         reach = self._reach(ladder, error, covariance, demand)
         # By rung and input, the largest part of any room that the gain would take.
-        load = _share(reach, room[:, None]).max(axis=0)
+        load = _load(reach, room[:, None]).max(axis=0)
         if spare is not None:
             pressure = self._pressure(feedback.limits[k], ladder)
             rise = self._rise(pressure @ error, variance_along(pressure, covariance))
-            load = np.maximum(load, (_share(rise, spare)[..., None] * self._limited).max(axis=1))
+            load = np.maximum(load, (_load(rise, spare)[..., None] * self._limited).max(axis=1))
         load[-1] = 0.0
         # The load is convex in the gain, so a mix of two rungs takes no more than its chord says.
         inputs = np.arange(load.shape[1])
@@ -217,6 +245,6 @@ def _advance(errors: Array, covariances: Array, k: int, steps: Steps, cause: Arr
     covariances[k] = steps.power @ covariances[k - 1] @ steps.power.T + steps.noise
 
 
-def _share(needed: Array, room: Array) -> Array:
+def _load(needed: Array, room: Array) -> Array:
     """Return needed/room: finite, and vast where there is no room or the errors have overflowed."""
     return np.asarray(np.fmin(needed / (room + 1e-100), 1e100))

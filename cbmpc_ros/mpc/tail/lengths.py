@@ -7,9 +7,13 @@ bend away from their tangent.
 
 import math
 
+import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.coarse import coupled_states
@@ -17,8 +21,8 @@ from cbmpc_ros.mpc.margins.powers import Powers
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 from cbmpc_ros.mpc.problem import Plan
 
-# Twelve doublings reach 8,190 steps, which is nearly three minutes at 50 Hz.
-_REACH = 8190
+# Twelve doublings reach 8,192 steps, which is nearly three minutes at 50 Hz.
+_REACH = 8192
 # The most stages that a tail has. The first so many of them resolve a mode that rings, which is
 # time enough to calm it: two periods at the least.
 _MOST_STAGES = 24
@@ -48,6 +52,7 @@ class Lengths:
         self._tolerance = tolerance
         self._slopes = Jacobian(model, model.dynamics, model.x)
         self._stretches = coupled_states(model) is not None
+        self._lag = _lag(model)
         # The longest step that the dynamics' bend allows.
         self._accurate = _REACH if self._stretches else 1
 
@@ -68,12 +73,15 @@ class Lengths:
         left = min(left, _steps_for(_TAIL_GROWTH, growth))
         longest = min(self._accurate, _steps_for(_STAGE_GROWTH, growth))
         resolved = min(longest, _steps_for(_MOST_TURN, turn))
-        lengths = [1]
-        while left > 0 and len(lengths) <= _MOST_STAGES:
-            allowed = resolved if len(lengths) <= _RINGING_STAGES else longest
-            lengths.append(min(2 * lengths[-1], allowed, left))
-            left -= lengths[-1]
-        return tuple(lengths[1:])
+        # The present input must be judged where it first acts, and a step later.
+        lengths = [1] * min(max(self._lag + 1 - plan.fine, 2), left)
+        left -= len(lengths)
+        for stage in range(_MOST_STAGES):
+            if left > 0:
+                allowed = resolved if stage < _RINGING_STAGES else longest
+                lengths.append(min(2 * lengths[-1], allowed, left))
+                left -= lengths[-1]
+        return tuple(lengths)
 
     def _modes(self, context: Array, plan: Plan, theta: Array) -> tuple[float, float]:
         """Return the most that a mode grows in a step, and that one which rings turns by."""
@@ -120,6 +128,25 @@ class Lengths:
                 return length
             length *= 2
         return _REACH
+
+
+def _lag(model: Model) -> int:
+    """Return the steps that the inputs take to reach the last constraint that they do reach."""
+
+    def links(expression: ca.SX, symbols: ca.SX) -> sparse.csr_matrix:
+        rows, columns = pattern(ca.jacobian(expression, symbols))
+        shape = expression.numel(), symbols.numel()
+        return sparse.csr_matrix((np.ones(rows.size), (rows, columns)), shape=shape)
+
+    (first,) = np.nonzero(links(model.dynamics, model.u).getnnz(axis=1))
+    if not first.size:
+        return 1
+    following = links(model.dynamics, model.x).T
+    steps = 1 + dijkstra(following, indices=first, unweighted=True, min_only=True)
+    rows, columns = pattern(ca.jacobian(model.g, model.x))
+    lags = np.full(model.ng, np.inf)
+    np.minimum.at(lags, rows, steps[columns])
+    return int(lags[np.isfinite(lags)].max(initial=1))
 
 
 def _steps_for(amount: float, rate: float) -> int:

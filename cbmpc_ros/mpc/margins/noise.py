@@ -1,0 +1,74 @@
+"""What the noise adds to the state's error at each step, and how much of that a feedback sees."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.lqr import riccati
+from cbmpc_ros.mpc.margins.sensitivity import Deviation, Jacobian, Stages
+
+# How far ahead a filter's error is followed. One that is still growing by then grows slowly, and
+# later plans have the time to answer it.
+_FILTER_STEPS = 31
+
+
+class Noise(NamedTuple):
+    """Covariances of the state's error along a plan.
+
+    Attributes:
+        seen: What each stage's steps add to the part that the feedback acts on.
+        unseen: The part that a filter hides from it, or 0.
+        following: The whole error at the next state, which no feedback can change.
+    """
+
+    seen: Array
+    unseen: Array | float
+    following: Array
+
+
+class NoiseModel:
+    """Each step adds Q: the stated process noise, with any excess that the data show.
+
+    A filtered state is off by an error of covariance P. With P steady, each step brings
+    A·P·Aᵀ + Q − P to light.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._sensors = Jacobian(model, model.reading, model.x) if model.sensors else None
+
+    def along(
+        self, stages: Stages, jacobians: Array, deviation: Deviation, present: Array | None
+    ) -> Noise:
+        """Return the noise of a plan with these [A B]. `present` is P, if the state is filtered."""
+        model = self._model
+        excess = deviation.sample.excess_noise
+        added = np.diag(model.prior.state_noise**2 + (0.0 if excess is None else excess**2))
+        slopes = jacobians[..., : model.nx]
+        if present is None:
+            return Noise(np.broadcast_to(added, slopes.shape), 0.0, added)
+        unseen = present
+        if self._sensors and model.sensors:
+            first = Stages(*(part[:1] for part in stages))
+            (read,) = self._sensors(first, deviation.sample.parameters)
+            read = read / model.sensors.noise[:, None]
+            unseen = _covering(present, _settled(slopes[0], added, read.T @ read))
+        seen = slopes @ unseen @ slopes.swapaxes(1, 2) + added - unseen
+        return Noise(seen, unseen, slopes[0] @ present @ slopes[0].T + added)
+
+
+def _settled(slope: Array, added: Array, information: Array) -> Array:
+    """Return the P that a Kalman filter comes to. One that knows its start begins far below it."""
+    (predicted,) = riccati(slope.T, information, added[None], _FILTER_STEPS)
+    return np.linalg.solve(np.eye(len(slope)) + predicted @ information, predicted)
+
+
+def _covering(first: Array, second: Array) -> Array:
+    """Return a covariance that is at least each of two, in every direction."""
+    sizes = np.sqrt(np.abs(np.diag(first + second)))
+    units = np.outer(sizes, sizes)
+    gap = np.nan_to_num((second - first) / np.where(units > 0, units, np.inf))
+    values, axes = np.linalg.eigh(gap)
+    return np.asarray(first + units * ((axes * np.maximum(values, 0.0)) @ axes.T))
