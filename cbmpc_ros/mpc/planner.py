@@ -19,7 +19,7 @@ from cbmpc_ros.mpc.last_resort import shorter_plan
 from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
-from cbmpc_ros.mpc.shortfall import share_shortfall
+from cbmpc_ros.mpc.shortfall import Shortfall
 from cbmpc_ros.mpc.tail.tail import Tail
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
@@ -65,6 +65,7 @@ class Planner:
         self._horizon = min(config.horizon or model.steps, model.steps - 1)
         self._has_terminal_constraint = model.ends.any()
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
+        self._shortfall = Shortfall(model, backend, config.caution)
         # δₖ, for each length of a plan.
         self._deltas: list[Array] = []
         self._episode = 0
@@ -166,7 +167,7 @@ class Planner:
     def next_plan(self, problem: Problem, guess: Plan, converge: bool) -> Plan | None:
         """Solve from a nearby plan: with `converge` in full, and else well enough for one input."""
         self.problem = problem
-        return self._finish(self._improve(problem, guess, converge))
+        return self._finish(self._improve(problem, guess, converge), guess)
 
     def last_resort(self, last: Plan | None) -> Plan | None:
         """Solve as much as can be solved of the problem that has just failed."""
@@ -216,7 +217,7 @@ class Planner:
             if self._guard:
                 self._guard.follow(sample)
 
-    def _finish(self, plan: Plan | None) -> Plan | None:
+    def _finish(self, plan: Plan | None, guess: Plan | None = None) -> Plan | None:
         """Make sure that the plan takes no slack that it could do without."""
         if plan is None:
             return None
@@ -227,7 +228,7 @@ class Planner:
             return least_slack_first(self._model, self.backend, self.problem, plan)
         if self._guard:
             self.problem, plan = self._penalty.enforce(self.problem, plan)
-            plan = share_shortfall(self._model, self.backend, self.problem, plan, self._caution)
+            plan = self._shortfall.share(self.problem, plan, guess or plan)
         return plan
 
     def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:

@@ -10,47 +10,89 @@ from dataclasses import replace
 import numpy as np
 
 from cbmpc_ros.config.schema import Caution
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
-# Once slack takes this part of a margin, the plan holds back only that part of the reserves. A
-# margin is about four standard deviations, so the first is an everyday error, and at the others a
-# limit is about to break.
-_STAGES = (0.25, 1.0), (1.0, 0.5), (1.0, 0.0)
-# The last part of a margin then costs 1 + 2 × this times as much as the first.
+# A margin is about four standard deviations, so slack of this part of it is an everyday error.
+_NOTABLE = 0.25
+# The parts of the reserves that are held back in turn, while a limit itself would break.
+_HELD_BACK = 0.5, 0.0
+# The last part of a margin costs 1 + 2 × this times as much as the first.
 _STEEPNESS = 10.0
+# Less slack than this is a solver's error.
+_NONE = 1e-6
 
 
-def share_shortfall(
-    model: Model, backend: Backend, problem: Problem, plan: Plan, caution: Caution
-) -> Plan:
-    """Return a plan that spreads this one's slack over its margins and the inputs' reserves."""
-    if problem.reserves is None or plan.max_slack <= _STAGES[0][0] * caution.delta:
-        return plan
+class Shortfall:
+    """Plans again, with a penalty on the slack's square and with the reserves at hand.
 
-    def taken(slack: Array) -> Array:
-        """A margin at its cap says that nothing is known there, and no reserve would mend that."""
-        return np.where(problem.margins < caution.max_margin, slack / problem.margins, 0.0)
+    Args:
+        model: The task's.
+        backend: The solver that found the plans.
+        caution: The config's.
+    """
 
-    slack = problem.slack(model, plan.states)
-    short = taken(slack).max(axis=0) > _STAGES[0][0]
-    # A plan aims as far inside its margins as it has come outside them.
-    margins = problem.margins * (1 + np.minimum(taken(slack), 1.0))
-    c2 = problem.c2 + _STEEPNESS * problem.c1 / problem.margins.flat[taken(slack).argmax()]
-    for threshold, kept in _STAGES:
-        if not taken(slack).max() > threshold:
-            break
+    def __init__(self, model: Model, backend: Backend, caution: Caution) -> None:
+        self._model = model
+        self._backend = backend
+        self._caution = caution
+
+    def share(self, problem: Problem, plan: Plan, guess: Plan) -> Plan:
+        """Return a plan that spreads this one's slack over its margins and the inputs' reserves.
+
+        Args:
+            problem: The one that was solved.
+            plan: Its solution.
+            guess: The plan from which that was found. Unlike the solution, it has not run away.
+        """
+        if problem.reserves is None or plan.max_slack <= _NOTABLE * self._caution.delta:
+            return plan
+        taken = self._taken(problem, plan)
+        short = taken.max(axis=0) > _NOTABLE
+        if not short.any():
+            return plan
         if problem.overdue:
             return plan.unfinished()
-        shared = replace(problem.holding_back(kept), margins=margins, c2=c2)
-        found = backend.improve(shared, plan, converge=plan.converged)
-        if found is None:
-            backend.reset()
-            break
-        # A plan that has more than it needs would spend the rest of the reserves on reward.
-        if kept < 1 and shared.slack(model, found.states)[:, short].max() < 1e-6:
-            break
-        slack = problem.slack(model, found.states)
-        plan = replace(found, max_slack=float(slack.max()))
-    return plan
+        squared = replace(
+            problem,
+            # A plan aims as far inside its margins as it has come outside them.
+            margins=problem.margins * (1 + np.minimum(taken, 1.0)),
+            c2=problem.c2 + _STEEPNESS * problem.c1 / problem.margins.flat[taken.argmax()],
+        )
+        if taken.max() <= 1:
+            return self._solved(squared, plan, problem) or plan
+        for share in _HELD_BACK:
+            freer = squared.holding_back(share)
+            plan = self._solved(freer, guess, problem) or plan
+            if self._taken(problem, plan).max() <= 1 or problem.overdue:
+                break
+        if freer.slack(self._model, plan.states)[:, short].max() > _NONE:
+            return plan
+        # That was more than enough, and the plan would spend the rest of the reserves on reward.
+        return self._solved(self._retreating(freer, short), plan, problem) or plan
+
+    def _retreating(self, problem: Problem, rows: Mask) -> Problem:
+        """Return the problem with the widest margins on some constraints, at a low priority."""
+        margins = np.where(
+            rows, np.maximum(problem.margins, self._caution.max_margin), problem.margins
+        )
+        assert problem.priorities is not None
+        priorities = problem.priorities * (problem.margins / margins) ** 2
+        return replace(problem, margins=margins, priorities=priorities)
+
+    def _taken(self, problem: Problem, plan: Plan) -> Array:
+        """Return the part of each margin that slack takes.
+
+        A margin at its cap says only that little is known there, so it counts once it is all gone.
+        """
+        taken = np.nan_to_num(problem.slack(self._model, plan.states) / problem.margins)
+        return np.where((problem.margins < self._caution.max_margin) | (taken > 1), taken, 0.0)
+
+    def _solved(self, changed: Problem, guess: Plan, posed: Problem) -> Plan | None:
+        """Return the solution of a changed problem, with its slack in the problem as posed."""
+        plan = self._backend.improve(changed, guess, converge=False)
+        if plan is None:
+            self._backend.reset()
+            return None
+        return replace(plan, max_slack=float(posed.slack(self._model, plan.states).max()))

@@ -93,7 +93,12 @@ class Propagation:
         """
         goal, rate = (_MOST_SHARE, _RISE) if lost else (_EVEN_SHARE, _FALL)
         self._share += rate * (goal - self._share)
-        return np.asarray(np.fmin(found.needed, self._most(feedback)))
+        most = self._most(feedback)
+        reserves = np.fmin(found.needed, most)
+        # After a loss the plan is calm, and so shows too little need.
+        claimed = (self._share - _EVEN_SHARE) / (_MOST_SHARE - _EVEN_SHARE) * most * feedback.sides
+        reserves[:, 1:] = np.maximum(reserves[:, 1:], claimed)
+        return np.asarray(reserves)
 
     def demand(self, feedback: Feedback, deviation: Deviation) -> Array:
         """Return how many times the feedback's own move each side of each input has to allow.
