@@ -1,7 +1,6 @@
 """One experiment of a study, as any worker runs it."""
 
 import json
-import threading
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,9 +13,6 @@ FIGURES = ("reward", "penalty", "max_slack", "margin", "solver_failures", "abort
 # By method, then by figure: a value for each episode.
 Outcome = dict[str, dict[str, list[float]]]
 
-# CasADi is not thread-safe, and a Dask worker may have several threads.
-_one_at_a_time = threading.Lock()
-
 
 @lru_cache(maxsize=1)
 def _workbench(description: str) -> tuple[Setup, Controller]:
@@ -24,15 +20,15 @@ def _workbench(description: str) -> tuple[Setup, Controller]:
     return setup, Controller(setup.model, setup.config, log=None)
 
 
-def run_experiment(description: str, experiment: int, methods: list[str]) -> tuple[int, Outcome]:
-    """Run each method on one drawn system, with the same starts and noise.
+def run_experiment(description: str, job: tuple[int, list[str]]) -> tuple[int, Outcome]:
+    """Run each of a job's methods on its one drawn system, with the same starts and noise.
 
     `description` is the setup as JSON, from which a worker builds its own model and solver.
     """
+    experiment, methods = job
+    setup, controller = _workbench(description)
     outcome: Outcome = {}
-    with _one_at_a_time:
-        setup, controller = _workbench(description)
-        for method in methods:
-            rows = [e.summary() for e in simulate(setup.variant(experiment, method), controller)]
-            outcome[method] = {figure: [row[figure] for row in rows] for figure in FIGURES}
+    for method in methods:
+        rows = [e.summary() for e in simulate(setup.variant(experiment, method), controller)]
+        outcome[method] = {figure: [row[figure] for row in rows] for figure in FIGURES}
     return experiment, outcome

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from cbmpc_ros.analysis.risk.spot_check import SpotCheck, spot_check
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError
@@ -23,7 +24,7 @@ _TRIAL_STEPS = 20
 
 
 def check(setup: Setup) -> list[str]:
-    """Plan from the start at the prior mean, and say what speaks against the task.
+    """Plan from the start, simulate a few episodes, and say what speaks against the task.
 
     Args:
         setup: What `load` returns.
@@ -34,7 +35,21 @@ def check(setup: Setup) -> list[str]:
     Raises:
         InputError: There is no plan from the start.
     """
-    model = loaded(setup, "check").model
+    return review(loaded(setup, "check"))[0]
+
+
+def review(setup: Setup) -> tuple[list[str], SpotCheck | None]:
+    """Return the warnings, and what was simulated if the task has a limit to break."""
+    found = _plan_warnings(setup)
+    if not setup.model.ng:
+        return found, None
+    simulated = spot_check(setup)
+    return found + simulated.warnings(setup), simulated
+
+
+def _plan_warnings(setup: Setup) -> list[str]:
+    """Say what a plan from the start at the prior mean shows."""
+    model = setup.model
     config = setup.config
     theta = model.ranges.clip(setup.prior.mean)
     start = model.draw_start(setup.generator(RandomStream.START))
@@ -51,7 +66,9 @@ def check(setup: Setup) -> list[str]:
             "near the start, such as the root or the logarithm of a negative number."
         )
     found = margin_warnings(model, config.caution)
-    found += _noise_warnings(setup, plan, theta)
+    # The guard sizes its margins for the noise by itself.
+    if not setup.method.guards:
+        found += _noise_warnings(setup, plan, theta)
     g = model.constraints(plan.states[:1], theta)[0]
     if g.max(initial=0.0) > 1 - config.caution.delta:
         name = model.constraint_names[int(g.argmax())]

@@ -5,12 +5,13 @@ import logging
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.analysis.experiment import FIGURES, Outcome
+from cbmpc_ros.analysis.experiment import FIGURES, Outcome, run_experiment
 from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.analysis.workers import on_cluster, on_cores
 from cbmpc_ros.config.text import read_json
@@ -22,6 +23,7 @@ from cbmpc_ros.system import FolderLock, write_whole
 STUDY_FILE = "study.json"
 VERSION = 1
 _MOST_BYTES = 500_000_000
+_AGAIN = "Finished experiments are saved; run the same command again to go on."
 _log = logging.getLogger(__name__)
 
 
@@ -91,14 +93,14 @@ def run_study(
         }
         write_whole(folder / STUDY_FILE, json.dumps(manifest).encode())
         lacking = {k: _lacking(_saved(folder, k), manifest) for k in range(experiments)}
-        jobs = {k: names for k, names in lacking.items() if names}
+        jobs = [(k, names) for k, names in lacking.items() if names]
         done = experiments - len(jobs)
         on_progress(done)
-        text = json.dumps(description)
+        work = partial(run_experiment, json.dumps(description))
         with closing(
-            on_cluster(text, jobs, scheduler)
+            on_cluster(work, jobs, scheduler, _AGAIN)
             if scheduler and jobs
-            else on_cores(text, jobs, workers)
+            else on_cores(work, jobs, workers, _AGAIN)
         ) as results:
             for experiment, outcome in results:
                 merged = {**_saved(folder, experiment), **outcome}
