@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cbmpc_ros.analysis.review import check
+    from cbmpc_ros.analysis.risk.assessment import risk
+    from cbmpc_ros.analysis.risk.result import Risk
     from cbmpc_ros.episodes.episode import Episode
     from cbmpc_ros.episodes.learner import Learner
     from cbmpc_ros.episodes.loading import load
@@ -25,12 +27,14 @@ __all__ = [
     "InputError",
     "Learner",
     "LogRules",
+    "Risk",
     "Scene",
     "Shape",
     "Task",
     "check",
     "load",
     "read_episodes",
+    "risk",
     "run",
 ]
 
@@ -45,12 +49,14 @@ _HOMES = {
     "InputError": "errors",
     "Learner": "episodes.learner",
     "LogRules": "tasks.log_rules",
+    "Risk": "analysis.risk.result",
     "Scene": "scene.scene",
     "Shape": "scene.scene",
     "Task": "model.task",
     "check": "analysis.review",
     "load": "episodes.loading",
     "read_episodes": "episodes.store",
+    "risk": "analysis.risk.assessment",
     "run": "episodes.loop",
 }
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import asdict
 
-from cbmpc_ros.analysis.review import check
+from cbmpc_ros.analysis.review import review
 from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.cli.common import Result, overrides
 from cbmpc_ros.episodes.loading import load
@@ -17,7 +17,7 @@ def main(options: Namespace) -> Result:
         check_robot(setup)
     model = setup.model
     config = setup.config
-    warnings = check(setup)
+    warnings, spot_check = review(setup)
     penalty = check_penalty(setup)
     facts = {
         "task": model.name,
@@ -33,6 +33,8 @@ def main(options: Namespace) -> Result:
         f"{setup.source} is valid.",
         *(f"  {name.replace('_', ' '):<20}{value}" for name, value in facts.items()),
     ]
+    if spot_check:
+        lines.append(spot_check.sentence(setup))
     method = setup.method
     # Without a constraint there is no slack, and the other methods raise c₁ by themselves.
     if model.ng and not (method.guards or method.knows_truth or config.caution.two_stage):
@@ -43,4 +45,6 @@ def main(options: Namespace) -> Result:
                 "`caution.c1` for the bound, or rule that trade out with `guarded` or `adaptive`."
             )
     lines += [f"Warning: {warning}" for warning in warnings]
-    return Result({**facts, "theory": asdict(penalty), "warnings": warnings}, "\n".join(lines))
+    simulated = asdict(spot_check) if spot_check else None
+    data = {**facts, "theory": asdict(penalty), "simulated": simulated, "warnings": warnings}
+    return Result(data, "\n".join(lines))

@@ -73,11 +73,23 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument(
         "--out", metavar="DIR", help="the study's folder; one that exists is continued"
     )
-    where = study.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", type=int, metavar="W", help="local processes (default: one a core)"
+    _add_worker_arguments(study)
+
+    risk = command("risk", "bound the chance of an unsafe episode, by simulation", task=True)
+    risk.epilog = "TASK may also be a run's folder, whose posterior is then the belief."
+    risk.add_argument("--start-from", metavar="DIR", help="draw from an earlier run's posterior")
+    risk.add_argument(
+        "--tune", action="store_true", help="find the least cautious settings that hold"
     )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+    risk.add_argument(
+        "--systems", type=int, metavar="K", help="systems to draw (default: until it is decided)"
+    )
+    risk.add_argument(
+        "--episodes", type=int, metavar="N", help="episodes on each (default: 2, or 1 if adaptive)"
+    )
+    risk.add_argument("--seed", type=int, metavar="S", help="seed of every random draw")
+    risk.add_argument("--out", metavar="DIR", help="the plot's folder (default: a new one)")
+    _add_worker_arguments(risk)
 
     add_fit_arguments(command("fit", "learn a prior from recorded logs", task=True))
     add_columns_arguments(command("columns", "list a log's columns, or start a column map"))
@@ -88,9 +100,17 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--out", metavar="DIR", type=Path, help="where to write (default: the run's folder)"
     )
-    command("check", "validate a task, and compare its penalty with the theory's", task=True)
+    command("check", "validate a task, and simulate a few episodes of it", task=True)
     command("doctor", "say which ROS, acados, CasADi and compiler are found")
     return root
+
+
+def _add_worker_arguments(command: argparse.ArgumentParser) -> None:
+    where = command.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=int, metavar="W", help="local processes (default: one a core)"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

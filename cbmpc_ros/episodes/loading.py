@@ -80,8 +80,7 @@ def load(task: str | Path | Task, overrides: Mapping[str, Any] | None = None) ->
 
 def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
     """Rebuild the setup of a stored run or study, whatever has become of its config file."""
-    document = Document(str(folder), json.loads(json.dumps(stored["config"])))
-    document.data |= {"settings": stored["settings"], "signals": stored.get("signals", {})}
+    document = _stored_document(folder, stored)
     config = document.validate(Config)
     source = Path(stored["source"])
     model, settings = build_model(config, document, source.parent)
@@ -94,6 +93,33 @@ def load_stored(folder: Path, stored: Mapping[str, Any]) -> Setup:
     truth = None if stored["truth"] is None else np.array(stored["truth"])
     world = replace(prior, noise=model.prior.noise) if not config.prior_file else prior
     return Setup(source, stored["overrides"], config, settings, model, prior, world, truth)
+
+
+def load_after(folder: Path, overrides: Mapping[str, Any]) -> Setup:
+    """Return the setup of a new run, with a stored run's config and its posterior for a prior."""
+    with RunReader(folder) as run:
+        stored = run.description
+    given = absolute_paths(overrides, Path.cwd())
+    if clash := given.keys() & {"prior_file", "start_from"}:
+        raise InputError(
+            f"{folder} is a run, whose posterior is the belief. Remove '{min(clash)}', or name a "
+            "config in place of the run."
+        )
+    given |= {"start_from": str(folder.absolute()), "out": None, "resume": False}
+    document = _stored_document(folder, stored)
+    document.override(given)
+    config = document.validate(Config)
+    source = Path(stored["source"])
+    model, settings = build_model(config, document, source.parent)
+    setup = Setup(source, given, config, settings, model, model.prior, model.prior)
+    setup = _continued(setup, folder, None)
+    _check(setup, document)
+    return setup
+
+
+def _stored_document(folder: Path, stored: Mapping[str, Any]) -> Document:
+    values = {"settings": stored["settings"], "signals": stored.get("signals", {})}
+    return Document(str(folder), json.loads(json.dumps(stored["config"] | values)))
 
 
 def _resumed(config: Config) -> dict[str, Any] | None:

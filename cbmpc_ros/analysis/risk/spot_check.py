@@ -1,0 +1,115 @@
+"""The few episodes of `cbmpc check`, which find a gross risk and bound none."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from cbmpc_ros.analysis.risk.bounds import clearly_above
+from cbmpc_ros.analysis.risk.systems import Approach, Job, Simulator, from_belief
+from cbmpc_ros.episodes.setup import Setup
+
+# Budgets, in the work of one step of a small task, which is about a millisecond. They are counts,
+# so every machine simulates the same.
+_EPISODE_WORK = 1_500
+_FIRST_WORK = 2_000
+_ALL_WORK = 8_000
+# The fewest and the most systems: at first, and once one was unsafe.
+_FIRST_SYSTEMS = 4, 8
+_ALL_SYSTEMS = 8, 40
+# A method that promises no risk is warned of from this share of unsafe episodes. It lies between
+# "most", which must be found, and the quarter with which the paper's method begins on the drone.
+_GROSS = 1 / 3
+
+
+@dataclass(frozen=True)
+class SpotCheck:
+    """The first episode of a few systems that were drawn from the belief.
+
+    Attributes:
+        episodes: How many were simulated.
+        steps: The steps of each, which are fewer than the task's if it is long.
+        unsafe: How many of them broke a limit or were aborted.
+        limit: The one that was most often broken first.
+        step: The earliest at which that happened.
+        aborted: If no limit was broken, why an episode ended early.
+    """
+
+    episodes: int
+    steps: int
+    unsafe: int
+    limit: str | None
+    step: int | None
+    aborted: str | None
+
+    def sentence(self, setup: Setup) -> str:
+        """Say what was simulated, and what came of it."""
+        whole = self.steps == setup.model.steps - 1
+        part = "the first episode" if whole else f"the first {self.steps} steps"
+        text = (
+            f"Simulated {part} of {self.episodes} systems from the belief, under "
+            f"`{setup.config.method}`: {self.unsafe or 'none'} unsafe{self._fault(setup)}."
+        )
+        if self.unsafe and not setup.method.guards:
+            text += " Only `guarded` and `adaptive` aim at `caution.risk`."
+        return f"{text} `cbmpc risk` bounds the chance."
+
+    def warnings(self, setup: Setup) -> list[str]:
+        """Warn if the count is clear evidence against `caution.risk`."""
+        risk = setup.config.caution.risk
+        if not clearly_above(self.unsafe, self.episodes, risk):
+            return []
+        if not setup.method.guards and self.unsafe < _GROSS * self.episodes:
+            return []
+        return [
+            f"`{setup.config.method}` cannot keep `caution.risk` ({risk:g}) here: {self.unsafe} of "
+            f"{self.episodes} simulated episodes were unsafe{self._fault(setup)}. `cbmpc risk` "
+            "shows the worst, and `cbmpc risk --tune` looks for settings that hold."
+        ]
+
+    def _fault(self, setup: Setup) -> str:
+        if self.limit is not None and self.step is not None:
+            seconds = self.step * setup.model.dt
+            return f", breaking '{self.limit}' from step {self.step} ({seconds:g} s)"
+        return f", aborted with the cause '{self.aborted}'" if self.aborted else ""
+
+
+def spot_check(setup: Setup) -> SpotCheck:
+    """Simulate a few first episodes, and some more while an unsafe one leaves the matter open."""
+    model = setup.model
+    step_work = _step_work(setup)
+    steps = _within(_EPISODE_WORK / step_work, 1, model.steps - 1)
+    first = _within(_FIRST_WORK / (steps * step_work), *_FIRST_SYSTEMS)
+    most = _within(_ALL_WORK / (steps * step_work), *_ALL_SYSTEMS)
+    simulate = Simulator(from_belief(setup))
+    failures: list[Approach] = []
+    count = 0
+    while count < first or (count < most and _is_open(setup, len(failures), count)):
+        failures += [each for each in simulate(Job(count, 1, steps=steps)) if each.unsafe]
+        count += 1
+    rows = Counter(failure.row for failure in failures if failure.row is not None)
+    if not rows:
+        aborted = failures[0].aborted if failures else None
+        return SpotCheck(count, steps, len(failures), None, None, aborted)
+    ((row, _),) = rows.most_common(1)
+    step = min(failure.step for failure in failures if failure.row == row)
+    return SpotCheck(count, steps, len(failures), model.constraint_names[row], step, None)
+
+
+def _is_open(setup: Setup, unsafe: int, count: int) -> bool:
+    """Say whether more episodes could change whether there is a warning."""
+    risk = setup.config.caution.risk
+    if setup.method.guards:
+        return unsafe > 0 and not clearly_above(unsafe, count, risk)
+    gross = clearly_above(unsafe, count, max(risk, _GROSS))
+    return unsafe > 0 and not gross and not clearly_above(count - unsafe, count, 1 - _GROSS)
+
+
+def _step_work(setup: Setup) -> float:
+    """Estimate a step's work. It is within a factor of 3 on the shipped tasks and examples."""
+    model = setup.model
+    horizon = min(setup.config.horizon or model.steps, model.steps - 1)
+    entries = model.nx * (model.nx + model.nu + model.ng)
+    return (4 if setup.method.guards else 1) * (1 + horizon * (100 + entries) / 10_000)
+
+
+def _within(value: float, least: int, most: int) -> int:
+    return min(max(int(value), least), most)

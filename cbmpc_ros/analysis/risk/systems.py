@@ -1,0 +1,227 @@
+"""One system that is drawn from the belief, and the closed loop on it."""
+
+import copy
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbmpc_ros.config.document import Document
+from cbmpc_ros.config.schema import Config
+from cbmpc_ros.episodes.algorithm import Belief, Ended, Stepped, cautious_bayesian_mpc
+from cbmpc_ros.episodes.episode import COMPLETE, Trace
+from cbmpc_ros.episodes.learner import KnownTruth, Learner
+from cbmpc_ros.episodes.loading import load_stored
+from cbmpc_ros.episodes.plant import SimulatedPlant
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.sampling import RandomStream, Sample
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.controller import Controller
+
+# The outcome of an episode that was only simulated in part.
+_CUT = "cut short"
+# Enough starts for the one nearest to their mean to be a typical one.
+_STARTS = 100
+
+
+class Source(NamedTuple):
+    """Something that differs from system to system: "noise", "start", or a named "parameter"."""
+
+    kind: str
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to simulate.
+
+    Attributes:
+        system: Its number, which picks the truth, the starts and the noise.
+        episodes: How many of its first episodes.
+        changes: Config values in place of the setup's, by dotted key.
+        without: What the plant takes at its usual value. The controller is not told.
+        steps: After how many an episode is cut short, if at all.
+        traced: Whether to hand back each episode's trace.
+    """
+
+    system: int
+    episodes: int
+    changes: Mapping[str, Any] = field(default_factory=dict)
+    without: Source | None = None
+    steps: int | None = None
+    traced: bool = False
+
+
+@dataclass(frozen=True)
+class Approach:
+    """How near an episode came to its limits.
+
+    Attributes:
+        system: The number of its system.
+        episode: Its own number, from 0.
+        margin: Its least distance to a limit, in parts of that limit's scale.
+        row: The limit that was broken first, or else the one that came nearest.
+        step: When that was.
+        aborted: Why the episode ended early, if it did.
+        trace: What happened, if the job asked for it.
+    """
+
+    system: int
+    episode: int
+    margin: float
+    row: int | None
+    step: int
+    aborted: str | None
+    trace: Trace | None = None
+
+    @property
+    def unsafe(self) -> bool:
+        """An episode that did not reach its end has not been shown to be safe."""
+        return self.margin < 0 or self.aborted is not None
+
+    @property
+    def rank(self) -> tuple[bool, float, int, int]:
+        """The worst episode has the least, and no two have the same."""
+        return not self.unsafe, self.margin, self.system, self.episode
+
+
+def from_belief(setup: Setup) -> Setup:
+    """Return a setup whose simulated systems and noise are those of its first belief."""
+    values = {"plant": "simulation", "realtime": False, "truth": {}, "out": None, "resume": False}
+    config = setup.config.model_copy(update=values)
+    return replace(setup, config=config, world=setup.prior, known_truth=None)
+
+
+def changed(setup: Setup, changes: Mapping[str, Any]) -> Setup:
+    """Return the setup with other values, by dotted key, for keys that leave the model alone."""
+    if not changes:
+        return setup
+    document = Document(str(setup.source), setup.config.model_dump())
+    document.override(changes)
+    return replace(setup, config=document.validate(Config))
+
+
+def truth_of(setup: Setup, system: int) -> Array:
+    """Return the true parameters of a system."""
+    return replace(setup, experiment=system).truth()
+
+
+def distances(model: Model, trace: Trace, truth: Array) -> Array:
+    """Return how far each state is inside each limit, in parts of that limit's scale."""
+    # As in a run's score, a limit that cannot be evaluated is broken by one scale.
+    return np.nan_to_num(1 - model.constraints(trace.states, truth, trace.contexts()), nan=-1.0)
+
+
+class Simulator:
+    """Does jobs for a setup that `from_belief` gave. A job's result depends on no earlier one."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._built: tuple[Mapping[str, Any], Setup, Controller] | None = None
+
+    def prepare(self, changes: Mapping[str, Any]) -> tuple[Setup, Controller]:
+        """Return the changed setup with its controller, which is kept for the next job."""
+        if self._built is None or self._built[0] != changes:
+            setup = changed(self._setup, changes)
+            self._built = changes, setup, Controller(setup.model, setup.config, log=None)
+        return self._built[1:]
+
+    def __call__(self, job: Job) -> list[Approach]:
+        setup, controller = self.prepare(job.changes)
+        setup = replace(setup, experiment=job.system)
+        plant = SimulatedPlant(_without(setup, job.without))
+        controller.hint = np.empty(0)
+        return [
+            _approach(setup.model, job, episode, trace, plant.truth)
+            for episode, trace in enumerate(_traces(setup, controller, plant, job))
+        ]
+
+
+def simulate_described(description: str, job: Job) -> list[Approach]:
+    """Do a job on a cluster's worker, which builds its own model from the setup as JSON."""
+    return _simulator(description)(job)
+
+
+@lru_cache(maxsize=1)
+def _simulator(description: str) -> Simulator:
+    return Simulator(from_belief(load_stored(Path("the job"), json.loads(description))))
+
+
+class _LazyLearner:
+    """Learns an episode only when another follows, since learning can take as long as the steps."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._learner = Learner(setup, log=None)
+        self._unlearnt: list[Trace] = []
+
+    def sample(self) -> Sample:
+        while self._unlearnt:
+            self._learner.learn(self._unlearnt.pop(0))
+        return self._learner.sample()
+
+    def learn(self, trace: Trace) -> None:
+        self._unlearnt.append(trace)
+
+
+def _traces(
+    setup: Setup, controller: Controller, plant: SimulatedPlant, job: Job
+) -> Iterator[Trace]:
+    belief: Belief = KnownTruth(plant.truth) if setup.method.knows_truth else _LazyLearner(setup)
+    for event in cautious_bayesian_mpc(belief, controller, plant, range(job.episodes)):
+        if isinstance(event, Ended):
+            yield event.trace
+        elif isinstance(event, Stepped) and plant.step_number == job.steps and not plant.outcome:
+            yield plant.finish(_CUT)
+            return
+
+
+def _approach(model: Model, job: Job, episode: int, trace: Trace, truth: Array) -> Approach:
+    aborted = None if trace.outcome in (COMPLETE, _CUT) else trace.outcome
+    kept = trace if job.traced else None
+    if not model.ng:
+        return Approach(job.system, episode, 1.0, None, len(trace.table), aborted, kept)
+    inside = distances(model, trace, truth)
+    nearest = inside.min(axis=1)
+    margin = float(nearest.min())
+    if aborted and margin >= 0:
+        return Approach(job.system, episode, margin, None, len(trace.table), aborted, kept)
+    # What follows the first broken limit is often only its consequence.
+    step = int((nearest < 0).argmax() if margin < 0 else nearest.argmin())
+    return Approach(job.system, episode, margin, int(inside[step].argmin()), step, aborted, kept)
+
+
+def _without(setup: Setup, source: Source | None) -> Setup:
+    """Return the setup of a plant in which one source of chance is at its usual value."""
+    if source is None:
+        return setup
+    model = copy.copy(setup.model)
+    if source.kind == "parameter":
+        truth = setup.truth().copy()
+        own = model.slices[source.name]
+        truth[own] = model.ranges.clip(setup.prior.mean)[own]
+        return replace(setup, known_truth=truth)
+    if source.kind == "start":
+        start = _typical_start(setup)
+        model.draw_start = lambda rng: start.copy()
+        return replace(setup, model=model)
+    if model.sensors:
+        model.sensors = replace(model.sensors, noise=0 * model.sensors.noise)
+    return replace(setup, model=model, world=replace(setup.world, noise=0 * setup.world.noise))
+
+
+def starts(setup: Setup) -> Array:
+    """Return many of the task's starts, a row each."""
+    rng = replace(setup, experiment=0).generator(RandomStream.START)
+    return np.array([setup.model.draw_start(rng) for _ in range(_STARTS)])
+
+
+def _typical_start(setup: Setup) -> Array:
+    """Return a real start, since the mean of several may lie within an obstacle."""
+    drawn = starts(setup)
+    spread = np.where(np.ptp(drawn, axis=0) > 0, drawn.std(axis=0), 1.0)
+    return drawn[np.linalg.norm((drawn - drawn.mean(axis=0)) / spread, axis=1).argmin()]
