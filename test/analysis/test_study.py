@@ -146,6 +146,11 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path, pr
     assert study.wait(120) == 0 and saved(out) == 16
     assert numbers(cbmpc_json(*LONG, "--out", out)) == numbers_of_one_worker()
 
+    # A cluster takes seconds to start, so `cbmpc risk` is tried on the same one.
+    list(run(load("thermal", {"settings.size": 1, "episodes": 1, "out": tmp_path / "run"})))
+    risk = ["risk", tmp_path / "run", "--systems", 4, "--out", tmp_path]
+    assert cbmpc_json(*risk, "--scheduler", address) == cbmpc_json(*risk, "--workers", 1)
+
 
 @pytest.mark.parametrize(
     "more,expected",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cbmpc_ros import limits
 from cbmpc_ros.analysis.risk.bounds import ALPHA, Look, looks
-from cbmpc_ros.analysis.risk.measurement import Measurement, measure
+from cbmpc_ros.analysis.risk.measurement import Tally, measure
 from cbmpc_ros.analysis.risk.result import Risk, as_risk, moment
 from cbmpc_ros.analysis.risk.runner import Runner
 from cbmpc_ros.analysis.risk.systems import Job, from_belief, truth_of
@@ -97,7 +97,7 @@ def _make_room(path: Path) -> None:
         ) from None
 
 
-def _picture(runner: Runner, found: Measurement) -> bytes:
+def _picture(runner: Runner, found: Tally) -> bytes:
     """Run the worst episode again, which is cheaper than to keep the trace of each."""
     # Imported here, so that a measurement without a plot does not wait for Matplotlib.
     from cbmpc_ros.analysis.risk.plot import plot_episode
@@ -107,7 +107,7 @@ def _picture(runner: Runner, found: Measurement) -> bytes:
     (approaches,) = runner.run([job])
     worst = approaches[-1]
     title = (
-        f"{setup.model.name}: episode {worst.episode + 1} of the worst of {found.systems:,} "
-        f"systems {moment(setup, worst)}"
+        f"{setup.model.name}, worst of {found.systems:,} systems: episode {worst.episode + 1} "
+        f"{moment(setup, worst)}"
     )
     return plot_episode(setup.model, worst, truth_of(setup, worst.system), title)

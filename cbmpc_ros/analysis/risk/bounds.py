@@ -20,8 +20,8 @@ _FEW_SYSTEMS = 1_000
 _EARLY_LOOKS = 40, 120
 _EARLY_SHARE = 0.01
 # A controller well within its risk ends at the first full look, so that has most of alpha. It
-# takes 7% more systems than it would with all of it.
-_FIRST_SHARE = 0.8
+# takes 3% more systems than it would with all of it.
+_FIRST_SHARE = 0.9
 # The later looks, as multiples of the first. They let a third of the risk hold four times in five.
 _LATER_LOOKS = 3, 6
 # A count that would be as rare as this at the stated risk speaks clearly against it.

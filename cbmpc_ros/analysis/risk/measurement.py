@@ -17,7 +17,7 @@ from cbmpc_ros.analysis.risk.systems import Approach, Job
 
 
 @dataclass(frozen=True)
-class Measurement:
+class Tally:
     """What the drawn systems showed.
 
     Attributes:
@@ -45,7 +45,7 @@ def measure(
     episodes: int,
     changes: Mapping[str, Any],
     first_system: int = 0,
-) -> Measurement:
+) -> Tally:
     """Simulate up to one look after another, until one is the last.
 
     A look waits for all of its systems, so the order in which they finish changes nothing.
@@ -82,4 +82,4 @@ def measure(
             break
     bound = upper_bound(max(counts), done, look.alpha)
     failures.sort(key=lambda approach: approach.rank)
-    return Measurement(changes, done, counts, bound, bound <= risk, failures, worst[0])
+    return Tally(changes, done, counts, bound, bound <= risk, failures, worst[0])

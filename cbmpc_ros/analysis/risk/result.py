@@ -8,7 +8,7 @@ import yaml
 
 from cbmpc_ros.analysis.risk.bounds import clearly_above, systems_needed
 from cbmpc_ros.analysis.risk.causes import Cause
-from cbmpc_ros.analysis.risk.measurement import Measurement
+from cbmpc_ros.analysis.risk.measurement import Tally
 from cbmpc_ros.analysis.risk.systems import Approach, changed
 from cbmpc_ros.episodes.setup import Setup
 
@@ -57,7 +57,7 @@ class Risk:
     summary: str
 
 
-def as_risk(setup: Setup, found: Measurement, tuning: bool, cause: Cause | None) -> Risk:
+def as_risk(setup: Setup, found: Tally, tuning: bool, cause: Cause | None) -> Risk:
     """Return a measurement of the user's setup, which is the end of a `tuning` or stands alone."""
     worst = found.worst
     tuned = dict(found.changes) if tuning and found.holds else None
@@ -107,7 +107,7 @@ def moment(setup: Setup, approach: Approach) -> str:
     return f"came within {approach.margin:.2g} of the scale of '{limit}' {when}"
 
 
-def _verdict(setup: Setup, found: Measurement) -> list[str]:
+def _verdict(setup: Setup, found: Tally) -> list[str]:
     risk = setup.config.caution.risk
     unsafe = max(found.counts)
     lines = [
@@ -127,7 +127,7 @@ def _verdict(setup: Setup, found: Measurement) -> list[str]:
     return [*lines, text]
 
 
-def _faults(setup: Setup, found: Measurement) -> list[str]:
+def _faults(setup: Setup, found: Tally) -> list[str]:
     worst = found.worst
     if not setup.model.ng and not worst.unsafe:
         return ["The task has no limit on its states, so only an aborted episode would count."]
@@ -145,7 +145,7 @@ def _faults(setup: Setup, found: Measurement) -> list[str]:
     return lines
 
 
-def _scope(setup: Setup, found: Measurement) -> list[str]:
+def _scope(setup: Setup, found: Tally) -> list[str]:
     config = setup.config
     count = len(found.counts)
     belief = config.prior_file or "the prior"

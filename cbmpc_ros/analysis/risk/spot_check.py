@@ -12,12 +12,15 @@ from cbmpc_ros.episodes.setup import Setup
 _EPISODE_WORK = 1_500
 _FIRST_WORK = 2_000
 _ALL_WORK = 8_000
-# The fewest and the most systems: at first, and once one was unsafe.
-_FIRST_SYSTEMS = 4, 8
-_ALL_SYSTEMS = 8, 40
+# The fewest and the most systems: at first, and once one was unsafe. Six miss a task that is
+# unsafe half of the time in one case of 64.
+_FIRST_SYSTEMS = 6, 8
+_ALL_SYSTEMS = 12, 40
 # A method that promises no risk is warned of from this share of unsafe episodes. It lies between
 # "most", which must be found, and the quarter with which the paper's method begins on the drone.
 _GROSS = 1 / 3
+# Below this share, all the systems together would hardly give clear evidence against a risk of 1%.
+_FAINT = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class SpotCheck:
     def _fault(self, setup: Setup) -> str:
         if self.limit is not None and self.step is not None:
             seconds = self.step * setup.model.dt
-            return f", breaking '{self.limit}' from step {self.step} ({seconds:g} s)"
+            return f", most often at '{self.limit}', from step {self.step} ({seconds:g} s)"
         return f", aborted with the cause '{self.aborted}'" if self.aborted else ""
 
 
@@ -98,7 +101,7 @@ def _is_open(setup: Setup, unsafe: int, count: int) -> bool:
     """Say whether more episodes could change whether there is a warning."""
     risk = setup.config.caution.risk
     if setup.method.guards:
-        return unsafe > 0 and not clearly_above(unsafe, count, risk)
+        return unsafe > _FAINT * count and not clearly_above(unsafe, count, risk)
     gross = clearly_above(unsafe, count, max(risk, _GROSS))
     return unsafe > 0 and not gross and not clearly_above(count - unsafe, count, 1 - _GROSS)
 

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbmpc_ros.config.document import Document
-from cbmpc_ros.config.schema import Config
+from cbmpc_ros.config.schema import Config, Learning
 from cbmpc_ros.episodes.algorithm import Belief, Ended, Stepped, cautious_bayesian_mpc
 from cbmpc_ros.episodes.episode import COMPLETE, Trace
 from cbmpc_ros.episodes.learner import KnownTruth, Learner
 from cbmpc_ros.episodes.loading import load_stored
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.sampling import RandomStream, Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -122,6 +123,8 @@ class Simulator:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
+        # What `Setup.truth` would build anew for each system, in a twentieth of that system's time.
+        self._world = Posterior(setup.model, setup.world, Learning.model_validate({}))
         self._built: tuple[Mapping[str, Any], Setup, Controller] | None = None
 
     def prepare(self, changes: Mapping[str, Any]) -> tuple[Setup, Controller]:
@@ -134,6 +137,7 @@ class Simulator:
     def __call__(self, job: Job) -> list[Approach]:
         setup, controller = self.prepare(job.changes)
         setup = replace(setup, experiment=job.system)
+        setup = replace(setup, known_truth=self._world.sample(setup.generator(RandomStream.TRUTH)))
         plant = SimulatedPlant(_without(setup, job.without))
         controller.hint = np.empty(0)
         return [

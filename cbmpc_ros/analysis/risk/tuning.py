@@ -1,8 +1,8 @@
 """Searches for the least cautious settings that keep the risk, and confirms them on fresh draws.
 
-Settings are tried on one set of systems, from the least cautious up, and pass if all are safe. More
-caution is not always safer, so nothing is bisected. Systems that have failed before go first, and
-so most settings are refused after one system.
+Settings are tried on one set of systems, from the least cautious up. More caution is not always
+safer, so nothing is bisected. Systems that have failed before go first, and so most settings are
+refused after two systems.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from cbmpc_ros.analysis.risk.bounds import (
     systems_needed,
 )
 from cbmpc_ros.analysis.risk.causes import Cause, find_cause
-from cbmpc_ros.analysis.risk.measurement import Measurement, measure
+from cbmpc_ros.analysis.risk.measurement import Tally, measure
 from cbmpc_ros.analysis.risk.runner import Runner
 from cbmpc_ros.analysis.risk.systems import Job, changed
 from cbmpc_ros.config.schema import Caution
@@ -40,6 +40,9 @@ _CAUTIOUS_DELTA = 0.1
 _CONFIRMATIONS = 0.6, 0.2, 0.1
 # The search and each confirmation number their systems from a multiple of this, and so share none.
 _BLOCK = 10**7
+# The unsafe systems with which a setting still passes the search. One is a third of the risk, which
+# is about the most that a confirmation can show to hold.
+_ALLOWED = 1
 _MORE_PENALTY = 100
 _LARGEST_PENALTY = 1e9
 _MORE_HORIZON = 4
@@ -48,7 +51,7 @@ _MORE_HORIZON = 4
 class Tuning(NamedTuple):
     """The measurement of the settings that hold. If none do, that of the config's, and why."""
 
-    measurement: Measurement
+    measurement: Tally
     cause: Cause | None = None
 
 
@@ -72,7 +75,7 @@ def find_settings(runner: Runner, episodes: int, systems: int | None) -> Tuning:
             f"`--systems {needed}`, or tune for a larger risk."
         )
 
-    def confirm(changes: Changes, alpha: float, block: int) -> Measurement:
+    def confirm(changes: Changes, alpha: float, block: int) -> Tally:
         when = looks(risk, alpha)
         if systems:
             when = [Look(max(systems, systems_needed(risk, alpha)), alpha)]
@@ -104,10 +107,11 @@ class _Search:
         count = first_look(runner.setup.config.caution.risk)
         # The least margin that each system had when it was last run, and 0 until then.
         self._margins = dict.fromkeys(range(_BLOCK, _BLOCK + count), 0.0)
-        self._last_failed = _BLOCK
+        # Those that last refused a setting.
+        self._failed: list[int] = []
 
     def passing(self) -> Iterator[Changes]:
-        """Yield settings under which every system is safe, each more cautious than the last."""
+        """Yield settings that pass, each more cautious than the last."""
         setup = self._runner.setup
         for remedy in _remedies(setup):
             least = 0.0
@@ -118,10 +122,11 @@ class _Search:
                     least = _RATIO * size
 
     def _passes(self, changes: Changes) -> bool:
-        others = sorted(self._margins.keys() - {self._last_failed}, key=self._margins.__getitem__)
+        others = sorted(self._margins.keys() - set(self._failed), key=self._margins.__getitem__)
+        failed = []
         done = 0
         # One system alone needs no workers to be started.
-        for systems in ([self._last_failed], others):
+        for systems in [*([system] for system in self._failed), others]:
             jobs = [Job(system, self._episodes, changes) for system in systems]
             with closing(self._runner.run(jobs)) as results:
                 for approaches in results:
@@ -130,7 +135,9 @@ class _Search:
                     worst = min(approaches, key=lambda approach: approach.rank)
                     self._margins[worst.system] = worst.margin
                     if worst.unsafe:
-                        self._last_failed = worst.system
+                        failed.append(worst.system)
+                    if len(failed) > _ALLOWED:
+                        self._failed = failed
                         return False
         return True
 
