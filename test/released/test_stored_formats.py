@@ -207,6 +207,14 @@ def test_a_new_run_starts_from_the_posterior_of_a_stored_one(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS)
+def test_the_risk_of_a_stored_runs_belief_is_measured(name, tmp_path):
+    restore(name, tmp_path)
+    found = cbmpc_here_json("risk", tmp_path, "--systems", 1)
+    assert found["episodes"] == 1 and f"the posterior of {tmp_path}" in found["summary"]
+
+
+@pytest.mark.slow
 def test_a_robots_run_goes_on_with_the_robot(tmp_path, processes, probe):
     config = restore("v1-robot", tmp_path)
     Cart(probe.node)
