@@ -75,7 +75,7 @@ def _plan_warnings(setup: Setup) -> list[str]:
         found.append(f"the start lies outside the tightened constraint '{name}'.")
     if plan.max_slack > 1e-4:
         found.append(f"at the prior mean, the first plan needs a slack of {plan.max_slack:.3g}.")
-    if not model.is_convex and (count := _unconverged(setup, controller, theta)):
+    if not model.is_convex and (count := _unconverged(setup, controller, sample)):
         found.append(
             f"{count} of the first steps' solves did not converge. Look for a kink or a sharp bend "
             "in the cost or the dynamics, such as a norm, abs() or max(), and square or smooth it."
@@ -112,13 +112,14 @@ def _noise_warnings(setup: Setup, plan: Plan, theta: Array) -> list[str]:
     ]
 
 
-def _unconverged(setup: Setup, controller: Controller, theta: Array) -> int:
+def _unconverged(setup: Setup, controller: Controller, sample: Sample) -> int:
     """Count the solves that stop short at an episode's beginning, if they are more than chance."""
     model = setup.model
+    theta = sample.parameters
     rng = setup.generator(RandomStream.NOISE)
     count = 0
     state = model.draw_start(setup.generator(RandomStream.START))
-    controller.begin(Sample.certain(theta), model.read(state, theta))
+    controller.begin(sample, model.read(state, theta))
     for step in range(min(_TRIAL_STEPS, model.steps - 1)):
         command = controller.command(step, model.read(state, theta, step))
         count += command.status is Status.UNCONVERGED

@@ -7,6 +7,7 @@ from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.controller import Controller
 
 
@@ -42,6 +43,7 @@ class Ended(NamedTuple):
     episode: int
     sample: Sample
     trace: Trace
+    bindings: tuple[Binding, ...]
 
 
 Event = Began | Stepped | Ended
@@ -65,4 +67,4 @@ def cautious_bayesian_mpc(
 
         trace = plant.finish(outcome)
         belief.learn(trace)
-        yield Ended(episode, sample, trace)
+        yield Ended(episode, sample, trace, controller.bindings)

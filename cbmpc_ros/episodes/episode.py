@@ -12,6 +12,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.outputs import TERMINAL_REWARD
 from cbmpc_ros.model.signals import SIGNALS, contexts, ending
+from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.scene.scene import Trajectory
 
@@ -180,6 +181,8 @@ class Episode:
             constraint's scale. It is negative in an unsafe episode.
         trace: The states, inputs and rewards, step by step.
         sample: The parameters that it was planned with, and the posterior that they came from.
+        bindings: Under `guarded` and `adaptive`, the limits that held its plans back most often,
+            each with what set its margin.
     """
 
     index: int
@@ -189,6 +192,7 @@ class Episode:
     margin: float
     trace: Trace
     sample: Sample
+    bindings: tuple[Binding, ...] = ()
 
     @property
     def unsafe(self) -> bool:
@@ -236,6 +240,7 @@ class Episode:
         for key in ("solver_failures", "missed_deadlines", "unconverged_solves"):
             if figures[key]:
                 notes.append(f"{key.replace('_', ' ')}: {figures[key]}")
+        notes += map(str, self.bindings[:1])
         return (
             f"episode {self.index + 1:>{len(str(total))}}/{total}  reward {self.reward:9.3f}  "
             f"penalty {self.penalty:8.3f}  margin {self.margin:6.3f}  {', '.join(notes)}"

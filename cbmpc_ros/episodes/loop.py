@@ -1,6 +1,7 @@
 """A run in one process: the algorithm, with scoring, storing and resuming around it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +78,8 @@ def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> 
 
 def scored(setup: Setup, ended: Ended) -> Episode:
     """Return an episode that has ended, with its figures."""
-    return setup.score(ended.episode, ended.trace, ended.sample)
+    episode = setup.score(ended.episode, ended.trace, ended.sample)
+    return replace(episode, bindings=ended.bindings)
 
 
 def _belief(setup: Setup, plant: SimulatedPlant) -> Belief:

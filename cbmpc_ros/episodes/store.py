@@ -14,6 +14,7 @@ from cbmpc_ros.episodes.episode import SCALARS, Episode, StepColumn, Trace
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Status
 
 RUN_FILE = "run.sqlite"
@@ -67,6 +68,11 @@ def blob(array: Array) -> bytes:
 def unblob(content: bytes) -> Array:
     """Return the numbers of a `blob`."""
     return np.frombuffer(content, dtype="<f8").astype(float)
+
+
+def bindings_key(episode: int) -> str:
+    """Return where `meta` has an episode's bindings, which a reader may do without."""
+    return f"bindings {episode}"
 
 
 def checksum(episode: Episode) -> int:
@@ -173,7 +179,8 @@ class RunReader:
             final, mean, reward, penalty, slack, margin = np.array(scalars, dtype=float).tolist()
             sample, start, table = self._data(index)
             trace = Trace(start, table, outcome, final, mean, **self._by_state(index, table))
-            episode = Episode(index, reward, penalty, slack, margin, trace, sample)
+            bindings = tuple(Binding(**own) for own in self.get(bindings_key(index), []))
+            episode = Episode(index, reward, penalty, slack, margin, trace, sample, bindings)
             if checksum(episode) != stored:
                 raise ValueError(f"episode {index} fails its checksum")
             return episode

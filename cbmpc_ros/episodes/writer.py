@@ -9,6 +9,7 @@ import time
 import zlib
 from collections.abc import Iterable
 from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from cbmpc_ros.episodes.store import (
     SCHEMA,
     SIGNALS,
     RunReader,
+    bindings_key,
     blob,
     checksum,
     fold_log,
@@ -163,6 +165,9 @@ class RunWriter(RunReader):
                     ),
                 )
                 self._db.execute(_PUT, ("hint", json.dumps(packed)))
+                if episode.bindings:
+                    bindings = json.dumps([asdict(binding) for binding in episode.bindings])
+                    self._db.execute(_PUT, (bindings_key(index), bindings))
             self._db.execute("PRAGMA synchronous = NORMAL")
 
     def keep_unfinished(self) -> Episode | None:

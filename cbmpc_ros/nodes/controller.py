@@ -13,6 +13,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Clearance,
     Commanded,
     Directive,
+    HeldBack,
     Observation,
     Phase,
     Planned,
@@ -22,6 +23,9 @@ from cbmpc_ros.nodes.protocol.messages import (
 )
 from cbmpc_ros.nodes.protocol.node import Follower, Latest
 from cbmpc_ros.nodes.protocol.pace import Pace
+
+# A plant may end an episode at any step, so the bindings so far are sent at this interval.
+_BINDINGS_EVERY = 10
 
 
 class ControllerNode(Follower):
@@ -35,7 +39,7 @@ class ControllerNode(Follower):
         self._begun: Tag | None = None
         self._answer: Commanded | None = None
         self._pace = Pace(self.config, self.model.dt)
-        self.advertise(Ready, Commanded, Planned)
+        self.advertise(Ready, Commanded, Planned, HeldBack)
         self.listen(Sampled, self._on_sample)
         if not self.config.lockstep:
             self.listen(Clearance, self._on_clearance)
@@ -117,7 +121,13 @@ class ControllerNode(Follower):
             step, observation.state, applied, reward, self._news(observation), budget
         )
         self._answer = Commanded(observation.tag, step, command)
+        # The manager must have an episode's last word on its margins before the plant ends it.
+        may_end = step == self.model.steps - 2 or command.status.failed
+        if may_end:
+            self._tell_bindings(observation.tag)
         self.send(self._answer)
+        if not may_end and step % _BINDINGS_EVERY == 0:
+            self._tell_bindings(observation.tag)
         if command.status in _OUTCOMES:
             lost = np.isnan(observation.state).any() and not self.model.sensors
             cause = "a reading is missing" if lost else "the solver failed"
@@ -132,10 +142,14 @@ class ControllerNode(Follower):
                     observation.tag,
                     controller.plan.step,
                     controller.plan.states,
-                    controller.problem.margins,
+                    controller.problem.margins[: controller.problem.fine],
                 )
             )
         controller.prepare()
+
+    def _tell_bindings(self, tag: Tag) -> None:
+        if bindings := self._controller.bindings:
+            self.send(HeldBack(tag, bindings))
 
 
 _OUTCOMES = {

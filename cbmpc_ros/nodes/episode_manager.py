@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from cbmpc_ros.nodes.protocol import messages
 from cbmpc_ros.nodes.protocol.liveness import ROLES, Liveness
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,
+    HeldBack,
     Observation,
     Phase,
     Ready,
@@ -26,7 +28,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Stored,
     Tag,
 )
-from cbmpc_ros.nodes.protocol.node import GraphNode
+from cbmpc_ros.nodes.protocol.node import GraphNode, Latest
 from cbmpc_ros.nodes.protocol.services import REPLY_SECONDS, Services
 
 _FAREWELL_SECONDS = 2
@@ -58,6 +60,7 @@ class EpisodeManagerNode(GraphNode):
         self._sampled: Sampled | None = None
         self._ready: Ready | None = None
         self._start: Observation | None = None
+        self._held_back: Latest[HeldBack] = Latest()
         last = self._store.attempt
         self._attempt: int = last["number"]
         self._nodes: dict[str, str | None] = last["nodes"]
@@ -81,6 +84,8 @@ class EpisodeManagerNode(GraphNode):
         self.listen(Sampled, self._on_piece)
         self.listen(Ready, self._on_piece)
         self.listen(Observation, self._on_observation, depth=100)
+        # Before the record, so that it is read first when both have come.
+        self.listen(HeldBack, self._held_back.offer, depth=1)
         self.listen(Record, self._on_record)
         self._services = Services(node)
         self._serve(messages.START, self._on_start)
@@ -215,6 +220,8 @@ class EpisodeManagerNode(GraphNode):
         index = record.tag.episode
         trace = record.trace
         episode = self.setup.score(index, trace, self._sampled.sample)
+        if held_back := self._held_back.get(record.tag):
+            episode = replace(episode, bindings=held_back.bindings)
         self._hint = self._ready.hint if self._ready else self._hint
         self._store.finish(episode, self._hint)
         self._announce(episode)

@@ -72,7 +72,13 @@ def _progress(episodes: list[Episode], delta: float) -> Part:
         for e in episodes
         if e.trace.outcome != COMPLETE
     ]
-    return Part("Reward and safety", text[:20], png(figure))
+    text = text[:20]
+    # The first has the widest belief, and the last what learning could not remove.
+    for episode in episodes[:1] + episodes[1:][-1:]:
+        if episode.bindings:
+            bindings = "; ".join(map(str, episode.bindings))
+            text.append(f"Margins in episode {episode.index + 1}: {bindings}.")
+    return Part("Reward and safety", text, png(figure))
 
 
 def _checks(learner: Learner) -> Part:

@@ -25,6 +25,7 @@ from cbmpc_ros.learning.methods import ADAPTIVE, GIVEN, GUARDED
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
 
@@ -300,6 +301,21 @@ class Planned(Message):
         step, count, ahead = reader.whole(model.steps, model.steps, model.steps)
         states = reader.take(count * model.nx).reshape(count, model.nx)
         return cls(tag, step, states, reader.take(ahead * model.ng).reshape(ahead, model.ng))
+
+
+@dataclass(frozen=True)
+class HeldBack(Message):
+    """From the controller: the episode's bindings so far, as JSON in the label."""
+
+    topic = "cbmpc/bindings"
+    bindings: tuple[Binding, ...]
+
+    def text(self) -> str:
+        return json.dumps([asdict(binding) for binding in self.bindings])
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "HeldBack":
+        return cls(tag, reader.bindings())
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Checked reading of a message's numbers."""
 
+import json
+
 import numpy as np
 from scipy import sparse
 from std_msgs.msg import Float64MultiArray
@@ -11,6 +13,7 @@ from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import REWARD_COUNT
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Status
 
 # The largest whole number that a float holds exactly.
@@ -94,6 +97,18 @@ class Reader:
             (values, tuple(places.astype(np.intp))), shape=(mean.size,) * 2
         )
         return Exploration(Prior(mean, covariance, noise), int(done), float(ahead), int(seed))
+
+    def bindings(self) -> tuple[Binding, ...]:
+        """Take the label, as a list of bindings."""
+        try:
+            return tuple(
+                Binding(
+                    str(own["limit"]), str(own["cause"]), float(own["margin"]), int(own["steps"])
+                )
+                for own in json.loads(self.text)
+            )
+        except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
+            raise Malformed("its label is no list of bindings") from None
 
     def end(self) -> None:
         if self._rest.size:
