@@ -23,6 +23,9 @@ _ONE_SIDED = 0.1
 _DOUBLINGS = 6
 # Enough steps for an input to reach a position through an actuator and a speed.
 _PULSE_STEPS = 4
+# The factor by which a mode must grow to count as unstable. An integrator whose drag is estimated
+# a little below zero does not.
+_RUNAWAY = 10.0
 # The gentler feedbacks' weights on the constraints. Each halves the bandwidth on a double
 # integrator, and gains between two are mixed. The last does little but stabilise.
 _GENTLER = 16.0 ** -np.arange(1, 5)
@@ -65,6 +68,15 @@ class Feedback(NamedTuple):
     def fine(self) -> int:
         """The number of stages before the tail."""
         return len(self.loops) - len(self.tail)
+
+    def is_unstable(self) -> bool:
+        """Say whether an error that no feedback holds would run away within the plan."""
+        nx = self.loops.shape[1]
+        # A system that is the same at every stage is stored once.
+        distinct = self.jacobians[: 1 if self.jacobians.strides[0] == 0 else None, :, :nx]
+        radii = np.abs(np.linalg.eigvals(distinct)).max(axis=1)
+        lengths = np.r_[np.ones(self.fine), self.tail]
+        return bool((np.log(np.maximum(radii, 1.0)) * lengths).sum() > np.log(_RUNAWAY))
 
     def covers(self, step: int, count: int) -> bool:
         """Say whether it has `count` single steps from a step on."""

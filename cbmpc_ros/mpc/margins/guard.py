@@ -145,7 +145,7 @@ class Guard:
         needed = margins_for(found)
         capped = ~(needed.margins <= self._max_margin)
         lost = False
-        if found.unlimited and capped.any():
+        if found.unlimited and capped.any() and feedback.is_unstable():
             lost = bool((margins_for(found.unlimited).margins[capped] <= self._max_margin).any())
         reserves = self._propagation.reserves(feedback, found, lost)
 

@@ -14,7 +14,7 @@ from cbmpc_ros.mpc.margins.sensitivity import Deviation, Jacobian, Stages
 _FILTER_STEPS = 31
 
 
-class Noise(NamedTuple):
+class Disturbance(NamedTuple):
     """Covariances of the state's error along a plan.
 
     Attributes:
@@ -41,14 +41,14 @@ class NoiseModel:
 
     def along(
         self, stages: Stages, jacobians: Array, deviation: Deviation, present: Array | None
-    ) -> Noise:
+    ) -> Disturbance:
         """Return the noise of a plan with these [A B]. `present` is P, if the state is filtered."""
         model = self._model
         excess = deviation.sample.excess_noise
         added = np.diag(model.prior.state_noise**2 + (0.0 if excess is None else excess**2))
         slopes = jacobians[..., : model.nx]
         if present is None:
-            return Noise(np.broadcast_to(added, slopes.shape), 0.0, added)
+            return Disturbance(np.broadcast_to(added, slopes.shape), 0.0, added)
         unseen = present
         if self._sensors and model.sensors:
             first = Stages(*(part[:1] for part in stages))
@@ -56,7 +56,7 @@ class NoiseModel:
             read = read / model.sensors.noise[:, None]
             unseen = _covering(present, _settled(slopes[0], added, read.T @ read))
         seen = slopes @ unseen @ slopes.swapaxes(1, 2) + added - unseen
-        return Noise(seen, unseen, slopes[0] @ present @ slopes[0].T + added)
+        return Disturbance(seen, unseen, slopes[0] @ present @ slopes[0].T + added)
 
 
 def _settled(slope: Array, added: Array, information: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 
 
-class Steps(NamedTuple):
+class Repeated(NamedTuple):
     """What n steps of e⁺ = A·e + c + w come to, for a constant c and white noise w.
 
     Attributes:
@@ -20,9 +20,9 @@ class Steps(NamedTuple):
     total: Array
     noise: Array
 
-    def then(self, later: "Steps") -> "Steps":
+    def then(self, later: "Repeated") -> "Repeated":
         """Return these steps followed by others."""
-        return Steps(
+        return Repeated(
             later.power @ self.power,
             later.power @ self.total + later.total,
             later.power @ self.noise @ later.power.T + later.noise,
@@ -30,7 +30,7 @@ class Steps(NamedTuple):
 
 
 class Powers:
-    """Gives `Steps` for any number of steps, and keeps what it has worked out.
+    """Gives `Repeated` for any number of steps, and keeps what it has worked out.
 
     Args:
         matrix: A.
@@ -38,10 +38,10 @@ class Powers:
     """
 
     def __init__(self, matrix: Array, noise: Array | None = None) -> None:
-        one = Steps(matrix, np.eye(len(matrix)), 0 * matrix if noise is None else noise)
+        one = Repeated(matrix, np.eye(len(matrix)), 0 * matrix if noise is None else noise)
         self._known = {1: one}
 
-    def __call__(self, count: int) -> Steps:
+    def __call__(self, count: int) -> Repeated:
         """Return what so many steps come to."""
         if count not in self._known:
             half = self(count // 2)

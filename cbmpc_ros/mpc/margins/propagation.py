@@ -19,7 +19,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.feedback import Feedback
-from cbmpc_ros.mpc.margins.powers import Powers, Steps
+from cbmpc_ros.mpc.margins.powers import Powers, Repeated
 from cbmpc_ros.mpc.margins.sensitivity import (
     BIAS,
     SPREAD,
@@ -32,7 +32,7 @@ from cbmpc_ros.mpc.margins.sensitivity import (
 
 # The feedback may claim this part of an input's room, which leaves the plan as much.
 _EVEN_SHARE = 0.5
-# Where that cannot hold the errors, it claims more, up to what still lets the plan move.
+# Where that cannot hold an unstable plant, it claims more, up to what still lets the plan move.
 _MOST_SHARE = 0.9
 # The part of the way to the one or the other that its share goes at each plan. A cautious plan
 # hides the need that a bold one shows, so a share that fell as fast as it rises would have the two
@@ -89,7 +89,7 @@ class Propagation:
     def reserves(self, feedback: Feedback, found: Propagated, lost: bool) -> Array:
         """Return how far each input should keep from its bounds, in the shape of `found.needed`.
 
-        `lost` says that some margin reached its cap, only because the inputs lacked room.
+        `lost` says that an unstable plant's errors ran away, only because the inputs lacked room.
         """
         goal, rate = (_MOST_SHARE, _RISE) if lost else (_EVEN_SHARE, _FALL)
         self._share += rate * (goal - self._share)
@@ -146,7 +146,7 @@ class Propagation:
         found = Propagated(errors, covariances, feedback.gains, needed)
         unplanned = [stages.inputs - model.input_lower, model.input_upper - stages.inputs]
         room = np.maximum(unplanned, self._most(feedback))
-        saturated = ~(needed <= room).all(axis=(0, 2))
+        saturated = np.asarray(~(needed <= room).all(axis=(0, 2)))
         spare = None
         if model.nh:
             h = model.input_constraints(stages.states, stages.inputs, theta, stages.contexts)
@@ -244,7 +244,7 @@ class Propagation:
         return np.asarray(np.maximum([width - bias, width + bias], 0.0) * demand)
 
 
-def _advance(errors: Array, covariances: Array, k: int, steps: Steps, cause: Array) -> None:
+def _advance(errors: Array, covariances: Array, k: int, steps: Repeated, cause: Array) -> None:
     """Write the errors after stage k, which is one of several steps."""
     errors[k] = steps.power @ errors[k - 1] + steps.total @ cause
     covariances[k] = steps.power @ covariances[k - 1] @ steps.power.T + steps.noise

@@ -8,7 +8,6 @@ from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.model import Model
 
-
 # What may have set a margin, in the order of `Tightening.causes`.
 CAUSES = "delta", "noise", "parameters"
 
