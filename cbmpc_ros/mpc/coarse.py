@@ -121,7 +121,7 @@ class CoarseModel(Model):
         mean_contexts[tail] = means
         weights = lengths.copy()
         weights[tail] *= self._tail_weight
-        # A ramp through the stage before reaches an input in time, so the tail errs on the late side.
+        # A ramp through the stage before reaches an input in time, so the tail errs towards late.
         spans = np.r_[1.0, lengths[:-1]]
         rows, columns = self._entries
         sums = np.tile((rows == columns).astype(float), (count, 1))

@@ -209,7 +209,7 @@ class Plan:
         return replace(self, step=step, states=states, inputs=inputs, multipliers=multipliers)
 
     def _resampled(self, step: int, offsets: Indices, tail: tuple[int, ...]) -> "Plan":
-        """Return the plan at other offsets from its start. States lie on the lines between its own."""
+        """Return the plan at other offsets from its start, with its states interpolated."""
         own = stage_ends(self.fine, self.tail)
         stages = np.minimum(np.searchsorted(own, offsets, side="right") - 1, len(self.inputs) - 1)
         shares = np.minimum((offsets - own[stages]) / np.diff(own)[stages], 1.0)[:, None]

@@ -1,7 +1,7 @@
 """The margins of `guarded` and `adaptive`: what is uncertain along a plan, under feedback.
 
 `feedback.py` designs a feedback that stands in for the replanning, `propagation.py` passes the
-parameters' error and the noise through it, and `terms.py` says what that and other errors do to each constraint.
+parameters' error and the noise through it, and `terms.py` says what those do to each constraint.
 """
 
 from dataclasses import replace
@@ -15,7 +15,7 @@ from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import At, Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
-from cbmpc_ros.mpc.margins.input_limits import LateInputLimit, SwingLimit
+from cbmpc_ros.mpc.margins.late_inputs import LateInputLimit
 from cbmpc_ros.mpc.margins.noise import NoiseModel
 from cbmpc_ros.mpc.margins.propagation import Propagated, Propagation
 from cbmpc_ros.mpc.margins.sensitivity import (
@@ -77,7 +77,6 @@ class Guard:
         ]
         self.first_step_terms: list[ErrorTerm] = [self._parameter_term, NoiseTerm()]
         self._late_inputs = LateInputLimit(model, caution.max_margin, self.quantile)
-        self._swings = SwingLimit(model)
         self._deviation = Deviation(Sample.certain(model.prior.mean), np.empty((0, 0)))
         # Both are kept from step to step, for as long as they hold.
         self._feedback: Feedback | None = None
@@ -89,7 +88,6 @@ class Guard:
         """Take a new episode's sample."""
         self._feedback = None
         self._propagation.begin()
-        self._swings = SwingLimit(self._model)
         self.follow(sample)
 
     def follow(self, sample: Sample) -> None:
@@ -149,13 +147,8 @@ class Guard:
             lost = bool((margins_for(found.unlimited).margins[capped] <= self._max_margin).any())
         reserves = self._propagation.reserves(feedback, found, lost)
 
-        fine = slice(feedback.fine)
-        if capped[fine].any():
-            head = Stages(*(part[fine] for part in stages))
-            own = normals if normals.ndim == 2 else normals[fine]
-            self._limit_inputs(head, feedback, own, causes[fine], capped[fine])
-        reserves[:, fine] = self._late_inputs.reserves(reserves[:, fine])
-        reserves[:, fine] = self._swings.reserves(inputs[fine], reserves[:, fine])
+        self._limit_late_inputs(stages, feedback, normals, causes, capped)
+        reserves[:, : feedback.fine] = self._late_inputs.reserves(reserves[:, : feedback.fine])
         input_margins = None
         own_margins = None
         if model.nh:
@@ -212,7 +205,7 @@ class Guard:
     def _feedback_along(
         self, contexts: Array, states: Array, inputs: Array, tail: tuple[int, ...]
     ) -> Feedback:
-        """Return the feedback of a plan's stages. It is designed anew only for those not covered."""
+        """Return the feedback of a plan's stages. It is designed anew only if it has to be."""
         step = int(contexts[0, STEP])
         if self._feedback and not tail and self._feedback.covers(step, len(inputs)):
             return self._feedback.during(step, len(inputs))
@@ -227,18 +220,15 @@ class Guard:
             return self._feedback.normals[0]
         return self._designer.normals(reached, self._deviation.sample.parameters)
 
-    def _limit_inputs(
-        self, stages: Stages, feedback: Feedback, normals: Array, causes: Array, too_wide: Mask
+    def _limit_late_inputs(
+        self, stages: Stages, feedback: Feedback, normals: Array, causes: Array, capped: Mask
     ) -> None:
-        """Narrow the limits on the inputs, where margins are wider than they may be."""
-        terminal = self._model.ends
-        if (missed := terminal & too_wide[-1]).any():
+        """Narrow the limits on the horizon's last inputs, if a terminal margin is `capped`."""
+        last = feedback.fine - 1
+        if (missed := self._model.ends & capped[last]).any():
             calm = self._causes(self._deviation, stages.with_input(self._late_inputs.calm))
-            self._late_inputs.narrow(stages.inputs, feedback, normals[-1][missed], causes - calm)
-        # A belief that is updated at each step narrows before such a plan is carried out.
-        if too_wide[:, ~terminal].any() and not self._deviation.sample.method.adapts:
-            steady = self._causes(self._deviation, stages.with_input(stages.inputs.mean(axis=0)))
-            self._swings.narrow(stages.inputs, normals @ feedback.loops[0], causes, steady)
+            inputs = stages.inputs[: feedback.fine]
+            self._late_inputs.narrow(inputs, feedback, normals[last][missed], causes - calm)
 
 
 def _hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) -> None:

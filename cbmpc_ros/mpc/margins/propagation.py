@@ -178,7 +178,7 @@ class Propagation:
     ) -> tuple[Array, Array]:
         """Return how far to keep from each input constraint h by stage, and that without feedback.
 
-        An uncertain limit is allowed for in full, and the feedback with up to its share of the room.
+        An uncertain limit is allowed for in full, and the feedback up to its share of the room.
         """
         direct = self._input_constraints(deviation, stages)
         pressure = self._pressure(feedback.limits[1:], found.gains[1:])

@@ -1,7 +1,7 @@
-"""Limits on a plan's later inputs, for errors that the inputs themselves would cause.
+"""A limit on a plan's last inputs, for errors that those inputs themselves would cause.
 
-No margin can stand in for these, since a margin is the same whichever inputs the plan chooses.
-The present input always stays free, for the feedback. Both limits act through the reserves.
+No margin can stand in for it, since a margin is the same whichever inputs the plan chooses. The
+present input always stays free, for the feedback. The limit acts through the reserves.
 """
 
 import numpy as np
@@ -13,47 +13,6 @@ from cbmpc_ros.mpc.margins.sensitivity import BIAS, standard_deviation
 
 # The part of the largest margin that one input's error may take at a terminal set.
 _LATE_SHARE = 0.25
-# The least that an input may swing about its mean, as a part of its range.
-_LEAST_SWING = 0.05
-
-
-class SwingLimit:
-    """How far the inputs may be from their mean over the plan. It only narrows.
-
-    A plan meets wider margins with larger inputs, whose errors widen the margins again.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._swings: Array | None = None
-
-    def narrow(self, inputs: Array, effect: Array, causes: Array, steady: Array) -> None:
-        """Halve the limit, if it is the inputs' swings that fill the margins.
-
-        Args:
-            inputs: The plan's.
-            effect: How a state's error moves the constraints a step later.
-            causes: Each step's Φₖ·(θ − θ̃).
-            steady: The same, were the inputs held at their mean.
-        """
-        model = self._model
-        if np.linalg.norm(effect @ (causes - steady)) > np.linalg.norm(effect @ steady):
-            widest = np.abs(inputs - inputs.mean(axis=0)).max(axis=0)
-            if self._swings is not None:
-                widest = np.fmin(widest, self._swings)
-            least = _LEAST_SWING * (model.input_upper - model.input_lower)
-            self._swings = np.fmax(widest / 2, least)
-
-    def reserves(self, inputs: Array, reserves: Array) -> Array:
-        """Return the reserves, widened so that a plan near these inputs keeps the limit."""
-        if self._swings is None:
-            return reserves
-        model = self._model
-        middle = inputs.mean(axis=0)
-        room = np.array([middle - model.input_lower, model.input_upper - middle])
-        reserves = reserves.copy()
-        reserves[:, 1:] = np.maximum(reserves[:, 1:], (room - self._swings)[:, None])
-        return reserves
 
 
 class LateInputLimit:
