@@ -225,11 +225,10 @@ class Planner:
             plan = self._consistent(self._guard, plan)
         assert self.problem
         if self._caution.two_stage:
-            return least_slack_first(self._model, self.backend, self.problem, plan)
-        if self._guard:
+            plan = least_slack_first(self._model, self.backend, self.problem, plan)
+        elif self._guard:
             self.problem, plan = self._penalty.enforce(self.problem, plan)
-            plan = self._shortfall.share(self.problem, plan, guess or plan)
-        return plan
+        return plan and self._shortfall.share(self.problem, plan, guess or plan)
 
     def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         plan = self.backend.improve(problem, guess, converge)

@@ -16,12 +16,8 @@ from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 # A margin is about four standard deviations, so slack of this part of it is an everyday error.
 _NOTABLE = 0.25
-# The parts of the reserves that are held back in turn, while a limit itself would break.
-_HELD_BACK = 0.5, 0.0
 # The last part of a margin costs 1 + 2 × this times as much as the first.
 _STEEPNESS = 10.0
-# Less slack than this is a solver's error.
-_NONE = 1e-6
 
 
 class Shortfall:
@@ -54,32 +50,33 @@ class Shortfall:
             return plan
         if problem.overdue:
             return plan.unfinished()
+        # A plan aims as far inside its margins as it has come outside them.
         squared = replace(
             problem,
-            # A plan aims as far inside its margins as it has come outside them.
-            margins=problem.margins * (1 + np.minimum(taken, 1.0)),
+            margins=self._widened(problem, problem.margins * (1 + np.minimum(taken, 1.0))),
             c2=problem.c2 + _STEEPNESS * problem.c1 / problem.margins.flat[taken.argmax()],
         )
         if taken.max() <= 1:
             return self._solved(squared, plan, problem) or plan
-        for share in _HELD_BACK:
-            freer = squared.holding_back(share)
+        # A limit would break. The reserves must then go into distance from it, and not into
+        # reward. If that fails too, nothing counts but the least violation.
+        retreat = self._retreating(squared, short)
+        for freer in retreat.holding_back(0.5), retreat.holding_back(0), squared.holding_back(0):
             plan = self._solved(freer, guess, problem) or plan
             if self._taken(problem, plan).max() <= 1 or problem.overdue:
                 break
-        if freer.slack(self._model, plan.states)[:, short].max() > _NONE:
-            return plan
-        # That was more than enough, and the plan would spend the rest of the reserves on reward.
-        return self._solved(self._retreating(freer, short), plan, problem) or plan
+        return plan
 
     def _retreating(self, problem: Problem, rows: Mask) -> Problem:
         """Return the problem with the widest margins on some constraints, at a low priority."""
-        margins = np.where(
-            rows, np.maximum(problem.margins, self._caution.max_margin), problem.margins
-        )
         assert problem.priorities is not None
+        margins = self._widened(problem, np.where(rows, np.inf, problem.margins))
         priorities = problem.priorities * (problem.margins / margins) ** 2
         return replace(problem, margins=margins, priorities=priorities)
+
+    def _widened(self, problem: Problem, margins: Array) -> Array:
+        """Return margins that are no wider than they may be, and no narrower than the problem's."""
+        return np.maximum(problem.margins, np.minimum(margins, self._caution.max_margin))
 
     def _taken(self, problem: Problem, plan: Plan) -> Array:
         """Return the part of each margin that slack takes.
