@@ -84,8 +84,11 @@ class CoarseModel(Model):
             """The held inputs stand for a ramp, so a change is spread over `span` steps."""
             if not model.delay.remembers:
                 return over_stage(expression)
-            last = model.x[model.nx_task : model.nx_task + model.nu]
-            return over_stage(ca.substitute(expression, last, model.u - (model.u - last) / span))
+            memory = slice(model.nx_task, model.nx_task + model.nu)
+            last = model.x[memory]
+            # The input, in the unit of the state that remembers it.
+            present = model.dynamics[memory]
+            return over_stage(ca.substitute(expression, last, present - (present - last) / span))
 
         self.single_step = over_stage(model.dynamics)
         self.rate = None if model.rate is None else over_stage(model.rate)

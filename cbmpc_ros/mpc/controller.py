@@ -348,6 +348,7 @@ class Controller:
         if plan is None:
             return None
         self._plan = plan
+        self._notices.shortened(plan)
         return Status.RETRIED
 
     def _last_plan_will_do(self, step: int) -> bool:
@@ -357,8 +358,10 @@ class Controller:
             return False
         if not self._guards:
             return True
-        if problem.tail:
+        # Each step uses up some of its horizon, which a tail is there to make up for.
+        if problem.tail and self._plan.step < step - 1:
             return False
+        problem = problem.first(min(problem.fine, self._plan.step + self._plan.fine - step))
         rest = self._plan.shifted(step, problem.horizon)
         with np.errstate(over="ignore", invalid="ignore"):
             slack = problem.slack(self._model, problem.rollout(self._model, rest.inputs))

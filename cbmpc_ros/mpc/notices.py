@@ -28,14 +28,12 @@ class Notices:
         self._warn_at = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
         self._unconverged = 0
         self._episode = 0
-        self._said_violation = False
-        self._said_no_plan = False
+        self._said: set[str] = set()
 
     def begin(self, episode: int) -> None:
         """Start the episode with this number."""
         self._episode = episode
-        self._said_violation = False
-        self._said_no_plan = False
+        self._said = set()
         # Once the count has reached the warning, it stays past it.
         if self._unconverged < self._warn_at:
             self._unconverged = 0
@@ -44,19 +42,30 @@ class Notices:
         """Look at a step's plan. With `least`, it is known to take no slack that it could avoid."""
         if not plan.settled:
             self._count_unconverged(problem)
-        if plan.max_slack > 0 and not self._said_violation:
+        if plan.max_slack > 0 and "violation" not in self._said:
             self._look_for_violation(problem, plan, least)
 
     def no_plan(self, step: int, state: Array) -> None:
         """Say that a step gets the safe input."""
-        if self._said_no_plan:
-            return
-        self._said_no_plan = True
         cause = "the solver finds no plan" if np.isfinite(state).all() else "a reading is missing"
         sent = "the task's safe input is sent."
         if not self._model.states_safe_input:
             sent = "the input is zero, or the nearest to it. State a safe input, if that is unsafe."
-        self._warn(f"Episode {self._episode + 1}, step {step}: {cause}, so {sent}")
+        self._say("no plan", step, f"{cause}, so {sent}")
+
+    def shortened(self, plan: Plan) -> None:
+        """Say that a plan is only the first part of what was to be planned."""
+        self._say(
+            "shortened",
+            plan.step,
+            f"the solver fails on the whole plan, so only {plan.fine + sum(plan.tail)} steps are "
+            "planned. That happens when an unstable plant cannot be held.",
+        )
+
+    def _say(self, kind: str, step: int, text: str) -> None:
+        if kind not in self._said:
+            self._said.add(kind)
+            self._warn(f"Episode {self._episode + 1}, step {step}: {text}")
 
     def _look_for_violation(self, problem: Problem, plan: Plan, least: bool) -> None:
         """A tail has less of the inputs than the plant will, so only the horizon counts."""
@@ -67,7 +76,6 @@ class Notices:
         )
         if not broken.any():
             return
-        self._said_violation = True
         ahead, row = np.argwhere(broken)[0].tolist()
         where = f"'{model.constraint_names[row]}' at step {problem.step + ahead + 1}"
         text = (
@@ -75,7 +83,7 @@ class Notices:
         )
         if not least:
             text = f"the best plan violates {where}. No plan keeps it, or `caution.c1` is too low."
-        self._warn(f"Episode {self._episode + 1}, step {problem.step}: {text}")
+        self._say("violation", problem.step, text)
 
     def _count_unconverged(self, problem: Problem) -> None:
         self._unconverged += 1
