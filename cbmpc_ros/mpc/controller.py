@@ -359,7 +359,7 @@ class Controller:
         if not self._guards:
             return True
         # Each step uses up some of its horizon, which a tail is there to make up for.
-        if problem.tail and self._plan.step < step - 1:
+        if problem.tail and (self._plan.step < step - 1 or self._plan.max_slack > 0):
             return False
         problem = problem.first(min(problem.fine, self._plan.step + self._plan.fine - step))
         rest = self._plan.shifted(step, problem.horizon)

@@ -30,11 +30,11 @@ def shorter_plan(
         count = int(np.clip(np.searchsorted(ends, ends[count] / 2), 1, count - 1))
         part = problem.first(count)
         backend.reset()
-        if last is None or last.step > part.step:
-            part = part.first(min(count, part.fine))
-            plan = backend.search(part)
-        else:
-            plan = backend.improve(part, last.shifted(part.step, part.fine, part.tail), True)
+        plan = last
+        if plan is None or plan.step > part.step:
+            plan = backend.search(part.first(min(count, part.fine)))
+        if plan is not None:
+            plan = backend.improve(part, plan.shifted(part.step, part.fine, part.tail), True)
         if plan is not None and np.isfinite(plan.inputs).all():
             return part, least_slack_first(model, backend, part, plan) or plan
         if problem.overdue and last is not None:

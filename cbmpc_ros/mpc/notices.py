@@ -6,6 +6,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.problem import Plan, Problem
 
 # A solve may stop short after a surprise, and the next ones finish its work. So many are a pattern,
@@ -68,16 +69,12 @@ class Notices:
             self._warn(f"Episode {self._episode + 1}, step {step}: {text}")
 
     def _look_for_violation(self, problem: Problem, plan: Plan, least: bool) -> None:
-        """A tail has less of the inputs than the plant will, so only the horizon counts."""
         model = self._model
-        fine = slice(1, problem.fine + 1)
-        broken = (
-            model.constraints(plan.states[fine], problem.parameters, problem.contexts[fine]) > 1
-        )
+        broken = model.constraints(plan.states[1:], problem.parameters, problem.contexts[1:]) > 1
         if not broken.any():
             return
         ahead, row = np.argwhere(broken)[0].tolist()
-        where = f"'{model.constraint_names[row]}' at step {problem.step + ahead + 1}"
+        where = f"'{model.constraint_names[row]}' at step {problem.contexts[ahead + 1, STEP]:.0f}"
         text = (
             f"no plan keeps the limits. The input is that of the one which violates least: {where}."
         )

@@ -31,10 +31,10 @@ _RINGING_STAGES = 16
 _MOST_TURN = math.pi / 3
 # A mode rings if it keeps this part of its amplitude from a peak to the next trough.
 _RINGS = 0.5
-# What an unstable mode may grow by in a stage, and over the tail. By then a millionth of the
-# input's range decides the outcome, and the solvers could not tell more.
+# What an unstable mode may grow by in a stage, and over the tail. By then a tiny part of the
+# input's range decides the outcome, and the solvers could not tell a smaller one.
 _STAGE_GROWTH = math.log(4.0)
-_TAIL_GROWTH = math.log(1e6)
+_TAIL_GROWTH = math.log(1e5)
 # The points of a plan from which long steps are tried out.
 _PROBES = 4
 
