@@ -82,10 +82,15 @@ def spot_check(setup: Setup) -> SpotCheck:
     steps = _within(_EPISODE_WORK / step_work, 1, model.steps - 1)
     first = _within(_FIRST_WORK / (steps * step_work), *_FIRST_SYSTEMS)
     most = _within(_ALL_WORK / (steps * step_work), *_ALL_SYSTEMS)
+    # Margins are linear in the parameters, and `guarded` plans a whole episode far from their mean.
+    if setup.method.guards and setup.method.draws and not model.is_linear:
+        first = most
     simulate = Simulator(from_belief(setup))
     failures: list[Approach] = []
     count = 0
     while count < first or (count < most and _is_open(setup, len(failures), count)):
+        if count >= _FIRST_SYSTEMS[0] and setup.method.guards and _is_clear(setup, failures, count):
+            break
         failures += [each for each in simulate(Job(count, 1, steps=steps)) if each.unsafe]
         count += 1
     rows = Counter(failure.row for failure in failures if failure.row is not None)
@@ -95,6 +100,10 @@ def spot_check(setup: Setup) -> SpotCheck:
     ((row, _),) = rows.most_common(1)
     step = min(failure.step for failure in failures if failure.row == row)
     return SpotCheck(count, steps, len(failures), model.constraint_names[row], step, None)
+
+
+def _is_clear(setup: Setup, failures: list[Approach], count: int) -> bool:
+    return clearly_above(len(failures), count, setup.config.caution.risk)
 
 
 def _is_open(setup: Setup, unsafe: int, count: int) -> bool:

@@ -14,6 +14,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import At, Model
 from cbmpc_ros.model.signals import STEP
+from cbmpc_ros.mpc.margins.alarm import Alarm
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
 from cbmpc_ros.mpc.margins.late_inputs import LateInputLimit
 from cbmpc_ros.mpc.margins.noise import NoiseModel
@@ -76,6 +77,7 @@ class Guard:
             CurvatureTerm(self._designer.curvature, self.quantile),
         ]
         self.first_step_terms: list[ErrorTerm] = [self._parameter_term, NoiseTerm()]
+        self._alarm = Alarm()
         self._late_inputs = LateInputLimit(model, caution.max_margin, self.quantile)
         self._deviation = Deviation(Sample.certain(model.prior.mean), np.empty((0, 0)))
         # Both are kept from step to step, for as long as they hold.
@@ -87,7 +89,7 @@ class Guard:
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
         self._feedback = None
-        self._propagation.begin()
+        self._alarm = Alarm()
         self.follow(sample)
 
     def follow(self, sample: Sample) -> None:
@@ -129,7 +131,7 @@ class Guard:
         causes = self._causes(deviation, stages)
         noise = self._noise.along(stages, feedback.jacobians, deviation, covariance)
         found = self._propagation.propagate(
-            feedback, self._demand, stages, theta, causes, noise.seen
+            feedback, self._demand, stages, theta, causes, noise.seen, self._alarm.share
         )
         self._next_covariance = noise.following[None]
         normals = self._normals(reached)
@@ -145,7 +147,10 @@ class Guard:
         lost = False
         if found.unlimited and capped.any() and feedback.is_unstable():
             lost = bool((margins_for(found.unlimited).margins[capped] <= self._max_margin).any())
-        reserves = self._propagation.reserves(feedback, found, lost)
+        # fmin also turns the NaN of an overflow into the cap.
+        margins = np.maximum(np.fmin(needed.margins, self._max_margin), delta)
+        self._alarm.note(lost)
+        reserves = self._propagation.reserves(feedback, found, self._alarm)
 
         self._limit_late_inputs(stages, feedback, normals, causes, capped)
         reserves[:, : feedback.fine] = self._late_inputs.reserves(reserves[:, : feedback.fine])
@@ -153,12 +158,10 @@ class Guard:
         own_margins = None
         if model.nh:
             input_margins, own_margins = self._propagation.input_margins(
-                feedback, deviation, stages, found
+                feedback, deviation, stages, found, self._alarm.share
             )
         if tail:
             _hold_back(feedback, reserves, input_margins)
-        # fmin also turns the NaN of an overflow into the cap.
-        margins = np.maximum(np.fmin(needed.margins, self._max_margin), delta)
         least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
         largest = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
         return Tightening(

@@ -18,6 +18,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.alarm import Alarm
 from cbmpc_ros.mpc.margins.feedback import Feedback
 from cbmpc_ros.mpc.margins.powers import Powers, Repeated
 from cbmpc_ros.mpc.margins.sensitivity import (
@@ -30,15 +31,6 @@ from cbmpc_ros.mpc.margins.sensitivity import (
     variance_along,
 )
 
-# The feedback may claim this part of an input's room, which leaves the plan as much.
-_EVEN_SHARE = 0.5
-# Where that cannot hold an unstable plant, it claims more, up to what still lets the plan move.
-_MOST_SHARE = 0.9
-# The part of the way to the one or the other that its share goes at each plan. A cautious plan
-# hides the need that a bold one shows, so a share that fell as fast as it rises would have the two
-# take turns.
-_RISE = 0.5
-_FALL = 0.1
 # An input is taken to keep at least this much of its planned effect, or nothing could be planned.
 _WEAKEST = 0.2
 
@@ -76,28 +68,16 @@ class Propagation:
         self._quantile = quantile
         self._weakness = -NormalDist().inv_cdf(risk / model.nu)
         self._half_range = (model.input_upper - model.input_lower) / 2
-        self._share = _EVEN_SHARE
         self._input_constraints = Sensitivity(model, model.h)
         # Which inputs appear in each input constraint.
         self._limited = np.zeros((model.nh, model.nu), bool)
         self._limited[pattern(ca.jacobian(model.h, model.u))] = True
 
-    def begin(self) -> None:
-        """Start an episode."""
-        self._share = _EVEN_SHARE
-
-    def reserves(self, feedback: Feedback, found: Propagated, lost: bool) -> Array:
-        """Return how far each input should keep from its bounds, in the shape of `found.needed`.
-
-        `lost` says that an unstable plant's errors ran away, only because the inputs lacked room.
-        """
-        goal, rate = (_MOST_SHARE, _RISE) if lost else (_EVEN_SHARE, _FALL)
-        self._share += rate * (goal - self._share)
-        most = self._most(feedback)
+    def reserves(self, feedback: Feedback, found: Propagated, alarm: Alarm) -> Array:
+        """Return how far each input should keep from its bounds, in the shape of `found.needed`."""
+        most = self._most(feedback, alarm.share)
         reserves = np.fmin(found.needed, most)
-        # After a loss the plan is calm, and so shows too little need.
-        claimed = (self._share - _EVEN_SHARE) / (_MOST_SHARE - _EVEN_SHARE) * most * feedback.sides
-        reserves[:, 1:] = np.maximum(reserves[:, 1:], claimed)
+        reserves[:, 1:] = np.maximum(reserves[:, 1:], alarm.level * most * feedback.sides)
         return np.asarray(reserves)
 
     def demand(self, feedback: Feedback, deviation: Deviation) -> Array:
@@ -117,6 +97,7 @@ class Propagation:
         theta: Array,
         causes: Array,
         noise: Array,
+        share: float,
     ) -> Propagated:
         """Return the errors along a plan.
 
@@ -127,6 +108,7 @@ class Propagation:
             theta: The parameters that it is made on.
             causes: Φₖ·(θ − θ̃), by stage.
             noise: The covariance of wₖ, by stage.
+            share: The part of each input's room that the feedback may claim.
         """
         model = self._model
         count = len(causes)
@@ -145,12 +127,12 @@ class Propagation:
         needed[:, 1:] = self._reach(feedback.gains[1:], errors[:-1], covariances[:-1], demand)
         found = Propagated(errors, covariances, feedback.gains, needed)
         unplanned = [stages.inputs - model.input_lower, model.input_upper - stages.inputs]
-        room = np.maximum(unplanned, self._most(feedback))
+        room = np.maximum(unplanned, self._most(feedback, share))
         saturated = np.asarray(~(needed <= room).all(axis=(0, 2)))
         spare = None
         if model.nh:
             h = model.input_constraints(stages.states, stages.inputs, theta, stages.contexts)
-            spare = np.fmax(-h, self._share * feedback.room)
+            spare = np.fmax(-h, share * feedback.room)
             pressure = self._pressure(feedback.limits[1:], feedback.gains[1:])
             rise = self._rise(pressure @ errors[:-1], variance_along(pressure, covariances[:-1]))
             saturated[1:] |= ~(rise <= spare[1:]).all(axis=1)
@@ -174,7 +156,12 @@ class Propagation:
         return found
 
     def input_margins(
-        self, feedback: Feedback, deviation: Deviation, stages: Stages, found: Propagated
+        self,
+        feedback: Feedback,
+        deviation: Deviation,
+        stages: Stages,
+        found: Propagated,
+        share: float,
     ) -> tuple[Array, Array]:
         """Return how far to keep from each input constraint h by stage, and that without feedback.
 
@@ -187,12 +174,12 @@ class Propagation:
         variance = np.zeros(direct.shape[:2])
         variance[1:] = variance_along(pressure, found.covariances[:-1])
         least = np.fmax(self._rise(direct, 0.0), 0.0)
-        most = np.maximum(least, self._share * feedback.room)
+        most = np.maximum(least, share * feedback.room)
         return np.fmin(self._rise(with_feedback, variance), most), least
 
-    def _most(self, feedback: Feedback) -> Array:
+    def _most(self, feedback: Feedback, share: float) -> Array:
         """Return the largest reserve below and above each input."""
-        return np.asarray(self._share * np.minimum(feedback.authority, self._half_range)[:, None])
+        return np.asarray(share * np.minimum(feedback.authority, self._half_range)[:, None])
 
     def _fitting(
         self,
