@@ -6,7 +6,7 @@ that one little seems needed, so the third is bold again. The alarm stops them f
 
 # The feedback may claim this part of an input's room, which leaves the plan as much. Under a full
 # alarm it claims all but what lets the plan move.
-_EVEN_SHARE = 0.5
+EVEN_SHARE = 0.5
 _MOST_SHARE = 0.9
 # The part of the way to 1 that the level goes at a loss, and to 0 at any other plan. One loss in
 # six plans keeps it near a half.
@@ -27,7 +27,7 @@ class Alarm:
     @property
     def share(self) -> float:
         """The part of each input's room that the feedback may claim."""
-        return _EVEN_SHARE + self.level * (_MOST_SHARE - _EVEN_SHARE)
+        return EVEN_SHARE + self.level * (_MOST_SHARE - EVEN_SHARE)
 
     def note(self, lost: bool) -> None:
         """Take the verdict on a plan."""

@@ -19,6 +19,7 @@ from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
 from cbmpc_ros.mpc.margins.late_inputs import LateInputLimit
 from cbmpc_ros.mpc.margins.noise import NoiseModel
 from cbmpc_ros.mpc.margins.propagation import Propagated, Propagation
+from cbmpc_ros.mpc.margins.reserves import hold_back, within_rates
 from cbmpc_ros.mpc.margins.sensitivity import (
     BIAS,
     Deviation,
@@ -43,10 +44,6 @@ _STRONGEST = 2.0
 # up to them at each step gives the noise more chances. A risk that is kept with this much to spare
 # can also be confirmed in about a thousand episodes.
 _SPENT = 0.25
-# A tail's limits hold at the ends of its steps only. If steps double, a cart that brakes may peak
-# between t and 2·t, higher than both by (t/2)²/(3·t/2)² of its braking distance. So this part of
-# the input makes up for it. It also keeps an unstable plant off its point of no return.
-_HELD_BACK = 1 / 9
 
 
 class Guard:
@@ -158,10 +155,12 @@ class Guard:
         own_margins = None
         if model.nh:
             input_margins, own_margins = self._propagation.input_margins(
-                feedback, deviation, stages, found, self._alarm.share
+                feedback, deviation, stages, found
             )
         if tail:
-            _hold_back(feedback, reserves, input_margins)
+            hold_back(feedback, reserves, input_margins)
+        if input_margins is not None and model.delay.remembers:
+            reserves = np.minimum(reserves, within_rates(model, feedback, input_margins))
         least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
         largest = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
         return Tightening(
@@ -232,14 +231,6 @@ class Guard:
             calm = self._causes(self._deviation, stages.with_input(self._late_inputs.calm))
             inputs = stages.inputs[: feedback.fine]
             self._late_inputs.narrow(inputs, feedback, normals[last][missed], causes - calm)
-
-
-def _hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) -> None:
-    """Keep a part of each input's room out of the tail's reach."""
-    tail = slice(feedback.fine, None)
-    reserves[:, tail] = np.maximum(reserves[:, tail], _HELD_BACK * feedback.authority[:, None])
-    if input_margins is not None:
-        input_margins[tail] = np.maximum(input_margins[tail], _HELD_BACK * feedback.room[tail])
 
 
 def _priorities(margins: Array, least: Array) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.margins.alarm import Alarm
+from cbmpc_ros.mpc.margins.alarm import EVEN_SHARE, Alarm
 from cbmpc_ros.mpc.margins.feedback import Feedback
 from cbmpc_ros.mpc.margins.powers import Powers, Repeated
 from cbmpc_ros.mpc.margins.sensitivity import (
@@ -132,7 +132,7 @@ class Propagation:
         spare = None
         if model.nh:
             h = model.input_constraints(stages.states, stages.inputs, theta, stages.contexts)
-            spare = np.fmax(-h, share * feedback.room)
+            spare = np.fmax(-h, EVEN_SHARE * feedback.room)
             pressure = self._pressure(feedback.limits[1:], feedback.gains[1:])
             rise = self._rise(pressure @ errors[:-1], variance_along(pressure, covariances[:-1]))
             saturated[1:] |= ~(rise <= spare[1:]).all(axis=1)
@@ -161,11 +161,10 @@ class Propagation:
         deviation: Deviation,
         stages: Stages,
         found: Propagated,
-        share: float,
     ) -> tuple[Array, Array]:
         """Return how far to keep from each input constraint h by stage, and that without feedback.
 
-        An uncertain limit is allowed for in full, and the feedback up to its share of the room.
+        An uncertain limit is allowed for in full, and the feedback with up to half the room.
         """
         direct = self._input_constraints(deviation, stages)
         pressure = self._pressure(feedback.limits[1:], found.gains[1:])
@@ -174,7 +173,7 @@ class Propagation:
         variance = np.zeros(direct.shape[:2])
         variance[1:] = variance_along(pressure, found.covariances[:-1])
         least = np.fmax(self._rise(direct, 0.0), 0.0)
-        most = np.maximum(least, share * feedback.room)
+        most = np.maximum(least, EVEN_SHARE * feedback.room)
         return np.fmin(self._rise(with_feedback, variance), most), least
 
     def _most(self, feedback: Feedback, share: float) -> Array:
