@@ -3,7 +3,6 @@
 import shlex
 import time
 from argparse import Namespace
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,6 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.mpc.backends import make_backend
-from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.nodes.launching.graph import describe
 
 
@@ -45,14 +43,12 @@ def main(options: Namespace) -> Result:
             progress(f"To go on: {shlex.join(again)}")
         raise
     with RunReader(folder) as stored:
-        episodes = [
-            episode.summary() | {"bindings": [asdict(binding) for binding in episode.bindings]}
-            for episode in stored.episodes()
-        ]
-    return Result(
-        {"episodes": episodes, "out": str(folder)},
-        _summary(episodes, folder, time.monotonic() - began),
-    )
+        episodes = [episode.summary() for episode in stored.episodes()]
+        bindings = stored.episode(len(episodes) - 1).bindings if episodes else ()
+    text = _summary(episodes, folder, time.monotonic() - began)
+    if bindings:
+        text += f"\nMargins in the last episode: {'; '.join(map(str, bindings))}."
+    return Result({"episodes": episodes, "out": str(folder)}, text)
 
 
 def _run_graph(setup: Setup, folder: Path) -> None:
@@ -104,7 +100,4 @@ def _summary(episodes: list[dict[str, Any]], folder: Path, seconds: float) -> st
             f"Unconverged solves: {sum(e['unconverged_solves'] for e in episodes)}. "
             f"Missed deadlines: {sum(e['missed_deadlines'] for e in episodes)}.",
         ]
-        if bindings := episodes[-1]["bindings"]:
-            texts = (str(Binding(**binding)) for binding in bindings)
-            lines.append(f"Margins in the last episode: {'; '.join(texts)}.")
     return "\n".join(lines)

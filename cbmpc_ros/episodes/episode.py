@@ -212,6 +212,7 @@ class Episode:
     def summary(self) -> dict[str, Any]:
         """Return the episode's figures as plain values."""
         statuses = self.trace.statuses
+        foremost = self.bindings[0] if self.bindings else None
         return {
             "index": self.index,
             "reward": self.reward,
@@ -225,6 +226,9 @@ class Episode:
             "solver_failures": int(np.isin(statuses, [Status.FALLBACK, Status.SAFE]).sum()),
             "missed_deadlines": int((statuses == Status.MISSED).sum()),
             "unconverged_solves": int((statuses == Status.UNCONVERGED).sum()),
+            "binding_limit": foremost and foremost.limit,
+            "binding_cause": foremost and foremost.cause,
+            "binding_margin": foremost and foremost.margin,
         }
 
     def line(self, total: int) -> str:
