@@ -9,9 +9,9 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.problem import Plan, Problem
 
-# A solve may stop short after a surprise, and the next ones finish its work. So many are a pattern,
+# A solve may fall short after a surprise, and the next ones finish its work. So many are a pattern,
 # or this part of a longer episode's steps.
-_UNCONVERGED = 3
+_PATTERN = 3
 _UNCONVERGED_SHARE = 0.1
 
 
@@ -26,14 +26,16 @@ class Notices:
     def __init__(self, model: Model, warn: Callable[[str], object]) -> None:
         self._model = model
         self._warn = warn
-        self._warn_at = max(_UNCONVERGED, round(_UNCONVERGED_SHARE * model.steps))
+        self._warn_at = max(_PATTERN, round(_UNCONVERGED_SHARE * model.steps))
         self._unconverged = 0
+        self._shortened = 0
         self._episode = 0
         self._said: set[str] = set()
 
     def begin(self, episode: int) -> None:
         """Start the episode with this number."""
         self._episode = episode
+        self._shortened = 0
         self._said = set()
         # Once the count has reached the warning, it stays past it.
         if self._unconverged < self._warn_at:
@@ -55,13 +57,14 @@ class Notices:
         self._say("no plan", step, f"{cause}, so {sent}")
 
     def shortened(self, plan: Plan) -> None:
-        """Say that a plan is only the first part of what was to be planned."""
-        self._say(
-            "shortened",
-            plan.step,
-            f"the solver fails on the whole plan, so only {plan.fine + sum(plan.tail)} steps are "
-            "planned. That happens when an unstable plant cannot be held.",
-        )
+        """Count a plan that is only the first part of what was to be planned."""
+        self._shortened += 1
+        if self._shortened == _PATTERN:
+            steps = plan.fine + sum(plan.tail)
+            text = (
+                f"the solver keeps failing on the whole plan, so it sees only {steps} steps ahead."
+            )
+            self._say("shortened", plan.step, text)
 
     def _say(self, kind: str, step: int, text: str) -> None:
         if kind not in self._said:

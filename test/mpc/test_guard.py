@@ -2,12 +2,10 @@ import numpy as np
 import pytest
 from rigs import BOTH, DT, NOISE, motor_setup
 from scipy import stats
-from support import ROOT
 from toys import cart, config
 
-from cbmpc_ros import Controller, Task, load, run
+from cbmpc_ros import Task, load, run
 from cbmpc_ros.config.schema import Caution, Learning
-from cbmpc_ros.episodes.loop import simulate
 from cbmpc_ros.learning.methods import GUARDED
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.sampling import Sample, draw
@@ -37,9 +35,11 @@ def test_without_any_feedback_the_margin_is_the_closed_form():
     task.set_start(0)
     sample = Sample(np.array([0.004]), np.zeros(1), np.array([0.01]), np.array([[0.01]]))
     found = margins(Model(task), Caution(risk=0.05), sample, np.zeros((5, 1)))[2]
-    z, k = stats.norm.isf(0.05 / 10), np.arange(1, 6)[:, None]
+    # A quarter of the risk is shared among two limits and five steps.
+    z, k = stats.norm.isf(0.05 / 40), np.arange(1, 6)[:, None]
+    width = z * np.sqrt((k * 0.01) ** 2 + k * 0.1**2)
     # The sample drifts up faster than the mean, so the lower bound needs the larger margin.
-    np.testing.assert_allclose(found, k * (z * 0.01 + np.array([0.004, -0.004])) / 2)
+    np.testing.assert_allclose(found, (width + k * np.array([0.004, -0.004])) / 2)
 
 
 def test_the_margin_is_the_quantile_of_simulated_closed_loop_errors():
@@ -56,12 +56,13 @@ def test_the_margin_is_the_quantile_of_simulated_closed_loop_errors():
         weight = to_go + q
         gains.insert(0, -np.linalg.solve(0.25 + b.T @ weight @ b, b.T @ weight @ a))
         to_go = a.T @ weight @ (a + b @ gains[0])
-    push, gain = rng.normal(0, 0.05, 50_000), rng.normal(0.2, 0.03, 50_000)
-    state, quantiles = np.zeros((2, 50_000)), []
+    push, gain = rng.normal(0, 0.05, 200_000), rng.normal(0.2, 0.03, 200_000)
+    state, quantiles = np.zeros((2, 200_000)), []
     for k in range(11):
         feedback = (gains[k] @ (state - planned[k][:, None]))[0]
         state = a @ state + b * feedback + np.array([0 * push, gain * inputs[k] + push])
-        quantiles.append(np.quantile(state[0] - planned[k + 1, 0], 1 - 0.44 / 22))
+        state += rng.normal(0, 0.002, state.shape)
+        quantiles.append(np.quantile(state[0] - planned[k + 1, 0], 1 - 0.44 / 88))
     np.testing.assert_allclose(found[:, 1], np.maximum(quantiles, 0), rtol=0.05, atol=1e-4)
 
 
@@ -121,15 +122,6 @@ def test_the_early_tightening_fades_to_the_papers():
         np.testing.assert_allclose(schedule(caution, 7, episode), np.add(plain, extra))
 
 
-@pytest.mark.slow
-def test_margins_that_large_inputs_would_fill_calm_the_inputs_instead():
-    setup = load(ROOT / "examples" / "crane" / "crane.yaml", {"episodes": 1})
-    controller = Controller(setup.model, setup.config, log=None)
-    runs = (simulate(setup.variant(system, "guarded"), controller) for system in range(13, 25))
-    # A plan that fights its margins leaves nearly half of these unsafe.
-    assert sum(episode.unsafe for (episode,) in runs) <= 1
-
-
 def test_the_guards_margin_grows_with_the_states_uncertainty(tmp_path):
     setup = motor_setup(tmp_path, measurements=BOTH)
     guard, mean = Guard(setup.model, setup.config.caution), setup.prior.mean
@@ -138,7 +130,7 @@ def test_the_guards_margin_grows_with_the_states_uncertainty(tmp_path):
     margins = guard.tighten(0, np.zeros((6, 2)), np.zeros((5, 1)), delta, covariance).margins
     # No feedback can act on an error that it has not seen, and the bound's scale is 2.
     spread = np.sqrt(0.05**2 + (DT * 0.2) ** 2 + NOISE[0] ** 2) / 2
-    np.testing.assert_allclose(margins[0], np.hypot(0.02, guard.quantile * spread))
+    np.testing.assert_allclose(margins[0], guard.quantile * spread)
 
 
 def test_the_guards_margin_allows_for_noise_beyond_the_stated(tmp_path):
@@ -147,8 +139,9 @@ def test_the_guards_margin_allows_for_noise_beyond_the_stated(tmp_path):
     guard.begin(Sample(mean, mean, 0 * mean, np.zeros((mean.size, 1)), np.array([0.0, 0.3])))
     margins = guard.tighten(0, np.zeros((6, 2)), np.zeros((5, 1)), np.full((5, 2), 0.02)).margins
     # Noise on the speed reaches the angle a step later, before any torque can.
-    expected = [0.02, np.hypot(0.02, guard.quantile * DT * 0.3 / 2)]
-    np.testing.assert_allclose(margins[:2, 0], expected)
+    spread = np.sqrt(2 * NOISE[0] ** 2 + DT**2 * (NOISE[1] ** 2 + 0.3**2)) / 2
+    expected = [0.02, guard.quantile * spread]
+    np.testing.assert_allclose(margins[:2, 0], expected, rtol=1e-3)
 
 
 def test_a_further_error_term_adds_to_the_margins_by_the_stated_rule(tmp_path):

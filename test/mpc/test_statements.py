@@ -91,9 +91,9 @@ def test_an_uncertain_wall_is_kept_with_its_quantile_and_judged_by_the_truth(sol
     task.constrain(task["p"], upper=task.parameter("wall", mean=0.8, std=0.05))
     values = FLAT | {"solver": solver, "truth.wall": 0.7}
     kept, hit = (next(run(load(task, values | {"method": m}))) for m in ("guarded", "nominal"))
-    # 3.21 standard deviations leave 1% in 15 steps.
+    # 3.59 standard deviations leave a quarter of 1% in 15 steps.
     assert kept.trace.states[:, 0].max() == pytest.approx(
-        0.8 - np.hypot(0.02, 3.21 * 0.05), abs=0.01
+        0.8 - np.hypot(0.02, 3.59 * 0.05), abs=0.01
     )
     assert hit.margin == pytest.approx(0.7 - 0.78, abs=1e-4) and not kept.unsafe
 
@@ -105,7 +105,7 @@ def test_an_uncertain_limit_on_an_input_is_kept_with_its_quantile(solver):
     task.bound("v", upper=50)
     task.constrain(task["u"], upper=task.parameter("fuse", mean=1.0, std=0.1))
     episode = next(run(load(task, FLAT | {"solver": solver, "method": "guarded"})))
-    assert episode.trace.inputs.max() == pytest.approx(1 - 0.321, abs=0.01)
+    assert episode.trace.inputs.max() == pytest.approx(1 - 0.359, abs=0.01)
 
 
 @pytest.mark.slow

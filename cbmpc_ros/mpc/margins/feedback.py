@@ -26,6 +26,8 @@ _PULSE_STEPS = 4
 # The factor by which a mode must grow to count as unstable. An integrator whose drag is estimated
 # a little below zero does not.
 _RUNAWAY = 10.0
+# Two rates of growth are alike within this part.
+_ALIKE = 0.25
 # The gentler feedbacks' weights on the constraints. Each halves the bandwidth on a double
 # integrator, and gains between two are mixed. The last does little but stabilise.
 _GENTLER = 16.0 ** -np.arange(1, 5)
@@ -49,6 +51,7 @@ class Feedback(NamedTuple):
         authority: How far each input can go below and above what holds the plant still.
         sides: For each input, whether keeping a constraint may take it down, and up.
         strength: The gradient by θ of each input's relative effect on the constraints.
+        unstable: By stage, whether the plan holds the plant where its errors would run away.
     """
 
     first: int
@@ -63,20 +66,12 @@ class Feedback(NamedTuple):
     authority: Array
     sides: Mask
     strength: Array
+    unstable: Mask
 
     @property
     def fine(self) -> int:
         """The number of stages before the tail."""
         return len(self.loops) - len(self.tail)
-
-    def is_unstable(self) -> bool:
-        """Say whether an error that no feedback holds would run away within the plan."""
-        nx = self.loops.shape[1]
-        # A system that is the same at every stage is stored once.
-        distinct = self.jacobians[: 1 if self.jacobians.strides[0] == 0 else None, :, :nx]
-        radii = np.abs(np.linalg.eigvals(distinct)).max(axis=1)
-        lengths = np.r_[np.ones(self.fine), self.tail]
-        return bool((np.log(np.maximum(radii, 1.0)) * lengths).sum() > np.log(_RUNAWAY))
 
     def covers(self, step: int, count: int) -> bool:
         """Say whether it has `count` single steps from a step on."""
@@ -95,6 +90,7 @@ class Feedback(NamedTuple):
             normals=self.normals[stages],
             limits=self.limits[stages],
             room=self.room[stages],
+            unstable=self.unstable[stages],
         )
 
 
@@ -173,7 +169,28 @@ class FeedbackDesigner:
             authority=self._authority.room(*halfway, theta, jacobians[k], probes),
             sides=self._sides(gains[k], loops[k], probes),
             strength=self._strength(jacobians[k], probes, *halfway, inputs[k], theta),
+            unstable=self._unstable(jacobians, tail),
         )
+
+    def _unstable(self, jacobians: Array, tail: tuple[int, ...]) -> Mask:
+        """Mark the stages at which the plan holds the plant where it is unstable.
+
+        Errors grow there at about the rate that they do for most of the plan's steps. Those of a
+        swing that only passes through grow at rates that change from step to step.
+        """
+        slopes = jacobians[: 1 if self._dynamics.constant else None, :, : self._model.nx]
+        lengths = np.array([*[1] * (len(jacobians) - len(tail)), *tail])
+
+        def growth_of(radii: Array) -> Array:
+            return np.broadcast_to(np.log(np.maximum(radii, 1.0)), lengths.shape)
+
+        # A norm bounds the eigenvalues, and spares a large plant that is plainly stable their cost.
+        growth = growth_of(np.abs(slopes).sum(axis=2).max(axis=1))
+        if growth @ lengths > np.log(_RUNAWAY):
+            growth = growth_of(np.abs(np.linalg.eigvals(slopes)).max(axis=1))
+        usual = np.median(np.repeat(growth, lengths))
+        runs_away = usual * lengths.sum() > np.log(_RUNAWAY)
+        return np.asarray(runs_away & (np.abs(growth - usual) <= _ALIKE * usual))
 
     def _input_limits(self, stages: Stages, theta: Array) -> tuple[Array, Array]:
         """Return ∇h along a plan, and −h for a calm input: the last one, zero or the middle."""

@@ -60,6 +60,7 @@ class Guard:
     def __init__(self, model: Model, caution: Caution) -> None:
         self._model = model
         self._max_margin = caution.max_margin
+        self._holds_back = caution.safe_end
         # Boole's inequality shares an episode's risk among its constraints and steps.
         chances = max(model.ng, 1) * (model.steps - 1)
         self.quantile = -NormalDist().inv_cdf(_SPENT * caution.risk / chances)
@@ -142,7 +143,7 @@ class Guard:
         needed = margins_for(found)
         capped = ~(needed.margins <= self._max_margin)
         lost = False
-        if found.unlimited and capped.any() and feedback.is_unstable():
+        if found.unlimited and capped.any() and feedback.unstable.any():
             lost = bool((margins_for(found.unlimited).margins[capped] <= self._max_margin).any())
         # fmin also turns the NaN of an overflow into the cap.
         margins = np.maximum(np.fmin(needed.margins, self._max_margin), delta)
@@ -157,7 +158,7 @@ class Guard:
             input_margins, own_margins = self._propagation.input_margins(
                 feedback, deviation, stages, found
             )
-        if tail:
+        if self._holds_back:
             hold_back(feedback, reserves, input_margins)
         if input_margins is not None and model.delay.remembers:
             reserves = np.minimum(reserves, within_rates(model, feedback, input_margins))

@@ -76,9 +76,9 @@ class Propagation:
     def reserves(self, feedback: Feedback, found: Propagated, alarm: Alarm) -> Array:
         """Return how far each input should keep from its bounds, in the shape of `found.needed`."""
         most = self._most(feedback, alarm.share)
-        reserves = np.fmin(found.needed, most)
-        reserves[:, 1:] = np.maximum(reserves[:, 1:], alarm.level * most * feedback.sides)
-        return np.asarray(reserves)
+        least = alarm.level * most * feedback.sides * feedback.unstable[:, None]
+        least[:, 0] = 0.0
+        return np.asarray(np.maximum(np.fmin(found.needed, most), least))
 
     def demand(self, feedback: Feedback, deviation: Deviation) -> Array:
         """Return how many times the feedback's own move each side of each input has to allow.

@@ -13,11 +13,17 @@ _HELD_BACK = 1 / 9
 
 
 def hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) -> None:
-    """Widen a plan's reserves, to keep a part of each input's room out of its tail's reach."""
-    tail = slice(feedback.fine, None)
-    reserves[:, tail] = np.maximum(reserves[:, tail], _HELD_BACK * feedback.authority[:, None])
+    """Widen a plan's reserves, to keep a part of each input's room out of its tail's reach.
+
+    How far an unstable plant may go depends on the next few inputs, so there it is out of the reach
+    of all but the present one.
+    """
+    held = feedback.unstable.copy()
+    held[0] = False
+    held[feedback.fine :] = True
+    reserves[:, held] = np.maximum(reserves[:, held], _HELD_BACK * feedback.authority[:, None])
     if input_margins is not None:
-        input_margins[tail] = np.maximum(input_margins[tail], _HELD_BACK * feedback.room[tail])
+        input_margins[held] = np.maximum(input_margins[held], _HELD_BACK * feedback.room[held])
 
 
 def within_rates(model: Model, feedback: Feedback, input_margins: Array) -> Array:
