@@ -13,11 +13,13 @@ from cbmpc_ros.learning.methods import GUARDED
 from cbmpc_ros.learning.sampling import RandomStream, Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.signals import ending
+from cbmpc_ros.mpc.backends import has_tail
 from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.mpc.margins.room import margin_warnings
 from cbmpc_ros.mpc.margins.tightening import schedule
 from cbmpc_ros.mpc.problem import Plan
+from cbmpc_ros.mpc.tail.lengths import tail_warnings
 
 # Enough steps for solves that oscillate to show, and few enough to be quick on any task.
 _TRIAL_STEPS = 20
@@ -57,7 +59,8 @@ def _plan_warnings(setup: Setup) -> list[str]:
     sample = Sample.certain(theta)
     if setup.method.guards:
         # A spread of zero adds no margin, and has the slack's weights raised as in a run.
-        sample = replace(sample, spread=np.zeros((theta.size, 1)), method=GUARDED)
+        spread = np.zeros((theta.size, 1))
+        sample = replace(sample, spread=spread, method=GUARDED, noise=setup.prior.state_noise)
     controller.plan_from(sample, start, config.caution.early_episodes)
     if (plan := controller.plan) is None:
         raise InputError(
@@ -66,6 +69,8 @@ def _plan_warnings(setup: Setup) -> list[str]:
             "near the start, such as the root or the logarithm of a negative number."
         )
     found = margin_warnings(model, config.caution)
+    if has_tail(model, config, setup.method):
+        found += tail_warnings(model, config)
     # The guard sizes its margins for the noise by itself.
     if not setup.method.guards:
         found += _noise_warnings(setup, plan, theta)

@@ -17,6 +17,7 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.mpc.backends import make_backend
+from cbmpc_ros.mpc.binding import in_words
 from cbmpc_ros.nodes.launching.graph import describe
 
 
@@ -47,7 +48,7 @@ def main(options: Namespace) -> Result:
         bindings = stored.episode(len(episodes) - 1).bindings if episodes else ()
     text = _summary(episodes, folder, time.monotonic() - began)
     if bindings:
-        text += f"\nMargins in the last episode: {'; '.join(map(str, bindings))}."
+        text += f"\nMargins in the last episode: {in_words(bindings)}."
     return Result({"episodes": episodes, "out": str(folder)}, text)
 
 

@@ -16,6 +16,7 @@ from cbmpc_ros.learning.checks.settings import settings_for
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.sampling import Exploration, RandomStream, Sample, draw
 from cbmpc_ros.model.arrays import Array, as_array
+from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.signals import series, with_signals
 
 _log = logging.getLogger(__name__)
@@ -59,10 +60,21 @@ class Learner:
         rng = self._setup.generator(RandomStream.SAMPLE, self.episodes)
         config = self._setup.config
         sample = draw(self.posterior, self._setup.method, rng, self._estimator.excess_noise)
+        if sample.method.guards:
+            sample = replace(sample, noise=self._believed_noise(sample.excess_noise))
         if sample.method.adapts:
             exploration = Exploration.after(self.posterior, self.episodes, config.episodes, rng)
             sample = replace(sample, exploration=exploration)
         return replace(sample, delay=self._estimator.delay)
+
+    def _believed_noise(self, excess: Array | None) -> Array | None:
+        """Return the states' noise levels, unless they are the task's own."""
+        noise = self.posterior.noise[STATES]
+        if excess is not None:
+            # A learnt level has seen the same residuals, which must not count twice.
+            first = self.posterior.prior.state_noise
+            noise = np.sqrt(np.maximum(noise**2 - excess**2, first**2))
+        return None if np.allclose(noise, self._setup.model.prior.state_noise, atol=0) else noise
 
     def learn(self, trace: Trace) -> None:
         """Update the posterior with a recorded episode, complete or not.

@@ -84,6 +84,8 @@ class Sample:
         exploration: What a method that adapts needs besides.
         method: How the controller is to plan on this. A stored episode keeps the first three
             attributes only. Its method is `given`, which is planned on with fixed margins.
+        noise: For a method that guards, each state's standard deviation a step before any excess,
+            if it was fitted or learnt to be other than the task states.
     """
 
     parameters: Array
@@ -94,6 +96,7 @@ class Sample:
     delay: float = 0.0
     exploration: Exploration | None = None
     method: Method = GIVEN
+    noise: Array | None = None
 
     @classmethod
     def certain(cls, parameters: Array) -> "Sample":

@@ -29,7 +29,7 @@ class Binding:
         cause: "noise" or "parameters", whichever took more of its margin; "delta" if δₖ was more
             than either; or "horizon" if plans came up to it only after their horizon.
         margin: The mean distance that those plans kept from it within their horizon, in the unit
-            of the limit.
+            of the limit. It is negative if they broke it.
         steps: At how many steps it was the first that the plan came up to. It is 0 if no plan came
             up to any, and the rest then describes the margin that was nearest.
     """
@@ -40,8 +40,16 @@ class Binding:
     steps: int
 
     def __str__(self) -> str:
-        text = f"'{self.limit}' kept {self.margin:.3g} away {_REASONS.get(self.cause, self.cause)}"
-        return text if self.steps else f"no limit reached; nearest {text}"
+        if not self.steps:
+            return f"no plan came up to a margin; the nearest was that of '{self.limit}'"
+        if self.margin < 0:
+            return f"no plan could keep '{self.limit}'"
+        return f"'{self.limit}' kept {self.margin:.3g} away {_REASONS.get(self.cause, self.cause)}"
+
+
+def in_words(bindings: tuple[Binding, ...]) -> str:
+    """Describe an episode's bindings in one line."""
+    return "; ".join(dict.fromkeys(map(str, bindings)))
 
 
 class Bindings:
@@ -64,10 +72,11 @@ class Bindings:
         stage = int(touched.argmax() if touched.any() else gaps.min(axis=1).argmin())
         row = int(gaps[stage].argmin())
         cause = CAUSES[problem.causes[stage, row]]
-        kept = float(problem.margins[stage, row])
         if stage >= problem.fine:
             cause = HORIZON
-            kept = float(distances[: problem.fine, row].min()) if touched.any() else kept
+        kept = float(np.nan_to_num(distances[: problem.fine, row].min()))
+        if stage < problem.fine and kept >= 0:
+            kept = float(distances[stage, row])
         kept *= model.constraint_scales[row]
         if touched.any():
             steps, total = self._reached.get((row, cause), (0, 0.0))

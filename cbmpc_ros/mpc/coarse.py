@@ -12,7 +12,7 @@ one solver serves every length, and with the sum I the stage is an ordinary step
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import dijkstra
 
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import pattern
@@ -31,13 +31,25 @@ _STEPS = 10
 
 
 def coupled_states(model: Model) -> tuple[Indices, Indices] | None:
-    """Return the entries in which a power of A may not be zero, or None if they are too many."""
-    if model.nx > _MOST_ENTRIES:
-        return None
+    """Return the entries in which a power of A may not be zero, or None if they are too many.
+
+    If need be, the states that never reach a limit are left out. They then move by a single step in
+    a long stage, which only the tail's reward notices.
+    """
     rows, columns = pattern(ca.jacobian(model.dynamics, model.x))
     links = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), shape=(model.nx, model.nx))
-    rows, columns = np.nonzero(np.isfinite(shortest_path(links, unweighted=True)))
-    return (rows, columns) if rows.size <= _MOST_ENTRIES else None
+    limited = np.unique(pattern(ca.jacobian(model.g, model.x))[1])
+    choices = [np.arange(model.nx)]
+    if limited.size:
+        distances = dijkstra(links, indices=limited, unweighted=True, min_only=True)
+        choices.append(np.flatnonzero(np.isfinite(distances)))
+    for states in choices:
+        if states.size <= _MOST_ENTRIES:
+            reached = dijkstra(links, indices=states, unweighted=True)
+            rows, columns = np.nonzero(np.isfinite(reached))
+            if rows.size <= _MOST_ENTRIES:
+                return states[rows], columns
+    return None
 
 
 def _values_the_future(model: Model) -> bool:

@@ -27,6 +27,7 @@ from cbmpc_ros.mpc.margins.room import margin_warnings
 from cbmpc_ros.mpc.notices import Notices
 from cbmpc_ros.mpc.planner import Planner, Posed
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.tail.lengths import tail_warnings
 
 _log = logging.getLogger(__name__)
 
@@ -74,6 +75,9 @@ class Controller:
         if log:
             for warning in margin_warnings(model, config.caution):
                 log(warning)
+            if has_tail(model, config, METHODS[config.method]):
+                for warning in tail_warnings(model, config):
+                    log(warning)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Controller, log=None), (self._model, self._config), {"log": self.log}
@@ -190,7 +194,8 @@ class Controller:
         if self._plan is None or self.problem is None:
             return
         step = self.problem.step + 1
-        if not self._plan_unused and step < self._model.steps - 1:
+        is_done = self._prepared is not None and self._prepared.problem.step == step
+        if not (self._plan_unused or is_done) and step < self._model.steps - 1:
             self._prepared = self._planner.ahead(step, self._plan)
             self._planner.backend.prepare(*self._prepared)
 
@@ -248,7 +253,7 @@ class Controller:
             self._notices.no_plan(step, state)
             self._observer.sent = model.safe_input(state, self._observer.timeline[step])
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
-        self._observer.sent = self._plan.inputs[step - self._plan.step].copy()
+        self._observer.sent = self._plan.input_at(step).copy()
         if status is not None:
             assert self.problem
             self._bindings.note(self.problem, self._plan)
@@ -361,14 +366,14 @@ class Controller:
         # Each step uses up some of its horizon, which a tail is there to make up for.
         if problem.tail and (self._plan.step < step - 1 or self._plan.max_slack > 0):
             return False
-        problem = problem.first(min(problem.fine, self._plan.step + self._plan.fine - step))
+        problem = problem.first(min(problem.fine, self._plan.step + self._plan.length - step))
         rest = self._plan.shifted(step, problem.horizon)
         with np.errstate(over="ignore", invalid="ignore"):
             slack = problem.slack(self._model, problem.rollout(self._model, rest.inputs))
         return bool((slack <= problem.margins).all())
 
     def _covers(self, step: int) -> bool:
-        return self._plan is not None and 0 <= step - self._plan.step < self._plan.fine
+        return self._plan is not None and 0 <= step - self._plan.step < self._plan.length
 
     def _search(
         self, step: int, state: Array, hint: Array | None = None, explore: bool = False

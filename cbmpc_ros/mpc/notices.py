@@ -60,7 +60,7 @@ class Notices:
         """Count a plan that is only the first part of what was to be planned."""
         self._shortened += 1
         if self._shortened == _PATTERN:
-            steps = plan.fine + sum(plan.tail)
+            steps = plan.length
             text = (
                 f"the solver keeps failing on the whole plan, so it sees only {steps} steps ahead."
             )

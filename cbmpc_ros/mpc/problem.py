@@ -183,6 +183,18 @@ class Plan:
         """The number of inputs before the tail."""
         return len(self.inputs) - len(self.tail)
 
+    @property
+    def length(self) -> int:
+        """The number of steps that it has an input for."""
+        return self.fine + sum(self.tail)
+
+    def input_at(self, step: int) -> Array:
+        """Return the input of one of those steps of the episode."""
+        stage = step - self.step
+        if stage >= self.fine:
+            stage = int(np.searchsorted(stage_ends(self.fine, self.tail), stage, side="right")) - 1
+        return self.inputs[stage]
+
     def unfinished(self) -> "Plan":
         """Return the plan, marked as one that the time did not suffice for."""
         return replace(self, converged=False, settled=False)

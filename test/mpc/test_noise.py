@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -33,6 +34,14 @@ def tightening(task, inputs, delta=1e-9, covariance=None):
 def test_noise_that_delta_covers_changes_no_margin():
     _, found = tightening(lag(0.9, 0.3, noise=0.003), 0.0, delta=0.02)
     np.testing.assert_array_equal(found.margins, 0.02)
+
+
+def test_the_margins_are_for_the_beliefs_noise_and_not_the_tasks():
+    setup = load(lag(0.9, 0.3, noise=0.001), {"method": "guarded"})
+    fitted = replace(setup.prior, noise=30 * setup.prior.noise)
+    controller = Controller(setup.model, setup.config)
+    controller.begin(Learner(replace(setup, prior=fitted)).sample(), np.zeros(1))
+    assert controller.problem.margins[0, 1] > 3.9 * 0.03
 
 
 def test_a_tank_that_can_only_be_filled_gets_the_random_walks_margin_and_no_forced_inflow():
@@ -142,6 +151,8 @@ def test_past_the_point_of_no_return_the_input_violates_least_and_says_so(solver
             command = controller.command(step, state)
             assert command.input[0] == pytest.approx(-np.sign(start), abs=1e-4)
             state = 1.6 * state + 0.1 * command.input
+        if (method, horizon) == ("adaptive", 40):
+            assert f"no plan could keep '{limit}'" in map(str, controller.bindings)
         assert sum(f"'{limit}'" in text and "violates" in text for text in said) == 1
 
 

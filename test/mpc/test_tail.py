@@ -66,6 +66,15 @@ def gate():
     return trolley(wall=np.where(np.abs(np.arange(61) - 44) <= 1, 0.3, 1.0))
 
 
+def gust():
+    """A push that is known to come, and whose mean over a long step is zero."""
+    task = trolley()
+    push = task.signal("push", np.r_[np.zeros(40), [0.1] * 3, [-0.1] * 3, np.zeros(15)])
+    dynamics = task._statement.expressions["dynamics"] + ca.vertcat(push, 0)
+    task.set_dynamics(dynamics, noise=1e-4)
+    return task
+
+
 def batch():
     """What is fed goes on arriving, and cannot be taken out. A counter never comes to rest."""
     task = Task("batch", states=["level", "pipe", "clock"], inputs=["feed"], dt=1.0, steps=61)
@@ -90,9 +99,20 @@ def batch():
         late,
         slow_at_the_end,
         gate,
+        gust,
         batch,
     ],
-    ids=["weak brake", "nonlinear", "rate", "newtons", "delay", "terminal", "moving", "no rest"],
+    ids=[
+        "weak brake",
+        "nonlinear",
+        "rate",
+        "newtons",
+        "delay",
+        "terminal",
+        "gate",
+        "gust",
+        "no rest",
+    ],
 )
 def test_a_horizon_of_two_steps_is_safe_and_earns_most_of_what_the_whole_episode_does(build):
     said = []
@@ -215,6 +235,7 @@ def test_neither_resuming_nor_preparing_changes_a_run_with_a_tail(tmp_path, meth
     for step, applied in enumerate(trace.inputs):
         np.testing.assert_array_equal(controller.command(step, trace.states[step]).input, applied)
         controller.prepare()
+        controller.prepare()
 
 
 def test_one_controller_serves_methods_with_and_without_a_tail():
@@ -229,3 +250,32 @@ def test_one_controller_serves_methods_with_and_without_a_tail():
         commands.append([guarded, controller.command(0, np.array([0.5, 0.95])).input])
     np.testing.assert_array_equal(*commands)
     assert commands[0][0] < 0.9 < commands[0][1]
+
+
+def test_a_missing_reading_is_bridged_by_the_tail():
+    setup = load(trolley(), {"method": "adaptive", "horizon": 1})
+    controller = Controller(setup.model, setup.config)
+    fast = np.array([0.5, 0.85])
+    controller.begin(Learner(setup).sample(), fast)
+    controller.command(0, fast)
+    for step in (1, 2, 3):
+        assert controller.command(step, np.full(2, np.nan)).input < -0.8
+
+
+@pytest.mark.parametrize("rod_is_limited", [False, True])
+def test_a_large_model_has_long_steps_unless_it_says_so(rod_is_limited):
+    cells = [f"cell{i}" for i in range(41)]
+    task = Task("rod", states=["x", *cells], inputs=["u"], dt=1.0, steps=200)
+    rod = task.x[1:]
+    flow = 0.5 * rod + 0.1 * (ca.vertcat(rod[1:], 0) + ca.vertcat(0, rod[:-1]))
+    task.set_dynamics(ca.vertcat(task["x"] + 0.1 * task["u"], flow), noise=1e-4)
+    task.set_cost(stage=-task["x"])
+    task.bound("cell0" if rod_is_limited else "x", -1, 1)
+    task.bound("u", -1, 1)
+    task.set_start(0)
+    setup = load(task, {"method": "guarded", "horizon": 2})
+    said = []
+    controller = Controller(setup.model, setup.config, log=said.append)
+    controller.begin(Learner(setup).sample(), np.zeros(42))
+    assert sum(controller.problem.tail) == (26 if rod_is_limited else 197)
+    assert any("only 28 steps ahead" in text for text in said) == rod_is_limited

@@ -5,7 +5,7 @@ import signal
 
 import psutil
 import pytest
-from support import alive, assert_same_episodes, cbmpc, cbmpc_json, wait_until
+from support import ROOT, alive, assert_same_episodes, cbmpc, cbmpc_json, wait_until
 
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.nodes.launching.graph import describe
@@ -27,6 +27,18 @@ def test_the_graph_gives_the_episodes_of_the_loop_in_one_process(tmp_path, domai
     assert_same_episodes(read_episodes(out), expected)
     assert printed["episodes"] == [episode.summary() for episode in expected]
     assert sorted(path.name for path in tmp_path.rglob("*")) == [out.name, "run.sqlite"]
+
+
+def test_a_tail_a_learnt_noise_and_the_bindings_are_the_same_in_the_graph(tmp_path, domain):
+    heater = ROOT / "examples" / "heater.yaml"
+    values = {"episodes": 2, "learning.learn_noise": True}
+    flags = ["--episodes", 2, "--set", "learning.learn_noise=true", "--out", tmp_path / "run"]
+    printed = cbmpc("run", heater, *flags)
+    expected = list(run(load(heater, values)))
+    stored = read_episodes(tmp_path / "run")
+    assert_same_episodes(stored, expected)
+    assert [episode.bindings for episode in stored] == [episode.bindings for episode in expected]
+    assert f"Margins in the last episode: {expected[1].bindings[0]}" in printed.stdout
 
 
 def nodes_of(process):

@@ -20,6 +20,7 @@ from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.loading import load_stored
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
+from cbmpc_ros.mpc.binding import in_words
 from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.scene.plots import BLUE, GREY, ORANGE, RED
 
@@ -76,8 +77,7 @@ def _progress(episodes: list[Episode], delta: float) -> Part:
     # The first has the widest belief, and the last what learning could not remove.
     for episode in episodes[:1] + episodes[1:][-1:]:
         if episode.bindings:
-            bindings = "; ".join(map(str, episode.bindings))
-            text.append(f"Margins in episode {episode.index + 1}: {bindings}.")
+            text.append(f"Margins in episode {episode.index + 1}: {in_words(episode.bindings)}.")
     return Part("Reward and safety", text, png(figure))
 
 

@@ -203,8 +203,8 @@ class Findings:
         self._note(
             "noise",
             f"The residuals of {self._names(which)} are up to {level:.1f} times the stated noise. "
-            "The belief was widened. Raise the task's noise levels or set `learning.learn_noise`, "
-            "and check that `caution.delta` covers that noise.",
+            "The belief was widened. Raise the task's noise levels or set `learning.learn_noise`. "
+            "Under `thompson` and `nominal`, check that `caution.delta` covers that noise.",
         )
 
     def _note(self, kind: str, text: str) -> None:

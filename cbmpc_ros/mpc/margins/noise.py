@@ -29,7 +29,7 @@ class Disturbance(NamedTuple):
 
 
 class NoiseModel:
-    """Each step adds Q: the stated process noise, with any excess that the data show.
+    """Each step adds Q: the belief's process noise, with any excess that the data show.
 
     A filtered state is off by an error of covariance P. With P steady, each step brings
     A·P·Aᵀ + Q − P to light.
@@ -45,7 +45,10 @@ class NoiseModel:
         """Return the noise of a plan with these [A B]. `present` is P, if the state is filtered."""
         model = self._model
         excess = deviation.sample.excess_noise
-        added = np.diag(model.prior.state_noise**2 + (0.0 if excess is None else excess**2))
+        level = (
+            model.prior.state_noise if deviation.sample.noise is None else deviation.sample.noise
+        )
+        added = np.diag(level**2 + (0.0 if excess is None else excess**2))
         slopes = jacobians[..., : model.nx]
         if present is None:
             return Disturbance(np.broadcast_to(added, slopes.shape), 0.0, added)

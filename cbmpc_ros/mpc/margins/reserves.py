@@ -31,8 +31,8 @@ def within_rates(model: Model, feedback: Feedback, input_margins: Array) -> Arra
 
     Any wider reserve would keep the present input from that bound, and so from ever being used.
     """
-    limits_change = feedback.limits[..., model.nx_task : model.nx].any(axis=-1)
-    slopes = np.abs(feedback.limits[..., model.nx :]) * limits_change[..., None]
+    limits_change = feedback.limits[..., model.nx_task : model.nx].any(axis=-1, keepdims=True)
+    slopes = np.abs(feedback.limits[..., model.nx :]) * limits_change
     left = np.maximum(feedback.room - input_margins, 0.0)[..., None]
     rates = np.divide(left, slopes, out=np.full(slopes.shape, np.inf), where=slopes > 0).min(axis=1)
     rates[0] = 0.0

@@ -73,10 +73,11 @@ class Quadratic:
         found = None
         if len(self._last) and not self._crawls:
             found = self._warm(program, self._shifted(problem))
-        # A guard's weights are the steepest, and so most often need the careful way.
-        guarded = problem.priorities is not None
-        for careful in (guarded, not guarded):
-            found = found or _interior_point(program, careful)
+        # Only a guard's weights are steep enough to need care, and only it sets priorities.
+        if found is None and problem.priorities is not None:
+            found = _interior_point(program, careful=True)
+        if found is None:
+            found = _interior_point(program, careful=False)
         if found is None:
             return None
         self._step = problem.step

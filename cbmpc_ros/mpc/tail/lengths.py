@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from cbmpc_ros.config.schema import Config
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
@@ -23,7 +24,9 @@ from cbmpc_ros.mpc.problem import Plan
 
 # Twelve doublings reach 8,192 steps, which is nearly three minutes at 50 Hz.
 _REACH = 8192
-# The most stages that a tail has. The first so many of them resolve a mode that rings, which is
+# A tail begins with so many single steps, and each later stage is as long as all before it.
+_SINGLE_STEPS = 2
+# The most of those later stages. The first so many resolve a mode that rings, which is
 # time enough to calm it: two periods at the least.
 _MOST_STAGES = 24
 _RINGING_STAGES = 16
@@ -74,7 +77,7 @@ class Lengths:
         longest = min(self._accurate, _steps_for(_STAGE_GROWTH, growth))
         resolved = min(longest, _steps_for(_MOST_TURN, turn))
         # The present input must be judged where it first acts, and a step later.
-        lengths = [1] * min(max(self._lag + 1 - plan.fine, 2), left)
+        lengths = [1] * min(max(self._lag + 1 - plan.fine, _SINGLE_STEPS), left)
         left -= len(lengths)
         for stage in range(_MOST_STAGES):
             if left > 0:
@@ -128,6 +131,17 @@ class Lengths:
                 return length
             length *= 2
         return _REACH
+
+
+def tail_warnings(model: Model, config: Config) -> list[str]:
+    """Say if a model is too large for long steps, so that its tail ends early."""
+    seen = (config.horizon or model.steps) + _SINGLE_STEPS + _MOST_STAGES
+    if seen >= model.steps - 1 or coupled_states(model) is not None:
+        return []
+    return [
+        "The task has too many coupled states for a tail of long steps, so its limits are kept "
+        f"only {seen} steps ahead. Raise `horizon` if the plant can take longer to stop."
+    ]
 
 
 def _lag(model: Model) -> int:

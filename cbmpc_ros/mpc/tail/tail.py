@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from cbmpc_ros.config.schema import Caution
@@ -9,10 +10,10 @@ from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import LAST, STEP
-from cbmpc_ros.mpc.margins.sensitivity import Stages
+from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 from cbmpc_ros.mpc.problem import Plan, Problem, stage_ends
 from cbmpc_ros.mpc.tail.lengths import Lengths
-from cbmpc_ros.mpc.tail.signals import for_moving_limits, mean_contexts
+from cbmpc_ros.mpc.tail.signals import for_moving_limits, mean_contexts, signal_drift
 
 
 class Tail:
@@ -27,6 +28,11 @@ class Tail:
         self._lengths = Lengths(model, caution.delta_max)
         own = [index for index in range(model.context.numel()) if index != LAST]
         self._limits_move = depends(model.g, model.context[own])
+        self._slopes = Jacobian(model, model.dynamics, model.x)
+        # f, if it varies in time.
+        self._steps = None
+        if depends(model.dynamics, model.context):
+            self._steps = model.kernel(ca.densify(model.dynamics))
 
     def begin(self, problem: Problem, plan: Plan) -> None:
         """Take a plan that a search has found, which has no tail yet."""
@@ -45,14 +51,21 @@ class Tail:
     def completed(self, problem: Problem, timeline: Array, around: Plan) -> Problem:
         """Return a problem that has a tail, with what happens within that tail's stages."""
         ends = _ends(problem.contexts[problem.fine], problem.tail)
+        means = mean_contexts(timeline, ends)
+        theta = problem.parameters
         margins = problem.margins
-        if self._limits_move:
+        drift = None
+        if self._steps:
+            stages = Stages(means, around.states[problem.fine : -1], around.inputs[problem.fine :])
+            slope = self._slopes(stages, theta)[0]
+            drift = signal_drift(self._steps, timeline, ends, stages, theta, slope)
+        if self._limits_move or self._steps:
             states = around.states[problem.fine + 1 :]
             margins = margins.copy()
             margins[problem.fine - 1 :] += for_moving_limits(
-                self._model, timeline, ends, states, problem.parameters
+                self._model, timeline, ends, states, theta, drift
             )
-        return replace(problem, margins=margins, tail_contexts=mean_contexts(timeline, ends))
+        return replace(problem, margins=margins, tail_contexts=means)
 
 
 def _ends(first: Array, lengths: tuple[int, ...]) -> Indices:

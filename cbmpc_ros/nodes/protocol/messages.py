@@ -125,7 +125,7 @@ class Request(Message):
 class Sampled(Message):
     """From the estimator, or for `oracle` from the plant: the episode's parameters.
 
-    Any excess noise and delay are JSON in the label, which a reader that does not know can ignore.
+    Any noise levels and delay are JSON in the label, which a reader that does not know can ignore.
     For `adaptive`, so are the scalars of its `outlook`, and its noise levels and covariance follow.
     """
 
@@ -146,9 +146,12 @@ class Sampled(Message):
         excess = self.sample.excess_noise
         delay = self.sample.delay
         exploration = self.sample.exploration
-        if excess is None and not delay and not exploration:
+        levels = self.sample.noise
+        if excess is None and levels is None and not delay and not exploration:
             return ""
         label = {"noise": None if excess is None else excess.tolist(), "delay": delay}
+        if levels is not None:
+            label["levels"] = levels.tolist()
         if exploration:
             label["outlook"] = [
                 exploration.episodes_done,
@@ -164,6 +167,7 @@ class Sampled(Message):
         parameters, mean, std = reader.take(3 * size).reshape(3, size)
         spread = reader.take(size * columns).reshape(size, columns)
         excess = None
+        levels = None
         delay = 0.0
         exploration = None
         if reader.text.startswith("{"):
@@ -171,6 +175,8 @@ class Sampled(Message):
                 found = json.loads(reader.text)
                 if found["noise"] is not None:
                     excess = as_array(found["noise"], (model.nx,), "Its label")
+                if "levels" in found:
+                    levels = as_array(found["levels"], (model.nx,), "Its label")
                 delay = float(found["delay"])
             except (ValueError, TypeError, KeyError, RecursionError, InputError):
                 raise Malformed("its label lacks the states' noise levels or a delay") from None
@@ -180,7 +186,8 @@ class Sampled(Message):
                 exploration = reader.exploration(found["outlook"], mean, model)
         # The released layout names no method: what it carries says how it is to be planned on.
         method = ADAPTIVE if exploration else GUARDED if columns else GIVEN
-        return cls(tag, Sample(parameters, mean, std, spread, excess, delay, exploration, method))
+        sample = Sample(parameters, mean, std, spread, excess, delay, exploration, method, levels)
+        return cls(tag, sample)
 
 
 @dataclass(frozen=True)
