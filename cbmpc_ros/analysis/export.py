@@ -36,7 +36,11 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
                 damaged.append(index)
     traces = [(episode.index, episode.trace) for episode in episodes]
     traces += [(count, unfinished[1])] if unfinished else []
-    summaries = [episode.summary() for episode in episodes]
+    # Programs may read these columns by their place and number, so later figures stay out.
+    summaries = [
+        {key: value for key, value in episode.summary().items() if not key.startswith("binding_")}
+        for episode in episodes
+    ]
     step_header = ["episode", "step", *names["states"], *names["inputs"]]
     step_header += ["measured_reward", "status", "solve_time", "planned_slack", "latency"]
     step_header += [f"measured_{name}" for name in names.get("measurements", [])]

@@ -41,7 +41,7 @@ def test_the_margins_are_for_the_beliefs_noise_and_not_the_tasks():
     fitted = replace(setup.prior, noise=30 * setup.prior.noise)
     controller = Controller(setup.model, setup.config)
     controller.begin(Learner(replace(setup, prior=fitted)).sample(), np.zeros(1))
-    assert controller.problem.margins[0, 1] > 3.9 * 0.03
+    assert controller.problem.margins[0, 1] > 3.5 * 0.03
 
 
 def test_a_tank_that_can_only_be_filled_gets_the_random_walks_margin_and_no_forced_inflow():

@@ -39,8 +39,10 @@ def test_the_building_stores_heat_while_it_is_cheap():
     assert np.abs(np.diff(trace.inputs[:, 0])).max() < 2000.01
 
 
-def test_gymnasiums_pendulum_is_swung_up_and_its_mass_and_length_found():
+def test_gymnasiums_pendulum_is_swung_up_and_its_mass_and_length_found(monkeypatch):
     pytest.importorskip("gymnasium")
+    # The episodes that `check` simulates are tested elsewhere, and would take longer than these.
+    monkeypatch.setattr("cbmpc_ros.check", lambda setup: [])
     *_, (earned, states, _, learner) = runpy.run_path(ROOT / "examples/pendulum.py")["swing"](3)
     assert earned > -250 and np.cos(states[-1, 0]) > 0.99 and not learner.warnings
     np.testing.assert_allclose(learner.posterior.mean, 1, atol=0.005)

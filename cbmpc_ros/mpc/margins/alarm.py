@@ -14,7 +14,7 @@ _RISE = 0.5
 _FALL = 0.1
 
 
-class Alarm:
+class RunawayAlarm:
     """Rises quickly at each loss, and fades slowly.
 
     Attributes:

@@ -14,7 +14,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import At, Model
 from cbmpc_ros.model.signals import STEP
-from cbmpc_ros.mpc.margins.alarm import Alarm
+from cbmpc_ros.mpc.margins.alarm import RunawayAlarm
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
 from cbmpc_ros.mpc.margins.late_inputs import LateInputLimit
 from cbmpc_ros.mpc.margins.noise import NoiseModel
@@ -75,7 +75,7 @@ class Guard:
             CurvatureTerm(self._designer.curvature, self.quantile),
         ]
         self.first_step_terms: list[ErrorTerm] = [self._parameter_term, NoiseTerm()]
-        self._alarm = Alarm()
+        self._alarm = RunawayAlarm()
         self._late_inputs = LateInputLimit(model, caution.max_margin, self.quantile)
         self._deviation = Deviation(Sample.certain(model.prior.mean), np.empty((0, 0)))
         # Both are kept from step to step, for as long as they hold.
@@ -87,7 +87,7 @@ class Guard:
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
         self._feedback = None
-        self._alarm = Alarm()
+        self._alarm = RunawayAlarm()
         self.follow(sample)
 
     def follow(self, sample: Sample) -> None:
@@ -127,7 +127,7 @@ class Guard:
         if self._demand is None:
             self._demand = self._propagation.demand(feedback, deviation)
         causes = self._causes(deviation, stages)
-        noise = self._noise.along(stages, feedback.jacobians, deviation, covariance)
+        noise = self._noise.along(stages, feedback, deviation, covariance)
         found = self._propagation.propagate(
             feedback, self._demand, stages, theta, causes, noise.seen, self._alarm.share
         )

@@ -6,7 +6,9 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.feedback import Feedback
 from cbmpc_ros.mpc.margins.lqr import riccati
+from cbmpc_ros.mpc.margins.propagation import spread
 from cbmpc_ros.mpc.margins.sensitivity import Deviation, Jacobian, Stages
 
 # How far ahead a filter's error is followed. One that is still growing by then grows slowly, and
@@ -19,7 +21,7 @@ class Disturbance(NamedTuple):
 
     Attributes:
         seen: What each stage's steps add to the part that the feedback acts on.
-        unseen: The part that a filter hides from it, or 0.
+        unseen: The part that takes none of the inputs' room, as a filter hides it, or 0.
         following: The whole error at the next state, which no feedback can change.
     """
 
@@ -40,26 +42,32 @@ class NoiseModel:
         self._sensors = Jacobian(model, model.reading, model.x) if model.sensors else None
 
     def along(
-        self, stages: Stages, jacobians: Array, deviation: Deviation, present: Array | None
+        self, stages: Stages, feedback: Feedback, deviation: Deviation, present: Array | None
     ) -> Disturbance:
-        """Return the noise of a plan with these [A B]. `present` is P, if the state is filtered."""
+        """Return the noise of a plan. `present` is P, if the state is filtered."""
         model = self._model
-        excess = deviation.sample.excess_noise
-        level = (
-            model.prior.state_noise if deviation.sample.noise is None else deviation.sample.noise
-        )
-        added = np.diag(level**2 + (0.0 if excess is None else excess**2))
-        slopes = jacobians[..., : model.nx]
+        sample = deviation.sample
+        slopes = feedback.jacobians[..., : model.nx]
+        added = np.diag((model.prior.state_noise if sample.noise is None else sample.noise) ** 2)
+        excess = 0.0 if sample.excess_noise is None else np.diag(sample.excess_noise**2)
+        late: Array | float = 0.0
+        if sample.delay:
+            # These residuals are the inputs' own effect, come late. The controller looks ahead for
+            # that, and has no push to answer with the inputs' room.
+            _, late = spread(feedback, 0 * slopes[..., :1], excess + 0 * slopes)
+        following = added + excess
+        if not sample.delay:
+            added = following
         if present is None:
-            return Disturbance(np.broadcast_to(added, slopes.shape), 0.0, added)
+            return Disturbance(np.broadcast_to(added, slopes.shape), late, following)
         unseen = present
         if self._sensors and model.sensors:
             first = Stages(*(part[:1] for part in stages))
-            (read,) = self._sensors(first, deviation.sample.parameters)
+            (read,) = self._sensors(first, sample.parameters)
             read = read / model.sensors.noise[:, None]
             unseen = _covering(present, _settled(slopes[0], added, read.T @ read))
         seen = slopes @ unseen @ slopes.swapaxes(1, 2) + added - unseen
-        return Disturbance(seen, unseen, slopes[0] @ present @ slopes[0].T + added)
+        return Disturbance(seen, unseen + late, slopes[0] @ present @ slopes[0].T + following)
 
 
 def _settled(slope: Array, added: Array, information: Array) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.margins.alarm import EVEN_SHARE, Alarm
+from cbmpc_ros.mpc.margins.alarm import EVEN_SHARE, RunawayAlarm
 from cbmpc_ros.mpc.margins.feedback import Feedback
 from cbmpc_ros.mpc.margins.powers import Powers, Repeated
 from cbmpc_ros.mpc.margins.sensitivity import (
@@ -73,7 +73,7 @@ class Propagation:
         self._limited = np.zeros((model.nh, model.nu), bool)
         self._limited[pattern(ca.jacobian(model.h, model.u))] = True
 
-    def reserves(self, feedback: Feedback, found: Propagated, alarm: Alarm) -> Array:
+    def reserves(self, feedback: Feedback, found: Propagated, alarm: RunawayAlarm) -> Array:
         """Return how far each input should keep from its bounds, in the shape of `found.needed`."""
         most = self._most(feedback, alarm.share)
         least = alarm.level * most * feedback.sides * feedback.unstable[:, None]
@@ -112,17 +112,7 @@ class Propagation:
         """
         model = self._model
         count = len(causes)
-        errors = causes.copy()
-        covariances = noise.copy()
-        for k in range(1, feedback.fine):
-            loop = feedback.loops[k]
-            errors[k] += loop @ errors[k - 1]
-            covariances[k] += loop @ covariances[k - 1] @ loop.T
-        if feedback.tail:
-            powers = Powers(feedback.loops[-1], noise[feedback.fine])
-            for k, length in enumerate(feedback.tail, feedback.fine):
-                _advance(errors, covariances, k, powers(length), causes[k])
-
+        errors, covariances = spread(feedback, causes, noise)
         needed = np.zeros((2, count, model.nu))
         needed[:, 1:] = self._reach(feedback.gains[1:], errors[:-1], covariances[:-1], demand)
         found = Propagated(errors, covariances, feedback.gains, needed)
@@ -228,6 +218,21 @@ class Propagation:
         bias = moves[BIAS]
         width = self._width(moves, variance_along(gains, covariances))
         return np.asarray(np.maximum([width - bias, width + bias], 0.0) * demand)
+
+
+def spread(feedback: Feedback, causes: Array, noise: Array) -> tuple[Array, Array]:
+    """Return the errors and the covariances after each stage, if the inputs had no bounds."""
+    errors = causes.copy()
+    covariances = noise.copy()
+    for k in range(1, feedback.fine):
+        loop = feedback.loops[k]
+        errors[k] += loop @ errors[k - 1]
+        covariances[k] += loop @ covariances[k - 1] @ loop.T
+    if feedback.tail:
+        powers = Powers(feedback.loops[-1], noise[feedback.fine])
+        for k, length in enumerate(feedback.tail, feedback.fine):
+            _advance(errors, covariances, k, powers(length), causes[k])
+    return errors, covariances
 
 
 def _advance(errors: Array, covariances: Array, k: int, steps: Repeated, cause: Array) -> None:
