@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.arrays import Array, Indices, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.tightening import penalty, slack
@@ -128,6 +128,13 @@ class Problem:
         """Return ρ along the states of a plan."""
         g = model.constraints(states[1:], self.parameters, self.contexts[1:])
         return slack(g, self.margins)
+
+    def early_ends(self, model: Model) -> Mask:
+        """Mark, by stage, the terminal constraints that do not stand at the episode's end.
+
+        A short horizon may be unable to reach them yet, and that breaks no limit.
+        """
+        return np.outer(self.contexts[1:, STEP] < model.steps - 1, model.ends)
 
     def rollout(self, model: Model, inputs: Array) -> Array:
         """Return the states that these inputs lead to, the present one first."""

@@ -50,22 +50,29 @@ class Shortfall:
             return plan
         if problem.overdue:
             return plan.unfinished()
-        # A plan aims as far inside its margins as it has come outside them.
-        squared = replace(
-            problem,
-            margins=self._widened(problem, problem.margins * (1 + np.minimum(taken, 1.0))),
-            c2=problem.c2 + _STEEPNESS * problem.c1 / problem.margins.flat[taken.argmax()],
-        )
+        squared = self._squared(problem, plan, taken)
         if taken.max() <= 1:
             return self._solved(squared, plan, problem) or plan
         # A limit would break. The reserves must then go into distance from it, and not into
-        # reward. If that fails too, nothing counts but the least violation.
+        # reward. If that fails too, the least violation is the least sum of slack: its square would
+        # break a second limit for the sake of one that is far gone.
         retreat = self._retreating(squared, short)
-        for freer in retreat.holding_back(0.5), retreat.holding_back(0), squared.holding_back(0):
+        for freer in retreat.holding_back(0.5), retreat.holding_back(0), problem.holding_back(0):
             plan = self._solved(freer, guess, problem) or plan
             if self._taken(problem, plan).max() <= 1 or problem.overdue:
                 break
         return plan
+
+    def _squared(self, problem: Problem, plan: Plan, taken: Array) -> Problem:
+        """Return the problem with a steep penalty on the slack's square."""
+        assert problem.priorities is not None
+        c2 = problem.c2 + _STEEPNESS * problem.c1 / problem.margins.flat[taken.argmax()]
+        # The way to a terminal set that is still far off keeps the price that it had.
+        far_off = problem.slack(self._model, plan.states) * problem.early_ends(self._model)
+        priorities = problem.priorities / (1 + 2 * far_off * c2 / problem.c1)
+        # A plan aims as far inside its margins as it has come outside them.
+        margins = self._widened(problem, problem.margins * (1 + np.minimum(taken, 1.0)))
+        return replace(problem, margins=margins, c2=c2, priorities=priorities)
 
     def _retreating(self, problem: Problem, rows: Mask) -> Problem:
         """Return the problem with the widest margins on some constraints, at a low priority."""
@@ -84,6 +91,7 @@ class Shortfall:
         A margin at its cap says only that little is known there, so it counts once it is all gone.
         """
         taken = np.nan_to_num(problem.slack(self._model, plan.states) / problem.margins)
+        taken[problem.early_ends(self._model)] = 0.0
         return np.where((problem.margins < self._caution.max_margin) | (taken > 1), taken, 0.0)
 
     def _solved(self, changed: Problem, guess: Plan, posed: Problem) -> Plan | None:

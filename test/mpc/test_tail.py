@@ -279,3 +279,17 @@ def test_a_large_model_has_long_steps_unless_it_says_so(rod_is_limited):
     controller.begin(Learner(setup).sample(), np.zeros(42))
     assert sum(controller.problem.tail) == (26 if rod_is_limited else 197)
     assert any("only 28 steps ahead" in text for text in said) == rod_is_limited
+
+
+@pytest.mark.parametrize("far_off", ["a wall", "a terminal set"])
+def test_no_second_limit_is_broken_for_one_that_cannot_be_kept_yet(far_off):
+    task = trolley(steps=41, target=0.0, noise=2e-3)
+    task.bound("v", -0.5, 0.5)
+    if far_off == "a wall":
+        task.set_start([1.6, 0])
+    else:
+        task.bound("x", 0.5, 0.9, terminal=True)
+    said = []
+    (episode,) = first_episodes(task, horizon=5, log=said.append)
+    assert 0.45 < np.abs(episode.trace.states[:, 1]).max() < 0.5
+    assert len(said) == (far_off == "a wall")
