@@ -73,8 +73,7 @@ class Notices:
 
     def _look_for_violation(self, problem: Problem, plan: Plan, least: bool) -> None:
         model = self._model
-        broken = model.constraints(plan.states[1:], problem.parameters, problem.contexts[1:]) > 1
-        broken &= ~problem.early_ends(model)
+        broken = problem.broken(model, plan)
         if not broken.any():
             return
         ahead, row = np.argwhere(broken)[0].tolist()

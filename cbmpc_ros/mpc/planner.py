@@ -19,7 +19,7 @@ from cbmpc_ros.mpc.last_resort import shorter_plan
 from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
-from cbmpc_ros.mpc.shortfall import Shortfall
+from cbmpc_ros.mpc.retreat import retreat
 from cbmpc_ros.mpc.tail.tail import Tail
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
@@ -65,7 +65,6 @@ class Planner:
         self._horizon = min(config.horizon or model.steps, model.steps - 1)
         self._has_terminal_constraint = model.ends.any()
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
-        self._shortfall = Shortfall(model, backend, config.caution)
         # δₖ, for each length of a plan.
         self._deltas: list[Array] = []
         self._episode = 0
@@ -228,7 +227,10 @@ class Planner:
             plan = least_slack_first(self._model, self.backend, self.problem, plan)
         elif self._guard:
             self.problem, plan = self._penalty.enforce(self.problem, plan)
-        return plan and self._shortfall.share(self.problem, plan, guess or plan)
+        widest = self._caution.max_margin
+        return plan and retreat(
+            self._model, self.backend, self.problem, plan, guess or plan, widest
+        )
 
     def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         plan = self.backend.improve(problem, guess, converge)

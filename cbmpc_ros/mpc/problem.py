@@ -12,7 +12,7 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.tightening import penalty, slack
 
-# By how much a plan may break a hard input constraint.
+# By how much a plan may break a hard input constraint, or seem to break a limit.
 INPUT_TOLERANCE = 1e-6
 
 
@@ -135,6 +135,13 @@ class Problem:
         A short horizon may be unable to reach them yet, and that breaks no limit.
         """
         return np.outer(self.contexts[1:, STEP] < model.steps - 1, model.ends)
+
+    def broken(self, model: Model, plan: "Plan") -> Mask:
+        """Mark, by stage, the limits themselves that a plan passes."""
+        if plan.max_slack <= 0:
+            return np.zeros(self.margins.shape, bool)
+        g = model.constraints(plan.states[1:], self.parameters, self.contexts[1:])
+        return np.asarray((g > 1 + INPUT_TOLERANCE) & ~self.early_ends(model))
 
     def rollout(self, model: Model, inputs: Array) -> Array:
         """Return the states that these inputs lead to, the present one first."""

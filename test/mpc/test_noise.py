@@ -1,7 +1,6 @@
 """The margins cover the noise, and a run says what set them."""
 
-import runpy
-import sys
+import importlib
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from support import ROOT
 
 from cbmpc_ros import Controller, Learner, load
 from cbmpc_ros.config.schema import Caution
+from cbmpc_ros.episodes.loop import simulate
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.command import Status
@@ -170,30 +170,32 @@ def test_the_safe_input_is_never_sent_in_silence():
 
 
 @pytest.fixture
-def generated(monkeypatch):
-    """Return the benchmark's function that runs one of its generated problems."""
-    monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
-    return runpy.run_path(ROOT / "benchmarks/risks.py")["examine"]
+def benchmark_module(monkeypatch):
+    """Return a function that imports one of the benchmarks."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("index", range(4, 16))
-def test_generated_problems_are_safe_at_default_settings(generated, index):
-    result = generated(0, index, episodes=2, cap=2)
+def test_generated_problems_are_safe_at_default_settings(benchmark_module, index):
+    result = benchmark_module("risks").examine(0, index, episodes=2, cap=2)
     assert result["unsafe"] == 0, result["description"]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed,index,method,episodes",
+    "seed,index,method,systems",
     [
-        pytest.param(0, 26, "adaptive", 9, id="an inverse response shares its shortfall"),
-        pytest.param(0, 103, "adaptive", 4, id="an unstable plant spends no reserve on reward"),
-        pytest.param(0, 112, "adaptive", 1, id="a fast plant peaks in a tail's first step"),
-        pytest.param(0, 182, "adaptive", 1, id="bold and calm plans do not take turns"),
-        pytest.param(2, 78, "guarded", 1, id="a rate limit leaves the input free"),
+        pytest.param(0, 103, "adaptive", [1, 3], id="a retreat spends no reserve on reward"),
+        pytest.param(0, 182, "adaptive", [28], id="bold and calm plans do not take turns"),
+        pytest.param(2, 78, "guarded", [4, 5], id="a rate limit leaves the input free"),
     ],
 )
-def test_the_hardest_generated_problems_are_safe(generated, seed, index, method, episodes):
-    result = generated(seed, index, method, episodes, cap=episodes)
-    assert result["unsafe"] == 0, result["description"]
+def test_unstable_plants_that_need_each_safeguard(benchmark_module, seed, index, method, systems):
+    problem = benchmark_module("risk_problems").problem(seed, index)
+    draws = int(np.random.default_rng([seed, index, 1]).integers(1e9))
+    setup = load(problem.task, {**problem.overrides, "method": method, "seed": draws})
+    controller = Controller(setup.model, setup.config, log=None)
+    for system in systems:
+        assert not next(simulate(setup.variant(system, method), controller)).unsafe

@@ -25,6 +25,7 @@ def first_problem(task, **values):
     return controller
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_a_trolley_that_cannot_stop_within_the_horizon_does_as_well_as_with_a_long_one(solver):
     task = trolley(target=0.8)
@@ -165,6 +166,11 @@ def test_a_tail_doubles_its_steps_to_the_episodes_end_and_no_viewer_sees_it():
     assert controller.problem.tail == (1, 1, 2, 4, 8, 16, 32, 64, 52)
     assert len(controller.plan.inputs) == len(controller.plan.states) - 1 == 20
     assert not first_problem(trolley(), horizon=20, method="thompson").problem.tail
+
+
+def test_a_tail_takes_single_steps_until_a_late_input_has_acted():
+    # Five steps of delay, one to the speed and one to the place; and then one more.
+    assert first_problem(late(), horizon=2).problem.tail[:7] == (1, 1, 1, 1, 1, 1, 2)
 
 
 def test_a_tails_steps_follow_a_mode_that_grows_or_rings():

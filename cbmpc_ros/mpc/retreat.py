@@ -1,0 +1,58 @@
+"""What a guarded plan does when it would break a limit: use the inputs' reserves to get away.
+
+They were held back for just this. But a plan that is merely given them spends them on reward, and
+then meets the next error with nothing left.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+
+# The slack's square is weighed so that the last part of a margin costs 1 + 2 × this times as much
+# as the first. With the slack alone, the widest margin's low priority would lose to the reward.
+_STEEPNESS = 10.0
+
+
+def retreat(
+    model: Model, backend: Backend, problem: Problem, plan: Plan, guess: Plan, widest: float
+) -> Plan:
+    """Return a plan that breaks no limit, if the reserves allow one, and else the least violation.
+
+    Args:
+        model: The task's.
+        backend: The solver that found the plan.
+        problem: The one that was solved.
+        plan: Its solution.
+        guess: The plan from which that was found. Unlike the solution, it has not run away.
+        widest: The largest margin, in parts of a constraint's scale.
+    """
+    if problem.reserves is None or not problem.broken(model, plan).any():
+        return plan
+    away = _away_from_broken_limits(model, problem, plan, widest)
+    # The last is the plain sum of slack. A square would break a second limit for one that is lost.
+    for freer in away.holding_back(0.5), away.holding_back(0.0), problem.holding_back(0.0):
+        if problem.overdue:
+            return plan.unfinished()
+        found = backend.improve(freer, guess)
+        if found is None:
+            backend.reset()
+            continue
+        plan = replace(found, max_slack=float(problem.slack(model, found.states).max()))
+        if not problem.broken(model, plan).any():
+            break
+    return plan
+
+
+def _away_from_broken_limits(model: Model, problem: Problem, plan: Plan, widest: float) -> Problem:
+    """Return the problem with the widest margins on those limits, at a priority to match."""
+    assert problem.priorities is not None
+    broken = problem.broken(model, plan)
+    margins = np.where(broken.any(axis=0), np.maximum(problem.margins, widest), problem.margins)
+    c2 = problem.c2 + _STEEPNESS * problem.c1 / problem.margins[broken].min()
+    # The way to a terminal set that is still far off keeps the price that it had.
+    far_off = problem.slack(model, plan.states) * problem.early_ends(model)
+    lowered = (problem.margins / margins) ** 2 / (1 + 2 * far_off * c2 / problem.c1)
+    return replace(problem, margins=margins, c2=c2, priorities=problem.priorities * lowered)
