@@ -249,6 +249,8 @@ class Controller:
             self._planner.deadline = math.inf
         # Taken only now, so that the next problem is the same with and without `prepare`.
         self._planner.covariance = self._observer.covariance
+        if self._planner.learnt:
+            self._observer.follow(self._planner.learnt)
         if self._plan is None or not self._covers(step):
             self._notices.no_plan(step, state)
             self._observer.sent = model.safe_input(state, self._observer.timeline[step])

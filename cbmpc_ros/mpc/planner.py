@@ -27,8 +27,8 @@ from cbmpc_ros.mpc.two_stage import least_slack_first
 _GUARD_ROUNDS = 2
 # The part of δ that a margin may lack for that reason.
 _SHORTFALL = 0.25
-# A wider margin takes a larger input, which needs a wider margin. Each try gets further ahead.
-_OVERSHOOTS = 0.5, 2.0, 8.0
+# A wider margin may take a larger input, which needs a wider margin. So later tries get ahead.
+_OVERSHOOTS = 0.0, 0.5, 2.0, 8.0
 
 
 class Posed(NamedTuple):
@@ -52,6 +52,7 @@ class Planner:
         problem: The one solved last.
         hint: Numbers that speed up a later episode's first plan.
         timeline: The episode's contexts.
+        learnt: What the sample has become within the episode, if its method adapts.
         covariance: That of the state's error, if the state is filtered.
         clearance: How far off each state may be, in its own unit, if the plant says so.
         deadline: That of the problems posed from now on.
@@ -75,6 +76,7 @@ class Planner:
         self.problem: Problem | None = None
         self.hint: Array = np.empty(0)
         self.timeline = model.timeline()
+        self.learnt: Sample | None = None
         self.covariance: Array | None = None
         self.clearance: Array | None = None
         self.deadline = math.inf
@@ -95,6 +97,7 @@ class Planner:
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
         self._episode = episode
+        self.learnt = None
         self._parameters = sample.parameters
         self._guard = self._built_guard if sample.method.guards and self._model.ng else None
         self._adaptation = self._built_adaptation if sample.method.adapts else None
@@ -108,6 +111,8 @@ class Planner:
         """Keep the step that the observer has just seen, for the next problem that is posed."""
         if self._adaptation:
             self._adaptation.note(observer, reward)
+        if self._guard and (move := observer.last_move()):
+            self._guard.note(move.applied)
 
     def pose(self, step: int, state: Array, around: Plan | None = None) -> Problem:
         """Pose a step's problem. It has the stages of the plan `around`, and margins along it."""
@@ -212,6 +217,7 @@ class Planner:
     def _adapt(self, step: int) -> None:
         if self._adaptation:
             sample = self._adaptation.learn(step)
+            self.learnt = sample
             self._parameters = sample.parameters
             if self._guard:
                 self._guard.follow(sample)
@@ -244,11 +250,12 @@ class Planner:
     def _consistent(self, guard: Guard, plan: Plan) -> Plan:
         """Plan again while the first input needs a wider margin than it was planned with."""
         assert self.problem
-        delta = self._deltas[1]
+        delta = self._delta(self.problem.step, self.problem.tail)
         for overshoot in _OVERSHOOTS:
             posed = self.problem
             lack = guard.shortfall(posed.contexts, plan.states, plan.inputs, posed.margins, delta)
-            if (lack <= _SHORTFALL * delta).all():
+            first = slice(len(lack))
+            if (lack <= _SHORTFALL * delta[first]).all():
                 break
             if posed.overdue:
                 return plan.unfinished()
@@ -256,8 +263,9 @@ class Planner:
             self._adapt(posed.step)
             wider = self.pose(posed.step, posed.state, plan)
             margins = wider.margins.copy()
-            aim = np.minimum(margins[0] + overshoot * lack, self._caution.max_margin)
-            margins[0] = np.maximum(margins[0], aim)
+            aim = np.minimum(margins[first] + overshoot * lack, self._caution.max_margin)
+            # None narrows again, or the plan would dodge each by moving a stage later or earlier.
+            margins[first] = np.max([margins[first], posed.margins[first], aim], axis=0)
             self.problem = replace(wider, margins=margins)
             plan = self._improve(self.problem, plan) or plan
         return plan

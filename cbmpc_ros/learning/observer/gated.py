@@ -7,6 +7,7 @@ import numpy as np
 from cbmpc_ros.learning.angles import on_branch
 from cbmpc_ros.learning.checks.settings import RETURN, WILD, CheckSettings
 from cbmpc_ros.learning.checks.stuck import CLEAR, StuckDetector, Ticks, step_variance
+from cbmpc_ros.learning.edges import edges
 from cbmpc_ros.learning.observer.model_cache import ModelCache
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, Mask
@@ -37,6 +38,7 @@ class GatedState:
 
     Attributes:
         state: The state that is believed, of shape (nx,).
+        learnt: What the sample has become within the episode, if its method adapts.
     """
 
     # No filter runs.
@@ -56,6 +58,7 @@ class GatedState:
         self._model = model
         self._settings = settings
         self._sample = sample
+        self.learnt = sample if sample.method.adapts else None
         noise = model.prior.noise[: model.ny]
         # Of a state without noise there is no telling what error is ordinary.
         self._noise = np.where(noise > 0, noise, np.inf)
@@ -143,6 +146,8 @@ class GatedState:
         for earlier in self._inputs:
             late = model.step(at, self.state, earlier, sample.mean)[0] - predicted
             limit = np.fmax(limit, np.abs(late[:size]) + WILD * deviation)
+        if self.learnt and not model.is_linear:
+            limit = np.fmax(limit, self._possible_error(self.learnt, at, applied, predicted))
         error = (raw - predicted)[:size]
         wrapped = (np.abs(error) > limit) & (np.abs(error - whole_turns(error)) < limit)
         wrapped &= (limit < TURN / 4) & (np.abs(raw[:size]) <= TURN)
@@ -177,6 +182,19 @@ class GatedState:
         self._streak = 0
         self._usual = np.maximum(_FADING * self._usual, usual)
         return raw
+
+    def _possible_error(self, belief: Sample, at: Array, applied: Array, predicted: Array) -> Array:
+        """Return the largest error that the belief allows, of which a tangent may see little.
+
+        Without it, a plant that is far lighter than the mean would be taken for a faulty sensor,
+        and never learnt.
+        """
+        model = self._model
+        ways = WILD * np.vstack([belief.spread.T, -belief.spread.T])
+        thetas = np.vstack(list(edges(model.ranges, belief.mean, ways)))
+        following = model.steps_from(at, np.tile(self.state, (len(thetas), 1)), applied, thetas)
+        errors = np.abs(following - predicted)[:, : model.ny]
+        return np.asarray(np.fmax.reduce(errors) + self._ordinary)
 
     def _is_real(self, raw: Array, wild: Mask, jump: Array, limit: Array, odds: float) -> bool:
         """Say whether to believe a wild reading. `jump` is its error as predicted by the last."""

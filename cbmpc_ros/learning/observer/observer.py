@@ -128,6 +128,11 @@ class Observer:
         self._under_way.extend([np.array(applied)] * gap)
         return self._state
 
+    def follow(self, learnt: Sample) -> None:
+        """Take what the sample has become within the episode. A filter learns by itself."""
+        if isinstance(self._source, GatedState):
+            self._source.learnt = learnt
+
     def ahead(self) -> Array:
         """Return the state at which the next input will act, if the data show it to act late."""
         state = self._state

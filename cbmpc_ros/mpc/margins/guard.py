@@ -16,6 +16,8 @@ from cbmpc_ros.model.model import At, Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.alarm import RunawayAlarm
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
+from cbmpc_ros.mpc.margins.first_moves import FirstMoves
+from cbmpc_ros.mpc.margins.lags import lags
 from cbmpc_ros.mpc.margins.late_inputs import LateInputLimit
 from cbmpc_ros.mpc.margins.noise import NoiseModel
 from cbmpc_ros.mpc.margins.propagation import Propagated, Propagation
@@ -44,6 +46,8 @@ _STRONGEST = 2.0
 # up to them at each step gives the noise more chances. A risk that is kept with this much to spare
 # can also be confirmed in about a thousand episodes.
 _SPENT = 0.25
+# The further steps in which an input's error peaks, if it passes through an actuator and a speed.
+_AFTERMATH = 2
 
 
 class Guard:
@@ -77,18 +81,31 @@ class Guard:
         self.first_step_terms: list[ErrorTerm] = [self._parameter_term, NoiseTerm()]
         self._alarm = RunawayAlarm()
         self._late_inputs = LateInputLimit(model, caution.max_margin, self.quantile)
+        self._first_moves = FirstMoves(
+            model, self.quantile, _SPENT * caution.risk, caution.delta_max
+        )
         self._deviation = Deviation(Sample.certain(model.prior.mean), np.empty((0, 0)))
         # Both are kept from step to step, for as long as they hold.
         self._feedback: Feedback | None = None
         self._demand: Array | None = None
-        # The covariance that the noise gives the next state, as the last `tighten` found it.
-        self._next_covariance = np.zeros((1, model.nx, model.nx))
+        # The stages until the present input, and the next one that may have to undo it, have
+        # reached every constraint.
+        self._reach = int(lags(model).max(initial=1)) + 1
+        # For the stages that `shortfall` judges, as the last `tighten` found them: the covariances
+        # that the noise gives the states, and the feedback's loops.
+        self._first_covariances = np.zeros((1, model.nx, model.nx))
+        self._first_loops = np.zeros((1, model.nx, model.nx))
 
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
         self._feedback = None
         self._alarm = RunawayAlarm()
+        self._first_moves.begin()
         self.follow(sample)
+
+    def note(self, applied: Array) -> None:
+        """Take the input of the step that has just ended."""
+        self._first_moves.note(applied)
 
     def follow(self, sample: Sample) -> None:
         """Take what the sample has become within the episode."""
@@ -131,7 +148,10 @@ class Guard:
         found = self._propagation.propagate(
             feedback, self._demand, stages, theta, causes, noise.seen, self._alarm.share
         )
-        self._next_covariance = noise.following[None]
+        acted = self._reach + _AFTERMATH
+        self._first_loops = feedback.loops[:acted]
+        self._first_covariances = (found.covariances + noise.unseen)[:acted]
+        self._first_covariances[0] = noise.following
         normals = self._normals(reached)
 
         def margins_for(errors: Propagated) -> Needed:
@@ -162,6 +182,11 @@ class Guard:
             hold_back(feedback, reserves, input_margins)
         if input_margins is not None and model.delay.remembers:
             reserves = np.minimum(reserves, within_rates(model, feedback, input_margins))
+        sample = deviation.sample
+        # A gentle move is of use only to a method that learns from it at once.
+        if sample.method.adapts:
+            gentle = self._first_moves.reserves(stages, feedback, sample.mean, sample.spread)
+            reserves[:, 0] = np.maximum(reserves[:, 0], gentle)
         least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
         largest = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
         return Tightening(
@@ -171,20 +196,29 @@ class Guard:
     def shortfall(
         self, contexts: Array, states: Array, inputs: Array, margins: Array, delta: Array
     ) -> Array:
-        """Return what each constraint lacks at a plan's first step, in parts of its scale.
+        """Return what each constraint lacks, by stage, while a plan's first input takes effect.
 
         The plan's `margins` were taken along an earlier plan, and a larger input makes for a
         larger error. The other arguments are as for `tighten`.
         """
+        model = self._model
         deviation = self._deviation
-        errors = self._causes(deviation, Stages(contexts[:1], states[:1], inputs[:1]))
-        reached = Stages(contexts[1:2], states[1:2], inputs[:1])
-        normals = self._normals(reached)
-        prediction = Prediction(reached, deviation, errors, normals, self._next_covariance)
+        count = min(len(self._first_loops), len(inputs))
+        inputs = inputs[:count]
+        own = slice(min(self._reach, count))
+        causes = self._causes(deviation, Stages(contexts[own], states[own], inputs[own]))
+        # Later inputs' errors are left out, since those are judged when their turn comes.
+        errors = np.zeros((count, *causes.shape[1:]))
+        errors[own] = causes
+        for k in range(1, count):
+            errors[k] += self._first_loops[k] @ errors[k - 1]
+        reached = Stages(contexts[1 : count + 1], states[1 : count + 1], inputs)
+        covariances = self._first_covariances[:count]
+        prediction = Prediction(reached, deviation, errors, self._normals(reached), covariances)
         terms = self.first_step_terms
-        (needed,) = needed_margins(terms, prediction, delta[:1], self.quantile).margins
-        (g,) = self._model.constraints(reached.states, deviation.sample.parameters, contexts[1])
-        kept = np.maximum(1 - g, margins[0])
+        needed = needed_margins(terms, prediction, delta[:count], self.quantile).margins
+        g = model.constraints(reached.states, deviation.sample.parameters, reached.contexts)
+        kept = np.maximum(1 - g, margins[:count])
         return np.asarray(np.maximum(np.fmin(needed, self._max_margin) - kept, 0.0))
 
     def tempered(self) -> Sample | None:

@@ -7,17 +7,14 @@ bend away from their tangent.
 
 import math
 
-import casadi as ca
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.coarse import coupled_states
+from cbmpc_ros.mpc.margins.lags import lags
 from cbmpc_ros.mpc.margins.powers import Powers
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 from cbmpc_ros.mpc.problem import Plan
@@ -55,7 +52,7 @@ class Lengths:
         self._tolerance = tolerance
         self._slopes = Jacobian(model, model.dynamics, model.x)
         self._stretches = coupled_states(model) is not None
-        self._lag = _lag(model)
+        self._lag = int(lags(model).max(initial=1))
         # The longest step that the dynamics' bend allows.
         self._accurate = _REACH if self._stretches else 1
 
@@ -142,25 +139,6 @@ def tail_warnings(model: Model, config: Config) -> list[str]:
         "The task has too many coupled states for a tail of long steps, so its limits are kept "
         f"only {seen} steps ahead. Raise `horizon` if the plant can take longer to stop."
     ]
-
-
-def _lag(model: Model) -> int:
-    """Return the steps that the inputs take to reach the last constraint that they do reach."""
-
-    def links(expression: ca.SX, symbols: ca.SX) -> sparse.csr_matrix:
-        rows, columns = pattern(ca.jacobian(expression, symbols))
-        shape = expression.numel(), symbols.numel()
-        return sparse.csr_matrix((np.ones(rows.size), (rows, columns)), shape=shape)
-
-    (first,) = np.nonzero(links(model.dynamics, model.u).getnnz(axis=1))
-    if not first.size:
-        return 1
-    following = links(model.dynamics, model.x).T
-    steps = 1 + dijkstra(following, indices=first, unweighted=True, min_only=True)
-    rows, columns = pattern(ca.jacobian(model.g, model.x))
-    lags = np.full(model.ng, np.inf)
-    np.minimum.at(lags, rows, steps[columns])
-    return int(lags[np.isfinite(lags)].max(initial=1))
 
 
 def _steps_for(amount: float, rate: float) -> int:
