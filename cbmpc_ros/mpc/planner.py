@@ -15,9 +15,10 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.adaptation import Adaptation
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
+from cbmpc_ros.mpc.first_input import FirstInput, Solved
 from cbmpc_ros.mpc.last_resort import shorter_plan
 from cbmpc_ros.mpc.margins.guard import Guard
-from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule
+from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule, within
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
 from cbmpc_ros.mpc.retreat import retreat
 from cbmpc_ros.mpc.tail.tail import Tail
@@ -25,10 +26,6 @@ from cbmpc_ros.mpc.two_stage import least_slack_first
 
 # The guard's margins depend on the plan, and the plan on the margins.
 _GUARD_ROUNDS = 2
-# The part of δ that a margin may lack for that reason.
-_SHORTFALL = 0.25
-# A wider margin may take a larger input, which needs a wider margin. So later tries get ahead.
-_OVERSHOOTS = 0.0, 0.5, 2.0, 8.0
 
 
 class Posed(NamedTuple):
@@ -120,14 +117,8 @@ class Planner:
         contexts = self._contexts(step, tail)
         tightening = self._tightening(contexts, self._delta(step, tail), around)
         margins = tightening.margins
-        if self.clearance is not None and self.clearance.any():
-            if around:
-                taken = for_clearance(self._model, around.states[1:], self.clearance, contexts[1:])
-            else:
-                taken = for_clearance(self._model, state[None], self.clearance, contexts[:1])
-            taken = np.minimum(taken, 1.0)
-            # The constraints move inwards, and the margins are parts of the room that is left.
-            margins = taken + (1 - taken) * margins
+        if (taken := self._taken(contexts, state, around)) is not None:
+            margins = within(taken, margins)
         problem = Problem(
             contexts=contexts,
             state=state,
@@ -207,6 +198,16 @@ class Planner:
         """Return the number of inputs in a step's plan, before any tail."""
         return min(self._horizon, self._model.steps - 1 - step)
 
+    def _taken(self, contexts: Array, state: Array, around: Plan | None) -> Array | None:
+        """Return the part of each constraint's room that the `clearance` takes, if there is one."""
+        if self.clearance is None or not self.clearance.any():
+            return None
+        if around:
+            taken = for_clearance(self._model, around.states[1:], self.clearance, contexts[1:])
+        else:
+            taken = for_clearance(self._model, state[None], self.clearance, contexts[:1])
+        return np.minimum(taken, 1.0)
+
     def _tightening(self, contexts: Array, delta: Array, around: Plan | None) -> Tightening:
         if self._guard is None or around is None:
             return Tightening(delta)
@@ -227,7 +228,7 @@ class Planner:
         if plan is None:
             return None
         if self._guard:
-            plan = self._consistent(self._guard, plan)
+            self.problem, plan = self._with_first_input(self._guard, plan)
         assert self.problem
         if self._caution.two_stage:
             plan = least_slack_first(self._model, self.backend, self.problem, plan)
@@ -247,28 +248,36 @@ class Planner:
             return self.backend.improve(self.problem, guess, converge)
         return plan
 
-    def _consistent(self, guard: Guard, plan: Plan) -> Plan:
-        """Plan again while the first input needs a wider margin than it was planned with."""
-        assert self.problem
-        delta = self._delta(self.problem.step, self.problem.tail)
-        for overshoot in _OVERSHOOTS:
-            posed = self.problem
-            lack = guard.shortfall(posed.contexts, plan.states, plan.inputs, posed.margins, delta)
-            first = slice(len(lack))
-            if (lack <= _SHORTFALL * delta[first]).all():
-                break
-            if posed.overdue:
-                return plan.unfinished()
+    def _solve_instead(self, problem: Problem, guess: Plan) -> Solved | None:
+        self.problem = problem
+        plan = self._improve(problem, guess)
+        if plan is None:
+            self.backend.reset()
+            return None
+        return self.problem, plan
+
+    def _with_first_input(self, guard: Guard, plan: Plan) -> Solved:
+        """Plan again while the first input needs other margins than it was planned with."""
+        problem = self.problem
+        assert problem
+
+        def pose_along(latest: Plan) -> Problem:
             # Something has surprised the plan, so the latest step is worth the wait.
-            self._adapt(posed.step)
-            wider = self.pose(posed.step, posed.state, plan)
-            margins = wider.margins.copy()
-            aim = np.minimum(margins[first] + overshoot * lack, self._caution.max_margin)
-            # None narrows again, or the plan would dodge each by moving a stage later or earlier.
-            margins[first] = np.max([margins[first], posed.margins[first], aim], axis=0)
-            self.problem = replace(wider, margins=margins)
-            plan = self._improve(self.problem, plan) or plan
-        return plan
+            self._adapt(problem.step)
+            return self.pose(problem.step, problem.state, latest)
+
+        delta = self._delta(problem.step, problem.tail)
+        taken = self._taken(problem.contexts, problem.state, plan)
+        choice = FirstInput(
+            self._model,
+            guard,
+            delta,
+            np.zeros(delta.shape) if taken is None else taken,
+            self._caution.max_margin,
+            self._solve_instead,
+            pose_along,
+        )
+        return choice.choose(problem, plan)
 
     def _search(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
         state_is_real = np.abs(problem.state).max() < self._model.largest

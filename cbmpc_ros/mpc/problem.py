@@ -114,6 +114,13 @@ class Problem:
             self, reserves=None if reserves is None else share * reserves, input_margins=margins
         )
 
+    def with_first_reserves(self, least: Array) -> "Problem":
+        """Return the problem whose present input keeps at least this far from its bounds."""
+        assert self.reserves is not None
+        reserves = self.reserves.copy()
+        reserves[:, 0] = np.maximum(reserves[:, 0], least)
+        return replace(self, reserves=reserves)
+
     def input_bounds(self, model: Model) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, with a row for each input of the plan."""
         reserves = np.zeros((2, self.horizon, model.nu)) if self.reserves is None else self.reserves

@@ -14,6 +14,8 @@ from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 # The slack's square is weighed so that the last part of a margin costs 1 + 2 × this times as much
 # as the first. With the slack alone, the widest margin's low priority would lose to the reward.
 _STEEPNESS = 10.0
+# The parts of the margins that are tried, where it is they that drive a plan past another limit.
+_SHARES = 0.5, 0.125
 
 
 def retreat(
@@ -32,17 +34,23 @@ def retreat(
     if problem.reserves is None or not problem.broken(model, plan).any():
         return plan
     away = _away_from_broken_limits(model, problem, plan, widest)
-    # The last is the plain sum of slack. A square would break a second limit for one that is lost.
-    for freer in away.holding_back(0.5), away.holding_back(0.0), problem.holding_back(0.0):
+    plain = problem.holding_back(0.0)
+    narrower = [replace(plain, margins=share * plain.margins) for share in _SHARES]
+    # The plain sum of slack violates least. A square would break a second limit for a lost one.
+    freer = [away.holding_back(0.5), away.holding_back(0.0), plain]
+    for rung, tried in enumerate(freer + narrower):
         if problem.overdue:
             return plan.unfinished()
-        found = backend.improve(freer, guess)
+        found = backend.improve(tried, guess)
         if found is None:
             backend.reset()
             continue
-        plan = replace(found, max_slack=float(problem.slack(model, found.states).max()))
-        if not problem.broken(model, plan).any():
-            break
+        found = replace(found, max_slack=float(problem.slack(model, found.states).max()))
+        if not problem.broken(model, found).any():
+            return found
+        # The margins are given up only for a plan that keeps the limits.
+        if rung < len(freer):
+            plan = found
     return plan
 
 

@@ -46,8 +46,8 @@ def test_a_step_without_time_takes_one_iteration_and_answers_the_surprise(change
     assert extra[0.0] == 0 < extra[1e3]
     assert commands[0.0].status is Status.UNCONVERGED
     np.testing.assert_array_equal(commands[1e3].input, commands[np.inf].input)
-    full = commands[np.inf].input
-    assert np.abs(commands[0.0].input - full)[:2].max() < np.abs(stale - full)[:2].max() / 2
+    full, hurried = ((commands[budget].input - stale)[:2] for budget in (np.inf, 0.0))
+    assert hurried @ full > full @ full / 2
 
 
 def test_a_search_without_time_still_finds_a_plan():

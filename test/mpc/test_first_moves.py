@@ -30,8 +30,8 @@ def cart(spread=0.4, noise=0.002, delay=0, sensor=0.0, gravity=0.0, positive=Tru
     return task
 
 
-def episode(task, truth, system=0):
-    setup = load(task, {"method": "adaptive", "episodes": 1}).variant(system, "adaptive")
+def episode(task, truth, system=0, method="adaptive"):
+    setup = load(task, {"method": method, "episodes": 1}).variant(system, method)
     setup = replace(setup, known_truth=np.array([truth]))
     return next(simulate(setup, Controller(setup.model, setup.config, log=None)))
 
@@ -124,3 +124,39 @@ def test_once_the_mass_is_learnt_a_spike_is_not_put_down_to_a_light_cart():
         state = state + DT * np.array([state[1], push - 5.0])
     controller.command(8, state + np.array([0.0, 3.0]))
     np.testing.assert_allclose(controller.estimate, state, atol=0.05)
+
+
+@pytest.mark.parametrize("spike", [-0.5, 3.0])
+def test_nor_is_one_against_the_push_or_beyond_the_lightest_cart(spike):
+    setup = load(cart(), {"method": "adaptive", "episodes": 1})
+    controller = Controller(setup.model, setup.config, log=None)
+    state = np.zeros(2)
+    controller.begin(Learner(setup).sample(), state)
+    push = controller.command(0, state).input[0]
+    assert push > 0
+    state = np.array([0.0, DT * push])
+    controller.command(1, state + np.array([0.0, spike]))
+    np.testing.assert_allclose(controller.estimate, state, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "method,start,statement",
+    [
+        ("adaptive", (1.7, 1), {"delay": 1}),
+        ("adaptive", (1.5, 1), {"delay": 2}),
+        ("adaptive", (2.1, 1), {}),
+        ("adaptive", (0, 0), {"gravity": 9.81, "sensor": 0.02}),
+        ("guarded", (1.7, 1), {"delay": 2}),
+        ("guarded", (1.9, 1), {"delay": 1}),
+        ("guarded", (2.1, 1), {}),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("mass", [1.0, 1.4])
+def test_a_cart_that_has_to_act_at_once_neither_waits_nor_overreacts(
+    method, start, statement, mass
+):
+    """No input meets its margins, and the harder it brakes, the wider they get."""
+    task = cart(**statement)
+    task.set_start(list(start))
+    assert episode(task, mass, method=method).margin >= 0

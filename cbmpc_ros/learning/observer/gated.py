@@ -20,6 +20,9 @@ _USUAL = 4.0
 _FADING = 0.9
 # An error is not wild if one of this many earlier inputs, acting late, could have caused it.
 _LATE_INPUTS = 4
+# Near a pole a belief allows any error. A mass that is known to 40% is this many deviations off
+# if it is 120 times too light, which is the most that the gentle first moves allow for.
+_FARTHEST = 300.0
 
 
 class GatedState:
@@ -146,9 +149,11 @@ class GatedState:
         for earlier in self._inputs:
             late = model.step(at, self.state, earlier, sample.mean)[0] - predicted
             limit = np.fmax(limit, np.abs(late[:size]) + WILD * deviation)
-        if self.learnt and not model.is_linear:
-            limit = np.fmax(limit, self._possible_error(self.learnt, at, applied, predicted))
         error = (raw - predicted)[:size]
+        if self.learnt and not model.is_linear:
+            possible = self._possible_errors(self.learnt, at, applied, predicted)
+            farthest = np.fmax.reduce(np.sign(error) * possible) + self._ordinary
+            limit = np.fmax(limit, np.minimum(farthest, _FARTHEST * deviation))
         wrapped = (np.abs(error) > limit) & (np.abs(error - whole_turns(error)) < limit)
         wrapped &= (limit < TURN / 4) & (np.abs(raw[:size]) <= TURN)
         for index in np.flatnonzero(wrapped):
@@ -183,18 +188,18 @@ class GatedState:
         self._usual = np.maximum(_FADING * self._usual, usual)
         return raw
 
-    def _possible_error(self, belief: Sample, at: Array, applied: Array, predicted: Array) -> Array:
-        """Return the largest error that the belief allows, of which a tangent may see little.
+    def _possible_errors(self, belief: Sample, at: Array, applied: Array, mean: Array) -> Array:
+        """Return the errors at the belief's edges, a row each, of which a tangent may see little.
 
-        Without it, a plant that is far lighter than the mean would be taken for a faulty sensor,
+        Without them, a plant that is far lighter than the mean would be taken for a faulty sensor,
         and never learnt.
         """
         model = self._model
-        ways = WILD * np.vstack([belief.spread.T, -belief.spread.T])
+        # Beyond a pole the error changes sign, so shorter ways are taken too.
+        ways = np.vstack([WILD / part * belief.spread.T for part in (1, 2, 4, -1, -2, -4)])
         thetas = np.vstack(list(edges(model.ranges, belief.mean, ways)))
         following = model.steps_from(at, np.tile(self.state, (len(thetas), 1)), applied, thetas)
-        errors = np.abs(following - predicted)[:, : model.ny]
-        return np.asarray(np.fmax.reduce(errors) + self._ordinary)
+        return np.asarray((following - mean)[:, : model.ny])
 
     def _is_real(self, raw: Array, wild: Mask, jump: Array, limit: Array, odds: float) -> bool:
         """Say whether to believe a wild reading. `jump` is its error as predicted by the last."""

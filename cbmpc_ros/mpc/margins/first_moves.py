@@ -15,7 +15,6 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scales import find_scales
 from cbmpc_ros.mpc.margins.feedback import Feedback
-from cbmpc_ros.mpc.margins.sensitivity import Stages
 
 # Near a pole an input's strength has no bound, and a move of no size would teach nothing. A normal
 # mass that is cut off at zero is below 1/n of its mean with a chance of at most this over n.
@@ -63,7 +62,9 @@ class FirstMoves:
             largest = np.maximum(self._moves[-1], np.abs(applied - self._holding))
             self._moves = [*self._moves, largest][-1 - self._late :]
 
-    def reserves(self, stages: Stages, feedback: Feedback, mean: Array, spread: Array) -> Array:
+    def reserves(
+        self, context: Array, state: Array, feedback: Feedback, mean: Array, spread: Array
+    ) -> Array:
         """Return how far the present input keeps from its lower and from its upper bound."""
         model = self._model
         free = _GROWTH * self._moves[0]
@@ -71,8 +72,6 @@ class FirstMoves:
         wide = (np.linalg.norm(doubts, axis=1) > self._narrow) & (free < self._range)
         if model.is_linear or not wide.any():
             return np.zeros((2, model.nu))
-        context = stages.contexts[0]
-        state = stages.states[0]
         holding = self._holding_input(context, state, mean, feedback)
         self._holding = holding
         (g,) = model.constraints(state[None], mean, context)

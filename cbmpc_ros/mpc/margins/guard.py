@@ -58,7 +58,7 @@ class Guard:
     Attributes:
         quantile: The standard deviations that each constraint's error is allowed.
         terms: The sources of error that the margins cover.
-        first_step_terms: Those of them that `shortfall` judges again, for the input just chosen.
+        first_step_terms: Those of them that `first_margins` judges again, for the chosen input.
     """
 
     def __init__(self, model: Model, caution: Caution) -> None:
@@ -91,10 +91,10 @@ class Guard:
         # The stages until the present input, and the next one that may have to undo it, have
         # reached every constraint.
         self._reach = int(lags(model).max(initial=1)) + 1
-        # For the stages that `shortfall` judges, as the last `tighten` found them: the covariances
-        # that the noise gives the states, and the feedback's loops.
+        # For the stages that `first_margins` judges, as the last `tighten` found them: the
+        # covariances that the noise gives the states, and the feedback.
         self._first_covariances = np.zeros((1, model.nx, model.nx))
-        self._first_loops = np.zeros((1, model.nx, model.nx))
+        self._first_feedback: Feedback | None = None
 
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
@@ -149,7 +149,7 @@ class Guard:
             feedback, self._demand, stages, theta, causes, noise.seen, self._alarm.share
         )
         acted = self._reach + _AFTERMATH
-        self._first_loops = feedback.loops[:acted]
+        self._first_feedback = feedback
         self._first_covariances = (found.covariances + noise.unseen)[:acted]
         self._first_covariances[0] = noise.following
         normals = self._normals(reached)
@@ -182,44 +182,46 @@ class Guard:
             hold_back(feedback, reserves, input_margins)
         if input_margins is not None and model.delay.remembers:
             reserves = np.minimum(reserves, within_rates(model, feedback, input_margins))
-        sample = deviation.sample
-        # A gentle move is of use only to a method that learns from it at once.
-        if sample.method.adapts:
-            gentle = self._first_moves.reserves(stages, feedback, sample.mean, sample.spread)
-            reserves[:, 0] = np.maximum(reserves[:, 0], gentle)
         least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
         largest = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
         return Tightening(
             margins, _priorities(margins, least), reserves, input_margins, largest, own_margins
         )
 
-    def shortfall(
-        self, contexts: Array, states: Array, inputs: Array, margins: Array, delta: Array
-    ) -> Array:
-        """Return what each constraint lacks, by stage, while a plan's first input takes effect.
+    @np.errstate(over="ignore", invalid="ignore")
+    def gentle_reserves(self, context: Array, state: Array) -> Array:
+        """Return how far the present input keeps from its bounds, if it is to be tried gently."""
+        sample = self._deviation.sample
+        # A gentle move is of use only to a method that learns from it at once.
+        if not (sample.method.adapts and self._first_feedback):
+            return np.zeros((2, self._model.nu))
+        feedback = self._first_feedback
+        return self._first_moves.reserves(context, state, feedback, sample.mean, sample.spread)
 
-        The plan's `margins` were taken along an earlier plan, and a larger input makes for a
-        larger error. The other arguments are as for `tighten`.
+    def first_margins(self, contexts: Array, states: Array, inputs: Array, delta: Array) -> Array:
+        """Return the margins that a plan needs, by stage, while its first input takes effect.
+
+        Those that it has were taken along an earlier plan, and a larger input makes for a larger
+        error. The arguments are as for `tighten`.
         """
-        model = self._model
+        feedback = self._first_feedback
+        assert feedback, "tighten() comes first"
         deviation = self._deviation
-        count = min(len(self._first_loops), len(inputs))
+        count = min(len(self._first_covariances), len(inputs))
         inputs = inputs[:count]
         own = slice(min(self._reach, count))
         causes = self._causes(deviation, Stages(contexts[own], states[own], inputs[own]))
-        # Later inputs' errors are left out, since those are judged when their turn comes.
+        # The errors that arise in later stages are judged when their turn comes.
         errors = np.zeros((count, *causes.shape[1:]))
         errors[own] = causes
         for k in range(1, count):
-            errors[k] += self._first_loops[k] @ errors[k - 1]
+            errors[k] += feedback.loops[k] @ errors[k - 1]
         reached = Stages(contexts[1 : count + 1], states[1 : count + 1], inputs)
         covariances = self._first_covariances[:count]
         prediction = Prediction(reached, deviation, errors, self._normals(reached), covariances)
         terms = self.first_step_terms
         needed = needed_margins(terms, prediction, delta[:count], self.quantile).margins
-        g = model.constraints(reached.states, deviation.sample.parameters, reached.contexts)
-        kept = np.maximum(1 - g, margins[:count])
-        return np.asarray(np.maximum(np.fmin(needed, self._max_margin) - kept, 0.0))
+        return np.asarray(np.fmin(needed, self._max_margin))
 
     def tempered(self) -> Sample | None:
         """Return the sample moved towards the mean, if it is far off on what an input does.

@@ -52,6 +52,11 @@ def for_clearance(model: Model, states: Array, distances: Array, at: Array) -> A
     return np.sqrt(squares)
 
 
+def within(taken: Array, margins: Array) -> Array:
+    """Return margins that are parts of the room which is left, once a part of it is `taken`."""
+    return taken + (1 - taken) * margins
+
+
 def slack(g: Array, margins: Array | float) -> Array:
     """Return ρ = max(0, g − (1 − δ))."""
     return np.maximum(g - 1 + margins, 0.0)

@@ -1,0 +1,162 @@
+"""Chooses a guarded plan's first input by the margins that this very input needs.
+
+The margins were taken along an earlier plan, and a larger input makes for a larger error. So they
+may be too narrow for the new plan. They may also be so wide that it strains to meet them, with an
+input that does more harm than the strain does good. Each try is judged by what it really lacks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.guard import Guard
+from cbmpc_ros.mpc.margins.tightening import CAUSES, slack, within
+from cbmpc_ros.mpc.problem import Plan, Problem
+
+# The part of a margin that is not worth another solve.
+_NEGLIGIBLE = 0.25
+# A wider margin may take a larger input, which needs a wider margin. So later tries get ahead.
+_OVERSHOOTS = 0.0, 0.5, 2.0, 8.0
+# The parts that are tried of margins which cannot be met.
+_SHARES = 0.5, 0.25, 0.125
+
+Solved = tuple[Problem, Plan]
+
+
+class _Try(NamedTuple):
+    """A plan, judged over the stages in which its first input takes effect.
+
+    Attributes:
+        problem: The one that it solves.
+        plan: The plan.
+        lack: By stage and constraint, the shortage that the problem's margins are to blame for.
+        shortage: The sum of squares of what it is short of each margin that it needs, as a part.
+    """
+
+    problem: Problem
+    plan: Plan
+    lack: Array
+    shortage: float
+
+
+@dataclass
+class FirstInput:
+    """The choice at one step.
+
+    Attributes:
+        model: The task's.
+        guard: The one that set the margins.
+        delta: δₖ by stage and constraint.
+        taken: The part of the room that the state's clearance takes, of the same shape.
+        widest: The largest margin, in parts of a constraint's scale.
+        solve: Solves a problem from a nearby plan, if it can.
+        pose_along: Learns the latest step, and poses the problem with margins along a plan.
+    """
+
+    model: Model
+    guard: Guard
+    delta: Array
+    taken: Array
+    widest: float
+    solve: Callable[[Problem, Plan], Solved | None]
+    pose_along: Callable[[Plan], Problem]
+
+    def choose(self, problem: Problem, plan: Plan) -> Solved:
+        """Return the plan to use in place of a problem's solution, with the problem of that."""
+        gentle = self._gentle(problem, plan)
+        if gentle and gentle.shortage <= _NEGLIGIBLE**2:
+            return gentle.problem, gentle.plan
+        if gentle and not _same_belief(gentle.problem, problem):
+            problem, plan = self.solve(self.pose_along(plan), plan) or (problem, plan)
+        best = self._settled(problem, plan, None)
+        # A gentle move guards against an unlikely plant, which is not worth a likely one's margin.
+        if gentle and gentle.shortage <= best.shortage + _NEGLIGIBLE**2:
+            best = gentle
+        return best.problem, best.plan
+
+    def _gentle(self, problem: Problem, plan: Plan) -> _Try | None:
+        """Return the best try with a gentle first move, if the belief calls for one."""
+        reserves = self.guard.gentle_reserves(problem.contexts[0], problem.state)
+        if problem.reserves is None or not reserves.any():
+            return None
+        solved = self.solve(problem.with_first_reserves(reserves), plan)
+        return solved and self._settled(*solved, reserves)
+
+    def _settled(self, problem: Problem, plan: Plan, reserves: Array | None) -> _Try:
+        """Return the best try, with wider margins where they lack, and else with narrower ones."""
+        tries = [self._judged(problem, plan)]
+        for overshoot in _OVERSHOOTS:
+            last = tries[-1]
+            if (last.lack <= _NEGLIGIBLE * self.delta[: len(last.lack)]).all():
+                break
+            if problem.overdue:
+                return _unfinished(tries)
+            wider = self._wider(last, overshoot)
+            if reserves is not None:
+                wider = wider.with_first_reserves(reserves)
+            solved = self.solve(wider, last.plan)
+            if solved is None:
+                break
+            if not _same_belief(wider, last.problem):
+                # The earlier plans were made on a belief that the latest step has overtaken.
+                tries.clear()
+            tries.append(self._judged(*solved))
+        best = _best(tries)
+        for narrower in self._narrower(best):
+            if _best(tries).shortage <= _NEGLIGIBLE**2:
+                break
+            if problem.overdue:
+                return _unfinished(tries)
+            if solved := self.solve(narrower, best.plan):
+                tries.append(self._judged(*solved))
+        return _best(tries)
+
+    def _judged(self, problem: Problem, plan: Plan) -> _Try:
+        needed = self.guard.first_margins(problem.contexts, plan.states, plan.inputs, self.delta)
+        first = slice(len(needed))
+        needed = within(self.taken[first], needed)
+        reached = plan.states[1:][first]
+        g = self.model.constraints(reached, problem.parameters, problem.contexts[1:][first])
+        short = slack(g, needed)
+        lack = np.clip(needed - problem.margins[first], 0.0, short)
+        parts = short / np.maximum(needed, 1e-6)
+        return _Try(problem, plan, lack, float(np.vdot(parts, parts)))
+
+    def _wider(self, last: _Try, overshoot: float) -> Problem:
+        posed = self.pose_along(last.plan)
+        margins = posed.margins.copy()
+        first = slice(len(last.lack))
+        aim = np.minimum(margins[first] + overshoot * last.lack, self.widest)
+        # None narrows again, or the plan would dodge each by moving a stage later or earlier.
+        margins[first] = np.max([margins[first], last.problem.margins[first], aim], axis=0)
+        return replace(posed, margins=margins)
+
+    def _narrower(self, best: _Try) -> list[Problem]:
+        """Return the problem with less of the parameters' margins, if the plan misses any."""
+        problem = best.problem
+        if best.shortage <= _NEGLIGIBLE**2 or problem.causes is None:
+            return []
+        # The noise's margins do not depend on the input.
+        wide = problem.causes == CAUSES.index("parameters")
+        missed = problem.slack(self.model, best.plan.states) > _NEGLIGIBLE * self.delta
+        if not missed[wide].any():
+            return []
+        least = np.where(wide, within(self.taken, self.delta), problem.margins)
+        return [replace(problem, margins=np.maximum(s * problem.margins, least)) for s in _SHARES]
+
+
+def _same_belief(one: Problem, other: Problem) -> bool:
+    return np.array_equal(one.parameters, other.parameters)
+
+
+def _best(tries: list[_Try]) -> _Try:
+    return min(tries, key=lambda one: one.shortage)
+
+
+def _unfinished(tries: list[_Try]) -> _Try:
+    best = _best(tries)
+    return best._replace(plan=best.plan.unfinished())
