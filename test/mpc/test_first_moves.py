@@ -7,6 +7,8 @@ import pytest
 
 from cbmpc_ros import Controller, Learner, Task, load
 from cbmpc_ros.episodes.loop import simulate
+from cbmpc_ros.mpc.acados.backend import AcadosBackend
+from cbmpc_ros.mpc.retreat import retreat
 
 DT = 0.1
 FORCE = 20.0
@@ -160,3 +162,21 @@ def test_a_cart_that_has_to_act_at_once_neither_waits_nor_overreacts(
     task = cart(**statement)
     task.set_start(list(start))
     assert episode(task, mass, method=method).margin >= 0
+
+
+def test_no_limit_is_broken_for_the_margin_of_another():
+    """The quickest way into a margin that takes most of the track is far above the top speed."""
+    setup = load(cart(spread=0.01), {"method": "guarded", "episodes": 1})
+    model = setup.model
+    backend = AcadosBackend(model)
+    controller = Controller(model, setup.config, backend, log=None)
+    controller.begin(Learner(setup).sample(), np.zeros(2))
+    controller.command(0, np.zeros(2))
+    on_track = np.array([name.startswith("x") for name in model.constraint_names])
+    margins = np.where(on_track, 1.0, controller.problem.margins)
+    problem = replace(controller.problem, state=np.array([2.0, 0.0]), margins=margins, c2=0.0)
+    problem = replace(problem, priorities=np.where(on_track, 1.0, 0.1) * np.ones_like(margins))
+    plan = backend.improve(problem, controller.plan, converge=True)
+    assert problem.broken(model, plan).any()
+    found = retreat(model, backend, problem, plan, controller.plan, 1.0)
+    assert not problem.broken(model, found).any()
