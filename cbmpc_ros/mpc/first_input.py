@@ -54,7 +54,8 @@ class FirstInput:
         taken: The part of the room that the state's clearance takes, of the same shape.
         widest: The largest margin, in parts of a constraint's scale.
         solve: Solves a problem from a nearby plan, if it can.
-        pose_along: Learns the latest step, and poses the problem with margins along a plan.
+        pose_along: Poses the problem with margins along a plan.
+        learn: Learns the latest step, if the method adapts, and says whether the belief has moved.
     """
 
     model: Model
@@ -64,56 +65,70 @@ class FirstInput:
     widest: float
     solve: Callable[[Problem, Plan], Solved | None]
     pose_along: Callable[[Plan], Problem]
+    learn: Callable[[], bool]
 
     def choose(self, problem: Problem, plan: Plan) -> Solved:
         """Return the plan to use in place of a problem's solution, with the problem of that."""
-        gentle = self._gentle(problem, plan)
+        posed = self._judged(problem, plan)
+        reserves = self._gentle_reserves(problem)
+        if reserves is None and not self._lacks(posed) and not self._narrower(posed):
+            return problem, plan
+        if problem.overdue and reserves is None:
+            return problem, plan.unfinished()
+        # The belief is in the way, so the latest step is worth the wait.
+        if self.learn() and (solved := self.solve(self.pose_along(plan), plan)):
+            posed = self._judged(*solved)
+            reserves = self._gentle_reserves(posed.problem)
+        gentle = None if reserves is None else self._try(posed.problem, posed.plan, reserves)
+        gentle = gentle and self._settled(gentle, reserves)
         if gentle and gentle.shortage <= _NEGLIGIBLE**2:
             return gentle.problem, gentle.plan
-        if gentle and not _same_belief(gentle.problem, problem):
-            problem, plan = self.solve(self.pose_along(plan), plan) or (problem, plan)
-        best = self._settled(problem, plan, None)
+        best = self._settled(posed)
         # A gentle move guards against an unlikely plant, which is not worth a likely one's margin.
         if gentle and gentle.shortage <= best.shortage + _NEGLIGIBLE**2:
             best = gentle
         return best.problem, best.plan
 
-    def _gentle(self, problem: Problem, plan: Plan) -> _Try | None:
-        """Return the best try with a gentle first move, if the belief calls for one."""
+    def _gentle_reserves(self, problem: Problem) -> Array | None:
         reserves = self.guard.gentle_reserves(problem.contexts[0], problem.state)
-        if problem.reserves is None or not reserves.any():
-            return None
-        solved = self.solve(problem.with_first_reserves(reserves), plan)
-        return solved and self._settled(*solved, reserves)
+        return reserves if problem.reserves is not None and reserves.any() else None
 
-    def _settled(self, problem: Problem, plan: Plan, reserves: Array | None) -> _Try:
-        """Return the best try, with wider margins where they lack, and else with narrower ones."""
-        tries = [self._judged(problem, plan)]
+    def _settled(self, first: _Try, reserves: Array | None = None) -> _Try:
+        """Return the best try, with wider margins where they lack, and then with narrower ones."""
+        tries = [first]
         for overshoot in _OVERSHOOTS:
             last = tries[-1]
-            if (last.lack <= _NEGLIGIBLE * self.delta[: len(last.lack)]).all():
+            if not self._lacks(last):
                 break
-            if problem.overdue:
+            if first.problem.overdue:
                 return _unfinished(tries)
-            wider = self._wider(last, overshoot)
-            if reserves is not None:
-                wider = wider.with_first_reserves(reserves)
-            solved = self.solve(wider, last.plan)
-            if solved is None:
+            found = self._try(self._wider(last, overshoot), last.plan, reserves)
+            if found is None:
                 break
-            if not _same_belief(wider, last.problem):
-                # The earlier plans were made on a belief that the latest step has overtaken.
-                tries.clear()
-            tries.append(self._judged(*solved))
+            tries.append(found)
         best = _best(tries)
         for narrower in self._narrower(best):
             if _best(tries).shortage <= _NEGLIGIBLE**2:
                 break
-            if problem.overdue:
+            if first.problem.overdue:
                 return _unfinished(tries)
-            if solved := self.solve(narrower, best.plan):
-                tries.append(self._judged(*solved))
+            if found := self._try(narrower, best.plan, reserves):
+                # What is reported is the slack on the margins that were given up.
+                missed = float(best.problem.slack(self.model, found.plan.states).max())
+                tries.append(found._replace(plan=replace(found.plan, max_slack=missed)))
         return _best(tries)
+
+    def _try(self, problem: Problem, guess: Plan, reserves: Array | None) -> _Try | None:
+        """Solve and judge a problem, with these least reserves for its first input."""
+        if reserves is None:
+            solved = self.solve(problem, guess)
+            return solved and self._judged(*solved)
+        solved = self.solve(problem.with_first_reserves(reserves), guess)
+        # Where the hard input constraints allow no gentle move, the solve has dropped all reserves.
+        return self._judged(*solved) if solved and solved[0].reserves is not None else None
+
+    def _lacks(self, one: _Try) -> bool:
+        return bool((one.lack > _NEGLIGIBLE * self.delta[: len(one.lack)]).any())
 
     def _judged(self, problem: Problem, plan: Plan) -> _Try:
         needed = self.guard.first_margins(problem.contexts, plan.states, plan.inputs, self.delta)
@@ -147,10 +162,6 @@ class FirstInput:
             return []
         least = np.where(wide, within(self.taken, self.delta), problem.margins)
         return [replace(problem, margins=np.maximum(s * problem.margins, least)) for s in _SHARES]
-
-
-def _same_belief(one: Problem, other: Problem) -> bool:
-    return np.array_equal(one.parameters, other.parameters)
 
 
 def _best(tries: list[_Try]) -> _Try:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -261,10 +261,9 @@ class Planner:
         problem = self.problem
         assert problem
 
-        def pose_along(latest: Plan) -> Problem:
-            # Something has surprised the plan, so the latest step is worth the wait.
+        def learn() -> bool:
             self._adapt(problem.step)
-            return self.pose(problem.step, problem.state, latest)
+            return not np.array_equal(self._parameters, problem.parameters)
 
         delta = self._delta(problem.step, problem.tail)
         taken = self._taken(problem.contexts, problem.state, plan)
@@ -275,7 +274,8 @@ class Planner:
             np.zeros(delta.shape) if taken is None else taken,
             self._caution.max_margin,
             self._solve_instead,
-            pose_along,
+            partial(self.pose, problem.step, problem.state),
+            learn,
         )
         return choice.choose(problem, plan)
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbmpc_ros.model.arrays import Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
@@ -34,24 +35,45 @@ def retreat(
     if problem.reserves is None or not problem.broken(model, plan).any():
         return plan
     away = _away_from_broken_limits(model, problem, plan, widest)
-    plain = problem.holding_back(0.0)
-    narrower = [replace(plain, margins=share * plain.margins) for share in _SHARES]
+    # The first input's reserves go last, since the margins were judged for an input within them.
+    first = problem.reserves[:, 0]
+    freer = [away.holding_back(share).with_first_reserves(first) for share in (0.5, 0.0)]
     # The plain sum of slack violates least. A square would break a second limit for a lost one.
-    freer = [away.holding_back(0.5), away.holding_back(0.0), plain]
-    for rung, tried in enumerate(freer + narrower):
+    plain = problem.holding_back(0.0)
+    for tried in *freer, plain:
         if problem.overdue:
             return plan.unfinished()
-        found = backend.improve(tried, guess)
-        if found is None:
-            backend.reset()
-            continue
-        found = replace(found, max_slack=float(problem.slack(model, found.states).max()))
-        if not problem.broken(model, found).any():
-            return found
-        # The margins are given up only for a plan that keeps the limits.
-        if rung < len(freer):
+        plan = _solved(model, backend, problem, tried, guess) or plan
+        if not problem.broken(model, plan).any():
+            return plan
+    for share in _SHARES:
+        broken = problem.broken(model, plan)
+        # A tail is too coarse to give up margins on its word.
+        if not broken[: problem.fine].any():
+            break
+        if problem.overdue:
+            return plan.unfinished()
+        narrower = replace(plain, margins=share * plain.margins)
+        found = _solved(model, backend, problem, narrower, guess)
+        # They are given up only to save a limit, and at no other's cost.
+        if found and _limits(problem.broken(model, found)) < _limits(broken):
             plan = found
     return plan
+
+
+def _solved(
+    model: Model, backend: Backend, problem: Problem, tried: Problem, guess: Plan
+) -> Plan | None:
+    """Return the solution of `tried`, with the slack that it takes in the `problem`."""
+    found = backend.improve(tried, guess)
+    if found is None:
+        backend.reset()
+        return None
+    return replace(found, max_slack=float(problem.slack(model, found.states).max()))
+
+
+def _limits(broken: Mask) -> set[int]:
+    return set(np.flatnonzero(broken.any(axis=0)).tolist())
 
 
 def _away_from_broken_limits(model: Model, problem: Problem, plan: Plan, widest: float) -> Problem:

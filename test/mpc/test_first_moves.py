@@ -164,19 +164,49 @@ def test_a_cart_that_has_to_act_at_once_neither_waits_nor_overreacts(
     assert episode(task, mass, method=method).margin >= 0
 
 
-def test_no_limit_is_broken_for_the_margin_of_another():
+@pytest.mark.parametrize("heat", [0.0, 1.5], ids=["alone", "beside a lost limit"])
+def test_no_limit_is_broken_for_the_margin_of_another(heat):
     """The quickest way into a margin that takes most of the track is far above the top speed."""
-    setup = load(cart(spread=0.01), {"method": "guarded", "episodes": 1})
+    task = Task("cart", states=["x", "v", "heat"], inputs=["u"], dt=DT, steps=21)
+    push = DT * task.parameter("gain", mean=1, std=0.01) * task["u"]
+    task.set_dynamics(
+        [task["x"] + DT * task["v"], task["v"] + push, 0.8 * task["heat"]], noise=0.002
+    )
+    task.set_cost(stage=(task["x"] - 2) ** 2 + 1e-4 * task["u"] ** 2)
+    for name, bounds in {"x": (-3, 2.5), "v": (-1.5, 1.5), "heat": (-1, 1)}.items():
+        task.bound(name, *bounds)
+    task.bound("u", -FORCE, FORCE)
+    task.set_start(0)
+    setup = load(task, {"method": "guarded", "episodes": 1})
     model = setup.model
     backend = AcadosBackend(model)
     controller = Controller(model, setup.config, backend, log=None)
-    controller.begin(Learner(setup).sample(), np.zeros(2))
-    controller.command(0, np.zeros(2))
-    on_track = np.array([name.startswith("x") for name in model.constraint_names])
+    controller.begin(Learner(setup).sample(), np.zeros(3))
+    controller.command(0, np.zeros(3))
+    on_track, speed = (np.char.startswith(model.constraint_names, name) for name in "xv")
     margins = np.where(on_track, 1.0, controller.problem.margins)
-    problem = replace(controller.problem, state=np.array([2.0, 0.0]), margins=margins, c2=0.0)
+    problem = replace(controller.problem, state=np.array([2.0, 0.0, heat]), margins=margins, c2=0.0)
     problem = replace(problem, priorities=np.where(on_track, 1.0, 0.1) * np.ones_like(margins))
     plan = backend.improve(problem, controller.plan, converge=True)
-    assert problem.broken(model, plan).any()
+    assert problem.broken(model, plan)[:, speed].any()
     found = retreat(model, backend, problem, plan, controller.plan, 1.0)
-    assert not problem.broken(model, found).any()
+    assert not problem.broken(model, found)[:, speed].any()
+
+
+@pytest.mark.parametrize("mass", [0.5, 0.65])
+def test_a_far_terminal_limit_frees_the_later_inputs_and_not_the_first(mass):
+    task = cart()
+    task.constrain(task["v"], 0.2, terminal=True, scale=0.5)
+    task.constrain(-task["v"], 0.2, terminal=True, scale=0.5)
+    assert episode(task, mass).margin >= 0
+
+
+def test_the_latest_step_is_learnt_before_a_gentle_move_is_given_up():
+    assert episode(cart(gravity=9.81, delay=1), 0.57).margin >= 0
+
+
+def test_a_doubtful_input_limit_keeps_its_margin_where_it_allows_no_gentle_move():
+    task = cart(gravity=9.81)
+    task.constrain(task["u"], task.parameter("cap", mean=9, std=1.5) + 0 * task["v"])
+    push, _ = first_command(task)
+    assert push < 9 - 3 * 1.5

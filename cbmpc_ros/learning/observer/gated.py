@@ -21,7 +21,7 @@ _FADING = 0.9
 # An error is not wild if one of this many earlier inputs, acting late, could have caused it.
 _LATE_INPUTS = 4
 # Near a pole a belief allows any error. A mass that is known to 40% is this many deviations off
-# if it is 120 times too light, which is the most that the gentle first moves allow for.
+# if it is 120 times too light, which is what gentle first moves allow for at a risk of 1%.
 _FARTHEST = 300.0
 
 
