@@ -123,9 +123,10 @@ class FirstInput:
         if reserves is None:
             solved = self.solve(problem, guess)
             return solved and self._judged(*solved)
-        solved = self.solve(problem.with_first_reserves(reserves), guess)
-        # Where the hard input constraints allow no gentle move, the solve has dropped all reserves.
-        return self._judged(*solved) if solved and solved[0].reserves is not None else None
+        gentle = problem.with_first_reserves(reserves)
+        solved = self.solve(gentle, guess)
+        # Where the hard input constraints allow no gentle move, the solve has given up reserves.
+        return self._judged(*solved) if solved and solved[0] is gentle else None
 
     def _lacks(self, one: _Try) -> bool:
         return bool((one.lack > _NEGLIGIBLE * self.delta[: len(one.lack)]).any())

@@ -241,11 +241,16 @@ class Planner:
 
     def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         plan = self.backend.improve(problem, guess, converge)
-        if plan is None and problem.reserves is not None and self._model.nh:
-            # The hard input constraints may leave no room for the reserves.
+        if plan or problem.reserves is None or not self._model.nh:
+            return plan
+        # The hard input constraints may leave no room for the reserves, or too little to hold an
+        # unstable plant. They go by halves, since a plan spends on reward whatever it is given.
+        bare = replace(problem, reserves=None, input_margins=None)
+        for freer in problem.holding_back(0.5), problem.holding_back(0.0), bare:
             self.backend.reset()
-            self.problem = replace(problem, reserves=None, input_margins=None)
-            return self.backend.improve(self.problem, guess, converge)
+            self.problem = freer
+            if plan := self.backend.improve(freer, guess, converge):
+                break
         return plan
 
     def _solve_instead(self, problem: Problem, guess: Plan) -> Solved | None:

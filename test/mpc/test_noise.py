@@ -190,6 +190,7 @@ def test_generated_problems_are_safe_at_default_settings(benchmark_module, index
         pytest.param(0, 103, "adaptive", [1, 3], id="a retreat spends no reserve on reward"),
         pytest.param(0, 182, "adaptive", [28], id="bold and calm plans do not take turns"),
         pytest.param(2, 78, "guarded", [4, 5], id="a rate limit leaves the input free"),
+        pytest.param(2030, 11, "adaptive", [25, 88], id="a failed solve keeps some reserves"),
     ],
 )
 def test_unstable_plants_that_need_each_safeguard(benchmark_module, seed, index, method, systems):
