@@ -191,9 +191,10 @@ def test_generated_problems_are_safe_at_default_settings(benchmark_module, index
         pytest.param(0, 182, "adaptive", [28], id="bold and calm plans do not take turns"),
         pytest.param(2, 78, "guarded", [4, 5], id="a rate limit leaves the input free"),
         pytest.param(2030, 11, "adaptive", [25, 88], id="a failed solve keeps some reserves"),
+        pytest.param(2030, 140, "adaptive", [29, 30], id="a tail sees a third-order peak"),
     ],
 )
-def test_unstable_plants_that_need_each_safeguard(benchmark_module, seed, index, method, systems):
+def test_plants_that_need_each_safeguard(benchmark_module, seed, index, method, systems):
     problem = benchmark_module("risk_problems").problem(seed, index)
     draws = int(np.random.default_rng([seed, index, 1]).integers(1e9))
     setup = load(problem.task, {**problem.overrides, "method": method, "seed": draws})

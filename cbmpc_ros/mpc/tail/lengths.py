@@ -1,8 +1,8 @@
 """How long the steps of a tail may be, and so how far it reaches.
 
 They double, so that a dozen cover thousands of steps, and nobody needs to know how long the plant
-takes to stop. Three things keep them shorter: a mode that grows, one that rings, and dynamics that
-bend away from their tangent.
+takes to stop. Four things keep them shorter: a mode that grows, one that rings, a long chain of
+integrators, and dynamics that bend away from their tangent.
 """
 
 import math
@@ -18,6 +18,7 @@ from cbmpc_ros.mpc.margins.lags import lags
 from cbmpc_ros.mpc.margins.powers import Powers
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 from cbmpc_ros.mpc.problem import Plan
+from cbmpc_ros.mpc.tail.growth import StepGrowth
 
 # Twelve doublings reach 8,192 steps, which is nearly three minutes at 50 Hz.
 _REACH = 8192
@@ -53,14 +54,19 @@ class Lengths:
         self._slopes = Jacobian(model, model.dynamics, model.x)
         self._stretches = coupled_states(model) is not None
         self._lag = int(lags(model).max(initial=1))
+        self._growth = StepGrowth(model, _REACH)
         # The longest step that the dynamics' bend allows.
         self._accurate = _REACH if self._stretches else 1
 
     def begin(self, stages: Stages, theta: Array) -> None:
         """Try long steps out from the stages of an episode's first plan."""
-        if self._stretches and not self._slopes.constant:
-            chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, _PROBES).astype(int))
-            probes = Stages(*(part[chosen] for part in stages))
+        if not self._stretches:
+            return
+        count = 1 if self._slopes.constant else _PROBES
+        chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, count).astype(int))
+        probes = Stages(*(part[chosen] for part in stages))
+        self._growth.measure(probes, theta)
+        if not self._slopes.constant:
             self._accurate = self._longest_accurate(probes, theta)
 
     def after(self, context: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
@@ -79,6 +85,7 @@ class Lengths:
         for stage in range(_MOST_STAGES):
             if left > 0:
                 allowed = resolved if stage < _RINGING_STAGES else longest
+                allowed = min(allowed, self._growth.longest(plan.fine + sum(lengths)))
                 lengths.append(min(2 * lengths[-1], allowed, left))
                 left -= lengths[-1]
         return tuple(lengths)
