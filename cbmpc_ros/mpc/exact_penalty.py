@@ -7,10 +7,9 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.margins.tightening import NEGLIGIBLE
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
-# Slack up to this part of δ₀ is not worth another solve.
-_NEGLIGIBLE = 0.25
 # Slack that could not be avoided is looked at again once it has grown by this factor.
 _GROWTH = 2.0
 # A plan may pay this part more than a plan for safety alone does, where both pay.
@@ -42,7 +41,7 @@ class ExactPenalty:
     def __init__(self, model: Model, backend: Backend, delta: float) -> None:
         self._model = model
         self._backend = backend
-        self._negligible = _NEGLIGIBLE * delta
+        self._negligible = NEGLIGIBLE * delta
         self._unavoidable = np.zeros(model.ng)
         self.factor = 1.0
 

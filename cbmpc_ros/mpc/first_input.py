@@ -14,11 +14,9 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.guard import Guard
-from cbmpc_ros.mpc.margins.tightening import CAUSES, slack, within
+from cbmpc_ros.mpc.margins.tightening import CAUSES, NEGLIGIBLE, slack, within
 from cbmpc_ros.mpc.problem import Plan, Problem
 
-# The part of a margin that is not worth another solve.
-_NEGLIGIBLE = 0.25
 # A wider margin may take a larger input, which needs a wider margin. So later tries get ahead.
 _OVERSHOOTS = 0.0, 0.5, 2.0, 8.0
 # The parts that are tried of margins which cannot be met.
@@ -81,11 +79,11 @@ class FirstInput:
             reserves = self._gentle_reserves(posed.problem)
         gentle = None if reserves is None else self._try(posed.problem, posed.plan, reserves)
         gentle = gentle and self._settled(gentle, reserves)
-        if gentle and gentle.shortage <= _NEGLIGIBLE**2:
+        if gentle and gentle.shortage <= NEGLIGIBLE**2:
             return gentle.problem, gentle.plan
         best = self._settled(posed)
         # A gentle move guards against an unlikely plant, which is not worth a likely one's margin.
-        if gentle and gentle.shortage <= best.shortage + _NEGLIGIBLE**2:
+        if gentle and gentle.shortage <= best.shortage + NEGLIGIBLE**2:
             best = gentle
         return best.problem, best.plan
 
@@ -108,7 +106,7 @@ class FirstInput:
             tries.append(found)
         best = _best(tries)
         for narrower in self._narrower(best):
-            if _best(tries).shortage <= _NEGLIGIBLE**2:
+            if _best(tries).shortage <= NEGLIGIBLE**2:
                 break
             if first.problem.overdue:
                 return _unfinished(tries)
@@ -129,7 +127,7 @@ class FirstInput:
         return self._judged(*solved) if solved and solved[0] is gentle else None
 
     def _lacks(self, one: _Try) -> bool:
-        return bool((one.lack > _NEGLIGIBLE * self.delta[: len(one.lack)]).any())
+        return bool((one.lack > NEGLIGIBLE * self.delta[: len(one.lack)]).any())
 
     def _judged(self, problem: Problem, plan: Plan) -> _Try:
         needed = self.guard.first_margins(problem.contexts, plan.states, plan.inputs, self.delta)
@@ -154,11 +152,11 @@ class FirstInput:
     def _narrower(self, best: _Try) -> list[Problem]:
         """Return the problem with less of the parameters' margins, if the plan misses any."""
         problem = best.problem
-        if best.shortage <= _NEGLIGIBLE**2 or problem.causes is None:
+        if best.shortage <= NEGLIGIBLE**2 or problem.causes is None:
             return []
         # The noise's margins do not depend on the input.
         wide = problem.causes == CAUSES.index("parameters")
-        missed = problem.slack(self.model, best.plan.states) > _NEGLIGIBLE * self.delta
+        missed = problem.slack(self.model, best.plan.states) > NEGLIGIBLE * self.delta
         if not missed[wide].any():
             return []
         least = np.where(wide, within(self.taken, self.delta), problem.margins)

@@ -11,6 +11,8 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados import formulation
 from cbmpc_ros.mpc.coarse import CoarseModel
 from cbmpc_ros.mpc.margins.powers import Powers
+from cbmpc_ros.mpc.margins.sensitivity import Stages
+from cbmpc_ros.mpc.tail.lengths import Lengths
 from cbmpc_ros.mpc.tail.signals import for_moving_limits, mean_contexts
 
 SOLVERS = pytest.mark.parametrize(
@@ -171,6 +173,33 @@ def test_a_tail_doubles_its_steps_to_the_episodes_end_and_no_viewer_sees_it():
 def test_a_tail_takes_single_steps_until_a_late_input_has_acted():
     # Five steps of delay, one to the speed and one to the place; and then one more.
     assert first_problem(late(), horizon=2).problem.tail[:7] == (1, 1, 1, 1, 1, 1, 2)
+
+
+def chain(order):
+    names = [f"x{index}" for index in range(order)]
+    task = Task("chain", states=names, inputs=["u"], dt=0.005, steps=9001)
+    rates = [task[name] for name in [*names[1:], "u"]]
+    task.set_dynamics(rates, noise=1e-5, continuous=True)
+    task.set_cost(stage=(task["x0"] - 0.5) ** 2)
+    task.bound("x0", -1, 1)
+    task.bound("u", -1, 1)
+    task.set_start(0)
+    return task
+
+
+@pytest.mark.parametrize("order", [3, 4, 6])
+def test_a_tails_steps_grow_slowly_on_a_chain_of_integrators_and_still_reach_far(order):
+    controller = first_problem(chain(order), horizon=5, **{"caution.safe_end": False})
+    problem, plan = controller.problem, controller.plan
+    lengths = Lengths(load(chain(order), {"horizon": 5}).model, tolerance=0.1)
+    lengths.begin(Stages(problem.contexts[:-1], plan.states[:-1], plan.inputs), problem.parameters)
+    tail = np.array(lengths.after(problem.contexts[-1], plan, problem.parameters))
+    middles = 5 + np.cumsum(tail) - tail / 2
+    # The peak of t to this power within a step, over the part of it that a ninth makes up for.
+    power = min(order, 4)
+    overshoots = 9 * (power - 1) * power * (tail / middles) ** 2 / 8
+    assert overshoots[10:20] == pytest.approx(1, abs=0.1)
+    assert tail.sum() > 5000
 
 
 def test_a_tails_steps_follow_a_mode_that_grows_or_rings():

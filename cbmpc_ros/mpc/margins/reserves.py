@@ -9,7 +9,7 @@ from cbmpc_ros.mpc.margins.feedback import Feedback
 # A tail's limits hold at the ends of its steps only. If steps double, a cart that brakes may peak
 # between t and 2·t, higher than both by (t/2)²/(3·t/2)² of its braking distance. So this part of
 # the input makes up for it. It also keeps an unstable plant off its point of no return.
-_HELD_BACK = 1 / 9
+HELD_BACK = 1 / 9
 
 
 def hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) -> None:
@@ -21,9 +21,9 @@ def hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) 
     held = feedback.unstable.copy()
     held[0] = False
     held[feedback.fine :] = True
-    reserves[:, held] = np.maximum(reserves[:, held], _HELD_BACK * feedback.authority[:, None])
+    reserves[:, held] = np.maximum(reserves[:, held], HELD_BACK * feedback.authority[:, None])
     if input_margins is not None:
-        input_margins[held] = np.maximum(input_margins[held], _HELD_BACK * feedback.room[held])
+        input_margins[held] = np.maximum(input_margins[held], HELD_BACK * feedback.room[held])
 
 
 def within_rates(model: Model, feedback: Feedback, input_margins: Array) -> Array:

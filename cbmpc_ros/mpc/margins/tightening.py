@@ -10,6 +10,8 @@ from cbmpc_ros.model.model import Model
 
 # What may have set a margin, in the order of `Tightening.causes`.
 CAUSES = "delta", "noise", "parameters"
+# The part of a margin that is not worth another solve.
+NEGLIGIBLE = 0.25
 
 
 class Tightening(NamedTuple):

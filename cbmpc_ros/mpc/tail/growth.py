@@ -13,6 +13,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.powers import Powers
+from cbmpc_ros.mpc.margins.reserves import HELD_BACK
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 
 # A delay or an unstable mode looks like any order, and shorter steps would not reach far enough.
@@ -24,11 +25,12 @@ class StepGrowth:
 
     Args:
         model: The task's.
+        slopes: The Jacobian of its dynamics by the state.
         reach: The most steps that a tail covers.
     """
 
-    def __init__(self, model: Model, reach: int) -> None:
-        self._slopes = Jacobian(model, model.dynamics, model.x)
+    def __init__(self, model: Model, slopes: Jacobian, reach: int) -> None:
+        self._slopes = slopes
         self._effects = Jacobian(model, model.dynamics, model.u)
         self._normals = Jacobian(model, model.g, model.x)
         # r between each power of two and the next, in steps.
@@ -52,5 +54,5 @@ class StepGrowth:
         """Return the longest step that may begin so many steps after the present one."""
         order = self._orders[min(ahead.bit_length(), len(self._orders)) - 1]
         # h/T, where the peak is in the step's middle.
-        ratio = math.sqrt(8 / (9 * order * (order - 1)))
+        ratio = math.sqrt(8 * HELD_BACK / (order * (order - 1)))
         return max(round(ahead * ratio / (1 - ratio / 2)), 1)

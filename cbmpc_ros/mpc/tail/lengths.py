@@ -54,7 +54,7 @@ class Lengths:
         self._slopes = Jacobian(model, model.dynamics, model.x)
         self._stretches = coupled_states(model) is not None
         self._lag = int(lags(model).max(initial=1))
-        self._growth = StepGrowth(model, _REACH)
+        self._growth = StepGrowth(model, self._slopes, _REACH)
         # The longest step that the dynamics' bend allows.
         self._accurate = _REACH if self._stretches else 1
 
