@@ -51,7 +51,8 @@ class FirstInput:
         delta: δₖ by stage and constraint.
         taken: The part of the room that the state's clearance takes, of the same shape.
         widest: The largest margin, in parts of a constraint's scale.
-        solve: Solves a problem from a nearby plan, if it can.
+        solve: Solves a problem from a nearby plan, if it can. Unless it is told to do so strictly,
+            it may give up reserves for that.
         pose_along: Poses the problem with margins along a plan.
         learn: Learns the latest step, if the method adapts, and says whether the belief has moved.
     """
@@ -61,7 +62,7 @@ class FirstInput:
     delta: Array
     taken: Array
     widest: float
-    solve: Callable[[Problem, Plan], Solved | None]
+    solve: Callable[[Problem, Plan, bool], Solved | None]
     pose_along: Callable[[Plan], Problem]
     learn: Callable[[], bool]
 
@@ -74,7 +75,7 @@ class FirstInput:
         if problem.overdue and reserves is None:
             return problem, plan.unfinished()
         # The belief is in the way, so the latest step is worth the wait.
-        if self.learn() and (solved := self.solve(self.pose_along(plan), plan)):
+        if self.learn() and (solved := self.solve(self.pose_along(plan), plan, False)):
             posed = self._judged(*solved)
             reserves = self._gentle_reserves(posed.problem)
         gentle = None if reserves is None else self._try(posed.problem, posed.plan, reserves)
@@ -118,13 +119,11 @@ class FirstInput:
 
     def _try(self, problem: Problem, guess: Plan, reserves: Array | None) -> _Try | None:
         """Solve and judge a problem, with these least reserves for its first input."""
-        if reserves is None:
-            solved = self.solve(problem, guess)
-            return solved and self._judged(*solved)
-        gentle = problem.with_first_reserves(reserves)
-        solved = self.solve(gentle, guess)
-        # Where the hard input constraints allow no gentle move, the solve has given up reserves.
-        return self._judged(*solved) if solved and solved[0] is gentle else None
+        if reserves is not None:
+            problem = problem.with_first_reserves(reserves)
+        # A move that has given up its reserves is no longer a gentle one.
+        solved = self.solve(problem, guess, reserves is not None)
+        return solved and self._judged(*solved)
 
     def _lacks(self, one: _Try) -> bool:
         return bool((one.lack > NEGLIGIBLE * self.delta[: len(one.lack)]).any())

@@ -102,6 +102,8 @@ class Planner:
             self._guard.begin(sample)
         if self._adaptation:
             self._adaptation.begin(sample)
+        if self._tail:
+            self._tail.forget()
         self._penalty.begin()
 
     def note(self, observer: Observer, reward: float) -> None:
@@ -246,16 +248,20 @@ class Planner:
         # The hard input constraints may leave no room for the reserves, or too little to hold an
         # unstable plant. They go by halves, since a plan spends on reward whatever it is given.
         bare = replace(problem, reserves=None, input_margins=None)
-        for freer in problem.holding_back(0.5), problem.holding_back(0.0), bare:
+        # With margins for the limits' own uncertainty, one more step lies between half and none.
+        shares = (0.5, 0.0) if np.any(problem.least_input_margins) else (0.5,)
+        for freer in *map(problem.holding_back, shares), bare:
+            if problem.overdue and freer is not bare:
+                continue
             self.backend.reset()
             self.problem = freer
             if plan := self.backend.improve(freer, guess, converge):
                 break
         return plan
 
-    def _solve_instead(self, problem: Problem, guess: Plan) -> Solved | None:
+    def _solve_instead(self, problem: Problem, guess: Plan, strictly: bool) -> Solved | None:
         self.problem = problem
-        plan = self._improve(problem, guess)
+        plan = (self.backend.improve if strictly else self._improve)(problem, guess)
         if plan is None:
             self.backend.reset()
             return None

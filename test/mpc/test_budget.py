@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pressed import trolley
 from toys import cart, config, objective
 
 from cbmpc_ros import Controller, InputError, Learner, load
@@ -23,7 +24,7 @@ class Counting(AcadosBackend):
 
 def begun(setup, backend=None, log=None):
     controller = Controller(setup.model, setup.config, backend, log=log)
-    start = setup.model.draw_start(np.random.default_rng(0))
+    start = setup.model.read(setup.model.draw_start(np.random.default_rng(0)))
     controller.begin(Learner(setup).sample(), start)
     controller.command(0, start)
     return controller
@@ -48,6 +49,26 @@ def test_a_step_without_time_takes_one_iteration_and_answers_the_surprise(change
     np.testing.assert_array_equal(commands[1e3].input, commands[np.inf].input)
     full, hurried = ((commands[budget].input - stale)[:2] for budget in (np.inf, 0.0))
     assert hurried @ full > full @ full / 2
+
+
+def test_a_failed_solve_without_time_gives_up_all_reserves_at_once():
+    class Failing(SparseBackend):
+        tries = None
+
+        def improve(self, problem, guess, converge=False):
+            if self.tries is None:
+                return super().improve(problem, guess, converge)
+            self.tries.append(problem.reserves is not None)
+
+    task = trolley()
+    task.limit_change("u", 0.5)
+    setup = load(task, {"method": "guarded"})
+    for budget, tries in (np.inf, [True, True, False]), (0.0, [True, False]):
+        backend = Failing(setup.model)
+        controller = begun(setup, backend)
+        backend.tries = []
+        controller.command(1, controller.plan.states[1, :2], budget=budget)
+        assert backend.tries[: len(tries)] == tries
 
 
 def test_a_search_without_time_still_finds_a_plan():

@@ -199,7 +199,52 @@ def test_a_tails_steps_grow_slowly_on_a_chain_of_integrators_and_still_reach_far
     power = min(order, 4)
     overshoots = 9 * (power - 1) * power * (tail / middles) ** 2 / 8
     assert overshoots[10:20] == pytest.approx(1, abs=0.1)
-    assert tail.sum() > 5000
+    assert len(tail) < 30 and tail.sum() == 8192
+
+
+def jerk_limited(form):
+    """A cart whose brake takes time to build, in three forms."""
+    task = Task(form, states=["x", "v", "a", "p", "q"], inputs=["u"], dt=0.02, steps=301)
+    x, v, a, p, q, u = (task[name] for name in "xvapqu")
+    # A mode that rings in six steps takes up the first of a tail's stages.
+    cos, sin = np.array([0.5, 0.75**0.5]) * (0.99 if form == "ringing" else 0)
+    push = u if form == "rate limit" else a
+    following = [x + 0.02 * v, v + 0.02 * push, a + 0.02 * u, cos * p + sin * q, cos * q - sin * p]
+    task.set_dynamics(following, noise=1e-6)
+    task.set_cost(stage=1e-4 * u**2 - x)
+    if form == "curved limit":
+        task.constrain(x**2 - 1, scale=1, name="wall")
+    else:
+        task.bound("x", -1, 1)
+    task.bound("u", -1, 1)
+    if form == "rate limit":
+        task.limit_change("u", 0.005)
+    task.set_start(0)
+    return task
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["curved limit", "rate limit"])
+def test_a_slow_brake_is_seen_however_it_is_written(form):
+    thin = {"caution__delta": 0.005, "caution__delta_growth": 0, "caution__delta_max": 0.005}
+    (episode,) = first_episodes(jerk_limited(form), horizon=5, method="guarded", **thin)
+    assert 0.99 < episode.trace.states[:, 0].max() < 1
+
+
+def test_stages_that_grow_slowly_do_not_shorten_a_tail():
+    assert 5 + sum(first_problem(jerk_limited("ringing"), horizon=5).problem.tail) == 300
+
+
+def test_an_episode_without_a_first_plan_has_no_earlier_episodes_tail():
+    task = lag(1.1, 0.08, noise=1e-4, steps=81)
+    setup = load(task, {"method": "adaptive", "horizon": 5})
+    used = first_problem(task, horizon=5)
+    tails = []
+    for controller in used, Controller(setup.model, setup.config):
+        controller.begin(Learner(setup).sample(), np.array([1e9]), 1, hint=np.empty(0))
+        controller.command(1, np.array([0.2]))
+        tails.append(controller.problem.tail)
+    assert tails[0] == tails[1] != ()
 
 
 def test_a_tails_steps_follow_a_mode_that_grows_or_rings():

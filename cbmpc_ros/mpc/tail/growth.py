@@ -8,9 +8,11 @@ but not for one with a slow brake.
 
 import math
 
+import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.powers import Powers
 from cbmpc_ros.mpc.margins.reserves import HELD_BACK
@@ -32,22 +34,32 @@ class StepGrowth:
     def __init__(self, model: Model, slopes: Jacobian, reach: int) -> None:
         self._slopes = slopes
         self._effects = Jacobian(model, model.dynamics, model.u)
-        self._normals = Jacobian(model, model.g, model.x)
+        # These are followed in place of g, whose slope may be zero far from a curved limit.
+        self._limited = np.unique(pattern(ca.jacobian(model.g, model.x))[1])
+        # An input whose change is limited builds up like t itself.
+        remembered = pattern(ca.jacobian(model.h, model.x))[1] - model.nx_task
+        self._ramps = np.isin(np.arange(model.nu), remembered)
         # r between each power of two and the next, in steps.
         self._orders = np.full(min(model.steps, reach).bit_length(), 2.0)
 
+    def forget(self) -> None:
+        """Take the plant for a cart, until it is measured."""
+        self._orders[:] = 2.0
+
     @np.errstate(all="ignore")
     def measure(self, probes: Stages, theta: Array) -> None:
-        """Find the highest r of any input and constraint, on the tangents at these stages."""
-        tangents = (part(probes, theta) for part in (self._slopes, self._effects, self._normals))
-        self._orders[:] = 2.0
-        for slope, effect, normals in zip(*tangents, strict=True):
+        """Find the highest r of any input and limited state, on the tangents at these stages."""
+        self.forget()
+        count = 1 if self._slopes.constant and self._effects.constant else None
+        slopes = self._slopes(probes, theta)[:count]
+        for slope, effect in zip(slopes, self._effects(probes, theta), strict=False):
             powers = Powers(slope)
             times = [2**doublings for doublings in range(len(self._orders) + 1)]
-            responses = np.abs([normals @ powers(time).total @ effect for time in times])
+            responses = np.abs([powers(time).total[self._limited] @ effect for time in times])
             # A response that swings through zero would seem to grow without bound afterwards.
             peaks = np.maximum.accumulate(responses)
-            found = np.fmax.reduce(np.log2(peaks[1:] / peaks[:-1]), axis=(1, 2))
+            orders = np.log2(peaks[1:] / peaks[:-1]) + self._ramps
+            found = np.fmax.reduce(orders, axis=(1, 2), initial=2.0)
             self._orders = np.fmin(np.fmax(self._orders, found), _HIGHEST)
 
     def longest(self, ahead: int) -> int:

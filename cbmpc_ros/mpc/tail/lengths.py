@@ -24,8 +24,8 @@ from cbmpc_ros.mpc.tail.growth import StepGrowth
 _REACH = 8192
 # A tail begins with so many single steps, and each later stage is as long as all before it.
 _SINGLE_STEPS = 2
-# The most of those later stages. The first so many resolve a mode that rings, which is
-# time enough to calm it: two periods at the least.
+# The most stages that are no longer than the one before; the others soon reach any end. The first
+# so many resolve a mode that rings, which is time enough to calm it: two periods at the least.
 _MOST_STAGES = 24
 _RINGING_STAGES = 16
 # A sine sampled at steps of this angle is seen to within 13% of its peak.
@@ -55,6 +55,11 @@ class Lengths:
         self._stretches = coupled_states(model) is not None
         self._lag = int(lags(model).max(initial=1))
         self._growth = StepGrowth(model, self._slopes, _REACH)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what was found along an earlier episode's plan."""
+        self._growth.forget()
         # The longest step that the dynamics' bend allows.
         self._accurate = _REACH if self._stretches else 1
 
@@ -62,8 +67,7 @@ class Lengths:
         """Try long steps out from the stages of an episode's first plan."""
         if not self._stretches:
             return
-        count = 1 if self._slopes.constant else _PROBES
-        chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, count).astype(int))
+        chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, _PROBES).astype(int))
         probes = Stages(*(part[chosen] for part in stages))
         self._growth.measure(probes, theta)
         if not self._slopes.constant:
@@ -82,12 +86,13 @@ class Lengths:
         # The present input must be judged where it first acts, and a step later.
         lengths = [1] * min(max(self._lag + 1 - plan.fine, _SINGLE_STEPS), left)
         left -= len(lengths)
-        for stage in range(_MOST_STAGES):
-            if left > 0:
-                allowed = resolved if stage < _RINGING_STAGES else longest
-                allowed = min(allowed, self._growth.longest(plan.fine + sum(lengths)))
-                lengths.append(min(2 * lengths[-1], allowed, left))
-                left -= lengths[-1]
+        stalled = 0
+        while left > 0 and stalled < _MOST_STAGES:
+            allowed = resolved if stalled < _RINGING_STAGES else longest
+            allowed = min(allowed, self._growth.longest(plan.fine + sum(lengths)))
+            lengths.append(min(2 * lengths[-1], allowed, left))
+            left -= lengths[-1]
+            stalled += lengths[-1] <= lengths[-2]
         return tuple(lengths)
 
     def _modes(self, context: Array, plan: Plan, theta: Array) -> tuple[float, float]:

@@ -34,6 +34,10 @@ class Tail:
         if depends(model.dynamics, model.context):
             self._steps = model.kernel(ca.densify(model.dynamics))
 
+    def forget(self) -> None:
+        """Begin an episode, whose search may never give a plan to `begin` with."""
+        self._lengths.forget()
+
     def begin(self, problem: Problem, plan: Plan) -> None:
         """Take a plan that a search has found, which has no tail yet."""
         stages = Stages(problem.contexts[:-1], plan.states[:-1], plan.inputs)
