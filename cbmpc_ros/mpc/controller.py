@@ -105,6 +105,13 @@ class Controller:
         return self._planner.problem
 
     @property
+    def unguarded_limit(self) -> int | None:
+        """The row of a limit that the last command keeps less margin from than the risk needs."""
+        plan = self._plan
+        is_fresh = plan and self.problem and plan.step == self.problem.step
+        return self._planner.unguarded_limit(plan) if plan and is_fresh else None
+
+    @property
     def hint(self) -> Array:
         """Numbers from the last `begin`, which speed up a later one."""
         return self._planner.hint

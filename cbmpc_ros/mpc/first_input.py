@@ -136,7 +136,7 @@ class FirstInput:
         g = self.model.constraints(reached, problem.parameters, problem.contexts[1:][first])
         short = slack(g, needed)
         lack = np.clip(needed - problem.margins[first], 0.0, short)
-        parts = short / np.maximum(needed, 1e-6)
+        parts = _parts(short, needed)
         return _Try(problem, plan, lack, float(np.vdot(parts, parts)))
 
     def _wider(self, last: _Try, overshoot: float) -> Problem:
@@ -160,6 +160,23 @@ class FirstInput:
             return []
         least = np.where(wide, within(self.taken, self.delta), problem.margins)
         return [replace(problem, margins=np.maximum(s * problem.margins, least)) for s in _SHARES]
+
+
+def unguarded_limit(model: Model, guard: Guard, problem: Problem, plan: Plan) -> int | None:
+    """Return the limit of whose margin a plan's first input lacks most, if that is much.
+
+    Only the margin for the noise and the parameters counts, since no risk is derived from δₖ.
+    """
+    no_delta = np.zeros(problem.margins.shape)
+    needed = guard.first_margins(problem.contexts, plan.states, plan.inputs, no_delta)
+    first = slice(len(needed))
+    g = model.constraints(plan.states[1:][first], problem.parameters, problem.contexts[1:][first])
+    parts = _parts(slack(g, needed), needed) * ~problem.early_ends(model)[first]
+    return int(parts.max(axis=0).argmax()) if parts.max() > NEGLIGIBLE else None
+
+
+def _parts(short: Array, needed: Array) -> Array:
+    return short / np.maximum(needed, 1e-6)
 
 
 def _best(tries: list[_Try]) -> _Try:

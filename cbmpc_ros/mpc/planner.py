@@ -15,7 +15,7 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.mpc.adaptation import Adaptation
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
-from cbmpc_ros.mpc.first_input import FirstInput, Solved
+from cbmpc_ros.mpc.first_input import FirstInput, Solved, unguarded_limit
 from cbmpc_ros.mpc.last_resort import shorter_plan
 from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule, within
@@ -174,6 +174,13 @@ class Planner:
             return None
         self.problem, plan = found
         return plan
+
+    def unguarded_limit(self, plan: Plan) -> int | None:
+        """Return a limit from which the last plan's first input keeps less than the risk needs."""
+        problem = self.problem
+        if not (self._guard and problem and problem.causes is not None):
+            return None
+        return unguarded_limit(self._model, self._guard, problem, plan)
 
     def _contexts(self, step: int, tail: tuple[int, ...]) -> Array:
         """Return those of a step's problem. Terminal constraints hold at its horizon's end."""

@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 import pytest
 import yaml
+from pressed import lag
 from scipy.stats import beta, norm
 from support import ROOT, alive, cbmpc_here, cbmpc_here_json, wait_until
 
@@ -277,6 +278,25 @@ def test_check_does_not_warn_of_a_count_that_the_risk_allows():
     setup = load(level(mean=0.0, std=1 / norm.ppf(0.8)), {"method": "guarded", "caution.risk": 0.3})
     warnings, simulated = review(setup)
     assert simulated.unsafe > 0 and not any("cannot keep" in warning for warning in warnings)
+
+
+@pytest.mark.parametrize(
+    ("start", "noise", "warned"), [(0.96, 0.02, True), (0.93, 0.02, False), (0.999, 1e-5, False)]
+)
+def test_check_warns_of_a_margin_that_no_input_can_keep_unless_it_is_only_delta(
+    start, noise, warned
+):
+    # The risk needs three standard deviations here, and the input can hardly add to them.
+    setup = load(lag(1.0, 1e-4, noise, steps=2, start=start), {"method": "adaptive"})
+    warnings, simulated = review(setup)
+    assert simulated.unguarded == warned * simulated.episodes
+    assert any("cannot promise" in text and "'x <= 1'" in text for text in warnings) == warned
+
+
+@pytest.mark.slow
+def test_check_says_that_guarded_cannot_promise_its_risk_on_the_crane():
+    (warning,) = check(load(ROOT / "examples" / "crane" / "crane.yaml", {"method": "guarded"}))
+    assert "`guarded` cannot promise" in warning and "`method: adaptive`" in warning
 
 
 def test_check_simulates_only_the_beginning_of_a_long_task_and_says_so(config, monkeypatch):

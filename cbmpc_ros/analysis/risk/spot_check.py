@@ -1,7 +1,7 @@
 """The few episodes of `cbmpc check`, which find a gross risk and bound none."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cbmpc_ros.analysis.risk.bounds import clearly_above
 from cbmpc_ros.analysis.risk.systems import Approach, Job, Simulator, from_belief
@@ -34,6 +34,8 @@ class SpotCheck:
         limit: The one that was most often broken first.
         step: The earliest at which that happened.
         aborted: If no limit was broken, why an episode ended early.
+        unguarded: In how many of them a step had no input with the margin that the risk needs.
+        unguarded_limit: The limit of which that was so most often.
     """
 
     episodes: int
@@ -42,6 +44,8 @@ class SpotCheck:
     limit: str | None
     step: int | None
     aborted: str | None
+    unguarded: int = 0
+    unguarded_limit: str | None = None
 
     def sentence(self, setup: Setup) -> str:
         """Say what was simulated, and what came of it."""
@@ -56,16 +60,29 @@ class SpotCheck:
         return f"{text} `cbmpc risk` bounds the chance."
 
     def warnings(self, setup: Setup) -> list[str]:
-        """Warn if the count is clear evidence against `caution.risk`."""
+        """Warn of clear evidence against `caution.risk`, or against the premise of its margins."""
         risk = setup.config.caution.risk
         if not clearly_above(self.unsafe, self.episodes, risk):
-            return []
+            return self._margin_warnings(setup)
         if not setup.method.guards and self.unsafe < _GROSS * self.episodes:
             return []
         return [
             f"`{setup.config.method}` cannot keep `caution.risk` ({risk:g}) here: {self.unsafe} of "
             f"{self.episodes} simulated episodes were unsafe{self._fault(setup)}. `cbmpc risk` "
             "shows the worst, and `cbmpc risk --tune` looks for settings that hold."
+        ]
+
+    def _margin_warnings(self, setup: Setup) -> list[str]:
+        """A margin is missed far more often than its limit, so a few episodes can show it."""
+        risk = setup.config.caution.risk
+        if not clearly_above(self.unguarded, self.episodes, risk):
+            return []
+        sooner = "" if setup.method.adapts else "use `method: adaptive`, "
+        return [
+            f"`{setup.config.method}` cannot promise `caution.risk` ({risk:g}) here: in "
+            f"{self.unguarded} of {self.episodes} simulated episodes a step had no input with the "
+            f"margin that this risk needs, most often at '{self.unguarded_limit}'. Measure it with "
+            f"`cbmpc risk`. To lower it, {sooner}narrow the prior or start further from that limit."
         ]
 
     def _fault(self, setup: Setup) -> str:
@@ -87,19 +104,25 @@ def spot_check(setup: Setup) -> SpotCheck:
         first = most
     simulate = Simulator(from_belief(setup))
     failures: list[Approach] = []
+    unguarded: Counter[str] = Counter()
     count = 0
     while count < first or (count < most and _is_open(setup, len(failures), count)):
         if count >= _FIRST_SYSTEMS[0] and setup.method.guards and _is_clear(setup, failures, count):
             break
-        failures += [each for each in simulate(Job(count, 1, steps=steps)) if each.unsafe]
+        (approach,) = simulate(Job(count, 1, steps=steps, judged=True))
+        if approach.unsafe:
+            failures.append(approach)
+        if approach.unguarded is not None:
+            unguarded[model.constraint_names[approach.unguarded]] += 1
         count += 1
+    limit = max(unguarded, key=unguarded.__getitem__, default=None)
+    found = SpotCheck(count, steps, len(failures), None, None, None, unguarded.total(), limit)
     rows = Counter(failure.row for failure in failures if failure.row is not None)
     if not rows:
-        aborted = failures[0].aborted if failures else None
-        return SpotCheck(count, steps, len(failures), None, None, aborted)
+        return replace(found, aborted=failures[0].aborted if failures else None)
     ((row, _),) = rows.most_common(1)
     step = min(failure.step for failure in failures if failure.row == row)
-    return SpotCheck(count, steps, len(failures), model.constraint_names[row], step, None)
+    return replace(found, limit=model.constraint_names[row], step=step)
 
 
 def _is_clear(setup: Setup, failures: list[Approach], count: int) -> bool:

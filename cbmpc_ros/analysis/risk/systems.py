@@ -48,6 +48,7 @@ class Job:
         without: What the plant takes at its usual value. The controller is not told.
         steps: After how many an episode is cut short, if at all.
         traced: Whether to hand back each episode's trace.
+        judged: Whether to look at each step for a margin that was not kept.
     """
 
     system: int
@@ -56,6 +57,7 @@ class Job:
     without: Source | None = None
     steps: int | None = None
     traced: bool = False
+    judged: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Approach:
         step: When that was.
         aborted: Why the episode ended early, if it did.
         trace: What happened, if the job asked for it.
+        unguarded: The first limit whose margin a step could not keep, if the job asked for that.
     """
 
     system: int
@@ -79,6 +82,7 @@ class Approach:
     step: int
     aborted: str | None
     trace: Trace | None = None
+    unguarded: int | None = None
 
     @property
     def unsafe(self) -> bool:
@@ -141,8 +145,8 @@ class Simulator:
         plant = SimulatedPlant(_without(setup, job.without))
         controller.hint = np.empty(0)
         return [
-            _approach(setup.model, job, episode, trace, plant.truth)
-            for episode, trace in enumerate(_traces(setup, controller, plant, job))
+            replace(_approach(setup.model, job, episode, trace, plant.truth), unguarded=unguarded)
+            for episode, (trace, unguarded) in enumerate(_traces(setup, controller, plant, job))
         ]
 
 
@@ -174,13 +178,18 @@ class _LazyLearner:
 
 def _traces(
     setup: Setup, controller: Controller, plant: SimulatedPlant, job: Job
-) -> Iterator[Trace]:
+) -> Iterator[tuple[Trace, int | None]]:
+    """Yield each episode's trace, with its `Approach.unguarded`."""
     belief: Belief = KnownTruth(plant.truth) if setup.method.knows_truth else _LazyLearner(setup)
+    unguarded = None
     for event in cautious_bayesian_mpc(belief, controller, plant, range(job.episodes)):
+        if isinstance(event, Stepped) and job.judged and unguarded is None:
+            unguarded = controller.unguarded_limit
         if isinstance(event, Ended):
-            yield event.trace
+            yield event.trace, unguarded
+            unguarded = None
         elif isinstance(event, Stepped) and plant.step_number == job.steps and not plant.outcome:
-            yield plant.finish(_CUT)
+            yield plant.finish(_CUT), unguarded
             return
 
 
