@@ -167,11 +167,16 @@ def unguarded_limit(model: Model, guard: Guard, problem: Problem, plan: Plan) ->
 
     Only the margin for the noise and the parameters counts, since no risk is derived from δₖ.
     """
+    if problem.causes is None:
+        return None
     no_delta = np.zeros(problem.margins.shape)
     needed = guard.first_margins(problem.contexts, plan.states, plan.inputs, no_delta)
     first = slice(len(needed))
     g = model.constraints(plan.states[1:][first], problem.parameters, problem.contexts[1:][first])
     parts = _parts(slack(g, needed), needed) * ~problem.early_ends(model)[first]
+    if problem.step:
+        # Earlier plans kept the noise's margins for it to use up, and in a long episode it will.
+        parts *= problem.causes[first] == CAUSES.index("parameters")
     return int(parts.max(axis=0).argmax()) if parts.max() > NEGLIGIBLE else None
 
 

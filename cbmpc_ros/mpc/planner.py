@@ -177,10 +177,9 @@ class Planner:
 
     def unguarded_limit(self, plan: Plan) -> int | None:
         """Return a limit from which the last plan's first input keeps less than the risk needs."""
-        problem = self.problem
-        if not (self._guard and problem and problem.causes is not None):
+        if not (self._guard and self.problem):
             return None
-        return unguarded_limit(self._model, self._guard, problem, plan)
+        return unguarded_limit(self._model, self._guard, self.problem, plan)
 
     def _contexts(self, step: int, tail: tuple[int, ...]) -> Array:
         """Return those of a step's problem. Terminal constraints hold at its horizon's end."""
@@ -254,17 +253,17 @@ class Planner:
             return plan
         # The hard input constraints may leave no room for the reserves, or too little to hold an
         # unstable plant. They go by halves, since a plan spends on reward whatever it is given.
-        bare = replace(problem, reserves=None, input_margins=None)
-        # With margins for the limits' own uncertainty, one more step lies between half and none.
-        shares = (0.5, 0.0) if np.any(problem.least_input_margins) else (0.5,)
-        for freer in *map(problem.holding_back, shares), bare:
-            if problem.overdue and freer is not bare:
-                continue
+        hurried = problem.overdue
+        tries = [] if hurried else [problem.holding_back(0.5)]
+        # The margins for the limits' own uncertainty go last, even in a hurry.
+        if np.any(problem.least_input_margins):
+            tries.append(problem.holding_back(0.0))
+        for freer in *tries, replace(problem, reserves=None, input_margins=None):
             self.backend.reset()
             self.problem = freer
             if plan := self.backend.improve(freer, guess, converge):
-                break
-        return plan
+                return plan.unfinished() if hurried else plan
+        return None
 
     def _solve_instead(self, problem: Problem, guess: Plan, strictly: bool) -> Solved | None:
         self.problem = problem

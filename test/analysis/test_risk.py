@@ -294,6 +294,14 @@ def test_check_warns_of_a_margin_that_no_input_can_keep_unless_it_is_only_delta(
 
 
 @pytest.mark.slow
+def test_check_does_not_warn_of_a_margin_that_the_noise_uses_up_before_an_input_can_act():
+    task = lag(1.0, 0.5, noise=0.01, steps=201, spread=0.01)
+    task.set_delay(4)
+    warnings, simulated = review(load(task, {"method": "adaptive", "horizon": 5, "seed": 1}))
+    assert not warnings and not simulated.unguarded
+
+
+@pytest.mark.slow
 def test_check_says_that_guarded_cannot_promise_its_risk_on_the_crane():
     (warning,) = check(load(ROOT / "examples" / "crane" / "crane.yaml", {"method": "guarded"}))
     assert "`guarded` cannot promise" in warning and "`method: adaptive`" in warning

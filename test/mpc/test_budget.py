@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pressed import trolley
+from pressed import lag, trolley
 from toys import cart, config, objective
 
 from cbmpc_ros import Controller, InputError, Learner, load
@@ -69,6 +69,24 @@ def test_a_failed_solve_without_time_gives_up_all_reserves_at_once():
         backend.tries = []
         controller.command(1, controller.plan.states[1, :2], budget=budget)
         assert backend.tries[: len(tries)] == tries
+
+
+def test_a_failed_solve_without_time_keeps_the_margin_of_an_uncertain_input_limit():
+    class FailingOnce(SparseBackend):
+        fails = False
+
+        def improve(self, problem, guess, converge=False):
+            fails, self.fails = self.fails, False
+            return None if fails else super().improve(problem, guess, converge)
+
+    task = lag(0.9, 0.01, noise=1e-3)
+    task.constrain(task["u"] - task.parameter("cap", mean=0.6, std=0.05), name="cap")
+    setup = load(task, {"method": "adaptive"})
+    backend = FailingOnce(setup.model)
+    controller = begun(setup, backend)
+    backend.fails = True
+    command = controller.command(1, controller.plan.states[1], budget=0.0)
+    assert command.input[0] < 0.6 - 3 * 0.05 and command.status is Status.UNCONVERGED
 
 
 def test_a_search_without_time_still_finds_a_plan():

@@ -77,12 +77,13 @@ class SpotCheck:
         risk = setup.config.caution.risk
         if not clearly_above(self.unguarded, self.episodes, risk):
             return []
-        sooner = "" if setup.method.adapts else "use `method: adaptive`, "
+        sooner = "" if setup.method.adapts else " `method: adaptive` narrows the prior sooner."
         return [
             f"`{setup.config.method}` cannot promise `caution.risk` ({risk:g}) here: in "
             f"{self.unguarded} of {self.episodes} simulated episodes a step had no input with the "
             f"margin that this risk needs, most often at '{self.unguarded_limit}'. Measure it with "
-            f"`cbmpc risk`. To lower it, {sooner}narrow the prior or start further from that limit."
+            "`cbmpc risk`, whose `--tune` says whether the prior, the noise or the start is at "
+            f"fault.{sooner}"
         ]
 
     def _fault(self, setup: Setup) -> str:
