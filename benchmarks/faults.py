@@ -53,7 +53,7 @@ def measure(config: Path, label: str, options: argparse.Namespace) -> str:
     condition = CONDITIONS[name]
     count = options.episodes or condition.episodes
     setup = load(config, {"settings.declare": name if declared else "", "episodes": count})
-    controller = None if options.feedback else Controller(setup.model, setup.config)
+    controller = None if options.feedback else Controller(setup.model, setup.config, log=None)
     runs = [
         run_system(setup.variant(seed, options.method), controller, name, count)
         for seed in range(options.seed, options.seed + options.systems)

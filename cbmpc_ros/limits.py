@@ -21,7 +21,9 @@ HORIZON = 1_000
 EPISODES = 1_000_000
 # In steps.
 DELAY = 100
-# A filter's work grows with the cube of this.
+# For a filter that the task did not ask for, between episodes and within one. Its work grows with
+# the cube of these.
 FILTERED_STATES = 500
+FILTERED_STATES_IN_A_STEP = 50
 # Solvers take larger numbers for infinity, and would drop the initial state without a word.
 LARGEST = 1e9

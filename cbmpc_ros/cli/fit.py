@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.cli.common import Result, overrides, progress
+from cbmpc_ros.cli.heartbeat import Heartbeat
 from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
@@ -24,6 +25,11 @@ from cbmpc_ros.tasks.registry import blame, fitted_as
 
 def main(options: Namespace) -> Result:
     _check(options)
+    with Heartbeat("reading the logs") as heartbeat:
+        return _fit(options, heartbeat)
+
+
+def _fit(options: Namespace, heartbeat: Heartbeat) -> Result:
     task = fitted_as(options.task)
     try:
         setup, rules, logs, held_out = _read(task, options)
@@ -33,7 +39,15 @@ def main(options: Namespace) -> Result:
         # These are episodes of the very task that was named, if of any.
         task = options.task
         setup, rules, logs, held_out = _read(task, options)
-    result = fit(rules, setup.prior, logs, held_out, options.delay)
+    result = fit(
+        rules,
+        setup.prior,
+        logs,
+        held_out,
+        options.delay,
+        setup.config.learning.checks,
+        heartbeat.doing,
+    )
     for log in (*result.logs, *(validation.log for validation in result.validations)):
         progress(describe_log(log, setup.model.dt))
 

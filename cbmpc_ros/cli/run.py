@@ -18,6 +18,7 @@ from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.mpc.backends import make_backend
 from cbmpc_ros.mpc.binding import in_words
+from cbmpc_ros.mpc.loaded import with_loads
 from cbmpc_ros.nodes.launching.graph import describe
 
 
@@ -54,7 +55,7 @@ def main(options: Namespace) -> Result:
 
 def _run_graph(setup: Setup, folder: Path) -> None:
     # Built here, a first compilation cannot be mistaken for a node that never starts.
-    make_backend(setup.model, setup.config)
+    make_backend(with_loads(setup.model), setup.config)
     shown = 0
     if setup.config.resume and (folder / RUN_FILE).exists():
         with RunReader(folder) as stored:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Literal, get_args
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
 from cbmpc_ros import limits
@@ -117,9 +117,19 @@ class Learning(Section):
     probe: bool = Field(
         True, description="`adaptive`: vary the inputs from step to step to learn a stage reward"
     )
+    checks: Literal["full", "rough", "off"] | None = Field(
+        None,
+        description="How strictly data are judged; by default `full`, and `rough` on a vehicle",
+    )
     noise_weight: float = Field(
         10.0, gt=2, description="How many measurements the stated noise levels are worth"
     )
+
+    @field_validator("checks", mode="before")
+    @classmethod
+    def _off(cls, value: Any) -> Any:
+        """YAML reads a bare `off` as false."""
+        return "off" if value is False else value
 
 
 class Ros(Section):
@@ -238,6 +248,11 @@ class Config(Section):
     def on_vehicle(self) -> bool:
         """Whether the plant is a vehicle, which no model is expected to fit closely."""
         return self.plant in VEHICLES
+
+    @property
+    def checks(self) -> str:
+        """The value of `learning.checks`, with its default decided."""
+        return self.learning.checks or ("rough" if self.on_vehicle else "full")
 
     @property
     def lockstep(self) -> bool:

@@ -12,7 +12,7 @@ from cbmpc_ros.episodes.episode import SCALARS, StepColumn, Trace
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.checks.findings import Finding
-from cbmpc_ros.learning.checks.settings import settings_for
+from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.sampling import Exploration, RandomStream, Sample, draw
 from cbmpc_ros.model.arrays import Array, as_array
@@ -40,7 +40,7 @@ class Learner:
         self.log = log
         config = loaded(setup, "Learner").config
         self._estimator = Estimator(
-            setup.model, setup.prior, config.learning, settings_for(config.on_vehicle)
+            setup.model, setup.prior, config.learning, CHECKS[config.checks]
         )
         self.posterior = self._estimator.posterior
         self.episodes = 0
@@ -59,13 +59,16 @@ class Learner:
         """Return the next episode's parameters: the same ones until `learn` is called."""
         rng = self._setup.generator(RandomStream.SAMPLE, self.episodes)
         config = self._setup.config
-        sample = draw(self.posterior, self._setup.method, rng, self._estimator.excess_noise)
+        sample = draw(
+            self.posterior, self._setup.method, rng, self._estimator.diagnosis.excess_noise
+        )
         if sample.method.guards:
             sample = replace(sample, noise=self._believed_noise(sample.excess_noise))
         if sample.method.adapts:
             exploration = Exploration.after(self.posterior, self.episodes, config.episodes, rng)
             sample = replace(sample, exploration=exploration)
-        return replace(sample, delay=self._estimator.delay)
+        explanation = self._estimator.explanation
+        return replace(sample, delay=explanation.delay, explanation=explanation)
 
     def _believed_noise(self, excess: Array | None) -> Array | None:
         """Return the states' noise levels, unless they are the task's own."""

@@ -15,7 +15,7 @@ from cbmpc_ros.config.schema import VEHICLES, Config, Learning
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.learning.checks.settings import settings_for
+from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.prior_file import from_json, read_prior
 from cbmpc_ros.learning.regression import Regression
@@ -153,9 +153,8 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
             learning = Learning.model_validate(stored["config"]["learning"])
             first = from_json(model, stored["prior"], str(folder))
             earlier = stored["config"]
-            estimator = Estimator(
-                model, first, learning, settings_for(earlier["plant"] in VEHICLES)
-            )
+            checks = learning.checks or ("rough" if earlier["plant"] in VEHICLES else "full")
+            estimator = Estimator(model, first, learning, CHECKS[checks])
             for episode in run.episodes():
                 estimator.learn(episode.trace.readings())
         prior = estimator.posterior.as_prior()

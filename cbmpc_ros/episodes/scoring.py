@@ -4,7 +4,7 @@ import numpy as np
 
 from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
-from cbmpc_ros.learning.observer import FilteredState, ModelCache
+from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -22,10 +22,12 @@ def known_states(model: Model, trace: Trace) -> Array:
         return np.hstack([trace.measurements, model.delay.memory(trace.inputs)])
     prior = model.prior
     readings = trace.measurements
-    at = trace.contexts()
-    sample = Sample(prior.mean, prior.mean, prior.std)
-    observer = FilteredState(ModelCache(model), sample, readings[0], at[0])
-    return np.array([observer.state, *map(observer.advance, trace.inputs, readings[1:], at[1:])])
+    observer = Observer(model)
+    observer.timeline = trace.contexts()
+    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), 0, readings[0])
+    return np.array(
+        [first, *map(observer.state, range(1, len(readings)), readings[1:], trace.inputs)]
+    )
 
 
 def score(

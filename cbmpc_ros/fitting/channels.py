@@ -7,7 +7,15 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.errors import InputError, nearest
-from cbmpc_ros.fitting.resample import Grid, make_grid, remembered_inputs, resample
+from cbmpc_ros.fitting.resample import (
+    SLOW,
+    TOO_SLOW,
+    Grid,
+    make_grid,
+    remembered_inputs,
+    resample,
+    slow_readings,
+)
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.logs.columns import Column, ColumnMap
 from cbmpc_ros.logs.streams import split_name
@@ -21,9 +29,6 @@ from cbmpc_ros.tasks.registry import blame
 from cbmpc_ros.tasks.series import Series
 
 _MOST_STEPS = 20_000_000
-# Steps between samples, beyond which a log is too slow to trust, and too slow to use.
-_SLOW = 1.5
-_TOO_SLOW = 5
 
 
 @dataclass(frozen=True)
@@ -190,15 +195,25 @@ def _grid(rules: LogRules, log: Converted, account: Account) -> Grid:
             f"{path} has none of the states {listing(rules.model.reading_names)}. "
             "Name their columns in a column map, and give it with `--columns`."
         )
+    if sparse := slow_readings(rules.model, log):
+        brisk = {n: s for n, s in states.items() if n not in sparse}
+        inputs = {
+            n: log.signals[n] for n in rules.model.input_names if len(log.signals.get(n, ())) > 1
+        }
+        states = brisk or {
+            min(inputs, key=lambda n: inputs[n].interval): min(
+                inputs.values(), key=lambda s: s.interval
+            )
+        }
     name = max(states, key=lambda name: log.signals[name].interval)
     clock = log.signals[name]
     pace = f"the samples of {name} are {clock.interval:.3g} s apart, for a step of {dt:g} s"
-    if clock.interval > _TOO_SLOW * dt or len(clock) * clock.interval > _MOST_STEPS * dt:
+    if clock.interval > TOO_SLOW * dt or len(clock) * clock.interval > _MOST_STEPS * dt:
         raise InputError(
             f"{path}: {pace}. If the time is not in seconds, say so in a column map, as in "
             "`time: {column: t, unit: ms}`. Else log faster, or raise the task's `dt`."
         )
-    if clock.interval > _SLOW * dt:
+    if clock.interval > SLOW * dt:
         account.warn("slow", f"{pace}. Interpolation hides noise and fast motion. Log faster.")
     # The slowest state sets the grid, since it suffers most from interpolation.
     first = log.signals[next(iter(states))]
@@ -218,7 +233,7 @@ def _check_commands(
                 f"{grid.times[-1]:.10g} s. They are on different clocks, or were not recorded "
                 "together. Map topics that share a clock."
             )
-        if not held and series.interval > _SLOW * dt:
+        if not held and series.interval > SLOW * dt:
             account.warn(
                 "slow",
                 f"the commands are sampled {series.interval:.2g} s apart, for a step of {dt:g} s, "

@@ -29,7 +29,7 @@ _NOISELESS = 0.4
 
 
 def estimate_delay(
-    model: Model, regression: Regression, prior: Prior, logs: Sequence[Log]
+    model: Model, regression: Regression, prior: Prior, logs: Sequence[Log], is_rough: bool = False
 ) -> float | None:
     """Return the shift of the commands, to a tenth of a step, at which the model fits best.
 
@@ -47,7 +47,9 @@ def estimate_delay(
     shifts = _Shifts(model, regression, prior, logs, (math.ceil(best / 10), -1, -2, -3, -LONGEST))
     if shifts.count >= _FEWEST_ROWS:
         late = shifts.best(-10 * LONGEST, 0)
-        if shifts.misfit(best) - shifts.misfit(late) > _EVIDENCE and shifts.is_cause(late, best):
+        if shifts.misfit(best) - shifts.misfit(late) > _EVIDENCE and shifts.is_cause(
+            late, best, is_rough
+        ):
             best = late
     return best * model.dt / 10
 
@@ -114,7 +116,7 @@ class _Shifts:
             self._scores[tenths] = float(counts @ np.log(squares / np.maximum(counts, 1))) / 2
         return self._scores[tenths]
 
-    def is_cause(self, late: int, early: int) -> bool:
+    def is_cause(self, late: int, early: int, is_rough: bool) -> bool:
         """Tell commands that were logged after their effect from a controller's answer to it.
 
         An answer predicts the state too. But it leaves something for the earlier commands to
@@ -134,7 +136,7 @@ class _Shifts:
         explained = (own * gap).sum(axis=0) ** 2 / (
             (squares + tiny) * ((gap**2).sum(axis=0) + tiny)
         )
-        allowed = _CHANCE / self.count + _LEFT_OVER * (self._model.log_rules is not None)
+        allowed = _CHANCE / self.count + _LEFT_OVER * is_rough
         if weights @ explained > weights.sum() * allowed:
             return False
         steady = self._remembering(

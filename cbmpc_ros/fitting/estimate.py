@@ -7,8 +7,9 @@ from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.steps import select, spread_over
-from cbmpc_ros.learning.checks.settings import WILD
-from cbmpc_ros.learning.linearisation import Linearisation
+from cbmpc_ros.learning.checks.misfit import doubts
+from cbmpc_ros.learning.gauss_newton import GaussNewton
+from cbmpc_ros.learning.odds import WILD
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import UNPADDED, Regression, Transitions
 from cbmpc_ros.model.arrays import Array, Mask
@@ -16,7 +17,8 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 
 _CHUNK = 1000
-_OUTLIER = 15.0
+# A jump is twice as far off as a wild reading, since the prior that judges it may be wrong.
+_GLITCH = 2 * WILD
 # A nonlinear model is linearised at the estimate from so many steps, and then fitted to all.
 _MOST_SEARCHED = 5000
 _PLAIN = Learning.model_validate({})
@@ -85,7 +87,7 @@ class FitProblem:
         wild = np.zeros(len(residuals), bool)
         for output in np.flatnonzero(np.isfinite(residuals).any(axis=0) & (self.prior.noise > 0)):
             off = np.abs(residuals[:, output] - np.nanmedian(residuals[:, output]))
-            wild |= off > _OUTLIER * np.maximum(1.4826 * np.nanmedian(off), allowed[:, output])
+            wild |= off > _GLITCH * np.maximum(1.4826 * np.nanmedian(off), allowed[:, output])
         return wild | np.r_[False, wild[:-1]]
 
     def refutes(self, model: Model, suspects: Mask) -> bool:
@@ -117,33 +119,37 @@ def update(
     posterior = Posterior(model, prior, _PLAIN, regression)
     if not model.is_linear and posterior.blocks and len(data.steps):
         some = select(data, spread_over(len(data.steps), _MOST_SEARCHED))
-        theta = Linearisation(posterior).estimate(
+        theta = GaussNewton(
+            posterior,
+            posterior.triangles,
             lambda at: posterior.rows(*regression.evaluate(some, at)),
             np.ones(prior.noise.size),
-            thorough=thorough,
-        )
+        ).estimate(thorough)
         posterior.regression = regression.at(theta)
     for chunk in _chunks(data):
         posterior.update(chunk)
     return posterior
 
 
-def estimate(model: Model, problem: FitProblem, correct: bool = True) -> FitEstimate:
+def estimate(
+    model: Model, problem: FitProblem, lasting: Array | float = 0.0, correct: bool = True
+) -> FitEstimate:
     """Alternate between the posterior and the noise levels.
 
     With `correct`, each block's data are discounted by their redundancy, as if the noise were
-    that much larger. The noise levels returned stay those of one step.
+    that much larger. The noise levels returned stay those of one step. `lasting` is the variance of
+    each output's errors that do not average out, for which the belief is widened.
     """
     prior = problem.prior
     stated = prior.noise
 
-    def fitted(noise: Array) -> Prior:
+    def fitted(noise: Array) -> Posterior:
         weighed = replace(prior, noise=noise)
-        return update(model, problem.regression, weighed, problem.data, thorough=True).as_prior()
+        return update(model, problem.regression, weighed, problem.data, thorough=True)
 
     noise = stated
     for _ in range(3):
-        belief = fitted(noise)
+        belief = fitted(noise).as_prior()
         residuals = problem.residuals(belief.mean)
         counts = np.isfinite(residuals).sum(axis=0) * (stated > 0)
         # What the fit took out of the residuals is added back, as the predictions' variance.
@@ -155,8 +161,11 @@ def estimate(model: Model, problem: FitProblem, correct: bool = True) -> FitEsti
         )
     # Judged once, on the undiscounted fit: a discount leaves errors that would ask for more of it.
     redundancy = _redundancy(problem, residuals, noise) if correct else np.ones(stated.size)
-    belief = fitted(noise * np.sqrt(redundancy))
-    return FitEstimate(replace(belief, noise=noise), counts, redundancy)
+    posterior = fitted(noise * np.sqrt(redundancy))
+    shares = lasting / np.where(noise > 0, noise**2 * redundancy, np.inf)
+    for blocks, doubt in zip(posterior.blocks, doubts(posterior, shares), strict=True):
+        blocks.report(doubt, 0 * blocks.shift)
+    return FitEstimate(replace(posterior.as_prior(), noise=noise), counts, redundancy)
 
 
 def with_drift(fitted: Prior, before: Prior, drift: Array) -> Prior:

@@ -1,11 +1,13 @@
 """From logs to a prior, with what there is to say about it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
+from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting import checks
 from cbmpc_ros.fitting.delay import LONGEST, estimate_delay, shift_for
@@ -15,8 +17,11 @@ from cbmpc_ros.fitting.mistakes import Judge, find_mistakes
 from cbmpc_ros.fitting.recordings import LEAST_STEPS, Log
 from cbmpc_ros.fitting.screening import STUCK, Screened, Screening
 from cbmpc_ros.fitting.validation import Validation, validate, validate_filtered
+from cbmpc_ros.learning.checks.settings import CHECKS
+from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.logs.table import Concern, listing
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.tasks.log_rules import LogRules
@@ -55,6 +60,8 @@ def fit(
     logs: Sequence[Log],
     held_out: Sequence[Log] = (),
     delay: float | None = None,
+    strictness: str | None = None,
+    doing: Callable[[str], object] = lambda stage: None,
 ) -> Fit:
     """Update a prior with logs.
 
@@ -64,6 +71,8 @@ def fit(
         logs: The logs to learn from.
         held_out: The logs to validate on.
         delay: The seconds from a logged command to its effect. By default it is estimated.
+        strictness: The value of `learning.checks`. By default it is that of the rules.
+        doing: Takes the name of each stage of the work as it begins.
 
     Raises:
         InputError: If the logs teach nothing, or are too short for the delay.
@@ -71,34 +80,44 @@ def fit(
     model = rules.model
     regression = Regression(model, before)
     judge = Judge(model, before)
-    screening = Screening(model, before)
+    settings = CHECKS[strictness or rules.checks]
+    screening = Screening(model, before, settings)
+    cleans = settings.judges and not model.sensors
     if searched := delay is None and not model.sensors:
-        sound = [screening.without_false_inputs(log, trial=True) for log in logs]
-        sound = [without_frozen(regression, before, log, 0.0) for log in sound]
-        sound = [_screened(regression, before, log) for log in sound]
-        delay = estimate_delay(model, regression, before, sound)
+        doing("estimating the delay")
+        sound = list(logs)
+        if cleans:
+            sound = [screening.without_false_inputs(log, trial=True) for log in sound]
+            sound = [without_frozen(regression, before, log, 0.0) for log in sound]
+            sound = [_screened(regression, before, log) for log in sound]
+        delay = estimate_delay(model, regression, before, sound, is_rough=not settings.explains)
     shift = 0.0 if delay is None else shift_for(model, delay)
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]
-    if not model.sensors:
+    doing("checking the data")
+    if cleans:
         logs = [without_frozen(regression, before, log, shift) for log in logs]
         logs = [_screened(regression, before, screening.without_false_inputs(log)) for log in logs]
     screened = screening.run(logs)
     concerns: list[Concern] = []
     read = [concern for log in (*logs, *held_out) for concern in log.concerns]
     logs = screened.logs
+    doing("fitting the parameters")
     result = _estimated(model, regression, before, screened)
-    if not result.counts.any():
+    if not (
+        result.counts.any() or any(concern.kind == "no_effect" for concern in screened.concerns)
+    ):
         raise InputError(
             "".join(f"{concern.message} " for concern in (*logs[0].concerns, *screened.concerns))
             + "No noisy state can be predicted from the logs."
             + " Name more columns with `--columns`." * (not screened.concerns)
         )
-    prior = result.prior
+    prior = _within_bounds(model, result.prior)
     if any(log.channels for log in logs):
         spreads = (log.channels.converted.spread if log.channels else 0.0 for log in logs)
         prior = with_drift(prior, before, np.hypot(rules.drift(), reduce(np.minimum, spreads)))
 
+    doing("checking the fit")
     for log in (*logs, *held_out):
         concerns += log.concerns
         # No command explains a sensor that stands still.
@@ -106,7 +125,7 @@ def fit(
         if not model.sensors and not stuck:
             concerns += find_mistakes(judge, log, shift) or checks.idle_commands(judge, log, prior)
         # Any flight has a few jumps.
-        usual = 0.05 * log.steps.rows.size * model.dt if screening.approximate else 0.0
+        usual = 0.05 * log.steps.rows.size * model.dt * (not settings.explains)
         if log.steps.dropped.get(_GLITCHES, 0.0) > usual:
             seconds = log.steps.dropped[_GLITCHES]
             message = f"{log.path}: {seconds:.1f} s were left out {_GLITCHES}. Check the sensors."
@@ -146,9 +165,23 @@ def _estimated(
 ) -> FitEstimate:
     data = screened.data
     if screened.belief is None:
-        return estimate(model, FitProblem(regression, before, data))
+        found = estimate(model, FitProblem(regression, before, data), screened.doubt)
+        return replace(found, prior=_covering(found.prior, screened.passing))
     counts = np.isfinite(np.hstack([data.next_states, data.rewards])).sum(axis=0)
     return FitEstimate(screened.belief, counts * (regression.noise > 0), np.ones(counts.size))
+
+
+def _covering(belief: Prior, move: Array) -> Prior:
+    """Widen a belief to hold a plant whose parameters have made this move too."""
+    column = sparse.csr_matrix(move[:, None])
+    return replace(belief, covariance=(belief.covariance + column @ column.T).tocsr())
+
+
+def _within_bounds(model: Model, belief: Prior) -> Prior:
+    """Move a mean that lies beyond a bound to the most likely θ that keeps them all."""
+    if np.array_equal(belief.mean, model.ranges.clip(belief.mean)):
+        return belief
+    return replace(belief, mean=Posterior(model, belief, Learning.model_validate({})).mean)
 
 
 def _shifted(log: Log, shift: float) -> Log:

@@ -149,6 +149,9 @@ def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
         if not model.sensors:
             states = np.hstack([states, model.delay.memory(data.inputs)])
         whole = np.isfinite(np.hstack([states[:-1], data.inputs, states[1:]])).all(axis=1)
+        if model.sensors:
+            # A filter goes on past a reading that is missing.
+            whole = np.isfinite(data.inputs).all(axis=1)
         lost += int((~whole).sum())
         inputs, rewards = (
             np.pad(a, ((0, 1), (0, 0)), constant_values=np.nan) for a in (data.inputs, data.rewards)

@@ -16,6 +16,9 @@ from cbmpc_ros.tasks.series import Series
 
 # A signal that is logged by a clock is lost once a sample is so many usual intervals old.
 _LATE = 1.8
+# Steps between samples, beyond which a log is too slow to trust, and too slow to interpolate.
+SLOW = 1.5
+TOO_SLOW = 5
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,24 @@ def remembered_inputs(model: Model) -> dict[int, int]:
     inputs = {symbol.element_hash(): j for j, symbol in enumerate(ca.vertsplit(model.u))}
     rows = enumerate(ca.vertsplit(model.dynamics))
     return {i: inputs[row.element_hash()] for i, row in rows if row.element_hash() in inputs}
+
+
+def slow_readings(model: Model, log: Converted) -> list[str]:
+    """Name the readings that count only at the steps with a sample, and are not interpolated.
+
+    Something in the log must come at each step. If nothing does, its time is in the wrong unit.
+    """
+    paces = {
+        name: log.signals[name].interval / model.dt if len(log.signals[name]) > 1 else np.inf
+        for name in (*model.reading_names, *model.input_names)
+        if len(log.signals.get(name, ()))
+    }
+    readings = [name for name in model.reading_names if name in paces]
+    # A filter needs no reading at most steps, and a regression on the states needs some at all.
+    brisk = paces if model.sensors else readings
+    if min((paces[name] for name in brisk), default=np.inf) > SLOW:
+        return []
+    return [name for name in readings if paces[name] > (SLOW if model.sensors else TOO_SLOW)]
 
 
 def make_grid(clock: Series, dt: float) -> Grid:
@@ -64,6 +85,7 @@ def resample(
     dt = model.dt
     signals = log.signals
     absent = np.full(times.size, np.nan)
+    slow = slow_readings(model, log)
 
     def averaged(name: str, earlier: float) -> Array:
         return signals[name].mean(times - earlier, dt, held) if name in signals else absent
@@ -72,9 +94,8 @@ def resample(
         if name not in signals:
             return absent
         series = signals[name]
-        return (series.like(np.unwrap(series.values)) if index in model.angles else series).at(
-            times
-        )
+        series = series.like(np.unwrap(series.values)) if index in model.angles else series
+        return _at_nearest(series, times, dt) if name in slow else series.at(times)
 
     names = model.reading_names if model.sensors else model.state_names
     states = np.column_stack([interpolated(*pair) for pair in enumerate(names)])
@@ -94,7 +115,7 @@ def resample(
 
     measured = ca.vertcat(model.dynamics, model.reading)
     needed = np.array([depends(measured, signal.symbol) for signal in model.signals.values()], bool)
-    whole = _whole(np.hstack([states, known[:, needed]]))
+    whole = _whole(np.hstack([states[:, [name not in slow for name in names]], known[:, needed]]))
     linked = grid.follows & whole & np.roll(whole, -1) & _whole(inputs)
     steady = np.ones(times.size, bool)
     for counter in resets:
@@ -112,6 +133,15 @@ def resample(
     rewards = np.column_stack([reward, absent])
     numbers = np.zeros(times.size)
     return Steps(times, numbers, states, inputs, rewards, known, linked & steady, usable, dropped)
+
+
+def _at_nearest(series: Series, times: Array, dt: float) -> Array:
+    """Return each sample at the step that is nearest to it, and NaN at the other steps."""
+    found = np.full(times.size, np.nan)
+    nearest = np.searchsorted(times, series.times - dt / 2).clip(max=times.size - 1)
+    near = np.abs(times[nearest] - series.times) <= dt / 2
+    found[nearest[near]] = series.values[near]
+    return found
 
 
 def _held(series: Series | None, times: Array, dt: float) -> Array:

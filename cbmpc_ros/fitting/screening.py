@@ -4,83 +4,95 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.delay import LONGEST
 from cbmpc_ros.fitting.estimate import FitProblem
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
-from cbmpc_ros.fitting.steps import join
+from cbmpc_ros.fitting.steps import select
 from cbmpc_ros.learning.checks.records import input_spikes
-from cbmpc_ros.learning.checks.settings import settings_for
-from cbmpc_ros.learning.estimator import Estimator, Learnt
-from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.checks.sensor_noise import with_resolution
+from cbmpc_ros.learning.checks.settings import CheckSettings
+from cbmpc_ros.learning.checks.stuck import find_stuck, without_stuck
+from cbmpc_ros.learning.checks.wraps import unwrapped
+from cbmpc_ros.learning.estimator import Estimator
+from cbmpc_ros.learning.explanation import Explanation
+from cbmpc_ros.learning.readings import GAP, START, Readings, runs_of
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.logs.table import Concern, listing
-from cbmpc_ros.model.arrays import Indices, Mask
+from cbmpc_ros.model.arrays import Array, Indices, Mask
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.prior import Prior
 
-# A log is checked in stretches of about this many steps: short enough to place a change, and long
-# enough that a filter's start in each costs little.
-_STRETCH = 100
-# As within an episode, a change in less than this share of the data may be a passing disturbance.
-_LEAST_SHARE = 1 / 3
-# Standard deviations by which a parameter must have moved to be named as part of that change.
-_MOVED = 3.0
+# Where only the sensors are checked, a log is taken so many steps at a time.
+_STRETCH = 1000
 STUCK = "with a stuck sensor"
 _REASONS = {
     "outliers": "around outliers",
     "input_outliers": "around outliers",
     "stuck": STUCK,
     "misfit": "of gross misfit",
+    "no_effect": "in which the commands had no effect",
 }
 
 
-def stretches(model: Model, log: Log) -> Iterator[tuple[Indices, Readings]]:
+def stretches(
+    model: Model, log: Log, longest: float = np.inf
+) -> Iterator[tuple[Indices, Readings]]:
     """Yield the rows of each unbroken stretch, and its readings."""
     steps = log.steps
     rows = log.steps.rows
     for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
-        for own in np.array_split(run, round(run.size / _STRETCH) or 1) if run.size else []:
-            values = steps.states[own[0] : own[-1] + 2, : model.ny]
-            start = log.channels is None and steps.numbers[own[0]] == 0
-            parts = steps.numbers[own], values, steps.inputs[own], steps.rewards[own]
-            yield own, Readings(*parts, start, signals=steps.signals[own[0] : own[-1] + 2])
+        for own in np.array_split(run, round(run.size / longest) or 1) if run.size else []:
+            states = slice(own[0], own[-1] + 2)
+            first = START if log.channels is None and steps.numbers[own[0]] == 0 else GAP
+            parts = steps.numbers[own], steps.states[states, : model.ny], steps.inputs[own]
+            yield own, Readings(*parts, steps.rewards[own], steps.signals[states], {0: first})
 
 
 @dataclass(frozen=True)
 class Screened:
-    """`data` lacks the faulty readings. `belief` is given where least squares would be wrong."""
+    """Logs after the checks.
+
+    Attributes:
+        logs: Each with the seconds that were left out of it.
+        data: Their steps without the faulty readings.
+        belief: The posterior, where least squares on those steps would be wrong.
+        doubt: By output, the variance of the errors that do not average out.
+        passing: The move of θ that the logs' last steps showed, too briefly to be learnt.
+        concerns: The warnings.
+    """
 
     logs: list[Log]
     data: Transitions
     belief: Prior | None
+    doubt: Array
+    passing: Array
     concerns: list[Concern]
 
 
 class Screening:
-    """Runs the checks of the data on logs.
+    """Runs the checks of the data on logs."""
 
-    Attributes:
-        approximate: The model is not expected to fit closely, so only its sensors are checked.
-            That is assumed of a task with log rules and no measurements, as a vehicle's is.
-    """
-
-    def __init__(self, model: Model, before: Prior) -> None:
+    def __init__(self, model: Model, before: Prior, checks: CheckSettings) -> None:
         self._model = model
-        self.approximate = model.log_rules is not None and not model.sensors
-        self._checks = settings_for(self.approximate)
-        self._estimator = Estimator(model, before, Learning.model_validate({}), self._checks)
+        self._checks = checks
+        self._estimator = Estimator(model, before, Learning.model_validate({}), checks)
 
     def unwrapped(self, log: Log) -> Log:
         """Undo the jumps of angles, which would otherwise be dropped as glitches."""
         steps = log.steps
         size = self._model.ny
         parts = steps.numbers[:-1], steps.states[:, :size], steps.inputs[:-1], steps.rewards[:-1]
-        whole = Readings(*parts, signals=steps.signals)
-        states = np.hstack([self._estimator.unwrapped(whole).values, steps.states[:, size:]])
+        whole = Readings(*parts, signals=steps.signals).unwrapped(self._model)
+        estimator = self._estimator
+        if self._checks.judges:
+            whole, wrapped = unwrapped(estimator.stream, whole, estimator.posterior.mean)
+            if wrapped.any():
+                estimator.findings.angle(wrapped)
+        states = np.hstack([whole.values, steps.states[:, size:]])
         return replace(log, steps=replace(steps, states=states))
 
     def without_false_inputs(self, log: Log, trial: bool = False) -> Log:
@@ -116,51 +128,104 @@ class Screening:
         return replace(log, steps=replace(steps, linked=steps.linked & ~wrong, dropped=dropped))
 
     def run(self, logs: Sequence[Log]) -> Screened:
+        """Judge all the logs as one record, in the order given."""
         model = self._model
         estimator = self._estimator
-        findings = self._estimator.findings
-        parts: list[Transitions] = []
+        findings = estimator.findings
+        # Least squares finds a rough model's noise and correlation by itself.
+        learns = self._checks.explains or bool(model.sensors) or any(map(_has_slow_state, logs))
+        pieces = [
+            (number, *piece)
+            for number, log in enumerate(logs)
+            for piece in stretches(model, log, np.inf if learns else _STRETCH)
+        ]
+        given = Readings.joined([readings for _, _, readings in pieces])
+        # For each step of that record, its log and its row there. A link between two has −1.
+        owners = np.concatenate([[*[number] * len(rows), -1] for number, rows, _ in pieces])[:-1]
+        rows = np.concatenate([[*own, own[-1]] for _, own, _ in pieces])[:-1]
+
+        def place(step: int) -> str:
+            log = logs[owners[step] if owners[step] >= 0 else owners[step - 1]]
+            return f"{log.steps.times[rows[step]]:.6g} s of {log.path.name}"
+
+        findings.place = place
+        if learns:
+            if any(map(_has_slow_state, logs)) and not model.sensors:
+                # Only a filter can learn from a state that is never read twice in a row.
+                filtered = Explanation(resolution=np.zeros(model.ny))
+                estimator.diagnosis = replace(estimator.diagnosis, explanation=filtered)
+            estimator.learn(given)
+            kept = Readings.joined([estimator.kept[0], *map(_continued, estimator.kept[1:])])
+        else:
+            kept = Readings.joined([self._without_stuck(readings) for _, _, readings in pieces])
+        lost = [
+            np.isnan(a) & ~np.isnan(b) for a, b in zip(_by_step(kept), _by_step(given), strict=True)
+        ]
+        lost_steps = np.hstack(lost).any(axis=1)
         counted = []
-        stale = False
-        # The belief before a change that came late in the data, and where that change began.
-        earlier: tuple[Prior, str] | None = None
-        total = sum(log.steps.rows.size for log in logs)
-        left = total
-        for log in logs:
+        for number, log in enumerate(logs):
             dropped = dict(log.steps.dropped)
-            for rows, readings in stretches(model, log):
-                before = findings.left_out.copy()
-                start = log.steps.times[rows[0]]
-                findings.period = f"the stretch from {start:.6g} s of {log.path.name}"
-                late = (
-                    parts
-                    and not (earlier or self.approximate)
-                    and left - rows.size < _LEAST_SHARE * total
-                )
-                believed = estimator.as_prior() if late else None
-                learnt = self._checked(readings)
-                kept = learnt.readings
-                if believed and learnt.reopened and left - learnt.first_step < _LEAST_SHARE * total:
-                    earlier = believed, findings.period
-                left -= rows.size
-                # Data that contradict the prior from the first step on are no change of the plant.
-                if not parts and not learnt.first_step:
-                    findings.withdraw("change")
-                stale = stale or bool({"change", "drift"} & findings.by_kind.keys())
-                if causes := findings.left_out - before:
-                    blanked = np.isnan(kept.values[1:]) & ~np.isnan(readings.values[1:])
-                    unpaid = np.isnan(kept.rewards) & ~np.isnan(readings.rewards)
-                    unsent = np.isnan(kept.inputs) & ~np.isnan(readings.inputs)
-                    count = np.hstack([blanked, unpaid, unsent]).any(axis=1).sum()
-                    reason = _REASONS[causes.most_common(1)[0][0]]
-                    dropped[reason] = dropped.get(reason, 0.0) + float(count * model.dt)
-                states = np.hstack(
-                    [kept.values, log.steps.states[rows[0] : rows[-1] + 2, model.ny :]]
-                )
-                if model.delay.length and not model.sensors:
-                    states[:, model.ny :][np.isnan(model.delay.memory(kept.inputs))] = np.nan
-                parts.append(kept.along(states))
+            if (count := np.count_nonzero(lost_steps & (owners == number))) and findings.left_out:
+                reason = _REASONS[findings.left_out.most_common(1)[0][0]]
+                dropped[reason] = dropped.get(reason, 0.0) + float(count * model.dt)
             counted.append(replace(log, steps=replace(log.steps, dropped=dropped)))
+
+        remembered = [
+            logs[number].steps.states[own[0] : own[-1] + 2, model.ny :] for number, own, _ in pieces
+        ]
+        states = np.hstack([kept.values, np.vstack(remembered)])
+        if model.delay.length and not model.sensors:
+            blanked = np.where(lost[1], np.nan, 0.0)
+            states[:, model.ny :][np.isnan(model.delay.memory(blanked))] = np.nan
+        data = select(kept.along(states), np.flatnonzero(owners >= 0))
+        stated = estimator.posterior.regression.noise
+        doubt = estimator.diagnosis.systematic * stated**2
+        passing = (
+            estimator.posterior.theta_at(estimator.moves, clipped=False)
+            - estimator.posterior.prior.mean
+        )
+        return Screened(
+            counted, data, self._belief(), doubt, passing, self._concerns(logs, passing)
+        )
+
+    def _without_stuck(self, readings: Readings) -> Readings:
+        estimator = self._estimator
+        readings = estimator.mended(readings)
+        if not (
+            self._checks.judges
+            and estimator.posterior.blocks
+            and runs_of(readings.repeats(estimator.diagnosis.systematic.size), 2)
+        ):
+            return readings
+        with np.errstate(all="ignore"):
+            stuck = find_stuck(with_resolution(estimator.account(estimator.stream, readings)))
+        estimator.findings.faults("stuck", stuck)
+        return without_stuck(readings, stuck)
+
+    def _belief(self) -> Prior | None:
+        estimator = self._estimator
+        if not estimator.learnt:
+            return estimator.posterior.as_prior() if self._model.sensors else None
+        account = estimator.learnt[-1]
+        explanation = account.stream.explanation
+        changed = bool({"change", "drift"} & estimator.findings.by_kind.keys())
+        if not (changed or account.stream.noise or explanation.load_rates is not None):
+            return None
+        belief = estimator.posterior.as_prior()
+        if self._model.sensors:
+            return belief
+        noise = estimator.posterior.regression.noise * estimator.diagnosis.statistics.level
+        if explanation.noise:
+            noise[STATES] = np.where(noise[STATES] > 0, explanation.noise.process, 0.0)
+        return replace(belief, noise=noise)
+
+    def _concerns(self, logs: Sequence[Log], passing: Array) -> list[Concern]:
+        model = self._model
+        estimator = self._estimator
+        findings = estimator.findings
+        # Data that contradict the prior from the first step on are no change of the plant.
+        if estimator.last_change == 0:
+            findings.withdraw("change")
         # A direct fit learns the noise, and finds the delay of logs that have clocks, by itself.
         known = set() if model.sensors else {"noise"}
         if not model.sensors and all(log.channels for log in logs):
@@ -168,31 +233,35 @@ class Screening:
         concerns = [
             Concern(f.kind, f.text) for f in findings.by_kind.values() if f.kind not in known
         ]
-        belief = estimator.as_prior() if stale or estimator.noise else None
-        if belief and earlier:
-            belief, concerns = self._covering(belief, *earlier, concerns)
-        return Screened(counted, join(parts), belief, concerns)
-
-    def _checked(self, readings: Readings) -> Learnt:
-        if self.approximate:
-            return Learnt(self._estimator.mended(readings))
-        return self._estimator.learn(readings)
-
-    def _covering(
-        self, belief: Prior, earlier: Prior, period: str, concerns: list[Concern]
-    ) -> tuple[Prior, list[Concern]]:
-        """Widen the belief to hold the plant as it was before a late change too."""
-        move = belief.mean - earlier.mean
-        moved = np.abs(move) > _MOVED * np.hypot(belief.std, earlier.std)
-        if not moved.any():
-            return belief, concerns
-        names = listing([self._model.parameter_names[index] for index in np.flatnonzero(moved)])
-        message = (
-            f"The plant has changed late in the logs: from {period} on, other values of {names} "
-            "fit. That may be a passing disturbance, such as an open door, so the prior is centred "
-            "on the last values and wide enough for the earlier ones. For a narrow prior, cut the "
-            "logs down to the part that is like the runs to come."
+        if estimator.passing is None or not findings.place:
+            return concerns
+        moved = (
+            np.abs(passing)
+            > np.abs(passing / np.where(model.prior.std > 0, model.prior.std, np.inf)).max()
+            / 2
+            * model.prior.std
         )
-        covariance = (belief.covariance + sparse.diags(moved * move**2)).tocsr()
-        others = [concern for concern in concerns if concern.kind != "change"]
-        return replace(belief, covariance=covariance), [*others, Concern("change", message)]
+        names = listing([model.parameter_names[index] for index in np.flatnonzero(moved)])
+        message = (
+            f"The plant has changed late in the logs: from about {findings.place(estimator.passing)} "
+            f"on, other values of {names} fit. That may be a passing disturbance, such as an open "
+            "door, so the prior is centred on the earlier values and wide enough for the last ones. "
+            "For a narrow prior, cut the logs down to the part that is like the runs to come."
+        )
+        return [
+            *(concern for concern in concerns if concern.kind != "change"),
+            Concern("change", message),
+        ]
+
+
+def _has_slow_state(log: Log) -> bool:
+    read = np.isfinite(log.steps.states)
+    return bool((read.any(axis=0) & ~(read[1:] & read[:-1]).any(axis=0)).any())
+
+
+def _continued(readings: Readings) -> Readings:
+    return replace(readings, breaks={row: kind for row, kind in readings.breaks.items() if row})
+
+
+def _by_step(readings: Readings) -> tuple[Array, Array, Array]:
+    return readings.values[1:], readings.inputs, readings.rewards

@@ -1,6 +1,6 @@
 """How a fitted prior fares on logs that it has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from cbmpc_ros.fitting.mistakes import Judge
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.screening import stretches
 from cbmpc_ros.fitting.steps import Steps
-from cbmpc_ros.learning.checks.start import start_filter
-from cbmpc_ros.learning.kalman import KalmanFilter, Noise
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.state_space import StateSpace
+from cbmpc_ros.learning.stream import Stream
 from cbmpc_ros.logs.table import Concern
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.outputs import STATES
@@ -102,31 +101,29 @@ def validate(
 def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -> Validation:
     """Judge a task with measurements by them, predicted from the filter's state at each start."""
     model = rules.model
-    space = StateSpace(rules.model)
+    space = StateSpace(model)
+    regression = Regression(model, before)
     ahead = rules.ahead
-    assert model.sensors
     times: list[float] = []
     errors: tuple[list[Array], list[Array]] = [], []
-    scores = []
+    scores: list[Array] = []
     for rows, readings in stretches(model, log):
         # The filter needs a few readings to find the state, and has no claim before.
         starts = range(min(model.nx, len(rows)), len(rows) - ahead + 1)
         times += log.steps.times[rows[starts.start : starts.stop]].tolist()
         at = readings.contexts
         for belief, own in zip((fitted, before), errors, strict=True):
-            noise = Noise(belief.state_noise, model.sensors.noise)
             theta = model.ranges.clip(belief.mean)
-            kalman = KalmanFilter(space, theta, noise)
-            start_filter(kalman, readings)
-            for step, applied in enumerate(readings.inputs):
-                if step in starts:
-                    end = step + ahead
-                    path = model.rollout(kalman.state, readings.inputs[step:end], theta, at[step:])
-                    own.append(model.read(path[-1], theta, at[end]) - readings.values[end])
-                kalman.predict(applied, at[step + 1])
-                innovation = kalman.correct(readings.values[step + 1]).error
-                if belief is fitted and step >= starts.start:
-                    scores.append(innovation)
+            about = regression.about(replace(before, mean=theta))
+            found = Stream(space, about, belief.state_noise).advance(readings, theta)
+            for step in starts:
+                end = step + ahead
+                path = model.rollout(
+                    found.states[step], readings.inputs[step:end], theta, at[step:end]
+                )
+                own.append(model.read(path[-1], theta, at[end]) - readings.values[end])
+            if belief is fitted:
+                scores += list(found.residuals[starts.start :, STATES] / about.noise[STATES])
     tables = (np.reshape(rows, (-1, model.ny)) for rows in (*errors, scores))
     return Validation(log, rules, np.array(times), *tables)
 

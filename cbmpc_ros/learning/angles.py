@@ -4,7 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.learning.odds import WILD
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import TURN, whole_turns
 
@@ -61,3 +62,8 @@ def turned_by(model: Model, reading: int, turn: float) -> Array | None:
         if np.allclose(model.read(start + move) - here, wanted) and is_periodic(model, index, size):
             return move
     return None
+
+
+def is_turn(errors: Array, deviation: Array | float, turn: float) -> Mask:
+    """Mark the errors that are one turn, give or take a tenth, which noise alone could not span."""
+    return np.asarray((np.abs(np.abs(errors) - turn) < turn / 10) & (WILD * deviation < turn / 2))

@@ -42,10 +42,6 @@ class Rows:
         valid = self.valid & kept
         return Rows(np.where(valid[..., None], self.values, 0.0), valid)
 
-    def of(self, blocks: Mask) -> "Rows":
-        """Return the rows of the marked blocks."""
-        return Rows(self.values[blocks], self.valid[blocks])
-
     def over(self, scales: Array) -> "Rows":
         """Divide by a scale for each block and output."""
         return Rows(self.values / scales[:, None, :, None], self.valid)
@@ -68,7 +64,7 @@ class Blocks:
         unit: The triangle of the prior as stated.
         empty: The triangle to which forgetting returns: the prior, as a change may have widened it.
         inverse: R⁻¹.
-        factor: A square root of θ's covariance.
+        factor: A square root of θ's covariance, as it is reported.
         shift: The mean of θ − θ₀.
         measurements: How many have been learnt, each by its weight.
         pairs: The row and the column, in θ's covariance, of each entry of each block.
@@ -86,25 +82,37 @@ class Blocks:
         self.empty = self.unit
         self.triangle = upper_triangle(self.unit)
         self.measurements = np.zeros(count)
-        self._drift = np.zeros((count, size))
+        self._widening: tuple[Array, Array] | None = None
         self.inverse, self.factor, self.shift = self._solved()
 
-    @property
-    def centre(self) -> Array:
-        """The mean of z."""
-        return (self.inverse @ self.triangle[VECTOR])[..., 0]
+    def start_from(self, covariance: Array) -> None:
+        """Take θ's covariance, about the prior's mean. Forgetting then returns to that."""
+        std = np.linalg.norm(self.root, axis=2, keepdims=True)
+        scale = np.where(std > 0, std, 1.0)
+        back = np.linalg.pinv(self.root / scale, 1e-8)
+        # A direction of z that moves no parameter stays as it was.
+        idle = np.eye(scale.shape[1]) - back @ (self.root / scale)
+        values, axes = np.linalg.eigh(
+            back @ (covariance / scale / transposed(scale)) @ transposed(back) + idle
+        )
+        self.empty = np.zeros(self.unit.shape)
+        self.empty[MATRIX] = upper_triangle(
+            transposed(axes) / np.sqrt(np.maximum(values, 1e-16))[..., None]
+        )
+        self.restore(self.empty, self.measurements)
 
     def rows(self, residuals: Array, features: Array, weights: Array) -> Rows:
         """Sort a regression's residuals and features into blocks, each output times its weight."""
         count, size = self.batch.parameters.shape
-        regressors = features[:, self.batch.features].transpose(1, 0, 2, 3).reshape(count, -1, size)
-        targets = residuals[:, self.batch.outputs].transpose(1, 0, 2).reshape(count, -1, 1)
+        shape = count, len(residuals), self.batch.outputs.shape[1]
+        flat = count, shape[1] * shape[2]
+        regressors = features[:, self.batch.features].transpose(1, 0, 2, 3).reshape(*flat, size)
+        targets = residuals[:, self.batch.outputs].transpose(1, 0, 2).reshape(*flat, 1)
         scales = np.tile(weights[self.batch.outputs], len(residuals))[..., None]
         with np.errstate(invalid="ignore", over="ignore"):
             rows = np.concatenate([regressors @ self.root, targets], axis=2) * scales
         # The comparison is false for NaN too; the limit keeps the squares finite.
         valid = (np.abs(rows) < 1e100).all(axis=2, keepdims=True) & (scales > 0)
-        shape = count, len(residuals), self.batch.outputs.shape[1]
         return Rows(np.where(valid, rows, 0.0).reshape(*shape, size + 1), valid.reshape(shape))
 
     def update(self, rows: Rows, discount: Array | None = None) -> None:
@@ -123,33 +131,53 @@ class Blocks:
         self.measurements = kept * self.measurements
         self._add(np.sqrt(1 - share) * self.empty)
 
-    def reopen(self, which: Mask, breadth: Array | None = None) -> None:
-        """Drop some blocks' data, and make their prior `breadth` times as wide as it was stated."""
-        if breadth is not None:
-            self.empty = np.where(
-                which[:, None, None], self.unit / breadth[:, None, None], self.empty
-            )
-        if which.any():
-            self.forget(np.where(which, 0.0, 1.0))
+    def reopen(self, breadths: Array) -> None:
+        """Allow for a change of each block's z, of so many of the prior's standard deviations."""
+        # Forgetting must not pull the belief back from a plant that has left the prior.
+        wider = self.unit / np.maximum(breadths, 1.0)[:, None, None]
+        self.empty = np.where((breadths > 1)[:, None, None], wider, self.empty)
+        self.restore(widened(self.triangle, breadths), self.measurements)
 
-    def allow_drift(self, drift: Array) -> None:
-        """Widen what is reported by v·vᵀ, for a move v of each block's z. No data are lost."""
-        if drift.any() or self._drift.any():
-            self._drift = drift
+    def restore(self, triangle: Array, measurements: Array) -> None:
+        """Return to a belief that was held before."""
+        self.triangle = triangle
+        self.measurements = measurements
+        self.inverse, self.factor, self.shift = self._solved()
+
+    def tempered(self, doubt: Array) -> Array:
+        """Return the triangle whose data count `doubt` times less, about the same mean."""
+        if (doubt == 1).all():
+            return self.triangle
+        share = 1 / doubt[:, None, None]
+        parts = np.sqrt(share) * self.triangle[MATRIX], np.sqrt(1 - share) * self.empty[MATRIX]
+        triangle = self.triangle.copy()
+        triangle[MATRIX] = upper_triangle(np.concatenate(parts, axis=1))
+        triangle[VECTOR] = triangle[MATRIX] @ centre_of(self.triangle)[..., None]
+        return triangle
+
+    def report(self, doubt: Array, move: Array) -> None:
+        """Widen what is reported: as `tempered` does, and by v·vᵀ for a move v that z may have made.
+
+        No data are lost, and the mean stays.
+        """
+        if self._widening or (doubt > 1).any() or move.any():
+            self._widening = (doubt, move) if (doubt > 1).any() or move.any() else None
             self.inverse, self.factor, self.shift = self._solved()
 
     def _add(self, rows: Array) -> None:
-        self.triangle = upper_triangle(np.concatenate([self.triangle, rows], axis=1))
-        self.inverse, self.factor, self.shift = self._solved()
+        triangle = upper_triangle(np.concatenate([self.triangle, rows], axis=1))
+        self.restore(triangle, self.measurements)
 
     def _solved(self) -> tuple[Array, Array, Array]:
         """Return `inverse`, `factor` and `shift` for the present triangle."""
         inverse = np.asarray(np.linalg.inv(self.triangle[MATRIX]))
         factor = self.root @ inverse
         shift = (factor @ self.triangle[VECTOR])[..., 0]
-        if (moving := self._drift.any(axis=1)).any():
-            both = np.concatenate([inverse, self._drift[..., None]], axis=2)[moving]
-            factor[moving] = self.root[moving] @ transposed(upper_triangle(transposed(both)))
+        if self._widening:
+            doubt, move = self._widening
+            own = (doubt > 1) | move.any(axis=1)
+            both = np.concatenate([np.linalg.inv(self.tempered(doubt)[MATRIX]), move[..., None]], 2)
+            factor[own] = self.root[own] @ transposed(upper_triangle(transposed(both[own])))
         return inverse, factor, shift
 
 
@@ -176,6 +204,11 @@ class RevisableBlocks(Blocks):
         self._settled = upper_triangle(np.hstack([root * self._settled, rest * self.empty]))
         self.weights = [root * weights for weights in self.weights]
 
+    def reopen(self, breadths: Array) -> None:
+        """All updates must have been made final."""
+        super().reopen(breadths)
+        self._settled = self.triangle
+
     def revise(self, updates: list[Rows]) -> None:
         """Replace the rows of all these updates."""
         self.triangle = self._settled
@@ -189,6 +222,27 @@ class RevisableBlocks(Blocks):
 
 def _weighted(rows: Rows, weights: Array) -> Array:
     return Rows(rows.values * weights[..., None], rows.valid).flat
+
+
+def centre_of(triangle: Array) -> Array:
+    """Return the mean of each block's z."""
+    return np.asarray(np.linalg.solve(triangle[MATRIX], triangle[VECTOR])[..., 0])
+
+
+def widened(triangle: Array, breadths: Array) -> Array:
+    """Return the belief about z + δ, with δ ~ N(0, breadth²·I) for each block.
+
+    In the rows δ/breadth ≈ 0 and R·(z + δ) − R·δ ≈ d, a QR factorisation eliminates δ.
+    """
+    which = breadths > 0
+    result = triangle.copy()
+    if which.any():
+        own = triangle[which]
+        size = own.shape[-1] - 1
+        first = np.eye(size, 2 * size + 1) / breadths[which, None, None]
+        both = np.concatenate([first, np.concatenate([-own[REGRESSORS], own], axis=2)], axis=1)
+        result[which] = upper_triangle(both)[:, size:, size:]
+    return result
 
 
 def transposed(matrices: Array) -> Array:

@@ -1,61 +1,36 @@
 """Learns from episodes whose data may be faulty, and whose plant may differ from the model."""
 
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from cbmpc_ros.config.schema import Learning
-from cbmpc_ros.learning.blocks import Rows
-from cbmpc_ros.learning.checks.audit import Audit
-from cbmpc_ros.learning.checks.change import NO_CHANGE
-from cbmpc_ros.learning.checks.delay import delayed
-from cbmpc_ros.learning.checks.diagnosis import Diagnosis
-from cbmpc_ros.learning.checks.evidence import Evidence
+from cbmpc_ros.learning.blocks import widened
+from cbmpc_ros.learning.checks.change import Change, Score, detached
+from cbmpc_ros.learning.checks.diagnosis import Diagnosis, mean_load
+from cbmpc_ros.learning.checks.drift import DriftWatch
 from cbmpc_ros.learning.checks.findings import Findings
-from cbmpc_ros.learning.checks.gate import wild_readings
-from cbmpc_ros.learning.checks.outliers import sort_outliers
-from cbmpc_ros.learning.checks.records import ChiSquare, find_false_record, input_spikes
-from cbmpc_ros.learning.checks.settings import EXACT_MODEL, CheckSettings
-from cbmpc_ros.learning.checks.stuck import stuck_runs
-from cbmpc_ros.learning.checks.wraps import measured_wraps, wraps
-from cbmpc_ros.learning.innovations import Innovations
-from cbmpc_ros.learning.kalman import Noise
-from cbmpc_ros.learning.linearisation import Linearisation, RowsAt
+from cbmpc_ros.learning.checks.judge import Account, Judge
+from cbmpc_ros.learning.checks.misfit import doubts
+from cbmpc_ros.learning.checks.review import Verdict, review
+from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
+from cbmpc_ros.learning.checks.wraps import unwrapped
+from cbmpc_ros.learning.explanation import AS_STATED, Explanation
+from cbmpc_ros.learning.linearisation import Linearisation
+from cbmpc_ros.learning.odds import CLEAR, wild
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.state_space import StateSpace
-from cbmpc_ros.learning.updater import Changes, Updater
-from cbmpc_ros.limits import FILTERED_STATES
-from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.learning.stream import Stream
+from cbmpc_ros.model.arrays import Mask
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.prior import Prior
 
 # Loggers write such numbers for "no value", and their squares would swamp any fit.
 _ABSURD = 1e15
-# A faulty reading spoils its neighbours' rows too. What is left without it is looked at once more.
-_ROUNDS = 2
-# A wrong model errs most in the few steps of a manoeuvre, when it matters. With a quarter of the
-# steps bearing the error, it is twice its RMS there.
-_SYSTEMATIC = 2.0
-# Standard deviations beyond a bound, which a truth right at it gives once in three million.
-_BEYOND = 5.0
-
-
-class Learnt(NamedTuple):
-    """What an episode came to.
-
-    Attributes:
-        readings: The episode with its faults blanked.
-        reopened: Whether earlier data were dropped, for a change or a drift.
-        first_step: The step from which a change was seen, or 0.
-    """
-
-    readings: Readings
-    reopened: bool = False
-    first_step: int = 0
+# A push at a record's end looks like a change. One in less than this share of it awaits the next.
+_LEAST_SHARE = 1 / 3
 
 
 class Estimator:
@@ -70,308 +45,226 @@ class Estimator:
     Attributes:
         posterior: The present belief.
         findings: What the checks have seen so far.
+        diagnosis: What they make of the model.
+        stream: The model's innovations, before any reading.
+        learnt: The accounts that the last record was learnt by, since any change in it.
+        kept: That record in parts, with all that was left out of it blanked.
+        last_change: The step of its last change, if it had one.
+        passing: The step from which it may have been of another plant, if there is one.
+        moves: By batch and block, the move of z that this would have been.
     """
 
     def __init__(
-        self, model: Model, prior: Prior, learning: Learning, checks: CheckSettings = EXACT_MODEL
+        self, model: Model, prior: Prior, learning: Learning, checks: CheckSettings = FULL
     ) -> None:
         self._model = model
         self._checks = checks
         self._learns_noise = learning.learn_noise
-        self.posterior = Posterior(model, prior, learning)
-        self.findings = Findings(self.posterior.regression.names, model.input_names, model.dt)
-        self._stated = self.posterior.regression.noise
-        self._direct = Audit(self.posterior, checks)
-        self._filtered = Audit(self.posterior, checks)
-        self._updater = Updater(self.posterior, checks)
-        self._diagnosis = Diagnosis(model, prior.noise, self.findings)
-        self._misfit = np.zeros(self._stated.size, bool)
+        self.posterior = Posterior(model, prior, learning, revisable=True)
+        regression = self.posterior.regression
+        self.findings = Findings(regression.names, model.input_names, model.dt)
+        self.diagnosis = Diagnosis.starting(AS_STATED, regression.noise.size)
+        self.stream = Stream(StateSpace(model), regression, prior.state_noise)
+        self.learnt: list[Account] = []
+        self.kept: list[Readings] = []
+        self.last_change: int | None = None
+        self.passing: int | None = None
+        self._linearisation = Linearisation(self.posterior)
+        self._drift = DriftWatch(self.posterior)
+        self._scores: list[Score] | None = None
+        self.moves = [np.zeros(blocks.shift.shape) for blocks in self.posterior.blocks]
+        # The last readings that the belief has learnt, by which a wrong optimum is told from a change.
+        self._last: tuple[Stream, Readings] | None = None
         self._length = 0
-        self._linearisation = None if model.is_linear else Linearisation(self.posterior)
 
     @property
-    def noise(self) -> Noise | None:
-        """That of the filter, or None while the readings are taken as states."""
-        return self._diagnosis.noise
+    def explanation(self) -> Explanation:
+        """What the controller is to allow for."""
+        explanation = self.diagnosis.explanation
+        if explanation.level is None or not self._learns_noise:
+            return explanation
+        # The noise levels that it is told have seen the same residuals.
+        stated = self.posterior.prior.noise
+        learnt = np.divide(self.posterior.noise, stated, out=np.ones(stated.size), where=stated > 0)
+        return replace(explanation, level=np.maximum(explanation.level / learnt, 1.0))
 
-    @property
-    def excess_noise(self) -> Array | None:
-        """The standard deviation by which each state's steps are less certain than stated.
-
-        Whatever its cause, the controller meets it as noise that δₖ was not chosen for.
-        """
-        sensors = self._model.sensors
-        stated = self.posterior.prior.state_noise
-        level = (self._filtered if sensors else self._direct).statistics.level[STATES]
-        if not self._checks.widens_margins or (level == 1).all():
-            return None
-        level = np.sqrt(level**2 - 1) * np.where(self._misfit[STATES], _SYSTEMATIC, 1.0)
-        return stated * (level.max() if sensors else level)
-
-    @property
-    def delay(self) -> float:
-        """The steps by which the inputs seem to act later than the task states."""
-        return self._diagnosis.delay
-
-    def learn(self, readings: Readings) -> Learnt:
-        """Fade what came before, and learn an episode."""
-        self.posterior.forget()
-        learnt = Learnt(readings)
-        if len(readings.inputs) and self.posterior.blocks:
-            self._updater.begin()
-            self._length = len(readings.inputs)
+    def learn(self, readings: Readings) -> None:
+        """Fade what came before, and learn an episode, or some logs."""
+        posterior = self.posterior
+        posterior.forget()
+        self.learnt = []
+        self.kept = [] if len(readings) and posterior.blocks else [readings]
+        self.last_change = None
+        self.passing = None
+        if len(readings) and posterior.blocks:
+            self._length = len(readings)
+            self.moves = [0 * move for move in self.moves]
+            self._drift.begin()
             # A faulty reading may overflow anything that is computed from it.
             with np.errstate(all="ignore"):
-                learnt = self._learn(self.mended(readings))
+                self._learn(self.stream, self.mended(readings), 0)
+            misfits = doubts(posterior, self.diagnosis.systematic)
+            parts = zip(posterior.blocks, misfits, self._drift.doubts(), self.moves, strict=True)
+            for blocks, misfit, drift, move in parts:
+                blocks.report(misfit * drift, move)
             self._look_at_bounds()
         self.findings.episode += 1
-        return learnt
-
-    def as_prior(self) -> Prior:
-        """Return the belief, with the noise of the process as the residuals show it."""
-        belief = self.posterior.as_prior()
-        if self._model.sensors:
-            return belief
-        noise = self._stated * self._direct.statistics.level
-        if self.noise:
-            noise[STATES] = np.where(noise[STATES] > 0, self.noise.process, 0.0)
-        return replace(belief, noise=noise)
-
-    @cached_property
-    def _innovations(self) -> Innovations:
-        return Innovations(StateSpace(self._model), self.posterior)
-
-    def _learn(self, readings: Readings) -> Learnt:
-        audit = self._filtered if self._model.sensors else self._direct
-        if self._linearisation:
-            used = self._filtered if self.noise else self._direct
-            self._linearisation.anticipate(self._source(used, readings), used.statistics.level)
-        may_recover = self._checks.finds_misfit and not self._learns_noise
-        if may_recover and audit.statistics.too_large.any():
-            self._updater.discard(audit.recovered(self._weigh(audit, readings)))
-        lasting: Array | None
-        readings, evidence, lasting = self._review(audit, readings)
-        if not self._model.sensors:
-            if self.noise:
-                self._review(self._filtered, readings)
-                tail = readings.between(self._updater.first_step)
-                evidence = self._weigh(self._direct, tail)
-                lasting = None
-            residuals = self._direct.record(evidence, lasting)
-            self._look_at_sensors(readings)
-            if self.noise:
-                tail = readings.between(self._updater.first_step)
-                evidence = self._weigh(self._filtered, tail)
-                lasting = None
-        if self.noise:
-            residuals = self._filtered.record(evidence, lasting)
-        audit = self._filtered if self.noise else self._direct
-        changes = self._conclude(audit, evidence, residuals, readings)
-        if self._linearisation:
-            tail = readings.between(len(readings.inputs) - evidence[0].rows.valid.shape[1])
-            self._linearisation.hold(self._source(audit, tail))
-        return Learnt(readings, bool(changes.changed.any()), self._updater.first_step)
-
-    def unwrapped(self, readings: Readings) -> Readings:
-        """Make angles continuous: the declared ones, and any that jump by whole turns."""
-        model = self._model
-        size = model.ny
-        readings = readings.unwrapped(model)
-        values = readings.values.copy()
-        if model.sensors:
-            turns = measured_wraps(model, values, model.sensors.noise)
-            if (wrapped := np.ptp(turns, axis=0) > 0).any():
-                values -= turns
-                self.findings.angle(wrapped)
-        elif (np.abs(np.diff(values, axis=0)) > np.pi).any():
-            errors = self._errors(replace(readings, values=values))[:, :size]
-            if (jumps := wraps(model, values, errors, self._stated[:size])).any():
-                values[1:] -= np.cumsum(jumps, axis=0)
-                self.findings.angle(np.abs(jumps).sum(axis=0) > 0)
-        return replace(readings, values=values)
 
     def mended(self, readings: Readings) -> Readings:
-        """Undo wraps, and blank what is absurd or stuck, before any fit can bend towards it."""
-        model = self._model
-        size = model.ny
-        wild = np.abs(readings.values) > _ABSURD
-        readings = self.unwrapped(readings.without_values(wild))
-        repeats = readings.repeats(self._stated.size) & (self._stated > 0)
-        if (repeats[1:] & repeats[:-1]).any():
-            level = (self._filtered if model.sensors else self._direct).statistics.level
-            noise = np.where(self._stated > 0, self._stated * level, np.inf)
-            frozen = stuck_runs(repeats, self._errors(readings) / noise)
-            self.findings.faults("stuck", frozen)
-            readings = readings.without(frozen)
-        readings = self._with_true_record(readings)
-        if model.sensors and self.noise:
-            wild |= self._wild(readings, self.noise)
-        self.findings.faults("outliers", np.pad(wild, ((0, 0), (0, self._stated.size - size))))
-        return readings.without_values(wild)
-
-    def _with_true_record(self, given: Readings) -> Readings:
-        """Blank the inputs that cannot have acted, and free a start that was not as stated."""
-        if not self.posterior.blocks:
-            return given
-        readings = given.without_inputs(np.abs(given.inputs) > _ABSURD)
-        gross, suspects = input_spikes(self._model, readings.inputs, self._checks.input_margin)
-        if gross.any():
-            blanked = readings.without_inputs(gross)
-            if self._chi_square(blanked).beats(
-                self._chi_square(readings), gross.sum(), alone=False
-            ):
-                readings = blanked
-        if self._checks.finds_false_records and (
-            self._looks_wrong(readings) if self._model.sensors else suspects
-        ):
-            readings = find_false_record(self._model, readings, suspects, self._chi_square)
-        self.findings.input_outliers(np.isnan(readings.inputs) & np.isfinite(given.inputs))
-        if readings.start_breadth and readings.from_start:
-            self.findings.start()
+        """Blank what is absurd, and undo wraps, before any fit can bend towards them."""
+        absurd = np.abs(readings.values) > _ABSURD
+        inputs = np.abs(readings.inputs) > _ABSURD
+        readings = readings.without_values(absurd).without_inputs(inputs).unwrapped(self._model)
+        if not self._checks.judges:
+            return readings
+        self.findings.faults("outliers", self._by_output(absurd))
+        self.findings.input_outliers(inputs)
+        readings, wrapped = unwrapped(self.stream, readings, self.posterior.mean)
+        if wrapped.any():
+            self.findings.angle(wrapped)
         return readings
 
-    def _looks_wrong(self, readings: Readings) -> bool:
-        """Say, from one pass of the filter, whether a closer look could find anything."""
-        assert self.noise
-        passed = self._innovations.evaluate(readings, self.noise, self.posterior.mean)
-        return ChiSquare.of(self._filtered.weigh(self.posterior.rows(*passed)), 0).is_large
+    def account(self, stream: Stream, readings: Readings) -> Account:
+        """Return the account of some readings under the present belief and explanation."""
+        posterior = self.posterior
+        units = [np.maximum(posterior.noise_scale(blocks), 1.0) for blocks in posterior.blocks]
+        level = np.maximum(self.diagnosis.level(self._checks), posterior.of_blocks(units))
+        standing = replace(self.diagnosis.explanation, load=None)
+        judge = Judge(posterior, self._checks, standing, level, hindsight=True, drifts=self._drift.is_under_way)
+        stream = stream.explained(standing)
+        self._linearisation.anticipate(judge.source(stream, readings), level)
+        parts = zip(
+            posterior.blocks, doubts(posterior, self.diagnosis.systematic), units, strict=True
+        )
+        beliefs = [blocks.tempered(doubt) / unit[:, None, None] for blocks, doubt, unit in parts]
+        return judge.account(beliefs, stream, readings, thorough=not stream.noise)
 
-    def _chi_square(self, readings: Readings) -> ChiSquare:
-        if not (self._model.sensors and self.noise):
-            return ChiSquare.of(self._weigh(self._direct, readings), 0)
-        wild = self._wild(readings, self.noise)
-        sound = readings.without_values(wild)
-        return ChiSquare.of(self._weigh(self._filtered, sound), int(wild.sum()))
+    def _learn(
+        self, stream: Stream, readings: Readings, first: int, reopened: bool = False
+    ) -> Stream:
+        """Learn the steps from `first` on, and return the stream after them."""
+        account = self.account(stream, readings)
+        verdict = review(account, self._scores if self._checks.explains else None)
+        change = verdict.change
+        if idle := verdict.no_effect:
+            count = len(readings) - idle.onset
+            ignored = np.outer(np.arange(len(readings)) >= idle.onset, idle.inputs)
+            stream = self._learn(stream, readings.without_inputs(ignored), first, reopened)
+            self.findings.no_effect(idle.inputs, first + idle.onset, count, idle.is_fault)
+            return stream
+        if not (change and change.is_proved) or (reopened and change.cuts == [0]):
+            return self._conclude(verdict, readings)
 
-    def _wild(self, readings: Readings, noise: Noise) -> Mask:
-        return wild_readings(self._innovations.space, self.posterior, readings, noise)
+        onset = change.cuts[0]
+        if onset:
+            stream = self._learn(stream, readings.between(0, onset), first, reopened)
+        changed = change.outputs
+        rows = account.valid[:, changed].any(axis=1)
+        share = rows[onset:].sum() / max(rows.sum(), 1) * len(readings) / self._length
+        is_last = first + len(readings) == self._length
+        if share < _LEAST_SHARE and is_last and not self._drift.is_under_way:
+            self._set_aside(stream, readings.between(onset), change, first + onset)
+            return stream
+        is_other_mode = not onset and self._fits_earlier_data(account, change)
+        drifting = self._drift.note(change.moves, is_gradual=len(change.cuts) > 1)
+        for begin, end in pairwise([*change.cuts, len(readings)]):
+            self._linearisation.settle()
+            stream = detached(account, stream, self.posterior.triangles, change.breadths)
+            for blocks, breadths in zip(self.posterior.blocks, change.breadths, strict=True):
+                blocks.reopen(breadths)
+            if self._scores:
+                self._scores = [
+                    s.only(own == 0) for s, own in zip(self._scores, change.breadths, strict=True)
+                ]
+            self.learnt = []
+            self.last_change = first + begin
+            if is_other_mode:
+                self.findings.other_mode(changed)
+            else:
+                self.findings.change(changed, first + onset, drifting)
+            stream = self._learn(stream, readings.between(begin, end), first + begin, reopened=True)
+        return stream
 
-    def _errors(self, readings: Readings) -> Array:
-        """Return the residuals at the posterior mean, by step and output."""
-        regression = self.posterior.regression
-        mean = self.posterior.mean
-        noise = self.noise if self._model.sensors else None
-        residuals, features = self._regressed(readings, noise, mean)
-        moved = features * (mean - self.posterior.prior.mean)[regression.columns]
-        np.subtract.at(residuals.T, regression.rows, moved.T)
-        return residuals
-
-    def _rows(self, audit: Audit, readings: Readings) -> list[Rows]:
-        source = self._source(audit, readings)
-        level = audit.statistics.level
-        if self._linearisation:
-            # Steps from before a change must not pull the estimate back.
-            first = self._updater.first_step if len(readings.inputs) == self._length else 0
-            return source(self._linearisation.estimate(source, level, first, audit is self._direct))
-        if audit is self._filtered and self.noise:
-            return self._innovations.rows(readings, self.noise, level)
-        return source(self.posterior.prior.mean)
-
-    def _source(self, audit: Audit, readings: Readings) -> RowsAt:
-        return partial(self._rows_at, readings, self.noise if audit is self._filtered else None)
-
-    def _rows_at(self, readings: Readings, noise: Noise | None, theta: Array) -> list[Rows]:
-        return self.posterior.rows(*self._regressed(readings, noise, theta))
-
-    def _regressed(
-        self, readings: Readings, noise: Noise | None, theta: Array
-    ) -> tuple[Array, Array]:
-        """Return residuals and features: of a filter with this noise, or else of the readings."""
-        if noise:
-            return self._innovations.evaluate(readings, noise, theta)
-        return self.posterior.regression.evaluate(readings.transitions(self._model), theta)
-
-    def _weigh(self, audit: Audit, readings: Readings) -> list[Evidence]:
-        return audit.weigh(self._rows(audit, readings))
-
-    def _review(
-        self, audit: Audit, readings: Readings, rounds: int = _ROUNDS
-    ) -> tuple[Readings, list[Evidence], Array]:
-        """Leave out the outliers, and reopen the blocks that have changed.
-
-        Return what is left, and the lasting errors among the outliers, cut to the outliers' limit.
-        """
-        model = self._model
-        evidence = self._weigh(audit, readings)
-        suspects = audit.suspects(evidence)
-        delay = 0.0
-        # A filter that the task did not ask for looks for changes, and leaves the rest as it is.
-        first_look = (audit is self._filtered) == bool(model.sensors)
-        if first_look and self._checks.finds_delay:
-            delay = self._diagnosis.look_for_delay(
-                audit, evidence, suspects, lambda d: self._rows(audit, delayed(readings, model, d))
+    def _conclude(self, verdict: Verdict, given: Readings) -> Stream:
+        """Learn an account's rows as far as its residuals allow, and say what was seen."""
+        account = verdict.account
+        diagnosis = self.diagnosis.after(account)
+        if diagnosis.explanation.load_rates is not None:
+            diagnosis = replace(
+                diagnosis, explanation=replace(diagnosis.explanation, load=mean_load(account))
             )
-        # What a delay explains is no outlier. It stays in, and widens the belief.
-        judged = self._weigh(audit, delayed(readings, model, delay)) if delay else evidence
-        verdicts = audit.verdicts(judged, suspects, new=first_look and rounds == _ROUNDS)
-        if delay or (self.noise and audit is self._direct):
-            # This fit of the dynamics is biased, and cannot tell whether they have changed.
-            for part, verdict in zip(evidence, verdicts, strict=True):
-                verdict.change[part.blocks.batch.outputs[:, 0] < model.ny] = NO_CHANGE
-        reopened = self._updater.reopen(verdicts)
-        outliers = first_look & (audit.by_output([verdict.outliers for verdict in verdicts]) > 0)
-        if not reopened and not outliers.any():
-            return readings, evidence, np.zeros(outliers.shape)
+        self.diagnosis = diagnosis
+        self._scores = verdict.scores
+        self._update(account, account.kept_rows)
+        self._last = account.stream, account.readings
+        self.learnt.append(account)
+        self.kept.append(account.readings.without(account.outliers))
+        if not self._checks.judges:
+            return account.innovations.following
 
-        residuals = audit.by_output([verdict.residuals for verdict in verdicts])
-        faults, lasting = sort_outliers(outliers, residuals, model.ny)
-        self.findings.faults("outliers", faults)
-        if faults.any() and not reopened and rounds > 1:
-            return self._review(audit, readings.without(faults), rounds - 1)
-        self.findings.faults("misfit", lasting)
-        readings = readings.without(faults | lasting)
-        limit = audit.thresholds(evidence).outlier * audit.statistics.level
-        errors = lasting * np.sign(residuals) * limit
-        if audit is self._filtered:
-            first = self._updater.first_step
-            return readings, self._weigh(audit, readings.between(first)), errors[first:]
-        numbers = np.arange(len(errors))[None, :, None]
-        batches = zip(self._rows(audit, readings), verdicts, strict=True)
-        kept = [rows.only(numbers >= verdict.change[:, None, None]) for rows, verdict in batches]
-        return readings, audit.weigh(kept), errors
+        findings = self.findings
+        kept = account.readings
+        assert diagnosis.against_model is not None
+        blanked = self._by_output(np.isnan(kept.values) & ~np.isnan(given.values))
+        # A fault in the first step counts once, at whichever end it was.
+        blanked[1] |= blanked[0]
+        findings.faults("stuck", verdict.stuck)
+        findings.faults(
+            "outliers", (blanked[1:] | account.outliers) & ~verdict.stuck & ~diagnosis.against_model
+        )
+        findings.faults("misfit", diagnosis.against_model)
+        findings.input_outliers(np.isnan(kept.inputs) & ~np.isnan(given.inputs))
+        if kept.breaks.get(0) != given.breaks.get(0) and kept.breaks[0].at_start:
+            findings.start()
+        if self._checks.explains:
+            diagnosis.report(account, findings, names_noise=not self._learns_noise)
+        return account.innovations.following
+
+    def _update(self, account: Account, batches: list) -> None:
+        statistics = self.diagnosis.statistics
+        # With `learn_noise`, the posterior widens for the residuals' size by itself.
+        discount = statistics.redundancy if self._learns_noise else self.diagnosis.discount
+        for blocks, rows, own in zip(
+            self.posterior.blocks, batches, self.posterior.by_block(discount), strict=True
+        ):
+            blocks.update(rows, np.maximum(own, 1.0))
+        self._linearisation.hold(account.judge.source(account.stream, account.readings))
+
+    def _set_aside(self, stream: Stream, readings: Readings, change: Change, first: int) -> None:
+        """Learn nothing of the changed blocks from a record's last steps, and allow for both plants."""
+        account = self.account(stream, readings)
+        pairs = zip(account.kept_rows, change.breadths, strict=True)
+        self._update(account, [rows.only(own[:, None, None] == 0) for rows, own in pairs])
+        changed = change.outputs
+        self.moves = change.moves
+        self.passing = first
+        self.kept.append(readings.without(account.valid & changed))
+        self.findings.faults("misfit", account.valid & changed)
+        if self._checks.explains:
+            self.findings.passing(changed, first)
+
+    def _fits_earlier_data(self, account: Account, change: Change) -> bool:
+        """Say whether the plant never changed, since its new parameters fit the last episode too."""
+        if self._model.is_linear or not self._last:
+            return False
+        costs = []
+        beliefs = [
+            widened(belief, own)
+            for belief, own in zip(account.beliefs, change.breadths, strict=True)
+        ]
+        moved = account.judge.account(beliefs, account.stream, account.readings, thorough=True)
+        for belief, theta in ((moved.after, moved.theta), (account.beliefs, account.believed)):
+            costs.append(Account(account.judge, belief, *self._last, theta).cost)
+        return costs[0] < costs[1] + CLEAR
+
+    def _by_output(self, faults: Mask) -> Mask:
+        return np.pad(faults, ((0, 0), (0, self.posterior.regression.noise.size - faults.shape[1])))
 
     def _look_at_bounds(self) -> None:
-        if self._model.ranges.stated:
+        if self._model.ranges.stated and self._checks.judges:
             belief = self.posterior.as_prior()
             beyond = np.abs(belief.mean - self._model.ranges.clip(belief.mean))
-            worst = int(np.argmax(beyond - _BEYOND * belief.std))
-            if beyond[worst] > _BEYOND * belief.std[worst] > 0:
+            limit = wild(beyond.size) * belief.std
+            worst = int(np.argmax(beyond - limit))
+            if beyond[worst] > limit[worst] > 0:
                 self.findings.bound(self._model.parameter_names[worst], belief.mean[worst])
-
-    def _look_at_sensors(self, readings: Readings) -> None:
-        """Begin or end the filtering of readings that the task takes for exact."""
-        diagnosis = self._diagnosis
-        before = self.noise
-        inconsistent = (self._direct.statistics.inconsistent & diagnosis.sensed).any()
-        if (
-            not self._checks.finds_sensor_noise
-            or not inconsistent
-            or self._model.nx > FILTERED_STATES
-        ):
-            diagnosis.trust_sensors()
-            return
-        errors = self._errors(readings)
-        mean = self.posterior.mean
-        diagnosis.look_at_sensors(self._innovations.space, self._direct, readings, errors, mean)
-        if self.noise and not before:
-            self._updater.discard(diagnosis.sensed)
-
-    def _conclude(
-        self, audit: Audit, evidence: list[Evidence], residuals: Array, readings: Readings
-    ) -> Changes:
-        """Learn the rows as far as the residuals' statistics allow, and say what was seen."""
-        statistics = audit.statistics
-        diagnosis = self._diagnosis
-        self._misfit = diagnosis.misfit(statistics, residuals, readings) & self._checks.finds_misfit
-        # With `learn_noise`, the posterior widens for the residuals' size by itself.
-        too_large = statistics.too_large & (not self._learns_noise)
-        discount = np.where(too_large, statistics.variance, 1.0) * statistics.redundancy
-        changes = self._updater.update(evidence, discount, self._misfit)
-        # The best fit of a wrong model moves with the path taken.
-        changed = changes.changed & ~self._misfit & ~diagnosis.explained
-        if changed.any():
-            drifting = bool(changes.drifting[changed].any())
-            self.findings.change(changed, self._updater.first_step, drifting)
-        if self._checks.finds_misfit:
-            diagnosis.report(statistics, too_large)
-        return changes

@@ -1,185 +1,247 @@
 """An extended Kalman filter that keeps the parameters' share of the state apart.
 
-It believes each reading that it is given. What to withhold from it is for the checks to decide,
-from its `innovation`.
+It believes each reading that it is given, and learns no parameter. A noisy reading that is used as
+a regressor shares its noise with the residual. An innovation is independent of all that came before
+it, so least squares on the whitened innovations,
+
+    L⁻¹·(y − h(x̂(θ))) ≈ L⁻¹·(y − h(x̂(θ̂))) − L⁻¹·H·S·(θ − θ̂),
+
+is the prediction-error method. A step is one CasADi function, so a whole log is filtered in C.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from cbmpc_ros.learning.state_space import StateSpace
-from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.sensing import whole_turns
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.kernel import BufferedFunction
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.sensing import TURN
+from cbmpc_ros.model.signals import LAST
+
+# A step with fewer products than this is faster when it is written out in scalars.
+_SCALAR_PRODUCTS = 20_000
+# The most numbers that one call returns, which bounds its memory.
+_BUFFER = 100_000
 
 
-class Noise(NamedTuple):
-    """Standard deviations: of each state's noise a step, and of each sensor's."""
+class FilterState(NamedTuple):
+    """Friedland's two stages: given θ, the state is N(x̂ + S·(θ − θ̂), P). Any loads follow x."""
 
+    mean: Array
+    covariance: Array
+    sensitivity: Array
+    theta: Array
+
+
+class FilterSteps(NamedTuple):
+    """What a filter is given, with a row for each step.
+
+    Attributes:
+        moves: 1, or 0 for a reading that no step leads to.
+        contexts: Those in which the steps begin.
+        next_contexts: Those of the readings.
+        inputs: What acted. NaN stands for any input within the bounds.
+        readings: NaN marks an entry that was not measured.
+        process: The variance that the step adds to each state.
+        sensors: The variance of each reading's noise.
+    """
+
+    moves: Array
+    contexts: Array
+    next_contexts: Array
+    inputs: Array
+    readings: Array
     process: Array
     sensors: Array
 
 
-class Innovation(NamedTuple):
-    """A reading less its prediction, and the standard deviation of that, in the reading's units."""
-
-    error: Array
-    deviation: Array
-
-    @property
-    def surprise(self) -> Array:
-        """Each entry's distance from its prediction in standard deviations, or 0 if missing."""
-        return np.nan_to_num(np.abs(self.error) / self.deviation)
-
-
-class Whitened(NamedTuple):
-    """An innovation as rows of a regression for θ, with L·Lᵀ = H·P·Hᵀ + R.
+class Filtered(NamedTuple):
+    """What a filter returns, with a row for each step, and with L·Lᵀ = H·P·Hᵀ + R.
 
     Attributes:
-        error: L⁻¹(y − h), of shape (ny,), with NaN for what was not measured.
-        regressors: L⁻¹(H·S + G), of shape (ny, parameters).
+        errors: L⁻¹(y − h), with NaN for what was not measured.
+        regressors: L⁻¹(H·S + G), by step, reading and the filter's column of θ.
+        variances: The squares of L's diagonal.
+        states: x̂ after each reading.
+        reward_variances: What the state's error adds to that of the stage and the terminal reward.
+        last: Where the filter stands after them.
     """
 
-    error: Array
+    errors: Array
     regressors: Array
+    variances: Array
+    states: Array
+    reward_variances: Array
+    last: FilterState
 
 
 class KalmanFilter:
-    """Friedland's two stages: given θ, the state is N(x̂ + S·(θ − θ̂), P).
-
-    It begins at the task's start. Each array is replaced and never changed, so a shallow copy of
-    the filter can go its own way.
+    """A model's filter.
 
     Args:
-        space: The model, with its derivatives.
-        theta: θ̂, as a flat vector.
-        noise: That of the process and of the sensors.
-        spread: A matrix D with a row for each parameter. With it, θ = θ̂ + D·z is estimated along
-            with the state. Without it θ̂ stays fixed, and the innovations are a regression for θ.
-
-    Attributes:
-        state: x̂, of shape (nx,).
-        covariance: P, of shape (nx, nx).
-        theta: θ̂.
-        context: That of the present state.
+        model: The task's model.
+        columns: The entries of θ whose share of the state is followed.
+        loaded: Whether each of the task's states has a load, which is a further state.
+        reach: How far off each state is taken to be once the model has diverged.
     """
 
-    def __init__(
-        self, space: StateSpace, theta: Array, noise: Noise, spread: Array | None = None
-    ) -> None:
-        self.space = space
-        self.theta = theta
-        self._spread = spread
-        self.context = space.model.rows(0, 1)[0]
-        self._process = np.diag(noise.process**2)
-        self._sensors = noise.sensors**2
-        self.state = space.start
-        self.covariance = space.start_covariance + self._process
-        width = theta.size if spread is None else spread.shape[1]
-        self._sensitivity = np.zeros((self.state.size, width))
-        self._z_covariance = np.eye(0 if spread is None else width)
+    def __init__(self, model: Model, columns: Indices, loaded: bool, reach: Array) -> None:
+        self._model = model
+        self._columns = columns
+        self._size = model.nx + model.nx_task * loaded
+        self._step = _step(model, columns, self._size, reach)
+        self._runs: dict[int, BufferedFunction] = {}
 
-    @property
-    def estimates_parameters(self) -> bool:
-        """Whether the filter carries the parameters along with the state."""
-        return self._spread is not None
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_runs": {}}
 
-    @property
-    def total_covariance(self) -> Array:
-        """The state's covariance, with the uncertainty of θ if that is being estimated."""
-        if self._spread is None:
-            return self.covariance
-        return self.covariance + self._sensitivity @ self._z_covariance @ self._sensitivity.T
+    def run(self, state: FilterState, steps: FilterSteps, theta: Array) -> Filtered:
+        """Filter some steps at this θ, from a state that may have been found at another."""
+        model = self._model
+        mean = state.mean + state.sensitivity @ (theta - state.theta)[self._columns]
+        packed = np.concatenate([mean, state.covariance.ravel(), state.sensitivity.T.ravel()])
+        known = np.isfinite(steps.inputs)
+        seen = np.isfinite(steps.readings)
+        width = model.input_upper - model.input_lower
+        table = np.column_stack(
+            [
+                steps.moves,
+                steps.contexts,
+                steps.next_contexts,
+                np.where(known, steps.inputs, model.input_lower + width / 2),
+                ~known * width,
+                np.where(seen, steps.readings, 0.0),
+                seen,
+                steps.process,
+                steps.sensors,
+            ]
+        )
+        parts = []
+        while len(table):
+            # Powers of two, so that a few functions serve every length.
+            count = 1 << (min(len(table), max(_BUFFER // packed.size, 1)).bit_length() - 1)
+            later, *results = self._run(count)(packed, table[:count], theta)
+            packed = later[-1]
+            parts.append(results)
+            table = table[count:]
+        errors, regressors, variances, states, rewards = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
+        size = self._size
+        mean, covariance, sensitivity = np.split(packed, [size, size + size**2])
+        sensitivity = sensitivity.reshape(self._columns.size, size).T
+        last = FilterState(mean, covariance.reshape(size, size), sensitivity, theta)
+        regressors = regressors.reshape(len(errors), model.ny, self._columns.size)
+        return Filtered(errors, regressors, variances, states, rewards, last)
 
-    @property
-    def parameter_spread(self) -> Array:
-        """What the readings have left of `spread`."""
-        values, axes = np.linalg.eigh(self._z_covariance)
-        return self._spread @ (axes * np.sqrt(np.maximum(values, 0.0)))
+    def _run(self, count: int) -> BufferedFunction:
+        if count not in self._runs:
+            repeated = self._step.mapaccum("filter", count, {"base": -1})
+            self._runs[count] = BufferedFunction(repeated, count, single={0})
+        return self._runs[count]
 
-    def lose_track(self, breadth: float = 1.0) -> None:
-        """Admit that the state may be anywhere, so that the next readings place it."""
-        self.covariance = self.covariance + np.diag((breadth * self.space.reach) ** 2)
 
-    def predict(self, applied: Array, context: Array) -> None:
-        """Move on by a step under an input. `context` is that of the state that it leads to."""
-        process = self._process
-        at = self.context
-        self.context = context
-        if not np.isfinite(applied).all():
-            applied, added = self.space.unknown_input(at, self.state, applied, self.theta)
-            process = process + added
-        following, a, features = self.space.move(at, self.state, applied, self.theta)
-        if not np.abs(following).sum() + np.abs(a).sum() + np.abs(features).sum() < 1e30:
-            # The model has diverged, and so predicts nothing.
-            self.lose_track()
-            return
-        features = features if self._spread is None else features @ self._spread
-        self.state = following
-        self._sensitivity = a @ self._sensitivity + features
-        self.covariance = a @ self.covariance @ a.T + process
+def _step(model: Model, columns: Indices, size: int, reach: Array) -> ca.Function:
+    """Return (packed state, a row of `run`'s table, θ) to the next packed state and the results."""
+    ny = model.ny
+    width = columns.size
+    packed = ca.MX.sym("s", size * (1 + size + width))
+    sizes = [1, *[model.context.numel()] * 2, model.nu, model.nu, ny, ny, size, ny]
+    row = ca.MX.sym("r", sum(sizes))
+    theta = ca.MX.sym("p", model.theta.numel())
+    moves, at, next_at, applied, doubt, reading, seen, process, sensors = ca.vertsplit(
+        row, np.cumsum([0, *sizes]).tolist()
+    )
+    x, covariance, sensitivity = ca.vertsplit(packed, [0, size, size + size**2, packed.numel()])
+    covariance = ca.reshape(covariance, size, size)
+    sensitivity = ca.reshape(sensitivity, size, width)
+    move, read, reward_slopes = _derivatives(model, columns, size)
 
-    def correct(self, reading: Array) -> Whitened:
-        """Take a reading, however unlikely it is. NaN marks an entry that was not measured."""
-        error, slopes, direct = self._linearised(reading)
-        seen = np.isfinite(error) & np.isfinite(slopes).all(axis=1)
-        whitened = np.full(error.size, np.nan)
-        regressors = np.zeros((error.size, self._sensitivity.shape[1]))
-        if not seen.any():
-            return Whitened(whitened, regressors)
-        slopes = slopes[seen]
-        noise = self._sensors[seen]
-        predicted = slopes @ self.covariance @ slopes.T
-        # The floor keeps the matrix definite where two precise sensors read one uncertain state.
-        root = np.linalg.cholesky(predicted + np.diag(noise + 1e-12 * np.diag(predicted)))
-        whiten = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-        whitened[seen] = whiten @ error[seen]
-        regressors[seen] = whiten @ slopes @ self._sensitivity
-        regressors[seen] += whiten @ direct[seen]
-        gain = self.covariance @ (whiten @ slopes).T @ whiten
-        rest = np.eye(self.state.size) - gain @ slopes
-        self.state = self.state + gain @ error[seen]
-        self._sensitivity = rest @ self._sensitivity
-        self._sensitivity -= gain @ direct[seen]
-        self.covariance = rest @ self.covariance @ rest.T + gain * noise @ gain.T
-        if self._spread is not None:
-            shared = regressors[seen] @ self._z_covariance
-            learn = np.linalg.solve(shared @ regressors[seen].T + np.eye(len(root)), shared).T
-            step = learn @ whitened[seen]
-            smaller = self._z_covariance - learn @ shared
-            self._z_covariance = (smaller + smaller.T) / 2
-            self.state = self.state + self._sensitivity @ step
-            moved = self.theta + self._spread @ step
-            self.theta = self.space.model.ranges.towards(self.theta, moved)
-        return Whitened(whitened, regressors)
+    stage_slope, _ = reward_slopes(at, x, applied, theta)
+    stage_variance = ca.bilin(covariance, stage_slope, stage_slope)
+    x, a, b, features, diverged = move(at, x, applied, theta, moves)
+    unknown = b @ ca.diag(doubt)
+    lost = diverged * np.pad(reach, (0, size - model.nx)) ** 2
+    covariance = a @ covariance @ a.T + unknown @ unknown.T + ca.diag(process + lost)
+    covariance = (covariance + covariance.T) / 2
+    sensitivity = a @ sensitivity + features
 
-    def innovation(self, reading: Array) -> Innovation:
-        """Compare a reading with its prediction, and leave the filter as it is."""
-        error, slopes, direct = self._linearised(reading)
-        variance = np.einsum("ij,ij->i", slopes @ self.covariance, slopes) + self._sensors
-        if self._spread is not None:
-            moved = slopes @ self._sensitivity + direct
-            variance += np.einsum("ij,ij->i", moved @ self._z_covariance, moved)
-        return Innovation(error, np.sqrt(variance))
+    innovation, slopes, direct, readable = read(next_at, x, theta, reading)
+    correction = ca.MX.zeros(size)
+    errors = []
+    regressors = []
+    variances = []
+    # One reading at a time, which gives the rows of Cholesky's factor without forming it.
+    for i in range(ny):
+        slope = slopes[i, :]
+        shared = covariance @ slope.T
+        # The floor keeps it positive where two precise sensors read one uncertain state.
+        variance = ca.fmax((1 + 1e-12) * (slope @ shared), 0) + sensors[i] + 1e-300
+        taken = seen[i] * readable[i]
+        weight = taken / ca.sqrt(variance)
+        error = weight * (innovation[i] - slope @ correction)
+        regressor = weight * (slope @ sensitivity + direct[i, :])
+        gain = weight * shared
+        correction += gain * error
+        sensitivity -= gain @ regressor
+        covariance -= gain @ gain.T
+        errors.append(ca.if_else(taken, error, np.nan))
+        regressors.append(regressor)
+        variances.append(variance)
+    x += correction
 
-    def log_likelihood(self, reading: Array) -> float:
-        """Return the log density of a reading's measured entries, given all earlier readings."""
-        error, slopes, direct = self._linearised(reading)
-        covariance = slopes @ self.covariance @ slopes.T + np.diag(self._sensors)
-        if self._spread is not None:
-            moved = slopes @ self._sensitivity + direct
-            covariance += moved @ self._z_covariance @ moved.T
-        seen = np.isfinite(error)
-        covariance = covariance[np.ix_(seen, seen)]
-        squares = error[seen] @ np.linalg.solve(covariance, error[seen])
-        _, volume = np.linalg.slogdet(2 * np.pi * covariance)
-        return -float(squares + volume) / 2
+    final = ca.vertcat(next_at[:LAST], 1, next_at[LAST + 1 :] if at.numel() > LAST + 1 else [])
+    _, terminal_slope = reward_slopes(final, x, applied, theta)
+    results = [
+        ca.veccat(x, covariance, sensitivity),
+        ca.vertcat(*errors),
+        ca.horzcat(*regressors).T,
+        ca.vertcat(*variances),
+        x,
+        ca.vertcat(stage_variance, ca.bilin(covariance, terminal_slope, terminal_slope)),
+    ]
+    step = ca.Function("step", [packed, row, theta], list(map(ca.densify, results)))
+    return step.expand() if size**2 * (size + width) < _SCALAR_PRODUCTS else step
 
-    def _linearised(self, reading: Array) -> tuple[Array, Array, Array]:
-        """Return y − h, H, and the derivative of h by θ or, with a spread, by z."""
-        expected, slopes, direct = self.space.read(self.context, self.state, self.theta)
-        error = reading - expected
-        angles = self.space.model.angles
-        error[angles] -= whole_turns(error[angles])
-        return error, slopes, direct if self._spread is None else direct @ self._spread
+
+def _derivatives(model: Model, columns: Indices, size: int) -> list[ca.Function]:
+    """Return the step, the reading and the rewards' slopes, with nothing that is not finite."""
+    loads = ca.SX.sym("d", size - model.nx)
+    x = ca.vertcat(model.x, loads)
+    theta = ca.vertcat(ca.SX(0, 1), *(model.theta[int(column)] for column in columns))
+    moves = ca.SX.sym("m")
+    reading = ca.SX.sym("y", model.ny)
+
+    f = ca.vertcat(model.dynamics + ca.vertcat(loads, ca.SX(model.nx - loads.numel(), 1)), loads)
+    # A model that has diverged predicts nothing.
+    diverged = moves * ca.logic_not(ca.logic_all(_is_finite(f)))
+    acts = moves - diverged
+    a, b, features = (
+        ca.if_else(acts, _finite(ca.jacobian(f, by)), 0) for by in (x, model.u, theta)
+    )
+    moved = [ca.if_else(acts, f, x), a + (1 - acts) * ca.SX.eye(size), b, features, diverged]
+
+    error = reading - model.reading
+    for index in model.angles.tolist():
+        error[index] -= TURN * ca.floor(error[index] / TURN + 0.5)
+    slopes, direct = (_finite(ca.jacobian(model.reading, by)) for by in (x, theta))
+    read = [_finite(error), slopes, direct, _is_finite(model.reading)]
+
+    rewards = [_finite(ca.gradient(r, x)) for r in (model.stage_reward, model.terminal_reward)]
+    return [
+        ca.Function("move", [model.context, x, model.u, model.theta, moves], moved),
+        ca.Function("read", [model.context, x, model.theta, reading], read),
+        ca.Function("rewards", [model.context, x, model.u, model.theta], rewards),
+    ]
+
+
+def _is_finite(values: ca.SX) -> ca.SX:
+    return ca.fabs(ca.densify(values)) < 1e30
+
+
+def _finite(values: ca.SX) -> ca.SX:
+    """Put 0 in the place of each entry that is not finite, such as the slope of √x at 0."""
+    entries = ca.vertcat(ca.SX(0, 1), *values.nonzeros())
+    return ca.SX(values.sparsity(), ca.if_else(_is_finite(entries), entries, 0))

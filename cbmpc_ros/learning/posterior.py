@@ -10,7 +10,7 @@ from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning import truncation
 from cbmpc_ros.learning.blocks import RESIDUAL, Blocks, RevisableBlocks, Rows
 from cbmpc_ros.learning.regression import UNPADDED, Regression, Transitions
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 
@@ -30,6 +30,7 @@ class Posterior:
         prior: The belief before any data.
         learning: The config's section of that name.
         regression: The model's regression about that prior, if one has been built already.
+        revisable: Whether updates can be made again, if the model is not linear in θ.
 
     Attributes:
         prior: The belief before any data.
@@ -39,7 +40,12 @@ class Posterior:
     """
 
     def __init__(
-        self, model: Model, prior: Prior, learning: Learning, regression: Regression | None = None
+        self,
+        model: Model,
+        prior: Prior,
+        learning: Learning,
+        regression: Regression | None = None,
+        revisable: bool = False,
     ) -> None:
         self.prior = prior
         self._learning = learning
@@ -48,10 +54,27 @@ class Posterior:
         self._columns: dict[int, tuple[int, list[Array | None]]] = {}
         padded = prior.covariance.copy()
         padded.resize(prior.mean.size + 1, prior.mean.size + 1)
-        kind = Blocks if model.is_linear else RevisableBlocks
+        kind = RevisableBlocks if revisable and not model.is_linear else Blocks
         self.blocks = [kind(batch, padded) for batch in self.regression.batches]
         noise = np.append(self.regression.noise, 0.0)
         self._weights = np.divide(1.0, noise, out=np.zeros_like(noise), where=noise > 0)
+
+    def start_from(self, covariance: Array | sparse.csr_matrix) -> None:
+        """Take a belief that has the prior's mean, and lies within it, in the place of no data.
+
+        Args:
+            covariance: A sparse matrix, or the dense columns of a square root. What it says of the
+                correlations between blocks is dropped.
+        """
+        size = self.prior.mean.size + 1
+        for blocks in self.blocks:
+            if isinstance(covariance, np.ndarray):
+                root = np.pad(covariance, ((0, 1), (0, 0)))[blocks.batch.parameters]
+                blocks.start_from(root @ root.transpose(0, 2, 1))
+            else:
+                padded = covariance.copy()
+                padded.resize(size, size)
+                blocks.start_from(np.asarray(padded[blocks.pairs]).reshape(blocks.root.shape))
 
     def update(self, data: Transitions) -> None:
         """Learn transitions as the regression linearises them.
@@ -80,6 +103,52 @@ class Posterior:
         residuals = np.hstack([residuals, padding])
         features = np.hstack([features, padding])
         return [blocks.rows(residuals, features, self._weights) for blocks in self.blocks]
+
+    def by_output(self, parts: list[Array] | list[Mask], fill: float = 0.0) -> Array:
+        """Gather arrays as `rows` lays them out into one by step and output.
+
+        Args:
+            parts: For each batch, an array by block, step and output.
+            fill: The value of an output that is in no block.
+        """
+        whole = np.full((parts[0].shape[1], self._weights.size), fill)
+        for blocks, part in zip(self.blocks, parts, strict=True):
+            whole[:, blocks.batch.outputs] = part.transpose(1, 0, 2)
+        return whole[:, UNPADDED]
+
+    def of_blocks(self, values: list[Array] | list[Mask]) -> Array:
+        """Return, by output, a value of the block that it is in, or 0.
+
+        Args:
+            values: For each batch, an array with an entry for each block.
+        """
+        return self.by_output([own[:, None, None] for own in values])[0]
+
+    def by_block(self, whole: Array | Mask) -> list[Array]:
+        """Undo `by_output`.
+
+        Args:
+            whole: An array by output, or by step and output. The padding gets zeros.
+        """
+        padded = np.concatenate([whole, np.zeros_like(whole[..., :1])], axis=-1)
+        parts = [padded[..., blocks.batch.outputs] for blocks in self.blocks]
+        return [part.swapaxes(0, 1) if whole.ndim > 1 else part for part in parts]
+
+    @property
+    def triangles(self) -> list[Array]:
+        """The belief of each batch of blocks."""
+        return [blocks.triangle for blocks in self.blocks]
+
+    def theta_at(self, centres: list[Array], clipped: bool = True) -> Array:
+        """Return the θ that a value of each block's z stands for.
+
+        Args:
+            centres: For each batch, an array of shape (blocks, parameters of a block).
+            clipped: Whether θ is kept within its bounds.
+        """
+        pairs = zip(self.blocks, centres, strict=True)
+        theta = self.prior.mean + self.scatter([(b.root @ z[..., None])[..., 0] for b, z in pairs])
+        return self.ranges.clip(theta) if clipped else theta
 
     def forget(self) -> None:
         """Fade the data so far by the forgetting factor. The prior never fades."""
@@ -162,7 +231,7 @@ class Posterior:
                 draws[-1][block] = centre + factor @ z
         return self.ranges.clip(self.prior.mean + self.scatter(draws))
 
-    def directions(self, width: int, factors: list[Array] | None = None) -> Array:
+    def directions(self, width: int) -> Array:
         """Return D, of about `width` columns, with D·Dᵀ the covariance of what safety rests on.
 
         Those are the parameters of the dynamics, the measurements and the constraints.
@@ -172,7 +241,6 @@ class Posterior:
 
         Args:
             width: The most columns wanted. A larger block has as many as it needs.
-            factors: Square roots to take the place of the blocks' own, one stack for each batch.
 
         Returns:
             D, of shape (parameters, columns).
@@ -181,10 +249,9 @@ class Posterior:
             self._columns[width] = self._shared_columns(width)
         width, columns = self._columns[width]
         result = np.zeros((self.prior.mean.size + 1, width))
-        factors = factors or [self._factor(blocks) for blocks in self.blocks]
-        for blocks, factor, shared in zip(self.blocks, factors, columns, strict=True):
+        for blocks, shared in zip(self.blocks, columns, strict=True):
             if shared is not None:
-                result[blocks.batch.parameters] = factor @ shared
+                result[blocks.batch.parameters] = self._factor(blocks) @ shared
         return result[UNPADDED]
 
     def as_prior(self) -> Prior:

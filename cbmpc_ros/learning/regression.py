@@ -13,7 +13,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array, Indices, Mask
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.outputs import REWARDS, STAGE_REWARD, TERMINAL_REWARD
+from cbmpc_ros.model.outputs import REWARDS, STAGE_REWARD, STATES, TERMINAL_REWARD
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.sensing import Sensors
 from cbmpc_ros.model.signals import LAST, contexts
@@ -86,7 +86,7 @@ class Regression:
     linear in θ is replaced by its tangent at the estimate that `evaluate` or `at` is given.
 
     `dynamic` marks the parameters of the dynamics and the measurements, and `critical` also those
-    of the constraints.
+    of the constraints. `learnt_dynamic` lists those of the former that are uncertain.
 
     `rows` and `columns` place the nonzeros of Φ, and `noise` is that of each output. For a task
     with measurements, the outputs begin with a filter's innovations in place of the next state,
@@ -109,7 +109,7 @@ class Regression:
         )
         symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features])
-        self._mean = prior.mean
+        self.mean = prior.mean
         self._estimate = prior.mean
         self.is_linear = model.is_linear
         self._ranges = model.ranges
@@ -118,6 +118,7 @@ class Regression:
         uncertain = prior.std > 0
         self.dynamic = np.isin(np.arange(uncertain.size), self.columns[self.rows < model.nx])
         self.dynamic[pattern(ca.jacobian(model.reading, model.theta))[1]] = True
+        self.learnt_dynamic = np.flatnonzero(self.dynamic & uncertain)
         self.critical = self.dynamic.copy()
         self.critical[pattern(ca.jacobian(ca.vertcat(model.g, model.h), model.theta))[1]] = True
         self.noise = prior.noise
@@ -137,10 +138,16 @@ class Regression:
         self._layout = _layout(prior)
 
     def about(self, belief: Prior) -> "Regression":
-        """Return the regression on known states for another prior, without compiling it again."""
+        """Return the regression for another prior, without compiling it again.
+
+        With measurements, that prior must not doubt a parameter that the first one took as known.
+        """
         other = copy(self)
-        other._mean = belief.mean
+        other.mean = belief.mean
         other.noise = belief.noise
+        if self.filtered:
+            other.noise = np.r_[self.noise[STATES], belief.noise[REWARDS]]
+        other.learnt_dynamic = np.flatnonzero(self.dynamic & (belief.std > 0))
         other._layout = _layout(belief)
         if other._layout != self._layout:
             other.batches = other._split(belief, belief.std > 0)
@@ -154,7 +161,7 @@ class Regression:
 
     def evaluate(self, data: Transitions, estimate: Array | None = None) -> tuple[Array, Array]:
         """Return y − ŷ and the nonzeros of Φ, for states that are known."""
-        theta = self._mean
+        theta = self.mean
         if not self.is_linear:
             theta = self._ranges.clip(self._estimate if estimate is None else estimate)
         ends = data.final_contexts, data.next_states
@@ -165,7 +172,7 @@ class Regression:
             residuals = np.hstack([data.next_states, data.rewards]) - predicted
             if not self.is_linear:
                 rows, columns = self._pattern
-                np.add.at(residuals.T, rows, (features * (theta - self._mean)[columns]).T)
+                np.add.at(residuals.T, rows, (features * (theta - self.mean)[columns]).T)
         return residuals, features
 
     def _observe(self, model: Model, sensors: Sensors, uncertain: Mask) -> None:

@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from cbmpc_ros.learning.explanation import AS_STATED, Explanation
 from cbmpc_ros.learning.methods import GIVEN, ORACLE, Method
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.model.arrays import Array
@@ -86,6 +87,7 @@ class Sample:
             attributes only. Its method is `given`, which is planned on with fixed margins.
         noise: For a method that guards, each state's standard deviation a step before any excess,
             if it was fitted or learnt to be other than the task states.
+        explanation: What else the data have shown, such as a load that the model lacks.
     """
 
     parameters: Array
@@ -97,6 +99,7 @@ class Sample:
     exploration: Exploration | None = None
     method: Method = GIVEN
     noise: Array | None = None
+    explanation: Explanation = AS_STATED
 
     @classmethod
     def certain(cls, parameters: Array) -> "Sample":

@@ -1,96 +1,85 @@
-"""A model as a Kalman filter sees it."""
+"""What the filter and the checks derive from a model once, and keep from episode to episode."""
 
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.kernel import pattern
-from cbmpc_ros.model.model import At, Model
+from cbmpc_ros.learning.kalman import KalmanFilter
+from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.kernel import Kernel, pattern
+from cbmpc_ros.model.model import Model
 
 # Enough draws for the start's covariance to be within a tenth.
 _START_DRAWS = 256
 
 
 class StateSpace:
-    """A model's dynamics and readings with their derivatives, and what is known of its start.
+    """A model's derivatives, its filters, and what is known of its start, each built on first use.
 
     Attributes:
         model: The task's model.
-        dynamic: The indices of the parameters that the dynamics or the readings depend on.
-        start: The mean of the first state, of shape (nx,).
-        reach: How far off each state may be when nothing is known of it, of shape (nx,).
     """
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        x = model.x
-        reading = model.reading
-        parts = [ca.jacobian(model.dynamics, by) for by in (x, model.theta)]
-        self._move = model.kernel(model.dynamics, *parts)
-        slopes = [ca.jacobian(reading, by) for by in (x, model.theta)]
-        self._read = model.kernel(reading, *slopes)
-        # The rows and the columns of each derivative's nonzeros.
-        self._move_by_state, self._move_by_theta = map(pattern, parts)
-        self._read_by_state, self._read_by_theta = map(pattern, slopes)
-        self.dynamic = np.union1d(self._move_by_theta[1], self._read_by_theta[1])
-        rng = np.random.default_rng(0)
-        self._starts = np.array([model.draw_start(rng) for _ in range(_START_DRAWS)])
-        self.start = self._starts.mean(axis=0)
-        width = (model.state_upper - model.state_lower) / 2
-        self.reach = np.where(np.isfinite(width), width, np.abs(self.start) + 1)
-        # Inputs under way are known.
-        self.reach[model.nx_task :] = 0.0
+        self._filters: dict[tuple[bytes, bool], KalmanFilter] = {}
+
+    @cached_property
+    def start(self) -> Array:
+        """The mean of the first state, of shape (nx,)."""
+        return np.asarray(self._starts.mean(axis=0))
 
     @cached_property
     def start_covariance(self) -> Array:
-        """The covariance of the state at an episode's start, estimated from draws."""
+        """The covariance of the first state."""
         return np.atleast_2d(np.cov(self._starts.T))
+
+    @cached_property
+    def reach(self) -> Array:
+        """How far off each state may be when nothing is known of it, of shape (nx,)."""
+        model = self.model
+        width = (model.state_upper - model.state_lower) / 2
+        reach = np.where(np.isfinite(width), width, np.abs(self.start) + 1)
+        # Inputs under way are known.
+        reach[model.nx_task :] = 0.0
+        return reach
+
+    def filter(self, columns: Indices, loaded: bool) -> KalmanFilter:
+        """Return the filter for these entries of θ, with or without loads among its states."""
+        key = columns.tobytes(), loaded
+        if key not in self._filters:
+            self._filters[key] = KalmanFilter(self.model, columns, loaded, self.reach)
+        return self._filters[key]
+
+    def slopes(self, at: Array, state: Array, applied: Array, theta: Array) -> Array:
+        """Return A = ∂f/∂x, with 0 where it is not finite."""
+        kernel, places = self._by_state
+        a = np.zeros((state.size, state.size))
+        a[places] = np.nan_to_num(kernel(at, state, applied, theta)[0], posinf=0.0, neginf=0.0)
+        return a
 
     def parameter_variance(
         self, at: Array, state: Array, applied: Array, theta: Array, std: Array
     ) -> Array:
         """Return the next state's variance, were the parameters off independently by `std`."""
-        rows, columns = self._move_by_theta
-        _, _, features = self._move(at, state, applied, theta)
-        return np.bincount(rows, (features * std[columns]) ** 2, state.size).astype(float)
+        kernel, (rows, columns) = self._by_theta
+        squares = np.nan_to_num((kernel(at, state, applied, theta)[0] * std[columns]) ** 2)
+        return np.bincount(rows, squares, state.size).astype(float)
 
-    def move(
-        self, at: At, state: Array, applied: Array, theta: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return f, A = ∂f/∂x and Φ = ∂f/∂θ."""
-        following, by_state, by_theta = self._move(self.model.rows(at, 1), state, applied, theta)
-        a = np.zeros((state.size, state.size))
-        features = np.zeros((state.size, theta.size))
-        a[self._move_by_state] = by_state
-        features[self._move_by_theta] = by_theta
-        if not np.isfinite(a.sum() + features.sum()):
-            # At a point such as the √ of 0, the state is taken to keep its error.
-            a = np.where(np.isfinite(a), a, np.eye(state.size))
-            features = np.where(np.isfinite(features), features, 0.0)
-        return following, a, features
+    @cached_property
+    def _starts(self) -> Array:
+        rng = np.random.default_rng(0)
+        return np.array([self.model.draw_start(rng) for _ in range(_START_DRAWS)])
 
-    def unknown_input(
-        self, at: Array, state: Array, applied: Array, theta: Array
-    ) -> tuple[Array, Array]:
-        """Fill an input's gaps with mid-range, and return the covariance that this adds to f."""
-        model = self.model
-        missing = ~np.isfinite(applied)
-        half = (model.input_upper - model.input_lower) / 2
-        filled = np.where(missing, model.input_lower + half, applied)
-        ends = [
-            [model.step(at, state, filled + side * shift, theta)[0] for side in (1, -1)]
-            for shift in np.diag(half)[missing]
-        ]
-        effects = np.array([high - low for high, low in ends])
-        return filled, effects.T @ effects
+    @cached_property
+    def _by_state(self) -> tuple[Kernel, tuple[Indices, Indices]]:
+        return self._derivative(self.model.x)
 
-    def read(self, at: Array, state: Array, theta: Array) -> tuple[Array, Array, Array]:
-        """Return h, H = ∂h/∂x and G = ∂h/∂θ."""
-        reading, by_state, by_theta = self._read(at, state, 0.0, theta)
-        slopes = np.zeros((reading.size, state.size))
-        features = np.zeros((reading.size, theta.size))
-        slopes[self._read_by_state] = by_state
-        features[self._read_by_theta] = by_theta
-        return reading, slopes, features
+    @cached_property
+    def _by_theta(self) -> tuple[Kernel, tuple[Indices, Indices]]:
+        return self._derivative(self.model.theta)
+
+    def _derivative(self, by: ca.SX) -> tuple[Kernel, tuple[Indices, Indices]]:
+        jacobian = ca.jacobian(self.model.dynamics, by)
+        return self.model.kernel(jacobian), pattern(jacobian)

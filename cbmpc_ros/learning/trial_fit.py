@@ -10,8 +10,8 @@ from cbmpc_ros.learning.blocks import (
     TARGET,
     VECTOR,
     Rows,
+    stacked_qr,
     transposed,
-    upper_triangle,
 )
 from cbmpc_ros.model.arrays import Array, Mask
 
@@ -30,52 +30,64 @@ class TrialFit:
     def __init__(self, triangle: Array, rows: Rows) -> None:
         self.valid = rows.valid
         flat = rows.flat
-        self.regressors = flat[REGRESSORS] @ np.linalg.inv(triangle[MATRIX])
-        self.targets = flat[TARGET] - (self.regressors @ triangle[VECTOR])[..., 0]
+        self._inverse = np.asarray(np.linalg.inv(triangle[MATRIX]))
+        self._vector = triangle[VECTOR]
+        self.regressors = flat[REGRESSORS] @ self._inverse
+        self.targets = flat[TARGET] - (self.regressors @ self._vector)[..., 0]
+
+    def foreseen(self, scale: Array) -> Array:
+        """Return each row's error as the belief alone predicts it, in its standard deviations."""
+        doubt = np.square(self.regressors).sum(axis=2).reshape(self.valid.shape)
+        return np.asarray(self.targets.reshape(self.valid.shape) / np.sqrt(scale**2 + doubt))
 
     def solve(self, precision: Array) -> "Solution":
         """Update the belief, with a precision for each row."""
         shape = self.valid.shape
-        count, _, size = self.regressors.shape
+        count, length, size = self.regressors.shape
         weights = np.where(self.valid, precision, 0.0).reshape(count, -1)
-        weighted = self.regressors * np.sqrt(weights)[..., None]
-        identity = np.broadcast_to(np.eye(size), (count, size, size))
-        triangle = upper_triangle(np.concatenate([weighted, identity], axis=1))
+        stacked = np.empty((count, length + size, size))
+        stacked[:, :length] = self.regressors * np.sqrt(weights)[..., None]
+        stacked[:, length:] = np.eye(size)
+        triangle = stacked_qr(stacked)
         inverse = np.asarray(np.linalg.inv(triangle))
         spread = self.regressors @ inverse
         move = transposed(spread) @ (weights * self.targets)[..., None]
-        residuals = self.targets - (spread @ move)[..., 0]
-        step = (inverse @ move)[..., 0]
-        volume = 2 * np.log(np.einsum("bii->bi", triangle)).sum(axis=1)
-        deviance = (weights * residuals**2).sum(axis=1) + (step**2).sum(axis=1) + volume
+        step = inverse @ move
         return Solution(
-            residuals.reshape(shape),
-            spread.reshape(*shape, size),
-            weights.reshape(shape),
-            step,
-            deviance,
-            volume,
-            inverse,
+            residuals=(self.targets - (spread @ move)[..., 0]).reshape(shape),
+            spread=spread.reshape(*shape, size),
+            precision=weights.reshape(shape),
+            centre=(self._inverse @ (self._vector + step))[..., 0],
+            root=self._inverse @ inverse,
+            distance=np.square(step).sum(axis=(1, 2)),
+            volume=np.log(np.square(triangle.diagonal(axis1=1, axis2=2))).sum(axis=1),
         )
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Residuals after an update, by block, step and output.
+    """A belief after an update. Each attribute has the blocks along its first axis.
 
-    `spread` holds square roots of the fitted values' covariance, `step` is the mean of ζ, and
-    `deviance` is −2·log of the rows' marginal likelihood, less the terms in their noise alone.
-    `volume` is the part of it that is due to the belief's narrowing, and not to any error. `root`
-    is a square root of ζ's covariance.
+    The weighted squares of the residuals, `distance` and `volume` add up to −2·log of the rows'
+    marginal likelihood, less the terms in their noise alone.
+
+    Attributes:
+        residuals: By step and output.
+        spread: Square roots of the fitted values' covariance.
+        precision: Each row's weight.
+        centre: The mean of z.
+        root: A square root of its covariance.
+        distance: The square of how far the mean has moved, in the standard deviations before.
+        volume: The logarithm of how far the covariance's determinant has shrunk.
     """
 
     residuals: Array
     spread: Array
     precision: Array
-    step: Array
-    deviance: Array
-    volume: Array
+    centre: Array
     root: Array
+    distance: Array
+    volume: Array
 
     def left_out(self, scale: Array) -> Array:
         """Return each row's error as predicted by all the others, in its standard deviations.

@@ -49,6 +49,7 @@ class Equations(Portable):
         ranges: The values that θ can take.
         dynamics: f, the mean next state.
         rate: ẋ, if f is its integral in `substeps` Runge-Kutta steps, and else None.
+        load: What f adds to that integral, in the copy of a model that a controller plans on.
         g: The `ng` state constraints.
         constraint_scales: For each, what a unit of g is in the unit of the constrained quantity.
         constraint_sizes: How far each g ranges, where that is so far that a solver has to know.
@@ -97,6 +98,7 @@ class Equations(Portable):
         self.dynamics = expressions["dynamics"]
         self.rate = expressions.get("rate")
         self.substeps = statement.substeps
+        self.load: ca.SX | None = None
         self.stage_reward = expressions.get("stage reward", ca.SX(0))
         self.terminal_reward = expressions.get("terminal reward", ca.SX(0))
         self.stage_cost = expressions.get("stage cost", ca.SX(0))

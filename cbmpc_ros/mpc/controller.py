@@ -13,7 +13,7 @@ import numpy as np
 
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.learning.checks.settings import settings_for
+from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.methods import METHODS, Method
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
@@ -23,6 +23,7 @@ from cbmpc_ros.model.signals import SIGNALS, with_signals
 from cbmpc_ros.mpc.backends import has_tail, make_backend
 from cbmpc_ros.mpc.binding import Binding, Bindings
 from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.mpc.loaded import with_loads
 from cbmpc_ros.mpc.margins.room import margin_warnings
 from cbmpc_ros.mpc.notices import Notices
 from cbmpc_ros.mpc.planner import Planner, Posed
@@ -40,7 +41,8 @@ class Controller:
     Args:
         model: The setup's `model`.
         config: The setup's `config`.
-        backend: A solver, in place of the one that the config names. Its plans have no tail.
+        backend: A solver, in place of the one that the config names. Its plans have no tail,
+            and allow for no load.
         log: Takes the text of each warning. It is Python's logging by default, and None drops them.
 
     Attributes:
@@ -60,13 +62,14 @@ class Controller:
         self.log = log
         self._model = model
         self._given_backend = backend
+        self._planned = model if backend else with_loads(model)
         # By whether their plans have a tail, which takes a solver of its own.
         self._planners: dict[bool, Planner] = {}
         self._planner = self._planner_of(METHODS[config.method])
-        self._notices = Notices(model, self._warn)
-        self._bindings = Bindings(model)
+        self._notices = Notices(self._planned, self._warn)
+        self._bindings = Bindings(self._planned)
         self._guards = False
-        self._observer = Observer(model, settings_for(config.on_vehicle))
+        self._observer = Observer(model, CHECKS[config.checks], self._notices.found)
         self._prepared: Posed | None = None
         # Whether the plan is the one that `begin` found, with no command taken from it yet.
         self._plan_unused = False
@@ -101,14 +104,18 @@ class Controller:
 
     @property
     def problem(self) -> Problem | None:
-        """The problem that was posed last."""
-        return self._planner.problem
+        """The problem that was posed last, without any load that it allowed for."""
+        problem = self._planner.problem
+        return problem and replace(
+            problem, parameters=problem.parameters[: self._model.prior.mean.size]
+        )
 
     @property
     def unguarded_limit(self) -> int | None:
         """The row of a limit that the last command keeps less margin from than the risk needs."""
         plan = self._plan
-        is_fresh = plan and self.problem and plan.step == self.problem.step
+        problem = self._planner.problem
+        is_fresh = plan and problem and plan.step == problem.step
         return self._planner.unguarded_limit(plan) if plan and is_fresh else None
 
     @property
@@ -185,12 +192,14 @@ class Controller:
             timeline: The episode's contexts, a row for each step, in place of the present ones.
         """
         self._use(sample.method)
-        self._planner.begin(sample, episode)
+        if sample is not self._observer.sample:
+            self._observer.take(sample)
+        self._planner.begin(sample, episode, self._observer.belief)
         if timeline is not None:
             self._observer.timeline = timeline
         self._planner.timeline = self._observer.timeline
         self._notices.begin(episode)
-        self._bindings = Bindings(self._model)
+        self._bindings = Bindings(self._planned)
         self.estimate = state
         self._plan = None
         self._prepared = None
@@ -198,9 +207,11 @@ class Controller:
 
     def prepare(self) -> None:
         """Use the time before the next state arrives. Optional: it never changes a result."""
-        if self._plan is None or self.problem is None:
+        if self._plan is None or self._planner.problem is None:
             return
-        step = self.problem.step + 1
+        if self._observer.belief:
+            self._observer.belief.catch_up()
+        step = self._planner.problem.step + 1
         is_done = self._prepared is not None and self._prepared.problem.step == step
         if not (self._plan_unused or is_done) and step < self._model.steps - 1:
             self._prepared = self._planner.ahead(step, self._plan)
@@ -243,30 +254,32 @@ class Controller:
             raise InputError(f"`reward` is {reward!r:.40}. Give one number, or None.")
         if not isinstance(budget, Real) or math.isnan(budget):
             raise InputError(f"`budget` is {budget!r:.40}. Give a number of seconds.")
-        if self.problem is None:
+        if self._planner.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
         reading = self._checked(step, state)
         self._replace_signals(signals, step)
-        self.estimate = self._observer.state(step, reading, applied)
-        state = self._observer.ahead()
-        self._planner.deadline = started + budget
+        self._set_deadline(started, budget)
         try:
-            status = self._replan(step, state, math.nan if reward is None else float(reward))
+            posed = self._posed(step)
+            is_news = self._observe(
+                step, reading, applied, math.nan if reward is None else float(reward)
+            )
+            state = self._observer.ahead()
+            status = self._replan(step, state, posed, is_news)
         finally:
-            self._planner.deadline = math.inf
+            self._set_deadline(started, math.inf)
         # Taken only now, so that the next problem is the same with and without `prepare`.
         self._planner.covariance = self._observer.covariance
-        if self._planner.learnt:
-            self._observer.follow(self._planner.learnt)
         if self._plan is None or not self._covers(step):
             self._notices.no_plan(step, state)
             self._observer.sent = model.safe_input(state, self._observer.timeline[step])
             return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
         self._observer.sent = self._plan.input_at(step).copy()
         if status is not None:
-            assert self.problem
-            self._bindings.note(self.problem, self._plan)
-            self._notices.solved(self.problem, self._plan, least=self._guards)
+            problem = self._planner.problem
+            assert problem
+            self._bindings.note(problem, self._plan)
+            self._notices.solved(problem, self._plan, least=self._guards)
             status = status if self._plan.settled else Status.UNCONVERGED
         return Command(
             self._observer.sent.copy(),
@@ -275,48 +288,74 @@ class Controller:
             self._plan.max_slack,
         )
 
-    def _replan(self, step: int, state: Array, reward: float) -> Status | None:
-        """Bring `plan` up to this step and state. Return None if no solve succeeds."""
-        planner = self._planner
-        last = self.problem
-        assert last
-        signals_changed = planner.timeline is not self._observer.timeline
-        solved_already = (
-            self._plan_unused and step == last.step and np.array_equal(state, last.state)
-        )
-        self._plan_unused = False
+    def _set_deadline(self, started: float, budget: float) -> None:
+        self._planner.deadline = started + budget
+        if self._observer.belief:
+            # The check that is under way then, and the solve, need the rest.
+            self._observer.belief.deadline = started + budget / 4
+
+    def _observe(self, step: int, reading: Array, applied: Array | None, reward: float) -> bool:
+        """Take a reading, and say whether it has upset the belief that the step was posed on."""
+        observer = self._observer
+        belief = observer.belief if self._guards else None
+        revisions = belief and belief.revisions
+        acted = observer.sent if applied is None else applied
+        follows = step == observer.step + 1
+        self.estimate = observer.state(step, reading, applied, reward)
+        if follows and acted is not None:
+            self._planner.note(np.array(acted, dtype=float))
+        return bool(belief and belief.revisions != revisions)
+
+    def _posed(self, step: int) -> Posed | None:
+        """Return a step's problem as it is before its reading, so that `prepare` changes nothing."""
         posed = self._prepared
         self._prepared = None
-        if self._plan is None or step < self._plan.step or (solved_already and not signals_changed):
-            posed = None
-        elif posed is None or posed.problem.step != step:
+        last = self._planner.problem
+        assert last
+        if (
+            self._plan is None
+            or step < self._plan.step
+            or (self._plan_unused and step == last.step)
+        ):
+            return None
+        return (
+            posed if posed and posed.problem.step == step else self._planner.ahead(step, self._plan)
+        )
+
+    def _replan(self, step: int, state: Array, posed: Posed | None, is_news: bool) -> Status | None:
+        """Bring `plan` up to this step and state. Return None if no solve succeeds."""
+        planner = self._planner
+        last = planner.problem
+        assert last
+        signals_changed = planner.timeline is not self._observer.timeline
+        if self._plan and self._plan_unused and step == last.step:
+            if np.array_equal(state, last.state) and not signals_changed:
+                self._plan_unused = False
+                return Status.SOLVED
             posed = planner.ahead(step, self._plan)
-        if signals_changed:
-            # Taken only now, so that the problem is the same with and without `prepare`.
-            planner.timeline = self._observer.timeline
-            if posed:
-                posed = self._with_new_signals(posed)
-        planner.note(self._observer, reward)
+        self._plan_unused = False
+        # Taken only now, so that the problem is the same with and without `prepare`.
+        planner.timeline = self._observer.timeline
+        if posed and (signals_changed or is_news):
+            if self._model.is_convex:
+                # An LP's optimum depends on the solves before it, so this one is never left out.
+                planner.backend.prepare(*posed)
+            assert self._plan
+            posed = planner.ahead(step, self._plan) if is_news else planner.with_timeline(posed)
         if not np.abs(state).max() < self._model.largest:
             return None
         if posed:
             problem = replace(posed.problem, state=state, deadline=planner.deadline)
             return self._solve(partial(planner.next_plan, problem, posed.guess), step)
-        return Status.SOLVED if solved_already else self._search(step, state)
-
-    def _with_new_signals(self, posed: Posed) -> Posed:
-        if self._model.is_convex:
-            # An LP's optimum depends on the solves before it, so this one is never left out.
-            self._planner.backend.prepare(*posed)
-        return self._planner.with_timeline(posed)
+        return self._search(step, state)
 
     def _planner_of(self, method: Method) -> Planner:
         model = self._model
         config = self._config
         tail = self._given_backend is None and has_tail(model, config, method)
         if tail not in self._planners:
-            backend = self._given_backend or make_backend(model, config, method)
-            self._planners[tail] = Planner(model, config, backend, tail)
+            backend = self._given_backend or make_backend(self._planned, config, method)
+            self._planners[tail] = Planner(model, self._planned, config, backend, tail)
         return self._planners[tail]
 
     def _use(self, method: Method) -> None:
@@ -353,7 +392,8 @@ class Controller:
                 self._plan = plan
                 return status
             self._planner.backend.reset()
-            if self._covers(step) and self.problem and self.problem.overdue:
+            problem = self._planner.problem
+            if self._covers(step) and problem and problem.overdue:
                 return None
         if self._last_plan_will_do(step):
             return None
@@ -367,7 +407,7 @@ class Controller:
 
     def _last_plan_will_do(self, step: int) -> bool:
         """Say whether it has an input for a step. A guard also needs it to be safe from here."""
-        problem = self.problem
+        problem = self._planner.problem
         if not (self._plan and problem and self._covers(step)):
             return False
         if not self._guards:
@@ -378,7 +418,7 @@ class Controller:
         problem = problem.first(min(problem.fine, self._plan.step + self._plan.length - step))
         rest = self._plan.shifted(step, problem.horizon)
         with np.errstate(over="ignore", invalid="ignore"):
-            slack = problem.slack(self._model, problem.rollout(self._model, rest.inputs))
+            slack = problem.slack(self._planned, problem.rollout(self._planned, rest.inputs))
         return bool((slack <= problem.margins).all())
 
     def _covers(self, step: int) -> bool:

@@ -16,13 +16,13 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.learning.regression import Transitions, paired
-from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Exploration
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import REWARD_COUNT, TERMINAL_REWARD
 from cbmpc_ros.model.signals import SIGNALS, STEP
+from cbmpc_ros.mpc.foresight import Foresight
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 # A draw and its mirror image cost two searches. Each such pair is made in this many episodes, and
@@ -89,7 +89,7 @@ class Explorer:
         self,
         problem: Problem,
         plan: Plan,
-        belief: RunningBelief,
+        belief: Foresight,
         exploration: Exploration,
         groups: Groups,
     ) -> Trial | None:
@@ -110,7 +110,8 @@ class Explorer:
             trials = []
             for side in (offset, -offset):
                 parameters = self._model.ranges.towards(belief.mean, belief.mean + side)
-                proposed = replace(problem, parameters=parameters)
+                loads = problem.parameters[parameters.size :]
+                proposed = replace(problem, parameters=np.concatenate([parameters, loads]))
                 if found := self._backend.search(proposed, hint):
                     outline = self._outline(proposed, found, belief.mean)
                     trials.append(
@@ -122,14 +123,15 @@ class Explorer:
 
     def _outline(self, problem: Problem, plan: Plan, mean: Array) -> _Outline:
         """By the envelope theorem, the costates carry the dynamics' effect on the best value."""
-        theta = problem.parameters
+        theta = problem.parameters[: mean.size]
         count = len(plan.inputs)
         states = plan.states
         at = problem.contexts
         along = at[:-1], states[:-1], plan.inputs, self._backend.costates(plan)
         gradient = self._stage.batch(count, *along, theta)[0].sum(axis=0)
         gradient += self._terminal(at[-1], states[-1], theta)[0]
-        value = problem.objective(self._model, states, plan.inputs) + gradient @ (mean - theta)
+        value = replace(problem, parameters=theta).objective(self._model, states, plan.inputs)
+        value += gradient @ (mean - theta)
         # Only which rewards are measured matters here, and the terminal one is at the end alone.
         rewards = np.zeros((count, REWARD_COUNT))
         rewards[:-1, TERMINAL_REWARD] = np.nan
@@ -140,7 +142,7 @@ class Explorer:
 
 
 def _judge(
-    proposal: _Outline, greedy: _Outline, group: Mask, belief: RunningBelief, episodes: float
+    proposal: _Outline, greedy: _Outline, group: Mask, belief: Foresight, episodes: float
 ) -> Trial | None:
     """Return the proposal as a trial, if what it reveals of a group is worth what it costs."""
     difference = (proposal.gradient - greedy.gradient) * group
@@ -159,7 +161,7 @@ def _judge(
 
 
 def _proposals(
-    belief: RunningBelief, exploration: Exploration, groups: Groups
+    belief: Foresight, exploration: Exploration, groups: Groups
 ) -> Iterator[tuple[Mask, Array]]:
     """Rewards are drawn widely enough to reach κ. Dynamics that far out are hard to plan on."""
     rng = np.random.default_rng(exploration.seed)

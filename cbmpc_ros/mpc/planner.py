@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
-from cbmpc_ros.learning.observer import Observer
+from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -17,6 +17,7 @@ from cbmpc_ros.mpc.adaptation import Adaptation
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
 from cbmpc_ros.mpc.first_input import FirstInput, Solved, unguarded_limit
 from cbmpc_ros.mpc.last_resort import shorter_plan
+from cbmpc_ros.mpc.loaded import loaded_sample
 from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule, within
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
@@ -39,7 +40,8 @@ class Planner:
     """The paper's MPC, with a guard and an adaptation in the episodes whose method has them.
 
     Args:
-        model: The task's.
+        task: The task's model.
+        model: The one that the solver has, which may be that one with loads.
         config: The setup's.
         backend: The solver.
         has_tail: Whether a guarded plan goes on past the horizon, which the solver must allow for.
@@ -49,13 +51,15 @@ class Planner:
         problem: The one solved last.
         hint: Numbers that speed up a later episode's first plan.
         timeline: The episode's contexts.
-        learnt: What the sample has become within the episode, if its method adapts.
         covariance: That of the state's error, if the state is filtered.
         clearance: How far off each state may be, in its own unit, if the plant says so.
         deadline: That of the problems posed from now on.
     """
 
-    def __init__(self, model: Model, config: Config, backend: Backend, has_tail: bool) -> None:
+    def __init__(
+        self, task: Model, model: Model, config: Config, backend: Backend, has_tail: bool
+    ) -> None:
+        self._task = task
         self._model = model
         self._config = config
         self._caution = config.caution
@@ -68,12 +72,13 @@ class Planner:
         self._episode = 0
         self._tail = Tail(model, config.caution) if has_tail else None
         self._parameters = model.prior.mean
+        self._sample = Sample.certain(task.prior.mean)
+        self._belief: RunningBelief | None = None
         self._guard: Guard | None = None
         self._adaptation: Adaptation | None = None
         self.problem: Problem | None = None
         self.hint: Array = np.empty(0)
         self.timeline = model.timeline()
-        self.learnt: Sample | None = None
         self.covariance: Array | None = None
         self.clearance: Array | None = None
         self.deadline = math.inf
@@ -85,33 +90,30 @@ class Planner:
 
     @cached_property
     def _built_adaptation(self) -> Adaptation:
-        return Adaptation(self._model, self.backend, self._config)
+        return Adaptation(self._task, self.backend, self._config)
 
-    def begin(self, sample: Sample, episode: int) -> None:
-        """Take the sample of the episode with this number."""
+    def begin(self, sample: Sample, episode: int, belief: RunningBelief | None) -> None:
+        """Take the sample of the episode with this number, and what it will become."""
         delta = np.tile(schedule(self._caution, self._horizon, episode)[:, None], self._model.ng)
         # A back end that meets the very same array again has nothing to load.
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
         self._episode = episode
-        self.learnt = None
-        self._parameters = sample.parameters
+        self._belief = belief if sample.method.guards else None
         self._guard = self._built_guard if sample.method.guards and self._model.ng else None
         self._adaptation = self._built_adaptation if sample.method.adapts else None
-        if self._guard:
-            self._guard.begin(sample)
+        self._start_from(sample)
         if self._adaptation:
-            self._adaptation.begin(sample)
+            assert belief
+            self._adaptation.begin(sample, belief)
         if self._tail:
             self._tail.forget()
         self._penalty.begin()
 
-    def note(self, observer: Observer, reward: float) -> None:
-        """Keep the step that the observer has just seen, for the next problem that is posed."""
-        if self._adaptation:
-            self._adaptation.note(observer, reward)
-        if self._guard and (move := observer.last_move()):
-            self._guard.note(move.applied)
+    def note(self, applied: Array) -> None:
+        """Take the input of the step that has just ended."""
+        if self._guard:
+            self._guard.note(applied)
 
     def pose(self, step: int, state: Array, around: Plan | None = None) -> Problem:
         """Pose a step's problem. It has the stages of the plan `around`, and margins along it."""
@@ -224,12 +226,43 @@ class Planner:
         )
 
     def _adapt(self, step: int) -> None:
+        """Follow the belief: at each step if the method adapts, and else once it finds a fault."""
+        belief = self._belief
+        if not (belief and (self._adaptation or belief.has_departed)):
+            return
+        sample = self._sample
+        parameters = sample.parameters
         if self._adaptation:
-            sample = self._adaptation.learn(step)
-            self.learnt = sample
-            self._parameters = sample.parameters
-            if self._guard:
-                self._guard.follow(sample)
+            parameters = self._adaptation.parameters(step, belief.has_reopened)
+        elif belief.has_reopened:
+            # The draw was of a plant that is no more.
+            parameters = np.where(belief.stream.regression.dynamic, belief.mean, parameters)
+        sample = replace(
+            sample,
+            parameters=parameters,
+            mean=belief.mean,
+            spread=belief.spread,
+            excess_noise=belief.diagnosis.excess_noise,
+            delay=belief.stream.explanation.delay,
+        )
+        if self._model.load is not None:
+            sample = loaded_sample(
+                sample, belief.load(parameters)[0], *belief.load(sample.mean, sample.spread)
+            )
+        self._parameters = sample.parameters
+        if self._guard:
+            self._guard.follow(sample)
+
+    def _start_from(self, sample: Sample) -> None:
+        """Plan on a sample as it stands, with the load that earlier episodes bore."""
+        self._sample = sample
+        if self._model.load is not None:
+            load = sample.explanation.load
+            load = np.zeros(self._task.nx_task) if load is None else load
+            sample = loaded_sample(sample, load, load)
+        self._parameters = sample.parameters
+        if self._guard:
+            self._guard.begin(sample)
 
     def _finish(self, plan: Plan | None, guess: Plan | None = None) -> Plan | None:
         """Make sure that the plan takes no slack that it could do without."""
@@ -279,7 +312,8 @@ class Planner:
         assert problem
 
         def learn() -> bool:
-            self._adapt(problem.step)
+            if self._adaptation:
+                self._adapt(problem.step)
             return not np.array_equal(self._parameters, problem.parameters)
 
         delta = self._delta(problem.step, problem.tail)
@@ -319,8 +353,8 @@ class Planner:
             plan = self._shifted(problem.step, plan)
             self.problem = self.pose(problem.step, problem.state, plan)
             if explore and not self._adaptation and (sample := self._guard.tempered()):
-                self._parameters = sample.parameters
-                self._guard.begin(sample)
+                own = sample.parameters[: self._sample.parameters.size]
+                self._start_from(replace(self._sample, parameters=own))
                 return self._search(self.pose(problem.step, problem.state), hint, explore=False)
             plan = self._improve(self.problem, plan, converge=bool(plan.tail))
         return plan

@@ -25,6 +25,8 @@ def in_units(model: Model, scales: Scales) -> Model:
     scaled.dynamics = ca.substitute(model.dynamics, old, new) / scales.states
     if model.rate is not None:
         scaled.rate = ca.substitute(model.rate, old, new) / scales.states
+    if model.load is not None:
+        scaled.load = model.load / scales.states
     scaled.constraint_sizes = scales.constraints
     scaled.h = scaled.h / scales.limits if model.nh else scaled.h
     scaled.state_lower = model.state_lower / scales.states

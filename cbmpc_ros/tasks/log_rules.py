@@ -62,6 +62,7 @@ class LogRules:
             either.
         in_si: Signals that are known to be in SI units, so that a unit which a log states can be
             applied.
+        checks: The default of `learning.checks` in a fit: `rough` if no model fits such logs closely.
         advice_if_empty: Text that is added to the message about a log with no usable step.
     """
 
@@ -74,6 +75,7 @@ class LogRules:
     ulog_preset: ClassVar[str | None] = None
     usual_presets: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     in_si: ClassVar[tuple[str, ...]] = ()
+    checks: ClassVar[str] = "full"
     advice_if_empty = ""
 
     def __init__(self, model: Model) -> None:

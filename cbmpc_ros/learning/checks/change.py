@@ -1,219 +1,310 @@
-"""Tells outliers from a lasting change, in the blocks whose rows contradict the belief."""
+"""A change of the plant: from some step on, z is off by δ ~ N(0, breadth²·I).
 
-from dataclasses import dataclass
+The breadth is in the prior's standard deviations. A small one finds a shift that makes no outliers,
+and a large one a plant that has left its prior. A scan of the rows' scores says where and how large.
+The readings are then fitted as two plants, and that must beat every account that needs no change.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
-from cbmpc_ros.learning.blocks import REGRESSORS, Blocks, Rows
-from cbmpc_ros.learning.checks.outliers import RobustFit, robust_fit
-from cbmpc_ros.learning.checks.settings import LEAST_FOR_SCALE
-from cbmpc_ros.learning.trial_fit import TrialFit
-from cbmpc_ros.model.arrays import Array, Indices, Mask
+from cbmpc_ros.learning.blocks import MATRIX, centre_of, transposed, widened
+from cbmpc_ros.learning.checks.judge import Account
+from cbmpc_ros.learning.checks.load import with_loads
+from cbmpc_ros.learning.checks.residuals import MEMORY
+from cbmpc_ros.learning.odds import CLEAR, PROOF
+from cbmpc_ros.learning.readings import runs_of
+from cbmpc_ros.learning.stream import Stream
+from cbmpc_ros.model.arrays import Array, Mask
 
-# How much wider than stated the prior is tried, since a plant may change to outside it. Each is
-# near enough to the next that one of them suits any change.
-_BREADTHS = (1.0, 5.0, 30.0, 200.0)
-# What a wider prior has to gain in −2·log likelihood: odds of about 150 to 1.
-_WIDER = 10.0
-# With fewer rows than this, a wide prior would fit any fault, and never be narrowed again.
-_ROWS_A_PARAMETER = 4
-# The places within an episode at which a change is tried, besides the first outlier.
-_SPLITS = 6
-# A change explains what follows it: at most this share of that may still be outliers.
-_MOST_OUTLIERS = 0.25
-# A push at an episode's end looks like a change. One in less than this share awaits the next.
-_LEAST_SHARE = 1 / 3
-# The mean square of thirty residuals of the expected size stays below this 98 times in 100.
-SMALL_RESIDUALS = 1.6
-# In the place of a change's first step.
-NO_CHANGE = -1
+# Halfway between two of these, a change costs under 1 more for each direction than at its own.
+_BREADTHS = 4.0 ** np.arange(-5, 5)
+# The steps that a scan tries at once, before it looks closer.
+_GRID = 8
+
+
+class Score(NamedTuple):
+    """By block, the slope u of the log likelihood in δ, and its covariance V if δ is 0."""
+
+    slope: Array
+    covariance: Array
+
+    def plus(self, earlier: "Score", kept: float = MEMORY**2) -> "Score":
+        """Add the scores of earlier episodes, which are independent if the plant is steady."""
+        return Score(
+            self.slope + kept * earlier.slope, self.covariance + kept**2 * earlier.covariance
+        )
+
+    def only(self, kept: Mask) -> "Score":
+        return Score(self.slope * kept[:, None, None], self.covariance * kept[:, None, None])
+
+    def gains(self, widest: float) -> tuple[Array, Array]:
+        """Return what the best breadth gains, b²·uᵀ(I + b²V)⁻¹u − log|I + b²V|, and that breadth."""
+        slope, covariance = self
+        ridge = np.eye(slope.shape[-2]) * (1 / widest**2 + 1e-12 * np.abs(covariance))
+        # No breadth gains more than this, which spares most blocks the rest.
+        worth = (slope * np.linalg.solve(covariance + ridge, slope)).sum(axis=(-2, -1)) > PROOF / 2
+        gains = np.zeros((*worth.shape, _BREADTHS.size))
+        if worth.any():
+            values, axes = np.linalg.eigh(np.nan_to_num(covariance[worth]))
+            spreads = 1 + np.maximum(values, 0.0)[..., None] * _BREADTHS**2
+            squares = (transposed(axes) @ slope[worth]) ** 2 * _BREADTHS**2
+            gains[worth] = (squares / spreads - np.log(spreads)).sum(axis=1) - _price(_BREADTHS)
+        gains = np.where(widest >= _BREADTHS, gains, 0.0)
+        return gains.max(axis=-1), _BREADTHS[gains.argmax(axis=-1)]
+
+
+def _price(breadths: Array) -> Array:
+    """Each factor of four beyond the prior is a further claim."""
+    return np.asarray(CLEAR * np.log2(np.maximum(breadths, 1.0)) / 2)
+
+
+class Scan:
+    """The scores of an account's rows. Outliers count as if they stood at their limit."""
+
+    def __init__(self, account: Account, earlier: list[Score] | None) -> None:
+        self.account = account
+        self._earlier = earlier
+        self._widest = _BREADTHS[-1] if account.judge.settings.explains else 1.0
+        self._parts = []
+        for fit, floor in zip(account.fits, account.judge.floors, strict=True):
+            scale = np.maximum(floor[:, None], np.abs(fit.solution.residuals) / account.limit)
+            precision = 1 / scale**2
+            alike = np.array_equal(precision * fit.trial.valid, fit.solution.precision)
+            solution = fit.solution if alike else fit.trial.solve(np.nan_to_num(precision))
+            roots = np.sqrt(solution.precision)[..., None]
+            rows = np.concatenate([solution.spread, solution.residuals[..., None]], axis=3) * roots
+            self._parts.append((rows, np.linalg.inv(solution.root)))
+
+    def scores(self, onsets: list[int], ramp: bool = False) -> list[Score]:
+        """Return each batch's scores by onset. With `ramp`, δ grows evenly from step 0 instead."""
+        found = []
+        count = len(self.account.readings)
+        for rows, back in self._parts:
+            shape = len(rows), -1, rows.shape[-1]
+            parts = [
+                rows[:, first:last].reshape(shape) for first, last in pairwise([*onsets, count])
+            ]
+            weighted = (
+                [(rows * np.linspace(0, 1, count)[:, None, None]).reshape(shape)] if ramp else parts
+            )
+            cross, squares = (
+                np.cumsum(
+                    [transposed(a) @ b for a, b in zip(weighted, own, strict=True)][::-1], axis=0
+                )[::-1]
+                for own in (parts, weighted)
+            )
+            # In these coordinates the fit's covariance is I, and it has taken up a part of δ.
+            covariance = squares[..., :-1, :-1] - cross[..., :-1, :-1] @ transposed(
+                cross[..., :-1, :-1]
+            )
+            found.append(
+                Score(transposed(back) @ cross[..., :-1, -1:], transposed(back) @ covariance @ back)
+            )
+        return found
+
+    def with_earlier(self) -> list[Score]:
+        """Return the scores for a change before the first step, with those of earlier episodes."""
+        scores = self._from(0)
+        if self._earlier is None:
+            return scores
+        return [own.plus(earlier) for own, earlier in zip(scores, self._earlier, strict=True)]
+
+    def remembered(self, unproved: "Change | None") -> list[Score]:
+        """Return the evidence for the next episode to add to: all, or that for a likely change."""
+        scores = self.with_earlier()
+        if unproved is None:
+            return scores
+        parts = zip(scores, self._from(unproved.cuts[0]), unproved.breadths, strict=True)
+        return [
+            own.only(breadths > 0).plus(all_.only(breadths == 0), 1.0)
+            for all_, own, breadths in parts
+        ]
+
+    def _from(self, onset: int) -> list[Score]:
+        return [Score(slope[0], covariance[0]) for slope, covariance in self.scores([onset])]
+
+    def best(self) -> "Suspicion | None":
+        """Return the likeliest change, if any comes halfway to a proof."""
+        count = len(self.account.readings)
+        starts = [run.start for _, run in runs_of(self.account.outliers.any(axis=1, keepdims=True))]
+        first = 0
+        last = count - 1
+        while True:
+            grid = np.linspace(first, last, _GRID).round().astype(int).tolist()
+            onsets = sorted({*grid, *starts[:1], *starts[-1:]})
+            options = self._suspicions(onsets)
+            index = int(np.argmax([option.gain for option in options]))
+            best = options[index]
+            around = onsets[max(index - 1, 0)], onsets[min(index + 1, len(onsets) - 1)]
+            if not best.gain or around[1] - around[0] <= 2 or around == (first, last):
+                break
+            first, last = around
+            starts = [best.cuts[0]]
+        if self._earlier:
+            gains, breadths = zip(
+                *(s.gains(self._widest) for s in self.with_earlier()), strict=True
+            )
+            alone = self._suspicions([0])[0].gains if any(map(np.any, gains)) else gains
+            bonus = [np.maximum(both - own, 0.0) for both, own in zip(gains, alone, strict=True)]
+            best = max(
+                best, Suspicion([0], list(gains), list(breadths), bonus), key=lambda s: s.gain
+            )
+        if best.gain and self.account.judge.hindsight and count >= _GRID**2:
+            gains, breadths = zip(
+                *(s.gains(self._widest) for s in self.scores([0], ramp=True)), strict=True
+            )
+            cuts = np.linspace(0, count, _GRID, endpoint=False)[1:].astype(int).tolist()
+            ramp = Suspicion(
+                cuts, [own[0] for own in gains], [own[0] / len(cuts) for own in breadths]
+            )
+            best = max(best, ramp, key=lambda s: s.gain)
+        return best if best.gain else None
+
+    def _suspicions(self, onsets: list[int]) -> list["Suspicion"]:
+        found = [score.gains(self._widest) for score in self.scores(onsets)]
+        return [
+            Suspicion([onset], [gains[i] for gains, _ in found], [widths[i] for _, widths in found])
+            for i, onset in enumerate(onsets)
+        ]
+
+
+class Suspicion(NamedTuple):
+    """Where a scan puts a change, or the steps of a drift. The lists are by batch and block."""
+
+    cuts: list[int]
+    gains: list[Array]
+    breadths: list[Array]
+    from_earlier: list[Array] | None = None
+
+    @property
+    def gain(self) -> float:
+        return float(sum(np.maximum(gains - PROOF / 2, 0.0).sum() for gains in self.gains))
 
 
 @dataclass(frozen=True)
-class Thresholds:
-    """`outlier` is in standard deviations. A change must gain `change`, and `per_row` for each.
+class Change:
+    """A change that the readings may show. The lists are by batch and block.
 
-    `chance` is the level of the χ² test that also finds a shift too small for that. A change must
-    last for `steps`, and may lead outside the prior only if `wider`.
+    Attributes:
+        cuts: The first step after it, or several if the plant drifts.
+        breadths: Its size at each of those, or 0 for a block that stayed as it was.
+        moves: How far z has moved.
+        outputs: Marks those of the blocks that changed.
+        cost: That of the account with it, not counting the price of its proof.
+        is_proved: Whether it beats the best account without it by clear odds, at its full price.
     """
 
-    outlier: float
-    change: float
-    per_row: float
-    chance: float
-    steps: int
-    wider: bool
+    cuts: list[int]
+    breadths: list[Array]
+    moves: list[Array]
+    outputs: Mask
+    cost: float
+    is_proved: bool
 
 
-@dataclass
-class Verdict:
-    """By block: the first step after a change, and the breadth of the prior to go on with.
-
-    `outliers` and `residuals` are by block, step and output.
-    """
-
-    outliers: Mask
-    residuals: Array
-    change: Indices
-    breadth: Array
-
-    @classmethod
-    def clear(cls, rows: Rows) -> "Verdict":
-        """Return the verdict that finds no outlier and no change in `rows`."""
-        shape = rows.valid.shape
-        return cls(
-            np.zeros(shape, bool), np.zeros(shape), np.full(shape[0], NO_CHANGE), np.ones(shape[0])
+def try_change(
+    account: Account, suspicion: Suspicion, humble: Account, thorough: bool = False
+) -> Change | None:
+    """Fit the readings as different plants, and compare that with the `humble` account of them all."""
+    judge = account.judge
+    posterior = judge.posterior
+    onset = suspicion.cuts[0]
+    breadths = [
+        b * (g > PROOF / 2) for b, g in zip(suspicion.breadths, suspicion.gains, strict=True)
+    ]
+    start = replace(account, readings=account.readings.between(0, onset))
+    if onset and judge.hindsight:
+        start = start.refitted()
+    ends = list(pairwise([*suspicion.cuts, len(account.readings)]))
+    stay = [start]
+    move = [start]
+    for first, last in ends:
+        stay.append(_following(stay[-1], account, first, last, [0 * own for own in breadths]))
+        moved = _following(move[-1], account, first, last, breadths)
+        move.append(moved.refitted(thorough) if judge.hindsight else moved)
+    saved = sum(a.costs - b.costs for a, b in zip(stay[1:], move[1:], strict=True))
+    prices = [
+        len(ends) * _price(own) - bonus
+        for own, bonus in zip(
+            breadths, suspicion.from_earlier or [0.0] * len(breadths), strict=True
         )
-
-    @property
-    def changed(self) -> Mask:
-        """The blocks in which a change was found."""
-        return self.change != NO_CHANGE
-
-    def put(self, which: Mask, part: "Verdict") -> None:
-        """Take over `part`, a verdict on the blocks marked in `which`."""
-        self.outliers[which] = part.outliers
-        self.residuals[which] = part.residuals
-        self.change[which] = part.change
-        self.breadth[which] = part.breadth
-
-
-def screen(belief: Array, prior: Array, rows: Rows, floor: Array, limits: Thresholds) -> Verdict:
-    """Compare "the same plant, with outliers" with "a new draw from the prior, from step c on".
-
-    Both are scored by their marginal likelihood at one noise scale, so that larger noise is not
-    taken for a change. `belief` and `prior` are triangles.
-    """
-    count, steps, _ = rows.valid.shape
-    same = robust_fit(belief, rows, floor, limits.outlier)
-    verdict = Verdict(same.outliers, same.residuals, np.full(count, NO_CHANGE), np.ones(count))
-    if steps < limits.steps:
-        return verdict
-    anew = [robust_fit(prior / breadth, rows, floor, limits.outlier) for breadth in _BREADTHS]
-    chosen = np.argmin([fit.cost + _WIDER * rank for rank, fit in enumerate(anew)], axis=0)
-    parameters = rows.flat[REGRESSORS].any(axis=1).sum(axis=1)
-    chosen *= limits.wider & (rows.valid.sum(axis=(1, 2)) >= _ROWS_A_PARAMETER * parameters)
-    breadth = np.take(_BREADTHS, chosen)
-    prior = prior / breadth[:, None, None]
-    scale = np.minimum(same.scale, np.array([fit.scale for fit in anew])[chosen, np.arange(count)])
-
-    def scored(triangle: Array, kept: Mask) -> RobustFit:
-        return robust_fit(triangle, rows.only(kept), scale, limits.outlier, rescale=False)
-
-    numbers = np.arange(steps)[None, :, None]
-    steady = scored(belief, numbers >= 0)
-    shifted = scored(prior, numbers >= 0)
-    # Few rows and many parameters fit at any scale, so mere noise has to be beaten too.
-    best = np.minimum(steady.cost, same.cost) - limits.change
-    evenly = np.unique(np.linspace(0, steps - LEAST_FOR_SCALE, _SPLITS).astype(int))
-    for first in (*np.tile(evenly[:, None], count), same.outliers.any(axis=2).argmax(axis=1)):
-        after = numbers >= first[:, None, None]
-        tail = scored(prior, after)
-        measured = (rows.valid & after).sum(axis=(1, 2))
-        cost = tail.cost + limits.per_row * measured
-        if first.any():
-            # A step picked from many must gain that much more.
-            cost += scored(belief, ~after).cost + 2 * np.log(steps) * (first > 0)
-        explains = tail.outliers.sum(axis=(1, 2)) <= _MOST_OUTLIERS * measured
-        lasts = (rows.valid & after).any(axis=2).sum(axis=1) >= LEAST_FOR_SCALE
-        better = (cost < best) & explains & lasts
-        best = np.where(better, cost, best)
-        verdict.change[better] = first[better]
-    # Chow's test. It needs a known scale, and must not be won by trading outliers.
-    gain = (steady.cost - steady.volume) - (shifted.cost - shifted.volume)
-    small = (chdtrc(prior.shape[1] - 1, np.maximum(gain, 0)) < limits.chance) & ~verdict.changed
-    traded = (shifted.outliers != steady.outliers).any(axis=(1, 2))
-    kept = rows.valid & ~shifted.outliers
-    squares = (kept * (shifted.residuals / floor[:, None, :]) ** 2).sum(axis=(1, 2))
-    fitting = squares <= SMALL_RESIDUALS * kept.sum(axis=(1, 2))
-    verdict.change[small & fitting & ~traded & (breadth == 1)] = 0
-    if (changed := verdict.changed).any():
-        after = numbers >= verdict.change[:, None, None]
-        tail = robust_fit(prior, rows.only(after), floor, limits.outlier)
-        # An outlier that the old belief predicts well came before the change.
-        errors = TrialFit(belief, rows).solve(np.zeros(1)).left_out(floor[:, None, :])
-        old = (tail.outliers & (np.abs(errors) < limits.outlier))[:, : steps - LEAST_FOR_SCALE]
-        later = np.max(old * (numbers[:, : old.shape[1]] + 1), axis=(1, 2), initial=0)
-        verdict.change[changed] = np.maximum(verdict.change, later)[changed]
-        changed &= steps - verdict.change >= max(limits.steps, _LEAST_SHARE * steps)
-        verdict.change[~changed] = NO_CHANGE
-        after = numbers >= verdict.change[:, None, None]
-        verdict.outliers[changed] = (tail.outliers & after)[changed]
-        verdict.residuals[changed] = tail.residuals[changed]
-        verdict.breadth = breadth
-    return verdict
+    ]
+    gains = [
+        own.sum(axis=1) - price
+        for own, price in zip(posterior.by_block(np.asarray(saved)), prices, strict=True)
+    ]
+    gains = [gain * (own > 0) for gain, own in zip(gains, breadths, strict=True)]
+    proof = judge.change_price + 2 * np.log(sum(map(len, gains)))
+    counts = [rows.valid[:, onset:].sum(axis=(1, 2)) for rows in account.rows]
+    proved = [
+        gain > proof + judge.settings.change_gain * count
+        for gain, count in zip(gains, counts, strict=True)
+    ]
+    is_proved = (
+        any(map(np.any, proved)) and len(account.readings) - onset >= judge.settings.change_steps
+    )
+    changed = proved if is_proved else [gain > 0 for gain in gains]
+    if not any(map(np.any, changed)):
+        return None
+    before = start.cost if onset else account.claimed + judge.price(account.stream.explanation)
+    unchanged = before + sum(part.costs.sum() for part in stay[1:])
+    cost = unchanged - sum(gain[own].sum() for gain, own in zip(gains, changed, strict=True))
+    rival = humble.cost
+    if cost < rival and len(ends) == 1 and (onset or not judge.settings.explains):
+        # A load may have begun there just as well.
+        loaded = min(option.cost for option in with_loads(stay[1]))
+        rival = min(rival, unchanged + loaded - stay[1].cost)
+    # Against any other claim, such as an outlier, it must also be clear which of the two holds.
+    lead = CLEAR * bool(rival < humble.cost or humble.claimed or humble.outliers.any())
+    if not cost < rival:
+        return None
+    moves = [
+        (fit.solution.centre - centre_of(belief)) * own[:, None]
+        for fit, belief, own in zip(move[-1].fits, stay[1].beliefs, changed, strict=True)
+    ]
+    breadths = [own * which for own, which in zip(breadths, changed, strict=True)]
+    return Change(
+        suspicion.cuts,
+        breadths,
+        moves,
+        posterior.of_blocks(changed) > 0,
+        cost,
+        is_proved and cost + judge.change_price + lead < rival,
+    )
 
 
-class _HeldOutlier(NamedTuple):
-    """A row's regressors and residual, and how many times it has come."""
+def _following(
+    before: Account, whole: Account, first: int, last: int, breadths: list[Array]
+) -> Account:
+    """Return the account of some steps, after those of `before` and a change of these breadths."""
+    beliefs = before.after if first else before.beliefs
+    stream = before.innovations.following if first else before.stream
+    if any(map(np.any, breadths)):
+        stream = detached(before, stream, beliefs, breadths)
+        beliefs = [widened(belief, own) for belief, own in zip(beliefs, breadths, strict=True)]
+    return Account(
+        whole.judge, beliefs, stream, whole.readings.between(first, last), before.tangent
+    )
 
-    regressors: Array
-    residual: float
-    times: int
 
-
-class Repeats:
-    """Judges blocks with too few rows in an episode to tell by, such as a terminal reward's.
-
-    Their outlier is remembered until a like measurement agrees with the belief. If it comes again
-    first, the plant has changed; to outside the prior, only if it comes a third time. Frequent
-    outliers that differ from each other are noise.
-    """
-
-    # Regressors at an angle of under 25° measure the same thing.
-    _ALIKE = 0.9
-    # With this fading, the count passes the limit at the third outlier in a row.
-    _FADING = 0.8
-    _FREQUENT = 2.4
-
-    def __init__(self, blocks: Blocks) -> None:
-        self._blocks = blocks
-        self._held: dict[int, _HeldOutlier] = {}
-        self._counts = np.zeros(len(blocks.triangle))
-
-    def amend(self, rows: Rows, verdict: Verdict, new: bool) -> None:
-        """Correct `verdict` in place. `new` is false if these rows were judged before."""
-        self._counts *= self._FADING if new else 1.0
-        if not self._held and not verdict.outliers.any():
-            return
-        few = rows.valid.any(axis=2).sum(axis=1) < LEAST_FOR_SCALE
-        for block in np.flatnonzero(few).tolist():
-            outliers = verdict.outliers[block]
-            regressors = rows.values[block][REGRESSORS]
-            if not new:
-                # What the first look let in stays in.
-                outliers[:] = False
-                continue
-            held = self._held.get(block)
-            alike = np.zeros_like(outliers)
-            if held:
-                lengths = np.linalg.norm(regressors, axis=-1) * np.linalg.norm(held.regressors)
-                alike = regressors @ held.regressors > self._ALIKE * lengths
-            if not outliers.any():
-                if alike.any():
-                    del self._held[block]
-                continue
-            residuals = verdict.residuals[block]
-            self._counts[block] += 1
-            times = 1
-            breadth = self._breadth(rows, block)
-            if held and (alike & outliers & (np.abs(residuals / held.residual - 1) < 1 / 3)).any():
-                times = held.times + 1
-            self._held[block] = _HeldOutlier(
-                regressors[outliers][0], float(residuals[outliers][0]), times
-            )
-            if times >= (2 if breadth == 1 else 3):
-                verdict.change[block] = 0
-                verdict.breadth[block] = breadth
-            elif self._counts[block] <= self._FREQUENT:
-                continue
-            verdict.outliers[block] = False
-            del self._held[block]
-
-    def _breadth(self, rows: Rows, block: int) -> float:
-        """Return the breadth at which the prior predicts the rows within three deviations."""
-        which = np.arange(len(rows.valid)) == block
-        unfitted = TrialFit(self._blocks.unit[which], rows.of(which)).solve(np.zeros(1))
-        return max(1.0, float(np.abs(unfitted.left_out(np.ones(1))).max()) / 3)
+def detached(
+    account: Account, stream: Stream, beliefs: list[Array], breadths: list[Array]
+) -> Stream:
+    """Return a stream whose state no longer depends on the parameters of the blocks that change."""
+    posterior = account.judge.posterior
+    factors = [
+        b.root @ np.linalg.inv(belief[MATRIX])
+        for b, belief in zip(posterior.blocks, beliefs, strict=True)
+    ]
+    std = posterior.scatter([np.linalg.norm(factor, axis=2) for factor in factors])
+    changed = (
+        posterior.scatter(
+            [own[:, None] + 0 * f[..., 0] for own, f in zip(breadths, factors, strict=True)]
+        )
+        > 0
+    )
+    return stream.detached(changed, posterior.theta_at(list(map(centre_of, beliefs))), std)

@@ -1,154 +1,187 @@
-"""Keeps the best explanation of why the residuals contradict the model, and reports it."""
+"""What the accounts so far say of the model: how much its data count, and why."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cbmpc_ros.learning.blocks import Rows
-from cbmpc_ros.learning.checks.audit import Audit
-from cbmpc_ros.learning.checks.delay import find_delay
-from cbmpc_ros.learning.checks.evidence import Evidence
 from cbmpc_ros.learning.checks.findings import Findings
-from cbmpc_ros.learning.checks.misfit import find_dependence
+from cbmpc_ros.learning.checks.judge import Account
+from cbmpc_ros.learning.checks.load import CONSTANT
+from cbmpc_ros.learning.checks.misfit import find_dependence, systematic
+from cbmpc_ros.learning.checks.outliers import LASTING, LEAST_FOR_SCALE, lasting
 from cbmpc_ros.learning.checks.residuals import ResidualStatistics
-from cbmpc_ros.learning.checks.sensor_noise import find_difference, slopes, split_noise
-from cbmpc_ros.learning.kalman import Noise
-from cbmpc_ros.learning.readings import Readings
-from cbmpc_ros.learning.state_space import StateSpace
+from cbmpc_ros.learning.checks.sensor_noise import as_read, find_difference
+from cbmpc_ros.learning.checks.settings import CheckSettings
+from cbmpc_ros.learning.explanation import AS_STATED, Explanation
+from cbmpc_ros.learning.loads import steady_variance
 from cbmpc_ros.model.arrays import Array, Mask
-from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.outputs import REWARD_COUNT, STATES
-
-# The outputs with the largest residuals, which are searched for a dependence in each episode.
-_MOST_SEARCHED = 8
+from cbmpc_ros.model.outputs import STATES
 
 
+@dataclass(frozen=True)
 class Diagnosis:
-    """A cause shows only in some episodes, so once found it stands until the residuals fit again.
-
-    Args:
-        model: The task's model.
-        stated: The noise levels of the states and the rewards, by output.
-        findings: Where the causes are reported.
+    """Arrays are by output, and in units of the stated noise.
 
     Attributes:
-        noise: The filter's, as declared or as found, or None while readings are taken as states.
-        sensed: Marks the outputs that sensors give, unlike rewards and remembered inputs.
+        statistics: Those of the innovations.
+        systematic: The variance of their part that does not average out.
+        explanation: The standing one, with the level of the innovations.
+        excess_noise: By state, in its unit: how much less certain a step is than stated, as the
+            controller meets it.
+        against_model: By step and output, the last account's outliers that were no faults.
+        was_wild: Marks the outputs with few rows whose last one was an outlier.
+        follows: By output, the name of what its residuals are a function of, and the share of that.
+        difference: A state, and another whose reading is the difference of its readings.
     """
 
-    def __init__(self, model: Model, stated: Array, findings: Findings) -> None:
-        self._model = model
-        self._stated = stated
-        self._findings = findings
-        self.noise = Noise(stated[STATES], model.sensors.noise) if model.sensors else None
-        outputs = (model.ny if model.sensors else model.nx) + REWARD_COUNT
-        self.sensed = np.arange(outputs) < model.ny
-        self._delay = 0.0
-        self._difference: tuple[int, int] | None = None
-        # By output, the reading or the input that its residuals are a function of.
-        self._follows: dict[int, str] = {}
+    statistics: ResidualStatistics
+    systematic: Array
+    explanation: Explanation = AS_STATED
+    excess_noise: Array | None = None
+    against_model: Mask | None = None
+    was_wild: Mask | bool = False
+    follows: dict[int, tuple[str, float]] = field(default_factory=dict)
+    difference: tuple[int, int] | None = None
+
+    @classmethod
+    def starting(
+        cls, explanation: Explanation, outputs: int, excess: Array | None = None
+    ) -> "Diagnosis":
+        """Return the diagnosis before any readings."""
+        level = np.ones(outputs) if explanation.level is None else explanation.level
+        return cls(ResidualStatistics.at(level), np.zeros(outputs), explanation, excess)
 
     @property
-    def explained(self) -> Mask:
-        """The outputs whose misfit has a named cause that the learning cannot make up for."""
-        return self.sensed & bool(self._delay or self._difference)
+    def discount(self) -> Array:
+        """How many rows count as one."""
+        return self.statistics.level**2 * self.statistics.redundancy
 
-    @property
-    def delay(self) -> float:
-        """The delay that was found. A differenced rate only looks like one."""
-        return 0.0 if self._difference else self._delay
+    def level(self, settings: CheckSettings) -> Array:
+        """Return the size that the next innovations are judged by."""
+        statistics = self.statistics
+        # A rough model's stated noise is not trusted even until it is refuted.
+        return (
+            statistics.level if settings.explains else np.sqrt(np.maximum(statistics.variance, 1.0))
+        )
 
-    def look_for_delay(
-        self,
-        audit: Audit,
-        evidence: list[Evidence],
-        suspects: list[Mask],
-        rows_at: Callable[[float], list[Rows]],
-    ) -> float:
-        """Return the delay, beyond the stated one, that this episode shows."""
-        inconsistent = np.append(audit.statistics.inconsistent, False)
-        chosen = []
-        for part, which in zip(evidence, suspects, strict=True):
-            outputs = part.blocks.batch.outputs
-            chosen.append(
-                (which | inconsistent[outputs].any(axis=1)) & (outputs[:, 0] < self._model.ny)
+    def after(self, account: Account) -> "Diagnosis":
+        """Return the diagnosis with one more account."""
+        judge = account.judge
+        if not judge.settings.judges:
+            return self
+        explanation = account.stream.explanation
+        # Where an episode has one row, such as a terminal reward, outliers last from one to the next.
+        few = account.valid.sum(axis=0) < LEAST_FOR_SCALE
+        against_model = lasting(account.outliers, account.residuals) | (
+            account.outliers & few & self.was_wild
+        )
+        statistics = self.statistics
+        if _kind(explanation) != _kind(self.explanation):
+            statistics = ResidualStatistics.at(np.ones(few.size))
+        statistics = statistics.after(account, against_model)
+        found = Diagnosis(
+            statistics,
+            np.zeros(few.size),
+            replace(explanation, level=statistics.level if statistics.too_large.any() else None),
+            against_model=against_model,
+            was_wild=few
+            & np.where(account.valid.any(axis=0), account.outliers.any(axis=0), self.was_wild)
+            & judge.hindsight,
+        )
+        if not judge.settings.explains:
+            return found
+        if judge.hindsight and (
+            statistics.too_large.any() or _kind(explanation) != _kind(AS_STATED)
+        ):
+            found = replace(
+                found,
+                follows=self._follows(account, statistics),
+                difference=find_difference(account),
             )
-        delay = find_delay(rows_at, evidence, chosen, audit.thresholds(evidence).outlier)
-        self._delay = delay or self._delay
-        return delay
+        lasts = systematic(account, statistics)
+        for output, (_, share) in found.follows.items():
+            lasts[output] = max(lasts[output], share * statistics.variance[output])
+        if found.difference:
+            # No account has the lag of a difference, so any of the errors may be due to it.
+            lasts[list(found.difference)] = statistics.level[list(found.difference)] ** 2
+        return replace(found, systematic=lasts, excess_noise=_excess_noise(account, statistics))
 
-    def trust_sensors(self) -> None:
-        """Take the readings for the states again."""
-        self.noise = None
-
-    def look_at_sensors(
-        self, space: StateSpace, audit: Audit, readings: Readings, errors: Array, theta: Array
-    ) -> None:
-        """Judge the direct residuals, and have the readings filtered if they show noisy sensors."""
-        model = self._model
-        statistics = audit.statistics
-        size = model.ny
-        a = slopes(space, readings.transitions(model), theta)
-        stated = self._stated[:size]
-        found = find_difference(readings.values, errors, a.mean(0), statistics.inconsistent[:size])
-        self._difference = found or self._difference
-        split = None
-        if not self.explained.any():
-            split = split_noise(statistics, a, stated, bool(self.noise))
-        if split is None:
-            if self.noise:
-                self._findings.withdraw("sensor_noise")
-            self.noise = None
-            return
-        self._findings.sensor_noise(split.sensors)
-        # A state stated to have no noise is no measurement, and just follows its reading.
-        process = np.where(stated > 0, split.process, space.reach[:size])
-        self.noise = Noise(np.pad(process, (0, model.nx - size)), split.sensors)
-
-    def misfit(self, statistics: ResidualStatistics, residuals: Array, readings: Readings) -> Mask:
-        """Return the outputs whose errors are systematic, and so do not average out.
-
-        `residuals` are those of the readings' last steps, by step and output.
-        """
-        model = self._model
-        if not (statistics.inconsistent & self.sensed).any():
-            self._delay = 0.0
-            self._difference = None
-        searched = statistics.too_large & ~self.explained & (self.noise is None)
-        self._follows = {index: name for index, name in self._follows.items() if searched[index]}
-        names = model.reading_names + model.input_names
-        largest = np.argsort(-statistics.variance * searched, kind="stable")[:_MOST_SEARCHED]
-        for index in largest[searched[largest]].tolist():
-            variables = np.hstack([readings.values[:-1], readings.inputs])[-len(residuals) :]
-            if (found := find_dependence(residuals[:, index], variables)) is not None:
-                self._follows[index] = names[found]
-        return statistics.persistent | (statistics.inconsistent & self.explained) | self._dependent
-
-    def report(self, statistics: ResidualStatistics, too_large: Mask) -> None:
-        """Name the cause, and describe what is left unexplained."""
-        findings = self._findings
-        explained = self.explained
-        if self._difference:
+    def report(self, account: Account, findings: Findings, names_noise: bool) -> None:
+        """Name the causes, and describe what is left unexplained."""
+        model = account.stream.space.model
+        statistics = self.statistics
+        explanation = self.explanation
+        sensed = np.arange(self.systematic.size) < model.ny
+        if self.difference:
             findings.withdraw("delay")
-            findings.difference(*self._difference)
-        elif self._delay:
-            findings.delay(self._delay, self._model.delay.steps)
-        # The error of a filtered state lasts, and so does what it does to a reward.
-        wrong = statistics.correlated & (self.sensed | (self.noise is None))
-        wrong = (wrong | self._dependent) & ~explained
-        if self.noise and not self._model.sensors:
-            # A filter whose noise is itself an estimate leaves errors that say nothing new.
-            wrong = wrong & statistics.persistent & statistics.too_large
-            explained = self.sensed
+            findings.difference(*self.difference)
+        elif explanation.delay:
+            findings.delay(explanation.delay, model.delay.steps)
+        if explanation.noise and not self.difference:
+            findings.sensor_noise(explanation.noise.sensors)
+        left = ~(sensed & bool(self.difference))
         level = np.sqrt(statistics.variance)
-        if wrong.any():
+        # The error of a filtered state lasts, and so does what it does to a reward.
+        wrong = (self.systematic > 0) & left & (sensed | (account.stream.noise is None))
+        if (rates := explanation.load_rates) is not None and not self.difference:
+            loaded = sensed if model.sensors else np.pad(rates > 0, (0, sensed.size - rates.size))
+            findings.load(loaded, mean_load(account), rates.max() > CONSTANT)
+        elif wrong.any():
             worst = int(np.argmax(level * wrong))
             # Errors that last follow any state that moves slowly, whatever their cause.
-            follows = "" if statistics.persistent[worst] else self._follows.get(worst, "")
+            follows = "" if statistics.correlated[worst] else self.follows[worst][0]
             findings.misfit(wrong, level[worst], statistics.correlation[worst], follows)
-        if (noisy := too_large & ~explained & ~wrong).any():
+        named = sensed & (_kind(explanation) != _kind(AS_STATED))
+        if names_noise and (noisy := statistics.too_large & left & ~wrong & ~named).any():
             findings.noise(noisy, level[noisy].max())
 
-    @property
-    def _dependent(self) -> Mask:
-        return np.isin(np.arange(self.sensed.size), list(self._follows))
+    def _follows(
+        self, account: Account, statistics: ResidualStatistics
+    ) -> dict[int, tuple[str, float]]:
+        """A dependence shows only in some episodes, so it stands until the residuals fit again."""
+        model = account.stream.space.model
+        searched = statistics.too_large & (account.stream.noise is None)
+        found = {output: own for output, own in self.follows.items() if searched[output]}
+        names = model.reading_names + model.input_names
+        variables = np.hstack([account.readings.values[:-1], account.readings.inputs])
+        residuals = np.where(account.valid & ~account.outliers, account.residuals, np.nan)
+        # A term that the model lacks shows in the outputs with the largest residuals.
+        largest = np.argsort(-statistics.variance * searched, kind="stable")[:LASTING]
+        for output in largest[searched[largest]].tolist():
+            if dependence := find_dependence(residuals[:, output], variables):
+                found[output] = names[dependence[0]], dependence[1]
+        return found
+
+
+def _kind(explanation: Explanation) -> tuple[bool, ...]:
+    return bool(explanation.delay), bool(explanation.noise), explanation.load_rates is not None
+
+
+def mean_load(account: Account) -> Array:
+    """Return the load a step that an episode's states bore on average, by the task's state."""
+    stream = account.stream
+    size = stream.space.model.nx_task
+    rates = stream.explanation.load_rates
+    assert rates is not None
+    constant = account.explained(load_rates=CONSTANT * (rates > 0))
+    following = constant.stream.advance(account.readings, account.theta).following
+    return np.nan_to_num(following.load(account.theta, np.empty((account.theta.size, 0)))[0][:size])
+
+
+def _excess_noise(account: Account, statistics: ResidualStatistics) -> Array | None:
+    stream = account.stream
+    model = stream.space.model
+    explanation = stream.explanation
+    variance = statistics.level[STATES] ** 2
+    if model.sensors:
+        variance = np.full(model.nx, variance.max())
+    elif stream.noise:
+        # The controller takes the readings as they come.
+        direct = as_read(account).explained(load_rates=None)
+        squares = np.square(direct.residuals).sum(axis=0) / np.maximum(direct.valid.sum(axis=0), 1)
+        variance = np.maximum(squares[STATES], 1.0)
+    if (rates := explanation.load_rates) is not None:
+        variance[: rates.size] *= 1 + steady_variance(rates) * (rates > CONSTANT)
+    # The noise of the steps by which the controller looks ahead is met all at once.
+    variance *= 1 + explanation.delay
+    return stream.process * np.sqrt(variance - 1) if (variance > 1).any() else None

@@ -1,6 +1,7 @@
 """What the checks of the data have seen, and what to try, in words for the user."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,7 @@ _EXPLAINS = {
     "sensor_noise": ("noise", "misfit"),
     "misfit": ("noise",),
     "drift": ("change",),
+    "no_effect": ("noise", "misfit"),
 }
 
 
@@ -64,7 +66,7 @@ class Findings:
         by_kind: The latest finding of each kind.
         left_out: How many readings were not learnt from, by kind.
         episode: The number of the present episode, counted from 0.
-        period: What to call the present data, if they are not an episode.
+        place: Names a step of the present data, if they are not an episode.
     """
 
     def __init__(self, outputs: list[str], inputs: list[str], dt: float) -> None:
@@ -76,7 +78,7 @@ class Findings:
         self.left_out: Counter[str] = Counter()
         self._faulty = {kind: np.zeros(len(outputs), bool) for kind in _LEFT_OUT}
         self.episode = 0
-        self.period: str | None = None
+        self.place: Callable[[int], str] | None = None
 
     def withdraw(self, kind: str) -> None:
         """Take back the finding of this kind, if there is one."""
@@ -108,7 +110,7 @@ class Findings:
         self._faulty_inputs |= faults.any(axis=0)
         self._note(
             "input_outliers",
-            f"Outliers in the input {_listed(self._inputs, self._faulty_inputs)}: the plant did "
+            f"Outliers in the input {listed(self._inputs, self._faulty_inputs)}: the plant did "
             f"not answer {self.left_out['input_outliers']} values so far that stand out from their "
             "neighbours, and they were left out of the learning. Check that the inputs recorded "
             "are those that acted.",
@@ -132,6 +134,52 @@ class Findings:
             "task's `set_angles`, or `angles` in YAML.",
         )
 
+    def no_effect(self, inputs: Mask, step: int, count: int, is_fault: bool) -> None:
+        """Note that the marked inputs did nothing from `step` on, for `count` steps."""
+        self.left_out["no_effect" if is_fault else "misfit"] += count
+        seen = (
+            f"the input {listed(self._inputs, inputs)} had no effect {self._since(step)}. Those "
+            f"{count} steps were left out of the learning."
+        )
+        if is_fault:
+            advice = "Check that the drive is on and obeys, and that nothing blocks the plant."
+            self._note("no_effect", f"The plant ignored its commands: {seen} {advice}")
+        else:
+            advice = "Look for friction that holds the plant, or for a load that grows."
+            self._note("misfit", f"The model misses something: {seen} {advice}")
+
+    def other_mode(self, which: Mask) -> None:
+        """Note that the belief behind the marked outputs was at a wrong optimum."""
+        self._note(
+            "mode",
+            f"The belief had settled on a wrong optimum: by {self._period}, quite other parameters "
+            f"fitted {self._names(which)} better, and the earlier data too. The belief has moved "
+            "there. If that recurs, narrow the prior, or excite the plant over a wider range.",
+        )
+
+    def passing(self, which: Mask, step: int) -> None:
+        """Note that the marked outputs followed other parameters for too short a time to tell."""
+        self._note(
+            "misfit",
+            f"{self._names(which)} followed other parameters {self._since(step)}. That is too short "
+            "to tell a change of the plant from a passing disturbance, so those steps were left "
+            "out, and the belief was widened to hold both.",
+        )
+
+    def load(self, which: Mask, sizes: Array, moves: bool) -> None:
+        """Note loads of these sizes a step, which the model lacks, behind the marked outputs."""
+        what = (
+            "a load that moves"
+            if moves
+            else f"a constant load, of up to {np.abs(sizes).max():.2g} a step"
+        )
+        self._note(
+            "misfit",
+            f"The model misses something in {self._names(which)}: {what}. It is estimated and "
+            "allowed for, and kept out of the parameters. Look for dynamics that the model lacks, "
+            "such as friction, a weight or a slow disturbance, and add a term for it.",
+        )
+
     def change(self, which: Mask, step: int, drifting: bool) -> None:
         """Note that the plant behind the marked outputs drifts, or changed at `step`."""
         names = self._names(which)
@@ -144,12 +192,11 @@ class Findings:
                 "follow. If that is expected, set `learning.forgetting` below 1.",
             )
             return
-        when = f"from about step {step} of {period} on" if step else f"in {period}"
         self._note(
             "change",
-            f"The plant has changed: {when}, {names} followed other parameters than were believed. "
-            "The belief about them was reopened, and the earlier data dropped. If nothing was "
-            "meant to change, check the load, the actuators and the prior.",
+            f"The plant has changed: {self._since(step)}, {names} followed other parameters than "
+            "were believed. The belief about them was reopened, and learns the new plant. If "
+            "nothing was meant to change, check the load, the actuators and the prior.",
         )
 
     def delay(self, steps: float, declared: float) -> None:
@@ -158,8 +205,8 @@ class Findings:
         self._note(
             "delay",
             f"The inputs seem to act with a delay of about {total:g} step{'s' * (total != 1)} "
-            f"({total * self._dt:.3g} s), where the task states {declared:g}. The belief was "
-            "widened, and the controller looks that far ahead. State it with the task's "
+            f"({total * self._dt:.3g} s), where the task states {declared:g}. The learning "
+            "allows for it, and the controller looks that far ahead. State it with the task's "
             f"`set_delay({total:g})`, or `delay` in YAML.",
         )
 
@@ -216,13 +263,19 @@ class Findings:
 
     @property
     def _period(self) -> str:
-        return self.period or f"episode {self.episode + 1}"
+        return "the logs" if self.place else f"episode {self.episode + 1}"
+
+    def _since(self, step: int) -> str:
+        if self.place:
+            return f"from about {self.place(step)} on"
+        return f"from about step {step} of {self._period} on" if step else f"in {self._period}"
 
     def _names(self, which: Mask) -> str:
-        return _listed(self._outputs, which)
+        return listed(self._outputs, which)
 
 
-def _listed(names: list[str], which: Mask) -> str:
+def listed(names: list[str], which: Mask) -> str:
+    """Return the first few of the marked names, in quotes."""
     chosen = [f"'{names[index]}'" for index in np.flatnonzero(which)]
     more = len(chosen) - _MOST_NAMES
     return ", ".join(chosen[:_MOST_NAMES]) + f" and {more} more" * (more > 0)

@@ -1,91 +1,102 @@
-"""Outliers in a whole episode, found by a fit that they cannot bend."""
+"""Outliers: the rows that a fit, which they cannot bend, leaves beyond the one limit."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cbmpc_ros.learning.blocks import Rows
-from cbmpc_ros.learning.checks.settings import LEAST_FOR_SCALE
-from cbmpc_ros.learning.trial_fit import TrialFit, typical_size
+from cbmpc_ros.learning.odds import CLEAR, PROOF
+from cbmpc_ros.learning.readings import runs_of
+from cbmpc_ros.learning.trial_fit import Solution, TrialFit, typical_size
 from cbmpc_ros.model.arrays import Array, Mask
 
-# Cauchy's weight with this width is 95% efficient on Gaussian noise.
-_CAUCHY = 2.385
-_REWEIGHTINGS = 6
-# The longest stretch between a jump and its undoing that counts as one fault of a sensor.
-_LONGEST_OFFSET = 12
-# A sensor's spike makes errors of both signs. This many of one sign in a row come from the plant.
-_LASTING = 3
+# A median of fewer measurements says too little about their noise.
+LEAST_FOR_SCALE = 5
+# A sensor's spike spoils two steps, with errors of both signs. So three of one sign are the plant's.
+LASTING = 3
+_MOST_REWEIGHTINGS = 6
 
 
-@dataclass(frozen=True)
-class RobustFit:
-    """`cost` is −2·log likelihood by block, with an outlier charged as a residual at the limit."""
+class RobustFit(NamedTuple):
+    """A batch's fit without its outliers, and by block, step and output each row's surprise."""
 
-    outliers: Mask  # (blocks, steps, outputs)
-    residuals: Array  # (blocks, steps, outputs)
-    scale: Array  # (blocks, outputs)
-    cost: Array  # (blocks,)
-    volume: Array  # (blocks,), as in `Solution`
+    trial: TrialFit
+    solution: Solution
+    surprises: Array
+    outliers: Mask
 
 
-def robust_fit(
-    triangle: Array, rows: Rows, floor: Array, limit: float, rescale: bool = True
-) -> RobustFit:
+def robust_fit(triangle: Array, rows: Rows, floor: Array, limit: float) -> RobustFit:
     """Fit by reweighted least squares, and call what is over `limit` deviations off an outlier.
 
-    The noise's scale is `floor` or, with `rescale`, the residuals' median if that says more. The
-    first weights come from the belief alone, which no outlier has touched.
+    A row's surprise is its error as predicted by the belief and all the other rows. The noise's
+    scale is `floor`, by block and output, or the residuals' median if that says more.
     """
     trial = TrialFit(triangle, rows)
     valid = rows.valid
     least = floor[:, None, :]
+    solution = trial.solve(1 / least**2)
+    surprises = solution.left_out(least)
+    outliers = ~(np.abs(surprises) <= limit)
+    if not outliers.any():
+        return RobustFit(trial, solution, surprises, outliers)
     counts = valid.sum(axis=1, keepdims=True)
-    solution = trial.solve(np.zeros(valid.shape))
+    # The first weights come from the belief alone, which no outlier has touched.
+    errors = trial.foreseen(least)
     scale = least
-    for _ in range(_REWEIGHTINGS):
-        errors = solution.left_out(scale)
-        if rescale:
-            typical = np.where(counts >= LEAST_FOR_SCALE, typical_size(errors, valid), 0.0)
-            before = scale
-            scale = np.maximum(least, scale * typical)
-            errors = errors * before / scale
-        solution = trial.solve(1 / (scale**2 * (1 + (errors / _CAUCHY) ** 2)))
+    for _ in range(_MOST_REWEIGHTINGS):
+        before = scale
+        scale = np.maximum(least, scale * typical_size(errors, valid) * (counts >= LEAST_FOR_SCALE))
+        weights = 1 / (1 + (2 * errors * before / scale / limit) ** 2)
+        errors = trial.solve(weights / scale**2).left_out(scale)
+        if (np.abs(weights - 1 / (1 + (2 * errors / limit) ** 2)) < 1 / limit).all():
+            break
     # A scale from n residuals may be too low by a few times 1/n, which must not make outliers.
     reach = limit * np.where(scale > least, 1 + LEAST_FOR_SCALE / np.maximum(counts, 1), 1.0)
-    for _ in range(2):
-        outliers = valid & ~(np.abs(solution.left_out(scale)) <= reach)
-        solution = trial.solve(~outliers / scale**2)
-    charges = np.where(valid, 2 * np.log(scale) + outliers * limit**2, 0.0).sum(axis=(1, 2))
-    cost = solution.deviance + charges
-    return RobustFit(outliers, solution.residuals, scale[:, 0], cost, solution.volume)
+    outliers = valid & ~(np.abs(errors) <= reach)
+    solution = trial.solve(~outliers / scale**2)
+    return RobustFit(trial, solution, solution.left_out(scale), outliers)
 
 
-def sort_outliers(outliers: Mask, residuals: Array, readings: int) -> tuple[Mask, Mask]:
-    """Return the faults of sensors, and the lasting errors that speak against the model instead.
+def charges(outliers: Mask, surprises: Array) -> Array:
+    """Return what each outlier costs, by step and output.
 
-    A jump that is later undone was an offset of the sensor, so the steps between are faulty too.
+    Those of a run of steps are one event. Each has any size, so its likelihood falls as one over
+    its size, or as one over its difference from the last if that is less.
     """
-    offsets = np.zeros_like(outliers)
-    for output in np.flatnonzero(outliers[:, :readings].any(axis=0)).tolist():
-        steps = np.flatnonzero(outliers[:, output])
+    cost = np.zeros(outliers.shape)
+    if outliers.any():
+        sizes = np.nan_to_num(surprises, posinf=1e100, neginf=-1e100).clip(-1e100, 1e100)
+        goes_on = np.vstack([np.zeros_like(outliers[:1]), outliers[:-1]])
+        sizes = np.fmin(np.abs(sizes), np.abs(sizes - goes_on * np.roll(sizes, 1, axis=0)))
+        steps = outliers.any(axis=1)
+        begins = (steps & ~np.r_[False, steps[:-1]])[:, None] & (outliers.cumsum(axis=1) == 1)
+        cost = outliers * (np.where(begins, PROOF, CLEAR) + np.log1p(sizes**2))
+    return cost
+
+
+def lasting(outliers: Mask, residuals: Array) -> Mask:
+    """Mark the outliers that speak against the model, and not against a sensor."""
+    found = np.zeros_like(outliers)
+    for sign in (-1, 1) if outliers.any() else ():
+        for output, run in runs_of(outliers & (sign * residuals > 0), LASTING):
+            found[run, output] = True
+    return found
+
+
+def sensor_faults(outliers: Mask, residuals: Array) -> Mask:
+    """Mark the steps that led to a faulty reading of a state.
+
+    A jump that the output's next outlier undoes was an offset of the sensor. The steps between are
+    faulty too, if to leave them out costs less than the second event would.
+    """
+    faults = outliers & ~lasting(outliers, residuals)
+    for output in np.flatnonzero(faults.any(axis=0)).tolist():
+        steps = np.flatnonzero(faults[:, output]).tolist()
         errors = residuals[:, output]
-        for first in steps:
-            later = steps[(steps > first) & (steps <= first + _LONGEST_OFFSET)]
-            undone = later[np.abs(errors[later] + errors[first]) < abs(errors[first]) / 2]
-            if undone.size and not offsets[first, output]:
-                offsets[first : undone[0] + 1, output] = True
-    lasting = np.zeros_like(outliers)
-    for sign in (-1, 1):
-        for output, run in runs_of(outliers & ~offsets & (sign * residuals > 0), _LASTING):
-            lasting[run, output] = True
-    return (outliers | offsets) & ~lasting, lasting
-
-
-def runs_of(mask: Mask, least: int) -> list[tuple[int, slice]]:
-    """Return the column and the rows of each run of at least this many true entries."""
-    edges = np.diff(np.pad(mask, ((1, 1), (0, 0))).astype(np.int8), axis=0).T
-    columns, firsts = np.nonzero(edges > 0)
-    _, ends = np.nonzero(edges < 0)
-    runs = zip(columns.tolist(), firsts.tolist(), ends.tolist(), strict=True)
-    return [(column, slice(first, end)) for column, first, end in runs if end - first >= least]
+        while len(steps) > 1:
+            first = steps.pop(0)
+            undone = abs(errors[steps[0]] + errors[first]) < abs(errors[first]) / 2
+            if undone and steps[0] - first < PROOF / 2:
+                faults[first : steps.pop(0), output] = True
+    return faults

@@ -1,35 +1,110 @@
-"""Episodes whose record is false: an input that did not act, or a start that was not as stated."""
+"""Records that are false in places: a reading, an input that did not act, or a state that jumped."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.special import chdtri
 
-from cbmpc_ros.learning.checks.evidence import Evidence
-from cbmpc_ros.learning.checks.outliers import runs_of
-from cbmpc_ros.learning.checks.settings import FALSE_ALARM, WILD
-from cbmpc_ros.learning.readings import Readings
-from cbmpc_ros.learning.trial_fit import TrialFit
+from cbmpc_ros.learning.checks.judge import Account
+from cbmpc_ros.learning.checks.outliers import LASTING, charges, sensor_faults
+from cbmpc_ros.learning.odds import CLEAR, PROOF
+from cbmpc_ros.learning.readings import runs_of
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 
-# A median of this many inputs passes over three spikes in a row.
-_NEIGHBOURS = 7
-# An input this many times the usual size has the weight of ten rows, a third of a short episode.
-_LEVERAGE = 3.0
-# Each suspect costs a fit of the episode, and a spike that matters is among the largest.
-_MOST_SUSPECTS = 3
-# A prior this much wider than stated stands for a plant that has changed to outside it.
-_WIDE = 30.0
-# How far off a start is tried, in the states' reach. Each suits any start up to the next.
-_START_BREADTHS = (1.0, 30.0, 1000.0)
-# A false start or input is looked for only where other checks would fire, and so at a stricter
-# level: it should rename their alarms, and add none.
-_CHANCE = FALSE_ALARM / 100
-# It must explain this many times what it leaves. Freeing a step takes some of any misfit away.
-_EXPLAINED = 4.0
+# How far a state is tried to have jumped, in its reach. Each suits any jump up to the next.
+_BREADTHS = (1.0, 30.0, 1000.0)
+
+
+def without_faulty_readings(account: Account) -> Iterator[Account]:
+    """Yield accounts in which readings were false. Each pays what it would have as an outlier."""
+    size = account.readings.values.shape[1]
+    has_memory = bool(account.stream.noise) or account.stream.explanation.load_rates is not None
+    # A spike may spoil so much of a filter's record that it passes for larger noise.
+    swamped = has_memory and (account.level_gain > PROOF / 2).any()
+    if not (swamped or account.outliers[:, :size].any()):
+        return
+    readings = account.readings
+    begins = 0 in readings.breaks
+    first = np.zeros(readings.values.shape, bool)
+    if not account.stream.noise:
+        faults = sensor_faults(account.outliers, account.residuals)
+        faults[:, size:] = False
+        # A fault in the first step may lie at either end of it.
+        first[0] = faults[0, :size] & begins
+        if faults.any():
+            price = (account.charges + np.log(account.innovations.variances) * account.valid)[
+                faults
+            ].sum()
+            yield account.edited(readings.without(faults).without_values(first), price)
+    elif begins and (wild := np.abs(account.foreseen[0, :size]) > account.limit).any():
+        first[0] = wild
+        price = charges(wild[None], account.foreseen[:1, :size]).sum()
+        yield account.edited(readings.without_values(first), price).refitted()
+    # Within an episode, the gate of a task with measurements has withheld what it may.
+    if not has_memory or (account.stream.space.model.sensors and not account.judge.hindsight):
+        return
+    yield from _one_at_a_time(account, lambda own: own.surprises * own.outliers)
+    if swamped:
+        yield from _one_at_a_time(
+            account, lambda own: own.foreseen * (np.abs(own.foreseen) > own.limit)
+        )
+
+
+def _one_at_a_time(account: Account, wild_in: Callable[[Account], Array]) -> Iterator[Account]:
+    """Blank the first wild reading of each run: a filter follows it, and so finds the next ones wild."""
+    size = account.readings.values.shape[1]
+    blank = np.zeros(account.valid.shape, bool)
+    errors = np.zeros(blank.shape)
+    patience = account.judge.settings.patience
+    start = account
+    for _ in range(2 * patience):
+        sizes = wild_in(account)[:, :size]
+        wild = sizes.any(axis=1)
+        if not wild.any():
+            return
+        steps = np.flatnonzero(wild & ~np.r_[False, wild[:-1]])
+        faults = np.zeros_like(blank)
+        faults[steps, :size] = (
+            np.abs(sizes[steps]) > np.abs(sizes[steps]).max(axis=1, keepdims=True) / 2
+        )
+        blank |= faults
+        errors[faults] = (wild_in(account) * np.sqrt(account.innovations.variances))[faults]
+        account = start.edited(
+            start.readings.without(blank), charges(blank, errors).sum()
+        ).refitted()
+        yield account
+
+
+def with_jumps(account: Account) -> Iterator[Account]:
+    """Yield accounts in which a filtered state was not where it should be: at the start, or later."""
+    if not account.stream.noise:
+        return
+    readings = account.readings
+    size = readings.values.shape[1]
+    wild = account.outliers[:, :size].any(axis=1, keepdims=True)
+    options = [[run.start + 1 for _, run in runs_of(wild, 2)]]
+    foreseen = (np.abs(account.foreseen[:-1, :size]) > account.limit).any(axis=1)
+    if foreseen.any() and [int(foreseen.argmax()) + 1] not in options:
+        options.append([int(foreseen.argmax()) + 1])
+    if account.stream.space.model.sensors and 0 in readings.breaks:
+        options.append([0])
+    for rows in filter(None, options):
+        for breadth in _BREADTHS if account.judge.hindsight or rows == [0] else _BREADTHS[:1]:
+            found = account.edited(readings.with_jumps(rows, breadth), (PROOF + CLEAR) * len(rows))
+            yield found.refitted()
+
+
+def without_false_inputs(account: Account) -> Iterator[Account]:
+    """Yield accounts in which inputs that stand out from their neighbours did not act."""
+    readings = account.readings
+    model = account.stream.space.model
+    gross, others = input_spikes(model, readings.inputs, account.judge.settings.input_margin)
+    if gross.any():
+        # Nothing else vouches for an input so far beyond its bounds.
+        yield account.edited(readings.without_inputs(gross), CLEAR).refitted()
+    for spike in others if account.judge.settings.explains else []:
+        yield account.edited(readings.without_inputs(spike), PROOF + 2 * CLEAR * spike.sum())
 
 
 def input_spikes(model: Model, inputs: Array, margin: float) -> tuple[Mask, list[Mask]]:
@@ -39,7 +114,7 @@ def input_spikes(model: Model, inputs: Array, margin: float) -> tuple[Mask, list
     """
     width = model.input_upper - model.input_lower
     known = np.where(np.isfinite(inputs), inputs, model.input_lower + width / 2)
-    apart = (known - median_filter(known, (_NEIGHBOURS, 1), mode="mirror")) / width
+    apart = (known - median_filter(known, (2 * LASTING + 1, 1), mode="mirror")) / width
     offsets = np.abs(known - np.median(known, axis=0))
     # The 90% quantile, rounded down. NumPy 1.21 names that option of `quantile` differently.
     usual = np.sort(offsets, axis=0)[int(0.9 * (len(offsets) - 1))]
@@ -49,74 +124,14 @@ def input_spikes(model: Model, inputs: Array, margin: float) -> tuple[Mask, list
     apart[gross | ~np.isfinite(inputs)] = 0.0
     if not model.sensors:
         # Its one wrong row shows as an outlier, unless it outweighs all the other rows.
-        apart[offsets <= _LEVERAGE * usual] = 0.0
+        apart[offsets**2 <= len(inputs) / LASTING * usual**2] = 0.0
     others: list[Mask] = []
-    while apart.any() and len(others) < _MOST_SUSPECTS:
+    # Each suspect costs a fit, and a spike that matters is among the largest.
+    while apart.any() and len(others) < LASTING:
         step, column = np.unravel_index(np.abs(apart).argmax(), apart.shape)
-        runs = runs_of(apart[:, [column]] / apart[step, column] > 1 / 2, 1)
+        runs = runs_of(apart[:, [column]] / apart[step, column] > 1 / 2)
         spike = np.zeros_like(gross)
         spike[next(run for _, run in runs if run.start <= step < run.stop), column] = True
         others.append(spike)
         apart[spike] = 0.0
     return gross, others
-
-
-@dataclass(frozen=True)
-class ChiSquare:
-    """An episode's χ² at the parameters that suit it best, and the number of its readings."""
-
-    squares: float
-    count: int
-
-    @classmethod
-    def of(cls, evidence: list[Evidence], wild: int) -> "ChiSquare":
-        """`wild` readings were left out of the evidence, and count as residuals at the gate."""
-        squares = wild * WILD**2
-        count = wild
-        for part in evidence:
-            triangles = part.belief, part.prior, part.prior / _WIDE
-            fits = [
-                TrialFit(t, part.rows).solve(1 / part.floor[:, None, :] ** 2) for t in triangles
-            ]
-            best = np.argmin([fit.deviance for fit in fits], axis=0)
-            squares += np.choose(best, [fit.deviance - fit.volume for fit in fits]).sum()
-            count += int(part.rows.valid.sum())
-        return cls(float(np.nan_to_num(squares, nan=np.inf)), count)
-
-    @property
-    def is_large(self) -> bool:
-        """Whether there is enough to gain that a cause could be found."""
-        # Of readings that fit, one episode in a hundred gets the closer look.
-        return bool(self.squares > max(chdtri(max(self.count, 1), 0.01), chdtri(1, _CHANCE)))
-
-    def beats(self, other: "ChiSquare", freed: int, alone: bool = True) -> bool:
-        """Say whether freeing so many numbers paid. If `alone`, little else may be wrong."""
-        left = _EXPLAINED * (self.squares - self.count) if alone else 0.0
-        return bool(other.squares - self.squares > max(chdtri(freed, _CHANCE), left))
-
-
-def find_false_record(
-    model: Model,
-    readings: Readings,
-    suspects: list[Mask],
-    chi_square: Callable[[Readings], ChiSquare],
-) -> Readings:
-    """Return the readings with one of the suspect inputs blanked, or a free start, if that pays."""
-    stated = chi_square(readings)
-    if not stated.is_large:
-        return readings
-    options = [(readings.without_inputs(spike), int(spike.sum())) for spike in suspects]
-    if model.sensors:
-        options += [
-            (replace(readings, start_breadth=breadth), model.nx) for breadth in _START_BREADTHS
-        ]
-    best = readings
-    least = np.inf
-    for option, freed in options:
-        found = chi_square(option)
-        # A wider start is a vaguer claim, and pays for that as in a marginal likelihood.
-        cost = found.squares + 2 * np.log(max(option.start_breadth, 1.0))
-        if cost < least and found.beats(stated, freed):
-            best = option
-            least = cost
-    return best

@@ -1,39 +1,60 @@
-"""Running tests of the residuals' size and of their correlation in time, for each output."""
+"""The size of the innovations and their correlation in time, for each output, over many episodes."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
 
-from cbmpc_ros.learning.checks.settings import FALSE_ALARM
+from cbmpc_ros.learning.checks.judge import Account
+from cbmpc_ros.learning.odds import CLEAR, FALSE_ALARM
 from cbmpc_ros.model.arrays import Array, Mask
 
-# A contradiction, once shown, stands for as long as it is significant at this milder level.
-_STANDS = 0.02
-# The sums reach back some ten episodes: enough to show noise a third larger than stated.
-_MEMORY = 0.9
-# An estimate nearer to 1 would be mostly error, and would discount the data without bound.
-_MOST_CORRELATION = 0.9
+# What a fading sum keeps at each episode. Ten episodes show noise a third larger than stated.
+MEMORY = 0.9
+# A contradiction, once shown, stands for as long as the odds for it are clear.
+_STANDS = np.exp(-CLEAR / 2)
 # The rows of the sums: rₖ², their degrees of freedom, rₖ·rₖ₊₁, the number of those, and Hₖ,ₖ₊₁.
 _SQUARES, _FREEDOM, _PRODUCTS, _PAIRS, _OVERLAP = range(5)
 
 
+@dataclass(frozen=True)
 class ResidualStatistics:
     """Fading sums of rₖ² and rₖ·rₖ₊₁, in units of the stated noise.
 
     A fit with the hat matrix H leaves E[rₖ²] = σ²(1 − Hₖₖ) and E[rₖ·rₖ₊₁] = −σ²·Hₖ,ₖ₊₁, which the
-    estimates allow for. `too_large` and `correlated` mark the outputs that contradict the model.
+    estimates allow for.
+
+    Attributes:
+        sums: By kind and output.
+        fading: The same with squared weights, which tell how many terms a fading sum is worth.
+        too_large: Marks the outputs whose residuals are larger than stated.
+        correlated: Marks those whose errors last from one step to the next.
     """
 
-    def __init__(self, outputs: int) -> None:
-        self._sums = np.zeros((5, outputs))
-        # The same with squared weights, which tell how many terms a fading sum is worth.
-        self._fading = np.zeros((5, outputs))
-        self.too_large = np.zeros(outputs, bool)
-        self.correlated = np.zeros(outputs, bool)
+    sums: Array
+    fading: Array
+    too_large: Mask
+    correlated: Mask
 
-    def add(self, residuals: Array, leverage: Array, overlap: Array) -> None:
-        """Take residuals by step and output, NaN where missing, with Hₖₖ and Hₖ,ₖ₊₁."""
-        known = np.isfinite(residuals)
-        values = np.where(known, residuals, 0.0)
+    @classmethod
+    def at(cls, level: Array) -> "ResidualStatistics":
+        """Start from a level that was found elsewhere, and that counts as PROOF of itself."""
+        sums = np.zeros((5, level.size))
+        sums[_FREEDOM] = (level > 1) / (1 - MEMORY)
+        sums[_SQUARES] = sums[_FREEDOM] * level**2
+        return cls(sums, sums, level > 1, np.zeros(level.size, bool))
+
+    def after(self, account: Account, counted: Mask) -> "ResidualStatistics":
+        """Add an account's residuals. Of its outliers, the `counted` ones stand at their limit."""
+        whitened = [
+            fit.solution.spread * np.sqrt(fit.solution.precision)[..., None] for fit in account.fits
+        ]
+        gather = account.judge.posterior.by_output
+        leverage = gather([(part * part).sum(axis=-1) for part in whitened])
+        overlap = gather([(part[:, 1:] * part[:, :-1]).sum(axis=-1) for part in whitened])
+        known = (account.valid & ~account.outliers) | counted
+        limit = account.limit * np.maximum(self.level, np.sqrt(account.variance))
+        values = known * np.where(counted, account.residuals.clip(-limit, limit), account.residuals)
         pairs = known[1:] & known[:-1]
         terms = values**2, known * (1 - leverage), values[1:] * values[:-1], pairs, pairs * overlap
         new = np.array([term.sum(axis=0) for term in terms])
@@ -45,52 +66,42 @@ class ResidualStatistics:
         unlike = (chdtrc(freedom, relative) < level) | (
             self.too_large & (new[_FREEDOM] >= 1) & (chdtr(freedom, relative) < level)
         )
-        kept = np.where(unlike, 0.0, _MEMORY)
-        self._sums = kept * self._sums + new
-        self._fading = kept**2 * self._fading + new
+        kept = np.where(unlike, 0.0, MEMORY)
+        sums = kept * self.sums + new
+        fading = kept**2 * self.fading + new
 
-        worth = np.maximum(
-            self._sums[_FREEDOM] ** 2 / np.maximum(self._fading[_FREEDOM], 1e-12), 1.0
-        )
-        squares = self._sums[_SQUARES] * worth / np.maximum(self._sums[_FREEDOM], 1.0)
-        self.too_large = chdtrc(worth, squares) < np.where(self.too_large, _STANDS, level)
+        worth = np.maximum(sums[_FREEDOM] ** 2 / np.maximum(fading[_FREEDOM], 1e-12), 1.0)
+        squares = sums[_SQUARES] * worth / np.maximum(sums[_FREEDOM], 1.0)
+        too_large = chdtrc(worth, squares) < np.where(self.too_large, _STANDS, level)
+        found = ResidualStatistics(sums, fading, too_large, self.correlated)
+        worth = sums[_PAIRS] / np.sqrt(np.maximum(fading[_PAIRS], 1e-12))
+        chance = ndtr(-found.correlation * worth)
         # Where the size already contradicts the model, white noise has no benefit of the doubt.
-        chance = 2 * ndtr(-np.abs(self.correlation) * np.sqrt(self.pairs))
-        self.correlated = chance < np.where(self.correlated | self.too_large, _STANDS / 4, level)
+        correlated = chance < np.where(self.correlated | too_large, _STANDS**2, level)
+        return ResidualStatistics(sums, fading, too_large, correlated)
 
     @property
     def variance(self) -> Array:
-        """The noise's variance over the stated one, and at least 1."""
-        return np.maximum(self._sums[_SQUARES] / np.maximum(self._sums[_FREEDOM], 1.0), 1.0)
+        """The residuals' variance over the stated one."""
+        return self.sums[_SQUARES] / np.maximum(self.sums[_FREEDOM], 1.0)
 
     @property
     def correlation(self) -> Array:
         """The correlation of neighbouring residuals, shrunk if they are smaller than stated."""
-        sums = self._sums
-        return (sums[_PRODUCTS] / self.variance + sums[_OVERLAP]) / np.maximum(sums[_PAIRS], 1.0)
-
-    @property
-    def pairs(self) -> Array:
-        """How many independent pairs the correlation is worth."""
-        return self._sums[_PAIRS] ** 2 / np.maximum(self._fading[_PAIRS], 1e-12)
+        sums = self.sums
+        products = sums[_PRODUCTS] / np.maximum(self.variance, 1.0)
+        return (products + sums[_OVERLAP] * np.minimum(self.variance, 1.0)) / np.maximum(
+            sums[_PAIRS], 1.0
+        )
 
     @property
     def level(self) -> Array:
         """The noise's standard deviation over the stated one: exactly 1 unless shown otherwise."""
-        return np.where(self.too_large, np.sqrt(self.variance), 1.0)
-
-    @property
-    def inconsistent(self) -> Mask:
-        """The outputs that contradict the model in either way."""
-        return self.too_large | self.correlated
-
-    @property
-    def persistent(self) -> Mask:
-        """The outputs whose errors last from one step to the next."""
-        return self.correlated & (self.correlation > 0)
+        return np.where(self.too_large, np.sqrt(np.maximum(self.variance, 1.0)), 1.0)
 
     @property
     def redundancy(self) -> Array:
         """How many measurements are worth one: (1 + ρ)/(1 − ρ), as for a first-order process."""
-        rho = np.where(self.persistent, np.minimum(self.correlation, _MOST_CORRELATION), 0.0)
+        # An estimate nearer to 1 would be mostly error, and would discount the data without bound.
+        rho = self.correlated * self.correlation.clip(0.0, MEMORY)
         return (1 + rho) / (1 - rho)

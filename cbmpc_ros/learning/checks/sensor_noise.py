@@ -1,82 +1,147 @@
-"""Readings that the task takes for exact, and that are noisy or a difference of noisy ones."""
+"""Readings that the task takes for exact, and that are noisy, coarse, or a difference of others."""
 
 import numpy as np
 from scipy.optimize import nnls
 
-from cbmpc_ros.learning.checks.residuals import ResidualStatistics
-from cbmpc_ros.learning.kalman import Noise
-from cbmpc_ros.learning.regression import Transitions
-from cbmpc_ros.learning.state_space import StateSpace
-from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.learning.checks.judge import Account
+from cbmpc_ros.learning.checks.outliers import LEAST_FOR_SCALE
+from cbmpc_ros.learning.explanation import Noise
+from cbmpc_ros.learning.gauss_newton import SETTLED
+from cbmpc_ros.learning.odds import CLEAR
+from cbmpc_ros.learning.trial_fit import typical_size
+from cbmpc_ros.limits import FILTERED_STATES, FILTERED_STATES_IN_A_STEP
+from cbmpc_ros.model.arrays import Array
 
-# Standard errors by which the correlation must speak for sensor noise, at first and to go on.
-_ENTER = 2.5
-_STAY = 1.0
-# The steps at which the dynamics are linearised.
-_PROBES = 8
-
-
-def slopes(space: StateSpace, data: Transitions, theta: Array) -> Array:
-    """Return A = ∂f/∂x among the states that are read, at a few of the steps that are whole."""
-    size = space.model.ny
-    whole = np.flatnonzero(np.isfinite(np.hstack([data.states, data.inputs])).all(axis=1))
-    probes = whole[:: max(1, whole.size // _PROBES)]
-    along = data.contexts[probes], data.states[probes], data.inputs[probes]
-    found = [space.move(*point, theta)[1][:size, :size] for point in zip(*along, strict=True)]
-    return np.nan_to_num(found or [np.zeros((size, size))], posinf=0.0, neginf=0.0)
+# A sensor that has not moved yet is taken to have at least this many counts within a state's reach.
+_COUNTS = 10
 
 
-def find_difference(
-    values: Array, errors: Array, a: Array, suspect: Mask
-) -> tuple[int, int] | None:
+def resolutions(values: Array, reach: Array) -> Array:
+    """Return the size of the counts in each column of readings, or 0 if they show none."""
+    found = np.zeros(values.shape[1])
+    steps = np.sort(np.abs(np.diff(values, axis=0)), axis=0)
+    gaps = np.diff(steps, axis=0, prepend=0.0)
+    # Of a fine sensor, no two steps are alike and none is zero.
+    alike = (gaps <= 1e-4 * steps).any(axis=0)
+    for column in np.flatnonzero(alike).tolist():
+        moves = steps[steps[:, column] > 0, column]
+        if not moves.size:
+            found[column] = reach[column] / _COUNTS
+            continue
+        distinct = gaps[gaps[:, column] > 1e-4 * steps[:, column], column]
+        if steps[0, column] and distinct.size < LEAST_FOR_SCALE:
+            continue
+        for size in (moves[0], *(distinct.min() / np.arange(1, 4))):
+            counts = np.round(moves / size)
+            fitted = counts @ moves / (counts @ counts)
+            if (np.abs(moves / fitted - counts) < SETTLED / 2).all():
+                found[column] = fitted
+                break
+    return found
+
+
+def with_resolution(account: Account) -> Account:
+    """Return the account that allows for the sensors' counts, if they are large enough to matter."""
+    stream = account.stream
+    model = stream.space.model
+    values = account.readings.values
+    reach = stream.space.reach[: model.ny] if not model.sensors else np.zeros(model.ny)
+    sizes = resolutions(values, reach)
+    known = stream.explanation.resolution
+    if not sizes.any() or not (model.sensors or _may_filter(account)):
+        return account
+    noise = stream.regression.noise[: model.ny]
+    # A count cannot be foreseen. Readings that fit far better are of a plant without noise.
+    errors = np.abs(account.residuals * np.sqrt(account.innovations.variances)).max(axis=0)
+    sizes = np.minimum(sizes, 4 * errors[: model.ny] * noise)
+    if known is not None:
+        still = np.fmax.reduce(values) == np.fmin.reduce(values)
+        sizes = np.where(
+            (known > 0) & (still | (sizes == 0)),
+            known,
+            np.where(known > 0, np.minimum(known, resolutions(values, reach)), sizes),
+        )
+    seen = sizes**2 if model.sensors else sizes**2 + _slopes(account) ** 2 @ sizes**2
+    if not (seen / 12 > (SETTLED * noise) ** 2)[noise > 0].any():
+        return account
+    return account.explained(resolution=sizes).refitted()
+
+
+def with_sensor_noise(account: Account) -> list[Account]:
+    """Return accounts in which the readings of states are noisy, or are so no longer.
+
+    With sensor noise v of variance R, a residual is wₖ + vₖ₊₁ − A·vₖ. Its variance Q + R + (A∘A)·R
+    gives R, if the sensors have all of the excess or half of it.
+    """
+    stream = account.stream
+    model = stream.space.model
+    if model.sensors or not _may_filter(account):
+        return []
+    direct = as_read(account)
+    stated = stream.process[: model.ny]
+    typical = typical_size(direct.residuals[None], direct.valid[None])[0, 0]
+    variance = np.maximum(direct.variance, typical**2)[: model.ny] * stated**2
+    noisy = variance > stated**2
+    errors = (direct.residuals * ~direct.outliers)[:, : model.ny]
+    # Sensor noise makes neighbouring residuals oppose each other.
+    opposed = (errors[1:] * errors[:-1]).sum(axis=0) < -SETTLED * np.square(errors).sum(axis=0)
+    opposed = (opposed & (direct.variance[: model.ny] > 1 + CLEAR / np.sqrt(len(errors)))).any()
+    options = [account.explained(noise=None)] if stream.explanation.noise else []
+    if opposed and len(account.readings) >= LEAST_FOR_SCALE:
+        excess = variance - stated**2
+        mixing = np.eye(model.ny) + _slopes(account) ** 2
+        total = variance[noisy]
+        sensors = np.zeros(model.ny)
+        scaled = mixing[np.ix_(noisy, noisy)] * total / total[:, None]
+        sensors[noisy] = total * nnls(scaled, excess[noisy] / total)[0]
+        for share in (1.0, 0.5):
+            process = stream.process.copy()
+            process[: model.ny] = np.sqrt(stated**2 + (1 - share) * excess)
+            options.append(account.explained(noise=Noise(process, np.sqrt(share * sensors))))
+    return [option.refitted() for option in options] if account.judge.hindsight else options
+
+
+def find_difference(account: Account) -> tuple[int, int] | None:
     """Return (i, j) if the reading of state j is the last change of state i over the time step.
 
-    Then the next reading of j predicts i far better than the present one, as the model has it.
+    Then the next reading of j predicts i exactly, which no measurement does.
     """
-    changes = np.diff(values, axis=0)
-    for i, j in zip(*np.nonzero(a * suspect[:, None] * (1 - np.eye(len(a)))), strict=True):
-        both = np.abs([errors[:, i], errors[:, i] - a[i, j] * changes[:, j]])
-        both = both[:, np.isfinite(both).all(axis=0)]
-        # Three times better in the median is beyond chance for ten steps.
-        if both.shape[1] >= 8 and 3 * np.median(both[1]) < np.median(both[0]):
+    stream = account.stream
+    changes = np.diff(account.readings.values, axis=0)
+    if stream.space.model.sensors or len(changes) < LEAST_FOR_SCALE:
+        return None
+    values = account.readings.values
+    a = _slopes(account)
+    for i, j in zip(*np.nonzero(a * (1 - np.eye(len(a)))), strict=True):
+        gaps = np.abs(
+            [
+                changes[:, i] - stream.space.model.dt * rate
+                for rate in (values[1:, j], values[:-1, j])
+            ]
+        )
+        gaps = gaps[:, np.isfinite(gaps).all(axis=0) & (gaps[1] > 0)]
+        if gaps.size and np.median(gaps[0]) < SETTLED * min(np.median(gaps[1]), stream.process[i]):
             return int(i), int(j)
     return None
 
 
-def split_noise(
-    statistics: ResidualStatistics, a: Array, stated: Array, found_before: bool
-) -> Noise | None:
-    """Find the share of the residuals' excess variance that comes from the sensors.
+def as_read(account: Account) -> Account:
+    """Return the account that takes the readings for the states."""
+    return account.explained(noise=None, resolution=None) if account.stream.noise else account
 
-    With sensor noise v of variance R, a residual is wₖ + vₖ₊₁ − A·vₖ. So its variance is
-    Q + R + (A∘A)·R, and its covariance with the next is −Aⱼⱼ·Rⱼ. The first gives R if the sensors
-    explain it all, and the second, by regression on what that R predicts, how much they do.
-    """
-    size = stated.size
-    suspect = statistics.inconsistent[:size] & (stated > 0)
-    if not suspect.any():
-        return None
-    variance = statistics.variance[:size] * stated**2
-    excess = np.where(suspect, variance - stated**2, 0.0)
-    sensors = np.zeros(size)
-    mixing = (np.eye(size) + (a**2).mean(axis=0))[np.ix_(suspect, suspect)]
-    total = variance[suspect]
-    sensors[suspect] = total * nnls(mixing * total / total[:, None], excess[suspect] / total)[0]
-    expected = -np.diag(a.mean(axis=0)) * sensors / np.where(suspect, variance, 1.0)
-    weights = statistics.pairs[:size] * expected**2
-    if not weights.sum() > 0:
-        return None
-    own = statistics.correlation[:size] / np.where(expected != 0, expected, np.inf)
-    pooled = weights @ own / weights.sum()
-    # A state goes by all of them, unless its own correlation clearly says otherwise.
-    apart = np.abs(own - pooled) * np.sqrt(weights) > 3
-    share = np.where(apart, own, pooled)
-    certainty = np.where(apart, weights, weights.sum()) ** 0.5
-    shown = share * certainty > (_STAY if found_before else _ENTER)
-    share = np.where((1 - share) * certainty < 2, 1.0, share) * shown
-    if not (share * sensors).any():
-        return None
-    sensors *= share
-    rest = np.zeros(size)
-    rest[suspect] = np.maximum(excess[suspect] - mixing @ sensors[suspect], 0.0)
-    return Noise(np.sqrt(stated**2 + rest), np.sqrt(sensors))
+
+def _may_filter(account: Account) -> bool:
+    most = FILTERED_STATES if account.judge.hindsight else FILTERED_STATES_IN_A_STEP
+    return account.stream.space.model.nx <= most
+
+
+def _slopes(account: Account) -> Array:
+    """Return A = ∂f/∂x among the states that are read, where the plant usually was."""
+    space = account.stream.space
+    readings = account.readings
+    state, applied = (
+        np.nan_to_num(np.nansum(own, axis=0) / np.isfinite(own).sum(axis=0))
+        for own in (account.innovations.states, readings.inputs)
+    )
+    size = space.model.ny
+    return space.slopes(readings.contexts[0], state, applied, account.theta)[:size, :size]

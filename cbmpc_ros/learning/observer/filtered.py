@@ -1,131 +1,131 @@
 """The state of a task with measurements."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from cbmpc_ros.learning.angles import TURNS
-from cbmpc_ros.learning.checks.gate import InnovationGate
-from cbmpc_ros.learning.checks.settings import RETURN, WILD
-from cbmpc_ros.learning.checks.start import take_first_reading
-from cbmpc_ros.learning.checks.stuck import Ticks
-from cbmpc_ros.learning.kalman import KalmanFilter, Noise
+from cbmpc_ros.learning.angles import TURNS, is_turn
+from cbmpc_ros.learning.checks.settings import CheckSettings
 from cbmpc_ros.learning.observer.model_cache import ModelCache
-from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array, Indices
-from cbmpc_ros.model.signals import STEP
-
-# The median surprise of clean readings is 0.67. Three times that, and the filter is too sure.
-_SURPRISED = 2.0
+from cbmpc_ros.learning.odds import WILD
+from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.running import RunningBelief
+from cbmpc_ros.learning.stream import Stream
+from cbmpc_ros.model.arrays import Array
 
 
 class FilteredState:
-    """One episode of a task with measurements, followed by a filter that starts from the posterior.
+    """Gives a belief the readings of an episode, and withholds the wild ones from its filter.
+
+    Readings alone cannot tell a burst from a real push, and to coast through a push is worse. But a
+    push's error grows, and that of a spike which comes twice stays as it was. So one wild reading
+    is withheld, or two that are alike. Then they are given after all, for a review to explain.
 
     Args:
         cache: That of the task's model.
-        sample: The episode's belief.
-        reading: The first reading, of shape (ny,).
-        context: That of the first reading.
+        settings: Those of the checks.
+        belief: The episode's, which has had its first reading.
     """
 
-    def __init__(self, cache: ModelCache, sample: Sample, reading: Array, context: Array) -> None:
-        model = cache.model
-        assert model.sensors
+    def __init__(self, cache: ModelCache, settings: CheckSettings, belief: RunningBelief) -> None:
         self._cache = cache
-        self._noise = Noise(model.prior.state_noise, model.sensors.noise)
-        reading = self._sane(reading)
-        spread = _spread_of(sample, cache.space.dynamic)
-        kalman = KalmanFilter(cache.space, sample.mean, self._noise, spread)
-        disputed = take_first_reading(kalman, reading, context, at_start=context[STEP] == 0)
-        self._gate = InnovationGate(kalman, disputed)
-        self._ticks = Ticks(reading)
-        # What is taken off each reading to undo its wraps.
-        self._turns = np.zeros(len(reading))
-        # The error of the last reading, if that was wild.
-        self._offset: Array | None = None
-        # A filter that has taken no reading since a jump was believed, for so many more steps.
-        self._without_jump: InnovationGate | None = None
-        self._steps_to_return = 0
+        self._settings = settings
+        self._belief = belief
+        model = cache.model
+        # What undoes each reading's wraps, and what is put back on the state where a turn matters.
+        self._turns = np.zeros(model.ny)
+        self._turned = np.zeros(model.nx)
+        self._is_first = True
+        # The steps since the first wild reading: as read, and without their wild entries.
+        self._read: list[Readings] = []
+        self._sound: list[Readings] = []
+        self._offset = np.zeros(model.ny)
+        # The stream that has had only the latter, once the former are believed.
+        self._without_jump: Stream | None = None
 
     @property
     def state(self) -> Array:
-        return self._gate.kalman.state
+        mean = self._belief.mean
+        state, _ = self._belief.stream.state(mean, np.empty((mean.size, 0)))
+        return state[: self._turned.size] + self._turned
 
     @property
-    def covariance(self) -> Array | None:
-        return self._gate.kalman.total_covariance
+    def covariance(self) -> Array:
+        """That of the state's error, with what the parameters add."""
+        belief = self._belief
+        assert belief.stream.filter
+        _, errors = belief.stream.state(belief.mean, belief.spread)
+        size = self._turned.size
+        return np.asarray((belief.stream.filter.covariance + errors @ errors.T)[:size, :size])
 
-    @property
-    def parameters(self) -> tuple[Array, Array] | None:
-        """The filter's θ and a root of its covariance, unless the readings contradict it."""
-        gate = self._gate
-        if gate.recent and np.median(gate.recent, axis=0).max() > _SURPRISED:
-            return None
-        return gate.kalman.theta, gate.kalman.parameter_spread
-
-    def advance(self, applied: Array, reading: Array, context: Array) -> Array:
-        """Return the state after a step, given its input, and the next reading and its context."""
-        self._gate.predict(applied, context)
-        reading = self._unwrapped(self._fresh(self._sane(reading)))
-        self._reconsider(applied, reading, context)
-        before = self._gate.fork()
-        error, deviation = self._gate.kalman.innovation(reading)
-        # Readings alone cannot tell a burst from a real push, and to coast through a push is worse.
-        # But a push's error grows, and that of a spike which comes twice stays as it was.
-        twice = self._offset is not None and (np.abs(error - self._offset) < 3 * deviation).all()
-        decision = self._gate.correct(reading, patience=2 if twice else 1)
-        self._offset = np.where(decision.wild, error, 0.0) if decision.wild.any() else None
-        if decision.gave_in.any() and not self._without_jump:
-            self._without_jump = before
-            self._steps_to_return = RETURN
-        return self.state
-
-    def _fresh(self, reading: Array) -> Array:
-        """Blank the repeats of a sensor so fine that its noise would show even at rest."""
-        if not (repeated := self._ticks.take(reading)).any():
-            return reading
-        resolution = self._ticks.resolution(self._noise.sensors)
-        fine = (resolution > 0) & (resolution < self._noise.sensors / 2)
-        return np.where(repeated & fine, np.nan, reading)
-
-    def _unwrapped(self, reading: Array) -> Array:
-        """Follow a measurement over a jump by a turn, though the task names no such angle."""
-        kalman = self._gate.kalman
-        error, deviation = kalman.innovation(reading - self._turns)
-        for turn in TURNS:
-            near = (np.abs(np.abs(error) - turn) < turn / 10) & (WILD * deviation < turn / 2)
-            for index in np.flatnonzero(near & (np.abs(reading) <= turn)).tolist():
-                if (move := self._cache.turned_by(index, turn)) is None:
-                    continue
-                # Where a turn makes no difference to the task, undoing it keeps the plan valid.
-                if self._cache.is_periodic(int(np.abs(move).argmax()), move.sum(), goal=True):
-                    self._turns[index] += np.sign(error[index]) * turn
-                else:
-                    kalman.state = kalman.state + np.sign(error[index]) * move
-        return reading - self._turns
-
-    def _reconsider(self, applied: Array, reading: Array, context: Array) -> None:
-        """Undo a jump that was believed, if the readings are back where they would have been."""
-        if not (without_jump := self._without_jump):
+    def advance(self, step: Readings) -> None:
+        """Take a step."""
+        belief = self._belief
+        if not self._settings.judges:
+            belief.take(step)
             return
-        without_jump.predict(applied, context)
-        self._steps_to_return -= 1
-        surprise = without_jump.kalman.innovation(reading).surprise
-        if surprise.any() and (surprise < WILD / 2).all():
-            self._gate = without_jump
-            self._offset = None
-            self._steps_to_return = 0
-        if not self._steps_to_return:
-            self._without_jump = None
+        step = self._unwrapped(step)
+        error, deviation = belief.innovation(belief.stream, step)
+        # Nothing vouches for an episode's first reading, so the review decides between the two.
+        wild = (np.abs(error) > WILD * deviation) & (not self._is_first)
+        self._is_first = False
+        sound = step.without_values(np.array([np.zeros_like(wild), wild]))
+        if self._without_jump:
+            self._after_jump(step, is_wild=bool(wild.any()))
+        elif not wild.any():
+            self._read = []
+            self._sound = []
+            belief.take(step)
+        elif not self._read or self._is_twice(error, deviation):
+            self._read.append(step)
+            self._sound.append(sound)
+            self._offset = wild * error
+            belief.take(sound)
+        else:
+            self._without_jump = belief.stream.advance(sound, belief.mean).following
+            self._sound.append(sound)
+            belief.revise(len(self._read), [*self._read, step])
+            self._read = []
 
-    def _sane(self, reading: Array) -> Array:
-        return np.where(np.abs(reading) < self._cache.model.largest, reading, np.nan)
+    def _is_twice(self, error: Array, deviation: Array) -> bool:
+        alike = not (np.abs(error - self._offset) > WILD / 2 * deviation).any()
+        return alike and len(self._read) < self._settings.patience - 1
 
+    def _after_jump(self, step: Readings, is_wild: bool) -> None:
+        """Undo a jump that was believed, if the readings are back where they would have been."""
+        belief = self._belief
+        stream = self._without_jump
+        assert stream
+        error, deviation = belief.innovation(stream, step)
+        self._without_jump = None
+        if is_wild and (np.abs(error) < WILD / 2 * deviation).all():
+            belief.revise(len(self._sound), [*self._sound, step])
+        else:
+            belief.take(step)
+            self._sound.append(step.without_values(np.ones(step.values.shape, bool)))
+            # After so long, the model alone is too far off to say that they are back.
+            if len(self._sound) < 3 * self._settings.patience:
+                self._without_jump = stream.advance(self._sound[-1], belief.mean).following
+                return
+        self._sound = []
 
-def _spread_of(sample: Sample, dynamic: Indices) -> Array:
-    """Return the sample's spread or, if it has none, a column for each unknown of the dynamics."""
-    if sample.spread.shape[1]:
-        return sample.spread
-    unknown = [index for index in dynamic if sample.std[index] > 0]
-    spread = np.zeros((sample.std.size, len(unknown)))
-    spread[unknown, range(len(unknown))] = sample.std[unknown]
-    return spread
+    def _unwrapped(self, step: Readings) -> Readings:
+        """Follow a measurement over a jump by a turn, though the task names no such angle."""
+        reading = step.values[-1]
+        if self._turns.any():
+            step = replace(step, values=step.values - self._turns)
+        error, deviation = self._belief.innovation(self._belief.stream, step)
+        if not (np.abs(error) > np.pi).any():
+            return step
+        before = self._turns.copy()
+        for turn in TURNS:
+            for index in np.flatnonzero(
+                is_turn(error, deviation, turn) & (np.abs(reading) <= turn)
+            ):
+                if (move := self._cache.turned_by(int(index), turn)) is None:
+                    continue
+                self._turns[index] += np.sign(error[index]) * turn
+                # Where a turn makes no difference to the task, undoing it keeps the plan valid.
+                if not self._cache.is_periodic(int(np.abs(move).argmax()), move.sum(), goal=True):
+                    self._turned = self._turned + np.sign(error[index]) * move
+        return replace(step, values=step.values + before - self._turns)

@@ -1,25 +1,29 @@
-"""What the observers derive from a model once, and keep from episode to episode."""
+"""What an observer derives from a model once, and keeps from episode to episode."""
 
 from functools import cache, partial
 
 from cbmpc_ros.learning.angles import is_periodic, turned_by
+from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
 
 
 class ModelCache:
-    """A model with its state space, and with the functions of `angles` remembered."""
+    """A model with its state space and its regressions, and the functions of `angles` remembered."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.space = StateSpace(model)
         self.turned_by = cache(partial(turned_by, model))
         self.is_periodic = cache(partial(is_periodic, model))
-        # A filter needs it for its first reading, and states that are read only for a fault.
-        self._space = StateSpace(model) if model.sensors else None
+        self._regressions: dict[bytes, Regression] = {}
 
-    @property
-    def space(self) -> StateSpace:
-        """The model's state-space form, which is built on first use."""
-        if self._space is None:
-            self._space = StateSpace(self.model)
-        return self._space
+    def regression(self, prior: Prior) -> Regression:
+        """Return the model's regression about a prior."""
+        key = (prior.std > 0).tobytes()
+        if key not in self._regressions:
+            self._regressions[key] = Regression(
+                self.model, prior, states_known=not self.model.sensors
+            )
+        return self._regressions[key].about(prior)

@@ -2,27 +2,28 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from cbmpc_ros.learning.checks.settings import EXACT_MODEL, CheckSettings
+from cbmpc_ros.learning.checks.review import Verdict
+from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
+from cbmpc_ros.learning.explanation import LONGEST_DELAY
 from cbmpc_ros.learning.observer.filtered import FilteredState
 from cbmpc_ros.learning.observer.gated import GatedState
 from cbmpc_ros.learning.observer.model_cache import ModelCache
+from cbmpc_ros.learning.observer.repeats import Repeats
+from cbmpc_ros.learning.readings import GAP, START, Readings
+from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.learning.stream import Stream
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.sensing import whole_turns
-
-
-class Move(NamedTuple):
-    """One step, with NaN for what cannot be learnt from."""
-
-    step: int
-    state: Array
-    applied: Array
-    next_state: Array
+from cbmpc_ros.model.outputs import STATES
+from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.model.signals import SIGNALS
 
 
 class Observer:
@@ -33,113 +34,194 @@ class Observer:
     Args:
         model: The task's model.
         checks: How far the model may stand in for a faulty reading.
+        tell: Takes the kind of each thing that the belief's reviews find, and their verdict.
 
     Attributes:
         sent: The latest command, which is taken to have acted unless `state` is told otherwise.
         timeline: The episode's contexts. It may be replaced from the next reading's step on.
+        step: That of the latest reading.
+        sample: The episode's.
+        belief: What it becomes within the episode, if the method or a filter needs that.
     """
 
-    def __init__(self, model: Model, checks: CheckSettings = EXACT_MODEL) -> None:
+    def __init__(
+        self,
+        model: Model,
+        checks: CheckSettings = FULL,
+        tell: Callable[[str, Verdict], object] = lambda kind, verdict: None,
+    ) -> None:
         self._model = model
         self._checks = checks
+        self._tell = tell
         self._cache = ModelCache(model)
-        self._indirect = model.indirect
         self._unread = np.full(model.ny, np.nan)
         self.sent: Array | None = None
         self.timeline = model.timeline()
 
         # Until an episode begins, nothing has been read and the belief is the task's.
-        self._sample = Sample(model.prior.mean, model.prior.mean, model.prior.std)
-        self._source: FilteredState | GatedState | None = None
-        self._step = 0
+        self.sample = Sample(model.prior.mean, model.prior.mean, model.prior.std)
+        self.belief: RunningBelief | None = None
+        self._gate: GatedState | None = None
+        self._filtered: FilteredState | None = None
+        self._repeats: Repeats | None = None
+        self.step = 0
         self._reading = self._unread
+        # The last reading as the belief got it.
+        self._given = self._unread
         self._state = np.full(model.nx, np.nan)
-        # The state, the reading and the input of the step before, if that was seen.
-        self._before: tuple[Array, Array, Array] | None = None
-        # The inputs that have not acted yet, under a delay that the data showed.
-        self._under_way: deque[Array] = deque()
+        # The latest inputs, some of which have not acted yet if the data show a delay.
+        self._inputs: deque[Array] = deque(maxlen=LONGEST_DELAY)
 
     @property
     def covariance(self) -> Array | None:
         """That of the state's error, or None if the state is read directly."""
-        return self._source.covariance if self._source else None
+        return self._filtered.covariance if self._filtered else None
 
-    @property
-    def parameters(self) -> tuple[Array, Array] | None:
-        """What a filter has made of the dynamics' parameters: their mean and their spread."""
-        return self._source.parameters if self._source else None
-
-    def last_move(self) -> Move | None:
-        """Return the step that the latest call of `state` saw, if it saw exactly one."""
-        if self._before is None:
-            return None
-        state, reading, applied = self._before
-        model = self._model
-        following = np.full(model.nx, np.nan)
-        if not model.sensors:
-            state = self._believed(state, reading)
-            if not self._sample.delay:
-                following = self._believed(self._state, self._reading)
-                # The sensor may be stuck.
-                following[: model.ny][self._reading == reading] = np.nan
-        return Move(self._step - 1, state, applied, following)
-
-    def _believed(self, state: Array, reading: Array) -> Array:
-        """Blank the entries for which the model has stood in."""
-        believed = state.copy()
-        gap = state[: reading.size] - np.where(np.isinf(reading), np.nan, reading)
-        if gap.any():
-            believed[: reading.size][~(np.abs(gap - whole_turns(gap)) < 1e-9)] = np.nan
-        return believed
+    def take(self, sample: Sample) -> None:
+        """Take an episode's sample. The next reading is its first."""
+        method = sample.method
+        self.sample = sample
+        self._repeats = None
+        self._filtered = None
+        self.belief = None
+        if self._model.sensors or method.adapts or (method.guards and self._checks.explains):
+            self.belief = self._running(sample)
 
     def begin(self, sample: Sample, step: int, reading: Array) -> Array:
-        """Start anew from a reading at a step, and return the state there."""
-        self._sample = sample
-        self._step = step
-        self._reading = reading
-        self.sent = None
-        context = self.timeline[step]
-        if self._model.sensors:
-            self._source = FilteredState(self._cache, sample, reading, context)
-        else:
-            self._source = GatedState(self._cache, self._checks, sample, reading, context)
-        self._state = self._source.state
-        self._before = None
-        count = math.ceil(sample.delay)
-        self._under_way = deque([self._model.delay.initial] * count, maxlen=count)
-        return self._state
+        """Start an episode from a reading at a step, and return the state there."""
+        self.take(sample)
+        return self._restart(step, reading)
 
-    def state(self, step: int, reading: Array, applied: Array | None) -> Array:
+    def state(
+        self, step: int, reading: Array, applied: Array | None, reward: float = np.nan
+    ) -> Array:
         """Return the state at a step. `applied` led to it; by default that is what was `sent`."""
-        gap = step - self._step
+        gap = step - self.step
         applied = self.sent if applied is None else applied
-        self._before = None
-        if not gap and np.array_equal(reading, self._reading):
+        if self._repeats and not gap and np.array_equal(reading, self._reading):
             return self._state
-        if not self._source or gap < 1 or applied is None or (gap > 1 and not self._indirect):
-            return self.begin(self._sample, step, reading)
-        for context in self.timeline[self._step + 1 : step]:
-            self._source.advance(applied, self._unread, context)
-        if gap == 1:
-            self._before = self._state, self._reading, np.array(applied, dtype=float)
-        self._step = step
-        self._reading = reading
-        self._state = self._source.advance(applied, reading, self.timeline[step])
-        self._under_way.extend([np.array(applied)] * gap)
+        if (
+            not self._repeats
+            or gap < 1
+            or applied is None
+            or (gap > 1 and not self._model.indirect)
+        ):
+            if self._model.sensors and not self.belief:
+                self.take(self.sample)
+            return self._restart(step, reading)
+        applied = np.array(applied, dtype=float)
+        while self.step < step - 1:
+            self._advance(applied, self._unread, np.nan)
+        self._advance(applied, reading, reward if gap == 1 else np.nan)
         return self._state
-
-    def follow(self, learnt: Sample) -> None:
-        """Take what the sample has become within the episode. A filter learns by itself."""
-        if isinstance(self._source, GatedState):
-            self._source.learnt = learnt
 
     def ahead(self) -> Array:
         """Return the state at which the next input will act, if the data show it to act late."""
+        belief = self.belief
+        delay = belief.stream.explanation.delay if belief else self.sample.delay
         state = self._state
-        share = self._sample.delay % 1 or 1.0
-        context = self.timeline[self._step]
-        for applied in self._under_way:
-            following = self._model.step(context, state, applied, self._sample.mean)[0]
-            state = state + share * (following - state)
+        share = delay % 1 or 1.0
+        context = self.timeline[self.step]
+        for applied in list(self._inputs)[len(self._inputs) - math.ceil(delay) :]:
+            theta = belief.mean if belief else self.sample.mean
+            state = state + share * (self._model.step(context, state, applied, theta)[0] - state)
             share = 1.0
         return state
+
+    def _running(self, sample: Sample) -> RunningBelief:
+        """Return the sample's belief, within a prior that is as wide as the task's."""
+        model = self._model
+        noise = model.prior.noise.copy()
+        covariance: Array | sparse.csr_matrix
+        if sample.exploration:
+            noise = sample.exploration.belief.noise
+            covariance = sample.exploration.belief.covariance
+            variances = covariance
+        else:
+            noise[STATES] = noise[STATES] if sample.noise is None else sample.noise
+            # Only `adaptive` is told the rewards as they come.
+            own = (
+                sample.spread.any(axis=1)
+                if sample.spread.size
+                else self._cache.regression(model.prior).dynamic
+            )
+            variances = sparse.diags(own * sample.std**2, format="csr")
+            covariance = sample.spread if sample.spread.size else variances
+        uncertain = sparse.diags((variances.diagonal() > 0).astype(float))
+        wide = (uncertain @ model.prior.covariance @ uncertain + variances).tocsr()
+        wide.eliminate_zeros()
+        prior = Prior(sample.mean, wide, noise)
+        explanation = replace(sample.explanation, delay=sample.delay)
+        stream = Stream(
+            self._cache.space, self._cache.regression(prior), prior.state_noise, explanation
+        )
+        return RunningBelief(
+            stream, prior, covariance, self._checks, sample.excess_noise, self._tell
+        )
+
+    def _restart(self, step: int, reading: Array) -> Array:
+        """Take a reading that no known step has led to."""
+        model = self._model
+        self.step = step
+        self._reading = reading
+        self.sent = None
+        self._inputs.extend([model.delay.initial] * LONGEST_DELAY)
+        reach = np.full(model.ny, np.inf) if model.sensors else self._cache.space.reach[: model.ny]
+        self._repeats = Repeats(reading, reach)
+        if not model.sensors:
+            self._gate = GatedState(
+                self._cache, self._checks, self.sample, reading, self.timeline[step]
+            )
+            self._state = self._gate.state
+            reading = self._state[: model.ny]
+        if self.belief:
+            self._given = self._sane(reading)
+            signals = self.timeline[step : step + 1, SIGNALS]
+            nothing = np.empty((0, model.nu)), np.empty((0, 2))
+            first = {0: GAP if step else START}
+            self.belief.take(
+                Readings(np.array([step]), self._given[None], *nothing, signals, first)
+            )
+            if model.sensors:
+                self._filtered = FilteredState(self._cache, self._checks, self.belief)
+                self._state = self._filtered.state
+        return self._state
+
+    def _advance(self, applied: Array, reading: Array, reward: float) -> None:
+        model = self._model
+        belief = self.belief
+        gate = self._gate
+        assert self._repeats
+        step = self.step
+        self.step += 1
+        self._reading = reading
+        self._inputs.append(applied)
+        self._repeats.take(reading)
+        if gate:
+            if belief:
+                gate.theta = belief.mean
+                gate.load = belief.load(belief.mean)[0]
+            gate.advance(applied, reading, self.timeline[step + 1], self._repeats)
+            # The controller has its own answer to a state that is no number.
+            self._state = gate.state if np.abs(reading).max() < model.largest else gate.raw
+            reading = np.where(gate.stuck, np.nan, gate.raw[: model.ny])
+        if not belief:
+            return
+        noise = belief.stream.regression.noise[: model.ny] * self._checks.judges
+        given = np.where(self._repeats.despite(noise), np.nan, self._sane(reading))
+        rewards = np.array([[reward if self.sample.method.adapts else np.nan, np.nan]])
+        signals = self.timeline[step : step + 2, SIGNALS]
+        values = np.array([self._given, given])
+        readings = Readings(np.array([step]), values, applied[None], rewards, signals, {})
+        self._given = given
+        if self._filtered:
+            self._filtered.advance(readings)
+            self._state = self._filtered.state
+            return
+        belief.take(readings)
+        if gate and belief.accepts_latest and gate.state is not gate.raw:
+            gate.believe()
+            self._state = gate.state
+
+    def _sane(self, reading: Array) -> Array:
+        return np.where(np.abs(reading) < self._model.largest, reading, np.nan)

@@ -62,8 +62,8 @@ class Formulation:
             general soft constraints and the hard ones.
         rate: (x, u, parameters) to ẋ, if acados is to integrate it. `function` then has the next
             value only of the states that remember inputs.
-        stretch: For such a model with long stages, (x, the state a step later, parameters) to the
-            state at the stage's end.
+        stretch: For such a model, (x, the rate's integral over a step, parameters) to the state at
+            the stage's end, with any load.
         description: The plain values that `generate.py` needs beside those.
     """
 
@@ -126,9 +126,10 @@ class Formulation:
         if integrated is not None:
             following = integrated[list(range(model.nx_task, model.nx))]
             self.rate = ca.Function("rate", arguments, [model.rate])
-            if isinstance(model, CoarseModel):
-                later = ca.SX.sym("y", model.nx)
-                self.stretch = ca.Function("stretch", [model.x, later, p], [model.stretched(later)])
+            later = ca.SX.sym("y", model.nx)
+            end = later if model.load is None else later + model.load
+            end = model.stretched(end) if isinstance(model, CoarseModel) else end
+            self.stretch = ca.Function("stretch", [model.x, later, p], [end])
         results = [following, stage_cost, terminal_cost, soft, hard]
         return ca.Function("ocp", arguments, results)
 

@@ -2,7 +2,7 @@
 
 It runs as a process of its own, because acados prints, changes folder and imports a great deal.
 Its argument names acados' Python interface, and it reads ocp.casadi, ocp.json and, if the
-dynamics are to be integrated here, rate.casadi and any stretch.casadi.
+dynamics are to be integrated here, rate.casadi and stretch.casadi.
 """
 
 import inspect
@@ -58,8 +58,7 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     if "substeps" in description:
         moved = integrate(description, model.x, model.u, model.p)
         dynamics = ca.vertcat(moved[: moved.numel() - dynamics.numel()], dynamics)
-        if Path("stretch.casadi").exists():
-            dynamics = ca.Function.load("stretch.casadi")(model.x, dynamics, model.p)
+        dynamics = ca.Function.load("stretch.casadi")(model.x, dynamics, model.p)
     model.disc_dyn_expr = dynamics
     cost.cost_type = cost.cost_type_e = "EXTERNAL"
     model.cost_expr_ext_cost = stage

@@ -10,10 +10,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cbmpc_ros.learning.edges import edges
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scales import find_scales
+from cbmpc_ros.mpc.margins.edges import edges
 from cbmpc_ros.mpc.margins.feedback import Feedback
 
 # Near a pole an input's strength has no bound, and a move of no size would teach nothing. A normal

@@ -57,6 +57,8 @@ def listed(config: Config) -> dict[str, tuple[Any, str]]:
         value: Any = config
         for part in name.split("."):
             value = getattr(value, part)
+        if name == "learning.checks":
+            value = config.checks
         if isinstance(value, bool | int | float | str):
             values[name] = value, field.description or ""
     return values

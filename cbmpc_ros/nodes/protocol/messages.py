@@ -19,14 +19,15 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.learning.checks.delay import DELAYS
 from cbmpc_ros.learning.checks.findings import Finding
+from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY
 from cbmpc_ros.learning.methods import ADAPTIVE, GIVEN, GUARDED
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.nodes.protocol.explanations import as_label, from_label
 from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
 
 LAYOUT_VERSION = 1
@@ -125,8 +126,8 @@ class Request(Message):
 class Sampled(Message):
     """From the estimator, or for `oracle` from the plant: the episode's parameters.
 
-    Any noise levels and delay are JSON in the label, which a reader that does not know can ignore.
-    For `adaptive`, so are the scalars of its `outlook`, and its noise levels and covariance follow.
+    Any noise levels, delay and explanation are JSON in the label, which a reader that does not know
+    can ignore. For `adaptive`, so are the scalars of its `outlook`, and its noise levels and covariance follow.
     """
 
     topic = "cbmpc/sample"
@@ -147,11 +148,14 @@ class Sampled(Message):
         delay = self.sample.delay
         exploration = self.sample.exploration
         levels = self.sample.noise
-        if excess is None and levels is None and not delay and not exploration:
+        explanation = as_label(self.sample.explanation)
+        if excess is None and levels is None and not (delay or exploration or explanation):
             return ""
         label = {"noise": None if excess is None else excess.tolist(), "delay": delay}
         if levels is not None:
             label["levels"] = levels.tolist()
+        if explanation:
+            label["explanation"] = explanation
         if exploration:
             label["outlook"] = [
                 exploration.episodes_done,
@@ -170,6 +174,7 @@ class Sampled(Message):
         levels = None
         delay = 0.0
         exploration = None
+        explanation = AS_STATED
         if reader.text.startswith("{"):
             try:
                 found = json.loads(reader.text)
@@ -180,13 +185,16 @@ class Sampled(Message):
                 delay = float(found["delay"])
             except (ValueError, TypeError, KeyError, RecursionError, InputError):
                 raise Malformed("its label lacks the states' noise levels or a delay") from None
-            if not 0 <= delay <= max(DELAYS):
+            if not 0 <= delay <= LONGEST_DELAY:
                 raise Malformed("its delay is none that the estimator finds")
+            explanation = from_label(found.get("explanation", {}), delay, model)
             if "outlook" in found:
                 exploration = reader.exploration(found["outlook"], mean, model)
         # The released layout names no method: what it carries says how it is to be planned on.
         method = ADAPTIVE if exploration else GUARDED if columns else GIVEN
-        sample = Sample(parameters, mean, std, spread, excess, delay, exploration, method, levels)
+        sample = Sample(
+            parameters, mean, std, spread, excess, delay, exploration, method, levels, explanation
+        )
         return cls(tag, sample)
 
 

@@ -69,6 +69,7 @@ class DroneRules(LogRules):
         "px4-tlog": ("px4-tlog",),
     }
     in_si = (*STATES, *INPUTS, "yaw", "yaw_command", *SPIN, "command_smoothing")
+    checks = "rough"
     advice_if_empty = (
         " Height is `pz`, upwards: check `frame` and `min_height` under the column map's `options`."
     )

@@ -1,0 +1,274 @@
+"""What it costs to explain some readings in one way."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from cbmpc_ros.learning.blocks import Rows, centre_of, upper_triangle
+from cbmpc_ros.learning.checks.outliers import RobustFit, charges, robust_fit
+from cbmpc_ros.learning.checks.settings import CheckSettings
+from cbmpc_ros.learning.explanation import Explanation
+from cbmpc_ros.learning.gauss_newton import GaussNewton, RowsAt
+from cbmpc_ros.learning.odds import CLEAR, PROOF, wild
+from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.stream import Innovations, Stream
+from cbmpc_ros.model.arrays import Array, Mask
+
+
+@dataclass(frozen=True)
+class Judge:
+    """What all accounts of some readings are judged by.
+
+    Attributes:
+        posterior: Gives the blocks' layout. It is left as it is.
+        settings: Those of the checks.
+        standing: The explanation so far, which need not be paid for again.
+        level: By output, how many times the stated noise the innovations have been so far.
+        hindsight: Whether the episode is over, so that there is time for wide searches.
+        deadline: A time of `time.perf_counter`, after which no further check begins.
+        drifts: Whether the plant is known to keep changing, so that a change is no surprise.
+    """
+
+    posterior: Posterior
+    settings: CheckSettings
+    standing: Explanation
+    level: Array
+    hindsight: bool
+    deadline: float = math.inf
+    drifts: bool = False
+
+    @property
+    def is_overdue(self) -> bool:
+        return time.perf_counter() >= self.deadline
+
+    @cached_property
+    def floors(self) -> list[Array]:
+        """That level by batch, block and output."""
+        return [np.maximum(own, 1.0) for own in self.posterior.by_block(self.level)]
+
+    def account(
+        self,
+        beliefs: list[Array],
+        stream: Stream,
+        readings: Readings,
+        theta: Array | None = None,
+        thorough: bool = False,
+    ) -> "Account":
+        """Fit readings, linearised at `theta` or else at the θ that they lead to."""
+        posterior = self.posterior
+        if theta is None and posterior.regression.is_linear and not stream.noise:
+            theta = posterior.prior.mean
+        if theta is None:
+            source = self.source(stream, readings)
+            theta = GaussNewton(posterior, beliefs, source, self.level).estimate(thorough)
+        return Account(self, beliefs, stream, readings, theta)
+
+    def source(self, stream: Stream, readings: Readings) -> RowsAt:
+        """Return the readings' rows as a function of the θ at which they are linearised."""
+        return partial(_rows_at, self.posterior, stream, readings)
+
+    def price(self, explanation: Explanation) -> float:
+        """Return what an explanation claims beyond the standing one."""
+        standing = self.standing
+        # To look ahead for a delay costs little, and the controller can take it back.
+        price = (PROOF - CLEAR * (not self.hindsight)) * (
+            explanation.delay not in (0.0, standing.delay)
+        )
+        if explanation.load_rates is not None:
+            prices = self.load_prices(explanation.load_rates.size)[explanation.load_rates > 0]
+            price += prices.max(initial=0.0) if self.posterior.regression.filtered else prices.sum()
+        if explanation.noise and explanation.noise is not standing.noise:
+            # It saves the price of a larger level, for which it must not pass.
+            noisy = np.count_nonzero(
+                (explanation.noise.sensors > 0)
+                & (self.level[: explanation.noise.sensors.size] == 1)
+            )
+            price += 2 * CLEAR + PROOF * noisy * (standing.noise is None)
+        return float(price)
+
+    @property
+    def change_price(self) -> float:
+        return 2 * CLEAR if self.drifts else PROOF
+
+    def load_prices(self, states: int) -> Array:
+        """Return what it costs to claim a load on each state."""
+        rates = self.standing.load_rates
+        # A load may do what a change of the parameters does, and then the model has the term.
+        return (PROOF + 2 * CLEAR) * (np.ones(states) if rates is None else rates == 0)
+
+
+def _rows_at(posterior: Posterior, stream: Stream, readings: Readings, theta: Array) -> list[Rows]:
+    found = stream.advance(readings, theta)
+    return posterior.rows(found.residuals, found.features)
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """Readings under one explanation, fitted. Arrays are by step and output, in the stated noise.
+
+    Attributes:
+        judge: What it is judged by.
+        beliefs: A triangle for each batch of blocks, before these readings.
+        stream: The stream before them, with the explanation.
+        readings: Without what this account takes for false.
+        tangent: The θ at which they are linearised.
+        claimed: The price of what was taken out of the readings.
+    """
+
+    judge: Judge
+    beliefs: list[Array]
+    stream: Stream
+    readings: Readings
+    tangent: Array
+    claimed: float = 0.0
+
+    def explained(self, **changes: object) -> "Account":
+        """Return the account with these attributes of its explanation replaced."""
+        explanation = replace(self.stream.explanation, **changes)  # type: ignore[arg-type]
+        return replace(self, stream=self.stream.explained(explanation))
+
+    def edited(self, readings: Readings, price: float) -> "Account":
+        """Return the account of other readings, which pays for the difference."""
+        return replace(self, readings=readings, claimed=self.claimed + price)
+
+    def refitted(self, thorough: bool = False) -> "Account":
+        """Return the account linearised at the θ that it leads to."""
+        found = self.judge.account(self.beliefs, self.stream, self.readings, thorough=thorough)
+        return self if found.tangent is self.tangent else replace(self, tangent=found.tangent)
+
+    @cached_property
+    def innovations(self) -> Innovations:
+        return self.stream.advance(self.readings, self.tangent)
+
+    @cached_property
+    def rows(self) -> list[Rows]:
+        return self.judge.posterior.rows(self.innovations.residuals, self.innovations.features)
+
+    @cached_property
+    def valid(self) -> Mask:
+        return self._gathered([rows.valid for rows in self.rows]) > 0
+
+    @cached_property
+    def limit(self) -> float:
+        """The surprise beyond which a row is an outlier."""
+        settings = self.judge.settings
+        return settings.outlier_factor * wild(self.valid.sum()) if settings.judges else np.inf
+
+    @cached_property
+    def fits(self) -> list[RobustFit]:
+        parts = zip(self.beliefs, self.rows, self.judge.floors, strict=True)
+        return [robust_fit(*part, self.limit) for part in parts]
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Those after the fit, and 0 where there is no row."""
+        return self._gathered([fit.solution.residuals for fit in self.fits])
+
+    @cached_property
+    def surprises(self) -> Array:
+        return self._gathered([fit.surprises for fit in self.fits])
+
+    @cached_property
+    def foreseen(self) -> Array:
+        """The surprises as the belief alone has them, which no other row can sway."""
+        pairs = zip(self.fits, self.judge.floors, strict=True)
+        return self._gathered([fit.trial.foreseen(floor[:, None]) for fit, floor in pairs])
+
+    @cached_property
+    def outliers(self) -> Mask:
+        return self._gathered([fit.outliers for fit in self.fits]) > 0
+
+    @cached_property
+    def charges(self) -> Array:
+        """What each outlier costs."""
+        return charges(self.outliers, self.surprises)
+
+    @cached_property
+    def kept_rows(self) -> list[Rows]:
+        """The rows without the outliers."""
+        pairs = zip(self.rows, self.fits, strict=True)
+        return [rows.only(~fit.outliers) if fit.outliers.any() else rows for rows, fit in pairs]
+
+    @cached_property
+    def theta(self) -> Array:
+        """The parameters after the fit."""
+        return self.judge.posterior.theta_at([fit.solution.centre for fit in self.fits])
+
+    @property
+    def believed(self) -> Array:
+        """The parameters before it."""
+        return self.judge.posterior.theta_at(self.centres)
+
+    @cached_property
+    def centres(self) -> list[Array]:
+        """The mean of z before it."""
+        return list(map(centre_of, self.beliefs))
+
+    @cached_property
+    def after(self) -> list[Array]:
+        """The triangles after the fit."""
+        return [
+            upper_triangle(
+                np.hstack(
+                    [
+                        belief,
+                        rows.flat * np.sqrt(fit.solution.precision).reshape(len(belief), -1, 1),
+                    ]
+                )
+            )
+            for belief, rows, fit in zip(self.beliefs, self.rows, self.fits, strict=True)
+        ]
+
+    @cached_property
+    def variance(self) -> Array:
+        """By output, the mean square of the residuals that are no outliers, and at least 1."""
+        return np.maximum(
+            self._squares / np.maximum((self.valid & ~self.outliers).sum(axis=0), 1), 1.0
+        )
+
+    @cached_property
+    def level_gain(self) -> Array:
+        """By output, what is gained by taking the noise to be of that size."""
+        level = self.judge.level**2
+        count = self.valid.sum(axis=0)
+        return np.asarray(
+            self._squares * (1 / level - 1 / self.variance) + count * np.log(level / self.variance)
+        )
+
+    @cached_property
+    def costs(self) -> Array:
+        """By output, −2·log likelihood, less 1 for each row so that a sound row costs nothing."""
+        judge = self.judge
+        own = np.where(self.valid, np.log(self.innovations.variances) - 1, 0.0) + self.charges
+        costs = own.sum(axis=0) + self._squares / judge.level**2
+        # Once the stated noise is refuted, no other level has to be proved.
+        price = PROOF * (judge.level == 1) * judge.settings.explains
+        costs -= np.maximum(self.level_gain - price, 0.0)
+        # A block's outputs share what its parameters had to give.
+        used = judge.posterior.by_block(self.valid.any(axis=0))
+        shares = [
+            (
+                (fit.solution.distance + fit.solution.volume)[:, None]
+                * own
+                / np.maximum(own.sum(axis=1, keepdims=True), 1)
+            )[:, None]
+            for fit, own in zip(self.fits, used, strict=True)
+        ]
+        return np.asarray(costs + self._gathered(shares)[0])
+
+    @cached_property
+    def cost(self) -> float:
+        """The whole cost, with the price of all that is claimed."""
+        cost = self.costs.sum() + self.claimed + self.judge.price(self.stream.explanation)
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    @cached_property
+    def _squares(self) -> Array:
+        return np.asarray(np.square(np.where(self.outliers, 0.0, self.residuals)).sum(axis=0))
+
+    def _gathered(self, parts: list[Array] | list[Mask]) -> Array:
+        return self.judge.posterior.by_output(parts)
