@@ -7,6 +7,7 @@ from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.steps import select, spread_over
+from cbmpc_ros.learning.blocks import centre_of
 from cbmpc_ros.learning.checks.misfit import doubts
 from cbmpc_ros.learning.gauss_newton import GaussNewton
 from cbmpc_ros.learning.odds import WILD
@@ -113,7 +114,7 @@ def update(
         regression: One of that model, whose compiled functions are used again.
         prior: The belief before the data, with the noise levels that weigh them.
         data: The steps.
-        thorough: Whether a nonlinear fit tries other starts even if its first is not poor.
+        thorough: Whether a nonlinear fit tries other starts than the prior's mean.
     """
     regression = regression.about(prior)
     posterior = Posterior(model, prior, _PLAIN, regression)
@@ -124,7 +125,7 @@ def update(
             posterior.triangles,
             lambda at: posterior.rows(*regression.evaluate(some, at)),
             np.ones(prior.noise.size),
-        ).estimate(thorough)
+        ).estimate(thorough, None if thorough else list(map(centre_of, posterior.triangles)))
         posterior.regression = regression.at(theta)
     for chunk in _chunks(data):
         posterior.update(chunk)

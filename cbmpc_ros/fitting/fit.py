@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.errors import InputError
@@ -21,7 +20,6 @@ from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.logs.table import Concern, listing
-from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.tasks.log_rules import LogRules
@@ -166,15 +164,9 @@ def _estimated(
     data = screened.data
     if screened.belief is None:
         found = estimate(model, FitProblem(regression, before, data), screened.doubt)
-        return replace(found, prior=_covering(found.prior, screened.passing))
+        return replace(found, prior=found.prior.covering(screened.passing))
     counts = np.isfinite(np.hstack([data.next_states, data.rewards])).sum(axis=0)
     return FitEstimate(screened.belief, counts * (regression.noise > 0), np.ones(counts.size))
-
-
-def _covering(belief: Prior, move: Array) -> Prior:
-    """Widen a belief to hold a plant whose parameters have made this move too."""
-    column = sparse.csr_matrix(move[:, None])
-    return replace(belief, covariance=(belief.covariance + column @ column.T).tocsr())
 
 
 def _within_bounds(model: Model, belief: Prior) -> Prior:

@@ -8,6 +8,7 @@ import numpy as np
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.delay import LONGEST
 from cbmpc_ros.fitting.estimate import FitProblem
+from cbmpc_ros.fitting.open_loop import best_ahead
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import select
@@ -212,6 +213,10 @@ class Screening:
         if not (changed or account.stream.noise or explanation.load_rates is not None):
             return None
         belief = estimator.posterior.as_prior()
+        if estimator.diagnosis.systematic.any() or estimator.diagnosis.statistics.correlated.any():
+            with np.errstate(all="ignore"):
+                mean = best_ahead(account, estimator.posterior.mean)
+            belief = replace(belief, mean=mean).covering(mean - estimator.posterior.mean)
         if self._model.sensors:
             return belief
         noise = estimator.posterior.regression.noise * estimator.diagnosis.statistics.level

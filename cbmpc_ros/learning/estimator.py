@@ -6,19 +6,20 @@ from itertools import pairwise
 import numpy as np
 
 from cbmpc_ros.config.schema import Learning
-from cbmpc_ros.learning.blocks import widened
-from cbmpc_ros.learning.checks.change import Change, Score, detached
+from cbmpc_ros.learning.checks.change import Change, detached
 from cbmpc_ros.learning.checks.diagnosis import Diagnosis, mean_load
 from cbmpc_ros.learning.checks.drift import DriftWatch
 from cbmpc_ros.learning.checks.findings import Findings
 from cbmpc_ros.learning.checks.judge import Account, Judge
 from cbmpc_ros.learning.checks.misfit import doubts
+from cbmpc_ros.learning.checks.mode import ModeSearch
 from cbmpc_ros.learning.checks.review import Verdict, review
+from cbmpc_ros.learning.checks.scan import Score
 from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
 from cbmpc_ros.learning.checks.wraps import unwrapped
 from cbmpc_ros.learning.explanation import AS_STATED, Explanation
 from cbmpc_ros.learning.linearisation import Linearisation
-from cbmpc_ros.learning.odds import CLEAR, wild
+from cbmpc_ros.learning.odds import wild
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.state_space import StateSpace
@@ -73,8 +74,7 @@ class Estimator:
         self._drift = DriftWatch(self.posterior)
         self._scores: list[Score] | None = None
         self.moves = [np.zeros(blocks.shift.shape) for blocks in self.posterior.blocks]
-        # The last readings that the belief has learnt, by which a wrong optimum is told from a change.
-        self._last: tuple[Stream, Readings] | None = None
+        self._modes = ModeSearch()
         self._length = 0
 
     @property
@@ -102,7 +102,9 @@ class Estimator:
             self._drift.begin()
             # A faulty reading may overflow anything that is computed from it.
             with np.errstate(all="ignore"):
-                self._learn(self.stream, self.mended(readings), 0)
+                self._learn(
+                    self._leave_wrong_mode(self.account(self.stream, self.mended(readings))), 0
+                )
             misfits = doubts(posterior, self.diagnosis.systematic)
             parts = zip(posterior.blocks, misfits, self._drift.doubts(), self.moves, strict=True)
             for blocks, misfit, drift, move in parts:
@@ -130,7 +132,14 @@ class Estimator:
         units = [np.maximum(posterior.noise_scale(blocks), 1.0) for blocks in posterior.blocks]
         level = np.maximum(self.diagnosis.level(self._checks), posterior.of_blocks(units))
         standing = replace(self.diagnosis.explanation, load=None)
-        judge = Judge(posterior, self._checks, standing, level, hindsight=True, drifts=self._drift.is_under_way)
+        judge = Judge(
+            posterior,
+            self._checks,
+            standing,
+            level,
+            hindsight=True,
+            drifts=self._drift.is_under_way,
+        )
         stream = stream.explained(standing)
         self._linearisation.anticipate(judge.source(stream, readings), level)
         parts = zip(
@@ -139,17 +148,18 @@ class Estimator:
         beliefs = [blocks.tempered(doubt) / unit[:, None, None] for blocks, doubt, unit in parts]
         return judge.account(beliefs, stream, readings, thorough=not stream.noise)
 
-    def _learn(
-        self, stream: Stream, readings: Readings, first: int, reopened: bool = False
-    ) -> Stream:
+    def _learn(self, account: Account, first: int, reopened: bool = False) -> Stream:
         """Learn the steps from `first` on, and return the stream after them."""
-        account = self.account(stream, readings)
+        stream = account.stream
+        readings = account.readings
         verdict = review(account, self._scores if self._checks.explains else None)
         change = verdict.change
         if idle := verdict.no_effect:
             count = len(readings) - idle.onset
             ignored = np.outer(np.arange(len(readings)) >= idle.onset, idle.inputs)
-            stream = self._learn(stream, readings.without_inputs(ignored), first, reopened)
+            stream = self._learn(
+                self.account(stream, readings.without_inputs(ignored)), first, reopened
+            )
             self.findings.no_effect(idle.inputs, first + idle.onset, count, idle.is_fault)
             return stream
         if not (change and change.is_proved) or (reopened and change.cuts == [0]):
@@ -157,7 +167,7 @@ class Estimator:
 
         onset = change.cuts[0]
         if onset:
-            stream = self._learn(stream, readings.between(0, onset), first, reopened)
+            stream = self._learn(self.account(stream, readings.between(0, onset)), first, reopened)
         changed = change.outputs
         rows = account.valid[:, changed].any(axis=1)
         share = rows[onset:].sum() / max(rows.sum(), 1) * len(readings) / self._length
@@ -165,11 +175,11 @@ class Estimator:
         if share < _LEAST_SHARE and is_last and not self._drift.is_under_way:
             self._set_aside(stream, readings.between(onset), change, first + onset)
             return stream
-        is_other_mode = not onset and self._fits_earlier_data(account, change)
+        self._modes.forget()
         drifting = self._drift.note(change.moves, is_gradual=len(change.cuts) > 1)
         for begin, end in pairwise([*change.cuts, len(readings)]):
             self._linearisation.settle()
-            stream = detached(account, stream, self.posterior.triangles, change.breadths)
+            stream = detached(self.posterior, stream, self.posterior.triangles, change.breadths)
             for blocks, breadths in zip(self.posterior.blocks, change.breadths, strict=True):
                 blocks.reopen(breadths)
             if self._scores:
@@ -178,11 +188,10 @@ class Estimator:
                 ]
             self.learnt = []
             self.last_change = first + begin
-            if is_other_mode:
-                self.findings.other_mode(changed)
-            else:
-                self.findings.change(changed, first + onset, drifting)
-            stream = self._learn(stream, readings.between(begin, end), first + begin, reopened=True)
+            self.findings.change(changed, first + onset, drifting)
+            stream = self._learn(
+                self.account(stream, readings.between(begin, end)), first + begin, reopened=True
+            )
         return stream
 
     def _conclude(self, verdict: Verdict, given: Readings) -> Stream:
@@ -196,7 +205,6 @@ class Estimator:
         self.diagnosis = diagnosis
         self._scores = verdict.scores
         self._update(account, account.kept_rows)
-        self._last = account.stream, account.readings
         self.learnt.append(account)
         self.kept.append(account.readings.without(account.outliers))
         if not self._checks.judges:
@@ -243,19 +251,24 @@ class Estimator:
         if self._checks.explains:
             self.findings.passing(changed, first)
 
-    def _fits_earlier_data(self, account: Account, change: Change) -> bool:
-        """Say whether the plant never changed, since its new parameters fit the last episode too."""
-        if self._model.is_linear or not self._last:
-            return False
-        costs = []
-        beliefs = [
-            widened(belief, own)
-            for belief, own in zip(account.beliefs, change.breadths, strict=True)
-        ]
-        moved = account.judge.account(beliefs, account.stream, account.readings, thorough=True)
-        for belief, theta in ((moved.after, moved.theta), (account.beliefs, account.believed)):
-            costs.append(Account(account.judge, belief, *self._last, theta).cost)
-        return costs[0] < costs[1] + CLEAR
+    def _leave_wrong_mode(self, account: Account) -> Account:
+        """Learn the last episodes anew if another optimum fits them, and return the account then."""
+        better = (
+            None
+            if self._model.is_linear or not self._checks.explains
+            else self._modes.better_than(account)
+        )
+        if better is None:
+            return account
+        self.findings.other_mode(account.valid.any(axis=0))
+        self._linearisation.settle()
+        for blocks in self.posterior.blocks:
+            blocks.restore(blocks.empty, 0 * blocks.measurements)
+            blocks.reopen(0 * blocks.measurements)
+        self.diagnosis = Diagnosis.starting(AS_STATED, better.valid.shape[1])
+        self._scores = None
+        self._update(better, better.kept_rows)
+        return self.account(account.stream, account.readings)
 
     def _by_output(self, faults: Mask) -> Mask:
         return np.pad(faults, ((0, 0), (0, self.posterior.regression.noise.size - faults.shape[1])))

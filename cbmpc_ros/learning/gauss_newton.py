@@ -5,9 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from cbmpc_ros.learning import truncation
 from cbmpc_ros.learning.blocks import MATRIX, REGRESSORS, TARGET_COLUMN, VECTOR, Rows, centre_of
+from cbmpc_ros.learning.odds import CLEAR, PROOF
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.trial_fit import TrialFit, typical_size
 from cbmpc_ros.model.arrays import Array
@@ -60,15 +62,28 @@ class GaussNewton:
         self._level = np.append(level, 1.0)
         self._beliefs_at = beliefs_at
 
-    def estimate(self, thorough: bool = False) -> Array:
-        """Return the best θ. Other starts are tried if the fit is poor, or with `thorough`."""
-        best = self._descend(self._at(self._origin()))
+    def estimate(self, thorough: bool = False, near: list[Array] | None = None) -> Array:
+        """Return the best θ.
+
+        Args:
+            thorough: Other starts are tried. Else they are only for a poor fit with no `near`.
+            near: A z that may be a better start than the belief's mean.
+        """
+        best = self._at(self._origin())
+        if near and all(np.isfinite(z).all() for z in near):
+            other = self._at(self._short_of_bounds(best.centres, near))
+            best = min(best, other, key=partial(_cost, reference=best))
+        # From a start of its own, it only has to come near enough to be compared by clear odds.
+        best = self._descend(best, enough=CLEAR * SETTLED if near else 0.0)
         pairs = zip(best.residuals, best.rows, strict=True)
         poor = any(typical_size(errors, rows.valid).max() > _CAUCHY / 2 for errors, rows in pairs)
         theta = self._posterior.theta_at(best.centres)
-        if (thorough or poor) and self.curves(self._source(theta)):
+        if (thorough or (poor and not near)) and self.curves(self._source(theta)):
             cost = partial(_cost, reference=best)
-            starts = sorted(map(self._at, self._draws(_DRAWS // 2, 1.5)), key=cost)[:_RESTARTS]
+            starts = sorted(map(self._at, self._draws(_DRAWS // 2, 1.5)), key=cost)
+            # A fit that leaves twice the errors that it should is worth more of a search.
+            rows = sum(own.valid.sum() for own in best.rows)
+            starts = starts[: _RESTARTS * (3 if cost(best) > 2 * rows + PROOF else 1)]
             best = min([best, *map(self._descend, starts)], key=cost)
         return self._posterior.theta_at(best.centres)
 
@@ -87,11 +102,18 @@ class GaussNewton:
         """Return the same mirrored draws of z each time, so that a resumed run agrees."""
         rng = np.random.default_rng(0)
         origin = self._origin()
+        # Each direction gets one draw from each of some equally likely slices, so none has a gap.
+        slices = [
+            rng.random((pairs, *belief[VECTOR].shape)).argsort(axis=0) for belief in self._beliefs
+        ]
+        signs = [rng.choice([-1, 1], own.shape) for own in slices]
         found = []
-        for _ in range(pairs):
+        for pair in range(pairs):
             moves = [
-                np.linalg.solve(belief[MATRIX], rng.standard_normal(belief[VECTOR].shape))[..., 0]
-                for belief in self._beliefs
+                np.linalg.solve(
+                    belief[MATRIX], side[pair] * ndtri(0.5 + (own[pair] + 0.5) / pairs / 2)
+                )[..., 0]
+                for belief, own, side in zip(self._beliefs, slices, signs, strict=True)
             ]
             for sign in (width, -width):
                 parts = zip(self._beliefs, moves, strict=True)
@@ -107,7 +129,7 @@ class GaussNewton:
         residuals = [rows.residuals(z) for rows, z in zip(batches, centres, strict=True)]
         return _Point(centres, triangles, batches, residuals)
 
-    def _descend(self, point: _Point) -> _Point:
+    def _descend(self, point: _Point, enough: float = 0.0) -> _Point:
         for _ in range(_MOST_STEPS):
             aims = self._short_of_bounds(point.centres, self._newton(point))
             pairs = zip(point.rows, aims, point.residuals, strict=True)
@@ -120,7 +142,10 @@ class GaussNewton:
                 aims = [(z + aim) / 2 for z, aim in zip(point.centres, aims, strict=True)]
             else:
                 break
+            gain = cost - _cost(trial, point)
             point = trial
+            if gain < enough:
+                break
         return point
 
     def _newton(self, point: _Point) -> list[Array]:

@@ -218,9 +218,8 @@ def _derivatives(model: Model, columns: Indices, size: int) -> list[ca.Function]
     # A model that has diverged predicts nothing.
     diverged = moves * ca.logic_not(ca.logic_all(_is_finite(f)))
     acts = moves - diverged
-    a, b, features = (
-        ca.if_else(acts, _finite(ca.jacobian(f, by)), 0) for by in (x, model.u, theta)
-    )
+    jacobian = ca.if_else(acts, _finite(ca.jacobian(f, ca.vertcat(x, model.u, theta))), 0)
+    a, b, features = ca.horzsplit(jacobian, [0, size, size + model.nu, jacobian.size2()])
     moved = [ca.if_else(acts, f, x), a + (1 - acts) * ca.SX.eye(size), b, features, diverged]
 
     error = reading - model.reading
@@ -231,7 +230,7 @@ def _derivatives(model: Model, columns: Indices, size: int) -> list[ca.Function]
 
     rewards = [_finite(ca.gradient(r, x)) for r in (model.stage_reward, model.terminal_reward)]
     return [
-        ca.Function("move", [model.context, x, model.u, model.theta, moves], moved),
+        ca.Function("move", [model.context, x, model.u, model.theta, moves], moved, {"cse": True}),
         ca.Function("read", [model.context, x, model.theta, reading], read),
         ca.Function("rewards", [model.context, x, model.u, model.theta], rewards),
     ]

@@ -263,7 +263,7 @@ class RunningBelief:
         change = verdict.change if self._checks.explains else None
         if change and change.is_proved and not self._is_unfinished:
             self._tell("change", verdict)
-            readings = self._reopen(verdict.account, readings, change)
+            readings = self._reopen(readings, change)
             verdict = review(self._account(readings, self._final.stream.explanation))
             change = None
             finalise = 0
@@ -325,7 +325,7 @@ class RunningBelief:
         beliefs = [blocks.tempered(doubt) for blocks, doubt in pairs]
         return judge.account(beliefs, final.stream.explained(explanation), readings)
 
-    def _reopen(self, humble: Account, readings: Readings, change: Change) -> Readings:
+    def _reopen(self, readings: Readings, change: Change) -> Readings:
         """Make the steps before a change final, widen the belief, and return the other steps."""
         onset = change.cuts[0]
         if onset:
@@ -334,7 +334,7 @@ class RunningBelief:
             )
         self._restore()
         posterior = self._posterior
-        stream = detached(humble, self._final.stream, posterior.triangles, change.breadths)
+        stream = detached(posterior, self._final.stream, posterior.triangles, change.breadths)
         for blocks, breadths in zip(posterior.blocks, change.breadths, strict=True):
             blocks.reopen(breadths)
             # A misfit takes the belief back to where this plant began.

@@ -1,6 +1,6 @@
 """A Gaussian belief about a task's parameters, with the noise levels of what is measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,15 @@ class Prior:
     def terminal_reward_noise(self) -> float:
         """The standard deviation of a measured terminal reward."""
         return float(self.noise[TERMINAL_REWARD])
+
+    def covering(self, move: Array) -> "Prior":
+        """Return the belief widened to hold a θ that lies elsewhere too.
+
+        Args:
+            move: From the mean to that θ, shape (parameters,).
+        """
+        column = sparse.csr_matrix(move[:, None])
+        return replace(self, covariance=(self.covariance + column @ column.T).tocsr())
 
     def block(self, indices: Indices) -> Array:
         """Return the covariance of some of the parameters.

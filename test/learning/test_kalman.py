@@ -11,9 +11,9 @@ from scipy.stats import multivariate_normal
 
 from cbmpc_ros import Learner, Task
 from cbmpc_ros.config.schema import Learning
-from cbmpc_ros.learning.checks.gate import InnovationGate
+
 from cbmpc_ros.learning.estimator import Estimator
-from cbmpc_ros.learning.kalman import KalmanFilter, Noise
+from cbmpc_ros.learning.kalman import KalmanFilter
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.model.model import Model

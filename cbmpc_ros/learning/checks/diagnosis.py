@@ -129,7 +129,7 @@ class Diagnosis:
         elif wrong.any():
             worst = int(np.argmax(level * wrong))
             # Errors that last follow any state that moves slowly, whatever their cause.
-            follows = "" if statistics.correlated[worst] else self.follows[worst][0]
+            follows = "" if statistics.persistent[worst] else self.follows[worst][0]
             findings.misfit(wrong, level[worst], statistics.correlation[worst], follows)
         named = sensed & (_kind(explanation) != _kind(AS_STATED))
         if names_noise and (noisy := statistics.too_large & left & ~wrong & ~named).any():

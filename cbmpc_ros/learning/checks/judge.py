@@ -55,17 +55,19 @@ class Judge:
         beliefs: list[Array],
         stream: Stream,
         readings: Readings,
-        theta: Array | None = None,
+        near: list[Array] | None = None,
         thorough: bool = False,
     ) -> "Account":
-        """Fit readings, linearised at `theta` or else at the θ that they lead to."""
-        posterior = self.posterior
-        if theta is None and posterior.regression.is_linear and not stream.noise:
-            theta = posterior.prior.mean
-        if theta is None:
-            source = self.source(stream, readings)
-            theta = GaussNewton(posterior, beliefs, source, self.level).estimate(thorough)
+        """Fit readings, linearised at the θ that they lead to. That may be `near` some z."""
+        theta = self.posterior.prior.mean
+        if not self.is_exact(stream):
+            search = GaussNewton(self.posterior, beliefs, self.source(stream, readings), self.level)
+            theta = search.estimate(thorough, near)
         return Account(self, beliefs, stream, readings, theta)
+
+    def is_exact(self, stream: Stream) -> bool:
+        """Say whether a stream's rows are the same wherever they are linearised."""
+        return self.posterior.regression.is_linear and not stream.noise
 
     def source(self, stream: Stream, readings: Readings) -> RowsAt:
         """Return the readings' rows as a function of the θ at which they are linearised."""
@@ -137,8 +139,11 @@ class Account:
 
     def refitted(self, thorough: bool = False) -> "Account":
         """Return the account linearised at the θ that it leads to."""
-        found = self.judge.account(self.beliefs, self.stream, self.readings, thorough=thorough)
-        return self if found.tangent is self.tangent else replace(self, tangent=found.tangent)
+        if self.judge.is_exact(self.stream):
+            return self
+        near = [fit.solution.centre for fit in self.fits]
+        found = self.judge.account(self.beliefs, self.stream, self.readings, near, thorough)
+        return replace(self, tangent=found.tangent)
 
     @cached_property
     def innovations(self) -> Innovations:
@@ -240,11 +245,29 @@ class Account:
         )
 
     @cached_property
+    def unexplained(self) -> Array:
+        """By output, the cost of all that sets the residuals clearly apart from white noise."""
+        count = np.maximum(self.valid.sum(axis=0), 1)
+        errors = (
+            self.residuals * ~self.outliers / np.maximum(np.sqrt(self.variance), self.judge.level)
+        )
+        lagged = (errors[1:] * errors[:-1]).sum(axis=0)
+        larger = count * np.log(np.maximum(self.variance / self.judge.level**2, 1.0))
+        lasting = lagged * (lagged > np.sqrt(PROOF / 2 * count))
+        return np.asarray(self.charges.sum(axis=0) + larger * (self.level_gain > CLEAR) + lasting)
+
+    @cached_property
     def costs(self) -> Array:
         """By output, −2·log likelihood, less 1 for each row so that a sound row costs nothing."""
+        return self.error_costs + np.where(self.valid, np.log(self.innovations.variances), 0.0).sum(
+            axis=0
+        )
+
+    @cached_property
+    def error_costs(self) -> Array:
+        """Those without what the innovations' expected variances cost."""
         judge = self.judge
-        own = np.where(self.valid, np.log(self.innovations.variances) - 1, 0.0) + self.charges
-        costs = own.sum(axis=0) + self._squares / judge.level**2
+        costs = (self.charges - self.valid).sum(axis=0) + self._squares / judge.level**2
         # Once the stated noise is refuted, no other level has to be proved.
         price = PROOF * (judge.level == 1) * judge.settings.explains
         costs -= np.maximum(self.level_gain - price, 0.0)

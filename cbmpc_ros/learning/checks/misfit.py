@@ -18,7 +18,8 @@ from cbmpc_ros.model.arrays import Array
 
 def systematic(account: Account, statistics: ResidualStatistics) -> Array:
     """Return, by output, the variance of the innovations' lasting part, over the stated noise's."""
-    share = statistics.correlated * statistics.correlation.clip(0.0, 1.0)
+    share = statistics.persistent * statistics.correlation.clip(0.0, 1.0)
+    share *= np.minimum(statistics.variance, 1.0)
     explanation = account.stream.explanation
     if explanation.resolution is not None:
         # A slow reading's rounding lasts too.

@@ -1,6 +1,7 @@
 """Records that are false in places: a reading, an input that did not act, or a state that jumped."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -70,10 +71,13 @@ def _one_at_a_time(account: Account, wild_in: Callable[[Account], Array]) -> Ite
         )
         blank |= faults
         errors[faults] = (wild_in(account) * np.sqrt(account.innovations.variances))[faults]
-        account = start.edited(
-            start.readings.without(blank), charges(blank, errors).sum()
-        ).refitted()
+        before = account
+        edited = start.edited(start.readings.without(blank), charges(blank, errors).sum())
+        account = replace(edited, tangent=before.tangent).refitted()
         yield account
+        if account.cost > before.cost + PROOF * steps.size:
+            # These were no faults.
+            return
 
 
 def with_jumps(account: Account) -> Iterator[Account]:
@@ -90,9 +94,9 @@ def with_jumps(account: Account) -> Iterator[Account]:
     if account.stream.space.model.sensors and 0 in readings.breaks:
         options.append([0])
     for rows in filter(None, options):
-        for breadth in _BREADTHS if account.judge.hindsight or rows == [0] else _BREADTHS[:1]:
-            found = account.edited(readings.with_jumps(rows, breadth), (PROOF + CLEAR) * len(rows))
-            yield found.refitted()
+        price = (PROOF + CLEAR) * len(rows)
+        found = [account.edited(readings.with_jumps(rows, breadth), price) for breadth in _BREADTHS]
+        yield min(found, key=lambda option: option.cost).refitted()
 
 
 def without_false_inputs(account: Account) -> Iterator[Account]:

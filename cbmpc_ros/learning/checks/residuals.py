@@ -87,12 +87,15 @@ class ResidualStatistics:
 
     @property
     def correlation(self) -> Array:
-        """The correlation of neighbouring residuals, shrunk if they are smaller than stated."""
+        """The correlation of neighbouring residuals."""
         sums = self.sums
-        products = sums[_PRODUCTS] / np.maximum(self.variance, 1.0)
-        return (products + sums[_OVERLAP] * np.minimum(self.variance, 1.0)) / np.maximum(
-            sums[_PAIRS], 1.0
-        )
+        products = sums[_PRODUCTS] / np.maximum(self.variance, 1e-300)
+        return (products + sums[_OVERLAP]) / np.maximum(sums[_PAIRS], 1.0)
+
+    @property
+    def persistent(self) -> Mask:
+        """The outputs whose errors last, and so add up to more than the stated noise would."""
+        return self.correlated & (self.variance * self._alike > 1)
 
     @property
     def level(self) -> Array:
@@ -101,7 +104,12 @@ class ResidualStatistics:
 
     @property
     def redundancy(self) -> Array:
-        """How many measurements are worth one: (1 + ρ)/(1 − ρ), as for a first-order process."""
+        """How many measurements are worth one, if they are taken to be of that level."""
+        return np.where(self.persistent, np.minimum(self.variance, 1.0) * self._alike, 1.0)
+
+    @property
+    def _alike(self) -> Array:
+        """The variance of a long sum over that of white noise: (1 + ρ)/(1 − ρ), at first order."""
         # An estimate nearer to 1 would be mostly error, and would discount the data without bound.
-        rho = self.correlated * self.correlation.clip(0.0, MEMORY)
+        rho = self.correlation.clip(0.0, MEMORY)
         return (1 + rho) / (1 - rho)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbmpc_ros.learning.checks.change import Change, Scan, Score, Suspicion, try_change
+from cbmpc_ros.learning.checks.change import Change, try_change
 from cbmpc_ros.learning.checks.delay import with_delay
 from cbmpc_ros.learning.checks.judge import Account
 from cbmpc_ros.learning.checks.load import with_loads
@@ -19,6 +19,7 @@ from cbmpc_ros.learning.checks.records import (
     without_false_inputs,
     without_faulty_readings,
 )
+from cbmpc_ros.learning.checks.scan import Scan, Score, Suspicion
 from cbmpc_ros.learning.checks.sensor_noise import with_resolution, with_sensor_noise
 from cbmpc_ros.learning.checks.stuck import find_stuck, without_stuck
 from cbmpc_ros.learning.odds import CLEAR, PROOF
@@ -85,7 +86,7 @@ def review(first: Account, earlier: list[Score] | None = None) -> Verdict:
         and first.cost > PROOF
         and _is_refuted(first)
     ):
-        changes.append(_other_mode(first, humble))
+        changes.append(_far_change(first, humble))
     change = min(filter(None, changes), key=lambda c: (not c.is_proved, c.cost), default=None)
 
     no_effect = None
@@ -97,7 +98,9 @@ def review(first: Account, earlier: list[Score] | None = None) -> Verdict:
         stuck,
         None if no_effect else change,
         no_effect,
-        scan.remembered(change) if judge.hindsight else None,
+        scan.remembered(change and Suspicion(change.cuts, [], change.breadths))
+        if judge.hindsight
+        else None,
     )
 
 
@@ -149,7 +152,7 @@ def _checks(account: Account, is_refuted: bool) -> list[Check]:
     return [check for check, is_wanted in wanted.items() if is_wanted]
 
 
-def _other_mode(account: Account, humble: Account) -> Change | None:
+def _far_change(account: Account, humble: Account) -> Change | None:
     """Look for other parameters as widely as the prior reaches, where no tangent leads."""
     wrong = account.judge.posterior.by_block(account.costs > PROOF)
     gains = [PROOF * own.any(axis=1) for own in wrong]

@@ -3,14 +3,10 @@
 import numpy as np
 
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.checks.stuck import must_have_moved
+from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.robot.channel import Channel
-
-# Draws from the prior, all of which must expect the reading to move.
-_DRAWS = 8
-# A move counts from so many times the noise, and from so many of the sensor's own steps.
-_NOISES = 5.0
-_RESOLUTIONS = 2.0
 
 
 class FrozenTopics:
@@ -23,11 +19,8 @@ class FrozenTopics:
         self._model = setup.model
         self._channels = channels
         self._groups = [] if setup.model.sensors else groups
-        prior = setup.prior
-        rng = np.random.default_rng(0)
-        self._noise = prior.noise[: len(channels)]
-        draws = rng.normal(prior.mean, prior.std, (_DRAWS, prior.mean.size))
-        self._thetas = [setup.model.ranges.towards(prior.mean, draw) for draw in draws]
+        self._prior = setup.prior
+        self._space = StateSpace(setup.model)
 
     def find(self, seconds: float, context: Array, inputs: list[Array]) -> int | None:
         """Return a state that has stood for so long, and would move under each of the inputs."""
@@ -43,20 +36,20 @@ class FrozenTopics:
             return None
         reading = np.array([channel.value for channel in channels])
         steps = seconds / model.dt
-        changes = (
-            steps
-            * np.array(
-                [
-                    model.step(context, np.r_[reading, np.tile(u, model.delay.length)], u, theta)[0]
-                    for u in inputs
-                    for theta in self._thetas
-                ]
-            )[:, : reading.size]
-            - steps * reading
-        )
-        least = np.maximum(changes.min(axis=0), -changes.max(axis=0))
-        for index in still:
-            noise = _NOISES * self._noise[index] * np.sqrt(steps)
-            if least[index] > max(noise, _RESOLUTIONS * channels[index].resolution, 1e-9):
-                return index
-        return None
+        prior = self._prior
+        theta = model.ranges.clip(prior.mean)
+        resolution = np.array([channel.resolution for channel in channels])
+        # Of a state without noise, rounding must not pass for a move.
+        noise = np.maximum(prior.state_noise[: reading.size], 1e-9) * np.sqrt(steps)
+        frozen = np.isin(np.arange(reading.size), still)
+        signs = []
+        for applied in inputs:
+            state = np.r_[reading, np.tile(applied, model.delay.length)]
+            move = steps * (model.step(context, state, applied, theta)[0] - state)[: reading.size]
+            variance = self._space.parameter_variance(context, state, applied, theta, prior.std)
+            # The parameters are off by the same all along, and seldom by two deviations.
+            least = np.maximum(np.abs(move) - 2 * steps * np.sqrt(variance[: reading.size]), 0.0)
+            frozen &= must_have_moved(least, noise, resolution)
+            signs.append(np.sign(move))
+        frozen &= np.ptp(signs, axis=0) == 0
+        return int(frozen.argmax()) if frozen.any() else None

@@ -23,6 +23,7 @@ from cbmpc_ros.plants.clock import PlantClock
 from cbmpc_ros.plants.robot.drive import SILENCE_SECONDS, Drive
 from cbmpc_ros.plants.robot.episode import STALE, RobotEpisode
 from cbmpc_ros.plants.robot.lateness import Lateness
+from cbmpc_ros.plants.robot.obedience import NO_EFFECT, Obedience
 from cbmpc_ros.plants.robot.ports import FieldValue, RobotListener, RobotPorts
 from cbmpc_ros.plants.robot.remarks import Remarks
 from cbmpc_ros.plants.robot.reset import Reset
@@ -77,6 +78,7 @@ class RobotSupervisor:
         self.watchdog = RobotWatchdog(
             setup, clock, self._senses, self.drive, self._reset, listener.warn
         )
+        self._obedience = Obedience(setup)
         self._stalls = StallTimer()
         self._lateness = Lateness(setup.model, setup.prior.mean)
         self._remarks = Remarks(self._robot, clock, self._lateness, listener.warn)
@@ -181,6 +183,10 @@ class RobotSupervisor:
             self._end(episode, "frozen data", watchdog.frozen)
         elif watchdog.unheard:
             self._end(episode, "commands unheard", watchdog.unheard)
+        elif ignored := self._obedience.ignored(
+            episode.recorder, episode.first, self._listener.timeline
+        ):
+            self._end(episode, NO_EFFECT, ignored)
 
     def tick(self) -> None:
         now = self._clock.now()

@@ -1,0 +1,180 @@
+"""Where the plant may have changed: from some step on, z is off by δ ~ N(0, breadth²·I).
+
+The breadth is in the prior's standard deviations. A small one finds a shift that makes no outliers,
+and a large one a plant that has left its prior. One fit gives the scores for every step and breadth.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from cbmpc_ros.learning.blocks import transposed
+from cbmpc_ros.learning.checks.judge import Account
+from cbmpc_ros.learning.checks.residuals import MEMORY
+from cbmpc_ros.learning.odds import CLEAR, PROOF
+from cbmpc_ros.learning.readings import runs_of
+from cbmpc_ros.model.arrays import Array, Mask
+
+# Halfway between two of these, a change costs under 1 more for each direction than at its own.
+_BREADTHS = 4.0 ** np.arange(-5, 5)
+# The steps that a scan tries at once, before it looks closer.
+_GRID = 8
+
+
+class Score(NamedTuple):
+    """By block, the slope u of the log likelihood in δ, and its covariance V if δ is 0."""
+
+    slope: Array
+    covariance: Array
+
+    def plus(self, earlier: "Score", kept: float = MEMORY**2) -> "Score":
+        """Add the scores of earlier episodes, which are independent if the plant is steady."""
+        return Score(
+            self.slope + kept * earlier.slope, self.covariance + kept**2 * earlier.covariance
+        )
+
+    def only(self, kept: Mask) -> "Score":
+        return Score(self.slope * kept[:, None, None], self.covariance * kept[:, None, None])
+
+    def gains(self, widest: float) -> tuple[Array, Array]:
+        """Return what the best breadth gains, b²·uᵀ(I + b²V)⁻¹u − log|I + b²V|, and that breadth."""
+        slope, covariance = self
+        ridge = np.eye(slope.shape[-2]) * (1 / widest**2 + 1e-12 * np.abs(covariance))
+        # No breadth gains more than this, which spares most blocks the rest.
+        worth = (slope * np.linalg.solve(covariance + ridge, slope)).sum(axis=(-2, -1)) > PROOF / 2
+        gains = np.zeros((*worth.shape, _BREADTHS.size))
+        if worth.any():
+            values, axes = np.linalg.eigh(np.nan_to_num(covariance[worth]))
+            spreads = 1 + np.maximum(values, 0.0)[..., None] * _BREADTHS**2
+            squares = (transposed(axes) @ slope[worth]) ** 2 * _BREADTHS**2
+            gains[worth] = (squares / spreads - np.log(spreads)).sum(axis=1) - breadth_price(
+                _BREADTHS
+            )
+        gains = np.where(widest >= _BREADTHS, gains, 0.0)
+        return gains.max(axis=-1), _BREADTHS[gains.argmax(axis=-1)]
+
+
+def breadth_price(breadths: Array) -> Array:
+    """Each factor of four beyond the prior is a further claim."""
+    return np.asarray(CLEAR * np.log2(np.maximum(breadths, 1.0)) / 2)
+
+
+class Scan:
+    """The scores of an account's rows. Outliers count as if they stood at their limit."""
+
+    def __init__(self, account: Account, earlier: list[Score] | None) -> None:
+        self.account = account
+        self._earlier = earlier
+        self._widest = _BREADTHS[-1] if account.judge.settings.explains else 1.0
+        self._parts = []
+        for fit, floor in zip(account.fits, account.judge.floors, strict=True):
+            scale = np.maximum(floor[:, None], np.abs(fit.solution.residuals) / account.limit)
+            precision = 1 / scale**2
+            alike = np.array_equal(precision * fit.trial.valid, fit.solution.precision)
+            solution = fit.solution if alike else fit.trial.solve(np.nan_to_num(precision))
+            roots = np.sqrt(solution.precision)[..., None]
+            rows = np.concatenate([solution.spread, solution.residuals[..., None]], axis=3) * roots
+            self._parts.append((rows, np.linalg.inv(solution.root)))
+
+    def scores(self, onsets: list[int], ramp: bool = False) -> list[Score]:
+        """Return each batch's scores by onset. With `ramp`, δ grows evenly from step 0 instead."""
+        found = []
+        count = len(self.account.readings)
+        for rows, back in self._parts:
+            shape = len(rows), -1, rows.shape[-1]
+            parts = [
+                rows[:, first:last].reshape(shape) for first, last in pairwise([*onsets, count])
+            ]
+            weighted = (
+                [(rows * np.linspace(0, 1, count)[:, None, None]).reshape(shape)] if ramp else parts
+            )
+            cross, squares = (
+                np.cumsum(
+                    [transposed(a) @ b for a, b in zip(weighted, own, strict=True)][::-1], axis=0
+                )[::-1]
+                for own in (parts, weighted)
+            )
+            # In these coordinates the fit's covariance is I, and it has taken up a part of δ.
+            covariance = squares[..., :-1, :-1] - cross[..., :-1, :-1] @ transposed(
+                cross[..., :-1, :-1]
+            )
+            found.append(
+                Score(transposed(back) @ cross[..., :-1, -1:], transposed(back) @ covariance @ back)
+            )
+        return found
+
+    def with_earlier(self) -> list[Score]:
+        """Return the scores for a change before the first step, with those of earlier episodes."""
+        scores = self._from(0)
+        if self._earlier is None:
+            return scores
+        return [own.plus(earlier) for own, earlier in zip(scores, self._earlier, strict=True)]
+
+    def remembered(self, unproved: "Suspicion | None") -> list[Score]:
+        """Return the evidence for the next episode to add to: all, or that for a likely change."""
+        scores = self.with_earlier()
+        if unproved is None:
+            return scores
+        parts = zip(scores, self._from(unproved.cuts[0]), unproved.breadths, strict=True)
+        return [own.only(b > 0).plus(every.only(b == 0), 1.0) for every, own, b in parts]
+
+    def _from(self, onset: int) -> list[Score]:
+        return [Score(slope[0], covariance[0]) for slope, covariance in self.scores([onset])]
+
+    def best(self) -> "Suspicion | None":
+        """Return the likeliest change, if any comes halfway to a proof."""
+        count = len(self.account.readings)
+        starts = [run.start for _, run in runs_of(self.account.outliers.any(axis=1, keepdims=True))]
+        first = 0
+        last = count - 1
+        while True:
+            grid = np.linspace(first, last, _GRID).round().astype(int).tolist()
+            onsets = sorted({*grid, *starts[:1], *starts[-1:]})
+            options = self._suspicions(onsets)
+            index = int(np.argmax([option.gain for option in options]))
+            best = options[index]
+            around = onsets[max(index - 1, 0)], onsets[min(index + 1, len(onsets) - 1)]
+            if not best.gain or around[1] - around[0] <= 2 or around == (first, last):
+                break
+            first, last = around
+            starts = [best.cuts[0]]
+        if self._earlier:
+            gains, breadths = zip(
+                *(s.gains(self._widest) for s in self.with_earlier()), strict=True
+            )
+            alone = self._suspicions([0])[0].gains if any(map(np.any, gains)) else gains
+            bonus = [np.maximum(both - own, 0.0) for both, own in zip(gains, alone, strict=True)]
+            best = max(
+                best, Suspicion([0], list(gains), list(breadths), bonus), key=lambda s: s.gain
+            )
+        if best.gain and self.account.judge.hindsight and count >= _GRID**2:
+            gains, breadths = zip(
+                *(s.gains(self._widest) for s in self.scores([0], ramp=True)), strict=True
+            )
+            cuts = np.linspace(0, count, _GRID, endpoint=False)[1:].astype(int).tolist()
+            ramp = Suspicion(
+                cuts, [own[0] for own in gains], [own[0] / len(cuts) for own in breadths]
+            )
+            best = max(best, ramp, key=lambda s: s.gain)
+        return best if best.gain else None
+
+    def _suspicions(self, onsets: list[int]) -> list["Suspicion"]:
+        found = [score.gains(self._widest) for score in self.scores(onsets)]
+        return [
+            Suspicion([onset], [gains[i] for gains, _ in found], [widths[i] for _, widths in found])
+            for i, onset in enumerate(onsets)
+        ]
+
+
+class Suspicion(NamedTuple):
+    """Where a scan puts a change, or the steps of a drift. The lists are by batch and block."""
+
+    cuts: list[int]
+    gains: list[Array]
+    breadths: list[Array]
+    from_earlier: list[Array] | None = None
+
+    @property
+    def gain(self) -> float:
+        return float(sum(np.maximum(gains - PROOF / 2, 0.0).sum() for gains in self.gains))

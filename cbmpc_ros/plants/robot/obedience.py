@@ -1,0 +1,77 @@
+"""A robot whose readings go on, and which no longer does as it is told."""
+
+import math
+
+import numpy as np
+
+from cbmpc_ros.episodes.recorder import Recorder
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.checks.findings import listed
+from cbmpc_ros.learning.checks.judge import Account, Judge
+from cbmpc_ros.learning.checks.no_effect import find_no_effect
+from cbmpc_ros.learning.checks.review import review
+from cbmpc_ros.learning.checks.scan import Scan
+from cbmpc_ros.learning.checks.settings import CHECKS
+from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY
+from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.learning.readings import GAP, START, Readings
+from cbmpc_ros.learning.running import WINDOW
+from cbmpc_ros.learning.state_space import StateSpace
+from cbmpc_ros.learning.stream import Stream
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.signals import SIGNALS
+
+NO_EFFECT = "no effect"
+# A drive may take this long to release its brake and to answer.
+_PATIENCE_SECONDS = 0.5
+
+
+class Obedience:
+    """Reviews an episode's latest steps as the learning would, with the prior for its belief."""
+
+    def __init__(self, setup: Setup) -> None:
+        model = setup.model
+        config = setup.config
+        self._model = model
+        self._posterior = Posterior(model, setup.prior, config.learning)
+        regression = self._posterior.regression
+        level = np.ones(regression.noise.size)
+        self._judge = Judge(self._posterior, CHECKS[config.checks], AS_STATED, level, False)
+        self._stream = Stream(StateSpace(model), regression, setup.prior.state_noise)
+        self._is_on = self._judge.settings.explains and not config.robot.dry_run
+        self._least = max(2 * LONGEST_DELAY, math.ceil(_PATIENCE_SECONDS / model.dt))
+        self._seen = 0
+
+    @np.errstate(all="ignore")
+    def ignored(self, recorder: Recorder, start: Array, timeline: Array) -> str:
+        """Name the inputs that have had no effect for too long, if there are any."""
+        count = len(recorder.steps)
+        is_new = count != self._seen
+        self._seen = count
+        if not (self._is_on and is_new and count >= self._least and self._posterior.blocks):
+            return ""
+        first = max(count - self._least - WINDOW, 0)
+        steps = recorder.steps[first:]
+        before = recorder.steps[first - 1].reading if first else start
+        readings = Readings(
+            np.arange(first, count, dtype=float),
+            np.array([before, *(step.reading for step in steps)]),
+            np.array([step.input for step in steps]),
+            np.full((len(steps), 2), np.nan),
+            timeline[first : count + 1, SIGNALS],
+            {0: GAP if first else START},
+        )
+        posterior = self._posterior
+        account = Account(self._judge, posterior.triangles, self._stream, readings, posterior.mean)
+        suspicion = Scan(account, None).best()
+        # This thread also keeps the deadlines, so the other checks are asked only about a suspect.
+        found = find_no_effect(account, suspicion.cuts if suspicion else [], np.inf)
+        if found and found.is_fault and len(steps) - found.onset >= self._least:
+            found = review(account.refitted()).no_effect
+        if not (found and found.is_fault and len(steps) - found.onset >= self._least):
+            return ""
+        return (
+            f"the input {listed(self._model.input_names, found.inputs)} has had no effect since "
+            f"step {first + found.onset}. Check that the robot's controller is active and obeys, "
+            "and that nothing blocks the robot"
+        )
