@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.cli.common import Result, overrides, progress
-from cbmpc_ros.cli.heartbeat import Heartbeat
+from cbmpc_ros.cli.ticker import Ticker
 from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import InputError
@@ -25,11 +25,11 @@ from cbmpc_ros.tasks.registry import blame, fitted_as
 
 def main(options: Namespace) -> Result:
     _check(options)
-    with Heartbeat("reading the logs") as heartbeat:
-        return _fit(options, heartbeat)
+    with Ticker("reading the logs") as ticker:
+        return _fit(options, ticker)
 
 
-def _fit(options: Namespace, heartbeat: Heartbeat) -> Result:
+def _fit(options: Namespace, ticker: Ticker) -> Result:
     task = fitted_as(options.task)
     try:
         setup, rules, logs, held_out = _read(task, options)
@@ -46,7 +46,7 @@ def _fit(options: Namespace, heartbeat: Heartbeat) -> Result:
         held_out,
         options.delay,
         setup.config.learning.checks,
-        heartbeat.doing,
+        ticker.doing,
     )
     for log in (*result.logs, *(validation.log for validation in result.validations)):
         progress(describe_log(log, setup.model.dt))

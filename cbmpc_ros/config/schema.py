@@ -96,6 +96,12 @@ class Caution(Section):
     max_margin: float = Field(
         1.0, gt=0, le=1, description="`guarded`, `adaptive`: the largest tightening"
     )
+    reserve: float = Field(
+        0.0,
+        ge=0,
+        le=0.5,
+        description="`guarded`, `adaptive`: the part of each input's authority that plans keep for a sudden change",
+    )
     safe_end: bool = Field(
         True, description="`guarded`, `adaptive`: keep the limits past a short `horizon` too"
     )

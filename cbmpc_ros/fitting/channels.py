@@ -19,7 +19,7 @@ from cbmpc_ros.fitting.resample import (
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.logs.columns import Column, ColumnMap
 from cbmpc_ros.logs.streams import split_name
-from cbmpc_ros.logs.table import Account, Concern, Table, listing
+from cbmpc_ros.logs.table import Concern, LogAccount, Table, listing
 from cbmpc_ros.logs.units import UNITS, known_unit
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
@@ -87,7 +87,7 @@ def channels_of(table: Table, columns: ColumnMap, rules: LogRules) -> Channels:
     return Channels(rules, columns, raw, sources, converted, grid, *flags)
 
 
-def _check_signals(model: Model, log: Converted, account: Account) -> None:
+def _check_signals(model: Model, log: Converted, account: LogAccount) -> None:
     """Refuse a log that lacks what the dynamics or the measurements vary with."""
     measured = ca.vertcat(model.dynamics, model.reading)
     if depends(measured, model.t):
@@ -186,7 +186,7 @@ def _stated_factor(table: Table, name: str, column: Column, in_si: bool) -> floa
     return 1.0
 
 
-def _grid(rules: LogRules, log: Converted, account: Account) -> Grid:
+def _grid(rules: LogRules, log: Converted, account: LogAccount) -> Grid:
     dt = rules.model.dt
     path = account.path
     states = {n: s for n in rules.model.reading_names if len(s := log.signals.get(n, ())) > 1}
@@ -221,7 +221,7 @@ def _grid(rules: LogRules, log: Converted, account: Account) -> Grid:
 
 
 def _check_commands(
-    rules: LogRules, log: Converted, grid: Grid, held: bool, account: Account
+    rules: LogRules, log: Converted, grid: Grid, held: bool, account: LogAccount
 ) -> None:
     dt = rules.model.dt
     for name in (name for name in rules.model.input_names if len(log.signals.get(name, ())) > 1):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cbmpc_ros.fitting.estimate import FitEstimate, long_run_variance
-from cbmpc_ros.fitting.mistakes import Judge
+from cbmpc_ros.fitting.mistakes import Predictor
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.fitting.steps import spread_over
@@ -30,7 +30,7 @@ _UNDETERMINED = 0.8
 _FAR = 15
 
 
-def idle_commands(judge: Judge, log: Log, fitted: Prior) -> list[Concern]:
+def idle_commands(judge: Predictor, log: Log, fitted: Prior) -> list[Concern]:
     """Find the inputs that predict no better than their mean does, fitted or not."""
     model = judge.model
     rows = log.steps.rows
@@ -67,7 +67,7 @@ def _steady(model: Model, data: Transitions, index: int) -> Transitions:
     return replace(data, states=states, inputs=inputs)
 
 
-def _is_resting(judge: Judge, data: Transitions, index: int, fitted: Prior) -> bool:
+def _is_resting(judge: Predictor, data: Transitions, index: int, fitted: Prior) -> bool:
     """Say whether an input hardly varies, and there is no motion to explain, as in hover."""
     model = judge.model
     width = model.input_upper[index] - model.input_lower[index]
@@ -76,7 +76,7 @@ def _is_resting(judge: Judge, data: Transitions, index: int, fitted: Prior) -> b
     return bool(calm and data.inputs[:, index].std() < _HARDLY * width)
 
 
-def _acts(judge: Judge, data: Transitions, index: int, fitted: Prior) -> bool:
+def _acts(judge: Predictor, data: Transitions, index: int, fitted: Prior) -> bool:
     """Say whether an input's effect, however far below the noise, shows all through the log."""
     without = np.nan_to_num(judge.errors(_steady(judge.model, data, index), fitted.mean))
     effect = without - np.nan_to_num(judge.errors(data, fitted.mean))

@@ -133,7 +133,7 @@ def update(
 
 
 def estimate(
-    model: Model, problem: FitProblem, lasting: Array | float = 0.0, correct: bool = True
+    model: Model, problem: FitProblem, correct: bool = True, lasting: Array | float = 0.0
 ) -> FitEstimate:
     """Alternate between the posterior and the noise levels.
 

@@ -12,7 +12,7 @@ from cbmpc_ros.fitting import checks
 from cbmpc_ros.fitting.delay import LONGEST, estimate_delay, shift_for
 from cbmpc_ros.fitting.estimate import FitEstimate, FitProblem, estimate, with_drift
 from cbmpc_ros.fitting.frozen import without_frozen
-from cbmpc_ros.fitting.mistakes import Judge, find_mistakes
+from cbmpc_ros.fitting.mistakes import Predictor, find_mistakes
 from cbmpc_ros.fitting.recordings import LEAST_STEPS, Log
 from cbmpc_ros.fitting.screening import STUCK, Screened, Screening
 from cbmpc_ros.fitting.validation import Validation, validate, validate_filtered
@@ -77,7 +77,7 @@ def fit(
     """
     model = rules.model
     regression = Regression(model, before)
-    judge = Judge(model, before)
+    judge = Predictor(model, before)
     settings = CHECKS[strictness or rules.checks]
     screening = Screening(model, before, settings)
     cleans = settings.judges and not model.sensors
@@ -102,9 +102,7 @@ def fit(
     logs = screened.logs
     doing("fitting the parameters")
     result = _estimated(model, regression, before, screened)
-    if not (
-        result.counts.any() or any(concern.kind == "no_effect" for concern in screened.concerns)
-    ):
+    if not (result.counts.any() or screened.had_no_effect):
         raise InputError(
             "".join(f"{concern.message} " for concern in (*logs[0].concerns, *screened.concerns))
             + "No noisy state can be predicted from the logs."
@@ -163,7 +161,7 @@ def _estimated(
 ) -> FitEstimate:
     data = screened.data
     if screened.belief is None:
-        found = estimate(model, FitProblem(regression, before, data), screened.doubt)
+        found = estimate(model, FitProblem(regression, before, data), lasting=screened.doubt)
         return replace(found, prior=found.prior.covering(screened.passing))
     counts = np.isfinite(np.hstack([data.next_states, data.rewards])).sum(axis=0)
     return FitEstimate(screened.belief, counts * (regression.noise > 0), np.ones(counts.size))

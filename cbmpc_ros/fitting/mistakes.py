@@ -39,7 +39,7 @@ _MARGIN = 0.1
 Rescaling = tuple[tuple[str, ...], float]
 
 
-class Judge:
+class Predictor:
     """Measures a model's one-step errors against how much each state moves in a step."""
 
     def __init__(self, model: Model, prior: Prior) -> None:
@@ -66,7 +66,7 @@ class Judge:
             )
 
 
-def find_mistakes(judge: Judge, log: Log, shift: float) -> list[Concern]:
+def find_mistakes(judge: Predictor, log: Log, shift: float) -> list[Concern]:
     """Mend the mistake that helps the unfitted model most, and again until none helps clearly.
 
     The unfitted model judges, because a fit would learn a wrong sign as a negative gain.
@@ -117,7 +117,7 @@ def _is_possible(channels: Channels, group: tuple[str, ...], factor: float) -> b
 class _Excerpt:
     """The stretch of a log that the unfitted model predicts worst, to be read again and again."""
 
-    def __init__(self, judge: Judge, channels: Channels, steps: Steps, shift: float) -> None:
+    def __init__(self, judge: Predictor, channels: Channels, steps: Steps, shift: float) -> None:
         self._judge = judge
         self.channels = channels
         self._shift = shift

@@ -16,7 +16,7 @@ from cbmpc_ros.logs.columns import ColumnMap
 from cbmpc_ros.logs.csv_log import read_csv
 from cbmpc_ros.logs.formats import Format, read_streams, recognise
 from cbmpc_ros.logs.streams import wanted_by
-from cbmpc_ros.logs.table import Account, Concern, Table, listing
+from cbmpc_ros.logs.table import Concern, LogAccount, Table, listing
 from cbmpc_ros.logs.topics import tabulate
 from cbmpc_ros.tasks.log_rules import LogRules
 
@@ -38,7 +38,7 @@ class Log:
     channels: Channels | None = None
     notes: list[str] = field(default_factory=list)
     concerns: list[Concern] = field(default_factory=list)
-    account: Account | None = None
+    account: LogAccount | None = None
     files: frozenset[Path] = frozenset()
 
 
@@ -95,7 +95,7 @@ def _read(path: Path, rules: LogRules, columns: ColumnMap | None) -> Log:
     else:
         log = _by_topics(kind, place, rules, by_topic, maps)
     if kind is Format.BAG:
-        files = bag_files(place, Account(place))
+        files = bag_files(place, LogAccount(place))
     elif kind is Format.ULOG_CSV:
         files = list(ulog_csv.files_of(place, wanted))
     return replace(log, path=path, files=frozenset(file.resolve() for file in files))

@@ -63,6 +63,7 @@ class Screened:
         belief: The posterior, where least squares on those steps would be wrong.
         doubt: By output, the variance of the errors that do not average out.
         passing: The move of θ that the logs' last steps showed, too briefly to be learnt.
+        had_no_effect: Whether steps were left out since their inputs did nothing.
         concerns: The warnings.
     """
 
@@ -71,6 +72,7 @@ class Screened:
     belief: Prior | None
     doubt: Array
     passing: Array
+    had_no_effect: bool
     concerns: list[Concern]
 
 
@@ -186,7 +188,13 @@ class Screening:
             - estimator.posterior.prior.mean
         )
         return Screened(
-            counted, data, self._belief(), doubt, passing, self._concerns(logs, passing)
+            counted,
+            data,
+            self._belief(),
+            doubt,
+            passing,
+            findings.had_no_effect,
+            self._concerns(logs, passing),
         )
 
     def _without_stuck(self, readings: Readings) -> Readings:

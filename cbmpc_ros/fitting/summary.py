@@ -10,7 +10,7 @@ import numpy as np
 from cbmpc_ros.fitting.fit import Fit
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.logs.csv_rows import ROWS
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.table import LogAccount
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import REWARDS
 
@@ -24,7 +24,7 @@ def describe_log(log: Log, dt: float) -> str:
     return "\n  ".join([first, *log.notes, *_tally(log.account)])
 
 
-def _tally(account: Account | None) -> list[str]:
+def _tally(account: LogAccount | None) -> list[str]:
     """Say how many messages were used, and why the others were not."""
     if account is None:
         return []
@@ -37,7 +37,7 @@ def _tally(account: Account | None) -> list[str]:
     ]
 
 
-def _messages(account: Account | None) -> dict[str, Any]:
+def _messages(account: LogAccount | None) -> dict[str, Any]:
     return {
         topic: {
             "read": n,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cbmpc_ros.fitting.estimate import FitProblem
-from cbmpc_ros.fitting.mistakes import Judge
+from cbmpc_ros.fitting.mistakes import Predictor
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.screening import stretches
 from cbmpc_ros.fitting.steps import Steps
@@ -83,7 +83,7 @@ class Validation:
 
 
 def validate(
-    judge: Judge, regression: Regression, rules: LogRules, fitted: Prior, log: Log
+    judge: Predictor, regression: Regression, rules: LogRules, fitted: Prior, log: Log
 ) -> Validation:
     """Nothing is left out here for fitting badly."""
     steps = log.steps
@@ -128,7 +128,7 @@ def validate_filtered(rules: LogRules, before: Prior, fitted: Prior, log: Log) -
     return Validation(log, rules, np.array(times), *tables)
 
 
-def _open_loop(judge: Judge, steps: Steps, starts: Indices, ahead: int, theta: Array) -> Array:
+def _open_loop(judge: Predictor, steps: Steps, starts: Indices, ahead: int, theta: Array) -> Array:
     states = steps.states[starts]
     predicted = states
     at = steps.contexts

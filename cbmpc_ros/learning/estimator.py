@@ -14,7 +14,7 @@ from cbmpc_ros.learning.checks.judge import Account, Judge
 from cbmpc_ros.learning.checks.misfit import doubts
 from cbmpc_ros.learning.checks.mode import ModeSearch
 from cbmpc_ros.learning.checks.review import Verdict, review
-from cbmpc_ros.learning.checks.scan import Score
+from cbmpc_ros.learning.checks.scan import ShiftScore
 from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
 from cbmpc_ros.learning.checks.wraps import unwrapped
 from cbmpc_ros.learning.explanation import AS_STATED, Explanation
@@ -72,7 +72,7 @@ class Estimator:
         self.passing: int | None = None
         self._linearisation = Linearisation(self.posterior)
         self._drift = DriftWatch(self.posterior)
-        self._scores: list[Score] | None = None
+        self._scores: list[ShiftScore] | None = None
         self.moves = [np.zeros(blocks.shift.shape) for blocks in self.posterior.blocks]
         self._modes = ModeSearch()
         self._length = 0

@@ -9,8 +9,8 @@ from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.logs import bag_types
 from cbmpc_ros.logs.bag_files import bag_files
 from cbmpc_ros.logs.bag_storage import Message, stored_messages
-from cbmpc_ros.logs.streams import Collector, Recording, Stream, Wanted, number_at, steps_to
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.streams import Collector, LogStream, Recording, Wanted, number_at, steps_to
+from cbmpc_ros.logs.table import LogAccount
 
 UNDECODED = "that cannot be decoded"
 _MEND = "If its recording was cut short, mend it with `mcap recover` or SQLite's `.recover`."
@@ -21,7 +21,7 @@ class Bag:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.account = Account(path)
+        self.account = LogAccount(path)
         self.files = bag_files(path, self.account)
         self.counts: Counter[str] = Counter()
         self.undecoded: Counter[str] = Counter()
@@ -108,7 +108,7 @@ def read_topics(bag: Bag, wanted: Wanted) -> Recording:
         own = [collector.stream(topic, key) for key, collector in found.get(topic, {}).items()]
         if wanted is None and len(own) == 1:
             own[0].count = count
-        streams += own or [Stream(topic, None, count - bag.undecoded[topic])]
+        streams += own or [LogStream(topic, None, count - bag.undecoded[topic])]
         bag.account.read[topic] += bag.undecoded[topic]
         bag.account.drop(topic, UNDECODED, bag.undecoded[topic])
     return Recording("bag", streams, bag.account)

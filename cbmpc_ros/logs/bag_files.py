@@ -8,7 +8,7 @@ import yaml
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.logs.bag_storage import MCAP, ROS1, SQLITE
-from cbmpc_ros.logs.table import Account, listing
+from cbmpc_ros.logs.table import LogAccount, listing
 
 METADATA = "metadata.yaml"
 MAGICS = MCAP, SQLITE, ROS1
@@ -19,7 +19,7 @@ def is_bag_folder(path: Path) -> bool:
     return (path / METADATA).is_file() or bool(_present(path))
 
 
-def bag_files(path: Path, account: Account) -> list[Path]:
+def bag_files(path: Path, account: LogAccount) -> list[Path]:
     """Return a bag's files in order, and warn of those that are missing or left out."""
     if path.is_file():
         kin = [f.name for f in _present(path.parent) if _series(f.name) == _series(path.name)]
@@ -71,7 +71,7 @@ def _present(folder: Path) -> list[Path]:
     )
 
 
-def _listed(folder: Path, account: Account) -> list[str]:
+def _listed(folder: Path, account: LogAccount) -> list[str]:
     if (folder / METADATA).is_file():
         with suppress(yaml.YAMLError, KeyError, TypeError, ValueError, RecursionError):
             about = yaml.safe_load((folder / METADATA).read_bytes())["rosbag2_bagfile_information"]

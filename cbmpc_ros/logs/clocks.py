@@ -9,8 +9,8 @@ from scipy.ndimage import median_filter
 
 from cbmpc_ros.logs.columns import MapFile
 from cbmpc_ros.logs.restarts import StreamPart, stretches, usual_interval
-from cbmpc_ros.logs.streams import Stream
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.streams import LogStream
+from cbmpc_ros.logs.table import LogAccount
 from cbmpc_ros.model.arrays import Array
 
 # Seconds: the jitter of a link, and a latency that is more likely the offset of another clock.
@@ -30,12 +30,12 @@ _MEND = "If that is wrong, set `clock` to `stamps` or `recorded` in the column m
 
 
 def common_times(
-    streams: list[Stream],
+    streams: list[LogStream],
     essential: list[str],
-    simulated: list[Stream],
+    simulated: list[LogStream],
     file: MapFile,
     step: float,
-    account: Account,
+    account: LogAccount,
 ) -> tuple[dict[str, Array], float]:
     """Return the time of every message, NaN for those dropped, and the seconds between stretches.
 
@@ -104,7 +104,7 @@ class _Judge:
     """Puts the parts of one stretch on the clock of the reference."""
 
     def __init__(
-        self, reference: StreamPart | None, trusting: bool, step: float, account: Account
+        self, reference: StreamPart | None, trusting: bool, step: float, account: LogAccount
     ) -> None:
         self._reference = reference
         self._trusting = trusting

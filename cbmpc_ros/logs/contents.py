@@ -7,7 +7,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.logs.csv_log import survey
 from cbmpc_ros.logs.csv_numbers import entries_of
 from cbmpc_ros.logs.formats import Format, read_streams, recognise
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.table import LogAccount
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Contents:
     source: str
     entries: list[Entry]
     empty: list[str]
-    account: Account
+    account: LogAccount
 
 
 def contents_of(path: Path, system: int | None = None) -> Contents:
@@ -51,7 +51,7 @@ def contents_of(path: Path, system: int | None = None) -> Contents:
 
 def _of_csv(path: Path) -> Contents:
     (header, first, count) = survey(path)
-    account = Account(path)
+    account = LogAccount(path)
     entries = []
     for index, name in enumerate(header.names):
         length = len(entries_of(first[index]) or ()) if index < len(first) else 0

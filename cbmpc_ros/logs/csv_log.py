@@ -17,7 +17,7 @@ from cbmpc_ros.logs.csv_header import Header, cells_of, find_header, list_entry,
 from cbmpc_ros.logs.csv_rows import ROWS, Pick, RowReader
 from cbmpc_ros.logs.csv_times import DAY, compare_clocks, forwards, time_factor
 from cbmpc_ros.logs.restarts import usual_interval
-from cbmpc_ros.logs.table import Account, Table, listing
+from cbmpc_ros.logs.table import LogAccount, Table, listing
 from cbmpc_ros.logs.topics import count_repeats
 from cbmpc_ros.logs.unpack import head_of, unpacked
 from cbmpc_ros.model.arrays import Array
@@ -30,7 +30,7 @@ _SOURCE = re.compile(
 
 def read_csv(path: Path, maps: Sequence[ColumnMap], step: float = 0.0) -> tuple[Table, ColumnMap]:
     """Read a CSV file by the map that names the most of its columns."""
-    account = Account(path)
+    account = LogAccount(path)
     wanted = [(*m.wanted, *m.file.time.column) for m in maps]
     with unpacked(path) as file, _opened(path, file, wanted) as (header, which, lines):
         columns = maps[which]
@@ -82,7 +82,7 @@ def _sampled(lines: Iterator[str], kept: list[str]) -> Iterator[str]:
 
 
 def _look_for_sources(
-    header: Header, picks: dict[str, Pick], lines: list[str], account: Account
+    header: Header, picks: dict[str, Pick], lines: list[str], account: LogAccount
 ) -> None:
     """Warn of a table in which several systems take turns, as a column of their names shows."""
     used = {pick.position for pick in picks.values()}
@@ -111,7 +111,7 @@ def survey(path: Path) -> tuple[Header, list[str], int]:
         return header, cells_of("".join(first), header.delimiter), len(first) + sum(1 for _ in data)
 
 
-def read_cells(path: Path, names: list[str], account: Account) -> Array:
+def read_cells(path: Path, names: list[str], account: LogAccount) -> Array:
     """Return the numbers in the named columns, which must be there."""
     with _opened(path, path, [names]) as (header, _, lines):
         picks = [Pick(header.find(name)[0]) for name in names]

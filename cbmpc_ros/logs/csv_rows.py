@@ -12,7 +12,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.logs.csv_header import Header, rejoined, split
 from cbmpc_ros.logs.csv_numbers import decimal_mark, parse_entry
 from cbmpc_ros.logs.csv_times import parse_time
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.table import LogAccount
 from cbmpc_ros.model.arrays import Array
 
 ROWS = "rows"
@@ -31,7 +31,7 @@ class Pick(NamedTuple):
 class RowReader:
     """The first pick is the time. `dated` and `of_day` say what kind of times it has."""
 
-    def __init__(self, header: Header, picks: list[Pick], account: Account) -> None:
+    def __init__(self, header: Header, picks: list[Pick], account: LogAccount) -> None:
         self._header = header
         self._picks = picks
         self._account = account

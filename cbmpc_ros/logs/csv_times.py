@@ -11,7 +11,7 @@ from cbmpc_ros.logs.clocks import PACE
 from cbmpc_ros.logs.columns import Column
 from cbmpc_ros.logs.csv_header import Header, cells_of
 from cbmpc_ros.logs.csv_numbers import decimal_mark, parse_number
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.table import LogAccount
 from cbmpc_ros.logs.units import TIME_UNITS, known_unit, split_unit
 from cbmpc_ros.model.arrays import Array
 
@@ -69,7 +69,7 @@ def _seconds(*parts: str | None, most: int) -> float:
     return total
 
 
-def forwards(times: Array, lines: Array, pause: float, account: Account) -> tuple[Array, float]:
+def forwards(times: Array, lines: Array, pause: float, account: LogAccount) -> tuple[Array, float]:
     """Where the clock restarts, put what follows after a pause. Sorting would mix two recordings.
 
     Return the times, and the seconds that were put in.
@@ -101,7 +101,7 @@ def forwards(times: Array, lines: Array, pause: float, account: Account) -> tupl
     return times + np.cumsum(jumps), pause * back.size
 
 
-def time_factor(header: Header, position: int, time: Column, account: Account) -> float:
+def time_factor(header: Header, position: int, time: Column, account: LogAccount) -> float:
     """Return the seconds in a unit of the time column: by the map if it says, else by the file."""
     name = header.names[position]
     stated = header.unit(position)
@@ -125,7 +125,7 @@ def time_factor(header: Header, position: int, time: Column, account: Account) -
     return time.factor * (factor or 1.0)
 
 
-def compare_clocks(header: Header, position: int, lines: list[str], account: Account) -> None:
+def compare_clocks(header: Header, position: int, lines: list[str], account: LogAccount) -> None:
     """Warn of another column of times that runs at another pace, as a simulation's does.
 
     `lines` are spread over the whole file.

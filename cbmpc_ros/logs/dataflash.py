@@ -17,8 +17,8 @@ from typing import Any
 
 from cbmpc_ros.config.text import encoding_of
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.logs.streams import Collector, Recording, Stream, Wanted
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.streams import Collector, LogStream, Recording, Wanted
+from cbmpc_ros.logs.table import LogAccount
 from cbmpc_ros.logs.unpack import head_of
 
 _HEAD = b"\xa3\x95"
@@ -38,13 +38,14 @@ def is_dataflash(head: bytes) -> bool:
 def read_dataflash(path: Path, file: Path, wanted: Wanted) -> Recording:
     """Read `file`, which is `path` or its unpacked copy."""
     log = _Log(wanted)
-    account = Account(path)
+    account = LogAccount(path)
     binary = _HEAD in head_of(file)
     for order, (layout, cells) in enumerate(log.binary(file) if binary else log.text(file)):
         log.take(order, layout, cells, binary)
     streams = [collector.stream(*key) for key, collector in log.collectors.items()]
     streams += [
-        Stream(name, None, count, _fields(log.layouts[name])) for name, count in log.passed.items()
+        LogStream(name, None, count, _fields(log.layouts[name]))
+        for name, count in log.passed.items()
     ]
     if not any(_CLOCKS.keys() & layout.columns for layout in log.layouts.values()):
         raise InputError(

@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.logs.streams import Stream
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.streams import LogStream
+from cbmpc_ros.logs.table import LogAccount
 from cbmpc_ros.model.arrays import Array, Indices, Mask
 
 # A clock has restarted if this many times in a row lie before as many earlier ones. Fewer are
@@ -28,7 +28,7 @@ class StreamPart:
     recorded: Array | None
 
 
-def stretches(streams: list[Stream], account: Account) -> list[list[StreamPart]]:
+def stretches(streams: list[LogStream], account: LogAccount) -> list[list[StreamPart]]:
     """Cut the streams where a clock restarts, since sorting would mix two recordings."""
     wholes = [_timed(stream, account) for stream in streams]
     cuts = [np.union1d(_restarts(part.stamps), _restarts(part.recorded)) for part in wholes]
@@ -68,7 +68,7 @@ def usual_interval(times: Array) -> float:
     return float(np.median(pauses[pauses > 0])) if (pauses > 0).any() else 0.0
 
 
-def _timed(stream: Stream, account: Account) -> StreamPart:
+def _timed(stream: LogStream, account: LogAccount) -> StreamPart:
     """Leave out the messages without a stamp or, if that is most of them, do without stamps."""
     stamps = stream.stamps
     rows = np.arange(stream.count)

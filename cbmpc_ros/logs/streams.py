@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.table import LogAccount
 from cbmpc_ros.model.arrays import Array
 
 _NAME = re.compile(r"(.*?)(?:\[([^\]]*)\])?:(.*)", re.DOTALL)
@@ -19,7 +19,7 @@ Wanted = dict[str, list[str]] | None
 
 
 @dataclass
-class Stream:
+class LogStream:
     """The messages of one instance of a topic, in the order in which they were written.
 
     `fields` has the unit, or "", of each field that there is, and `values` has the wanted ones.
@@ -50,8 +50,8 @@ class Recording:
     """`source` is the kind of log, by which a task chooses among its presets."""
 
     source: str
-    streams: list[Stream]
-    account: Account
+    streams: list[LogStream]
+    account: LogAccount
 
     def __post_init__(self) -> None:
         instances = Counter(stream.topic for stream in self.streams)
@@ -70,7 +70,7 @@ class Collector:
     def add(self, order: int, recorded: float, stamp: float, values: Iterable[float]) -> None:
         self._numbers.extend((order, recorded, stamp, *values))
 
-    def stream(self, topic: str, instance: str | None) -> Stream:
+    def stream(self, topic: str, instance: str | None) -> LogStream:
         order, recorded, stamps, *columns = np.reshape(self._numbers, (-1, 3 + len(self.names))).T
         values = {
             name: column
@@ -78,7 +78,7 @@ class Collector:
             if name in self.fields or not np.isnan(column).all()
         }
         sent, arrived = (None if np.isnan(clock).all() else clock for clock in (stamps, recorded))
-        return Stream(topic, instance, order.size, self.fields, values, sent, arrived, order)
+        return LogStream(topic, instance, order.size, self.fields, values, sent, arrived, order)
 
 
 def split_name(name: str) -> tuple[str, str | None, str]:
@@ -96,7 +96,7 @@ def wanted_by(names: Iterable[str]) -> dict[str, list[str]]:
     return wanted
 
 
-def column_names(streams: Iterable[Stream]) -> list[str]:
+def column_names(streams: Iterable[LogStream]) -> list[str]:
     return [f"{stream.label}:{name}" for stream in streams for name in stream.fields or [""]]
 
 

@@ -16,7 +16,7 @@ class Concern:
 
 
 @dataclass
-class Account:
+class LogAccount:
     """What became of a log's messages or rows, by topic, and what there is to say about them.
 
     Whatever was `read` and is not among `dropped`, by reason, was used.
@@ -54,7 +54,7 @@ class Table:
 
     columns: dict[str, tuple[Array, Array]]
     available: list[str]
-    account: Account
+    account: LogAccount
     units: dict[str, str] = field(default_factory=dict)
     padding: float = 0.0
 

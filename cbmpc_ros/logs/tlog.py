@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.logs.streams import Collector, Recording, Stream, Wanted, number_at, steps_to
-from cbmpc_ros.logs.table import Account, listing
+from cbmpc_ros.logs.streams import Collector, LogStream, Recording, Wanted, number_at, steps_to
+from cbmpc_ros.logs.table import LogAccount, listing
 
 _TIME = 8
 _V1 = 0xFE
@@ -48,7 +48,7 @@ def read_tlog(path: Path, file: Path, wanted: Wanted, system: int | None) -> Rec
     """Read one vehicle's messages from `file`, which is `path` or its unpacked copy."""
     from pymavlink.dialects.v20 import all as mav
 
-    account = Account(path)
+    account = LogAccount(path)
     parser = mav.MAVLink(None)
     counts: Counter[tuple[str, Sender]] = Counter()
     found: dict[tuple[str, Sender], dict[str | None, Collector]] = {}
@@ -89,7 +89,9 @@ def read_tlog(path: Path, file: Path, wanted: Wanted, system: int | None) -> Rec
         elif (name, sender) in found:
             streams += [own.stream(name, key) for key, own in found[name, sender].items()]
         else:
-            streams.append(Stream(name, None, count, _fields(kinds[name]) if name in kinds else {}))
+            streams.append(
+                LogStream(name, None, count, _fields(kinds[name]) if name in kinds else {})
+            )
     if vehicle and len({sender[0] for sender in autopilots}) > 1:
         account.note(f"of several vehicles, system {vehicle[0]} is read")
     source = _AUTOPILOTS.get(autopilots.get(vehicle or (0, 0), 0), "tlog")
@@ -105,7 +107,7 @@ def _end(data: Any, at: int) -> int:
     return end if end <= len(data) else 0
 
 
-def _frames(file: Path, account: Account) -> Iterator[tuple[float, int, Sender, bytes]]:
+def _frames(file: Path, account: LogAccount) -> Iterator[tuple[float, int, Sender, bytes]]:
     """Yield the seconds, the number of the type, the sender and the bytes of each message."""
     with file.open("rb") as own, mmap.mmap(own.fileno(), 0, access=mmap.ACCESS_READ) as data:
         at = 0

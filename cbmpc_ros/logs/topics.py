@@ -7,8 +7,8 @@ import numpy as np
 
 from cbmpc_ros.logs.clocks import common_times
 from cbmpc_ros.logs.columns import ColumnMap
-from cbmpc_ros.logs.streams import Recording, Stream, column_names, split_name
-from cbmpc_ros.logs.table import Account, Table, listing
+from cbmpc_ros.logs.streams import LogStream, Recording, column_names, split_name
+from cbmpc_ros.logs.table import LogAccount, Table, listing
 from cbmpc_ros.model.arrays import Array
 
 UNMAPPED = "that the fit has no use for"
@@ -25,7 +25,7 @@ def tabulate(recording: Recording, columns: ColumnMap, step: float) -> Table:
     file = columns.file
     groups = [(column.names, not column.optional) for column in file.columns.values()]
     groups += [([name], False) for name in (*file.valid, *file.resets)]
-    chosen: dict[str, Stream] = {}
+    chosen: dict[str, LogStream] = {}
     essential: dict[str, None] = {}
     for names, needed in groups:
         for name in names:
@@ -59,8 +59,8 @@ def tabulate(recording: Recording, columns: ColumnMap, step: float) -> Table:
     return Table(found, column_names(recording.streams), account, units, padding)
 
 
-def count_repeats(label: str, times: Array, values: Array, account: Account) -> None:
-    """Account for the samples that a later one at the same time replaces."""
+def count_repeats(label: str, times: Array, values: Array, account: LogAccount) -> None:
+    """LogAccount for the samples that a later one at the same time replaces."""
     order = np.argsort(times, kind="stable")
     again = np.flatnonzero(np.diff(times[order]) == 0)
     account.drop(label, "replaced by a later one at the same time", again.size)
@@ -75,7 +75,7 @@ def count_repeats(label: str, times: Array, values: Array, account: Account) -> 
         )
 
 
-def _stream_of(name: str, streams: list[Stream], account: Account) -> Stream | None:
+def _stream_of(name: str, streams: list[LogStream], account: LogAccount) -> LogStream | None:
     topic, instance, field = split_name(name)
     kin = [s for s in streams if s.topic.lstrip("/") == topic and field in s.values and s.count]
     if instance is not None:

@@ -5,8 +5,8 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.logs.streams import Recording, Stream, Wanted
-from cbmpc_ros.logs.table import Account
+from cbmpc_ros.logs.streams import LogStream, Recording, Wanted
+from cbmpc_ros.logs.table import LogAccount
 
 MAGIC = b"ULog\x01\x12\x35"
 
@@ -23,7 +23,7 @@ def read_ulog(path: Path, file: Path, wanted: Wanted) -> Recording:
         raise InputError(f"{path} is a damaged ULog file ({error}). Download it again.") from error
     if log.file_corruption and not log.data_list:
         raise InputError(f"{path} is a damaged ULog file. Download it again.")
-    account = Account(path)
+    account = LogAccount(path)
     streams = []
     if log.file_corruption:
         account.warn("damaged", "parts of the file are corrupt, and were skipped. Copy it again.")
@@ -35,7 +35,7 @@ def read_ulog(path: Path, file: Path, wanted: Wanted) -> Recording:
         data = topic.data
         names = (wanted or {}).get(topic.name, [])
         streams.append(
-            Stream(
+            LogStream(
                 topic.name,
                 str(topic.multi_id),
                 len(data["timestamp"]),

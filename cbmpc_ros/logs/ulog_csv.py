@@ -9,8 +9,8 @@ from pathlib import Path
 from cbmpc_ros.config.text import encoding_of
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.logs.csv_log import read_cells, survey
-from cbmpc_ros.logs.streams import Recording, Stream, Wanted
-from cbmpc_ros.logs.table import Account, listing
+from cbmpc_ros.logs.streams import LogStream, Recording, Wanted
+from cbmpc_ros.logs.table import LogAccount, listing
 from cbmpc_ros.logs.unpack import head_of
 
 _NAME = re.compile(r"(.+_.+)_(\d)\.csv")
@@ -52,14 +52,14 @@ def files_of(path: Path, topics: Iterable[str] | None) -> dict[Path, tuple[str, 
 
 def read_export(path: Path, wanted: Wanted) -> Recording:
     files = files_of(path, wanted)
-    account = Account(path)
+    account = LogAccount(path)
     streams = []
     for file, (topic, instance) in files.items():
         header, _, count = survey(file)
         names = header.names
-        stream = Stream(topic, instance, count, dict.fromkeys(names, ""))
+        stream = LogStream(topic, instance, count, dict.fromkeys(names, ""))
         if own := [name for name in (wanted or {}).get(topic, []) if name in names]:
-            rows = Account(file)
+            rows = LogAccount(file)
             stamps, *values = read_cells(file, [_TIME, *own], rows).T
             stream.count = stamps.size
             stream.stamps = stamps / 1e6

@@ -43,7 +43,7 @@ def loaded_sample(
         mean: Those that go with its `mean`.
         spread: Those that go with each column of its `spread`.
     """
-    if sample.spread.size:
+    if sample.spread.shape[1]:
         spread = np.zeros((mean.size, sample.spread.shape[1])) if spread is None else spread
         sample = replace(sample, spread=np.vstack([sample.spread, spread]))
     return replace(

@@ -11,7 +11,6 @@ from scipy.stats import multivariate_normal
 
 from cbmpc_ros import Learner, Task
 from cbmpc_ros.config.schema import Learning
-
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.kalman import KalmanFilter
 from cbmpc_ros.learning.readings import Readings

@@ -80,6 +80,11 @@ class Findings:
         self.episode = 0
         self.place: Callable[[int], str] | None = None
 
+    @property
+    def had_no_effect(self) -> bool:
+        """Whether any steps were left out since their inputs did nothing."""
+        return "no_effect" in self.left_out
+
     def withdraw(self, kind: str) -> None:
         """Take back the finding of this kind, if there is one."""
         self.by_kind.pop(kind, None)
@@ -136,7 +141,7 @@ class Findings:
 
     def no_effect(self, inputs: Mask, step: int, count: int, is_fault: bool) -> None:
         """Note that the marked inputs did nothing from `step` on, for `count` steps."""
-        self.left_out["no_effect" if is_fault else "misfit"] += count
+        self.left_out["no_effect"] += count
         seen = (
             f"the input {listed(self._inputs, inputs)} had no effect {self._since(step)}. Those "
             f"{count} steps were left out of the learning."

@@ -21,9 +21,7 @@ def systematic(account: Account, statistics: ResidualStatistics) -> Array:
     share = statistics.persistent * statistics.correlation.clip(0.0, 1.0)
     share *= np.minimum(statistics.variance, 1.0)
     explanation = account.stream.explanation
-    if explanation.resolution is not None:
-        # A slow reading's rounding lasts too.
-        share = share * statistics.too_large
+
     if (rates := explanation.load_rates) is not None:
         # The part of an innovation that is a load's move.
         moves = rates / (1 + steady_variance(rates))

@@ -65,6 +65,9 @@ def _one_at_a_time(account: Account, wild_in: Callable[[Account], Array]) -> Ite
         if not wild.any():
             return
         steps = np.flatnonzero(wild & ~np.r_[False, wild[:-1]])
+        # A gross one may have bent the fit, and so have made the lesser ones.
+        largest = np.abs(sizes[steps]).max(axis=1)
+        steps = steps[largest > largest.max() / account.limit]
         faults = np.zeros_like(blank)
         faults[steps, :size] = (
             np.abs(sizes[steps]) > np.abs(sizes[steps]).max(axis=1, keepdims=True) / 2

@@ -29,12 +29,14 @@ class ResidualStatistics:
         fading: The same with squared weights, which tell how many terms a fading sum is worth.
         too_large: Marks the outputs whose residuals are larger than stated.
         correlated: Marks those whose errors last from one step to the next.
+        filtered: Whether they are a filter's. Its errors last wherever it overrates a sensor's noise.
     """
 
     sums: Array
     fading: Array
     too_large: Mask
     correlated: Mask
+    filtered: bool = False
 
     @classmethod
     def at(cls, level: Array) -> "ResidualStatistics":
@@ -78,7 +80,7 @@ class ResidualStatistics:
         chance = ndtr(-found.correlation * worth)
         # Where the size already contradicts the model, white noise has no benefit of the doubt.
         correlated = chance < np.where(self.correlated | too_large, _STANDS**2, level)
-        return ResidualStatistics(sums, fading, too_large, correlated)
+        return ResidualStatistics(sums, fading, too_large, correlated, bool(account.stream.noise))
 
     @property
     def variance(self) -> Array:
@@ -95,7 +97,11 @@ class ResidualStatistics:
     @property
     def persistent(self) -> Mask:
         """The outputs whose errors last, and so add up to more than the stated noise would."""
-        return self.correlated & (self.variance * self._alike > 1)
+        return (
+            self.correlated
+            & (self.variance * self._alike > 1)
+            & (self.too_large | (not self.filtered))
+        )
 
     @property
     def level(self) -> Array:

@@ -19,7 +19,7 @@ from cbmpc_ros.learning.checks.records import (
     without_false_inputs,
     without_faulty_readings,
 )
-from cbmpc_ros.learning.checks.scan import Scan, Score, Suspicion
+from cbmpc_ros.learning.checks.scan import Scan, ShiftScore, Suspicion
 from cbmpc_ros.learning.checks.sensor_noise import with_resolution, with_sensor_noise
 from cbmpc_ros.learning.checks.stuck import find_stuck, without_stuck
 from cbmpc_ros.learning.odds import CLEAR, PROOF
@@ -48,10 +48,10 @@ class Verdict:
     stuck: Mask
     change: Change | None = None
     no_effect: NoEffect | None = None
-    scores: list[Score] | None = None
+    scores: list[ShiftScore] | None = None
 
 
-def review(first: Account, earlier: list[Score] | None = None) -> Verdict:
+def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
     """Judge the readings of an account that has the standing explanation."""
     judge = first.judge
     stuck = np.zeros(first.valid.shape, bool)

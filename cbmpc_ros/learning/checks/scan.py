@@ -22,20 +22,20 @@ _BREADTHS = 4.0 ** np.arange(-5, 5)
 _GRID = 8
 
 
-class Score(NamedTuple):
+class ShiftScore(NamedTuple):
     """By block, the slope u of the log likelihood in δ, and its covariance V if δ is 0."""
 
     slope: Array
     covariance: Array
 
-    def plus(self, earlier: "Score", kept: float = MEMORY**2) -> "Score":
+    def plus(self, earlier: "ShiftScore", kept: float = MEMORY**2) -> "ShiftScore":
         """Add the scores of earlier episodes, which are independent if the plant is steady."""
-        return Score(
+        return ShiftScore(
             self.slope + kept * earlier.slope, self.covariance + kept**2 * earlier.covariance
         )
 
-    def only(self, kept: Mask) -> "Score":
-        return Score(self.slope * kept[:, None, None], self.covariance * kept[:, None, None])
+    def only(self, kept: Mask) -> "ShiftScore":
+        return ShiftScore(self.slope * kept[:, None, None], self.covariance * kept[:, None, None])
 
     def gains(self, widest: float) -> tuple[Array, Array]:
         """Return what the best breadth gains, b²·uᵀ(I + b²V)⁻¹u − log|I + b²V|, and that breadth."""
@@ -63,7 +63,7 @@ def breadth_price(breadths: Array) -> Array:
 class Scan:
     """The scores of an account's rows. Outliers count as if they stood at their limit."""
 
-    def __init__(self, account: Account, earlier: list[Score] | None) -> None:
+    def __init__(self, account: Account, earlier: list[ShiftScore] | None) -> None:
         self.account = account
         self._earlier = earlier
         self._widest = _BREADTHS[-1] if account.judge.settings.explains else 1.0
@@ -77,7 +77,7 @@ class Scan:
             rows = np.concatenate([solution.spread, solution.residuals[..., None]], axis=3) * roots
             self._parts.append((rows, np.linalg.inv(solution.root)))
 
-    def scores(self, onsets: list[int], ramp: bool = False) -> list[Score]:
+    def scores(self, onsets: list[int], ramp: bool = False) -> list[ShiftScore]:
         """Return each batch's scores by onset. With `ramp`, δ grows evenly from step 0 instead."""
         found = []
         count = len(self.account.readings)
@@ -100,18 +100,20 @@ class Scan:
                 cross[..., :-1, :-1]
             )
             found.append(
-                Score(transposed(back) @ cross[..., :-1, -1:], transposed(back) @ covariance @ back)
+                ShiftScore(
+                    transposed(back) @ cross[..., :-1, -1:], transposed(back) @ covariance @ back
+                )
             )
         return found
 
-    def with_earlier(self) -> list[Score]:
+    def with_earlier(self) -> list[ShiftScore]:
         """Return the scores for a change before the first step, with those of earlier episodes."""
         scores = self._from(0)
         if self._earlier is None:
             return scores
         return [own.plus(earlier) for own, earlier in zip(scores, self._earlier, strict=True)]
 
-    def remembered(self, unproved: "Suspicion | None") -> list[Score]:
+    def remembered(self, unproved: "Suspicion | None") -> list[ShiftScore]:
         """Return the evidence for the next episode to add to: all, or that for a likely change."""
         scores = self.with_earlier()
         if unproved is None:
@@ -119,8 +121,8 @@ class Scan:
         parts = zip(scores, self._from(unproved.cuts[0]), unproved.breadths, strict=True)
         return [own.only(b > 0).plus(every.only(b == 0), 1.0) for every, own, b in parts]
 
-    def _from(self, onset: int) -> list[Score]:
-        return [Score(slope[0], covariance[0]) for slope, covariance in self.scores([onset])]
+    def _from(self, onset: int) -> list[ShiftScore]:
+        return [ShiftScore(slope[0], covariance[0]) for slope, covariance in self.scores([onset])]
 
     def best(self) -> "Suspicion | None":
         """Return the likeliest change, if any comes halfway to a proof."""

@@ -65,6 +65,7 @@ class Guard:
         self._model = model
         self._max_margin = caution.max_margin
         self._holds_back = caution.safe_end
+        self._reserve = caution.reserve
         # Boole's inequality shares an episode's risk among its constraints and steps.
         chances = max(model.ng, 1) * (model.steps - 1)
         self.quantile = -NormalDist().inv_cdf(_SPENT * caution.risk / chances)
@@ -177,6 +178,11 @@ class Guard:
         if model.nh:
             input_margins, own_margins = self._propagation.input_margins(
                 feedback, deviation, stages, found
+            )
+        if self._reserve:
+            # No reaction makes up for a brake that weakens once the plan needs all of it.
+            reserves[:, 1:] = np.maximum(
+                reserves[:, 1:], self._reserve * feedback.authority[:, None]
             )
         if self._holds_back:
             hold_back(feedback, reserves, input_margins)

@@ -76,7 +76,7 @@ def _idle(config: Config) -> tuple[str, ...]:
         ("vehicle.standby_setpoints",): stack == "ros",
         ("robot.",): plant == "robot",
         ("ros.deadline", "ros.max_misses", "ros.priority"): not config.lockstep,
-        ("caution.risk", "caution.max_margin"): METHODS[config.method].guards,
+        ("caution.risk", "caution.max_margin", "caution.reserve"): METHODS[config.method].guards,
         ("learning.probe",): METHODS[config.method].adapts,
     }
     return tuple(name for names, needed in needs.items() if not needed for name in names)

@@ -9,7 +9,7 @@ from cbmpc_ros.cli.common import progress
 INTERVAL = 5.0
 
 
-class Heartbeat:
+class Ticker:
     """While it is entered, says every few seconds what is being done."""
 
     def __init__(self, stage: str) -> None:
@@ -17,7 +17,7 @@ class Heartbeat:
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._beat, daemon=True)
 
-    def __enter__(self) -> "Heartbeat":
+    def __enter__(self) -> "Ticker":
         self._thread.start()
         return self
 
