@@ -100,7 +100,7 @@ class Caution(Section):
         0.0,
         ge=0,
         le=0.5,
-        description="`guarded`, `adaptive`: the part of each input's authority that plans keep for a sudden change",
+        description="`guarded`, `adaptive`: part of each input's room kept for a sudden change",
     )
     safe_end: bool = Field(
         True, description="`guarded`, `adaptive`: keep the limits past a short `horizon` too"

@@ -14,7 +14,8 @@ from cbmpc_ros.learning.gauss_newton import SETTLED, GaussNewton
 from cbmpc_ros.limits import FILTERED_STATES_IN_A_STEP
 from cbmpc_ros.model.arrays import Array
 
-# By how much the process noise is lowered in turn. Each lengthens a filter's memory by 2 to 4 times.
+# By how much the process noise is lowered in turn. Each lengthens a filter's memory by 2 to 4
+# times.
 _SOFTENINGS = (4, 16, 64, 256)
 # The free runs that a candidate is judged by, and the most steps of each.
 _RUNS = 200

@@ -1,6 +1,6 @@
 """Puts logs through the checks that a run's episodes go through."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,20 +9,20 @@ from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.fitting.delay import LONGEST
 from cbmpc_ros.fitting.estimate import FitProblem
 from cbmpc_ros.fitting.open_loop import best_ahead
+from cbmpc_ros.fitting.record import LogRecord
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
-from cbmpc_ros.fitting.steps import select
 from cbmpc_ros.learning.checks.records import input_spikes
 from cbmpc_ros.learning.checks.sensor_noise import with_resolution
 from cbmpc_ros.learning.checks.settings import CheckSettings
 from cbmpc_ros.learning.checks.stuck import find_stuck, without_stuck
 from cbmpc_ros.learning.checks.wraps import unwrapped
-from cbmpc_ros.learning.estimator import Estimator
+from cbmpc_ros.learning.estimator import Estimator, Learnt
 from cbmpc_ros.learning.explanation import Explanation
-from cbmpc_ros.learning.readings import GAP, START, Readings, runs_of
+from cbmpc_ros.learning.readings import Readings, runs_of
 from cbmpc_ros.learning.regression import Transitions
 from cbmpc_ros.logs.table import Concern, listing
-from cbmpc_ros.model.arrays import Array, Indices, Mask
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.prior import Prior
@@ -37,20 +37,6 @@ _REASONS = {
     "misfit": "of gross misfit",
     "no_effect": "in which the commands had no effect",
 }
-
-
-def stretches(
-    model: Model, log: Log, longest: float = np.inf
-) -> Iterator[tuple[Indices, Readings]]:
-    """Yield the rows of each unbroken stretch, and its readings."""
-    steps = log.steps
-    rows = log.steps.rows
-    for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
-        for own in np.array_split(run, round(run.size / longest) or 1) if run.size else []:
-            states = slice(own[0], own[-1] + 2)
-            first = START if log.channels is None and steps.numbers[own[0]] == 0 else GAP
-            parts = steps.numbers[own], steps.states[states, : model.ny], steps.inputs[own]
-            yield own, Readings(*parts, steps.rewards[own], steps.signals[states], {0: first})
 
 
 @dataclass(frozen=True)
@@ -92,9 +78,7 @@ class Screening:
         whole = Readings(*parts, signals=steps.signals).unwrapped(self._model)
         estimator = self._estimator
         if self._checks.judges:
-            whole, wrapped = unwrapped(estimator.stream, whole, estimator.posterior.mean)
-            if wrapped.any():
-                estimator.findings.angle(wrapped)
+            whole = unwrapped(estimator.stream, whole, estimator.posterior.mean, estimator.findings)
         states = np.hstack([whole.values, steps.states[:, size:]])
         return replace(log, steps=replace(steps, states=states))
 
@@ -136,65 +120,42 @@ class Screening:
         estimator = self._estimator
         findings = estimator.findings
         # Least squares finds a rough model's noise and correlation by itself.
-        learns = self._checks.explains or bool(model.sensors) or any(map(_has_slow_state, logs))
-        pieces = [
-            (number, *piece)
-            for number, log in enumerate(logs)
-            for piece in stretches(model, log, np.inf if learns else _STRETCH)
-        ]
-        given = Readings.joined([readings for _, _, readings in pieces])
-        # For each step of that record, its log and its row there. A link between two has −1.
-        owners = np.concatenate([[*[number] * len(rows), -1] for number, rows, _ in pieces])[:-1]
-        rows = np.concatenate([[*own, own[-1]] for _, own, _ in pieces])[:-1]
-
-        def place(step: int) -> str:
-            log = logs[owners[step] if owners[step] >= 0 else owners[step - 1]]
-            return f"{log.steps.times[rows[step]]:.6g} s of {log.path.name}"
-
-        findings.place = place
+        learns = self._checks.explains or bool(model.sensors)
+        record = LogRecord(model, logs, np.inf if learns else _STRETCH)
+        findings.place = record.place
+        if record.has_slow_state and not model.sensors:
+            # Only a filter can learn from that.
+            learns = True
+            filtered = Explanation(resolution=np.zeros(model.ny))
+            estimator.diagnosis = replace(estimator.diagnosis, explanation=filtered)
         if learns:
-            if any(map(_has_slow_state, logs)) and not model.sensors:
-                # Only a filter can learn from a state that is never read twice in a row.
-                filtered = Explanation(resolution=np.zeros(model.ny))
-                estimator.diagnosis = replace(estimator.diagnosis, explanation=filtered)
-            estimator.learn(given)
-            kept = Readings.joined([estimator.kept[0], *map(_continued, estimator.kept[1:])])
+            learnt = estimator.learn(record.whole)
         else:
-            kept = Readings.joined([self._without_stuck(readings) for _, _, readings in pieces])
-        lost = [
-            np.isnan(a) & ~np.isnan(b) for a, b in zip(_by_step(kept), _by_step(given), strict=True)
-        ]
-        lost_steps = np.hstack(lost).any(axis=1)
-        counted = []
-        for number, log in enumerate(logs):
-            dropped = dict(log.steps.dropped)
-            if (count := np.count_nonzero(lost_steps & (owners == number))) and findings.left_out:
-                reason = _REASONS[findings.left_out.most_common(1)[0][0]]
-                dropped[reason] = dropped.get(reason, 0.0) + float(count * model.dt)
-            counted.append(replace(log, steps=replace(log.steps, dropped=dropped)))
+            learnt = Learnt(len(record.whole), list(map(self._without_stuck, record.parts)))
+        kept = Readings.joined(learnt.kept or [record.whole])
 
-        remembered = [
-            logs[number].steps.states[own[0] : own[-1] + 2, model.ny :] for number, own, _ in pieces
-        ]
-        states = np.hstack([kept.values, np.vstack(remembered)])
-        if model.delay.length and not model.sensors:
-            blanked = np.where(lost[1], np.nan, 0.0)
-            states[:, model.ny :][np.isnan(model.delay.memory(blanked))] = np.nan
-        data = select(kept.along(states), np.flatnonzero(owners >= 0))
-        stated = estimator.posterior.regression.noise
-        doubt = estimator.diagnosis.systematic * stated**2
-        passing = (
-            estimator.posterior.theta_at(estimator.moves, clipped=False)
-            - estimator.posterior.prior.mean
-        )
+        counted = []
+        for log, count in zip(logs, record.lost(kept), strict=True):
+            dropped = dict(log.steps.dropped)
+            if count and findings.left_out:
+                reason = _REASONS[findings.left_out.most_common(1)[0][0]]
+                dropped[reason] = dropped.get(reason, 0.0) + count * model.dt
+            counted.append(replace(log, steps=replace(log.steps, dropped=dropped)))
+        posterior = estimator.posterior
+        concerns = self._concerns(logs, learnt)
+        passing = 0 * posterior.prior.mean
+        if learnt.moves and learnt.passing is not None:
+            passing = posterior.theta_at(learnt.moves, clipped=False) - posterior.prior.mean
+            concerns = [concern for concern in concerns if concern.kind not in ("change", "misfit")]
+            concerns.append(self._late_change(record.place(learnt.passing), passing))
         return Screened(
-            counted,
-            data,
-            self._belief(),
-            doubt,
-            passing,
-            findings.had_no_effect,
-            self._concerns(logs, passing),
+            logs=counted,
+            data=record.transitions(kept),
+            belief=self._belief(learnt),
+            doubt=estimator.diagnosis.systematic * posterior.regression.noise**2,
+            passing=passing,
+            had_no_effect=findings.had_no_effect,
+            concerns=concerns,
         )
 
     def _without_stuck(self, readings: Readings) -> Readings:
@@ -211,13 +172,13 @@ class Screening:
         estimator.findings.faults("stuck", stuck)
         return without_stuck(readings, stuck)
 
-    def _belief(self) -> Prior | None:
+    def _belief(self, learnt: Learnt) -> Prior | None:
         estimator = self._estimator
-        if not estimator.learnt:
+        account = learnt.account
+        if account is None:
             return estimator.posterior.as_prior() if self._model.sensors else None
-        account = estimator.learnt[-1]
         explanation = account.stream.explanation
-        changed = bool({"change", "drift"} & estimator.findings.by_kind.keys())
+        changed = learnt.last_change is not None
         if not (changed or account.stream.noise or explanation.load_rates is not None):
             return None
         belief = estimator.posterior.as_prior()
@@ -232,49 +193,26 @@ class Screening:
             noise[STATES] = np.where(noise[STATES] > 0, explanation.noise.process, 0.0)
         return replace(belief, noise=noise)
 
-    def _concerns(self, logs: Sequence[Log], passing: Array) -> list[Concern]:
-        model = self._model
-        estimator = self._estimator
-        findings = estimator.findings
+    def _concerns(self, logs: Sequence[Log], learnt: Learnt) -> list[Concern]:
+        findings = self._estimator.findings
         # Data that contradict the prior from the first step on are no change of the plant.
-        if estimator.last_change == 0:
+        if learnt.last_change == 0:
             findings.withdraw("change")
         # A direct fit learns the noise, and finds the delay of logs that have clocks, by itself.
-        known = set() if model.sensors else {"noise"}
-        if not model.sensors and all(log.channels for log in logs):
+        known = set() if self._model.sensors else {"noise"}
+        if not self._model.sensors and all(log.channels for log in logs):
             known.add("delay")
-        concerns = [
-            Concern(f.kind, f.text) for f in findings.by_kind.values() if f.kind not in known
-        ]
-        if estimator.passing is None or not findings.place:
-            return concerns
-        moved = (
-            np.abs(passing)
-            > np.abs(passing / np.where(model.prior.std > 0, model.prior.std, np.inf)).max()
-            / 2
-            * model.prior.std
-        )
-        names = listing([model.parameter_names[index] for index in np.flatnonzero(moved)])
+        return [Concern(f.kind, f.text) for f in findings.by_kind.values() if f.kind not in known]
+
+    def _late_change(self, place: str, move: Array) -> Concern:
+        std = self._estimator.posterior.prior.std
+        sizes = np.abs(move) / np.where(std > 0, std, np.inf)
+        moved = np.flatnonzero(sizes > sizes.max() / 2)
         message = (
-            f"The plant has changed late in the logs: from about {findings.place(estimator.passing)} "
-            f"on, other values of {names} fit. That may be a passing disturbance, such as an open "
-            "door, so the prior is centred on the earlier values and wide enough for the last ones. "
-            "For a narrow prior, cut the logs down to the part that is like the runs to come."
+            f"The plant has changed late in the logs: from about {place} on, other values of "
+            f"{listing([self._model.parameter_names[index] for index in moved])} fit. That may be "
+            "a passing disturbance, such as an open door, so the prior is centred on the earlier "
+            "values and wide enough for the last ones. For a narrow prior, cut the logs down to "
+            "the part that is like the runs to come."
         )
-        return [
-            *(concern for concern in concerns if concern.kind != "change"),
-            Concern("change", message),
-        ]
-
-
-def _has_slow_state(log: Log) -> bool:
-    read = np.isfinite(log.steps.states)
-    return bool((read.any(axis=0) & ~(read[1:] & read[:-1]).any(axis=0)).any())
-
-
-def _continued(readings: Readings) -> Readings:
-    return replace(readings, breaks={row: kind for row, kind in readings.breaks.items() if row})
-
-
-def _by_step(readings: Readings) -> tuple[Array, Array, Array]:
-    return readings.values[1:], readings.inputs, readings.rewards
+        return Concern("change", message)

@@ -8,8 +8,8 @@ from scipy.special import ndtri
 
 from cbmpc_ros.fitting.estimate import FitProblem
 from cbmpc_ros.fitting.mistakes import Predictor
+from cbmpc_ros.fitting.record import stretches
 from cbmpc_ros.fitting.recordings import Log
-from cbmpc_ros.fitting.screening import stretches
 from cbmpc_ros.fitting.steps import Steps
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.state_space import StateSpace

@@ -89,7 +89,7 @@ class Blocks:
         """Take θ's covariance, about the prior's mean. Forgetting then returns to that."""
         std = np.linalg.norm(self.root, axis=2, keepdims=True)
         scale = np.where(std > 0, std, 1.0)
-        back = np.linalg.pinv(self.root / scale, 1e-8)
+        back: Array = np.asarray(np.linalg.pinv(self.root / scale, 1e-8))
         # A direction of z that moves no parameter stays as it was.
         idle = np.eye(scale.shape[1]) - back @ (self.root / scale)
         values, axes = np.linalg.eigh(
@@ -156,7 +156,7 @@ class Blocks:
         return triangle
 
     def report(self, doubt: Array, move: Array) -> None:
-        """Widen what is reported: as `tempered` does, and by v·vᵀ for a move v that z may have made.
+        """Widen what is reported: as `tempered` does, and by v·vᵀ for a possible move v of z.
 
         No data are lost, and the mean stays.
         """
@@ -177,7 +177,8 @@ class Blocks:
             doubt, move = self._widening
             own = (doubt > 1) | move.any(axis=1)
             both = np.concatenate([np.linalg.inv(self.tempered(doubt)[MATRIX]), move[..., None]], 2)
-            factor[own] = self.root[own] @ transposed(upper_triangle(transposed(both[own])))
+            columns = np.asarray(both[own])
+            factor[own] = self.root[own] @ transposed(upper_triangle(transposed(columns)))
         return inverse, factor, shift
 
 

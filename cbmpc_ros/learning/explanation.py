@@ -25,7 +25,8 @@ class Explanation:
         noise: That of a filter, where it is not the task's.
         resolution: The size of each sensor's counts, of shape (ny,), or 0 for a fine one.
         load_rates: For each of the task's states, the variance a step of a load's random walk, over
-            that of the state's noise. A load is added to the state at each step. At 0 there is none.
+            that of the state's noise. A load is added to the state at each step. At 0 there is
+            none.
         load: The size of those loads at the start, in the states' units.
         level: By output, how many times larger the innovations are than all this predicts.
     """

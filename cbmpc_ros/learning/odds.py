@@ -2,15 +2,16 @@
 
 Each explanation of the data predicts the innovations, and its cost is −2·log of their likelihood.
 One that claims more than the task states must pay for that claim, and the cheapest wins. By
-Markov's inequality, a claim with the price −2·log α wins on data that fit with a chance of α at most.
+Markov's inequality, a claim with the price −2·log α wins on data that fit with a chance of α at
+most.
 """
 
 import math
 
 from scipy.special import ndtri
 
-# The chance that one check fires in an episode that fits the model. With ten checks and 60 episodes,
-# that is 0.3% of all runs.
+# The chance that one check fires in an episode that fits the model. With ten checks and 60
+# episodes, that is 0.3% of all runs.
 FALSE_ALARM = 5e-6
 # The price of claiming that something has happened.
 PROOF = -2 * math.log(FALSE_ALARM)

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from cbmpc_ros.config.schema import Learning
@@ -34,6 +36,7 @@ class Posterior:
 
     Attributes:
         prior: The belief before any data.
+        learns_noise: Whether the noise levels are learnt too.
         ranges: The parameters' bounds.
         regression: The model's measurements as regressions for θ.
         blocks: The independent posteriors, in batches of one shape.
@@ -49,6 +52,7 @@ class Posterior:
     ) -> None:
         self.prior = prior
         self._learning = learning
+        self.learns_noise = learning.learn_noise
         self.ranges = model.ranges
         self.regression = regression or Regression(model, prior)
         self._columns: dict[int, tuple[int, list[Array | None]]] = {}
@@ -116,7 +120,7 @@ class Posterior:
             whole[:, blocks.batch.outputs] = part.transpose(1, 0, 2)
         return whole[:, UNPADDED]
 
-    def of_blocks(self, values: list[Array] | list[Mask]) -> Array:
+    def of_blocks(self, values: list[NDArray[Any]]) -> Array:
         """Return, by output, a value of the block that it is in, or 0.
 
         Args:
@@ -124,7 +128,7 @@ class Posterior:
         """
         return self.by_output([own[:, None, None] for own in values])[0]
 
-    def by_block(self, whole: Array | Mask) -> list[Array]:
+    def by_block(self, whole: NDArray[Any]) -> list[NDArray[Any]]:
         """Undo `by_output`.
 
         Args:
@@ -192,7 +196,7 @@ class Posterior:
         They are those of each state, the stage reward and the terminal reward, in their units.
         """
         scale = np.ones(self.prior.noise.size + 1)
-        if self._learning.learn_noise:
+        if self.learns_noise:
             for blocks in self.blocks:
                 scale[blocks.batch.outputs] = self.noise_scale(blocks)[:, None]
         return self.prior.noise * scale[UNPADDED]
@@ -203,7 +207,7 @@ class Posterior:
         Args:
             blocks: One entry of `blocks`.
         """
-        if not self._learning.learn_noise:
+        if not self.learns_noise:
             return np.ones(len(blocks.triangle))
         return np.sqrt(np.divide(*self._noise_evidence(blocks)))
 
@@ -220,7 +224,7 @@ class Posterior:
         for blocks in self.blocks:
             draw = (blocks.factor @ rng.standard_normal((*blocks.shift.shape, 1)))[..., 0]
             scales = np.ones(len(draw))
-            if self._learning.learn_noise:
+            if self.learns_noise:
                 squares, freedom = self._noise_evidence(blocks)
                 scales = np.sqrt(squares / rng.chisquare(freedom))
             draws.append(blocks.shift + draw * scales[:, None])
@@ -286,7 +290,7 @@ class Posterior:
 
     def _factor(self, blocks: Blocks) -> Array:
         """Return the square root of the covariance, with the noise level integrated out."""
-        if not self._learning.learn_noise:
+        if not self.learns_noise:
             return blocks.factor
         squares, freedom = self._noise_evidence(blocks)
         return blocks.factor * np.sqrt(squares / (freedom - 2))[:, None, None]

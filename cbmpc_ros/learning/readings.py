@@ -59,7 +59,7 @@ class Readings:
 
     @classmethod
     def joined(cls, parts: Sequence["Readings"]) -> "Readings":
-        """Return one record. A part that begins anew is linked on by a step that measures nothing."""
+        """Return one record. A part that begins anew is linked on by an empty step."""
         first = parts[0]
         steps = [first.steps[: len(first)]]
         values = [first.values]

@@ -103,19 +103,21 @@ class Stream:
         residuals, features, variances, states = map(np.concatenate, zip(*parts[:-1], strict=True))
         return Innovations(residuals, features, variances, states, stream)
 
-    def state(self, theta: Array, spread: Array) -> tuple[Array, Array]:
-        """Return the filter's state at θ, and its error [one column each] if θ is off by `spread`."""
+    def state(self, theta: Array, spread: Array | None = None) -> tuple[Array, Array]:
+        """Return the filter's state at θ, and how it moves along each column of a spread of θ."""
         assert self.filter
+        spread = np.empty((theta.size, 0)) if spread is None else spread
         columns = self.regression.learnt_dynamic
         moved = self.filter.sensitivity @ (theta - self.filter.theta)[columns]
         return self.filter.mean + moved, self.filter.sensitivity @ spread[columns]
 
-    def load(self, theta: Array, spread: Array) -> tuple[Array, Array]:
+    def load(self, theta: Array, spread: Array | None = None) -> tuple[Array, Array]:
         """Return the load on each of the task's states at θ, and its error as `state` does."""
         model = self.space.model
         regression = self.regression
         size = model.nx_task
         explanation = self.explanation
+        spread = np.empty((theta.size, 0)) if spread is None else spread
         errors = np.zeros((size, spread.shape[1]))
         if explanation.load_rates is None:
             return np.zeros(size), errors
@@ -137,17 +139,17 @@ class Stream:
         regression = self.regression
         if self.filter:
             own = changed[regression.learnt_dynamic]
-            mean, _ = self.state(np.where(changed, theta, self.filter.theta), std[:, None])
+            mean, _ = self.state(np.where(changed, theta, self.filter.theta))
             errors = self.filter.sensitivity * (std * changed)[regression.learnt_dynamic]
             covariance = self.filter.covariance + errors @ errors.T
             state = FilterState(mean, covariance, self.filter.sensitivity * ~own, self.filter.theta)
             return replace(self, filter=state)
         if self.loads:
             residuals, features, variance = self.loads
-            own = features * changed[regression.columns]
+            moving = features * changed[regression.columns]
             shift = (theta - regression.mean)[regression.columns]
-            residuals = residuals - np.bincount(regression.rows, own * shift, residuals.size)
-            return replace(self, loads=LoadState(residuals, features - own, variance))
+            residuals = residuals - np.bincount(regression.rows, moving * shift, residuals.size)
+            return replace(self, loads=LoadState(residuals, features - moving, variance))
         return self
 
     @property
@@ -193,8 +195,10 @@ class Stream:
         kept = rates > 0
         variance = np.where(last.variance > 0, last.variance, UNKNOWN_LOAD)
         last = LoadState(last.residuals * kept, last.features * kept[regression.rows], variance)
-        *whitened, loads = without_loads(last, rates, residuals, features, regression.rows)
-        return Innovations(*whitened, states, replace(self, loads=loads))
+        residuals, features, variances, loads = without_loads(
+            last, rates, residuals, features, regression.rows
+        )
+        return Innovations(residuals, features, variances, states, replace(self, loads=loads))
 
     def _filtered(
         self, readings: Readings, memory: Array, first: Break, noise: Noise, theta: Array
@@ -215,14 +219,14 @@ class Stream:
         sensors, repeats = self._sensor_variances(readings, noise)
         at = readings.contexts
         inputs = np.vstack([model.delay.initial, readings.inputs])
-        moves = np.arange(count + 1) > 0
+        moves = np.sign(np.arange(count + 1.0))
         steps = FilterSteps(
             moves, np.vstack([at[0], at[:-1]]), at, inputs, readings.values, added, sensors
         )
         state = self.filter or self._first_state(kalman, steps, memory, loads, theta)
         state = _with_loads(state, model.nx, UNKNOWN_LOAD * loads)
         stream = replace(self, filter=state, repeats=repeats)
-        before = stream.state(theta, np.empty((theta.size, 0)))[0][None, : model.nx]
+        before = stream.state(theta)[0][None, : model.nx]
         residuals = np.full((count, regression.noise.size), np.nan)
         features = np.zeros((count, regression.rows.size))
         if not count:

@@ -307,7 +307,7 @@ class Controller:
         return bool(belief and belief.revisions != revisions)
 
     def _posed(self, step: int) -> Posed | None:
-        """Return a step's problem as it is before its reading, so that `prepare` changes nothing."""
+        """Return a step's problem before its reading, so that `prepare` changes nothing."""
         posed = self._prepared
         self._prepared = None
         last = self._planner.problem

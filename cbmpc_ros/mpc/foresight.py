@@ -76,7 +76,7 @@ class Foresight:
         return variance
 
     def _factors(self) -> list[Array]:
-        """The symmetric root leaves an offset as it is in the directions that nothing has measured."""
+        """The symmetric root leaves an offset as it is where nothing has been measured."""
         factors = []
         for blocks, (first, back) in zip(self._belief.posterior.blocks, self._first, strict=True):
             shrunk = back @ blocks.factor

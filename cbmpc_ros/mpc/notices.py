@@ -58,24 +58,24 @@ class Notices:
             sent = "the input is zero, or the nearest to it. State a safe input, if that is unsafe."
         self._say("no plan", step, f"{cause}, so {sent}")
 
-    def found(self, kind: str, verdict: Verdict) -> None:
+    def found(self, verdict: Verdict) -> None:
         """Say what a review of the latest steps has found."""
         account = verdict.account
         steps = account.readings.steps.astype(int)
         text = ""
-        if kind == "change" and verdict.change:
+        if verdict.change:
             names = listed(account.stream.regression.names, verdict.change.outputs)
             text = (
-                f"the plant has changed. From about step {steps[verdict.change.cuts[0]]} on, {names} "
-                "followed other parameters. The belief is reopened, and the margins with it."
+                f"the plant has changed. From about step {steps[verdict.change.cuts[0]]} on, "
+                f"{names} followed other parameters. The belief is reopened, and the margins with it."
             )
-        elif kind == "no_effect" and verdict.no_effect:
+        elif verdict.no_effect:
             names = listed(self._model.input_names, verdict.no_effect.inputs)
             text = (
                 f"the input {names} has had no effect since about step "
                 f"{steps[verdict.no_effect.onset]}. Check that the drive is on and obeys."
             )
-        self._say(kind, steps[-1] + 1, text)
+        self._say("change" if verdict.change else "no effect", steps[-1] + 1, text)
 
     def shortened(self, plan: Plan) -> None:
         """Count a plan that is only the first part of what was to be planned."""

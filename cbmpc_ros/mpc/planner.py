@@ -228,7 +228,11 @@ class Planner:
     def _adapt(self, step: int) -> None:
         """Follow the belief: at each step if the method adapts, and else once it finds a fault."""
         belief = self._belief
-        if not (belief and (self._adaptation or belief.has_departed)):
+        if belief is None:
+            return
+        # To ask for it learns the latest step, which may find something.
+        mean = belief.mean
+        if not (self._adaptation or belief.has_departed):
             return
         sample = self._sample
         parameters = sample.parameters
@@ -236,18 +240,20 @@ class Planner:
             parameters = self._adaptation.parameters(step, belief.has_reopened)
         elif belief.has_reopened:
             # The draw was of a plant that is no more.
-            parameters = np.where(belief.stream.regression.dynamic, belief.mean, parameters)
+            parameters = np.where(belief.stream.regression.dynamic, mean, parameters)
         sample = replace(
             sample,
             parameters=parameters,
-            mean=belief.mean,
+            mean=mean,
             spread=belief.spread,
             excess_noise=belief.diagnosis.excess_noise,
             delay=belief.stream.explanation.delay,
         )
         if self._model.load is not None:
             sample = loaded_sample(
-                sample, belief.load(parameters)[0], *belief.load(sample.mean, sample.spread)
+                sample,
+                belief.stream.load(parameters)[0],
+                *belief.stream.load(sample.mean, sample.spread),
             )
         self._parameters = sample.parameters
         if self._guard:

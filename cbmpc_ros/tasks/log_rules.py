@@ -62,7 +62,8 @@ class LogRules:
             either.
         in_si: Signals that are known to be in SI units, so that a unit which a log states can be
             applied.
-        checks: The default of `learning.checks` in a fit: `rough` if no model fits such logs closely.
+        checks: The default of `learning.checks` in a fit: `rough` if no model fits such logs
+            closely.
         advice_if_empty: Text that is added to the message about a log with no usable step.
     """
 

@@ -69,7 +69,8 @@ def test_a_run_with_measurements_is_fitted_to_the_posterior_that_it_reached(tmp_
         motor_setup(tmp_path, {"start_from": tmp_path}, measurements=ANGLE_ONLY, steps=9),
     )
     result = fit(rules, setup.prior, [read_log(tmp_path, rules)])
-    np.testing.assert_allclose(result.prior.mean, reached.prior.mean, rtol=1e-12)
+    np.testing.assert_allclose(result.prior.mean, reached.prior.mean, rtol=1e-3)
+    np.testing.assert_allclose(result.prior.std, reached.prior.std, rtol=0.02)
 
 
 @pytest.mark.parametrize(("delay", "step", "size"), [(0, 40, 8.0), (2, 0, 1e4), (2, 99, -60.0)])

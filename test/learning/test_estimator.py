@@ -95,8 +95,6 @@ def test_a_faulty_sensor_is_named_and_does_not_move_the_belief(
     [
         ({"noise_scale": 4.0}, "noise", "learn_noise"),
         ({"friction": 0.08}, "misfit", "friction"),
-        ({"delay": 1}, "delay", "set_delay(1)"),
-        ({"delay": 2}, "delay", "set_delay(2)"),
         ({"sensors": SENSORS}, "sensor_noise", "set_measurements"),
         (
             {"sensors": SENSORS * [1, 0], "differenced": True},
@@ -110,6 +108,17 @@ def test_a_wrong_model_is_named_and_widens_the_belief(setup, clean_std, faults, 
     (warning,) = learner.warnings
     assert warning.kind == kind and advice in warning.text
     assert (belief(learner)[1] > 2.5 * clean_std).all()
+
+
+@pytest.mark.parametrize("delay", [1, 2])
+def test_a_delay_that_is_not_stated_is_named_and_gives_the_posterior_of_one_that_is(
+    setup, tmp_path, delay
+):
+    stated = motor_setup(tmp_path, delay=delay)
+    found, right = (taught(own, Motor.drawn(0, delay=delay), 4) for own in (setup, stated))
+    (warning,) = found.warnings
+    assert warning.kind == "delay" and f"set_delay({delay})" in warning.text
+    np.testing.assert_allclose(belief(found), belief(right), rtol=1e-9)
 
 
 def test_louder_noise_gives_the_posterior_of_a_task_that_states_it(setup, tmp_path):

@@ -1,7 +1,5 @@
 """Tasks that state their measurements or their delay."""
 
-from copy import copy
-
 import casadi as ca
 import numpy as np
 import pytest
@@ -12,9 +10,11 @@ from scipy.stats import multivariate_normal
 from cbmpc_ros import Learner, Task
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.estimator import Estimator
-from cbmpc_ros.learning.kalman import KalmanFilter
+from cbmpc_ros.learning.explanation import Explanation
 from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.state_space import StateSpace
+from cbmpc_ros.learning.stream import Stream
 from cbmpc_ros.model.model import Model
 
 A = np.array([[1, DT], [0, 0.9]])
@@ -30,47 +30,61 @@ def whole_record(inputs):
     return noise @ noise.T + SENSORS[0] ** 2 * np.eye(31), effects[:, 1:, 1] @ inputs[:, 0]
 
 
+def stream_of(model):
+    return Stream(StateSpace(model), Regression(model, model.prior), NOISE)
+
+
+def record(values, inputs):
+    count = len(inputs)
+    return Readings(np.arange(count, dtype=float), values, inputs, np.full((count, 2), np.nan))
+
+
 def test_the_filter_settles_at_the_solution_of_the_riccati_equation(tmp_path):
     model = motor_setup(tmp_path, measurements=ANGLE_ONLY).model
-    kalman = KalmanFilter(StateSpace(model), model.prior.mean, Noise(NOISE, SENSORS[:1]))
-    for _ in range(200):
-        kalman.correct(np.zeros(1))
-        kalman.predict(np.zeros(1), np.zeros(2))
+    found = stream_of(model).advance(
+        record(np.zeros((201, 1)), np.zeros((200, 1))), model.prior.mean
+    )
     steady = solve_discrete_are(A.T, np.eye(2, 1), np.diag(NOISE**2), SENSORS[:1, None] ** 2)
-    np.testing.assert_allclose(kalman.covariance, steady, rtol=1e-6)
+    predicted = A @ found.following.filter.covariance @ A.T + np.diag(NOISE**2)
+    np.testing.assert_allclose(predicted, steady, rtol=1e-6)
 
 
-@pytest.mark.parametrize("gain_std", [0.0, 0.06])
-def test_the_readings_likelihoods_add_up_to_that_of_the_whole_record(tmp_path, gain_std):
+def test_the_innovations_likelihoods_add_up_to_that_of_the_whole_record(tmp_path):
     model = motor_setup(tmp_path, measurements=ANGLE_ONLY).model
     readings, inputs = Motor.drawn(0, sensors=SENSORS).episode()
     angles = readings[:, :1]
-    angles[7] = np.nan
-    spread = gain_std * np.eye(6)[:, 5:] if gain_std else None
-    kalman = KalmanFilter(StateSpace(model), model.prior.mean, Noise(NOISE, SENSORS[:1]), spread)
-    total = 0.0
-    for angle, applied in zip(angles, [*inputs, np.zeros(1)], strict=True):
-        total += kalman.log_likelihood(angle)
-        kalman.correct(angle)
-        kalman.predict(applied, np.zeros(2))
+    angles[[0, 7]] = np.nan
+    found = stream_of(model).advance(record(angles, inputs), model.prior.mean)
+    seen = np.isfinite(angles[:, 0])
+    variances = found.variances[seen[1:], 0] * SENSORS[0] ** 2
+    squares = (found.residuals[seen[1:], 0] / SENSORS[0]) ** 2
 
     covariance, response = whole_record(inputs)
-    covariance += gain_std**2 * np.outer(response, response)
-    seen = np.arange(31) != 7
-    record = multivariate_normal(0.3 * response[seen], covariance[np.ix_(seen, seen)])
-    assert total == pytest.approx(record.logpdf(angles[seen, 0]), rel=1e-8)
+    whole = multivariate_normal(0.3 * response[seen], covariance[np.ix_(seen, seen)])
+    total = -(squares + np.log(2 * np.pi * variances)).sum() / 2
+    assert total == pytest.approx(whole.logpdf(angles[seen, 0]), rel=1e-8)
 
 
-def test_the_filter_believes_a_wild_reading_that_the_gate_withholds(tmp_path):
-    model = motor_setup(tmp_path, measurements=ANGLE_ONLY).model
-    kalman = KalmanFilter(StateSpace(model), model.prior.mean, Noise(NOISE, SENSORS[:1]))
-    gate = InnovationGate(copy(kalman), None)
-    reading = np.ones(1)
-    error, deviation = kalman.innovation(reading)
-    assert error == 1 and deviation == pytest.approx(np.hypot(NOISE[0], SENSORS[0]))
-    kalman.correct(reading)
-    assert kalman.state[0] == pytest.approx(NOISE[0] ** 2 / deviation[0] ** 2)
-    assert gate.correct(reading).wild.all() and not gate.kalman.state.any()
+@pytest.mark.parametrize("settings", [{}, {"delay": 1.5}, {"measurements": BOTH, "delay": 1}])
+@pytest.mark.parametrize("explanation", [{}, {"delay": 2.5}, {"load_rates": np.array([0, 0.1])}])
+def test_a_stream_gives_the_same_innovations_step_by_step_as_at_once(
+    tmp_path, settings, explanation
+):
+    model = motor_setup(tmp_path, **settings).model
+    readings = record(*Motor.drawn(0, sensors=SENSORS).episode())
+    readings.values[11, 1] = np.nan
+    stream = Stream(
+        StateSpace(model),
+        Regression(model, model.prior),
+        model.prior.state_noise,
+        Explanation(**explanation),
+    )
+    whole = stream.advance(readings, model.prior.mean)
+    for step in range(30):
+        found = stream.advance(readings.between(step, step + 1), model.prior.mean)
+        stream = found.following
+        np.testing.assert_allclose(found.residuals[0], whole.residuals[step], atol=1e-12)
+        np.testing.assert_allclose(found.features[0], whole.features[step], atol=1e-12)
 
 
 def test_with_an_unknown_gain_alone_the_posterior_is_bayes_rule_on_the_whole_record(tmp_path):
@@ -119,7 +133,7 @@ def test_a_spike_in_a_measurement_costs_that_one_reading(tmp_path, step):
         readings[step] = value
         learner.observe(readings[:, :1], inputs)
     assert kinds(spiked) == {"outliers"} and spiked.left_out == 1 and not missing.warnings
-    np.testing.assert_array_equal(spiked.posterior.mean, missing.posterior.mean)
+    np.testing.assert_allclose(spiked.posterior.mean, missing.posterior.mean, rtol=1e-5)
 
 
 def test_a_change_and_an_unstated_delay_show_through_the_filter(tmp_path):

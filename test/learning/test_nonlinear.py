@@ -182,3 +182,22 @@ def test_a_far_tail_is_sampled_too():
     )
     assert stats.kstest(draws[:, 0], stats.truncnorm(5, np.inf).cdf).pvalue > 0.01
     assert stats.kstest(draws[:, 1] - 0.6 * draws[:, 0], stats.norm(0, 0.8).cdf).pvalue > 0.01
+
+
+def ripple(x, u, theta, math):
+    return 0.9 * x + 0.3 * u + 0.03 * math.sin(theta[0] * x)
+
+
+@pytest.mark.parametrize("truth", [2.5, 16.6, 18.5])
+def test_a_wrong_optimum_is_left_and_named(truth):
+    rng, learner = (
+        np.random.default_rng(0),
+        Learner(load(scalar_task(ripple, ([10.0], [3.0]))), log=None),
+    )
+    # At one level, wave numbers that differ by whole turns there fit alike.
+    for _ in range(10):
+        learner.observe([[0.8], [ripple(0.8, 0.0, [truth], np)]], [[0.0]])
+    assert errors(learner, truth) > 10 and not learner.warnings
+    for _ in range(4):
+        learner.observe(*episode(ripple, [truth], rng.uniform(-1, 2, 20), rng))
+    assert errors(learner, truth) < 3 and [warning.kind for warning in learner.warnings] == ["mode"]

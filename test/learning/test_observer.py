@@ -126,7 +126,7 @@ def test_under_a_delay_that_was_found_the_plan_starts_where_the_next_input_acts(
     assert state[1] == 0 and observer.ahead()[1] == pytest.approx(speed)
 
 
-def test_a_delay_that_is_not_stated_passes_the_stop_only_until_it_is_found(setup):
+def test_a_delay_that_is_not_stated_is_found_before_the_stop_is_reached(setup):
     learner, controller = Learner(setup), Controller(setup.model, setup.config)
     rng, tops = np.random.default_rng(0), []
     for episode in range(4):
@@ -138,7 +138,7 @@ def test_a_delay_that_is_not_stated_passes_the_stop_only_until_it_is_found(setup
             states.append(rng.normal([angle + DT * speed, 0.9 * speed + 0.3 * sent[-3][0]], NOISE))
         learner.observe(states, sent[2:])
         tops.append(np.max(states, axis=0)[0])
-    assert tops[0] > 2 > max(tops[1:]) and min(tops) > 1
+    assert max(tops) < 2 and min(tops) > 1.8
 
 
 def test_a_filter_rides_out_one_wild_reading_and_believes_a_jump_that_stays(tmp_path):

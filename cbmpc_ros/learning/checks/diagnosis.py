@@ -11,8 +11,8 @@ from cbmpc_ros.learning.checks.misfit import find_dependence, systematic
 from cbmpc_ros.learning.checks.outliers import LASTING, LEAST_FOR_SCALE, lasting
 from cbmpc_ros.learning.checks.residuals import ResidualStatistics
 from cbmpc_ros.learning.checks.sensor_noise import as_read, find_difference
-from cbmpc_ros.learning.checks.settings import CheckSettings
 from cbmpc_ros.learning.explanation import AS_STATED, Explanation
+from cbmpc_ros.learning.gauss_newton import SETTLED
 from cbmpc_ros.learning.loads import steady_variance
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.outputs import STATES
@@ -38,7 +38,7 @@ class Diagnosis:
     systematic: Array
     explanation: Explanation = AS_STATED
     excess_noise: Array | None = None
-    against_model: Mask | None = None
+    against_model: Mask | bool = False
     was_wild: Mask | bool = False
     follows: dict[int, tuple[str, float]] = field(default_factory=dict)
     difference: tuple[int, int] | None = None
@@ -56,13 +56,14 @@ class Diagnosis:
         """How many rows count as one."""
         return self.statistics.level**2 * self.statistics.redundancy
 
-    def level(self, settings: CheckSettings) -> Array:
-        """Return the size that the next innovations are judged by."""
-        statistics = self.statistics
-        # A rough model's stated noise is not trusted even until it is refuted.
-        return (
-            statistics.level if settings.explains else np.sqrt(np.maximum(statistics.variance, 1.0))
-        )
+    def is_like(self, other: "Diagnosis") -> bool:
+        """Say whether another diagnosis explains and weighs the readings alike."""
+        a = self.explanation
+        b = other.explanation
+        if _kind(a) != _kind(b) or a.delay != b.delay or a.noise is not b.noise:
+            return False
+        same_loads = bool(np.all(a.load_rates == b.load_rates))
+        return same_loads and np.allclose(self.discount, other.discount, SETTLED)
 
     def after(self, account: Account) -> "Diagnosis":
         """Return the diagnosis with one more account."""
@@ -70,11 +71,14 @@ class Diagnosis:
         if not judge.settings.judges:
             return self
         explanation = account.stream.explanation
-        # Where an episode has one row, such as a terminal reward, outliers last from one to the next.
+        # Where an episode has one row, such as a terminal reward, outliers last from one to the
+        # next.
         few = account.valid.sum(axis=0) < LEAST_FOR_SCALE
         against_model = lasting(account.outliers, account.residuals) | (
             account.outliers & few & self.was_wild
         )
+        if judge.hindsight and explanation.load_rates is not None:
+            explanation = replace(explanation, load=_mean_load(account))
         statistics = self.statistics
         if _kind(explanation) != _kind(self.explanation):
             statistics = ResidualStatistics.at(np.ones(few.size))
@@ -106,7 +110,7 @@ class Diagnosis:
             lasts[list(found.difference)] = statistics.level[list(found.difference)] ** 2
         return replace(found, systematic=lasts, excess_noise=_excess_noise(account, statistics))
 
-    def report(self, account: Account, findings: Findings, names_noise: bool) -> None:
+    def report(self, account: Account, findings: Findings) -> None:
         """Name the causes, and describe what is left unexplained."""
         model = account.stream.space.model
         statistics = self.statistics
@@ -125,14 +129,18 @@ class Diagnosis:
         wrong = (self.systematic > 0) & left & (sensed | (account.stream.noise is None))
         if (rates := explanation.load_rates) is not None and not self.difference:
             loaded = sensed if model.sensors else np.pad(rates > 0, (0, sensed.size - rates.size))
-            findings.load(loaded, mean_load(account), rates.max() > CONSTANT)
+            assert explanation.load is not None
+            findings.load(loaded, explanation.load, rates.max() > CONSTANT)
         elif wrong.any():
             worst = int(np.argmax(level * wrong))
             # Errors that last follow any state that moves slowly, whatever their cause.
             follows = "" if statistics.persistent[worst] else self.follows[worst][0]
             findings.misfit(wrong, level[worst], statistics.correlation[worst], follows)
         named = sensed & (_kind(explanation) != _kind(AS_STATED))
-        if names_noise and (noisy := statistics.too_large & left & ~wrong & ~named).any():
+        if (
+            not account.judge.posterior.learns_noise
+            and (noisy := statistics.too_large & left & ~wrong & ~named).any()
+        ):
             findings.noise(noisy, level[noisy].max())
 
     def _follows(
@@ -157,15 +165,14 @@ def _kind(explanation: Explanation) -> tuple[bool, ...]:
     return bool(explanation.delay), bool(explanation.noise), explanation.load_rates is not None
 
 
-def mean_load(account: Account) -> Array:
+def _mean_load(account: Account) -> Array:
     """Return the load a step that an episode's states bore on average, by the task's state."""
     stream = account.stream
-    size = stream.space.model.nx_task
     rates = stream.explanation.load_rates
     assert rates is not None
     constant = account.explained(load_rates=CONSTANT * (rates > 0))
     following = constant.stream.advance(account.readings, account.theta).following
-    return np.nan_to_num(following.load(account.theta, np.empty((account.theta.size, 0)))[0][:size])
+    return np.nan_to_num(following.load(account.theta)[0])
 
 
 def _excess_noise(account: Account, statistics: ResidualStatistics) -> Array | None:

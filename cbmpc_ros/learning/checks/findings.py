@@ -166,9 +166,9 @@ class Findings:
         """Note that the marked outputs followed other parameters for too short a time to tell."""
         self._note(
             "misfit",
-            f"{self._names(which)} followed other parameters {self._since(step)}. That is too short "
-            "to tell a change of the plant from a passing disturbance, so those steps were left "
-            "out, and the belief was widened to hold both.",
+            f"{self._names(which)} followed other parameters {self._since(step)}. That is too "
+            "short to tell a change of the plant from a passing disturbance, so those steps were "
+            "left out, and the belief was widened to hold both.",
         )
 
     def load(self, which: Mask, sizes: Array, moves: bool) -> None:

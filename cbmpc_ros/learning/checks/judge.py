@@ -272,7 +272,7 @@ class Account:
         price = PROOF * (judge.level == 1) * judge.settings.explains
         costs -= np.maximum(self.level_gain - price, 0.0)
         # A block's outputs share what its parameters had to give.
-        used = judge.posterior.by_block(self.valid.any(axis=0))
+        used = judge.posterior.by_block(self.valid.sum(axis=0) > 0)
         shares = [
             (
                 (fit.solution.distance + fit.solution.volume)[:, None]

@@ -28,7 +28,7 @@ class ModeSearch:
         self._refuted = 0
 
     def better_than(self, account: Account) -> Account | None:
-        """Take an episode, and return the account of those before it at a better optimum, if any."""
+        """Take an episode. If there is a better optimum, return the earlier ones fitted there."""
         earlier = list(self._episodes)
         self._episodes.append(account.readings)
         judge = account.judge

@@ -16,7 +16,7 @@ from cbmpc_ros.model.arrays import Array, Mask
 # Friction that holds a plant against more than this part of an input's range is a fault too.
 _FRICTION = 1 / 8
 # Each input that is tried alone costs some fits.
-_MOST_ALONE = 8
+MOST_ALONE = 8
 
 
 class NoEffect(NamedTuple):
@@ -51,10 +51,12 @@ def find_no_effect(account: Account, onsets: list[int], to_beat: float) -> NoEff
     if not misses.max() > 0:
         return None
     groups = [np.ones(model.nu, bool)]
-    if 1 < model.nu <= _MOST_ALONE:
+    if 1 < model.nu <= MOST_ALONE:
         groups += list(np.eye(model.nu, dtype=bool))
     best = None
     for onset, group in product(sorted({int(misses.argmax()), *onsets}), groups):
+        if np.isnan(sent[onset:, group]).all():
+            continue
         missed = expected[onset:].sum()
         for claim in _claims(account, onset, group, missed):
             if claim.cost < to_beat:

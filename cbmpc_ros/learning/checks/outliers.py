@@ -12,7 +12,8 @@ from cbmpc_ros.model.arrays import Array, Mask
 
 # A median of fewer measurements says too little about their noise.
 LEAST_FOR_SCALE = 5
-# A sensor's spike spoils two steps, with errors of both signs. So three of one sign are the plant's.
+# A sensor's spike spoils two steps, with errors of both signs. So three of one sign are the
+# plant's.
 LASTING = 3
 _MOST_REWEIGHTINGS = 6
 
@@ -69,7 +70,7 @@ def charges(outliers: Mask, surprises: Array) -> Array:
         sizes = np.nan_to_num(surprises, posinf=1e100, neginf=-1e100).clip(-1e100, 1e100)
         goes_on = np.vstack([np.zeros_like(outliers[:1]), outliers[:-1]])
         sizes = np.fmin(np.abs(sizes), np.abs(sizes - goes_on * np.roll(sizes, 1, axis=0)))
-        steps = outliers.any(axis=1)
+        steps = outliers.sum(axis=1) > 0
         begins = (steps & ~np.r_[False, steps[:-1]])[:, None] & (outliers.cumsum(axis=1) == 1)
         cost = outliers * (np.where(begins, PROOF, CLEAR) + np.log1p(sizes**2))
     return cost

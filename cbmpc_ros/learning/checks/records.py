@@ -1,4 +1,4 @@
-"""Records that are false in places: a reading, an input that did not act, or a state that jumped."""
+"""Records that are false in places: in a reading, in an input, or by a jump of the state."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -53,7 +53,7 @@ def without_faulty_readings(account: Account) -> Iterator[Account]:
 
 
 def _one_at_a_time(account: Account, wild_in: Callable[[Account], Array]) -> Iterator[Account]:
-    """Blank the first wild reading of each run: a filter follows it, and so finds the next ones wild."""
+    """Blank the first wild reading of each run, since it makes a filter find the next ones wild."""
     size = account.readings.values.shape[1]
     blank = np.zeros(account.valid.shape, bool)
     errors = np.zeros(blank.shape)
@@ -61,7 +61,7 @@ def _one_at_a_time(account: Account, wild_in: Callable[[Account], Array]) -> Ite
     start = account
     for _ in range(2 * patience):
         sizes = wild_in(account)[:, :size]
-        wild = sizes.any(axis=1)
+        wild = np.abs(sizes).max(axis=1) > 0
         if not wild.any():
             return
         steps = np.flatnonzero(wild & ~np.r_[False, wild[:-1]])
@@ -84,12 +84,12 @@ def _one_at_a_time(account: Account, wild_in: Callable[[Account], Array]) -> Ite
 
 
 def with_jumps(account: Account) -> Iterator[Account]:
-    """Yield accounts in which a filtered state was not where it should be: at the start, or later."""
+    """Yield accounts in which a filtered state was far from its stated start, or jumped later."""
     if not account.stream.noise:
         return
     readings = account.readings
     size = readings.values.shape[1]
-    wild = account.outliers[:, :size].any(axis=1, keepdims=True)
+    wild = account.outliers[:, :size].sum(axis=1, keepdims=True) > 0
     options = [[run.start + 1 for _, run in runs_of(wild, 2)]]
     foreseen = (np.abs(account.foreseen[:-1, :size]) > account.limit).any(axis=1)
     if foreseen.any() and [int(foreseen.argmax()) + 1] not in options:

@@ -1,4 +1,4 @@
-"""The size of the innovations and their correlation in time, for each output, over many episodes."""
+"""The size of each output's innovations and their correlation in time, over many episodes."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,8 @@ class ResidualStatistics:
         fading: The same with squared weights, which tell how many terms a fading sum is worth.
         too_large: Marks the outputs whose residuals are larger than stated.
         correlated: Marks those whose errors last from one step to the next.
-        filtered: Whether they are a filter's. Its errors last wherever it overrates a sensor's noise.
+        filtered: Whether they are a filter's. Its errors last wherever it overrates a sensor's
+            noise.
     """
 
     sums: Array

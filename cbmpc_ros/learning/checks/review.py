@@ -98,7 +98,7 @@ def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
         stuck,
         None if no_effect else change,
         no_effect,
-        scan.remembered(change and Suspicion(change.cuts, [], change.breadths))
+        scan.remembered(Suspicion(change.cuts, [], change.breadths) if change else None)
         if judge.hindsight
         else None,
     )
@@ -155,7 +155,7 @@ def _checks(account: Account, is_refuted: bool) -> list[Check]:
 def _far_change(account: Account, humble: Account) -> Change | None:
     """Look for other parameters as widely as the prior reaches, where no tangent leads."""
     wrong = account.judge.posterior.by_block(account.costs > PROOF)
-    gains = [PROOF * own.any(axis=1) for own in wrong]
+    gains = [np.where(own.any(axis=1), PROOF, 0.0) for own in wrong]
     return try_change(
         account, Suspicion([0], gains, [np.ones(own.size) for own in gains]), humble, thorough=True
     )

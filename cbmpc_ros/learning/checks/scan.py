@@ -1,7 +1,8 @@
 """Where the plant may have changed: from some step on, z is off by δ ~ N(0, breadth²·I).
 
 The breadth is in the prior's standard deviations. A small one finds a shift that makes no outliers,
-and a large one a plant that has left its prior. One fit gives the scores for every step and breadth.
+and a large one a plant that has left its prior. One fit gives the scores for every step and
+breadth.
 """
 
 from itertools import pairwise
@@ -17,7 +18,7 @@ from cbmpc_ros.learning.readings import runs_of
 from cbmpc_ros.model.arrays import Array, Mask
 
 # Halfway between two of these, a change costs under 1 more for each direction than at its own.
-_BREADTHS = 4.0 ** np.arange(-5, 5)
+_BREADTHS: Array = np.power(4.0, np.arange(-5.0, 5.0))
 # The steps that a scan tries at once, before it looks closer.
 _GRID = 8
 
@@ -38,7 +39,7 @@ class ShiftScore(NamedTuple):
         return ShiftScore(self.slope * kept[:, None, None], self.covariance * kept[:, None, None])
 
     def gains(self, widest: float) -> tuple[Array, Array]:
-        """Return what the best breadth gains, b²·uᵀ(I + b²V)⁻¹u − log|I + b²V|, and that breadth."""
+        """Return the most that b²·uᵀ(I + b²V)⁻¹u − log|I + b²V| comes to, and that breadth b."""
         slope, covariance = self
         ridge = np.eye(slope.shape[-2]) * (1 / widest**2 + 1e-12 * np.abs(covariance))
         # No breadth gains more than this, which spares most blocks the rest.
@@ -75,7 +76,7 @@ class Scan:
             solution = fit.solution if alike else fit.trial.solve(np.nan_to_num(precision))
             roots = np.sqrt(solution.precision)[..., None]
             rows = np.concatenate([solution.spread, solution.residuals[..., None]], axis=3) * roots
-            self._parts.append((rows, np.linalg.inv(solution.root)))
+            self._parts.append((rows, np.asarray(np.linalg.inv(solution.root))))
 
     def scores(self, onsets: list[int], ramp: bool = False) -> list[ShiftScore]:
         """Return each batch's scores by onset. With `ramp`, δ grows evenly from step 0 instead."""
@@ -127,7 +128,9 @@ class Scan:
     def best(self) -> "Suspicion | None":
         """Return the likeliest change, if any comes halfway to a proof."""
         count = len(self.account.readings)
-        starts = [run.start for _, run in runs_of(self.account.outliers.any(axis=1, keepdims=True))]
+        starts = [
+            run.start for _, run in runs_of(self.account.outliers.sum(axis=1, keepdims=True) > 0)
+        ]
         first = 0
         last = count - 1
         while True:

@@ -41,7 +41,7 @@ def resolutions(values: Array, reach: Array) -> Array:
 
 
 def with_resolution(account: Account) -> Account:
-    """Return the account that allows for the sensors' counts, if they are large enough to matter."""
+    """Return the account that allows for the sensors' counts, if those matter."""
     stream = account.stream
     model = stream.space.model
     values = account.readings.values

@@ -21,7 +21,8 @@ def find_stuck(account: Account) -> Mask:
     """Mark the runs of two or more repeats that no parameters explain, by step and output.
 
     A sound reading repeats too: behind a coarse sensor, at rest, or as a reward that is zero. So
-    each run is judged by the belief that all other readings lead to, and that belief may bend to it.
+    each run is judged by the belief that all other readings lead to, and that belief may bend to
+    it.
     """
     readings = account.readings
     repeats = readings.repeats(account.valid.shape[1]) & (account.stream.regression.noise > 0)
@@ -66,7 +67,7 @@ def find_stuck(account: Account) -> Mask:
 def without_stuck(readings: Readings, stuck: Mask) -> Readings:
     """Blank stuck readings. If a run begins with the record, its first reading is false too."""
     first = np.zeros(readings.values.shape, bool)
-    first[0] = stuck[0, : first.shape[1]]
+    first[0] = stuck[0, : readings.values.shape[1]]
     return readings.without(stuck).without_values(first)
 
 

@@ -6,14 +6,15 @@ from itertools import product
 import numpy as np
 
 from cbmpc_ros.learning.angles import TURNS, is_turn, turned_by
+from cbmpc_ros.learning.checks.findings import Findings
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.stream import Stream
-from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.sensing import whole_turns
 
 
-def unwrapped(stream: Stream, readings: Readings, theta: Array) -> tuple[Readings, Mask]:
-    """Undo the jumps by a turn of readings that stay within one, and mark those readings.
+def unwrapped(stream: Stream, readings: Readings, theta: Array, findings: Findings) -> Readings:
+    """Undo the jumps by a turn of readings that stay within one, and report them.
 
     A filter that met a wrap would be thrown, so the steps beside it stand in for its prediction.
     """
@@ -43,4 +44,6 @@ def unwrapped(stream: Stream, readings: Readings, theta: Array) -> tuple[Reading
         branch = whole_turns(values[known[0], index] - start, turn) if model.sensors else 0.0
         values[:, index] -= np.cumsum(turns) + branch
         found[index] = True
-    return replace(readings, values=values), found
+    if found.any():
+        findings.angle(found)
+    return replace(readings, values=values)

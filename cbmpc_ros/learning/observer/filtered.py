@@ -46,7 +46,7 @@ class FilteredState:
     @property
     def state(self) -> Array:
         mean = self._belief.mean
-        state, _ = self._belief.stream.state(mean, np.empty((mean.size, 0)))
+        state, _ = self._belief.stream.state(mean)
         return state[: self._turned.size] + self._turned
 
     @property

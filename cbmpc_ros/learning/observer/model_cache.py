@@ -10,7 +10,7 @@ from cbmpc_ros.model.prior import Prior
 
 
 class ModelCache:
-    """A model with its state space and its regressions, and the functions of `angles` remembered."""
+    """A model with its state space, its regressions, and the functions of `angles` remembered."""
 
     def __init__(self, model: Model) -> None:
         self.model = model

@@ -8,6 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from cbmpc_ros.config.schema import Learning
+from cbmpc_ros.learning.belief import CheckedBelief
+from cbmpc_ros.learning.checks.diagnosis import Diagnosis
 from cbmpc_ros.learning.checks.review import Verdict
 from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
 from cbmpc_ros.learning.explanation import LONGEST_DELAY
@@ -15,6 +18,7 @@ from cbmpc_ros.learning.observer.filtered import FilteredState
 from cbmpc_ros.learning.observer.gated import GatedState
 from cbmpc_ros.learning.observer.model_cache import ModelCache
 from cbmpc_ros.learning.observer.repeats import Repeats
+from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import GAP, START, Readings
 from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Sample
@@ -34,7 +38,7 @@ class Observer:
     Args:
         model: The task's model.
         checks: How far the model may stand in for a faulty reading.
-        tell: Takes the kind of each thing that the belief's reviews find, and their verdict.
+        tell: Takes each verdict that proves a change, or that inputs have no effect.
 
     Attributes:
         sent: The latest command, which is taken to have acted unless `state` is told otherwise.
@@ -48,7 +52,7 @@ class Observer:
         self,
         model: Model,
         checks: CheckSettings = FULL,
-        tell: Callable[[str, Verdict], object] = lambda kind, verdict: None,
+        tell: Callable[[Verdict], object] = lambda verdict: None,
     ) -> None:
         self._model = model
         self._checks = checks
@@ -155,9 +159,12 @@ class Observer:
         stream = Stream(
             self._cache.space, self._cache.regression(prior), prior.state_noise, explanation
         )
-        return RunningBelief(
-            stream, prior, covariance, self._checks, sample.excess_noise, self._tell
+        posterior = Posterior(model, prior, Learning.model_validate({}), stream.regression)
+        posterior.start_from(covariance)
+        diagnosis = Diagnosis.starting(
+            explanation, stream.regression.noise.size, sample.excess_noise
         )
+        return RunningBelief(CheckedBelief(posterior, self._checks, diagnosis), stream, self._tell)
 
     def _restart(self, step: int, reading: Array) -> Array:
         """Take a reading that no known step has led to."""
@@ -200,7 +207,7 @@ class Observer:
         if gate:
             if belief:
                 gate.theta = belief.mean
-                gate.load = belief.load(belief.mean)[0]
+                gate.load = belief.stream.load(gate.theta)[0]
             gate.advance(applied, reading, self.timeline[step + 1], self._repeats)
             # The controller has its own answer to a state that is no number.
             self._state = gate.state if np.abs(reading).max() < model.largest else gate.raw

@@ -127,7 +127,8 @@ class Sampled(Message):
     """From the estimator, or for `oracle` from the plant: the episode's parameters.
 
     Any noise levels, delay and explanation are JSON in the label, which a reader that does not know
-    can ignore. For `adaptive`, so are the scalars of its `outlook`, and its noise levels and covariance follow.
+    can ignore. For `adaptive`, so are the scalars of its `outlook`, and its noise levels and
+    covariance follow.
     """
 
     topic = "cbmpc/sample"
