@@ -89,6 +89,12 @@ def fit(
             sound = [without_frozen(regression, before, log, 0.0) for log in sound]
             sound = [_screened(regression, before, log) for log in sound]
         delay = estimate_delay(model, regression, before, sound, is_rough=not settings.explains)
+        if (
+            delay
+            and shift_for(model, delay)
+            and (loaded := screening.delay_under_load(sound)) is not None
+        ):
+            delay = loaded
     shift = 0.0 if delay is None else shift_for(model, delay)
     logs = [screening.unwrapped(_shifted(log, shift)) for log in logs]
     held_out = [screening.unwrapped(_shifted(log, shift)) for log in held_out]

@@ -13,6 +13,7 @@ from cbmpc_ros.fitting.record import LogRecord
 from cbmpc_ros.fitting.recordings import Log
 from cbmpc_ros.fitting.resample import remembered_inputs
 from cbmpc_ros.learning.checks.records import input_spikes
+from cbmpc_ros.learning.checks.review import review
 from cbmpc_ros.learning.checks.sensor_noise import with_resolution
 from cbmpc_ros.learning.checks.settings import CheckSettings
 from cbmpc_ros.learning.checks.stuck import find_stuck, without_stuck
@@ -113,6 +114,28 @@ class Screening:
         seconds = steps.dropped.get(reason, 0.0) + float(wrong[steps.rows].sum() * model.dt)
         dropped = {**steps.dropped, reason: seconds}
         return replace(log, steps=replace(steps, linked=steps.linked & ~wrong, dropped=dropped))
+
+    def delay_under_load(self, logs: Sequence[Log]) -> float | None:
+        """Return the delay in seconds, if the logs' first steps bear a load and nothing else is wrong.
+
+        Under feedback, least squares takes such a load for inputs that do nothing, at any delay.
+        """
+        model = self._model
+        estimator = self._estimator
+        if not (self._checks.explains and estimator.posterior.blocks):
+            return None
+        readings = LogRecord(model, logs, np.inf).whole.unwrapped(model)
+        with np.errstate(all="ignore"):
+            first = estimator.account(
+                estimator.stream, readings.between(0, min(len(readings), _STRETCH))
+            )
+            account = review(first).account
+        explanation = account.stream.explanation
+        rates = explanation.load_rates
+        # A load that moves faster than the noise may stand for a lag.
+        if rates is None or rates.max() >= 1 or account.unexplained.any():
+            return None
+        return (model.delay.steps + explanation.delay) * model.dt
 
     def run(self, logs: Sequence[Log]) -> Screened:
         """Judge all the logs as one record, in the order given."""

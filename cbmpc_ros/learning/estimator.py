@@ -7,7 +7,7 @@ import numpy as np
 
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.belief import CheckedBelief
-from cbmpc_ros.learning.blocks import Rows
+from cbmpc_ros.learning.blocks import MATRIX, REGRESSORS, Rows
 from cbmpc_ros.learning.checks.change import Change
 from cbmpc_ros.learning.checks.diagnosis import Diagnosis
 from cbmpc_ros.learning.checks.drift import DriftWatch
@@ -20,7 +20,7 @@ from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
 from cbmpc_ros.learning.checks.wraps import unwrapped
 from cbmpc_ros.learning.explanation import AS_STATED, Explanation
 from cbmpc_ros.learning.linearisation import Linearisation
-from cbmpc_ros.learning.odds import wild
+from cbmpc_ros.learning.odds import PROOF, wild
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.state_space import StateSpace
@@ -33,6 +33,8 @@ from cbmpc_ros.model.prior import Prior
 _ABSURD = 1e15
 # A push at a record's end looks like a change. One in less than this share of it awaits the next.
 _LEAST_SHARE = 1 / 3
+# The prior's standard deviations that the belief is widened by at most, for a change not yet proved.
+_PLAUSIBLE = 3.0
 
 
 @dataclass
@@ -153,15 +155,13 @@ class Estimator(CheckedBelief):
         if onset:
             earlier = self.account(stream, readings.between(0, onset))
             stream = self._learn(earlier, learnt, first, reopened)
-        measured = np.flatnonzero(account.valid[:, change.outputs].sum(axis=1))
-        share = np.mean(measured >= onset) * len(readings) / self._longest
         is_last = first + len(readings) == learnt.length
-        if share < _LEAST_SHARE and is_last and not self._drift.is_under_way:
+        if is_last and self._is_slight(account, change):
             self._set_aside(self.account(stream, readings.between(onset)), change, learnt)
             return stream
         self._modes.forget()
         drifting = self._drift.note(change.moves, is_gradual=len(change.cuts) > 1)
-        self.findings.change(change.outputs, first + onset, drifting)
+        was_wrong = self.diagnosis.systematic[change.outputs].any()
         for begin, end in pairwise([*change.cuts, len(readings)]):
             self._linearisation.settle()
             stream = self.reopen(stream, change.breadths)
@@ -171,7 +171,36 @@ class Estimator(CheckedBelief):
             learnt.last_change = first + begin
             later = self.account(stream, readings.between(begin, end))
             stream = self._learn(later, learnt, first + begin, reopened=True)
+        # Otherwise the new steps have shown a misfit, and that is the news.
+        if was_wrong or not self.diagnosis.systematic[change.outputs].any():
+            self.findings.change(change.outputs, first + onset, drifting)
         return stream
+
+    def _is_slight(self, account: Account, change: Change) -> bool:
+        """Say whether the steps after a change are too few, or too calm, to drop all others for.
+
+        A plant at rest says little of one that moves, and is where friction spoils most models.
+        """
+        onset = change.cuts[0]
+        measured = np.flatnonzero(account.valid[:, change.outputs].sum(axis=1))
+        share = np.mean(measured >= onset) * len(account.readings) / self._longest
+        if share < _LEAST_SHARE and not self._drift.is_under_way:
+            return True
+        # What a row, of those since and of those before, says about the move.
+        since = 0.0
+        before = 0.0
+        for blocks, rows, move in zip(
+            self.posterior.blocks, account.rows, change.moves, strict=True
+        ):
+            effects = rows.values[:, onset:][REGRESSORS] @ move[:, None, :, None]
+            counts = np.maximum(rows.valid[:, onset:].sum(axis=(1, 2)), 1)
+            since += (np.square(effects).sum(axis=(1, 2, 3)) / counts).sum()
+            known, prior = (
+                np.square(own[MATRIX] @ move[..., None]).sum(axis=(1, 2))
+                for own in (blocks.triangle, blocks.empty)
+            )
+            before += ((known - prior) / np.maximum(blocks.measurements, 1.0)).sum()
+        return bool(since < before / PROOF)
 
     def _conclude(self, verdict: Verdict, given: Readings, learnt: Learnt) -> Stream:
         """Learn an account's rows as far as its residuals allow, and say what was seen."""
@@ -207,7 +236,11 @@ class Estimator(CheckedBelief):
         pairs = zip(account.kept_rows, change.breadths, strict=True)
         self._hold(account, [rows.only(own[:, None, None] == 0) for rows, own in pairs])
         left_out = account.valid & change.outputs
-        learnt.moves = change.moves
+        lengths = [np.linalg.norm(move, axis=1, keepdims=True) for move in change.moves]
+        learnt.moves = [
+            move / np.maximum(own / _PLAUSIBLE, 1.0)
+            for move, own in zip(change.moves, lengths, strict=True)
+        ]
         learnt.passing = learnt.length - len(account.readings)
         learnt.kept.append(account.readings.without(left_out))
         self.findings.faults("misfit", left_out)

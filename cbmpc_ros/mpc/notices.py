@@ -63,11 +63,11 @@ class Notices:
         account = verdict.account
         steps = account.readings.steps.astype(int)
         text = ""
-        if verdict.change:
+        if verdict.change and not verdict.no_effect:
             names = listed(account.stream.regression.names, verdict.change.outputs)
             text = (
-                f"the plant has changed. From about step {steps[verdict.change.cuts[0]]} on, "
-                f"{names} followed other parameters. The belief is reopened, and the margins with it."
+                f"the plant has changed: {names} now followed other parameters. The belief is "
+                "reopened, and the margins with it."
             )
         elif verdict.no_effect:
             names = listed(self._model.input_names, verdict.no_effect.inputs)
@@ -75,7 +75,7 @@ class Notices:
                 f"the input {names} has had no effect since about step "
                 f"{steps[verdict.no_effect.onset]}. Check that the drive is on and obeys."
             )
-        self._say("change" if verdict.change else "no effect", steps[-1] + 1, text)
+        self._say("no effect" if verdict.no_effect else "change", steps[-1] + 1, text)
 
     def shortened(self, plan: Plan) -> None:
         """Count a plan that is only the first part of what was to be planned."""

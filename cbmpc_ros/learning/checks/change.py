@@ -79,6 +79,12 @@ class Split:
             )
         ]
 
+    @property
+    def cost(self) -> float:
+        """That of the readings' errors, if the plant changed."""
+        parts = [self.start, *self.move] if len(self.start.readings) else self.move
+        return float(sum(part.error_costs.sum() for part in parts))
+
     def unexplained(self, depth: int) -> Array:
         """Return by output what the parts leave, once so many further changes are allowed for."""
         total = np.zeros(self._whole.valid.shape[1])
@@ -89,6 +95,9 @@ class Split:
                 # A further change counts only if it is the end of the matter.
                 left = np.where(further < left / PROOF + PROOF, further, left)
             total += left
+        if max(own.max() for own in self.breadths) > 1:
+            # Beyond the prior, a plant that still needs a moving load is no new plant of this model.
+            total += sum(_load_cost(part) for part in self.move)
         return total
 
     def _next(self, earlier: list[Account], first: int, last: int, changes: bool) -> Account:
@@ -104,6 +113,16 @@ class Split:
         return Account(before.judge, beliefs, stream, readings, before.tangent)
 
 
+def _load_cost(account: Account) -> Array:
+    """Return by output what an account's loads add to the cost of its innovations' variances."""
+    if account.stream.explanation.load_rates is None:
+        return np.zeros(account.valid.shape[1])
+    ratios = (
+        account.innovations.variances / account.explained(load_rates=None).innovations.variances
+    )
+    return np.asarray(np.where(account.valid, np.log(ratios), 0.0).sum(axis=0))
+
+
 def try_change(
     account: Account, suspicion: Suspicion, humble: Account, thorough: bool = False
 ) -> Change | None:
@@ -112,6 +131,14 @@ def try_change(
     settings = judge.settings
     onset = suspicion.cuts[0]
     split = Split(account, suspicion, thorough)
+    while account.stream.noise and len(suspicion.cuts) == 1 and onset:
+        # A filter shows a change only some steps after it began.
+        earlier = Split(account, suspicion._replace(cuts=[onset - 1]))
+        if not earlier.cost < split.cost - 1:
+            break
+        split = earlier
+        onset -= 1
+    cuts = [onset, *suspicion.cuts[1:]]
     proof = judge.change_price + 2 * np.log(sum(map(len, split.gains)))
     counts = [rows.valid[:, onset:].sum(axis=(1, 2)) for rows in account.rows]
     proved = [
@@ -147,7 +174,7 @@ def try_change(
     parts = zip(split.move[-1].fits, split.stay[0].centres, changed, strict=True)
     moves = [(fit.solution.centre - centre) * own[:, None] for fit, centre, own in parts]
     breadths = [own * which for own, which in zip(split.breadths, changed, strict=True)]
-    return Change(suspicion.cuts, breadths, moves, outputs, cost, is_proved)
+    return Change(cuts, breadths, moves, outputs, cost, is_proved)
 
 
 def detached(

@@ -167,7 +167,7 @@ class Findings:
         self._note(
             "misfit",
             f"{self._names(which)} followed other parameters {self._since(step)}. That is too "
-            "short to tell a change of the plant from a passing disturbance, so those steps were "
+            "little to tell a change of the plant from a passing disturbance, so those steps were "
             "left out, and the belief was widened to hold both.",
         )
 

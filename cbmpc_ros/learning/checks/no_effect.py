@@ -53,8 +53,12 @@ def find_no_effect(account: Account, onsets: list[int], to_beat: float) -> NoEff
     groups = [np.ones(model.nu, bool)]
     if 1 < model.nu <= MOST_ALONE:
         groups += list(np.eye(model.nu, dtype=bool))
+    firsts = {int(misses.argmax()), *onsets}
+    if account.stream.noise:
+        # A filter shows it only some steps after it began.
+        firsts = {max(first - lag, 0) for first in firsts for lag in range(LASTING + 1)}
     best = None
-    for onset, group in product(sorted({int(misses.argmax()), *onsets}), groups):
+    for onset, group in product(sorted(firsts), groups):
         if np.isnan(sent[onset:, group]).all():
             continue
         missed = expected[onset:].sum()

@@ -93,10 +93,12 @@ def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
     if judge.settings.explains and not judge.is_overdue:
         to_beat = min(humble.cost, change.cost + judge.change_price) if change else humble.cost
         no_effect = find_no_effect(first, change.cuts[:1] if change else [], to_beat)
+    if change and no_effect:
+        change = replace(change, is_proved=False)
     return Verdict(
         humble,
         stuck,
-        None if no_effect else change,
+        change,
         no_effect,
         scan.remembered(Suspicion(change.cuts, [], change.breadths) if change else None)
         if judge.hindsight

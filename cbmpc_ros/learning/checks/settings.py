@@ -1,5 +1,6 @@
 """What the checks of the data expect of a model: the values of `learning.checks`."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -38,8 +39,8 @@ ROUGH = CheckSettings(
     input_margin=5.0,
     # A change must outlast a gust.
     change_steps=30,
-    # Any refit gains something, so a change must also treble the residuals: 3² − 1 a row.
-    change_gain=8.0,
+    # Any refit gains something, so a change must also have trebled the residuals.
+    change_gain=math.log(3.0**2),
     # A vehicle's supervisor watches its estimate, and the model is too poor to coast on.
     patience=1,
 )

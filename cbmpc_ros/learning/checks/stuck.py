@@ -61,6 +61,10 @@ def find_stuck(account: Account) -> Mask:
                 fit = TrialFit(belief, part).solve(precision)
                 cost += fit.distance.sum() + _capped(fit.residuals * np.sqrt(fit.precision))
         found[run, output] = cost > allowed
+    for sensor in np.flatnonzero(found[:, : readings.values.shape[1]].any(axis=0)):
+        # Gaps in a log may have cut the same fault into runs that are too short to judge.
+        values = readings.values[1:, sensor]
+        found[:, sensor] |= repeats[:, sensor] & np.isin(values, values[found[:, sensor]])
     return found
 
 
