@@ -5,6 +5,7 @@ number of steps. If it is not, the best parameters depend on how far ahead they 
 controller plans far ahead. A filter that trusts its readings less is nearer to a free run.
 """
 
+import casadi as ca
 import numpy as np
 
 from cbmpc_ros.fitting.steps import spread_over
@@ -20,8 +21,6 @@ _SOFTENINGS = (4, 16, 64, 256)
 # The free runs that a candidate is judged by, and the most steps of each.
 _RUNS = 200
 _LONGEST = 100
-# A candidate's next step may be off by three times as much.
-_WORSE = 3.0**2
 
 
 def best_ahead(account: Account, theta: Array) -> Array:
@@ -41,32 +40,17 @@ def best_ahead(account: Account, theta: Array) -> Array:
     best = theta
     least = free_runs.error(theta)
     # Under feedback, a plant that stays put is predicted best by inputs that do nothing.
-    allowed = _WORSE * _one_step(account, theta)
+    least_effect = free_runs.effect(theta) / 2
     near = account.centres
     for option in options:
         level = np.sqrt(np.maximum(np.square(option.residuals).mean(axis=0), 1.0))
         source = judge.source(option.stream, account.readings)
         candidate = GaussNewton(judge.posterior, account.beliefs, source, level).estimate(near=near)
         error = free_runs.error(candidate)
-        if error < (1 - SETTLED) * least and (_one_step(account, candidate) <= allowed).all():
+        if error < (1 - SETTLED) * least and free_runs.effect(candidate) >= least_effect:
             best = candidate
             least = error
     return best
-
-
-def _one_step(account: Account, theta: Array) -> Array:
-    """Return each output's mean square innovation at θ, over the stated one, and at least 1."""
-    regression = account.stream.regression
-    found = account.stream.advance(account.readings, theta)
-    errors = found.residuals.copy()
-    np.subtract.at(
-        errors.T,
-        regression.rows,
-        (found.features * (theta - regression.mean)[regression.columns]).T,
-    )
-    kept = account.valid & ~account.outliers
-    squares = np.where(kept, errors / regression.noise, 0.0) ** 2
-    return np.asarray(np.maximum(squares.sum(axis=0) / np.maximum(kept.sum(axis=0), 1), 1.0))
 
 
 class _FreeRuns:
@@ -77,9 +61,24 @@ class _FreeRuns:
         self._account = account
         self._read = model.kernel(model.reading)
         self._step = model.kernel(model.dynamics)
+        self._slopes = model.kernel(
+            ca.jacobian(
+                model.dynamics[: model.nx_task], ca.vertcat(model.u, model.x[model.nx_task :])
+            )
+        )
         count = len(account.readings)
         self._length = max(min(model.steps - 1, _LONGEST, count // 4), 1)
         self._starts = spread_over(count - self._length + 1, _RUNS)
+
+    def effect(self, theta: Array) -> float:
+        """Return the geometric mean of how much each input, as it acts, moves each state."""
+        readings = self._account.readings
+        points = readings.contexts, self._account.innovations.states, readings.inputs
+        (slopes,) = self._slopes.batch(
+            len(self._starts), *(own[self._starts] for own in points), theta
+        )
+        sizes = np.nansum(np.abs(slopes), axis=0)
+        return float(np.exp(np.log(sizes[sizes > 0]).mean())) if sizes.any() else 0.0
 
     def error(self, theta: Array) -> float:
         """Return the geometric mean, over the readings, of their mean square errors."""

@@ -33,8 +33,6 @@ from cbmpc_ros.model.prior import Prior
 _ABSURD = 1e15
 # A push at a record's end looks like a change. One in less than this share of it awaits the next.
 _LEAST_SHARE = 1 / 3
-# The prior's standard deviations that the belief is widened by at most, for a change not yet proved.
-_PLAUSIBLE = 3.0
 
 
 @dataclass
@@ -156,8 +154,12 @@ class Estimator(CheckedBelief):
             earlier = self.account(stream, readings.between(0, onset))
             stream = self._learn(earlier, learnt, first, reopened)
         is_last = first + len(readings) == learnt.length
-        if is_last and self._is_slight(account, change):
-            self._set_aside(self.account(stream, readings.between(onset)), change, learnt)
+        measured = np.flatnonzero(account.valid[:, change.outputs].sum(axis=1))
+        share = np.mean(measured >= onset) * len(readings) / self._longest
+        is_short = share < _LEAST_SHARE and not self._drift.is_under_way
+        is_calm = self._is_calm(account, change)
+        if is_last and (is_short or is_calm):
+            self._set_aside(self.account(stream, readings.between(onset)), change, learnt, is_calm)
             return stream
         self._modes.forget()
         drifting = self._drift.note(change.moves, is_gradual=len(change.cuts) > 1)
@@ -176,16 +178,12 @@ class Estimator(CheckedBelief):
             self.findings.change(change.outputs, first + onset, drifting)
         return stream
 
-    def _is_slight(self, account: Account, change: Change) -> bool:
-        """Say whether the steps after a change are too few, or too calm, to drop all others for.
+    def _is_calm(self, account: Account, change: Change) -> bool:
+        """Say whether the steps after a change are too calm to drop all others for.
 
         A plant at rest says little of one that moves, and is where friction spoils most models.
         """
         onset = change.cuts[0]
-        measured = np.flatnonzero(account.valid[:, change.outputs].sum(axis=1))
-        share = np.mean(measured >= onset) * len(account.readings) / self._longest
-        if share < _LEAST_SHARE and not self._drift.is_under_way:
-            return True
         # What a row, of those since and of those before, says about the move.
         since = 0.0
         before = 0.0
@@ -231,16 +229,12 @@ class Estimator(CheckedBelief):
         self.update(batches)
         self._linearisation.hold(account.judge.source(account.stream, account.readings))
 
-    def _set_aside(self, account: Account, change: Change, learnt: Learnt) -> None:
+    def _set_aside(self, account: Account, change: Change, learnt: Learnt, is_calm: bool) -> None:
         """Learn nothing of the changed blocks from a record's last steps."""
         pairs = zip(account.kept_rows, change.breadths, strict=True)
         self._hold(account, [rows.only(own[:, None, None] == 0) for rows, own in pairs])
         left_out = account.valid & change.outputs
-        lengths = [np.linalg.norm(move, axis=1, keepdims=True) for move in change.moves]
-        learnt.moves = [
-            move / np.maximum(own / _PLAUSIBLE, 1.0)
-            for move, own in zip(change.moves, lengths, strict=True)
-        ]
+        learnt.moves = change.plausible_moves if is_calm else change.moves
         learnt.passing = learnt.length - len(account.readings)
         learnt.kept.append(account.readings.without(left_out))
         self.findings.faults("misfit", left_out)

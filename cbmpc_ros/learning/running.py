@@ -227,9 +227,8 @@ class RunningBelief:
         diagnosis = self._final.diagnosis.after(account)
         is_plain = not (account.claimed or account.outliers.any() or verdict.no_effect)
         is_plain = is_plain and diagnosis.is_like(self._final.diagnosis)
-        if not change:
-            # The controller has already planned from any state that jumped.
-            readings = replace(readings, breaks=account.readings.breaks)
+        # The controller has already planned from any state that jumped.
+        readings = replace(readings, breaks=account.readings.breaks)
         old = WINDOW if len(readings) >= 2 * WINDOW else 0
         if old:
             self._make_final(replace(account, readings=account.readings.between(0, old)), learnt)
@@ -242,7 +241,7 @@ class RunningBelief:
         self._learn(account, diagnosis, learnt - old)
         self.stream = account.innovations.following
         self._may_have_changed = change is not None and not is_plain
-        belief.report(change.moves if change and not is_plain else None)
+        belief.report(change.plausible_moves if change and not is_plain else None)
         as_before = diagnosis.is_like(before)
         self.has_reopened = self._has_changed or self._may_have_changed
         self.has_departed |= self.has_reopened or not as_before

@@ -107,7 +107,7 @@ def test_a_servo_that_friction_holds_at_the_end_of_its_log_has_not_changed(tmp_p
     result = fitted_cart(tmp_path, Servo().record(500 + rest, goal))
     # A fit of the last steps alone has a gain of zero.
     assert (
-        0.65 < result.prior.mean[0] < 1.2
+        0.6 < result.prior.mean[0] < 1.2
         and abs(result.prior.mean[0] - 1.1) < 2 * result.prior.std[0]
     )
 

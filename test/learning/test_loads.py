@@ -63,3 +63,13 @@ def test_a_load_that_has_gone_is_no_longer_planned_on():
     assert learner.sample().explanation.load[1] == pytest.approx(0.04, abs=0.002)
     learner.observe(*Cart().record(120))
     assert learner.sample().explanation.load is None
+
+
+@pytest.mark.parametrize("sensors", [None, 1e-3])
+@pytest.mark.parametrize("size", [-1.0, 0.3])
+def test_a_load_that_comes_at_rest_is_no_change_to_vast_parameters(sensors, size):
+    loop = Loop(cart_setup(sensors=sensors))
+    loop.episode(Cart(), lambda step: 0.5)
+    states = loop.episode(Cart(load=lambda step, speed: size * (step >= 80)), lambda step: 0.5)
+    assert np.abs(states[80:, 0] - 0.5).max() < 0.15 and not loop.said
+    assert errors(loop.learner).max() < 3 and "change" not in kinds(loop.learner)

@@ -40,6 +40,14 @@ class Change:
     cost: float
     is_proved: bool
 
+    @property
+    def plausible_moves(self) -> list[Array]:
+        """The moves, cut to three of the prior's standard deviations."""
+        lengths = [np.linalg.norm(move, axis=1, keepdims=True) for move in self.moves]
+        return [
+            move / np.maximum(own / 3, 1.0) for move, own in zip(self.moves, lengths, strict=True)
+        ]
+
 
 class Split:
     """An account's readings in parts, fitted as one plant and as a new one from each cut on.
@@ -49,6 +57,7 @@ class Split:
         stay: Those of the later parts, if the plant stayed the same.
         move: Those if it changed.
         breadths: By batch and block, how far it may have.
+        leaves_prior: Whether that is further than the prior reaches.
         gains: What that gains.
     """
 
@@ -57,6 +66,7 @@ class Split:
         self._whole = account
         pairs = zip(suspicion.breadths, suspicion.gains, strict=True)
         self.breadths = [own * (gain > PROOF / 2) for own, gain in pairs]
+        self.leaves_prior = max(own.max() for own in self.breadths) > 1
         self.start = replace(account, readings=account.readings.between(0, suspicion.cuts[0]))
         if suspicion.cuts[0] and judge.hindsight:
             self.start = self.start.refitted()
@@ -95,7 +105,7 @@ class Split:
                 # A further change counts only if it is the end of the matter.
                 left = np.where(further < left / PROOF + PROOF, further, left)
             total += left
-        if max(own.max() for own in self.breadths) > 1:
+        if self.leaves_prior:
             # Beyond the prior, a plant that still needs a moving load is no new plant of this model.
             total += sum(_load_cost(part) for part in self.move)
         return total
@@ -156,15 +166,24 @@ def try_change(
     unchanged = before + sum(part.costs.sum() for part in split.stay)
     cost = unchanged - gain
     rival = humble.cost
-    if cost < rival and len(split.stay) == 1 and (onset or not settings.explains):
+    # Against any other claim, such as an outlier, it must also be clear which of the two holds.
+    to_prove = rival - CLEAR * bool(humble.claimed or humble.outliers.any())
+    if (
+        cost < rival
+        and len(split.stay) == 1
+        and (onset or split.leaves_prior or not settings.explains)
+    ):
         # A load may have begun there just as well.
         (stay,) = split.stay
-        rival = min(rival, unchanged - stay.cost + min(option.cost for option in with_loads(stay)))
+        for option in (own for own in with_loads(stay) if own is not stay):
+            loaded = unchanged - stay.cost + option.cost
+            rival = min(rival, loaded)
+            # At rest, vast parameters do what any load does. That is no reason to believe them.
+            unpriced = loaded - judge.price(option.stream.explanation) * split.leaves_prior
+            to_prove = min(to_prove, unpriced - CLEAR)
     if not cost < rival:
         return None
-    # Against any other claim, such as an outlier, it must also be clear which of the two holds.
-    lead = CLEAR * bool(rival < humble.cost or humble.claimed or humble.outliers.any())
-    is_proved = is_proved and cost + judge.change_price + lead < rival
+    is_proved = is_proved and cost + judge.change_price < to_prove
     outputs = judge.posterior.of_blocks(changed) > 0
     depths = (0, 2) if judge.hindsight else (0,)
     is_proved = is_proved and any(
