@@ -57,7 +57,7 @@ def slow_readings(model: Model, log: Converted) -> list[str]:
     brisk = paces if model.sensors else readings
     if min((paces[name] for name in brisk), default=np.inf) > SLOW:
         return []
-    return [name for name in readings if paces[name] > (SLOW if model.sensors else TOO_SLOW)]
+    return [name for name in readings if paces[name] > SLOW]
 
 
 def make_grid(clock: Series, dt: float) -> Grid:

@@ -126,7 +126,10 @@ class Estimator(CheckedBelief):
     def account(self, stream: Stream, readings: Readings) -> Account:
         """Return the account of some readings under the present belief and explanation."""
         standing = replace(self.diagnosis.explanation, load=None)
-        judge = self.judge(standing, hindsight=True, drifts=self._drift.is_under_way)
+        is_borne_out = self._scores is not None and not self.diagnosis.systematic.any()
+        judge = self.judge(
+            standing, hindsight=True, drifts=self._drift.is_under_way, is_borne_out=is_borne_out
+        )
         stream = stream.explained(standing)
         self._linearisation.anticipate(judge.source(stream, readings), judge.level)
         return judge.account(self.triangles(), stream, readings, thorough=not stream.noise)
@@ -139,10 +142,9 @@ class Estimator(CheckedBelief):
         readings = account.readings
         verdict = review(account, self._scores if self.checks.explains else None)
         if idle := verdict.no_effect:
-            ignored = np.outer(np.arange(len(readings)) >= idle.onset, idle.inputs)
-            account = self.account(stream, readings.without_inputs(ignored))
+            account = self.account(stream, idle.learnable(readings))
             stream = self._learn(account, learnt, first, reopened)
-            count = len(readings) - idle.onset
+            count = (idle.end - idle.onset) * bool(idle.inputs.all())
             self.findings.no_effect(idle.inputs, first + idle.onset, count, idle.is_fault)
             return stream
         change = verdict.change

@@ -66,8 +66,8 @@ class Notices:
         if verdict.change and not verdict.no_effect:
             names = listed(account.stream.regression.names, verdict.change.outputs)
             text = (
-                f"the plant has changed: {names} now followed other parameters. The belief is "
-                "reopened, and the margins with it."
+                f"the plant has changed, or the model fails here: {names} now followed other "
+                "parameters. The belief is reopened, and the margins with it."
             )
         elif verdict.no_effect:
             names = listed(self._model.input_names, verdict.no_effect.inputs)

@@ -101,7 +101,8 @@ class Split:
         for part in filter(lambda part: len(part.readings), (self.start, *self.move)):
             left = part.unexplained
             if depth and left.sum() > PROOF and (suspicion := Scan(part, None).best()):
-                further = Split(part, suspicion).unexplained(depth - 1)
+                split = Split(part, suspicion)
+                further = left if split.is_confounded() else split.unexplained(depth - 1)
                 # A further change counts only if it is the end of the matter.
                 left = np.where(further < left / PROOF + PROOF, further, left)
             total += left
@@ -109,6 +110,33 @@ class Split:
             # Beyond the prior, a plant that still needs a moving load is no new plant of this model.
             total += sum(_load_cost(part) for part in self.move)
         return total
+
+    def is_confounded(self) -> bool:
+        """Say whether some reading or input tells the two plants apart as well as the time does.
+
+        Saturation, a dead band and a stop all make one plant of large values and one of small ones.
+        Only earlier records that the model has fitted rule that out otherwise.
+        """
+        whole = self._whole
+        if whole.judge.is_borne_out or len(self.move) > 1 or not len(self.start.readings):
+            return False
+        fits = [self.start.fits, self.move[-1].fits]
+        old, new = (
+            whole.judge.posterior.by_output(
+                [rows.residuals(fit.solution.centre) for rows, fit in zip(whole.rows, own, strict=True)]
+            )
+            for own in fits
+        )
+        changed = whole.judge.posterior.of_blocks(self.breadths) > 0
+        saved = ((old**2 - new**2) / whole.judge.level**2)[:, changed].sum(axis=1)
+        sent = whole.readings.inputs
+        variables = np.hstack([whole.readings.values[:-1], sent, np.abs(sent)])
+        order = np.argsort(variables, axis=0)
+        below = np.cumsum(saved[order], axis=0)[:-1]
+        # No threshold lies between equal values.
+        is_edge = np.diff(np.take_along_axis(variables, order, axis=0), axis=0) > 0
+        best = np.maximum(below, saved.sum() - below).max(initial=0.0, where=is_edge)
+        return bool(best > saved[len(self.start.readings) :].sum() - PROOF)
 
     def _next(self, earlier: list[Account], first: int, last: int, changes: bool) -> Account:
         before = earlier[-1] if earlier else self.start
@@ -189,6 +217,9 @@ def try_change(
     is_proved = is_proved and any(
         split.unexplained(d)[outputs].sum() < rival - cost for d in depths
     )
+
+    # The controller must answer it either way.
+    is_proved = is_proved and not (judge.hindsight and split.is_confounded())
 
     parts = zip(split.move[-1].fits, split.stay[0].centres, changed, strict=True)
     moves = [(fit.solution.centre - centre) * own[:, None] for fit, centre, own in parts]

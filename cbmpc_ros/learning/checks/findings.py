@@ -140,17 +140,18 @@ class Findings:
         )
 
     def no_effect(self, inputs: Mask, step: int, count: int, is_fault: bool) -> None:
-        """Note that the marked inputs did nothing from `step` on, for `count` steps."""
+        """Note that the marked inputs did nothing from `step` on, which cost `count` steps."""
         self.left_out["no_effect"] += count
+        done = f"Those {count} steps were left out of" if count else "It was left out of"
         seen = (
-            f"the input {listed(self._inputs, inputs)} had no effect {self._since(step)}. Those "
-            f"{count} steps were left out of the learning."
+            f"the input {listed(self._inputs, inputs)} had no effect {self._since(step)}. {done} "
+            "the learning."
         )
         if is_fault:
             advice = "Check that the drive is on and obeys, and that nothing blocks the plant."
             self._note("no_effect", f"The plant ignored its commands: {seen} {advice}")
         else:
-            advice = "Look for friction that holds the plant, or for a load that grows."
+            advice = "Look for friction or a dead band, a load that grows, or a drive that is off."
             self._note("misfit", f"The model misses something: {seen} {advice}")
 
     def other_mode(self, which: Mask) -> None:

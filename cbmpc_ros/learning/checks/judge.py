@@ -31,6 +31,7 @@ class Judge:
         hindsight: Whether the episode is over, so that there is time for wide searches.
         deadline: A time of `time.perf_counter`, after which no further check begins.
         drifts: Whether the plant is known to keep changing, so that a change is no surprise.
+        is_borne_out: Whether earlier records have fitted the model as it is stated.
     """
 
     posterior: Posterior
@@ -40,6 +41,7 @@ class Judge:
     hindsight: bool
     deadline: float = math.inf
     drifts: bool = False
+    is_borne_out: bool = False
 
     @property
     def is_overdue(self) -> bool:

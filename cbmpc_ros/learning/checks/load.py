@@ -3,6 +3,7 @@
 import numpy as np
 
 from cbmpc_ros.learning.checks.judge import Account
+from cbmpc_ros.learning.odds import CLEAR
 
 # A load that moves no faster than this is constant.
 CONSTANT = 1e-8
@@ -32,3 +33,12 @@ def with_loads(account: Account) -> list[Account]:
     costs[1:] += account.judge.load_prices(noisy.size)
     rates = np.take([0.0, *_RATES], np.nan_to_num(costs, nan=np.inf).argmin(axis=0)) * noisy
     return [none, account.explained(load_rates=rates)] if rates.any() else [none]
+
+
+def with_constant_loads(account: Account) -> Account:
+    """Return the account with a constant load on each state that it fits badly."""
+    stream = account.stream
+    size = stream.space.model.nx_task
+    is_wrong = bool(stream.space.model.sensors) or account.costs[:size] > CLEAR
+    rates = CONSTANT * (stream.process[:size] > 0) * is_wrong
+    return account.explained(load_rates=rates if rates.any() else None)

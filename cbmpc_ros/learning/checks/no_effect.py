@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.learning.checks.judge import Account
-from cbmpc_ros.learning.checks.load import CONSTANT
 from cbmpc_ros.learning.checks.outliers import LASTING, LEAST_FOR_SCALE
 from cbmpc_ros.learning.odds import CLEAR, PROOF
+from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.model.arrays import Array, Mask
 
 # Friction that holds a plant against more than this part of an input's range is a fault too.
@@ -24,71 +24,95 @@ class NoEffect(NamedTuple):
 
     Attributes:
         onset: The first such step.
+        end: The step at which they acted again, or the number of steps.
         inputs: Marks those inputs.
-        cost: That of the account in which they had none.
+        account: The one in which they had none.
         is_fault: Whether they were large, and either sudden or at a bound. Small inputs may be held
             by friction, and slow ones may be a controller's answer to a load that grows.
     """
 
     onset: int
+    end: int
     inputs: Mask
-    cost: float
+    account: Account
     is_fault: bool
 
+    def learnable(self, readings: Readings) -> Readings:
+        """Return the readings without those steps, unless other inputs still drove the plant."""
+        if not self.inputs.all():
+            return replace(readings, inputs=self.account.readings.inputs)
+        ignored = np.zeros(readings.inputs.shape, bool)
+        ignored[self.onset : self.end] = True
+        return readings.without_inputs(ignored)
 
-def find_no_effect(account: Account, onsets: list[int], to_beat: float) -> NoEffect | None:
+
+def find_no_effect(accounts: list[Account], onsets: list[int], to_beat: float) -> NoEffect | None:
     """Return the cheapest claim that inputs had no effect, if it is cheaper than `to_beat`.
 
-    The claim needs only clear odds: a wide prior allows for an effect of zero too, and a belief
-    that has learnt that never moves the plant again.
+    It is added to each of the `accounts`. The claim needs only clear odds: a wide prior allows for
+    an effect of zero too, and a belief that has learnt that never moves the plant again.
     """
+    claims = (claim for account in accounts for claim in _claims(account, onsets))
+    cheaper = (claim for claim in claims if claim.account.cost < to_beat)
+    return min(cheaper, key=lambda claim: claim.account.cost, default=None)
+
+
+def _claims(account: Account, onsets: list[int]) -> Iterator[NoEffect]:
+    """Yield the claims that the plant went on with no input, or with the last one."""
     model = account.stream.space.model
     sent = account.readings.inputs
-    expected = _errors(account, sent)
-    # The step from which the belief's mean stopped predicting the plant.
-    misses = np.log1p(expected).max(axis=1) - np.log1p(PROOF / LASTING)
-    misses = np.cumsum(misses[::-1])[::-1]
-    if not misses.max() > 0:
-        return None
-    groups = [np.ones(model.nu, bool)]
-    if 1 < model.nu <= MOST_ALONE:
-        groups += list(np.eye(model.nu, dtype=bool))
-    firsts = {int(misses.argmax()), *onsets}
+    missed = _errors(account, sent)
+    # The stretch in which the belief's mean predicted the plant worst.
+    misses = np.r_[0, np.cumsum(np.log1p(missed).max(axis=1) - np.log1p(PROOF / LASTING))]
+    worst = int(np.argmax(misses - np.minimum.accumulate(misses)))
+    if not worst:
+        return
+    firsts = {int(misses[:worst].argmin()), *onsets}
     if account.stream.noise:
         # A filter shows it only some steps after it began.
         firsts = {max(first - lag, 0) for first in firsts for lag in range(LASTING + 1)}
-    best = None
+    if account.stream.explanation.load_rates is not None:
+        # A load hides it for as long as the inputs stay the same.
+        firsts.add(0)
+    groups = [np.ones(model.nu, bool)]
+    if 1 < model.nu <= MOST_ALONE:
+        groups += list(np.eye(model.nu, dtype=bool))
+    calm = model.clip(np.zeros(model.nu))
     for onset, group in product(sorted(firsts), groups):
-        if np.isnan(sent[onset:, group]).all():
-            continue
-        missed = expected[onset:].sum()
-        for claim in _claims(account, onset, group, missed):
-            if claim.cost < to_beat:
-                to_beat = claim.cost
-                # A plant that is only slow to answer shows some of the effect.
-                left = np.square(claim.residuals / account.judge.level)[onset:]
-                is_still = left.sum() < max(2 * claim.valid[onset:].sum(), missed / PROOF**2)
-                best = NoEffect(onset, group, to_beat, is_still and _were_large(account, claim))
-    return best
+        last = sent[onset - 1] if onset else model.delay.initial
+        for held in [calm] if np.array_equal(last, calm) else [last, calm]:
+            if claim := _claim(account, missed, onset, held, group):
+                yield claim
 
 
-def _claims(account: Account, onset: int, group: Mask, missed: float) -> Iterator[Account]:
-    """Yield accounts in which the plant went on with no input, with the last, or with any other."""
-    model = account.stream.space.model
+def _claim(
+    account: Account, missed: Array, onset: int, held: Array, group: Mask
+) -> NoEffect | None:
+    """Return the claim that a group of inputs stayed at `held`, if that mends the prediction."""
     readings = account.readings
     sent = readings.inputs
-    calm = model.clip(np.zeros(model.nu))
-    last = sent[onset - 1] if onset else model.delay.initial
-    for held in [calm] if np.array_equal(last, calm) else [last, calm]:
-        acting = sent.copy()
-        acting[onset:, group] = held[group]
-        claim = account.edited(replace(readings, inputs=acting), CLEAR)
-        if _errors(account, acting)[onset:].sum() < missed - PROOF**2:
-            yield claim
-    varied = np.ptp(sent, axis=0) > _FRICTION * (model.input_upper - model.input_lower)
-    if not onset and varied[group].any() and account.error_costs.sum() > PROOF:
-        noisy = account.stream.process[: model.nx_task] > 0
-        yield claim.explained(load_rates=CONSTANT * noisy)
+    if np.isnan(sent[onset:, group]).all():
+        return None
+    acting = sent.copy()
+    acting[onset:, group] = held[group]
+    errors = _errors(account, acting)
+    mended = np.cumsum((np.log1p(missed) - np.log1p(errors))[onset:].sum(axis=1))
+    # That they act again is a further claim.
+    ends = mended.max() - mended[-1] > PROOF
+    end = onset + int(mended.argmax()) + 1 if ends else len(sent)
+    before = missed[onset:end].sum()
+    if not errors[onset:end].sum() < before - PROOF**2:
+        return None
+    options = []
+    # A filter shows the end late too.
+    for last in range(end, max(end - LASTING * ends * bool(account.stream.noise), onset + 1) - 1, -1):
+        inputs = np.vstack([acting[:last], sent[last:]])
+        options.append((account.edited(replace(readings, inputs=inputs), CLEAR + PROOF * ends), last))
+    claim, end = min(options, key=lambda option: option[0].cost)
+    # A plant that is only slow to answer shows some of the effect.
+    left = np.square(claim.residuals / account.judge.level)[onset:end].sum()
+    is_still = left < max(2 * claim.valid[onset:end].sum(), before / PROOF**2)
+    return NoEffect(onset, end, group, claim, is_still and _were_large(account, claim))
 
 
 def _errors(account: Account, inputs: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from cbmpc_ros.learning.checks.change import Change, try_change
 from cbmpc_ros.learning.checks.delay import with_delay
 from cbmpc_ros.learning.checks.judge import Account
-from cbmpc_ros.learning.checks.load import with_loads
+from cbmpc_ros.learning.checks.load import with_constant_loads, with_loads
 from cbmpc_ros.learning.checks.no_effect import NoEffect, find_no_effect
 from cbmpc_ros.learning.checks.records import (
     with_jumps,
@@ -92,7 +92,12 @@ def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
     no_effect = None
     if judge.settings.explains and not judge.is_overdue:
         to_beat = min(humble.cost, change.cost + judge.change_price) if change else humble.cost
-        no_effect = find_no_effect(first, change.cuts[:1] if change else [], to_beat)
+        accounts = [first]
+        if humble is not first or change:
+            # Whatever was claimed may stand for lost inputs and a constant load together.
+            accounts.append(with_constant_loads(first))
+        onsets = [own.cuts[0] for own in (change, suspicion) if own]
+        no_effect = find_no_effect(accounts, onsets, to_beat)
     if change and no_effect:
         change = replace(change, is_proved=False)
     return Verdict(

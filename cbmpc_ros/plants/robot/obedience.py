@@ -8,7 +8,8 @@ from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.checks.findings import listed
 from cbmpc_ros.learning.checks.judge import Account, Judge
-from cbmpc_ros.learning.checks.no_effect import find_no_effect
+from cbmpc_ros.learning.checks.load import with_constant_loads
+from cbmpc_ros.learning.checks.no_effect import NoEffect, find_no_effect
 from cbmpc_ros.learning.checks.review import review
 from cbmpc_ros.learning.checks.scan import Scan
 from cbmpc_ros.learning.checks.settings import CHECKS
@@ -63,15 +64,19 @@ class Obedience:
         )
         posterior = self._posterior
         account = Account(self._judge, posterior.triangles, self._stream, readings, posterior.mean)
+        accounts = [account, with_constant_loads(account)]
         suspicion = Scan(account, None).best()
         # This thread also keeps the deadlines, so the other checks are asked only about a suspect.
-        found = find_no_effect(account, suspicion.cuts if suspicion else [], np.inf)
-        if found and found.is_fault and len(steps) - found.onset >= self._least:
+        found = find_no_effect(accounts, suspicion.cuts if suspicion else [], np.inf)
+        if self._goes_on(found, len(steps)):
             found = review(account.refitted()).no_effect
-        if not (found and found.is_fault and len(steps) - found.onset >= self._least):
+        if not (found and self._goes_on(found, len(steps))):
             return ""
         return (
             f"the input {listed(self._model.input_names, found.inputs)} has had no effect since "
             f"step {first + found.onset}. Check that the robot's controller is active and obeys, "
             "and that nothing blocks the robot"
         )
+
+    def _goes_on(self, found: NoEffect | None, steps: int) -> bool:
+        return bool(found and found.is_fault and found.end == steps >= found.onset + self._least)
