@@ -19,9 +19,8 @@ from cbmpc_ros.episodes.setup import Setup  # noqa: E402
 DECLARED = ["sensor+declared", "posonly+declared", "delay+declared"]
 HEADER = (
     "| Condition | Intervals that hold the truth: at the end | from the second episode after onset "
-    "| Unsafe episodes: before that | from then on | Systems with each warning |\n"
-    + "|---" * 6
-    + "|"
+    "| Unsafe episodes: before that | of which at the onset | from then on "
+    "| Systems with each warning |\n" + "|---" * 7 + "|"
 )
 
 
@@ -60,13 +59,14 @@ def measure(config: Path, label: str, options: argparse.Namespace) -> str:
     ]
     held = np.abs([run[0] for run in runs]) < 1.96
     unsafe, settled = np.array([run[1] for run in runs]), condition.onset + 2
+    early, late = np.split(unsafe, [settled], axis=1)
     kinds = Counter(kind for run in runs for kind in sorted(run[2]))
     cells = [
         f"`{label}`",
         f"{held[:, -1].mean():.1%}",
         # The belief after one episode is the one that the next is planned with.
         f"{held[:, settled - 1 :].mean():.1%}",
-        *(f"{part.sum()} of {part.size}" for part in np.split(unsafe, [settled], axis=1)),
+        *(f"{part.sum()} of {part.size}" for part in (early, unsafe[:, condition.onset], late)),
         ", ".join(f"`{kind}` {count}" for kind, count in kinds.most_common()) or "none",
     ]
     return f"| {' | '.join(cells)} |"
@@ -81,11 +81,13 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, help="in place of each condition's own number")
     parser.add_argument("--feedback", action="store_true", help="a fast PD law in place of the MPC")
     parser.add_argument("--method", choices=["guarded", "adaptive"], default="guarded")
+    parser.add_argument("--reserve", type=float, default=0.0, help="`caution.reserve`")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         config, task = Path(folder) / "task.yaml", Path(__file__).with_name("faulty_plants.py")
         # On so small a task, acados is several times faster than the sparse back end.
-        values = {"task": str(task.absolute()), "solver": "acados", "caution": {"c1": 1000}}
+        caution = {"c1": 1000, "reserve": options.reserve}
+        values = {"task": str(task.absolute()), "solver": "acados", "caution": caution}
         config.write_text(json.dumps(values))
         print(HEADER)
         for label in options.only:

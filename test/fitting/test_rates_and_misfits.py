@@ -52,7 +52,7 @@ def lab(measured):
 
 
 @pytest.mark.parametrize(
-    ("measured", "every"), [(True, (1, 10)), (True, (3, 25)), (False, (1, 10))]
+    ("measured", "every"), [(True, (1, 10)), (True, (3, 25)), (False, (1, 10)), (False, (1, 4))]
 )
 def test_a_slow_sensor_counts_at_the_steps_at_which_it_has_a_sample(tmp_path, measured, every):
     rng, states = np.random.default_rng(0), [np.zeros(2)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from carts import Cart, cart_setup, errors
+from carts import Cart, Loop, cart_setup, errors
 from rigs import kinds
 
 from cbmpc_ros import Learner
@@ -139,3 +139,18 @@ def test_a_change_is_still_found_under_a_misfit(setup):
     light, heavy = Cart(load=friction), Cart(lambda step: 0.5, friction)
     learner = after(setup, *(cart.record(120) for cart in [light] * 4 + [heavy] * 2))
     assert "change" in kinds(learner) and learner.posterior.mean[0] == pytest.approx(0.5, abs=0.05)
+
+
+KINKS = {
+    "saturation": lambda step, sent: np.clip(sent, -2, 2),
+    "early saturation": lambda step, sent: np.clip(sent, -1, 1),
+    "weak brake": lambda step, sent: max(sent, 0.6 * sent),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_a_plant_that_differs_for_large_inputs_has_not_changed(name):
+    loop, cart = Loop(cart_setup()), Cart(acts=KINKS[name])
+    for _ in range(3):
+        assert loop.episode(cart)[-1, 0] == pytest.approx(0.8, abs=0.03)
+    assert kinds(loop.learner) - {"outliers"} == {"misfit"} and loop.learner.left_out < 10

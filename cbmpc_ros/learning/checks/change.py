@@ -31,6 +31,7 @@ class Change:
         outputs: Marks those of the blocks that changed.
         cost: That of the account with it, not counting the price of its proof.
         is_proved: Whether it wins at its full price too.
+        is_confounded: Whether it may as well be an error of the model in some range of values.
     """
 
     cuts: list[int]
@@ -39,6 +40,7 @@ class Change:
     outputs: Mask
     cost: float
     is_proved: bool
+    is_confounded: bool
 
     @property
     def plausible_moves(self) -> list[Array]:
@@ -123,7 +125,10 @@ class Split:
         fits = [self.start.fits, self.move[-1].fits]
         old, new = (
             whole.judge.posterior.by_output(
-                [rows.residuals(fit.solution.centre) for rows, fit in zip(whole.rows, own, strict=True)]
+                [
+                    rows.residuals(fit.solution.centre)
+                    for rows, fit in zip(whole.rows, own, strict=True)
+                ]
             )
             for own in fits
         )
@@ -219,12 +224,14 @@ def try_change(
     )
 
     # The controller must answer it either way.
-    is_proved = is_proved and not (judge.hindsight and split.is_confounded())
+    is_confounded = judge.hindsight and split.is_confounded()
 
     parts = zip(split.move[-1].fits, split.stay[0].centres, changed, strict=True)
     moves = [(fit.solution.centre - centre) * own[:, None] for fit, centre, own in parts]
     breadths = [own * which for own, which in zip(split.breadths, changed, strict=True)]
-    return Change(cuts, breadths, moves, outputs, cost, is_proved)
+    return Change(
+        cuts, breadths, moves, outputs, cost, is_proved and not is_confounded, is_confounded
+    )
 
 
 def detached(

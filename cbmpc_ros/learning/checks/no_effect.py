@@ -105,9 +105,13 @@ def _claim(
         return None
     options = []
     # A filter shows the end late too.
-    for last in range(end, max(end - LASTING * ends * bool(account.stream.noise), onset + 1) - 1, -1):
+    for last in range(
+        end, max(end - LASTING * ends * bool(account.stream.noise), onset + 1) - 1, -1
+    ):
         inputs = np.vstack([acting[:last], sent[last:]])
-        options.append((account.edited(replace(readings, inputs=inputs), CLEAR + PROOF * ends), last))
+        options.append(
+            (account.edited(replace(readings, inputs=inputs), CLEAR + PROOF * ends), last)
+        )
     claim, end = min(options, key=lambda option: option[0].cost)
     # A plant that is only slow to answer shows some of the effect.
     left = np.square(claim.residuals / account.judge.level)[onset:end].sum()

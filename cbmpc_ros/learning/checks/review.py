@@ -41,7 +41,8 @@ class Verdict:
         stuck: Marks the readings of stuck sensors, by step and output.
         change: One that may be cheaper still.
         no_effect: Set if the cheapest of all is that some inputs had no effect.
-        scores: The evidence so far for a change, which the next review adds to.
+        scores: The evidence so far for a change, which the next review adds to. None counts
+            where a misfit may pass for a change.
     """
 
     account: Account
@@ -100,15 +101,10 @@ def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
         no_effect = find_no_effect(accounts, onsets, to_beat)
     if change and no_effect:
         change = replace(change, is_proved=False)
-    return Verdict(
-        humble,
-        stuck,
-        change,
-        no_effect,
-        scan.remembered(Suspicion(change.cuts, [], change.breadths) if change else None)
-        if judge.hindsight
-        else None,
-    )
+    scores = None
+    if judge.hindsight and not (change and change.is_confounded):
+        scores = scan.remembered(Suspicion(change.cuts, [], change.breadths) if change else None)
+    return Verdict(humble, stuck, change, no_effect, scores)
 
 
 def _is_refuted(account: Account) -> bool:
