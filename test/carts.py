@@ -1,4 +1,4 @@
-"""A cart before a wall, with physics of its own that can change, bear a load or ignore the input."""
+"""A cart before a wall, whose own physics can change, bear a load or ignore the input."""
 
 from dataclasses import dataclass, field
 
@@ -29,7 +29,7 @@ def cart_setup(method="adaptive", steps=120, sensors=None, gain_std=0.2, **confi
 
 @dataclass
 class Cart:
-    """`gain`, `load` and `acts` are functions of the step. The last two also of the speed or input."""
+    """`gain` is a function of the step, `load` of it and the speed, `acts` of it and the input."""
 
     gain: object = lambda step: 1.1
     load: object = lambda step, speed: 0.0

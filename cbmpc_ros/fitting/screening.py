@@ -116,7 +116,7 @@ class Screening:
         return replace(log, steps=replace(steps, linked=steps.linked & ~wrong, dropped=dropped))
 
     def delay_under_load(self, logs: Sequence[Log]) -> float | None:
-        """Return the delay in seconds, if the logs' first steps bear a load and nothing else is wrong.
+        """Return the delay in seconds, if the logs' first steps bear a load and no other fault.
 
         Under feedback, least squares takes such a load for inputs that do nothing, at any delay.
         """

@@ -81,6 +81,17 @@ def test_the_same_change_goes_through_the_wall_with_the_checks_off():
     assert np.abs(states[:, 0]).max() > 1 and not loop.learner.warnings
 
 
+def test_a_reserve_keeps_the_wall_when_the_brakes_weaken_at_the_last_moment():
+    def furthest(reserve):
+        loop = Loop(cart_setup(steps=40, caution={"reserve": reserve}))
+        for gain in (1.1, 0.75):
+            cart = Cart(gain=lambda step, gain=gain: 1.1 if step < 11 else gain)
+            states = loop.episode(cart, lambda step: 3.0)
+        return states[:, 0].max()
+
+    assert 0.9 < furthest(0.35) < 1 < furthest(0.0)
+
+
 def test_prepare_changes_nothing_in_an_episode_with_a_change_and_a_load():
     def states(prepare):
         cart = Cart(lambda step: 1.1 if step < 62 else 0.6, lambda step, speed: 0.5 * (step > 95))

@@ -1,10 +1,12 @@
 """Measurements and warnings in the ROS graph."""
 
+import json
 from dataclasses import replace
 from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
+from carts import Cart, Loop, cart_setup
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.node import Node
 from rigs import ANGLE_ONLY, NOISE, Motor, motor_config, motor_setup, taught
@@ -75,6 +77,31 @@ def test_a_delay_that_was_found_reaches_the_controller(tmp_path):
     setup = motor_setup(tmp_path)
     sample = taught(setup, Motor.drawn(0, delay=2), 2).sample()
     assert Sampled.decode(Sampled(Tag(1, 1, 2), sample).encode(), setup.model).sample.delay == 2
+
+
+@pytest.mark.parametrize("sensors", [None, 1e-3])
+def test_a_load_reaches_the_controller_so_that_it_plans_as_in_one_process(sensors):
+    setup = cart_setup(steps=60, sensors=sensors)
+    sent = []
+
+    def second_episode(carry):
+        loop, cart = Loop(setup), Cart(load=lambda step, speed: -0.6)
+        loop.episode(cart)
+        sample = loop.learner.sample()
+        assert sample.explanation.load_rates.any()
+        sent.append(Sampled(Tag(1, 1, 1), sample).encode())
+        loop.learner.sample = lambda: carry(sample)
+        return loop.episode(cart)
+
+    np.testing.assert_array_equal(
+        second_episode(lambda sample: Sampled.decode(sent[-1], setup.model).sample),
+        second_episode(lambda sample: sample),
+    )
+    label = json.loads(sent[0].layout.dim[0].label)
+    for broken in ({"load": [1]}, {"load_rates": [0, -1]}, {"process": [1, 1]}, 3):
+        sent[0].layout.dim[0].label = json.dumps(label | {"explanation": broken})
+        with pytest.raises(Malformed, match="its explanation"):
+            Sampled.decode(sent[0], setup.model)
 
 
 def test_a_warning_shows_in_the_diagnostics_until_it_is_three_episodes_old(tmp_path):

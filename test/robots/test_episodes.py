@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from robots.rig import GAIN, HOMING, SAFE, TICK, YAW, constant, silent
 
+from cbmpc_ros import Learner
 from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.plants.robot.drive import SILENCE_SECONDS
 from cbmpc_ros.plants.robot.supervisor import RobotStage
@@ -119,6 +120,60 @@ def test_running_readings_that_repeat_though_the_robot_must_move_are_frozen(runn
     rig.wait(2)
     enabled, answer = rig.supervisor.switch.request(True)
     assert not enabled and "repeats itself" in answer
+
+
+def shake(rig, seconds, drift=lambda step: 0.0):
+    """Run on with a noisy heading, which also moves by `drift` a second."""
+    rng = np.random.default_rng(0)
+    for _ in range(round(seconds / TICK)):
+        if not rig.traces:
+            rig.heading += rng.normal(0, 0.002) + TICK * drift(rig.step)
+            rig.tick()
+
+
+def to_and_fro(step, state):
+    return Command(np.array([(-1.0) ** (step // 7)]))
+
+
+@pytest.mark.parametrize("drift", [0.0, -0.3])
+def test_running_a_robot_that_ignores_its_commands_ends_the_episode(running, drift):
+    rig = running(task=LONG)
+    rig.policy = to_and_fro
+    shake(rig, 3, lambda step: drift)
+    assert not rig.traces
+    rig.gain = 0.0
+    shake(rig, 2.5, lambda step: drift)
+    assert rig.outcomes == ["no effect"] and rig.warned("the input 'turn' has had no effect")
+    assert rig.turns[-1] == SAFE and not rig.supervisor.switch.consent
+
+    learner = Learner(rig.setup, log=None)
+    learner.learn(rig.traces[0])
+    assert "no_effect" in {warning.kind for warning in learner.warnings}
+    assert learner.posterior.mean[-1] == pytest.approx(0.1 * GAIN, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("policy", "drift"),
+    [
+        (lambda step, state: Command(np.array([0.5 * (step > 5)])), lambda step: -0.5 * GAIN),
+        (lambda step, state: Command(np.array([step / 200])), lambda step: -GAIN * step / 200),
+        (to_and_fro, lambda step: 0.3),
+    ],
+)
+def test_running_inputs_that_hold_a_load_have_an_effect(running, policy, drift):
+    rig = running(task=LONG)
+    rig.policy = policy
+    shake(rig, 12, drift)
+    assert not rig.traces
+
+
+@pytest.mark.parametrize("checks", ["rough", "off"])
+def test_running_only_the_full_checks_look_for_an_effect(running, checks):
+    rig = running(task=LONG, learning={"checks": checks})
+    rig.policy = to_and_fro
+    rig.gain = 0.0
+    shake(rig, 4)
+    assert not rig.traces
 
 
 def test_running_a_short_stall_ends_nothing(running):

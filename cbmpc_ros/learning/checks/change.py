@@ -109,7 +109,7 @@ class Split:
                 left = np.where(further < left / PROOF + PROOF, further, left)
             total += left
         if self.leaves_prior:
-            # Beyond the prior, a plant that still needs a moving load is no new plant of this model.
+            # Beyond the prior, what still needs a moving load is no new plant of this model.
             total += sum(_load_cost(part) for part in self.move)
         return total
 
@@ -211,9 +211,9 @@ def try_change(
         for option in (own for own in with_loads(stay) if own is not stay):
             loaded = unchanged - stay.cost + option.cost
             rival = min(rival, loaded)
-            # At rest, vast parameters do what any load does. That is no reason to believe them.
-            unpriced = loaded - judge.price(option.stream.explanation) * split.leaves_prior
-            to_prove = min(to_prove, unpriced - CLEAR)
+            # At rest, vast parameters do what any load does. So they get no lower price.
+            dearer = judge.price(option.stream.explanation) - judge.change_price
+            to_prove = min(to_prove, loaded - dearer * split.leaves_prior - CLEAR)
     if not cost < rival:
         return None
     is_proved = is_proved and cost + judge.change_price < to_prove
