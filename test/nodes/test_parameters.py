@@ -40,7 +40,11 @@ def parameter_file(folder, sections):
 def test_a_key_is_listed_by_the_runs_that_it_bears_on():
     assert not [name for name in names() if name.startswith(("vehicle.", "robot."))]
     assert names(realtime=True) - names() == {"ros.deadline", "ros.max_misses", "ros.priority"}
-    assert names(method="guarded") - names() == {"caution.risk", "caution.max_margin"}
+    assert names(method="guarded") - names() == {
+        "caution.risk",
+        "caution.max_margin",
+        "caution.reserve",
+    }
     driven = {name.partition(".")[0] for name in names(plant="robot") - names(realtime=True)}
     assert driven == {"robot"}
     flown = names(plant="vehicle")

@@ -41,7 +41,7 @@ class ResidualStatistics:
 
     @classmethod
     def at(cls, level: Array) -> "ResidualStatistics":
-        """Start from a level that was found elsewhere, and that counts as PROOF of itself."""
+        """Start from a level that was found elsewhere, and that counts as a few measurements."""
         sums = np.zeros((5, level.size))
         sums[_FREEDOM] = (level > 1) / (1 - MEMORY)
         sums[_SQUARES] = sums[_FREEDOM] * level**2
