@@ -10,6 +10,7 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import TURN, whole_turns
 
 TURNS = (TURN, 360.0)
+# One random point settles it for an analytic model. The others are for one with branches.
 _PROBES = 4
 
 

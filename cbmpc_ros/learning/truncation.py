@@ -6,6 +6,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from cbmpc_ros.model.arrays import Array
 
+# All of so many draws miss bounds that hold 5% of the mass with a chance of under 4%.
 _TRIES = 64
 # Gibbs' sampler only runs where the bounds hold under 5% of the mass, and then starts at the mode.
 _SWEEPS = 20

@@ -73,3 +73,18 @@ def test_a_load_that_comes_at_rest_is_no_change_to_vast_parameters(sensors, size
     states = loop.episode(Cart(load=lambda step, speed: size * (step >= 80)), lambda step: 0.5)
     assert np.abs(states[80:, 0] - 0.5).max() < 0.15 and not loop.said
     assert errors(loop.learner).max() < 3 and "change" not in kinds(loop.learner)
+
+
+def test_a_load_a_delay_and_a_spike_in_one_record_are_all_found():
+    under_way = [0.0]
+
+    def late(step, sent):
+        under_way.append(sent)
+        return under_way.pop(0)
+
+    learner = Learner(cart_setup(), log=None)
+    states, inputs = Cart(load=lambda step, speed: 0.8, acts=late).record(120)
+    states[55, 1] += 2.0
+    learner.observe(states, inputs)
+    assert kinds(learner) == {"misfit", "delay", "outliers"} and errors(learner).max() < 3
+    assert learner.sample().explanation.load[1] == pytest.approx(0.04, abs=0.003)

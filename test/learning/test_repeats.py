@@ -65,3 +65,19 @@ def test_a_coarse_sensor_that_sticks_is_still_found():
     states[42:70, 0] = states[41, 0]
     learner.observe(sizes * np.round(states / sizes), inputs)
     assert "stuck" in kinds(learner) and errors(learner).max() < 3
+
+
+def test_a_sensor_that_sticks_near_rest_is_named_when_it_catches_up():
+    learner = Learner(cart_setup(), log=None)
+    states, inputs = Cart().record(120, lambda step: 0.002 * step / 3)
+    states[61:71, 0] = states[60, 0]
+    learner.observe(states, inputs)
+    assert kinds(learner) == {"stuck"} and errors(learner).max() < 3
+
+
+def test_a_coarse_sensor_that_never_reaches_its_next_count_is_sound():
+    learner = Learner(cart_setup(), log=None)
+    states, inputs = Cart().record(120, lambda step: 0.01 * (-1) ** (step // 20))
+    states[:, 0] = 0.05 * np.round(states[:, 0] / 0.05)
+    learner.observe(states, inputs)
+    assert not states[:, 0].any() and not learner.warnings and errors(learner).max() < 3

@@ -123,3 +123,15 @@ def test_what_steps_would_leave_unresolved_is_the_posterior_variance():
     foresight = Foresight(model, belief, model.prior, Regression(model, model.prior))
     gradient = rng.normal(size=4)
     assert foresight.unresolved(gradient, data) == pytest.approx(gradient @ covariance @ gradient)
+
+
+def test_an_error_is_not_wild_some_steps_after_one_of_half_its_size():
+    setup = cart_setup("thompson", gain_std=0.01)
+    # In standard deviations of a step's noise, these pushes are 5 and 12.
+    pushes = {10: 0.4, 13: 0.96}
+    cart = Cart(lambda step: 1.0, lambda step, speed: pushes.get(step, 0.0))
+    states, inputs = cart.record(14, lambda step: 0.0)
+    observer = Observer(setup.model)
+    observer.begin(Learner(setup).sample(), 0, states[0])
+    seen = [observer.state(step, states[step], inputs[step - 1]) for step in range(1, 15)]
+    np.testing.assert_array_equal(np.array(seen)[:, :2], states[1:])

@@ -91,7 +91,7 @@ class Judge:
                 (explanation.noise.sensors > 0)
                 & (self.level[: explanation.noise.sensors.size] == 1)
             )
-            price += 2 * CLEAR + PROOF * noisy * (standing.noise is None)
+            price += CLEAR + PROOF * noisy * (standing.noise is None)
         return float(price)
 
     @property

@@ -60,7 +60,7 @@ def find_stuck(account: Account) -> Mask:
                 )
                 fit = TrialFit(belief, part).solve(precision)
                 cost += fit.distance.sum() + _capped(fit.residuals * np.sqrt(fit.precision))
-        found[run, output] = cost > allowed
+        found[run, output] = cost > allowed or _catches_up(believed, errors, run, output)
     for sensor in np.flatnonzero(found[:, : readings.values.shape[1]].any(axis=0)):
         # Gaps in a log may have cut the same fault into runs that are too short to judge.
         values = readings.values[1:, sensor]
@@ -73,6 +73,14 @@ def without_stuck(readings: Readings, stuck: Mask) -> Readings:
     first = np.zeros(readings.values.shape, bool)
     first[0] = stuck[0, : readings.values.shape[1]]
     return readings.without(stuck).without_values(first)
+
+
+def _catches_up(account: Account, errors: Array, run: slice, output: int) -> bool:
+    """Say whether a run ends with an outlier that makes up for it, so that both are one event."""
+    if run.stop == len(errors) or not account.outliers[run.stop, output]:
+        return False
+    leap = errors[run.stop, output]
+    return bool(abs(errors[run, output].sum() + leap) < abs(leap) / 2)
 
 
 def _capped(errors: Array) -> float:
