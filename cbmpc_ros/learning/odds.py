@@ -19,6 +19,11 @@ PROOF = -2 * math.log(FALSE_ALARM)
 CLEAR = 2 * math.log(20)
 
 
+def halfway(count: int) -> float:
+    """Return the gain that is worth a closer look, in the best of so many outputs or blocks."""
+    return PROOF / 2 + 2 * math.log(max(count, 1))
+
+
 def wild(count: float) -> float:
     """Return the standard deviations that only a false alarm takes any of so many readings past."""
     return -float(ndtri(FALSE_ALARM / 2 / max(count, 1)))

@@ -23,7 +23,7 @@ from cbmpc_ros.learning.checks.no_effect import MOST_ALONE
 from cbmpc_ros.learning.checks.review import Verdict, review
 from cbmpc_ros.learning.explanation import Explanation
 from cbmpc_ros.learning.gauss_newton import SETTLED
-from cbmpc_ros.learning.odds import PROOF
+from cbmpc_ros.learning.odds import PROOF, halfway
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
@@ -83,7 +83,7 @@ class RunningBelief:
         self._last: tuple[Stream, Readings, _Foreseen] | None = None
         # A fading sum of the surprises, and the size at which that or one of them is an alarm.
         self._recent = np.zeros(stream.regression.noise.size)
-        self._limit = np.sqrt(PROOF / 2 + 2 * np.log(self._recent.size))
+        self._limit = np.sqrt(halfway(self._recent.size))
         # A verdict is looked at again after 1, 2, 4, … steps, or at once if it was cut short.
         self._interval = math.inf
         self._waited = 0

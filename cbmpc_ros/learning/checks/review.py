@@ -22,7 +22,7 @@ from cbmpc_ros.learning.checks.records import (
 from cbmpc_ros.learning.checks.scan import Scan, ShiftScore, Suspicion
 from cbmpc_ros.learning.checks.sensor_noise import with_resolution, with_sensor_noise
 from cbmpc_ros.learning.checks.stuck import find_stuck, without_stuck
-from cbmpc_ros.learning.odds import CLEAR, PROOF
+from cbmpc_ros.learning.odds import CLEAR, PROOF, halfway
 from cbmpc_ros.model.arrays import Mask
 
 # Each round adopts one claim, and few records have more faults than this.
@@ -111,8 +111,11 @@ def _is_refuted(account: Account) -> bool:
     """Say whether the innovations come halfway to a proof that they are not white noise."""
     errors = account.surprises * account.valid
     lagged = (errors[1:] * errors[:-1]).sum(axis=0)
-    lasting = lagged**2 > PROOF / 2 * np.maximum(account.valid.sum(axis=0), 1)
-    return bool(account.outliers.any() or (lasting | (account.level_gain > PROOF / 2)).any())
+    count = np.maximum(account.valid.sum(axis=0), 1)
+    # A sum of products has an exponential tail, as in Bernstein's bound.
+    lasting = lagged**2 / (count + np.abs(lagged))
+    limit = halfway(int(account.valid.any(axis=0).sum()))
+    return bool(account.outliers.any() or np.fmax(lasting, account.level_gain).max() > limit)
 
 
 def _humblest(account: Account, is_refuted: bool) -> Account:

@@ -13,7 +13,7 @@ import numpy as np
 from cbmpc_ros.learning.blocks import transposed
 from cbmpc_ros.learning.checks.judge import Account
 from cbmpc_ros.learning.checks.residuals import MEMORY
-from cbmpc_ros.learning.odds import CLEAR, PROOF
+from cbmpc_ros.learning.odds import CLEAR, PROOF, halfway
 from cbmpc_ros.learning.readings import runs_of
 from cbmpc_ros.model.arrays import Array, Mask
 
@@ -61,6 +61,20 @@ def breadth_price(breadths: Array) -> Array:
     return np.asarray(CLEAR * np.log2(np.maximum(breadths, 1.0)) / 2)
 
 
+def _narrowed(spread: Array, back: Array) -> tuple[Array, Array, Array | None]:
+    """Return both in as many directions as there are rows, if that is few, with those of δ.
+
+    The rows say nothing of the others, and a large block would cost the cube of its size an onset.
+    """
+    count, steps, outputs, size = spread.shape
+    if not 0 < 2 * steps * outputs < size:
+        return spread, back, None
+    _, _, seen = np.linalg.svd(np.nan_to_num(spread).reshape(count, -1, size), full_matrices=False)
+    back = seen @ back
+    basis = transposed(np.linalg.svd(np.nan_to_num(back), full_matrices=False)[2])
+    return spread @ transposed(seen)[:, None], back @ basis, basis
+
+
 class Scan:
     """The scores of an account's rows. Outliers count as if they stood at their limit."""
 
@@ -69,14 +83,19 @@ class Scan:
         self._earlier = earlier
         self._widest = _BREADTHS[-1] if account.judge.settings.explains else 1.0
         self._parts = []
+        self._bases: list[Array | None] = []
         for fit, floor in zip(account.fits, account.judge.floors, strict=True):
             scale = np.maximum(floor[:, None], np.abs(fit.solution.residuals) / account.limit)
             precision = 1 / scale**2
             alike = np.array_equal(precision * fit.trial.valid, fit.solution.precision)
             solution = fit.solution if alike else fit.trial.solve(np.nan_to_num(precision))
             roots = np.sqrt(solution.precision)[..., None]
-            rows = np.concatenate([solution.spread, solution.residuals[..., None]], axis=3) * roots
-            self._parts.append((rows, np.asarray(np.linalg.inv(solution.root))))
+            spread, back, basis = _narrowed(
+                solution.spread, np.asarray(np.linalg.inv(solution.root))
+            )
+            rows = np.concatenate([spread, solution.residuals[..., None]], axis=3) * roots
+            self._parts.append((rows, back))
+            self._bases.append(basis)
 
     def scores(self, onsets: list[int], ramp: bool = False) -> list[ShiftScore]:
         """Return each batch's scores by onset. With `ramp`, δ grows evenly from step 0 instead."""
@@ -123,7 +142,14 @@ class Scan:
         return [own.only(b > 0).plus(every.only(b == 0), 1.0) for every, own, b in parts]
 
     def _from(self, onset: int) -> list[ShiftScore]:
-        return [ShiftScore(slope[0], covariance[0]) for slope, covariance in self.scores([onset])]
+        """Return one onset's scores for δ itself, to which other episodes' can be added."""
+        found = []
+        for ((slope,), (covariance,)), basis in zip(self.scores([onset]), self._bases, strict=True):
+            if basis is not None:
+                slope = basis @ slope
+                covariance = basis @ covariance @ transposed(basis)
+            found.append(ShiftScore(slope, covariance))
+        return found
 
     def best(self) -> "Suspicion | None":
         """Return the likeliest change, if any comes halfway to a proof."""
@@ -182,4 +208,5 @@ class Suspicion(NamedTuple):
 
     @property
     def gain(self) -> float:
-        return float(sum(np.maximum(gains - PROOF / 2, 0.0).sum() for gains in self.gains))
+        limit = halfway(sum(map(len, self.gains)))
+        return float(sum(np.maximum(gains - limit, 0.0).sum() for gains in self.gains))
