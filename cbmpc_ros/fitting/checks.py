@@ -7,7 +7,7 @@ import numpy as np
 from cbmpc_ros.fitting.estimate import FitEstimate, long_run_variance
 from cbmpc_ros.fitting.mistakes import Predictor
 from cbmpc_ros.fitting.recordings import Log
-from cbmpc_ros.fitting.resample import remembered_inputs
+from cbmpc_ros.fitting.resample import remembered_inputs, slow_readings
 from cbmpc_ros.fitting.steps import spread_over
 from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.logs.table import Concern, listing
@@ -34,7 +34,8 @@ def idle_commands(judge: Predictor, log: Log, fitted: Prior) -> list[Concern]:
     """Find the inputs that predict no better than their mean does, fitted or not."""
     model = judge.model
     rows = log.steps.rows
-    if log.channels is None:
+    # One step says nothing of an input whose effect only a slow sensor sees.
+    if log.channels is None or slow_readings(model, log.channels.converted):
         return []
     data = log.steps.transitions(rows[spread_over(rows.size, _MOST_ROWS)])
     thetas = judge.prior.mean, fitted.mean

@@ -157,7 +157,7 @@ class Estimator(CheckedBelief):
             stream = self._learn(earlier, learnt, first, reopened)
         is_last = first + len(readings) == learnt.length
         measured = np.flatnonzero(account.valid[:, change.outputs].sum(axis=1))
-        share = np.mean(measured >= onset) * len(readings) / self._longest
+        share = (measured >= onset).sum() / max(measured.size, 1) * len(readings) / self._longest
         is_short = share < _LEAST_SHARE and not self._drift.is_under_way
         is_calm = self._is_calm(account, change)
         if is_last and (is_short or is_calm):

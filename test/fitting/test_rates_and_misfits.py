@@ -162,3 +162,11 @@ def test_long_work_says_what_it_is_doing(monkeypatch):
         own.doing("fitting")
         assert heard.wait(30)
     assert said[-1].endswith(" s: fitting…")
+
+
+@pytest.mark.parametrize("every", [2, 10])
+def test_commands_whose_effect_only_a_slow_sensor_reads_are_not_called_idle(tmp_path, every):
+    states, inputs = Cart().record(400)
+    states[np.arange(401) % every > 0, 1] = np.nan
+    result = fitted_cart(tmp_path, (states, inputs))
+    assert not kinds(result) and result.prior.mean == pytest.approx([1.1, 0.5], abs=0.03)

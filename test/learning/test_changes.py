@@ -175,3 +175,21 @@ def test_among_a_thousand_sound_outputs_chance_starts_no_search(monkeypatch):
     monkeypatch.setattr(review, "with_delay", lambda account: searched.append(account) or [])
     episodes = list(run(load("thermal", {"settings.size": 32, "episodes": 2})))
     assert len(episodes) == 2 and not searched
+
+
+@pytest.mark.parametrize("gain", [-0.6, -1.1, -3.0])
+@pytest.mark.parametrize("method", ["thompson", "guarded", "adaptive"])
+def test_a_reversed_drive_at_its_bound_is_no_load(method, gain):
+    loop = Loop(cart_setup(method, 40))
+    for _ in range(3):
+        states = loop.episode(Cart(lambda step: gain), lambda step: 3.0)
+    assert "change" in kinds(loop.learner) and errors(loop.learner, gain)[0] < 3
+    assert 0.5 < states[-1, 0] < 1.05
+
+
+def test_a_load_that_no_input_holds_is_said_to_be_in_doubt():
+    loop = Loop(cart_setup(steps=40))
+    loop.episode(Cart(load=lambda step, speed: 0.4))
+    assert not any("reversed" in warning.text for warning in loop.learner.warnings)
+    loop.episode(Cart(lambda step: -1.1, lambda step, speed: 0.4), lambda step: 3.0)
+    assert any("reversed" in warning.text for warning in loop.learner.warnings)

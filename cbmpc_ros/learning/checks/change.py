@@ -13,6 +13,7 @@ import numpy as np
 from cbmpc_ros.learning.blocks import MATRIX, centre_of, widened
 from cbmpc_ros.learning.checks.judge import Account
 from cbmpc_ros.learning.checks.load import with_loads
+from cbmpc_ros.learning.checks.no_effect import is_pinned
 from cbmpc_ros.learning.checks.scan import Scan, Suspicion, breadth_price
 from cbmpc_ros.learning.odds import CLEAR, PROOF
 from cbmpc_ros.learning.posterior import Posterior
@@ -198,22 +199,23 @@ def try_change(
     )
     unchanged = before + sum(part.costs.sum() for part in split.stay)
     cost = unchanged - gain
+    # At rest, vast parameters do what any load does, so they get no lower price than it. But an
+    # input at its bound does not hold that load, and only a belief in the change tries another.
+    is_held = not is_pinned(account, onset)
+    is_vast = split.leaves_prior and is_held
     rival = humble.cost
+    if not is_held and humble.stream.explanation.load_rates is not None:
+        rival += sum(breadth_price(own).sum() for own in split.breadths)
     # Against any other claim, such as an outlier, it must also be clear which of the two holds.
     to_prove = rival - CLEAR * bool(humble.claimed or humble.outliers.any())
-    if (
-        cost < rival
-        and len(split.stay) == 1
-        and (onset or split.leaves_prior or not settings.explains)
-    ):
+    if cost < rival and len(split.stay) == 1 and (onset or is_vast or not settings.explains):
         # A load may have begun there just as well.
         (stay,) = split.stay
         for option in (own for own in with_loads(stay) if own is not stay):
             loaded = unchanged - stay.cost + option.cost
             rival = min(rival, loaded)
-            # At rest, vast parameters do what any load does. So they get no lower price.
             dearer = judge.price(option.stream.explanation) - judge.change_price
-            to_prove = min(to_prove, loaded - dearer * split.leaves_prior - CLEAR)
+            to_prove = min(to_prove, loaded - dearer * is_vast - CLEAR)
     if not cost < rival:
         return None
     is_proved = is_proved and cost + judge.change_price < to_prove

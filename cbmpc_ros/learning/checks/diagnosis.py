@@ -8,6 +8,7 @@ from cbmpc_ros.learning.checks.findings import Findings
 from cbmpc_ros.learning.checks.judge import Account
 from cbmpc_ros.learning.checks.load import CONSTANT
 from cbmpc_ros.learning.checks.misfit import find_dependence, systematic
+from cbmpc_ros.learning.checks.no_effect import is_pinned
 from cbmpc_ros.learning.checks.outliers import LASTING, LEAST_FOR_SCALE, lasting
 from cbmpc_ros.learning.checks.residuals import ResidualStatistics
 from cbmpc_ros.learning.checks.sensor_noise import as_read, find_difference
@@ -130,7 +131,7 @@ class Diagnosis:
         if (rates := explanation.load_rates) is not None and not self.difference:
             loaded = sensed if model.sensors else np.pad(rates > 0, (0, sensed.size - rates.size))
             assert explanation.load is not None
-            findings.load(loaded, explanation.load, rates.max() > CONSTANT)
+            findings.load(loaded, explanation.load, rates.max() > CONSTANT, is_pinned(account))
         elif wrong.any():
             worst = int(np.argmax(level * wrong))
             # Errors that last follow any state that moves slowly, whatever their cause.

@@ -172,18 +172,21 @@ class Findings:
             "left out, and the belief was widened to hold both.",
         )
 
-    def load(self, which: Mask, sizes: Array, moves: bool) -> None:
+    def load(self, which: Mask, sizes: Array, moves: bool, is_pinned: bool) -> None:
         """Note loads of these sizes a step, which the model lacks, behind the marked outputs."""
         what = (
             "a load that moves"
             if moves
             else f"a constant load, of up to {np.abs(sizes).max():.2g} a step"
         )
+        doubt = " An input stood at its bound, so check too that the drive is not reversed or weak."
         self._note(
             "misfit",
             f"The model misses something in {self._names(which)}: {what}. It is estimated and "
             "allowed for, and kept out of the parameters. Look for dynamics that the model lacks, "
-            "such as friction, a weight or a slow disturbance, and add a term for it.",
+            "such as friction, a weight or a slow disturbance, and add a term for it."
+            + doubt
+            * is_pinned,
         )
 
     def change(self, which: Mask, step: int, drifting: bool) -> None:

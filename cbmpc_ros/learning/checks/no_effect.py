@@ -49,8 +49,9 @@ class NoEffect(NamedTuple):
 def find_no_effect(accounts: list[Account], onsets: list[int], to_beat: float) -> NoEffect | None:
     """Return the cheapest claim that inputs had no effect, if it is cheaper than `to_beat`.
 
-    It is added to each of the `accounts`. The claim needs only clear odds: a wide prior allows for
-    an effect of zero too, and a belief that has learnt that never moves the plant again.
+    It is added to each of the `accounts`. Where the belief would otherwise unlearn their effect,
+    the claim needs only clear odds: a wide prior allows for zero too, and a belief that has learnt
+    that never moves the plant again.
     """
     claims = (claim for account in accounts for claim in _claims(account, onsets))
     cheaper = (claim for claim in claims if claim.account.cost < to_beat)
@@ -103,20 +104,34 @@ def _claim(
     before = missed[onset:end].sum()
     if not errors[onset:end].sum() < before - PROOF**2:
         return None
+    price = PROOF * ends + (CLEAR if _unlearns(account, acting) else PROOF)
     options = []
     # A filter shows the end late too.
-    for last in range(
-        end, max(end - LASTING * ends * bool(account.stream.noise), onset + 1) - 1, -1
-    ):
+    lag = LASTING if ends and account.stream.noise else 0
+    for last in range(max(end - lag, onset + 1), end + 1):
         inputs = np.vstack([acting[:last], sent[last:]])
-        options.append(
-            (account.edited(replace(readings, inputs=inputs), CLEAR + PROOF * ends), last)
-        )
+        options.append((account.edited(replace(readings, inputs=inputs), price), last))
     claim, end = min(options, key=lambda option: option[0].cost)
     # A plant that is only slow to answer shows some of the effect.
     left = np.square(claim.residuals / account.judge.level)[onset:end].sum()
     is_still = left < max(2 * claim.valid[onset:end].sum(), before / PROOF**2)
     return NoEffect(onset, end, group, claim, is_still and _were_large(account, claim))
+
+
+def _unlearns(account: Account, acting: Array) -> bool:
+    """Say whether the account's fit loses over half of what the belief expected of lost inputs."""
+    without = replace(account, readings=replace(account.readings, inputs=acting))
+    expected = 0.0
+    left = 0.0
+    for rows, others, centre, fit in zip(
+        account.rows, without.rows, account.centres, account.fits, strict=True
+    ):
+        before, after = (
+            others.residuals(z) - rows.residuals(z) for z in (centre, fit.solution.centre)
+        )
+        expected += (before * before).sum()
+        left += (before * after).sum()
+    return bool(left < expected / 2)
 
 
 def _errors(account: Account, inputs: Array) -> Array:
@@ -133,6 +148,19 @@ def _errors(account: Account, inputs: Array) -> Array:
     ]
 
 
+def is_pinned(account: Account, onset: int = 0) -> bool:
+    """Say whether some input stood at a bound in most steps from `onset` on."""
+    return bool(_at_bound(account)[onset:].any(axis=1).mean() > 1 / 2)
+
+
+def _at_bound(account: Account) -> Mask:
+    """Mark the inputs that stood at a bound, or as near as a plan that keeps a reserve goes."""
+    model = account.stream.space.model
+    sent = account.readings.inputs
+    room = np.minimum(sent - model.input_lower, model.input_upper - sent)
+    return np.asarray(room < _FRICTION * (model.input_upper - model.input_lower))
+
+
 def _were_large(account: Account, claim: Account) -> bool:
     """Say whether the inputs that were lost were large, and either sudden or at a bound."""
     model = account.stream.space.model
@@ -140,12 +168,12 @@ def _were_large(account: Account, claim: Account) -> bool:
     width = model.input_upper - model.input_lower
     lost = np.abs(sent - claim.readings.inputs) / width
     large = lost > _FRICTION
-    # A guarded plan keeps a reserve, so its inputs stop short of their bounds.
-    at_bound = np.minimum(sent - model.input_lower, model.input_upper - sent) < _FRICTION * width
     # Before an episode nothing was lost, and of the time before any other record nothing is known.
     first = account.readings.breaks.get(0)
     before = np.vstack([*[lost[:1] * (not (first and first.at_start))] * LASTING, lost])[
         : len(lost)
     ]
     sudden = np.abs(lost - before) > _FRICTION
-    return bool(large.any(axis=1).sum() >= LEAST_FOR_SCALE and (large & (at_bound | sudden)).any())
+    return bool(
+        large.any(axis=1).sum() >= LEAST_FOR_SCALE and (large & (_at_bound(account) | sudden)).any()
+    )
