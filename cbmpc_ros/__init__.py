@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from cbmpc_ros.analysis.review import check
     from cbmpc_ros.analysis.risk.assessment import risk
     from cbmpc_ros.analysis.risk.result import Risk
+    from cbmpc_ros.episodes.agent import Agent
     from cbmpc_ros.episodes.episode import Episode
     from cbmpc_ros.episodes.learner import Learner
     from cbmpc_ros.episodes.loading import load
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from cbmpc_ros.tasks.log_rules import Converted, LogRules
 
 __all__ = [
+    "Agent",
     "Body",
     "CbmpcError",
     "Controller",
@@ -41,6 +43,7 @@ __all__ = [
 # Imported on first use, so that executables can limit BLAS threads before NumPy loads, and
 # `cbmpc doctor` works where a dependency is missing.
 _HOMES = {
+    "Agent": "episodes.agent",
     "Body": "scene.scene",
     "CbmpcError": "errors",
     "Controller": "mpc.controller",

@@ -15,9 +15,11 @@ SIGNAL_VALUES = 2_000_000
 JOINT_PARAMETERS = 5_000
 # Products in a linear task's step and its derivatives. Each takes some 300 bytes.
 TERMS = 3_000_000
-# States of an episode, and inputs of a plan.
+# States of an episode or of a stretch, and inputs of a plan.
 STEPS = 100_000
 HORIZON = 1_000
+# The steps of a stretch, which must leave the nodes the time to store the one before.
+SHORTEST_STRETCH = 10
 EPISODES = 1_000_000
 # In steps.
 DELAY = 100

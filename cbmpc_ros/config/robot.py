@@ -113,6 +113,9 @@ class Robot(Section):
         {}, description="The same by measurement, for a task that has them"
     )
     signals: dict[str, Sensor] = Field({}, description="The same by signal")
+    proposal: dict[str, Sensor] = Field(
+        {}, description="The same by input: another controller's commands, which are filtered"
+    )
     reward: Sensor | None = Field(None, description="Where the stage reward is measured")
     terminal_reward: Sensor | None = Field(None, description="Where the terminal reward is")
     inputs: dict[str, Actuator] = Field(

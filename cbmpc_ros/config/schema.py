@@ -25,33 +25,39 @@ class Gaussian(Section):
         mean: An array of the parameter's shape, or one number for all entries.
         std: The standard deviations, in the same form. 0 makes an entry known.
         covariance: In place of `std`, a matrix over the entries, row by row.
+        drift: The standard deviation of its change in one second, in the form of `std`.
+        per_episode: Whether each episode draws it anew.
     """
 
     mean: Any = None
     std: Any = None
     covariance: Any = None
+    drift: Any = None
+    per_episode: bool | None = None
 
 
 class SignalSource(Section):
     """Where a signal's values come from. A number or a list stands for `values`.
 
     Attributes:
-        values: A number or a list, in the signal's own unit.
+        values: A number or a list, in the signal's own unit. A vector's list has a row a step.
         file: In place of `values`, the path of a CSV file with a row of names.
-        column: The name of its column, which is by default the signal's.
+        column: The name of its column, which is by default the signal's. A vector has several.
         period: The seconds between two values. By default there is one a step.
         interpolate: Whether to join values that are a `period` apart by lines, or else hold each.
         advance: The steps by which each episode begins further on.
         topic: A ROS topic whose messages replace the values as they arrive.
+        repeat: Whether the values begin again after their last, in a task without an end.
     """
 
-    values: float | list[float] | None = None
+    values: float | list[float] | list[list[float]] | list[list[list[float]]] | None = None
     file: str | None = None
-    column: str | None = None
+    column: str | list[str] | None = None
     period: float | None = Field(None, gt=0)
     interpolate: bool = False
     advance: int = Field(0, ge=0)
     topic: str | None = Field(None, pattern=r"^/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*$")
+    repeat: bool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -93,6 +99,12 @@ class Caution(Section):
         lt=0.5,
         description="`guarded`, `adaptive`: accepted chance of a violation an episode",
     )
+    risk_seconds: float | None = Field(
+        None,
+        gt=0,
+        le=1e9,
+        description="Without an end: the time that `risk` is stated for; by default a `stretch`",
+    )
     max_margin: float = Field(
         1.0, gt=0, le=1, description="`guarded`, `adaptive`: the largest tightening"
     )
@@ -123,6 +135,10 @@ class Learning(Section):
     probe: bool = Field(
         True, description="`adaptive`: vary the inputs from step to step to learn a stage reward"
     )
+    explore: bool = Field(
+        True, description="False plans on the belief's mean, until a service call"
+    )
+    frozen: bool = Field(False, description="True learns nothing, until a service call")
     checks: Literal["full", "rough", "off"] | None = Field(
         None,
         description="How strictly data are judged; by default `full`, and `rough` on a vehicle",
@@ -199,6 +215,8 @@ class Config(Section):
         resume: Whether to go on with the run in `out`.
         solver: The back end. `auto` takes `sparse` for a linear, concave task and else `acados`.
         horizon: The steps to plan ahead, or None to plan to the episode's end.
+        stretch: The seconds after which a task without an end is sampled anew and stored.
+        max_megabytes: The size to which such a run's file is kept, by dropping its oldest steps.
         max_solver_failures: The failed solves in a row that abort an episode.
         max_aborted_episodes: The aborted episodes in a row that end the run.
         caution: The margins, the slack's penalty and the accepted risk.
@@ -212,7 +230,7 @@ class Config(Section):
     task: str = Field(description="A task's name, or `file.py` or `file.py:function`")
     settings: dict[str, Any] = Field({}, description="The arguments of the task's function")
     prior: dict[str, Gaussian] = Field(
-        {}, description="By parameter: `mean`, and `std` or `covariance`, in place of the task's"
+        {}, description="By parameter: `mean`, `std` or `covariance`, `drift`, `per_episode`"
     )
     prior_file: str | None = Field(None, description="A prior from `cbmpc fit`")
     start_from: str | None = Field(None, description="A run whose posterior is this run's prior")
@@ -224,7 +242,12 @@ class Config(Section):
         description="By signal: its values, or a CSV `file` or a `topic`, in place of the task's",
     )
     method: MethodName = Field("thompson", description="How each episode's parameters are chosen")
-    episodes: int = Field(30, ge=1, le=limits.EPISODES, description="Episodes to reach in all")
+    episodes: int = Field(
+        30,
+        ge=1,
+        le=limits.EPISODES,
+        description="Episodes to reach in all; without an end, by default until it is stopped",
+    )
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw")
     plant: Literal["simulation", "vehicle", "rotorpy", "robot"] = Field(
         "simulation", description="What is controlled: `simulation`, `robot`, `vehicle`, `rotorpy`"
@@ -237,6 +260,14 @@ class Config(Section):
     )
     horizon: int | None = Field(
         None, ge=1, le=limits.HORIZON, description="Steps to plan ahead; by default to the end"
+    )
+    stretch: float | None = Field(
+        None,
+        gt=0,
+        description="Without an end: seconds to an episode; 60 by default, in 100 to 1,000 steps",
+    )
+    max_megabytes: float | None = Field(
+        None, ge=1, description="Without an end: the file's size, past which the oldest steps go"
     )
     max_solver_failures: int = Field(
         5, ge=1, description="Failed solves in a row that abort the episode"

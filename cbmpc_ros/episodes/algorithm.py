@@ -1,13 +1,22 @@
-"""The paper's Algorithm 1. It stores nothing, and only yields what happens."""
+"""The paper's Algorithm 1. It stores nothing, and only yields what happens.
 
-from collections.abc import Iterable, Iterator
+A task without an end has a loop of its own, in which the plant never waits for the learning.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
+from cbmpc_ros.episodes.checkpoint import Checkpoint
+from cbmpc_ros.episodes.endless import EndlessController
+from cbmpc_ros.episodes.endless_belief import caught_up
 from cbmpc_ros.episodes.episode import Step, Trace
-from cbmpc_ros.episodes.plant import SimulatedPlant
+from cbmpc_ros.episodes.plant import Boundary, SimulatedPlant
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.binding import Binding
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.mpc.controller import Controller
 
 
@@ -44,6 +53,7 @@ class Ended(NamedTuple):
     sample: Sample
     trace: Trace
     bindings: tuple[Binding, ...]
+    checkpoint: Checkpoint | None = None
 
 
 Event = Began | Stepped | Ended
@@ -54,17 +64,64 @@ def cautious_bayesian_mpc(
 ) -> Iterator[Event]:
     """In each episode: sample the posterior, control on that sample, and learn from the data."""
     for episode in episodes:
-        sample = belief.sample()
         plant.reset(episode)
+        sample = belief.sample()
         yield Began(episode, sample, plant.reading)
 
-        controller.begin(sample, plant.reading, episode, hint=controller.hint)
-        while (outcome := plant.outcome) is None:
-            number = plant.step_number
-            command = controller.command(number, plant.reading, reward=plant.reward)
-            if step := plant.apply(command):
-                yield Stepped(episode, number, step)
+        controller.begin(
+            sample, plant.reading, episode, hint=controller.hint, proposal=plant.proposal
+        )
+        yield from _steps(episode, controller.command, plant)
 
-        trace = plant.finish(outcome)
+        trace = plant.finish(plant.outcome or "")
+        trace = replace(trace, frozen_from=0) if controller.observer.frozen else trace
         belief.learn(trace)
         yield Ended(episode, sample, trace, controller.bindings)
+
+
+def without_end(
+    setup: Setup,
+    controller: Controller,
+    plant: SimulatedPlant,
+    episodes: Iterable[int],
+    checkpoint: Checkpoint,
+    boundary: Boundary | None = None,
+) -> Iterator[Event]:
+    """In each stretch: sample the belief, and learn while controlling. The plant goes on."""
+    crossed: list[Checkpoint] = []
+    endless = EndlessController(setup, controller, crossed.append)
+    if boundary:
+        endless.go_on(checkpoint)
+    for episode in episodes:
+        plant.reset(episode, boundary=boundary)
+        if not boundary:
+            endless.begin(checkpoint, episode, plant.reading, proposal=plant.proposal)
+        sample = endless.sample
+        yield Began(episode, sample, plant.reading)
+
+        yield from _steps(episode, endless.command, plant)
+
+        trace = plant.finish(plant.outcome or "")
+        bindings = controller.bindings
+        if boundary := Boundary.after(trace):
+            endless.cross(boundary.step)
+            checkpoint = crossed.pop()
+        else:
+            # As in the graph, where the controller is not told of an episode's last state.
+            checkpoint = caught_up(setup, checkpoint, [(episode, trace)])
+        yield Ended(episode, sample, trace, bindings, checkpoint)
+
+
+def _steps(
+    episode: int, command: Callable[..., Command], plant: SimulatedPlant
+) -> Iterator[Stepped]:
+    while plant.outcome is None:
+        number = plant.step_number
+        answer = command(
+            plant.recorder.first + number,
+            plant.reading,
+            reward=plant.reward,
+            proposal=plant.proposal,
+        )
+        if step := plant.apply(answer):
+            yield Stepped(episode, number, step)

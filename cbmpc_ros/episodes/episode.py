@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros import limits
+from cbmpc_ros.learning.readings import GAP, START, Readings
 from cbmpc_ros.learning.regression import Transitions, paired
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
@@ -92,6 +93,9 @@ class Trace:
             rows, in the measurements' units. The states are then for scoring alone, and NaN unless
             simulated.
         signals: For a task with signals, their values: n + 1 rows, and a column for each signal.
+        first: The number of its first step. It is 0, but for a stretch that follows another.
+        goes_on: Whether it is a stretch of a task without an end, which the plant went on from.
+        frozen_from: The first of its steps that is not to be learnt, if the belief was frozen.
     """
 
     start: Array
@@ -101,6 +105,14 @@ class Trace:
     mean_reward: float = np.nan
     measurements: Array | None = None
     signals: Array | None = None
+    first: int = 0
+    goes_on: bool = False
+    frozen_from: int | None = None
+
+    @property
+    def is_final(self) -> bool:
+        """Whether its last state ends an episode, so that all that is terminal applies there."""
+        return self.outcome == COMPLETE and not self.goes_on
 
     @property
     def states(self) -> Array:
@@ -145,22 +157,24 @@ class Trace:
         """Return all that may be learnt from."""
         data = self.transitions()
         values = self.states if self.measurements is None else self.measurements
-        return Readings(data.steps, values, data.inputs, data.rewards, signals=self.signals)
+        breaks = {0: GAP if self.first else START}
+        whole = Readings(data.steps, values, data.inputs, data.rewards, self.signals, breaks)
+        return whole if self.frozen_from is None else whole.between(0, self.frozen_from)
 
     def transitions(self) -> Transitions:
         """Return the steps, each with the state before it and after it."""
         rewards = np.column_stack([self.rewards, np.full(len(self.table), np.nan)])
         rewards[-1:, TERMINAL_REWARD] = self.final_reward
         states = self.states
-        steps = np.arange(len(self.table), dtype=float)
+        steps = self.first + np.arange(len(self.table), dtype=float)
         signals = paired(self._signal_columns())
         return Transitions(steps, states[:-1], self.inputs, states[1:], rewards, signals)
 
     def contexts(self) -> Array:
         """Return that of each state. Only a complete episode has a last one."""
         signals = self._signal_columns()
-        rows = contexts(np.arange(len(signals)), signals)
-        return ending(rows) if self.outcome == COMPLETE else rows
+        rows = contexts(self.first + np.arange(len(signals)), signals)
+        return ending(rows) if self.is_final else rows
 
     def _signal_columns(self) -> Array:
         return np.empty((len(self.table) + 1, 0)) if self.signals is None else self.signals
@@ -246,6 +260,11 @@ class Episode:
                 notes.append(f"{key.replace('_', ' ')}: {figures[key]}")
         notes += map(str, self.bindings[:1])
         return (
-            f"episode {self.index + 1:>{len(str(total))}}/{total}  reward {self.reward:9.3f}  "
+            f"episode {counted(self.index, total)}  reward {self.reward:9.3f}  "
             f"penalty {self.penalty:8.3f}  margin {self.margin:6.3f}  {', '.join(notes)}"
         ).rstrip()
+
+
+def counted(index: int, total: int) -> str:
+    """Return an episode's number from 1, out of the run's unless that lasts until stopped."""
+    return str(index + 1) if total == limits.EPISODES else f"{index + 1:>{len(str(total))}}/{total}"

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbmpc_ros.episodes.episode import SCALARS, StepColumn, Trace
+from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.learning.checks.findings import Finding
@@ -17,7 +18,8 @@ from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.sampling import Exploration, RandomStream, Sample, draw
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.outputs import STATES
-from cbmpc_ros.model.signals import series, with_signals
+from cbmpc_ros.model.signals import by_column
+from cbmpc_ros.model.timeline import replaced_signals
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +35,8 @@ class Learner:
     Attributes:
         posterior: The belief so far, with `mean`, `std` and `noise`.
         episodes: How many episodes were learnt, and so the number of the next one.
+        method: The one that samples are for, which is the config's.
+        frozen_from: The first step of an episode that `observe` is not to learn, if there is one.
     """
 
     def __init__(self, setup: Setup, log: Callable[[str], object] | None = _log.warning) -> None:
@@ -44,6 +48,8 @@ class Learner:
         )
         self.posterior = self._estimator.posterior
         self.episodes = 0
+        self.method = setup.method
+        self.frozen_from = 0 if config.learning.frozen else None
 
     @property
     def warnings(self) -> list[Finding]:
@@ -59,9 +65,7 @@ class Learner:
         """Return the next episode's parameters: the same ones until `learn` is called."""
         rng = self._setup.generator(RandomStream.SAMPLE, self.episodes)
         config = self._setup.config
-        sample = draw(
-            self.posterior, self._setup.method, rng, self._estimator.diagnosis.excess_noise
-        )
+        sample = draw(self.posterior, self.method, rng, self._estimator.diagnosis.excess_noise)
         if sample.method.guards:
             sample = replace(sample, noise=self._believed_noise(sample.excess_noise))
         if sample.method.adapts:
@@ -98,7 +102,10 @@ class Learner:
                 "Give its readings to observe() instead."
             )
         recent = {w.kind for w in self.warnings if w.is_recent(self.episodes)}
-        self._estimator.learn(readings)
+        if trace.frozen_from == 0:
+            self._estimator.findings.episode += 1
+        else:
+            self._estimator.learn(readings)
         for warning in self.warnings:
             if self.log and warning.episode == self.episodes and warning.kind not in recent:
                 self.log(f"Episode {self.episodes + 1}: {warning.text}")
@@ -140,13 +147,13 @@ class Learner:
         table = np.column_stack([np.zeros((count, SCALARS)), u, unknown[1:]])
         table[:, StepColumn.REWARD] = r
         final = np.nan if final_reward is None else final_reward
-        stated = model.timeline(self.episodes)
-        timeline = with_signals(stated, list(model.signals), signals or {}, 0)
-        for name, value in (signals or {}).items():
-            series(value, name, count)
-        if model.signals and count >= model.steps:
+        by_column(list(model.signals), signals or {}, least=count)
+        stated = model.planning_timeline(self.episodes)
+        timeline = replaced_signals(stated, model.signals, signals or {}, 0)[0 : count + 1]
+        if model.signals and count > model.last_step:
             raise InputError(f"There are {count} inputs, and an episode has {model.steps - 1}.")
-        self.learn(Trace(unknown[0], table, final_reward=final, measurements=x).during(timeline))
+        trace = Trace(unknown[0], table, final_reward=final, measurements=x)
+        self.learn(replace(trace, frozen_from=self.frozen_from).during(timeline))
 
     def predict(self, state: ArrayLike, applied: ArrayLike, step: int = 0) -> Array:
         """Return the state one step later, by the posterior mean and without noise.
@@ -160,7 +167,7 @@ class Learner:
         own = model.nx_task
         u = as_array(applied, (model.nu,), "The input")
         x = np.append(as_array(state, (own,), "The state"), np.tile(u, model.delay.length))
-        at = model.timeline(self.episodes)[min(step, model.steps - 1)]
+        at = model.planning_timeline(self.episodes)[int(min(step, model.last_step))]
         return model.step(at, x, u, self.posterior.mean)[0][:own]
 
     def function(self, name: str, points: ArrayLike) -> tuple[Array, Array]:
@@ -188,12 +195,12 @@ class Learner:
 class KnownTruth:
     """The oracle's belief, which has nothing to learn."""
 
-    def __init__(self, truth: Array) -> None:
-        self._sample = Sample.certain(truth)
+    def __init__(self, plant: SimulatedPlant) -> None:
+        self._plant = plant
 
     def sample(self) -> Sample:
-        """Return the truth."""
-        return self._sample
+        """Return the truth as it is now."""
+        return Sample.certain(self._plant.truth.copy())
 
     def learn(self, trace: Trace) -> None:
         """The data add nothing to the truth."""

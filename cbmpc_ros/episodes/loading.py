@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros import limits
 from cbmpc_ros.config.document import Document
 from cbmpc_ros.config.schema import VEHICLES, Config, Learning
 from cbmpc_ros.episodes.setup import Setup
@@ -19,9 +21,11 @@ from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.prior_file import from_json, read_prior
 from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.signature import changed_parts
 from cbmpc_ros.model.task import Task
-from cbmpc_ros.mpc.backends import backend_name
+from cbmpc_ros.mpc.backends import backend_name, filters
 from cbmpc_ros.tasks.registry import OBJECT, absolute_paths, build_model, find_config, read_config
 
 _log = logging.getLogger(__name__)
@@ -68,9 +72,10 @@ def load(task: str | Path | Task, overrides: Mapping[str, Any] | None = None) ->
         given = {**kept, **given}
         config, document = read_config(path, given)
     model, settings = build_model(config, document, path.parent, built)
+    config = _with_defaults_of(model, config)
     setup = Setup(path, given, config, settings, model, model.prior, model.prior)
     if config.prior_file:
-        fitted = read_prior(Path(config.prior_file), model)
+        fitted = model.variation.for_new_episode(read_prior(Path(config.prior_file), model))
         setup = replace(setup, prior=fitted, world=fitted)
     if config.start_from:
         setup = _continued(setup, Path(config.start_from), stored)
@@ -117,6 +122,15 @@ def load_after(folder: Path, overrides: Mapping[str, Any]) -> Setup:
     return setup
 
 
+def _with_defaults_of(model: Model, config: Config) -> Config:
+    """Return the config with the values that suit this kind of task, where it states none."""
+    defaults: dict[str, Any] = {"episodes": limits.EPISODES} if model.endless else {}
+    if filters(model, config):
+        defaults["method"] = "adaptive"
+    unset = {key: value for key, value in defaults.items() if key not in config.model_fields_set}
+    return config.model_copy(update=unset)
+
+
 def _stored_document(folder: Path, stored: Mapping[str, Any]) -> Document:
     values = {"settings": stored["settings"], "signals": stored.get("signals", {})}
     return Document(str(folder), json.loads(json.dumps(stored["config"] | values)))
@@ -151,13 +165,8 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
                     "Use that run's task, or learn from its data with `cbmpc fit`."
                 )
             learning = Learning.model_validate(stored["config"]["learning"])
-            first = from_json(model, stored["prior"], str(folder))
             earlier = stored["config"]
-            checks = learning.checks or ("rough" if earlier["plant"] in VEHICLES else "full")
-            estimator = Estimator(model, first, learning, CHECKS[checks])
-            for episode in run.episodes():
-                estimator.learn(episode.trace.readings())
-        prior = estimator.posterior.as_prior()
+            prior = model.variation.for_new_episode(_learnt(setup, run, learning))
         # Noise levels that were only ever stated give way to those stated now.
         if not (learning.learn_noise or earlier["prior_file"] or earlier["start_from"]):
             prior = replace(prior, noise=setup.prior.noise)
@@ -168,6 +177,23 @@ def _continued(setup: Setup, folder: Path, resumed: Mapping[str, Any] | None) ->
             _log.warning("This config's prior is not used: `start_from` takes its place.")
     truth = None if stored["truth"] is None else np.array(stored["truth"])
     return replace(setup, prior=prior, known_truth=truth)
+
+
+def _learnt(setup: Setup, run: RunReader, learning: Learning) -> Prior:
+    """Return the posterior of a stored run of this model."""
+    first = from_json(setup.model, run.description["prior"], str(run.path.parent))
+    plant = run.description["config"]["plant"]
+    checks = learning.checks or ("rough" if plant in VEHICLES else "full")
+    if run.endless:
+        config = setup.config.model_copy(update={"learning": learning, "method": "adaptive"})
+        model = copy(setup.model)
+        model.endless = True
+        return run.checkpoint(replace(setup, config=config, model=model, prior=first)).belief
+    estimator = Estimator(setup.model, first, learning, CHECKS[checks])
+    for episode in run.episodes():
+        if episode.trace.frozen_from != 0:
+            estimator.learn(episode.trace.readings())
+    return estimator.posterior.as_prior()
 
 
 def _check(setup: Setup, document: Document) -> None:
@@ -203,3 +229,31 @@ def _check(setup: Setup, document: Document) -> None:
             f"{document.place(('learning', 'learn_noise'))}: the noise of a task with measurements "
             "cannot be learnt. Remove the key: the belief widens anyway if the noise is larger."
         )
+    _check_endless(setup, document)
+
+
+def _check_endless(setup: Setup, document: Document) -> None:
+    """Refuse what a task without an end, or a filter, cannot have."""
+    model = setup.model
+    config = setup.config
+    if config.plant in VEHICLES and (model.endless or model.end is not None):
+        raise InputError(
+            f"{document.place(('plant',))}: a vehicle flies episodes of a fixed length. Give the "
+            "task `steps`, and no condition to end on."
+        )
+    if filters(model, config) and not (setup.method.guards or setup.method.knows_truth):
+        raise InputError(
+            f"{document.place(('method',))}: the task has no cost or has proposals, which makes it "
+            f"a safety filter, and `{config.method}` does not keep a risk. Remove the key, or give "
+            "the task a cost."
+        )
+    mends = {
+        "forgetting": "give the parameters that change a `drift`",
+        "learn_noise": "the margins widen anyway if the noise is larger",
+    }
+    for key, mend in mends.items():
+        if model.endless and getattr(config.learning, key) != Learning.model_fields[key].default:
+            raise InputError(
+                f"{document.place(('learning', key))}: 'learning.{key}' is for episodes, and the "
+                f"task has no end. Remove the key: {mend}."
+            )

@@ -1,12 +1,21 @@
 """A run in one process: the algorithm, with scoring, storing and resuming around it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from cbmpc_ros.episodes.algorithm import Began, Belief, Ended, Stepped, cautious_bayesian_mpc
+from cbmpc_ros.episodes.algorithm import (
+    Began,
+    Belief,
+    Ended,
+    Event,
+    Stepped,
+    cautious_bayesian_mpc,
+    without_end,
+)
+from cbmpc_ros.episodes.endless_belief import first_checkpoint
 from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode
 from cbmpc_ros.episodes.learner import KnownTruth, Learner
 from cbmpc_ros.episodes.plant import SimulatedPlant
@@ -25,7 +34,8 @@ def run(setup: Setup) -> Iterator[Episode]:
         setup: What `load` returns. The run is stored only if its config has `out`.
 
     Yields:
-        Each new episode as it ends. A resumed run leaves out those that it had.
+        Each new episode as it ends. A resumed run leaves out those that it had. A task without an
+        end yields its stretches.
 
     Raises:
         InputError: The config needs the ROS graph, or `out` holds a run that it cannot go on with.
@@ -47,12 +57,24 @@ def run(setup: Setup) -> Iterator[Episode]:
 
 def simulate(setup: Setup, controller: Controller) -> Iterator[Episode]:
     """Yield all of a setup's episodes, and store none."""
-    plant = SimulatedPlant(setup)
-    controller.hint = np.empty(0)
-    episodes = range(setup.config.episodes)
-    for event in cautious_bayesian_mpc(_belief(setup, plant), controller, plant, episodes):
+    for event in closed_loop(setup, controller, SimulatedPlant(setup), setup.config.episodes):
         if isinstance(event, Ended):
             yield scored(setup, event)
+
+
+def closed_loop(
+    setup: Setup,
+    controller: Controller,
+    plant: SimulatedPlant,
+    count: int,
+    learner: Callable[[Setup], Belief] = Learner,
+) -> Iterator[Event]:
+    """Yield what happens in a run's first episodes, with a controller that may have had others."""
+    controller.hint = np.empty(0)
+    if setup.model.endless:
+        return without_end(setup, controller, plant, range(count), first_checkpoint(setup))
+    belief = KnownTruth(plant) if setup.method.knows_truth else learner(setup)
+    return cautious_bayesian_mpc(belief, controller, plant, range(count))
 
 
 def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> Iterator[Episode]:
@@ -60,30 +82,36 @@ def _simulate_stored(setup: Setup, controller: Controller, store: RunWriter) -> 
     store.keep_unfinished()
     store.new_attempt({})
     plant = SimulatedPlant(setup)
-    controller.hint = store.hint
-    belief = _belief(setup, plant)
-    for earlier in store.episodes():
-        belief.learn(earlier.trace)
-    episodes = range(store.count(), setup.config.episodes)
-    for event in cautious_bayesian_mpc(belief, controller, plant, episodes):
+    for event in _resumed(setup, controller, plant, store):
         if isinstance(event, Began):
-            store.begin(event.episode, event.sample, event.reading, plant.signals)
+            first = plant.recorder.first
+            store.begin(event.episode, event.sample, event.reading, plant.signals, first)
         elif isinstance(event, Stepped):
             store.add(event.episode, event.number, event.step, plant.signals)
         else:
             episode = scored(setup, event)
-            store.finish(episode, controller.hint)
+            store.finish(episode, controller.hint, event.checkpoint)
             yield episode
+
+
+def _resumed(
+    setup: Setup, controller: Controller, plant: SimulatedPlant, store: RunWriter
+) -> Iterator[Event]:
+    controller.hint = store.hint
+    controller.exploring, controller.observer.frozen = store.mode
+    episodes = range(store.count(), setup.config.episodes)
+    if setup.model.endless:
+        return without_end(setup, controller, plant, episodes, *store.resumption())
+    belief: Belief = KnownTruth(plant) if setup.method.knows_truth else Learner(setup)
+    for earlier in store.episodes():
+        belief.learn(earlier.trace)
+    return cautious_bayesian_mpc(belief, controller, plant, episodes)
 
 
 def scored(setup: Setup, ended: Ended) -> Episode:
     """Return an episode that has ended, with its figures."""
     episode = setup.score(ended.episode, ended.trace, ended.sample)
     return replace(episode, bindings=ended.bindings)
-
-
-def _belief(setup: Setup, plant: SimulatedPlant) -> Belief:
-    return KnownTruth(plant.truth) if setup.method.knows_truth else Learner(setup)
 
 
 class AbortCount:

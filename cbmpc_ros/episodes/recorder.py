@@ -1,5 +1,7 @@
 """Collects an episode's steps at the plant, and says when the episode must end."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
@@ -17,6 +19,7 @@ class Recorder:
         config: It says how many failures and misses end an episode.
         start: The first state.
         measurement: What the plant reported in its place, for a task with measurements or a delay.
+        first: The number of its first step, if it is a stretch that follows another.
 
     Attributes:
         state: The latest.
@@ -25,8 +28,15 @@ class Recorder:
     """
 
     def __init__(
-        self, model: Model, config: Config, start: Array, measurement: Array | None = None
+        self,
+        model: Model,
+        config: Config,
+        start: Array,
+        measurement: Array | None = None,
+        first: int = 0,
     ) -> None:
+        self.first = first
+        self._has_ended = False
         self._model = model
         self._config = config
         self.start = start
@@ -47,10 +57,19 @@ class Recorder:
         if step.status is not Status.MISSED:
             self._failures = self._failures + 1 if step.status.failed else 0
 
+    def look_for_end(self, state: Array, context: Array) -> None:
+        """End the episode if the latest state meets the task's condition."""
+        self._has_ended = self._model.ends_at(state, context)
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether this is a whole stretch of a task without an end, which another is to follow."""
+        return self._model.endless and self.outcome == COMPLETE and not self._has_ended
+
     @property
     def outcome(self) -> str | None:
         """Why the episode is over, or None while it goes on."""
-        if len(self.steps) == self._model.steps - 1:
+        if self._has_ended or len(self.steps) == self._model.steps - 1:
             return COMPLETE
         if self._failures >= self._config.max_solver_failures:
             return "solver failed"
@@ -67,4 +86,5 @@ class Recorder:
         measurements = None
         if self._measurement is not None:
             measurements = np.array([self._measurement, *(step.reading for step in self.steps)])
-        return Trace(self.start, table, outcome, final_reward, mean_reward, measurements)
+        trace = Trace(self.start, table, outcome, final_reward, mean_reward, measurements)
+        return replace(trace, first=self.first, goes_on=self.goes_on and outcome == COMPLETE)

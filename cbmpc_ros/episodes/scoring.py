@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbmpc_ros.config.schema import Caution
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
+from cbmpc_ros.episodes.episode import Episode, Trace
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
@@ -36,26 +36,28 @@ def score(
     index: int,
     trace: Trace,
     sample: Sample,
-    truth: Array | None = None,
+    truths: Array | None = None,
 ) -> Episode:
     """Judge a trace. Steps that were lost, and so are NaN, count for nothing.
 
-    Costs and constraints with parameters are taken at the `truth`, or else at the belief's mean.
+    Costs and constraints with parameters are taken at the `truths`, which have a row for each
+    state, or else at the belief's mean.
     """
     states = known_states(model, trace)
     count = len(trace.table)
     at = trace.contexts()
-    theta = sample.mean if truth is None else truth
-    _, stage_costs = model.stage.batch(count, at[:-1], states[:-1], trace.inputs, theta)
+    thetas = np.broadcast_to(sample.mean, (len(at), sample.mean.size))
+    thetas = thetas if truths is None else truths[: len(at)]
+    _, stage_costs = model.stage.batch(count, at[:-1], states[:-1], trace.inputs, thetas[:-1])
     cost = np.nansum(stage_costs)
-    if trace.outcome == COMPLETE:
-        _, (terminal_cost,) = model.terminal(at[-1], states[-1], theta)
+    if trace.is_final:
+        _, (terminal_cost,) = model.terminal(at[-1], states[-1], thetas[-1])
         cost += terminal_cost
     measured = np.nansum(np.append(trace.rewards, trace.final_reward))
     reward = trace.mean_reward if np.isfinite(trace.mean_reward) else measured
     # Without a step, as in a dry run, the plant is wherever its operator has put it.
     visited = np.isfinite(np.hstack([states, at])).all(axis=1) & (count > 0)
-    g = model.constraints(states[visited], theta, at[visited])
+    g = model.constraints(states[visited], thetas[visited], at[visited])
     g = np.where(np.isnan(g), _BROKEN, g)
     rho = slack(g, caution.delta)
     return Episode(

@@ -14,6 +14,7 @@ import numpy as np
 from cbmpc_ros.config.schema import Config, Learning
 from cbmpc_ros.episodes.episode import Episode, Trace
 from cbmpc_ros.episodes.scoring import score
+from cbmpc_ros.episodes.truth import VaryingTruth
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.methods import METHODS, Method
 from cbmpc_ros.learning.posterior import Posterior
@@ -36,6 +37,7 @@ _FREE_KEYS = {
     "vehicle",
     "robot",
     "max_aborted_episodes",
+    "max_megabytes",
     "task",
     "signals",
 }
@@ -86,13 +88,35 @@ class Setup:
         return generator(self.config.seed, self.experiment, stream, episode)
 
     def truth(self) -> Array:
-        """Return a simulation's true parameters. Only the plant and the analysis may ask."""
+        """Return a simulation's first true parameters. Only the plant and the analysis may ask."""
         theta = self.known_truth
         if theta is None:
             theta = Posterior(self.model, self.world, _PLAIN).sample(
                 self.generator(RandomStream.TRUTH)
             )
         return self.model.pack(self.config.truth, theta)
+
+    def truths(self, episode: int, first: int = 0) -> Array:
+        """Return the true parameters at each state of an episode, a row each.
+
+        Args:
+            episode: Its number, from 0.
+            first: In a task without an end, the step at which that stretch begins.
+        """
+        steps = self.model.steps
+        if not self.model.variation.varying.any():
+            return np.broadcast_to(self._first_truth, (steps, self._first_truth.size))
+        return self._varying_truth.during(episode, began=episode - first // (steps - 1))
+
+    @cached_property
+    def _first_truth(self) -> Array:
+        return self.truth()
+
+    @cached_property
+    def _varying_truth(self) -> VaryingTruth:
+        model = self.model
+        pinned = np.isfinite(model.pack(self.config.truth, np.nan * model.prior.mean))
+        return VaryingTruth(model, self._first_truth, pinned, self.generator)
 
     def score(self, index: int, trace: Trace, sample: Sample) -> Episode:
         """Return the finished episode, with its reward, penalty and margin.
@@ -102,14 +126,15 @@ class Setup:
             trace: What happened.
             sample: What it was planned with.
         """
-        return score(self.model, self.config.caution, index, trace, sample, self._judged_by)
+        truths = self.truths(index, trace.first) if self._is_judged_by_truth else None
+        return score(self.model, self.config.caution, index, trace, sample, truths)
 
     @cached_property
-    def _judged_by(self) -> Array | None:
-        """A simulation's truth, if a cost or a constraint depends on it."""
+    def _is_judged_by_truth(self) -> bool:
+        """Whether it is a simulation in which a cost or a constraint depends on the parameters."""
         model = self.model
         needed = depends(ca.vertcat(model.stage_cost, model.terminal_cost, model.g), model.theta)
-        return self.truth() if needed and self.config.plant == "simulation" else None
+        return needed and self.config.plant == "simulation"
 
     def signals(self) -> dict[str, Any]:
         """Return the signals as a config would state them without a file."""
@@ -118,6 +143,7 @@ class Setup:
                 "values": np.squeeze(signal.values).tolist(),
                 "advance": signal.advance,
                 "topic": signal.topic,
+                **({"repeat": True} if signal.repeats else {}),
             }
             for name, signal in self.model.signals.items()
             if signal.values is not None

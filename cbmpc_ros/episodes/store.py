@@ -10,7 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cbmpc_ros.episodes.checkpoint import Checkpoint
+from cbmpc_ros.episodes.endless_belief import caught_up, first_checkpoint
 from cbmpc_ros.episodes.episode import SCALARS, Episode, StepColumn, Trace
+from cbmpc_ros.episodes.figures import Figures, Totals
+from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
@@ -18,7 +22,7 @@ from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Status
 
 RUN_FILE = "run.sqlite"
-VERSION = 3
+VERSION = 4
 APPLICATION_ID = int.from_bytes(b"CBMP", "big")
 SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
@@ -54,6 +58,13 @@ CREATE TABLE signals (
     PRIMARY KEY (episode, step)
 );
 """
+# Version 4 adds this for a task without an end. A run whose belief was frozen has that version too.
+STRETCHES = """
+PRAGMA user_version = 4;
+CREATE TABLE stretches (
+    episode INTEGER PRIMARY KEY, first INTEGER NOT NULL, goes_on INTEGER NOT NULL, figures TEXT
+);
+"""
 # The tables with a row for each state. A run has those whose columns its model names.
 BY_STATE = "measurements", "signals"
 
@@ -73,6 +84,11 @@ def unblob(content: bytes) -> Array:
 def bindings_key(episode: int) -> str:
     """Return where `meta` has an episode's bindings, which a reader may do without."""
     return f"bindings {episode}"
+
+
+def frozen_key(episode: int) -> str:
+    """Return where `meta` has the first of an episode's steps that is not to be learnt."""
+    return f"frozen {episode}"
 
 
 def checksum(episode: Episode) -> int:
@@ -96,6 +112,11 @@ def checksum(episode: Episode) -> int:
     return zlib.crc32(blob(np.where(np.isnan(numbers), np.inf, numbers + 0.0)))
 
 
+def text_checksum(value: Any) -> int:
+    """Cover plain values, as JSON writes them."""
+    return zlib.crc32(json.dumps(value).encode())
+
+
 class RunReader:
     """A run's file, which may be read while it is being written.
 
@@ -108,6 +129,7 @@ class RunReader:
         path: The file.
         description: The run's setup, as `Setup.describe` gave it.
         names: Those of the states, inputs, parameters and so on, by kind.
+        endless: Whether its task has no end.
     """
 
     def __init__(self, folder: Path, mode: str = "ro", salvage: bool = False) -> None:
@@ -125,6 +147,7 @@ class RunReader:
                 # The one effect of this on a reader is that SQLite opens a file that is cut short.
                 self._db.execute("PRAGMA writable_schema = ON")
             self.description, self.names = self._header()
+            self.endless = "endlessness" in self.description["model"]
         except CbmpcError:
             self._db.close()
             raise
@@ -164,9 +187,48 @@ class RunReader:
             row = self._db.execute(query).fetchone()
         return 0 if row is None else row[0] + 1
 
+    def dropped(self) -> Totals:
+        """Return the sums over the first episodes, which a file of bounded size no longer holds."""
+        with self._explained():
+            return Totals(**self.get("dropped", {}))
+
     def episodes(self, first: int = 0) -> Iterator[Episode]:
-        """Yield the finished episodes in order."""
-        return map(self.episode, range(first, self.count()))
+        """Yield the finished episodes in order, as far as the file still holds them."""
+        for index in range(max(first, self.dropped().episodes), self.count()):
+            try:
+                yield self.episode(index)
+            except InputError:
+                # The writer may just have dropped it.
+                if index >= self.dropped().episodes:
+                    raise
+
+    def figures(self) -> list[Figures]:
+        """Return those of each episode. Without an end, that reads none of the steps."""
+        if not self.endless:
+            return list(map(Figures.of, self.episodes()))
+        query = (
+            "SELECT figures, sample, mean, std FROM stretches JOIN episodes USING (episode) "
+            "WHERE figures IS NOT NULL ORDER BY episode"
+        )
+        with self._explained():
+            return [
+                Figures.from_json(
+                    json.loads(text), Sample(unblob(drawn), unblob(mean), unblob(std))
+                )
+                for text, drawn, mean, std in self._db.execute(query).fetchall()
+            ]
+
+    def checkpoint(self, setup: Setup) -> Checkpoint:
+        """Return the belief of a run without an end, after all of its finished stretches."""
+        with self._explained():
+            stored = self.get("checkpoint")
+            last = first_checkpoint(setup)
+            if stored is not None:
+                if stored["checksum"] != text_checksum(stored["value"]):
+                    raise ValueError("the checkpoint fails its checksum")
+                last = Checkpoint.from_json(setup.model, stored["value"])
+        later = ((episode.index, episode.trace) for episode in self.episodes(last.episode))
+        return caught_up(setup, last, later)
 
     def episode(self, index: int) -> Episode:
         """Return a finished episode, checked against its checksum."""
@@ -197,7 +259,12 @@ class RunReader:
             return sample, Trace(start, table, "interrupted", **self._by_state(index, table))
 
     def _by_state(self, index: int, table: Array) -> dict[str, Any]:
-        found = {}
+        """Return the fields of a trace that only some tasks have."""
+        found: dict[str, Any] = {"frozen_from": self.get(frozen_key(index))}
+        if self.endless:
+            query = "SELECT first, goes_on FROM stretches WHERE episode = ?"
+            first, goes_on = self._db.execute(query, (index,)).fetchone()
+            found |= {"first": first, "goes_on": bool(goes_on)}
         for name in (name for name in BY_STATE if name in self.names):
             found[name] = np.full((len(table) + 1, len(self.names[name])), np.nan)
             query = f"SELECT step, value FROM {name} WHERE episode = ?"
@@ -250,6 +317,8 @@ def fold_log(folder: Path) -> None:
 
 def read_episodes(folder: str | Path) -> list[Episode]:
     """Return the finished episodes of a stored run, in order. The run may still be going on.
+
+    Of a run with `max_megabytes`, they are those that its file still holds.
 
     Args:
         folder: The run's `out` folder, which holds `run.sqlite`.

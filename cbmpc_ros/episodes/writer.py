@@ -11,11 +11,14 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbmpc_ros.episodes.checkpoint import Checkpoint
 from cbmpc_ros.episodes.episode import SCALARS, Episode, Step
+from cbmpc_ros.episodes.figures import Figures
+from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import (
     BY_STATE,
@@ -23,11 +26,14 @@ from cbmpc_ros.episodes.store import (
     RUN_FILE,
     SCHEMA,
     SIGNALS,
+    STRETCHES,
     RunReader,
     bindings_key,
     blob,
     checksum,
     fold_log,
+    frozen_key,
+    text_checksum,
     unblob,
 )
 from cbmpc_ros.errors import CbmpcError, InputError
@@ -38,6 +44,16 @@ from cbmpc_ros.system import FolderLock
 _NONE = np.empty(0)
 _PUT = "INSERT OR REPLACE INTO meta VALUES (?, ?)"
 _PUT_STEP = "INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_PUT_STRETCH = "INSERT OR REPLACE INTO stretches VALUES (?, ?, ?, ?)"
+# A checkpoint may have to catch up with the stretch that it was taken in, and the next.
+_FEWEST_KEPT = 2
+
+
+class Mode(NamedTuple):
+    """What the services have last asked of a run, or else its config."""
+
+    exploring: bool
+    frozen: bool
 
 
 class RunWriter(RunReader):
@@ -98,18 +114,42 @@ class RunWriter(RunReader):
         """The latest try at an episode: its `number`, its `nodes`, and whether in `lockstep`."""
         return self.get("attempt", {"number": 0, "nodes": {}, "lockstep": True})
 
+    @property
+    def mode(self) -> Mode:
+        """Whether the run explores, and whether its belief is frozen. It outlives a resume."""
+        learning = self._setup.config.learning
+        return Mode(*self.get("mode", [learning.explore, learning.frozen]))
+
+    def resumption(self) -> tuple[Checkpoint, Boundary | None]:
+        """Return where a run without an end goes on: the belief and, in lockstep, the plant."""
+        checkpoint = self.checkpoint(self._setup)
+        last = self.count() - 1
+        is_exact = self._setup.config.lockstep and checkpoint.memory and checkpoint.episode == last
+        return checkpoint, Boundary.after(self.episode(last).trace) if is_exact else None
+
+    def put_checkpoint(self, checkpoint: Checkpoint) -> None:
+        """Keep a belief in place of the last."""
+        with self._explained(), self._db:
+            self._put_checkpoint(checkpoint)
+
+    def freeze(self, index: int, step: int) -> None:
+        """Keep an open episode's steps from this one on out of all learning."""
+        with self._explained(), self._db:
+            self._freeze(index, step)
+
     def new_attempt(self, nodes: dict[str, str | None]) -> int:
         """Start another try, and drop what an earlier one left open: an open episode is running."""
         number = self.attempt["number"] + 1
         value = {"number": number, "nodes": nodes, "lockstep": self._setup.config.lockstep}
         with self._explained(), self._db:
             index = self.count()
-            self._drop_steps(index)
-            self._db.execute("DELETE FROM episodes WHERE episode = ?", (index,))
+            self._drop(index)
             self._db.execute(_PUT, ("attempt", json.dumps(value)))
         return number
 
-    def begin(self, index: int, sample: Sample, start: Array, signals: Array = _NONE) -> None:
+    def begin(
+        self, index: int, sample: Sample, start: Array, signals: Array = _NONE, first: int = 0
+    ) -> None:
         """Open an episode, in place of any earlier try at it. `start` is the plant's reading."""
         model = self._setup.model
         state = np.full(model.nx, np.nan) if model.indirect else start
@@ -121,6 +161,8 @@ class RunWriter(RunReader):
                 "VALUES (?, ?, ?, ?, ?, ?)",
                 (index, time.time(), *arrays),
             )
+            if self.endless:
+                self._db.execute(_PUT_STRETCH, (index, first, False, None))
             self._put_by_state(index, 0, [start], [signals])
 
     def set_start(self, index: int, start: Array, signals: Array = _NONE) -> None:
@@ -137,12 +179,12 @@ class RunWriter(RunReader):
             self._db.execute(_PUT_STEP, self._columns(index, number, step.row()))
             self._put_by_state(index, number + 1, [step.reading], [signals])
 
-    def finish(self, episode: Episode, hint: Array) -> None:
-        """Close an episode with its whole trace, in one transaction."""
+    def finish(self, episode: Episode, hint: Array, checkpoint: Checkpoint | None = None) -> None:
+        """Close an episode with its whole trace, and any belief after it, in one transaction."""
         trace = episode.trace
         index = episode.index
         rows = [self._columns(index, number, row) for number, row in enumerate(trace.table)]
-        figures = episode.reward, episode.penalty, episode.max_slack, episode.margin
+        scores = episode.reward, episode.penalty, episode.max_slack, episode.margin
         packed = base64.b64encode(zlib.compress(blob(hint), 1)).decode()
         with self._explained():
             self._db.execute("PRAGMA synchronous = FULL")
@@ -159,7 +201,7 @@ class RunWriter(RunReader):
                         trace.outcome,
                         trace.final_reward,
                         trace.mean_reward,
-                        *figures,
+                        *scores,
                         checksum(episode),
                         index,
                     ),
@@ -168,6 +210,14 @@ class RunWriter(RunReader):
                 if episode.bindings:
                     bindings = json.dumps([asdict(binding) for binding in episode.bindings])
                     self._db.execute(_PUT, (bindings_key(index), bindings))
+                if trace.frozen_from is not None:
+                    self._freeze(index, trace.frozen_from)
+                if checkpoint:
+                    self._put_checkpoint(checkpoint)
+                if self.endless:
+                    figures = json.dumps(Figures.of(episode).as_json())
+                    self._db.execute(_PUT_STRETCH, (index, trace.first, trace.goes_on, figures))
+                    self._keep_small(index)
             self._db.execute("PRAGMA synchronous = NORMAL")
 
     def keep_unfinished(self) -> Episode | None:
@@ -179,6 +229,40 @@ class RunWriter(RunReader):
         episode = self._setup.score(self.count(), trace, sample)
         self.finish(episode, self.hint)
         return episode
+
+    def _put_checkpoint(self, checkpoint: Checkpoint) -> None:
+        value = checkpoint.as_json()
+        stored = {"value": value, "checksum": text_checksum(value)}
+        self._db.execute(_PUT, ("checkpoint", json.dumps(stored)))
+
+    def _freeze(self, index: int, step: int) -> None:
+        # An earlier release would learn those steps.
+        self._db.execute("PRAGMA user_version = 4")
+        self._db.execute("INSERT OR IGNORE INTO meta VALUES (?, ?)", (frozen_key(index), str(step)))
+
+    def _keep_small(self, latest: int) -> None:
+        """Drop the oldest stretches, until there is room for another. SQLite reuses their pages."""
+        most = self._setup.config.max_megabytes
+        dropped = self.dropped()
+        while most and (kept := latest + 1 - dropped.episodes) > _FEWEST_KEPT:
+            size, pages, free = (
+                self._db.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("page_size", "page_count", "freelist_count")
+            )
+            if size * (pages - free) * (kept + 1) / kept <= most * 1e6:
+                break
+            query = "SELECT figures FROM stretches WHERE episode = ?"
+            (figures,) = self._db.execute(query, (dropped.episodes,)).fetchone()
+            self._drop(dropped.episodes)
+            dropped = dropped.plus([json.loads(figures)["summary"]])
+            self._db.execute(_PUT, ("dropped", json.dumps(asdict(dropped))))
+
+    def _drop(self, index: int) -> None:
+        self._drop_steps(index)
+        for table in ["episodes"] + ["stretches"] * self.endless:
+            self._db.execute(f"DELETE FROM {table} WHERE episode = ?", (index,))
+        keys = bindings_key(index), frozen_key(index)
+        self._db.execute("DELETE FROM meta WHERE key IN (?, ?)", keys)
 
     def _drop_steps(self, index: int) -> None:
         self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))
@@ -197,7 +281,8 @@ class RunWriter(RunReader):
         return index, number, *row[:SCALARS].tolist(), blob(row[SCALARS:split]), blob(row[split:])
 
     def _check(self) -> None:
-        verdict = self._db.execute("PRAGMA quick_check(1)").fetchone()[0]
+        """A run without an end needs only its last stretch, and must not wait for the others."""
+        verdict = "ok" if self.endless else self._db.execute("PRAGMA quick_check(1)").fetchone()[0]
         if verdict != "ok":
             raise ValueError(verdict.splitlines()[-1])
         if changes := self._setup.differences(self.description):
@@ -206,7 +291,8 @@ class RunWriter(RunReader):
                 f"{'; '.join(changes)}. "
                 "Undo the change, or start a new run; `start_from` carries the posterior over."
             )
-        for index in range(self.count()):
+        count = self.count()
+        for index in range(max(count - 1, 0) if self.endless else 0, count):
             self.episode(index)
 
 
@@ -218,6 +304,7 @@ def _create(setup: Setup, folder: Path) -> None:
             draft = Path(aside) / RUN_FILE
             with closing(sqlite3.connect(draft)) as db, db:
                 more = MEASUREMENTS * setup.model.indirect + SIGNALS * bool(setup.model.signals)
+                more += STRETCHES * setup.model.endless
                 db.executescript(f"BEGIN; {SCHEMA}{more}")
                 db.executemany(_PUT, [(k, json.dumps(v, default=plain)) for k, v in meta.items()])
             draft.rename(folder / RUN_FILE)

@@ -69,7 +69,9 @@ class Screening:
     def __init__(self, model: Model, before: Prior, checks: CheckSettings) -> None:
         self._model = model
         self._checks = checks
-        self._estimator = Estimator(model, before, Learning.model_validate({}), checks)
+        self._estimator = Estimator(
+            model, before, Learning.model_validate({}), checks, varies=False
+        )
 
     def unwrapped(self, log: Log) -> Log:
         """Undo the jumps of angles, which would otherwise be dropped as glitches."""

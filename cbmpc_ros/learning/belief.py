@@ -1,10 +1,11 @@
 """A posterior with what the checks make of its data. All learning goes through its update."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbmpc_ros.learning.blocks import Rows
+from cbmpc_ros.learning.blocks import Blocks, Rows
 from cbmpc_ros.learning.checks.change import detached
 from cbmpc_ros.learning.checks.diagnosis import Diagnosis
 from cbmpc_ros.learning.checks.judge import Judge
@@ -13,7 +14,9 @@ from cbmpc_ros.learning.checks.settings import CheckSettings
 from cbmpc_ros.learning.explanation import Explanation
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.stream import Stream
+from cbmpc_ros.learning.time_update import TimeUpdate
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.variation import Variation
 
 
 class Snapshot(NamedTuple):
@@ -37,6 +40,16 @@ class CheckedBelief:
         self.posterior = posterior
         self.checks = checks
         self.diagnosis = diagnosis
+
+    def follow_drift(self, variation: Variation) -> None:
+        """From now on, let the parameters drift after each step that is learnt."""
+        for blocks, update in self._time_updates(variation, variation.kept(1)):
+            blocks.drift = update.after
+
+    def redraw(self, variation: Variation) -> None:
+        """Return to the prior for the parameters that each episode draws anew."""
+        for blocks, update in self._time_updates(variation, variation.kept(0, new_episode=True)):
+            blocks.move_to(update.after(blocks.triangle))
 
     def judge(self, standing: Explanation, **options: Any) -> Judge:
         """Return the judge of the next readings. The options are its further attributes."""
@@ -84,6 +97,13 @@ class CheckedBelief:
         for blocks, triangle, count in zip(self.posterior.blocks, *snapshot[:2], strict=True):
             blocks.restore(triangle, count)
         self.diagnosis = snapshot.diagnosis
+
+    def _time_updates(
+        self, variation: Variation, kept: Array
+    ) -> Iterator[tuple[Blocks, TimeUpdate]]:
+        for blocks in self.posterior.blocks:
+            if update := TimeUpdate.of(blocks, self.posterior.prior.mean, variation, kept):
+                yield blocks, update
 
     def _doubts(self) -> list[Array]:
         return doubts(self.posterior, self.diagnosis.systematic)

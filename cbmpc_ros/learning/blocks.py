@@ -1,5 +1,6 @@
 """A batch of independent Gaussian posteriors, in square-root information form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,7 @@ class Blocks:
         shift: The mean of θ − θ₀.
         measurements: How many have been learnt, each by its weight.
         pairs: The row and the column, in θ's covariance, of each entry of each block.
+        drift: If the parameters drift, it learns rows step by step, with a time update after each.
     """
 
     def __init__(self, batch: Batch, covariance: sparse.csr_matrix) -> None:
@@ -82,14 +84,19 @@ class Blocks:
         self.empty = self.unit
         self.triangle = upper_triangle(self.unit)
         self.measurements = np.zeros(count)
+        self.drift: Callable[[Array, Array], Array] | None = None
         self._widening: tuple[Array, Array] | None = None
         self.inverse, self.factor, self.shift = self._solved()
 
+    @property
+    def unmixing(self) -> Array:
+        """L's pseudo-inverse, which takes a move of θ to that of z."""
+        scale, back = self._scaled_inverse()
+        return back / transposed(scale)
+
     def start_from(self, covariance: Array) -> None:
         """Take θ's covariance, about the prior's mean. Forgetting then returns to that."""
-        std = np.linalg.norm(self.root, axis=2, keepdims=True)
-        scale = np.where(std > 0, std, 1.0)
-        back: Array = np.asarray(np.linalg.pinv(self.root / scale, 1e-8))
+        scale, back = self._scaled_inverse()
         # A direction of z that moves no parameter stays as it was.
         idle = np.eye(scale.shape[1]) - back @ (self.root / scale)
         values, axes = np.linalg.eigh(
@@ -122,7 +129,14 @@ class Blocks:
             rows = rows.over(np.sqrt(discount))
             counts = counts / discount
         self.measurements = self.measurements + counts.sum(axis=1)
-        self._add(rows.flat)
+        if self.drift:
+            self.restore(self.drift(self.triangle, rows.values), self.measurements)
+        else:
+            self._add(rows.flat)
+
+    def move_to(self, triangle: Array) -> None:
+        """Take the belief about parameters that have just varied."""
+        self.restore(triangle, self.measurements)
 
     def forget(self, kept: Array | float) -> None:
         """Keep a share of each block's data. The prior never fades."""
@@ -163,6 +177,12 @@ class Blocks:
         if self._widening or (doubt > 1).any() or move.any():
             self._widening = (doubt, move) if (doubt > 1).any() or move.any() else None
             self.inverse, self.factor, self.shift = self._solved()
+
+    def _scaled_inverse(self) -> tuple[Array, Array]:
+        """Return each parameter's unit, and the pseudo-inverse of L in those units."""
+        std = np.linalg.norm(self.root, axis=2, keepdims=True)
+        scale = np.where(std > 0, std, 1.0)
+        return scale, np.asarray(np.linalg.pinv(self.root / scale, 1e-8))
 
     def _add(self, rows: Array) -> None:
         triangle = upper_triangle(np.concatenate([self.triangle, rows], axis=1))
@@ -209,6 +229,11 @@ class RevisableBlocks(Blocks):
         """All updates must have been made final."""
         super().reopen(breadths)
         self._settled = self.triangle
+
+    def move_to(self, triangle: Array) -> None:
+        """All updates must have been made final."""
+        super().move_to(triangle)
+        self._settled = triangle
 
     def revise(self, updates: list[Rows]) -> None:
         """Replace the rows of all these updates."""

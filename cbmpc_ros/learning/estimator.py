@@ -1,5 +1,6 @@
 """Learns from episodes whose data may be faulty, and whose plant may differ from the model."""
 
+import math
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -20,7 +21,7 @@ from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
 from cbmpc_ros.learning.checks.wraps import unwrapped
 from cbmpc_ros.learning.explanation import AS_STATED, Explanation
 from cbmpc_ros.learning.linearisation import Linearisation
-from cbmpc_ros.learning.odds import PROOF, wild
+from cbmpc_ros.learning.odds import PROOF, WINDOW, wild
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.state_space import StateSpace
@@ -64,6 +65,7 @@ class Estimator(CheckedBelief):
         prior: The belief before any episode.
         learning: The config's section of that name.
         checks: Which checks run, and how strictly.
+        varies: Whether the parameters vary as the task states. Otherwise they are taken as fixed.
 
     Attributes:
         findings: What the checks have seen so far.
@@ -71,14 +73,24 @@ class Estimator(CheckedBelief):
     """
 
     def __init__(
-        self, model: Model, prior: Prior, learning: Learning, checks: CheckSettings = FULL
+        self,
+        model: Model,
+        prior: Prior,
+        learning: Learning,
+        checks: CheckSettings = FULL,
+        varies: bool = True,
     ) -> None:
-        posterior = Posterior(model, prior, learning, revisable=True)
+        self._varies = varies and bool(model.variation.varying.any())
+        drifts = varies and model.variation.drifts
+        # Steps that are learnt again would have to drift again.
+        posterior = Posterior(model, prior, learning, revisable=not drifts)
         regression = posterior.regression
         super().__init__(posterior, checks, Diagnosis.starting(AS_STATED, regression.noise.size))
         self._model = model
         self.findings = Findings(regression.names, model.input_names, model.dt)
-        self.stream = Stream(StateSpace(model), regression, prior.state_noise)
+        self.stream = Stream(StateSpace(model), regression, prior.state_noise, drifts=drifts)
+        if drifts:
+            self.follow_drift(model.variation)
         self._linearisation = Linearisation(posterior)
         self._drift = DriftWatch(posterior)
         self._modes = ModeSearch()
@@ -105,10 +117,12 @@ class Estimator(CheckedBelief):
             self._drift.begin()
             # A faulty reading may overflow anything that is computed from it.
             with np.errstate(all="ignore"):
-                account = self.account(self.stream, self.mended(readings))
-                self._learn(self._leave_wrong_mode(account), learnt, 0)
+                self._learn_record(self.mended(readings), learnt)
             self.report(learnt.moves, self._drift.doubts())
             self._look_at_bounds()
+        if self._varies and self._model.variation.redrawn.any():
+            self._linearisation.settle()
+            self.redraw(self._model.variation)
         self.findings.episode += 1
         return learnt
 
@@ -133,6 +147,17 @@ class Estimator(CheckedBelief):
         stream = stream.explained(standing)
         self._linearisation.anticipate(judge.source(stream, readings), judge.level)
         return judge.account(self.triangles(), stream, readings, thorough=not stream.noise)
+
+    def _learn_record(self, readings: Readings, learnt: Learnt) -> None:
+        """Learn it whole or, if the parameters drift, in pieces that the checks allow for."""
+        count = len(readings)
+        pieces = math.ceil(count / (2 * WINDOW)) if self.stream.drifts else 1
+        if pieces == 1:
+            self._learn(self._leave_wrong_mode(self.account(self.stream, readings)), learnt, 0)
+            return
+        stream = self.stream
+        for first, last in pairwise(count * piece // pieces for piece in range(pieces + 1)):
+            stream = self._learn(self.account(stream, readings.between(first, last)), learnt, first)
 
     def _learn(
         self, account: Account, learnt: Learnt, first: int, reopened: bool = False
@@ -207,7 +232,8 @@ class Estimator(CheckedBelief):
         account = verdict.account
         kept = account.readings
         self.diagnosis = self.diagnosis.after(account)
-        self._scores = verdict.scores
+        # Evidence for a shift of what has varied since would be none against the belief.
+        self._scores = None if self._varies else verdict.scores
         self._hold(account, account.kept_rows)
         learnt.account = account
         learnt.kept.append(kept.without(account.outliers))
@@ -247,7 +273,7 @@ class Estimator(CheckedBelief):
 
     def _leave_wrong_mode(self, account: Account) -> Account:
         """Learn the last episodes anew if another optimum fits them, and then return this one."""
-        is_possible = self.checks.explains and not self._model.is_linear
+        is_possible = self.checks.explains and not (self._model.is_linear or self._varies)
         if not (better := is_possible and self._modes.better_than(account)):
             return account
         self.findings.other_mode(account.valid.sum(axis=0) > 0)

@@ -1,9 +1,14 @@
 """What the data have shown of a plant, beyond the values of its model's parameters."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from cbmpc_ros.model.arrays import Array
+import numpy as np
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.arrays import Array, as_array
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.outputs import REWARD_COUNT
 
 # In steps. A plant with a longer delay cannot be controlled until that is stated.
 LONGEST_DELAY = 4
@@ -40,3 +45,41 @@ class Explanation:
 
 
 AS_STATED = Explanation()
+
+
+def as_plain(explanation: Explanation) -> dict[str, list[float]]:
+    """Return the arrays that are set, by name. The delay is left to the caller."""
+    arrays = {
+        name: value for name, value in vars(explanation).items() if isinstance(value, np.ndarray)
+    }
+    if explanation.noise:
+        arrays |= explanation.noise._asdict()
+    return {name: value.tolist() for name, value in arrays.items()}
+
+
+def from_plain(plain: Any, delay: float, model: Model) -> Explanation:
+    """Undo `as_plain`, or raise `ValueError`."""
+    sizes = {
+        "process": model.nx,
+        "sensors": model.ny,
+        "resolution": model.ny,
+        "load_rates": model.nx_task,
+        "load": model.nx_task,
+        "level": (model.ny if model.sensors else model.nx) + REWARD_COUNT,
+    }
+    try:
+        arrays = {
+            name: as_array(plain[name], (size,), name)
+            for name, size in sizes.items()
+            if name in plain
+        }
+        noise = (
+            Noise(arrays.pop("process"), arrays.pop("sensors"))
+            if "process" in arrays or "sensors" in arrays
+            else None
+        )
+    except (InputError, KeyError, TypeError):
+        raise ValueError("its explanation does not fit the task") from None
+    if any((value < 0).any() for name, value in arrays.items() if name != "load"):
+        raise ValueError("its explanation has a negative size")
+    return Explanation(delay, noise, **arrays)

@@ -17,6 +17,9 @@ FALSE_ALARM = 5e-6
 PROOF = -2 * math.log(FALSE_ALARM)
 # Odds of 20 to 1: the price of a further detail, and the lead that decides between two claims.
 CLEAR = 2 * math.log(20)
+# A shift of one standard deviation a step is proved within so many steps. A controller keeps
+# between this many and twice as many open to review.
+WINDOW = round(PROOF)
 
 
 def halfway(count: int) -> float:

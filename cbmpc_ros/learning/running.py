@@ -1,7 +1,8 @@
 """The belief within an episode: the estimator's, with each step learnt as it happens.
 
 It is the controller's own, and is dropped at the episode's end. The estimator then learns the same
-steps with hindsight. The stream, the update and the checks are the same in both.
+steps with hindsight. The stream, the update and the checks are the same in both. A task without an
+end has no time for hindsight, so there this belief is the one that is kept.
 
 A step that surprises has the latest steps reviewed at once. Until they are old enough to be final,
 each review may revise what the last one made of them.
@@ -23,16 +24,13 @@ from cbmpc_ros.learning.checks.no_effect import MOST_ALONE
 from cbmpc_ros.learning.checks.review import Verdict, review
 from cbmpc_ros.learning.explanation import Explanation
 from cbmpc_ros.learning.gauss_newton import SETTLED
-from cbmpc_ros.learning.odds import PROOF, halfway
+from cbmpc_ros.learning.odds import PROOF, WINDOW, halfway
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
 from cbmpc_ros.learning.stream import Innovations, Stream
 from cbmpc_ros.model.arrays import Array
-
-# The steps that stay open to review are between this many and twice as many. So a shift of one
-# standard deviation a step is proved within them.
-WINDOW = round(PROOF)
+from cbmpc_ros.model.outputs import STAGE_REWARD
 
 
 class _Foreseen(NamedTuple):
@@ -51,6 +49,7 @@ class RunningBelief:
         belief: The estimator's, within a prior that is as wide as a change is expected to be.
         stream: The model's, about that prior.
         tell: Takes each verdict that proves a change, or that inputs have no effect.
+        closed: Takes the account of each run of steps that becomes final, and the diagnosis then.
 
     Attributes:
         stream: The stream after the latest reading.
@@ -62,16 +61,22 @@ class RunningBelief:
     """
 
     def __init__(
-        self, belief: CheckedBelief, stream: Stream, tell: Callable[[Verdict], object]
+        self,
+        belief: CheckedBelief,
+        stream: Stream,
+        tell: Callable[[Verdict], object],
+        closed: Callable[[Account, Diagnosis], object] = lambda account, diagnosis: None,
     ) -> None:
         self._belief = belief
         self._tell = tell
+        self._closed = closed
+        self._is_frozen = False
         self.stream = stream
         self.revisions = 0
         self.deadline = math.inf
         self.accepts_latest = False
         self.has_reopened = False
-        self.has_departed = stream.explanation.load_rates is not None
+        self.has_departed = stream.explanation.load_rates is not None or stream.drifts
         self._has_changed = False
         # The belief and the stream after the steps that are final, and the steps since.
         self._final = belief.snapshot()
@@ -93,13 +98,17 @@ class RunningBelief:
     @property
     def posterior(self) -> Posterior:
         """The belief after all readings so far."""
+        self.learn_latest()
+        return self._belief.posterior
+
+    def learn_latest(self) -> None:
+        """Learn the latest step, if that is still to be done. It may find something."""
         if batches := self._unlearnt:
             self._unlearnt = None
             self._mean = None
             self._belief.update(batches)
             if len(self._window) >= 2 * WINDOW:
                 self._review()
-        return self._belief.posterior
 
     @property
     def diagnosis(self) -> Diagnosis:
@@ -117,10 +126,34 @@ class RunningBelief:
         """A square root of the covariance of the dynamics' parameters, as the guard takes it."""
         return self.posterior.directions(SPREAD_COLUMNS)
 
+    def freeze(self, frozen: bool) -> None:
+        """Stop or resume the learning and the checks. The state and any load are still followed."""
+        if frozen != self._is_frozen:
+            self.close()
+            self._is_frozen = frozen
+
+    @np.errstate(all="ignore")
+    def close(self) -> None:
+        """Make all steps so far final, as they stand."""
+        posterior = self.posterior
+        if self._window and not self._is_frozen and len(steps := Readings.joined(self._window)):
+            judge = self._belief.judge(self.stream.explanation, hindsight=False)
+            stream = self._final_stream.explained(self.stream.explanation)
+            account = Account(judge, self._final.triangles, stream, steps, posterior.mean)
+            self._closed(account, self.diagnosis)
+        self._final = self._belief.snapshot()
+        self._final_stream = self.stream
+        self._window = []
+        self._is_unfinished = False
+        self._interval = math.inf
+
     @np.errstate(all="ignore")
     def take(self, readings: Readings) -> None:
         """Take one step, or a reading that no step leads to."""
         if not self.posterior.blocks:
+            return
+        if self._is_frozen:
+            self._follow(len(self._window), [readings])
             return
         before = self.stream
         found, batches, errors, doubt = self._foreseen(before, readings)
@@ -152,6 +185,12 @@ class RunningBelief:
         ):
             self._review()
 
+    def take_final_reward(self, reward: float) -> None:
+        """Take the terminal reward of the latest step, which has turned out to be the last."""
+        if math.isfinite(reward) and self._window and len(last := self._window[-1]):
+            rewards = np.array([[last.rewards[0, STAGE_REWARD], reward]])
+            self.revise(1, [replace(last, rewards=rewards)])
+
     def catch_up(self) -> None:
         """Finish a review that the `deadline` has cut short."""
         if self._is_unfinished:
@@ -161,6 +200,9 @@ class RunningBelief:
         """Put other steps in the place of the last `count`, and review them."""
         # A change may have made some of them final.
         first = len(self._window) - count
+        if self._is_frozen:
+            self._follow(max(first, 0), steps[max(-first, 0) :])
+            return
         self._window[max(first, 0) :] = steps[max(-first, 0) :]
         self._interval = 0.5
         self._review()
@@ -177,7 +219,7 @@ class RunningBelief:
     def _foreseen(self, stream: Stream, step: Readings) -> _Foreseen:
         if self._last and self._last[0] is stream and self._last[1] is step:
             return self._last[2]
-        found = stream.advance(step, self.mean)
+        found = _step_alone(stream, step, self.mean)
         posterior = self.posterior
         if not len(step):
             return _Foreseen(found, [], np.empty(0), np.empty(0))
@@ -193,10 +235,24 @@ class RunningBelief:
         self._last = stream, step, _Foreseen(found, batches, error, doubt)
         return self._last[2]
 
+    def _follow(self, first: int, steps: list[Readings]) -> None:
+        """Put steps in the window from a place on, and learn nothing of them."""
+        is_onward = first == len(self._window)
+        self._window[first:] = steps
+        stream = self.stream if is_onward else self._final_stream
+        for step in steps if is_onward else self._window:
+            stream = stream.advance(step, self.mean).following
+        self.stream = stream
+        self.accepts_latest = False
+        if len(self._window) >= 2 * WINDOW:
+            old = Readings.joined(self._window[:WINDOW])
+            self._final_stream = self._final_stream.advance(old, self.mean).following
+            del self._window[:WINDOW]
+
     def _is_bent(self, stream: Stream, readings: Readings, tangent: list[Rows]) -> bool:
         """Say whether the step has moved the mean to where its own tangent no longer holds."""
         posterior = self.posterior
-        found = stream.advance(readings, self.mean)
+        found = _step_alone(stream, readings, self.mean)
         exact = posterior.rows(found.residuals, found.features)
         parts = zip(map(centre_of, posterior.triangles), tangent, exact, strict=True)
         return any(np.abs(a.residuals(z) - b.residuals(z)).max() > 3 * SETTLED for z, a, b in parts)
@@ -279,6 +335,7 @@ class RunningBelief:
         self._learn(account, self._final.diagnosis.after(account), count)
         self._final = self._belief.snapshot()
         self._final_stream = account.innovations.following
+        self._closed(account, self._final.diagnosis)
 
     def _learn(self, account: Account, diagnosis: Diagnosis, count: int) -> None:
         """Learn an account's first steps, after those that are final."""
@@ -286,3 +343,12 @@ class RunningBelief:
         kept = np.arange(len(account.readings))[:, None] < count
         self._belief.update([rows.only(kept) for rows in account.kept_rows])
         self._mean = None
+
+
+def _step_alone(stream: Stream, step: Readings, theta: Array) -> Innovations:
+    """Return a step's innovations with no allowance for drift, which the belief has followed."""
+    found = stream.advance(step, theta)
+    if found.allowance is None:
+        return found
+    variances = found.variances / found.allowance**2
+    return Innovations(*found.for_learning(), variances, found.states, found.following)

@@ -24,6 +24,8 @@ class RandomStream(IntEnum):
     NOISE = 2
     SAMPLE = 3
     SENSORS = 4
+    DRIFT = 5
+    PROPOSALS = 6
 
 
 def generator(

@@ -8,6 +8,7 @@ States that are read directly are their own regressors, which is the fast path. 
 filter runs. A stream is never changed, so any stretch can be read again under another explanation.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,7 +18,7 @@ import numpy as np
 from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY, Explanation, Noise
 from cbmpc_ros.learning.kalman import Filtered, FilterState, FilterSteps, KalmanFilter
 from cbmpc_ros.learning.loads import UNKNOWN_LOAD, LoadState, without_loads
-from cbmpc_ros.learning.odds import WILD
+from cbmpc_ros.learning.odds import WILD, WINDOW
 from cbmpc_ros.learning.readings import GAP, Break, Readings, runs_of
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.state_space import StateSpace
@@ -34,6 +35,7 @@ class Innovations(NamedTuple):
         variances: Each innovation's variance before that, over the regression's noise.
         states: The state at each reading, as read or as filtered.
         following: The stream after these steps.
+        allowance: How many times smaller they were made for the checks, if parameters drift.
     """
 
     residuals: Array
@@ -41,6 +43,14 @@ class Innovations(NamedTuple):
     variances: Array
     states: Array
     following: "Stream"
+    allowance: Array | None = None
+
+    def for_learning(self) -> tuple[Array, Array]:
+        """Return the residuals and the features in full, for an update that follows the drift."""
+        if self.allowance is None:
+            return self.residuals, self.features
+        rows = self.following.regression.rows
+        return self.residuals * self.allowance, self.features * self.allowance[:, rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +66,7 @@ class Stream:
         filter: The state of the Kalman filter.
         loads: That of the loads' filters, where the states are read directly.
         repeats: How many times in a row each reading has repeated.
+        drifts: Whether the checks are to allow for the task's drift.
     """
 
     space: StateSpace
@@ -66,6 +77,7 @@ class Stream:
     filter: FilterState | None = None
     loads: LoadState | None = None
     repeats: Array | float = 0.0
+    drifts: bool = False
 
     @property
     def noise(self) -> Noise | None:
@@ -87,6 +99,30 @@ class Stream:
 
     def advance(self, readings: Readings, theta: Array) -> Innovations:
         """Return the innovations of some steps, linearised at θ."""
+        found = self._advance(readings, theta)
+        return self._allowing_for_drift(found) if self.drifts else found
+
+    def _allowing_for_drift(self, found: Innovations) -> Innovations:
+        """The checks take θ as fixed for up to n = 2·WINDOW steps, and must not claim its drift.
+
+        The covariance of a random walk of n steps is below that of white noise with (2n/π)² times
+        a step's variance. So with that noise added, no check fires more often than without a drift.
+        """
+        regression = self.regression
+        rates = self.space.model.variation.rates[regression.columns]
+        added = np.zeros(found.residuals.shape)
+        np.add.at(added.T, regression.rows, (np.nan_to_num(found.features) ** 2 * rates).T)
+        noise = np.where(regression.noise > 0, regression.noise, np.inf)
+        factor = 1 + (4 * WINDOW / np.pi) ** 2 * added / noise**2
+        allowance = np.sqrt(factor)
+        return found._replace(
+            residuals=found.residuals / allowance,
+            features=found.features / allowance[:, regression.rows],
+            variances=found.variances * factor,
+            allowance=allowance,
+        )
+
+    def _advance(self, readings: Readings, theta: Array) -> Innovations:
         theta = self.space.model.ranges.clip(theta) if not self.regression.is_linear else theta
         firsts = sorted(row for row, kind in readings.breaks.items() if row and kind.begins)
         if not firsts:
@@ -151,6 +187,32 @@ class Stream:
             residuals = residuals - np.bincount(regression.rows, moving * shift, residuals.size)
             return replace(self, loads=LoadState(residuals, features - moving, variance))
         return self
+
+    def memory(self, centre: Array) -> dict[str, Array]:
+        """Return what it keeps of the readings, for a regression about another θ."""
+        kept = {"repeats": np.asarray(self.repeats, dtype=float)}
+        if self.sent is not None:
+            kept["sent"] = self.sent
+        if self.filter:
+            kept |= {f"filter {name}": part for name, part in self.filter._asdict().items()}
+        if loads := self.loads:
+            regression = self.regression
+            moved = loads.features * (centre - regression.mean)[regression.columns]
+            residuals = loads.residuals - np.bincount(regression.rows, moved, loads.residuals.size)
+            loads = loads._replace(residuals=residuals)
+            kept |= {f"loads {name}": part for name, part in loads._asdict().items()}
+        return kept
+
+    def recalling(self, kept: Mapping[str, Array]) -> "Stream":
+        """Return the stream that goes on from another's `memory`."""
+        stream = replace(self, sent=kept.get("sent"), repeats=kept["repeats"])
+        if "filter mean" in kept:
+            state = FilterState(*(kept[f"filter {name}"] for name in FilterState._fields))
+            stream = replace(stream, filter=state)
+        if "loads variance" in kept:
+            loads = LoadState(*(kept[f"loads {name}"] for name in LoadState._fields))
+            stream = replace(stream, loads=loads)
+        return stream
 
     @property
     def _first_load(self) -> Array:

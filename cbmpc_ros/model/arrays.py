@@ -28,6 +28,17 @@ def as_array(value: Any, shape: tuple[int, ...], what: str) -> Array:
     return np.broadcast_to(array, shape).copy()
 
 
+def vector(value: Any, size: int, what: str) -> Array:
+    """Return so many numbers, of which any may be NaN. A lone one need not be in a list."""
+    try:
+        array = np.atleast_1d(np.array(value, dtype=float))
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        raise InputError(f"{what} is {value!r:.40}. Give {size} numbers.") from None
+    if array.shape != (size,):
+        raise InputError(f"{what} has shape {array.shape}. Give {size} numbers.")
+    return array
+
+
 def plain(value: Any) -> Any:
     """Turn what JSON cannot hold into what it can: arrays into lists, and the rest into text."""
     if isinstance(value, np.ndarray | np.generic):

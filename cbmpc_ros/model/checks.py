@@ -17,13 +17,17 @@ _SOLVED = 1e-4
 
 
 def check_complete(statement: Statement) -> None:
-    """Refuse a task that lacks its dynamics, its start or an objective."""
+    """Refuse a task that lacks its dynamics, its start, or both an objective and a limit."""
     if "dynamics" not in statement.expressions:
         raise InputError("The task has no dynamics. Call set_dynamics().")
     if statement.start is None:
         raise InputError("The task has no start. Call set_start().")
-    if not any(name.endswith(("reward", "cost")) for name in statement.expressions):
-        raise InputError("The task has nothing to optimise. Call set_reward() or set_cost().")
+    has_limits = statement.constraints.soft or statement.constraints.hard
+    if not (has_limits or any(name.endswith(("reward", "cost")) for name in statement.expressions)):
+        raise InputError(
+            "The task has nothing to optimise. Call set_reward() or set_cost() or, for a safety "
+            "filter, bound a state."
+        )
 
 
 def check_statement(model: Equations, statement: Statement, previous: ca.SX) -> None:
@@ -90,7 +94,7 @@ def check_initial_input(model: Equations, needed: bool, initial: Array | None) -
 def check_delay(model: Equations, delay: Delay) -> None:
     """Refuse a delay that outlasts an episode, or that would add too many states to the model."""
     states = model.nx + delay.length * model.nu
-    if np.ceil(delay.steps) >= model.steps - 1 or states > limits.STATES:
+    if np.ceil(delay.steps) >= model.last_step or states > limits.STATES:
         raise InputError(
             f"A delay of {delay.steps:g} steps is too long for {model.steps - 1} steps of "
             f"{model.nu} inputs. Give it in steps, not in milliseconds, or raise dt."
@@ -148,6 +152,7 @@ def _check_symbols(model: Equations, previous: ca.SX) -> None:
         ("state constraints", model.g, ["parameters"]),
         ("input constraints", model.h, list(groups)),
         ("safe input", model.safe, []),
+        ("end's condition", ca.SX(0) if model.end is None else model.end, []),
         ("measurements", model.reading, ["parameters"]),
     ):
         own = [model.context, model.x] + [groups[name] for name in allowed]

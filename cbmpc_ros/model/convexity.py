@@ -28,23 +28,40 @@ def is_convex(model: Equations) -> bool:
     )
 
 
-def _is_concave(model: Equations, quadratic: ca.SX, steps: slice) -> bool:
-    hessian = ca.hessian(quadratic, ca.vertcat(model.x, model.u))[0]
-    # A Gaussian coefficient of a square has either sign in some sample.
-    if depends(hessian, model.theta):
-        return False
-    rows, columns = pattern(hessian)
-    used = np.unique(rows)
-    if not used.size:
+class ValueCurvature:
+    """The Hessian of a quadratic value, which signals such as cost weights may be part of.
+
+    Attributes:
+        varies: Whether it depends on the context.
+    """
+
+    def __init__(self, model: Equations, quadratic: ca.SX) -> None:
+        hessian = ca.hessian(quadratic, ca.vertcat(model.x, model.u))[0]
+        self.varies = depends(hessian, model.context)
+        # A Gaussian coefficient of a square has either sign in some sample.
+        self._kernel = None if depends(hessian, model.theta) else Kernel([model.context], [hessian])
+        rows, columns = pattern(hessian)
+        used = np.unique(rows)
+        self._size = used.size
+        self._places = np.searchsorted(used, rows), np.searchsorted(used, columns)
+
+    def is_concave(self, contexts: Array) -> bool:
+        """Say whether the value is concave in each of these contexts, for every θ."""
+        if self._kernel is None or not self._size:
+            return self._kernel is not None
+        (entries,) = self._kernel.batch(len(contexts), contexts)
+        for values in np.unique(entries, axis=0):
+            matrix = np.zeros((self._size, self._size))
+            matrix[self._places] = values
+            if not np.linalg.eigvalsh(matrix)[-1] <= 1e-10 * np.abs(values).max():
+                return False
         return True
+
+
+def _is_concave(model: Equations, quadratic: ca.SX, steps: slice) -> bool:
+    curvature = ValueCurvature(model, quadratic)
     at: Array = model.rows(0, 1)
-    if depends(hessian, model.context):
+    if curvature.varies:
         episodes = _EPISODES if any(signal.advance for signal in model.signals.values()) else 1
         at = np.vstack([model.timeline(episode)[steps] for episode in range(episodes)])
-    (entries,) = Kernel([model.context], [hessian]).batch(len(at), at)
-    for values in np.unique(entries, axis=0):
-        matrix = np.zeros((used.size, used.size))
-        matrix[np.searchsorted(used, rows), np.searchsorted(used, columns)] = values
-        if not np.linalg.eigvalsh(matrix)[-1] <= 1e-10 * np.abs(values).max():
-            return False
-    return True
+    return curvature.is_concave(at)

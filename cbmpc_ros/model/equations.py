@@ -16,17 +16,23 @@ from cbmpc_ros.model.kernel import BufferedFunction, Kernel
 from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.ranges import Ranges, require_within
-from cbmpc_ros.model.signals import contexts, ending, held
+from cbmpc_ros.model.signals import contexts, ending, entry_names, held
 from cbmpc_ros.model.statement import Parameter, Statement
 from cbmpc_ros.model.task import Task
+from cbmpc_ros.model.timeline import EndlessTimeline, Timeline
+from cbmpc_ros.model.variation import Variation
 
 # A context, one for each of some steps, or the number of a first episode's step to go on from.
 At = int | Array
 Self = TypeVar("Self", bound="Equations")
 # The cached properties that hold CasADi functions of the expressions.
-_COMPILED = "stage", "terminal", "_step", "_g", "_h", "_safe", "_read", "_rollouts"
+_COMPILED = "stage", "terminal", "_step", "_g", "_h", "_safe", "_read", "_end", "_rollouts"
 # The attributes that `substitute` changes.
 _EXPRESSIONS = "stage_reward", "terminal_reward", "stage_cost", "terminal_cost", "g", "h", "safe"
+# A stretch lasts a minute unless a config says otherwise. With fewer steps than these its
+# boundaries would be much of the work, and with more it would be slow to resume or to simulate.
+_STRETCH_SECONDS = 60.0
+_STRETCH_STEPS = 100, 1000
 
 
 class Equations(Portable):
@@ -47,6 +53,9 @@ class Equations(Portable):
         slices: Each parameter's place in θ, by name.
         prior: The belief about θ before any data, with the noise levels.
         ranges: The values that θ can take.
+        variation: How θ drifts, and which of it each episode draws anew.
+        has_objective: Whether the task states a reward or a cost.
+        end: The condition on which an episode ends early, if there is one.
         dynamics: f, the mean next state.
         rate: ẋ, if f is its integral in `substeps` Runge-Kutta steps, and else None.
         load: What f adds to that integral, in the copy of a model that a controller plans on.
@@ -67,7 +76,8 @@ class Equations(Portable):
         assert statement.start is not None
         self.name = task.name
         self.dt = task.dt
-        self.steps = task.steps
+        self.endless = task.steps is None
+        self.steps = task.steps or _stretch_steps(statement.stretch, task.dt) + 1
         self.state_names = task.states
         self.input_names = task.inputs
         self.nx = len(task.states)
@@ -92,9 +102,17 @@ class Equations(Portable):
             upper=_joined([parameter.upper for parameter in parameters]),
             centre=self.prior.mean,
         )
+        self.variation = Variation(
+            self.prior,
+            rates=task.dt * _joined([parameter.drift for parameter in parameters]) ** 2,
+            redrawn=_joined([own.covariance.diagonal() * own.per_episode for own in parameters])
+            > 0,
+        )
         self.functions = dict(statement.functions)
 
         expressions = statement.expressions
+        self.has_objective = any(name.endswith(("reward", "cost")) for name in expressions)
+        self.end = expressions.get("end")
         self.dynamics = expressions["dynamics"]
         self.rate = expressions.get("rate")
         self.substeps = statement.substeps
@@ -163,12 +181,12 @@ class Equations(Portable):
     @property
     def parameter_names(self) -> list[str]:
         """One name for each entry of θ, such as `wind[0,2]`."""
-        names = []
-        for name, shape in self.shapes.items():
-            for index in np.ndindex(shape):
-                subscript = ",".join(map(str, index))
-                names.append(f"{name}[{subscript}]" if shape else name)
-        return names
+        return [entry for name, shape in self.shapes.items() for entry in entry_names(name, shape)]
+
+    @property
+    def last_step(self) -> float:
+        """The number of an episode's last state, which is infinite in a task without an end."""
+        return np.inf if self.endless else self.steps - 1
 
     def unpack(self, theta: Array) -> dict[str, Array]:
         """Split a vector of parameters by name.
@@ -205,11 +223,20 @@ class Equations(Portable):
             require_within(f"'{name}'", theta[own], ranges.lower[own], ranges.upper[own])
         return theta
 
-    def timeline(self, episode: int = 0) -> Array:
-        """Return the context of each of an episode's states, with the signals as stated."""
+    def timeline(self, episode: int = 0, first: int = 0) -> Array:
+        """Return the context of each of an episode's states, with the signals as stated.
+
+        In a task without an end, they are those of the stretch that begins at the step `first`.
+        """
+        if self.endless:
+            return EndlessTimeline(self.signals)[first : first + self.steps]
         values = [signal.of_episode(episode, self.steps) for signal in self.signals.values()]
         by_step = np.reshape(values, (-1, self.steps)).T
         return ending(contexts(np.arange(self.steps), by_step))
+
+    def planning_timeline(self, episode: int = 0) -> Timeline:
+        """Return the contexts that an episode's plans may reach, by the number of their step."""
+        return EndlessTimeline(self.signals) if self.endless else self.timeline(episode)
 
     def step(self, at: At, state: Array, applied: Array, theta: Array) -> tuple[Array, float]:
         """Return the mean next state and the mean measured stage reward."""
@@ -264,6 +291,8 @@ class Equations(Portable):
         """Return contexts that are given as they are, or so many from a step on."""
         if isinstance(at, np.ndarray):
             return at
+        if self.endless and at + count > self.steps:
+            return EndlessTimeline(self.signals)[at : at + count]
         rows = self._first_timeline[min(at, self.steps - 1) : at + count]
         return rows if len(rows) == count else held(rows, count)
 
@@ -275,6 +304,10 @@ class Equations(Portable):
         """Return the input for when there is no plan. It is finite whatever the state."""
         value = self._safe(self.rows(at, 1), np.where(np.isfinite(state), state, 0.0))[0]
         return self.clip(np.where(np.isfinite(value), value, 0.0))
+
+    def ends_at(self, state: Array, at: At) -> bool:
+        """Say whether a state meets the condition on which an episode ends."""
+        return self.end is not None and bool(self._end(self.rows(at, 1), state)[0][0] == 1)
 
     @cached_property
     def is_linear(self) -> bool:
@@ -323,8 +356,18 @@ class Equations(Portable):
         return self.kernel(self.h)
 
     @cached_property
+    def _end(self) -> Kernel:
+        return Kernel([self.context, self.x], [self.end])
+
+    @cached_property
     def _safe(self) -> Kernel:
         return Kernel([self.context, self.x], [self.safe])
+
+
+def _stretch_steps(seconds: float | None, dt: float) -> int:
+    if seconds is None:
+        return round(np.clip(_STRETCH_SECONDS / dt, *_STRETCH_STEPS))
+    return round(seconds / dt)
 
 
 def _slices(parameters: Mapping[str, Parameter]) -> dict[str, slice]:

@@ -115,3 +115,15 @@ def _has_jump(expression: ca.SX, point: ca.SX) -> bool:
     function = ca.Function("jumps", [point], [expression], {"allow_free": True})
     found = [k for k in range(function.n_instructions()) if function.instruction_id(k) in jumps]
     return bool(found) and depends(function.instructions_sx()[found], point)
+
+
+def condition_of(value: Any) -> ca.SX:
+    """Return an expression that is true or false. A plain quantity would nearly always be true."""
+    condition = column(value, 1, "end's condition")
+    kinds = ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT
+    if not any(map(condition.is_op, kinds)):
+        raise InputError(
+            "The end's condition is no comparison. Write it like task['x'] >= 2, and join several "
+            "with casadi.logic_and() or casadi.logic_or()."
+        )
+    return condition

@@ -43,7 +43,9 @@ class Model(Equations):
     Attributes:
         name: The task's name.
         dt: The seconds between two states.
-        steps: The number of states in an episode, which has one input fewer.
+        steps: The number of states in an episode, which has one input fewer. In a task without an
+            end, it is that of a stretch.
+        endless: Whether the task has no end.
         state_names: The names of the `nx` states, in the order of a state vector.
         input_names: The names of the `nu` inputs, in the order of an input vector.
         state_lower: Each state's lower bound in its own unit, shape (nx,). It is -inf where the

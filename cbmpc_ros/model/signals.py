@@ -7,10 +7,12 @@ parameters: what is known in advance about one step, and which no plan can chang
     last     1 at the end of a plan or an episode, where terminal constraints hold, and else 0
     signals  the value of each of the task's signals at that step, in the order of declaration
 
-A *timeline* has a context for each state of an episode, a row each.
+A *timeline* has a context for each state of an episode, a row each. A signal that is a vector or a
+matrix is one scalar signal for each entry, named like `obstacle[0]`.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,12 +38,20 @@ class Signal:
         advance: The steps by which each episode begins further on. When the values run out, they
             begin again.
         topic: A ROS topic whose messages replace the values as they arrive.
+        repeats: Whether the values begin again after their last, in a task without an end.
     """
 
     symbol: ca.SX
     values: Array | None
     advance: int = 0
     topic: str | None = None
+    repeats: bool = False
+
+    def at(self, steps: Indices) -> Array:
+        """Return its value at these steps of a task without an end."""
+        assert self.values is not None
+        count = self.values.size
+        return self.values[steps % count if self.repeats else np.minimum(steps, count - 1)]
 
     def of_episode(self, episode: int, steps: int) -> Array:
         """Return its value at each of an episode's `steps` states."""
@@ -63,7 +73,10 @@ def series(value: Any, name: str, least: int = 1) -> Array:
         # Rows of unequal length, which `as_array` explains.
         shape = ()
     if shape and np.squeeze(value).ndim > 1:
-        raise InputError(f"{what} has shape {np.shape(value)}. Declare a signal for each column.")
+        raise InputError(
+            f"{what} has shape {np.shape(value)}. Declare a signal for each column, or give it a "
+            "`shape`."
+        )
     flat = np.ravel(value) if shape else value
     values = np.atleast_1d(as_array(flat, shape, what))
     if shape and values.size < least:
@@ -71,6 +84,57 @@ def series(value: Any, name: str, least: int = 1) -> Array:
             f"{what} has {values.size} values. Give one number, or at least {least}, one a step."
         )
     return values
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Return a name for each entry of an array, row by row, such as `wind[0,2]`."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def entries_of(name: str, names: Collection[str]) -> list[str]:
+    """Return the scalar signals that a name stands for: itself, or the entries of a vector."""
+    if name in names:
+        return [name]
+    if entries := [own for own in names if own.startswith(f"{name}[")]:
+        return entries
+    known = dict.fromkeys(own.partition("[")[0] for own in names)
+    raise InputError(f"No signal is called '{name}'. {nearest(str(name), known)}")
+
+
+def by_entry(value: Any, name: str, entries: list[str]) -> dict[str, Any]:
+    """Split a vector's values: one number for all, one vector, or a vector for each step."""
+    if entries == [name]:
+        return {name: value}
+    size = len(entries)
+    try:
+        shape = np.shape(value)
+    except ValueError:
+        shape = ()
+    array = as_array(value, shape, f"The signal '{name}'")
+    if not shape:
+        return dict.fromkeys(entries, float(array))
+    # A message has no rows, so a flat list may hold those of several steps.
+    is_flat = len(shape) == 1 and array.size and not array.size % size
+    if not (is_flat or (array.size and size in (array.size, math.prod(shape[1:])))):
+        raise InputError(
+            f"The signal '{name}' has {size} entries, and was given the shape {shape}. Give "
+            f"{size} numbers, or a row of {size} for each step."
+        )
+    rows = array.reshape(-1, size)
+    return dict(zip(entries, rows.T if len(rows) > 1 else rows[0], strict=True))
+
+
+def by_column(names: list[str], given: Mapping[str, Any], least: int = 1) -> dict[int, Array]:
+    """Check signals' values by name, and return them by their column of a context."""
+    if not isinstance(given, Mapping):
+        raise InputError("Give the signals by name, such as {'price': [0.3, 0.4]}.")
+    return {
+        SIGNALS.start + names.index(entry): series(values, entry, least)
+        for name, value in given.items()
+        for entry, values in by_entry(value, name, entries_of(name, names)).items()
+    }
 
 
 def held(values: Array, count: int) -> Array:
@@ -92,12 +156,7 @@ def ending(rows: Array) -> Array:
 
 def with_signals(timeline: Array, names: list[str], given: Mapping[str, Any], step: int) -> Array:
     """Return the contexts with some signals replaced from a step on, or themselves if alike."""
-    if not isinstance(given, Mapping):
-        raise InputError("Give the signals by name, such as {'price': [0.3, 0.4]}.")
     result = timeline.copy()
-    for name, value in given.items():
-        if name not in names:
-            raise InputError(f"No signal is called '{name}'. {nearest(str(name), names)}")
-        values = held(series(value, name), len(result) - step)
-        result[step:, SIGNALS.start + names.index(name)] = values
+    for column, values in by_column(names, given).items():
+        result[step:, column] = held(values, len(result) - step)
     return timeline if np.array_equal(result, timeline) else result

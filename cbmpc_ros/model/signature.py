@@ -127,7 +127,21 @@ def _parts(model: Model) -> dict[str, ca.SX]:
         parts["parameter bounds"] = ca.SX(ca.DM(np.arcsinh(np.clip(bounds, -1e99, 1e99))))
     if model.ends.any():
         parts["terminal constraints"] = ca.SX(ca.DM(np.flatnonzero(model.ends) + 1.0))
+    if model.endless:
+        parts["endlessness"] = ca.SX(1)
+    if model.end is not None:
+        # The sides of a comparison show a moved goal, which its outcome at a few points may not.
+        parts["end's condition"] = ca.vertcat(model.end, *_sides(model.end))
+    if (variation := model.variation).varying.any():
+        parts["variation"] = ca.SX(ca.DM(np.r_[np.sqrt(variation.rates), variation.redrawn]))
     return parts
+
+
+def _sides(condition: ca.SX) -> list[ca.SX]:
+    sides = [condition.dep(index) for index in range(condition.n_dep())]
+    if any(map(condition.is_op, (ca.OP_AND, ca.OP_OR, ca.OP_NOT))):
+        return [own for side in sides for own in _sides(side)]
+    return sides
 
 
 def _weighted_sums(model: Model, parts: dict[str, ca.SX], points: Array) -> dict[str, Array]:

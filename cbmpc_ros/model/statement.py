@@ -26,6 +26,8 @@ class Parameter:
         covariance: The prior's covariance, as a sparse matrix.
         lower: Each entry's lower bound, or -inf.
         upper: Each entry's upper bound, or inf.
+        drift: The standard deviation of each entry's change in a second, or 0.
+        per_episode: Whether each episode draws it anew.
     """
 
     shape: tuple[int, ...]
@@ -34,6 +36,8 @@ class Parameter:
     covariance: Any
     lower: Array
     upper: Array
+    drift: Array
+    per_episode: bool
 
 
 @dataclass
@@ -47,7 +51,7 @@ class Statement:
         signals: By name, in the order of a context.
         functions: The basis of each Gaussian process, whose weights are the parameter of its name.
         expressions: Those that were given of "dynamics", "rate", "stage reward", "terminal reward",
-            "stage cost", "terminal cost" and "safe input".
+            "stage cost", "terminal cost", "safe input" and "end".
         residuals: For each call of `solve`, how far Newton's method stays from the solution.
         search_targets: For each place, the values of some states by their index.
         substeps: The Runge-Kutta steps that make the dynamics of the rate.
@@ -59,6 +63,7 @@ class Statement:
         scene: Makes a `Scene` of a model.
         plots: A heading, and the function that draws under it in a report.
         log_rules: Makes `LogRules` of a model.
+        stretch: For a task without an end, the seconds between two boundaries, if a config says.
     """
 
     noise: Array
@@ -78,6 +83,7 @@ class Statement:
     scene: Callable[..., Any] | None = None
     plots: tuple[str, Callable[..., Any]] | None = None
     log_rules: Callable[..., Any] | None = None
+    stretch: float | None = None
 
     def copy(self) -> "Statement":
         """Return one whose priors and signals a config may replace."""
@@ -91,6 +97,23 @@ def checked_names(names: Sequence[str], what: str, most: int) -> list[str]:
     if not 1 <= len(names) <= most:
         raise InputError(f"The task has {len(names)} {what}. It may have 1 to {most}.")
     return list(names)
+
+
+def checked_shape(name: str, shape: int | Sequence[int]) -> tuple[int, ...]:
+    """Return that of a scalar, a vector or a matrix."""
+    dims = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if len(dims) > 2 or not all(isinstance(size, int | np.integer) and size > 0 for size in dims):
+        raise InputError(f"'{name}' has shape {dims}. Use a scalar, a vector or a matrix.")
+    return tuple(map(int, dims))
+
+
+def shaped(symbols: ca.SX, shape: tuple[int, ...]) -> ca.SX:
+    """Return a column of entries, which are in order of rows, in their shape."""
+    if len(shape) < 2:
+        return symbols
+    # CasADi fills a matrix by columns.
+    rows, columns = shape
+    return ca.reshape(symbols, columns, rows).T
 
 
 def ordered(value: Any, names: list[str], what: str, default: float | None = None) -> Any:

@@ -10,15 +10,24 @@ import numpy as np
 from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.expressions import column, discretise, root
+from cbmpc_ros.model.expressions import column, condition_of, discretise, root
 from cbmpc_ros.model.gaussian_process import Basis
 from cbmpc_ros.model.outputs import REWARD_COUNT, STAGE_REWARD, STATES, TERMINAL_REWARD
 from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import gaussian
 from cbmpc_ros.model.ranges import require_within, stated_range
 from cbmpc_ros.model.sensing import Sensors
-from cbmpc_ros.model.signals import Signal, series
-from cbmpc_ros.model.statement import Parameter, Statement, checked_names, numbers, ordered
+from cbmpc_ros.model.signals import Signal, by_entry, entry_names, series
+from cbmpc_ros.model.statement import (
+    Parameter,
+    Statement,
+    checked_names,
+    checked_shape,
+    numbers,
+    ordered,
+    shaped,
+)
+from cbmpc_ros.model.variation import stated_drift
 
 # Of one Gaussian process.
 _MOST_VARIABLES = 20
@@ -28,8 +37,9 @@ class Task(Portable):
     """Dynamics, reward, constraints and prior, written once as CasADi SX expressions.
 
     Build expressions from `task["name"]`, the attributes `x`, `u` and `t`, parameters and signals.
-    A task needs dynamics, a start, a reward or a cost, and two bounds on every input. Each call
-    checks its own arguments, and `load` checks the whole. Both raise `InputError`.
+    A task needs dynamics, a start and two bounds on every input. It needs a reward or a cost too,
+    unless it is only to filter another controller's inputs. Each call checks its own arguments,
+    and `load` checks the whole. Both raise `InputError`.
 
     Units are the task's own and are never converted. Values *by state* or *by input* are a list in
     the order of the names, or a dict by name.
@@ -39,7 +49,8 @@ class Task(Portable):
         states: The names of the nx states, in the order of a state vector.
         inputs: The names of the nu inputs, in the order of an input vector.
         dt: The time between two states, in seconds.
-        steps: The number of states in an episode, at least 2. It has one input fewer.
+        steps: The number of states in an episode, at least 2. It has one input fewer. None makes a
+            task without an end, whose config needs a `horizon`.
 
     Attributes:
         x: The symbols of the states, shape (nx, 1).
@@ -48,7 +59,13 @@ class Task(Portable):
     """
 
     def __init__(
-        self, name: str, *, states: Sequence[str], inputs: Sequence[str], dt: float, steps: int
+        self,
+        name: str,
+        *,
+        states: Sequence[str],
+        inputs: Sequence[str],
+        dt: float,
+        steps: int | None,
     ) -> None:
         self.name = str(name)
         self.states = checked_names(states, "states", limits.STATES)
@@ -60,9 +77,13 @@ class Task(Portable):
         self.dt = float(as_array(dt, (), "dt"))
         if self.dt <= 0:
             raise InputError(f"dt is {dt}. Give the step in seconds, above 0.")
-        if not isinstance(steps, int | np.integer) or not 2 <= steps <= limits.STEPS:
-            raise InputError(f"steps is {steps}. Give a whole number from 2 to {limits.STEPS}.")
-        self.steps = int(steps)
+        is_count = isinstance(steps, int | np.integer) and 2 <= steps <= limits.STEPS
+        if steps is not None and not is_count:
+            raise InputError(
+                f"steps is {steps}. Give a whole number from 2 to {limits.STEPS}, or None (null "
+                "in YAML) for a task without an end."
+            )
+        self.steps = None if steps is None else int(steps)
         # Users' names never become symbol names, so they cannot reach generated C.
         self.x = ca.SX.sym("x", len(self.states))
         self.u = ca.SX.sym("u", len(self.inputs))
@@ -72,7 +93,7 @@ class Task(Portable):
         self._statement = Statement(np.zeros(len(self.states) + REWARD_COUNT))
 
     def __getitem__(self, name: str) -> ca.SX:
-        """Return the scalar symbol of a state, an input or a signal.
+        """Return the symbol of a state, an input or a signal.
 
         Args:
             name: Its name, as it was declared.
@@ -94,11 +115,13 @@ class Task(Portable):
         lower: Any = None,
         upper: Any = None,
         positive: bool = False,
+        drift: Any = 0.0,
+        per_episode: bool = False,
     ) -> ca.SX:
         """Declare a scalar, vector or matrix of parameters with a Gaussian prior.
 
-        `mean`, `std`, `lower` and `upper` are in the parameter's own unit. Each is an array of its
-        shape, or one number for all entries.
+        `mean`, `std`, `lower`, `upper` and `drift` are in the parameter's own unit. Each is an
+        array of its shape, or one number for all entries.
 
         Args:
             name: What configs, priors and `Model.unpack` call it.
@@ -110,16 +133,17 @@ class Task(Portable):
             lower: Where the prior is cut off below. By default it is not.
             upper: Where it is cut off above.
             positive: Whether to cut it off at 0 as well.
+            drift: The standard deviation of its change in one second, which grows with the square
+                root of the time. It drifts within the prior.
+            per_episode: Whether each episode has a new draw from the prior, as of a part's mass.
 
         Returns:
             Its symbols, in that shape. A vector is a column.
         """
         parameters = self._statement.parameters
-        dims = (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape)
+        dims = checked_shape(name, shape)
         if name in parameters:
             raise InputError(f"The parameter '{name}' is declared twice. Rename one.")
-        if len(dims) > 2 or min(dims, default=1) < 1:
-            raise InputError(f"'{name}' has shape {dims}. Use a scalar, a vector or a matrix.")
         size = math.prod(dims)
         if size + sum(known.mean.size for known in parameters.values()) > limits.PARAMETERS:
             raise InputError(f"With '{name}' the task has over {limits.PARAMETERS} parameters.")
@@ -129,12 +153,11 @@ class Task(Portable):
         prior_mean, prior_covariance = gaussian(name, dims, mean, std, covariance)
         require_within(f"The mean of '{name}'", prior_mean, low, high)
         symbols = ca.SX.sym(f"p{len(parameters)}", size)
-        parameters[name] = Parameter(dims, symbols, prior_mean, prior_covariance, low, high)
-        if len(dims) < 2:
-            return symbols
-        # The entries are in order of rows, and CasADi fills a matrix by columns.
-        rows, columns = dims
-        return ca.reshape(symbols, columns, rows).T
+        rates = stated_drift(name, dims, drift, per_episode, prior_covariance.diagonal())
+        parameters[name] = Parameter(
+            dims, symbols, prior_mean, prior_covariance, low, high, rates, bool(per_episode)
+        )
+        return shaped(symbols, dims)
 
     def gaussian_process(
         self, name: str, of: Mapping[str, Any] | Sequence[str], *, std: float, length: Any = None
@@ -167,7 +190,7 @@ class Task(Portable):
         self._statement.functions[name] = basis
         return ca.dot(weights, basis(point))
 
-    def signal(self, name: str, values: Any = None) -> ca.SX:
+    def signal(self, name: str, values: Any = None, *, shape: int | Sequence[int] = ()) -> ca.SX:
         """Declare a known value that varies in time, such as a reference or a forecast.
 
         Args:
@@ -175,19 +198,27 @@ class Task(Portable):
             values: In the signal's own unit, a number or a list of at least `steps` − 1, one a
                 step, whose last is held. A config or the running program may replace them. If they
                 are left out, the config's `signals` must give them.
+            shape: () for a scalar, n for a vector, or (rows, columns) for a matrix. A step's value
+                is then an array of that shape.
 
         Returns:
-            Its scalar symbol.
+            Its symbols, in that shape. A vector is a column.
         """
         signals = self._statement.signals
         checked_names([name], "signals", 1)
-        if name in self._symbols:
-            raise InputError(f"'{name}' already names a state, an input or a signal. Rename one.")
-        if len(signals) >= limits.SIGNALS:
+        dims = checked_shape(name, shape)
+        if len(signals) + math.prod(dims) > limits.SIGNALS:
             raise InputError(f"With '{name}' the task has over {limits.SIGNALS} signals.")
-        checked = None if values is None else series(values, name, self.steps - 1)
-        self._symbols[name] = ca.SX.sym(f"s{len(signals)}")
-        signals[name] = Signal(self._symbols[name], checked)
+        entries = entry_names(name, dims)
+        if self._symbols.keys() & {name, *entries}:
+            raise InputError(f"'{name}' already names a state, an input or a signal. Rename one.")
+        given = {} if values is None else by_entry(values, name, entries)
+        least = (self.steps or 2) - 1
+        checked = {entry: series(own, entry, least) for entry, own in given.items()}
+        for entry in entries:
+            self._symbols[entry] = ca.SX.sym(f"s{len(signals)}")
+            signals[entry] = Signal(self._symbols[entry], checked.get(entry))
+        self._symbols[name] = shaped(ca.vertcat(*map(self._symbols.get, entries)), dims)
         return self._symbols[name]
 
     def change(self, name: str | None = None) -> ca.SX:
@@ -359,7 +390,7 @@ class Task(Portable):
             terminal: Whether a state's bound holds only at the last state of an episode, or of a
                 shorter horizon.
         """
-        if name in self._statement.signals:
+        if name in self._symbols and name not in self.states + self.inputs:
             raise InputError(f"'{name}' is a signal, which no plan can change. Bound a state.")
         self._statement.constraints.bound(name, self[name], lower, upper, scale, self.u, terminal)
 
@@ -420,6 +451,17 @@ class Task(Portable):
         centre = numbers(state, names, "start")
         width = numbers(spread, names, "start's spread", 0)
         self._statement.start = lambda rng: centre + width * rng.uniform(-1, 1, centre.size)
+
+    def end_when(self, condition: Any) -> None:
+        """End an episode at the first state that meets a condition, such as a goal.
+
+        That state is its last, and earns the terminal reward. Plans do not foresee the end.
+
+        Args:
+            condition: A comparison of states, signals and `t`, such as `task["x"] >= 2`. Join
+                several with `casadi.logic_and` or `casadi.logic_or`.
+        """
+        self._statement.expressions["end"] = condition_of(condition)
 
     def set_safe_input(self, value: Any) -> None:
         """State the input for when there is no plan, which is otherwise zero.

@@ -95,6 +95,12 @@ class Adaptation:
         now.trial = trial.standard
         return trial.plan
 
+    def draw_trial(self) -> None:
+        """Take a draw of the rewards for the trial, where there is no time to search for one."""
+        now = self._now
+        rng = np.random.default_rng(now.exploration.seed)
+        now.trial = now.groups.rewards * rng.standard_normal(now.trial.size)
+
     def parameters(self, step: int, is_wary: bool) -> Array:
         """Return those to plan on from a step. After a change, it `is_wary` of trying dynamics."""
         now = self._now
@@ -124,7 +130,7 @@ class Adaptation:
         """Return a step's ξ. The more directions are still unknown, the less each needs."""
         now = self._now
         inputs = self._model.steps - 1
-        kappa = optimism(now.exploration.episodes_ahead * inputs + inputs - 1 - step)
+        kappa = optimism(now.exploration.episodes_ahead * inputs + inputs - 1 - step % inputs)
         share = _PROBE_RADIUS / np.sqrt(now.belief.dimension(now.probe_weights))
         # A step's draw must not depend on which steps were planned before it.
         rng = np.random.default_rng([now.exploration.seed, step])

@@ -61,10 +61,10 @@ class Bindings:
         self._reached: dict[tuple[int, str], tuple[int, float]] = {}
         self._nearest: tuple[float, Binding] | None = None
 
-    def note(self, problem: Problem, plan: Plan) -> None:
-        """Count the plan whose first input is used."""
+    def note(self, problem: Problem, plan: Plan) -> Binding | None:
+        """Count the plan whose first input is used, and return the limit that it came up to."""
         if problem.causes is None:
-            return
+            return None
         model = self._model
         distances = 1 - model.constraints(plan.states[1:], problem.parameters, problem.contexts[1:])
         gaps = np.nan_to_num(distances - problem.margins)
@@ -82,8 +82,10 @@ class Bindings:
         if touched.any():
             steps, total = self._reached.get((row, cause), (0, 0.0))
             self._reached[row, cause] = steps + 1, total + kept
-        elif self._nearest is None or gaps[stage, row] < self._nearest[0]:
+            return Binding(model.constraint_names[row], cause, kept, 1)
+        if self._nearest is None or gaps[stage, row] < self._nearest[0]:
             self._nearest = gaps[stage, row], Binding(model.constraint_names[row], cause, kept, 0)
+        return None
 
     def foremost(self) -> tuple[Binding, ...]:
         """Return those that were reached at the most steps, or else the nearest."""

@@ -144,8 +144,8 @@ class CoarseModel(Model):
         is_end = np.arange(count) == fine
         return np.column_stack([contexts, mean_contexts, weights, is_end, spans, sums])
 
-    def timeline(self, episode: int = 0) -> Array:
+    def timeline(self, episode: int = 0, first: int = 0) -> Array:
         """Return the contexts of some of an episode's states, for a back end to find its scales."""
-        contexts = self._plain.timeline(episode)
+        contexts = self._plain.timeline(episode, first)
         chosen = np.unique(np.linspace(0, self.steps - 1, 1000).astype(int))
         return self.widened(contexts[chosen], contexts[:0], np.empty((0, self.nx, self.nx)))

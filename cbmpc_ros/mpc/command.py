@@ -31,6 +31,35 @@ class Status(IntEnum):
         return self in (Status.FALLBACK, Status.SAFE)
 
 
+# Why a proposal was changed, where that is no limit on the states.
+_OTHER_CAUSES = {
+    "stale": "the proposal is stale or no number, so the safe input stands in for it",
+    "bounds": "the proposal is outside the inputs' bounds",
+    "inputs": "the proposal would break a limit on the inputs, or on their change",
+    "untried": "the input's strength is not yet known, so it is tried gently",
+    "no plan": "no plan was found for the proposal",
+}
+
+
+@dataclass(frozen=True)
+class Intervention:
+    """Why a command is not the proposal. `str` of it says so in words.
+
+    Attributes:
+        cause: With a `limit`, what set its margin: "noise", "parameters", "delta" or "horizon".
+            Otherwise "stale", "bounds", "inputs", "untried" or "no plan".
+        limit: The name of the constraint that the proposal would have put at risk, if any.
+    """
+
+    cause: str
+    limit: str | None = None
+
+    def __str__(self) -> str:
+        if self.limit is None:
+            return _OTHER_CAUSES.get(self.cause, self.cause)
+        return f"the proposal leaves no safe way to keep '{self.limit}'"
+
+
 @dataclass(frozen=True)
 class Command:
     """The controller's answer for one step.
@@ -41,9 +70,11 @@ class Command:
         solve_time: The seconds that it took to find.
         slack: The most by which its plan passes a tightened constraint, in parts of that
             constraint's scale. It is 0 for a plan that keeps them all.
+        intervention: Why the input is not the proposal, or None if it is or there was none.
     """
 
     input: Array
     status: Status = Status.SOLVED
     solve_time: float = 0.0
     slack: float = 0.0
+    intervention: Intervention | None = None

@@ -17,10 +17,11 @@ from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.methods import METHODS, Method
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, vector
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.model.signals import SIGNALS, with_signals
-from cbmpc_ros.mpc.backends import has_tail, make_backend
+from cbmpc_ros.model.signals import SIGNALS
+from cbmpc_ros.model.timeline import replaced_signals
+from cbmpc_ros.mpc.backends import Backends, has_tail
 from cbmpc_ros.mpc.binding import Binding, Bindings
 from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.mpc.loaded import with_loads
@@ -28,6 +29,7 @@ from cbmpc_ros.mpc.margins.room import margin_warnings
 from cbmpc_ros.mpc.notices import Notices
 from cbmpc_ros.mpc.planner import Planner, Posed
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
+from cbmpc_ros.mpc.safety_filter import intervention
 from cbmpc_ros.mpc.tail.lengths import tail_warnings
 
 _log = logging.getLogger(__name__)
@@ -75,6 +77,8 @@ class Controller:
         self._plan_unused = False
         self.estimate: Array | None = None
         self._plan: Plan | None = None
+        self._explores = config.learning.explore
+        self._observer.frozen = config.learning.frozen
         if log:
             for warning in margin_warnings(model, config.caution):
                 log(warning)
@@ -87,8 +91,12 @@ class Controller:
 
     @property
     def signals(self) -> dict[str, Array]:
-        """Each signal's values through the episode: as they were, and as they are expected."""
-        values = self._observer.timeline[:, SIGNALS].T.copy()
+        """Each signal's values through the episode: as they were, and as they are expected.
+
+        In a task without an end, they begin at the present step.
+        """
+        first = self._observer.step * self._model.endless
+        values = self._observer.timeline[first : first + self._model.steps, SIGNALS].T.copy()
         return dict(zip(self._model.signals, values, strict=True))
 
     @property
@@ -136,6 +144,43 @@ class Controller:
     def clearance(self, distances: Array | None) -> None:
         self._planner.clearance = distances
 
+    @property
+    def exploring(self) -> bool:
+        """Whether plans are made as the method has it. If false, they are on the belief's mean."""
+        return self._explores
+
+    @exploring.setter
+    def exploring(self, explores: bool) -> None:
+        self._explores = bool(explores)
+        self._planner.set_exploring(self._explores)
+
+    @property
+    def observer(self) -> Observer:
+        """What follows the state and the belief within the episode. It is internal."""
+        return self._observer
+
+    def memory(self) -> dict[str, Array]:
+        """Return all that the next command depends on, beside the belief. It is internal."""
+        plan = self._plan.memory() if self._plan else {}
+        return self._observer.memory() | self._planner.memory() | plan
+
+    def go_on(self, sample: Sample, episode: int, step: int, kept: Mapping[str, Array]) -> None:
+        """Take a new sample with no new search, in a task without an end. It is internal.
+
+        Args:
+            sample: The parameters to plan on, which the plans pass to gradually.
+            episode: The number of the stretch that begins.
+            step: That of the last command.
+            kept: The `memory` after that command.
+        """
+        self._observer.go_on(sample, step, kept)
+        self._take(sample, episode)
+        self._planner.covariance = self._observer.covariance
+        self._plan = Plan.recalled(kept)
+        self._plan_unused = False
+        self.estimate = kept["state"]
+        self._planner.go_on(kept, step, kept["state"], self._plan)
+
     def begin(
         self,
         sample: Sample,
@@ -145,6 +190,7 @@ class Controller:
         step: int = 0,
         hint: Array | None = None,
         signals: Mapping[str, Any] | None = None,
+        proposal: Array | None = None,
     ) -> None:
         """Take an episode's sample and search for its first plan.
 
@@ -158,17 +204,20 @@ class Controller:
             step: The step to start at, from 0, for joining an episode that is under way.
             hint: The `hint` attribute after an earlier `begin`. It only saves time.
             signals: Values in place of the stated ones, as for `command`.
+            proposal: The first one, as for `command`.
 
         Raises:
             InputError: An argument has the wrong shape, or the step is outside the episode.
         """
         reading = self._checked(step, state)
-        self._observer.timeline = self._model.timeline(episode)
+        self._observer.timeline = self._model.planning_timeline(episode)
         self._replace_signals(signals, step)
         estimate = self._observer.begin(sample, step, reading)
         self._use(sample.method)
         self._planner.covariance = self._observer.covariance
-        self.plan_from(sample, self._observer.ahead(), episode, step=step, hint=hint)
+        self.plan_from(
+            sample, self._observer.ahead(), episode, step=step, hint=hint, proposal=proposal
+        )
         self.estimate = estimate
 
     def plan_from(
@@ -180,6 +229,7 @@ class Controller:
         step: int = 0,
         hint: Array | None = None,
         timeline: Array | None = None,
+        proposal: Array | None = None,
     ) -> None:
         """Search for a plan from the model's whole state, whatever a plant would report of it.
 
@@ -190,19 +240,17 @@ class Controller:
             step: As for `begin`.
             hint: As for `begin`.
             timeline: The episode's contexts, a row for each step, in place of the present ones.
+            proposal: As for `begin`.
         """
         self._use(sample.method)
         if sample is not self._observer.sample:
             self._observer.take(sample)
-        self._planner.begin(sample, episode, self._observer.belief)
         if timeline is not None:
             self._observer.timeline = timeline
-        self._planner.timeline = self._observer.timeline
-        self._notices.begin(episode)
-        self._bindings = Bindings(self._planned)
+        self._propose(self._checked_proposal(proposal), step, state)
+        self._take(sample, episode)
         self.estimate = state
         self._plan = None
-        self._prepared = None
         self._plan_unused = self._search(step, state, hint, explore=not step) is not None
 
     def prepare(self) -> None:
@@ -213,7 +261,7 @@ class Controller:
             self._observer.belief.catch_up()
         step = self._planner.problem.step + 1
         is_done = self._prepared is not None and self._prepared.problem.step == step
-        if not (self._plan_unused or is_done) and step < self._model.steps - 1:
+        if not (self._plan_unused or is_done) and step < self._model.last_step:
             self._prepared = self._planner.ahead(step, self._plan)
             self._planner.backend.prepare(*self._prepared)
 
@@ -225,6 +273,7 @@ class Controller:
         reward: float | None = None,
         signals: Mapping[str, Any] | None = None,
         budget: float = math.inf,
+        proposal: Array | None = None,
     ) -> Command:
         """Return the input for a step. It is finite and within bounds, whatever the solver does.
 
@@ -238,9 +287,12 @@ class Controller:
                 value for each step, of which the last is held.
             budget: The seconds after which no further work begins, and the best plan so far is
                 used.
+            proposal: Another controller's input, in the inputs' units. The command is then the
+                nearest to it that leaves a way to keep the limits. NaN stands for the safe input.
+                Only `guarded` and `adaptive` look past the horizon for that.
 
         Returns:
-            The `input`, with its `status`, `solve_time` in seconds and `slack`.
+            The `input`, with its `status`, `solve_time` in seconds, `slack` and `intervention`.
 
         Raises:
             InputError: An argument has the wrong shape, or the step is outside the episode.
@@ -257,6 +309,7 @@ class Controller:
         if self._planner.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
         reading = self._checked(step, state)
+        proposal = self._checked_proposal(proposal)
         self._replace_signals(signals, step)
         self._set_deadline(started, budget)
         try:
@@ -265,28 +318,63 @@ class Controller:
                 step, reading, applied, math.nan if reward is None else float(reward)
             )
             state = self._observer.ahead()
+            self._propose(proposal, step, state)
             status = self._replan(step, state, posed, is_news)
         finally:
             self._set_deadline(started, math.inf)
         # Taken only now, so that the next problem is the same with and without `prepare`.
         self._planner.covariance = self._observer.covariance
-        if self._plan is None or not self._covers(step):
+        command = self._answer(step, state, status, proposal)
+        self._observer.sent = command.input.copy()
+        return replace(command, solve_time=time.perf_counter() - started)
+
+    def _answer(
+        self, step: int, state: Array, status: Status | None, proposal: Array | None
+    ) -> Command:
+        """Return the command of the plan, which is this step's unless `status` is None."""
+        model = self._model
+        plan = self._plan
+        problem = None
+        binding = None
+        if plan is None or not self._covers(step):
             self._notices.no_plan(step, state)
-            self._observer.sent = model.safe_input(state, self._observer.timeline[step])
-            return Command(self._observer.sent.copy(), Status.SAFE, time.perf_counter() - started)
-        self._observer.sent = self._plan.input_at(step).copy()
-        if status is not None:
+            command = Command(model.safe_input(state, self._observer.timeline[step]), Status.SAFE)
+        elif status is None:
+            command = Command(plan.input_at(step).copy(), Status.FALLBACK, slack=plan.max_slack)
+        else:
             problem = self._planner.problem
             assert problem
-            self._bindings.note(problem, self._plan)
-            self._notices.solved(problem, self._plan, least=self._guards)
-            status = status if self._plan.settled else Status.UNCONVERGED
-        return Command(
-            self._observer.sent.copy(),
-            Status.FALLBACK if status is None else status,
-            time.perf_counter() - started,
-            self._plan.max_slack,
-        )
+            binding = self._bindings.note(problem, plan)
+            self._notices.solved(problem, plan, least=self._guards)
+            status = status if plan.settled else Status.UNCONVERGED
+            command = Command(plan.input_at(step).copy(), status, slack=plan.max_slack)
+        if proposal is None:
+            return command
+        reason = intervention(self._planned, proposal, command.input, problem, binding)
+        return replace(command, intervention=reason)
+
+    def _take(self, sample: Sample, episode: int) -> None:
+        self._use(sample.method)
+        self._planner.begin(sample, episode, self._observer.belief)
+        self._planner.timeline = self._observer.timeline
+        self._notices.begin(episode)
+        self._bindings = Bindings(self._planned)
+        self._prepared = None
+
+    def _propose(self, proposal: Array | None, step: int, state: Array) -> None:
+        """Have the planner filter a proposal. A task with no aim of its own always has one."""
+        model = self._model
+        is_lacking = not model.has_objective if proposal is None else np.isnan(proposal).any()
+        if is_lacking:
+            proposal = model.safe_input(state, self._observer.timeline[step])
+        self._planner.proposal = None if proposal is None else model.clip(proposal)
+
+    def _checked_proposal(self, proposal: Any) -> Array | None:
+        """Return it as numbers, all of which are NaN if any is not finite."""
+        if proposal is None:
+            return None
+        numbers = vector(proposal, self._model.nu, "The proposal")
+        return numbers if np.isfinite(numbers).all() else np.full(numbers.size, np.nan)
 
     def _set_deadline(self, started: float, budget: float) -> None:
         self._planner.deadline = started + budget
@@ -329,7 +417,8 @@ class Controller:
         assert last
         signals_changed = planner.timeline is not self._observer.timeline
         if self._plan and self._plan_unused and step == last.step:
-            if np.array_equal(state, last.state) and not signals_changed:
+            is_same = np.array_equal(np.asarray(planner.proposal), np.asarray(last.proposal))
+            if is_same and np.array_equal(state, last.state) and not signals_changed:
                 self._plan_unused = False
                 return Status.SOLVED
             posed = planner.ahead(step, self._plan)
@@ -345,7 +434,9 @@ class Controller:
         if not np.abs(state).max() < self._model.largest:
             return None
         if posed:
-            problem = replace(posed.problem, state=state, deadline=planner.deadline)
+            problem = replace(
+                posed.problem, state=state, deadline=planner.deadline, proposal=planner.proposal
+            )
             return self._solve(partial(planner.next_plan, problem, posed.guess), step)
         return self._search(step, state)
 
@@ -354,7 +445,7 @@ class Controller:
         config = self._config
         tail = self._given_backend is None and has_tail(model, config, method)
         if tail not in self._planners:
-            backend = self._given_backend or make_backend(self._planned, config, method)
+            backend = self._given_backend or Backends(self._planned, config, method)
             self._planners[tail] = Planner(model, self._planned, config, backend, tail)
         return self._planners[tail]
 
@@ -363,6 +454,7 @@ class Controller:
         clearance = self.clearance
         self._planner = self._planner_of(method)
         self.clearance = clearance
+        self._planner.set_exploring(self._explores)
         self._guards = method.guards
 
     def _warn(self, text: str) -> None:
@@ -371,8 +463,10 @@ class Controller:
 
     def _replace_signals(self, signals: Mapping[str, Any] | None, step: int) -> None:
         if signals is not None:
-            names = list(self._model.signals)
-            self._observer.timeline = with_signals(self._observer.timeline, names, signals, step)
+            observer = self._observer
+            observer.timeline = replaced_signals(
+                observer.timeline, self._model.signals, signals, step
+            )
 
     def _checked(self, step: int, state: Array) -> Array:
         model = self._model
@@ -380,8 +474,10 @@ class Controller:
         if state.shape != (model.ny,):
             what = "measurement" if model.sensors else "state"
             raise InputError(f"The {what} has shape {state.shape}. Give {model.ny} numbers.")
-        if not 0 <= step < model.steps - 1:
-            raise InputError(f"The step is {step}. Inputs are for steps 0 to {model.steps - 2}.")
+        if not 0 <= step < model.last_step:
+            raise InputError(
+                f"The step is {step}. Inputs are for steps 0 to {model.last_step - 1}."
+            )
         return state
 
     def _solve(self, solve: Callable[[bool], Plan | None], step: int) -> Status | None:

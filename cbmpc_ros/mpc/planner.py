@@ -1,6 +1,7 @@
 """Poses each step's problem as the sample's method asks, and solves it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -8,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
+from cbmpc_ros.learning.odds import WINDOW
 from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import ending
+from cbmpc_ros.model.timeline import Timeline
 from cbmpc_ros.mpc.adaptation import Adaptation
+from cbmpc_ros.mpc.blend import Blend
 from cbmpc_ros.mpc.exact_penalty import ExactPenalty
 from cbmpc_ros.mpc.first_input import FirstInput, Solved, unguarded_limit
 from cbmpc_ros.mpc.last_resort import shorter_plan
@@ -22,6 +26,7 @@ from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule, within
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
 from cbmpc_ros.mpc.retreat import retreat
+from cbmpc_ros.mpc.safety_filter import passed_on
 from cbmpc_ros.mpc.tail.tail import Tail
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
@@ -54,6 +59,7 @@ class Planner:
         covariance: That of the state's error, if the state is filtered.
         clearance: How far off each state may be, in its own unit, if the plant says so.
         deadline: That of the problems posed from now on.
+        proposal: Theirs too, if they are to filter one.
     """
 
     def __init__(
@@ -64,7 +70,7 @@ class Planner:
         self._config = config
         self._caution = config.caution
         self.backend = backend
-        self._horizon = min(config.horizon or model.steps, model.steps - 1)
+        self._horizon = int(min(config.horizon or model.steps, model.last_step))
         self._has_terminal_constraint = model.ends.any()
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
         # δₖ, for each length of a plan.
@@ -78,10 +84,16 @@ class Planner:
         self._adaptation: Adaptation | None = None
         self.problem: Problem | None = None
         self.hint: Array = np.empty(0)
-        self.timeline = model.timeline()
+        self.timeline: Timeline = model.planning_timeline()
         self.covariance: Array | None = None
         self.clearance: Array | None = None
         self.deadline = math.inf
+        self.proposal: Array | None = None
+        self._explores = True
+        self._blend: Blend | None = None
+        # The belief of a step holds for its whole plan, so it is taken to have drifted already:
+        # for as long as the plan lasts, and at the least for as long as a change takes to show.
+        self._drift = task.variation.spread(max(self._horizon, WINDOW))
 
     # Building either takes longer than an episode, so it is done once, and only if needed.
     @cached_property
@@ -102,13 +114,45 @@ class Planner:
         self._belief = belief if sample.method.guards else None
         self._guard = self._built_guard if sample.method.guards and self._model.ng else None
         self._adaptation = self._built_adaptation if sample.method.adapts else None
+        self._blend = None
         self._start_from(sample)
         if self._adaptation:
             assert belief
             self._adaptation.begin(sample, belief)
+            if self._task.endless:
+                self._adaptation.draw_trial()
         if self._tail:
             self._tail.forget()
         self._penalty.begin()
+
+    def memory(self) -> dict[str, Array]:
+        """Return what it keeps from step to step, beside the sample and the plan."""
+        kept = {"parameters": self._parameters[: self._sample.parameters.size]}
+        kept["penalty"] = np.array(self._penalty.factor)
+        if self._tail:
+            kept["tail rule"] = self._tail.rule.measured
+        return kept | (self._guard.memory() if self._guard else {})
+
+    def go_on(self, kept: Mapping[str, Array], step: int, state: Array, plan: Plan | None) -> None:
+        """After `begin`, go on from the `memory`, the state and the plan of a step."""
+        self.backend.reset()
+        # A weight that only ever rose would in the end hide the reward.
+        self._penalty.factor = max(float(kept["penalty"]) / 10, 1.0)
+        if self._tail and "tail rule" in kept:
+            self._tail.rule.measured = kept["tail rule"]
+        if self._guard and plan and self._sample.method.draws:
+            self.pose(step, state, self._shifted(step, plan))
+            self._temper()
+        if self._guard and "alarm" in kept:
+            self._guard.recall(kept)
+        self._blend = Blend(kept["parameters"])
+        self.problem = self.pose(step, state)
+
+    def set_exploring(self, explores: bool) -> None:
+        """Plan as the method has it, or else on the belief's mean."""
+        if explores != self._explores and self.problem:
+            self._blend = Blend(self._parameters[: self._sample.parameters.size])
+        self._explores = explores
 
     def note(self, applied: Array) -> None:
         """Take the input of the step that has just ended."""
@@ -137,6 +181,7 @@ class Planner:
             tail=tail,
             causes=tightening.causes,
             least_input_margins=tightening.least_input_margins,
+            proposal=self.proposal,
         )
         if self._tail and around and tail:
             return self._tail.completed(problem, self.timeline, around)
@@ -206,7 +251,7 @@ class Planner:
 
     def _length(self, step: int) -> int:
         """Return the number of inputs in a step's plan, before any tail."""
-        return min(self._horizon, self._model.steps - 1 - step)
+        return int(min(self._horizon, self._model.last_step - step))
 
     def _taken(self, contexts: Array, state: Array, around: Plan | None) -> Array | None:
         """Return the part of each constraint's room that the `clearance` takes, if there is one."""
@@ -228,47 +273,76 @@ class Planner:
     def _adapt(self, step: int) -> None:
         """Follow the belief: at each step if the method adapts, and else once it finds a fault."""
         belief = self._belief
-        if belief is None:
+        if belief:
+            belief.learn_latest()
+        if not (self._adaptation or (belief and belief.has_departed)):
+            belief = None
+        if self._blend and self._blend.is_over(step):
+            self._blend = None
+        if not (belief or self._blend):
             return
-        # To ask for it learns the latest step, which may find something.
+        sample = self._as_asked(self._followed(step, belief) if belief else self._sample)
+        if self._blend:
+            blended = self._blend.parameters(step, sample.parameters)
+            sample = replace(sample, parameters=self._task.ranges.clip(blended))
+        sample = self._with_loads(sample, belief)
+        self._parameters = sample.parameters
+        if self._guard:
+            self._guard.follow(sample)
+
+    def _followed(self, step: int, belief: RunningBelief) -> Sample:
+        """Return what the episode's sample has become."""
         mean = belief.mean
-        if not (self._adaptation or belief.has_departed):
-            return
-        sample = self._sample
-        parameters = sample.parameters
+        parameters = self._sample.parameters
         if self._adaptation:
             parameters = self._adaptation.parameters(step, belief.has_reopened)
-        elif belief.has_reopened:
+        else:
             # The draw was of a plant that is no more.
-            parameters = np.where(belief.stream.regression.dynamic, mean, parameters)
-        sample = replace(
-            sample,
+            gone = belief.has_reopened & belief.stream.regression.dynamic
+            parameters = np.where(gone | (self._task.variation.rates > 0), mean, parameters)
+        return replace(
+            self._sample,
             parameters=parameters,
             mean=mean,
             spread=belief.spread,
             excess_noise=belief.diagnosis.excess_noise,
             delay=belief.stream.explanation.delay,
         )
-        if self._model.load is not None:
-            sample = loaded_sample(
-                sample,
-                belief.stream.load(parameters)[0],
-                *belief.stream.load(sample.mean, sample.spread),
-            )
-        self._parameters = sample.parameters
-        if self._guard:
-            self._guard.follow(sample)
+
+    def _as_asked(self, sample: Sample) -> Sample:
+        """Return a sample without exploration if that is off, and with the drift to come."""
+        if not self._explores or self.proposal is not None:
+            sample = replace(sample, parameters=sample.mean)
+        if self._drift.size and sample.spread.size:
+            sample = replace(sample, spread=np.hstack([sample.spread, self._drift]))
+        return sample
+
+    def _with_loads(self, sample: Sample, belief: RunningBelief | None) -> Sample:
+        """Return a sample with the loads of a belief, or else those that earlier episodes bore."""
+        if self._model.load is None:
+            return sample
+        if belief:
+            planned, _ = belief.stream.load(sample.parameters)
+            return loaded_sample(sample, planned, *belief.stream.load(sample.mean, sample.spread))
+        load = sample.explanation.load
+        load = np.zeros(self._task.nx_task) if load is None else load
+        return loaded_sample(sample, load, load)
 
     def _start_from(self, sample: Sample) -> None:
-        """Plan on a sample as it stands, with the load that earlier episodes bore."""
+        """Plan on a sample as it stands."""
         self._sample = sample
-        if self._model.load is not None:
-            load = sample.explanation.load
-            load = np.zeros(self._task.nx_task) if load is None else load
-            sample = loaded_sample(sample, load, load)
+        sample = self._with_loads(self._as_asked(sample), None)
         self._parameters = sample.parameters
         if self._guard:
             self._guard.begin(sample)
+
+    def _temper(self) -> bool:
+        """Move a draw towards the mean, if the guard's last feedback would be unstable on it."""
+        sample = self._guard.tempered() if self._guard else None
+        if sample:
+            own = sample.parameters[: self._sample.parameters.size]
+            self._start_from(replace(self._sample, parameters=own))
+        return sample is not None
 
     def _finish(self, plan: Plan | None, guess: Plan | None = None) -> Plan | None:
         """Make sure that the plan takes no slack that it could do without."""
@@ -282,9 +356,12 @@ class Planner:
         elif self._guard:
             self.problem, plan = self._penalty.enforce(self.problem, plan)
         widest = self._caution.max_margin
-        return plan and retreat(
+        plan = plan and retreat(
             self._model, self.backend, self.problem, plan, guess or plan, widest
         )
+        if plan and self.proposal is not None:
+            return passed_on(self._model, self.backend, self.problem, plan)
+        return plan
 
     def _improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         plan = self.backend.improve(problem, guess, converge)
@@ -345,7 +422,7 @@ class Planner:
         if plan and self._guard and not self._caution.two_stage:
             problem, plan = self._penalty.search(problem, plan)
             self.problem = problem
-        if plan and self._adaptation and explore:
+        if plan and self._adaptation and explore and self._explores and self.proposal is None:
             plan = self._explore(self._adaptation, problem, plan)
         if self._guard is None:
             return plan
@@ -358,9 +435,7 @@ class Planner:
                 return plan.unfinished()
             plan = self._shifted(problem.step, plan)
             self.problem = self.pose(problem.step, problem.state, plan)
-            if explore and not self._adaptation and (sample := self._guard.tempered()):
-                own = sample.parameters[: self._sample.parameters.size]
-                self._start_from(replace(self._sample, parameters=own))
+            if explore and not self._adaptation and self._temper():
                 return self._search(self.pose(problem.step, problem.state), hint, explore=False)
             plan = self._improve(self.problem, plan, converge=bool(plan.tail))
         return plan

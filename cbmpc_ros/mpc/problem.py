@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -41,6 +42,7 @@ class Problem:
         tail_contexts: The mean context over each of those.
         causes: What set each margin, as in `Tightening`.
         least_input_margins: The part of `input_margins` that is no reserve for the feedback.
+        proposal: Another controller's input. With one, the plan's whole aim is to begin near it.
     """
 
     contexts: Array
@@ -58,6 +60,7 @@ class Problem:
     tail_contexts: Array | None = None
     causes: Indices | None = None
     least_input_margins: Array | None = None
+    proposal: Array | None = None
 
     @property
     def overdue(self) -> bool:
@@ -141,7 +144,7 @@ class Problem:
 
         A short horizon may be unable to reach them yet, and that breaks no limit.
         """
-        return np.outer(self.contexts[1:, STEP] < model.steps - 1, model.ends)
+        return np.outer(self.contexts[1:, STEP] < model.last_step, model.ends)
 
     def broken(self, model: Model, plan: "Plan") -> Mask:
         """Mark, by stage, the limits themselves that a plan passes."""
@@ -215,6 +218,30 @@ class Plan:
         if stage >= self.fine:
             stage = int(np.searchsorted(stage_ends(self.fine, self.tail), stage, side="right")) - 1
         return self.inputs[stage]
+
+    def memory(self) -> dict[str, Array]:
+        """Return what a later step needs of it, as arrays."""
+        kept = {
+            "plan scalars": np.array([self.step, self.max_slack, *self.tail], dtype=float),
+            "plan states": self.states,
+            "plan inputs": self.inputs,
+        }
+        return kept if self.multipliers is None else kept | {"plan multipliers": self.multipliers}
+
+    @classmethod
+    def recalled(cls, kept: Mapping[str, Array]) -> "Plan | None":
+        """Return the plan of a `memory`, if it has one."""
+        if "plan scalars" not in kept:
+            return None
+        step, max_slack, *tail = kept["plan scalars"].tolist()
+        return cls(
+            int(step),
+            kept["plan states"],
+            kept["plan inputs"],
+            max_slack,
+            multipliers=kept.get("plan multipliers"),
+            tail=tuple(map(int, tail)),
+        )
 
     def unfinished(self) -> "Plan":
         """Return the plan, marked as one that the time did not suffice for."""

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
+from functools import reduce
 from importlib import import_module
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -23,10 +24,12 @@ from cbmpc_ros.model.arrays import plain
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import gaussian
 from cbmpc_ros.model.ranges import require_within
+from cbmpc_ros.model.signals import entries_of
 from cbmpc_ros.model.statement import Statement
 from cbmpc_ros.model.task import Task
+from cbmpc_ros.model.variation import stated_drift
 from cbmpc_ros.system import share_folder
-from cbmpc_ros.tasks.sources import with_source
+from cbmpc_ros.tasks.sources import with_sources
 
 SHIPPED = ("drone", "thermal", "flight", "linear")
 ENTRY_POINT_GROUP = "cbmpc_ros.tasks"
@@ -108,22 +111,8 @@ def build_model(
         raise InputError("A Task that is already built takes no `settings`. Remove them.")
     statement = task._statement.copy()
     _take_priors(statement, config, document)
-    for name, source in config.signals.items():
-        with blame(document.place(("signals", name))):
-            if name not in statement.signals:
-                raise InputError(
-                    f"No signal is called '{name}'. {nearest(name, statement.signals)}"
-                )
-            statement.signals[name] = with_source(
-                name, statement.signals[name], source, task.dt, task.steps
-            )
-    for name, sensor in config.robot.signals.items() if config.plant == "robot" else ():
-        with blame(document.place(("robot", "signals", name))):
-            if name not in statement.signals:
-                raise InputError(
-                    f"No signal is called '{name}'. {nearest(name, statement.signals)}"
-                )
-            statement.signals[name] = replace(statement.signals[name], topic=sensor.topic)
+    _take_signals(statement, task, config, document)
+    _take_stretch(statement, task, config, document)
     with blame(f"{place}, task '{task.name if config.task == OBJECT else config.task}'"):
         model = Model(task, statement)
         if config.horizon is None and model.steps - 1 > limits.HORIZON:
@@ -166,7 +155,53 @@ def _take_priors(statement: Statement, config: Config, document: Document) -> No
             if prior.std is None and prior.covariance is None:
                 covariance = old.covariance
             require_within(f"The mean of '{name}'", mean, old.lower, old.upper)
-            parameters[name] = replace(old, mean=mean, covariance=covariance)
+            per_episode = old.per_episode if prior.per_episode is None else prior.per_episode
+            drift = old.drift.reshape(old.shape) if prior.drift is None else prior.drift
+            if not covariance.count_nonzero():
+                # A config that makes a parameter known has fixed it.
+                per_episode = bool(prior.per_episode)
+                drift = prior.drift or 0.0
+            drift = stated_drift(name, old.shape, drift, per_episode, covariance.diagonal())
+            parameters[name] = replace(
+                old, mean=mean, covariance=covariance, drift=drift, per_episode=per_episode
+            )
+
+
+def _take_signals(statement: Statement, task: Task, config: Config, document: Document) -> None:
+    signals = statement.signals
+    for name, source in config.signals.items():
+        with blame(document.place(("signals", name))):
+            own = {entry: signals[entry] for entry in entries_of(name, signals)}
+            signals |= with_sources(name, own, source, task.dt, task.steps)
+    for name, sensor in config.robot.signals.items() if config.plant == "robot" else ():
+        with blame(document.place(("robot", "signals", name))):
+            for entry in entries_of(name, signals):
+                signals[entry] = replace(signals[entry], topic=sensor.topic)
+
+
+def _take_stretch(statement: Statement, task: Task, config: Config, document: Document) -> None:
+    """Check the keys that a task without an end needs, and that no other takes."""
+    if task.steps is not None:
+        for key in ("stretch",), ("max_megabytes",), ("caution", "risk_seconds"):
+            if reduce(getattr, key, config) is not None:
+                raise InputError(
+                    f"{document.place(key)}: '{'.'.join(key)}' is for a task without an end, and "
+                    f"this one has {task.steps} steps. Remove the key, or give `steps=None`."
+                )
+        return
+    if config.horizon is None:
+        raise InputError(
+            f"{document.place(('horizon',))}: the task has no end to plan to. Set `horizon` to "
+            "the steps to plan ahead, such as 20."
+        )
+    least = limits.SHORTEST_STRETCH
+    if config.stretch and not least <= config.stretch / task.dt + 0.5 < limits.STEPS:
+        raise InputError(
+            f"{document.place(('stretch',))}: 'stretch' is {config.stretch:g} s. Give "
+            f"{least * task.dt:g} to {(limits.STEPS - 1) * task.dt:g} s, which is {least} to "
+            f"{limits.STEPS - 1:,} steps."
+        )
+    statement.stretch = config.stretch
 
 
 def _as_json(value: Any) -> str:

@@ -5,6 +5,7 @@ import io
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +14,39 @@ from cbmpc_ros.config.schema import SignalSource
 from cbmpc_ros.config.text import read_text
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.signals import Signal, series
+from cbmpc_ros.model.signals import Signal, by_entry, series
 
 # A year of minutes, in a file of some ten columns.
 _MOST_BYTES = 50_000_000
 
 
-def with_source(name: str, signal: Signal, source: SignalSource, dt: float, steps: int) -> Signal:
-    """Return the signal with what the source states in place of the task's own values."""
-    given = (
-        source.values
-        if source.file is None
-        else read_column(Path(source.file), source.column or name)
-    )
+def with_sources(
+    name: str, signals: dict[str, Signal], source: SignalSource, dt: float, steps: int | None
+) -> dict[str, Signal]:
+    """Return a signal's entries, with what the source states in place of the task's own values."""
+    if source.advance and steps is None:
+        raise InputError("`advance` is for episodes. Without an end, use `repeat: true`.")
+    if source.repeat and steps is not None:
+        raise InputError("`repeat` is for a task without an end. For episodes, use `advance`.")
+    entries = list(signals)
+    given = {} if source.values is None else by_entry(source.values, name, entries)
+    if source.file is not None:
+        columns = [source.column] if isinstance(source.column, str) else source.column or entries
+        if len(columns) != len(entries):
+            raise InputError(
+                f"`column` has {len(columns)} names. Give {len(entries)}, one for each entry."
+            )
+        pairs = zip(entries, columns, strict=True)
+        given = {entry: read_column(Path(source.file), column) for entry, column in pairs}
+    return {
+        entry: _with_values(entry, signal, given.get(entry), source, dt, (steps or 2) - 1)
+        for entry, signal in signals.items()
+    }
+
+
+def _with_values(
+    name: str, signal: Signal, given: Any, source: SignalSource, dt: float, least: int
+) -> Signal:
     values = signal.values if given is None else series(given, name)
     if values is None:
         raise InputError(
@@ -34,8 +55,10 @@ def with_source(name: str, signal: Signal, source: SignalSource, dt: float, step
     if values.size > 1 or isinstance(given, list | np.ndarray):
         if source.period:
             values = _resampled(values, source.period / dt, source.interpolate)
-        values = series(values, name, steps - 1)
-    return replace(signal, values=values, advance=source.advance, topic=source.topic)
+        values = series(values, name, least)
+    return replace(
+        signal, values=values, advance=source.advance, topic=source.topic, repeats=source.repeat
+    )
 
 
 def read_column(path: Path, column: str) -> Array:

@@ -5,9 +5,9 @@ import casadi as ca
 from cbmpc_ros import Task
 
 
-def build(goal: float = 1.5) -> Task:
+def build(goal: float = 1.5, steps: int | None = 41) -> Task:
     task = Task(
-        "crane", states=["place", "swing", "speed", "spin"], inputs=["force"], dt=0.1, steps=41
+        "crane", states=["place", "swing", "speed", "spin"], inputs=["force"], dt=0.1, steps=steps
     )
     place, swing, speed, spin = ca.vertsplit(task.x)
     trolley = task.parameter("trolley", mean=2.0, std=0.6, positive=True)
@@ -21,7 +21,8 @@ def build(goal: float = 1.5) -> Task:
     noise = [0.002, 0.002, 0.01, 0.01]
     task.set_dynamics([speed, spin, along, around], noise=noise, continuous=True)
 
-    error = (place - goal) ** 2
+    # Without an end, the goal keeps changing.
+    error = (place - (goal if steps else task.signal("goal", goal))) ** 2
     task.set_cost(
         stage=error + 1e-3 * task["force"] ** 2, terminal=10 * (error + speed**2 + spin**2)
     )

@@ -10,8 +10,8 @@ from toys import regression_data, regression_task
 
 from cbmpc_ros import Learner
 from cbmpc_ros.learning.observer import Observer
+from cbmpc_ros.learning.odds import WINDOW
 from cbmpc_ros.learning.regression import Regression
-from cbmpc_ros.learning.running import WINDOW
 from cbmpc_ros.mpc.foresight import Foresight
 
 

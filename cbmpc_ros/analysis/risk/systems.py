@@ -180,7 +180,7 @@ def _traces(
     setup: Setup, controller: Controller, plant: SimulatedPlant, job: Job
 ) -> Iterator[tuple[Trace, int | None]]:
     """Yield each episode's trace, with its `Approach.unguarded`."""
-    belief: Belief = KnownTruth(plant.truth) if setup.method.knows_truth else _LazyLearner(setup)
+    belief: Belief = KnownTruth(plant) if setup.method.knows_truth else _LazyLearner(setup)
     unguarded = None
     for event in cautious_bayesian_mpc(belief, controller, plant, range(job.episodes)):
         if isinstance(event, Stepped) and job.judged and unguarded is None:

@@ -196,8 +196,11 @@ class Account:
 
     @cached_property
     def kept_rows(self) -> list[Rows]:
-        """The rows without the outliers."""
-        pairs = zip(self.rows, self.fits, strict=True)
+        """The rows to learn, which are without the outliers."""
+        batches = self.rows
+        if self.innovations.allowance is not None:
+            batches = self.judge.posterior.rows(*self.innovations.for_learning())
+        pairs = zip(batches, self.fits, strict=True)
         return [rows.only(~fit.outliers) if fit.outliers.any() else rows for rows, fit in pairs]
 
     @cached_property

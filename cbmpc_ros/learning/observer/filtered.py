@@ -1,5 +1,6 @@
 """The state of a task with measurements."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,9 @@ class FilteredState:
         cache: That of the task's model.
         settings: Those of the checks.
         belief: The episode's, which has had its first reading.
+
+    Attributes:
+        withheld: Marks the entries of a reading that has just proved to be a spike.
     """
 
     def __init__(self, cache: ModelCache, settings: CheckSettings, belief: RunningBelief) -> None:
@@ -36,6 +40,7 @@ class FilteredState:
         self._turns = np.zeros(model.ny)
         self._turned = np.zeros(model.nx)
         self._is_first = True
+        self.withheld = np.zeros(model.ny, bool)
         # The steps since the first wild reading: as read, and without their wild entries.
         self._read: list[Readings] = []
         self._sound: list[Readings] = []
@@ -58,6 +63,16 @@ class FilteredState:
         size = self._turned.size
         return np.asarray((belief.stream.filter.covariance + errors @ errors.T)[:size, :size])
 
+    def memory(self) -> dict[str, Array]:
+        """Return what it keeps of the readings, beside the filter's state."""
+        return {"turns": self._turns.copy(), "turned": self._turned}
+
+    def recall(self, kept: Mapping[str, Array]) -> None:
+        """Go on from another's `memory`."""
+        self._turns = kept["turns"].copy()
+        self._turned = kept["turned"]
+        self._is_first = False
+
     def advance(self, step: Readings) -> None:
         """Take a step."""
         belief = self._belief
@@ -70,6 +85,7 @@ class FilteredState:
         wild = (np.abs(error) > WILD * deviation) & (not self._is_first)
         self._is_first = False
         sound = step.without_values(np.array([np.zeros_like(wild), wild]))
+        self.withheld = (self._offset != 0) & bool(self._read and not wild.any())
         if self._without_jump:
             self._after_jump(step, is_wild=bool(wild.any()))
         elif not wild.any():

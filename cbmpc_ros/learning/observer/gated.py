@@ -125,6 +125,10 @@ class GatedState:
         self._is_first = False
         self._inputs.append(np.array(applied))
 
+    def take(self, sample: Sample) -> None:
+        """Go on with a newer belief."""
+        self._sample = sample
+
     def believe(self) -> None:
         """Take the latest reading after all, since something else has explained it."""
         self.state = self.raw

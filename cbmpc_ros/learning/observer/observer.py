@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import sparse
 from cbmpc_ros.config.schema import Learning
 from cbmpc_ros.learning.belief import CheckedBelief
 from cbmpc_ros.learning.checks.diagnosis import Diagnosis
+from cbmpc_ros.learning.checks.judge import Account
 from cbmpc_ros.learning.checks.review import Verdict
 from cbmpc_ros.learning.checks.settings import FULL, CheckSettings
 from cbmpc_ros.learning.explanation import LONGEST_DELAY
@@ -21,6 +22,7 @@ from cbmpc_ros.learning.observer.repeats import Repeats
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import GAP, START, Readings
 from cbmpc_ros.learning.running import RunningBelief
+from cbmpc_ros.learning.running_findings import RunningFindings
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.learning.stream import Stream
 from cbmpc_ros.model.arrays import Array
@@ -28,6 +30,7 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import STATES
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.signals import SIGNALS
+from cbmpc_ros.model.timeline import Timeline
 
 
 class Observer:
@@ -46,6 +49,7 @@ class Observer:
         step: That of the latest reading.
         sample: The episode's.
         belief: What it becomes within the episode, if the method or a filter needs that.
+        findings: Takes what the checks see, if no estimator will see the same steps.
     """
 
     def __init__(
@@ -60,7 +64,9 @@ class Observer:
         self._cache = ModelCache(model)
         self._unread = np.full(model.ny, np.nan)
         self.sent: Array | None = None
-        self.timeline = model.timeline()
+        self.timeline: Timeline = model.planning_timeline()
+        self.findings: RunningFindings | None = None
+        self._is_frozen = False
 
         # Until an episode begins, nothing has been read and the belief is the task's.
         self.sample = Sample(model.prior.mean, model.prior.mean, model.prior.std)
@@ -81,15 +87,65 @@ class Observer:
         """That of the state's error, or None if the state is read directly."""
         return self._filtered.covariance if self._filtered else None
 
+    @property
+    def frozen(self) -> bool:
+        """Whether the belief stays as it is."""
+        return self._is_frozen
+
+    @frozen.setter
+    def frozen(self, frozen: bool) -> None:
+        self._is_frozen = frozen
+        if self.belief:
+            self.belief.freeze(frozen)
+
     def take(self, sample: Sample) -> None:
         """Take an episode's sample. The next reading is its first."""
-        method = sample.method
+        model = self._model
         self.sample = sample
         self._repeats = None
         self._filtered = None
         self.belief = None
-        if self._model.sensors or method.adapts or (method.guards and self._checks.explains):
+        watches = sample.method.guards and (self._checks.explains or model.variation.drifts)
+        if model.sensors or sample.exploration or watches:
             self.belief = self._running(sample)
+
+    def memory(self) -> dict[str, Array]:
+        """Return what it keeps of the readings, for a belief that starts from the present one."""
+        kept = {
+            "reading": self._reading,
+            "given": self._given,
+            "state": self._state,
+            "inputs": np.array(self._inputs),
+        }
+        if self.sent is not None:
+            kept["command"] = self.sent
+        if self.belief:
+            kept |= self.belief.stream.memory(self.belief.mean)
+        return kept | (self._filtered.memory() if self._filtered else {})
+
+    def go_on(self, sample: Sample, step: int, kept: Mapping[str, Array]) -> None:
+        """Take a new sample after the reading of a step, with the `memory` of that time.
+
+        What is suspected of a sensor stands, if this is the observer that had the readings.
+        """
+        is_own = self._repeats is not None and self.step == step
+        if not (is_own and np.array_equal(self._reading, kept["reading"], equal_nan=True)):
+            self.belief = None
+            self.sample = sample
+            self._restart(step, kept["reading"])
+            if self._gate:
+                self._gate.state = self._gate.raw = kept["state"]
+        self.sample = sample
+        self._given = kept["given"]
+        self._state = kept["state"]
+        self._inputs.extend(kept["inputs"])
+        self.sent = kept.get("command")
+        self.belief = self._running(sample, kept) if "repeats" in kept else None
+        if self._gate:
+            self._gate.take(sample)
+        elif self.belief:
+            self._filtered = FilteredState(self._cache, self._checks, self.belief)
+            self._filtered.recall(kept)
 
     def begin(self, sample: Sample, step: int, reading: Array) -> Array:
         """Start an episode from a reading at a step, and return the state there."""
@@ -97,7 +153,12 @@ class Observer:
         return self._restart(step, reading)
 
     def state(
-        self, step: int, reading: Array, applied: Array | None, reward: float = np.nan
+        self,
+        step: int,
+        reading: Array,
+        applied: Array | None,
+        reward: float = np.nan,
+        final_reward: float = np.nan,
     ) -> Array:
         """Return the state at a step. `applied` led to it; by default that is what was `sent`."""
         gap = step - self.step
@@ -115,8 +176,8 @@ class Observer:
             return self._restart(step, reading)
         applied = np.array(applied, dtype=float)
         while self.step < step - 1:
-            self._advance(applied, self._unread, np.nan)
-        self._advance(applied, reading, reward if gap == 1 else np.nan)
+            self._advance(applied, self._unread, [np.nan, np.nan])
+        self._advance(applied, reading, [reward if gap == 1 else np.nan, final_reward])
         return self._state
 
     def ahead(self) -> Array:
@@ -132,7 +193,7 @@ class Observer:
             share = 1.0
         return state
 
-    def _running(self, sample: Sample) -> RunningBelief:
+    def _running(self, sample: Sample, kept: Mapping[str, Array] | None = None) -> RunningBelief:
         """Return the sample's belief, within a prior that is as wide as the task's."""
         model = self._model
         noise = model.prior.noise.copy()
@@ -156,15 +217,32 @@ class Observer:
         wide.eliminate_zeros()
         prior = Prior(sample.mean, wide, noise)
         explanation = replace(sample.explanation, delay=sample.delay)
+        regression = self._cache.regression(prior)
+        drifts = model.variation.drifts
         stream = Stream(
-            self._cache.space, self._cache.regression(prior), prior.state_noise, explanation
+            self._cache.space, regression, prior.state_noise, explanation, drifts=drifts
         )
+        stream = stream.recalling(kept) if kept else stream
         posterior = Posterior(model, prior, Learning.model_validate({}), stream.regression)
         posterior.start_from(covariance)
         diagnosis = Diagnosis.starting(
             explanation, stream.regression.noise.size, sample.excess_noise
         )
-        return RunningBelief(CheckedBelief(posterior, self._checks, diagnosis), stream, self._tell)
+        checked = CheckedBelief(posterior, self._checks, diagnosis)
+        if drifts:
+            checked.follow_drift(model.variation)
+        belief = RunningBelief(checked, stream, self._found, self._closed)
+        belief.freeze(self._is_frozen)
+        return belief
+
+    def _found(self, verdict: Verdict) -> None:
+        self._tell(verdict)
+        if self.findings:
+            self.findings.found(verdict)
+
+    def _closed(self, account: Account, diagnosis: Diagnosis) -> None:
+        if self.findings:
+            self.findings.closed(account, diagnosis)
 
     def _restart(self, step: int, reading: Array) -> Array:
         """Take a reading that no known step has led to."""
@@ -194,7 +272,7 @@ class Observer:
                 self._state = self._filtered.state
         return self._state
 
-    def _advance(self, applied: Array, reading: Array, reward: float) -> None:
+    def _advance(self, applied: Array, reading: Array, earned: list[float]) -> None:
         model = self._model
         belief = self.belief
         gate = self._gate
@@ -216,13 +294,20 @@ class Observer:
             return
         noise = belief.stream.regression.noise[: model.ny] * self._checks.judges
         given = np.where(self._repeats.despite(noise), np.nan, self._sane(reading))
-        rewards = np.array([[reward if self.sample.method.adapts else np.nan, np.nan]])
+        rewards = np.array([earned if self.sample.exploration else [np.nan, np.nan]])
         signals = self.timeline[step : step + 2, SIGNALS]
         values = np.array([self._given, given])
         readings = Readings(np.array([step]), values, applied[None], rewards, signals, {})
         self._given = given
+        if (
+            self.findings
+            and (stuck := np.isnan(given) & np.isfinite(self._sane(self._reading))).any()
+        ):
+            self.findings.withheld("stuck", stuck)
         if self._filtered:
             self._filtered.advance(readings)
+            if self.findings and self._filtered.withheld.any():
+                self.findings.withheld("outliers", self._filtered.withheld)
             self._state = self._filtered.state
             return
         belief.take(readings)

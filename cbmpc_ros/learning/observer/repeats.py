@@ -7,8 +7,7 @@ import numpy as np
 
 from cbmpc_ros.learning.checks.sensor_noise import resolutions
 from cbmpc_ros.learning.checks.stuck import must_have_moved
-from cbmpc_ros.learning.odds import CLEAR, PROOF
-from cbmpc_ros.learning.running import WINDOW
+from cbmpc_ros.learning.odds import CLEAR, PROOF, WINDOW
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 

@@ -6,6 +6,7 @@ then throws the plant past a limit before anything can be learnt. A small move s
 """
 
 import math
+from collections.abc import Mapping
 from statistics import NormalDist
 
 import numpy as np
@@ -54,6 +55,16 @@ class FirstMoves:
         """Forget the moves of the last episode, which the belief has learnt."""
         self._holding = None
         self._moves = [np.zeros(self._model.nu)]
+
+    def memory(self) -> dict[str, Array]:
+        """Return the moves so far, and the input that they were made from."""
+        holding = {} if self._holding is None else {"holding": self._holding}
+        return {"moves": np.array(self._moves), **holding}
+
+    def recall(self, kept: Mapping[str, Array]) -> None:
+        """Go on from a `memory`."""
+        self._moves = list(kept["moves"])
+        self._holding = kept.get("holding")
 
     def note(self, applied: Array) -> None:
         """Take the input of the step that has just ended."""

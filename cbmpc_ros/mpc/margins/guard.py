@@ -4,6 +4,7 @@
 parameters' error and the noise through it, and `terms.py` says what those do to each constraint.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -38,7 +39,7 @@ from cbmpc_ros.mpc.margins.terms import (
     Prediction,
     needed_margins,
 )
-from cbmpc_ros.mpc.margins.tightening import Tightening
+from cbmpc_ros.mpc.margins.tightening import Tightening, risk_steps
 
 # How many times stronger than planned the mean may have an input. Any more would overshoot.
 _STRONGEST = 2.0
@@ -67,7 +68,7 @@ class Guard:
         self._holds_back = caution.safe_end
         self._reserve = caution.reserve
         # Boole's inequality shares an episode's risk among its constraints and steps.
-        chances = max(model.ng, 1) * (model.steps - 1)
+        chances = max(model.ng, 1) * risk_steps(model, caution)
         self.quantile = -NormalDist().inv_cdf(_SPENT * caution.risk / chances)
         self._designer = FeedbackDesigner(model, caution.delta_max)
         self._causes = Sensitivity(model, model.dynamics)
@@ -103,6 +104,15 @@ class Guard:
         self._alarm = RunawayAlarm()
         self._first_moves.begin()
         self.follow(sample)
+
+    def memory(self) -> dict[str, Array]:
+        """Return what it keeps from plan to plan."""
+        return {"alarm": np.array(self._alarm.level), **self._first_moves.memory()}
+
+    def recall(self, kept: Mapping[str, Array]) -> None:
+        """After `begin`, go on from a `memory`."""
+        self._alarm.level = float(kept["alarm"])
+        self._first_moves.recall(kept)
 
     def note(self, applied: Array) -> None:
         """Take the input of the step that has just ended."""

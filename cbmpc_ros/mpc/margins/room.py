@@ -5,6 +5,7 @@ import numpy as np
 from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scales import wander
+from cbmpc_ros.model.signals import ending
 
 # Long enough for a slow plant to show its range, and short enough to cost no time.
 _STEPS = 100
@@ -19,7 +20,7 @@ def margin_warnings(model: Model, caution: Caution) -> list[str]:
         return []
     states = wander(model, min(_STEPS, model.steps - 1))[0]
     contexts = model.timeline()[: len(states)]
-    contexts[-1] = model.timeline()[-1]
+    contexts[-1] = ending(model.timeline()[-1:])
     rooms = np.empty((len(states), model.ng))
     for step, paths in enumerate(states):
         rooms[step] = np.fmax.reduce(1 - model.constraints(paths, at=contexts[step]))

@@ -43,6 +43,13 @@ def schedule(caution: Caution, horizon: int, episode: int) -> Array:
     return np.minimum(delta + extra, 1.0)
 
 
+def risk_steps(model: Model, caution: Caution) -> int:
+    """Return the steps that `caution.risk` is stated for: an episode's, or so many seconds'."""
+    if caution.risk_seconds is None:
+        return model.steps - 1
+    return max(round(caution.risk_seconds / model.dt), 1)
+
+
 def for_clearance(model: Model, states: Array, distances: Array, at: Array) -> Array:
     """Return how much each constraint could rise, if each state is off by its distance."""
     g = model.constraints(states, at=at)

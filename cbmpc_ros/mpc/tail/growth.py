@@ -29,6 +29,9 @@ class StepGrowth:
         model: The task's.
         slopes: The Jacobian of its dynamics by the state.
         reach: The most steps that a tail covers.
+
+    Attributes:
+        orders: r between each power of two and the next, in steps.
     """
 
     def __init__(self, model: Model, slopes: Jacobian, reach: int) -> None:
@@ -39,12 +42,11 @@ class StepGrowth:
         # An input whose change is limited builds up like t itself.
         remembered = pattern(ca.jacobian(model.h, model.x))[1] - model.nx_task
         self._ramps = np.isin(np.arange(model.nu), remembered)
-        # r between each power of two and the next, in steps.
-        self._orders = np.full(min(model.steps, reach).bit_length(), 2.0)
+        self.orders = np.full(int(min(model.last_step + 1, reach)).bit_length(), 2.0)
 
     def forget(self) -> None:
         """Take the plant for a cart, until it is measured."""
-        self._orders[:] = 2.0
+        self.orders[:] = 2.0
 
     @np.errstate(all="ignore")
     def measure(self, probes: Stages, theta: Array) -> None:
@@ -54,17 +56,17 @@ class StepGrowth:
         slopes = self._slopes(probes, theta)[:count]
         for slope, effect in zip(slopes, self._effects(probes, theta), strict=False):
             powers = Powers(slope)
-            times = [2**doublings for doublings in range(len(self._orders) + 1)]
+            times = [2**doublings for doublings in range(len(self.orders) + 1)]
             responses = np.abs([powers(time).total[self._limited] @ effect for time in times])
             # A response that swings through zero would seem to grow without bound afterwards.
             peaks = np.maximum.accumulate(responses)
             orders = np.log2(peaks[1:] / peaks[:-1]) + self._ramps
             found = np.fmax.reduce(orders, axis=(1, 2), initial=2.0)
-            self._orders = np.fmin(np.fmax(self._orders, found), _HIGHEST)
+            self.orders = np.fmin(np.fmax(self.orders, found), _HIGHEST)
 
     def longest(self, ahead: int) -> int:
         """Return the longest step that may begin so many steps after the present one."""
-        order = self._orders[min(ahead.bit_length(), len(self._orders)) - 1]
+        order = self.orders[min(ahead.bit_length(), len(self.orders)) - 1]
         # h/T, where the peak is in the step's middle.
         ratio = math.sqrt(8 * HELD_BACK / (order * (order - 1)))
         return max(round(ahead * ratio / (1 - ratio / 2)), 1)

@@ -73,12 +73,22 @@ class Lengths:
         if not self._slopes.constant:
             self._accurate = self._longest_accurate(probes, theta)
 
+    @property
+    def measured(self) -> Array:
+        """All that `begin` has found. A plan that is taken over takes this along."""
+        return np.r_[self._accurate, self._growth.orders]
+
+    @measured.setter
+    def measured(self, numbers: Array) -> None:
+        self._accurate = int(numbers[0])
+        self._growth.orders = numbers[1:].copy()
+
     def after(self, context: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
         """Return the lengths of the stages after a horizon that ends in this context.
 
         The plant's modes are taken along an earlier `plan`, from its horizon's end on.
         """
-        left = min(self._model.steps - 1 - int(context[STEP]), _REACH)
+        left = int(min(self._model.last_step - context[STEP], _REACH))
         growth, turn = self._modes(context, plan, theta) if left and self._stretches else (0, 0)
         left = min(left, _steps_for(_TAIL_GROWTH, growth))
         longest = min(self._accurate, _steps_for(_STAGE_GROWTH, growth))
@@ -128,7 +138,7 @@ class Lengths:
         moves = states - starts
         inside = np.ones(len(starts), bool)
         length = 1
-        while length < min(model.steps, _REACH) and inside.any():
+        while length < min(model.last_step + 1, _REACH) and inside.any():
             for _ in range(length):
                 states = model.steps_from(context, states, inputs, theta)
             totals = np.array([power(2 * length).total for power in powers])
@@ -145,7 +155,7 @@ class Lengths:
 def tail_warnings(model: Model, config: Config) -> list[str]:
     """Say if a model is too large for long steps, so that its tail ends early."""
     seen = (config.horizon or model.steps) + _SINGLE_STEPS + _MOST_STAGES
-    if seen >= model.steps - 1 or coupled_states(model) is not None:
+    if seen >= model.last_step or coupled_states(model) is not None:
         return []
     return [
         "The task has too many coupled states for a tail of long steps, so its limits are kept "

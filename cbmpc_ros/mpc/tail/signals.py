@@ -6,18 +6,24 @@ from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import LAST
+from cbmpc_ros.model.timeline import Timeline
 from cbmpc_ros.mpc.margins.sensitivity import Stages
 
 
-def mean_contexts(timeline: Array, ends: Indices) -> Array:
-    """Return the mean context of the steps from each of these step numbers to the next."""
+def mean_contexts(timeline: Timeline, ends: Indices, is_level: bool = False) -> Array:
+    """Return the mean context of the steps from each of these step numbers to the next.
+
+    With `is_level`, no signal changes among them.
+    """
+    if is_level:
+        return (timeline[ends[:-1]] + timeline[ends[1:] - 1]) / 2
     sums = np.add.reduceat(timeline[ends[0] : ends[-1]], ends[:-1] - ends[0])
     return np.asarray(sums / np.diff(ends)[:, None])
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def signal_drift(
-    steps: Kernel, timeline: Array, ends: Indices, stages: Stages, theta: Array, slope: Array
+    steps: Kernel, timeline: Timeline, ends: Indices, stages: Stages, theta: Array, slope: Array
 ) -> Array:
     """Return how far the signals' course takes the state from where their mean does.
 
@@ -49,7 +55,7 @@ def signal_drift(
 
 def for_moving_limits(
     model: Model,
-    timeline: Array,
+    timeline: Timeline,
     ends: Indices,
     states: Array,
     theta: Array,

@@ -10,6 +10,7 @@ from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import LAST, STEP
+from cbmpc_ros.model.timeline import EndlessTimeline, Timeline
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
 from cbmpc_ros.mpc.problem import Plan, Problem, stage_ends
 from cbmpc_ros.mpc.tail.lengths import Lengths
@@ -21,13 +22,17 @@ class Tail:
 
     So it goes on, in steps that grow longer, towards the episode's end. It need not come to rest:
     where no limit is near, the tail forbids nothing.
+
+    Attributes:
+        rule: What sets the lengths of its stages.
     """
 
     def __init__(self, model: Model, caution: Caution) -> None:
         self._model = model
-        self._lengths = Lengths(model, caution.delta_max)
+        self.rule = Lengths(model, caution.delta_max)
         own = [index for index in range(model.context.numel()) if index != LAST]
         self._limits_move = depends(model.g, model.context[own])
+        self._uses_time = depends(ca.vertcat(model.dynamics, model.g), model.t)
         self._slopes = Jacobian(model, model.dynamics, model.x)
         # f, if it varies in time.
         self._steps = None
@@ -36,26 +41,29 @@ class Tail:
 
     def forget(self) -> None:
         """Begin an episode, whose search may never give a plan to `begin` with."""
-        self._lengths.forget()
+        self.rule.forget()
 
     def begin(self, problem: Problem, plan: Plan) -> None:
         """Take a plan that a search has found, which has no tail yet."""
         stages = Stages(problem.contexts[:-1], plan.states[:-1], plan.inputs)
-        self._lengths.begin(stages, problem.parameters)
+        self.rule.begin(stages, problem.parameters)
 
     def lengths(self, contexts: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
         """Return those of the stages after a horizon with these contexts, given an earlier plan."""
-        return self._lengths.after(contexts[-1], plan, theta)
+        return self.rule.after(contexts[-1], plan, theta)
 
     @staticmethod
-    def contexts(timeline: Array, horizon: Array, lengths: tuple[int, ...]) -> Array:
+    def contexts(timeline: Timeline, horizon: Array, lengths: tuple[int, ...]) -> Array:
         """Return the contexts of a horizon's states, and then those of its tail's."""
         return np.vstack([horizon, timeline[_ends(horizon[-1], lengths)[1:]]])
 
-    def completed(self, problem: Problem, timeline: Array, around: Plan) -> Problem:
+    def completed(self, problem: Problem, timeline: Timeline, around: Plan) -> Problem:
         """Return a problem that has a tail, with what happens within that tail's stages."""
         ends = _ends(problem.contexts[problem.fine], problem.tail)
-        means = mean_contexts(timeline, ends)
+        is_level = isinstance(timeline, EndlessTimeline) and timeline.is_level(ends[0])
+        means = mean_contexts(timeline, ends, is_level)
+        if is_level and not self._uses_time:
+            return replace(problem, tail_contexts=means)
         theta = problem.parameters
         margins = problem.margins
         drift = None

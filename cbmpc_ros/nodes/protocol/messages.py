@@ -20,14 +20,13 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 from cbmpc_ros.episodes.episode import Step, Trace
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.checks.findings import Finding
-from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY
+from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY, as_plain, from_plain
 from cbmpc_ros.learning.methods import ADAPTIVE, GIVEN, GUARDED
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Command, Status
-from cbmpc_ros.nodes.protocol.explanations import as_label, from_label
 from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
 
 LAYOUT_VERSION = 1
@@ -149,7 +148,7 @@ class Sampled(Message):
         delay = self.sample.delay
         exploration = self.sample.exploration
         levels = self.sample.noise
-        explanation = as_label(self.sample.explanation)
+        explanation = as_plain(self.sample.explanation)
         if excess is None and levels is None and not (delay or exploration or explanation):
             return ""
         label = {"noise": None if excess is None else excess.tolist(), "delay": delay}
@@ -188,7 +187,10 @@ class Sampled(Message):
                 raise Malformed("its label lacks the states' noise levels or a delay") from None
             if not 0 <= delay <= LONGEST_DELAY:
                 raise Malformed("its delay is none that the estimator finds")
-            explanation = from_label(found.get("explanation", {}), delay, model)
+            try:
+                explanation = from_plain(found.get("explanation", {}), delay, model)
+            except ValueError as error:
+                raise Malformed(str(error)) from None
             if "outlook" in found:
                 exploration = reader.exploration(found["outlook"], mean, model)
         # The released layout names no method: what it carries says how it is to be planned on.

@@ -82,7 +82,7 @@ def _serve(parent: int, descriptor: int) -> None:
     plant = SimulatedPlant(setup)
     controller = Controller(setup.model, setup.config, log=None)
     asked = map(int, sys.stdin)
-    for event in cautious_bayesian_mpc(KnownTruth(plant.truth), controller, plant, asked):
+    for event in cautious_bayesian_mpc(KnownTruth(plant), controller, plant, asked):
         if isinstance(event, Ended):
             os.write(answers, b"%r\n" % scored(setup, event).value)
 

@@ -14,9 +14,9 @@ from cbmpc_ros.learning.checks.review import review
 from cbmpc_ros.learning.checks.scan import Scan
 from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY
+from cbmpc_ros.learning.odds import WINDOW
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import GAP, START, Readings
-from cbmpc_ros.learning.running import WINDOW
 from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.learning.stream import Stream
 from cbmpc_ros.model.arrays import Array

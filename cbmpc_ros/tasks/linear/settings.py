@@ -39,13 +39,15 @@ class Inequality(Section):
 class Square(Section):
     """weight·(name − target)² + price·name."""
 
-    weight: float = Field(0.0, ge=0)
+    weight: Varying = 0.0
     target: Varying = 0.0
     price: Varying = 0.0
 
     @model_validator(mode="after")
     def _counts(self) -> "Square":
         given = self.model_fields_set
+        if not isinstance(self.weight, str) and self.weight < 0:
+            raise ValueError("its 'weight' is negative; give 0 or more")
         if "weight" not in given and ("target" in given or "price" not in given):
             raise ValueError("the key 'weight' is missing; add it")
         return self

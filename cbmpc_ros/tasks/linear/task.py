@@ -1,5 +1,6 @@
 """A linear task, stated wholly in YAML."""
 
+from functools import reduce
 from typing import Annotated, Any
 
 import casadi as ca
@@ -19,7 +20,7 @@ def build(
     states: list[str],
     inputs: list[str],
     dt: float,
-    steps: int,
+    steps: int | None,
     A: Gaussian,
     B: Gaussian,
     noise: Any,
@@ -39,16 +40,19 @@ def build(
     initial_input: Any = None,
     angles: list[str] | None = None,
     disturbances: dict[str, Gaussian] | None = None,
+    end: list[Inequality] | None = None,
 ) -> Task:
     """State x⁺ = A·x + B·u + offset + Σ disturbance·signal or, with `continuous`, ẋ."""
     task = Task(name, states=states, inputs=inputs, dt=dt, steps=steps)
     nx = len(states)
     nu = len(inputs)
-    if not cost and not reward:
+    if not (cost or reward or constraints or bounds.keys() & set(states)):
         raise InputError("The task has nothing to optimise. Add a `cost` or a `reward`.")
     _check_size({"A": (A, nx), "B": (B, nu)}, nx, 4 * substeps if continuous else 0)
 
     def uncertain(label: str, shape: tuple[int, ...], prior: Gaussian) -> ca.SX:
+        if (prior.drift or prior.per_episode) and not _is_uncertain(prior):
+            raise InputError(f"'{label}' varies within its prior, which has none. Give it a `std`.")
         if not _is_uncertain(prior) and _mean(prior) == 0:
             return ca.SX(shape[0] if shape else 1, shape[1] if len(shape) > 1 else 1)
         mean = as_array(_mean(prior), shape, f"The mean of '{label}'")
@@ -56,7 +60,7 @@ def build(
             return ca.SX(ca.DM(sparse.csc_matrix(mean.reshape(shape[0] if shape else 1, -1))))
         # Stored runs have these as the deviations from the means.
         centre = mean if continuous and label in ("A", "B", "offset") else np.zeros(shape)
-        spread = {"std": prior.std, "covariance": prior.covariance}
+        spread = prior.model_dump(exclude={"mean"}, exclude_none=True)
         return ca.DM(centre) + task.parameter(label, shape, mean=mean - centre, **spread)
 
     def varying(value: Any) -> Any:
@@ -75,14 +79,15 @@ def build(
         total = ca.SX(0)
         for key, value in terms.items():
             given = value if isinstance(value, dict) else {"mean": value}
-            if given.keys() - {"mean", "std"}:
+            if given.keys() - {"mean", "std", "drift", "per_episode"}:
                 raise InputError(f"reward.{kind}.{key} must be a number, or a `mean` and a `std`.")
             total += uncertain(f"{kind}_{key}", (), Gaussian(**given)) * task[key]
         return total if terms else None
 
     def squares(terms: dict[str, Square]) -> list[ca.SX]:
         return [
-            term.weight * (task[key] - varying(term.target)) ** 2 + varying(term.price) * task[key]
+            varying(term.weight) * (task[key] - varying(term.target)) ** 2
+            + varying(term.price) * task[key]
             for key, term in terms.items()
         ]
 
@@ -101,12 +106,17 @@ def build(
         task.bound(key, varying(bound.lower), varying(bound.upper), scale=bound.scale)
         if bound.change:
             task.limit_change(key, bound.change)
+
+    def left_side(row: Inequality) -> ca.SX:
+        return sum(varying(coefficient) * task[key] for key, coefficient in row.terms.items())
+
     for index, row in enumerate(constraints or []):
-        total = sum(varying(coefficient) * task[key] for key, coefficient in row.terms.items())
         label = f"constraints[{index}]"
         task.constrain(
-            total, varying(row.upper), scale=row.scale, name=label, terminal=row.terminal
+            left_side(row), varying(row.upper), scale=row.scale, name=label, terminal=row.terminal
         )
+    if end:
+        task.end_when(reduce(ca.logic_and, (left_side(row) <= varying(row.upper) for row in end)))
     task.set_start(start, spread=start_spread)
     if safe_input is not None:
         task.set_safe_input(safe_input)

@@ -1,0 +1,183 @@
+"""How an `Agent` drives its controller and learns: episode by episode, or without an end."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from cbmpc_ros.episodes.endless import EndlessController
+from cbmpc_ros.episodes.learner import Learner
+from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.learning.checks.findings import Finding
+from cbmpc_ros.learning.methods import ADAPTIVE
+from cbmpc_ros.learning.posterior import Posterior
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.mpc.command import Command
+from cbmpc_ros.mpc.controller import Controller
+
+Signals = Mapping[str, Any] | None
+
+
+class Outcome(NamedTuple):
+    """What a step led to. `applied` is None if that was the command."""
+
+    reading: Array
+    applied: Array | None = None
+    reward: float = math.nan
+
+
+class Driver(Protocol):
+    """For each episode: `begin`, `command` for each step, and `end`."""
+
+    @property
+    def posterior(self) -> Posterior:
+        """The belief so far."""
+
+    @property
+    def warnings(self) -> list[Finding]:
+        """The latest of each kind."""
+
+    def adapt(self) -> None:
+        """Plan as `adaptive` does from now on."""
+
+    def begin(self, reading: Array, signals: Signals, proposal: Array | None) -> None:
+        """Search for an episode's first plan."""
+
+    def command(
+        self, step: int, outcome: Outcome, signals: Signals, proposal: Array | None, budget: float
+    ) -> Command:
+        """Return the input for a step, given the outcome of the one before."""
+
+    def prepare(self) -> None:
+        """Use the time before the next reading."""
+
+    def end(self, outcome: Outcome | None, final_reward: float) -> None:
+        """Learn the episode. Without an `outcome`, its last command was not part of it."""
+
+
+class EpisodeDriver:
+    """Keeps an episode's steps, for a `Learner` to take with hindsight."""
+
+    def __init__(self, setup: Setup, controller: Controller) -> None:
+        self._controller = controller
+        self._learner = Learner(setup, controller.log)
+        self._outcomes: list[Outcome] = []
+        self._sent: Array | None = None
+        self._joins = False
+
+    @property
+    def posterior(self) -> Posterior:
+        observer = self._controller.observer
+        if self._outcomes and observer.belief and observer.sample.exploration:
+            return observer.belief.posterior
+        return self._learner.posterior
+
+    @property
+    def warnings(self) -> list[Finding]:
+        return self._learner.warnings
+
+    def adapt(self) -> None:
+        self._joins = bool(self._outcomes) and self._learner.method is not ADAPTIVE
+        self._learner.method = ADAPTIVE
+
+    def begin(self, reading: Array, signals: Signals, proposal: Array | None) -> None:
+        self._learner.frozen_from = None
+        self._search(0, reading, signals, proposal)
+
+    def command(
+        self, step: int, outcome: Outcome, signals: Signals, proposal: Array | None, budget: float
+    ) -> Command:
+        controller = self._controller
+        if self._joins:
+            self._joins = False
+            timeline = controller.observer.timeline
+            self._search(step, outcome.reading, None, proposal)
+            controller.observer.timeline = timeline
+        reading, applied, reward = outcome
+        command = controller.command(step, reading, applied, reward, signals, budget, proposal)
+        self._keep(outcome)
+        self._sent = command.input.copy()
+        return command
+
+    def prepare(self) -> None:
+        self._controller.prepare()
+
+    def end(self, outcome: Outcome | None, final_reward: float) -> None:
+        if outcome:
+            self._keep(outcome)
+        readings, inputs, rewards = zip(*self._outcomes, strict=True)
+        self._outcomes = []
+        signals = self._controller.signals
+        self._learner.observe(readings, inputs[1:], rewards[1:], final_reward, signals)
+
+    def _keep(self, outcome: Outcome) -> None:
+        if (
+            self._outcomes
+            and self._controller.observer.frozen
+            and self._learner.frozen_from is None
+        ):
+            self._learner.frozen_from = len(self._outcomes) - 1
+        applied = self._sent if outcome.applied is None else outcome.applied
+        self._outcomes.append(outcome._replace(applied=applied))
+
+    def _search(self, step: int, reading: Array, signals: Signals, proposal: Array | None) -> None:
+        controller = self._controller
+        controller.begin(
+            self._learner.sample(),
+            reading,
+            self._learner.episodes,
+            step=step,
+            hint=controller.hint,
+            signals=signals,
+            proposal=proposal,
+        )
+
+
+class EndlessDriver:
+    """Keeps no step, since the controller's own belief is the one that lasts."""
+
+    def __init__(self, setup: Setup, controller: Controller) -> None:
+        self._controller = controller
+        self._endless = EndlessController(setup, controller)
+
+    @property
+    def posterior(self) -> Posterior:
+        return self._endless.posterior
+
+    @property
+    def warnings(self) -> list[Finding]:
+        return list(self._endless.belief.findings.by_kind.values())
+
+    def adapt(self) -> None:
+        if self._endless.method is not ADAPTIVE:
+            self._endless.method = ADAPTIVE
+            self._endless.renew()
+
+    def begin(self, reading: Array, signals: Signals, proposal: Array | None) -> None:
+        endless = self._endless
+        endless.begin(endless.checkpoint(), endless.episode, reading, 0, signals, proposal)
+
+    def command(
+        self, step: int, outcome: Outcome, signals: Signals, proposal: Array | None, budget: float
+    ) -> Command:
+        return self._endless.command(
+            step,
+            outcome.reading,
+            applied=outcome.applied,
+            reward=outcome.reward,
+            signals=signals,
+            budget=budget,
+            proposal=proposal,
+        )
+
+    def prepare(self) -> None:
+        self._endless.prepare()
+
+    def end(self, outcome: Outcome | None, final_reward: float) -> None:
+        observer = self._controller.observer
+        if outcome and np.isfinite(outcome.reading).any():
+            observer.state(observer.step + 1, *outcome, final_reward)
+        elif outcome is None and observer.belief:
+            observer.belief.take_final_reward(final_reward)
+        self._endless.end()
