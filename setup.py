@@ -42,6 +42,7 @@ setup(
         ],
         "cluster": ["distributed>=2024.1"],
         "vehicle": ["pymavlink>=2.4.40", "pyserial>=3.5"],
+        "gym": ["gymnasium>=1.0"],
         "rotorpy": ["rotorpy>=3.0,<4"],
         "logs": [
             "mcap>=1.2",
@@ -53,7 +54,7 @@ setup(
         # colcon runs pytest only for a package that has it here.
         "test": ["psutil", "pytest"],
         "dev": [
-            "gymnasium",
+            "gymnasium[mujoco]",
             "import-linter",
             "mujoco",
             "mypy",

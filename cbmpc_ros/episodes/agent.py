@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbmpc_ros.episodes.drivers import Driver, EndlessDriver, EpisodeDriver, Outcome
+from cbmpc_ros.episodes.drivers import Driver, EndlessDriver, EpisodeDriver, StepResult
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.checks.findings import Finding
@@ -20,7 +20,7 @@ from cbmpc_ros.learning.prior_file import write_prior
 from cbmpc_ros.model.arrays import Array, vector
 from cbmpc_ros.model.signals import SIGNALS, by_column
 from cbmpc_ros.mpc.command import Command, Status
-from cbmpc_ros.mpc.controller import Controller
+from cbmpc_ros.mpc.controller import Controller, check_budget
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Agent:
         self._step = 0
         self._held: dict[str, float] = {}
         # What led to the reading that met the task's condition, and that reading.
-        self._last: Outcome | None = None
+        self._last: StepResult | None = None
 
     @property
     def posterior(self) -> Posterior:
@@ -127,21 +127,22 @@ class Agent:
         """
         started = time.perf_counter()
         model = self._model
-        outcome = self._checked(reading, reward, applied)
+        result = self._checked(reading, reward, applied)
         wanted = None if proposal is None else vector(proposal, model.nu, "The proposal")
         news = by_column(list(model.signals), signals or {})
+        check_budget(budget)
         if self.done:
             # The reading is of the next episode, and may have no step that leads to it.
-            self._end(self._last or outcome._replace(reading=np.full(model.ny, np.nan)), math.nan)
+            self._end(self._last or result._replace(reading=np.full(model.ny, np.nan)), math.nan)
         if wanted is not None:
             self._driver.adapt()
         if not self._step:
-            self._driver.begin(outcome.reading, {**self._held, **(signals or {})}, wanted)
-            outcome = Outcome(outcome.reading)
-        command = self._driver.command(self._step, outcome, signals, wanted, budget)
+            self._driver.begin(result.reading, {**self._held, **(signals or {})}, wanted)
+            result = StepResult(result.reading)
+        command = self._driver.command(self._step, result, signals, wanted, budget)
         names = list(model.signals)
         self._held |= {names[column - SIGNALS.start]: own[-1] for column, own in news.items()}
-        command = self._ended_on(outcome) or command
+        command = self._ended_on(result) or command
         self._step += 1
         self.done = self._last is not None or self._step >= model.last_step
         return replace(command, solve_time=time.perf_counter() - started)
@@ -171,10 +172,10 @@ class Agent:
             InputError: An argument has the wrong shape. The agent is then as it was.
         """
         unread = np.full(self._model.ny, np.nan)
-        outcome = self._checked(unread if reading is None else reading, reward, applied)
+        result = self._checked(unread if reading is None else reading, reward, applied)
         final = math.nan if final_reward is None else vector(final_reward, 1, "`final_reward`")[0]
         if self._step:
-            self._end(self._last or outcome, final)
+            self._end(self._last or result, final)
 
     def save_prior(self, path: str | Path) -> None:
         """Write the belief so far, for a config's `prior_file`.
@@ -187,15 +188,15 @@ class Agent:
         """
         write_prior(Path(path), self._model, self.posterior.as_prior(), {"from": "an Agent"})
 
-    def _checked(self, reading: ArrayLike, reward: Any, applied: ArrayLike | None) -> Outcome:
+    def _checked(self, reading: ArrayLike, reward: Any, applied: ArrayLike | None) -> StepResult:
         model = self._model
-        return Outcome(
+        return StepResult(
             vector(reading, model.ny, "The measurement" if model.sensors else "The state"),
             None if applied is None else vector(applied, model.nu, "`applied`"),
             math.nan if reward is None else float(vector(reward, 1, "`reward`")[0]),
         )
 
-    def _ended_on(self, outcome: Outcome) -> Command | None:
+    def _ended_on(self, result: StepResult) -> Command | None:
         """Return the command for a reading that meets the task's condition, and note the end."""
         model = self._model
         state = self._controller.estimate
@@ -204,11 +205,11 @@ class Agent:
         context = self._controller.observer.timeline[self._step]
         if not model.ends_at(state, context):
             return None
-        self._last = outcome
+        self._last = result
         return Command(model.safe_input(state, context), Status.SAFE)
 
-    def _end(self, outcome: Outcome, final_reward: float) -> None:
-        self._driver.end(None if self._last else outcome, final_reward)
+    def _end(self, result: StepResult, final_reward: float) -> None:
+        self._driver.end(None if self._last else result, final_reward)
         self._step = 0
         self._last = None
         self.done = False

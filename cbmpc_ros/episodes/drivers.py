@@ -19,7 +19,7 @@ from cbmpc_ros.mpc.controller import Controller
 Signals = Mapping[str, Any] | None
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     """What a step led to. `applied` is None if that was the command."""
 
     reading: Array
@@ -45,15 +45,15 @@ class Driver(Protocol):
         """Search for an episode's first plan."""
 
     def command(
-        self, step: int, outcome: Outcome, signals: Signals, proposal: Array | None, budget: float
+        self, step: int, result: StepResult, signals: Signals, proposal: Array | None, budget: float
     ) -> Command:
-        """Return the input for a step, given the outcome of the one before."""
+        """Return the input for a step, given the result of the one before."""
 
     def prepare(self) -> None:
         """Use the time before the next reading."""
 
-    def end(self, outcome: Outcome | None, final_reward: float) -> None:
-        """Learn the episode. Without an `outcome`, its last command was not part of it."""
+    def end(self, result: StepResult | None, final_reward: float) -> None:
+        """Learn the episode. Without a `result`, its last command was not part of it."""
 
 
 class EpisodeDriver:
@@ -62,14 +62,14 @@ class EpisodeDriver:
     def __init__(self, setup: Setup, controller: Controller) -> None:
         self._controller = controller
         self._learner = Learner(setup, controller.log)
-        self._outcomes: list[Outcome] = []
+        self._results: list[StepResult] = []
         self._sent: Array | None = None
         self._joins = False
 
     @property
     def posterior(self) -> Posterior:
         observer = self._controller.observer
-        if self._outcomes and observer.belief and observer.sample.exploration:
+        if self._results and observer.belief and observer.sample.exploration:
             return observer.belief.posterior
         return self._learner.posterior
 
@@ -78,7 +78,7 @@ class EpisodeDriver:
         return self._learner.warnings
 
     def adapt(self) -> None:
-        self._joins = bool(self._outcomes) and self._learner.method is not ADAPTIVE
+        self._joins = bool(self._results) and self._learner.method is not ADAPTIVE
         self._learner.method = ADAPTIVE
 
     def begin(self, reading: Array, signals: Signals, proposal: Array | None) -> None:
@@ -86,40 +86,40 @@ class EpisodeDriver:
         self._search(0, reading, signals, proposal)
 
     def command(
-        self, step: int, outcome: Outcome, signals: Signals, proposal: Array | None, budget: float
+        self, step: int, result: StepResult, signals: Signals, proposal: Array | None, budget: float
     ) -> Command:
         controller = self._controller
         if self._joins:
             self._joins = False
             timeline = controller.observer.timeline
-            self._search(step, outcome.reading, None, proposal)
+            self._search(step, result.reading, None, proposal)
             controller.observer.timeline = timeline
-        reading, applied, reward = outcome
+        reading, applied, reward = result
         command = controller.command(step, reading, applied, reward, signals, budget, proposal)
-        self._keep(outcome)
+        self._keep(result)
         self._sent = command.input.copy()
         return command
 
     def prepare(self) -> None:
         self._controller.prepare()
 
-    def end(self, outcome: Outcome | None, final_reward: float) -> None:
-        if outcome:
-            self._keep(outcome)
-        readings, inputs, rewards = zip(*self._outcomes, strict=True)
-        self._outcomes = []
+    def end(self, result: StepResult | None, final_reward: float) -> None:
+        if result:
+            self._keep(result)
+        readings, inputs, rewards = zip(*self._results, strict=True)
+        self._results = []
         signals = self._controller.signals
         self._learner.observe(readings, inputs[1:], rewards[1:], final_reward, signals)
 
-    def _keep(self, outcome: Outcome) -> None:
+    def _keep(self, result: StepResult) -> None:
         if (
-            self._outcomes
+            self._results
             and self._controller.observer.frozen
             and self._learner.frozen_from is None
         ):
-            self._learner.frozen_from = len(self._outcomes) - 1
-        applied = self._sent if outcome.applied is None else outcome.applied
-        self._outcomes.append(outcome._replace(applied=applied))
+            self._learner.frozen_from = len(self._results) - 1
+        applied = self._sent if result.applied is None else result.applied
+        self._results.append(result._replace(applied=applied))
 
     def _search(self, step: int, reading: Array, signals: Signals, proposal: Array | None) -> None:
         controller = self._controller
@@ -159,13 +159,13 @@ class EndlessDriver:
         endless.begin(endless.checkpoint(), endless.episode, reading, 0, signals, proposal)
 
     def command(
-        self, step: int, outcome: Outcome, signals: Signals, proposal: Array | None, budget: float
+        self, step: int, result: StepResult, signals: Signals, proposal: Array | None, budget: float
     ) -> Command:
         return self._endless.command(
             step,
-            outcome.reading,
-            applied=outcome.applied,
-            reward=outcome.reward,
+            result.reading,
+            applied=result.applied,
+            reward=result.reward,
             signals=signals,
             budget=budget,
             proposal=proposal,
@@ -174,10 +174,10 @@ class EndlessDriver:
     def prepare(self) -> None:
         self._endless.prepare()
 
-    def end(self, outcome: Outcome | None, final_reward: float) -> None:
+    def end(self, result: StepResult | None, final_reward: float) -> None:
         observer = self._controller.observer
-        if outcome and np.isfinite(outcome.reading).any():
-            observer.state(observer.step + 1, *outcome, final_reward)
-        elif outcome is None and observer.belief:
+        if result and np.isfinite(result.reading).any():
+            observer.state(observer.step + 1, *result, final_reward)
+        elif result is None and observer.belief:
             observer.belief.take_final_reward(final_reward)
         self._endless.end()

@@ -35,6 +35,12 @@ from cbmpc_ros.mpc.tail.lengths import tail_warnings
 _log = logging.getLogger(__name__)
 
 
+def check_budget(budget: Any) -> None:
+    """Refuse what is no number of seconds."""
+    if not isinstance(budget, Real) or math.isnan(budget):
+        raise InputError(f"`budget` is {budget!r:.40}. Give a number of seconds.")
+
+
 class Controller:
     """The MPC. Call `begin` once an episode, and then `command` at each step.
 
@@ -304,8 +310,7 @@ class Controller:
             raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
         if reward is not None and (np.shape(reward) or np.asarray(reward).dtype.kind not in "fiu"):
             raise InputError(f"`reward` is {reward!r:.40}. Give one number, or None.")
-        if not isinstance(budget, Real) or math.isnan(budget):
-            raise InputError(f"`budget` is {budget!r:.40}. Give a number of seconds.")
+        check_budget(budget)
         if self._planner.problem is None:
             raise CbmpcError("The controller has no sample. Call begin() first.")
         reading = self._checked(step, state)
