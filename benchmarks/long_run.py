@@ -83,7 +83,9 @@ def main():
     unsafe = set()
     tenth = options.steps // 10
     goal = 0.0
-    print("| Tenth | ms a step | over the yardstick | longest, ms | MB | largest place | load's error |")
+    print(
+        "| Tenth | ms a step | over the yardstick | longest, ms | MB | largest place | load's error |"
+    )
     print("|---|---|---|---|---|---|---|")
     for part in range(10):
         spent = 0.0

@@ -37,7 +37,9 @@ def main():
             env = SafetyFilter(gymnasium.make("InvertedPendulum-v5"), setup, log=None)
             found = [episode(env, 100 * seed + index) for index in range(options.episodes)]
             text = ", ".join(f"{steps} ({passed:.0%} passed)" for steps, passed in found)
-            print(f"Prior at {off} of the truth: {text}; learnt {env.agent.posterior.mean.round(2)}")
+            print(
+                f"Prior at {off} of the truth: {text}; learnt {env.agent.posterior.mean.round(2)}"
+            )
 
 
 if __name__ == "__main__":

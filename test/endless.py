@@ -21,7 +21,9 @@ def cart_task(
         push += task.parameter("load", std=0.5, drift=drift)
     task.set_dynamics([x + DT * v, v + DT * push], noise=list(NOISE))
     if cost:
-        task.set_cost(stage=(x - task.signal("goal", 0.8)) ** 2 + 0.05 * v**2 + 0.02 * task["u"] ** 2)
+        task.set_cost(
+            stage=(x - task.signal("goal", 0.8)) ** 2 + 0.05 * v**2 + 0.02 * task["u"] ** 2
+        )
     if worth:
         task.set_reward(stage=task.parameter("worth", std=0.5) * x, noise=0.3)
     if sensors:

@@ -112,11 +112,7 @@ class EpisodeDriver:
         self._learner.observe(readings, inputs[1:], rewards[1:], final_reward, signals)
 
     def _keep(self, result: StepResult) -> None:
-        if (
-            self._results
-            and self._controller.observer.frozen
-            and self._learner.frozen_from is None
-        ):
+        if self._results and self._controller.observer.frozen and self._learner.frozen_from is None:
             self._learner.frozen_from = len(self._results) - 1
         applied = self._sent if result.applied is None else result.applied
         self._results.append(result._replace(applied=applied))

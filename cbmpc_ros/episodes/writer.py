@@ -49,7 +49,7 @@ _PUT_STRETCH = "INSERT OR REPLACE INTO stretches VALUES (?, ?, ?, ?)"
 _FEWEST_KEPT = 2
 
 
-class Mode(NamedTuple):
+class RunMode(NamedTuple):
     """What the services have last asked of a run, or else its config."""
 
     exploring: bool
@@ -115,10 +115,10 @@ class RunWriter(RunReader):
         return self.get("attempt", {"number": 0, "nodes": {}, "lockstep": True})
 
     @property
-    def mode(self) -> Mode:
+    def mode(self) -> RunMode:
         """Whether the run explores, and whether its belief is frozen. It outlives a resume."""
         learning = self._setup.config.learning
-        return Mode(*self.get("mode", [learning.explore, learning.frozen]))
+        return RunMode(*self.get("mode", [learning.explore, learning.frozen]))
 
     def resumption(self) -> tuple[Checkpoint, Boundary | None]:
         """Return where a run without an end goes on: the belief and, in lockstep, the plant."""

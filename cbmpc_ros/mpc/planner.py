@@ -238,7 +238,8 @@ class Planner:
         """Return an earlier plan on the stages of a step's problem."""
         tail: tuple[int, ...] = ()
         if self._tail:
-            tail = self._tail.lengths(self._contexts(step, ()), plan, self._parameters)
+            filters = self.proposal is not None
+            tail = self._tail.lengths(self._contexts(step, ()), plan, self._parameters, filters)
         return plan.shifted(step, self._length(step), tail)
 
     def _delta(self, step: int, tail: tuple[int, ...]) -> Array:

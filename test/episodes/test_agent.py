@@ -117,7 +117,9 @@ def test_without_exploration_it_plans_on_the_mean(steps, method):
     """A worth that is never measured has a mean of 0, and would draw the cart off its goal."""
     places = []
     for explores in (True, False):
-        agent = endless_agent({"method": method, "stretch": 10, "seed": 1}, steps=steps and 200, worth=True)
+        agent = endless_agent(
+            {"method": method, "stretch": 10, "seed": 1}, steps=steps and 200, worth=True
+        )
         cart = Cart()
         states, _ = drive(agent, cart, 20, signals=lambda step: {"goal": 0.0})
         agent.exploring = explores

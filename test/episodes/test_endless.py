@@ -183,7 +183,9 @@ def test_a_resume_reads_no_early_step_and_refuses_a_damaged_belief(tmp_path):
     edit("DELETE FROM steps WHERE episode < 2")
     (resumed,) = run(endless_setup({"episodes": 4, "out": tmp_path, "resume": True}))
     assert resumed.sample.std[0] < 0.02
-    edit("""UPDATE meta SET value = replace(value, '"mean": [', '"mean": [1') WHERE key = 'checkpoint'""")
+    edit(
+        """UPDATE meta SET value = replace(value, '"mean": [', '"mean": [1') WHERE key = 'checkpoint'"""
+    )
     with pytest.raises(InputError, match="damaged.*checkpoint"):
         list(run(endless_setup({"episodes": 5, "out": tmp_path, "resume": True})))
 

@@ -8,7 +8,7 @@ import pytest
 from carts import DT, Cart
 from endless import cart_task, drive, endless_agent, inputs_of
 
-from cbmpc_ros import Agent, InputError, load
+from cbmpc_ros import Agent, InputError, Task, load, run
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 
@@ -117,6 +117,20 @@ def test_a_task_without_a_cost_takes_a_method_that_keeps_the_risk():
     assert load(cart_task(cost=False), {"horizon": 5}).config.method == "adaptive"
     with pytest.raises(InputError, match="safety filter.*`thompson`"):
         load(cart_task(cost=False), {"horizon": 5, "method": "thompson"})
+
+
+@pytest.mark.slow
+def test_a_plant_that_must_swing_back_from_one_wall_keeps_off_the_other():
+    task = Task("jerk", states=["x", "v", "a"], inputs=["u"], dt=0.02, steps=None)
+    gain = task.parameter("gain", mean=1, std=0.2)
+    rates = [task["v"], task["a"], gain * task["u"]]
+    task.set_dynamics(rates, noise=[1e-4, 5e-4, 2e-3], continuous=True)
+    task.bound("x", -1, 1)
+    task.bound("u", -5, 5)
+    task.set_start(0)
+    (episode,) = run(load(task, {"horizon": 10, "episodes": 1}))
+    assert 0 < episode.margin < 0.1
+    assert not episode.trace.statuses.any()
 
 
 @pytest.mark.slow

@@ -21,6 +21,8 @@ _OPTIONS = {
 }
 # A reward near 1 that is scaled down by more would sink into PIQP's tolerance.
 _MOST_SCALING = 1e5
+# Some fifty times the rounding error of a number near 1.
+_FLAT_REGULARISATION = 1e-14
 
 
 class PrimalDual(NamedTuple):
@@ -73,6 +75,8 @@ class Quadratic:
         found = None
         if len(self._last) and not self._crawls:
             found = self._warm(program, self._shifted(problem))
+        if found is None and problem.proposal is not None:
+            found = _interior_point(program, careful=False, is_flat=True)
         # Only a guard's weights are steep enough to need care, and only it sets priorities.
         if found is None and problem.priorities is not None:
             found = _interior_point(program, careful=True)
@@ -119,17 +123,21 @@ class Quadratic:
         return PrimalDual(np.array(result.x), rows=result.y[:count], bounds=result.y[count:])
 
 
-def _interior_point(program: Program, careful: bool) -> PrimalDual | None:
+def _interior_point(program: Program, careful: bool, is_flat: bool = False) -> PrimalDual | None:
     """With `careful`, the cost is scaled down and each step is refined.
 
     PIQP's regularisation suits multipliers near 1. Steep slack weights, or an unstable plant that
     is hard to hold, make them so large that it stalls, or calls the program infeasible.
+
+    A filter's cost `is_flat` along its way out, where the usual regularisation would outweigh it.
     """
     size = float(np.clip(np.abs(program.cost).max(), 1.0, _MOST_SCALING)) if careful else 1.0
     equal = program.row_lower == program.row_upper
     matrix = program.matrix.tocsr()
     solver = piqp.SparseSolver()
     solver.settings.iterative_refinement_always_enabled = careful
+    if is_flat:
+        solver.settings.reg_lower_limit = _FLAT_REGULARISATION
     assert program.hessian is not None
     solver.setup(
         program.hessian / size if careful else program.hessian,

@@ -4,6 +4,10 @@ A limit holds at the ends of a step only. If a held input moves it like tʳ, a p
 a time T peaks within a step h by r·(h/T)²/8 of its braking distance. The ninth of the input that is
 held back makes up for 1/(9·(r − 1)) of that distance. So steps may double for a cart, where r is 2,
 but not for one with a slow brake.
+
+That is for one peak. A plant that is braked as late as can be swings back r − 2 times before it
+rests, each time for no longer than T. A safety filter's plans are of that kind, so there T is taken
+as the time so far over r − 1.
 """
 
 import math
@@ -64,9 +68,11 @@ class StepGrowth:
             found = np.fmax.reduce(orders, axis=(1, 2), initial=2.0)
             self.orders = np.fmin(np.fmax(self.orders, found), _HIGHEST)
 
-    def longest(self, ahead: int) -> int:
+    def longest(self, ahead: int, swings_back: bool = False) -> int:
         """Return the longest step that may begin so many steps after the present one."""
         order = self.orders[min(ahead.bit_length(), len(self.orders)) - 1]
         # h/T, where the peak is in the step's middle.
         ratio = math.sqrt(8 * HELD_BACK / (order * (order - 1)))
+        if swings_back:
+            ratio /= order - 1
         return max(round(ahead * ratio / (1 - ratio / 2)), 1)

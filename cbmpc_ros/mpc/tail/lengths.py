@@ -83,10 +83,13 @@ class Lengths:
         self._accurate = int(numbers[0])
         self._growth.orders = numbers[1:].copy()
 
-    def after(self, context: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
+    def after(
+        self, context: Array, plan: Plan, theta: Array, swings_back: bool = False
+    ) -> tuple[int, ...]:
         """Return the lengths of the stages after a horizon that ends in this context.
 
-        The plant's modes are taken along an earlier `plan`, from its horizon's end on.
+        The plant's modes are taken along an earlier `plan`, from its horizon's end on. With
+        `swings_back`, plans may brake as late as can be.
         """
         left = int(min(self._model.last_step - context[STEP], _REACH))
         growth, turn = self._modes(context, plan, theta) if left and self._stretches else (0, 0)
@@ -99,7 +102,7 @@ class Lengths:
         stalled = 0
         while left > 0 and stalled < _MOST_STAGES:
             allowed = resolved if stalled < _RINGING_STAGES else longest
-            allowed = min(allowed, self._growth.longest(plan.fine + sum(lengths)))
+            allowed = min(allowed, self._growth.longest(plan.fine + sum(lengths), swings_back))
             lengths.append(min(2 * lengths[-1], allowed, left))
             left -= lengths[-1]
             stalled += lengths[-1] <= lengths[-2]

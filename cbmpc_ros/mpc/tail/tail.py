@@ -48,9 +48,11 @@ class Tail:
         stages = Stages(problem.contexts[:-1], plan.states[:-1], plan.inputs)
         self.rule.begin(stages, problem.parameters)
 
-    def lengths(self, contexts: Array, plan: Plan, theta: Array) -> tuple[int, ...]:
+    def lengths(
+        self, contexts: Array, plan: Plan, theta: Array, filters: bool = False
+    ) -> tuple[int, ...]:
         """Return those of the stages after a horizon with these contexts, given an earlier plan."""
-        return self.rule.after(contexts[-1], plan, theta)
+        return self.rule.after(contexts[-1], plan, theta, swings_back=filters)
 
     @staticmethod
     def contexts(timeline: Timeline, horizon: Array, lengths: tuple[int, ...]) -> Array:
