@@ -84,7 +84,8 @@ def main():
     tenth = options.steps // 10
     goal = 0.0
     print(
-        "| Tenth | ms a step | over the yardstick | longest, ms | MB | largest place | load's error |"
+        "| Tenth | ms a step | over the yardstick | longest, ms | MB | largest place "
+        "| load's error |"
     )
     print("|---|---|---|---|---|---|---|")
     for part in range(10):

@@ -56,7 +56,7 @@ class SafetyFilter(gymnasium.Wrapper):
         self.agent = Agent(setup, log)
         self._model = setup.model
         self._read = reading or (lambda observation: np.ravel(observation))
-        self._signals = signals or (lambda observation, info: None)
+        self._signals = signals or (lambda observation, info: {})
         self._check_spaces(reads_itself=reading is None)
         # The latest observation with its `info`, and the action that led to it.
         self._seen: tuple[Any, dict[str, Any]] | None = None

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros import limits
 from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
 from cbmpc_ros.cli.processes import supervise
+from cbmpc_ros.episodes.figures import Totals
 from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.episodes.loop import run
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader, fold_log
 from cbmpc_ros.errors import CbmpcError, InputError
-from cbmpc_ros.mpc.backends import make_backend
+from cbmpc_ros.mpc.backends import Backends, filters
 from cbmpc_ros.mpc.binding import in_words
 from cbmpc_ros.mpc.loaded import with_loads
 from cbmpc_ros.nodes.launching.graph import describe
@@ -31,6 +33,10 @@ def main(options: Namespace) -> Result:
     progress(f"{setup.model.name}: {config.method}, seed {config.seed}, stored in {folder}")
     if config.plant == "simulation" and config.robot.inputs:
         progress("This simulates the task's model. For the robot, set `plant: robot`.")
+    if config.plant == "simulation" and filters(setup.model, config):
+        progress("The proposals to filter are simulated: random inputs, held for random times.")
+    if config.episodes == limits.EPISODES:
+        progress("It runs until it is stopped, with Ctrl-C or the `stop` service.")
     try:
         if options.no_ros:
             for episode in run(setup):
@@ -45,17 +51,18 @@ def main(options: Namespace) -> Result:
             progress(f"To go on: {shlex.join(again)}")
         raise
     with RunReader(folder) as stored:
-        episodes = [episode.summary() for episode in stored.episodes()]
-        bindings = stored.episode(len(episodes) - 1).bindings if episodes else ()
-    text = _summary(episodes, folder, time.monotonic() - began)
-    if bindings:
+        figures = stored.figures()
+        dropped = stored.dropped()
+    episodes = [own.summary for own in figures]
+    text = _summary(episodes, dropped, folder, time.monotonic() - began)
+    if figures and (bindings := figures[-1].bindings):
         text += f"\nMargins in the last episode: {in_words(bindings)}."
     return Result({"episodes": episodes, "out": str(folder)}, text)
 
 
 def _run_graph(setup: Setup, folder: Path) -> None:
     # Built here, a first compilation cannot be mistaken for a node that never starts.
-    make_backend(with_loads(setup.model), setup.config)
+    Backends(with_loads(setup.model), setup.config, setup.method)
     shown = 0
     if setup.config.resume and (folder / RUN_FILE).exists():
         with RunReader(folder) as stored:
@@ -85,21 +92,23 @@ def _run_graph(setup: Setup, folder: Path) -> None:
             fold_log(folder)
 
 
-def _summary(episodes: list[dict[str, Any]], folder: Path, seconds: float) -> str:
+def _summary(episodes: list[dict[str, Any]], dropped: Totals, folder: Path, seconds: float) -> str:
     lines = [
         f"{len(episodes)} episodes are stored in {folder} (this command took {seconds:.1f} s)."
     ]
+    if dropped.episodes:
+        lines.append(f"{dropped.episodes} earlier ones were dropped, and count in the totals.")
     if episodes:
+        totals = dropped.plus(episodes)
         count = min(5, max(1, len(episodes) // 2))
         first, last = (
             np.mean([e["reward"] for e in part]) for part in (episodes[:count], episodes[-count:])
         )
         lines += [
             f"Mean reward: {first:.3f} over the first {count}, {last:.3f} over the last {count}.",
-            f"Unsafe episodes: {sum(e['unsafe'] for e in episodes)}. "
-            f"Aborted: {sum(e['aborted'] for e in episodes)}. "
-            f"Solver failures: {sum(e['solver_failures'] for e in episodes)}. "
-            f"Unconverged solves: {sum(e['unconverged_solves'] for e in episodes)}. "
-            f"Missed deadlines: {sum(e['missed_deadlines'] for e in episodes)}.",
+            f"Unsafe episodes: {totals.unsafe}. Aborted: {totals.aborted}. "
+            f"Solver failures: {totals.solver_failures}. "
+            f"Unconverged solves: {totals.unconverged_solves}. "
+            f"Missed deadlines: {totals.missed_deadlines}.",
         ]
     return "\n".join(lines)

@@ -73,8 +73,7 @@ def cautious_bayesian_mpc(
         )
         yield from _steps(episode, controller.command, plant)
 
-        trace = plant.finish(plant.outcome or "")
-        trace = replace(trace, frozen_from=0) if controller.observer.frozen else trace
+        trace = _finished(plant, controller)
         belief.learn(trace)
         yield Ended(episode, sample, trace, controller.bindings)
 
@@ -101,7 +100,7 @@ def without_end(
 
         yield from _steps(episode, endless.command, plant)
 
-        trace = plant.finish(plant.outcome or "")
+        trace = _finished(plant, controller)
         bindings = controller.bindings
         if boundary := Boundary.after(trace):
             endless.cross(boundary.step)
@@ -110,6 +109,11 @@ def without_end(
             # As in the graph, where the controller is not told of an episode's last state.
             checkpoint = caught_up(setup, checkpoint, [(episode, trace)])
         yield Ended(episode, sample, trace, bindings, checkpoint)
+
+
+def _finished(plant: SimulatedPlant, controller: Controller) -> Trace:
+    trace = plant.finish(plant.outcome or "")
+    return replace(trace, frozen_from=0) if controller.observer.frozen else trace
 
 
 def _steps(

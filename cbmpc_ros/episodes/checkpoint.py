@@ -1,7 +1,7 @@
 """All that a task without an end has learnt by some step. With it, no earlier step is needed."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,6 @@ class Checkpoint:
         explanation: Likewise.
         warnings: The latest of each kind.
         left_out: How many readings were not learnt, by kind.
-        frozen: Whether the belief stays as it is from here on.
         bindings: Those of the stretch.
         memory: At a boundary, all else that the next command depends on.
     """
@@ -46,9 +45,12 @@ class Checkpoint:
     explanation: Explanation = AS_STATED
     warnings: tuple[Finding, ...] = ()
     left_out: Mapping[str, int] = field(default_factory=dict)
-    frozen: bool = False
     bindings: tuple[Binding, ...] = ()
     memory: Mapping[str, Array] = field(default_factory=dict)
+
+    def for_new_episode(self, model: Model) -> "Checkpoint":
+        """Return the one to begin from, for a plant that does not go on from where it was."""
+        return replace(self, belief=model.variation.for_new_episode(self.belief), memory={})
 
     def as_json(self) -> dict[str, Any]:
         """Return it as plain values, which keep every bit."""
@@ -65,7 +67,6 @@ class Checkpoint:
             "explanation": as_plain(self.explanation),
             "warnings": [asdict(warning) for warning in self.warnings],
             "left_out": dict(self.left_out),
-            "frozen": self.frozen,
             "bindings": [asdict(binding) for binding in self.bindings],
             "memory_version": _MEMORY_VERSION,
             "memory": {
@@ -102,7 +103,6 @@ class Checkpoint:
             explanation=from_plain(data["explanation"], float(data["delay"]), model),
             warnings=tuple(Finding(**own) for own in data["warnings"]),
             left_out=dict(data["left_out"]),
-            frozen=bool(data["frozen"]),
             bindings=tuple(Binding(**own) for own in data["bindings"]),
             memory={
                 name: np.array(own, float).reshape(shape) for name, (shape, own) in memory.items()

@@ -152,7 +152,7 @@ class EndlessDriver:
 
     def begin(self, reading: Array, signals: Signals, proposal: Array | None) -> None:
         endless = self._endless
-        endless.begin(endless.checkpoint(), endless.episode, reading, 0, signals, proposal)
+        endless.begin(endless.checkpoint(), endless.episode, reading, signals, proposal)
 
     def command(
         self, step: int, result: StepResult, signals: Signals, proposal: Array | None, budget: float

@@ -10,10 +10,9 @@ from dataclasses import replace
 from typing import Any
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
-from cbmpc_ros.episodes.endless_belief import EndlessBelief, first_checkpoint
+from cbmpc_ros.episodes.endless_belief import EndlessBelief, Sampler
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.mpc.controller import Controller
@@ -31,7 +30,7 @@ class EndlessController:
         method: The one that the next sample is for.
         episode: The number of the present stretch.
         sample: Its parameters.
-        belief: What turns checkpoints into samples, and has the findings.
+        belief: What makes the checkpoints, and has the findings.
     """
 
     def __init__(
@@ -48,7 +47,8 @@ class EndlessController:
         self.episode = 0
         self.sample = controller.observer.sample
         self.belief = EndlessBelief(setup, controller.observer, self._warn)
-        self._start = first_checkpoint(setup)
+        self._sampler = Sampler(setup)
+        self._start = Checkpoint(setup.prior)
         # The number of the stretch's first step, and whether the controller has its sample.
         self._first = 0
         self._has_begun = False
@@ -59,7 +59,7 @@ class EndlessController:
         running = self._controller.observer.belief
         if self._has_begun and running:
             return running.posterior
-        return self.belief.posterior(self._start)
+        return self._sampler.posterior(self._start)
 
     def checkpoint(self) -> Checkpoint:
         """Return the belief after the latest reading, for an episode that begins anew."""
@@ -72,20 +72,16 @@ class EndlessController:
         checkpoint: Checkpoint,
         episode: int,
         reading: Array,
-        step: int = 0,
         signals: Mapping[str, Any] | None = None,
         proposal: Array | None = None,
     ) -> None:
-        """Search for a first plan, at the start of an episode or to join a stretch at a `step`."""
-        self._take(self.belief.for_new_episode(checkpoint), episode, step - step % self._length)
-        self._controller.begin(
-            self.sample, reading, episode, step=step, signals=signals, proposal=proposal
-        )
+        """Search for a first plan, at the start of an episode."""
+        self._take(checkpoint.for_new_episode(self._setup.model), episode, 0)
+        self._controller.begin(self.sample, reading, episode, signals=signals, proposal=proposal)
         self._has_begun = True
 
     def go_on(self, checkpoint: Checkpoint) -> None:
         """Take the stretch after a boundary's checkpoint."""
-        self.belief.findings.recall(checkpoint.warnings, checkpoint.left_out)
         self._rebuild(checkpoint, checkpoint.episode + 1, checkpoint.first + self._length)
 
     def renew(self) -> None:
@@ -138,10 +134,8 @@ class EndlessController:
         self._start = checkpoint
         self.episode = episode
         self._first = first
-        if self.method.knows_truth:
-            self.sample = Sample.certain(self._setup.truths(episode, first)[0].copy())
-        else:
-            self.sample = self.belief.sample(checkpoint, episode, self.method)
+        self.belief.recall(checkpoint, episode)
+        self.sample = self._sampler.sample(checkpoint, episode, first, self.method)
 
     def _warn(self, text: str) -> None:
         if self._controller.log:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
 from cbmpc_ros.episodes.episode import Trace
+from cbmpc_ros.episodes.scoring import timeline_of
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.methods import Method
@@ -15,27 +16,14 @@ from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.running_findings import RunningFindings
 from cbmpc_ros.learning.sampling import Exploration, RandomStream, Sample, draw
-from cbmpc_ros.model.timeline import replaced_signals
 
 
-class EndlessBelief:
-    """Turns a checkpoint into a sample, and an observer back into a checkpoint.
+class Sampler:
+    """Turns checkpoints into samples, alike in every process."""
 
-    Args:
-        setup: That of a task without an end.
-        observer: The one that learns. From now on it reports its findings here.
-        warn: Takes each new warning's text.
-
-    Attributes:
-        findings: What the checks have seen.
-    """
-
-    def __init__(self, setup: Setup, observer: Observer, warn: Callable[[str], object]) -> None:
+    def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._observer = observer
         self._regression = Regression(setup.model, setup.prior)
-        self.findings = RunningFindings(setup.model, warn)
-        observer.findings = self.findings
 
     def posterior(self, checkpoint: Checkpoint) -> Posterior:
         """Return a checkpoint's belief."""
@@ -43,11 +31,12 @@ class EndlessBelief:
         belief = checkpoint.belief
         return Posterior(setup.model, belief, setup.config.learning, self._regression.about(belief))
 
-    def sample(self, checkpoint: Checkpoint, episode: int, method: Method) -> Sample:
-        """Return the parameters of the stretch with this number, which begins at a checkpoint."""
+    def sample(self, checkpoint: Checkpoint, episode: int, first: int, method: Method) -> Sample:
+        """Return the parameters of a stretch, given its number and that of its first step."""
         setup = self._setup
+        if method.knows_truth:
+            return Sample.certain(setup.truths(episode, first)[0].copy())
         belief = checkpoint.belief
-        self.findings.episode = episode
         rng = setup.generator(RandomStream.SAMPLE, episode)
         sample = draw(self.posterior(checkpoint), method, rng, checkpoint.excess_noise)
         # Such a run is taken to go on for half as long as it has lasted, whatever is asked for.
@@ -60,6 +49,29 @@ class EndlessBelief:
             delay=explanation.delay,
             explanation=explanation,
         )
+
+
+class EndlessBelief:
+    """Turns an observer back into a checkpoint.
+
+    Args:
+        setup: That of a task without an end.
+        observer: The one that learns. From now on it reports its findings here.
+        warn: Takes each new warning's text.
+
+    Attributes:
+        findings: What the checks have seen.
+    """
+
+    def __init__(self, setup: Setup, observer: Observer, warn: Callable[[str], object]) -> None:
+        self._observer = observer
+        self.findings = RunningFindings(setup.model, warn)
+        observer.findings = self.findings
+
+    def recall(self, checkpoint: Checkpoint, episode: int) -> None:
+        """Go on from a checkpoint's findings, in the stretch with this number."""
+        self.findings.recall(checkpoint.warnings, checkpoint.left_out)
+        self.findings.episode = episode
 
     def checkpoint(self, last: Checkpoint, episode: int, first: int) -> Checkpoint:
         """Return what the `last` one has become, in the stretch that begins at the step `first`."""
@@ -84,19 +96,7 @@ class EndlessBelief:
             first=first,
             warnings=tuple(self.findings.by_kind.values()),
             left_out=dict(self.findings.left_out),
-            frozen=observer.frozen,
         )
-
-    def for_new_episode(self, checkpoint: Checkpoint) -> Checkpoint:
-        """Return the checkpoint to begin from, for a plant that does not go on from the last."""
-        self.findings.recall(checkpoint.warnings, checkpoint.left_out)
-        belief = self._setup.model.variation.for_new_episode(checkpoint.belief)
-        return replace(checkpoint, belief=belief, memory={})
-
-
-def first_checkpoint(setup: Setup) -> Checkpoint:
-    """Return that of a run which has learnt nothing yet."""
-    return Checkpoint(setup.prior, frozen=setup.config.learning.frozen)
 
 
 def caught_up(
@@ -110,16 +110,18 @@ def caught_up(
         traces: The stretch that it was taken in and any later ones, each with its number.
     """
     model = setup.model
-    for index, trace in () if checkpoint.frozen or setup.method.knows_truth else traces:
+    for index, trace in () if setup.method.knows_truth else traces:
         begin = checkpoint.step if index == checkpoint.episode else 0
         # A boundary's checkpoint is taken a step early, and that step is not worth a new filter.
-        if begin >= len(trace.table) - (trace.goes_on and index == checkpoint.episode):
+        end = len(trace.table) - (trace.goes_on and index == checkpoint.episode)
+        if begin >= (end if trace.frozen_from is None else min(end, trace.frozen_from)):
             continue
         observer = Observer(model, CHECKS[setup.config.checks])
         belief = EndlessBelief(setup, observer, lambda text: None)
-        belief.findings.recall(checkpoint.warnings, checkpoint.left_out)
-        start = checkpoint if trace.first + begin else belief.for_new_episode(checkpoint)
-        _replay(setup, observer, belief.sample(start, index, setup.method), trace, begin)
+        belief.recall(checkpoint, index)
+        start = checkpoint if trace.first + begin else checkpoint.for_new_episode(model)
+        sample = Sampler(setup).sample(start, index, trace.first, setup.method)
+        _replay(setup, observer, sample, trace, begin)
         checkpoint = belief.checkpoint(start, index, trace.first)
         checkpoint = replace(checkpoint, step=len(trace.table))
     return checkpoint
@@ -128,10 +130,7 @@ def caught_up(
 def _replay(setup: Setup, observer: Observer, sample: Sample, trace: Trace, begin: int) -> None:
     model = setup.model
     readings = trace.readings()
-    if trace.signals is not None:
-        # A lost step has no signals, and is not learnt either.
-        signals = dict(zip(model.signals, np.nan_to_num(trace.signals).T, strict=True))
-        observer.timeline = replaced_signals(observer.timeline, model.signals, signals, trace.first)
+    observer.timeline = timeline_of(model, trace)
     whole = np.asarray(np.isfinite(readings.values).all(axis=1) | bool(model.sensors))
     has_begun = False
     for step in (begin + np.flatnonzero(whole[begin:])).tolist():

@@ -15,7 +15,7 @@ from cbmpc_ros.episodes.algorithm import (
     cautious_bayesian_mpc,
     without_end,
 )
-from cbmpc_ros.episodes.endless_belief import first_checkpoint
+from cbmpc_ros.episodes.checkpoint import Checkpoint
 from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Episode
 from cbmpc_ros.episodes.learner import KnownTruth, Learner
 from cbmpc_ros.episodes.plant import SimulatedPlant
@@ -72,7 +72,7 @@ def closed_loop(
     """Yield what happens in a run's first episodes, with a controller that may have had others."""
     controller.hint = np.empty(0)
     if setup.model.endless:
-        return without_end(setup, controller, plant, range(count), first_checkpoint(setup))
+        return without_end(setup, controller, plant, range(count), Checkpoint(setup.prior))
     belief = KnownTruth(plant) if setup.method.knows_truth else learner(setup)
     return cautious_bayesian_mpc(belief, controller, plant, range(count))
 
@@ -99,6 +99,8 @@ def _resumed(
 ) -> Iterator[Event]:
     controller.hint = store.hint
     controller.exploring, controller.observer.frozen = store.mode
+    if (notice := store.mode_notice()) and controller.log:
+        controller.log(notice)
     episodes = range(store.count(), setup.config.episodes)
     if setup.model.endless:
         return without_end(setup, controller, plant, episodes, *store.resumption())

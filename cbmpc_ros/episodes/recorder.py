@@ -44,6 +44,8 @@ class Recorder:
         self.reading = start if measurement is None else measurement
         self._measurement = measurement
         self.steps: list[Step] = []
+        # Made step by step, since a plant that goes on has no time for all of them at once.
+        self._rows: list[Array] = []
         # Both count the steps in a row.
         self._failures = 0
         self._misses = 0
@@ -51,11 +53,20 @@ class Recorder:
     def add(self, step: Step) -> None:
         """Record the next step."""
         self.steps.append(step)
+        self._rows.append(step.row())
         self.state = step.next_state
         self.reading = step.reading
         self._misses = self._misses + 1 if step.status is Status.MISSED else 0
         if step.status is not Status.MISSED:
             self._failures = self._failures + 1 if step.status.failed else 0
+
+    def go_on(self) -> None:
+        """Begin the next stretch where this one has ended. Failures in a row count on."""
+        self.first += len(self.steps)
+        self.start = self.state
+        self._measurement = None if self._measurement is None else self.reading
+        self.steps = []
+        self._rows = []
 
     def look_for_end(self, state: Array, context: Array) -> None:
         """End the episode if the latest state meets the task's condition."""
@@ -82,7 +93,7 @@ class Recorder:
     ) -> Trace:
         """Return the steps so far as a `Trace`, whose fields the arguments are."""
         width = SCALARS + self._model.nu + self._model.nx
-        table = np.array([step.row() for step in self.steps]).reshape(-1, width)
+        table = np.array(self._rows).reshape(-1, width)
         measurements = None
         if self._measurement is not None:
             measurements = np.array([self._measurement, *(step.reading for step in self.steps)])

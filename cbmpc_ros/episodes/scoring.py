@@ -1,13 +1,18 @@
 """What an episode was worth: its reward, its penalty and its distance to the constraints."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from cbmpc_ros.config.robot import Robot
 from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.episodes.episode import Episode, Trace
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import SIGNALS
+from cbmpc_ros.model.timeline import EndlessTimeline, Timeline
 from cbmpc_ros.mpc.margins.tightening import penalty, slack
 
 # The g of a constraint that cannot be evaluated, and so has not been shown to hold.
@@ -19,15 +24,32 @@ def known_states(model: Model, trace: Trace) -> Array:
     if trace.measurements is None or np.isfinite(trace.states).any():
         return trace.states
     if not model.sensors:
-        return np.hstack([trace.measurements, model.delay.memory(trace.inputs)])
+        return np.hstack([trace.measurements, remembered_inputs(model, trace)])
     prior = model.prior
     readings = trace.measurements
     observer = Observer(model)
-    observer.timeline = trace.contexts()
-    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), 0, readings[0])
-    return np.array(
-        [first, *map(observer.state, range(1, len(readings)), readings[1:], trace.inputs)]
-    )
+    observer.timeline = timeline_of(model, trace)
+    first = observer.begin(Sample(prior.mean, prior.mean, prior.std), trace.first, readings[0])
+    steps = trace.first + np.arange(1, len(readings))
+    return np.array([first, *map(observer.state, steps.tolist(), readings[1:], trace.inputs)])
+
+
+def remembered_inputs(model: Model, trace: Trace) -> Array:
+    """Return those of each state. A stretch that follows another lacks the first few."""
+    memory = model.delay.memory(trace.inputs)
+    if trace.first:
+        memory[: model.delay.length] = np.nan
+    return memory
+
+
+def timeline_of(model: Model, trace: Trace) -> Timeline:
+    """Return a trace's contexts, by the numbers of its steps."""
+    if not model.endless:
+        return trace.contexts()
+    # A lost step has no signals, and no reading either.
+    values = np.nan_to_num(trace.contexts()[:, SIGNALS]).T
+    signals = dict(zip(model.signals, values, strict=True))
+    return EndlessTimeline(model.signals).with_signals(signals, trace.first)
 
 
 def score(
@@ -69,3 +91,21 @@ def score(
         trace=trace,
         sample=sample,
     )
+
+
+def with_unmeasured(model: Model, robot: Robot, theta: Array, trace: Trace) -> Trace:
+    """Count a reward that none of a robot's sensors measures as the model has it."""
+    stage = robot.reward is None and not model.stage_reward.is_zero()
+    final = robot.terminal_reward is None and not model.terminal_reward.is_zero()
+    final = final and trace.is_final
+    count = len(trace.table)
+    if not count or not (stage or final):
+        return trace
+    states = known_states(model, trace)
+    at = trace.contexts()
+    earned = [*trace.rewards, trace.final_reward]
+    if stage:
+        earned += model.stage.batch(count, at[:-1], states[:-1], trace.inputs, theta)[0].flat
+    if final:
+        earned.append(model.final_reward(states[-1], theta, at[-1]))
+    return replace(trace, mean_reward=float(np.nansum(earned)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from cbmpc_ros.config.schema import Config, Learning
 from cbmpc_ros.episodes.episode import Episode, Trace
-from cbmpc_ros.episodes.scoring import score
+from cbmpc_ros.episodes.scoring import score, with_unmeasured
 from cbmpc_ros.episodes.truth import VaryingTruth
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.methods import METHODS, Method
@@ -126,6 +126,8 @@ class Setup:
             trace: What happened.
             sample: What it was planned with.
         """
+        if self.config.plant == "robot":
+            trace = with_unmeasured(self.model, self.config.robot, self.prior.mean, trace)
         truths = self.truths(index, trace.first) if self._is_judged_by_truth else None
         return score(self.model, self.config.caution, index, trace, sample, truths)
 

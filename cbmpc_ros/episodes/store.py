@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
-from cbmpc_ros.episodes.endless_belief import caught_up, first_checkpoint
+from cbmpc_ros.episodes.endless_belief import caught_up
 from cbmpc_ros.episodes.episode import SCALARS, Episode, StepColumn, Trace
 from cbmpc_ros.episodes.figures import Figures, Totals
 from cbmpc_ros.episodes.setup import Setup
@@ -218,11 +218,19 @@ class RunReader:
                 for text, drawn, mean, std in self._db.execute(query).fetchall()
             ]
 
+    def summaries(self) -> tuple[Totals, list[dict[str, Any]]]:
+        """Return `dropped`, and each later stretch's summary, as they were at one moment."""
+        query = "SELECT figures FROM stretches WHERE figures IS NOT NULL ORDER BY episode"
+        with self._explained(), self._db:
+            self._db.execute("BEGIN")
+            rows = self._db.execute(query).fetchall()
+            return self.dropped(), [json.loads(text)["summary"] for (text,) in rows]
+
     def checkpoint(self, setup: Setup) -> Checkpoint:
         """Return the belief of a run without an end, after all of its finished stretches."""
         with self._explained():
             stored = self.get("checkpoint")
-            last = first_checkpoint(setup)
+            last = Checkpoint(setup.prior)
             if stored is not None:
                 if stored["checksum"] != text_checksum(stored["value"]):
                     raise ValueError("the checkpoint fails its checksum")

@@ -56,6 +56,13 @@ class RunMode(NamedTuple):
     frozen: bool
 
 
+class Resumption(NamedTuple):
+    """Where a run without an end goes on: the belief and, in lockstep, the plant."""
+
+    checkpoint: Checkpoint
+    boundary: Boundary | None
+
+
 class RunWriter(RunReader):
     """The one writer of a run. It creates the run, or with `resume` goes on with it.
 
@@ -120,12 +127,27 @@ class RunWriter(RunReader):
         learning = self._setup.config.learning
         return RunMode(*self.get("mode", [learning.explore, learning.frozen]))
 
-    def resumption(self) -> tuple[Checkpoint, Boundary | None]:
-        """Return where a run without an end goes on: the belief and, in lockstep, the plant."""
+    def mode_notice(self) -> str:
+        """Say so if a resumed run is not in its config's mode."""
+        learning = self._setup.config.learning
+        mode = self.mode
+        changes = [f"exploration {'on' if mode.exploring else 'off'}"] * (
+            mode.exploring != learning.explore
+        )
+        changes += [f"its belief {'frozen' if mode.frozen else 'learning'}"] * (
+            mode.frozen != learning.frozen
+        )
+        return f"The run goes on with {' and '.join(changes)}, as a service left it." * bool(
+            changes
+        )
+
+    def resumption(self) -> Resumption:
+        """Return where a run without an end goes on."""
         checkpoint = self.checkpoint(self._setup)
         last = self.count() - 1
         is_exact = self._setup.config.lockstep and checkpoint.memory and checkpoint.episode == last
-        return checkpoint, Boundary.after(self.episode(last).trace) if is_exact else None
+        boundary = Boundary.after(self.episode(last).trace) if is_exact else None
+        return Resumption(checkpoint, boundary)
 
     def put_checkpoint(self, checkpoint: Checkpoint) -> None:
         """Keep a belief in place of the last."""

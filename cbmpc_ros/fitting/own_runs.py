@@ -1,13 +1,16 @@
 """This package's own episodes, from a run's folder or from a bag of the loop's topics."""
 
+import json
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cbmpc_ros.episodes.episode import SCALARS, Trace
+from cbmpc_ros.episodes.scoring import remembered_inputs
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.fitting.steps import Steps
@@ -48,6 +51,8 @@ def read_run(folder: Path, model: Model) -> Steps:
         signals = [names["signals"].index(name) for name in model.signals]
         traces = [episode.trace for episode in run.episodes()]
         traces += [trace for _, trace in filter(None, [run.unfinished()])]
+    # A fit is asked for by name, so it takes the steps that a frozen belief did not.
+    traces = [replace(trace, frozen_from=None) for trace in traces]
     columns = [read.index(name) for name in model.reading_names]
     traces = [
         replace(
@@ -71,6 +76,7 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
     """
     spaces: list[str] = []
     best: dict[tuple[float, float], tuple[tuple[float, int], dict[int, Array]]] = {}
+    firsts: dict[tuple[float, float], int] = {}
     for topic, _, _, message in bag.messages(is_loop_topic):
         spaces = sorted({*spaces, topic.rpartition("cbmpc/")[0]})
         if len(spaces) > 1:
@@ -83,6 +89,10 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
             raise InputError(f"{path}: {topic} has an unknown layout. Upgrade cbmpc_ros.")
         kind = _TOPICS.index(topic.removeprefix(spaces[0]))
         _, run, attempt, episode, count = numbers[:5]
+        extras = _extras(message)
+        if extras.get("follows"):
+            # The last transition of the stretch before, which has it too.
+            numbers = np.delete(numbers, np.s_[6 : 6 + SCALARS + model.nu])
         width = SCALARS + model.nu + model.nx
         sizes = 7 + model.nx + count * width + model.indirect * (count + 1) * model.ny
         sizes += (count + 1) * len(model.signals)
@@ -99,6 +109,7 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
         rank = (attempt, kind)
         if key not in best or rank > best[key][0]:
             best[key] = rank, {}
+            firsts[key] = int(extras.get("first", 0))
         if rank == best[key][0]:
             best[key][1][int(count)] = numbers[5:]
     if not any(map(is_loop_topic, bag.counts)):
@@ -115,9 +126,19 @@ def read_loop(bag: Bag, path: Path, model: Model) -> Steps | None:
         _whole(*next(iter(parts.items())), model) if kind else _observed(parts, model)
         for (_, kind), parts in best.values()
     ]
+    traces = [replace(trace, first=firsts[key]) for key, trace in zip(best, traces, strict=True)]
     # A resumed run says its stored episodes again, under a new number.
     unique = {trace.readings().values.tobytes() + trace.inputs.tobytes(): trace for trace in traces}
     return _as_steps(unique.values(), model, path)
+
+
+def _extras(message: Any) -> dict[str, float]:
+    """Return the numbers in the label of a message's second dimension."""
+    try:
+        found = json.loads(message.layout.dim[1].label)
+        return {key: int(found[key]) for key in ("first", "follows") if key in found}
+    except (LookupError, ValueError, TypeError, OverflowError, RecursionError):
+        return {}
 
 
 def _whole(count: int, numbers: Array, model: Model) -> Trace:
@@ -147,7 +168,7 @@ def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
         data = trace.readings()
         states = data.values
         if not model.sensors:
-            states = np.hstack([states, model.delay.memory(data.inputs)])
+            states = np.hstack([states, remembered_inputs(model, trace)])
         whole = np.isfinite(np.hstack([states[:-1], data.inputs, states[1:]])).all(axis=1)
         if model.sensors:
             # A filter goes on past a reading that is missing.
@@ -156,7 +177,7 @@ def _as_steps(traces: Iterable[Trace], model: Model, source: Path) -> Steps:
         inputs, rewards = (
             np.pad(a, ((0, 1), (0, 0)), constant_values=np.nan) for a in (data.inputs, data.rewards)
         )
-        numbers = np.arange(len(inputs), dtype=float)
+        numbers = trace.first + np.arange(len(inputs), dtype=float)
         parts.append(
             (
                 numbers,

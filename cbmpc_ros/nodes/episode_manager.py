@@ -1,22 +1,31 @@
 """The episode manager node: directs each episode, and is the only one to write the run."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rclpy.node import Node
 from std_msgs.msg import String
+from std_srvs.srv import SetBool, Trigger
 
-from cbmpc_ros.episodes.episode import COMPLETE, Episode
+from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
 from cbmpc_ros.episodes.loop import AbortCount
+from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.episodes.writer import RunWriter
+from cbmpc_ros.episodes.store import frozen_key
+from cbmpc_ros.episodes.stretches import Stretches
+from cbmpc_ros.episodes.writer import Resumption, RunWriter
 from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.nodes.protocol import messages
-from cbmpc_ros.nodes.protocol.liveness import ROLES, Liveness
+from cbmpc_ros.nodes.protocol.liveness import Liveness, roles
 from cbmpc_ros.nodes.protocol.messages import (
+    Crossed,
     Directive,
     HeldBack,
     Observation,
@@ -27,6 +36,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Sampled,
     Stored,
     Tag,
+    Warned,
 )
 from cbmpc_ros.nodes.protocol.node import GraphNode, Latest
 from cbmpc_ros.nodes.protocol.services import REPLY_SECONDS, Services
@@ -38,7 +48,8 @@ class EpisodeManagerNode(GraphNode):
     """An episode in lockstep is redone after any fault, which gives the same numbers.
 
     One in real time cannot be redone: it goes on if the plant lives, and else is closed with the
-    steps that it has.
+    steps that it has. In a task without an end the plant does not wait for the manager, which
+    stores each stretch once the controller's checkpoint for it has come.
     """
 
     role = "episode_manager"
@@ -49,7 +60,7 @@ class EpisodeManagerNode(GraphNode):
         folder = Path(str(setup.with_folder().config.out))
         self._store = RunWriter(self.setup, folder)
         self.log.info(f"The run is stored in {folder}")
-        self._liveness = Liveness(self.fingerprint, config.ros.node_timeout)
+        self._liveness = Liveness(self.fingerprint, config.ros.node_timeout, roles(self.model))
         self._aborts = AbortCount(config.max_aborted_episodes)
         self._paused = not config.ros.autostart
         self._stopping = False
@@ -61,6 +72,14 @@ class EpisodeManagerNode(GraphNode):
         self._ready: Ready | None = None
         self._start: Observation | None = None
         self._held_back: Latest[HeldBack] = Latest()
+        self._record: Record | None = None
+        self._crossed: Latest[Crossed] = Latest()
+        # The steps of the next stretch, which come while this one is still open.
+        self._early: deque[Observation] = deque(maxlen=self.model.steps)
+        self._stretches = Stretches(setup, self._store) if self.model.endless else None
+        self._mode = self._store.mode
+        if notice := self._store.mode_notice():
+            self.log.warning(notice)
         last = self._store.attempt
         self._attempt: int = last["number"]
         self._nodes: dict[str, str | None] = last["nodes"]
@@ -74,14 +93,20 @@ class EpisodeManagerNode(GraphNode):
             tag = Tag(self._run, self._attempt, self._store.count())
             self._open = True
             self._sampled = Sampled(tag, found[0])
-            self._directive = Directive(tag, Phase.RUN, self._hint)
+            self._directive = Directive(tag, Phase.RUN, self._hint, self._mode)
+            if self._stretches:
+                self._stretches.resume()
 
         self.advertise(Directive, Stored)
+        if self._stretches:
+            self.advertise(Sampled, Warned)
+            self.listen(Crossed, self._on_crossed)
+        else:
+            self.listen(Sampled, self._on_piece)
         node.create_subscription(
             String, messages.PRESENCE, self.guarded(self._on_presence), messages.latched(20)
         )
         self.listen(Request, self._on_request)
-        self.listen(Sampled, self._on_piece)
         self.listen(Ready, self._on_piece)
         self.listen(Observation, self._on_observation, depth=100)
         # Before the record, so that it is read first when both have come.
@@ -91,6 +116,8 @@ class EpisodeManagerNode(GraphNode):
         self._serve(messages.START, self._on_start)
         self._serve(messages.PAUSE, self._on_pause)
         self._serve(messages.STOP, self._on_stop)
+        self._serve(messages.EXPLORE, self._on_explore, SetBool)
+        self._serve(messages.FREEZE, self._on_freeze, SetBool)
 
     def repeat(self) -> None:
         self._services.repeat()
@@ -123,16 +150,15 @@ class EpisodeManagerNode(GraphNode):
         directive = self._directive
         liveness = self._liveness
         if directive and directive.phase is Phase.DONE:
-            self.done = len(liveness.absent) == len(ROLES)
+            self.done = len(liveness.absent) == len(liveness.roles)
             return
+        self._close_episode()
+        directive = self._directive
         irreplaceable = self._open and not self._lockstep
-        restarted = [
-            role
-            for role in (["plant"] if irreplaceable else ["plant", "controller"])
-            if role in self._nodes and liveness.identity(role) not in (None, self._nodes[role])
-        ]
+        watched = ["plant"] if irreplaceable else ["plant", "controller"]
+        restarted = list(filter(self._was_restarted, watched))
         plant_lives = not restarted and "plant" not in liveness.absent
-        if directive and irreplaceable and self._stopping and plant_lives:
+        if directive and irreplaceable and self._must_end and plant_lives:
             if directive.phase is Phase.RUN:
                 self._direct(directive.tag, Phase.ABORT)
             return
@@ -152,25 +178,65 @@ class EpisodeManagerNode(GraphNode):
         elif liveness.absent:
             return
         elif not directive or directive.phase is not Phase.PREPARE or restarted:
-            self._sampled = self._ready = self._start = None
-            self._direct(self._next_tag(index), Phase.PREPARE)
+            self._prepare(self._next_tag(index))
         elif self._sampled and self._ready and self._start and not self._paused:
-            self._store.begin(index, self._sampled.sample, self._start.state, self._start.present)
-            self._open = True
+            start = self._start
+            self._begin(self._sampled, start.state, start.present, start.first)
             self._direct(directive.tag, Phase.RUN)
 
+    def _was_restarted(self, role: str) -> bool:
+        return role in self._nodes and self._liveness.identity(role) not in (
+            None,
+            self._nodes[role],
+        )
+
+    @property
+    def _must_end(self) -> bool:
+        """A new controller can join an episode, but not a stretch, whose belief it lacks."""
+        return self._stopping or (self.model.endless and self._was_restarted("controller"))
+
+    def _prepare(self, tag: Tag) -> None:
+        self._sampled = self._ready = self._start = self._record = None
+        self._early.clear()
+        resumption = self._stretches.resume() if self._stretches else None
+        self._direct(tag, Phase.PREPARE, resumption)
+        if self._stretches and resumption:
+            boundary = resumption.boundary
+            self._resample(self._stretches, tag, boundary.step if boundary else 0)
+
+    def _resample(self, stretches: Stretches, tag: Tag, first: int) -> Sampled:
+        self._sampled = Sampled(tag, stretches.sample(tag.episode, first))
+        self.send(self._sampled)
+        self._tell_warnings(stretches, tag)
+        return self._sampled
+
+    def _tell_warnings(self, stretches: Stretches, tag: Tag) -> None:
+        checkpoint = stretches.checkpoint
+        self.send(Warned(tag, sum(checkpoint.left_out.values()), list(checkpoint.warnings)))
+
+    def _begin(self, sampled: Sampled, reading: Array, signals: Array, first: int) -> None:
+        index = sampled.tag.episode
+        self._store.begin(index, sampled.sample, reading, signals, first)
+        if self._mode.frozen:
+            self._store.freeze(index, 0)
+        self._open = True
+
     def _next_tag(self, episode: int) -> Tag:
-        self._nodes = {role: self._liveness.identity(role) for role in ROLES}
+        self._nodes = {role: self._liveness.identity(role) for role in self._liveness.roles}
         self._attempt = self._store.new_attempt(self._nodes)
         self._lockstep = self.config.lockstep
         return Tag(self._run, self._attempt, episode)
 
-    def _direct(self, tag: Tag, phase: Phase) -> None:
-        self._directive = Directive(
-            tag, phase, self._hint if phase is Phase.PREPARE else np.empty(0)
-        )
+    def _direct(self, tag: Tag, phase: Phase, resumption: Resumption | None = None) -> None:
+        hint = self._hint if phase is Phase.PREPARE else np.empty(0)
+        pausing = self._paused and self.model.endless
+        self._directive = Directive(tag, phase, hint, self._mode, resumption, pausing)
         self._progress = time.monotonic()
         self.send(self._directive)
+
+    def _redirect(self) -> None:
+        if directive := self._directive:
+            self._direct(directive.tag, directive.phase, directive.resumption)
 
     def _is_current(self, tag: Tag) -> bool:
         return self._directive is not None and tag == self._directive.tag
@@ -179,6 +245,8 @@ class EpisodeManagerNode(GraphNode):
         self._liveness.hear(message.data)
         if self._paused_plant and self._paused_plant == self._liveness.identity("plant"):
             self._paused = True
+            self._paused_plant = None
+            self._redirect()
         self._decide()
 
     def _on_request(self, request: Request) -> None:
@@ -205,27 +273,61 @@ class EpisodeManagerNode(GraphNode):
                 self._on_piece(observation)
         elif self._is_current(observation.tag):
             index = observation.tag.episode
-            if observation.last:
+            if observation.step and observation.last:
                 self._store.add(index, observation.step - 1, observation.last, observation.present)
-            elif observation.wants_command:
+            elif observation.wants_command and not observation.last:
                 self._store.set_start(index, observation.state, observation.present)
-            if not self._start or observation.step > self._start.step:
+            if not self._start or observation.number > self._start.number:
                 self._start = observation
                 self._progress = time.monotonic()
+        elif self._is_current(observation.tag._replace(episode=observation.tag.episode - 1)):
+            self._early.append(observation)
 
     def _on_record(self, record: Record) -> None:
-        if not (self._open and self._sampled and self._is_current(record.tag)):
+        if self._open and self._is_current(record.tag):
+            self._record = record
+            self._decide()
+
+    def _on_crossed(self, crossed: Crossed) -> None:
+        self._crossed.offer(crossed)
+        self._decide()
+
+    def _close_episode(self) -> None:
+        """Store the episode that the plant has handed in, once all of it is there."""
+        record = self._record
+        if not (record and self._open and self._sampled and self._directive):
+            return
+        index = record.tag.episode
+        crossed = self._crossed.get(record.tag) if record.trace.goes_on else None
+        if record.trace.goes_on and not crossed and (self._lockstep or not self._must_end):
             return
         self._open = False
-        index = record.tag.episode
-        trace = record.trace
+        self._record = None
+        trace = replace(record.trace, frozen_from=self._store.get(frozen_key(index)))
         episode = self.setup.score(index, trace, self._sampled.sample)
         if held_back := self._held_back.get(record.tag):
             episode = replace(episode, bindings=held_back.bindings)
-        self._hint = self._ready.hint if self._ready else self._hint
-        self._store.finish(episode, self._hint)
+        if not self._stretches:
+            self._hint = self._ready.hint if self._ready else self._hint
+            self._store.finish(episode, self._hint)
+        else:
+            episode = self._stretches.finish(episode, crossed.checkpoint if crossed else None)
+            tag = record.tag._replace(episode=index + 1)
+            if record.continues:
+                self._follow_plant(self._stretches, tag, trace)
+                self._direct(tag, self._directive.phase)
+            else:
+                self._tell_warnings(self._stretches, tag)
         self._announce(episode)
-        self._decide()
+        for _ in range(len(self._early)):
+            self._on_observation(self._early.popleft())
+
+    def _follow_plant(self, stretches: Stretches, tag: Tag, last: Trace) -> None:
+        """Open the stretch that the plant is in by now."""
+        boundary = Boundary.after(last)
+        assert boundary
+        sampled = self._resample(stretches, tag, boundary.step)
+        self._begin(sampled, boundary.reading, last.contexts()[-1, SIGNALS], boundary.step)
 
     def _announce(self, episode: Episode) -> None:
         self.send(Stored(Tag(self._run, self._attempt, episode.index), episode.trace))
@@ -255,15 +357,16 @@ class EpisodeManagerNode(GraphNode):
             return "controller or the plant"
         return "estimator" if not self._sampled else "plant" if not self._start else "controller"
 
-    def _serve(self, name: str, action: Callable[[], str]) -> None:
-        def respond() -> tuple[bool, str]:
+    def _serve(self, name: str, action: Callable[..., str], kind: Any = Trigger) -> None:
+        def respond(*request: bool) -> tuple[bool, str]:
             if self._stopping and name != messages.STOP:
                 return False, "The run is stopping."
-            message = action()
+            message = action(*request)
+            self._redirect()
             self.guarded(self._decide)()
             return True, message
 
-        self._services.offer(name, respond)
+        self._services.offer(name, respond, kind)
 
     def _on_start(self) -> str:
         self._paused = False
@@ -274,8 +377,24 @@ class EpisodeManagerNode(GraphNode):
     def _on_pause(self) -> str:
         self._paused = True
         self._store.put("paused", self._liveness.identity("plant"))
+        if self.model.endless:
+            return "The run halts at the end of this stretch, until `start` is called."
         return "No further episode begins until `start` is called."
 
     def _on_stop(self) -> str:
         self._stopping = True
         return "The run is stopping."
+
+    def _on_explore(self, exploring: bool) -> str:
+        self._mode = self._mode._replace(exploring=exploring)
+        self._store.put("mode", self._mode)
+        return "Exploration is on." if exploring else "Plans are now made on the belief's mean."
+
+    def _on_freeze(self, frozen: bool) -> str:
+        self._mode = self._mode._replace(frozen=frozen)
+        self._store.put("mode", self._mode)
+        if frozen and self._open and self._directive:
+            is_known = self._start and self._is_current(self._start.tag)
+            step = self._start.step if self._start and is_known else 0
+            self._store.freeze(self._directive.tag.episode, step)
+        return "The belief is frozen." if frozen else "The belief learns again."

@@ -22,8 +22,11 @@ class EstimatorNode(Follower):
         self._sampled: Sampled | None = None
         self._end: Directive | None = None
         self._calls = 0
+        # The plant has the truth, and a task without an end is learnt by its controller.
+        self._is_idle = setup.method.knows_truth or self.model.endless
         self.advertise(Request, Sampled, Warned)
-        self.listen(Stored, self._on_stored)
+        if not self.model.endless:
+            self.listen(Stored, self._on_stored)
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
         if before and before.tag.run != directive.tag.run:
@@ -50,7 +53,7 @@ class EstimatorNode(Follower):
             and own
             and (own.tag.run, own.tag.episode) == (tag.run, self._learner.episodes)
             and self._learner.episodes == tag.episode - 1
-            and not self.setup.method.knows_truth
+            and not self._is_idle
             and self._calls < _LAST_CALLS
         ):
             self._end = directive
@@ -75,7 +78,7 @@ class EstimatorNode(Follower):
     def _advance(self) -> None:
         directive = self.directive
         learnt = self._learner.episodes
-        if directive is None or directive.phase > Phase.RUN or self.setup.method.knows_truth:
+        if directive is None or directive.phase > Phase.RUN or self._is_idle:
             return
         tag = directive.tag
         if learnt < tag.episode:

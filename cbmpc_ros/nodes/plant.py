@@ -3,12 +3,13 @@
 import numpy as np
 from rclpy.node import Node
 
-from cbmpc_ros.episodes.plant import SimulatedPlant
+from cbmpc_ros.episodes.plant import Boundary, SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.sampling import Sample
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.nodes.protocol.clock import NodeTime
-from cbmpc_ros.nodes.protocol.messages import Observation, Sampled
+from cbmpc_ros.nodes.protocol.messages import Sampled
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.plants.clock import PlantClock
 
@@ -28,11 +29,13 @@ class PlantNode(PlantSide):
         self._clock = PlantClock(NodeTime(node))
         period = self._clock.poll_seconds(self.model.dt) if self._clock.simulated else self.model.dt
         self._timer = self.every(period, self._tick) if self.config.realtime else None
-        if self.setup.method.knows_truth:
+        self._reveals = self.setup.method.knows_truth and not self.model.endless
+        if self._reveals:
             self.advertise(Sampled)
 
     def on_prepare(self, episode: int) -> None:
-        self._plant.reset(episode, self.timeline)
+        resumption = self.directive.resumption if self.directive else None
+        self._plant.reset(episode, self.timeline, resumption.boundary if resumption else None)
         self._reveal()
         self.wait_at(self._plant.reading)
 
@@ -55,16 +58,19 @@ class PlantNode(PlantSide):
     def on_abort(self) -> None:
         self.finish(self._plant.finish("stopped"))
 
+    def proposal(self) -> tuple[Array | None, bool]:
+        return self._plant.proposal, False
+
     def repeat(self) -> None:
         super().repeat()
         self.waiting_for = self._clock.problem() if self.config.realtime else ""
         if self.waiting_for:
             self.log.info(f"Waiting: {self.waiting_for}.", throttle_duration_sec=10.0)
-        if isinstance(self._report, Observation) and not self.running:
+        if self._report and not self.running:
             self._reveal()
 
     def _reveal(self) -> None:
-        if self.setup.method.knows_truth and self.attempt:
+        if self._reveals and self.attempt:
             self.send(Sampled(self.attempt, Sample.certain(self._plant.truth)))
 
     def _elapsed(self) -> float:
@@ -95,5 +101,13 @@ class PlantNode(PlantSide):
         outcome = plant.outcome
         if step:
             self.observe(plant.step_number, step.reading, step, outcome is None)
-        if outcome:
-            self.finish(plant.finish(outcome))
+        if not outcome:
+            return
+        trace = plant.finish(outcome)
+        if (boundary := Boundary.after(trace)) and self.may_go_on and self.attempt:
+            self.go_on(trace)
+            self._began += len(trace.table) * self.model.dt
+            plant.reset(self.attempt.episode, self.timeline, boundary)
+            self.observe(0, plant.reading, step)
+        else:
+            self.finish(trace)

@@ -59,8 +59,12 @@ class RobotNode(PlantSide):
     def on_abort(self) -> None:
         self._supervisor.stop()
 
-    def offer_signal(self, name: str, values: Array) -> None:
-        self.feeds.offer(name, values)
+    def offer_signal(self, name: str, values: Array) -> str:
+        return self.feeds.offer(name, values)
+
+    def proposal(self) -> tuple[Array | None, bool]:
+        values, fault = self._supervisor.proposal()
+        return values, bool(fault)
 
     def repeat(self) -> None:
         super().repeat()

@@ -14,8 +14,11 @@ from std_msgs.msg import String
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE
 from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.mpc.backends import filters
 from cbmpc_ros.nodes.links import topics
+from cbmpc_ros.nodes.protocol.liveness import roles
 from cbmpc_ros.nodes.protocol.messages import (
+    FILTER,
     PRESENCE,
     Directive,
     Observation,
@@ -165,7 +168,7 @@ class VisualiserNode(Follower):
             self._watch.look_away()
             named.forget_steps()
         if not judging and PRESENCE in self._subscriptions:
-            self._watch.presence = Presence()
+            self._watch.presence = Presence(roles(self.model))
         # An estimate of the state, and a constraint, may depend on the belief.
         self._subscribe_loop(Sampled, stepping or learning, depth=100)
         self._subscribe_loop(Observation, stepping, depth=100)
@@ -173,6 +176,8 @@ class VisualiserNode(Follower):
         self._subscribe_topic(String, PRESENCE, judging, self._on_presence, latched(20))
         for topic in _STATUS_TOPICS if self.config.plant != "simulation" else ():
             self._subscribe_topic(DiagnosticStatus, topic, judging, self._on_status)
+        if filters(self.model, self.config):
+            self._subscribe_topic(DiagnosticStatus, FILTER, judging, self._on_filter, latched(20))
         if (vehicle := self.config.vehicle).stack in _ODOMETRY:
             prefix, odometry = _ODOMETRY[vehicle.stack]
             topic = f"{vehicle.prefix or prefix}/{odometry}"
@@ -184,6 +189,9 @@ class VisualiserNode(Follower):
 
     def _on_status(self, status: DiagnosticStatus) -> None:
         self._watch.presence.hear_plant(status, time.monotonic())
+
+    def _on_filter(self, status: DiagnosticStatus) -> None:
+        self._watch.presence.hear_filter(status, time.monotonic())
 
     def _subscribe_loop(self, kind: Any, wanted: bool, depth: int) -> None:
         self._subscribe(kind, wanted, lambda: self.listen(kind, self._take, depth))

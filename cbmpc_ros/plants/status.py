@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from cbmpc_ros.model.arrays import Array
+
 # The least time between two lines of the log, and between two that say the same.
 _LOG_SECONDS = 1.0
 _REMINDER_SECONDS = 10.0
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -53,3 +56,9 @@ class Reminder:
 def sentence(text: str) -> str:
     """End a text with a full stop, unless it ends with a question or a command to copy."""
     return text if text.endswith((".", "?")) or "ros2 service call" in text else f"{text}."
+
+
+def listed(names: list[str], values: Array) -> str:
+    """Return the first few values with their names."""
+    pairs = zip(names[:_MOST_LISTED], values, strict=False)
+    return ", ".join(f"{name} {value:.4g}" for name, value in pairs)

@@ -44,6 +44,11 @@ class StepCutter:
         """The number of the last state, and so of the present step."""
         return len(self.recorder.steps)
 
+    def go_on(self) -> None:
+        """Begin the next stretch of a task without an end, on the same grid."""
+        self._began = self._time_of(self.step)
+        self.recorder.go_on()
+
     def _time_of(self, state: int) -> float:
         return self._began + state * self._model.dt
 

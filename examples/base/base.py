@@ -4,14 +4,62 @@ The task has no cost: a joystick or a planner says where to go, and this only fi
 """
 
 import casadi as ca
+import numpy as np
 
-from cbmpc_ros import Task
+from cbmpc_ros import Body, Scene, Shape, Task
 
 # Half the room's width and depth, and the base's own radius, in metres.
 ROOM = 3.0, 2.0
 RADIUS = 0.2
 # Where an obstacle that is not there is put.
 NOWHERE = 50.0, 50.0, 0.0
+
+
+WHITE = 1.0, 1.0, 1.0
+GREY = 0.55, 0.57, 0.63
+GREEN = 0.35, 0.9, 0.43
+VIOLET = 0.8, 0.55, 1.0
+# The steps for which the base leaves a trail.
+TRAIL = 150
+
+
+def on_floor(places):
+    places = np.atleast_2d(places)[:, :2]
+    places = places[np.isfinite(places).all(axis=1)]
+    return np.column_stack([places, np.zeros(len(places))])
+
+
+def rim(x, y, radius):
+    angles = np.linspace(0, 2 * np.pi, 41)
+    return on_floor(np.column_stack([x + radius * np.cos(angles), y + radius * np.sin(angles)]))
+
+
+class BaseScene(Scene):
+    camera = {"focus": (0, 0, 0), "height": 5.5, "pitch": 1.5, "yaw": -np.pi / 2}
+    legend = {"base": GREEN, "way out": VIOLET, "obstacle": WHITE, "trail": GREY}
+
+    def draw(self, moment):
+        corners = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1), (1, 1)]) * ROOM
+        shapes = [Shape("walls", "path", 0.04, WHITE, points=on_floor(corners))]
+        circles = moment.timeline[max(len(moment.states) - 1, 0), 2:].reshape(-1, 3)
+        shapes += [Shape("obstacles", "path", 0.04, WHITE, points=rim(*own)) for own in circles]
+        if moment.state is None:
+            return shapes
+        x, y, heading = moment.state[:3]
+        ahead = [(x, y), (x + RADIUS * np.cos(heading), y + RADIUS * np.sin(heading))]
+        shapes += [
+            Shape("trail", "path", 0.02, GREY, points=on_floor(moment.states[-TRAIL:])),
+            Shape("base", "path", 0.04, GREEN, points=rim(x, y, RADIUS)),
+            Shape("base", "lines", 0.04, GREEN, points=on_floor(ahead)),
+        ]
+        if moment.plan is not None:
+            shapes.append(Shape("plan", "path", 0.04, VIOLET, points=on_floor(moment.plan)))
+        return shapes
+
+    def body(self, state):
+        x, y, heading, speed, turn = state
+        facing = 0, 0, np.sin(heading / 2), np.cos(heading / 2)
+        return Body((x, y, 0), facing, (speed, 0, 0), (0, 0, turn))
 
 
 def build(obstacles: int = 3) -> Task:
@@ -49,4 +97,5 @@ def build(obstacles: int = 3) -> Task:
     task.bound("wanted_turn", -2.0, 2.0)
     task.set_start(0)
     task.set_safe_input([0, 0])
+    task.set_scene(BaseScene)
     return task

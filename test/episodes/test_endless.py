@@ -3,7 +3,7 @@
 import gc
 import sqlite3
 import tracemalloc
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
@@ -49,7 +49,7 @@ def test_a_resumed_run_equals_an_unbroken_one(kind, tmp_path):
     list(run(of_kind(kind, episodes=1, out=tmp_path)))
     list(run(of_kind(kind, episodes=3, out=tmp_path, resume=True)))
     np.testing.assert_array_equal(numbers(read_episodes(tmp_path)), numbers(unbroken))
-    for before, after in zip(unbroken, unbroken[1:], strict=False):
+    for before, after in pairwise(unbroken):
         np.testing.assert_array_equal(before.trace.states[-1], after.trace.states[0])
         assert after.trace.first == before.trace.first + STRETCH
     assert not any(e.summary()["aborted"] or e.summary()["solver_failures"] for e in unbroken)
@@ -183,10 +183,9 @@ def test_a_resume_reads_no_early_step_and_refuses_a_damaged_belief(tmp_path):
     edit("DELETE FROM steps WHERE episode < 2")
     (resumed,) = run(endless_setup({"episodes": 4, "out": tmp_path, "resume": True}))
     assert resumed.sample.std[0] < 0.02
-    edit(
-        """UPDATE meta SET value = replace(value, '"mean": [', '"mean": [1') WHERE key = 'checkpoint'"""
-    )
-    with pytest.raises(InputError, match="damaged.*checkpoint"):
+    spoilt = """replace(value, '"mean": [', '"mean": [1')"""
+    edit(f"UPDATE meta SET value = {spoilt} WHERE key = 'checkpoint'")
+    with pytest.raises(InputError, match=r"damaged.*checkpoint"):
         list(run(endless_setup({"episodes": 5, "out": tmp_path, "resume": True})))
 
 

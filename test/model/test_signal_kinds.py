@@ -43,7 +43,7 @@ def test_a_config_gives_it_as_rows_or_as_columns_of_a_file(tmp_path):
     file.write_text("north,east\n" + "".join(f"{b},{a}\n" for a, b in ROWS))
     source = {"file": str(file), "column": ["east", "north"]}
     assert followed(follower(None), signals={"goal": source}) == ROWS[1:]
-    with pytest.raises(InputError, match="`column` has 1 names. Give 2"):
+    with pytest.raises(InputError, match=r"`column` has 1 names\. Give 2"):
         load(follower(None), {"signals": {"goal": source | {"column": "east"}}})
 
 

@@ -115,7 +115,7 @@ def test_the_inputs_own_limits_are_named():
 
 def test_a_task_without_a_cost_takes_a_method_that_keeps_the_risk():
     assert load(cart_task(cost=False), {"horizon": 5}).config.method == "adaptive"
-    with pytest.raises(InputError, match="safety filter.*`thompson`"):
+    with pytest.raises(InputError, match=r"safety filter.*`thompson`"):
         load(cart_task(cost=False), {"horizon": 5, "method": "thompson"})
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import yaml
 
 from cbmpc_ros import Controller, Learner, load
-from cbmpc_ros.episodes.scoring import score
 from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.plants.clock import PlantClock
 from cbmpc_ros.plants.robot.ports import FieldValue, ResetReply, RobotPorts
@@ -173,6 +172,7 @@ class Rig:
         self.last = None
         self.clearance = None
         self.signals = {}
+        self.may_go_on = True
         self.traces = []
         self.warnings = []
         self._ticks = 0
@@ -201,7 +201,17 @@ class Rig:
         self.warnings.append(text)
 
     def offer_signal(self, name, values):
+        if not (values.size and np.isfinite(values).all()):
+            return "it is empty, NaN or infinite"
         self.signals[name] = values
+        return ""
+
+    def fix_signals(self, step):
+        pass
+
+    def go_on(self, trace):
+        self.traces.append(trace.during(self.timeline))
+        self.timeline = self.model.timeline(first=trace.first + len(trace.table))
 
     @property
     def stage(self):
@@ -305,7 +315,7 @@ class Rig:
             self.run()
             self.until(lambda index=index: len(self.traces) > index)
             learner.learn(self.traces[-1])
-            yield score(self.model, setup.config.caution, index, self.traces[-1], sample)
+            yield setup.score(index, self.traces[-1], sample)
 
     def messages(self):
         """Yield the stamp and the field of each message of this tick."""

@@ -9,6 +9,7 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.nodes.launching.orders import MANAGER
 from cbmpc_ros.nodes.launching.places import take_place
 from cbmpc_ros.nodes.launching.plants import plant_executables
+from cbmpc_ros.nodes.protocol.liveness import roles
 
 OPTIONAL = ("visualiser",)
 
@@ -37,7 +38,8 @@ class Graph:
 
 
 def executables(setup: Setup) -> list[str]:
-    loop = ["controller", "estimator", *plant_executables(setup), MANAGER]
+    estimator = ["estimator"] if "estimator" in roles(setup.model) else []
+    loop = ["controller", *estimator, *plant_executables(setup), MANAGER]
     return loop + ["visualiser"] * setup.config.ros.visualiser
 
 

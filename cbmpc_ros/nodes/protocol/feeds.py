@@ -7,8 +7,9 @@ import numpy as np
 import std_msgs.msg
 from rclpy.qos import QoSProfile
 
+from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.signals import with_signals
+from cbmpc_ros.model.signals import by_entry, entries_of, with_signals
 from cbmpc_ros.nodes.protocol.node import GraphNode
 
 _NUMBERS = "Float32", "Float64", *(f"{u}Int{bits}" for u in ("", "U") for bits in (8, 16, 32, 64))
@@ -25,14 +26,19 @@ class Feeds:
         self._owner = owner
         self._names = list(owner.model.signals)
         mapped = owner.config.robot.signals if owner.config.plant == "robot" else {}
-        self._topics = {
-            name: owner.node.resolve_topic_name(signal.topic)
-            for name, signal in owner.model.signals.items()
-            if signal.topic and name not in mapped
-        }
+        # A vector's entries come in one message, unless they were given topics of their own.
+        topics = {name: signal.topic for name, signal in owner.model.signals.items()}
+        self._topics: dict[str, str] = {}
+        for entry, topic in topics.items():
+            name = entry.partition("[")[0]
+            is_whole = all(topics[own] == topic for own in entries_of(name, self._names))
+            if topic and not {name, entry} & mapped.keys():
+                self._topics[name if is_whole else entry] = owner.node.resolve_topic_name(topic)
+        self._unheard = set(self._topics)
         self._subscribed: dict[str, set[tuple[Any, ...]]] = {name: set() for name in self._topics}
         self._new: dict[str, Array] = {}
-        self._values: dict[str, Array] = {}
+        # By entry, from the last step that was fixed.
+        self.values: dict[str, Array] = {}
 
     def connect(self) -> None:
         """Subscribe with each publisher's own type and QoS, so that none goes unheard."""
@@ -55,23 +61,32 @@ class Feeds:
 
     def applied(self, timeline: Array, step: int, elapsed: int) -> Array:
         """Return the contexts with the news from a step on, `elapsed` steps after the last call."""
-        self._values = {
-            n: v[min(elapsed, v.size - 1) :] for n, v in self._values.items()
-        } | self._new
+        self.values = {n: v[min(elapsed, v.size - 1) :] for n, v in self.values.items()} | self._new
         self._new = {}
-        for name in (self._topics.keys() - self._values.keys()) if elapsed else ():
+        for name in self._unheard if elapsed else ():
             self._warn(f"Nothing has come on {self._topics[name]}, so '{name}' is as stated.")
-        return with_signals(timeline, self._names, self._values, step) if self._values else timeline
+        return self.known(timeline, step)
 
-    def offer(self, name: str, values: Array) -> None:
-        self._new[name] = values
+    def known(self, timeline: Array, step: int) -> Array:
+        """Return the contexts with the values as they were last fixed, from a step on."""
+        return with_signals(timeline, self._names, self.values, step) if self.values else timeline
+
+    def offer(self, name: str, values: Array) -> str:
+        """Take a message's numbers, or else say what is wrong with them."""
+        if not (values.size and np.isfinite(values).all()):
+            return "it is empty, NaN or infinite"
+        entries = entries_of(name, self._names)
+        try:
+            split = by_entry(values, name, entries)
+        except InputError:
+            return f"it has {values.size} numbers, and '{name}' has {len(entries)} for each step"
+        self._new |= {entry: np.atleast_1d(own) for entry, own in split.items()}
+        self._unheard.discard(name)
+        return ""
 
     def _take(self, name: str, message: Any) -> None:
-        values = np.atleast_1d(np.array(message.data, dtype=float))
-        if values.size and np.isfinite(values).all():
-            self.offer(name, values)
-        else:
-            self._warn(f"Ignored a message on {self._topics[name]}: it is empty, NaN or infinite.")
+        if fault := self.offer(name, np.atleast_1d(np.array(message.data, dtype=float))):
+            self._warn(f"Ignored a message on {self._topics[name]}: {fault}.")
 
     def _warn(self, text: str) -> None:
         self._owner.log.warning(text, throttle_duration_sec=10.0)

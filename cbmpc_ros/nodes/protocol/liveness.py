@@ -5,11 +5,17 @@ import time
 from dataclasses import dataclass
 
 from cbmpc_ros.errors import CbmpcError, InputError
+from cbmpc_ros.model.model import Model
 
 ROLES = ("estimator", "controller", "plant")
 # A replaced process that is heard this long after its successor appeared is still running.
 _OVERLAP_SECONDS = 3.0
 _SILENT_SECONDS = 1.0
+
+
+def roles(model: Model) -> tuple[str, ...]:
+    """Return the nodes that a manager needs. Without an end, the controller does the learning."""
+    return ROLES[1:] if model.endless else ROLES
 
 
 @dataclass
@@ -24,7 +30,8 @@ class _Entry:
 class Liveness:
     """Each process has an identity of its own, so a restart shows as a new one."""
 
-    def __init__(self, fingerprint: str, timeout: float) -> None:
+    def __init__(self, fingerprint: str, timeout: float, needed: tuple[str, ...]) -> None:
+        self.roles = needed
         self._fingerprint = fingerprint
         self._timeout = timeout
         self._entries: dict[str, _Entry] = {}
@@ -41,7 +48,7 @@ class Liveness:
             left = bool(facts["left"])
         except (ValueError, KeyError, TypeError, RecursionError):
             return
-        if role not in ROLES:
+        if role not in self.roles:
             return
         if config != self._fingerprint:
             raise InputError(
@@ -68,7 +75,8 @@ class Liveness:
 
     @property
     def absent(self) -> list[str]:
-        return [role for role in ROLES if role not in self._entries or self._entries[role].left]
+        entries = self._entries
+        return [role for role in self.roles if role not in entries or entries[role].left]
 
     @property
     def waiting_for(self) -> str:
@@ -87,7 +95,7 @@ class Liveness:
         silent = any(now - entry.heard > _SILENT_SECONDS for entry in self._entries.values())
         if silent or self.absent or self._began == now:
             self.last_busy = now
-        for role in ROLES:
+        for role in self.roles:
             entry = self._entries.get(role)
             if now - max(self._began, entry.heard if entry else 0.0) > self._timeout:
                 what = "has been silent" if entry else "has not appeared"

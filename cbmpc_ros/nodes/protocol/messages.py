@@ -2,8 +2,9 @@
 
 An `ament_python` package cannot define messages, so each is a Float64MultiArray. It starts with
 (layout version, run, attempt, episode); an attempt is one try at one episode, and only ever grows.
+In a task without an end, one attempt goes on through many stretches, each numbered as an episode.
 Every message states a whole fact and is repeated until it takes effect, so none has to arrive
-once, in order or at all.
+once, in order or at all. What only some runs have is JSON in the label of the second dimension.
 """
 
 import array
@@ -11,20 +12,24 @@ import json
 import math
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
+from cbmpc_ros.episodes.checkpoint import Checkpoint
 from cbmpc_ros.episodes.episode import Step, Trace
+from cbmpc_ros.episodes.plant import Boundary
+from cbmpc_ros.episodes.writer import Resumption, RunMode
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.learning.checks.findings import Finding
 from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY, as_plain, from_plain
 from cbmpc_ros.learning.methods import ADAPTIVE, GIVEN, GUARDED
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array, as_array
+from cbmpc_ros.model.arrays import Array, as_array, plain
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import SIGNALS, by_column
 from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Command, Status
 from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
@@ -34,6 +39,9 @@ PRESENCE = "cbmpc/presence"
 START = "cbmpc/start"
 PAUSE = "cbmpc/pause"
 STOP = "cbmpc/stop"
+EXPLORE = "cbmpc/explore"
+FREEZE = "cbmpc/freeze"
+FILTER = "cbmpc/filter"
 REPEAT_SECONDS = 0.2
 
 
@@ -51,6 +59,9 @@ class Tag(NamedTuple):
     attempt: int
     episode: int
 
+    def shares_attempt(self, other: "Tag | None") -> bool:
+        return other is not None and self[:2] == other[:2]
+
 
 class Phase(IntEnum):
     PREPARE = 0  # sample, go to the start and plan
@@ -60,6 +71,11 @@ class Phase(IntEnum):
 
 
 M = TypeVar("M", bound="Message")
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    """Leave out what is false, zero or empty, so that most messages need no label."""
+    return {key: value for key, value in values.items() if value}
 
 
 @dataclass(frozen=True)
@@ -75,6 +91,9 @@ class Message:
     def text(self) -> str:
         return ""
 
+    def extras(self) -> dict[str, Any]:
+        return {}
+
     @classmethod
     def read(cls: type[M], tag: Tag, reader: Reader, model: Model) -> M:
         return cls(tag)
@@ -83,7 +102,10 @@ class Message:
         message = Float64MultiArray()
         numbers = np.concatenate([(float(LAYOUT_VERSION), *self.tag), *self.numbers()])
         message.data = array.array("d", numbers.tobytes())
-        if text := self.text():
+        if extras := self.extras():
+            labels = self.text(), json.dumps(extras, default=plain)
+            message.layout.dim = [MultiArrayDimension(label=label) for label in labels]
+        elif text := self.text():
             message.layout.dim = [MultiArrayDimension(label=text)]
         return message
 
@@ -93,25 +115,75 @@ class Message:
         version, *tag = reader.whole(ANY, ANY, ANY, ANY)
         if version != LAYOUT_VERSION:
             raise Malformed(f"its layout version is {version}, not {LAYOUT_VERSION}")
-        decoded = cls.read(Tag(*tag), reader, model)
+        try:
+            decoded = cls.read(Tag(*tag), reader, model)
+        except Malformed:
+            raise
+        except (ValueError, TypeError, LookupError, OverflowError, RecursionError, InputError):
+            raise Malformed("its second label is not what its topic carries there") from None
         reader.end()
         return decoded
 
 
 @dataclass(frozen=True)
 class Directive(Message):
-    """From the manager: the present attempt and its phase, with the solver's hint."""
+    """From the manager: the present attempt and its phase, with the solver's hint.
+
+    In a task without an end, the tag's episode is the first stretch that is not stored yet.
+    `resumption` is where an attempt begins, and with `pausing` no further stretch is to begin.
+    """
 
     topic = "cbmpc/directive"
     phase: Phase
     hint: Array
+    mode: RunMode | None = None
+    resumption: Resumption | None = None
+    pausing: bool = False
+
+    @property
+    def order(self) -> tuple[int, int, int]:
+        return self.tag.attempt, self.phase, self.tag.episode
 
     def numbers(self) -> list[Array | list[float]]:
         return [[self.phase], self.hint]
 
+    def extras(self) -> dict[str, Any]:
+        extras = _given(mode=self.mode, pausing=self.pausing)
+        if self.resumption:
+            checkpoint, boundary = self.resumption
+            extras |= {"checkpoint": checkpoint.as_json(), "boundary": boundary}
+        return extras
+
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Directive":
-        return cls(tag, Phase(*reader.whole(max(Phase))), reader.take())
+        extras = reader.extras
+        mode = RunMode(*map(bool, extras["mode"])) if "mode" in extras else None
+        resumption = None
+        if "checkpoint" in extras:
+            boundary = None
+            if extras["boundary"]:
+                step, state, reading, reward = extras["boundary"]
+                state = as_array(state, (model.nx,), "Its state")
+                reading = as_array(reading, (model.ny,), "Its reading")
+                boundary = Boundary(int(step), state, reading, float(reward))
+            resumption = Resumption(Checkpoint.from_json(model, extras["checkpoint"]), boundary)
+        phase = Phase(*reader.whole(max(Phase)))
+        return cls(tag, phase, reader.take(), mode, resumption, "pausing" in extras)
+
+
+@dataclass(frozen=True)
+class Crossed(Message):
+    """From the controller of a task without an end: all that it knew as a stretch ended."""
+
+    topic = "cbmpc/checkpoint"
+    checkpoint: Checkpoint
+
+    def extras(self) -> dict[str, Any]:
+        return self.checkpoint.as_json()
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Crossed":
+        return cls(tag, Checkpoint.from_json(model, reader.extras))
 
 
 @dataclass(frozen=True)
@@ -223,6 +295,10 @@ class Observation(Message):
     `wants_command` is false while the plant waits at the start, and at an episode's last state.
     For a task with measurements or a delay, the plant's reading stands in the place of the state.
     For one with signals, `signals` has their values at this step and, with topics, at later ones.
+
+    In a task without an end, `first` is the number of the stretch's first step, and step 0 has the
+    last transition of the stretch before. What topics have said of this step and of later ones is
+    in `news`. A `proposal` that is `stale` is the safe input, which stands in for the real one.
     """
 
     topic = "cbmpc/observation"
@@ -231,6 +307,15 @@ class Observation(Message):
     state: Array
     last: Step | None = None
     signals: Array = field(default_factory=lambda: np.empty((1, 0)))
+    first: int = 0
+    news: dict[str, Array] = field(default_factory=dict)
+    proposal: Array | None = None
+    stale: bool = False
+
+    @property
+    def number(self) -> int:
+        """That of the step, counted on through the stretches."""
+        return self.first + self.step
 
     @property
     def present(self) -> Array:
@@ -247,19 +332,36 @@ class Observation(Message):
             self.signals.ravel(),
         ]
 
+    def extras(self) -> dict[str, Any]:
+        follows = bool(self.last and not self.step)
+        extras = _given(first=self.first, follows=follows, news=self.news, stale=self.stale)
+        return extras if self.proposal is None else extras | {"proposal": self.proposal}
+
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Observation":
         step, wants_command = reader.whole(model.steps - 1, 1)
         if wants_command and step == model.steps - 1:
             raise Malformed("it wants a command at the last state")
-        if step == 0:
-            return cls(
-                tag, step, bool(wants_command), reader.take(model.ny), None, reader.signals(model)
-            )
-        last = Step.from_row(reader.steps(model, 1, model.ny)[0], model.nu)
-        if model.indirect:
+        extras = reader.extras
+        last = None
+        if step or "follows" in extras:
+            last = Step.from_row(reader.steps(model, 1, model.ny)[0], model.nu)
+        if last and model.indirect:
             last = replace(last, next_state=np.full(model.nx, np.nan), measurement=last.next_state)
-        return cls(tag, step, bool(wants_command), last.reading, last, reader.signals(model))
+        reading = last.reading if last else reader.take(model.ny)
+        found = cls(tag, step, bool(wants_command), reading, last, reader.signals(model))
+        if not extras:
+            return found
+        proposal = extras.get("proposal")
+        names = list(model.signals)
+        news = by_column(names, extras.get("news", {}))
+        return replace(
+            found,
+            first=reader.count("first"),
+            news={names[column - SIGNALS.start]: values for column, values in news.items()},
+            proposal=None if proposal is None else as_array(proposal, (model.nu,), "Its proposal"),
+            stale="stale" in extras,
+        )
 
 
 @dataclass(frozen=True)
@@ -316,7 +418,7 @@ class Planned(Message):
 
     @classmethod
     def read(cls, tag: Tag, reader: Reader, model: Model) -> "Planned":
-        step, count, ahead = reader.whole(model.steps, model.steps, model.steps)
+        step, count, ahead = reader.whole(model.steps, ANY, ANY)
         states = reader.take(count * model.nx).reshape(count, model.nx)
         return cls(tag, step, states, reader.take(ahead * model.ng).reshape(ahead, model.ng))
 
@@ -341,12 +443,13 @@ class Record(Message):
     """From the plant: a whole episode. The outcome is the label of the layout's first dimension.
 
     For a task with measurements or a delay, the readings follow, and the states may be NaN.
-    Any signals come last.
+    Any signals come last. `continues` says that the plant is already in the next stretch.
     """
 
     topic = "cbmpc/record"
     gaps: ClassVar[bool] = False
     trace: Trace
+    continues: bool = False
 
     def numbers(self) -> list[Array | list[float]]:
         trace = self.trace
@@ -360,6 +463,11 @@ class Record(Message):
 
     def text(self) -> str:
         return self.trace.outcome
+
+    def extras(self) -> dict[str, Any]:
+        trace = self.trace
+        extras = _given(first=trace.first, goes_on=trace.goes_on, continues=self.continues)
+        return extras if trace.frozen_from is None else extras | {"frozen_from": trace.frozen_from}
 
     @classmethod
     def read(cls: type["R"], tag: Tag, reader: Reader, model: Model) -> "R":
@@ -376,7 +484,11 @@ class Record(Message):
         if model.signals:
             values = reader.take((count + 1) * len(model.signals), finite=not cls.gaps)
             trace = replace(trace, signals=values.reshape(count + 1, -1))
-        return cls(tag, trace)
+        extras = reader.extras
+        trace = replace(trace, first=reader.count("first"), goes_on="goes_on" in extras)
+        if "frozen_from" in extras:
+            trace = replace(trace, frozen_from=reader.count("frozen_from"))
+        return cls(tag, trace, "continues" in extras)
 
 
 R = TypeVar("R", bound=Record)

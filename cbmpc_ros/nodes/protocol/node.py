@@ -4,6 +4,7 @@ import json
 import secrets
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Generic
 
@@ -146,7 +147,7 @@ class GraphNode:
 
 
 class Follower(GraphNode):
-    """A node that does as the manager directs. It sees each directive once, and in order."""
+    """A node that does as the manager directs. It follows each phase once, and in order."""
 
     def __init__(self, node: Node, setup: Setup) -> None:
         super().__init__(node, setup)
@@ -168,10 +169,10 @@ class Follower(GraphNode):
             return
         if before and before.tag.run != directive.tag.run:
             self._past_runs.add(before.tag.run)
-        elif before and (directive.tag.attempt, directive.phase) <= (
-            before.tag.attempt,
-            before.phase,
-        ):
+        elif before and directive.order[:2] <= before.order[:2]:
+            # Within a phase, a directive only says what is stored, and what a service has asked.
+            if directive.order >= before.order:
+                self.directive = directive
             return
         self.directive = directive
         self.follow(directive, before)
@@ -192,3 +193,32 @@ class Latest(Generic[M]):
 
     def get(self, tag: Tag | None) -> M | None:
         return self._kept[tag][1] if tag is not None and tag in self._kept else None
+
+
+class Unstored(Generic[M]):
+    """Messages that are kept until the manager's tag has passed theirs.
+
+    Attributes:
+        repeats: How often the oldest has been due.
+    """
+
+    def __init__(self) -> None:
+        self._kept: deque[M] = deque()
+        self.repeats = 0
+
+    def add(self, message: M) -> None:
+        self._kept.append(message)
+
+    def count(self, tag: Tag | None) -> int:
+        while tag and self._kept and self._kept[0].tag < tag:
+            self._kept.popleft()
+            self.repeats = 0
+        return len(self._kept)
+
+    def due(self, tag: Tag | None) -> M | None:
+        """Return the oldest, which is the one that the manager needs next."""
+        if not self.count(tag):
+            return None
+        self.repeats += 1
+        # The first sending has most likely arrived, and a large one is not free to send.
+        return self._kept[0] if self.repeats > 1 else None

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from rclpy.node import Node
 
@@ -23,7 +24,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Record,
     Tag,
 )
-from cbmpc_ros.nodes.protocol.node import Follower
+from cbmpc_ros.nodes.protocol.node import Follower, Unstored
 
 
 class PlantSide(Follower):
@@ -32,6 +33,9 @@ class PlantSide(Follower):
     For each attempt: `on_prepare`, `wait_at`, `on_run`, then `observe` and `on_command` in turn,
     and last `finish`. The latest report is repeated until the manager moves on, so an episode
     outlives a manager that is restarted. `timeline` has the episode's contexts.
+
+    In a task without an end, a plant that `may_go_on` ends a stretch with `go_on` in place of
+    `finish`, and then observes step 0 of the next one.
     """
 
     role = "plant"
@@ -41,7 +45,10 @@ class PlantSide(Follower):
         super().__init__(node, setup)
         self.attempt: Tag | None = None
         self.running = False
-        self._report: Observation | Record | None = None
+        self._report: Observation | None = None
+        self._records: Unstored[Record] = Unstored()
+        # The number of the episode's first step.
+        self.first = 0
         self._awaited: int | None = None
         self._reported = self._asked = 0.0
         self.feeds = Feeds(self)
@@ -66,10 +73,23 @@ class PlantSide(Follower):
         """End the running episode now, by calling `finish`."""
         raise NotImplementedError
 
+    def proposal(self) -> tuple[Array | None, bool]:
+        """Return what another controller would do now, if there is one, and whether it is stale."""
+        return None, False
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether another stretch is wanted, and a manager is there to store it."""
+        if not (self.attempt and self.directive) or self.directive.pausing:
+            return False
+        unheard = self._records.repeats * REPEAT_SECONDS > self.config.ros.node_timeout
+        is_last = self.attempt.episode + 1 >= self.config.episodes
+        return not is_last and (self.config.lockstep or not unheard)
+
     def wait_at(self, state: Array) -> None:
         """Say that the plant is at the start."""
         if self.attempt:
-            self._tell(Observation(self.attempt, 0, False, state, None, self._signals(0)))
+            self._tell(Observation(self.attempt, 0, False, state))
 
     def observe(
         self, step: int, state: Array, last: Step | None, wants_command: bool = True
@@ -78,9 +98,7 @@ class PlantSide(Follower):
         if self.attempt:
             self._awaited = step if wants_command else None
             self._asked = time.monotonic()
-            self._tell(
-                Observation(self.attempt, step, wants_command, state, last, self._signals(step))
-            )
+            self._tell(Observation(self.attempt, step, wants_command, state, last))
 
     def keep_clear(self, distances: Array) -> None:
         """Say how far off each state may be. The node must have advertised `Clearance`."""
@@ -91,8 +109,17 @@ class PlantSide(Follower):
         """Hand in the episode."""
         self.running = False
         self._awaited = None
-        if self.attempt:
-            self._tell(Record(self.attempt, trace.during(self.timeline)))
+        self._report = None
+        self._hand_in(trace, continues=False)
+
+    def go_on(self, trace: Trace) -> None:
+        """Hand in a stretch, and take up the next one."""
+        assert self.attempt
+        self._hand_in(trace, continues=True)
+        self.attempt = self.attempt._replace(episode=self.attempt.episode + 1)
+        self.first += len(trace.table)
+        self.timeline = self.feeds.known(self.model.timeline(first=self.first), 0)
+        self._fixed = 0
 
     def warn(self, text: str) -> None:
         self.log.warning(text)
@@ -111,14 +138,18 @@ class PlantSide(Follower):
         self.failure = failure or self.failure
 
     def follow(self, directive: Directive, before: Directive | None) -> None:
-        if self.running and (directive.tag != self.attempt or directive.phase > Phase.RUN):
+        is_new = not directive.tag.shares_attempt(self.attempt)
+        if self.running and (is_new or directive.phase > Phase.RUN):
             self.on_abort()
-        if directive.tag != self.attempt:
+        if is_new:
             self.attempt = None
             self._report = None
+            self._records = Unstored()
         if directive.phase is Phase.PREPARE:
             self.attempt = directive.tag
-            self.timeline = self.model.timeline(directive.tag.episode)
+            boundary = directive.resumption.boundary if directive.resumption else None
+            self.first = boundary.step if boundary else 0
+            self.timeline = self.model.timeline(directive.tag.episode, self.first)
             self._fixed = 0
             self.fix_signals(0)
             self.on_prepare(directive.tag.episode)
@@ -132,22 +163,43 @@ class PlantSide(Follower):
             self.timeline = self.feeds.applied(self.timeline, step, step - self._fixed)
             self._fixed = step
 
-    def _signals(self, step: int) -> Array:
-        self.fix_signals(step)
-        news = any(signal.topic for signal in self.model.signals.values())
-        return self.timeline[step : step + 1 + limits.HORIZON * news, SIGNALS]
-
     def repeat(self) -> None:
         self.feeds.connect()
         if self._report and time.monotonic() - self._reported > REPEAT_SECONDS / 2:
             self.send(self._report)
+        if record := self._records.due(self.tag):
+            self.send(record)
 
-    def _tell(self, report: Observation | Record) -> None:
-        self._report = report
+    def _hand_in(self, trace: Trace, continues: bool) -> None:
+        if self.attempt:
+            record = Record(self.attempt, trace.during(self.timeline), continues)
+            self._records.add(record)
+            self.send(record)
+
+    def _tell(self, observation: Observation) -> None:
+        """Send it, with all that is known of its step."""
+        model = self.model
+        step = observation.step
+        # A stretch begins with the signals that the one before ended with.
+        if step or not observation.last:
+            self.fix_signals(step)
+        ahead = not model.endless and any(signal.topic for signal in model.signals.values())
+        proposal, stale = self.proposal()
+        self._report = replace(
+            observation,
+            signals=self.timeline[step : step + 1 + limits.HORIZON * ahead, SIGNALS],
+            first=self.first,
+            news=self.feeds.values if model.endless else {},
+            proposal=proposal,
+            stale=stale,
+        )
         self._reported = time.monotonic()
-        self.send(report)
+        self.send(self._report)
 
     def _on_commanded(self, commanded: Commanded) -> None:
+        # In lockstep the plant waits for a manager that has fallen behind. The command comes again.
+        if self.config.lockstep and self._records.count(self.tag) > 1:
+            return
         if commanded.tag == self.attempt and commanded.step == self._awaited:
             self._awaited = None
             self.on_command(commanded.command, time.monotonic() - self._asked)

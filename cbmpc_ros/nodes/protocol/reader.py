@@ -1,6 +1,8 @@
 """Checked reading of a message's numbers."""
 
 import json
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +38,19 @@ class Reader:
     @property
     def text(self) -> str:
         return self._layout.dim[0].label if self._layout.dim else ""
+
+    @cached_property
+    def extras(self) -> dict[str, Any]:
+        """What the label of the second dimension holds."""
+        dimensions = self._layout.dim
+        return {**json.loads(dimensions[1].label)} if len(dimensions) > 1 else {}
+
+    def count(self, key: str) -> int:
+        """Return a whole number of the extras, which is 0 unless it is there."""
+        value = self.extras.get(key, 0)
+        if not (isinstance(value, int) and 0 <= value <= ANY):
+            raise Malformed(f"its '{key}' is no count")
+        return value
 
     def take(self, count: int | None = None, finite: bool = True) -> Array:
         count = self._rest.size if count is None else count

@@ -29,6 +29,8 @@ def alarm(watch: Watch, reports: dict[str, Report]) -> Alarm:
     for name, level in (("nodes", WARN), ("data", STALE)):
         if reports[name].level == level:
             return Alarm("WAITING", WHITE, [reports[name].message])
+    if (filtered := reports.get("filter")) and filtered.values.get("cause") == "stale":
+        return Alarm("NO PROPOSAL", WHITE, [filtered.message])
     return Alarm(
         "OK",
         GREEN,
@@ -59,6 +61,8 @@ def _concerns(watch: Watch, reports: dict[str, Report]) -> Iterator[tuple[str, s
         yield "FAULT", f"{name}: {plant.message}"
     if constraints.level == WARN and was_unsafe(watch):
         yield "WAS UNSAFE", constraints.message
+    if (filtered := reports.get("filter")) and filtered.values.get("cause") not in ("", "stale"):
+        yield "INTERVENING", filtered.message
     if last and last.trace.outcome in UNTRUE:
         yield "ESTIMATE MISTRUSTED", f"The last episode was aborted: {last.trace.outcome}"
     if plant and plant.level == WARN and not watch.over:

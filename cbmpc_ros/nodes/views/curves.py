@@ -54,8 +54,10 @@ class Curves:
         self._log = node.get_logger()
         self._reward = Curve(node, "reward")
         self.uncertainty = Curve(node, "uncertainty")
-        # Only a simulation has a truth, and noise that can be met again.
-        self._regret = Curve(node, "regret") if setup.config.plant == "simulation" else None
+        # Only a simulation has a truth, and noise that can be met again. Without an end, an oracle
+        # would have to keep up with the whole run.
+        has_oracle = setup.config.plant == "simulation" and not setup.model.endless
+        self._regret = Curve(node, "regret") if has_oracle else None
         self.publishers = [c for c in (self._reward, self.uncertainty, self._regret) if c]
         self._oracle: Oracle | None = None
         self._sampled: Tag | None = None

@@ -19,6 +19,7 @@ _FAILED = (Status.FALLBACK, Status.SAFE)
 _SLACK = 1e-6
 # A surprise leaves a solve or two short, in each of two episodes.
 _UNCONVERGED = 4
+_READING_SECONDS = 1.0
 
 
 class Report(NamedTuple):
@@ -39,6 +40,8 @@ def reports(watch: Watch, now: float) -> dict[str, Report]:
     }
     if (plant := watch.presence.plant) and plant.name not in found:
         found[plant.name] = _plant(plant, watch.presence.plant_is_silent)
+    if watch.presence.filter:
+        found["filter"] = _filter(watch, watch.presence.filter, now)
     return found
 
 
@@ -178,6 +181,17 @@ def _plant(status: DiagnosticStatus, silent: bool) -> Report:
         return Report(STALE, "its status has stopped coming", values)
     advice = values.get("advice")
     return Report(status.level, f"{status.message}; {advice}" if advice else status.message, values)
+
+
+def _filter(watch: Watch, status: DiagnosticStatus, now: float) -> Report:
+    """Pass on what the safety filter says, and hold an intervention long enough to be read."""
+    values: dict[str, float | str] = {entry.key: entry.value for entry in status.values}
+    last, heard = watch.presence.intervention or (status, -math.inf)
+    if not watch.running or watch.over:
+        return Report(OK, "Nothing is being filtered", values | {"cause": "", "limit": ""})
+    shown = last if now - heard < _READING_SECONDS else status
+    values |= {entry.key: entry.value for entry in shown.values if entry.key in ("cause", "limit")}
+    return Report(shown.level, shown.message[:1].upper() + shown.message[1:], values)
 
 
 def _data(watch: Watch, now: float) -> Report:

@@ -2,15 +2,17 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cbmpc_ros import limits
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
+from cbmpc_ros.episodes.episode import Episode, Trace
+from cbmpc_ros.episodes.figures import Totals
 from cbmpc_ros.episodes.scoring import known_states
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RunReader
@@ -97,6 +99,8 @@ class EpisodeHistory:
 
         def read(file: RunReader) -> None:
             end = time.thread_time() + seconds
+            if file.endless:
+                self._count_old(file)
             index = self.finished
             while (index := self._counted.rfind(0, 0, index)) >= 0:
                 self._add(file.episode(index))
@@ -115,6 +119,20 @@ class EpisodeHistory:
 
         return self._with_file(read) if self.can_read else None
 
+    def _count_old(self, file: RunReader) -> None:
+        """Count all but the stretches that are drawn, from their figures or the file's sums."""
+        old = self.finished - DRAWN
+        if self._counted.find(0, 0, max(old, file.dropped().episodes)) < 0:
+            return
+        dropped, summaries = file.summaries()
+        self.expect(dropped.episodes)
+        old = max(old, dropped.episodes)
+        summaries = [own for own in summaries if own["index"] < old or self.has(own["index"])]
+        self._counted[:old] = bytes([1]) * old
+        self.totals = Counter(asdict(dropped.plus(summaries)))
+        for own in summaries[-BACKLOG:]:
+            self._score(own)
+
     def _trajectory(self, episode: Episode) -> Trajectory:
         return episode.trajectory._replace(states=known_states(self._setup.model, episode.trace))
 
@@ -129,22 +147,15 @@ class EpisodeHistory:
     def _add(self, episode: Episode) -> None:
         figures = episode.summary()
         self._counted[episode.index] = 1
-        self.totals.update(
-            episodes=1,
-            unsafe=int(episode.unsafe),
-            aborted=int(episode.trace.outcome != COMPLETE),
-            missed_deadlines=figures["missed_deadlines"],
-            solver_failures=figures["solver_failures"],
-            unconverged_solves=figures["unconverged_solves"],
-        )
+        self.totals.update(asdict(Totals().plus([figures])))
         _keep(self.recent, DRAWN, episode.index, episode)
         self._trajectories = None
-        _keep(
-            self.scores,
-            BACKLOG,
-            episode.index,
-            Score(episode.reward, episode.value, episode.unsafe),
-        )
+        self._score(figures)
+
+    def _score(self, figures: Mapping[str, Any]) -> None:
+        reward = figures["reward"]
+        score = Score(reward, reward - figures["penalty"], figures["unsafe"])
+        _keep(self.scores, BACKLOG, figures["index"], score)
 
 
 def _keep(newest: dict[int, T], most: int, index: int, value: T) -> None:

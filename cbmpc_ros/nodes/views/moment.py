@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE
+from cbmpc_ros.episodes.episode import COMPLETE, counted
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.protocol.messages import Phase
@@ -67,7 +67,7 @@ def _caption(watch: Watch) -> str:
         step = max(watch.states) if tag == watch.tag else 0
         waiting = not step and directive.phase is Phase.PREPARE
         doing = "at the start" if waiting else f"step {step}/{watch.setup.model.steps - 1}"
-        where = f"episode {tag.episode + 1}/{config.episodes}, {doing}"
+        where = f"episode {counted(tag.episode, config.episodes).strip()}, {doing}"
         where = "stopped in " * watch.stopped + where
     text = f"{shortened(watch.setup.model.name, _NAME_WIDTH)}, {config.method}: {where}"
     if last:

@@ -49,17 +49,17 @@ class NamedValues:
     def on_observation(self, watch: Watch, observation: Observation) -> None:
         """Publish a step that `watch` has just taken as its newest."""
         now = self._clock.now().to_msg()
-        tag = observation.tag
-        step = observation.step
-        self._keep("state", now, watch.states[step])
+        attempt = observation.tag.attempt
+        step = observation.number
+        self._keep("state", now, watch.states[observation.step])
         self._keep("measurement", now, observation.state)
         self._keep("signal", now, observation.present)
         if observation.last:
             # The plant reports an input when its step is over, but it acted from the step's start.
-            follows = self._stamped and self._stamped[:2] == (tag, step - 1)
+            follows = self._stamped and self._stamped[:2] == (attempt, step - 1)
             began = self._stamped[2] if self._stamped and follows else now
             self._keep("input", began, observation.last.input)
-        self._stamped = tag, step, now
+        self._stamped = attempt, step, now
         self.update()
 
     def on_sample(self, watch: Watch) -> None:

@@ -1,12 +1,12 @@
-"""Which nodes of a run are there, and what its vehicle or robot says of itself."""
+"""Which nodes of a run are there, and what its vehicle, robot or safety filter says of itself."""
 
 import json
 
 from diagnostic_msgs.msg import DiagnosticStatus
 
+from cbmpc_ros.nodes.protocol.filter_status import is_stale
 from cbmpc_ros.nodes.protocol.liveness import ROLES
 
-_EXPECTED = ("episode_manager", *ROLES)
 # Ten signs of life in a row, or ten statuses.
 _SILENT_SECONDS = 2.0
 
@@ -17,8 +17,12 @@ class Presence:
     So a listener that was itself held up takes nobody for gone.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, roles: tuple[str, ...] = ROLES) -> None:
+        self._expected = "episode_manager", *roles
         self.plant: DiagnosticStatus | None = None
+        # The safety filter's latest status, and its last change of a proposal with the time.
+        self.filter: DiagnosticStatus | None = None
+        self.intervention: tuple[DiagnosticStatus, float] | None = None
         self._heard: dict[str, float] = {}
         self._left: set[str] = set()
         self._latest = self._plant_heard = 0.0
@@ -32,7 +36,7 @@ class Presence:
         except (ValueError, KeyError, TypeError, RecursionError):
             return
         self._advance(now)
-        if role in _EXPECTED:
+        if role in self._expected:
             self._heard[role] = now
             self._left = self._left | {role} if left else self._left - {role}
 
@@ -41,10 +45,15 @@ class Presence:
         self.plant = status
         self._plant_heard = now
 
+    def hear_filter(self, status: DiagnosticStatus, now: float) -> None:
+        self.filter = status
+        if status.level != status.OK and not is_stale(status):
+            self.intervention = status, now
+
     @property
     def awaited(self) -> list[str]:
         """The nodes that were never heard."""
-        return [role for role in _EXPECTED if role not in self._heard]
+        return [role for role in self._expected if role not in self._heard]
 
     @property
     def gone(self) -> list[str]:

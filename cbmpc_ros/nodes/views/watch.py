@@ -10,8 +10,10 @@ from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.model.signals import SIGNALS
+from cbmpc_ros.model.signals import SIGNALS, with_signals
+from cbmpc_ros.model.timeline import EndlessTimeline
 from cbmpc_ros.mpc.margins.tightening import schedule
+from cbmpc_ros.nodes.protocol.liveness import roles
 from cbmpc_ros.nodes.protocol.messages import (
     Directive,
     Observation,
@@ -39,7 +41,7 @@ class Watch:
     ) -> None:
         self.setup = setup
         self.run = run
-        self.presence = presence or Presence()
+        self.presence = presence or Presence(roles(setup.model))
         self.listening = True
         self.stopped = False
         self.history = EpisodeHistory(setup, run)
@@ -178,21 +180,23 @@ class Watch:
             return self.plan.margins.max(axis=0)
         model = self.setup.model
         config = self.setup.config
-        horizon = min(config.horizon or model.steps, model.steps - 1)
+        horizon = int(min(config.horizon or model.steps, model.last_step))
         episode = self.tag.episode if self.tag else 0
         return np.full(model.ng, schedule(config.caution, horizon, episode).max())
 
     def _observe(self, observation: Observation) -> None:
         tag = observation.tag
         step = observation.step
+        model = self.setup.model
         if self.tag and tag < self.tag:
             return
+        follows = tag.shares_attempt(self.tag)
         if tag != self.tag:
             self.tag = tag
             self.states = {}
             self.steps = {}
-            if self.setup.model.signals:
-                self.timeline = self.setup.model.timeline(tag.episode)
+            if model.signals or model.endless:
+                self.timeline = model.timeline(tag.episode, observation.first)
         newest = max(self.states, default=-1)
         # A plant that waits at the start repeats itself, and may drift. Any other repeat is old.
         waiting = step == 0 and newest <= 0 and not observation.wants_command
@@ -200,20 +204,28 @@ class Watch:
             self.heard = time.monotonic()
             self.last_step = observation.last or self.last_step
         state = observation.state
-        last = observation.last
         ahead = observation.signals[: len(self.timeline) - step]
         self.timeline[step : step + len(ahead), SIGNALS] = ahead
+        if observation.news and step > newest:
+            self.timeline = with_signals(self.timeline, list(model.signals), observation.news, step)
         if self._observer:
-            self._observer.timeline = self.timeline
             if step <= newest:
                 return
-            state = (
-                self._observer.state(step, state, last.input)
-                if self.states and last
-                else self._observer.begin(self.belief, step, state)
-            )
+            state = self._estimate(self._observer, observation, follows)
         if step not in self.states or not np.array_equal(self.states[step], state, equal_nan=True):
             self.states[step] = state
             self.revision += 1
-        if observation.last:
+        if step and observation.last:
             self.steps[step - 1] = observation.last
+
+    def _estimate(self, observer: Observer, observation: Observation, follows: bool) -> Array:
+        number = observation.number
+        timeline = observer.timeline
+        if isinstance(timeline, EndlessTimeline):
+            observer.timeline = timeline.with_signals(observation.news, number)
+        else:
+            observer.timeline = self.timeline
+        # After a long gap, a filter is better begun anew than led through every step.
+        if follows and observation.last and number - observer.step < self.setup.model.steps:
+            return observer.state(number, observation.state, observation.last.input)
+        return observer.begin(self.belief, number, observation.state)

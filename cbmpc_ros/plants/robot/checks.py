@@ -1,5 +1,6 @@
 """What can be said against a `robot` section before the robot is there."""
 
+import posixpath
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.outputs import REWARDS
 from cbmpc_ros.plants.robot.commands import CommandMessage, KeyedError, at_key, number_field
 from cbmpc_ros.plants.robot.fields import full_name, interface
-from cbmpc_ros.plants.robot.safety import SafeInput
+from cbmpc_ros.plants.robot.safety import EndCondition, SafeInput
 from cbmpc_ros.tasks.registry import read_config
 
 
@@ -26,6 +27,8 @@ def check_robot(setup: Setup) -> None:
         _check_safe(model, robot)
         _check_reset(model, robot)
         _check_topics(model, robot)
+        _check_proposal(model, robot, setup.config.ros.namespace)
+        _check_end(model, robot)
     except KeyedError as error:
         raise placed(setup, error) from None
     if robot.dry_run and setup.config.resume:
@@ -41,7 +44,7 @@ def placed(setup: Setup, error: KeyedError) -> InputError:
 
 def sensors(robot: Robot) -> Iterator[tuple[str, Sensor]]:
     """Yield everything that is read, by its key."""
-    for group in ("states", "measurements", "signals"):
+    for group in ("states", "measurements", "signals", "proposal"):
         yield from ((f"{group}.{name}", port) for name, port in getattr(robot, group).items())
     for key in ("reward", "terminal_reward", "switch"):
         if port := getattr(robot, key):
@@ -166,6 +169,35 @@ def _check_topics(model: Model, robot: Robot) -> None:
     for topic in sorted(topics):
         if kind := stated_type(command_ports(robot, topic)):
             command_message(model, robot, topic, kind)
+
+
+def _check_proposal(model: Model, robot: Robot, namespace: str) -> None:
+    if not robot.proposal and model.has_objective:
+        return
+    if not robot.proposal:
+        raise KeyedError(
+            "proposal",
+            "the task has no cost or reward, so it can only filter another controller's commands. "
+            f"Add `proposal: {{{model.input_names[0]}: {{topic: ..., field: ...}}}}`.",
+        )
+    _require_all("proposal", robot.proposal, model.input_names)
+    commanded = {posixpath.join("/", namespace, port.topic) for port in robot.inputs.values()}
+    for name, port in robot.proposal.items():
+        if posixpath.join("/", namespace, port.topic) in commanded:
+            raise KeyedError(
+                f"proposal.{name}",
+                f"{port.topic} is also where the commands go, so the robot would get the proposals "
+                "unfiltered. Have the other controller publish on a topic of its own.",
+            )
+
+
+def _check_end(model: Model, robot: Robot) -> None:
+    for index in EndCondition(model).unread:
+        raise KeyedError(
+            "measurements",
+            f"the task ends on a condition that needs '{model.state_names[index]}', which no "
+            "measurement is. On a robot, state the condition in states that are measured directly.",
+        )
 
 
 def _plain(path: str) -> str:

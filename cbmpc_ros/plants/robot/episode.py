@@ -3,12 +3,11 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
-from cbmpc_ros.episodes.scoring import known_states
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends
@@ -90,7 +89,6 @@ class RobotEpisode(StepCutter):
         model = setup.model
         start = (np.full(model.nx, np.nan), reading) if model.indirect else (reading, None)
         super().__init__(model, setup.config, began, *start)
-        self._setup = setup
         self._instruments = instruments
         self._sent = sent
         self.first = self.near = reading
@@ -166,29 +164,17 @@ class RobotEpisode(StepCutter):
 
     def awaits_final_reward(self, now: float) -> bool:
         channel = self._instruments.terminal_reward
-        if channel is None or self.outcome != COMPLETE:
+        if channel is None or self.outcome != COMPLETE or self.recorder.goes_on:
             return False
         return math.isnan(self.final_reward) and now < self.time + channel.timeout
 
-    def trace(self, outcome: str, timeline: Array) -> Trace:
-        """Return the episode. A reward that no sensor measures is counted as the model has it."""
-        model = self._model
-        instruments = self._instruments
-        complete = outcome == COMPLETE
-        trace = self.recorder.trace(outcome, self.final_reward if complete else math.nan)
-        stage = instruments.reward is None and not model.stage_reward.is_zero()
-        final = instruments.terminal_reward is None and not model.terminal_reward.is_zero()
-        if not self.step or not (stage or (final and complete)):
-            return trace
-        states = known_states(model, trace.during(timeline))
-        theta = self._setup.prior.mean
-        earned = [*trace.rewards, trace.final_reward]
-        if stage:
-            at = timeline[: self.step]
-            earned += model.stage.batch(self.step, at, states[:-1], trace.inputs, theta)[0].flat
-        if final and complete:
-            earned.append(model.final_reward(states[-1], theta, timeline[-1]))
-        return replace(trace, mean_reward=float(np.nansum(earned)))
+    def trace(self, outcome: str) -> Trace:
+        is_final = outcome == COMPLETE and not self.recorder.goes_on
+        return self.recorder.trace(outcome, self.final_reward if is_final else math.nan)
+
+    def go_on(self) -> None:
+        super().go_on()
+        self.first = self.recorder.reading
 
     def _close_at(self, end: float, reading: Array) -> Step:
         model = self._model

@@ -55,12 +55,12 @@ class Obedience:
         steps = recorder.steps[first:]
         before = recorder.steps[first - 1].reading if first else start
         readings = Readings(
-            np.arange(first, count, dtype=float),
+            recorder.first + np.arange(first, count, dtype=float),
             np.array([before, *(step.reading for step in steps)]),
             np.array([step.input for step in steps]),
             np.full((len(steps), 2), np.nan),
             timeline[first : count + 1, SIGNALS],
-            {0: GAP if first else START},
+            {0: GAP if recorder.first + first else START},
         )
         posterior = self._posterior
         account = Account(self._judge, posterior.triangles, self._stream, readings, posterior.mean)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from cbmpc_ros.episodes.episode import Trace
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.listener import Listener
 
@@ -76,7 +77,7 @@ class RobotPorts:
     """A robot, as its supervisor reaches it.
 
     Attributes:
-        readings: its sensors, its signals and its switch.
+        readings: its sensors, its signals, its proposals and its switch.
         commands: its inputs.
         reset: its reset service, which only `reset: service` uses.
         enable_service: the full name of the service that the operator calls to enable it.
@@ -95,5 +96,15 @@ class RobotListener(Listener, Protocol):
 
     timeline: Array
 
-    def offer_signal(self, name: str, values: Array) -> None:
-        """Take a signal's values from the next state on."""
+    @property
+    def may_go_on(self) -> bool:
+        """Whether another stretch is to follow, in a task without an end."""
+
+    def go_on(self, trace: Trace) -> None:
+        """Take a stretch that has ended. Steps count from 0 again."""
+
+    def offer_signal(self, name: str, values: Array) -> str:
+        """Take a signal's values from the next state on, or say what is wrong with them."""
+
+    def fix_signals(self, step: int) -> None:
+        """Bring `timeline` up to a step."""

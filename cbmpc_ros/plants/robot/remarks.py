@@ -46,9 +46,9 @@ class Remarks:
                 self._warn(advice)
         elif burst := self._lateness.burst(trace.latencies):
             self._warn(burst)
-        for port, values in (
-            (self._robot.reward, trace.rewards),
-            (self._robot.terminal_reward, trace.final_reward),
+        for port, values, was_due in (
+            (self._robot.reward, trace.rewards, trace.outcome == COMPLETE),
+            (self._robot.terminal_reward, trace.final_reward, trace.is_final),
         ):
-            if port and trace.outcome == COMPLETE and np.isnan(values).all():
+            if port and was_due and np.isnan(values).all():
                 self._warn(f"No reward came on {port.topic} when it was due, so none is learnt.")

@@ -1,11 +1,11 @@
-"""What a robot is sent when the controller has no say."""
+"""What a robot's node works out from the readings alone: the safe input, and an episode's end."""
 
 import casadi as ca
 import numpy as np
 
 from cbmpc_ros.config.robot import Robot
 from cbmpc_ros.model.arrays import Array, Indices, Mask
-from cbmpc_ros.model.kernel import pattern
+from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 
 
@@ -17,6 +17,28 @@ def read_directly(model: Model) -> Indices:
         if ca.is_equal(model.reading[row], model.x[column]):
             found[column] = row
     return found
+
+
+class EndCondition:
+    """The task's `end_when`, judged on the readings.
+
+    Attributes:
+        unread: The states that it needs, and that no reading is.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._readings = read_directly(model)
+        end = model.end
+        self._needs = np.array(
+            [end is not None and depends(end, own) for own in ca.vertsplit(model.x)]
+        )
+        self.unread = np.flatnonzero(self._needs & (self._readings < 0))
+
+    def state(self, reading: Array) -> Array | None:
+        """Return a state to judge it at, unless there is no condition or a reading is missing."""
+        state = np.where(self._needs, reading[self._readings], 0.0)
+        return None if self._model.end is None or np.isnan(state).any() else state
 
 
 class SafeInput:

@@ -21,6 +21,7 @@ _OTHER_CLOCK_SECONDS = 600.0
 
 class Senses:
     """Readings and rewards are kept as samples in time. Signals and the switch are passed on.
+    Of a proposal, only the latest counts.
 
     Everything is known by its key in the `robot` section, such as `states.heading`.
     """
@@ -43,13 +44,16 @@ class Senses:
         group = "measurements" if model.sensors else "states"
         self._readings = [f"{group}.{name}" for name in model.reading_names]
         self._signals = [key for key in self._sensors if key.startswith("signals.")]
-        stale_after = setup.config.robot.stale_after(model.dt)
+        proposed = [name for name in model.input_names if name in setup.config.robot.proposal]
+        self._proposed = {f"proposal.{name}": math.nan for name in proposed}
+        self._stale_after = stale_after = setup.config.robot.stale_after(model.dt)
         self._channels = {
             key: Channel(model.dt, sensor.timeout or stale_after)
             for key, sensor in self._sensors.items()
-            if key != "switch" and key not in self._signals
+            if key not in ("switch", *self._signals, *self._proposed)
         }
-        # When each signal and the switch last came, and why a message last lacked a key's value.
+        self._missing: dict[str, str] = {}
+        # When each value that is held last came, and why a message last lacked a key's value.
         self._heard: dict[str, float] = {}
         self._absences: dict[str, str] = {}
         self._lagging: set[str] = set()
@@ -71,10 +75,30 @@ class Senses:
 
     def connect(self) -> str:
         """Subscribe to what has appeared, and name a topic that has not."""
-        missing = {topic: self._port.connect(topic) for topic in self._topics}
-        # A signal or a switch keeps its value when `ros2 topic pub --once` has gone.
-        needed = [sensor.topic for key, sensor in self._sensors.items() if key not in self._heard]
-        return next(filter(None, map(missing.get, needed)), "")
+        self._missing = {topic: self._port.connect(topic) for topic in self._topics}
+        # A signal or a switch keeps its value when `ros2 topic pub --once` has gone, and whatever
+        # makes the proposals may come and go.
+        spared = {*self._heard, *self._proposed}
+        needed = [sensor.topic for key, sensor in self._sensors.items() if key not in spared]
+        return next(filter(None, map(self._missing.get, needed)), "")
+
+    def proposal(self) -> tuple[Array, str]:
+        """Return the latest, and why it is not to be used if it is not."""
+        values = np.array(list(self._proposed.values()))
+        for key, value in self._proposed.items():
+            sensor = self._sensors[key]
+            timeout = sensor.timeout or self._stale_after
+            if key not in self._heard:
+                return values, self._missing.get(sensor.topic) or self._silence(key, timeout, "")
+            if self._clock.now() - self._heard[key] > timeout:
+                return values, self._silence(key, timeout, "")
+            if not math.isfinite(value):
+                return values, self._silence(key, timeout, "it is NaN or infinite")
+        return values, ""
+
+    @property
+    def was_proposed_to(self) -> bool:
+        return self._proposed.keys() <= self._heard.keys()
 
     def take(self, stamp: float | None, field: FieldValue) -> None:
         """Take a field of a message, with the message's stamp if it has one."""
@@ -92,6 +116,8 @@ class Senses:
     def clear(self) -> None:
         for channel in self._channels.values():
             channel.clear()
+        # After a jump of the clock, an old one might pass for new.
+        self._heard |= dict.fromkeys(self._proposed.keys() & self._heard.keys(), -math.inf)
 
     def rebase(self) -> None:
         for channel in self._channels.values():
@@ -199,8 +225,13 @@ class Senses:
         if key == "switch":
             self._heard[key] = self._clock.now()
             self._switch.report(bool(0.5 < values[0] < math.inf))
-        elif not (values.size and np.isfinite(values).all()):
-            self._absences[key] = "it is empty, NaN or infinite"
+        elif key in self._proposed:
+            self._heard[key] = self._clock.now()
+            self._proposed[key] = float(values[0])
+        elif fault := self._listener.offer_signal(key.removeprefix("signals."), values):
+            if fault != self._absences.get(key) and key in self._heard:
+                self._listener.warn(f"Ignored a message on {self._name(key)}: {fault}.")
+            self._absences[key] = fault
         else:
             self._heard[key] = self._clock.now()
-            self._listener.offer_signal(key.removeprefix("signals."), values)
+            self._absences.pop(key, None)

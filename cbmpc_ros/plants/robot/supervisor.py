@@ -6,6 +6,7 @@
 
 An episode begins when the manager, the switch and the reset all allow it, and each way out of one
 leads to WAITING. Between episodes the robot gets its safe input, and with the switch off nothing.
+A task without an end stays RUNNING from one stretch to the next.
 """
 
 import math
@@ -15,7 +16,7 @@ from enum import Enum
 
 import numpy as np
 
-from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Step, Trace
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.command import Command, Status
@@ -27,6 +28,7 @@ from cbmpc_ros.plants.robot.obedience import NO_EFFECT, Obedience
 from cbmpc_ros.plants.robot.ports import FieldValue, RobotListener, RobotPorts
 from cbmpc_ros.plants.robot.remarks import Remarks
 from cbmpc_ros.plants.robot.reset import Reset
+from cbmpc_ros.plants.robot.safety import EndCondition
 from cbmpc_ros.plants.robot.senses import Senses
 from cbmpc_ros.plants.robot.switch import Switch
 from cbmpc_ros.plants.robot.watchdog import RobotWatchdog
@@ -79,6 +81,7 @@ class RobotSupervisor:
             setup, clock, self._senses, self.drive, self._reset, listener.warn
         )
         self._obedience = Obedience(setup)
+        self._end_condition = EndCondition(setup.model)
         self._stalls = StallTimer()
         self._lateness = Lateness(setup.model, setup.prior.mean)
         self._remarks = Remarks(self._robot, clock, self._lateness, listener.warn)
@@ -119,6 +122,17 @@ class RobotSupervisor:
                 f"put the robot at the start, then: ros2 service call {call} std_srvs/srv/Trigger"
             )
         return reset.off_start(self.watchdog.reading()) if reset.done else ""
+
+    def proposal(self) -> tuple[Array | None, str]:
+        """Return the one to filter, if the run has them, and why it is the safe input if it is."""
+        if not self._robot.proposal:
+            return None, ""
+        values, fault = self._senses.proposal()
+        return self._safe_input() if fault else values, fault
+
+    @property
+    def was_proposed_to(self) -> bool:
+        return self._senses.was_proposed_to
 
     def prepare(self) -> None:
         """Get to the next episode's start, and tell the listener once there."""
@@ -332,10 +346,15 @@ class RobotSupervisor:
         listener = self._listener
         for step in episode.advance(judged):
             self.watchdog.near = episode.near
+            listener.fix_signals(episode.step)
+            if (state := self._end_condition.state(step.reading)) is not None:
+                episode.recorder.look_for_end(state, listener.timeline[episode.step])
+            context = listener.timeline[episode.step - 1]
             episode.ask(self._clock.now())
             listener.observe(episode.step, step.reading, step, episode.outcome is None)
+            if episode.recorder.goes_on and listener.may_go_on and not self._robot.dry_run:
+                self._go_on(episode, step)
             if episode.commanded:
-                context = listener.timeline[episode.step - 1]
                 self._lateness.note(context, episode.before, episode.commanded.input, step.input)
                 listener.keep_clear(self._lateness.distances)
             if step.status is Status.MISSED:
@@ -345,6 +364,14 @@ class RobotSupervisor:
                 self.drive.send(self._safe_input())
         if episode.outcome and not episode.awaits_final_reward(judged):
             self._end(episode, episode.outcome)
+
+    def _go_on(self, episode: RobotEpisode, last: Step) -> None:
+        trace = episode.trace(COMPLETE)
+        self._listener.go_on(trace)
+        episode.go_on()
+        episode.ask(self._clock.now())
+        self._listener.observe(0, last.reading, last, True)
+        self._remarks.on_end(trace, "")
 
     def _end(self, episode: RobotEpisode, outcome: str, reason: str = "") -> None:
         now = self._clock.now()
@@ -369,10 +396,9 @@ class RobotSupervisor:
 
     def _trace(self, episode: RobotEpisode, outcome: str, reason: str) -> Trace:
         """Remark on an episode, and return what is to be stored of it."""
-        timeline = self._listener.timeline
-        trace = episode.trace(outcome, timeline)
+        trace = episode.trace(outcome)
         self._remarks.on_end(trace, reason)
         if not (self._robot.dry_run or outcome == _OTHER_CLOCK):
             return trace
         named = DRY_RUN if outcome == COMPLETE else outcome
-        return self._new_episode(episode.first).trace(named, timeline)
+        return self._new_episode(episode.first).trace(named)
