@@ -28,12 +28,15 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
             unfinished = run.unfinished()
         except InputError:
             count = run.description["config"]["episodes"]
+            if run.endless:
+                count = run.get("checkpoint", {"value": {"episode": 0}})["value"]["episode"] + 1
             unfinished = None
-        for index in range(count):
+        for index in range(run.dropped().episodes, count):
             try:
                 episodes.append(run.episode(index))
             except InputError:
-                damaged.append(index)
+                # A run that goes on may just have dropped it.
+                damaged += [index] * (index >= run.dropped().episodes)
     traces = [(episode.index, episode.trace) for episode in episodes]
     traces += [(count, unfinished[1])] if unfinished else []
     # Programs may read these columns by their place and number, so later figures stay out.

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cbmpc_ros import limits
 from cbmpc_ros.analysis.experiment import FIGURES, Outcome, run_experiment
 from cbmpc_ros.analysis.theory import check_penalty
 from cbmpc_ros.analysis.workers import on_cluster, on_cores
@@ -68,6 +69,16 @@ def run_study(
 ) -> Study:
     """Run what the folder still lacks. More experiments, episodes or methods extend a study."""
     episodes = setup.config.episodes
+    if not setup.model.has_objective:
+        raise InputError(
+            f"{setup.source}: a study compares rewards, and this task has no cost or reward. "
+            "`cbmpc risk` measures a safety filter."
+        )
+    if setup.model.endless and episodes == limits.EPISODES:
+        raise InputError(
+            f"{setup.source}: the task has no end. Give the number of its stretches to compare, "
+            "with `--episodes`."
+        )
     description = {**setup.describe(), "truth": None}
     lock = FolderLock(folder)
     try:

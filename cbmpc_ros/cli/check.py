@@ -23,21 +23,25 @@ def main(options: Namespace) -> Result:
         "task": model.name,
         "states": model.nx,
         "inputs": model.nu,
-        "steps": model.steps,
+        "steps": None if model.endless else model.steps,
         "parameters": int(setup.prior.mean.size),
         "unknown_parameters": int((setup.prior.std > 0).sum()),
         "state_constraints": model.ng,
         "solver": backend_name(model, config),
     }
+    stretches = f"no end, in stretches of {model.steps - 1}"
+    shown = facts | {"steps": facts["steps"] or stretches}
     lines = [
         f"{setup.source} is valid.",
-        *(f"  {name.replace('_', ' '):<20}{value}" for name, value in facts.items()),
+        *(f"  {name.replace('_', ' '):<20}{value}" for name, value in shown.items()),
     ]
     if spot_check:
         lines.append(spot_check.sentence(setup))
     method = setup.method
     # Without a constraint there is no slack, and the other methods raise c₁ by themselves.
-    if model.ng and not (method.guards or method.knows_truth or config.caution.two_stage):
+    # The paper's bound is for episodes.
+    is_raised = method.guards or method.knows_truth or config.caution.two_stage
+    if model.ng and not (is_raised or model.endless):
         lines.append(penalty.sentence())
         if not penalty.met:
             lines.append(

@@ -15,7 +15,7 @@ from cbmpc_ros.episodes.loading import load
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.signals import with_signals
+from cbmpc_ros.model.timeline import replaced_signals
 from cbmpc_ros.mpc.controller import Controller
 
 
@@ -42,16 +42,19 @@ def main(options: Namespace) -> Result:
         given = query.state + memory * (len(query.state) + len(memory) == model.nx)
         state = as_array(given, (model.nx,), "'state'")
         theta = model.pack(query.parameters, model.ranges.clip(setup.prior.mean))
-        if query.step > model.steps - 2:
+        if query.step >= model.last_step:
             raise InputError(
                 f"'step' is {query.step}. The last input is at step {model.steps - 2}."
             )
-        timeline = with_signals(model.timeline(), list(model.signals), query.signals, query.step)
+        timeline = replaced_signals(
+            model.planning_timeline(), model.signals, query.signals, query.step
+        )
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
     # The plan runs to the episode's end, with the plain δₖ of an episode past the early ones.
-    config = setup.config.model_copy(update={"horizon": min(model.steps - 1, limits.HORIZON)})
+    horizon = setup.config.horizon if model.endless else min(model.steps - 1, limits.HORIZON)
+    config = setup.config.model_copy(update={"horizon": horizon})
     controller = Controller(model, config)
     controller.plan_from(
         Sample.certain(theta),

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from cbmpc_ros.analysis.risk.assessment import risk
-from cbmpc_ros.analysis.risk.result import config_lines
+from cbmpc_ros.analysis.risk.result import config_lines, noun
 from cbmpc_ros.cli import interrupts
 from cbmpc_ros.cli.common import Result, overrides, progress
 from cbmpc_ros.episodes.loading import load, load_after
@@ -45,7 +45,7 @@ def main(options: Namespace) -> Result:
         "config": config_lines(setup, found.tuned) if found.tuned else None,
         "plot": str(plot),
     }
-    return Result(data, f"{found.summary}\nThe worst episode is drawn in {plot}")
+    return Result(data, f"{found.summary}\nThe worst {noun(setup)} is drawn in {plot}")
 
 
 def _setup(options: Namespace) -> Setup:

@@ -22,6 +22,7 @@ class Figures:
         bindings: Likewise.
         solve_times: The median and the longest, in seconds, or NaN if nothing was solved.
         statuses: The number of steps of each `Status`.
+        first: As for a `Trace`.
     """
 
     summary: dict[str, Any]
@@ -29,6 +30,7 @@ class Figures:
     bindings: tuple[Binding, ...]
     solve_times: tuple[float, float]
     statuses: list[int]
+    first: int
 
     @classmethod
     def of(cls, episode: Episode) -> "Figures":
@@ -37,10 +39,10 @@ class Figures:
         solved = trace.solve_times[trace.solve_times > 0]
         times = (float(np.median(solved)), float(solved.max())) if solved.size else (np.nan, np.nan)
         counts = [int((trace.statuses == status).sum()) for status in Status]
-        return cls(episode.summary(), episode.sample, episode.bindings, times, counts)
+        return cls(episode.summary(), episode.sample, episode.bindings, times, counts, trace.first)
 
     def as_json(self) -> dict[str, Any]:
-        """Return all but the sample as plain values."""
+        """Return it as plain values, but for what has columns of its own."""
         return {
             "summary": self.summary,
             "bindings": [asdict(binding) for binding in self.bindings],
@@ -49,11 +51,11 @@ class Figures:
         }
 
     @classmethod
-    def from_json(cls, data: Mapping[str, Any], sample: Sample) -> "Figures":
+    def from_json(cls, data: Mapping[str, Any], sample: Sample, first: int) -> "Figures":
         """Undo `as_json`."""
         bindings = tuple(Binding(**own) for own in data["bindings"])
         median, longest = data["solve_times"]
-        return cls(data["summary"], sample, bindings, (median, longest), data["statuses"])
+        return cls(data["summary"], sample, bindings, (median, longest), data["statuses"], first)
 
 
 @dataclass(frozen=True)

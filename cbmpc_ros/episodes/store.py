@@ -190,7 +190,7 @@ class RunReader:
     def dropped(self) -> Totals:
         """Return the sums over the first episodes, which a file of bounded size no longer holds."""
         with self._explained():
-            return Totals(**self.get("dropped", {}))
+            return Totals(**self.get("dropped", {})) if self.endless else Totals()
 
     def episodes(self, first: int = 0) -> Iterator[Episode]:
         """Yield the finished episodes in order, as far as the file still holds them."""
@@ -207,15 +207,15 @@ class RunReader:
         if not self.endless:
             return list(map(Figures.of, self.episodes()))
         query = (
-            "SELECT figures, sample, mean, std FROM stretches JOIN episodes USING (episode) "
+            "SELECT figures, first, sample, mean, std FROM stretches JOIN episodes USING (episode) "
             "WHERE figures IS NOT NULL ORDER BY episode"
         )
         with self._explained():
             return [
                 Figures.from_json(
-                    json.loads(text), Sample(unblob(drawn), unblob(mean), unblob(std))
+                    json.loads(text), Sample(unblob(drawn), unblob(mean), unblob(std)), first
                 )
-                for text, drawn, mean, std in self._db.execute(query).fetchall()
+                for text, first, drawn, mean, std in self._db.execute(query).fetchall()
             ]
 
     def summaries(self) -> tuple[Totals, list[dict[str, Any]]]:

@@ -147,6 +147,12 @@ def fit(
             "uncertain as before. Logs with more varied motion would settle them."
         )
         concerns.append(Concern("undetermined", message))
+    if varying := [n for n, own in model.slices.items() if model.variation.varying[own].any()]:
+        message = (
+            f"The task says that {listing(varying)} may vary, and a fit finds one value for all "
+            "of the logs. Fit logs in which that held, or learn in a run and use `start_from`."
+        )
+        concerns.append(Concern("varies", message))
     validations = [
         validate_filtered(rules, before, prior, log)
         if model.sensors

@@ -20,7 +20,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, vector
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import SIGNALS
-from cbmpc_ros.model.timeline import replaced_signals
+from cbmpc_ros.model.timeline import Timeline, replaced_signals
 from cbmpc_ros.mpc.backends import Backends, has_tail
 from cbmpc_ros.mpc.binding import Binding, Bindings
 from cbmpc_ros.mpc.command import Command, Status
@@ -234,7 +234,7 @@ class Controller:
         *,
         step: int = 0,
         hint: Array | None = None,
-        timeline: Array | None = None,
+        timeline: Timeline | None = None,
         proposal: Array | None = None,
     ) -> None:
         """Search for a plan from the model's whole state, whatever a plant would report of it.

@@ -71,9 +71,10 @@ class Notices:
             )
         elif verdict.no_effect:
             names = listed(self._model.input_names, verdict.no_effect.inputs)
+            onset = self._within(steps[verdict.no_effect.onset])
             text = (
                 f"the input {names} has had no effect since about step "
-                f"{steps[verdict.no_effect.onset]}. Check that the drive is on and obeys."
+                f"{onset}. Check that the drive is on and obeys."
             )
         self._say("no effect" if verdict.no_effect else "change", steps[-1] + 1, text)
 
@@ -90,7 +91,11 @@ class Notices:
     def _say(self, kind: str, step: int, text: str) -> None:
         if kind not in self._said:
             self._said.add(kind)
-            self._warn(f"Episode {self._episode + 1}, step {step}: {text}")
+            self._warn(f"Episode {self._episode + 1}, step {self._within(step)}: {text}")
+
+    def _within(self, step: int) -> int:
+        """Count from the stretch's start, as the stored run does."""
+        return step % (self._model.steps - 1) if self._model.endless else step
 
     def _look_for_violation(self, problem: Problem, plan: Plan, least: bool) -> None:
         model = self._model
@@ -98,7 +103,8 @@ class Notices:
         if not broken.any():
             return
         ahead, row = np.argwhere(broken)[0].tolist()
-        where = f"'{model.constraint_names[row]}' at step {problem.contexts[ahead + 1, STEP]:.0f}"
+        step = int(problem.contexts[ahead + 1, STEP]) - problem.step + self._within(problem.step)
+        where = f"'{model.constraint_names[row]}' at step {step}"
         text = (
             f"no plan keeps the limits. The input is that of the one which violates least: {where}."
         )

@@ -27,9 +27,9 @@ class History:
 
     Attributes:
         model: The task's model.
-        episodes: All of the run's, in order.
+        episodes: All of the run's, in order. In a task without an end, the last five stretches.
         posterior: The belief after the last episode. `model.unpack` splits its `mean` and `std`.
-        truth: A simulation's true parameters, shape (parameters,), and else None.
+        truth: A simulation's true parameters at the end, shape (parameters,), and else None.
     """
 
     model: Model

@@ -3,6 +3,8 @@
 The task has no cost: a joystick or a planner says where to go, and this only filters that.
 """
 
+from typing import ClassVar
+
 import casadi as ca
 import numpy as np
 
@@ -35,8 +37,8 @@ def rim(x, y, radius):
 
 
 class BaseScene(Scene):
-    camera = {"focus": (0, 0, 0), "height": 5.5, "pitch": 1.5, "yaw": -np.pi / 2}
-    legend = {"base": GREEN, "way out": VIOLET, "obstacle": WHITE, "trail": GREY}
+    camera: ClassVar = {"focus": (0, 0, 0), "height": 5.5, "pitch": 1.5, "yaw": -np.pi / 2}
+    legend: ClassVar = {"base": GREEN, "way out": VIOLET, "obstacle": WHITE, "trail": GREY}
 
     def draw(self, moment):
         corners = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1), (1, 1)]) * ROOM

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 from cbmpc_ros.analysis.report.page import Part, blank_figure, png
 from cbmpc_ros.episodes.episode import Episode
-from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.scoring import known_states
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.scene.plots import BLUE, GREY, RED, History
 from cbmpc_ros.tasks.registry import blame
 
@@ -16,11 +16,15 @@ _MOST_STATES = 8
 _MOST_SIGNALS = 12
 
 
-def task_plots(setup: Setup, episodes: list[Episode], learner: Learner) -> Part:
+def task_plots(setup: Setup, episodes: list[Episode], belief: Prior) -> Part:
     trajectories = [
         e.trajectory._replace(states=known_states(setup.model, e.trace)) for e in episodes
     ]
-    run = History(setup.model, trajectories, learner.posterior.as_prior(), setup.known_truth)
+    truth = setup.known_truth
+    if truth is not None:
+        last = episodes[-1]
+        truth = setup.truths(last.index, last.trace.first)[len(last.trace.table)]
+    run = History(setup.model, trajectories, belief, truth)
     heading, plot = setup.model.plots or ("States and inputs", _signals)
     figure = blank_figure()
     with blame("The task's plots"):

@@ -8,9 +8,9 @@ from pathlib import Path
 from cbmpc_ros import limits
 from cbmpc_ros.analysis.risk.bounds import ALPHA, Look, looks
 from cbmpc_ros.analysis.risk.measurement import Tally, measure
-from cbmpc_ros.analysis.risk.result import Risk, as_risk, moment
+from cbmpc_ros.analysis.risk.result import Risk, as_risk, moment, noun
 from cbmpc_ros.analysis.risk.runner import Runner
-from cbmpc_ros.analysis.risk.systems import Job, from_belief, truth_of
+from cbmpc_ros.analysis.risk.systems import Job, from_belief
 from cbmpc_ros.analysis.risk.tuning import find_settings
 from cbmpc_ros.episodes.setup import Setup, loaded
 from cbmpc_ros.errors import InputError
@@ -35,7 +35,8 @@ def risk(
     """Bound the chance of an unsafe episode, by running the closed loop on many drawn systems.
 
     They are drawn from the setup's first belief, with its noise levels, and always simulated. The
-    config's `truth`, `plant` and `out` play no part. The result trusts the model.
+    config's `truth`, `plant` and `out` play no part. The result trusts the model. In a task
+    without an end, an episode here is a period of `caution.risk_seconds`.
 
     Args:
         setup: What `load` returns.
@@ -107,7 +108,7 @@ def _picture(runner: Runner, found: Tally) -> bytes:
     (approaches,) = runner.run([job])
     worst = approaches[-1]
     title = (
-        f"{setup.model.name}, worst of {found.systems:,} systems: episode {worst.episode + 1} "
-        f"{moment(setup, worst)}"
+        f"{setup.model.name}, worst of {found.systems:,} systems: "
+        f"{noun(setup)} {worst.episode + 1} {moment(setup, worst)}"
     )
-    return plot_episode(setup.model, worst, truth_of(setup, worst.system), title)
+    return plot_episode(setup.model, worst, title)

@@ -7,12 +7,13 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.analysis.report.page import blank_figure, png, style
-from cbmpc_ros.analysis.risk.systems import Approach, distances
+from cbmpc_ros.analysis.risk.systems import Approach
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 
 _COLUMNS = 3
+_MOST_DOTS = 200
 _LINE = "#1f5fa8"
 _LIMIT = "#c62828"
 _OTHERS = "#b8bfc7"
@@ -20,10 +21,10 @@ _OTHERS = "#b8bfc7"
 _FURTHEST = 3.0
 
 
-def plot_episode(model: Model, worst: Approach, truth: Array, title: str) -> bytes:
+def plot_episode(model: Model, worst: Approach, title: str) -> bytes:
     """Draw the distance to each limit, and the states and inputs nearest to the fault, as a PNG."""
-    assert worst.trace
-    inside = distances(model, worst.trace, truth) if model.ng else np.empty((0, 0))
+    assert worst.trace and worst.inside is not None
+    inside = worst.inside
     beyond = np.flatnonzero((inside < -_FURTHEST).any(axis=1))
     count = max(beyond[0] + 1, 2) if beyond.size else len(worst.trace.states)
     states = worst.trace.states[:count]
@@ -56,14 +57,15 @@ def plot_episode(model: Model, worst: Approach, truth: Array, title: str) -> byt
 def _margins(axes: Any, model: Model, seconds: Array, inside: Array, row: int | None) -> None:
     # Until the end, a terminal limit is none.
     inside = inside.copy()
-    inside[: model.steps - 1, model.ends] = np.nan
+    inside[: len(inside) if model.endless else model.steps - 1, model.ends] = np.nan
     others = [each for each in range(model.ng) if each != row]
     lines = (
         axes.plot(seconds, inside[:, others], color=_OTHERS, linewidth=0.8)[:1] if others else []
     )
     labels = ["other limits"] * len(lines)
     if row is not None:
-        lines[:0] = axes.plot(seconds, inside[:, row], color=_LINE, marker=".")
+        marker = "." if len(seconds) <= _MOST_DOTS else None
+        lines[:0] = axes.plot(seconds, inside[:, row], color=_LINE, marker=marker)
         labels.insert(0, model.constraint_names[row])
     axes.axhline(0, color=_LIMIT, linestyle="--", linewidth=1)
     least = min(np.nanmin(inside, initial=0.0), 0.0)

@@ -11,6 +11,8 @@ from cbmpc_ros.analysis.risk.causes import Cause
 from cbmpc_ros.analysis.risk.measurement import Tally
 from cbmpc_ros.analysis.risk.systems import Approach, changed
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.mpc.backends import filters
+from cbmpc_ros.mpc.margins.tightening import risk_steps
 
 _MOST_NAMED = 3
 _TRUST = (
@@ -96,6 +98,11 @@ def config_lines(setup: Setup, tuned: dict[str, Any]) -> str:
     return str(yaml.safe_dump(outer | {"caution": inner | caution}, sort_keys=False))
 
 
+def noun(setup: Setup) -> str:
+    """Return the word for what the risk is stated for."""
+    return "period" if setup.model.endless else "episode"
+
+
 def moment(setup: Setup, approach: Approach) -> str:
     """Say what an episode did, and when."""
     when = f"at step {approach.step} ({approach.step * setup.model.dt:g} s)"
@@ -110,8 +117,10 @@ def moment(setup: Setup, approach: Approach) -> str:
 def _verdict(setup: Setup, found: Tally) -> list[str]:
     risk = setup.config.caution.risk
     unsafe = max(found.counts)
+    seconds = risk_steps(setup.model, setup.config.caution) * setup.model.dt
+    what = f"periods of {seconds:g} s" if setup.model.endless else "episodes"
     lines = [
-        f"{unsafe:,} of {found.systems:,} episodes were unsafe. With 95% confidence, the chance "
+        f"{unsafe:,} of {found.systems:,} {what} were unsafe. With 95% confidence, the chance "
         f"is at most {found.bound:.3g}."
     ]
     if found.holds:
@@ -132,7 +141,7 @@ def _faults(setup: Setup, found: Tally) -> list[str]:
     if not setup.model.ng and not worst.unsafe:
         return ["The task has no limit on its states, so only an aborted episode would count."]
     depth = f", and its least margin was {worst.margin:.2g} of a scale" if worst.margin < 0 else ""
-    lines = [f"The worst episode {moment(setup, worst)}{depth}."]
+    lines = [f"The worst {noun(setup)} {moment(setup, worst)}{depth}."]
     names = setup.model.constraint_names
     faults = Counter(
         f"aborted ({each.aborted})" if each.row is None else f"'{names[each.row]}'"
@@ -151,7 +160,7 @@ def _scope(setup: Setup, found: Tally) -> list[str]:
     belief = config.prior_file or "the prior"
     if config.start_from:
         belief = f"the posterior of {config.start_from}"
-    covered = "its first episode" if count == 1 else f"its first {count} episodes"
+    covered = f"its first {noun(setup)}" if count == 1 else f"its first {count} {noun(setup)}s"
     method = found.changes.get("method", config.method)
     text = f"Each system was drawn from {belief}, and ran {covered} under `{method}`."
     if count > 1:
@@ -159,6 +168,10 @@ def _scope(setup: Setup, found: Tally) -> list[str]:
     if count < config.episodes:
         text += " Later ones are not covered: see `--episodes`."
     unused = ["The config's `truth` was not used."] if config.truth else []
+    if any(signal.topic for signal in setup.model.signals.values()) or config.robot.signals:
+        unused.append("Signals were as the config states them, and not as any topic has them.")
+    if filters(setup.model, config):
+        unused.append("The proposals were random inputs, held for random times.")
     return [text, *unused]
 
 

@@ -49,7 +49,7 @@ class SpotCheck:
 
     def sentence(self, setup: Setup) -> str:
         """Say what was simulated, and what came of it."""
-        whole = self.steps == setup.model.steps - 1
+        whole = self.steps == setup.model.last_step
         part = "the first episode" if whole else f"the first {self.steps} steps"
         text = (
             f"Simulated {part} of {self.episodes} systems from the belief, under "

@@ -1,21 +1,27 @@
-"""One system that is drawn from the belief, and the closed loop on it."""
+"""One system that is drawn from the belief, and the closed loop on it.
+
+In a task without an end, an episode here is a period of `caution.risk_seconds`.
+"""
 
 import copy
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbmpc_ros import limits
 from cbmpc_ros.config.document import Document
 from cbmpc_ros.config.schema import Config, Learning
-from cbmpc_ros.episodes.algorithm import Belief, Ended, Stepped, cautious_bayesian_mpc
+from cbmpc_ros.episodes.algorithm import Ended, Stepped
 from cbmpc_ros.episodes.episode import COMPLETE, Trace
-from cbmpc_ros.episodes.learner import KnownTruth, Learner
+from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.loading import load_stored
+from cbmpc_ros.episodes.loop import closed_loop
 from cbmpc_ros.episodes.plant import SimulatedPlant
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.posterior import Posterior
@@ -23,6 +29,7 @@ from cbmpc_ros.learning.sampling import RandomStream, Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.controller import Controller
+from cbmpc_ros.mpc.margins.tightening import risk_steps
 
 # The outcome of an episode that was only simulated in part.
 _CUT = "cut short"
@@ -72,6 +79,7 @@ class Approach:
         step: When that was.
         aborted: Why the episode ended early, if it did.
         trace: What happened, if the job asked for it.
+        inside: Likewise, the `distances` of its states.
         unguarded: The first limit whose margin a step could not keep, if the job asked for that.
     """
 
@@ -82,6 +90,7 @@ class Approach:
     step: int
     aborted: str | None
     trace: Trace | None = None
+    inside: Array | None = None
     unguarded: int | None = None
 
     @property
@@ -116,10 +125,11 @@ def truth_of(setup: Setup, system: int) -> Array:
     return replace(setup, experiment=system).truth()
 
 
-def distances(model: Model, trace: Trace, truth: Array) -> Array:
+def distances(model: Model, trace: Trace, truths: Array) -> Array:
     """Return how far each state is inside each limit, in parts of that limit's scale."""
     # As in a run's score, a limit that cannot be evaluated is broken by one scale.
-    return np.nan_to_num(1 - model.constraints(trace.states, truth, trace.contexts()), nan=-1.0)
+    g = model.constraints(trace.states, truths[: len(trace.table) + 1], trace.contexts())
+    return np.nan_to_num(1 - g, nan=-1.0)
 
 
 class Simulator:
@@ -143,11 +153,8 @@ class Simulator:
         setup = replace(setup, experiment=job.system)
         setup = replace(setup, known_truth=self._world.sample(setup.generator(RandomStream.TRUTH)))
         plant = SimulatedPlant(_without(setup, job.without))
-        controller.hint = np.empty(0)
-        return [
-            replace(_approach(setup.model, job, episode, trace, plant.truth), unguarded=unguarded)
-            for episode, (trace, unguarded) in enumerate(_traces(setup, controller, plant, job))
-        ]
+        periods = islice(_periods(setup, controller, plant, job), job.episodes)
+        return [_approach(setup.model, job, *numbered) for numbered in enumerate(periods)]
 
 
 def simulate_described(description: str, job: Job) -> list[Approach]:
@@ -176,36 +183,73 @@ class _LazyLearner:
         self._unlearnt.append(trace)
 
 
-def _traces(
+class _Period:
+    """The steps that the risk is stated for. Without an end, they need not be those of a stretch.
+
+    Args:
+        skipped: The steps of its first stretch that belong to the period before.
+    """
+
+    def __init__(self, skipped: int = 0) -> None:
+        self._skipped = skipped
+        self.steps = 0
+        self.unguarded: int | None = None
+        self.trace: Trace | None = None
+        self.inside = np.empty((0, 0))
+
+    def add(self, model: Model, trace: Trace, truths: Array) -> None:
+        """Take an episode or a stretch, as far as it has come."""
+        inside = distances(model, trace, truths)[self._skipped :]
+        table = trace.table[self._skipped :]
+        if self.trace is None:
+            self.trace = replace(trace, start=trace.states[self._skipped], table=table)
+            self.inside = inside
+        else:
+            table = np.vstack([self.trace.table, table])
+            self.trace = replace(self.trace, table=table, outcome=trace.outcome)
+            self.inside = np.vstack([self.inside, inside[1:]])
+        self._skipped = 0
+
+
+def _periods(
     setup: Setup, controller: Controller, plant: SimulatedPlant, job: Job
-) -> Iterator[tuple[Trace, int | None]]:
-    """Yield each episode's trace, with its `Approach.unguarded`."""
-    belief: Belief = KnownTruth(plant) if setup.method.knows_truth else _LazyLearner(setup)
-    unguarded = None
-    for event in cautious_bayesian_mpc(belief, controller, plant, range(job.episodes)):
-        if isinstance(event, Stepped) and job.judged and unguarded is None:
-            unguarded = controller.unguarded_limit
-        if isinstance(event, Ended):
-            yield event.trace, unguarded
-            unguarded = None
-        elif isinstance(event, Stepped) and plant.step_number == job.steps and not plant.outcome:
-            yield plant.finish(_CUT), unguarded
-            return
+) -> Iterator[_Period]:
+    model = setup.model
+    length = job.steps or risk_steps(model, setup.config.caution)
+    period = _Period()
+    for event in closed_loop(setup, controller, plant, limits.EPISODES, _LazyLearner):
+        if isinstance(event, Stepped):
+            period.steps += 1
+            if job.judged and period.unguarded is None:
+                period.unguarded = controller.unguarded_limit
+            if period.steps == length and not plant.outcome:
+                period.add(model, plant.finish(_CUT), plant.truths)
+                yield period
+                period = _Period(plant.step_number)
+        elif isinstance(event, Ended):
+            period.add(model, event.trace, plant.truths)
+            if not model.endless or period.steps == length or event.trace.outcome != COMPLETE:
+                yield period
+                period = _Period()
 
 
-def _approach(model: Model, job: Job, episode: int, trace: Trace, truth: Array) -> Approach:
+def _approach(model: Model, job: Job, episode: int, period: _Period) -> Approach:
+    trace = period.trace
+    assert trace
+    inside = period.inside
     aborted = None if trace.outcome in (COMPLETE, _CUT) else trace.outcome
-    kept = trace if job.traced else None
+    found = Approach(job.system, episode, 1.0, None, len(trace.table), aborted)
+    found = replace(found, unguarded=period.unguarded)
+    found = replace(found, trace=trace, inside=inside) if job.traced else found
     if not model.ng:
-        return Approach(job.system, episode, 1.0, None, len(trace.table), aborted, kept)
-    inside = distances(model, trace, truth)
+        return found
     nearest = inside.min(axis=1)
     margin = float(nearest.min())
     if aborted and margin >= 0:
-        return Approach(job.system, episode, margin, None, len(trace.table), aborted, kept)
+        return replace(found, margin=margin)
     # What follows the first broken limit is often only its consequence.
     step = int((nearest < 0).argmax() if margin < 0 else nearest.argmin())
-    return Approach(job.system, episode, margin, int(inside[step].argmin()), step, aborted, kept)
+    return replace(found, margin=margin, row=int(inside[step].argmin()), step=step)
 
 
 def _without(setup: Setup, source: Source | None) -> Setup:

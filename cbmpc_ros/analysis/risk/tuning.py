@@ -159,7 +159,7 @@ def _remedies(setup: Setup) -> list[Changes]:
 
 
 def _longest_horizon(setup: Setup) -> int:
-    return min(setup.model.steps - 1, limits.HORIZON)
+    return int(min(setup.model.last_step, limits.HORIZON))
 
 
 def _schedules(setup: Setup, coarse: bool) -> list[Changes]:
@@ -191,7 +191,7 @@ def _keys(delta: float, growth: float, largest: float) -> Changes:
 def _size(setup: Setup, deltas: Changes) -> float:
     """Return how cautious a schedule is: the mean of δ at a plan's first step and at its last."""
     caution = changed(setup, deltas).config.caution
-    horizon = min(setup.config.horizon or setup.model.steps, setup.model.steps - 1)
+    horizon = int(min(setup.config.horizon or setup.model.steps, setup.model.last_step))
     values = schedule(caution, horizon, caution.early_episodes)
     return float(values[0] + values[-1]) / 2
 
