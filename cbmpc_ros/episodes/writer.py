@@ -47,6 +47,8 @@ _PUT_STEP = "INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _PUT_STRETCH = "INSERT OR REPLACE INTO stretches VALUES (?, ?, ?, ?)"
 # A checkpoint may have to catch up with the stretch that it was taken in, and the next.
 _FEWEST_KEPT = 2
+# Each table and each index may need a new page at the same time.
+_SPLIT_PAGES = 10
 
 
 class RunMode(NamedTuple):
@@ -271,7 +273,7 @@ class RunWriter(RunReader):
                 self._db.execute(f"PRAGMA {name}").fetchone()[0]
                 for name in ("page_size", "page_count", "freelist_count")
             )
-            if size * (pages - free) * (kept + 1) / kept <= most * 1e6:
+            if size * ((pages - free) * (kept + 1) / kept + _SPLIT_PAGES) <= most * 1e6:
                 break
             query = "SELECT figures FROM stretches WHERE episode = ?"
             (figures,) = self._db.execute(query, (dropped.episodes,)).fetchone()

@@ -150,7 +150,8 @@ def fit(
     if varying := [n for n, own in model.slices.items() if model.variation.varying[own].any()]:
         message = (
             f"The task says that {listing(varying)} may vary, and a fit finds one value for all "
-            "of the logs. Fit logs in which that held, or learn in a run and use `start_from`."
+            "of the logs, which may explain other warnings. Fit logs in which it stayed the same, "
+            "or learn in a run and use `start_from`."
         )
         concerns.append(Concern("varies", message))
     validations = [

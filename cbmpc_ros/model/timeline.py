@@ -92,7 +92,7 @@ class EndlessTimeline:
 
 
 # The contexts that a controller plans in.
-Timeline: TypeAlias = "Array | EndlessTimeline"
+Timeline: TypeAlias = Array | EndlessTimeline
 
 
 def replaced_signals(

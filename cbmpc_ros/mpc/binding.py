@@ -69,6 +69,9 @@ class Bindings:
         distances = 1 - model.constraints(plan.states[1:], problem.parameters, problem.contexts[1:])
         gaps = np.nan_to_num(distances - problem.margins)
         gaps[problem.early_ends(model) & (distances < 0)] = np.inf
+        # Without an end, nothing follows a tail's last state, which so may come to lie anywhere.
+        if model.endless and problem.tail and distances[-1].min() >= 0:
+            gaps[-1] = np.inf
         touched = (gaps <= _TOUCHES * problem.margins).any(axis=1)
         stage = int(touched.argmax() if touched.any() else gaps.min(axis=1).argmin())
         row = int(gaps[stage].argmin())

@@ -313,3 +313,17 @@ def test_check_simulates_only_the_beginning_of_a_long_task_and_says_so(config, m
     assert "first 9 steps of 8 systems" in cbmpc_here("check", config, *long).stdout
     simulated = cbmpc_here_json("check", config, *long)["simulated"]
     assert (simulated["episodes"], simulated["steps"], simulated["unsafe"]) == (8, 9, 0)
+
+
+def test_without_an_end_the_risk_is_for_a_time_whatever_the_stretches_are():
+    """Each step is unsafe by itself, with the chance that the noise passes two deviations."""
+
+    def counts(stretch):
+        config = {"method": "nominal", "horizon": 1, "stretch": stretch, "caution.risk_seconds": 7}
+        return risk(load(level(noise=0.5, steps=None), config), systems=50, episodes=2, workers=1)
+
+    chance = 1 - norm.cdf(2) ** 14
+    for found in map(counts, (5, 20)):
+        assert "periods of 7 s" in found.summary and found.step <= 14
+        # Two counts of 50, which each step's own chance of 2.3% could not give.
+        assert abs(sum(found.unsafe_by_episode) / 100 - chance) < 2.5 * np.sqrt(chance / 100)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from carts import DT, NOISE, Cart
 from endless import STRETCH, cart_task, drive, endless_agent, endless_setup, inputs_of
+from support import cbmpc_here_json
 
 from cbmpc_ros import Agent, InputError, Task, load, read_episodes, run
 from cbmpc_ros.episodes.store import RunReader
@@ -169,6 +170,13 @@ def test_a_bounded_file_keeps_its_size_its_totals_and_its_belief(tmp_path):
     assert dropped.episodes > 1
     assert dropped.steps == 1000 * dropped.episodes
     assert [e.index for e in read_episodes(tmp_path)] == list(range(dropped.episodes, 12))
+    assert cbmpc_here_json("export", tmp_path)["damaged_episodes"] == []
+    assert (tmp_path / "episodes.csv").read_text().count("complete") == 12 - dropped.episodes
+    cbmpc_here_json("report", tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert (
+        "12 episodes" in page and "lasted 0:10:00" in page and f"first {dropped.episodes} " in page
+    )
     *_, unbroken = run(setup(episodes=12))
     np.testing.assert_array_equal(numbers([last]), numbers([unbroken]))
 

@@ -126,8 +126,8 @@ def test_a_damaged_file_is_refused_and_left_alone_or_read_correctly(folder, seed
 
 def test_a_newer_format_is_refused(folder):
     with closing(sqlite3.connect(folder / "run.sqlite")) as db:
-        db.execute("PRAGMA user_version = 4")
-    with pytest.raises(InputError, match=r"format version 4\. Upgrade"):
+        db.execute("PRAGMA user_version = 5")
+    with pytest.raises(InputError, match=r"format version 5\. Upgrade"):
         read_episodes(folder)
 
 

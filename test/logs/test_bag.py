@@ -214,3 +214,31 @@ def test_a_bag_of_a_task_with_signals_gives_those_that_held_and_no_forecast(tmp_
     steps = read_log(write_bag(tmp_path / "bag", "MCAP", recorded), rules_for(setup.model)).steps
     np.testing.assert_array_equal(steps.states, trace.states)
     assert steps.signals.tolist() == [[wind, 1] for wind in range(9)]
+
+
+def test_a_bag_of_a_task_without_an_end_has_each_step_once_and_by_its_number(tmp_path):
+    from endless import STRETCH, endless_setup
+    from rclpy.serialization import serialize_message
+
+    from cbmpc_ros import run
+    from cbmpc_ros.episodes.episode import Step
+    from cbmpc_ros.nodes.protocol.messages import Observation, Tag
+
+    setup = endless_setup({"episodes": 2, "method": "nominal"})
+    traces = [episode.trace for episode in run(setup)]
+    sent = []
+    last = None
+    for index, trace in enumerate(traces):
+        for step, state in enumerate(trace.states):
+            last = Step.from_row(trace.table[step - 1], 1) if step else last
+            signals = trace.signals[step : step + 1]
+            sent.append(
+                Observation(Tag(1, 1, index), step, False, state, last, signals, trace.first)
+            )
+    recorded = [
+        (f"/{m.topic}", "std_msgs/msg/Float64MultiArray", stamp, serialize_message(m.encode()))
+        for stamp, m in enumerate(sent)
+    ]
+    steps = read_log(write_bag(tmp_path / "bag", "MCAP", recorded), rules_for(setup.model)).steps
+    assert steps.numbers[steps.rows].tolist() == list(range(2 * STRETCH))
+    np.testing.assert_array_equal(steps.states, np.vstack([trace.states for trace in traces]))

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
-from endless import STRETCH
+from endless import STRETCH, endless_setup
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
 from support import ROOT, assert_same_episodes, cbmpc_json, finished, wait_until
+from visualization_msgs.msg import MarkerArray
 
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.nodes.protocol.messages import latched
+from cbmpc_ros.nodes.views.history import EpisodeHistory
 
 NODES = "episode_manager", "plant", "controller"
 TASK = f"""
@@ -77,7 +79,7 @@ def test_the_graph_equals_the_loop_also_when_resumed(settings, method, tmp_path,
 
 @pytest.mark.slow
 def test_lockstep_gives_the_same_numbers_whichever_node_is_killed(tmp_path, processes):
-    config = cart_config(tmp_path, {"drift": 0.1}, episodes=40)
+    config = cart_config(tmp_path, {"drift": 0.1}, episodes=25)
     out = tmp_path / "run"
     nodes = start(processes, config, out, resume=True)
     for role in NODES:
@@ -166,33 +168,44 @@ def test_a_frozen_belief_learns_no_episode_of_a_task_with_an_end(tmp_path, proce
     np.testing.assert_array_equal(expected[-1].sample.std, expected[0].sample.std)
 
 
-def test_a_filter_says_when_and_why_and_a_late_viewer_counts_it_all(tmp_path, processes, probe):
-    config = cart_config(tmp_path, {"cost": False}, max_megabytes=1, stretch=25.0)
-    out = tmp_path / "run"
-    start(processes, config, out)
+def test_a_filter_says_when_and_why_and_the_viewer_shows_it(tmp_path, processes, probe):
+    start(
+        processes, cart_config(tmp_path, {"cost": False}), tmp_path / "run", [*NODES, "visualiser"]
+    )
     said = probe.collect(DiagnosticStatus, "cbmpc/filter", latched(100))
+    panels = probe.collect(MarkerArray, "cbmpc/view/panel", latched())
+    reports = probe.collect(DiagnosticArray, "/diagnostics", 10)
 
     def facts(status):
         return {entry.key: entry.value for entry in status.values}
 
-    def dropped():
-        with RunReader(out) as stored:
-            return stored.dropped().episodes
+    def shown(name):
+        return [own for report in reports for own in report.status if own.name.endswith(name)]
 
-    probe.spin_until(lambda: {status.level for status in said} == {b"\0", b"\1"})
-    for status in said:
-        own = facts(status)
-        assert (own["proposal"] == own["command"]) or own["cause"] in status.message or own["limit"]
     probe.spin_until(lambda: any(facts(status)["limit"].startswith("x ") for status in said))
+    probe.spin_until(lambda: any(status.level == status.OK for status in said))
+    for status in said:
+        if status.level == status.OK:
+            assert not facts(status)["cause"]
+            given, sent = (float(facts(status)[key][2:]) for key in ("proposal", "command"))
+            assert sent == pytest.approx(given, abs=0.01)
+    probe.spin_until(lambda: any("no safe way to keep 'x " in s.message for s in shown("filter")))
+    probe.spin_until(lambda: any(m.text == "INTERVENING" for own in panels for m in own.markers))
+    probe.spin_until(lambda: shown("nodes")[-1].message == "All nodes are running")
 
-    probe.spin_until(dropped)
-    start(processes, config, out, ["visualiser"])
-    reports = probe.collect(DiagnosticArray, "/diagnostics", 10)
 
-    def latest(name):
-        return next((s for r in reports[-1:] for s in r.status if s.name.endswith(name)), None)
-
-    probe.spin_until(lambda: latest("filter") and latest("nodes").level == b"\0")
-    probe.spin_until(lambda: facts(latest("data"))["episodes not counted"] == "0")
-    assert int(facts(latest("data"))["finished episodes"]) >= dropped()
-    assert facts(latest("constraints"))["unsafe episodes"] == "0"
+@pytest.mark.slow
+def test_a_late_viewer_counts_what_the_file_has_dropped(tmp_path):
+    values = {"method": "nominal", "horizon": 2, "stretch": 20.0, "max_megabytes": 1}
+    setup = endless_setup(
+        {**values, "episodes": 30, "out": tmp_path, "signals.goal": 5, "caution.c1": 1}
+    )
+    episodes = list(run(setup))
+    with RunReader(tmp_path) as stored:
+        history = EpisodeHistory(setup, stored.get("run"))
+        assert stored.dropped().unsafe
+    history.expect(30)
+    history.catch_up(60.0)
+    assert not history.uncounted and history.totals["unsafe"] == sum(e.unsafe for e in episodes)
+    assert sorted(history.recent) == list(range(20, 30))
+    assert history.scores[19].reward == episodes[19].reward

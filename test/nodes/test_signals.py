@@ -45,3 +45,35 @@ def test_topics_of_any_number_type_and_qos_replace_signals_within_an_episode(
     assert wind.tolist() == [3, 2, *[1] * 58] and set(goals[:5]) == {0} and goals[-1] == 2
     answered = (episode.trace.statuses == 0) & (goals[:-1] == goals[1:])
     np.testing.assert_allclose(episode.trace.states[1:, 0][answered], goals[1:][answered], atol=0.6)
+
+
+def test_a_vector_comes_in_one_message_and_its_forecast_outlasts_a_stretch(
+    tmp_path, processes, probe
+):
+    (tmp_path / "pair.py").write_text(
+        "from cbmpc_ros import Task\n"
+        "def build():\n"
+        "    task = Task('pair', states=['x'], inputs=['u'], dt=1.0, steps=None)\n"
+        "    goal = task.signal('goal', [0, 0], shape=2)\n"
+        "    task.set_dynamics(task.u, noise=1e-6)\n"
+        "    task.set_cost(stage=(task.x - goal[0] - goal[1]) ** 2)\n"
+        "    task.bound('u', -100, 100)\n"
+        "    task.set_start(0)\n"
+        "    return task\n"
+    )
+    config = tmp_path / "pair.yaml"
+    config.write_text("{task: pair.py, horizon: 3, stretch: 10, signals: {goal: {topic: goal}}}")
+    goal = probe.node.create_publisher(Float64MultiArray, "goal", latched())
+    goal.publish(Float64MultiArray(data=[1.0, 2.0, 3.0]))
+    flags = "--episodes", 3, "--out", tmp_path / "run", "--set", "ros.autostart=false"
+    process = processes.cbmpc("run", config, *flags)
+    probe.spin_until(lambda: "it has 3 numbers, and 'goal' has 2" in process.output)
+    forecast = np.column_stack([np.arange(25.0), np.full(25, 0.5)])
+    goal.publish(Float64MultiArray(data=forecast.ravel().tolist()))
+    probe.spin_for(1.0)
+    assert probe.call(Trigger, "cbmpc/start").success and process.wait(60) == 0
+    traces = [episode.trace for episode in read_episodes(tmp_path / "run")]
+    signals = np.vstack([trace.signals[:-1] for trace in traces])
+    np.testing.assert_array_equal(signals, forecast[np.minimum(np.arange(30), 24)])
+    states = np.concatenate([trace.states[:-1, 0] for trace in traces])
+    np.testing.assert_allclose(states[1:], signals[1:].sum(axis=1), atol=1e-3)

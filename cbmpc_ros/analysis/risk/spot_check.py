@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from cbmpc_ros.analysis.risk.bounds import clearly_above
 from cbmpc_ros.analysis.risk.systems import Approach, Job, Simulator, from_belief
 from cbmpc_ros.episodes.setup import Setup
+from cbmpc_ros.mpc.margins.tightening import risk_steps
 
 # Budgets, in the work of one step of a small task, which is about a millisecond. They are counts,
 # so every machine simulates the same.
@@ -97,7 +98,7 @@ def spot_check(setup: Setup) -> SpotCheck:
     """Simulate a few first episodes, and some more while an unsafe one leaves the matter open."""
     model = setup.model
     step_work = _step_work(setup)
-    steps = _within(_EPISODE_WORK / step_work, 1, model.steps - 1)
+    steps = _within(_EPISODE_WORK / step_work, 1, risk_steps(model, setup.config.caution))
     first = _within(_FIRST_WORK / (steps * step_work), *_FIRST_SYSTEMS)
     most = _within(_ALL_WORK / (steps * step_work), *_ALL_SYSTEMS)
     # Margins are linear in the parameters, and `guarded` plans a whole episode far from their mean.
