@@ -58,7 +58,10 @@ def test_the_examples_of_the_api_page_run_and_it_lists_the_public_names(tmp_path
     monkeypatch.chdir(tmp_path)
     for code in re.findall(r"```python\n(.*?)```", page, flags=re.S):
         exec(code, names)
-    assert names["learner"].episodes == 3
+    assert names["learner"].episodes == 3 and 0.9 < names["level"][0] < 1
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "filter.md").read_text(), re.S)
+    exec(code, names)
+    assert 0.8 < names["place"] < 1 and names["command"].intervention.limit == "place <= 1"
     for name in cbmpc_ros.__all__:
         assert name in dir(cbmpc_ros)
         assert getattr(cbmpc_ros, name) and f"`{name}" in page
