@@ -13,6 +13,7 @@ from support import cbmpc_here_json
 
 from cbmpc_ros import Agent, InputError, Task, load, read_episodes, run
 from cbmpc_ros.episodes.store import RunReader
+from cbmpc_ros.nodes.views.history import EpisodeHistory
 
 KINDS = {
     "adaptive": ({}, {}),
@@ -159,26 +160,36 @@ def test_memory_does_not_grow():
 @pytest.mark.slow
 def test_a_bounded_file_keeps_its_size_its_totals_and_its_belief(tmp_path):
     def setup(**more):
-        return endless_setup({"method": "nominal", "stretch": 1000 * DT, "horizon": 2, **more})
+        # Its steps are bulky, and its start is unsafe.
+        task = cart_task()
+        task.signal("bulk", 0.0, shape=200)
+        task.set_start([1.01, 0])
+        return load(task, {"method": "nominal", "stretch": 20 * DT, "horizon": 5, **more})
 
     bounded = {"out": tmp_path, "max_megabytes": 1}
-    list(run(setup(episodes=11, **bounded)))
-    (last,) = run(setup(episodes=12, resume=True, **bounded))
+    list(run(setup(episodes=29, **bounded)))
+    (last,) = run(setup(episodes=30, resume=True, **bounded))
     assert (tmp_path / "run.sqlite").stat().st_size <= 1e6
+    unbroken = list(run(setup(episodes=30)))
+    np.testing.assert_array_equal(numbers([last]), numbers(unbroken[-1:]))
     with RunReader(tmp_path) as stored:
         dropped = stored.dropped()
-    assert dropped.episodes > 1
-    assert dropped.steps == 1000 * dropped.episodes
-    assert [e.index for e in read_episodes(tmp_path)] == list(range(dropped.episodes, 12))
+        history = EpisodeHistory(setup(**bounded, resume=True), stored.get("run"))
+    assert dropped.episodes > 1 and dropped.unsafe and dropped.steps == 20 * dropped.episodes
+    assert [e.index for e in read_episodes(tmp_path)] == list(range(dropped.episodes, 30))
+
     assert cbmpc_here_json("export", tmp_path)["damaged_episodes"] == []
-    assert (tmp_path / "episodes.csv").read_text().count("complete") == 12 - dropped.episodes
+    assert (tmp_path / "episodes.csv").read_text().count("complete") == 30 - dropped.episodes
     cbmpc_here_json("report", tmp_path)
     page = (tmp_path / "report.html").read_text()
-    assert (
-        "12 episodes" in page and "lasted 0:10:00" in page and f"first {dropped.episodes} " in page
-    )
-    *_, unbroken = run(setup(episodes=12))
-    np.testing.assert_array_equal(numbers([last]), numbers([unbroken]))
+    assert all(part in page for part in ("30 episodes", "0:00:30", f"first {dropped.episodes} "))
+
+    # A viewer that joins late.
+    history.expect(30)
+    history.catch_up(60.0)
+    assert not history.uncounted and history.totals["unsafe"] == sum(e.unsafe for e in unbroken)
+    assert sorted(history.recent) == list(range(20, 30))
+    assert history.scores[19].reward == unbroken[19].reward
 
 
 def test_a_resume_reads_no_early_step_and_refuses_a_damaged_belief(tmp_path):

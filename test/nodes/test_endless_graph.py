@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
-from endless import STRETCH, endless_setup
+from endless import STRETCH
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
 from support import ROOT, assert_same_episodes, cbmpc_json, finished, wait_until
@@ -16,7 +16,6 @@ from visualization_msgs.msg import MarkerArray
 from cbmpc_ros import load, read_episodes, run
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.nodes.protocol.messages import latched
-from cbmpc_ros.nodes.views.history import EpisodeHistory
 
 NODES = "episode_manager", "plant", "controller"
 TASK = f"""
@@ -192,20 +191,3 @@ def test_a_filter_says_when_and_why_and_the_viewer_shows_it(tmp_path, processes,
     probe.spin_until(lambda: any("no safe way to keep 'x " in s.message for s in shown("filter")))
     probe.spin_until(lambda: any(m.text == "INTERVENING" for own in panels for m in own.markers))
     probe.spin_until(lambda: shown("nodes")[-1].message == "All nodes are running")
-
-
-@pytest.mark.slow
-def test_a_late_viewer_counts_what_the_file_has_dropped(tmp_path):
-    values = {"method": "nominal", "horizon": 2, "stretch": 20.0, "max_megabytes": 1}
-    setup = endless_setup(
-        {**values, "episodes": 30, "out": tmp_path, "signals.goal": 5, "caution.c1": 1}
-    )
-    episodes = list(run(setup))
-    with RunReader(tmp_path) as stored:
-        history = EpisodeHistory(setup, stored.get("run"))
-        assert stored.dropped().unsafe
-    history.expect(30)
-    history.catch_up(60.0)
-    assert not history.uncounted and history.totals["unsafe"] == sum(e.unsafe for e in episodes)
-    assert sorted(history.recent) == list(range(20, 30))
-    assert history.scores[19].reward == episodes[19].reward

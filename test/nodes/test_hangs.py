@@ -19,13 +19,13 @@ sys.exit(main.main(sys.argv[1:]))
 # Where a KeyboardInterrupt is dropped, and where it becomes another error.
 IN_A_FORK = "os.register_at_fork(after_in_parent=lambda: os.killpg(0, signal.SIGINT))"
 IN_A_LIBRARY = """
-def make_backend(*_):
+def build(*_):
     try:
         signal.raise_signal(signal.SIGTERM)
     except KeyboardInterrupt:
         raise SystemError("returned a result with an exception set") from None
 
-run.make_backend = make_backend
+run.Backends = build
 """
 IN_A_FINALISER = """
 class Doomed:

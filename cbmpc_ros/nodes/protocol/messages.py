@@ -1,22 +1,17 @@
 """The loop's topics: their names, QoS and layouts.
 
-An `ament_python` package cannot define messages, so each is a Float64MultiArray. It starts with
-(layout version, run, attempt, episode); an attempt is one try at one episode, and only ever grows.
-In a task without an end, one attempt goes on through many stretches, each numbered as an episode.
 Every message states a whole fact and is repeated until it takes effect, so none has to arrive
-once, in order or at all. What only some runs have is JSON in the label of the second dimension.
+once, in order or at all.
 """
 
-import array
 import json
 import math
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
 from cbmpc_ros.episodes.episode import Step, Trace
@@ -27,14 +22,14 @@ from cbmpc_ros.learning.checks.findings import Finding
 from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY, as_plain, from_plain
 from cbmpc_ros.learning.methods import ADAPTIVE, GIVEN, GUARDED
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array, as_array, plain
+from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import SIGNALS, by_column
 from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Command, Status
+from cbmpc_ros.nodes.protocol.envelope import Message, Tag, given
 from cbmpc_ros.nodes.protocol.reader import ANY, Malformed, Reader
 
-LAYOUT_VERSION = 1
 PRESENCE = "cbmpc/presence"
 START = "cbmpc/start"
 PAUSE = "cbmpc/pause"
@@ -54,75 +49,11 @@ def latched(depth: int = 1) -> QoSProfile:
     )
 
 
-class Tag(NamedTuple):
-    run: int
-    attempt: int
-    episode: int
-
-    def shares_attempt(self, other: "Tag | None") -> bool:
-        return other is not None and self[:2] == other[:2]
-
-
 class Phase(IntEnum):
     PREPARE = 0  # sample, go to the start and plan
     RUN = 1
     ABORT = 2
     DONE = 3
-
-
-M = TypeVar("M", bound="Message")
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    """Leave out what is false, zero or empty, so that most messages need no label."""
-    return {key: value for key, value in values.items() if value}
-
-
-@dataclass(frozen=True)
-class Message:
-    """The base of the loop's messages."""
-
-    topic: ClassVar[str]
-    tag: Tag
-
-    def numbers(self) -> list[Array | list[float]]:
-        return []
-
-    def text(self) -> str:
-        return ""
-
-    def extras(self) -> dict[str, Any]:
-        return {}
-
-    @classmethod
-    def read(cls: type[M], tag: Tag, reader: Reader, model: Model) -> M:
-        return cls(tag)
-
-    def encode(self) -> Float64MultiArray:
-        message = Float64MultiArray()
-        numbers = np.concatenate([(float(LAYOUT_VERSION), *self.tag), *self.numbers()])
-        message.data = array.array("d", numbers.tobytes())
-        if extras := self.extras():
-            labels = self.text(), json.dumps(extras, default=plain)
-            message.layout.dim = [MultiArrayDimension(label=label) for label in labels]
-        elif text := self.text():
-            message.layout.dim = [MultiArrayDimension(label=text)]
-        return message
-
-    @classmethod
-    def decode(cls: type[M], message: Float64MultiArray, model: Model, lossy: bool = False) -> M:
-        reader = Reader(message, lossy)
-        version, *tag = reader.whole(ANY, ANY, ANY, ANY)
-        if version != LAYOUT_VERSION:
-            raise Malformed(f"its layout version is {version}, not {LAYOUT_VERSION}")
-        try:
-            decoded = cls.read(Tag(*tag), reader, model)
-        except Malformed:
-            raise
-        except (ValueError, TypeError, LookupError, OverflowError, RecursionError, InputError):
-            raise Malformed("its second label is not what its topic carries there") from None
-        reader.end()
-        return decoded
 
 
 @dataclass(frozen=True)
@@ -148,7 +79,7 @@ class Directive(Message):
         return [[self.phase], self.hint]
 
     def extras(self) -> dict[str, Any]:
-        extras = _given(mode=self.mode, pausing=self.pausing)
+        extras = given(mode=self.mode, pausing=self.pausing)
         if self.resumption:
             checkpoint, boundary = self.resumption
             extras |= {"checkpoint": checkpoint.as_json(), "boundary": boundary}
@@ -334,7 +265,7 @@ class Observation(Message):
 
     def extras(self) -> dict[str, Any]:
         follows = bool(self.last and not self.step)
-        extras = _given(first=self.first, follows=follows, news=self.news, stale=self.stale)
+        extras = given(first=self.first, follows=follows, news=self.news, stale=self.stale)
         return extras if self.proposal is None else extras | {"proposal": self.proposal}
 
     @classmethod
@@ -466,7 +397,7 @@ class Record(Message):
 
     def extras(self) -> dict[str, Any]:
         trace = self.trace
-        extras = _given(first=trace.first, goes_on=trace.goes_on, continues=self.continues)
+        extras = given(first=trace.first, goes_on=trace.goes_on, continues=self.continues)
         return extras if trace.frozen_from is None else extras | {"frozen_from": trace.frozen_from}
 
     @classmethod

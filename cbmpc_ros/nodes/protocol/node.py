@@ -14,7 +14,9 @@ from std_msgs.msg import Float64MultiArray, String
 
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.nodes.protocol import messages
-from cbmpc_ros.nodes.protocol.messages import Directive, M, Malformed, Message, Phase, Tag, latched
+from cbmpc_ros.nodes.protocol.envelope import M, Message, Tag
+from cbmpc_ros.nodes.protocol.messages import Directive, Phase, latched
+from cbmpc_ros.nodes.protocol.reader import Malformed
 from cbmpc_ros.system import hurry
 
 
