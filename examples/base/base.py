@@ -37,7 +37,7 @@ def rim(x, y, radius):
 
 
 class BaseScene(Scene):
-    camera: ClassVar = {"focus": (0, 0, 0), "height": 5.5, "pitch": 1.5, "yaw": -np.pi / 2}
+    camera: ClassVar = {"focus": (0, 0, 0), "height": 6.0, "pitch": 1.5, "yaw": -np.pi / 2}
     legend: ClassVar = {"base": GREEN, "way out": VIOLET, "obstacle": WHITE, "trail": GREY}
 
     def draw(self, moment):
