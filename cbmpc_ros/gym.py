@@ -23,11 +23,12 @@ __all__ = ["SafetyFilter"]
 _log = logging.getLogger(__name__)
 
 
-class SafetyFilter(gymnasium.Wrapper):
+class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """Passes each action on while a safe way out remains, and else changes it as little as it can.
 
     The plant is learnt meanwhile, through all episodes. Each step's `info` gains `applied`, the
     action that the environment got, and `intervention`, which is None if that was the one given.
+    A task with an end is kept safe only up to it, so there the episode is truncated.
 
     Args:
         env: An environment whose actions are a `Box` of the task's inputs, in their units.
@@ -52,7 +53,10 @@ class SafetyFilter(gymnasium.Wrapper):
         signals: Callable[[Any, dict[str, Any]], Mapping[str, Any]] | None = None,
         log: Callable[[str], object] | None = _log.warning,
     ) -> None:
-        super().__init__(env)
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self, setup=setup, reading=reading, signals=signals, log=log, _disable_deepcopy=True
+        )
+        gymnasium.Wrapper.__init__(self, env)
         self.agent = Agent(setup, log)
         self._model = setup.model
         self._read = reading or (lambda observation: np.ravel(observation))
@@ -97,7 +101,7 @@ class SafetyFilter(gymnasium.Wrapper):
         info = {**info, "applied": applied, "intervention": command.intervention}
         self._seen = observation, info
         self._applied = applied.ravel()
-        return observation, reward, terminated, truncated, info
+        return observation, reward, terminated, truncated or self.agent.done, info
 
     def _check_spaces(self, reads_itself: bool) -> None:
         model = self._model

@@ -5,8 +5,9 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,6 +56,12 @@ class Agent:
         self._held: dict[str, float] = {}
         # What led to the reading that met the task's condition, and that reading.
         self._last: StepResult | None = None
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError(
+            "An Agent cannot be copied or sent to another process. Send its setup, and the file "
+            "of `save_prior`."
+        )
 
     @property
     def posterior(self) -> Posterior:
@@ -120,7 +127,7 @@ class Agent:
 
         Returns:
             The `input`, with its `status`, `solve_time`, `slack` and `intervention`. For a reading
-            that meets the task's condition to end, it is the safe input.
+            that meets the task's condition to end, and has no proposal, it is the safe input.
 
         Raises:
             InputError: An argument has the wrong shape. The agent is then as it was.
@@ -129,7 +136,7 @@ class Agent:
         model = self._model
         result = self._checked(reading, reward, applied)
         wanted = None if proposal is None else vector(proposal, model.nu, "The proposal")
-        news = by_column(list(model.signals), signals or {})
+        news = by_column(list(model.signals), {} if signals is None else signals)
         check_budget(budget)
         if self.done:
             # The reading is of the next episode, and may have no step that leads to it.
@@ -142,7 +149,9 @@ class Agent:
         command = self._driver.command(self._step, result, signals, wanted, budget)
         names = list(model.signals)
         self._held |= {names[column - SIGNALS.start]: own[-1] for column, own in news.items()}
-        command = self._ended_on(result) or command
+        last = self._ended_on(result)
+        # The plant may well go on under its own controller, which then stays filtered.
+        command = last if last and wanted is None else command
         self._step += 1
         self.done = self._last is not None or self._step >= model.last_step
         return replace(command, solve_time=time.perf_counter() - started)
@@ -186,6 +195,8 @@ class Agent:
         Raises:
             CbmpcError: It cannot be written.
         """
+        if not isinstance(path, str | PathLike):
+            raise InputError(f"`path` is {path!r:.40}. Give that of a JSON file.")
         write_prior(Path(path), self._model, self.posterior.as_prior(), {"from": "an Agent"})
 
     def _checked(self, reading: ArrayLike, reward: Any, applied: ArrayLike | None) -> StepResult:

@@ -113,7 +113,7 @@ def without_end(
 
 def _finished(plant: SimulatedPlant, controller: Controller) -> Trace:
     trace = plant.finish(plant.outcome or "")
-    return replace(trace, frozen_from=0) if controller.observer.frozen else trace
+    return replace(trace, frozen=(0,)) if controller.observer.frozen else trace
 
 
 def _steps(

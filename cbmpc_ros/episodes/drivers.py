@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from cbmpc_ros.episodes.endless import EndlessController
+from cbmpc_ros.episodes.episode import switched
 from cbmpc_ros.episodes.learner import Learner
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.learning.checks.findings import Finding
@@ -82,7 +83,7 @@ class EpisodeDriver:
         self._learner.method = ADAPTIVE
 
     def begin(self, reading: Array, signals: Signals, proposal: Array | None) -> None:
-        self._learner.frozen_from = None
+        self._learner.frozen = ()
         self._search(0, reading, signals, proposal)
 
     def command(
@@ -112,8 +113,9 @@ class EpisodeDriver:
         self._learner.observe(readings, inputs[1:], rewards[1:], final_reward, signals)
 
     def _keep(self, result: StepResult) -> None:
-        if self._results and self._controller.observer.frozen and self._learner.frozen_from is None:
-            self._learner.frozen_from = len(self._results) - 1
+        if self._results:
+            is_frozen = self._controller.observer.frozen
+            self._learner.frozen = switched(self._learner.frozen, len(self._results) - 1, is_frozen)
         applied = self._sent if result.applied is None else result.applied
         self._results.append(result._replace(applied=applied))
 

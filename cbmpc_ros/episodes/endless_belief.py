@@ -114,7 +114,7 @@ def caught_up(
         begin = checkpoint.step if index == checkpoint.episode else 0
         # A boundary's checkpoint is taken a step early, and that step is not worth a new filter.
         end = len(trace.table) - (trace.goes_on and index == checkpoint.episode)
-        if begin >= (end if trace.frozen_from is None else min(end, trace.frozen_from)):
+        if not any(begin < min(end, last) for _, last in trace.learnt):
             continue
         observer = Observer(model, CHECKS[setup.config.checks])
         belief = EndlessBelief(setup, observer, lambda text: None)
@@ -129,13 +129,19 @@ def caught_up(
 
 def _replay(setup: Setup, observer: Observer, sample: Sample, trace: Trace, begin: int) -> None:
     model = setup.model
-    readings = trace.readings()
+    readings = replace(trace, frozen=()).readings()
     observer.timeline = timeline_of(model, trace)
     whole = np.asarray(np.isfinite(readings.values).all(axis=1) | bool(model.sensors))
+    known = np.zeros(len(whole), bool)
+    linked = np.zeros(len(whole), bool)
+    for first, last in trace.learnt:
+        known[first : last + 1] = True
+        linked[first:last] = np.isfinite(readings.inputs[first:last]).all(axis=1)
+    whole = whole & known
     has_begun = False
     for step in (begin + np.flatnonzero(whole[begin:])).tolist():
         reading = readings.values[step]
-        if has_begun and whole[step - 1] and np.isfinite(readings.inputs[step - 1]).all():
+        if has_begun and whole[step - 1] and linked[step - 1]:
             applied = readings.inputs[step - 1]
             observer.state(trace.first + step, reading, applied, *readings.rewards[step - 1])
         elif has_begun:

@@ -95,7 +95,7 @@ class Trace:
         signals: For a task with signals, their values: n + 1 rows, and a column for each signal.
         first: The number of its first step. It is 0, but for a stretch that follows another.
         goes_on: Whether it is a stretch of a task without an end, which the plant went on from.
-        frozen_from: The first of its steps that is not to be learnt, if the belief was frozen.
+        frozen: The steps at which the belief was frozen and thawed, by turns.
     """
 
     start: Array
@@ -107,7 +107,14 @@ class Trace:
     signals: Array | None = None
     first: int = 0
     goes_on: bool = False
-    frozen_from: int | None = None
+    frozen: tuple[int, ...] = ()
+
+    @property
+    def learnt(self) -> list[tuple[int, int]]:
+        """The first step and the end of each run of steps in which the belief was not frozen."""
+        count = len(self.table)
+        edges = [0, *(min(step, count) for step in self.frozen), count]
+        return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=False) if a < b]
 
     @property
     def is_final(self) -> bool:
@@ -159,7 +166,10 @@ class Trace:
         values = self.states if self.measurements is None else self.measurements
         breaks = {0: GAP if self.first else START}
         whole = Readings(data.steps, values, data.inputs, data.rewards, self.signals, breaks)
-        return whole if self.frozen_from is None else whole.between(0, self.frozen_from)
+        if not self.frozen:
+            return whole
+        parts = [whole.between(*span) for span in self.learnt or [(0, 0)]]
+        return Readings.joined([replace(part, breaks=part.breaks or {0: GAP}) for part in parts])
 
     def transitions(self) -> Transitions:
         """Return the steps, each with the state before it and after it."""
@@ -263,6 +273,11 @@ class Episode:
             f"episode {counted(self.index, total)}  reward {self.reward:9.3f}  "
             f"penalty {self.penalty:8.3f}  margin {self.margin:6.3f}  {', '.join(notes)}"
         ).rstrip()
+
+
+def switched(frozen: tuple[int, ...], step: int, is_frozen: bool) -> tuple[int, ...]:
+    """Return a `Trace.frozen` under which the belief is frozen from a step on, or is not."""
+    return frozen if len(frozen) % 2 == is_frozen else (*frozen, max((step, *frozen)))
 
 
 def counted(index: int, total: int) -> str:

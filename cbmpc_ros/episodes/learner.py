@@ -36,7 +36,7 @@ class Learner:
         posterior: The belief so far, with `mean`, `std` and `noise`.
         episodes: How many episodes were learnt, and so the number of the next one.
         method: The one that samples are for, which is the config's.
-        frozen_from: The first step of an episode that `observe` is not to learn, if there is one.
+        frozen: As for a `Trace`, in the episodes that `observe` takes.
     """
 
     def __init__(self, setup: Setup, log: Callable[[str], object] | None = _log.warning) -> None:
@@ -49,7 +49,7 @@ class Learner:
         self.posterior = self._estimator.posterior
         self.episodes = 0
         self.method = setup.method
-        self.frozen_from = 0 if config.learning.frozen else None
+        self.frozen: tuple[int, ...] = (0,) if config.learning.frozen else ()
 
     @property
     def warnings(self) -> list[Finding]:
@@ -102,7 +102,7 @@ class Learner:
                 "Give its readings to observe() instead."
             )
         recent = {w.kind for w in self.warnings if w.is_recent(self.episodes)}
-        if trace.frozen_from == 0:
+        if trace.frozen and not trace.learnt:
             self._estimator.findings.episode += 1
         else:
             self._estimator.learn(readings)
@@ -153,7 +153,7 @@ class Learner:
         if model.signals and count > model.last_step:
             raise InputError(f"There are {count} inputs, and an episode has {model.steps - 1}.")
         trace = Trace(unknown[0], table, final_reward=final, measurements=x)
-        self.learn(replace(trace, frozen_from=self.frozen_from).during(timeline))
+        self.learn(replace(trace, frozen=self.frozen).during(timeline))
 
     def predict(self, state: ArrayLike, applied: ArrayLike, step: int = 0) -> Array:
         """Return the state one step later, by the posterior mean and without noise.

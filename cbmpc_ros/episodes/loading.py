@@ -191,7 +191,7 @@ def _learnt(setup: Setup, run: RunReader, learning: Learning) -> Prior:
         return run.checkpoint(replace(setup, config=config, model=model, prior=first)).belief
     estimator = Estimator(setup.model, first, learning, CHECKS[checks])
     for episode in run.episodes():
-        if episode.trace.frozen_from != 0:
+        if episode.trace.learnt or not episode.trace.frozen:
             estimator.learn(episode.trace.readings())
     return estimator.posterior.as_prior()
 

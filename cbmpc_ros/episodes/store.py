@@ -87,7 +87,7 @@ def bindings_key(episode: int) -> str:
 
 
 def frozen_key(episode: int) -> str:
-    """Return where `meta` has the first of an episode's steps that is not to be learnt."""
+    """Return where `meta` has an episode's `Trace.frozen`."""
     return f"frozen {episode}"
 
 
@@ -255,6 +255,11 @@ class RunReader:
                 raise ValueError(f"episode {index} fails its checksum")
             return episode
 
+    def frozen(self, index: int) -> tuple[int, ...]:
+        """Return an episode's `Trace.frozen`."""
+        with self._explained():
+            return tuple(map(int, self.get(frozen_key(index), [])))
+
     def unfinished(self) -> tuple[Sample, Trace] | None:
         """Return what there is of an episode that began and did not end."""
         index = self.count()
@@ -268,7 +273,7 @@ class RunReader:
 
     def _by_state(self, index: int, table: Array) -> dict[str, Any]:
         """Return the fields of a trace that only some tasks have."""
-        found: dict[str, Any] = {"frozen_from": self.get(frozen_key(index))}
+        found: dict[str, Any] = {"frozen": self.frozen(index)}
         if self.endless:
             query = "SELECT first, goes_on FROM stretches WHERE episode = ?"
             first, goes_on = self._db.execute(query, (index,)).fetchone()

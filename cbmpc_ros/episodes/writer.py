@@ -2,6 +2,7 @@
 
 import base64
 import json
+import logging
 import secrets
 import sqlite3
 import tempfile
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
-from cbmpc_ros.episodes.episode import SCALARS, Episode, Step
+from cbmpc_ros.episodes.episode import SCALARS, Episode, Step, switched
 from cbmpc_ros.episodes.figures import Figures
 from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.setup import Setup
@@ -41,6 +42,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, plain
 from cbmpc_ros.system import FolderLock
 
+_log = logging.getLogger(__name__)
 _NONE = np.empty(0)
 _PUT = "INSERT OR REPLACE INTO meta VALUES (?, ?)"
 _PUT_STEP = "INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
@@ -74,6 +76,7 @@ class RunWriter(RunReader):
 
     def __init__(self, setup: Setup, folder: Path) -> None:
         self._setup = setup
+        self._has_warned = False
         self._lock = FolderLock(folder)
         try:
             existed = (folder / RUN_FILE).exists()
@@ -156,10 +159,10 @@ class RunWriter(RunReader):
         with self._explained(), self._db:
             self._put_checkpoint(checkpoint)
 
-    def freeze(self, index: int, step: int) -> None:
-        """Keep an open episode's steps from this one on out of all learning."""
+    def freeze(self, index: int, step: int, is_frozen: bool) -> None:
+        """Keep an open episode's steps from this one on out of all learning, or no longer."""
         with self._explained(), self._db:
-            self._freeze(index, step)
+            self._put_frozen(index, switched(self.frozen(index), step, is_frozen))
 
     def new_attempt(self, nodes: dict[str, str | None]) -> int:
         """Start another try, and drop what an earlier one left open: an open episode is running."""
@@ -234,8 +237,7 @@ class RunWriter(RunReader):
                 if episode.bindings:
                     bindings = json.dumps([asdict(binding) for binding in episode.bindings])
                     self._db.execute(_PUT, (bindings_key(index), bindings))
-                if trace.frozen_from is not None:
-                    self._freeze(index, trace.frozen_from)
+                self._put_frozen(index, trace.frozen)
                 if checkpoint:
                     self._put_checkpoint(checkpoint)
                 if self.endless:
@@ -259,27 +261,42 @@ class RunWriter(RunReader):
         stored = {"value": value, "checksum": text_checksum(value)}
         self._db.execute(_PUT, ("checkpoint", json.dumps(stored)))
 
-    def _freeze(self, index: int, step: int) -> None:
-        # An earlier release would learn those steps.
-        self._db.execute("PRAGMA user_version = 4")
-        self._db.execute("INSERT OR IGNORE INTO meta VALUES (?, ?)", (frozen_key(index), str(step)))
+    def _put_frozen(self, index: int, frozen: tuple[int, ...]) -> None:
+        if frozen:
+            # An earlier release would learn those steps.
+            self._db.execute("PRAGMA user_version = 4")
+            self._db.execute(_PUT, (frozen_key(index), json.dumps(frozen)))
 
     def _keep_small(self, latest: int) -> None:
         """Drop the oldest stretches, until there is room for another. SQLite reuses their pages."""
         most = self._setup.config.max_megabytes
         dropped = self.dropped()
-        while most and (kept := latest + 1 - dropped.episodes) > _FEWEST_KEPT:
-            size, pages, free = (
-                self._db.execute(f"PRAGMA {name}").fetchone()[0]
-                for name in ("page_size", "page_count", "freelist_count")
-            )
-            if size * ((pages - free) * (kept + 1) / kept + _SPLIT_PAGES) <= most * 1e6:
+        while most and self._megabytes_with_another(latest + 1 - dropped.episodes) > most:
+            if latest + 1 - dropped.episodes <= _FEWEST_KEPT:
+                self._warn_of_size()
                 break
             query = "SELECT figures FROM stretches WHERE episode = ?"
             (figures,) = self._db.execute(query, (dropped.episodes,)).fetchone()
             self._drop(dropped.episodes)
             dropped = dropped.plus([json.loads(figures)["summary"]])
             self._db.execute(_PUT, ("dropped", json.dumps(asdict(dropped))))
+
+    def _megabytes_with_another(self, kept: int) -> float:
+        size, pages, free = (
+            self._db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_size", "page_count", "freelist_count")
+        )
+        return float(size * ((pages - free) * (kept + 1) / kept + _SPLIT_PAGES) / 1e6)
+
+    def _warn_of_size(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            _log.warning(
+                "%s will outgrow 'max_megabytes', since it must hold %d stretches. Raise that "
+                "key, or start a run with a shorter `stretch`.",
+                self.path,
+                _FEWEST_KEPT + 1,
+            )
 
     def _drop(self, index: int) -> None:
         self._drop_steps(index)

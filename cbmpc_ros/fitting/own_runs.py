@@ -52,7 +52,7 @@ def read_run(folder: Path, model: Model) -> Steps:
         traces = [episode.trace for episode in run.episodes()]
         traces += [trace for _, trace in filter(None, [run.unfinished()])]
     # A fit is asked for by name, so it takes the steps that a frozen belief did not.
-    traces = [replace(trace, frozen_from=None) for trace in traces]
+    traces = [replace(trace, frozen=()) for trace in traces]
     columns = [read.index(name) for name in model.reading_names]
     traces = [
         replace(

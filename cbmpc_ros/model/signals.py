@@ -11,7 +11,6 @@ A *timeline* has a context for each state of an episode, a row each. A signal th
 matrix is one scalar signal for each entry, named like `obstacle[0]`.
 """
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -104,10 +103,14 @@ def entries_of(name: str, names: Collection[str]) -> list[str]:
 
 
 def by_entry(value: Any, name: str, entries: list[str]) -> dict[str, Any]:
-    """Split a vector's values: one number for all, one vector, or a vector for each step."""
+    """Split an array's values: one number for all, one array, or an array for each step.
+
+    An array may be flat. A longer list is no forecast: it may as well be too many obstacles.
+    """
     if entries == [name]:
         return {name: value}
     size = len(entries)
+    own = tuple(int(last) + 1 for last in entries[-1][len(name) + 1 : -1].split(","))
     try:
         shape = np.shape(value)
     except ValueError:
@@ -115,12 +118,10 @@ def by_entry(value: Any, name: str, entries: list[str]) -> dict[str, Any]:
     array = as_array(value, shape, f"The signal '{name}'")
     if not shape:
         return dict.fromkeys(entries, float(array))
-    # A message has no rows, so a flat list may hold those of several steps.
-    is_flat = len(shape) == 1 and array.size and not array.size % size
-    if not (is_flat or (array.size and size in (array.size, math.prod(shape[1:])))):
+    if not array.size or not {shape, shape[1:]} & {own, (size,), (*own, 1)}:
         raise InputError(
-            f"The signal '{name}' has {size} entries, and was given the shape {shape}. Give "
-            f"{size} numbers, or a row of {size} for each step."
+            f"The signal '{name}' has {size} entries, in the shape {own}, and was given the shape "
+            f"{shape}. Give one such array, or one for each step."
         )
     rows = array.reshape(-1, size)
     return dict(zip(entries, rows.T if len(rows) > 1 else rows[0], strict=True))

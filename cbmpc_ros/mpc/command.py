@@ -47,14 +47,21 @@ class Intervention:
 
     Attributes:
         cause: With a `limit`, what set its margin: "noise", "parameters", "delta" or "horizon".
-            Otherwise "stale", "bounds", "inputs", "untried" or "no plan".
+            Otherwise "bounds", "inputs", "untried" or "no plan". In either case, "stale".
         limit: The name of the constraint that the proposal would have put at risk, if any.
     """
 
     cause: str
     limit: str | None = None
 
+    @classmethod
+    def stale(cls, of_safe_input: "Intervention | None") -> "Intervention":
+        """Return that of a stale proposal, given that of the safe input in its place."""
+        return cls("stale", of_safe_input.limit if of_safe_input else None)
+
     def __str__(self) -> str:
+        if self.cause == "stale" and self.limit:
+            return f"the proposal is stale, and the safe input is changed to keep '{self.limit}'"
         if self.limit is None:
             return _OTHER_CAUSES.get(self.cause, self.cause)
         return f"the proposal leaves no safe way to keep '{self.limit}'"

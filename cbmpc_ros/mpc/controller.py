@@ -529,5 +529,9 @@ class Controller:
         self, step: int, state: Array, hint: Array | None = None, explore: bool = False
     ) -> Status | None:
         problem = self._planner.pose(step, state)
+        if not np.isfinite(state).all():
+            # A solver may well return a plan from there, which would hold no limit.
+            self._planner.problem = problem
+            return None
         search = self._planner.first_plan
         return self._solve(lambda again: search(problem, None if again else hint, explore), step)

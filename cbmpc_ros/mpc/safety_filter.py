@@ -23,6 +23,8 @@ _WAY_OUT = 1e-3
 _NEAR = 0.05
 # A gap that is no more than the solvers' tolerance, in half ranges.
 _SAME = 1e-4
+# One that is well above it.
+_A_LITTLE = 10 * _SAME
 
 
 def filtering(model: Model) -> Model:
@@ -120,7 +122,9 @@ def intervention(
         binding: The first limit that its plan came up to, if any.
     """
     if not np.isfinite(given).all():
-        return Intervention("stale")
+        safe = problem.proposal if problem else None
+        found = None if safe is None else intervention(model, safe, sent, problem, binding)
+        return Intervention.stale(found)
     if np.array_equal(given, sent):
         return None
     wanted = model.clip(given)
@@ -135,8 +139,11 @@ def intervention(
         < np.abs(allowed - wanted).max()
     ):
         return Intervention("untried")
+    # The inputs' own limits are the reason if they allow not even a little more of the proposal.
+    gap = np.abs((wanted - sent) / _half_range(model)).max()
+    nearer = sent + min(_A_LITTLE / gap, 1.0) * (wanted - sent)
     h = model.input_constraints(
-        problem.state[None], wanted[None], problem.parameters, problem.contexts[:1]
+        problem.state[None], nearer[None], problem.parameters, problem.contexts[:1]
     )
     if binding is None or h.max(initial=0.0) > INPUT_TOLERANCE:
         return Intervention("inputs" if model.nh else "no plan")

@@ -200,7 +200,8 @@ class ControllerNode(Follower):
                 throttle_duration_sec=1.0,
             )
         if self._filter and observation.proposal is not None:
-            reason = Intervention("stale") if observation.stale else command.intervention
+            reason = command.intervention
+            reason = Intervention.stale(reason) if observation.stale else reason
             self._filter.show(observation.proposal, command.input, reason)
         if not self.is_heard(Planned):
             return

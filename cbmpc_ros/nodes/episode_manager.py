@@ -16,7 +16,6 @@ from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
 from cbmpc_ros.episodes.loop import AbortCount
 from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.setup import Setup
-from cbmpc_ros.episodes.store import frozen_key
 from cbmpc_ros.episodes.stretches import Stretches
 from cbmpc_ros.episodes.writer import Resumption, RunWriter
 from cbmpc_ros.errors import CbmpcError
@@ -217,8 +216,7 @@ class EpisodeManagerNode(GraphNode):
     def _begin(self, sampled: Sampled, reading: Array, signals: Array, first: int) -> None:
         index = sampled.tag.episode
         self._store.begin(index, sampled.sample, reading, signals, first)
-        if self._mode.frozen:
-            self._store.freeze(index, 0)
+        self._store.freeze(index, 0, self._mode.frozen)
         self._open = True
 
     def _next_tag(self, episode: int) -> Tag:
@@ -303,7 +301,7 @@ class EpisodeManagerNode(GraphNode):
             return
         self._open = False
         self._record = None
-        trace = replace(record.trace, frozen_from=self._store.get(frozen_key(index)))
+        trace = replace(record.trace, frozen=self._store.frozen(index))
         episode = self.setup.score(index, trace, self._sampled.sample)
         if held_back := self._held_back.get(record.tag):
             episode = replace(episode, bindings=held_back.bindings)
@@ -393,8 +391,8 @@ class EpisodeManagerNode(GraphNode):
     def _on_freeze(self, frozen: bool) -> str:
         self._mode = self._mode._replace(frozen=frozen)
         self._store.put("mode", self._mode)
-        if frozen and self._open and self._directive:
+        if self._open and self._directive:
             is_known = self._start and self._is_current(self._start.tag)
             step = self._start.step if self._start and is_known else 0
-            self._store.freeze(self._directive.tag.episode, step)
+            self._store.freeze(self._directive.tag.episode, step, frozen)
         return "The belief is frozen." if frozen else "The belief learns again."

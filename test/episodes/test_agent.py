@@ -163,3 +163,21 @@ def test_a_reading_may_be_missing_even_at_first(steps):
         state = cart.step(step, state, command.input[0])
         assert command.status.failed == is_lost
     assert abs(agent.posterior.mean[0] - 1.1) < 3 * agent.posterior.std[0] < 0.1
+
+
+@pytest.mark.parametrize("sensors", [None, 0.002])
+def test_a_short_freeze_costs_an_episode_only_its_own_steps(sensors):
+    stds = []
+    for frozen in ((), (1, 2, 20)):
+        agent = endless_agent(steps=50, sensors=sensors)
+        cart = Cart()
+        state = np.zeros(2)
+        for step in range(49):
+            agent.frozen = step in frozen
+            reading = cart.rng.normal(state[:1], sensors) if sensors else state
+            command = agent.step(reading, signals={"goal": 0.6 * (-1) ** (step // 12)})
+            state = cart.step(step, state, command.input[0])
+        agent.end_episode()
+        assert not agent.warnings
+        stds.append(agent.posterior.std[0])
+    assert stds[0] < stds[1] < 2 * stds[0] < 0.05

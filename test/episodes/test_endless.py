@@ -3,6 +3,7 @@
 import gc
 import sqlite3
 import tracemalloc
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
@@ -12,6 +13,8 @@ from endless import STRETCH, cart_task, drive, endless_agent, endless_setup, inp
 from support import cbmpc_here_json
 
 from cbmpc_ros import Agent, InputError, Task, load, read_episodes, run
+from cbmpc_ros.episodes.checkpoint import Checkpoint
+from cbmpc_ros.episodes.endless_belief import caught_up
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.nodes.views.history import EpisodeHistory
 
@@ -234,3 +237,14 @@ def test_a_later_run_starts_from_its_belief(steps, tmp_path):
 def test_a_key_that_does_not_suit_the_task_is_refused(steps, config, words):
     with pytest.raises(InputError, match=words):
         load(cart_task(steps), {"horizon": 10} | config)
+
+
+def test_stored_steps_are_learnt_again_except_where_the_belief_was_frozen():
+    setup = endless_setup({"episodes": 1})
+    (episode,) = run(setup)
+    trace = replace(episode.trace, goes_on=False, frozen=(2, 5, 30))
+    belief = caught_up(setup, Checkpoint(setup.prior), [(0, trace)]).belief
+    rows = np.r_[0:2, 5:30]
+    features = DT * np.column_stack([trace.inputs[rows, 0], -trace.states[rows, 1]]) / NOISE[1]
+    covariance = np.linalg.inv(np.diag([0.2**-2, 0.1**-2]) + features.T @ features)
+    np.testing.assert_allclose(belief.std, np.sqrt(np.diag(covariance)), rtol=1e-7)

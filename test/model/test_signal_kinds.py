@@ -37,6 +37,12 @@ def test_a_vector_has_one_value_or_a_row_a_step():
     assert followed(follower([[1, 2, 3], [4, 5, 6]], shape=(2, 3))) == [[1, 2, 3, 4, 5, 6]] * 3
 
 
+@pytest.mark.parametrize("shape", [(3, 2), (4, 3), (12,)])
+def test_a_matrix_that_is_transposed_or_has_more_rows_is_not_reshaped(shape):
+    with pytest.raises(InputError, match=r"in the shape \(2, 3\)"):
+        follower(np.ones(shape), shape=(2, 3))
+
+
 def test_a_config_gives_it_as_rows_or_as_columns_of_a_file(tmp_path):
     assert followed(follower(None), signals={"goal": ROWS}) == ROWS[1:]
     file = tmp_path / "goals.csv"
@@ -51,11 +57,11 @@ def test_a_config_gives_it_as_rows_or_as_columns_of_a_file(tmp_path):
 def test_a_loop_replaces_it_whole_or_by_entry(steps):
     agent = Agent(load(follower(0, steps=steps), {"horizon": 3}))
     state = np.zeros(2)
-    news = {"goal": ROWS}, None, {"goal[1]": -1}, {"goal": [0, 0, 7, 8]}, None
+    news = {"goal": ROWS}, None, {"goal[1]": -1}, {"goal": [[0, 0], [7, 8]]}, None
     for signals, wanted in zip(news, ([1, 2], [3, 4], [5, -1], [7, 8], [7, 8]), strict=True):
         state = agent.step(state, signals=signals).input
         np.testing.assert_allclose(state, wanted, atol=1e-5)
-    for wrong in ([1, 2, 3], np.transpose([[0, 0], [1, 2], [3, 4]]), []):
+    for wrong in ([1, 2, 3], [1, 2, 3, 4], np.transpose([[0, 0], [1, 2], [3, 4]]), []):
         with pytest.raises(InputError, match="'goal' has 2 entries"):
             agent.step(state, signals={"goal": wrong})
 

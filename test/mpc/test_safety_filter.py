@@ -168,3 +168,40 @@ def test_an_environment_that_does_not_fit_the_task_is_refused():
     for name, words in (("CartPole-v1", "Give it a Box of 1"), ("Pendulum-v1", "within -2 to 2")):
         with pytest.raises(InputError, match=words):
             SafetyFilter(gymnasium.make(name), setup)
+
+
+def test_under_a_rate_limit_the_wall_is_named_once_it_is_what_holds_the_cart():
+    agent = endless_agent(cost=False, rate=0.5)
+    _, commands = drive(agent, Cart(), 100, None, lambda step, state: [3.0])
+    assert commands[0].intervention.cause == "inputs"
+    assert sum(command.intervention.limit == "x <= 1" for command in commands[60:]) > 35
+
+
+@pytest.mark.parametrize("steps", [30, None])
+def test_a_first_reading_with_a_gap_lets_no_proposal_through(steps):
+    agent = endless_agent(cost=False, steps=steps)
+    command = agent.step([0.97, np.nan], proposal=[3.0])
+    assert command.input == 0 and command.status.name == "SAFE"
+    assert agent.step([0.97, 0.0], proposal=[3.0]).input < 3
+
+
+@pytest.mark.parametrize("steps", [12, None])
+def test_the_wrapper_truncates_where_the_task_ends_and_is_a_sound_environment(steps):
+    gymnasium = pytest.importorskip("gymnasium")
+    from cbmpc_ros.gym import SafetyFilter
+
+    task = Task("car", states=["x", "v"], inputs=["u"], dt=1.0, steps=steps)
+    speed = task["v"] + 0.0015 * task["u"] + task.parameter("slope", std=0.001)
+    task.set_dynamics([task["x"] + speed, speed], noise=1e-4)
+    task.bound("x", -1.2, 0.4)
+    task.bound("u", -1, 1)
+    task.set_start([-0.5, 0], spread=[0.1, 0])
+    if not steps:
+        task.end_when(task.t >= 10)
+    env = SafetyFilter(gymnasium.make("MountainCarContinuous-v0"), load(task, {"horizon": 5}))
+    env = env.spec.make()
+    for _ in range(2):
+        env.reset(seed=0)
+        results = [env.step(np.float32([0.25])) for _ in range(11)]
+        assert [truncated for *_, truncated, _ in results] == [False] * 10 + [True]
+        assert all(info["applied"] == 0.25 and not info["intervention"] for *_, info in results)

@@ -3,7 +3,7 @@
 import numpy as np
 from rclpy.qos import qos_profile_sensor_data
 from rigs import follower_config
-from std_msgs.msg import Float32, Float64MultiArray
+from std_msgs.msg import Float32, Float64MultiArray, MultiArrayDimension
 from std_srvs.srv import Trigger
 from support import assert_same_episodes, cbmpc, steps_stored
 
@@ -64,12 +64,14 @@ def test_a_vector_comes_in_one_message_and_its_forecast_outlasts_a_stretch(
     config = tmp_path / "pair.yaml"
     config.write_text("{task: pair.py, horizon: 3, stretch: 10, signals: {goal: {topic: goal}}}")
     goal = probe.node.create_publisher(Float64MultiArray, "goal", latched())
-    goal.publish(Float64MultiArray(data=[1.0, 2.0, 3.0]))
+    goal.publish(Float64MultiArray(data=[1.0, 2.0, 3.0, 4.0]))
     flags = "--episodes", 3, "--out", tmp_path / "run", "--set", "ros.autostart=false"
     process = processes.cbmpc("run", config, *flags)
-    probe.spin_until(lambda: "it has 3 numbers, and 'goal' has 2" in process.output)
+    probe.spin_until(lambda: "it has 4 numbers, which is not the shape" in process.output)
     forecast = np.column_stack([np.arange(25.0), np.full(25, 0.5)])
-    goal.publish(Float64MultiArray(data=forecast.ravel().tolist()))
+    message = Float64MultiArray(data=forecast.ravel().tolist())
+    message.layout.dim = [MultiArrayDimension(size=size) for size in forecast.shape]
+    goal.publish(message)
     probe.spin_for(1.0)
     assert probe.call(Trigger, "cbmpc/start").success and process.wait(60) == 0
     traces = [episode.trace for episode in read_episodes(tmp_path / "run")]

@@ -10,12 +10,13 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import Twist
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
-from robots.rig import GAIN, SAFE, START, constant, silent
+from robots.rig import GAIN, HOMING, SAFE, START, constant, silent
 from std_srvs.srv import Trigger
 from support import ROOT
 
 from cbmpc_ros import InputError, load, read_episodes
 from cbmpc_ros.mpc.backends import Backends
+from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.mpc.loaded import with_loads
 from cbmpc_ros.nodes.protocol.messages import latched
 from cbmpc_ros.plants.robot.checks import check_robot
@@ -104,6 +105,23 @@ def test_a_proposal_counts_only_while_it_is_fresh_and_a_number(rig):
     robot.wait(0.2)
     assert proposal()[0] == [SAFE] and "for 0.6 s" in robot.status.facts["proposal"]
     assert robot.supervisor.in_episode
+
+
+def test_a_position_that_is_held_for_a_stale_proposal_does_not_follow_its_own_sag(rig):
+    inputs = {"turn": {"topic": "cmd_vel", "field": "twist.angular.z", "safe": "last"}}
+    holding = HOMING.replace("-5 * task.x", "task.x - 3")
+    robot = rig(JOYSTICK | {"inputs": inputs}, holding)
+    robot.policy = lambda step, state: Command(robot.supervisor.proposal()[0])
+    robot.extra["proposal.turn"] = 0.1
+    robot.begin(3)
+    del robot.extra["proposal.turn"]
+    robot.until(lambda: robot.supervisor.proposal()[1])
+    robot.wait(0.2)
+    held = robot.turns[-1]
+    heading = robot.heading
+    robot.wait(1.0)
+    assert robot.supervisor.in_episode and robot.heading > heading + 0.05
+    assert robot.turns[-1] == held == pytest.approx(heading - 3, abs=0.05)
 
 
 @pytest.mark.parametrize(

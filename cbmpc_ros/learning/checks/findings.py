@@ -198,7 +198,8 @@ class Findings:
                 "drift",
                 f"The plant keeps changing: the parameters behind {names} drift, and had moved "
                 f"again by {period}. The belief was reopened, and is kept wide enough to "
-                "follow. If that is expected, set `learning.forgetting` below 1.",
+                "follow. If that is expected, give those parameters a `drift`, or in a task with "
+                "episodes set `learning.forgetting` below 1.",
             )
             return
         self._note(

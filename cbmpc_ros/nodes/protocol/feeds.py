@@ -1,5 +1,6 @@
 """Signals that arrive on topics. The plant alone reads them, so that all nodes agree."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,13 @@ _TYPES = {
     f"std_msgs/msg/{name}": getattr(std_msgs.msg, name)
     for name in ("Bool", *_NUMBERS, *(f"{number}MultiArray" for number in _NUMBERS))
 }
+
+
+def as_laid_out(message: Any, numbers: Any) -> Array:
+    """Return a message's numbers, in the shape that its layout gives them if it has one."""
+    values = np.atleast_1d(np.array(numbers, dtype=float))
+    sizes = [own.size for own in getattr(getattr(message, "layout", None), "dim", [])]
+    return values.reshape(sizes) if sizes and math.prod(sizes) == values.size else values
 
 
 class Feeds:
@@ -77,15 +85,18 @@ class Feeds:
             return "it is empty, NaN or infinite"
         entries = entries_of(name, self._names)
         try:
-            split = by_entry(values, name, entries)
+            split = by_entry(values.ravel() if entries == [name] else values, name, entries)
         except InputError:
-            return f"it has {values.size} numbers, and '{name}' has {len(entries)} for each step"
+            return (
+                f"it has {' by '.join(map(str, values.shape))} numbers, which is not the shape of "
+                f"'{name}'. Give its {len(entries)}, or a `layout` with the steps first"
+            )
         self._new |= {entry: np.atleast_1d(own) for entry, own in split.items()}
         self._unheard.discard(name)
         return ""
 
     def _take(self, name: str, message: Any) -> None:
-        if fault := self.offer(name, np.atleast_1d(np.array(message.data, dtype=float))):
+        if fault := self.offer(name, as_laid_out(message, message.data)):
             self._warn(f"Ignored a message on {self._topics[name]}: {fault}.")
 
     def _warn(self, text: str) -> None:

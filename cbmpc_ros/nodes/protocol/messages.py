@@ -397,8 +397,8 @@ class Record(Message):
 
     def extras(self) -> dict[str, Any]:
         trace = self.trace
-        extras = given(first=trace.first, goes_on=trace.goes_on, continues=self.continues)
-        return extras if trace.frozen_from is None else extras | {"frozen_from": trace.frozen_from}
+        extras = given(first=trace.first, goes_on=trace.goes_on, frozen=trace.frozen)
+        return extras | given(continues=self.continues)
 
     @classmethod
     def read(cls: type["R"], tag: Tag, reader: Reader, model: Model) -> "R":
@@ -417,8 +417,9 @@ class Record(Message):
             trace = replace(trace, signals=values.reshape(count + 1, -1))
         extras = reader.extras
         trace = replace(trace, first=reader.count("first"), goes_on="goes_on" in extras)
-        if "frozen_from" in extras:
-            trace = replace(trace, frozen_from=reader.count("frozen_from"))
+        trace = replace(
+            trace, frozen=tuple(sorted(max(int(k), 0) for k in extras.get("frozen", ())))
+        )
         return cls(tag, trace, "continues" in extras)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from cbmpc_ros.config.robot import Sensor
+from cbmpc_ros.nodes.protocol.feeds import as_laid_out
 from cbmpc_ros.nodes.protocol.node import GraphNode
 from cbmpc_ros.nodes.wiring.topics import agreed_type, where_else
 from cbmpc_ros.plants.robot.checks import sensors, stated_type
@@ -68,7 +69,8 @@ class SensorTopic:
         if not publishers:
             known = node.get_topic_names_and_types()
             network = self._owner.config.ros.network
-            advice = where_else(self.name, known, network)
+            sender = "other controller" if key.startswith("proposal.") else "robot"
+            advice = where_else(self.name, known, network, sender)
             return f"nothing publishes {self.name} ('robot.{key}'). {advice}"
         self._type = agreed_type(key, self.name, self._type, publishers)
         offered = [publisher.qos_profile for publisher in publishers]
@@ -107,7 +109,9 @@ class SensorTopic:
         values = []
         for key, field in self._fields.items():
             try:
-                values.append(FieldValue(key, field.read(message), field.is_angle))
+                value = field.read(message)
+                value = as_laid_out(message, value) if key.startswith("signals.") else value
+                values.append(FieldValue(key, value, field.is_angle))
             except Absent as absence:
                 values.append(FieldValue(key, absence=str(absence)))
         self._pass_on(seconds, values)

@@ -55,7 +55,9 @@ def agreed_type(key: str, topic: str, stated: str | None, peers: list[Any]) -> s
     )
 
 
-def where_else(name: str, known: Iterable[tuple[str, Any]], network: bool) -> str:
+def where_else(
+    name: str, known: Iterable[tuple[str, Any]], network: bool, sender: str = "robot"
+) -> str:
     """Point from a topic or a service that is not there to one that is."""
     others = [other for other, _ in known if other != name and "/cbmpc/" not in other]
     leaf = name.rpartition("/")[2]
@@ -63,7 +65,7 @@ def where_else(name: str, known: Iterable[tuple[str, Any]], network: bool) -> st
     if close := close or get_close_matches(name, others, 1, 0.7):
         return f"Did you mean {close[0]}?"
     remote = "" if network else " For a robot on another machine, set `ros.network: true`."
-    return f"Start the robot, with the same ROS_DOMAIN_ID.{remote}"
+    return f"Start the {sender}, with the same ROS_DOMAIN_ID.{remote}"
 
 
 def others_on(node: Node, topic: str) -> list[str]:

@@ -218,7 +218,8 @@ class RobotSupervisor:
         if not self._episode:
             self._idle(now)
             self._try_to_begin()
-        if not self.drive.holding:
+        # The safe input that stands in for a proposal is a hold too, though a plan has passed it.
+        if not (self.drive.holding or (self.drive.active and self._senses.proposal()[1])):
             self.drive.safe.track(self.watchdog.reading(), self._context)
         self.drive.report()
         self.watchdog.judged = now
