@@ -5,6 +5,7 @@ judged is the crane's own: its true state, and the times at which commands reach
 """
 
 import argparse
+import gc
 import os
 import runpy
 import signal
@@ -108,6 +109,8 @@ def main():
         folder = options.out or Path(scratch) / "run"
         trial = Trial(folder, options.set)
         crane = trial.crane
+        # A collection would hold the simulator up for half a step, which no real crane does.
+        gc.disable()
         process = trial.start()
         try:
             crane.commanded.clear()
