@@ -29,12 +29,12 @@ from cbmpc_ros import CbmpcError, Controller, Learner, Task, check, load, run  #
 ROOT = Path(__file__).parents[1]
 METHODS = ["thompson", "nominal", "guarded", "adaptive", "oracle"]
 EPISODES = 10
-# The robot's config is the crane's, with a plant that only the ROS graph can reach.
+# Only the ROS graph can reach a robot.
 CONFIGS = [
     path
     for folder in ("config", "examples")
     for path in sorted((ROOT / folder).rglob("*.yaml"))
-    if path.name != "robot.yaml"
+    if path.name not in ("robot.yaml", "goals.yaml")
 ]
 STATEMENTS = ["terminal", "rates", "curved", "uncertain-limits", "measured", "delayed"]
 # Yields the arrays and the texts that a case gives.
