@@ -23,7 +23,14 @@ setup(
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
     package_data={
-        PACKAGE: ["py.typed", "*/*/*.[ch]", "*/*/*.html", "*/*/*.xml", "tasks/*/columns/*.yaml"]
+        PACKAGE: [
+            "py.typed",
+            "*/*.[ch]",
+            "*/*/*.[ch]",
+            "*/*/*.html",
+            "*/*/*.xml",
+            "tasks/*/columns/*.yaml",
+        ]
     },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),

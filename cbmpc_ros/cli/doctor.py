@@ -13,11 +13,24 @@ from pathlib import Path
 from cbmpc_ros.cli.common import Result
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.libraries import faults, installed, older, version
-from cbmpc_ros.mpc.acados.toolchain import find_acados, find_compiler, package_folder
+from cbmpc_ros.mpc.acados.toolchain import find_acados, package_folder
+from cbmpc_ros.native.compiler import find_compiler
 from cbmpc_ros.system import cache_folder
 
 # The parts with compiled code, which is what a wrong mix of versions breaks.
 _IMPORTS = "numpy, scipy.linalg, scipy.sparse, pydantic, highspy, osqp, piqp, matplotlib.figure"
+_BUILD_TWINS = """
+import sys
+from cbmpc_ros.errors import CbmpcError
+from cbmpc_ros.native import twins
+if twins.is_switched_off():
+    print(f"switched off by {twins.SWITCH}=0")
+    sys.exit()
+try:
+    print("the package's C code is at", twins.load().__file__)
+except CbmpcError as error:
+    sys.exit(" ".join(str(error).split()).rstrip("."))
+"""
 _EXTRAS = {
     "cluster": ["distributed"],
     "vehicle": ["pymavlink"],
@@ -36,6 +49,7 @@ def main(options: Namespace) -> Result:
         "acados": _acados,
         "compiler": _compiler,
         "cache": _cache,
+        "twins": _twins,
         "extras": _extras,
     }
     findings = {}
@@ -128,7 +142,10 @@ def _acados() -> str:
     found = find_acados()
     _probe(f"import {found.module}", "Reinstall acados' Python interface with its dependencies.")
     number = version("comma-deps-acados" if found.kind == "wheel" else "acados_template")
-    return " ".join(filter(None, [found.kind, number, f"at {found.root}"]))
+    text = " ".join(filter(None, [found.kind, number, f"at {found.root}"]))
+    if found.tested_version is None:
+        text += ". The active-set method is not tested on this version, so HPIPM solves every QP"
+    return text
 
 
 def _compiler() -> str:
@@ -145,6 +162,10 @@ def _cache() -> str:
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise CbmpcError(f"{folder} cannot be written. Set XDG_CACHE_HOME to a folder that can.")
     return f"{folder}, with {len(list(folder.glob('solvers/*/*.so')))} solvers"
+
+
+def _twins() -> str:
+    return _probe(_BUILD_TWINS, "Without the package's C code, each step is several times slower.")
 
 
 def _extras() -> str:

@@ -154,6 +154,21 @@ class Learning(Section):
         return "off" if value is False else value
 
 
+class AcadosOptions(Section):
+    """The keys under `acados`: how that back end solves. Each field describes itself."""
+
+    hessian: Literal["auto", "exact", "gauss_newton"] = Field(
+        "auto",
+        description="`auto` takes `gauss_newton` for large dynamics under a cost like a sum of "
+        "squares, and else `exact`",
+    )
+    qp_solver: Literal["auto", "hpipm"] = Field(
+        "auto",
+        description="`auto` tries an active-set method first, on tested versions of acados; "
+        "`hpipm` keeps to acados' public interface",
+    )
+
+
 class Ros(Section):
     """The keys under `ros`: how the graph runs and is shown. Each field describes itself."""
 
@@ -220,6 +235,7 @@ class Config(Section):
         max_solver_failures: The failed solves in a row that abort an episode.
         max_aborted_episodes: The aborted episodes in a row that end the run.
         caution: The margins, the slack's penalty and the accepted risk.
+        acados: That back end's Hessian and QP solver.
         learning: Forgetting, probing and the learning of noise levels.
         ros: The graph's names, frames and time limits.
         robot: The topics of `plant: robot`.
@@ -276,6 +292,7 @@ class Config(Section):
         3, ge=1, description="Aborted episodes in a row that end the run"
     )
     caution: Caution = Caution.model_validate({})
+    acados: AcadosOptions = AcadosOptions.model_validate({})
     learning: Learning = Learning.model_validate({})
     ros: Ros = Ros.model_validate({})
     robot: Robot = Robot.model_validate({})

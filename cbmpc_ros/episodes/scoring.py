@@ -13,7 +13,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.model.timeline import EndlessTimeline, Timeline
-from cbmpc_ros.mpc.margins.tightening import penalty, slack
+from cbmpc_ros.mpc.margins.tightening import slack
 
 # The g of a constraint that cannot be evaluated, and so has not been shown to hold.
 _BROKEN = 2.0
@@ -85,7 +85,7 @@ def score(
     return Episode(
         index=index,
         reward=float(reward - cost),
-        penalty=penalty(rho, caution.c1, caution.c2),
+        penalty=float(caution.c1 * rho.sum() + caution.c2 * np.vdot(rho, rho)),
         max_slack=float(rho.max(initial=0.0)),
         margin=float(1 - g.max()) if g.size else 1.0,
         trace=trace,

@@ -40,6 +40,7 @@ class CheckedBelief:
         self.posterior = posterior
         self.checks = checks
         self.diagnosis = diagnosis
+        self._discounted: tuple[Diagnosis, list[Array]] | None = None
 
     def follow_drift(self, variation: Variation) -> None:
         """From now on, let the parameters drift after each step that is learnt."""
@@ -65,14 +66,10 @@ class CheckedBelief:
         return [blocks.tempered(doubt) / unit[:, None, None] for blocks, doubt, unit in parts]
 
     def update(self, batches: list[Rows]) -> None:
-        posterior = self.posterior
-        discount = self.diagnosis.discount
-        if posterior.learns_noise:
-            # It widens for the residuals' size by itself.
-            discount = self.diagnosis.statistics.redundancy
-        parts = zip(posterior.blocks, batches, posterior.by_block(discount), strict=True)
-        for blocks, rows, own in parts:
-            blocks.update(rows, np.maximum(own, 1.0))
+        for blocks, rows, own in zip(
+            self.posterior.blocks, batches, self._discounts(), strict=True
+        ):
+            blocks.update(rows, own)
 
     def reopen(self, stream: Stream, breadths: list[Array]) -> Stream:
         """Allow for a change of each block, and return the stream that goes on after it."""
@@ -104,6 +101,18 @@ class CheckedBelief:
         for blocks in self.posterior.blocks:
             if update := TimeUpdate.of(blocks, self.posterior.prior.mean, variation, kept):
                 yield blocks, update
+
+    def _discounts(self) -> list[Array]:
+        """Return how many rows count as one, by batch. That changes only with the diagnosis."""
+        diagnosis = self.diagnosis
+        if self._discounted is None or self._discounted[0] is not diagnosis:
+            discount = diagnosis.discount
+            if self.posterior.learns_noise:
+                # It widens for the residuals' size by itself.
+                discount = diagnosis.statistics.redundancy
+            by_block = [np.maximum(own, 1.0) for own in self.posterior.by_block(discount)]
+            self._discounted = diagnosis, by_block
+        return self._discounted[1]
 
     def _doubts(self) -> list[Array]:
         return doubts(self.posterior, self.diagnosis.systematic)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from cbmpc_ros.learning.regression import Batch
 from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.native.twins import twin
 
 # The NumPy of Ubuntu 22.04 factorises one matrix at a time.
 _STACKED_QR = np.lib.NumpyVersion(np.__version__) >= "1.22.0"
@@ -110,6 +111,13 @@ class Blocks:
 
     def rows(self, residuals: Array, features: Array, weights: Array) -> Rows:
         """Sort a regression's residuals and features into blocks, each output times its weight."""
+        return Rows(*self._sorted(residuals, features, weights))
+
+    @twin("block_rows")
+    def _sorted(self, residuals: Array, features: Array, weights: Array) -> tuple[Array, Mask]:
+        padding = np.zeros((len(residuals), 1))
+        residuals = np.hstack([residuals, padding])
+        features = np.hstack([features, padding])
         count, size = self.batch.parameters.shape
         shape = count, len(residuals), self.batch.outputs.shape[1]
         flat = count, shape[1] * shape[2]
@@ -120,19 +128,29 @@ class Blocks:
             rows = np.concatenate([regressors @ self.root, targets], axis=2) * scales
         # The comparison is false for NaN too; the limit keeps the squares finite.
         valid = (np.abs(rows) < 1e100).all(axis=2, keepdims=True) & (scales > 0)
-        return Rows(np.where(valid, rows, 0.0).reshape(*shape, size + 1), valid.reshape(shape))
+        return np.where(valid, rows, 0.0).reshape(*shape, size + 1), valid.reshape(shape)
+
+    @twin("foreseen_rows")
+    def foreseen(self, rows: Rows, found: Array) -> Array:
+        """Return the errors of one step's rows at the mean, and the variance that θ adds to each.
+
+        They are by output. Those of other blocks' outputs are taken from `found`.
+        """
+        whitened = rows.values[:, 0][REGRESSORS] @ self.inverse
+        errors = rows.values[:, 0][TARGET] - (whitened @ self.triangle[VECTOR])[..., 0]
+        padded = np.pad(found, ((0, 0), (0, 1)))
+        padded[:, self.batch.outputs] = errors, np.square(whitened).sum(axis=-1)
+        return padded[:, :-1]
 
     def update(self, rows: Rows, discount: Array | None = None) -> None:
         """Learn rows. With a `discount` for each block and output, that many count as one."""
-        counts = rows.valid.sum(axis=1)
-        if discount is not None:
-            rows = rows.over(np.sqrt(discount))
-            counts = counts / discount
-        self.measurements = self.measurements + counts.sum(axis=1)
+        discount = np.ones(self.batch.outputs.shape) if discount is None else discount
+        values, counts = _discounted(rows, discount)
+        self.measurements = self.measurements + counts
         if self.drift:
-            self.restore(self.drift(self.triangle, rows.values), self.measurements)
+            self.restore(self.drift(self.triangle, values), self.measurements)
         else:
-            self._add(rows.flat)
+            self._add(values.reshape(len(values), -1, values.shape[-1]))
 
     def move_to(self, triangle: Array) -> None:
         """Take the belief about parameters that have just varied."""
@@ -190,9 +208,7 @@ class Blocks:
 
     def _solved(self) -> tuple[Array, Array, Array]:
         """Return `inverse`, `factor` and `shift` for the present triangle."""
-        inverse = np.asarray(np.linalg.inv(self.triangle[MATRIX]))
-        factor = self.root @ inverse
-        shift = (factor @ self.triangle[VECTOR])[..., 0]
+        inverse, factor, shift = _solution(self.root, self.triangle)
         if self._widening:
             doubt, move = self._widening
             own = (doubt > 1) | move.any(axis=1)
@@ -246,10 +262,25 @@ class RevisableBlocks(Blocks):
         self._settled = upper_triangle(np.hstack([self._settled, weighted]))
 
 
+@twin("discounted")
+def _discounted(rows: Rows, discount: Array) -> tuple[Array, Array]:
+    """Return the rows' values where so many count as one, and what they count as by block."""
+    return rows.over(np.sqrt(discount)).values, (rows.valid.sum(axis=1) / discount).sum(axis=1)
+
+
+@twin("solved")
+def _solution(root: Array, triangle: Array) -> tuple[Array, Array, Array]:
+    """Return R⁻¹, L·R⁻¹ and L·R⁻¹·d."""
+    inverse = np.asarray(np.linalg.inv(triangle[MATRIX]))
+    factor = root @ inverse
+    return inverse, factor, (factor @ triangle[VECTOR])[..., 0]
+
+
 def _weighted(rows: Rows, weights: Array) -> Array:
     return Rows(rows.values * weights[..., None], rows.valid).flat
 
 
+@twin("centre_of")
 def centre_of(triangle: Array) -> Array:
     """Return the mean of each block's z."""
     return np.asarray(np.linalg.solve(triangle[MATRIX], triangle[VECTOR])[..., 0])
@@ -276,7 +307,7 @@ def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
-def stacked_qr(matrices: Array) -> Array:
+def _stacked_qr(matrices: Array) -> Array:
     """Return the R of each matrix's QR factorisation, with the signs that LAPACK gives."""
     if _STACKED_QR:
         return np.asarray(np.linalg.qr(matrices, mode="r"))
@@ -285,9 +316,10 @@ def stacked_qr(matrices: Array) -> Array:
     return np.array(triangles).reshape(count, min(rows, columns), columns)
 
 
+@twin("upper_triangle")
 def upper_triangle(matrices: Array) -> Array:
     """Return the R of each matrix's QR factorisation, with no negative entry on its diagonal."""
-    triangle = stacked_qr(matrices)
+    triangle = _stacked_qr(matrices)
     # QR leaves each row's sign open, and rounding in the data must not flip a sample.
     return triangle * np.where(np.einsum("bii->bi", triangle) < 0, -1, 1)[..., None]
 

@@ -9,19 +9,19 @@ it, so least squares on the whitened innovations,
 is the prediction-error method. A step is one CasADi function, so a whole log is filtered in C.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices
-from cbmpc_ros.model.kernel import BufferedFunction
+from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import TURN
 from cbmpc_ros.model.signals import LAST
 
 # A step with fewer products than this is faster when it is written out in scalars.
-_SCALAR_PRODUCTS = 20_000
+_SCALAR_PRODUCTS = 40_000
 # The most numbers that one call returns, which bounds its memory.
 _BUFFER = 100_000
 
@@ -92,10 +92,6 @@ class KalmanFilter:
         self._columns = columns
         self._size = model.nx + model.nx_task * loaded
         self._step = _step(model, columns, self._size, reach)
-        self._runs: dict[int, BufferedFunction] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_runs": {}}
 
     def run(self, state: FilterState, steps: FilterSteps, theta: Array) -> Filtered:
         """Filter some steps at this θ, from a state that may have been found at another."""
@@ -119,13 +115,12 @@ class KalmanFilter:
             ]
         )
         parts = []
-        while len(table):
-            # Powers of two, so that a few functions serve every length.
-            count = 1 << (min(len(table), max(_BUFFER // packed.size, 1)).bit_length() - 1)
-            later, *results = self._run(count)(packed, table[:count], theta)
+        most = max(_BUFFER // packed.size, 1)
+        for first in range(0, len(table), most):
+            rows = table[first : first + most]
+            later, *results = self._step.chain(len(rows), packed, rows, theta)
             packed = later[-1]
             parts.append(results)
-            table = table[count:]
         errors, regressors, variances, states, rewards = map(
             np.concatenate, zip(*parts, strict=True)
         )
@@ -136,14 +131,8 @@ class KalmanFilter:
         regressors = regressors.reshape(len(errors), model.ny, self._columns.size)
         return Filtered(errors, regressors, variances, states, rewards, last)
 
-    def _run(self, count: int) -> BufferedFunction:
-        if count not in self._runs:
-            repeated = self._step.mapaccum("filter", count, {"base": -1})
-            self._runs[count] = BufferedFunction(repeated, count, single={0})
-        return self._runs[count]
 
-
-def _step(model: Model, columns: Indices, size: int, reach: Array) -> ca.Function:
+def _step(model: Model, columns: Indices, size: int, reach: Array) -> Kernel:
     """Return (packed state, a row of `run`'s table, θ) to the next packed state and the results."""
     ny = model.ny
     width = columns.size
@@ -202,8 +191,10 @@ def _step(model: Model, columns: Indices, size: int, reach: Array) -> ca.Functio
         x,
         ca.vertcat(stage_variance, ca.bilin(covariance, terminal_slope, terminal_slope)),
     ]
-    step = ca.Function("step", [packed, row, theta], list(map(ca.densify, results)))
-    return step.expand() if size**2 * (size + width) < _SCALAR_PRODUCTS else step
+    step = Kernel([packed, row, theta], list(map(ca.densify, results)))
+    if size**2 * (size + width) < _SCALAR_PRODUCTS:
+        step.function = step.function.expand()
+    return step.fast()
 
 
 def _derivatives(model: Model, columns: Indices, size: int) -> list[ca.Function]:

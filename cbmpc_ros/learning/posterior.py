@@ -103,9 +103,6 @@ class Posterior:
         Returns:
             The rows of each entry of `blocks`, in units of their noise.
         """
-        padding = np.zeros((len(residuals), 1))
-        residuals = np.hstack([residuals, padding])
-        features = np.hstack([features, padding])
         return [blocks.rows(residuals, features, self._weights) for blocks in self.blocks]
 
     def by_output(self, parts: list[Array] | list[Mask], fill: float = 0.0) -> Array:
@@ -163,6 +160,9 @@ class Posterior:
     @property
     def mean(self) -> Array:
         """The mean of θ or, under bounds, its most likely value, of shape (parameters,)."""
+        free = self.prior.mean + self.scatter([blocks.shift for blocks in self.blocks])
+        if not (self.ranges.stated and np.count_nonzero(self.ranges.clip(free) - free)):
+            return free
         shifts = [blocks.shift.copy() for blocks in self.blocks]
         for blocks, shift in zip(self.blocks, shifts, strict=True):
             for block, *bounds in self.beyond_bounds(blocks, shift):

@@ -17,6 +17,7 @@ from cbmpc_ros.model.outputs import REWARDS, STAGE_REWARD, STATES, TERMINAL_REWA
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.sensing import Sensors
 from cbmpc_ros.model.signals import LAST, contexts
+from cbmpc_ros.native.twins import twin
 
 # An array that a `Batch` indexes has one more entry, for the padding. This is the rest of it.
 UNPADDED = slice(None, -1)
@@ -43,7 +44,7 @@ class Transitions:
     signals: Array = field(default_factory=lambda: np.empty((0, 2, 0)))
 
     def __post_init__(self) -> None:
-        if not self.signals.size:
+        if not self.signals.size and len(self.signals) != len(self.steps):
             object.__setattr__(
                 self, "signals", np.empty((len(self.steps), 2, self.signals.shape[2]))
             )
@@ -63,7 +64,7 @@ class Transitions:
 
 def paired(signals: Array) -> Array:
     """Turn the signals at each state into those of `Transitions`."""
-    return np.stack([signals[:-1], signals[1:]], axis=1)
+    return np.concatenate([signals[:-1, None], signals[1:, None]], axis=1)
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class Regression:
             )
         )
         symbols = [model.context, model.x, model.u, end, following, model.theta]
-        self._kernel = Kernel(symbols, [ca.densify(outputs), features])
+        self._kernel = Kernel(symbols, [ca.densify(outputs), features]).fast()
         self.mean = prior.mean
         self._estimate = prior.mean
         self.is_linear = model.is_linear
@@ -168,12 +169,19 @@ class Regression:
         predicted, features = self._kernel.batch(
             len(data.steps), data.contexts, data.states, data.inputs, *ends, theta
         )
-        with np.errstate(invalid="ignore", over="ignore"):
-            residuals = np.hstack([data.next_states, data.rewards]) - predicted
-            if not self.is_linear:
-                rows, columns = self._pattern
-                np.add.at(residuals.T, rows, (features * (theta - self.mean)[columns]).T)
-        return residuals, features
+        return self._residuals(data, predicted, features, theta), features
+
+    @twin("residuals")
+    @np.errstate(invalid="ignore", over="ignore")
+    def _residuals(
+        self, data: Transitions, predicted: Array, features: Array, theta: Array
+    ) -> Array:
+        """Return y − ŷ, where ŷ is what the tangent at θ gives at the prior's mean."""
+        residuals = np.hstack([data.next_states, data.rewards]) - predicted
+        if not self.is_linear:
+            rows, columns = self._pattern
+            np.add.at(residuals.T, rows, (features * (theta - self.mean)[columns]).T)
+        return residuals
 
     def _observe(self, model: Model, sensors: Sensors, uncertain: Mask) -> None:
         """Put the measurements in the place of the states."""

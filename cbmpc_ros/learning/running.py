@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.learning.belief import CheckedBelief
-from cbmpc_ros.learning.blocks import REGRESSORS, TARGET, VECTOR, Rows, centre_of
+from cbmpc_ros.learning.blocks import Rows, centre_of
 from cbmpc_ros.learning.checks.change import Change
 from cbmpc_ros.learning.checks.diagnosis import Diagnosis
 from cbmpc_ros.learning.checks.judge import Account
@@ -31,6 +31,10 @@ from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
 from cbmpc_ros.learning.stream import Innovations, Stream
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.outputs import STAGE_REWARD
+from cbmpc_ros.native.twins import twin
+
+# What the fading sum of the surprises keeps at each step.
+_KEPT = 1 - 2 / WINDOW
 
 
 class _Foreseen(NamedTuple):
@@ -162,12 +166,11 @@ class RunningBelief:
         self.accepts_latest = False
         if not len(readings):
             return
-        errors = errors / np.sqrt(self.diagnosis.statistics.level**2 + doubt)
-        kept = 1 - 2 / WINDOW
-        self._recent = kept * self._recent + np.sqrt(1 - kept**2) * errors
-        is_alarm = max(np.abs(errors).max(), np.abs(self._recent).max()) > self._limit
+        level = self.diagnosis.statistics.level
+        self._recent, surprise, widest = _surprise(errors, doubt, level, self._recent, _KEPT)
         # Nothing surprises a belief that is still wide, not even inputs that do nothing.
-        is_alarm |= doubt.max() > PROOF and readings.inputs.shape[1] <= MOST_ALONE
+        is_wide = widest > PROOF and readings.inputs.shape[1] <= MOST_ALONE
+        is_alarm = surprise > self._limit or is_wide
         self._waited += 1
         if is_alarm and self._belief.checks.judges:
             self._interval = 0.5
@@ -179,7 +182,7 @@ class RunningBelief:
         )
         self._unlearnt = batches
         if (
-            doubt.max() > 1
+            widest > 1
             and not before.regression.is_linear
             and self._is_bent(before, readings, batches)
         ):
@@ -224,15 +227,10 @@ class RunningBelief:
         if not len(step):
             return _Foreseen(found, [], np.empty(0), np.empty(0))
         batches = posterior.rows(found.residuals, found.features)
-        errors = []
-        doubts = []
+        foreseen = np.zeros((2, self._recent.size))
         for blocks, rows in zip(posterior.blocks, batches, strict=True):
-            whitened = rows.values[REGRESSORS] @ blocks.inverse[:, None]
-            doubts.append(np.square(whitened).sum(axis=-1))
-            expected = whitened @ blocks.triangle[VECTOR][:, None]
-            errors.append(rows.values[TARGET] - expected[..., 0])
-        (error,), (doubt,) = map(posterior.by_output, (errors, doubts))
-        self._last = stream, step, _Foreseen(found, batches, error, doubt)
+            foreseen = blocks.foreseen(rows, foreseen)
+        self._last = stream, step, _Foreseen(found, batches, foreseen[0], foreseen[1])
         return self._last[2]
 
     def _follow(self, first: int, steps: list[Readings]) -> None:
@@ -343,6 +341,16 @@ class RunningBelief:
         kept = np.arange(len(account.readings))[:, None] < count
         self._belief.update([rows.only(kept) for rows in account.kept_rows])
         self._mean = None
+
+
+@twin("surprise")
+def _surprise(
+    errors: Array, doubt: Array, level: Array, recent: Array, kept: float
+) -> tuple[Array, float, float]:
+    """Return the fading sum with a step's surprises, the largest of either, and the most doubt."""
+    surprises = errors / np.sqrt(level**2 + doubt)
+    recent = kept * recent + np.sqrt(1 - kept**2) * surprises
+    return recent, float(np.abs([surprises, recent]).max()), float(doubt.max())
 
 
 def _step_alone(stream: Stream, step: Readings, theta: Array) -> Innovations:

@@ -82,4 +82,4 @@ class StateSpace:
 
     def _derivative(self, by: ca.SX) -> tuple[Kernel, tuple[Indices, Indices]]:
         jacobian = ca.jacobian(self.model.dynamics, by)
-        return self.model.kernel(jacobian), pattern(jacobian)
+        return self.model.kernel(jacobian).fast(), pattern(jacobian)

@@ -9,7 +9,7 @@ filter runs. A stream is never changed, so any stretch can be read again under a
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from cbmpc_ros.learning.regression import Regression
 from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.outputs import REWARDS
+from cbmpc_ros.model.records import changed
 
 
 class Innovations(NamedTuple):
@@ -92,10 +93,10 @@ class Stream:
 
     def explained(self, explanation: Explanation) -> "Stream":
         """Return the stream under another explanation. It keeps what still holds."""
-        other = replace(self, explanation=explanation)
+        other = changed(self, explanation=explanation)
         if other.noise and self.noise:
             return other
-        return other if not (other.noise or self.noise) else replace(other, filter=None, loads=None)
+        return other if not (other.noise or self.noise) else changed(other, filter=None, loads=None)
 
     def advance(self, readings: Readings, theta: Array) -> Innovations:
         """Return the innovations of some steps, linearised at θ."""
@@ -124,6 +125,8 @@ class Stream:
 
     def _advance(self, readings: Readings, theta: Array) -> Innovations:
         theta = self.space.model.ranges.clip(theta) if not self.regression.is_linear else theta
+        if not readings.breaks:
+            return self._piece(readings, None, theta)
         firsts = sorted(row for row, kind in readings.breaks.items() if row and kind.begins)
         if not firsts:
             return self._piece(readings, readings.breaks.get(0), theta)
@@ -170,22 +173,22 @@ class Stream:
         np.subtract.at(errors, rows, features[:, None] * spread[columns])
         return self.loads.residuals[:size] - moved, errors
 
-    def detached(self, changed: Mask, theta: Array, std: Array) -> "Stream":
+    def detached(self, reopened: Mask, theta: Array, std: Array) -> "Stream":
         """Return the stream after a change: the state so far owes nothing to the new parameters."""
         regression = self.regression
         if self.filter:
-            own = changed[regression.learnt_dynamic]
-            mean, _ = self.state(np.where(changed, theta, self.filter.theta))
-            errors = self.filter.sensitivity * (std * changed)[regression.learnt_dynamic]
+            own = reopened[regression.learnt_dynamic]
+            mean, _ = self.state(np.where(reopened, theta, self.filter.theta))
+            errors = self.filter.sensitivity * (std * reopened)[regression.learnt_dynamic]
             covariance = self.filter.covariance + errors @ errors.T
             state = FilterState(mean, covariance, self.filter.sensitivity * ~own, self.filter.theta)
-            return replace(self, filter=state)
+            return changed(self, filter=state)
         if self.loads:
             residuals, features, variance = self.loads
-            moving = features * changed[regression.columns]
+            moving = features * reopened[regression.columns]
             shift = (theta - regression.mean)[regression.columns]
             residuals = residuals - np.bincount(regression.rows, moving * shift, residuals.size)
-            return replace(self, loads=LoadState(residuals, features - moving, variance))
+            return changed(self, loads=LoadState(residuals, features - moving, variance))
         return self
 
     def memory(self, centre: Array) -> dict[str, Array]:
@@ -205,13 +208,13 @@ class Stream:
 
     def recalling(self, kept: Mapping[str, Array]) -> "Stream":
         """Return the stream that goes on from another's `memory`."""
-        stream = replace(self, sent=kept.get("sent"), repeats=kept["repeats"])
+        stream = changed(self, sent=kept.get("sent"), repeats=kept["repeats"])
         if "filter mean" in kept:
             state = FilterState(*(kept[f"filter {name}"] for name in FilterState._fields))
-            stream = replace(stream, filter=state)
+            stream = changed(stream, filter=state)
         if "loads variance" in kept:
             loads = LoadState(*(kept[f"loads {name}"] for name in LoadState._fields))
-            stream = replace(stream, loads=loads)
+            stream = changed(stream, loads=loads)
         return stream
 
     @property
@@ -228,27 +231,27 @@ class Stream:
         if first and first.begins:
             before = model.delay.initial if first.at_start else np.full(model.nu, np.nan)
             sent = np.tile(before, (model.delay.length + LONGEST_DELAY, 1))
-            stream = replace(self, sent=sent, filter=None, loads=None, repeats=0.0)
+            stream = changed(self, sent=sent, filter=None, loads=None, repeats=0.0)
         assert stream.sent is not None, "a stream's first readings begin with a break"
-        history = np.vstack([stream.sent, readings.inputs])
-        stream = replace(stream, sent=history[len(readings) :])
+        history = np.concatenate([stream.sent, readings.inputs])
+        stream = changed(stream, sent=history[len(readings) :])
         history = _late(history, self.explanation.delay)
         # Each state's remembered inputs, the newest first.
         length = model.delay.length
         ages = [history[length - age :][: len(readings) + 1] for age in range(1, length + 1)]
-        memory = np.hstack([readings.values[:, :0], *ages])
+        states = np.concatenate([readings.values, *ages], axis=1) if ages else readings.values
         if self.explanation.delay:
-            readings = replace(readings, inputs=history[length:])
+            readings = changed(readings, inputs=history[length:])
         if noise := self.noise:
-            return stream._filtered(readings, memory[0], first or GAP, noise, theta)
-        return stream._direct(readings, np.hstack([readings.values, memory]), theta)
+            return stream._filtered(readings, states[0, model.ny :], first or GAP, noise, theta)
+        return stream._direct(readings, states, theta)
 
     def _direct(self, readings: Readings, states: Array, theta: Array) -> Innovations:
         regression = self.regression
         residuals, features = regression.evaluate(readings.along(states), theta)
         rates = self.explanation.load_rates
         if rates is None:
-            following = replace(self, loads=None) if self.loads else self
+            following = changed(self, loads=None) if self.loads else self
             return Innovations(residuals, features, np.ones(residuals.shape), states, following)
         others = regression.noise.size - rates.size
         rates = np.append(rates, np.zeros(others))
@@ -260,7 +263,7 @@ class Stream:
         residuals, features, variances, loads = without_loads(
             last, rates, residuals, features, regression.rows
         )
-        return Innovations(residuals, features, variances, states, replace(self, loads=loads))
+        return Innovations(residuals, features, variances, states, changed(self, loads=loads))
 
     def _filtered(
         self, readings: Readings, memory: Array, first: Break, noise: Noise, theta: Array
@@ -287,7 +290,7 @@ class Stream:
         )
         state = self.filter or self._first_state(kalman, steps, memory, loads, theta)
         state = _with_loads(state, model.nx, UNKNOWN_LOAD * loads)
-        stream = replace(self, filter=state, repeats=repeats)
+        stream = changed(self, filter=state, repeats=repeats)
         before = stream.state(theta)[0][None, : model.nx]
         residuals = np.full((count, regression.noise.size), np.nan)
         features = np.zeros((count, regression.rows.size))
@@ -297,7 +300,7 @@ class Stream:
         states = np.vstack([before, found.states[:, : model.nx]])
         residuals, features, variances = self._as_regression(readings, found, states, theta)
         return Innovations(
-            residuals, features, variances, states, replace(stream, filter=found.last)
+            residuals, features, variances, states, changed(stream, filter=found.last)
         )
 
     def _sensor_variances(self, readings: Readings, noise: Noise) -> tuple[Array, Array | float]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmpc_ros.learning.blocks import REGRESSORS, Blocks, stacked_qr, transposed, upper_triangle
+from cbmpc_ros.learning.blocks import REGRESSORS, Blocks, transposed, upper_triangle
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.variation import Variation
 
@@ -69,8 +69,8 @@ class TimeUpdate(NamedTuple):
             table[:, count:height, count:] = triangle
             table[:, height:, count:] = rows
             table[:, count:, :count] = table[:, count:, count:][REGRESSORS] @ self.moves
-            triangle = stacked_qr(table)[:, count:, count:]
-        return upper_triangle(triangle)
+            triangle = upper_triangle(table)[:, count:, count:]
+        return triangle
 
 
 def _inverse_root(covariance: Array) -> Array:

@@ -10,8 +10,8 @@ from cbmpc_ros.learning.blocks import (
     TARGET,
     VECTOR,
     Rows,
-    stacked_qr,
     transposed,
+    upper_triangle,
 )
 from cbmpc_ros.model.arrays import Array, Mask
 
@@ -48,7 +48,7 @@ class TrialFit:
         stacked = np.empty((count, length + size, size))
         stacked[:, :length] = self.regressors * np.sqrt(weights)[..., None]
         stacked[:, length:] = np.eye(size)
-        triangle = stacked_qr(stacked)
+        triangle = upper_triangle(stacked)
         inverse = np.asarray(np.linalg.inv(triangle))
         spread = self.regressors @ inverse
         move = transposed(spread) @ (weights * self.targets)[..., None]

@@ -11,13 +11,14 @@ from scipy import sparse
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array, as_array
-from cbmpc_ros.model.expressions import is_polynomial, stack
-from cbmpc_ros.model.kernel import BufferedFunction, Kernel
+from cbmpc_ros.model.expressions import differentiated_step, is_polynomial, stack
+from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import Prior
 from cbmpc_ros.model.ranges import Ranges, require_within
 from cbmpc_ros.model.signals import contexts, ending, entry_names, held
 from cbmpc_ros.model.statement import Parameter, Statement
+from cbmpc_ros.model.tangents import StepTangents, Tangents
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.model.timeline import EndlessTimeline, Timeline
 from cbmpc_ros.model.variation import Variation
@@ -26,7 +27,8 @@ from cbmpc_ros.model.variation import Variation
 At = int | Array
 Self = TypeVar("Self", bound="Equations")
 # The cached properties that hold CasADi functions of the expressions.
-_COMPILED = "stage", "terminal", "_step", "_g", "_h", "_safe", "_read", "_end", "_rollouts"
+_AT_EACH_STEP = "stage", "terminal", "_step", "_g", "_h", "_rollout"
+_COMPILED = *_AT_EACH_STEP, "_safe", "_read", "_end", "tangents", "step_tangents"
 # The attributes that `substitute` changes.
 _EXPRESSIONS = "stage_reward", "terminal_reward", "stage_cost", "terminal_cost", "g", "h", "safe"
 # A stretch lasts a minute unless a config says otherwise. With fewer steps than these its
@@ -46,6 +48,7 @@ class Equations(Portable):
 
     Attributes:
         x: The symbols of the `nx` states.
+        nx_task: The number of states that the task names. The rest remember past inputs.
         u: The symbols of the `nu` inputs.
         theta: The symbols of all parameters, in the order of their declaration.
         context: The symbols of the context, on which every expression may depend too.
@@ -81,6 +84,7 @@ class Equations(Portable):
         self.state_names = task.states
         self.input_names = task.inputs
         self.nx = len(task.states)
+        self.nx_task = self.nx
         self.nu = len(task.inputs)
         self.x = task.x
         self.u = task.u
@@ -151,6 +155,11 @@ class Equations(Portable):
         for name in _COMPILED:
             vars(other).pop(name, None)
         return other
+
+    def speed_up(self) -> None:
+        """Make the methods that a controller calls at each step faster, with the same results."""
+        for name in _AT_EACH_STEP:
+            getattr(self, name).fast()
 
     def substitute(self, old: ca.SX, new: ca.SX) -> None:
         """Replace symbols in the rewards, the costs, the constraints and the safe input."""
@@ -278,13 +287,7 @@ class Equations(Portable):
     def rollout(self, state: Array, inputs: Array, theta: Array, at: At = 0) -> Array:
         """Return the mean states that the inputs lead to, the given one first."""
         count = len(inputs)
-        rollouts = self._rollouts
-        if count not in rollouts:
-            step = ca.Function("step", [self.x, self.u, self.theta, self.context], [self.dynamics])
-            repeated = step.mapaccum("rollout", count, {"base": -1})
-            # Of its arguments, only the first state is given once and not for each step.
-            rollouts[count] = BufferedFunction(repeated, count, single={0})
-        (later,) = rollouts[count](state, inputs, theta, self.rows(at, count)[:count])
+        (later,) = self._rollout.chain(count, state, inputs, theta, self.rows(at, count)[:count])
         return np.concatenate([state[None], later])
 
     def rows(self, at: At, count: int) -> Array:
@@ -327,6 +330,29 @@ class Equations(Portable):
             [self.context, self.x, self.theta], [self.terminal_reward, self.terminal_cost]
         )
 
+    @cached_property
+    def tangents(self) -> Tangents:
+        """Gives f's derivatives. A copy for a solver derives its own from those of the original."""
+        return self.step_tangents
+
+    @cached_property
+    def step_tangents(self) -> StepTangents:
+        """Gives those derivatives from this model's own expressions."""
+        symbols = [self.context, self.x, self.u, self.theta]
+        point = ca.vertcat(*symbols[1:])
+        if self.rate is None:
+            return StepTangents(symbols, self.dynamics, ca.jacobian(self.dynamics, point))
+        following, slopes = differentiated_step(self.rate, point, self.dt, self.substeps)
+        if self.load is not None:
+            following += self.load
+            slopes += ca.jacobian(self.load, point)
+        # The states that remember inputs are shifted, and not integrated.
+        own = self.nx_task
+        if own < self.nx:
+            following = ca.vertcat(following[:own], self.dynamics[own:])
+            slopes = ca.vertcat(slopes[:own, :], ca.jacobian(self.dynamics[own:], point))
+        return StepTangents(symbols, following, slopes)
+
     def kernel(self, *outputs: ca.SX) -> Kernel:
         """Return expressions as a function of (context, x, u, θ)."""
         return Kernel([self.context, self.x, self.u, self.theta], outputs)
@@ -336,8 +362,8 @@ class Equations(Portable):
         return self.timeline()
 
     @cached_property
-    def _rollouts(self) -> dict[int, BufferedFunction]:
-        return {}
+    def _rollout(self) -> Kernel:
+        return Kernel([self.x, self.u, self.theta, self.context], [self.dynamics])
 
     @cached_property
     def _step(self) -> Kernel:

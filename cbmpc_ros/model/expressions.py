@@ -63,6 +63,34 @@ def discretise(rate: ca.SX, x: ca.SX, dt: float, substeps: int) -> ca.SX:
     return ca.cse(step)
 
 
+def differentiated_step(rate: ca.SX, point: ca.SX, dt: float, substeps: int) -> tuple[ca.SX, ca.SX]:
+    """Return that step, with its Jacobian by a `point` that begins with the state.
+
+    The rate alone is differentiated, and the chain rule does the rest. On a mechanism that takes
+    half the operations that differentiating the whole step does.
+    """
+    size = rate.numel()
+    x = point[:size]
+    rate = ca.cse(rate)
+    slopes = ca.jacobian(rate, point)
+    by_others = ca.horzcat(ca.SX(size, size), slopes[:, size:])
+    parts = ca.cse([rate, slopes[:, :size], by_others])
+    step = x
+    jacobian = ca.jacobian(x, point)
+    h = dt / substeps
+    for _ in range(substeps):
+        slope = total = ca.SX(size, 1)
+        turn = total_turn = ca.SX(*jacobian.shape)
+        for share, weight in (0, 1), (0.5, 2), (0.5, 2), (1, 1):
+            slope, by_state, direct = ca.substitute(parts, [x], [step + share * h * slope])
+            turn = by_state @ (jacobian + share * h * turn) + direct
+            total = total + weight * slope
+            total_turn = total_turn + weight * turn
+        step = step + h / 6 * total
+        jacobian = jacobian + h / 6 * total_turn
+    return step, jacobian
+
+
 def root(equations: Callable[[ca.SX], Any], guess: Any) -> tuple[ca.SX, ca.SX]:
     """Return the solution of equations(z) = 0, and how far Newton's method is still from it."""
     solution = column(guess, None, "guess")

@@ -7,37 +7,79 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.tape import tape_of
+from cbmpc_ros.native.twins import twin
+
 
 # A kernel keeps buffers for so many sizes of batch, and then drops the oldest.
 _MOST_BATCHES = 64
 
 
 class Kernel:
-    """A function of vectors, evaluated at one point or at a batch of points.
+    """A function of vectors, evaluated at one point or at many.
 
     Each result holds the structural nonzeros of its expression, column by column.
     """
 
-    def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
+    def __init__(self, inputs: Sequence[ca.SX | ca.MX], outputs: Sequence[ca.SX | ca.MX]) -> None:
         self.function = ca.Function("kernel", list(inputs), list(outputs))
-        self._batches: dict[int, BufferedFunction] = {}
+        self._tape: object | None = None
+        # By the number of points, and by whether they are a chain.
+        self._buffered: dict[tuple[int, bool], BufferedFunction] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"function": self.function, "_batches": {}}
+    def __getstate__(self) -> tuple[ca.Function, bool]:
+        return self.function, self._tape is not None
+
+    def __setstate__(self, state: tuple[ca.Function, bool]) -> None:
+        self.function, is_fast = state
+        self._tape = tape_of(self.function) if is_fast else None
+        self._buffered = {}
+
+    def fast(self) -> "Kernel":
+        """Make later calls faster, with the same results. That takes as long as 1,000 points do."""
+        self._tape = self._tape or tape_of(self.function)
+        return self
 
     def __call__(self, *arguments: Any) -> list[Array]:
         """Evaluate at one point."""
         return [result[0] for result in self.batch(1, *arguments)]
 
-    def batch(self, count: int, *arguments: Any) -> list[Array]:
+    def batch(self, count: int, *arguments: Any) -> Sequence[Array]:
         """Evaluate at `count` points, a row each. An argument with a single row serves all."""
+        return _batch(self, count, arguments) if self._tape else self._by_casadi(count, arguments)
+
+    def chain(self, count: int, *arguments: Any) -> Sequence[Array]:
+        """Do as `batch`, with each point's first result as the next one's first argument."""
+        if self._tape:
+            return _chain(self, count, arguments)
+        return self._by_casadi(count, arguments, is_chain=True)
+
+    def _by_casadi(
+        self, count: int, arguments: Sequence[Any], is_chain: bool = False
+    ) -> Sequence[Array]:
+        function = self.function
         if count == 0:
-            return [np.empty((0, self.function.nnz_out(i))) for i in range(self.function.n_out())]
-        if count not in self._batches:
-            if len(self._batches) >= _MOST_BATCHES:
-                self._batches.pop(next(iter(self._batches)))
-            self._batches[count] = BufferedFunction(self.function.map(count), count)
-        return self._batches[count](*arguments)
+            return [np.empty((0, function.nnz_out(i))) for i in range(function.n_out())]
+        key = count, is_chain
+        if key not in self._buffered:
+            if len(self._buffered) >= _MOST_BATCHES:
+                self._buffered.pop(next(iter(self._buffered)))
+            if is_chain:
+                chained = function.mapaccum("chain", count, {"base": -1})
+                self._buffered[key] = BufferedFunction(chained, count, single={0})
+            else:
+                self._buffered[key] = BufferedFunction(function.map(count), count)
+        return self._buffered[key](*arguments)
+
+
+@twin("kernel_batch")
+def _batch(kernel: Kernel, count: int, arguments: Sequence[Any]) -> Sequence[Array]:
+    return kernel._by_casadi(count, arguments)
+
+
+@twin("kernel_chain")
+def _chain(kernel: Kernel, count: int, arguments: Sequence[Any]) -> Sequence[Array]:
+    return kernel._by_casadi(count, arguments, is_chain=True)
 
 
 class BufferedFunction:

@@ -87,11 +87,6 @@ class Model(Equations):
         self.indirect = bool(self.sensors or self.delay.length)
         self.largest = self._largest_plausible()
 
-    @property
-    def nx_task(self) -> int:
-        """The number of states that the task names. The rest of `nx` remember past inputs."""
-        return self.nx - self.delay.length * self.nu
-
     @cached_property
     def is_convex(self) -> bool:
         """Whether planning is an LP or a convex QP, for every θ and at every step."""

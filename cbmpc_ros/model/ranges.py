@@ -43,7 +43,10 @@ class Ranges:
 
     def clip(self, theta: Array) -> Array:
         """Return the nearest θ that is allowed."""
-        return np.clip(theta, *self.inner) if self.stated else theta
+        if not self.stated:
+            return theta
+        low, high = self.inner
+        return np.minimum(np.maximum(theta, low), high)
 
     def towards(self, origin: Array, target: Array) -> Array:
         """Return the target, or what lies safely short of a bound on the way there."""
@@ -52,7 +55,7 @@ class Ranges:
         low, high = self.inner
         lowest = origin + _NEAREST * (low - origin)
         highest = origin + _NEAREST * (high - origin)
-        return np.clip(target, lowest, highest)
+        return np.minimum(np.maximum(target, lowest), highest)
 
 
 def stated_range(name: str, shape: tuple[int, ...], lower: Any, upper: Any) -> tuple[Array, Array]:

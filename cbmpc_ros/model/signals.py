@@ -145,7 +145,10 @@ def held(values: Array, count: int) -> Array:
 
 def contexts(steps: Array | Indices, signals: Array) -> Array:
     """Return a context for each step, none of which is the last."""
-    return np.column_stack([steps, np.zeros(len(steps)), signals])
+    rows = np.zeros((len(steps), SIGNALS.start + signals.shape[1]))
+    rows[:, STEP] = steps
+    rows[:, SIGNALS] = signals
+    return rows
 
 
 def ending(rows: Array) -> Array:

@@ -44,7 +44,9 @@ def make_backend(model: Model, config: Config, method: Method | None = None) -> 
     if backend_name(model, config) == "sparse":
         from cbmpc_ros.mpc.sparse.backend import SparseBackend as make
     else:
-        from cbmpc_ros.mpc.acados.backend import AcadosBackend as make
+        from cbmpc_ros.mpc.acados.backend import AcadosBackend
+
+        make = partial(AcadosBackend, options=config.acados)
     if has_tail(model, config, method or METHODS[config.method]):
         make = partial(TailBackend, make=make)
     scales = find_scales(model)

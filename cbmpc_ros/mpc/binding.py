@@ -1,12 +1,15 @@
 """Which limits held an episode's plans back, and what set their margins."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.tightening import CAUSES
 from cbmpc_ros.mpc.problem import Plan, Problem
+from cbmpc_ros.native.twins import twin
 
 HORIZON = "horizon"
 _REASONS = {
@@ -57,6 +60,7 @@ class Bindings:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self._has_ends = bool(model.ends.any())
         # By constraint and cause: the number of steps, and the sum of their distances.
         self._reached: dict[tuple[int, str], tuple[int, float]] = {}
         self._nearest: tuple[float, Binding] | None = None
@@ -67,27 +71,28 @@ class Bindings:
             return None
         model = self._model
         distances = 1 - model.constraints(plan.states[1:], problem.parameters, problem.contexts[1:])
-        gaps = np.nan_to_num(distances - problem.margins)
-        gaps[problem.early_ends(model) & (distances < 0)] = np.inf
+        ignored = problem.early_ends(model) & (distances < 0) if self._has_ends else None
         # Without an end, nothing follows a tail's last state, which so may come to lie anywhere.
         if model.endless and problem.tail and distances[-1].min() >= 0:
-            gaps[-1] = np.inf
-        touched = (gaps <= _TOUCHES * problem.margins).any(axis=1)
-        stage = int(touched.argmax() if touched.any() else gaps.min(axis=1).argmin())
-        row = int(gaps[stage].argmin())
+            ignored = np.zeros(distances.shape, bool) if ignored is None else ignored
+            ignored[-1] = True
+        stage, row, gap, is_touched = _nearest_limit(distances, problem.margins, ignored, _TOUCHES)
+        if not is_touched and self._nearest and gap >= self._nearest[0]:
+            return None
         cause = CAUSES[problem.causes[stage, row]]
         if stage >= problem.fine:
             cause = HORIZON
-        kept = float(np.nan_to_num(distances[: problem.fine, row].min()))
+        kept = float(distances[: problem.fine, row].min())
+        if not math.isfinite(kept):
+            kept = float(np.nan_to_num(kept))
         if stage < problem.fine and kept >= 0:
             kept = float(distances[stage, row])
         kept *= model.constraint_scales[row]
-        if touched.any():
+        if is_touched:
             steps, total = self._reached.get((row, cause), (0, 0.0))
             self._reached[row, cause] = steps + 1, total + kept
             return Binding(model.constraint_names[row], cause, kept, 1)
-        if self._nearest is None or gaps[stage, row] < self._nearest[0]:
-            self._nearest = gaps[stage, row], Binding(model.constraint_names[row], cause, kept, 0)
+        self._nearest = gap, Binding(model.constraint_names[row], cause, kept, 0)
         return None
 
     def foremost(self) -> tuple[Binding, ...]:
@@ -100,3 +105,21 @@ class Bindings:
             Binding(names[row], cause, total / steps, steps)
             for (row, cause), (steps, total) in ranked
         )
+
+
+@twin("nearest_limit")
+def _nearest_limit(
+    distances: Array, margins: Array, ignored: Mask | None, touches: float
+) -> tuple[int, int, float, bool]:
+    """Find the first margin that a plan touches, or else the nearest.
+
+    Returns:
+        Its stage, its constraint, the gap to it, and whether it is touched.
+    """
+    gaps = np.nan_to_num(distances - margins)
+    if ignored is not None:
+        gaps[ignored] = np.inf
+    touched = (gaps <= touches * margins).any(axis=1)
+    stage = int(touched.argmax() if touched.any() else gaps.min(axis=1).argmin())
+    row = int(gaps[stage].argmin())
+    return stage, row, float(gaps[stage, row]), bool(touched.any())

@@ -19,6 +19,8 @@ from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scales import wander
 from cbmpc_ros.model.signals import STEP
+from cbmpc_ros.model.tangents import Tangent, Tangents
+from cbmpc_ros.native.twins import twin
 
 # The sum is dense even where A is sparse. With more entries than 40 states have, a long stage
 # would cost more than the ordinary ones that it saves.
@@ -67,7 +69,6 @@ class CoarseModel(Model):
     """A copy of a model for a back end, which is told all about a stage through a wider context.
 
     Attributes:
-        single_step: f, of which `dynamics` is made.
         total: The sum, as symbols of the context. It is I for a model that is too large, whose
             stages must all be single steps.
     """
@@ -102,22 +103,20 @@ class CoarseModel(Model):
             present = model.dynamics[memory]
             return over_stage(ca.substitute(expression, last, present - (present - last) / span))
 
-        self.single_step = over_stage(model.dynamics)
-        self.rate = None if model.rate is None else over_stage(model.rate)
+        self.rate = None
         self.total = ca.SX.eye(model.nx)
         for row, column, entry in zip(*self._entries, ca.vertsplit(sums), strict=False):
             self.total[int(row), int(column)] = entry
-        self.dynamics = self.stretched(self.single_step)
+        self.dynamics = over_stage(model.dynamics)
+        if sums.numel():
+            self.dynamics = self.x + self.total @ (self.dynamics - self.x)
+        self.tangents = _StretchedTangents(model.tangents, model.context.numel(), self._entries)
         self.h = gradual(model.h)
         # The terminal value stays at the horizon's end, which need not be the plan's.
         self.terminal_reward = ca.if_else(is_end, model.terminal_reward, 0)
         self.terminal_cost = ca.if_else(is_end, model.terminal_cost, 0)
         self.stage_reward = weight * gradual(model.stage_reward) + self.terminal_reward
         self.stage_cost = weight * gradual(model.stage_cost) + self.terminal_cost
-
-    def stretched(self, following: ca.SX) -> ca.SX:
-        """Return the state at a stage's end, given that after its first step."""
-        return self.x + self.total @ (following - self.x) if self._entries[0].size else following
 
     def widened(self, contexts: Array, means: Array, totals: Array) -> Array:
         """Return a plan's contexts as this model takes them.
@@ -127,25 +126,67 @@ class CoarseModel(Model):
             means: The mean context over each stage of the tail, which may have none.
             totals: The sum of each such stage.
         """
-        count = len(contexts)
-        fine = count - 1 - len(means)
-        tail = slice(fine, count - 1)
-        lengths = np.ones(count)
-        lengths[tail] = np.diff(contexts[fine:, STEP])
-        mean_contexts = contexts.copy()
-        mean_contexts[tail] = means
-        weights = lengths.copy()
-        weights[tail] *= self._tail_weight
-        # A ramp through the stage before reaches an input in time, so the tail errs towards late.
-        spans = np.r_[1.0, lengths[:-1]]
-        rows, columns = self._entries
-        sums = np.tile((rows == columns).astype(float), (count, 1))
-        sums[tail] = totals[:, rows, columns]
-        is_end = np.arange(count) == fine
-        return np.column_stack([contexts, mean_contexts, weights, is_end, spans, sums])
+        return _widened(contexts, means, totals, self._entries, self._tail_weight)
 
     def timeline(self, episode: int = 0, first: int = 0) -> Array:
         """Return the contexts of some of an episode's states, for a back end to find its scales."""
         contexts = self._plain.timeline(episode, first)
         chosen = np.unique(np.linspace(0, self.steps - 1, 1000).astype(int))
         return self.widened(contexts[chosen], contexts[:0], np.empty((0, self.nx, self.nx)))
+
+
+@twin("widened")
+def _widened(
+    contexts: Array,
+    means: Array,
+    totals: Array,
+    entries: tuple[Indices, Indices],
+    tail_weight: float,
+) -> Array:
+    count = len(contexts)
+    fine = count - 1 - len(means)
+    tail = slice(fine, count - 1)
+    lengths = np.ones(count)
+    lengths[tail] = np.diff(contexts[fine:, STEP])
+    mean_contexts = contexts.copy()
+    mean_contexts[tail] = means
+    weights = lengths.copy()
+    weights[tail] *= tail_weight
+    # A ramp through the stage before reaches an input in time, so the tail errs towards late.
+    spans = np.r_[1.0, lengths[:-1]]
+    rows, columns = entries
+    sums = np.tile((rows == columns).astype(float), (count, 1))
+    sums[tail] = totals[:, rows, columns]
+    is_end = np.arange(count) == fine
+    return np.column_stack([contexts, mean_contexts, weights, is_end, spans, sums])
+
+
+class _StretchedTangents:
+    """The `Tangents` of whole stages, from those of their first steps."""
+
+    def __init__(self, steps: Tangents, width: int, entries: tuple[Indices, Indices]) -> None:
+        self.constant = steps.constant and not entries[0].size
+        self.operations = steps.operations
+        self._steps = steps
+        self._entries = entries
+        self._means = slice(width, 2 * width)
+
+    def along(self, contexts: Array, states: Array, inputs: Array, theta: Array) -> Tangent:
+        step = self._steps.along(contexts[:, self._means], states, inputs, theta)
+        if not (count := self._entries[0].size):
+            return step
+        stage = _stretched(states, step, contexts[:, -count:], self._entries)
+        return Tangent(*stage, step.is_finite)
+
+
+@twin("stretched_tangent")
+def _stretched(
+    states: Array, step: Tangent, sums: Array, entries: tuple[Indices, Indices]
+) -> tuple[Array, Array]:
+    """Return x + sum·(f − x) and its Jacobian, by stage."""
+    count, nx, size = step.jacobians.shape
+    totals = np.tile(np.eye(nx), (count, 1, 1))
+    totals[:, entries[0], entries[1]] = sums
+    following = states + (totals @ (step.following - states)[..., None])[..., 0]
+    still = np.eye(nx, size)
+    return following, still + totals @ (step.jacobians - still)

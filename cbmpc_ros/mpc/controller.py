@@ -4,7 +4,6 @@ import logging
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -19,6 +18,7 @@ from cbmpc_ros.learning.observer import Observer
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array, vector
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.model.signals import SIGNALS
 from cbmpc_ros.model.timeline import Timeline, replaced_signals
 from cbmpc_ros.mpc.backends import Backends, has_tail
@@ -120,7 +120,7 @@ class Controller:
     def problem(self) -> Problem | None:
         """The problem that was posed last, without any load that it allowed for."""
         problem = self._planner.problem
-        return problem and replace(
+        return problem and changed(
             problem, parameters=problem.parameters[: self._model.prior.mean.size]
         )
 
@@ -331,7 +331,7 @@ class Controller:
         self._planner.covariance = self._observer.covariance
         command = self._answer(step, state, status, proposal)
         self._observer.sent = command.input.copy()
-        return replace(command, solve_time=time.perf_counter() - started)
+        return changed(command, solve_time=time.perf_counter() - started)
 
     def _answer(
         self, step: int, state: Array, status: Status | None, proposal: Array | None
@@ -356,7 +356,7 @@ class Controller:
         if proposal is None:
             return command
         reason = intervention(self._planned, proposal, command.input, problem, binding)
-        return replace(command, intervention=reason)
+        return changed(command, intervention=reason)
 
     def _take(self, sample: Sample, episode: int) -> None:
         self._use(sample.method)
@@ -439,7 +439,7 @@ class Controller:
         if not np.abs(state).max() < self._model.largest:
             return None
         if posed:
-            problem = replace(
+            problem = changed(
                 posed.problem, state=state, deadline=planner.deadline, proposal=planner.proposal
             )
             return self._solve(partial(planner.next_plan, problem, posed.guess), step)

@@ -16,6 +16,7 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.margins.guard import Guard
 from cbmpc_ros.mpc.margins.tightening import CAUSES, NEGLIGIBLE, slack, within
 from cbmpc_ros.mpc.problem import Plan, Problem
+from cbmpc_ros.native.twins import twin
 
 # A wider margin may take a larger input, which needs a wider margin. So later tries get ahead.
 _OVERSHOOTS = 0.0, 0.5, 2.0, 8.0
@@ -49,7 +50,7 @@ class FirstInput:
         model: The task's.
         guard: The one that set the margins.
         delta: δₖ by stage and constraint.
-        taken: The part of the room that the state's clearance takes, of the same shape.
+        taken: The part of the room that the state's clearance takes, of the same shape, if any.
         widest: The largest margin, in parts of a constraint's scale.
         solve: Solves a problem from a nearby plan, if it can. Unless it is told to do so strictly,
             it may give up reserves for that.
@@ -60,7 +61,7 @@ class FirstInput:
     model: Model
     guard: Guard
     delta: Array
-    taken: Array
+    taken: Array | None
     widest: float
     solve: Callable[[Problem, Plan, bool], Solved | None]
     pose_along: Callable[[Plan], Problem]
@@ -90,7 +91,7 @@ class FirstInput:
 
     def _gentle_reserves(self, problem: Problem) -> Array | None:
         reserves = self.guard.gentle_reserves(problem.contexts[0], problem.state)
-        return reserves if problem.reserves is not None and reserves.any() else None
+        return None if problem.reserves is None else reserves
 
     def _settled(self, first: _Try, reserves: Array | None = None) -> _Try:
         """Return the best try, with wider margins where they lack, and then with narrower ones."""
@@ -126,18 +127,18 @@ class FirstInput:
         return solved and self._judged(*solved)
 
     def _lacks(self, one: _Try) -> bool:
-        return bool((one.lack > NEGLIGIBLE * self.delta[: len(one.lack)]).any())
+        return one.shortage > 0 and bool(
+            (one.lack > NEGLIGIBLE * self.delta[: len(one.lack)]).any()
+        )
 
     def _judged(self, problem: Problem, plan: Plan) -> _Try:
         needed = self.guard.first_margins(problem.contexts, plan.states, plan.inputs, self.delta)
         first = slice(len(needed))
-        needed = within(self.taken[first], needed)
+        if self.taken is not None:
+            needed = within(self.taken[first], needed)
         reached = plan.states[1:][first]
         g = self.model.constraints(reached, problem.parameters, problem.contexts[1:][first])
-        short = slack(g, needed)
-        lack = np.clip(needed - problem.margins[first], 0.0, short)
-        parts = _parts(short, needed)
-        return _Try(problem, plan, lack, float(np.vdot(parts, parts)))
+        return _Try(problem, plan, *_shortfall(g, needed, problem.margins[first]))
 
     def _wider(self, last: _Try, overshoot: float) -> Problem:
         posed = self.pose_along(last.plan)
@@ -158,7 +159,8 @@ class FirstInput:
         missed = problem.slack(self.model, best.plan.states) > NEGLIGIBLE * self.delta
         if not missed[wide].any():
             return []
-        least = np.where(wide, within(self.taken, self.delta), problem.margins)
+        delta = self.delta if self.taken is None else within(self.taken, self.delta)
+        least = np.where(wide, delta, problem.margins)
         return [replace(problem, margins=np.maximum(s * problem.margins, least)) for s in _SHARES]
 
 
@@ -178,6 +180,14 @@ def unguarded_limit(model: Model, guard: Guard, problem: Problem, plan: Plan) ->
         # Earlier plans kept the noise's margins for it to use up, and in a long episode it will.
         parts *= problem.causes[first] == CAUSES.index("parameters")
     return int(parts.max(axis=0).argmax()) if parts.max() > NEGLIGIBLE else None
+
+
+@twin("shortfall")
+def _shortfall(g: Array, needed: Array, margins: Array) -> tuple[Array, float]:
+    """Return a try's `lack` and `shortage`."""
+    short = slack(g, needed)
+    parts = _parts(short, needed)
+    return np.clip(needed - margins, 0.0, short), float(np.vdot(parts, parts))
 
 
 def _parts(short: Array, needed: Array) -> Array:

@@ -3,13 +3,14 @@
 import numpy as np
 
 from cbmpc_ros.config.schema import Learning
-from cbmpc_ros.learning.blocks import MATRIX, REGRESSORS, stacked_qr, transposed
+from cbmpc_ros.learning.blocks import MATRIX, REGRESSORS, transposed, upper_triangle
 from cbmpc_ros.learning.posterior import Posterior
-from cbmpc_ros.learning.regression import Regression, Transitions
+from cbmpc_ros.learning.regression import UNPADDED, Regression, Transitions
 from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import Prior
+from cbmpc_ros.native.twins import twin
 
 
 class Foresight:
@@ -39,11 +40,11 @@ class Foresight:
 
     def offset(self, standard: Array) -> Array:
         """Return F·ξ, which is a draw's distance from the mean if ξ is standard normal."""
-        return self._times(self._factors(), standard)
+        return self._times(standard, is_transposed=False)
 
     def standardised(self, gradient: Array) -> Array:
         """Return Fᵀ·g, whose length is the standard deviation of gᵀθ."""
-        return self._times(list(map(transposed, self._factors())), gradient)
+        return self._times(gradient, is_transposed=True)
 
     def dimension(self, weights: Array) -> float:
         """Return in how many directions the weighted parameters are uncertain: (Σλ)²/Σλ²."""
@@ -71,25 +72,22 @@ class Foresight:
             own = transposed(blocks.root) @ padded[blocks.batch.parameters][..., None]
             if own.any():
                 stacked = np.concatenate([rows.flat[REGRESSORS], blocks.unit[MATRIX]], axis=1)
-                root = transposed(stacked_qr(stacked))
+                root = transposed(upper_triangle(stacked))
                 variance += float(np.square(np.linalg.solve(root, own)).sum())
         return variance
 
-    def _factors(self) -> list[Array]:
-        """The symmetric root leaves an offset as it is where nothing has been measured."""
-        factors = []
+    def _times(self, vector: Array, is_transposed: bool) -> Array:
+        """F is the first one times a symmetric root, which is I where nothing has been measured."""
+        padded = np.concatenate([vector, [0.0]])
+        result = np.zeros(padded.size)
         for blocks, (first, back) in zip(self._belief.posterior.blocks, self._first, strict=True):
-            shrunk = back @ blocks.factor
-            factors.append(first @ _root(shrunk @ transposed(shrunk)))
-        return factors
-
-    def _times(self, matrices: list[Array], vector: Array) -> Array:
-        posterior = self._belief.posterior
-        padded = np.append(vector, 0.0)
-        pairs = zip(matrices, posterior.blocks, strict=True)
-        return posterior.scatter(
-            [(matrix @ padded[own.batch.parameters][..., None])[..., 0] for matrix, own in pairs]
-        )
+            own = padded[blocks.batch.parameters]
+            if np.count_nonzero(own):
+                shrunk = back @ blocks.factor
+                factor = first @ _root(shrunk @ transposed(shrunk))
+                factor = transposed(factor) if is_transposed else factor
+                result[blocks.batch.parameters] = (factor @ own[..., None])[..., 0]
+        return result[UNPADDED]
 
 
 def _symmetric_root(factor: Array) -> tuple[Array, Array]:
@@ -100,6 +98,7 @@ def _symmetric_root(factor: Array) -> tuple[Array, Array]:
     return std * root, np.linalg.pinv(root, 1e-7) / transposed(scale)
 
 
+@twin("symmetric_root")
 def _root(squares: Array) -> Array:
     values, axes = np.linalg.eigh(squares)
     return np.asarray(axes * np.sqrt(np.maximum(values, 0.0))[:, None] @ transposed(axes))

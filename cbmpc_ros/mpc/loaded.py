@@ -10,6 +10,7 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.ranges import Ranges
+from cbmpc_ros.model.records import changed
 
 
 def with_loads(model: Model) -> Model:
@@ -45,8 +46,8 @@ def loaded_sample(
     """
     if sample.spread.shape[1]:
         spread = np.zeros((mean.size, sample.spread.shape[1])) if spread is None else spread
-        sample = replace(sample, spread=np.vstack([sample.spread, spread]))
-    return replace(
+        sample = changed(sample, spread=np.vstack([sample.spread, spread]))
+    return changed(
         sample,
         parameters=np.concatenate([sample.parameters, planned]),
         mean=np.concatenate([sample.mean, mean]),

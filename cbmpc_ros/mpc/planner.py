@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from cbmpc_ros.learning.running import RunningBelief
 from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.model.signals import ending
 from cbmpc_ros.model.timeline import Timeline
 from cbmpc_ros.mpc.adaptation import Adaptation
@@ -65,6 +65,8 @@ class Planner:
     def __init__(
         self, task: Model, model: Model, config: Config, backend: Backend, has_tail: bool
     ) -> None:
+        task.speed_up()
+        model.speed_up()
         self._task = task
         self._model = model
         self._config = config
@@ -75,6 +77,8 @@ class Planner:
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
         # δₖ, for each length of a plan.
         self._deltas: list[Array] = []
+        # δₖ, as far as a tail has reached.
+        self._far_deltas: Array = np.empty(0)
         self._episode = 0
         self._tail = Tail(model, config.caution) if has_tail else None
         self._parameters = model.prior.mean
@@ -111,6 +115,7 @@ class Planner:
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
         self._episode = episode
+        self._far_deltas = np.empty(0)
         self._belief = belief if sample.method.guards else None
         self._guard = self._built_guard if sample.method.guards and self._model.ng else None
         self._adaptation = self._built_adaptation if sample.method.adapts else None
@@ -199,9 +204,9 @@ class Planner:
         if problem.tail:
             problem = self.pose(problem.step, problem.state, guess)
         else:
-            problem = replace(problem, contexts=self._contexts(problem.step, ()))
+            problem = changed(problem, contexts=self._contexts(problem.step, ()))
         # The guess is copied, since a back end reuses its preparation for the very same object.
-        return Posed(problem, replace(guess))
+        return Posed(problem, changed(guess))
 
     def first_plan(self, problem: Problem, hint: Array | None, explore: bool) -> Plan | None:
         """Search for a plan from nothing. Only an episode's start has the time to `explore`."""
@@ -247,8 +252,9 @@ class Planner:
         if not tail:
             return self._deltas[self._length(step)]
         offsets = stage_ends(self._length(step), tail)[1:]
-        delta = schedule(self._caution, offsets[-1], self._episode)[offsets - 1]
-        return np.tile(delta[:, None], self._model.ng)
+        if self._far_deltas.size < offsets[-1]:
+            self._far_deltas = schedule(self._caution, offsets[-1], self._episode)
+        return self._far_deltas[offsets - 1, None].repeat(self._model.ng, axis=1)
 
     def _length(self, step: int) -> int:
         """Return the number of inputs in a step's plan, before any tail."""
@@ -285,7 +291,7 @@ class Planner:
         sample = self._as_asked(self._followed(step, belief) if belief else self._sample)
         if self._blend:
             blended = self._blend.parameters(step, sample.parameters)
-            sample = replace(sample, parameters=self._task.ranges.clip(blended))
+            sample = changed(sample, parameters=self._task.ranges.clip(blended))
         sample = self._with_loads(sample, belief)
         self._parameters = sample.parameters
         if self._guard:
@@ -301,7 +307,7 @@ class Planner:
             # The draw was of a plant that is no more.
             gone = belief.has_reopened & belief.stream.regression.dynamic
             parameters = np.where(gone | (self._task.variation.rates > 0), mean, parameters)
-        return replace(
+        return changed(
             self._sample,
             parameters=parameters,
             mean=mean,
@@ -313,9 +319,9 @@ class Planner:
     def _as_asked(self, sample: Sample) -> Sample:
         """Return a sample without exploration if that is off, and with the drift to come."""
         if not self._explores or self.proposal is not None:
-            sample = replace(sample, parameters=sample.mean)
+            sample = changed(sample, parameters=sample.mean)
         if self._drift.size and sample.spread.size:
-            sample = replace(sample, spread=np.hstack([sample.spread, self._drift]))
+            sample = changed(sample, spread=np.hstack([sample.spread, self._drift]))
         return sample
 
     def _with_loads(self, sample: Sample, belief: RunningBelief | None) -> Sample:
@@ -342,7 +348,7 @@ class Planner:
         sample = self._guard.tempered() if self._guard else None
         if sample:
             own = sample.parameters[: self._sample.parameters.size]
-            self._start_from(replace(self._sample, parameters=own))
+            self._start_from(changed(self._sample, parameters=own))
         return sample is not None
 
     def _finish(self, plan: Plan | None, guess: Plan | None = None) -> Plan | None:
@@ -375,7 +381,7 @@ class Planner:
         # The margins for the limits' own uncertainty go last, even in a hurry.
         if np.any(problem.least_input_margins):
             tries.append(problem.holding_back(0.0))
-        for freer in *tries, replace(problem, reserves=None, input_margins=None):
+        for freer in *tries, changed(problem, reserves=None, input_margins=None):
             self.backend.reset()
             self.problem = freer
             if plan := self.backend.improve(freer, guess, converge):
@@ -406,7 +412,7 @@ class Planner:
             self._model,
             guard,
             delta,
-            np.zeros(delta.shape) if taken is None else taken,
+            taken,
             self._caution.max_margin,
             self._solve_instead,
             partial(self.pose, problem.step, problem.state),
@@ -447,5 +453,5 @@ class Planner:
         self._adapt(problem.step)
         if np.array_equal(self._parameters, problem.parameters):
             return plan
-        self.problem = replace(problem, parameters=self._parameters)
+        self.problem = changed(problem, parameters=self._parameters)
         return self.backend.improve(self.problem, plan, converge=True)

@@ -3,15 +3,19 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate, chain
 from typing import Any, Protocol
 
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices, Mask
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins.tightening import penalty, slack
+from cbmpc_ros.native.twins import twin
 
 # By how much a plan may break a hard input constraint, or seem to break a limit.
 INPUT_TOLERANCE = 1e-6
@@ -89,7 +93,7 @@ class Problem:
         def cut(rows: Any) -> Any:
             return None if rows is None else rows[:count]
 
-        return replace(
+        return changed(
             self,
             contexts=self.contexts[: count + 1],
             margins=self.margins[:count],
@@ -104,7 +108,7 @@ class Problem:
 
     def at(self, state: Array) -> "Problem":
         """Return the same problem from another state."""
-        return replace(self, state=state)
+        return changed(self, state=state)
 
     def holding_back(self, share: float) -> "Problem":
         """Return the problem with only this part of the inputs' reserves."""
@@ -113,7 +117,7 @@ class Problem:
         least = self.least_input_margins
         if margins is not None and least is not None:
             margins = least + share * (margins - least)
-        return replace(
+        return changed(
             self, reserves=None if reserves is None else share * reserves, input_margins=margins
         )
 
@@ -122,7 +126,7 @@ class Problem:
         assert self.reserves is not None
         reserves = self.reserves.copy()
         reserves[:, 0] = np.maximum(reserves[:, 0], least)
-        return replace(self, reserves=reserves)
+        return changed(self, reserves=reserves)
 
     def input_bounds(self, model: Model) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, with a row for each input of the plan."""
@@ -169,11 +173,9 @@ class Problem:
     def objective(self, model: Model, states: Array, inputs: Array) -> float:
         """Return what is maximised, for a plan's states and inputs."""
         value = model.values(states, inputs, self.parameters, self.contexts).sum()
-        rho = self.slack(model, states)
-        if self.priorities is not None:
-            weights = self.priorities * (self.c1 + self.c2 * rho)
-            return float(self.reward_weight * value - np.vdot(weights, rho))
-        return float(self.reward_weight * value) - penalty(rho, self.c1, self.c2)
+        g = model.constraints(states[1:], self.parameters, self.contexts[1:])
+        paid = penalty(g, self.margins, self.priorities, self.c1, self.c2)
+        return float(self.reward_weight * value) - paid
 
 
 @dataclass(frozen=True)
@@ -245,7 +247,7 @@ class Plan:
 
     def unfinished(self) -> "Plan":
         """Return the plan, marked as one that the time did not suffice for."""
-        return replace(self, converged=False, settled=False)
+        return changed(self, converged=False, settled=False)
 
     def shifted(self, step: int, horizon: int, tail: tuple[int, ...] = ()) -> "Plan":
         """Return the rest of the plan from a later step, its end repeated to fill the horizon.
@@ -253,41 +255,37 @@ class Plan:
         With a `tail`, stages of those lengths follow the horizon's.
         """
         skip = step - self.step
-        if tail or self.tail:
-            return self._resampled(step, skip + stage_ends(horizon, tail), tail)
-        if not skip and horizon == len(self.inputs):
+        if tail or self.tail or skip + horizon > len(self.inputs):
+            own = stage_ends(self.fine, self.tail)
+            states, inputs, multipliers = self._resampled(own, skip + stage_ends(horizon, tail))
+        elif skip or horizon < len(self.inputs):
+            stages = slice(skip, skip + horizon)
+            states = self.states[skip : skip + horizon + 1]
+            inputs = self.inputs[stages]
+            multipliers = None if self.multipliers is None else self.multipliers[stages]
+        else:
             return self
+        return changed(
+            self, step=step, states=states, inputs=inputs, multipliers=multipliers, tail=tail
+        )
 
-        def rest(rows: Array, count: int) -> Array:
-            if skip + count <= len(rows):
-                return rows[skip : skip + count]
-            return rows[np.minimum(np.arange(skip, skip + count), len(rows) - 1)]
-
-        multipliers = None if self.multipliers is None else rest(self.multipliers, horizon)
-        states = rest(self.states, horizon + 1)
-        inputs = rest(self.inputs, horizon)
-        return replace(self, step=step, states=states, inputs=inputs, multipliers=multipliers)
-
-    def _resampled(self, step: int, offsets: Indices, tail: tuple[int, ...]) -> "Plan":
-        """Return the plan at other offsets from its start, with its states interpolated."""
-        own = stage_ends(self.fine, self.tail)
+    @twin("resampled")
+    def _resampled(self, own: Indices, offsets: Indices) -> tuple[Array, Array, Any]:
+        """Return its states, interpolated, and its inputs and multipliers at other offsets."""
         stages = np.minimum(np.searchsorted(own, offsets, side="right") - 1, len(self.inputs) - 1)
         shares = np.minimum((offsets - own[stages]) / np.diff(own)[stages], 1.0)[:, None]
         states = (1 - shares) * self.states[stages] + shares * self.states[stages + 1]
         held = stages[:-1]
-        return replace(
-            self,
-            step=step,
-            states=states,
-            inputs=self.inputs[held],
-            multipliers=None if self.multipliers is None else self.multipliers[held],
-            tail=tail,
-        )
+        multipliers = None if self.multipliers is None else self.multipliers[held]
+        return states, self.inputs[held], multipliers
 
 
+@lru_cache(maxsize=16)
 def stage_ends(fine: int, tail: tuple[int, ...]) -> Indices:
     """Return how many steps after its start each state of a plan stands."""
-    return np.cumsum([0, *[1] * fine, *tail])
+    ends = np.fromiter(chain(range(fine), accumulate(tail, initial=fine)), np.intp)
+    ends.flags.writeable = False
+    return ends
 
 
 class Backend(Protocol):

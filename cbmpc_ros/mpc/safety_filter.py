@@ -4,13 +4,12 @@ This is a predictive safety filter (Wabersich and Zeilinger). The plan after its
 way out. It is never used, since the next step has a proposal and a way out of its own.
 """
 
-from dataclasses import replace
-
 import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.model.signals import Signal
 from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Intervention
@@ -80,7 +79,7 @@ class FilterBackend:
             # A long stage counts once, or holding the plant for ever would outweigh the proposal.
             long[:, -1] /= problem.tail
             means = np.hstack([means, long])
-        return replace(problem, contexts=np.hstack([problem.contexts, added]), tail_contexts=means)
+        return changed(problem, contexts=np.hstack([problem.contexts, added]), tail_contexts=means)
 
 
 def passed_on(model: Model, backend: Backend, problem: Problem, plan: Plan) -> Plan:
@@ -96,7 +95,7 @@ def passed_on(model: Model, backend: Backend, problem: Problem, plan: Plan) -> P
         if problem.overdue or (proposal < lower[0]).any() or (proposal > upper[0]).any():
             return plan
         around = np.array([proposal - model.input_lower, model.input_upper - proposal])
-        pinned = replace(
+        pinned = changed(
             problem, reserves=np.array([lower - model.input_lower, model.input_upper - upper])
         )
         found = backend.improve(pinned.with_first_reserves(around - _SAME * half / 2), plan)
@@ -105,7 +104,7 @@ def passed_on(model: Model, backend: Backend, problem: Problem, plan: Plan) -> P
         if found is None or found.max_slack > plan.max_slack + INPUT_TOLERANCE:
             return plan
         plan = found
-    exact = replace(plan, inputs=np.vstack([proposal, plan.inputs[1:]]))
+    exact = changed(plan, inputs=np.vstack([proposal, plan.inputs[1:]]))
     return plan if problem.input_excess(model, exact, 1) > INPUT_TOLERANCE else exact
 
 

@@ -1,14 +1,16 @@
 """Hands a back end its problems in units in which the numbers are near 1."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.model.scales import Scales
+from cbmpc_ros.model.tangents import Tangent
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 # A slack weight is not scaled up past this. Beside a reward near 1 it is exact by then, and the
@@ -23,10 +25,8 @@ def in_units(model: Model, scales: Scales) -> Model:
     new = old * np.r_[scales.states, scales.inputs]
     scaled.substitute(old, new)
     scaled.dynamics = ca.substitute(model.dynamics, old, new) / scales.states
-    if model.rate is not None:
-        scaled.rate = ca.substitute(model.rate, old, new) / scales.states
-    if model.load is not None:
-        scaled.load = model.load / scales.states
+    scaled.rate = None
+    scaled.tangents = _ScaledTangents(model, scales)
     scaled.constraint_sizes = scales.constraints
     scaled.h = scaled.h / scales.limits if model.nh else scaled.h
     scaled.state_lower = model.state_lower / scales.states
@@ -38,6 +38,39 @@ def in_units(model: Model, scales: Scales) -> Model:
         for target in model.search_targets
     ]
     return scaled
+
+
+class _ScaledTangents:
+    """Gives the model's own `Tangents` in those units."""
+
+    def __init__(self, model: Model, scales: Scales) -> None:
+        self._model = model
+        self._scales = scales
+        self._are_one = bool((np.r_[scales.states, scales.inputs] == 1).all())
+
+    @property
+    def constant(self) -> bool:
+        return self._model.tangents.constant
+
+    @property
+    def operations(self) -> int:
+        return self._model.tangents.operations
+
+    def along(self, contexts: Array, states: Array, inputs: Array, theta: Array) -> Tangent:
+        scales = self._scales
+        if self._are_one:
+            return self._model.tangents.along(contexts, states, inputs, theta)
+        point = states * scales.states, inputs * scales.inputs
+        following, jacobians, is_finite, _ = self._model.tangents.along(contexts, *point, theta)
+        if self.constant:
+            jacobians = np.broadcast_to(jacobians[0] * self._factors, jacobians.shape)
+            return Tangent(following, jacobians, is_finite)
+        return Tangent(following / scales.states, jacobians * self._factors, is_finite)
+
+    @cached_property
+    def _factors(self) -> Array:
+        scales = self._scales
+        return np.asarray(np.r_[scales.states, scales.inputs] / scales.states[:, None])
 
 
 class ScaledBackend:
@@ -74,7 +107,7 @@ class ScaledBackend:
         margins = problem.input_margins
         factor = 1 / scales.value if problem.reward_weight else 1.0
         steepness = min(factor, max(_STEEPEST / problem.c1, 1.0))
-        return replace(
+        return changed(
             problem,
             state=problem.state / scales.states,
             reward_weight=factor * problem.reward_weight,
@@ -89,11 +122,11 @@ class ScaledBackend:
         if not self._guess or self._guess[0] is not plan:
             states = plan.states / self._scales.states
             inputs = plan.inputs / self._scales.inputs
-            self._guess = plan, replace(plan, states=states, inputs=inputs)
+            self._guess = plan, changed(plan, states=states, inputs=inputs)
         return self._guess[1]
 
     def _outside(self, plan: Plan | None) -> Plan | None:
         if plan is None:
             return None
         scales = self._scales
-        return replace(plan, states=plan.states * scales.states, inputs=plan.inputs * scales.inputs)
+        return changed(plan, states=plan.states * scales.states, inputs=plan.inputs * scales.inputs)

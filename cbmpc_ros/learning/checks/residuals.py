@@ -1,6 +1,7 @@
 """The size of each output's innovations and their correlation in time, over many episodes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
@@ -83,19 +84,19 @@ class ResidualStatistics:
         correlated = chance < np.where(self.correlated | too_large, _STANDS**2, level)
         return ResidualStatistics(sums, fading, too_large, correlated, bool(account.stream.noise))
 
-    @property
+    @cached_property
     def variance(self) -> Array:
         """The residuals' variance over the stated one."""
         return self.sums[_SQUARES] / np.maximum(self.sums[_FREEDOM], 1.0)
 
-    @property
+    @cached_property
     def correlation(self) -> Array:
         """The correlation of neighbouring residuals."""
         sums = self.sums
         products = sums[_PRODUCTS] / np.maximum(self.variance, 1e-300)
         return (products + sums[_OVERLAP]) / np.maximum(sums[_PAIRS], 1.0)
 
-    @property
+    @cached_property
     def persistent(self) -> Mask:
         """The outputs whose errors last, and so add up to more than the stated noise would."""
         return (
@@ -104,17 +105,17 @@ class ResidualStatistics:
             & (self.too_large | (not self.filtered))
         )
 
-    @property
+    @cached_property
     def level(self) -> Array:
         """The noise's standard deviation over the stated one: exactly 1 unless shown otherwise."""
         return np.where(self.too_large, np.sqrt(np.maximum(self.variance, 1.0)), 1.0)
 
-    @property
+    @cached_property
     def redundancy(self) -> Array:
         """How many measurements are worth one, if they are taken to be of that level."""
         return np.where(self.persistent, np.minimum(self.variance, 1.0) * self._alike, 1.0)
 
-    @property
+    @cached_property
     def _alike(self) -> Array:
         """The variance of a long sum over that of white noise: (1 + ρ)/(1 − ρ), at first order."""
         # An estimate nearer to 1 would be mostly error, and would discount the data without bound.

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cbmpc_ros.config.schema import AcadosOptions
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.acados.cache import load_solver
@@ -27,10 +28,12 @@ _SEARCH_CUT_STEPS = 30
 class AcadosBackend:
     """A `Backend` that keeps a solver for each horizon, so no work goes past the episode's end."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, options: AcadosOptions | None = None) -> None:
+        options = options or AcadosOptions.model_validate({})
+        model.speed_up()
         self.model = model
-        self._form = Formulation(model)
-        self._library = load_solver(self._form)
+        self._form = Formulation(model, options.hessian)
+        self._library = load_solver(self._form, options.qp_solver)
         self._solvers: dict[int, AcadosSolver] = {}
         # The guess about which a real-time step stands linearised.
         self._prepared: Plan | None = None

@@ -1,4 +1,6 @@
-/* Moves whole trajectories in and out of a generated acados solver, one call from Python each. */
+/* Moves whole trajectories in and out of a generated acados solver, one call from Python each.
+ *
+ * It keeps to acados' public interface. With USES_INTERNALS, internals.c also takes a hand. */
 
 #include <math.h>
 #include <stdio.h>
@@ -7,8 +9,7 @@
 
 #include "acados_c/ocp_nlp_interface.h"
 #include "acados_solver_cbmpc.h"
-#include "active_set.h"
-#include "mirror.h"
+#include "internals.h"
 
 #ifdef OUT_SET_TAKES_IN
 #define SET_ITERATE(s, k, name, v) ocp_nlp_out_set(s->config, s->dims, s->out, s->in, k, name, v)
@@ -33,12 +34,11 @@
 /* Row k of `multipliers`: those of the dynamics into stage k + 1, then of its constraints. */
 #define ROW (CBMPC_NX + MULTIPLIERS)
 
-/* Python owns these arrays. Rows of `lower` and `upper` belong to stages 1 to N, and so do
- * those of `linear` and `quadratic`: first for the lower slacks, then for the upper ones.
- * `input_bounds` has the lower ones of stages 0 to N - 1, then the upper ones. */
+/* Python owns these arrays. Rows of `bounds` and `priorities` belong to stages 1 to N, and have the
+ * lower sides first. `reserves` has the lower ones of stages 0 to N - 1, then the upper ones. */
 typedef struct {
-    double *states, *inputs, *multipliers, *parameters, *lower, *upper, *linear, *quadratic;
-    double *input_bounds, *input_lower, *input_upper, *slack_scales;
+    double *states, *inputs, *multipliers, *parameters, *bounds, *priorities, *reserves;
+    double *input_lower, *input_upper, *slack_scales;
     double *report;
 } Arrays;
 
@@ -58,15 +58,10 @@ typedef struct {
     ocp_nlp_out *out;
     void *options;
     double steepest; /* the largest linear slack weight */
-    double stationarity;
-    ocp_qp_in *qp;
-    double *scratch;       /* for mirror(), and NULL where the task is convex */
-    ActiveSet *active_set; /* NULL where HPIPM solves every QP */
+    Internals *internals; /* NULL where acados regularises, and HPIPM solves every QP */
 } Solver;
 
 static double zeros[MULTIPLIERS];
-/* acados passes nothing of ours to a QP solver. */
-static _Thread_local Solver *running;
 
 int bridge_multiplier_count(void) { return ROW; }
 
@@ -79,7 +74,6 @@ static int run_quietly(Solver *s, int phase)
     FILE *terminal = stdout;
     if (nowhere || (nowhere = fopen("/dev/null", "we"))) stdout = nowhere;
 #endif
-    running = s;
     int status = cbmpc_acados_solve(s->capsule);
 #ifdef __GLIBC__
     stdout = terminal;
@@ -87,46 +81,11 @@ static int run_quietly(Solver *s, int phase)
     return status;
 }
 
-typedef int QpSolver(void *, ocp_qp_xcond_solver_dims *, ocp_qp_in *, ocp_qp_out *, void *, void *, void *);
-static QpSolver *hpipm;
-
-static int solve_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp, ocp_qp_out *out,
-                    void *options, void *memory, void *work)
-{
-    Solver *s = running;
-    int solved = s->active_set &&
-        active_set_solve(s->active_set, qp, s->out->lam, 1e-8, s->stationarity, out);
-    s->a.report[REPORT_HPIPM] = !solved;
-    return solved ? ACADOS_SUCCESS : hpipm(config, dims, qp, out, options, memory, work);
-}
-
-#ifdef CONDENSES_EARLY
-/* HPIPM is seldom needed, and then condenses the QP for itself. */
-static int leave_uncondensed(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp, ocp_qp_out *out,
-                             void *options, void *memory, void *work)
-{
-    return ACADOS_SUCCESS;
-}
-#endif
-
-/* Puts solve_qp into the table of functions through which this solver reaches its QP solver. */
-static void install(Solver *s)
-{
-    ocp_qp_xcond_solver_config *table = s->config->qp_solver;
-    hpipm = table->evaluate;
-    table->evaluate = solve_qp;
-#ifdef CONDENSES_EARLY
-    table->condense_lhs = leave_uncondensed;
-    table->condense_rhs_and_solve = solve_qp;
-#endif
-}
-
 void bridge_free(Solver *s)
 {
     cbmpc_acados_free(s->capsule);
     cbmpc_acados_free_capsule(s->capsule);
-    active_set_free(s->active_set);
-    free(s->scratch);
+    internals_free(s->internals);
     free(s);
 }
 
@@ -147,35 +106,47 @@ Solver *bridge_create(int N, int condensed_N, int convex, int active_set, double
     s->in = cbmpc_acados_get_nlp_in(s->capsule);
     s->out = cbmpc_acados_get_nlp_out(s->capsule);
     s->options = cbmpc_acados_get_nlp_opts(s->capsule);
+#ifdef USES_INTERNALS
     ocp_nlp_memory *memory;
     GET(s, "nlp_mem", &memory);
-    s->qp = memory->qp_in;
-    if (!convex && !(s->scratch = calloc(MIRROR_SCRATCH(CBMPC_NX + CBMPC_NU), sizeof(double)))) {
+    if (!(s->internals = internals_create(s->config, memory, s->out, !convex, active_set))) {
         bridge_free(s);
         return NULL;
     }
-    if (active_set) s->active_set = active_set_create(s->qp);
-    install(s);
+#endif
     return s;
 }
 
-void bridge_set_slack_weights(Solver *s)
+/* A slack is in units of its state or constraint, and no `slack_scales` counts as over `steepest`. */
+void bridge_set_slack_weights(Solver *s, double c1, double c2, double steepest)
 {
     s->steepest = 0.0;
-    for (int i = 0; i < 2 * s->N * CBMPC_NS; i++) s->steepest = fmax(s->steepest, s->a.linear[i]);
-    for (int k = 1; k <= s->N && CBMPC_NS; k++) {
-        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zl", s->a.linear + (k - 1) * CBMPC_NS);
-        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "zu", s->a.linear + (s->N + k - 1) * CBMPC_NS);
-        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zl", s->a.quadratic + (k - 1) * CBMPC_NS);
-        ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, "Zu", s->a.quadratic + (s->N + k - 1) * CBMPC_NS);
-    }
+    for (int k = 1; k <= s->N && CBMPC_NS; k++)
+        for (int upper = 0; upper < 2; upper++) {
+            const double *priorities = s->a.priorities + (2 * (k - 1) + upper) * CBMPC_NS;
+            double linear[CBMPC_NS + 1], quadratic[CBMPC_NS + 1];
+            for (int i = 0; i < CBMPC_NS; i++) {
+                const double slope = s->a.slack_scales[i] < steepest ? s->a.slack_scales[i] : steepest;
+                linear[i] = c1 * slope * priorities[i];
+                /* acados halves its quadratic slack cost. */
+                quadratic[i] = 2 * c2 * (slope * slope) * priorities[i];
+                if (linear[i] > s->steepest) s->steepest = linear[i];
+            }
+            ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, upper ? "zu" : "zl", linear);
+            ocp_nlp_cost_model_set(s->config, s->dims, s->in, k, upper ? "Zu" : "Zl", quadratic);
+        }
 }
 
 void bridge_set_input_bounds(Solver *s)
 {
     for (int k = 0; k < s->N; k++) {
-        SET_BOUND(s, k, "lbu", s->a.input_bounds + k * CBMPC_NU);
-        SET_BOUND(s, k, "ubu", s->a.input_bounds + (s->N + k) * CBMPC_NU);
+        double lower[CBMPC_NU], upper[CBMPC_NU];
+        for (int i = 0; i < CBMPC_NU; i++) {
+            lower[i] = s->a.input_lower[i] + s->a.reserves[k * CBMPC_NU + i];
+            upper[i] = s->a.input_upper[i] - s->a.reserves[(s->N + k) * CBMPC_NU + i];
+        }
+        SET_BOUND(s, k, "lbu", lower);
+        SET_BOUND(s, k, "ubu", upper);
     }
 }
 
@@ -195,14 +166,12 @@ int bridge_prepare(Solver *s)
             SET_ITERATE(s, k, "pi", a.multipliers + k * ROW);
         }
         if (k && CBMPC_NBX) {
-            SET_BOUND(s, k, "lbx", a.lower + (k - 1) * CBMPC_NBX);
-            SET_BOUND(s, k, "ubx", a.upper + (k - 1) * CBMPC_NBX);
+            SET_BOUND(s, k, "lbx", a.bounds + 2 * (k - 1) * CBMPC_NBX);
+            SET_BOUND(s, k, "ubx", a.bounds + (2 * k - 1) * CBMPC_NBX);
         }
     }
     int status = run_quietly(s, PHASE_PREPARE);
-    for (int k = 0; k <= s->N && s->scratch; k++)
-        mirror(s->qp->RSQrq + k, CBMPC_NX + (k < s->N) * CBMPC_NU, s->scratch);
-    if (s->active_set) active_set_factorise(s->active_set, s->qp);
+    internals_prepare(s->internals);
     return status;
 }
 
@@ -216,7 +185,6 @@ int bridge_feedback(Solver *s, int real_time)
     double stationarity = fmax(real_time ? 1e-4 : 1e-6, 1e-9 * s->steepest);
     double complementarity = fmax(real_time ? 1e-5 : 1e-8, 1e-11 * s->steepest);
     double feasibility = real_time ? 1e-6 : 1e-8;
-    s->stationarity = stationarity;
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_mu0", &first_barrier);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_stat", &stationarity);
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_comp", &complementarity);
@@ -224,7 +192,9 @@ int bridge_feedback(Solver *s, int real_time)
     ocp_nlp_solver_opts_set(s->config, s->options, "qp_tol_ineq", &feasibility);
     SET_BOUND(s, 0, "lbx", a.states);
     SET_BOUND(s, 0, "ubx", a.states);
+    internals_begin_solve(s->internals, stationarity);
     int status = run_quietly(s, PHASE_FEEDBACK);
+    a.report[REPORT_HPIPM] = internals_needed_hpipm(s->internals);
     /* acados calls a QP at its iteration limit a success, and nothing else checks a real-time step.
      * The status is HPIPM's, and is an old one unless HPIPM ran. */
     int qp_status = 0;

@@ -1,55 +1,44 @@
-"""Builds solvers, and keeps them by content in the user's cache folder."""
+"""Builds a formulation's solver, or takes it from the cache."""
 
 import ctypes
-import fcntl
-import hashlib
 import json
-import logging
-import os
 import platform
-import subprocess
 import sys
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.mpc.acados.formulation import Formulation
-from cbmpc_ros.mpc.acados.toolchain import Acados, find_acados, find_compiler
-from cbmpc_ros.system import cache_folder, write_whole
+from cbmpc_ros.mpc.acados.toolchain import Acados, find_acados
+from cbmpc_ros.native.compiler import cached, run, shared_library
 
-_OWN = sorted(Path(__file__).parent.glob("*.[ch]"))
-_GENERATOR = Path(__file__).with_name("generate.py")
-_log = logging.getLogger(__name__)
+_FOLDER = Path(__file__).parent
+_GENERATOR = _FOLDER / "generate.py"
 
 
-def load_solver(formulation: Formulation) -> ctypes.CDLL:
-    """Return the formulation's compiled solver, built first if it is absent or damaged."""
+def load_solver(formulation: Formulation, qp_solver: str = "auto") -> ctypes.CDLL:
+    """Return the formulation's compiled solver, given the config's `acados.qp_solver`."""
     acados = find_acados()
-    parts = [
+    internals = qp_solver == "auto" and acados.tested_version is not None
+    description = formulation.description | {"internals": internals}
+    key = [
         formulation.function.serialize(),
-        formulation.rate.serialize() if formulation.rate else "",
-        formulation.stretch.serialize() if formulation.stretch else "",
-        json.dumps(formulation.description),
+        json.dumps(description),
         acados.identity,
         platform.machine(),
-        *(path.read_text() for path in _OWN),
-        _GENERATOR.read_text(),
+        *(path.read_text() for path in [*sorted(_FOLDER.glob("*.[ch]")), _GENERATOR]),
     ]
-    folder = cache_folder() / "solvers" / _digest("\n".join(parts).encode())
-    try:
-        library = _intact(folder)
-        if library is None:
-            folder.mkdir(parents=True, exist_ok=True)
-            with (folder / "lock").open("w") as lock:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                library = _intact(folder) or _build(formulation, acados, folder)
-    except OSError as error:
-        raise CbmpcError(
-            f"Cannot build a solver for the cache in {folder.parent}: {error.strerror}. Free some "
-            "space, or set XDG_CACHE_HOME to a folder that can be written."
-        ) from error
+
+    def build(work: Path) -> bytes:
+        code = _generate(formulation, description, acados, work)
+        own = sorted(_FOLDER.glob("*.c")) if internals else [_FOLDER / "bridge.c"]
+        sources = [code / "acados_solver_cbmpc.c", *own, *sorted(code.glob("cbmpc_*/*.c"))]
+        flags = [f"-I{code}", *acados.compiler_flags, *["-DUSES_INTERNALS"] * internals]
+        link = [f"-L{acados.libraries}", "-lacados", "-lblasfeo"]
+        return shared_library(sources, flags, link, work)
+
+    library = cached("solvers", key, _in_words(formulation, internals), build)
     try:
         _load_dependencies(acados)
         return ctypes.CDLL(str(library))
@@ -57,43 +46,22 @@ def load_solver(formulation: Formulation) -> ctypes.CDLL:
         raise CbmpcError(f"Cannot load the solver: {error}. Run `cbmpc doctor`.") from error
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:32]
+def _in_words(formulation: Formulation, internals: bool) -> str:
+    function = formulation.function
+    hessian = "Gauss-Newton" if formulation.gauss_newton else "exact"
+    return (
+        f"the acados solver, once for this model (states: {function.size1_in(0)}, inputs: "
+        f"{function.size1_in(1)}, operations: {function.n_instructions():,}, Hessian: {hessian}, "
+        f"QP solver: {'active set' if internals else 'HPIPM'})"
+    )
 
 
-def _intact(folder: Path) -> Path | None:
-    """A library is named by its own digest: loading a damaged one could crash the process."""
-    for library in folder.glob("*.so"):
-        with suppress(FileNotFoundError):
-            if _digest(library.read_bytes()) == library.stem:
-                return library
-    return None
-
-
-def _build(formulation: Formulation, acados: Acados, folder: Path) -> Path:
-    compiler = find_compiler()
-    _log.info("Generating and compiling the solver, once for this model")
-    # acados puts this path into shell commands, so it must not be one that users choose.
-    plain = all(letter.isalnum() or letter in "/._-" for letter in tempfile.gettempdir())
-    with tempfile.TemporaryDirectory(prefix="cbmpc-", dir=None if plain else "/tmp") as name:
-        work = Path(name)
-        code = _generate(formulation, acados, work)
-        content = _compile(code, compiler, acados, work)
-    for damaged in folder.glob("*.so"):
-        damaged.unlink()
-    library = folder / f"{_digest(content)}.so"
-    write_whole(library, content)
-    return library
-
-
-def _generate(formulation: Formulation, acados: Acados, work: Path) -> Path:
+def _generate(
+    formulation: Formulation, description: dict[str, Any], acados: Acados, work: Path
+) -> Path:
     """Have acados write the solver's C code within `work`, and return the folder of that code."""
     formulation.function.save(str(work / "ocp.casadi"))
-    if formulation.rate:
-        formulation.rate.save(str(work / "rate.casadi"))
-    if formulation.stretch:
-        formulation.stretch.save(str(work / "stretch.casadi"))
-    (work / "ocp.json").write_text(json.dumps(formulation.description))
+    (work / "ocp.json").write_text(json.dumps(description))
     # acados leaves the renderer's path unquoted, which a space in it would break.
     (work / "renderer").symlink_to(acados.renderer.absolute())
     (work / "generate.py").write_bytes(_GENERATOR.read_bytes())
@@ -102,42 +70,8 @@ def _generate(formulation: Formulation, acados: Acados, work: Path) -> Path:
         "TERA_PATH": str(work / "renderer"),
         "MPLBACKEND": "Agg",
     }
-    _run([sys.executable, "generate.py", acados.module], work, environment)
+    run([sys.executable, "generate.py", acados.module], work, environment)
     return next(work.rglob("acados_solver_cbmpc.c")).parent
-
-
-def _compile(code: Path, compiler: list[str], acados: Acados, work: Path) -> bytes:
-    """Return the shared library of the generated code and the bridge."""
-    own = [path for path in _OWN if path.suffix == ".c"]
-    sources = [code / "acados_solver_cbmpc.c", *own, *sorted(code.glob("cbmpc_*/*.c"))]
-    flags = ["-c", "-O2", "-fPIC", "-w", f"-I{code}", *acados.compiler_flags]
-    objects = [f"{index}.o" for index in range(len(sources))]
-
-    def compile_one(source: Path, target: str) -> None:
-        _run([*compiler, *flags, str(source), "-o", target], work, {})
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(compile_one, sources, objects))
-    # Every solver has the same symbols; -Bsymbolic keeps each to its own.
-    link = ["-shared", "-Wl,-Bsymbolic", f"-L{acados.libraries}", "-lacados", "-lblasfeo", "-lm"]
-    _run([*compiler, *objects, *link, "-o", "solver.so"], work, {})
-    return (work / "solver.so").read_bytes()
-
-
-def _run(command: list[str], folder: Path, environment: dict[str, str]) -> None:
-    done = subprocess.run(
-        command,
-        cwd=folder,
-        env={**os.environ, **environment},
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        errors="replace",
-    )
-    if done.returncode:
-        tail = "\n".join(done.stdout.strip().splitlines()[-8:])
-        raise CbmpcError(f"Building the solver failed. `cbmpc doctor` checks the tools.\n{tail}")
 
 
 def _load_dependencies(acados: Acados) -> None:

@@ -1,11 +1,11 @@
 """Sequential quadratic programming from one guess."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
 # A step that moves an input by over this part of its half range was far from the optimum.
@@ -121,7 +121,7 @@ class Descent:
         if self.best is None:
             return None
         settled = self.best.settled and self.settled
-        return replace(self.best, converged=self.done and settled, settled=settled)
+        return changed(self.best, converged=self.done and settled, settled=settled)
 
     def backtrack(self, others: list[Plan], iterations: int) -> Plan | None:
         """Go on from the best of this descent's plan and others, by steps cut until they gain."""
@@ -143,7 +143,7 @@ class Descent:
             for share in _SHARES:
                 inputs = plan.inputs + share * (aim.inputs - plan.inputs)
                 states = plan.states + share * (aim.states - plan.states)
-                tried, trial = self._simulated(replace(aim, inputs=inputs, states=states))
+                tried, trial = self._simulated(changed(aim, inputs=inputs, states=states))
                 if tried > value and self._allowed(trial):
                     break
             gain = tried - value
@@ -157,7 +157,7 @@ class Descent:
                 break
             damping = damping / 4 if share == 1 else max(damping / share, size / share / 4)
         slack = float(self._problem.slack(self._model, plan.states).max(initial=0.0))
-        return replace(plan, max_slack=slack, converged=False, settled=settled)
+        return changed(plan, max_slack=slack, converged=False, settled=settled)
 
     def _simulated(self, plan: Plan) -> tuple[float, Plan]:
         """Return the objective of a plan's inputs, and the plan with the states they lead to.
@@ -170,7 +170,7 @@ class Descent:
             states = np.vstack([states, plan.states[fine + 1 :]])
         with np.errstate(invalid="ignore", over="ignore"):
             objective = self._problem.objective(self._model, states, plan.inputs)
-        return objective, replace(plan, states=states)
+        return objective, changed(plan, states=states)
 
     def _allowed(self, plan: Plan) -> bool:
         return self._problem.input_excess(self._model, plan) <= INPUT_TOLERANCE

@@ -10,13 +10,12 @@ from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.expressions import is_polynomial
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.coarse import CoarseModel
+from cbmpc_ros.model.tangents import COSTLY
+from cbmpc_ros.mpc.acados.expansion import Expansion
+from cbmpc_ros.mpc.acados.hessian import uses_gauss_newton
 
 # How far inside a constraint, in its own sizes, the solver stops seeing it.
 _FAR = 1e4
-# A step with more operations than this, for all its derivatives, takes too long to compile when it
-# is written out. Its rate is then compiled once, and called by the integrator.
-_LARGE = 12_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,10 @@ class Formulation:
     The damping pulls the inputs towards their last values, which steadies the iterations and
     leaves the solution as it is.
 
+    Args:
+        model: The solver's.
+        hessian: The config's `acados.hessian`.
+
     Attributes:
         bounded: The states that acados bounds directly.
         lower: Their lower bounds.
@@ -60,14 +63,13 @@ class Formulation:
         half_range: Half of each input's range.
         function: (x, u, parameters) to the next state, the stage cost, the terminal cost, the
             general soft constraints and the hard ones.
-        rate: (x, u, parameters) to ẋ, if acados is to integrate it. `function` then has the next
-            value only of the states that remember inputs.
-        stretch: For such a model, (x, the rate's integral over a step, parameters) to the state at
-            the stage's end, with any load.
+        expansion: What stands for the dynamics in `function`, unless they are compiled. Its numbers
+            are a stage's parameters from the place `expanded` on.
+        gauss_newton: Whether the Hessian leaves the dynamics' curvature out.
         description: The plain values that `generate.py` needs beside those.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, hessian: str = "auto") -> None:
         scales, self.lower, self.upper = _plain_bounds(model)
         self.bounded = np.array(list(scales), dtype=np.intp)
         self.general = np.setdiff1d(np.arange(model.ng), np.r_[self.lower.rows, self.upper.rows])
@@ -84,33 +86,28 @@ class Formulation:
         self.anchor = slice(self.damping + 1, self.damping + 1 + model.nu)
         self.margins = slice(self.anchor.stop, self.anchor.stop + self.general.size)
         self.input_margins = slice(self.margins.stop, self.margins.stop + model.nh)
-        self.size = self.input_margins.stop
+        self.expanded = self.input_margins.stop
         self.half_range = (model.input_upper - model.input_lower) / 2
 
-        step = model.single_step if isinstance(model, CoarseModel) else model.dynamics
-        work = ca.n_nodes(step) * (model.nx + model.nu)
-        integrated = model.rate is not None and work > _LARGE
-        self.rate: ca.Function | None = None
-        self.stretch: ca.Function | None = None
-        self.function = self._functions(model, step if integrated else None)
+        self.gauss_newton = uses_gauss_newton(model, hessian)
+        self.expansion: Expansion | None = None
+        self.function = self._function(model)
+        self.size: int = self.function.size1_in(2)
         self.description: dict[str, Any] = {
             "input_lower": model.input_lower.tolist(),
             "input_upper": model.input_upper.tolist(),
             "bounded_states": self.bounded.tolist(),
             "convex": model.is_convex,
         }
-        if integrated:
-            self.description |= {"dt": model.dt, "substeps": model.substeps}
 
-    def _functions(self, model: Model, integrated: ca.SX | None) -> ca.Function:
-        """Return `function`. If acados is to make the step `integrated`, set the others too."""
+    def _function(self, model: Model) -> ca.Function:
+        """Return `function`, and set any `expansion`."""
         weight = ca.SX.sym("w")
         damping = ca.SX.sym("d")
         anchor = ca.SX.sym("a", model.nu)
         margins = ca.SX.sym("m", self.general.size)
         input_margins = ca.SX.sym("k", model.nh)
         p = ca.vertcat(model.theta, model.context, weight, damping, anchor, margins, input_margins)
-        arguments = [model.x, model.u, p]
 
         pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
         stage_cost = pull - weight * model.stage_value
@@ -123,15 +120,13 @@ class Formulation:
         hard = ca.fmax(model.h + input_margins, -_FAR)
 
         following = model.dynamics
-        if integrated is not None:
-            following = integrated[list(range(model.nx_task, model.nx))]
-            self.rate = ca.Function("rate", arguments, [model.rate])
-            later = ca.SX.sym("y", model.nx)
-            end = later if model.load is None else later + model.load
-            end = model.stretched(end) if isinstance(model, CoarseModel) else end
-            self.stretch = ca.Function("stretch", [model.x, later, p], [end])
+        if model.tangents.operations > (0 if self.gauss_newton else COSTLY):
+            self.expansion = Expansion(model, anchor, curves=not self.gauss_newton)
+            following = self.expansion.following
+            stage_cost += self.expansion.cost
+            p = ca.vertcat(p, self.expansion.symbols)
         results = [following, stage_cost, terminal_cost, soft, hard]
-        return ca.Function("ocp", arguments, results)
+        return ca.Function("ocp", [model.x, model.u, p], results)
 
 
 def _plain_bounds(model: Model) -> tuple[dict[int, float], Side, Side]:

@@ -1,8 +1,7 @@
 """Has acados write a solver's C code into the current folder.
 
 It runs as a process of its own, because acados prints, changes folder and imports a great deal.
-Its argument names acados' Python interface, and it reads ocp.casadi, ocp.json and, if the
-dynamics are to be integrated here, rate.casadi and stretch.casadi.
+Its argument names acados' Python interface, and it reads ocp.casadi and ocp.json.
 """
 
 import inspect
@@ -22,20 +21,6 @@ NO_BOUND = 1e5
 STAGES = 2
 
 
-def integrate(description: dict[str, Any], x: ca.MX, u: ca.MX, p: ca.MX) -> ca.MX:
-    """Return the Runge-Kutta step as calls of one substep, which calls the rate."""
-    rate = ca.Function.load("rate.casadi")
-    h = description["dt"] / description["substeps"]
-    slopes = [rate(x, u, p)]
-    for share in (0.5, 0.5, 1.0):
-        slopes.append(rate(x + share * h * slopes[-1], u, p))
-    following = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
-    substep = ca.Function("substep", [x, u, p], [following])
-    for _ in range(description["substeps"]):
-        x = substep(x, u, p)
-    return x
-
-
 def describe(acados: Any, function: ca.Function, description: dict[str, Any]) -> Any:
     """Return the AcadosOcp. Slack weights and state bounds are placeholders, set at run time."""
     ocp = acados.AcadosOcp()
@@ -47,18 +32,10 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     # From 0.6 the problem's name, not the model's, is the prefix of the generated symbols.
     if isinstance(getattr(type(ocp), "name", None), property) and type(ocp).name.fset:
         ocp.name = model.name
-    # MX keeps a call as a call, where SX writes it out.
-    symbols = ca.MX if "substeps" in description else ca.SX
-    model.x = symbols.sym("x", function.size1_in(0))
-    model.u = symbols.sym("u", function.size1_in(1))
-    model.p = symbols.sym("p", function.size1_in(2))
-    dynamics, stage, _, soft, hard = function(model.x, model.u, model.p)
-    # A call depends on all its arguments, and the last stage has no input.
-    _, _, terminal, final, _ = function(model.x, np.zeros(model.u.numel()), model.p)
-    if "substeps" in description:
-        moved = integrate(description, model.x, model.u, model.p)
-        dynamics = ca.vertcat(moved[: moved.numel() - dynamics.numel()], dynamics)
-        dynamics = ca.Function.load("stretch.casadi")(model.x, dynamics, model.p)
+    model.x = ca.SX.sym("x", function.size1_in(0))
+    model.u = ca.SX.sym("u", function.size1_in(1))
+    model.p = ca.SX.sym("p", function.size1_in(2))
+    dynamics, stage, terminal, soft, hard = function(model.x, model.u, model.p)
     model.disc_dyn_expr = dynamics
     cost.cost_type = cost.cost_type_e = "EXTERNAL"
     model.cost_expr_ext_cost = stage
@@ -72,7 +49,7 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     bounded = np.array(description["bounded_states"], dtype=int)
     slacks = bounded.size + soft.numel()
     # acados' names end in "_0" for the first stage, in "_e" for the last, and else in nothing.
-    general = {"": ca.vertcat(soft, hard), "_e": final}
+    general = {"": ca.vertcat(soft, hard), "_e": soft}
     # The wheel applies the path constraints to the first stage too; upstream has its own for it.
     if hasattr(model, "con_h_expr_0"):
         general["_0"] = hard
@@ -102,8 +79,9 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     options.integrator_type = "DISCRETE"
     options.nlp_solver_type = "SQP_RTI"
     options.hessian_approx = "EXACT"
-    # mirror.c mirrors the Hessian's eigenvalues, at a part of the cost.
-    options.regularize_method = "NO_REGULARIZE"
+    # The bridge mirrors the Hessian's eigenvalues at a part of the cost, if it may reach them.
+    mirrors = not (description["convex"] or description["internals"])
+    options.regularize_method = "MIRROR" if mirrors else "NO_REGULARIZE"
     options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
     options.qp_solver_iter_max = 100
     # A convex task gets one QP, often an LP, and needs HPIPM's iterative refinement for it.

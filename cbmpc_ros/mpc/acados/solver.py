@@ -58,17 +58,21 @@ class AcadosSolver:
         self._inputs = np.zeros((horizon, model.nu))
         self._multipliers = np.zeros((horizon, library.bridge_multiplier_count()))
         self._parameters = np.zeros((horizon + 1, form.size))
-        self._lower = np.zeros((horizon, form.bounded.size))
-        self._upper = np.zeros((horizon, form.bounded.size))
+        # Of these bounds and of the slack weights, a stage has the lower sides first.
+        self._bounds = np.zeros((horizon, 2, form.bounded.size))
+        # A bound is its limit, plus its shift times its row's margin. An open side has no shift.
+        self._limits = np.array([[-np.inf], [np.inf]]).repeat(form.bounded.size, axis=1)
+        self._shifts = np.zeros(self._limits.shape)
+        for number, side in enumerate((form.lower, form.upper)):
+            self._limits[number, side.slots] = (1 - side.offset) / side.slope
+            self._shifts[number, side.slots] = -1 / side.slope
+        self._bound_rows = form.slack_rows[:, : form.bounded.size].copy()
         # A position may grow with the square of the horizon.
-        self._far = _FAR * max(1.0, horizon / 30) ** 2
-        widths = (model.state_upper - model.state_lower)[form.bounded]
-        sides = form.lower.slots.size + form.upper.slots.size
-        self._open = sides < 2 * form.bounded.size or (widths > self._far).any()
-        # Of the slack weights and the input bounds, the lower sides come first.
-        self._linear = np.zeros((2, horizon, form.slack_scales.size))
-        self._quadratic = np.zeros((2, horizon, form.slack_scales.size))
-        self._input_bounds = np.zeros((2, horizon, model.nu))
+        far = _FAR * max(1.0, horizon / 30) ** 2
+        widths = self._limits[1] - self._limits[0]
+        self._far = far if (widths > far).any() else None
+        self._priorities = np.ones((horizon, 2, form.slack_scales.size))
+        self._reserves = np.zeros((2, horizon, model.nu))
         self._input_lower = np.array(model.input_lower)
         self._input_upper = np.array(model.input_upper)
         self._slack_scales = np.array(form.slack_scales)
@@ -81,11 +85,9 @@ class AcadosSolver:
             self._inputs,
             self._multipliers,
             self._parameters,
-            self._lower,
-            self._upper,
-            self._linear,
-            self._quadratic,
-            self._input_bounds,
+            self._bounds,
+            self._priorities,
+            self._reserves,
             self._input_lower,
             self._input_upper,
             self._slack_scales,
@@ -93,6 +95,7 @@ class AcadosSolver:
         ]
         pointers = (ctypes.c_void_p * len(shared))(*(array.ctypes.data for array in shared))
         library.bridge_create.restype = ctypes.c_void_p
+        library.bridge_set_slack_weights.argtypes = ctypes.c_void_p, *[ctypes.c_double] * 3
         # Condensing pays for small stages only: it fills in the matrices of large ones.
         condenses = model.nu * _BLOCK <= 2 * model.nx and model.nx <= _MOST_CONDENSED_STATES
         condensed = math.ceil(horizon / _BLOCK) if condenses else horizon
@@ -120,6 +123,10 @@ class AcadosSolver:
         self._multipliers[:] = 0.0 if guess.multipliers is None else guess.multipliers
         self._parameters[:-1, self._form.anchor] = guess.inputs
         self._parameters[:, self._form.damping] = damping
+        if expansion := self._form.expansion:
+            values = self._parameters[:-1, self._form.expanded :]
+            if not expansion.write(problem, guess, self._multipliers, values):
+                return False
         return self._library.bridge_prepare(self._handle) in _PREPARED
 
     def feedback(self, problem: Problem, real_time: bool) -> Plan | None:
@@ -156,27 +163,23 @@ class AcadosSolver:
         if self._model.nh:
             margins = problem.input_margins
             parameters[:-1, form.input_margins] = 0.0 if margins is None else margins
-        if before is None or before.margins is not problem.margins or self._open:
-            self._lower[:] = -np.inf
-            self._upper[:] = np.inf
-            parameters[1:, form.margins] = problem.margins[:, form.general]
-            self._lower[:, form.lower.slots] = form.lower.bounds(problem.margins)
-            self._upper[:, form.upper.slots] = form.upper.bounds(problem.margins)
-        if self._open:
+        if before is None or before.margins is not problem.margins or self._far:
+            if form.general.size:
+                parameters[1:, form.margins] = problem.margins.take(form.general, axis=1)
+            if form.bounded.size:
+                shifts = self._shifts * problem.margins.take(self._bound_rows, axis=1)
+                np.add(self._limits, shifts, out=self._bounds)
+        if self._far:
             state = guess.states[0, form.bounded]
-            np.maximum(self._lower, np.minimum(state, self._upper) - self._far, out=self._lower)
-            np.minimum(self._upper, np.maximum(state, self._lower) + self._far, out=self._upper)
+            lower, upper = self._bounds.swapaxes(0, 1)
+            np.maximum(lower, np.minimum(state, upper) - self._far, out=lower)
+            np.minimum(upper, np.maximum(state, lower) + self._far, out=upper)
         if problem.reserves is not (before and before.reserves):
-            self._input_bounds[:] = problem.input_bounds(self._model)
+            self._reserves[:] = 0.0 if problem.reserves is None else problem.reserves
             self._library.bridge_set_input_bounds(self._handle)
         if before is None or not problem.same_penalty(before):
-            slopes = np.minimum(form.slack_scales, max(_STEEPEST / problem.c1, 32.0))
-            self._linear[:] = problem.c1 * slopes
-            # acados halves its quadratic slack cost.
-            self._quadratic[:] = 2 * problem.c2 * slopes**2
-            if problem.priorities is not None:
-                priorities = problem.priorities[:, form.slack_rows].swapaxes(0, 1)
-                self._linear *= priorities
-                self._quadratic *= priorities
-            self._library.bridge_set_slack_weights(self._handle)
+            given = problem.priorities
+            self._priorities[:] = 1.0 if given is None else given.take(form.slack_rows, axis=1)
+            steepest = max(_STEEPEST / problem.c1, 32.0)
+            self._library.bridge_set_slack_weights(self._handle, problem.c1, problem.c2, steepest)
         self._loaded = problem

@@ -1,14 +1,31 @@
-"""Finds acados and a compiler, and hides how upstream acados and the wheel differ."""
+"""Finds acados, and hides how upstream acados and the wheel differ."""
 
+import hashlib
 import importlib.util
 import os
 import re
-import shlex
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
 from cbmpc_ros.errors import CbmpcError
+
+# The headers of all that the bridge touches beyond acados' public interface.
+_INTERNALS = [
+    "acados/ocp_nlp/ocp_nlp_common.h",
+    "acados/ocp_nlp/ocp_nlp_reg_common.h",
+    "acados/ocp_qp/ocp_qp_common.h",
+    "acados/ocp_qp/ocp_qp_xcond_solver.h",
+    "blasfeo/include/blasfeo_common.h",
+    "hpipm/include/hpipm_d_ocp_qp.h",
+    "hpipm/include/hpipm_d_ocp_qp_sol.h",
+]
+# The versions on which the solver tests have passed, by their `internals`. A checkout's own version
+# number stays the same over hundreds of commits.
+_TESTED = {
+    "ed169e6560a093ab": "0.2.2",
+    "bc301cfd69aa8e12": "0.5.3",
+    "5ab16815d62b0395": "0.6.0",
+}
 
 
 @dataclass(frozen=True)
@@ -51,6 +68,18 @@ class Acados:
         return f"{self.root} {library.st_size} {library.st_mtime_ns} {template.stat().st_size}"
 
     @property
+    def internals(self) -> str:
+        """A digest of the headers that the bridge's active-set method is written against."""
+        paths = [self.root / "include" / name for name in _INTERNALS]
+        content = b"".join(path.read_bytes() for path in paths if path.is_file())
+        return hashlib.sha256(content).hexdigest()[:16]
+
+    @property
+    def tested_version(self) -> str | None:
+        """Its version, if the active-set method was tested on that."""
+        return _TESTED.get(self.internals)
+
+    @property
     def compiler_flags(self) -> list[str]:
         """Include paths, and which form four C functions take in this version."""
         include = self.root / "include"
@@ -69,7 +98,7 @@ class Acados:
         if re.search(r"ocp_nlp_get\(ocp_nlp_config\b", header):
             flags.append("-DGET_TAKES_CONFIG")
         table = include / "acados" / "ocp_qp" / "ocp_qp_xcond_solver.h"
-        if "condense_lhs" in table.read_text(errors="replace"):
+        if table.is_file() and "condense_lhs" in table.read_text(errors="replace"):
             flags.append("-DCONDENSES_EARLY")
         return flags
 
@@ -108,15 +137,3 @@ def find_acados() -> Acados:
             "executable there, as acados' installation guide describes, or set TERA_PATH."
         )
     return found
-
-
-def find_compiler() -> list[str]:
-    """Return the command of a C compiler."""
-    given = shlex.split(os.environ.get("CC", ""))
-    for name in given[:1] or ["cc", "gcc", "clang"]:
-        if path := shutil.which(name):
-            return [path, *given[1:]]
-    raise CbmpcError(
-        "No C compiler was found, and acados needs one. Install one "
-        "(`sudo apt install build-essential`), or set CC to one that exists."
-    )

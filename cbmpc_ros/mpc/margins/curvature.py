@@ -6,9 +6,10 @@ At the centre of a set such as v² ≤ c the gradient is zero, and any error sti
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.native.twins import twin
 
 
 class Curvature:
@@ -29,16 +30,22 @@ class Curvature:
             self._used = np.unique(pattern(gradients[self.rows, :])[1])
             own = model.x[self._used.tolist()]
             hessians = [ca.densify(ca.hessian(model.g[row], own)[0]) for row in self.rows]
-            self._kernel = model.kernel(ca.horzcat(*hessians))
+            self._kernel = model.kernel(ca.horzcat(*hessians)).fast()
+            self._no_input = np.zeros(model.nu)
 
     def __call__(self, contexts: Array, states: Array, theta: Array) -> Array:
         """Return L by stage and curved constraint. There must be such a constraint."""
         count = len(states)
         size = self._used.size
-        (entries,) = self._kernel.batch(count, contexts, states, 0.0, theta)
-        hessians = np.where(np.abs(entries) < 1e100, entries, 0.0).reshape(count, -1, size, size)
-        values, axes = np.linalg.eigh(hessians)
-        roots = np.sqrt(np.maximum(values, 0) / 2)
-        factors = np.zeros((count, len(self.rows), size, self._nx))
-        factors[..., self._used] = roots[..., None] * axes.swapaxes(-1, -2)
-        return factors
+        (entries,) = self._kernel.batch(count, contexts, states, self._no_input, theta)
+        return _convex_factors(entries.reshape(count, -1, size, size), self._used, self._nx)
+
+
+@twin("convex_factors")
+def _convex_factors(hessians: Array, columns: Indices, nx: int) -> Array:
+    """Return L for Hessians by the states in `columns`. Its rows have any order and any sign."""
+    values, axes = np.linalg.eigh(np.where(np.abs(hessians) < 1e100, hessians, 0.0))
+    roots = np.sqrt(np.maximum(values, 0) / 2)
+    factors = np.zeros((*values.shape, nx))
+    factors[..., columns] = roots[..., None] * axes.swapaxes(-1, -2)
+    return factors

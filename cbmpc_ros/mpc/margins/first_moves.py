@@ -11,7 +11,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scales import find_scales
 from cbmpc_ros.mpc.margins.edges import edges
@@ -75,14 +75,35 @@ class FirstMoves:
 
     def reserves(
         self, context: Array, state: Array, feedback: Feedback, mean: Array, spread: Array
+    ) -> Array | None:
+        """Return how far the present input keeps from its two bounds, if it need keep away."""
+        if self._model.is_linear:
+            return None
+        doubts = feedback.strength @ spread
+        # No row is longer than all of them together.
+        if np.vdot(doubts, doubts) <= self._narrow * abs(self._narrow):
+            return None
+        free = _GROWTH * self._moves[0]
+        wide = (np.linalg.norm(doubts, axis=1) > self._narrow) & (free < self._range)
+        if not wide.any():
+            return None
+        reserves = self._reserves(context, state, feedback, mean, spread, wide)
+        return reserves if reserves.any() else None
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _reserves(
+        self,
+        context: Array,
+        state: Array,
+        feedback: Feedback,
+        mean: Array,
+        spread: Array,
+        wide: Mask,
     ) -> Array:
-        """Return how far the present input keeps from its lower and from its upper bound."""
+        """Return them, given the inputs whose strength is in `wide` doubt."""
         model = self._model
         free = _GROWTH * self._moves[0]
         doubts = feedback.strength @ spread
-        wide = (np.linalg.norm(doubts, axis=1) > self._narrow) & (free < self._range)
-        if model.is_linear or not wide.any():
-            return np.zeros((2, model.nu))
         holding = self._holding_input(context, state, mean, feedback)
         self._holding = holding
         (g,) = model.constraints(state[None], mean, context)

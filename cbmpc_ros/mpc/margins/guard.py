@@ -12,16 +12,17 @@ import numpy as np
 
 from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.learning.sampling import Sample
-from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import At, Model
 from cbmpc_ros.model.signals import STEP
+from cbmpc_ros.model.tangents import COSTLY
 from cbmpc_ros.mpc.margins.alarm import RunawayAlarm
 from cbmpc_ros.mpc.margins.feedback import Feedback, FeedbackDesigner
 from cbmpc_ros.mpc.margins.first_moves import FirstMoves
 from cbmpc_ros.mpc.margins.lags import lags
 from cbmpc_ros.mpc.margins.late_inputs import LateInputLimit
 from cbmpc_ros.mpc.margins.noise import NoiseModel
-from cbmpc_ros.mpc.margins.propagation import Propagated, Propagation
+from cbmpc_ros.mpc.margins.propagation import Propagated, Propagation, carried
 from cbmpc_ros.mpc.margins.reserves import hold_back, within_rates
 from cbmpc_ros.mpc.margins.sensitivity import (
     BIAS,
@@ -33,13 +34,12 @@ from cbmpc_ros.mpc.margins.sensitivity import (
 from cbmpc_ros.mpc.margins.terms import (
     CurvatureTerm,
     ErrorTerm,
-    Needed,
     NoiseTerm,
     ParameterTerm,
     Prediction,
     needed_margins,
 )
-from cbmpc_ros.mpc.margins.tightening import Tightening, risk_steps
+from cbmpc_ros.mpc.margins.tightening import Needed, Tightening, capped, risk_steps
 
 # How many times stronger than planned the mean may have an input. Any more would overshoot.
 _STRONGEST = 2.0
@@ -71,7 +71,9 @@ class Guard:
         chances = max(model.ng, 1) * risk_steps(model, caution)
         self.quantile = -NormalDist().inv_cdf(_SPENT * caution.risk / chances)
         self._designer = FeedbackDesigner(model, caution.delta_max)
-        self._causes = Sensitivity(model, model.dynamics)
+        shared = model.step_tangents if model.tangents.operations > COSTLY else None
+        self._causes = Sensitivity(model, model.dynamics, shared)
+        self._has_ends = bool(model.ends.any())
         self._noise = NoiseModel(model)
         self._propagation = Propagation(model, caution.risk, self.quantile)
         self._parameter_term = ParameterTerm(model)
@@ -101,6 +103,7 @@ class Guard:
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
         self._feedback = None
+        self._designer.forget()
         self._alarm = RunawayAlarm()
         self._first_moves.begin()
         self.follow(sample)
@@ -151,7 +154,7 @@ class Guard:
         stages = Stages(contexts[:-1], states[:-1], inputs)
         reached = Stages(contexts[1:], states[1:], inputs)
 
-        feedback = self._feedback_along(contexts, states, inputs, tail)
+        feedback = self._feedback_along(stages, reached, tail)
         if self._demand is None:
             self._demand = self._propagation.demand(feedback, deviation)
         causes = self._causes(deviation, stages)
@@ -159,30 +162,29 @@ class Guard:
         found = self._propagation.propagate(
             feedback, self._demand, stages, theta, causes, noise.seen, self._alarm.share
         )
-        acted = self._reach + _AFTERMATH
-        self._first_feedback = feedback
-        self._first_covariances = (found.covariances + noise.unseen)[:acted]
-        self._first_covariances[0] = noise.following
         normals = self._normals(reached)
 
-        def margins_for(errors: Propagated) -> Needed:
+        def prediction_of(errors: Propagated) -> Prediction:
             covariances = errors.covariances + noise.unseen
             covariances[0] = noise.following
-            prediction = Prediction(reached, deviation, errors.errors, normals, covariances)
-            return needed_margins(self.terms, prediction, delta, self.quantile)
+            return Prediction(reached, deviation, errors.errors, normals, covariances)
 
-        needed = margins_for(found)
-        capped = ~(needed.margins <= self._max_margin)
+        prediction = prediction_of(found)
+        self._first_feedback = feedback
+        self._first_covariances = prediction.covariances[: self._reach + _AFTERMATH]
+        needed = needed_margins(self.terms, prediction, delta, self.quantile)
+        margins, priorities, largest = capped(needed, delta, self._max_margin)
         lost = False
-        if found.unlimited and capped.any() and feedback.unstable.any():
-            lost = bool((margins_for(found.unlimited).margins[capped] <= self._max_margin).any())
-        # fmin also turns the NaN of an overflow into the cap.
-        margins = np.maximum(np.fmin(needed.margins, self._max_margin), delta)
+        if found.unlimited and feedback.unstable.any():
+            free = needed_margins(self.terms, prediction_of(found.unlimited), delta, self.quantile)
+            is_capped = ~(needed.margins <= self._max_margin)
+            lost = bool((free.margins[is_capped] <= self._max_margin).any())
         self._alarm.note(lost)
         reserves = self._propagation.reserves(feedback, found, self._alarm)
 
-        self._limit_late_inputs(stages, feedback, normals, causes, capped)
-        reserves[:, : feedback.fine] = self._late_inputs.reserves(reserves[:, : feedback.fine])
+        if self._has_ends:
+            self._limit_late_inputs(stages, feedback, normals, causes, needed)
+            reserves[:, : feedback.fine] = self._late_inputs.reserves(reserves[:, : feedback.fine])
         input_margins = None
         own_margins = None
         if model.nh:
@@ -198,19 +200,14 @@ class Guard:
             hold_back(feedback, reserves, input_margins)
         if input_margins is not None and model.delay.remembers:
             reserves = np.minimum(reserves, within_rates(model, feedback, input_margins))
-        least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
-        largest = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
-        return Tightening(
-            margins, _priorities(margins, least), reserves, input_margins, largest, own_margins
-        )
+        return Tightening(margins, priorities, reserves, input_margins, largest, own_margins)
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def gentle_reserves(self, context: Array, state: Array) -> Array:
+    def gentle_reserves(self, context: Array, state: Array) -> Array | None:
         """Return how far the present input keeps from its bounds, if it is to be tried gently."""
         sample = self._deviation.sample
         # A gentle move is of use only to a method that learns from it at once.
         if not (sample.method.adapts and self._first_feedback):
-            return np.zeros((2, self._model.nu))
+            return None
         feedback = self._first_feedback
         return self._first_moves.reserves(context, state, feedback, sample.mean, sample.spread)
 
@@ -228,10 +225,7 @@ class Guard:
         own = slice(min(self._reach, count))
         causes = self._causes(deviation, Stages(contexts[own], states[own], inputs[own]))
         # The errors that arise in later stages are judged when their turn comes.
-        errors = np.zeros((count, *causes.shape[1:]))
-        errors[own] = causes
-        for k in range(1, count):
-            errors[k] += feedback.loops[k] @ errors[k - 1]
+        errors = carried(feedback.loops[:count], causes)
         reached = Stages(contexts[1 : count + 1], states[1 : count + 1], inputs)
         covariances = self._first_covariances[:count]
         prediction = Prediction(reached, deviation, errors, self._normals(reached), covariances)
@@ -257,15 +251,14 @@ class Guard:
         share = ((ratio[wrong] / _STRONGEST - 1) / change[BIAS][wrong]).max()
         return replace(sample, parameters=sample.parameters + share * error[BIAS])
 
-    def _feedback_along(
-        self, contexts: Array, states: Array, inputs: Array, tail: tuple[int, ...]
-    ) -> Feedback:
+    def _feedback_along(self, stages: Stages, reached: Stages, tail: tuple[int, ...]) -> Feedback:
         """Return the feedback of a plan's stages. It is designed anew only if it has to be."""
-        step = int(contexts[0, STEP])
-        if self._feedback and not tail and self._feedback.covers(step, len(inputs)):
-            return self._feedback.during(step, len(inputs))
+        step = int(stages.contexts[0, STEP])
+        count = len(stages.inputs)
+        if self._feedback and not tail and self._feedback.covers(step, count):
+            return self._feedback.during(step, count)
         theta = self._deviation.sample.parameters
-        self._feedback = self._designer.design(contexts, states, inputs, theta, tail)
+        self._feedback = self._designer.design(stages, reached, theta, tail)
         self._demand = None
         return self._feedback
 
@@ -276,20 +269,11 @@ class Guard:
         return self._designer.normals(reached, self._deviation.sample.parameters)
 
     def _limit_late_inputs(
-        self, stages: Stages, feedback: Feedback, normals: Array, causes: Array, capped: Mask
+        self, stages: Stages, feedback: Feedback, normals: Array, causes: Array, needed: Needed
     ) -> None:
-        """Narrow the limits on the horizon's last inputs, if a terminal margin is `capped`."""
+        """Narrow the limits on the horizon's last inputs, if a terminal margin is capped."""
         last = feedback.fine - 1
-        if (missed := self._model.ends & capped[last]).any():
+        if (missed := self._model.ends & ~(needed.margins[last] <= self._max_margin)).any():
             calm = self._causes(self._deviation, stages.with_input(self._late_inputs.calm))
             inputs = stages.inputs[: feedback.fine]
             self._late_inputs.narrow(inputs, feedback, normals[last][missed], causes - calm)
-
-
-def _priorities(margins: Array, least: Array) -> Array:
-    """Return factors of 1 or more for c₁ and c₂, largest where a margin is least inflated.
-
-    Without them, a plan would break a limit now to honour a wide margin far ahead.
-    """
-    inflation = (margins / least) ** 2
-    return np.asarray(inflation.max() / inflation)

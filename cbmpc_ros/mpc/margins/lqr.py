@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.native.twins import twin
 
 # The cost to go has settled once a step, or a doubling of the steps, changes it by this part.
 _SETTLED = 1e-3
@@ -33,6 +34,7 @@ class Regulated(NamedTuple):
     steady: bool
 
 
+@twin("lqr_gains")
 def gains(system: Regulated, weights: Array) -> Array:
     """Return K by weight and stage."""
     count, nx, size = system.jacobians.shape
@@ -79,16 +81,19 @@ def _over_the_tail(system: Regulated, k: int, squares: Array) -> Array:
     # Shifting u by this times x takes out H's cross term.
     shift = inverse @ by_input.T @ by_state
     cost = squares + by_state.T @ (by_state - by_input @ shift)
-    return riccati(a - b @ shift, b @ inverse @ b.T, cost, sum(system.tail))
+    power = a - b @ shift
+    reach = b @ inverse @ b.T
+    return np.array([riccati(power, reach, own, sum(system.tail)) for own in cost])
 
 
+@twin("riccati")
 def riccati(power: Array, reach: Array, cost: Array, steps: int) -> Array:
     """Return P after at least so many steps of P ← Q + Aᵀ·P·(I + G·P)⁻¹·A, by doubling them.
 
     Args:
         power: A.
         reach: G, which is B·R⁻¹·Bᵀ for a regulator.
-        cost: A stack of matrices Q.
+        cost: Q.
         steps: How many.
     """
     identity = np.eye(len(power))
@@ -113,8 +118,8 @@ def riccati(power: Array, reach: Array, cost: Array, steps: int) -> Array:
 
 def _has_settled(before: Array, after: Array) -> bool:
     """Each state's own entry is judged, since their units differ."""
-    old = before.diagonal(axis1=1, axis2=2)
-    new = after.diagonal(axis1=1, axis2=2)
+    old = before.diagonal(axis1=-2, axis2=-1)
+    new = after.diagonal(axis1=-2, axis2=-1)
     return bool((np.abs(new - old) <= _SETTLED * new).all())
 
 

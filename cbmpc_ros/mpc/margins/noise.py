@@ -20,7 +20,8 @@ class Disturbance(NamedTuple):
     """Covariances of the state's error along a plan.
 
     Attributes:
-        seen: What each stage's steps add to the part that the feedback acts on.
+        seen: What each stage's steps add to the part that the feedback acts on. One matrix may
+            serve all stages.
         unseen: The part that takes none of the inputs' room, as a filter hides it, or 0.
         following: The whole error at the next state, which no feedback can change.
     """
@@ -59,7 +60,7 @@ class NoiseModel:
         if not sample.delay:
             added = following
         if present is None:
-            return Disturbance(np.broadcast_to(added, slopes.shape), late, following)
+            return Disturbance(added, late, following)
         unseen = present
         if self._sensors and model.sensors:
             first = Stages(*(part[:1] for part in stages))
@@ -72,8 +73,8 @@ class NoiseModel:
 
 def _settled(slope: Array, added: Array, information: Array) -> Array:
     """Return the P that a Kalman filter comes to. One that knows its start begins far below it."""
-    (predicted,) = riccati(slope.T, information, added[None], _FILTER_STEPS)
-    return np.linalg.solve(np.eye(len(slope)) + predicted @ information, predicted)
+    predicted = riccati(slope.T, information, added, _FILTER_STEPS)
+    return np.asarray(np.linalg.solve(np.eye(len(slope)) + predicted @ information, predicted))
 
 
 def _covering(first: Array, second: Array) -> Array:

@@ -1,10 +1,12 @@
 """Many steps of one linear map, at the cost of a few: by repeated squaring."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.native.twins import twin
 
 
 class Repeated(NamedTuple):
@@ -48,3 +50,10 @@ class Powers:
             steps = half.then(half)
             self._known[count] = steps.then(self._known[1]) if count % 2 else steps
         return self._known[count]
+
+
+@twin("totals_of")
+def totals_of(matrices: Array, counts: Sequence[int]) -> Array:
+    """Return I + A + … + Aⁿ⁻¹ for each A and n. A lone matrix serves for all."""
+    own = [Powers(matrix) for matrix in matrices] * (len(counts) // len(matrices))
+    return np.array([powers(count).total for powers, count in zip(own, counts, strict=True)])

@@ -30,6 +30,7 @@ from cbmpc_ros.mpc.margins.sensitivity import (
     standard_deviation,
     variance_along,
 )
+from cbmpc_ros.native.twins import twin
 
 # An input is taken to keep at least this much of its planned effect, or nothing could be planned.
 _WEAKEST = 0.2
@@ -54,6 +55,13 @@ class Propagated(NamedTuple):
     unlimited: "Propagated | None" = None
 
 
+class _Room(NamedTuple):
+    """What the feedback may take: of each input by side and stage, and of each h by stage."""
+
+    inputs: Array
+    limits: Array
+
+
 class Propagation:
     """Passes errors through a feedback whose inputs are bounded.
 
@@ -67,12 +75,14 @@ class Propagation:
         self._model = model
         self._quantile = quantile
         self._weakness = -NormalDist().inv_cdf(risk / model.nu)
+        self._weakest = _WEAKEST
         self._half_range = (model.input_upper - model.input_lower) / 2
         self._input_constraints = Sensitivity(model, model.h)
         # Which inputs appear in each input constraint.
         self._limited = np.zeros((model.nh, model.nu), bool)
         self._limited[pattern(ca.jacobian(model.h, model.u))] = True
 
+    @twin("reserves")
     def reserves(self, feedback: Feedback, found: Propagated, alarm: RunawayAlarm) -> Array:
         """Return how far each input should keep from its bounds, in the shape of `found.needed`."""
         most = self._most(feedback, alarm.share)
@@ -80,6 +90,7 @@ class Propagation:
         least[:, 0] = 0.0
         return np.asarray(np.maximum(np.fmin(found.needed, most), least))
 
+    @twin("demand")
     def demand(self, feedback: Feedback, deviation: Deviation) -> Array:
         """Return how many times the feedback's own move each side of each input has to allow.
 
@@ -87,7 +98,7 @@ class Propagation:
         """
         change = feedback.strength @ deviation.error
         weakest = 1 + change[BIAS] - self._weakness * standard_deviation(change)
-        return np.asarray(feedback.sides / np.fmin(np.fmax(weakest, _WEAKEST), 1.0))
+        return np.asarray(feedback.sides / np.fmin(np.fmax(weakest, self._weakest), 1.0))
 
     def propagate(
         self,
@@ -107,43 +118,23 @@ class Propagation:
             stages: The plan's.
             theta: The parameters that it is made on.
             causes: Φₖ·(θ − θ̃), by stage.
-            noise: The covariance of wₖ, by stage.
+            noise: The covariance of wₖ, by stage or for all stages.
             share: The part of each input's room that the feedback may claim.
         """
         model = self._model
-        count = len(causes)
         errors, covariances = spread(feedback, causes, noise)
-        needed = np.zeros((2, count, model.nu))
-        needed[:, 1:] = self._reach(feedback.gains[1:], errors[:-1], covariances[:-1], demand)
-        found = Propagated(errors, covariances, feedback.gains, needed)
-        unplanned = [stages.inputs - model.input_lower, model.input_upper - stages.inputs]
-        room = np.maximum(unplanned, self._most(feedback, share))
-        saturated = np.asarray(~(needed <= room).all(axis=(0, 2)))
-        spare = None
+        spare = feedback.room
         if model.nh:
             h = model.input_constraints(stages.states, stages.inputs, theta, stages.contexts)
             spare = np.fmax(-h, EVEN_SHARE * feedback.room)
-            pressure = self._pressure(feedback.limits[1:], feedback.gains[1:])
-            rise = self._rise(pressure @ errors[:-1], variance_along(pressure, covariances[:-1]))
-            saturated[1:] |= ~(rise <= spare[1:]).all(axis=1)
-        if not saturated.any():
+        room = _Room(self._input_room(feedback, stages.inputs, share), spare)
+        needed, first = self._needed_by(feedback, demand, errors, covariances, room)
+        found = Propagated(errors, covariances, feedback.gains, needed)
+        if first == len(causes):
             return found
-
-        errors = errors.copy()
-        covariances = covariances.copy()
-        found = Propagated(errors, covariances, feedback.gains.copy(), needed, found)
-        for k in range(int(saturated.argmax()), count):
-            limit_room = None if spare is None else spare[k]
-            found.gains[k] = self._fitting(feedback, demand, found, k, room[:, k], limit_room)
-            jacobian = feedback.jacobians[k]
-            loop = jacobian[:, : model.nx] + jacobian[:, model.nx :] @ found.gains[k]
-            if k < feedback.fine:
-                errors[k] = causes[k] + loop @ errors[k - 1]
-                covariances[k] = noise[k] + loop @ covariances[k - 1] @ loop.T
-            else:
-                steps = Powers(loop, noise[k])(feedback.tail[k - feedback.fine])
-                _advance(errors, covariances, k, steps, causes[k])
-        return found
+        ladder = feedback.ladder()
+        limited = self._within(feedback, ladder, demand, found, causes, noise, room, first)
+        return Propagated(*limited, needed, found)
 
     def input_margins(
         self,
@@ -170,26 +161,75 @@ class Propagation:
         """Return the largest reserve below and above each input."""
         return np.asarray(share * np.minimum(feedback.authority, self._half_range)[:, None])
 
-    def _fitting(
+    @twin("input_room")
+    def _input_room(self, feedback: Feedback, inputs: Array, share: float) -> Array:
+        """Return what the plan leaves of each input, or else what may be held back for it."""
+        unplanned = [inputs - self._model.input_lower, self._model.input_upper - inputs]
+        return np.asarray(np.maximum(unplanned, self._most(feedback, share)))
+
+    @twin("needed_by")
+    def _needed_by(
+        self, feedback: Feedback, demand: Array, errors: Array, covariances: Array, room: _Room
+    ) -> tuple[Array, int]:
+        """Return what the full feedback needs, and the first stage that lacks the room, or N."""
+        count = len(errors)
+        needed = np.zeros((2, count, self._model.nu))
+        needed[:, 1:] = self._reach(feedback.gains[1:], errors[:-1], covariances[:-1], demand)
+        pressure = self._pressure(feedback.limits[1:], feedback.gains[1:])
+        rise = self._rise(pressure @ errors[:-1], variance_along(pressure, covariances[:-1]))
+        fits = np.asarray((needed <= room.inputs)[:, 1:].all(axis=(0, 2)))
+        fits &= (rise <= room.limits[1:]).all(axis=1)
+        return needed, count if fits.all() else 1 + int(fits.argmin())
+
+    @twin("limited")
+    def _within(
         self,
         feedback: Feedback,
+        ladder: Array,
         demand: Array,
         found: Propagated,
-        k: int,
-        room: Array,
-        spare: Array | None,
+        causes: Array,
+        noise: Array,
+        room: _Room,
+        first: int,
+    ) -> tuple[Array, Array, Array]:
+        """Return the errors, covariances and gains, with gains that fit from the stage `first`."""
+        nx = self._model.nx
+        noise = np.broadcast_to(noise, feedback.loops.shape)
+        errors = found.errors.copy()
+        covariances = found.covariances.copy()
+        gains = found.gains.copy()
+        for k in range(first, len(causes)):
+            own = _Room(room.inputs[:, k], room.limits[k])
+            before = errors[k - 1], covariances[k - 1]
+            gains[k] = self._fitting(ladder[:, k], feedback.limits[k], demand, own, *before)
+            loop = feedback.jacobians[k, :, :nx] + feedback.jacobians[k, :, nx:] @ gains[k]
+            if k < feedback.fine:
+                errors[k] = causes[k] + loop @ errors[k - 1]
+                covariances[k] = noise[k] + loop @ covariances[k - 1] @ loop.T
+            else:
+                steps = Powers(loop, noise[k])(feedback.tail[k - feedback.fine])
+                _advance(errors, covariances, k, steps, causes[k])
+        return errors, covariances, gains
+
+    def _fitting(
+        self,
+        ladder: Array,
+        limits: Array,
+        demand: Array,
+        room: _Room,
+        error: Array,
+        covariance: Array,
     ) -> Array:
-        """Return each input's strongest gain that fits its `room`, and the `spare` of each h."""
-        ladder = feedback.ladder()[:, k]
-        error = found.errors[k - 1]
-        covariance = found.covariances[k - 1]
+        """Return each input's strongest gain that fits a stage's room, given the error before."""
         reach = self._reach(ladder, error, covariance, demand)
         # By rung and input, the largest part of any room that the gain would take.
-        load = _load(reach, room[:, None]).max(axis=0)
-        if spare is not None:
-            pressure = self._pressure(feedback.limits[k], ladder)
+        load = _load(reach, room.inputs[:, None]).max(axis=0)
+        if len(limits):
+            pressure = self._pressure(limits, ladder)
             rise = self._rise(pressure @ error, variance_along(pressure, covariance))
-            load = np.maximum(load, (_load(rise, spare)[..., None] * self._limited).max(axis=1))
+            by_limit = _load(rise, room.limits)[..., None] * self._limited
+            load = np.maximum(load, by_limit.max(axis=1))
         load[-1] = 0.0
         # The load is convex in the gain, so a mix of two rungs takes no more than its chord says.
         inputs = np.arange(load.shape[1])
@@ -220,8 +260,20 @@ class Propagation:
         return np.asarray(np.maximum([width - bias, width + bias], 0.0) * demand)
 
 
+@twin("carried")
+def carried(loops: Array, causes: Array) -> Array:
+    """Return the errors after each single step, where only the first steps have causes."""
+    errors = np.zeros((len(loops), *causes.shape[1:]))
+    errors[: len(causes)] = causes
+    for k in range(1, len(loops)):
+        errors[k] += loops[k] @ errors[k - 1]
+    return errors
+
+
+@twin("spread")
 def spread(feedback: Feedback, causes: Array, noise: Array) -> tuple[Array, Array]:
     """Return the errors and the covariances after each stage, if the inputs had no bounds."""
+    noise = np.broadcast_to(noise, feedback.loops.shape)
     errors = causes.copy()
     covariances = noise.copy()
     for k in range(1, feedback.fine):

@@ -21,9 +21,10 @@ def hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) 
     held = feedback.unstable.copy()
     held[0] = False
     held[feedback.fine :] = True
-    reserves[:, held] = np.maximum(reserves[:, held], HELD_BACK * feedback.authority[:, None])
+    where = held[:, None]
+    np.maximum(reserves, HELD_BACK * feedback.authority[:, None], out=reserves, where=where)
     if input_margins is not None:
-        input_margins[held] = np.maximum(input_margins[held], HELD_BACK * feedback.room[held])
+        np.maximum(input_margins, HELD_BACK * feedback.room, out=input_margins, where=where)
 
 
 def within_rates(model: Model, feedback: Feedback, input_margins: Array) -> Array:

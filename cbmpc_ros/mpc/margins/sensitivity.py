@@ -4,6 +4,7 @@ A Gaussian error b + D·ξ, with ξ standard normal, is held as the array [b, D]
 Any linear map of the error is then one matrix product.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,6 +15,8 @@ from cbmpc_ros.learning.sampling import Sample
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.tangents import StepTangents, dense
+from cbmpc_ros.native.twins import twin
 
 # Where b and D stand in such an array.
 BIAS = np.s_[..., 0]
@@ -25,6 +28,7 @@ def standard_deviation(error: Array) -> Array:
     return np.asarray(np.linalg.norm(error[SPREAD], axis=-1))
 
 
+@twin("variance_along")
 def variance_along(rows: Array, covariance: Array) -> Array:
     """Return that of each row's product with a vector of this covariance. Both may be stacked."""
     return np.asarray(np.maximum(((rows @ covariance) * rows).sum(axis=-1), 0.0))
@@ -46,27 +50,36 @@ class Jacobian:
     """A Jacobian as one dense matrix a stage.
 
     Attributes:
-        symbolic: The Jacobian as an expression.
         pattern: The rows and the columns of its nonzeros.
         constant: Whether it is the same all along a plan, and so evaluated once.
     """
 
     def __init__(self, model: Model, expression: ca.SX, symbols: ca.SX) -> None:
-        self.symbolic = ca.jacobian(expression, symbols)
-        self.pattern = pattern(self.symbolic)
-        self.constant = not depends(self.symbolic, ca.vertcat(model.context, model.x, model.u))
-        self._kernel = model.kernel(self.symbolic)
-        self._shape = self.symbolic.shape
+        jacobian = ca.jacobian(expression, symbols)
+        self.pattern = pattern(jacobian)
+        self.constant = not depends(jacobian, ca.vertcat(model.context, model.x, model.u))
+        self._kernel = model.kernel(jacobian).fast()
+        self._shape = jacobian.shape
+        # By the number of stages, if no parameter changes it either.
+        self._fixed: dict[int, Array] | None = None
+        if self.constant and not depends(jacobian, model.theta):
+            self._fixed = {}
 
     def __call__(self, stages: Stages, theta: Array) -> Array:
         """Return the matrix at each stage."""
-        count = 1 if self.constant else len(stages.states)
-        (values,) = self._kernel.batch(count, *(part[:count] for part in stages), theta)
-        rows, columns = self.pattern
-        matrices = np.zeros((count, *self._shape))
-        # One infinite slope, as of √x at 0, must not spoil the whole plan's margins.
-        matrices[:, rows, columns] = np.where(np.isfinite(values), values, 0.0)
-        return np.broadcast_to(matrices, (len(stages.states), *self._shape))
+        count = len(stages.states)
+        if self._fixed and count in self._fixed:
+            return self._fixed[count]
+        if not self.constant:
+            return dense(self._kernel.batch(count, *stages, theta)[0], self.pattern, self._shape)[0]
+        (values,) = self._kernel.batch(1, *(part[:1] for part in stages), theta)
+        matrix, _ = dense(values, self.pattern, self._shape)
+        if self._fixed:
+            matrix = next(iter(self._fixed.values()))[0]
+        matrices = np.broadcast_to(matrix, (count, *self._shape))
+        if self._fixed is not None:
+            self._fixed[count] = matrices
+        return matrices
 
 
 class Deviation(NamedTuple):
@@ -83,39 +96,64 @@ class Deviation(NamedTuple):
     @classmethod
     def of(cls, sample: Sample) -> "Deviation":
         """Return that of a sample."""
-        return cls(sample, np.column_stack([sample.mean - sample.parameters, sample.spread]))
+        bias = sample.mean - sample.parameters
+        spread = sample.spread
+        return cls(sample, np.concatenate([bias[:, None], spread], axis=1))
 
 
 class Sensitivity:
     """Gives value(θ) − value(θ̃) for a column of expressions.
 
+    Args:
+        model: The task's.
+        expression: That column.
+        tangents: Those of the expression, if they have been worked out along the plan anyway.
+
     Attributes:
         acts: Whether any parameter appears in the expressions.
     """
 
-    def __init__(self, model: Model, expression: ca.SX) -> None:
-        transposed = ca.jacobian(expression, model.theta).T
+    def __init__(
+        self, model: Model, expression: ca.SX, tangents: StepTangents | None = None
+    ) -> None:
+        transposed = tangents.features if tangents else ca.jacobian(expression, model.theta).T
         self.acts = bool(transposed.nnz())
-        self._rows = expression.numel()
-        self._features = model.kernel(transposed)
+        self._count = expression.numel()
+        self._columns, self._rows = pattern(transposed)
         self._layout = transposed.sparsity()
-        self._value = model.kernel(expression) if depends(transposed, model.theta) else None
+        self._is_linear = not depends(transposed, model.theta)
+        self._tangents = tangents
+        outputs = () if tangents else (transposed,) if self._is_linear else (transposed, expression)
+        self._kernel = model.kernel(*outputs).fast()
         self._stacks: dict[int, sparse.csr_matrix] = {}
 
     def __call__(self, deviation: Deviation, stages: Stages) -> Array:
         """Return that difference as an error [b, D], by stage and row."""
-        sample = deviation.sample
-        count = len(stages.inputs)
-        features = self._stack(count)
-        features.data[:] = self._features.batch(count, *stages, sample.mean)[0].ravel()
-        moved = np.asarray(features @ deviation.error).reshape(count, self._rows, -1)
-        if self._value is None:
+        sample, error = deviation
+        is_as_planned = self._is_linear or not error[self._columns, 0].any()
+        features, *value = self._at(stages, sample.parameters if is_as_planned else sample.mean)
+        moved = self._product(features, error)
+        if self._is_linear:
             return moved
-        # A sample may lie far from the mean, where the tangent no longer holds.
-        (at_mean,) = self._value.batch(count, *stages, sample.mean)
-        (as_planned,) = self._value.batch(count, *stages, sample.parameters)
-        moved[BIAS] = at_mean - as_planned
-        return np.where(np.isnan(moved), 0.0, moved)
+        if not is_as_planned:
+            # A sample may lie far from the mean, where the tangent no longer holds.
+            moved[BIAS] = value[0] - self._at(stages, sample.parameters)[1]
+        moved[np.isnan(moved)] = 0.0
+        return moved
+
+    def _at(self, stages: Stages, theta: Array) -> Sequence[Array]:
+        """Return the nonzeros of Φ by stage and, unless they are linear in θ, the values."""
+        if self._tangents:
+            tangent = self._tangents.along(*stages, theta)
+            return tangent.features, tangent.following
+        return self._kernel.batch(len(stages.inputs), *stages, theta)
+
+    @twin("sparse_product")
+    def _product(self, features: Array, error: Array) -> Array:
+        """Return Φₖ·[b, D] by stage."""
+        stacked = self._stack(len(features))
+        stacked.data[:] = features.ravel()
+        return np.asarray(stacked @ error).reshape(len(features), self._count, -1)
 
     def _stack(self, count: int) -> sparse.csr_matrix:
         """Return a matrix with the pattern of Φ₀ … Φ_{count−1}, one below the other."""

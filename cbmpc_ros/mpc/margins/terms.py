@@ -4,7 +4,6 @@ The guard sums a list of them, so a further source of error is a further class w
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,10 +19,11 @@ from cbmpc_ros.mpc.margins.sensitivity import (
     Stages,
     variance_along,
 )
+from cbmpc_ros.mpc.margins.tightening import Needed
+from cbmpc_ros.native.twins import twin
 
 
-@dataclass(frozen=True)
-class Prediction:
+class Prediction(NamedTuple):
     """How the true state is expected to differ from a plan of N steps.
 
     Attributes:
@@ -70,20 +70,6 @@ class ErrorTerm(Protocol):
         """Return its effect on each constraint at each step, or None if it has none just now."""
 
 
-class Needed(NamedTuple):
-    """Margins by step and constraint.
-
-    Attributes:
-        margins: Those that cover all errors.
-        for_noise: What the noise alone would take.
-        for_parameters: What all other errors would take by themselves.
-    """
-
-    margins: Array
-    for_noise: Array
-    for_parameters: Array
-
-
 def needed_margins(
     terms: Iterable[ErrorTerm], prediction: Prediction, delta: Array, quantile: float
 ) -> Needed:
@@ -96,11 +82,16 @@ def needed_margins(
         quantile: z, the standard deviations that a Gaussian error is allowed.
     """
     errors = [error for term in terms if (error := term.error(prediction)) is not None]
+    return Needed(*_combined(errors, delta, quantile))
+
+
+@twin("combined")
+def _combined(errors: list[Contribution], delta: Array, quantile: float) -> tuple[Array, ...]:
     mean, variance, bound, noise = map(sum, zip(Contribution(), *errors, strict=True))
     for_noise = quantile * np.sqrt(noise)
     width = quantile * np.sqrt(variance)
-    margins = mean + np.hypot(np.maximum(delta, for_noise), width) + bound
-    return Needed(margins, for_noise, mean + width + bound)
+    margins = mean + np.sqrt(np.maximum(delta, for_noise) ** 2 + width**2) + bound
+    return margins, for_noise, mean + width + bound
 
 
 class ParameterTerm:
@@ -120,11 +111,19 @@ class ParameterTerm:
 
     def error(self, prediction: Prediction) -> Contribution:
         """Return that error's mean and variance."""
-        moved = prediction.normals @ prediction.errors
+        direct = None
         if self.direct:
-            moved = moved + self._sensitivity(prediction.deviation, prediction.reached)
-        spread = moved[SPREAD]
-        return Contribution(moved[BIAS], np.einsum("kgi,kgi->kg", spread, spread))
+            direct = self._sensitivity(prediction.deviation, prediction.reached)
+        return Contribution(*_constraint_error(prediction.normals, prediction.errors, direct))
+
+
+@twin("constraint_error")
+def _constraint_error(normals: Array, errors: Array, direct: Array | None) -> tuple[Array, Array]:
+    moved = normals @ errors
+    if direct is not None:
+        moved = moved + direct
+    spread = moved[SPREAD]
+    return moved[BIAS], np.einsum("kgi,kgi->kg", spread, spread)
 
 
 class NoiseTerm:
@@ -153,10 +152,15 @@ class CurvatureTerm:
         reached = prediction.reached
         theta = prediction.deviation.sample.parameters
         factors = self._curvature(reached.contexts, reached.states, theta)
-        bent = factors @ prediction.errors[:, None]
-        bias = np.linalg.norm(bent[BIAS], axis=2)
-        noise = variance_along(factors, prediction.covariances[:, None]).sum(axis=2)
-        spread = np.sqrt(np.square(bent[SPREAD]).sum(axis=(2, 3)) + noise)
         bound = np.zeros(prediction.shape)
-        bound[:, rows] = (bias + self._quantile * spread) ** 2
+        bound[:, rows] = _curvature_bound(factors, prediction, self._quantile)
         return Contribution(bound=bound)
+
+
+@twin("curvature_bound")
+def _curvature_bound(factors: Array, prediction: Prediction, quantile: float) -> Array:
+    bent = factors @ prediction.errors[:, None]
+    bias = np.linalg.norm(bent[BIAS], axis=2)
+    noise = variance_along(factors, prediction.covariances[:, None]).sum(axis=2)
+    spread = np.sqrt(np.square(bent[SPREAD]).sum(axis=(2, 3)) + noise)
+    return np.asarray((bias + quantile * spread) ** 2)

@@ -7,6 +7,7 @@ import numpy as np
 from cbmpc_ros.config.schema import Caution
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.native.twins import twin
 
 # What may have set a margin, in the order of `Tightening.causes`.
 CAUSES = "delta", "noise", "parameters"
@@ -33,6 +34,35 @@ class Tightening(NamedTuple):
     input_margins: Array | None = None
     causes: Indices | None = None
     least_input_margins: Array | None = None
+
+
+class Needed(NamedTuple):
+    """Margins by step and constraint.
+
+    Attributes:
+        margins: Those that cover all errors.
+        for_noise: What the noise alone would take.
+        for_parameters: What all other errors would take by themselves.
+    """
+
+    margins: Array
+    for_noise: Array
+    for_parameters: Array
+
+
+@twin("capped")
+def capped(needed: Needed, delta: Array, widest: float) -> tuple[Array, Array, Indices]:
+    """Return a tightening's margins, from δ to the `widest`, with their priorities and causes.
+
+    A priority is 1 or more, and largest where a margin is least inflated. Without them, a plan
+    would break a limit now to honour a wide margin far ahead.
+    """
+    # fmin also turns the NaN of an overflow into the cap.
+    margins = np.maximum(np.fmin(needed.margins, widest), delta)
+    least = np.maximum(delta, np.fmin(needed.for_noise[0], margins))
+    inflation = (margins / least) ** 2
+    causes = np.argmax([delta, needed.for_noise, needed.for_parameters], axis=0)
+    return margins, inflation.max() / inflation, causes
 
 
 def schedule(caution: Caution, horizon: int, episode: int) -> Array:
@@ -71,6 +101,8 @@ def slack(g: Array, margins: Array | float) -> Array:
     return np.maximum(g - 1 + margins, 0.0)
 
 
-def penalty(rho: Array, c1: float, c2: float) -> float:
-    """Return c₁·Σρ + c₂·ρᵀρ."""
-    return float(c1 * rho.sum() + c2 * np.vdot(rho, rho))
+@twin("penalty")
+def penalty(g: Array, margins: Array, priorities: Array | None, c1: float, c2: float) -> float:
+    """Return Σ priority·(c₁·ρ + c₂·ρ²)."""
+    rho = slack(g, margins)
+    return float(np.vdot((1.0 if priorities is None else priorities) * (c1 + c2 * rho), rho))

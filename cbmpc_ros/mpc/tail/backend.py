@@ -1,15 +1,14 @@
 """Lets either back end solve problems that have a tail."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.mpc.coarse import CoarseModel
-from cbmpc_ros.mpc.margins.powers import Powers
-from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
+from cbmpc_ros.mpc.margins.powers import totals_of
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 
 
@@ -24,7 +23,7 @@ class TailBackend:
     def __init__(self, model: Model, make: Callable[[Model], Backend]) -> None:
         self._coarse = CoarseModel(model)
         self._inner = make(self._coarse)
-        self._slopes = Jacobian(model, model.dynamics, model.x)
+        self._tangents = model.tangents
         # The last problem that had a guess, that guess, and the problem's wide contexts.
         self._last: tuple[Problem, Plan, Array] | None = None
 
@@ -41,7 +40,7 @@ class TailBackend:
 
     def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         plan = self._inner.improve(self._widened(problem, guess), guess, converge)
-        return plan and replace(plan, tail=problem.tail)
+        return plan and changed(plan, tail=problem.tail)
 
     def costates(self, plan: Plan) -> Array:
         return self._inner.costates(plan)
@@ -54,7 +53,7 @@ class TailBackend:
             before, earlier_guess, contexts = self._last
             alike = before.contexts is problem.contexts and before.parameters is problem.parameters
             if alike and earlier_guess is guess:
-                return replace(problem, contexts=contexts)
+                return changed(problem, contexts=contexts)
         nx = self._coarse.nx
         means = problem.contexts[:0]
         totals = np.empty((0, nx, nx))
@@ -63,15 +62,14 @@ class TailBackend:
             totals = self._totals(problem, means, guess)
         contexts = self._coarse.widened(problem.contexts, means, totals)
         self._last = (problem, guess, contexts) if guess else None
-        return replace(problem, contexts=contexts)
+        return changed(problem, contexts=contexts)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _totals(self, problem: Problem, means: Array, guess: Plan) -> Array:
         """Return I + A + … + Aⁿ⁻¹ for each stage of the tail."""
-        stages = Stages(means, guess.states[problem.fine : -1], guess.inputs[problem.fine :])
-        slopes = self._slopes(stages, problem.parameters)
-        if self._slopes.constant:
-            powers = Powers(slopes[0])
-            return np.array([powers(length).total for length in problem.tail])
-        pairs = zip(slopes, problem.tail, strict=True)
-        return np.array([Powers(slope)(length).total for slope, length in pairs])
+        fine = problem.fine
+        # Those of all stages, since the margins and the solver ask for the same.
+        contexts = np.concatenate([problem.contexts[:fine], means])
+        points = contexts, guess.states[:-1], guess.inputs, problem.parameters
+        slopes = self._tangents.along(*points).jacobians[fine:, :, : self._coarse.nx]
+        return totals_of(slopes[:1] if self._tangents.constant else slopes, problem.tail)

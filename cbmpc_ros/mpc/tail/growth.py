@@ -18,9 +18,9 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
-from cbmpc_ros.mpc.margins.powers import Powers
+from cbmpc_ros.mpc.margins.powers import totals_of
 from cbmpc_ros.mpc.margins.reserves import HELD_BACK
-from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
+from cbmpc_ros.mpc.margins.sensitivity import Stages
 
 # A delay or an unstable mode looks like any order, and shorter steps would not reach far enough.
 _HIGHEST = 4.0
@@ -31,16 +31,14 @@ class StepGrowth:
 
     Args:
         model: The task's.
-        slopes: The Jacobian of its dynamics by the state.
         reach: The most steps that a tail covers.
 
     Attributes:
         orders: r between each power of two and the next, in steps.
     """
 
-    def __init__(self, model: Model, slopes: Jacobian, reach: int) -> None:
-        self._slopes = slopes
-        self._effects = Jacobian(model, model.dynamics, model.u)
+    def __init__(self, model: Model, reach: int) -> None:
+        self._tangents = model.tangents
         # These are followed in place of g, whose slope may be zero far from a curved limit.
         self._limited = np.unique(pattern(ca.jacobian(model.g, model.x))[1])
         # An input whose change is limited builds up like t itself.
@@ -56,12 +54,12 @@ class StepGrowth:
     def measure(self, probes: Stages, theta: Array) -> None:
         """Find the highest r of any input and limited state, on the tangents at these stages."""
         self.forget()
-        count = 1 if self._slopes.constant and self._effects.constant else None
-        slopes = self._slopes(probes, theta)[:count]
-        for slope, effect in zip(slopes, self._effects(probes, theta), strict=False):
-            powers = Powers(slope)
-            times = [2**doublings for doublings in range(len(self.orders) + 1)]
-            responses = np.abs([powers(time).total[self._limited] @ effect for time in times])
+        count = 1 if self._tangents.constant else None
+        jacobians = self._tangents.along(*probes, theta).jacobians[:count]
+        times = [2**doublings for doublings in range(len(self.orders) + 1)]
+        for jacobian in jacobians:
+            slope, effect = np.hsplit(jacobian, [len(jacobian)])
+            responses = np.abs(totals_of(slope[None], times)[:, self._limited] @ effect)
             # A response that swings through zero would seem to grow without bound afterwards.
             peaks = np.maximum.accumulate(responses)
             orders = np.log2(peaks[1:] / peaks[:-1]) + self._ramps

@@ -6,6 +6,7 @@ integrators, and dynamics that bend away from their tangent.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.coarse import coupled_states
 from cbmpc_ros.mpc.margins.lags import lags
-from cbmpc_ros.mpc.margins.powers import Powers
-from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
+from cbmpc_ros.mpc.margins.powers import totals_of
+from cbmpc_ros.mpc.margins.sensitivity import Stages
+from cbmpc_ros.mpc.margins.survey import still_holds
 from cbmpc_ros.mpc.problem import Plan
 from cbmpc_ros.mpc.tail.growth import StepGrowth
 
@@ -40,6 +42,14 @@ _TAIL_GROWTH = math.log(1e5)
 _PROBES = 4
 
 
+class _Longest(NamedTuple):
+    """The tail that was found at a step, for plans with this horizon and this kind of braking."""
+
+    step: int
+    kind: tuple[int, bool]
+    lengths: tuple[int, ...]
+
+
 class Lengths:
     """Call `begin` with an episode's first plan, and then `after` for each tail.
 
@@ -51,10 +61,9 @@ class Lengths:
     def __init__(self, model: Model, tolerance: float) -> None:
         self._model = model
         self._tolerance = tolerance
-        self._slopes = Jacobian(model, model.dynamics, model.x)
         self._stretches = coupled_states(model) is not None
         self._lag = int(lags(model).max(initial=1))
-        self._growth = StepGrowth(model, self._slopes, _REACH)
+        self._growth = StepGrowth(model, _REACH)
         self.forget()
 
     def forget(self) -> None:
@@ -62,6 +71,7 @@ class Lengths:
         self._growth.forget()
         # The longest step that the dynamics' bend allows.
         self._accurate = _REACH if self._stretches else 1
+        self._longest: _Longest | None = None
 
     def begin(self, stages: Stages, theta: Array) -> None:
         """Try long steps out from the stages of an episode's first plan."""
@@ -70,7 +80,8 @@ class Lengths:
         chosen = np.unique(np.linspace(0, len(stages.inputs) - 1, _PROBES).astype(int))
         probes = Stages(*(part[chosen] for part in stages))
         self._growth.measure(probes, theta)
-        if not self._slopes.constant:
+        self._longest = None
+        if not self._model.tangents.constant:
             self._accurate = self._longest_accurate(probes, theta)
 
     @property
@@ -82,17 +93,37 @@ class Lengths:
     def measured(self, numbers: Array) -> None:
         self._accurate = int(numbers[0])
         self._growth.orders = numbers[1:].copy()
+        self._longest = None
 
     def after(
         self, context: Array, plan: Plan, theta: Array, swings_back: bool = False
     ) -> tuple[int, ...]:
         """Return the lengths of the stages after a horizon that ends in this context.
 
-        The plant's modes are taken along an earlier `plan`, from its horizon's end on. With
-        `swings_back`, plans may brake as late as can be.
+        The plant's modes are taken along an earlier `plan`, from its horizon's end on, and are kept
+        as long as a survey is. With `swings_back`, plans may brake as late as can be.
         """
-        left = int(min(self._model.last_step - context[STEP], _REACH))
-        growth, turn = self._modes(context, plan, theta) if left and self._stretches else (0, 0)
+        step = int(context[STEP])
+        left = int(min(self._model.last_step - step, _REACH))
+        if not left:
+            return ()
+        known = self._longest
+        kind = plan.fine, swings_back
+        if not (known and known.kind == kind and still_holds(step - known.step, plan.fine)):
+            lengths = self._found(context, plan, theta, swings_back, left)
+            known = self._longest = _Longest(step, kind, lengths)
+        # The episode's end may have come nearer since.
+        lengths = known.lengths
+        while (excess := sum(lengths) - left) > 0:
+            *others, last = lengths
+            lengths = (*others, last - excess) if last > excess else tuple(others)
+        return lengths
+
+    def _found(
+        self, context: Array, plan: Plan, theta: Array, swings_back: bool, left: int
+    ) -> tuple[int, ...]:
+        """Return the lengths of a tail of at most so many steps."""
+        growth, turn = self._modes(context, plan, theta) if self._stretches else (0, 0)
         left = min(left, _steps_for(_TAIL_GROWTH, growth))
         longest = min(self._accurate, _steps_for(_STAGE_GROWTH, growth))
         resolved = min(longest, _steps_for(_MOST_TURN, turn))
@@ -108,12 +139,15 @@ class Lengths:
             stalled += lengths[-1] <= lengths[-2]
         return tuple(lengths)
 
+    def _slopes(self, stages: Stages, theta: Array) -> Array:
+        return self._model.tangents.along(*stages, theta).jacobians[..., : self._model.nx]
+
     def _modes(self, context: Array, plan: Plan, theta: Array) -> tuple[float, float]:
         """Return the most that a mode grows in a step, and that one which rings turns by."""
         inputs = plan.inputs[plan.fine - 1 :]
         stages = Stages(np.tile(context, (len(inputs), 1)), plan.states[plan.fine :], inputs)
         slopes = self._slopes(stages, theta)
-        modes = np.linalg.eigvals(slopes[:1] if self._slopes.constant else slopes).ravel()
+        modes = np.linalg.eigvals(slopes[:1] if self._model.tangents.constant else slopes).ravel()
         growth = np.log(np.maximum(np.abs(modes), 1e-9))
         turn = np.abs(np.angle(modes))
         rings = growth * math.pi > turn * math.log(_RINGS)
@@ -136,7 +170,6 @@ class Lengths:
         context = probes.contexts[:1]
         contexts = np.repeat(context, len(starts), axis=0)
         slopes = self._slopes(Stages(contexts, starts, inputs), theta)
-        powers = [Powers(slope) for slope in slopes]
         states = model.steps_from(context, starts, inputs, theta)
         moves = states - starts
         inside = np.ones(len(starts), bool)
@@ -144,7 +177,7 @@ class Lengths:
         while length < min(model.last_step + 1, _REACH) and inside.any():
             for _ in range(length):
                 states = model.steps_from(context, states, inputs, theta)
-            totals = np.array([power(2 * length).total for power in powers])
+            totals = totals_of(slopes, [2 * length] * len(slopes))
             guessed = starts + (totals @ moves[..., None])[..., 0]
             g = model.constraints(states, theta, contexts)
             inside &= (g <= 1).all(axis=1)

@@ -18,7 +18,7 @@ def mean_contexts(timeline: Timeline, ends: Indices, is_level: bool = False) -> 
     if is_level:
         return (timeline[ends[:-1]] + timeline[ends[1:] - 1]) / 2
     sums = np.add.reduceat(timeline[ends[0] : ends[-1]], ends[:-1] - ends[0])
-    return np.asarray(sums / np.diff(ends)[:, None])
+    return np.asarray(sums / (ends[1:] - ends[:-1])[:, None])
 
 
 @np.errstate(over="ignore", invalid="ignore")

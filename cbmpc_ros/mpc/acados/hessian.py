@@ -1,0 +1,43 @@
+"""Whether a task's QPs need the curvature of its dynamics.
+
+The exact Hessian is the cost's own, plus that of the dynamics times the costates. Gauss-Newton
+leaves the second part out. Both lead to the same optimum, and differ in how fast they get there.
+Under a sum of squares the costates are small near the optimum, so little is lost. Under an economic
+cost, which is linear in something, the dynamics have the only curvature that there is.
+"""
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.model.kernel import pattern
+from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.scales import wander
+
+# Where a step's Jacobian takes more operations than this, as on a quadrotor, the exact Hessian and
+# its regularisation take longer than all the rest of an iteration.
+_LARGE = 3000
+# Enough for an input to move every state.
+_STEPS = 10
+
+
+def uses_gauss_newton(model: Model, asked: str) -> bool:
+    """Say whether to leave the dynamics' curvature out, given the config's `acados.hessian`."""
+    if asked != "auto":
+        return asked == "gauss_newton"
+    return model.tangents.operations > _LARGE and _is_bowl(model)
+
+
+def _is_bowl(model: Model) -> bool:
+    """Say whether the cost mostly curves upwards in each state and input that it depends on."""
+    states, inputs = wander(model, min(_STEPS, model.steps - 1))
+    points = np.nan_to_num(states[:-1]).reshape(-1, model.nx), inputs.reshape(-1, model.nu)
+    count = len(points[0])
+    contexts = np.resize(model.timeline()[:-1], (count, model.context.numel()))
+    # A reward may be zero at the prior's mean.
+    theta = model.ranges.clip(model.prior.mean + model.prior.std)
+    point = ca.vertcat(model.x, model.u)
+    cost = -(model.stage_value + model.terminal_value)
+    used = pattern(ca.jacobian(cost, point))[1]
+    curvature = ca.densify(ca.diag(ca.hessian(cost, point)[0]))
+    (values,) = model.kernel(curvature).batch(count, contexts, *points, theta)
+    return bool(((values[:, used] > 0).mean(axis=0) > 1 / 2).all())
