@@ -1,6 +1,6 @@
 """A batch of independent Gaussian posteriors, in square-root information form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +38,16 @@ class Rows:
     def residuals(self, centres: Array) -> Array:
         """Return the targets less their predictions by each block's z."""
         return self.values[TARGET] - (self.values[REGRESSORS] @ centres[:, None, :, None])[..., 0]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Return the rows of steps that follow each other."""
+        values = np.concatenate([rows.values for rows in parts], axis=1)
+        return cls(values, np.concatenate([rows.valid for rows in parts], axis=1))
+
+    def after(self, count: int) -> "Rows":
+        """Return those of all but the first so many steps."""
+        return Rows(self.values[:, count:], self.valid[:, count:])
 
     def only(self, kept: Mask) -> "Rows":
         """Return these rows with all but the `kept` ones made invalid."""

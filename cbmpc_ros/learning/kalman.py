@@ -205,11 +205,16 @@ def _derivatives(model: Model, columns: Indices, size: int) -> list[ca.Function]
     moves = ca.SX.sym("m")
     reading = ca.SX.sym("y", model.ny)
 
-    f = ca.vertcat(model.dynamics + ca.vertcat(loads, ca.SX(model.nx - loads.numel(), 1)), loads)
+    following, slopes = model.differentiated
+    by_loads = ca.vertcat(loads, ca.SX(model.nx - loads.numel(), 1), loads)
+    f = ca.vertcat(following, ca.SX(loads.numel(), 1)) + by_loads
+    slopes = ca.vertcat(slopes, ca.SX(loads.numel(), slopes.size2()))
+    others = [*range(model.nx, model.nx + model.nu), *(model.nx + model.nu + columns).tolist()]
+    slopes = ca.horzcat(slopes[:, : model.nx], ca.jacobian(by_loads, loads), slopes[:, others])
     # A model that has diverged predicts nothing.
     diverged = moves * ca.logic_not(ca.logic_all(_is_finite(f)))
     acts = moves - diverged
-    jacobian = ca.if_else(acts, _finite(ca.jacobian(f, ca.vertcat(x, model.u, theta))), 0)
+    jacobian = ca.if_else(acts, _finite(slopes), 0)
     a, b, features = ca.horzsplit(jacobian, [0, size, size + model.nu, jacobian.size2()])
     moved = [ca.if_else(acts, f, x), a + (1 - acts) * ca.SX.eye(size), b, features, diverged]
 
@@ -221,7 +226,7 @@ def _derivatives(model: Model, columns: Indices, size: int) -> list[ca.Function]
 
     rewards = [_finite(ca.gradient(r, x)) for r in (model.stage_reward, model.terminal_reward)]
     return [
-        ca.Function("move", [model.context, x, model.u, model.theta, moves], moved, {"cse": True}),
+        ca.Function("move", [model.context, x, model.u, model.theta, moves], moved),
         ca.Function("read", [model.context, x, model.theta, reading], read),
         ca.Function("rewards", [model.context, x, model.u, model.theta], rewards),
     ]

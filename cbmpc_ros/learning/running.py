@@ -5,12 +5,14 @@ steps with hindsight. The stream, the update and the checks are the same in both
 end has no time for hindsight, so there this belief is the one that is kept.
 
 A step that surprises has the latest steps reviewed at once. Until they are old enough to be final,
-each review may revise what the last one made of them.
+each review may revise what the last one made of them. In real time a review pauses at its deadline.
+The steps that come meanwhile are followed, and are learnt once it has ended.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +27,10 @@ from cbmpc_ros.learning.checks.review import Verdict, review
 from cbmpc_ros.learning.explanation import Explanation
 from cbmpc_ros.learning.gauss_newton import SETTLED
 from cbmpc_ros.learning.odds import PROOF, WINDOW, halfway
+from cbmpc_ros.learning.pausable import Pausable
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
+from cbmpc_ros.learning.routine import LATER_PIECES, Confirmed, Routine, routine_review
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
 from cbmpc_ros.learning.stream import Innovations, Stream
 from cbmpc_ros.model.arrays import Array
@@ -58,7 +62,7 @@ class RunningBelief:
     Attributes:
         stream: The stream after the latest reading.
         revisions: How often a review has found more than a step to learn.
-        deadline: A time of `time.perf_counter`, after which a review begins no further check.
+        deadline: A time of `time.perf_counter`, at which a review pauses.
         accepts_latest: Whether the parameters alone explain the latest reading.
         has_reopened: Whether the plant has changed, or may just have.
         has_departed: Whether there is anything that the episode's sample does not allow for.
@@ -88,16 +92,22 @@ class RunningBelief:
         self._window: list[Readings] = []
         # The rows of the last step, if they are still to be learnt.
         self._unlearnt: list[Rows] | None = None
+        # The routine review that is under way, and each step that has come since, with its rows.
+        self._routine: Routine | None = None
+        self._since: list[tuple[Readings, list[Rows]]] = []
         self._mean: Array | None = None
         self._last: tuple[Stream, Readings, _Foreseen] | None = None
         # A fading sum of the surprises, and the size at which that or one of them is an alarm.
         self._recent = np.zeros(stream.regression.noise.size)
         self._limit = np.sqrt(halfway(self._recent.size))
-        # A verdict is looked at again after 1, 2, 4, … steps, or at once if it was cut short.
+        # A verdict is looked at again after 1, 2, 4, … steps.
         self._interval = math.inf
         self._waited = 0
-        self._is_unfinished = False
         self._may_have_changed = False
+        # The review that has paused, the belief that serves meanwhile, and the steps since.
+        self._paused: Pausable | None = None
+        self._meanwhile = self._final
+        self._backlog: list[Readings] = []
 
     @property
     def posterior(self) -> Posterior:
@@ -111,8 +121,8 @@ class RunningBelief:
             self._unlearnt = None
             self._mean = None
             self._belief.update(batches)
-            if len(self._window) >= 2 * WINDOW:
-                self._review()
+            if self._routine or len(self._window) >= 2 * WINDOW - LATER_PIECES:
+                self._go_on_with_routine(batches)
 
     @property
     def diagnosis(self) -> Diagnosis:
@@ -139,6 +149,7 @@ class RunningBelief:
     @np.errstate(all="ignore")
     def close(self) -> None:
         """Make all steps so far final, as they stand."""
+        self._finish_review()
         posterior = self.posterior
         if self._window and not self._is_frozen and len(steps := Readings.joined(self._window)):
             judge = self._belief.judge(self.stream.explanation, hindsight=False)
@@ -148,13 +159,23 @@ class RunningBelief:
         self._final = self._belief.snapshot()
         self._final_stream = self.stream
         self._window = []
-        self._is_unfinished = False
+        self._routine = None
         self._interval = math.inf
 
     @np.errstate(all="ignore")
     def take(self, readings: Readings) -> None:
         """Take one step, or a reading that no step leads to."""
+        self._take(readings, may_review=True)
+
+    def _take(self, readings: Readings, may_review: bool) -> None:
         if not self.posterior.blocks:
+            return
+        if self._paused:
+            self.stream = self.stream.advance(readings, self.mean).following
+            self.accepts_latest = False
+            self._backlog.append(readings)
+            if may_review:
+                self.catch_up()
             return
         if self._is_frozen:
             self._follow(len(self._window), [readings])
@@ -165,6 +186,7 @@ class RunningBelief:
         self._window.append(readings)
         self.accepts_latest = False
         if not len(readings):
+            self._routine = None
             return
         level = self.diagnosis.statistics.level
         self._recent, surprise, widest = _surprise(errors, doubt, level, self._recent, _KEPT)
@@ -174,8 +196,9 @@ class RunningBelief:
         self._waited += 1
         if is_alarm and self._belief.checks.judges:
             self._interval = 0.5
-        if self._waited >= self._interval or self._is_unfinished:
-            self._review()
+        if self._waited >= self._interval:
+            if may_review:
+                self._review()
             return
         self.accepts_latest = bool(
             np.isfinite(found.residuals[:, : readings.values.shape[1]]).all()
@@ -183,6 +206,7 @@ class RunningBelief:
         self._unlearnt = batches
         if (
             widest > 1
+            and may_review
             and not before.regression.is_linear
             and self._is_bent(before, readings, batches)
         ):
@@ -190,17 +214,33 @@ class RunningBelief:
 
     def take_final_reward(self, reward: float) -> None:
         """Take the terminal reward of the latest step, which has turned out to be the last."""
+        self._finish_review()
         if math.isfinite(reward) and self._window and len(last := self._window[-1]):
             rewards = np.array([[last.rewards[0, STAGE_REWARD], reward]])
             self.revise(1, [replace(last, rewards=rewards)])
 
     def catch_up(self) -> None:
-        """Finish a review that the `deadline` has cut short."""
-        if self._is_unfinished:
-            self._review()
+        """Go on with a review that has paused, until it ends or the `deadline` comes."""
+        paused = self._paused
+        if paused is None:
+            return
+        self._paused = None
+        self._mean = None
+        if not paused.run(self.deadline):
+            self._paused = paused
+            self._belief.restore(self._meanwhile)
+        elif self._backlog:
+            self._take_backlog()
+
+    def abandon(self) -> None:
+        """Drop any review that has paused, since this belief is no longer needed."""
+        if self._paused:
+            self._paused.abandon()
+            self._paused = None
 
     def revise(self, count: int, steps: list[Readings]) -> None:
         """Put other steps in the place of the last `count`, and review them."""
+        self._finish_review()
         # A change may have made some of them final.
         first = len(self._window) - count
         if self._is_frozen:
@@ -256,25 +296,96 @@ class RunningBelief:
         return any(np.abs(a.residuals(z) - b.residuals(z)).max() > 3 * SETTLED for z, a, b in parts)
 
     @np.errstate(all="ignore")
-    def _review(self) -> None:
-        """Judge the open steps anew, and learn them by the verdict."""
+    def _go_on_with_routine(self, batches: list[Rows]) -> None:
+        """Do the next piece of the routine review, given the rows of the latest step."""
+        belief = self._belief
+        if self._routine:
+            self._since.append((self._window[-1], batches))
+        elif (
+            self._may_have_changed
+            or self.deadline < math.inf
+            or not belief.diagnosis.is_like(self._final.diagnosis)
+        ):
+            # A claim needs a whole review, and in real time that one keeps to its deadline.
+            if len(self._window) >= 2 * WINDOW:
+                self._review()
+            return
+        else:
+            present = belief.snapshot()
+            belief.restore(self._final)
+            judge = belief.judge(self._final_stream.explanation, hindsight=False)
+            stream = self._final_stream.explained(self.stream.explanation)
+            steps = self._window.copy()
+            self._routine = routine_review(
+                judge, belief.triangles(), stream, steps, belief.diagnosis
+            )
+            self._since = []
+            belief.restore(present)
+        try:
+            next(self._routine)
+        except StopIteration as end:
+            self._routine = None
+            if end.value:
+                self._take_confirmed(end.value)
+            else:
+                self._review(is_routine=True)
+
+    def _take_confirmed(self, confirmed: Confirmed) -> None:
+        """Make the oldest steps final, and learn the others again after them."""
+        belief = self._belief
+        readings = confirmed.account.readings
+        self._make_final(confirmed.oldest, WINDOW, confirmed.final_diagnosis)
+        belief.diagnosis = confirmed.diagnosis
+        rest = [rows.after(WINDOW) for rows in confirmed.account.kept_rows]
+        later = [batches for _, batches in self._since]
+        belief.update([Rows.joined(parts) for parts in zip(rest, *later, strict=True)])
+        belief.report(None)
+        self._window = [readings.between(step, step + 1) for step in range(WINDOW, len(readings))]
+        self._window += [step for step, _ in self._since]
+
+    def _review(self, is_routine: bool = False) -> None:
+        """Begin to judge the open steps anew. A routine review makes the oldest ones final."""
         self._unlearnt = None
+        self._routine = None
+        self._meanwhile = self._belief.snapshot()
+        self._paused = Pausable(partial(self._judge, is_routine))
+        self.catch_up()
+
+    def _finish_review(self) -> None:
+        deadline = self.deadline
+        self.deadline = math.inf
+        self.learn_latest()
+        self.catch_up()
+        self.deadline = deadline
+
+    @np.errstate(all="ignore")
+    def _take_backlog(self) -> None:
+        """Take the steps that came during a review, with one more review at most."""
+        steps = self._backlog
+        self._backlog = []
+        for number, step in enumerate(steps, 1 - len(steps)):
+            self._take(step, may_review=not number)
+            # More open steps would make the next review longer still.
+            if number == -WINDOW and not self._paused:
+                self.close()
+
+    @np.errstate(all="ignore")
+    def _judge(self, is_routine: bool, pause: Callable[[], None]) -> None:
+        """Review the open steps, and learn them by the verdict."""
         belief = self._belief
         before = belief.diagnosis
         was_open = self._may_have_changed
         readings = Readings.joined(self._window)
         # What may be a change is judged from the start each time, so that no load hides it.
-        verdict = self._verdict(
-            readings, (self._final_stream if was_open else self.stream).explanation
-        )
-        self._is_unfinished = verdict.account.judge.is_overdue
+        explanation = (self._final_stream if was_open else self.stream).explanation
+        verdict = self._verdict(readings, explanation, pause)
         change = verdict.change if belief.checks.explains else None
-        is_proved = bool(change and change.is_proved and not self._is_unfinished)
+        is_proved = bool(change and change.is_proved)
         if is_proved or (verdict.no_effect and verdict.no_effect.is_fault):
             self._tell(verdict)
         if change and is_proved:
-            readings = self._reopen(readings, change)
-            verdict = self._verdict(readings, self._final_stream.explanation)
+            readings = self._reopen(readings, change, pause)
+            verdict = self._verdict(readings, self._final_stream.explanation, pause)
             change = None
         account = verdict.account
         learnt = verdict.no_effect.onset if verdict.no_effect else len(readings)
@@ -283,7 +394,8 @@ class RunningBelief:
         is_plain = is_plain and diagnosis.is_like(self._final.diagnosis)
         # The controller has already planned from any state that jumped.
         readings = replace(readings, breaks=account.readings.breaks)
-        old = WINDOW if len(readings) >= 2 * WINDOW else 0
+        is_full = len(readings) >= (WINDOW + 1 if is_routine else 2 * WINDOW)
+        old = max(WINDOW, len(readings) - WINDOW) if is_full else 0
         if old:
             self._make_final(replace(account, readings=account.readings.between(0, old)), learnt)
             rest = account.readings.between(old)
@@ -306,18 +418,20 @@ class RunningBelief:
         self._waited = 0
         self._interval = 1 if verdict.no_effect else math.inf if is_plain else 2 * self._interval
 
-    def _verdict(self, readings: Readings, explanation: Explanation) -> Verdict:
+    def _verdict(
+        self, readings: Readings, explanation: Explanation, pause: Callable[[], None]
+    ) -> Verdict:
         belief = self._belief
         belief.restore(self._final)
         stream = self._final_stream
-        judge = belief.judge(stream.explanation, hindsight=False, deadline=self.deadline)
+        judge = belief.judge(stream.explanation, hindsight=False, pause=pause)
         return review(judge.account(belief.triangles(), stream.explained(explanation), readings))
 
-    def _reopen(self, readings: Readings, change: Change) -> Readings:
+    def _reopen(self, readings: Readings, change: Change, pause: Callable[[], None]) -> Readings:
         """Make the steps before a change final, widen the belief, and return the other steps."""
         belief = self._belief
         if onset := change.cuts[0]:
-            earlier = self._verdict(readings.between(0, onset), self.stream.explanation)
+            earlier = self._verdict(readings.between(0, onset), self.stream.explanation, pause)
             self._make_final(earlier.account, onset)
         belief.restore(self._final)
         self._final_stream = belief.reopen(self._final_stream, change.breadths)
@@ -329,17 +443,19 @@ class RunningBelief:
         self._has_changed = True
         return readings.between(onset)
 
-    def _make_final(self, account: Account, count: int) -> None:
-        self._learn(account, self._final.diagnosis.after(account), count)
+    def _make_final(self, account: Account, count: int, diagnosis: Diagnosis | None = None) -> None:
+        self._learn(account, diagnosis or self._final.diagnosis.after(account), count)
         self._final = self._belief.snapshot()
         self._final_stream = account.innovations.following
         self._closed(account, self._final.diagnosis)
 
     def _learn(self, account: Account, diagnosis: Diagnosis, count: int) -> None:
         """Learn an account's first steps, after those that are final."""
-        self._belief.restore(self._final._replace(diagnosis=diagnosis))
         kept = np.arange(len(account.readings))[:, None] < count
-        self._belief.update([rows.only(kept) for rows in account.kept_rows])
+        # These come first, since a review may pause for them, and the belief is then put back.
+        batches = [rows.only(kept) for rows in account.kept_rows]
+        self._belief.restore(self._final._replace(diagnosis=diagnosis))
+        self._belief.update(batches)
         self._mean = None
 
 

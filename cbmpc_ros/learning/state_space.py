@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.learning.kalman import KalmanFilter
+from cbmpc_ros.limits import FILTERED_STATES_IN_A_STEP
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
@@ -52,12 +53,22 @@ class StateSpace:
             self._filters[key] = KalmanFilter(self.model, columns, loaded, self.reach)
         return self._filters[key]
 
+    def build_derivatives(self) -> None:
+        """Build now what a wild reading asks for, since its step will have no time to."""
+        if self.model.nx <= FILTERED_STATES_IN_A_STEP:
+            self._by_theta  # noqa: B018
+
+    def build_filters(self, columns: Indices) -> None:
+        """Build now the filters that a review within a step may ask for."""
+        if self.model.nx <= FILTERED_STATES_IN_A_STEP:
+            self.model.tangents  # noqa: B018
+            self.filter(columns, loaded=False)
+            self.filter(columns, loaded=True)
+
     def slopes(self, at: Array, state: Array, applied: Array, theta: Array) -> Array:
         """Return A = ∂f/∂x, with 0 where it is not finite."""
-        kernel, places = self._by_state
-        a = np.zeros((state.size, state.size))
-        a[places] = np.nan_to_num(kernel(at, state, applied, theta)[0], posinf=0.0, neginf=0.0)
-        return a
+        tangent = self.model.tangents.along(at.reshape(1, -1), state[None], applied[None], theta)
+        return tangent.jacobians[0, :, : state.size]
 
     def parameter_variance(
         self, at: Array, state: Array, applied: Array, theta: Array, std: Array
@@ -73,13 +84,6 @@ class StateSpace:
         return np.array([self.model.draw_start(rng) for _ in range(_START_DRAWS)])
 
     @cached_property
-    def _by_state(self) -> tuple[Kernel, tuple[Indices, Indices]]:
-        return self._derivative(self.model.x)
-
-    @cached_property
     def _by_theta(self) -> tuple[Kernel, tuple[Indices, Indices]]:
-        return self._derivative(self.model.theta)
-
-    def _derivative(self, by: ca.SX) -> tuple[Kernel, tuple[Indices, Indices]]:
-        jacobian = ca.jacobian(self.model.dynamics, by)
+        jacobian = ca.jacobian(self.model.dynamics, self.model.theta)
         return self.model.kernel(jacobian).fast(), pattern(jacobian)

@@ -14,6 +14,7 @@ from cbmpc_ros.learning.blocks import (
     upper_triangle,
 )
 from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.native.twins import twin
 
 # The median of |N(0, 1)|.
 _MEDIAN = 0.6745
@@ -29,11 +30,8 @@ class TrialFit:
 
     def __init__(self, triangle: Array, rows: Rows) -> None:
         self.valid = rows.valid
-        flat = rows.flat
-        self._inverse = np.asarray(np.linalg.inv(triangle[MATRIX]))
         self._vector = triangle[VECTOR]
-        self.regressors = flat[REGRESSORS] @ self._inverse
-        self.targets = flat[TARGET] - (self.regressors @ self._vector)[..., 0]
+        self._inverse, self.regressors, self.targets = _whitened(triangle, rows.flat)
 
     def foreseen(self, scale: Array) -> Array:
         """Return each row's error as the belief alone predicts it, in its standard deviations."""
@@ -42,9 +40,15 @@ class TrialFit:
 
     def solve(self, precision: Array) -> "Solution":
         """Update the belief, with a precision for each row."""
-        shape = self.valid.shape
+        weights = np.where(self.valid, precision, 0.0)
+        residuals, spread, centre, root, distance, volume = self._solved(weights)
+        return Solution(residuals, spread, weights, centre, root, distance, volume)
+
+    @twin("trial_solution")
+    def _solved(self, precision: Array) -> tuple[Array, ...]:
+        """Return all that a `Solution` has but the precision."""
         count, length, size = self.regressors.shape
-        weights = np.where(self.valid, precision, 0.0).reshape(count, -1)
+        weights = precision.reshape(count, -1)
         stacked = np.empty((count, length + size, size))
         stacked[:, :length] = self.regressors * np.sqrt(weights)[..., None]
         stacked[:, length:] = np.eye(size)
@@ -53,15 +57,22 @@ class TrialFit:
         spread = self.regressors @ inverse
         move = transposed(spread) @ (weights * self.targets)[..., None]
         step = inverse @ move
-        return Solution(
-            residuals=(self.targets - (spread @ move)[..., 0]).reshape(shape),
-            spread=spread.reshape(*shape, size),
-            precision=weights.reshape(shape),
-            centre=(self._inverse @ (self._vector + step))[..., 0],
-            root=self._inverse @ inverse,
-            distance=np.square(step).sum(axis=(1, 2)),
-            volume=np.log(np.square(triangle.diagonal(axis1=1, axis2=2))).sum(axis=1),
+        return (
+            (self.targets - (spread @ move)[..., 0]).reshape(precision.shape),
+            spread.reshape(*precision.shape, size),
+            (self._inverse @ (self._vector + step))[..., 0],
+            self._inverse @ inverse,
+            np.square(step).sum(axis=(1, 2)),
+            np.log(np.square(triangle.diagonal(axis1=1, axis2=2))).sum(axis=1),
         )
+
+
+@twin("whitened_rows")
+def _whitened(triangle: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """Return R⁻¹, and the regressors and the targets in ζ = R·z − d."""
+    inverse = np.asarray(np.linalg.inv(triangle[MATRIX]))
+    regressors = rows[REGRESSORS] @ inverse
+    return inverse, regressors, rows[TARGET] - (regressors @ triangle[VECTOR])[..., 0]
 
 
 @dataclass(frozen=True)

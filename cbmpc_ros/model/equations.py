@@ -28,7 +28,7 @@ At = int | Array
 Self = TypeVar("Self", bound="Equations")
 # The cached properties that hold CasADi functions of the expressions.
 _AT_EACH_STEP = "stage", "terminal", "_step", "_g", "_h", "_rollout"
-_COMPILED = *_AT_EACH_STEP, "_safe", "_read", "_end", "tangents", "step_tangents"
+_COMPILED = *_AT_EACH_STEP, "_safe", "_read", "_end", "tangents", "step_tangents", "differentiated"
 # The attributes that `substitute` changes.
 _EXPRESSIONS = "stage_reward", "terminal_reward", "stage_cost", "terminal_cost", "g", "h", "safe"
 # A stretch lasts a minute unless a config says otherwise. With fewer steps than these its
@@ -272,7 +272,7 @@ class Equations(Portable):
         rows = self.rows(at, len(states))
         rewards, costs = self.stage.batch(count, rows[:-1], states[:-1], inputs, theta)
         final_reward, final_cost = self.terminal(rows[-1], states[-1], theta)
-        return np.append(rewards - costs, final_reward - final_cost)
+        return np.concatenate([(rewards - costs)[:, 0], final_reward - final_cost])
 
     def constraints(self, states: Array, theta: Array | None = None, at: At = 0) -> Array:
         """Return g at each state, a row each. A value above 1 is a violation."""
@@ -338,10 +338,14 @@ class Equations(Portable):
     @cached_property
     def step_tangents(self) -> StepTangents:
         """Gives those derivatives from this model's own expressions."""
-        symbols = [self.context, self.x, self.u, self.theta]
-        point = ca.vertcat(*symbols[1:])
+        return StepTangents([self.context, self.x, self.u, self.theta], *self.differentiated)
+
+    @cached_property
+    def differentiated(self) -> tuple[ca.SX, ca.SX]:
+        """f and its Jacobian by x, u and θ, as expressions that share their work."""
+        point = ca.vertcat(self.x, self.u, self.theta)
         if self.rate is None:
-            return StepTangents(symbols, self.dynamics, ca.jacobian(self.dynamics, point))
+            return self.dynamics, ca.jacobian(self.dynamics, point)
         following, slopes = differentiated_step(self.rate, point, self.dt, self.substeps)
         if self.load is not None:
             following += self.load
@@ -351,7 +355,7 @@ class Equations(Portable):
         if own < self.nx:
             following = ca.vertcat(following[:own], self.dynamics[own:])
             slopes = ca.vertcat(slopes[:own, :], ca.jacobian(self.dynamics[own:], point))
-        return StepTangents(symbols, following, slopes)
+        return following, slopes
 
     def kernel(self, *outputs: ca.SX) -> Kernel:
         """Return expressions as a function of (context, x, u, θ)."""

@@ -10,7 +10,6 @@ from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.tape import tape_of
 from cbmpc_ros.native.twins import twin
 
-
 # A kernel keeps buffers for so many sizes of batch, and then drops the oldest.
 _MOST_BATCHES = 64
 

@@ -81,6 +81,8 @@ class Controller:
         self._prepared: Posed | None = None
         # Whether the plan is the one that `begin` found, with no command taken from it yet.
         self._plan_unused = False
+        # That of the last command.
+        self._budget = math.inf
         self.estimate: Array | None = None
         self._plan: Plan | None = None
         self._explores = config.learning.explore
@@ -260,11 +262,16 @@ class Controller:
         self._plan_unused = self._search(step, state, hint, explore=not step) is not None
 
     def prepare(self) -> None:
-        """Use the time before the next state arrives. Optional: it never changes a result."""
+        """Use the time before the next state arrives. Optional: it never changes a result.
+
+        After a command with a `budget`, it spends up to as long again on any review of the data.
+        """
         if self._plan is None or self._planner.problem is None:
             return
-        if self._observer.belief:
-            self._observer.belief.catch_up()
+        if belief := self._observer.belief:
+            # The last command was given half of a step, so this much is left of it.
+            belief.deadline = time.perf_counter() + self._budget
+            belief.catch_up()
         step = self._planner.problem.step + 1
         is_done = self._prepared is not None and self._prepared.problem.step == step
         if not (self._plan_unused or is_done) and step < self._model.last_step:
@@ -316,6 +323,7 @@ class Controller:
         reading = self._checked(step, state)
         proposal = self._checked_proposal(proposal)
         self._replace_signals(signals, step)
+        self._budget = budget
         self._set_deadline(started, budget)
         try:
             posed = self._posed(step)

@@ -107,11 +107,14 @@ class Explorer:
         greedy = self._outline(problem, plan, belief.mean)
         hint = self._backend.hint()
         for group, offset in _proposals(belief, exploration, groups):
+            # Other rewards lie in other places, but other dynamics only bend the ways there.
+            starts = plan.optima if group is groups.dynamics else None
             trials = []
             for side in (offset, -offset):
                 parameters = self._model.ranges.towards(belief.mean, belief.mean + side)
                 loads = problem.parameters[parameters.size :]
-                proposed = replace(problem, parameters=np.concatenate([parameters, loads]))
+                parameters = np.concatenate([parameters, loads])
+                proposed = replace(problem, parameters=parameters, starts=starts)
                 if found := self._backend.search(proposed, hint):
                     outline = self._outline(proposed, found, belief.mean)
                     trials.append(

@@ -47,6 +47,7 @@ class Problem:
         causes: What set each margin, as in `Tightening`.
         least_input_margins: The part of `input_margins` that is no reserve for the feedback.
         proposal: Another controller's input. With one, the plan's whole aim is to begin near it.
+        starts: The `optima` of a search on parameters near these, for this one to start from.
     """
 
     contexts: Array
@@ -65,6 +66,7 @@ class Problem:
     causes: Indices | None = None
     least_input_margins: Array | None = None
     proposal: Array | None = None
+    starts: Any = None
 
     @property
     def overdue(self) -> bool:
@@ -192,6 +194,7 @@ class Plan:
         settled: Whether further iterations would change little, converged or not.
         stride: The last iteration's largest change of an input, as a part of half its range.
         tail: The steps that each of the last inputs is held for, if those are a tail's.
+        optima: The back end's own record of where a search's starts have led, if it keeps one.
     """
 
     step: int
@@ -203,6 +206,7 @@ class Plan:
     settled: bool = True
     stride: float = 0.0
     tail: tuple[int, ...] = ()
+    optima: Any = None
 
     @property
     def fine(self) -> int:

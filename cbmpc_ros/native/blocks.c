@@ -1,4 +1,5 @@
-/* The twins of the belief's update: those of regression.py, blocks.py and running.py in learning. */
+/* The twins of the belief's update: those of regression.py, blocks.py, trial_fit.py and running.py
+ * in learning, and of mpc/foresight.py. */
 
 #include "matrices.h"
 
@@ -150,6 +151,77 @@ TWIN(centre_of)
         copy_block(n, n, triangles, n + 1, matrix, n);
         copy_block(n, 1, triangles + n, n + 1, centre, 1);
         DECLINE_UNLESS(solve(n, 1, matrix, centre));
+    }
+}
+
+TWIN(whitened_rows)
+{
+    const double *triangles = NUMBERS(ARGUMENT(0), "bmm");
+    const double *rows = NUMBERS(ARGUMENT(1), "brm");
+    const int n = SIZE('m') - 1, length = SIZE('r');
+    SET_SIZE('p', n);
+    DECLINE_UNLESS(n <= SMALL);
+    double *inverse = RESULT("bpp");
+    double *regressors = RESULT("brp");
+    double *targets = RESULT("br");
+    double *given = SCRATCH(length * n);
+    double vector[n + 1];
+    for (int b = 0, count = SIZE('b'); b < count; b++, inverse += n * n, regressors += length * n) {
+        split(call, n, triangles + b * (n + 1) * (n + 1), inverse, vector);
+        copy_block(length, n, rows, n + 1, given, n);
+        product(length, n, n, given, inverse, regressors);
+        product(length, n, 1, regressors, vector, targets);
+        for (int i = 0; i < length; i++, rows += n + 1, targets++) *targets = rows[n] - *targets;
+    }
+}
+
+TWIN(trial_solution)
+{
+    PyObject *self = ARGUMENT(0);
+    const double *weights = NUMBERS(ARGUMENT(1), "bsq");
+    const int length = SIZE('s') * SIZE('q');
+    SET_SIZE('r', length);
+    const double *regressors = NUMBERS(FIELD(self, regressors), "brp");
+    const int n = SIZE('p');
+    DECLINE_UNLESS(n <= SMALL);
+    const double *targets = NUMBERS(FIELD(self, targets), "br");
+    const double *first_inverse = NUMBERS(FIELD(self, _inverse), "bpp");
+    const double *vector = NUMBERS(FIELD(self, _vector), "bp1");
+    double *residuals = RESULT("bsq");
+    double *spread = RESULT("bsqp");
+    double *centre = RESULT("bp");
+    double *root = RESULT("bpp");
+    double *distance = RESULT("b");
+    double *volume = RESULT("b");
+    double *stacked = SCRATCH((length + n) * n);
+    double *weighed = SCRATCH(length);
+    double inverse[n * n + 1], move[n + 1], step[n + 1];
+    for (int b = 0, count = SIZE('b'); b < count; b++) {
+        const double *own = regressors + b * length * n;
+        double *own_spread = spread + b * length * n;
+        set_identity(n, stacked);
+        int height = n;
+        for (int i = 0; i < length; i++) {
+            const double weight = weights[b * length + i];
+            weighed[i] = weight * targets[b * length + i];
+            /* Many outputs, such as a position, say nothing of any parameter. */
+            double size = 0.0;
+            for (int j = 0; j < n; j++) size += fabs(stacked[height * n + j] = sqrt(weight) * own[i * n + j]);
+            height += size != 0.0;
+        }
+        triangulate(height, n, n, stacked);
+        for (int i = 0; i < n; i++) volume[b] += log(stacked[i * n + i] * stacked[i * n + i]);
+        set_identity(n, inverse);
+        DECLINE_UNLESS(isfinite(volume[b]) && solve(n, n, stacked, inverse));
+        product(length, n, n, own, inverse, own_spread);
+        product(1, length, n, weighed, own_spread, move);
+        product(length, n, 1, own_spread, move, residuals + b * length);
+        for (int i = b * length; i < (b + 1) * length; i++) residuals[i] = targets[i] - residuals[i];
+        product(n, n, 1, inverse, move, step);
+        distance[b] = dot(n, step, step);
+        for (int i = 0; i < n; i++) step[i] += vector[b * n + i];
+        product(n, n, 1, first_inverse + b * n * n, step, centre + b * n);
+        product(n, n, n, first_inverse + b * n * n, inverse, root + b * n * n);
     }
 }
 

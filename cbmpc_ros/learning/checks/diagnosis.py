@@ -64,7 +64,8 @@ class Diagnosis:
         if _kind(a) != _kind(b) or a.delay != b.delay or a.noise is not b.noise:
             return False
         same_loads = bool(np.all(a.load_rates == b.load_rates))
-        return same_loads and np.allclose(self.discount, other.discount, SETTLED)
+        gaps = np.abs(self.discount - other.discount)
+        return same_loads and bool((gaps <= SETTLED * other.discount).all())
 
     def after(self, account: Account) -> "Diagnosis":
         """Return the diagnosis with one more account."""

@@ -1,9 +1,8 @@
 """What it costs to explain some readings in one way."""
 
-import math
-import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from cbmpc_ros.learning.checks.settings import CheckSettings
 from cbmpc_ros.learning.explanation import Explanation
 from cbmpc_ros.learning.gauss_newton import GaussNewton, RowsAt
 from cbmpc_ros.learning.odds import CLEAR, PROOF, wild
+from cbmpc_ros.learning.pausable import lazy
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.stream import Innovations, Stream
@@ -29,7 +29,7 @@ class Judge:
         standing: The explanation so far, which need not be paid for again.
         level: By output, how many times the stated noise the innovations have been so far.
         hindsight: Whether the episode is over, so that there is time for wide searches.
-        deadline: A time of `time.perf_counter`, after which no further check begins.
+        pause: It is called before each pass over the readings, and may make the review wait.
         drifts: Whether the plant is known to keep changing, so that a change is no surprise.
         is_borne_out: Whether earlier records have fitted the model as it is stated.
     """
@@ -39,15 +39,11 @@ class Judge:
     standing: Explanation
     level: Array
     hindsight: bool
-    deadline: float = math.inf
+    pause: Callable[[], None] = lambda: None
     drifts: bool = False
     is_borne_out: bool = False
 
-    @property
-    def is_overdue(self) -> bool:
-        return time.perf_counter() >= self.deadline
-
-    @cached_property
+    @lazy
     def floors(self) -> list[Array]:
         """That level by batch, block and output."""
         return [np.maximum(own, 1.0) for own in self.posterior.by_block(self.level)]
@@ -73,7 +69,7 @@ class Judge:
 
     def source(self, stream: Stream, readings: Readings) -> RowsAt:
         """Return the readings' rows as a function of the θ at which they are linearised."""
-        return partial(_rows_at, self.posterior, stream, readings)
+        return partial(_rows_at, self, stream, readings)
 
     def price(self, explanation: Explanation) -> float:
         """Return what an explanation claims beyond the standing one."""
@@ -105,9 +101,10 @@ class Judge:
         return (PROOF + 2 * CLEAR) * (np.ones(states) if rates is None else rates == 0)
 
 
-def _rows_at(posterior: Posterior, stream: Stream, readings: Readings, theta: Array) -> list[Rows]:
+def _rows_at(judge: Judge, stream: Stream, readings: Readings, theta: Array) -> list[Rows]:
+    judge.pause()
     found = stream.advance(readings, theta)
-    return posterior.rows(found.residuals, found.features)
+    return judge.posterior.rows(found.residuals, found.features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,54 +144,55 @@ class Account:
         found = self.judge.account(self.beliefs, self.stream, self.readings, near, thorough)
         return replace(self, tangent=found.tangent)
 
-    @cached_property
+    @lazy
     def innovations(self) -> Innovations:
+        self.judge.pause()
         return self.stream.advance(self.readings, self.tangent)
 
-    @cached_property
+    @lazy
     def rows(self) -> list[Rows]:
         return self.judge.posterior.rows(self.innovations.residuals, self.innovations.features)
 
-    @cached_property
+    @lazy
     def valid(self) -> Mask:
         return self._gathered([rows.valid for rows in self.rows]) > 0
 
-    @cached_property
+    @lazy
     def limit(self) -> float:
         """The surprise beyond which a row is an outlier."""
         settings = self.judge.settings
         return settings.outlier_factor * wild(self.valid.sum()) if settings.judges else np.inf
 
-    @cached_property
+    @lazy
     def fits(self) -> list[RobustFit]:
         parts = zip(self.beliefs, self.rows, self.judge.floors, strict=True)
         return [robust_fit(*part, self.limit) for part in parts]
 
-    @cached_property
+    @lazy
     def residuals(self) -> Array:
         """Those after the fit, and 0 where there is no row."""
         return self._gathered([fit.solution.residuals for fit in self.fits])
 
-    @cached_property
+    @lazy
     def surprises(self) -> Array:
         return self._gathered([fit.surprises for fit in self.fits])
 
-    @cached_property
+    @lazy
     def foreseen(self) -> Array:
         """The surprises as the belief alone has them, which no other row can sway."""
         pairs = zip(self.fits, self.judge.floors, strict=True)
         return self._gathered([fit.trial.foreseen(floor[:, None]) for fit, floor in pairs])
 
-    @cached_property
+    @lazy
     def outliers(self) -> Mask:
         return self._gathered([fit.outliers for fit in self.fits]) > 0
 
-    @cached_property
+    @lazy
     def charges(self) -> Array:
         """What each outlier costs."""
         return charges(self.outliers, self.surprises)
 
-    @cached_property
+    @lazy
     def kept_rows(self) -> list[Rows]:
         """The rows to learn, which are without the outliers."""
         batches = self.rows
@@ -203,7 +201,7 @@ class Account:
         pairs = zip(batches, self.fits, strict=True)
         return [rows.only(~fit.outliers) if fit.outliers.any() else rows for rows, fit in pairs]
 
-    @cached_property
+    @lazy
     def theta(self) -> Array:
         """The parameters after the fit."""
         return self.judge.posterior.theta_at([fit.solution.centre for fit in self.fits])
@@ -213,12 +211,12 @@ class Account:
         """The parameters before it."""
         return self.judge.posterior.theta_at(self.centres)
 
-    @cached_property
+    @lazy
     def centres(self) -> list[Array]:
         """The mean of z before it."""
         return list(map(centre_of, self.beliefs))
 
-    @cached_property
+    @lazy
     def after(self) -> list[Array]:
         """The triangles after the fit."""
         return [
@@ -233,14 +231,14 @@ class Account:
             for belief, rows, fit in zip(self.beliefs, self.rows, self.fits, strict=True)
         ]
 
-    @cached_property
+    @lazy
     def variance(self) -> Array:
         """By output, the mean square of the residuals that are no outliers, and at least 1."""
         return np.maximum(
             self._squares / np.maximum((self.valid & ~self.outliers).sum(axis=0), 1), 1.0
         )
 
-    @cached_property
+    @lazy
     def level_gain(self) -> Array:
         """By output, what is gained by taking the noise to be of that size."""
         level = self.judge.level**2
@@ -249,7 +247,7 @@ class Account:
             self._squares * (1 / level - 1 / self.variance) + count * np.log(level / self.variance)
         )
 
-    @cached_property
+    @lazy
     def unexplained(self) -> Array:
         """By output, the cost of all that sets the residuals clearly apart from white noise."""
         count = np.maximum(self.valid.sum(axis=0), 1)
@@ -261,14 +259,14 @@ class Account:
         lasting = lagged * (lagged > np.sqrt(PROOF / 2 * count))
         return np.asarray(self.charges.sum(axis=0) + larger * (self.level_gain > CLEAR) + lasting)
 
-    @cached_property
+    @lazy
     def costs(self) -> Array:
         """By output, −2·log likelihood, less 1 for each row so that a sound row costs nothing."""
         return self.error_costs + np.where(self.valid, np.log(self.innovations.variances), 0.0).sum(
             axis=0
         )
 
-    @cached_property
+    @lazy
     def error_costs(self) -> Array:
         """Those without what the innovations' expected variances cost."""
         judge = self.judge
@@ -288,13 +286,13 @@ class Account:
         ]
         return np.asarray(costs + self._gathered(shares)[0])
 
-    @cached_property
+    @lazy
     def cost(self) -> float:
         """The whole cost, with the price of all that is claimed."""
         cost = self.costs.sum() + self.claimed + self.judge.price(self.stream.explanation)
         return float(cost) if np.isfinite(cost) else np.inf
 
-    @cached_property
+    @lazy
     def _squares(self) -> Array:
         return np.asarray(np.square(np.where(self.outliers, 0.0, self.residuals)).sum(axis=0))
 

@@ -63,6 +63,9 @@ def _claims(account: Account, onsets: list[int]) -> Iterator[NoEffect]:
     model = account.stream.space.model
     sent = account.readings.inputs
     missed = _errors(account, sent)
+    # No claim mends more than was missed beyond the noise.
+    if np.maximum(missed - 1, 0.0).sum() <= PROOF**2:
+        return
     # The stretch in which the belief's mean predicted the plant worst.
     misses = np.r_[0, np.cumsum(np.log1p(missed).max(axis=1) - np.log1p(PROOF / LASTING))]
     worst = int(np.argmax(misses - np.minimum.accumulate(misses)))

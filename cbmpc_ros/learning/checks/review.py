@@ -4,7 +4,7 @@ The stored posterior and `fit` review a whole episode or log, the controller its
 whenever one surprises it, and a robot's supervisor those of its own.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,7 +78,7 @@ def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
         others = [humble]
         if humble.readings is not first.readings and humble.stream is not first.stream:
             others.insert(0, replace(humble, stream=first.stream))
-        for other in others if not judge.is_overdue else []:
+        for other in others:
             scan = Scan(other, earlier)
             changes.append((found := scan.best()) and try_change(other, found, humble))
     if (
@@ -91,7 +91,7 @@ def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
     change = min(filter(None, changes), key=lambda c: (not c.is_proved, c.cost), default=None)
 
     no_effect = None
-    if judge.settings.explains and not judge.is_overdue:
+    if judge.settings.explains:
         to_beat = min(humble.cost, change.cost + judge.change_price) if change else humble.cost
         accounts = [first]
         if humble is not first or change:
@@ -105,6 +105,17 @@ def review(first: Account, earlier: list[ShiftScore] | None = None) -> Verdict:
     if judge.hindsight and not (change and change.is_confounded):
         scores = scan.remembered(Suspicion(change.cuts, [], change.breadths) if change else None)
     return Verdict(humble, stuck, change, no_effect, scores)
+
+
+def suspicions(first: Account) -> Iterator[bool]:
+    """Yield, for one part of a review after another, whether it has anything to look into.
+
+    If none has, a review within an episode leaves the account as it is.
+    """
+    yield _is_refuted(first)
+    yield with_resolution(first) is not first or Scan(first, None).best() is not None
+    is_humblest = _humblest(first, is_refuted=False) is first
+    yield not is_humblest or find_no_effect([first], [], first.cost) is not None
 
 
 def _is_refuted(account: Account) -> bool:
@@ -125,8 +136,7 @@ def _humblest(account: Account, is_refuted: bool) -> Account:
         offers = [
             (option, check)
             for check in _checks(account, is_refuted)
-            if (check is not adopted or check is without_faulty_readings)
-            and not account.judge.is_overdue
+            if check is not adopted or check is without_faulty_readings
             for option in check(account)
             if option is not account
         ]

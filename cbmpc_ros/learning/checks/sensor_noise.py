@@ -33,6 +33,9 @@ def resolutions(values: Array, reach: Array) -> Array:
             continue
         for size in (moves[0], *(distinct.min() / np.arange(1, 4))):
             counts = np.round(moves / size)
+            # A plant that moves at a steady speed would seem to make one count at each step.
+            if steps[0, column] and counts[0] == counts[-1]:
+                continue
             fitted = counts @ moves / (counts @ counts)
             if (np.abs(moves / fitted - counts) < SETTLED / 2).all():
                 found[column] = fitted

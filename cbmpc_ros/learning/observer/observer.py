@@ -62,6 +62,7 @@ class Observer:
         self._checks = checks
         self._tell = tell
         self._cache = ModelCache(model)
+        self._cache.space.build_derivatives()
         self._unread = np.full(model.ny, np.nan)
         self.sent: Array | None = None
         self.timeline: Timeline = model.planning_timeline()
@@ -104,7 +105,7 @@ class Observer:
         self.sample = sample
         self._repeats = None
         self._filtered = None
-        self.belief = None
+        self._drop_belief()
         watches = sample.method.guards and (self._checks.explains or model.variation.drifts)
         if model.sensors or sample.exploration or watches:
             self.belief = self._running(sample)
@@ -130,7 +131,7 @@ class Observer:
         """
         is_own = self._repeats is not None and self.step == step
         if not (is_own and np.array_equal(self._reading, kept["reading"], equal_nan=True)):
-            self.belief = None
+            self._drop_belief()
             self.sample = sample
             self._restart(step, kept["reading"])
             if self._gate:
@@ -140,6 +141,7 @@ class Observer:
         self._state = kept["state"]
         self._inputs.extend(kept["inputs"])
         self.sent = kept.get("command")
+        self._drop_belief()
         self.belief = self._running(sample, kept) if "repeats" in kept else None
         if self._gate:
             self._gate.take(sample)
@@ -222,6 +224,8 @@ class Observer:
         stream = Stream(
             self._cache.space, regression, prior.state_noise, explanation, drifts=drifts
         )
+        if self._checks.explains:
+            self._cache.space.build_filters(regression.learnt_dynamic)
         stream = stream.recalling(kept) if kept else stream
         posterior = Posterior(model, prior, Learning.model_validate({}), stream.regression)
         posterior.start_from(covariance)
@@ -234,6 +238,11 @@ class Observer:
         belief = RunningBelief(checked, stream, self._found, self._closed)
         belief.freeze(self._is_frozen)
         return belief
+
+    def _drop_belief(self) -> None:
+        if self.belief:
+            self.belief.abandon()
+        self.belief = None
 
     def _found(self, verdict: Verdict) -> None:
         self._tell(verdict)

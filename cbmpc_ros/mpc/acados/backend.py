@@ -7,12 +7,13 @@ import numpy as np
 from cbmpc_ros.config.schema import AcadosOptions
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.records import changed
 from cbmpc_ros.mpc.acados.cache import load_solver
-from cbmpc_ros.mpc.acados.descent import LONG_STRIDE, Descent
+from cbmpc_ros.mpc.acados.descent import LONG_STRIDE, Descent, Paths
 from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.acados.singularities import Singularities
 from cbmpc_ros.mpc.acados.solver import AcadosSolver
-from cbmpc_ros.mpc.acados.starts import starts
+from cbmpc_ros.mpc.acados.starts import Start, starts
 from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
 # Bounds the memory of the solvers kept, one for each horizon, to some hundred megabytes.
@@ -23,6 +24,9 @@ _ESTIMATE_ERROR = 0.1
 _EXTRA_STEPS = 4
 _CUT_STEPS = 8
 _SEARCH_CUT_STEPS = 30
+# Where the horizon recedes, this last part of a plan and any tail are shaped by the horizon's end.
+# The guess has them a step early, so they always move far, which says nothing of the other inputs.
+_END = 1 / 4
 
 
 class AcadosBackend:
@@ -44,27 +48,34 @@ class AcadosBackend:
             rest = np.zeros((problem.horizon, self.model.nu))
             guess = Plan(problem.step, np.tile(problem.state, (problem.horizon + 1, 1)), rest)
             return self._descent(problem, guess).finish()
-        ranked = sorted(starts(self.model, problem), key=lambda start: -start.estimated_value)
+        found = problem.starts or starts(self.model, problem)
+        ranked = sorted(found, key=lambda start: -start.estimated_value)
         values = [start.estimated_value for start in ranked if np.isfinite(start.estimated_value)]
         # An estimate is no bound: allow for its error, and for the most that one was exceeded by.
         allowance = _ESTIMATE_ERROR * (max(values, default=0.0) - min(values, default=0.0))
         excess = 0.0
         leader = None
         best = -np.inf
+        paths = Paths(self._form.half_range)
+        optima = []
         for start in ranked:
             if start.estimated_value + allowance + excess < best:
                 break
             if leader and leader.best and problem.overdue:
                 return leader.best.unfinished()
             descent = self._descent(problem, start.guess)
-            descent.finish(rival=best)
+            descent.finish(rival=best, paths=paths)
+            if descent.has_joined:
+                continue
+            optima.append(Start(descent.best or descent.iterate, start.estimated_value))
             excess = max(excess, descent.objective - start.estimated_value)
             if leader is None or descent.objective > best:
                 leader = descent
                 best = descent.objective
         if leader is None:
             return None
-        return self._settled(leader, leader.finish(), [], _SEARCH_CUT_STEPS)
+        plan = self._settled(leader, leader.finish(), [], _SEARCH_CUT_STEPS)
+        return plan and changed(plan, optima=optima)
 
     def hint(self) -> Array:
         return np.empty(0)
@@ -84,7 +95,9 @@ class AcadosBackend:
         ready = self._prepared
         self._prepared = None
         solver = self.solver(problem.horizon)
-        plan = solver.feedback(problem, real_time=True) if ready else None
+        recedes = self._recedes(problem)
+        judged = problem.fine - int(_END * problem.fine) if recedes else problem.horizon
+        plan = solver.feedback(problem, real_time=True, judged=judged) if ready else None
         if plan is None:
             return self._off_singularities(problem, guess)
         # One step meets nonlinear input constraints to first order only, and they are hard.
@@ -95,7 +108,7 @@ class AcadosBackend:
                 return plan.unfinished()
             descent = self._descent(problem, plan)
             descent.keep(plan)
-            further = descent.finish(iterations=_EXTRA_STEPS)
+            further = descent.go_on(_EXTRA_STEPS, until_short=recedes)
             return self._settled(descent, further, [guess], _CUT_STEPS)
         return plan
 
@@ -117,6 +130,10 @@ class AcadosBackend:
     @cached_property
     def _singularities(self) -> Singularities:
         return Singularities(self.model)
+
+    def _recedes(self, problem: Problem) -> bool:
+        """Say whether a plan ends before the episode does, and is for more than its way out."""
+        return problem.step + problem.fine < self.model.last_step and problem.proposal is None
 
     def _off_singularities(self, problem: Problem, guess: Plan) -> Plan | None:
         """Make up for a real-time step that failed for want of a derivative."""

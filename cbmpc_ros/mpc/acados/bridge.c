@@ -176,8 +176,9 @@ int bridge_prepare(Solver *s)
 }
 
 /* Solves the prepared QP from the first row of `states`, and writes the step's result back.
- * `real_time` loosens the tolerances, for a step that is applied without further iterations. */
-int bridge_feedback(Solver *s, int real_time)
+ * `real_time` loosens the tolerances, for a step that is applied without further iterations.
+ * The stride is that of the first `judged` inputs. */
+int bridge_feedback(Solver *s, int real_time, int judged)
 {
     const Arrays a = s->a;
     /* Multipliers grow as large as the slack weights, and their rounding errors with them. */
@@ -212,11 +213,14 @@ int bridge_feedback(Solver *s, int real_time)
         GET_ITERATE(s, k, "pi", a.multipliers + k * ROW);
         if (k) GET_ITERATE(s, k, "lam", a.multipliers + (k - 1) * ROW + CBMPC_NX);
         for (int i = 0; i < CBMPC_NX; i++) sum += x[i];
-        for (int i = 0; i < CBMPC_NS; i++)
-            slack = fmax(slack, fmax(below[i], above[i]) * a.slack_scales[i]);
+        for (int i = 0; i < CBMPC_NS; i++) {
+            const double taken = (below[i] > above[i] ? below[i] : above[i]) * a.slack_scales[i];
+            if (taken > slack) slack = taken;
+        }
         for (int i = 0; i < CBMPC_NU; i++) {
             sum += input[i];
-            stride = fmax(stride, 2 * fabs(input[i] - u[i]) / (a.input_upper[i] - a.input_lower[i]));
+            const double move = 2 * fabs(input[i] - u[i]) / (a.input_upper[i] - a.input_lower[i]);
+            if (k < judged && move > stride) stride = move;
             /* HPIPM can overstep a bound by its tolerance. */
             u[i] = fmin(fmax(input[i], a.input_lower[i]), a.input_upper[i]);
         }

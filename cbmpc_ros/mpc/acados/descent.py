@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.records import changed
 from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
@@ -30,6 +31,33 @@ def _held_back(pull: float, objective: float) -> bool:
     return pull * LONG_STRIDE > _LEFT * abs(objective)
 
 
+class Paths:
+    """The iterates of a search's descents. One that comes to another's would end as that one did.
+
+    Args:
+        half_range: That of each input. The states are near 1 in size.
+    """
+
+    def __init__(self, half_range: Array) -> None:
+        self._half_range = half_range
+        self._points: Array | None = None
+
+    def add(self, plans: list[Plan]) -> None:
+        """Take the iterates of a descent that has ended."""
+        if points := [self._point(plan)[None] for plan in plans]:
+            earlier = [] if self._points is None else [self._points]
+            self._points = np.concatenate(earlier + points)
+
+    def passes(self, plan: Plan) -> bool:
+        """Say whether any of them is within a short stride of a plan."""
+        if self._points is None:
+            return False
+        return bool(np.abs(self._points - self._point(plan)).max(axis=1).min() <= LONG_STRIDE)
+
+    def _point(self, plan: Plan) -> Array:
+        return np.concatenate([plan.states, plan.inputs / self._half_range], axis=None)
+
+
 class Descent:
     """Steps are full, since a line search stalls on the steep slack penalty.
 
@@ -47,6 +75,7 @@ class Descent:
         objective: Its simulated objective.
         planned_objective: That of the iterate's own states, which need not obey the dynamics yet.
         done: Whether the steps have converged, or fail in spite of damping.
+        has_joined: Whether it has stopped on an earlier descent's path.
         iterations: The number of steps so far.
     """
 
@@ -59,6 +88,7 @@ class Descent:
         self.objective = -np.inf
         self.planned_objective = -np.inf
         self.done = False
+        self.has_joined = False
         self.iterations = 0
         self._damping = 0.0
         # Of the last step: its stride, the planned objective's change, and the damping's slope.
@@ -109,15 +139,39 @@ class Descent:
         self.iterate = plan
         self._stride = plan.stride
 
-    def finish(self, rival: float = -np.inf, iterations: int = _ITERATIONS) -> Plan | None:
-        """Iterate to convergence, or until an objective of `rival` is out of reach."""
+    def go_on(self, iterations: int, until_short: bool) -> Plan | None:
+        """Iterate so many times, to convergence, or `until_short` steps like a real-time one."""
         while not self.done and self.iterations < iterations:
+            is_short = self._stride <= LONG_STRIDE and self.best is self.iterate
+            if until_short and is_short and self.settled:
+                break
+            if self.best and self._problem.overdue:
+                return self.best.unfinished()
+            self.advance()
+        return self._result()
+
+    def finish(self, rival: float = -np.inf, paths: Paths | None = None) -> Plan | None:
+        """Iterate to convergence, or until an objective of `rival` is out of reach.
+
+        It also stops on one of the `paths`, unless it is the best so far. Its own is added to them.
+        """
+        path = []
+        while not self.done and self.iterations < _ITERATIONS:
             if self.best and self._problem.overdue:
                 return self.best.unfinished()
             before = self.planned_objective
             self.advance()
+            if paths and self.objective <= rival > -np.inf and paths.passes(self.iterate):
+                self.has_joined = True
+                break
+            path.append(self.iterate)
             if self.planned_objective + _PATIENCE * abs(self.planned_objective - before) < rival:
                 break
+        if paths:
+            paths.add(path)
+        return self._result()
+
+    def _result(self) -> Plan | None:
         if self.best is None:
             return None
         settled = self.best.settled and self.settled

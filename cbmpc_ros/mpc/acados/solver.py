@@ -129,14 +129,15 @@ class AcadosSolver:
                 return False
         return self._library.bridge_prepare(self._handle) in _PREPARED
 
-    def feedback(self, problem: Problem, real_time: bool) -> Plan | None:
+    def feedback(self, problem: Problem, real_time: bool, judged: int | None = None) -> Plan | None:
         """Solve the prepared QP from the problem's state, or return None if that fails.
 
         `real_time` is for a step that is applied without further iterations. Its looser tolerances
-        save HPIPM's last iterations, and it fails at HPIPM's iteration limit.
+        save HPIPM's last iterations, and it fails at HPIPM's iteration limit. The plan's stride is
+        that of the first `judged` inputs, or else of all.
         """
         self._states[0] = problem.state
-        if self._library.bridge_feedback(self._handle, real_time) != _SUCCESS:
+        if self._library.bridge_feedback(self._handle, real_time, judged or problem.horizon):
             return None
         report = self._report.tolist()
         states = self._states.copy()

@@ -49,16 +49,27 @@ def starts(model: Model, problem: Problem) -> list[Start]:
     rng = np.random.default_rng(0)
     guesses = [straight(state), *map(straight, _best_places(model, problem, rng))]
     levels = rng.uniform(model.input_lower, model.input_upper, (2, _CANDIDATES // 4, model.nu))
-    paths = []
-    for first, second in zip(*levels, strict=True):
-        inputs = np.where(fractions[:-1] < 0.5, first, second)
-        states = problem.rollout(model, inputs)
-        if np.abs(states).max() < 1e6:
-            objective = np.nan_to_num(problem.objective(model, states, inputs), nan=-np.inf)
-            paths.append((objective, Plan(problem.step, states, inputs)))
-    paths.sort(key=lambda path: -path[0])
-    detours = [plan for _, plan in paths[:_DETOURS]]
+    inputs = np.where(fractions[:-1] < 0.5, levels[0, :, None], levels[1, :, None])
+    states, objectives = _simulated(model, problem, inputs)
+    real = np.flatnonzero(np.abs(states).max(axis=(1, 2)) < 1e6)
+    best = real[np.argsort(-objectives[real], kind="stable")[:_DETOURS]]
+    detours = [Plan(problem.step, states[path], inputs[path]) for path in best]
     return [Start(guess) for guess in guesses + detours]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _simulated(model: Model, problem: Problem, inputs: Array) -> tuple[Array, Array]:
+    """Return the states and the objective of each path, given its inputs by step."""
+    paths, count, _ = inputs.shape
+    theta = problem.parameters
+    contexts = problem.contexts
+    states = np.empty((paths, count + 1, model.nx))
+    states[:, 0] = problem.state
+    for k in range(count):
+        states[:, k + 1] = model.steps_from(contexts[k], states[:, k], inputs[:, k], theta)
+    pairs = zip(states, inputs, strict=True)
+    objectives = np.array([problem.objective(model, *pair) for pair in pairs])
+    return states, np.where(np.isnan(objectives), -np.inf, objectives)
 
 
 def _values(model: Model, problem: Problem, places: Array) -> Array:
@@ -90,10 +101,9 @@ def _best_places(model: Model, problem: Problem, rng: np.random.Generator) -> li
     scores = _values(model, problem, places)
     g = model.constraints(places, problem.parameters, problem.contexts[-1])
     allowed = (g <= 1).all(axis=1) & np.isfinite(scores)
+    left = np.flatnonzero(allowed)[np.argsort(-scores[allowed], kind="stable")]
     chosen: list[int] = []
-    for index in np.flatnonzero(allowed)[np.argsort(-scores[allowed], kind="stable")]:
-        if not chosen or np.abs(unit[chosen] - unit[index]).max(axis=1).min() > _APART:
-            chosen.append(index)
-        if len(chosen) == _TARGETS:
-            break
+    while left.size and len(chosen) < _TARGETS:
+        chosen.append(left[0])
+        left = left[np.abs(unit[left] - unit[left[0]]).max(axis=1) > _APART]
     return list(places[chosen])

@@ -12,7 +12,7 @@ from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins import lqr
 from cbmpc_ros.mpc.margins.curvature import Curvature
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
-from cbmpc_ros.mpc.margins.survey import Survey, Surveyor, still_holds
+from cbmpc_ros.mpc.margins.survey import Survey, Surveyor
 
 # The gentler feedbacks' weights on the constraints. Each halves the bandwidth on a double
 # integrator, and gains between two are mixed. The last does little but stabilise.
@@ -142,8 +142,11 @@ class FeedbackDesigner:
             return ladders[0]
 
         survey = self._survey
-        if not (survey and still_holds(step - survey.step, fine)):
+        if survey and survey.serves(step, fine):
+            unstable = survey.unstable[:1].repeat(count)
+        else:
             survey = self._survey = self._surveyor.survey(stages, theta, system, gains, loops)
+            unstable = survey.unstable
         return Feedback(
             first=step,
             tail=tail,
@@ -157,7 +160,7 @@ class FeedbackDesigner:
             authority=survey.authority,
             sides=survey.sides,
             strength=survey.strength,
-            unstable=survey.unstable_from(step, count),
+            unstable=unstable,
         )
 
     def _input_limits(self, stages: Stages, theta: Array) -> tuple[Array, Array]:

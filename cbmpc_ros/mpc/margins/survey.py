@@ -58,9 +58,10 @@ class Survey(NamedTuple):
     strength: Array
     unstable: Mask
 
-    def unstable_from(self, step: int, count: int) -> Mask:
-        """Return `unstable` for a later plan's stages. Those of a tail are all alike."""
-        return self.unstable.take(np.arange(count) + (step - self.step), mode="clip")
+    def serves(self, step: int, horizon: int) -> bool:
+        """Say whether it holds for a later plan. One that is unstable in part is in transit."""
+        is_even = np.count_nonzero(self.unstable) in (0, self.unstable.size)
+        return is_even and still_holds(step - self.step, horizon)
 
 
 class Surveyor:
