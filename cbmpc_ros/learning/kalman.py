@@ -126,7 +126,8 @@ class KalmanFilter:
         )
         size = self._size
         mean, covariance, sensitivity = np.split(packed, [size, size + size**2])
-        sensitivity = sensitivity.reshape(self._columns.size, size).T
+        # In the layout of a stored one, since a product's rounding depends on that.
+        sensitivity = sensitivity.reshape(self._columns.size, size).T.copy()
         last = FilterState(mean, covariance.reshape(size, size), sensitivity, theta)
         regressors = regressors.reshape(len(errors), model.ny, self._columns.size)
         return Filtered(errors, regressors, variances, states, rewards, last)

@@ -253,7 +253,7 @@ class Equations(Portable):
         return following, float(reward[0])
 
     def steps_from(self, at: At, states: Array, inputs: Array, theta: Array) -> Array:
-        """Return the mean next state of each row, all in one context."""
+        """Return the mean next state of each row, in one context or in one for each."""
         return self._step.batch(len(states), self.rows(at, 1), states, inputs, theta)[0]
 
     def read(self, state: Array, theta: Array | None = None, at: At = 0) -> Array:

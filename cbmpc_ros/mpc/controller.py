@@ -77,7 +77,7 @@ class Controller:
         self._notices = Notices(self._planned, self._warn)
         self._bindings = Bindings(self._planned)
         self._guards = False
-        self._observer = Observer(model, CHECKS[config.checks], self._notices.found)
+        self._observer = Observer(model, CHECKS[config.checks], self._notices.found, is_timely=True)
         self._prepared: Posed | None = None
         # Whether the plan is the one that `begin` found, with no command taken from it yet.
         self._plan_unused = False

@@ -42,6 +42,7 @@ class Observer:
         model: The task's model.
         checks: How far the model may stand in for a faulty reading.
         tell: Takes each verdict that proves a change, or that inputs have no effect.
+        is_timely: Whether to build beforehand all that a faulty reading could ask for.
 
     Attributes:
         sent: The latest command, which is taken to have acted unless `state` is told otherwise.
@@ -57,12 +58,15 @@ class Observer:
         model: Model,
         checks: CheckSettings = FULL,
         tell: Callable[[Verdict], object] = lambda verdict: None,
+        is_timely: bool = False,
     ) -> None:
         self._model = model
         self._checks = checks
         self._tell = tell
         self._cache = ModelCache(model)
-        self._cache.space.build_derivatives()
+        self._is_timely = is_timely
+        if is_timely:
+            self._cache.space.build_derivatives()
         self._unread = np.full(model.ny, np.nan)
         self.sent: Array | None = None
         self.timeline: Timeline = model.planning_timeline()
@@ -224,7 +228,7 @@ class Observer:
         stream = Stream(
             self._cache.space, regression, prior.state_noise, explanation, drifts=drifts
         )
-        if self._checks.explains:
+        if self._is_timely and self._checks.explains:
             self._cache.space.build_filters(regression.learnt_dynamic)
         stream = stream.recalling(kept) if kept else stream
         posterior = Posterior(model, prior, Learning.model_validate({}), stream.regression)

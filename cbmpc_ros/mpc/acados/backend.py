@@ -14,6 +14,7 @@ from cbmpc_ros.mpc.acados.formulation import Formulation
 from cbmpc_ros.mpc.acados.singularities import Singularities
 from cbmpc_ros.mpc.acados.solver import AcadosSolver
 from cbmpc_ros.mpc.acados.starts import Start, starts
+from cbmpc_ros.mpc.margins.tightening import NEGLIGIBLE
 from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
 # Bounds the memory of the solvers kept, one for each horizon, to some hundred megabytes.
@@ -95,20 +96,22 @@ class AcadosBackend:
         ready = self._prepared
         self._prepared = None
         solver = self.solver(problem.horizon)
-        recedes = self._recedes(problem)
-        judged = problem.fine - int(_END * problem.fine) if recedes else problem.horizon
-        plan = solver.feedback(problem, real_time=True, judged=judged) if ready else None
+        near = problem.fine - int(_END * problem.fine)
+        plan = solver.feedback(problem, real_time=True, near=near) if ready else None
         if plan is None:
             return self._off_singularities(problem, guess)
         # One step meets nonlinear input constraints to first order only, and they are hard.
         if problem.input_excess(model, plan, 1) > INPUT_TOLERANCE:
             return self._descent(problem, plan).finish()
         if plan.stride > LONG_STRIDE:
+            if solver.near_stride <= LONG_STRIDE and self._may_leave_its_end(problem, plan):
+                return plan
             if problem.overdue:
                 return plan.unfinished()
             descent = self._descent(problem, plan)
             descent.keep(plan)
-            further = descent.go_on(_EXTRA_STEPS, until_short=recedes)
+            # Steps away from a saddle are short too, and a sum of squares has none.
+            further = descent.go_on(_EXTRA_STEPS, until_short=self._form.gauss_newton)
             return self._settled(descent, further, [guess], _CUT_STEPS)
         return plan
 
@@ -131,9 +134,21 @@ class AcadosBackend:
     def _singularities(self) -> Singularities:
         return Singularities(self.model)
 
-    def _recedes(self, problem: Problem) -> bool:
-        """Say whether a plan ends before the episode does, and is for more than its way out."""
-        return problem.step + problem.fine < self.model.last_step and problem.proposal is None
+    def _may_leave_its_end(self, problem: Problem, plan: Plan) -> bool:
+        """Say whether a plan's end can wait for later steps to settle it.
+
+        It can if it is only where a receding horizon stops, and if the plan keeps its margins even
+        with what the linearisation has left out of each stage.
+        """
+        model = self.model
+        if problem.step + problem.fine >= model.last_step or problem.proposal is not None:
+            return False
+        states = plan.states
+        theta = problem.parameters
+        exact = model.steps_from(problem.contexts[:-1], states[:-1], plan.inputs, theta)
+        corrected = states[1:] + (exact - states[1:]).cumsum(axis=0)
+        g = model.constraints(corrected, theta, problem.contexts[1:])
+        return bool((g + (1 - NEGLIGIBLE) * problem.margins <= 1).all())
 
     def _off_singularities(self, problem: Problem, guess: Plan) -> Plan | None:
         """Make up for a real-time step that failed for want of a derivative."""

@@ -43,8 +43,9 @@ typedef struct {
 } Arrays;
 
 /* The entries of `report`, as solver.py names them. Of a step: the largest input change, in half
- * ranges, the largest slack, the QP's status, and whether HPIPM was needed. */
-enum { REPORT_STRIDE, REPORT_SLACK, REPORT_QP_STATUS, REPORT_HPIPM };
+ * ranges, the largest slack, the QP's status, whether HPIPM was needed, and the largest change of
+ * the near inputs. */
+enum { REPORT_STRIDE, REPORT_SLACK, REPORT_QP_STATUS, REPORT_HPIPM, REPORT_NEAR_STRIDE };
 /* acados' phases of a real-time iteration. */
 enum { PHASE_PREPARE = 1, PHASE_FEEDBACK = 2 };
 
@@ -177,8 +178,8 @@ int bridge_prepare(Solver *s)
 
 /* Solves the prepared QP from the first row of `states`, and writes the step's result back.
  * `real_time` loosens the tolerances, for a step that is applied without further iterations.
- * The stride is that of the first `judged` inputs. */
-int bridge_feedback(Solver *s, int real_time, int judged)
+ * The stride of the first `near` inputs is reported too. */
+int bridge_feedback(Solver *s, int real_time, int near)
 {
     const Arrays a = s->a;
     /* Multipliers grow as large as the slack weights, and their rounding errors with them. */
@@ -220,10 +221,11 @@ int bridge_feedback(Solver *s, int real_time, int judged)
         for (int i = 0; i < CBMPC_NU; i++) {
             sum += input[i];
             const double move = 2 * fabs(input[i] - u[i]) / (a.input_upper[i] - a.input_lower[i]);
-            if (k < judged && move > stride) stride = move;
+            if (move > stride) stride = move;
             /* HPIPM can overstep a bound by its tolerance. */
             u[i] = fmin(fmax(input[i], a.input_lower[i]), a.input_upper[i]);
         }
+        if (k < near) a.report[REPORT_NEAR_STRIDE] = stride;
     }
     a.report[REPORT_STRIDE] = stride;
     a.report[REPORT_SLACK] = slack;

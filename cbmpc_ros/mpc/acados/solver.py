@@ -29,7 +29,8 @@ _REPORT_STRIDE = 0
 _REPORT_SLACK = 1
 _REPORT_QP_STATUS = 2
 _REPORT_HPIPM = 3
-_REPORT_SIZE = 4
+_REPORT_NEAR_STRIDE = 4
+_REPORT_SIZE = 5
 
 
 class AcadosSolver:
@@ -114,6 +115,11 @@ class AcadosSolver:
         """Whether the last QP went to HPIPM."""
         return bool(self._report[_REPORT_HPIPM])
 
+    @property
+    def near_stride(self) -> float:
+        """The last step's stride over its `near` inputs."""
+        return float(self._report[_REPORT_NEAR_STRIDE])
+
     def prepare(self, problem: Problem, guess: Plan, damping: float) -> bool:
         """Linearise the problem about a guess, and say whether that succeeded."""
         if problem is not self._loaded:
@@ -129,15 +135,14 @@ class AcadosSolver:
                 return False
         return self._library.bridge_prepare(self._handle) in _PREPARED
 
-    def feedback(self, problem: Problem, real_time: bool, judged: int | None = None) -> Plan | None:
+    def feedback(self, problem: Problem, real_time: bool, near: int = 1) -> Plan | None:
         """Solve the prepared QP from the problem's state, or return None if that fails.
 
         `real_time` is for a step that is applied without further iterations. Its looser tolerances
-        save HPIPM's last iterations, and it fails at HPIPM's iteration limit. The plan's stride is
-        that of the first `judged` inputs, or else of all.
+        save HPIPM's last iterations, and it fails at HPIPM's iteration limit. `near` is for `near_stride`.
         """
         self._states[0] = problem.state
-        if self._library.bridge_feedback(self._handle, real_time, judged or problem.horizon):
+        if self._library.bridge_feedback(self._handle, real_time, near):
             return None
         report = self._report.tolist()
         states = self._states.copy()
