@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack, solve_triangular
 
 from cbmpc_ros.learning.regression import Batch
 from cbmpc_ros.model.arrays import Array, Mask
@@ -12,6 +13,11 @@ from cbmpc_ros.native.twins import twin
 
 # The NumPy of Ubuntu 22.04 factorises one matrix at a time.
 _STACKED_QR = np.lib.NumpyVersion(np.__version__) >= "1.22.0"
+
+# From this many parameters on, a block is worth routines of its own, for triangles and few rows.
+WIDE = 64
+# How many reflections LAPACK applies at a time.
+_REFLECTIONS = 16
 
 # The parts of rows [regressors, target]. A target that is kept as a column suits a product.
 REGRESSORS = np.s_[..., :-1]
@@ -169,9 +175,8 @@ class Blocks:
     def forget(self, kept: Array | float) -> None:
         """Keep a share of each block's data. The prior never fades."""
         share = np.reshape(kept, (-1, 1, 1))
-        self.triangle = np.sqrt(share) * self.triangle
-        self.measurements = kept * self.measurements
-        self._add(np.sqrt(1 - share) * self.empty)
+        parts = np.sqrt(share) * self.triangle, np.sqrt(1 - share) * self.empty
+        self.restore(upper_triangle(np.hstack(parts)), kept * self.measurements)
 
     def reopen(self, breadths: Array) -> None:
         """Allow for a change of each block's z, of so many of the prior's standard deviations."""
@@ -213,6 +218,11 @@ class Blocks:
         return scale, np.asarray(np.linalg.pinv(self.root / scale, 1e-8))
 
     def _add(self, rows: Array) -> None:
+        if are_few(*rows.shape[1:]) and not self._widening:
+            parts = map(_with_few_rows, self.triangle, self.inverse, self.factor, rows)
+            self.triangle, self.inverse, self.factor = map(np.array, zip(*parts, strict=True))
+            self.shift = (self.factor @ self.triangle[VECTOR])[..., 0]
+            return
         triangle = upper_triangle(np.concatenate([self.triangle, rows], axis=1))
         self.restore(triangle, self.measurements)
 
@@ -222,7 +232,7 @@ class Blocks:
         if self._widening:
             doubt, move = self._widening
             own = (doubt > 1) | move.any(axis=1)
-            both = np.concatenate([np.linalg.inv(self.tempered(doubt)[MATRIX]), move[..., None]], 2)
+            both = np.concatenate([inverse_of(self.tempered(doubt)[MATRIX]), move[..., None]], 2)
             columns = np.asarray(both[own])
             factor[own] = self.root[own] @ transposed(upper_triangle(transposed(columns)))
         return inverse, factor, shift
@@ -263,8 +273,8 @@ class RevisableBlocks(Blocks):
 
     def revise(self, updates: list[Rows]) -> None:
         """Replace the rows of all these updates."""
-        self.triangle = self._settled
-        self._add(np.hstack([self.empty[:, :0], *map(_weighted, updates, self.weights)]))
+        rows = np.hstack([self._settled, *map(_weighted, updates, self.weights)])
+        self.restore(upper_triangle(rows), self.measurements)
 
     def settle(self, index: int, rows: Rows) -> None:
         """Make one update final, with the rows that it has now."""
@@ -281,7 +291,7 @@ def _discounted(rows: Rows, discount: Array) -> tuple[Array, Array]:
 @twin("solved")
 def _solution(root: Array, triangle: Array) -> tuple[Array, Array, Array]:
     """Return R⁻¹, L·R⁻¹ and L·R⁻¹·d."""
-    inverse = np.asarray(np.linalg.inv(triangle[MATRIX]))
+    inverse = inverse_of(triangle[MATRIX])
     factor = root @ inverse
     return inverse, factor, (factor @ triangle[VECTOR])[..., 0]
 
@@ -293,7 +303,50 @@ def _weighted(rows: Rows, weights: Array) -> Array:
 @twin("centre_of")
 def centre_of(triangle: Array) -> Array:
     """Return the mean of each block's z."""
-    return np.asarray(np.linalg.solve(triangle[MATRIX], triangle[VECTOR])[..., 0])
+    return divided(triangle[MATRIX], triangle[VECTOR])[..., 0]
+
+
+def are_few(rows: int, parameters: int) -> bool:
+    """Say whether so many rows speak of only a small part of a wide block's directions."""
+    return parameters >= WIDE and 0 < 2 * rows < parameters
+
+
+def divided(matrices: Array, columns: Array, is_transposed: bool = False) -> Array:
+    """Return R⁻¹, or its transpose, times some columns, for a stack of upper triangles R."""
+    if matrices.shape[-1] < WIDE:
+        return np.asarray(
+            np.linalg.solve(transposed(matrices) if is_transposed else matrices, columns)
+        )
+    pairs = zip(matrices, columns, strict=True)
+    return np.array(
+        [solve_triangular(*pair, int(is_transposed), check_finite=False) for pair in pairs]
+    )
+
+
+def inverse_of(matrices: Array) -> Array:
+    """Return the inverse of each upper triangle of a stack."""
+    if matrices.shape[-1] < WIDE:
+        return np.asarray(np.linalg.inv(matrices))
+    return np.array([lapack.dtrtri(matrix)[0] for matrix in matrices])
+
+
+def _with_few_rows(
+    triangle: Array, inverse: Array, factor: Array, rows: Array
+) -> tuple[Array, Array, Array]:
+    """Return one block's triangle, R⁻¹ and L·R⁻¹ after some rows, for the cost of those rows.
+
+    If [R; rows] = Q·[R⁺; 0], then R = Q₁₁·R⁺. So the same reflections take R⁻¹ to R⁻¹·Q₁₁.
+    """
+    size = len(inverse)
+    triangle, reflections, blocked, _ = lapack.dtpqrt(0, _REFLECTIONS, triangle, rows)
+    signs = np.where(triangle.diagonal() < 0, -1.0, 1.0)
+    both = np.zeros((2 * size, size + 1), order="F")
+    both[:size, :size] = inverse
+    both[size:, :size] = factor
+    below = np.zeros((2 * size, len(rows)))
+    both, _, _ = lapack.dtpmqrt(0, reflections, blocked, both, below, side="R", overwrite_a=True)
+    both *= signs
+    return signs[:, None] * triangle, both[:size, :size], both[size:, :size]
 
 
 def widened(triangle: Array, breadths: Array) -> Array:

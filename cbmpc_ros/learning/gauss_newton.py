@@ -1,6 +1,6 @@
 """The θ that some data and a belief lead to, for rows that depend on where they are linearised."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +8,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from cbmpc_ros.learning import truncation
-from cbmpc_ros.learning.blocks import MATRIX, REGRESSORS, TARGET_COLUMN, VECTOR, Rows, centre_of
+from cbmpc_ros.learning.blocks import (
+    MATRIX,
+    REGRESSORS,
+    TARGET_COLUMN,
+    VECTOR,
+    Rows,
+    centre_of,
+    inverse_of,
+)
 from cbmpc_ros.learning.odds import CLEAR, PROOF
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.trial_fit import TrialFit, typical_size
@@ -160,14 +168,18 @@ class GaussNewton:
 
     def _origin(self) -> list[Array]:
         """Return the z of the belief's mean."""
-        roots = [np.asarray(np.linalg.inv(belief[MATRIX])) for belief in self._beliefs]
+        roots = [partial(inverse_of, belief[MATRIX]) for belief in self._beliefs]
         return self._within_bounds(list(map(centre_of, self._beliefs)), roots)
 
-    def _within_bounds(self, centres: list[Array], roots: list[Array]) -> list[Array]:
-        """Return the most likely z that keeps the bounds, given a root of z's covariance."""
-        for blocks, z, root in zip(self._posterior.blocks, centres, roots, strict=True):
+    def _within_bounds(
+        self, centres: list[Array], roots: Sequence[Callable[[], Array]]
+    ) -> list[Array]:
+        """Return the most likely z that keeps the bounds, given ways to its covariance's root."""
+        for blocks, z, find_root in zip(self._posterior.blocks, centres, roots, strict=True):
             shifts = (blocks.root @ z[..., None])[..., 0]
-            for block, *bounds in self._posterior.beyond_bounds(blocks, shifts):
+            beyond = list(self._posterior.beyond_bounds(blocks, shifts))
+            root = find_root() if beyond else z
+            for block, *bounds in beyond:
                 factor = blocks.root[block] @ root[block]
                 z[block] += root[block] @ truncation.mode(shifts[block], factor, *bounds)
         return centres

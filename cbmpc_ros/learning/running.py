@@ -200,9 +200,7 @@ class RunningBelief:
             if may_review:
                 self._review()
             return
-        self.accepts_latest = bool(
-            np.isfinite(found.residuals[:, : readings.values.shape[1]]).all()
-        )
+        self.accepts_latest = math.isfinite(found.residuals[0, : readings.values.shape[1]].sum())
         self._unlearnt = batches
         if (
             widest > 1

@@ -10,6 +10,10 @@ from cbmpc_ros.learning.blocks import (
     TARGET,
     VECTOR,
     Rows,
+    are_few,
+    centre_of,
+    divided,
+    inverse_of,
     transposed,
     upper_triangle,
 )
@@ -23,6 +27,8 @@ _MEDIAN = 0.6745
 class TrialFit:
     """Rows in coordinates in which a belief is N(0, I): target = regressors·ζ + noise.
 
+    Few rows say nothing of most of a wide block's directions. The fit then keeps to the others.
+
     Args:
         triangle: The belief, as in `Blocks`.
         rows: The measurements to fit.
@@ -30,8 +36,13 @@ class TrialFit:
 
     def __init__(self, triangle: Array, rows: Rows) -> None:
         self.valid = rows.valid
-        self._vector = triangle[VECTOR]
-        self._inverse, self.regressors, self.targets = _whitened(triangle, rows.flat)
+        self._triangle = triangle
+        self.regressors, self.targets = _whitened(triangle, rows.flat)
+        # The directions of ζ that the fit keeps to, as columns.
+        self._basis: Array | None = None
+        if are_few(*self.regressors.shape[1:]):
+            self._basis = orthonormal(transposed(np.nan_to_num(self.regressors)))
+            self.regressors = self.regressors @ self._basis
 
     def foreseen(self, scale: Array) -> Array:
         """Return each row's error as the belief alone predicts it, in its standard deviations."""
@@ -41,12 +52,15 @@ class TrialFit:
     def solve(self, precision: Array) -> "Solution":
         """Update the belief, with a precision for each row."""
         weights = np.where(self.valid, precision, 0.0)
-        residuals, spread, centre, root, distance, volume = self._solved(weights)
-        return Solution(residuals, spread, weights, centre, root, distance, volume)
+        residuals, spread, step, factor, distance, volume = self._solved(weights)
+        moved = self._triangle.copy()
+        moved[VECTOR] += step if self._basis is None else self._basis @ step
+        found = residuals, spread, weights, centre_of(moved), distance, volume
+        return Solution(*found, self._triangle[MATRIX], self._basis, factor)
 
     @twin("trial_solution")
     def _solved(self, precision: Array) -> tuple[Array, ...]:
-        """Return all that a `Solution` has but the precision."""
+        """Return the residuals, the spread, the move of ζ, T, the distance and the volume."""
         count, length, size = self.regressors.shape
         weights = precision.reshape(count, -1)
         stacked = np.empty((count, length + size, size))
@@ -60,19 +74,18 @@ class TrialFit:
         return (
             (self.targets - (spread @ move)[..., 0]).reshape(precision.shape),
             spread.reshape(*precision.shape, size),
-            (self._inverse @ (self._vector + step))[..., 0],
-            self._inverse @ inverse,
+            step,
+            triangle,
             np.square(step).sum(axis=(1, 2)),
             np.log(np.square(triangle.diagonal(axis1=1, axis2=2))).sum(axis=1),
         )
 
 
 @twin("whitened_rows")
-def _whitened(triangle: Array, rows: Array) -> tuple[Array, Array, Array]:
-    """Return R⁻¹, and the regressors and the targets in ζ = R·z − d."""
-    inverse = np.asarray(np.linalg.inv(triangle[MATRIX]))
-    regressors = rows[REGRESSORS] @ inverse
-    return inverse, regressors, rows[TARGET] - (regressors @ triangle[VECTOR])[..., 0]
+def _whitened(triangle: Array, rows: Array) -> tuple[Array, Array]:
+    """Return the regressors and the targets in ζ = R·z − d."""
+    regressors = transposed(divided(triangle[MATRIX], transposed(rows[REGRESSORS]), True))
+    return regressors, rows[TARGET] - (regressors @ triangle[VECTOR])[..., 0]
 
 
 @dataclass(frozen=True)
@@ -87,18 +100,35 @@ class Solution:
         spread: Square roots of the fitted values' covariance.
         precision: Each row's weight.
         centre: The mean of z.
-        root: A square root of its covariance.
         distance: The square of how far the mean has moved, in the standard deviations before.
         volume: The logarithm of how far the covariance's determinant has shrunk.
+        before: R, of the belief before.
+        basis: The directions of ζ that the fit has kept to, as columns, or None for all.
+        gained: T, where Tᵀ·T is the precision of ζ in those directions.
     """
 
     residuals: Array
     spread: Array
     precision: Array
     centre: Array
-    root: Array
     distance: Array
     volume: Array
+    before: Array
+    basis: Array | None
+    gained: Array
+
+    def back(self) -> Array:
+        """Return what takes a move of z to the columns of `spread`."""
+        own = self.before if self.basis is None else transposed(self.basis) @ self.before
+        return self.gained @ own
+
+    def root(self) -> Array:
+        """Return a square root of z's covariance."""
+        shrunk = inverse_of(self.gained)
+        if self.basis is not None:
+            lost = np.eye(shrunk.shape[-1]) - shrunk
+            shrunk = np.eye(self.basis.shape[1]) - self.basis @ lost @ transposed(self.basis)
+        return inverse_of(self.before) @ shrunk
 
     def left_out(self, scale: Array) -> Array:
         """Return each row's error as predicted by all the others, in its standard deviations.
@@ -108,6 +138,11 @@ class Solution:
         variance = np.einsum("...i,...i->...", self.spread, self.spread)
         free = np.maximum(1 - self.precision * variance, 1e-12)
         return self.residuals / free / np.sqrt(scale**2 + variance / free)
+
+
+def orthonormal(columns: Array) -> Array:
+    """Return as many orthonormal columns that span these, for each matrix of a stack."""
+    return np.asarray(np.linalg.svd(columns, full_matrices=False)[0])
 
 
 def typical_size(errors: Array, valid: Mask) -> Array:

@@ -68,7 +68,10 @@ class Variation:
     def spread(self, steps: int) -> Array:
         """Return how far the drift may go in so many steps, as a column for each that drifts."""
         std = self.usual.std * np.sqrt(1 - self.kept(steps) ** 2)
-        return np.diag(std)[:, self.rates > 0]
+        drifting = np.flatnonzero(self.rates > 0)
+        columns = np.zeros((std.size, drifting.size))
+        columns[drifting, np.arange(drifting.size)] = std[drifting]
+        return columns
 
 
 def stated_drift(

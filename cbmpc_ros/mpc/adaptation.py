@@ -106,9 +106,9 @@ class Adaptation:
         now = self._now
         belief = now.belief
         offset = np.zeros(now.trial.size)
-        if now.trial.any():
+        if np.count_nonzero(now.trial):
             offset += belief.offset(now.trial) * ~(is_wary & now.groups.dynamics)
-        if now.probed.any():
+        if np.count_nonzero(now.probed):
             offset += now.probed * belief.offset(self._probe(step))
         return self._model.ranges.towards(belief.mean, belief.mean + offset)
 

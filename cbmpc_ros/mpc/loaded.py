@@ -44,11 +44,14 @@ def loaded_sample(
         mean: Those that go with its `mean`.
         spread: Those that go with each column of its `spread`.
     """
-    if sample.spread.shape[1]:
-        spread = np.zeros((mean.size, sample.spread.shape[1])) if spread is None else spread
-        sample = changed(sample, spread=np.vstack([sample.spread, spread]))
+    whole = sample.spread
+    if columns := whole.shape[1]:
+        whole = np.concatenate(
+            [whole, np.zeros((mean.size, columns)) if spread is None else spread]
+        )
     return changed(
         sample,
         parameters=np.concatenate([sample.parameters, planned]),
         mean=np.concatenate([sample.mean, mean]),
+        spread=whole,
     )

@@ -27,6 +27,7 @@ from cbmpc_ros.mpc.margins.tightening import Tightening, for_clearance, schedule
 from cbmpc_ros.mpc.problem import Backend, Plan, Problem, stage_ends
 from cbmpc_ros.mpc.retreat import retreat
 from cbmpc_ros.mpc.safety_filter import passed_on
+from cbmpc_ros.mpc.tail.lengths import REACH
 from cbmpc_ros.mpc.tail.tail import Tail
 from cbmpc_ros.mpc.two_stage import least_slack_first
 
@@ -77,7 +78,7 @@ class Planner:
         self._penalty = ExactPenalty(model, backend, config.caution.delta)
         # δₖ, for each length of a plan.
         self._deltas: list[Array] = []
-        # δₖ, as far as a tail has reached.
+        # δₖ, as far as a tail may reach.
         self._far_deltas: Array = np.empty(0)
         self._episode = 0
         self._tail = Tail(model, config.caution) if has_tail else None
@@ -115,7 +116,6 @@ class Planner:
         if not self._deltas or not np.array_equal(delta, self._deltas[-1]):
             self._deltas = [delta[:count] for count in range(self._horizon + 1)]
         self._episode = episode
-        self._far_deltas = np.empty(0)
         self._belief = belief if sample.method.guards else None
         self._guard = self._built_guard if sample.method.guards and self._model.ng else None
         self._adaptation = self._built_adaptation if sample.method.adapts else None
@@ -128,6 +128,8 @@ class Planner:
                 self._adaptation.draw_trial()
         if self._tail:
             self._tail.forget()
+            far = schedule(self._caution, self._horizon + REACH, episode)
+            self._far_deltas = far[: far.argmax() + 1, None].repeat(self._model.ng, axis=1)
         self._penalty.begin()
 
     def memory(self) -> dict[str, Array]:
@@ -252,9 +254,8 @@ class Planner:
         if not tail:
             return self._deltas[self._length(step)]
         offsets = stage_ends(self._length(step), tail)[1:]
-        if self._far_deltas.size < offsets[-1]:
-            self._far_deltas = schedule(self._caution, offsets[-1], self._episode)
-        return self._far_deltas[offsets - 1, None].repeat(self._model.ng, axis=1)
+        # From the step at which δₖ has stopped growing, the last row serves.
+        return self._far_deltas.take(offsets - 1, axis=0, mode="clip")
 
     def _length(self, step: int) -> int:
         """Return the number of inputs in a step's plan, before any tail."""
@@ -328,10 +329,10 @@ class Planner:
         """Return a sample with the loads of a belief, or else those that earlier episodes bore."""
         if self._model.load is None:
             return sample
-        if belief:
+        if belief and belief.stream.explanation.load_rates is not None:
             planned, _ = belief.stream.load(sample.parameters)
             return loaded_sample(sample, planned, *belief.stream.load(sample.mean, sample.spread))
-        load = sample.explanation.load
+        load = None if belief else sample.explanation.load
         load = np.zeros(self._task.nx_task) if load is None else load
         return loaded_sample(sample, load, load)
 

@@ -161,12 +161,11 @@ TWIN(whitened_rows)
     const int n = SIZE('m') - 1, length = SIZE('r');
     SET_SIZE('p', n);
     DECLINE_UNLESS(n <= SMALL);
-    double *inverse = RESULT("bpp");
     double *regressors = RESULT("brp");
     double *targets = RESULT("br");
     double *given = SCRATCH(length * n);
-    double vector[n + 1];
-    for (int b = 0, count = SIZE('b'); b < count; b++, inverse += n * n, regressors += length * n) {
+    double inverse[n * n + 1], vector[n + 1];
+    for (int b = 0, count = SIZE('b'); b < count; b++, regressors += length * n) {
         split(call, n, triangles + b * (n + 1) * (n + 1), inverse, vector);
         copy_block(length, n, rows, n + 1, given, n);
         product(length, n, n, given, inverse, regressors);
@@ -185,18 +184,16 @@ TWIN(trial_solution)
     const int n = SIZE('p');
     DECLINE_UNLESS(n <= SMALL);
     const double *targets = NUMBERS(FIELD(self, targets), "br");
-    const double *first_inverse = NUMBERS(FIELD(self, _inverse), "bpp");
-    const double *vector = NUMBERS(FIELD(self, _vector), "bp1");
     double *residuals = RESULT("bsq");
     double *spread = RESULT("bsqp");
-    double *centre = RESULT("bp");
-    double *root = RESULT("bpp");
+    double *step = RESULT("bp1");
+    double *triangle = RESULT("bpp");
     double *distance = RESULT("b");
     double *volume = RESULT("b");
     double *stacked = SCRATCH((length + n) * n);
     double *weighed = SCRATCH(length);
-    double inverse[n * n + 1], move[n + 1], step[n + 1];
-    for (int b = 0, count = SIZE('b'); b < count; b++) {
+    double inverse[n * n + 1], move[n + 1];
+    for (int b = 0, count = SIZE('b'); b < count; b++, step += n) {
         const double *own = regressors + b * length * n;
         double *own_spread = spread + b * length * n;
         set_identity(n, stacked);
@@ -211,6 +208,7 @@ TWIN(trial_solution)
         }
         triangulate(height, n, n, stacked);
         for (int i = 0; i < n; i++) volume[b] += log(stacked[i * n + i] * stacked[i * n + i]);
+        copy(n * n, stacked, triangle + b * n * n);
         set_identity(n, inverse);
         DECLINE_UNLESS(isfinite(volume[b]) && solve(n, n, stacked, inverse));
         product(length, n, n, own, inverse, own_spread);
@@ -219,9 +217,6 @@ TWIN(trial_solution)
         for (int i = b * length; i < (b + 1) * length; i++) residuals[i] = targets[i] - residuals[i];
         product(n, n, 1, inverse, move, step);
         distance[b] = dot(n, step, step);
-        for (int i = 0; i < n; i++) step[i] += vector[b * n + i];
-        product(n, n, 1, first_inverse + b * n * n, step, centre + b * n);
-        product(n, n, n, first_inverse + b * n * n, inverse, root + b * n * n);
     }
 }
 

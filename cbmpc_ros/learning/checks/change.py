@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cbmpc_ros.learning.blocks import MATRIX, centre_of, widened
+from cbmpc_ros.learning.blocks import MATRIX, centre_of, inverse_of, widened
 from cbmpc_ros.learning.checks.judge import Account
 from cbmpc_ros.learning.checks.load import with_loads
 from cbmpc_ros.learning.checks.no_effect import is_pinned
@@ -242,8 +242,7 @@ def detached(
     """Return a stream whose state no longer depends on the parameters of the blocks that change."""
     pairs = zip(posterior.blocks, beliefs, strict=True)
     std = [
-        np.linalg.norm(blocks.root @ np.linalg.inv(belief[MATRIX]), axis=2)
-        for blocks, belief in pairs
+        np.linalg.norm(blocks.root @ inverse_of(belief[MATRIX]), axis=2) for blocks, belief in pairs
     ]
     changed = posterior.scatter([own[:, None] for own in breadths]) > 0
     theta = posterior.theta_at(list(map(centre_of, beliefs)))

@@ -10,37 +10,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbmpc_ros.learning.blocks import transposed
+from cbmpc_ros.learning.blocks import are_few, transposed
 from cbmpc_ros.learning.checks.judge import Account
 from cbmpc_ros.learning.checks.residuals import MEMORY
 from cbmpc_ros.learning.odds import CLEAR, PROOF, halfway
 from cbmpc_ros.learning.readings import runs_of
+from cbmpc_ros.learning.trial_fit import orthonormal
 from cbmpc_ros.model.arrays import Array, Mask
 
 # Halfway between two of these, a change costs under 1 more for each direction than at its own.
 _BREADTHS: Array = np.power(4.0, np.arange(-5.0, 5.0))
 # The steps that a scan tries at once, before it looks closer.
 _GRID = 8
+# With less of V than this, a direction adds under a thousandth to the gain at any breadth.
+_FADED = 1e-3 / _BREADTHS[-1] ** 2
 
 
 class ShiftScore(NamedTuple):
-    """By block, the slope u of the log likelihood in δ, and its covariance V if δ is 0."""
+    """By block, the slope u of the log likelihood in δ, and its covariance V if δ is 0.
+
+    For a wide block they are in the orthonormal columns of a `basis`, outside which both are 0.
+    """
 
     slope: Array
     covariance: Array
+    basis: Array | None = None
 
     def plus(self, earlier: "ShiftScore", kept: float = MEMORY**2) -> "ShiftScore":
         """Add the scores of earlier episodes, which are independent if the plant is steady."""
-        return ShiftScore(
-            self.slope + kept * earlier.slope, self.covariance + kept**2 * earlier.covariance
-        )
+        basis = None
+        if self.basis is not None and earlier.basis is not None:
+            both = np.concatenate([self.basis, earlier.basis], axis=2)
+            basis = orthonormal(both) if are_few(both.shape[2], both.shape[1]) else None
+        own = self._within(basis)
+        other = earlier._within(basis)
+        slope = own.slope + kept * other.slope
+        return ShiftScore(slope, own.covariance + kept**2 * other.covariance, basis)._pruned()
 
     def only(self, kept: Mask) -> "ShiftScore":
-        return ShiftScore(self.slope * kept[:, None, None], self.covariance * kept[:, None, None])
+        factor = kept[:, None, None]
+        return ShiftScore(self.slope * factor, self.covariance * factor, self.basis)
+
+    def _within(self, basis: Array | None) -> "ShiftScore":
+        """Return the same scores in a basis that spans their own."""
+        if self.basis is None:
+            return self
+        turn = self.basis if basis is None else transposed(basis) @ self.basis
+        return ShiftScore(turn @ self.slope, turn @ self.covariance @ transposed(turn), basis)
+
+    def _pruned(self) -> "ShiftScore":
+        """Drop the directions whose evidence has faded, so that the basis stops growing."""
+        if self.basis is None:
+            return self
+        values, axes = np.linalg.eigh(np.nan_to_num(self.covariance))
+        count = max(int((values > _FADED).sum(axis=1).max()), 1)
+        return self._within(self.basis @ axes[..., -count:])
 
     def gains(self, widest: float) -> tuple[Array, Array]:
         """Return the most that b²·uᵀ(I + b²V)⁻¹u − log|I + b²V| comes to, and that breadth b."""
-        slope, covariance = self
+        slope, covariance, _ = self
         ridge = np.eye(slope.shape[-2]) * (1 / widest**2 + 1e-12 * np.abs(covariance))
         # No breadth gains more than this, which spares most blocks the rest.
         worth = (slope * np.linalg.solve(covariance + ridge, slope)).sum(axis=(-2, -1)) > PROOF / 2
@@ -61,18 +89,15 @@ def breadth_price(breadths: Array) -> Array:
     return np.asarray(CLEAR * np.log2(np.maximum(breadths, 1.0)) / 2)
 
 
-def _narrowed(spread: Array, back: Array) -> tuple[Array, Array, Array | None]:
-    """Return both in as many directions as there are rows, if that is few, with those of δ.
+def _narrowed(back: Array) -> tuple[Array, Array | None]:
+    """Return it for the directions of δ that the fit has kept to, and those, if it has.
 
-    The rows say nothing of the others, and a large block would cost the cube of its size an onset.
+    The rows say nothing of the others, and a wide block would cost the cube of its size an onset.
     """
-    count, steps, outputs, size = spread.shape
-    if not 0 < 2 * steps * outputs < size:
-        return spread, back, None
-    _, _, seen = np.linalg.svd(np.nan_to_num(spread).reshape(count, -1, size), full_matrices=False)
-    back = seen @ back
-    basis = transposed(np.linalg.svd(np.nan_to_num(back), full_matrices=False)[2])
-    return spread @ transposed(seen)[:, None], back @ basis, basis
+    if back.shape[1] == back.shape[2]:
+        return back, None
+    basis = orthonormal(transposed(np.nan_to_num(back)))
+    return back @ basis, basis
 
 
 class Scan:
@@ -90,10 +115,8 @@ class Scan:
             alike = np.array_equal(precision * fit.trial.valid, fit.solution.precision)
             solution = fit.solution if alike else fit.trial.solve(np.nan_to_num(precision))
             roots = np.sqrt(solution.precision)[..., None]
-            spread, back, basis = _narrowed(
-                solution.spread, np.asarray(np.linalg.inv(solution.root))
-            )
-            rows = np.concatenate([spread, solution.residuals[..., None]], axis=3) * roots
+            back, basis = _narrowed(solution.back())
+            rows = np.concatenate([solution.spread, solution.residuals[..., None]], axis=3) * roots
             self._parts.append((rows, back))
             self._bases.append(basis)
 
@@ -143,13 +166,8 @@ class Scan:
 
     def _from(self, onset: int) -> list[ShiftScore]:
         """Return one onset's scores for δ itself, to which other episodes' can be added."""
-        found = []
-        for ((slope,), (covariance,)), basis in zip(self.scores([onset]), self._bases, strict=True):
-            if basis is not None:
-                slope = basis @ slope
-                covariance = basis @ covariance @ transposed(basis)
-            found.append(ShiftScore(slope, covariance))
-        return found
+        parts = zip(self.scores([onset]), self._bases, strict=True)
+        return [ShiftScore(own.slope[0], own.covariance[0], basis) for own, basis in parts]
 
     def best(self) -> "Suspicion | None":
         """Return the likeliest change, if any comes halfway to a proof."""

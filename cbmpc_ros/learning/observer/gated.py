@@ -38,6 +38,7 @@ class GatedState:
     Attributes:
         state: The state that is believed, of shape (nx,).
         raw: The state as it was read, with its angles unwrapped.
+        was_number: Whether all of the last reading was of a size that could be real.
         theta: The parameters that the predictions are made with.
         load: The load that they add to each state.
     """
@@ -65,6 +66,7 @@ class GatedState:
         for index in model.angles:
             self.state[index] = on_branch(model, index, self.state[index])
         self.raw = self.state
+        self.was_number = True
         self._context = context
         self._is_first = context[STEP] == 0
         self._inputs = deque([model.delay.initial], maxlen=LONGEST_DELAY)
@@ -97,7 +99,7 @@ class GatedState:
         raw = np.concatenate([reading, predicted[size:]])
         if model.angles.size:
             raw[model.angles] -= whole_turns((raw - predicted)[model.angles])
-        is_number = np.abs(reading).max() < model.largest
+        is_number = self.was_number = bool(np.abs(reading).max() < model.largest)
         stuck = self.stuck
         if self._settings.explains and is_number:
             raw = self._detector.advance(predict, deviation, self.state, raw, repeats)
@@ -109,7 +111,7 @@ class GatedState:
         with np.errstate(invalid="ignore"):
             error = np.abs(raw[:size] - predicted[:size])
         state = raw
-        if (self.stuck != stuck).any():
+        if np.count_nonzero(self.stuck != stuck):
             # The last state was off, by a stuck reading or by the shadow's drift.
             self._streak = 0
         elif not is_number:

@@ -298,15 +298,18 @@ class Observer:
         if gate:
             if belief:
                 gate.theta = belief.mean
-                gate.load = belief.stream.load(gate.theta)[0]
+                has_load = belief.stream.explanation.load_rates is not None
+                gate.load = belief.stream.load(gate.theta)[0] if has_load else None
             gate.advance(applied, reading, self.timeline[step + 1], self._repeats)
             # The controller has its own answer to a state that is no number.
-            self._state = gate.state if np.abs(reading).max() < model.largest else gate.raw
+            self._state = gate.state if gate.was_number else gate.raw
             reading = np.where(gate.stuck, np.nan, gate.raw[: model.ny])
         if not belief:
             return
-        noise = belief.stream.regression.noise[: model.ny] * self._checks.judges
-        given = np.where(self._repeats.despite(noise), np.nan, self._sane(reading))
+        given = self._sane(reading)
+        if np.count_nonzero(self._repeats.repeated):
+            noise = belief.stream.regression.noise[: model.ny] * self._checks.judges
+            given[self._repeats.despite(noise)] = np.nan
         rewards = np.array([earned if self.sample.exploration else [np.nan, np.nan]])
         signals = self.timeline[step : step + 2, SIGNALS]
         values = np.array([self._given, given])

@@ -34,7 +34,7 @@ class Repeats:
         last = self._readings[-1]
         repeated = reading == last
         self._readings.append(np.where(np.isfinite(reading), reading, last))
-        if (new := repeated & ~self.repeated).any():
+        if np.count_nonzero(repeated) and (new := repeated & ~self.repeated).any():
             self.resolution[new] = resolutions(np.array(self._readings)[:, new], self._reach[new])
         self.repeated = repeated
 
@@ -97,7 +97,7 @@ class StuckDetector:
         self._steps = repeated * (self._steps + 1)
         earlier = self._read
         self._read = read
-        if not repeated.any():
+        if not np.count_nonzero(repeated):
             self.stuck = repeated
             return read
         model = self._model

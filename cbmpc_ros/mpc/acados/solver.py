@@ -139,7 +139,8 @@ class AcadosSolver:
         """Solve the prepared QP from the problem's state, or return None if that fails.
 
         `real_time` is for a step that is applied without further iterations. Its looser tolerances
-        save HPIPM's last iterations, and it fails at HPIPM's iteration limit. `near` is for `near_stride`.
+        save HPIPM's last iterations, and it fails at HPIPM's iteration limit.
+        `near` is the number of inputs that `near_stride` is of.
         """
         self._states[0] = problem.state
         if self._library.bridge_feedback(self._handle, real_time, near):

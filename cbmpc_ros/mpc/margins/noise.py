@@ -40,6 +40,7 @@ class NoiseModel:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self._stated = np.diag(model.prior.state_noise**2)
         self._sensors = Jacobian(model, model.reading, model.x) if model.sensors else None
 
     def along(
@@ -49,7 +50,7 @@ class NoiseModel:
         model = self._model
         sample = deviation.sample
         slopes = feedback.jacobians[..., : model.nx]
-        added = np.diag((model.prior.state_noise if sample.noise is None else sample.noise) ** 2)
+        added = self._stated if sample.noise is None else np.diag(sample.noise**2)
         excess = 0.0 if sample.excess_noise is None else np.diag(sample.excess_noise**2)
         late: Array | float = 0.0
         if sample.delay:

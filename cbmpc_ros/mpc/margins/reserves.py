@@ -18,6 +18,8 @@ def hold_back(feedback: Feedback, reserves: Array, input_margins: Array | None) 
     How far an unstable plant may go depends on the next few inputs, so there it is out of the reach
     of all but the present one.
     """
+    if not (feedback.tail or np.count_nonzero(feedback.unstable)):
+        return
     held = feedback.unstable.copy()
     held[0] = False
     held[feedback.fine :] = True

@@ -130,7 +130,7 @@ class Sensitivity:
     def __call__(self, deviation: Deviation, stages: Stages) -> Array:
         """Return that difference as an error [b, D], by stage and row."""
         sample, error = deviation
-        is_as_planned = self._is_linear or not error[self._columns, 0].any()
+        is_as_planned = self._is_linear or not np.count_nonzero(error[self._columns, 0])
         features, *value = self._at(stages, sample.parameters if is_as_planned else sample.mean)
         moved = self._product(features, error)
         if self._is_linear:

@@ -23,7 +23,7 @@ from cbmpc_ros.mpc.problem import Plan
 from cbmpc_ros.mpc.tail.growth import StepGrowth
 
 # Twelve doublings reach 8,192 steps, which is nearly three minutes at 50 Hz.
-_REACH = 8192
+REACH = 8192
 # A tail begins with so many single steps, and each later stage is as long as all before it.
 _SINGLE_STEPS = 2
 # The most stages that are no longer than the one before; the others soon reach any end. The first
@@ -63,14 +63,14 @@ class Lengths:
         self._tolerance = tolerance
         self._stretches = coupled_states(model) is not None
         self._lag = int(lags(model).max(initial=1))
-        self._growth = StepGrowth(model, _REACH)
+        self._growth = StepGrowth(model, REACH)
         self.forget()
 
     def forget(self) -> None:
         """Drop what was found along an earlier episode's plan."""
         self._growth.forget()
         # The longest step that the dynamics' bend allows.
-        self._accurate = _REACH if self._stretches else 1
+        self._accurate = REACH if self._stretches else 1
         self._longest: _Longest | None = None
 
     def begin(self, stages: Stages, theta: Array) -> None:
@@ -104,7 +104,7 @@ class Lengths:
         as long as a survey is. With `swings_back`, plans may brake as late as can be.
         """
         step = int(context[STEP])
-        left = int(min(self._model.last_step - step, _REACH))
+        left = int(min(self._model.last_step - step, REACH))
         if not left:
             return ()
         known = self._longest
@@ -174,7 +174,7 @@ class Lengths:
         moves = states - starts
         inside = np.ones(len(starts), bool)
         length = 1
-        while length < min(model.last_step + 1, _REACH) and inside.any():
+        while length < min(model.last_step + 1, REACH) and inside.any():
             for _ in range(length):
                 states = model.steps_from(context, states, inputs, theta)
             totals = totals_of(slopes, [2 * length] * len(slopes))
@@ -185,7 +185,7 @@ class Lengths:
             if not (errors[inside] <= self._tolerance).all():
                 return length
             length *= 2
-        return _REACH
+        return REACH
 
 
 def tail_warnings(model: Model, config: Config) -> list[str]:
@@ -201,4 +201,4 @@ def tail_warnings(model: Model, config: Config) -> list[str]:
 
 def _steps_for(amount: float, rate: float) -> int:
     """Return the whole steps that stay within an amount at a rate, and at least one."""
-    return max(int(amount / rate), 1) if rate * _REACH > amount else _REACH
+    return max(int(amount / rate), 1) if rate * REACH > amount else REACH
