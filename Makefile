@@ -66,7 +66,7 @@ floors: .venv-floors/installed
 	.venv-rivals/bin/python -m pip install --quiet 'casadi>=3.7' numpy do-mpc
 	touch $@
 
-bench: venv .venv-rivals/installed
+bench: .venv/installed-dev .venv-rivals/installed
 	$(BIN)/python benchmarks/run.py --rivals .venv-rivals/bin/python
 
 STUDY = $(BIN)/cbmpc study --methods thompson,nominal,guarded,adaptive --seed 2026

@@ -44,12 +44,11 @@ class PlainBackend:
         found = find_acados()
         os.environ.update(found.environment)
         acados = import_module(found.module)
-        ocp = describe(acados, self.form.function, self.form.description)
+        ocp = describe(acados, self.form.function, self.form.description | {"internals": False})
         ocp.model.name, ocp.code_export_directory = "plain", str(folder / "code")
         options, scales = ocp.solver_options, self.form.slack_scales
         options.nlp_solver_type, options.nlp_solver_max_iter = "SQP", 15
         options.tol, options.hpipm_mode = 1e-4, "BALANCE"
-        options.regularize_method = "MIRROR"
         for name in ("zl", "zu", "zl_e", "zu_e"):
             setattr(ocp.cost, name, c1 * scales)
             setattr(ocp.cost, name.capitalize(), 2 * c2 * scales**2)

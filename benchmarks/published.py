@@ -53,8 +53,8 @@ def like_do_mpc(name: str) -> Setup:
     return load(EXAMPLES / f"{name}.yaml", margins)
 
 
-def last_episode(name: str, setup: Setup, controller: Controller) -> tuple[float, float]:
-    """Learn, and return the last episode's cost and the controller's time, first plan included."""
+def last_episode(name: str, setup: Setup, controller: Controller) -> tuple[float, ...]:
+    """Learn, and return the last episode's cost, its first plan's time, and each step's."""
     plant, learner, seconds = published_plants.PLANTS[name], Learner(setup, log=None), []
 
     def timed(step: int, state: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ def last_episode(name: str, setup: Setup, controller: Controller) -> tuple[float
         sample = learner.sample()
         path = plant.play(setup.experiment, episode, timed)
         learner.observe(*path)
-    return plant.cost(*path), sum(seconds[-plant.inputs :])
+    return plant.cost(*path), *seconds[-plant.inputs :]
 
 
 def speed(python: str, systems: int = 7) -> None:
@@ -84,7 +84,8 @@ def speed(python: str, systems: int = 7) -> None:
         their_costs, their_times = np.transpose(runs.pop("do-mpc"))
         heading(f"The {name}'s fifth episode, first plan included")
         for method, results in runs.items():
-            costs, times = np.transpose(results)
+            costs, first, *steps = np.transpose(results)
+            times = first + np.sum(steps, axis=0)
             ratios = costs / their_costs
             row(
                 f"cbmpc, {method}",
@@ -92,6 +93,8 @@ def speed(python: str, systems: int = 7) -> None:
                 note=f"cost over do-mpc's {min(ratios):.3f} to {max(ratios):.3f}",
             )
             row("do-mpc, with the true model", their_times, list(times))
+            spread = np.percentile(steps, 99) / np.median(steps)
+            row(f"one of {method}'s steps", np.ravel(steps), note=f"p99 {spread:.1f}x median")
 
 
 def main() -> None:

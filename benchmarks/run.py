@@ -6,7 +6,7 @@ import platform
 
 from cbmpc_ros.system import limit_blas_threads
 
-PARTS = ["drone", "published", "thermal", "scaling", "latency", "startup"]
+PARTS = ["drone", "learning", "published", "thermal", "scaling", "latency", "startup"]
 
 
 def main() -> None:
@@ -21,12 +21,14 @@ def main() -> None:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
     import graph
+    import learning_cost
     import published
     import solvers
 
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     parts = {
         "drone": lambda: solvers.drone(options.rivals),
+        "learning": learning_cost.main,
         "published": lambda: published.speed(options.rivals),
         "thermal": lambda: solvers.thermal(options.rivals),
         "scaling": solvers.scaling,

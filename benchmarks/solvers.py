@@ -37,6 +37,7 @@ class Timed:
     plans: list[Plan]
     value: float
     trace: object
+    learning: float = 0.0
 
     @property
     def total(self) -> float:
@@ -72,7 +73,9 @@ def learning(
     for index in range(episodes):
         sample = learner.sample()
         timed = play(setup, controller, index, sample)
+        began = time.perf_counter()
         learner.learn(timed.trace)
+        timed.learning = time.perf_counter() - began
         yield index, sample, timed
 
 
@@ -271,3 +274,4 @@ def scaling(episodes: int = 8, compared: int = 3) -> None:
     row("1,024 units", medium, small, f"value within {loss:.3%} of the simplex's")
     row(f"1,024 units by the simplex, {compared} episodes", [p[0].total for p in pairs], medium)
     row("4,096 units", large, medium, f"against 1,024; peak memory {peak:.0f} MB")
+    row("learning one of those episodes", [turn[2][2].learning for turn in turns], large)

@@ -17,7 +17,7 @@ class _Abandoned(BaseException):
 
 
 class Pausable:
-    """Call `run` until it returns true, or `abandon`.
+    """Call `run` or `run_for` until it returns true, or `abandon`.
 
     Args:
         work: It is given `pause`, and calls that wherever it could stop.
@@ -26,6 +26,7 @@ class Pausable:
     def __init__(self, work: Callable[[Callable[[], None]], object]) -> None:
         self._work = work
         self._deadline = math.inf
+        self._pauses = math.inf
         self._thread: threading.Thread | None = None
         self._works_turn = threading.Semaphore(0)
         self._callers_turn = threading.Semaphore(0)
@@ -35,10 +36,18 @@ class Pausable:
 
     def run(self, deadline: float) -> bool:
         """Work up to the first pause after a time of `time.perf_counter`. Say if all is done."""
+        return self._run(deadline, math.inf)
+
+    def run_for(self, pauses: int) -> bool:
+        """Work on past so many pauses. Say if all is done."""
+        return self._run(math.inf, pauses)
+
+    def _run(self, deadline: float, pauses: float) -> bool:
         self._deadline = deadline
+        self._pauses = pauses
         if self._thread:
             self._works_turn.release()
-        elif deadline == math.inf:
+        elif deadline == pauses == math.inf:
             self._work(self._pause)
             return True
         else:
@@ -67,7 +76,10 @@ class Pausable:
         self._callers_turn.release()
 
     def _pause(self) -> None:
-        if threading.current_thread() is self._thread and time.perf_counter() >= self._deadline:
+        if threading.current_thread() is not self._thread:
+            return
+        self._pauses -= 1
+        if self._pauses < 0 or time.perf_counter() >= self._deadline:
             self._callers_turn.release()
             self._works_turn.acquire()
             if self._is_abandoned:

@@ -1,5 +1,6 @@
 """A model's measurements as linear regressions, split into independent blocks."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field
 
@@ -21,6 +22,8 @@ from cbmpc_ros.native.twins import twin
 
 # An array that a `Batch` indexes has one more entry, for the padding. This is the rest of it.
 UNPADDED = slice(None, -1)
+# For two windows of steps, as measured on a six-joint arm.
+_SECONDS_AN_OPERATION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,9 @@ class Regression:
     with measurements, the outputs begin with a filter's innovations in place of the next state,
     and each depends on every parameter that the dynamics connect it with. `states_known`
     keeps the states as outputs even then.
+
+    `seconds_a_pass` is about what the steps of one review take to evaluate. It comes from a count,
+    and so is the same on any machine.
     """
 
     def __init__(self, model: Model, prior: Prior, states_known: bool = False) -> None:
@@ -110,6 +116,8 @@ class Regression:
         )
         symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features]).fast()
+        self.seconds_a_pass: float = _SECONDS_AN_OPERATION * self._kernel.function.n_instructions()
+        self._last: tuple[list[bytes], Sequence[Array]] = [], []
         self.mean = prior.mean
         self._estimate = prior.mean
         self.is_linear = model.is_linear
@@ -166,9 +174,12 @@ class Regression:
         if not self.is_linear:
             theta = self._ranges.clip(self._estimate if estimate is None else estimate)
         ends = data.final_contexts, data.next_states
-        predicted, features = self._kernel.batch(
-            len(data.steps), data.contexts, data.states, data.inputs, *ends, theta
-        )
+        arguments = data.contexts, data.states, data.inputs, *ends, theta
+        # A review tries several explanations on the same steps.
+        key = [argument.tobytes() for argument in arguments]
+        if key != self._last[0]:
+            self._last = key, self._kernel.batch(len(data.steps), *arguments)
+        predicted, features = self._last[1]
         return self._residuals(data, predicted, features, theta), features
 
     @twin("residuals")

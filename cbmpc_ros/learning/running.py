@@ -10,6 +10,7 @@ The steps that come meanwhile are followed, and are learnt once it has ended.
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -39,6 +40,8 @@ from cbmpc_ros.native.twins import twin
 
 # What the fading sum of the surprises keeps at each step.
 _KEPT = 1 - 2 / WINDOW
+# A review passes over its steps for their fit, for their account, and to look for lost inputs.
+_FEWEST_PASSES = 3
 
 
 class _Foreseen(NamedTuple):
@@ -108,6 +111,7 @@ class RunningBelief:
         self._paused: Pausable | None = None
         self._meanwhile = self._final
         self._backlog: list[Readings] = []
+        self._has_had_time = False
 
     @property
     def posterior(self) -> Posterior:
@@ -174,8 +178,10 @@ class RunningBelief:
             self.stream = self.stream.advance(readings, self.mean).following
             self.accepts_latest = False
             self._backlog.append(readings)
-            if may_review:
-                self.catch_up()
+            # It holds a command up only if it has had no time since the last one.
+            if may_review and not self._has_had_time:
+                self._go_on_with_review()
+            self._has_had_time = False
             return
         if self._is_frozen:
             self._follow(len(self._window), [readings])
@@ -219,16 +225,8 @@ class RunningBelief:
 
     def catch_up(self) -> None:
         """Go on with a review that has paused, until it ends or the `deadline` comes."""
-        paused = self._paused
-        if paused is None:
-            return
-        self._paused = None
-        self._mean = None
-        if not paused.run(self.deadline):
-            self._paused = paused
-            self._belief.restore(self._meanwhile)
-        elif self._backlog:
-            self._take_backlog()
+        self._go_on_with_review()
+        self._has_had_time = True
 
     def abandon(self) -> None:
         """Drop any review that has paused, since this belief is no longer needed."""
@@ -347,13 +345,30 @@ class RunningBelief:
         self._routine = None
         self._meanwhile = self._belief.snapshot()
         self._paused = Pausable(partial(self._judge, is_routine))
-        self.catch_up()
+        self._has_had_time = False
+        # One that cannot end in the time that is left would only hold the command up.
+        least = _FEWEST_PASSES * self.stream.regression.seconds_a_pass
+        if time.perf_counter() + least < self.deadline:
+            self._go_on_with_review()
+
+    def _go_on_with_review(self) -> None:
+        paused = self._paused
+        if paused is None:
+            return
+        self._paused = None
+        self._mean = None
+        if not paused.run(self.deadline):
+            self._paused = paused
+            self._belief.restore(self._meanwhile)
+            return
+        if self._backlog:
+            self._take_backlog()
 
     def _finish_review(self) -> None:
         deadline = self.deadline
         self.deadline = math.inf
         self.learn_latest()
-        self.catch_up()
+        self._go_on_with_review()
         self.deadline = deadline
 
     @np.errstate(all="ignore")

@@ -32,6 +32,11 @@ from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 from cbmpc_ros.mpc.safety_filter import intervention
 from cbmpc_ros.mpc.tail.lengths import tail_warnings
 
+# Until when a review of the data may go on, in budgets from a step's start: before the command,
+# where the solve needs the rest, and after it. A budget is about half a step, and the next problem
+# has to be posed within that step too.
+_REVIEW_BEFORE = 1 / 4
+_REVIEW_AFTER = 5 / 4
 _log = logging.getLogger(__name__)
 
 
@@ -81,8 +86,7 @@ class Controller:
         self._prepared: Posed | None = None
         # Whether the plan is the one that `begin` found, with no command taken from it yet.
         self._plan_unused = False
-        # That of the last command.
-        self._budget = math.inf
+        self._review_deadline = math.inf
         self.estimate: Array | None = None
         self._plan: Plan | None = None
         self._explores = config.learning.explore
@@ -264,13 +268,12 @@ class Controller:
     def prepare(self) -> None:
         """Use the time before the next state arrives. Optional: it never changes a result.
 
-        After a command with a `budget`, it spends up to as long again on any review of the data.
+        After a command with a `budget`, a review of the data goes on for little longer than that.
         """
         if self._plan is None or self._planner.problem is None:
             return
         if belief := self._observer.belief:
-            # The last command was given half of a step, so this much is left of it.
-            belief.deadline = time.perf_counter() + self._budget
+            belief.deadline = self._review_deadline
             belief.catch_up()
         step = self._planner.problem.step + 1
         is_done = self._prepared is not None and self._prepared.problem.step == step
@@ -323,7 +326,7 @@ class Controller:
         reading = self._checked(step, state)
         proposal = self._checked_proposal(proposal)
         self._replace_signals(signals, step)
-        self._budget = budget
+        self._review_deadline = started + budget * _REVIEW_AFTER
         self._set_deadline(started, budget)
         try:
             posed = self._posed(step)
@@ -392,8 +395,7 @@ class Controller:
     def _set_deadline(self, started: float, budget: float) -> None:
         self._planner.deadline = started + budget
         if self._observer.belief:
-            # The check that is under way then, and the solve, need the rest.
-            self._observer.belief.deadline = started + budget / 4
+            self._observer.belief.deadline = started + budget * _REVIEW_BEFORE
 
     def _observe(self, step: int, reading: Array, applied: Array | None, reward: float) -> bool:
         """Take a reading, and say whether it has upset the belief that the step was posed on."""

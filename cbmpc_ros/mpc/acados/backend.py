@@ -1,7 +1,5 @@
 """Plans for any task, by sequential quadratic programming with acados."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cbmpc_ros.config.schema import AcadosOptions
@@ -19,6 +17,8 @@ from cbmpc_ros.mpc.problem import INPUT_TOLERANCE, Plan, Problem
 
 # Bounds the memory of the solvers kept, one for each horizon, to some hundred megabytes.
 _MOST_ENTRIES = 3_000_000
+# The most stages that a tail has.
+_TAIL_STAGES = 40
 # A start's estimated value ignores the way there, and may err by this share of the starts' range.
 _ESTIMATE_ERROR = 0.1
 # A real-time step that is long is followed by so many full ones, and then by so many cut ones.
@@ -39,7 +39,9 @@ class AcadosBackend:
         self.model = model
         self._form = Formulation(model, options.hessian)
         self._library = load_solver(self._form, options.qp_solver)
+        self._singularities = Singularities(model)
         self._solvers: dict[int, AcadosSolver] = {}
+        self._has_met_a_tail = False
         # The guess about which a real-time step stands linearised.
         self._prepared: Plan | None = None
 
@@ -88,6 +90,10 @@ class AcadosBackend:
 
     def improve(self, problem: Problem, guess: Plan, converge: bool = False) -> Plan | None:
         model = self.model
+        if problem.tail and not self._has_met_a_tail:
+            # The first comes with an episode's first plan, when there is time.
+            self._has_met_a_tail = True
+            self._make_solvers(problem)
         if converge or model.is_convex:
             descent = self._descent(problem, guess)
             return self._settled(descent, descent.finish(), [guess], _SEARCH_CUT_STEPS)
@@ -120,7 +126,7 @@ class AcadosBackend:
         return -np.asarray(plan.multipliers)[:, : self.model.nx]
 
     def reset(self) -> None:
-        self._solvers.clear()
+        """A solver keeps nothing from solve to solve, and one that has failed is replaced."""
         self._prepared = None
 
     def iterate(self, problem: Problem, guess: Plan, damping: float) -> Plan | None:
@@ -129,10 +135,6 @@ class AcadosBackend:
         if plan is None and (moved := self._singularities.avoided(problem, guess)):
             return self._step(problem, moved, damping)
         return plan
-
-    @cached_property
-    def _singularities(self) -> Singularities:
-        return Singularities(self.model)
 
     def _may_leave_its_end(self, problem: Problem, plan: Plan) -> bool:
         """Say whether a plan's end can wait for later steps to settle it.
@@ -155,7 +157,6 @@ class AcadosBackend:
         moved = self._singularities.avoided(problem, guess)
         if moved is None:
             return None
-        del self._solvers[problem.horizon]
         return self.improve(problem, moved, converge=True)
 
     def _descent(self, problem: Problem, guess: Plan) -> Descent:
@@ -173,17 +174,25 @@ class AcadosBackend:
         self._prepared = None
         solver = self.solver(problem.horizon)
         ready = solver.prepare(problem, guess, damping)
-        plan = solver.feedback(problem, real_time=False) if ready else None
-        if plan is None:
-            # A failure can leave NaN in HPIPM's memory.
-            del self._solvers[problem.horizon]
-        return plan
+        return solver.feedback(problem, real_time=False) if ready else None
 
     def solver(self, horizon: int) -> AcadosSolver:
         """Return the solver of a horizon. Others are dropped if a new one needs their memory."""
-        if horizon not in self._solvers:
-            per_stage = (self.model.nx + self.model.nu + 10) ** 2
-            while self._solvers and (sum(self._solvers) + horizon) * per_stage > _MOST_ENTRIES:
+        if horizon not in self._solvers or self._solvers[horizon].has_failed:
+            self._solvers.pop(horizon, None)
+            while self._solvers and not self._has_room(horizon):
                 self._solvers.popitem()
             self._solvers[horizon] = AcadosSolver(self._library, self.model, self._form, horizon)
         return self._solvers[horizon]
+
+    def _has_room(self, horizon: int) -> bool:
+        per_stage = (self.model.nx + self.model.nu + 10) ** 2
+        return (sum(self._solvers) + horizon) * per_stage <= _MOST_ENTRIES
+
+    def _make_solvers(self, problem: Problem) -> None:
+        """Make those of any tail and of the episode's end, since each takes several steps' time."""
+        longest = int(min(problem.fine + _TAIL_STAGES, self.model.last_step))
+        shortest = problem.fine if self.model.endless else 1
+        for horizon in sorted(range(shortest, longest + 1), key=lambda n: abs(n - problem.horizon)):
+            if self._has_room(horizon):
+                self.solver(horizon)

@@ -22,8 +22,8 @@ class Singularities:
         final = ca.vertcat(model.terminal_value, model.g)
         point = ca.vertcat(model.x, model.u)
         self._model = model
-        self._stage = model.kernel(ca.gradient(ca.sum1(stage), point))
-        self._final = model.kernel(ca.gradient(ca.sum1(final), point))
+        self._stage = model.kernel(ca.gradient(ca.sum1(stage), point)).fast()
+        self._final = model.kernel(ca.gradient(ca.sum1(final), point)).fast()
 
     def avoided(self, problem: Problem, guess: Plan) -> Plan | None:
         """Return the guess with its singular stages moved, or None if it has none."""

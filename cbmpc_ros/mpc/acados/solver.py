@@ -42,6 +42,9 @@ class AcadosSolver:
         form: Its formulation.
         horizon: The number of inputs in a plan.
         active_set: Whether to try the active-set method. A QP goes to HPIPM if that gives up on it.
+
+    Attributes:
+        has_failed: Whether an iteration has failed, which can leave NaN in HPIPM's memory.
     """
 
     def __init__(
@@ -79,6 +82,7 @@ class AcadosSolver:
         self._slack_scales = np.array(form.slack_scales)
         self._report = np.zeros(_REPORT_SIZE)
         self._loaded: Problem | None = None
+        self.has_failed = False
 
         # In the order of `Arrays` in bridge.c.
         shared = [
@@ -133,7 +137,9 @@ class AcadosSolver:
             values = self._parameters[:-1, self._form.expanded :]
             if not expansion.write(problem, guess, self._multipliers, values):
                 return False
-        return self._library.bridge_prepare(self._handle) in _PREPARED
+        is_ready = self._library.bridge_prepare(self._handle) in _PREPARED
+        self.has_failed |= not is_ready
+        return is_ready
 
     def feedback(self, problem: Problem, real_time: bool, near: int = 1) -> Plan | None:
         """Solve the prepared QP from the problem's state, or return None if that fails.
@@ -143,7 +149,9 @@ class AcadosSolver:
         `near` is the number of inputs that `near_stride` is of.
         """
         self._states[0] = problem.state
-        if self._library.bridge_feedback(self._handle, real_time, near):
+        if status := self._library.bridge_feedback(self._handle, real_time, near):
+            # To run out of iterations spoils nothing.
+            self.has_failed = status != self._report[_REPORT_QP_STATUS]
             return None
         report = self._report.tolist()
         states = self._states.copy()

@@ -12,7 +12,7 @@ from cbmpc_ros.model.signals import STEP
 from cbmpc_ros.mpc.margins import lqr
 from cbmpc_ros.mpc.margins.curvature import Curvature
 from cbmpc_ros.mpc.margins.sensitivity import Jacobian, Stages
-from cbmpc_ros.mpc.margins.survey import Survey, Surveyor
+from cbmpc_ros.mpc.margins.survey import Surveyor
 
 # The gentler feedbacks' weights on the constraints. Each halves the bandwidth on a double
 # integrator, and gains between two are mixed. The last does little but stabilise.
@@ -89,6 +89,7 @@ class FeedbackDesigner:
     Attributes:
         normals: ∇g, the state constraints' Jacobian.
         curvature: How those constraints curve.
+        surveyor: What finds the rougher figures of a plan.
         steady: Whether the system is the same all along a plan.
     """
 
@@ -102,12 +103,7 @@ class FeedbackDesigner:
         self.steady = model.tangents.constant and self.normals.constant and self._limits.constant
         self._effort = np.diag(4 / (model.input_upper - model.input_lower) ** 2)
         self._weight = np.array([delta_max**-2])
-        self._surveyor = Surveyor(model)
-        self._survey: Survey | None = None
-
-    def forget(self) -> None:
-        """Drop what was found along earlier plans."""
-        self._survey = None
+        self.surveyor = Surveyor(model)
 
     def design(
         self, stages: Stages, reached: Stages, theta: Array, tail: tuple[int, ...]
@@ -141,12 +137,7 @@ class FeedbackDesigner:
                 ladders.append(np.concatenate([gains[None], gentler, 0 * gains[None]]))
             return ladders[0]
 
-        survey = self._survey
-        if survey and survey.serves(step, fine):
-            unstable = survey.unstable[:1].repeat(count)
-        else:
-            survey = self._survey = self._surveyor.survey(stages, theta, system, gains, loops)
-            unstable = survey.unstable
+        survey = self.surveyor.survey(stages, theta, system, gains, loops)
         return Feedback(
             first=step,
             tail=tail,
@@ -160,7 +151,7 @@ class FeedbackDesigner:
             authority=survey.authority,
             sides=survey.sides,
             strength=survey.strength,
-            unstable=unstable,
+            unstable=survey.unstable,
         )
 
     def _input_limits(self, stages: Stages, theta: Array) -> tuple[Array, Array]:

@@ -103,7 +103,7 @@ class Guard:
     def begin(self, sample: Sample) -> None:
         """Take a new episode's sample."""
         self._feedback = None
-        self._designer.forget()
+        self._designer.surveyor.forget()
         self._alarm = RunawayAlarm()
         self._first_moves.begin()
         self.follow(sample)

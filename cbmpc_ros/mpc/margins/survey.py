@@ -45,7 +45,7 @@ class Survey(NamedTuple):
     """The figures of one plan.
 
     Attributes:
-        step: That at which the plan began.
+        step: That at which the plan began whose figures these are.
         authority: How far each input can go below and above what holds the plant still.
         sides: For each input, whether keeping a constraint may take it down, and up.
         strength: The gradient by θ of each input's relative effect on the constraints.
@@ -58,14 +58,9 @@ class Survey(NamedTuple):
     strength: Array
     unstable: Mask
 
-    def serves(self, step: int, horizon: int) -> bool:
-        """Say whether it holds for a later plan. One that is unstable in part is in transit."""
-        is_even = np.count_nonzero(self.unstable) in (0, self.unstable.size)
-        return is_even and still_holds(step - self.step, horizon)
-
 
 class Surveyor:
-    """Makes the surveys of a model's plans."""
+    """Makes the surveys of a model's plans, one after another."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -79,11 +74,30 @@ class Surveyor:
         symbols = [model.context, model.x, model.u, model.theta, pulse, adjoint]
         self._effect_slopes = Kernel(symbols, [slopes]).fast()
         self._places = pattern(slopes)
+        self._last: Survey | None = None
+
+    def forget(self) -> None:
+        """Drop what was found along earlier plans."""
+        self._last = None
 
     def survey(
         self, stages: Stages, theta: Array, system: Regulated, gains: Array, loops: Array
     ) -> Survey:
         """Return that of a plan, given its feedback and what that was designed for."""
+        last = self._last
+        fine = len(gains) - len(system.tail)
+        if not (last and still_holds(int(stages.contexts[0, STEP]) - last.step, fine)):
+            self._last = self._anew(stages, theta, system, gains, loops)
+        elif np.count_nonzero(last.unstable) in (0, last.unstable.size):
+            self._last = last._replace(unstable=last.unstable[:1].repeat(len(gains)))
+        else:
+            # A plan that is unstable in part is passing into or out of that, from step to step.
+            self._last = last._replace(unstable=self._unstable(system.jacobians, system.tail))
+        return self._last
+
+    def _anew(
+        self, stages: Stages, theta: Array, system: Regulated, gains: Array, loops: Array
+    ) -> Survey:
         fine = len(gains) - len(system.tail)
         # Halfway, since at rest a vehicle may be unable to steer.
         k = (fine - 1) // 2

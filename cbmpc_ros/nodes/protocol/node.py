@@ -1,5 +1,6 @@
 """What every node of the graph shares: its setup, its messages and its sign of life."""
 
+import inspect
 import json
 import secrets
 import threading
@@ -61,6 +62,8 @@ class GraphNode:
         """Get ready to meet deadlines. Call once the node has all its threads."""
         if not self.timely or self.config.lockstep:
             return
+        # rclpy looks up the caller of each log message, which takes 30 ms the first time.
+        inspect.stack()
         try:
             hurry(self.config.ros.priority)
         except PermissionError:

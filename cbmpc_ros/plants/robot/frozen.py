@@ -21,6 +21,7 @@ class FrozenTopics:
         self._groups = [] if setup.model.sensors else groups
         self._prior = setup.prior
         self._space = StateSpace(setup.model)
+        self._space.build_derivatives()
 
     def find(self, seconds: float, context: Array, inputs: list[Array]) -> int | None:
         """Return a state that has stood for so long, and would move under each of the inputs."""

@@ -1,6 +1,9 @@
 """A robot whose readings go on, and which no longer does as it is told."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +18,7 @@ from cbmpc_ros.learning.checks.scan import Scan
 from cbmpc_ros.learning.checks.settings import CHECKS
 from cbmpc_ros.learning.explanation import AS_STATED, LONGEST_DELAY
 from cbmpc_ros.learning.odds import WINDOW
+from cbmpc_ros.learning.pausable import Pausable
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import GAP, START, Readings
 from cbmpc_ros.learning.state_space import StateSpace
@@ -25,6 +29,8 @@ from cbmpc_ros.model.signals import SIGNALS
 NO_EFFECT = "no effect"
 # A drive may take this long to release its brake and to answer.
 _PATIENCE_SECONDS = 0.5
+# The node's one thread also keeps the deadlines, so a review takes only about this part of a step.
+_SHARE = 0.1
 
 
 class Obedience:
@@ -42,10 +48,29 @@ class Obedience:
         self._is_on = self._judge.settings.explains and not config.robot.dry_run
         self._least = max(2 * LONGEST_DELAY, math.ceil(_PATIENCE_SECONDS / model.dt))
         self._seen = 0
+        # The passes that fit into a step. A review takes up to a few dozen.
+        self._passes = max(int(_SHARE * model.dt / regression.seconds_a_pass), 1)
+        self._review: Pausable | None = None
+        self._found = ""
+        if self._is_on:
+            self._stream.space.build_filters(regression.learnt_dynamic)
 
-    @np.errstate(all="ignore")
+    def forget(self) -> None:
+        """Drop any review, since its episode is over."""
+        if self._review:
+            self._review.abandon()
+        self._review = None
+        self._found = ""
+
+    def go_on(self) -> None:
+        """Do a step's share of the review that is under way, if there is one."""
+        if self._review and self._review.run_for(self._passes):
+            self._review = None
+
     def ignored(self, recorder: Recorder, start: Array, timeline: Array) -> str:
         """Name the inputs that have had no effect for too long, if there are any."""
+        if self._review or self._found:
+            return self._found
         count = len(recorder.steps)
         is_new = count != self._seen
         self._seen = count
@@ -62,17 +87,25 @@ class Obedience:
             timeline[first : count + 1, SIGNALS],
             {0: GAP if recorder.first + first else START},
         )
+        self._review = Pausable(partial(self._look_at, readings, first))
+        self.go_on()
+        return self._found
+
+    @np.errstate(all="ignore")
+    def _look_at(self, readings: Readings, first: int, pause: Callable[[], None]) -> None:
+        """Review the steps from `first` on, and note any inputs that have had no effect."""
         posterior = self._posterior
-        account = Account(self._judge, posterior.triangles, self._stream, readings, posterior.mean)
+        judge = replace(self._judge, pause=pause)
+        account = Account(judge, posterior.triangles, self._stream, readings, posterior.mean)
         accounts = [account, with_constant_loads(account)]
         suspicion = Scan(account, None).best()
-        # This thread also keeps the deadlines, so the other checks are asked only about a suspect.
+        # The other checks take longer, and so are asked only about a suspect.
         found = find_no_effect(accounts, suspicion.cuts if suspicion else [], np.inf)
-        if self._goes_on(found, len(steps)):
+        if self._goes_on(found, len(readings)):
             found = review(account.refitted()).no_effect
-        if not (found and self._goes_on(found, len(steps))):
-            return ""
-        return (
+        if not (found and self._goes_on(found, len(readings))):
+            return
+        self._found = (
             f"the input {listed(self._model.input_names, found.inputs)} has had no effect since "
             f"step {first + found.onset}. Check that the robot's controller is active and obeys, "
             "and that nothing blocks the robot"

@@ -157,6 +157,8 @@ class RobotSupervisor:
                 self._resumes_with = command.input
             else:
                 self.drive.send(command.input, planned=True)
+        # Nothing is due for the rest of the step.
+        self._obedience.go_on()
 
     def stop(self, for_good: bool = False) -> None:
         """End the episode that was told to run. `for_good` also gives up one that is prepared."""
@@ -377,6 +379,7 @@ class RobotSupervisor:
     def _end(self, episode: RobotEpisode, outcome: str, reason: str = "") -> None:
         now = self._clock.now()
         self._episode = None
+        self._obedience.forget()
         self._wanted = False
         # A call of the reset service cannot be taken back.
         if self.stage is not RobotStage.RESETTING:
