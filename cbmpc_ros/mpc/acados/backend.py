@@ -116,7 +116,7 @@ class AcadosBackend:
                 return plan.unfinished()
             descent = self._descent(problem, plan)
             descent.keep(plan)
-            # Steps away from a saddle are short too, and a sum of squares has none.
+            # Steps away from a saddle are short too, but a large model has no time to follow them.
             further = descent.go_on(_EXTRA_STEPS, until_short=self._form.gauss_newton)
             return self._settled(descent, further, [guess], _CUT_STEPS)
         return plan

@@ -1,64 +1,112 @@
-"""Hands acados the dynamics as their Taylor expansion about each stage of the guess.
+"""Hands acados what is large as its Taylor expansion about each stage of the guess.
 
-That is all that an SQP iteration takes of them. So acados need not work out again what the margins
-and the tail have just had, and the dynamics of a large model are never compiled.
+That is all that an SQP iteration takes of it. So acados need not work out again what the margins
+and the tail have just had, and nothing large is compiled, which would take minutes.
 """
 
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.mpc.problem import Plan, Problem
 
 
 class Expansion:
-    """x⁺ = f + J·(z − z̄) for z = (x, u), and the cost ½·(z − z̄)ᵀ·∇²(πᵀf)·(z − z̄).
+    """Gives stand-ins for expressions of z = (x, u). Their numbers are parameters of each stage.
+
+    Ask for the `dynamics` before any other, and for the `parameters` after all of them.
 
     Args:
         model: The solver's.
         anchor: The symbols of ū.
-        curves: Whether there is that cost, with the costates π. It makes the Hessian exact.
-
-    Attributes:
-        symbols: The further parameters of a stage: x̄, f, and the nonzeros of J and of ∇²(πᵀf).
-        following: x⁺.
-        cost: That cost, or 0.
     """
 
-    def __init__(self, model: Model, anchor: ca.SX, curves: bool) -> None:
-        self._tangents = model.tangents
-        self._nx = model.nx
-        point = ca.vertcat(model.x, model.u)
+    def __init__(self, model: Model, anchor: ca.SX) -> None:
+        self._model = model
+        self._point = ca.vertcat(model.x, model.u)
         state = ca.SX.sym("z", model.nx)
-        following = ca.SX.sym("f", model.nx)
-        jacobian = ca.SX.sym("J", ca.jacobian_sparsity(model.dynamics, point))
-        rows, columns = pattern(jacobian)
-        self._entries = rows * point.numel() + columns
-        move = point - ca.vertcat(state, anchor)
-        self.following = following + jacobian @ move
-        self.symbols = ca.vertcat(state, following, *jacobian.nonzeros())
-        self.cost = ca.SX(0)
+        self._move = self._point - ca.vertcat(state, anchor)
+        self._symbols = [state]
+        # The places of J's nonzeros in the dense matrix, if the dynamics are expanded.
+        self._entries: Indices | None = None
         self._curvature: Kernel | None = None
+        self._others: list[ca.SX] = []
+        self._kernel: Kernel | None = None
+
+    @property
+    def is_used(self) -> bool:
+        """Whether anything has a stand-in."""
+        return len(self._symbols) > 1
+
+    def dynamics(self, curves: bool) -> tuple[ca.SX, ca.SX]:
+        """Return f + J·(z − z̄), and the cost that makes the Hessian exact if it `curves`.
+
+        That cost is ½·(z − z̄)ᵀ·∇²(πᵀf)·(z − z̄), with the costates π.
+        """
+        model = self._model
+        following = self._parameter(ca.Sparsity.dense(model.nx, 1))
+        jacobian = self._parameter(ca.jacobian_sparsity(model.dynamics, self._point))
+        rows, columns = pattern(jacobian)
+        self._entries = rows * self._point.numel() + columns
+        cost = ca.SX(0)
         if curves:
             costates = ca.SX.sym("l", model.nx)
-            lower = ca.tril(ca.hessian(ca.dot(costates, model.dynamics), point)[0])
+            lower = ca.tril(ca.hessian(ca.dot(costates, model.dynamics), self._point)[0])
             arguments = [model.context, model.x, model.u, model.theta, costates]
             self._curvature = Kernel(arguments, [lower]).fast()
-            entries = ca.SX.sym("H", lower.sparsity())
-            self.cost = ca.bilin(ca.tril2symm(entries), move, move) / 2
-            self.symbols = ca.vertcat(self.symbols, *entries.nonzeros())
+            cost = self._square(self._parameter(lower.sparsity()))
+        return following + jacobian @ self._move, cost
+
+    def quadratic(self, value: ca.SX) -> ca.SX:
+        """Return a scalar's expansion to second order, without its constant."""
+        hessian, gradient = ca.hessian(value, self._point)
+        slope = ca.dot(self._number_of(gradient), self._move)
+        return slope + self._square(self._number_of(ca.tril(hessian)))
+
+    def linear(self, column: ca.SX) -> ca.SX:
+        """Return a column's expansion to first order."""
+        values = self._number_of(column)
+        return values + self._number_of(ca.jacobian(column, self._point)) @ self._move
+
+    def parameters(self) -> ca.SX:
+        """Return the symbols of all the numbers, in the order in which `write` has them."""
+        if self._others:
+            self._kernel = self._model.kernel(*self._others).fast()
+        return ca.vertcat(*self._symbols)
 
     def write(self, problem: Problem, guess: Plan, costates: Array, values: Array) -> bool:
-        """Put each stage's numbers into a row of `values`, and say whether J is finite."""
-        nx = self._nx
-        count = len(values)
+        """Put each state's numbers into a row of `values`, and say whether J is finite."""
+        nx = self._model.nx
+        count = len(guess.inputs)
+        values[:, :nx] = guess.states
+        if self._kernel:
+            # The last state has no input, and nothing that is asked of it depends on one.
+            inputs = np.concatenate([guess.inputs, guess.inputs[-1:]])
+            points = problem.contexts, guess.states, inputs, problem.parameters
+            others = np.concatenate(self._kernel.batch(count + 1, *points), axis=1)
+            values[:, values.shape[1] - others.shape[1] :] = others
+        if self._entries is None:
+            return True
         points = problem.contexts[:-1], guess.states[:-1], guess.inputs, problem.parameters
-        tangent = self._tangents.along(*points)
-        parts = [points[1], tangent.following]
-        parts.append(tangent.jacobians.reshape(count, -1).take(self._entries, axis=1))
+        tangent = self._model.tangents.along(*points)
+        jacobians = tangent.jacobians.reshape(count, -1).take(self._entries, axis=1)
+        parts = [tangent.following, jacobians]
         if self._curvature:
             parts += self._curvature.batch(count, *points, costates[:, :nx])
-        np.concatenate(parts, axis=1, out=values)
+        own = np.concatenate(parts, axis=1)
+        values[:-1, nx : nx + own.shape[1]] = own
         return tangent.is_finite
+
+    def _parameter(self, sparsity: ca.Sparsity) -> ca.SX:
+        matrix = ca.SX.sym("c", sparsity)
+        self._symbols += matrix.nonzeros()
+        return matrix
+
+    def _number_of(self, expression: ca.SX) -> ca.SX:
+        self._others.append(expression)
+        return self._parameter(expression.sparsity())
+
+    def _square(self, lower: ca.SX) -> ca.SX:
+        return ca.bilin(ca.tril2symm(lower), self._move, self._move) / 2

@@ -12,7 +12,7 @@ from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.tangents import COSTLY
 from cbmpc_ros.mpc.acados.expansion import Expansion
-from cbmpc_ros.mpc.acados.hessian import uses_gauss_newton
+from cbmpc_ros.mpc.acados.hessian import is_large, uses_gauss_newton
 
 # How far inside a constraint, in its own sizes, the solver stops seeing it.
 _FAR = 1e4
@@ -63,7 +63,7 @@ class Formulation:
         half_range: Half of each input's range.
         function: (x, u, parameters) to the next state, the stage cost, the terminal cost, the
             general soft constraints and the hard ones.
-        expansion: What stands for the dynamics in `function`, unless they are compiled. Its numbers
+        expansion: What stands in `function` for any parts that are not compiled. Its numbers
             are a stage's parameters from the place `expanded` on.
         gauss_newton: Whether the Hessian leaves the dynamics' curvature out.
         description: The plain values that `generate.py` needs beside those.
@@ -109,24 +109,33 @@ class Formulation:
         input_margins = ca.SX.sym("k", model.nh)
         p = ca.vertcat(model.theta, model.context, weight, damping, anchor, margins, input_margins)
 
-        pull = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
-        stage_cost = pull - weight * model.stage_value
-        terminal_cost = -weight * model.terminal_value
-        soft = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general)) + margins - 1
+        expansion = Expansion(model, anchor)
+        following = model.dynamics
+        stage_cost = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
+        if model.tangents.operations > (0 if self.gauss_newton else COSTLY):
+            following, curvature = expansion.dynamics(curves=not self.gauss_newton)
+            stage_cost += curvature
+        stage_value, terminal_value = (
+            expansion.quadratic(value) if is_large(model, value) else value
+            for value in (model.stage_value, model.terminal_value)
+        )
+        general = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general))
+        g, h = (
+            expansion.linear(rows) if self.gauss_newton and is_large(model, rows) else rows
+            for rows in (general, model.h)
+        )
+        if expansion.is_used:
+            self.expansion = expansion
+            p = ca.vertcat(p, expansion.parameters())
+
+        soft = g + margins - 1
         if self.general.size:
             soft = soft / model.constraint_sizes[self.general]
         # acados wants a lower bound too, which a limit that is far off must not reach.
         soft = ca.fmax(soft, -_FAR)
-        hard = ca.fmax(model.h + input_margins, -_FAR)
-
-        following = model.dynamics
-        if model.tangents.operations > (0 if self.gauss_newton else COSTLY):
-            self.expansion = Expansion(model, anchor, curves=not self.gauss_newton)
-            following = self.expansion.following
-            stage_cost += self.expansion.cost
-            p = ca.vertcat(p, self.expansion.symbols)
-        results = [following, stage_cost, terminal_cost, soft, hard]
-        return ca.Function("ocp", [model.x, model.u, p], results)
+        hard = ca.fmax(h + input_margins, -_FAR)
+        costs = [stage_cost - weight * stage_value, -weight * terminal_value]
+        return ca.Function("ocp", [model.x, model.u, p], [following, *costs, soft, hard])
 
 
 def _plain_bounds(model: Model) -> tuple[dict[int, float], Side, Side]:

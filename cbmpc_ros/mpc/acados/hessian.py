@@ -9,12 +9,12 @@ cost, which is linear in something, the dynamics have the only curvature that th
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.model.kernel import pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.scales import wander
 
 # Where a step's Jacobian takes more operations than this, as on a quadrotor, the exact Hessian and
-# its regularisation take longer than all the rest of an iteration.
+# its regularisation take longer than all the rest of an iteration. The second derivatives of
+# anything so large take the compiler over ten seconds.
 _LARGE = 3000
 # Enough for an input to move every state.
 _STEPS = 10
@@ -24,11 +24,18 @@ def uses_gauss_newton(model: Model, asked: str) -> bool:
     """Say whether to leave the dynamics' curvature out, given the config's `acados.hessian`."""
     if asked != "auto":
         return asked == "gauss_newton"
-    return model.tangents.operations > _LARGE and _is_bowl(model)
+    return model.tangents.operations > _LARGE and _curves_in_all(model)
 
 
-def _is_bowl(model: Model) -> bool:
-    """Say whether the cost mostly curves upwards in each state and input that it depends on."""
+def is_large(model: Model, expression: ca.SX) -> bool:
+    """Say whether a cost's or a constraint's derivatives are too large to be worth compiling."""
+    if model.is_convex:
+        return False
+    return bool(ca.n_nodes(ca.jacobian(expression, ca.vertcat(model.x, model.u))) > _LARGE)
+
+
+def _curves_in_all(model: Model) -> bool:
+    """Say whether the cost mostly curves in each state and input that it depends on."""
     states, inputs = wander(model, min(_STEPS, model.steps - 1))
     points = np.nan_to_num(states[:-1]).reshape(-1, model.nx), inputs.reshape(-1, model.nu)
     count = len(points[0])
@@ -37,7 +44,7 @@ def _is_bowl(model: Model) -> bool:
     theta = model.ranges.clip(model.prior.mean + model.prior.std)
     point = ca.vertcat(model.x, model.u)
     cost = -(model.stage_value + model.terminal_value)
-    used = pattern(ca.jacobian(cost, point))[1]
-    curvature = ca.densify(ca.diag(ca.hessian(cost, point)[0]))
-    (values,) = model.kernel(curvature).batch(count, contexts, *points, theta)
-    return bool(((values[:, used] > 0).mean(axis=0) > 1 / 2).all())
+    derivatives = ca.hessian(cost, point)
+    kernel = model.kernel(ca.densify(ca.diag(derivatives[0])), ca.densify(derivatives[1]))
+    curvatures, slopes = kernel.batch(count, contexts, *points, theta)
+    return bool((((curvatures == 0) & (slopes != 0)).mean(axis=0) < 1 / 2).all())

@@ -134,7 +134,7 @@ class AcadosSolver:
         self._parameters[:-1, self._form.anchor] = guess.inputs
         self._parameters[:, self._form.damping] = damping
         if expansion := self._form.expansion:
-            values = self._parameters[:-1, self._form.expanded :]
+            values = self._parameters[:, self._form.expanded :]
             if not expansion.write(problem, guess, self._multipliers, values):
                 return False
         is_ready = self._library.bridge_prepare(self._handle) in _PREPARED
