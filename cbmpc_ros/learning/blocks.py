@@ -384,7 +384,7 @@ def upper_triangle(matrices: Array) -> Array:
     """Return the R of each matrix's QR factorisation, with no negative entry on its diagonal."""
     triangle = _stacked_qr(matrices)
     # QR leaves each row's sign open, and rounding in the data must not flip a sample.
-    return triangle * np.where(np.einsum("bii->bi", triangle) < 0, -1, 1)[..., None]
+    return triangle * np.where(triangle.diagonal(axis1=1, axis2=2) < 0, -1, 1)[..., None]
 
 
 def _square_root(covariance: Array) -> Array:

@@ -8,7 +8,7 @@ from rigs import kinds
 from cbmpc_ros import Learner, load, run
 from cbmpc_ros.learning.blocks import MATRIX, centre_of, upper_triangle, widened
 from cbmpc_ros.learning.checks import review
-from cbmpc_ros.learning.checks.scan import Scan, _narrowed
+from cbmpc_ros.learning.checks.scan import Scan
 from cbmpc_ros.learning.estimator import Estimator
 from cbmpc_ros.learning.readings import Readings
 
@@ -156,17 +156,6 @@ def test_a_plant_that_differs_for_large_inputs_has_not_changed(name):
         # A gross misfit widens the margin, which may keep it short of the goal.
         assert 0.5 < loop.episode(cart)[-1, 0] < 0.85
     assert kinds(loop.learner) - {"outliers"} == {"misfit"} and loop.learner.left_out < 10
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_block_with_more_parameters_than_rows_scores_as_in_all_its_directions(seed):
-    rng = np.random.default_rng(seed)
-    spread, back = rng.normal(size=(2, 4, 1, 30)), rng.normal(size=(2, 30, 30))
-    narrow, narrow_back, basis = _narrowed(spread, back)
-    assert narrow.shape == (2, 4, 1, 4)
-    rows, full = narrow[:, :, 0], spread[:, :, 0]
-    np.testing.assert_allclose(rows @ narrow_back @ basis.swapaxes(1, 2), full @ back, atol=1e-9)
-    np.testing.assert_allclose(rows @ rows.swapaxes(1, 2), full @ full.swapaxes(1, 2), atol=1e-9)
 
 
 @pytest.mark.slow

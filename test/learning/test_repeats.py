@@ -81,3 +81,8 @@ def test_a_coarse_sensor_that_never_reaches_its_next_count_is_sound():
     states[:, 0] = 0.05 * np.round(states[:, 0] / 0.05)
     learner.observe(states, inputs)
     assert not states[:, 0].any() and not learner.warnings and errors(learner).max() < 3
+
+
+def test_a_steady_speed_is_not_taken_for_one_count_a_step():
+    moves = 0.16 + np.random.default_rng(0).normal(0, 1e-4, (48, 1))
+    assert resolutions(np.cumsum(moves, axis=0), np.ones(1)) == 0

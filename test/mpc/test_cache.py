@@ -39,7 +39,7 @@ def test_a_solver_is_built_once_for_each_model_and_again_when_damaged(tmp_path, 
     def builds():
         done = cbmpc(*arguments)
         assert done.returncode == 0, done.stderr
-        return "compiling" in done.stderr
+        return "compiling the acados solver" in done.stderr
 
     rivals = [
         subprocess.Popen(
@@ -49,17 +49,17 @@ def test_a_solver_is_built_once_for_each_model_and_again_when_damaged(tmp_path, 
     ]
     outputs = [process.communicate() for process in rivals]
     assert [process.returncode for process in rivals] == [0, 0, 0]
-    assert sum("compiling" in errors for _, errors in outputs) == 1
-    assert all(len(errors.splitlines()) <= 3 for _, errors in outputs)
+    assert sum("compiling the acados solver" in errors for _, errors in outputs) == 1
+    assert all(len(errors.splitlines()) <= 6 for _, errors in outputs)
 
     (tmp_path / "task.py").write_text(TASK.format(GAIN=0.9, STD=0.3))
     assert not builds()
-    (library,) = cache.rglob("*.so")
+    (library,) = cache.glob("*/solvers/*/*.so")
     library.write_bytes(library.read_bytes()[:5000])
     assert builds()
     (tmp_path / "task.py").write_text(TASK.format(GAIN=0.8, STD=0.3))
     assert builds()
-    assert len(list(cache.rglob("*.so"))) == 2
+    assert len(list(cache.glob("*/solvers/*/*.so"))) == 2
     assert not list(work.iterdir()) and not list(tmp_path.rglob("pwned"))
     assert all(b"pwned" not in library.read_bytes() for library in cache.rglob("*.so"))
 

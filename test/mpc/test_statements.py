@@ -258,7 +258,7 @@ def test_a_start_inside_a_margin_does_not_raise_the_penalty_until_the_reward_is_
 
 
 @pytest.mark.slow
-def test_a_step_of_many_substeps_is_compiled_as_calls_and_plans_as_the_model_steps():
+def test_a_step_of_many_substeps_is_not_compiled_and_plans_as_the_model_steps():
     task = mass()
     task.set_dynamics(
         [ca.sin(task["v"]), 300 * (task["u"] - task["v"] ** 3 - task["v"])],
@@ -268,7 +268,7 @@ def test_a_step_of_many_substeps_is_compiled_as_calls_and_plans_as_the_model_ste
     )
     task.set_cost(stage=(task["p"] - 0.5) ** 2 + task.change("u") ** 2)
     setup = load(task, {"horizon": 6})
-    assert Formulation(setup.model).rate is not None
+    assert Formulation(setup.model).expansion
     controller = Controller(setup.model, setup.config)
     controller.begin(Learner(setup).sample(), np.zeros(2))
     plan = controller.plan

@@ -141,12 +141,12 @@ def test_an_aircraft_that_cannot_stop_turns_before_the_wall():
 
 
 @pytest.mark.slow
-def test_a_model_that_acados_integrates_has_the_same_tail(monkeypatch):
+def test_a_model_that_acados_is_given_as_an_expansion_has_the_same_tail(monkeypatch):
     task = trolley()
     pull = task["u"] * ca.SX(task._statement.parameters["gain"].symbols) - 0.2 * task["v"] ** 3
     task.set_dynamics([task["v"], pull], noise=1e-4, continuous=True, substeps=1)
     (written_out,) = first_episodes(task, horizon=3)
-    monkeypatch.setattr(formulation, "_LARGE", 0)
+    monkeypatch.setattr(formulation, "COSTLY", 0)
     (integrated,) = first_episodes(task, horizon=3)
     np.testing.assert_allclose(integrated.trace.states, written_out.trace.states, atol=1e-4)
 

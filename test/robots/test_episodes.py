@@ -135,14 +135,19 @@ def to_and_fro(step, state):
     return Command(np.array([(-1.0) ** (step // 7)]))
 
 
-@pytest.mark.parametrize("drift", [0.0, -0.3])
-def test_running_a_robot_that_ignores_its_commands_ends_the_episode(running, drift):
+@pytest.mark.parametrize(("drift", "is_large"), [(0.0, False), (-0.3, False), (-0.3, True)])
+def test_running_a_robot_that_ignores_its_commands_ends_the_episode(
+    running, drift, is_large, monkeypatch
+):
+    if is_large:
+        # Its reviews then take a few passes at each of many steps.
+        monkeypatch.setattr("cbmpc_ros.learning.regression._SECONDS_AN_OPERATION", 1.0)
     rig = running(task=LONG)
     rig.policy = to_and_fro
     shake(rig, 3, lambda step: drift)
     assert not rig.traces
     rig.gain = 0.0
-    shake(rig, 2.5, lambda step: drift)
+    shake(rig, 6 if is_large else 2.5, lambda step: drift)
     assert rig.outcomes == ["no effect"] and rig.warned("the input 'turn' has had no effect")
     assert rig.turns[-1] == SAFE and not rig.supervisor.switch.consent
 
