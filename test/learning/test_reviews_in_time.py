@@ -94,10 +94,11 @@ def test_while_a_review_is_paused_the_belief_stands_and_others_can_learn():
     assert threading.active_count() == threads
 
 
-def test_a_controller_with_no_time_and_no_preparation_still_names_a_change():
+@pytest.mark.parametrize("prepare", [False, True])
+def test_a_controller_with_no_time_still_names_a_change(prepare):
     loop = Loop(cart_setup(steps=160))
     cart = Cart(lambda step: 1.1 if step < 62 else 0.55)
-    loop.episode(cart, lambda step: 0.8 * (-1) ** (step // 60), budget=0.0)
+    loop.episode(cart, lambda step: 0.8 * (-1) ** (step // 60), prepare=prepare, budget=0.0)
     assert any("has changed" in text for text in loop.said)
 
 

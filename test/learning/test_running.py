@@ -100,14 +100,6 @@ def test_prepare_changes_nothing_in_an_episode_with_a_change_and_a_load():
     np.testing.assert_array_equal(states(True), states(False))
 
 
-def test_a_review_that_has_no_time_is_finished_before_the_next_step():
-    loop = Loop(cart_setup(steps=100))
-    loop.episode(
-        Cart(lambda step: 1.1 if step < 62 else 0.55), to_and_fro, prepare=True, budget=0.0
-    )
-    assert any("has changed" in text for text in loop.said)
-
-
 def test_steps_become_final_even_while_each_of_them_is_reviewed():
     setup = cart_setup()
     belief = followed(setup, *Cart(acts=lambda step, sent: 0.0).record(120))
