@@ -237,3 +237,18 @@ def test_linear_programs_are_solved_before_and_after_another_user_of_highs():
     finally:
         # Later tests fork, and a child would wait for threads that it does not have.
         highspy.Highs.resetGlobalScheduler(True)
+
+
+def test_a_reward_that_does_not_curve_in_the_states_survives_condensing():
+    task = Task("chain", states=["p", "v", "a"], inputs=["j"], dt=0.2, steps=12)
+    p, v, a, j = (task[name] for name in "pvaj")
+    task.set_dynamics([p + 0.2 * v, v + 0.2 * a, a + 0.2 * j], noise=0.002)
+    task.set_reward(stage=task.parameter("pay", mean=1.0, std=0.2) * p, noise=0.1)
+    task.set_cost(stage=0.1 * j**2)
+    task.bound("p", -1.0, 1.0)
+    task.bound("j", -2.0, 2.0)
+    task.set_start(0.0)
+    model = Model(task)
+    posed = problem(model, Caution(), [0.0, 0.0, 0.0])
+    found, expected = (backend(model).search(posed) for backend in (AcadosBackend, SparseBackend))
+    np.testing.assert_allclose(found.inputs, expected.inputs, atol=2e-3)

@@ -101,7 +101,8 @@ Solver *bridge_create(int N, int condensed_N, int convex, int active_set, double
         free(s);
         return NULL;
     }
-    if (condensed_N < N) cbmpc_acados_update_qp_solver_cond_N(s->capsule, condensed_N);
+    /* Upstream would otherwise condense to the horizon at generation. */
+    cbmpc_acados_update_qp_solver_cond_N(s->capsule, condensed_N);
     s->config = cbmpc_acados_get_nlp_config(s->capsule);
     s->dims = cbmpc_acados_get_nlp_dims(s->capsule);
     s->in = cbmpc_acados_get_nlp_in(s->capsule);

@@ -84,6 +84,8 @@ def describe(acados: Any, function: ca.Function, description: dict[str, Any]) ->
     options.regularize_method = "MIRROR" if mirrors else "NO_REGULARIZE"
     options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
     options.qp_solver_iter_max = 100
+    # Condensing by square roots loses the gradient where the Hessian is singular.
+    options.qp_solver_cond_ric_alg = 0 if description["convex"] else 1
     # A convex task gets one QP, often an LP, and needs HPIPM's iterative refinement for it.
     options.hpipm_mode = "BALANCE" if description["convex"] else "SPEED"
     return ocp
