@@ -30,6 +30,7 @@
        key. The README's commands install those with pip, in a virtual environment. The
        extras are left to pip too, and px4_msgs to the user, since it must match the firmware. -->
   <exec_depend>python3-dateutil</exec_depend>
+  <exec_depend>python3-dev</exec_depend>
   <exec_depend>python3-jinja2</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
