@@ -22,7 +22,7 @@ from cbmpc_ros.native.twins import twin
 
 # An array that a `Batch` indexes has one more entry, for the padding. This is the rest of it.
 UNPADDED = slice(None, -1)
-# For two windows of steps, as measured on a six-joint arm.
+# What one operation takes over all the steps of a review, as measured on a six-joint arm.
 _SECONDS_AN_OPERATION = 1e-8
 
 

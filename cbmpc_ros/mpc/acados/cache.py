@@ -49,10 +49,11 @@ def load_solver(formulation: Formulation, qp_solver: str = "auto") -> ctypes.CDL
 def _in_words(formulation: Formulation, internals: bool) -> str:
     function = formulation.function
     hessian = "Gauss-Newton" if formulation.gauss_newton else "exact"
+    qp_solver = "active set" if internals and formulation.suits_active_set else "HPIPM"
     return (
         f"the acados solver, once for this model (states: {function.size1_in(0)}, inputs: "
         f"{function.size1_in(1)}, operations: {function.n_instructions():,}, Hessian: {hessian}, "
-        f"QP solver: {'active set' if internals else 'HPIPM'})"
+        f"QP solver: {qp_solver})"
     )
 
 

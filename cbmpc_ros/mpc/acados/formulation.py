@@ -16,6 +16,8 @@ from cbmpc_ros.mpc.acados.hessian import is_large, uses_gauss_newton
 
 # How far inside a constraint, in its own sizes, the solver stops seeing it.
 _FAR = 1e4
+# The active-set method is for stages with at most so many states and inputs.
+_SMALL = 64
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Formulation:
         expansion: What stands in `function` for any parts that are not compiled. Its numbers
             are a stage's parameters from the place `expanded` on.
         gauss_newton: Whether the Hessian leaves the dynamics' curvature out.
+        suits_active_set: Whether its QPs are of a kind that the active-set method solves.
         description: The plain values that `generate.py` needs beside those.
     """
 
@@ -90,6 +93,8 @@ class Formulation:
         self.half_range = (model.input_upper - model.input_lower) / 2
 
         self.gauss_newton = uses_gauss_newton(model, hessian)
+        # A convex task's Hessian is left as it is, and may be singular.
+        self.suits_active_set = not model.is_convex and model.nx + model.nu <= _SMALL
         self.expansion: Expansion | None = None
         self.function = self._function(model)
         self.size: int = self.function.size1_in(2)

@@ -19,8 +19,6 @@ _STEEPEST = 1e6
 # Stages that partial condensing joins into one, if they have at most so many states.
 _BLOCK = 5
 _MOST_CONDENSED_STATES = 30
-# The active-set method is for stages with at most so many states and inputs.
-_SMALL = 64
 _SUCCESS = 0
 # Upstream says READY after preparing, where the wheel says SUCCESS.
 _PREPARED = (_SUCCESS, 5)
@@ -104,8 +102,7 @@ class AcadosSolver:
         # Condensing pays for small stages only: it fills in the matrices of large ones.
         condenses = model.nu * _BLOCK <= 2 * model.nx and model.nx <= _MOST_CONDENSED_STATES
         condensed = math.ceil(horizon / _BLOCK) if condenses else horizon
-        # A convex task's Hessian is left as it is, and may be singular.
-        active_set = active_set and not model.is_convex and model.nx + model.nu <= _SMALL
+        active_set = active_set and form.suits_active_set
         address = library.bridge_create(
             horizon, condensed, model.is_convex, active_set, np.ones(horizon).ctypes, pointers
         )
