@@ -83,7 +83,8 @@ def _plan_warnings(setup: Setup) -> list[str]:
     if not model.is_convex and (count := _unconverged(setup, controller, sample)):
         found.append(
             f"{count} of the first steps' solves did not converge. Look for a kink or a sharp bend "
-            "in the cost or the dynamics, such as a norm, abs() or max(), and square or smooth it."
+            "in the cost or the dynamics, such as a norm, abs() or max(), and square or smooth it. "
+            "For large dynamics, try `acados.hessian: exact`."
         )
     if model.rate is not None:
         own = model.nx_task

@@ -159,8 +159,8 @@ class AcadosOptions(Section):
 
     hessian: Literal["auto", "exact", "gauss_newton"] = Field(
         "auto",
-        description="`auto` takes `gauss_newton` for large dynamics under a cost like a sum of "
-        "squares, and else `exact`",
+        description="`auto` is `exact`, but large dynamics under a cost like a sum of squares get "
+        "`gauss_newton` while that converges",
     )
     qp_solver: Literal["auto", "hpipm"] = Field(
         "auto",

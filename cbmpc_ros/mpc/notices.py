@@ -119,7 +119,8 @@ class Notices:
                 "The last ran out of time. Shorten `horizon`, lengthen `dt`, or set `ros.priority`."
                 if problem.overdue
                 else "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, "
-                "abs() or max(), and square or smooth it."
+                "abs() or max(), and square or smooth it. For large dynamics, try "
+                "`acados.hessian: exact`."
             )
             self._warn(
                 f"{self._warn_at} solves of an episode did not converge, so the inputs may be poor "

@@ -17,9 +17,9 @@ from cbmpc_ros.nodes.protocol.pace import Pace
 class Counting(AcadosBackend):
     extra = 0
 
-    def iterate(self, problem, guess, damping):
+    def iterate(self, *arguments):
         self.extra += 1
-        return super().iterate(problem, guess, damping)
+        return super().iterate(*arguments)
 
 
 def begun(setup, backend=None, log=None):

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from machines import leg
+from machines import car, leg
 from pressed import first_episodes
 from scipy.optimize import minimize
 from toys import problem
@@ -70,12 +70,12 @@ def economic(task, a):
     return 1e-4 * ca.sumsqr(task.u) - task["v0"]
 
 
-def first_steps(model, options=None):
+def first_steps(model, options=None, curves=False):
     """Return the inputs after each of three SQP steps from rest."""
     solver, posed = AcadosBackend(model, options), problem(model, Caution(), np.zeros(model.nx))
     plans = [Plan(0, np.zeros((posed.horizon + 1, model.nx)), np.zeros((posed.horizon, model.nu)))]
     for _ in range(3):
-        plans.append(solver.iterate(posed, plans[-1], 0.0))
+        plans.append(solver.iterate(posed, plans[-1], 0.0, curves))
     return [plan.inputs for plan in plans]
 
 
@@ -89,6 +89,25 @@ def test_an_expansion_gives_the_iterates_of_the_compiled_dynamics_and_cost(monke
     monkeypatch.setattr(formulation, "COSTLY", np.inf)
     assert not Formulation(model, "exact").expansion
     np.testing.assert_allclose(expanded, first_steps(model, exact), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_curvature_by_differences_gives_the_iterates_of_the_exact_hessian(monkeypatch):
+    monkeypatch.setattr(hessian, "_LARGE", 0)
+    model = Model(leg(steps=21))
+    exact = first_steps(model, AcadosOptions(hessian="exact"))
+    with_it, without = (np.subtract(first_steps(model, curves=c), exact) for c in (True, False))
+    assert np.abs(with_it).max() < 1e-3 * np.abs(without).max()
+
+
+@pytest.mark.slow
+def test_where_gauss_newton_diverges_a_solve_goes_over_to_the_exact_hessian():
+    assert Formulation(Model(car())).hessian is hessian.Hessian.AS_NEEDED
+    auto, exact, plain = (
+        np.mean([own.value for own in first_episodes(car(), 3, horizon=16, acados__hessian=choice)])
+        for choice in ("auto", "exact", "gauss_newton")
+    )
+    assert auto == pytest.approx(exact, rel=0.01) and plain < 1.1 * exact < 0
 
 
 @pytest.mark.slow
@@ -120,20 +139,18 @@ def reaching(task, a):
 
 
 @pytest.mark.parametrize(
-    ("joints", "stage", "asked", "is_gauss_newton"),
+    ("joints", "stage", "asked", "expected"),
     [
-        (3, None, "auto", True),
-        (3, reaching, "auto", True),
-        (3, economic, "auto", False),
-        (1, None, "auto", False),
-        (3, None, "exact", False),
-        (1, economic, "gauss_newton", True),
+        (3, None, "auto", "AS_NEEDED"),
+        (3, reaching, "auto", "AS_NEEDED"),
+        (3, economic, "auto", "EXACT"),
+        (1, None, "auto", "EXACT"),
+        (3, None, "exact", "EXACT"),
+        (1, economic, "gauss_newton", "GAUSS_NEWTON"),
     ],
 )
-def test_the_hessian_goes_by_the_models_size_and_the_costs_kind(
-    joints, stage, asked, is_gauss_newton
-):
-    assert Formulation(Model(leg(joints, stage=stage)), asked).gauss_newton == is_gauss_newton
+def test_the_hessian_goes_by_the_models_size_and_the_costs_kind(joints, stage, asked, expected):
+    assert Formulation(Model(leg(joints, stage=stage)), asked).hessian.name == expected
 
 
 def test_what_is_compiled_does_not_grow_with_the_dynamics_or_with_a_limit_on_them():

@@ -9,6 +9,7 @@ from cbmpc_ros.model.records import changed
 from cbmpc_ros.mpc.acados.cache import load_solver
 from cbmpc_ros.mpc.acados.descent import LONG_STRIDE, Descent, Paths
 from cbmpc_ros.mpc.acados.formulation import Formulation
+from cbmpc_ros.mpc.acados.hessian import Hessian
 from cbmpc_ros.mpc.acados.singularities import Singularities
 from cbmpc_ros.mpc.acados.solver import AcadosSolver
 from cbmpc_ros.mpc.acados.starts import Start, starts
@@ -114,10 +115,10 @@ class AcadosBackend:
                 return plan
             if problem.overdue:
                 return plan.unfinished()
-            descent = self._descent(problem, plan)
+            descent = self._descent(problem, guess)
             descent.keep(plan)
             # Steps away from a saddle are short too, but a large model has no time to follow them.
-            further = descent.go_on(_EXTRA_STEPS, until_short=self._form.gauss_newton)
+            further = descent.go_on(1 + _EXTRA_STEPS, self._form.hessian is not Hessian.EXACT)
             return self._settled(descent, further, [guess], _CUT_STEPS)
         return plan
 
@@ -129,11 +130,13 @@ class AcadosBackend:
         """A solver keeps nothing from solve to solve, and one that has failed is replaced."""
         self._prepared = None
 
-    def iterate(self, problem: Problem, guess: Plan, damping: float) -> Plan | None:
+    def iterate(
+        self, problem: Problem, guess: Plan, damping: float, curves: bool = False
+    ) -> Plan | None:
         """Take one full SQP step."""
-        plan = self._step(problem, guess, damping)
+        plan = self._step(problem, guess, damping, curves)
         if plan is None and (moved := self._singularities.avoided(problem, guess)):
-            return self._step(problem, moved, damping)
+            return self._step(problem, moved, damping, curves)
         return plan
 
     def _may_leave_its_end(self, problem: Problem, plan: Plan) -> bool:
@@ -160,7 +163,8 @@ class AcadosBackend:
         return self.improve(problem, moved, converge=True)
 
     def _descent(self, problem: Problem, guess: Plan) -> Descent:
-        return Descent(self.model, self.iterate, problem, guess)
+        can_curve = self._form.hessian is Hessian.AS_NEEDED
+        return Descent(self.model, self.iterate, problem, guess, can_curve)
 
     def _settled(
         self, descent: Descent, plan: Plan | None, others: list[Plan], steps: int
@@ -170,10 +174,10 @@ class AcadosBackend:
             return plan
         return descent.backtrack(others, steps) or plan
 
-    def _step(self, problem: Problem, guess: Plan, damping: float) -> Plan | None:
+    def _step(self, problem: Problem, guess: Plan, damping: float, curves: bool) -> Plan | None:
         self._prepared = None
         solver = self.solver(problem.horizon)
-        ready = solver.prepare(problem, guess, damping)
+        ready = solver.prepare(problem, guess, damping, curves)
         return solver.feedback(problem, real_time=False) if ready else None
 
     def solver(self, horizon: int) -> AcadosSolver:

@@ -48,7 +48,7 @@ def load_solver(formulation: Formulation, qp_solver: str = "auto") -> ctypes.CDL
 
 def _in_words(formulation: Formulation, internals: bool) -> str:
     function = formulation.function
-    hessian = "Gauss-Newton" if formulation.gauss_newton else "exact"
+    hessian = formulation.hessian.value
     qp_solver = "active set" if internals and formulation.suits_active_set else "HPIPM"
     return (
         f"the acados solver, once for this model (states: {function.size1_in(0)}, inputs: "

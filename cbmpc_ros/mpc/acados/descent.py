@@ -22,8 +22,9 @@ _SMALL_GAIN = 1e-3
 # A slope is worth following if a long stride along it would gain this part of the objective.
 _LEFT = 0.02
 
-# One full SQP step, from a problem, a guess and the damping. None is a failure.
-SqpStep = Callable[[Problem, Plan, float], Plan | None]
+# One full SQP step, from a problem, a guess, the damping and whether to add the dynamics'
+# curvature to Gauss-Newton's Hessian. None is a failure.
+SqpStep = Callable[[Problem, Plan, float, bool], Plan | None]
 
 
 def _held_back(pull: float, objective: float) -> bool:
@@ -61,13 +62,15 @@ class Paths:
 class Descent:
     """Steps are full, since a line search stalls on the steep slack penalty.
 
-    Damping rises when the steps stop shrinking.
+    When the steps stop shrinking, a Gauss-Newton descent starts again with the exact Hessian. Any
+    other one is damped.
 
     Args:
         model: The model.
         step: Takes one SQP step.
         problem: What is solved.
         guess: The first iterate.
+        can_curve: Whether the steps are Gauss-Newton's, and the curvature is to be had.
 
     Attributes:
         iterate: The plan from which the next step starts.
@@ -79,11 +82,19 @@ class Descent:
         iterations: The number of steps so far.
     """
 
-    def __init__(self, model: Model, step: SqpStep, problem: Problem, guess: Plan) -> None:
+    def __init__(
+        self, model: Model, step: SqpStep, problem: Problem, guess: Plan, can_curve: bool = False
+    ) -> None:
         self._model = model
         self._step = step
         self._problem = problem
-        self.iterate = guess
+        self._guess = guess
+        self._can_curve = can_curve
+        self._curves = False
+        self._start()
+
+    def _start(self) -> None:
+        self.iterate = self._guess
         self.best: Plan | None = None
         self.objective = -np.inf
         self.planned_objective = -np.inf
@@ -107,13 +118,15 @@ class Descent:
 
     def keep(self, plan: Plan) -> None:
         """Count a step that was taken elsewhere, and that this descent goes on from."""
+        self.iterations += 1
+        self.iterate = plan
         self.planned_objective = self._problem.objective(self._model, plan.states, plan.inputs)
 
     def advance(self) -> None:
         """Take one step, keep its plan if that is the best, and adjust the damping."""
         model = self._model
         problem = self._problem
-        plan = self._step(problem, self.iterate, self._damping)
+        plan = self._step(problem, self.iterate, self._damping, self._curves)
         self.iterations += 1
         if plan is None:
             self.done = self._damping > 0
@@ -132,7 +145,13 @@ class Descent:
         if improved or (self.done and self.best is None):
             self.best = plan
             self.objective = objective
-        if plan.stride > 0.7 * self._stride and not improved:
+        stalls = plan.stride > 0.7 * self._stride and not improved
+        if stalls and plan.stride > LONG_STRIDE and self._may_start_again():
+            # From the guess, since steps that have diverged lead to another optimum.
+            self._curves = True
+            self._start()
+            return
+        if stalls:
             self._damping = max(4 * self._damping, 1e-3 * max(1.0, abs(self.planned_objective)))
         elif improved:
             self._damping /= 2
@@ -171,6 +190,9 @@ class Descent:
             paths.add(path)
         return self._result()
 
+    def _may_start_again(self) -> bool:
+        return self._can_curve and not (self._curves or self._problem.overdue)
+
     def _result(self) -> Plan | None:
         if self.best is None:
             return None
@@ -191,7 +213,7 @@ class Descent:
         for _ in range(iterations):
             if self._problem.overdue:
                 break
-            aim = self._step(self._problem, plan, damping)
+            aim = self._step(self._problem, plan, damping, self._can_curve)
             if aim is None:
                 break
             for share in _SHARES:

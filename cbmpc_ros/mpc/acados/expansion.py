@@ -10,7 +10,11 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array, Indices
 from cbmpc_ros.model.kernel import Kernel, pattern
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.mpc.acados.hessian import Hessian
 from cbmpc_ros.mpc.problem import Plan, Problem
+
+# The step of a finite difference, where states and inputs are near 1.
+_NUDGE = 1e-6
 
 
 class Expansion:
@@ -32,6 +36,8 @@ class Expansion:
         # The places of J's nonzeros in the dense matrix, if the dynamics are expanded.
         self._entries: Indices | None = None
         self._curvature: Kernel | None = None
+        # The entries of z that the dynamics curve in, if that curvature is found only as needed.
+        self._bent = np.empty(0, np.intp)
         self._others: list[ca.SX] = []
         self._kernel: Kernel | None = None
 
@@ -40,8 +46,8 @@ class Expansion:
         """Whether anything has a stand-in."""
         return len(self._symbols) > 1
 
-    def dynamics(self, curves: bool) -> tuple[ca.SX, ca.SX]:
-        """Return f + J·(z − z̄), and the cost that makes the Hessian exact if it `curves`.
+    def dynamics(self, hessian: Hessian) -> tuple[ca.SX, ca.SX]:
+        """Return f + J·(z − z̄), and the cost that can make the Hessian exact.
 
         That cost is ½·(z − z̄)ᵀ·∇²(πᵀf)·(z − z̄), with the costates π.
         """
@@ -51,12 +57,17 @@ class Expansion:
         rows, columns = pattern(jacobian)
         self._entries = rows * self._point.numel() + columns
         cost = ca.SX(0)
-        if curves:
+        if hessian is Hessian.EXACT:
             costates = ca.SX.sym("l", model.nx)
             lower = ca.tril(ca.hessian(ca.dot(costates, model.dynamics), self._point)[0])
             arguments = [model.context, model.x, model.u, model.theta, costates]
             self._curvature = Kernel(arguments, [lower]).fast()
             cost = self._square(self._parameter(lower.sparsity()))
+        elif hessian is Hessian.AS_NEEDED:
+            self._bent = np.flatnonzero(ca.which_depends(model.dynamics, self._point, 2, False))
+            places = (self._bent[own].tolist() for own in np.tril_indices(self._bent.size))
+            size = self._point.numel()
+            cost = self._square(self._parameter(ca.Sparsity.triplet(size, size, *places)))
         return following + jacobian @ self._move, cost
 
     def quadratic(self, value: ca.SX) -> ca.SX:
@@ -76,8 +87,13 @@ class Expansion:
             self._kernel = self._model.kernel(*self._others).fast()
         return ca.vertcat(*self._symbols)
 
-    def write(self, problem: Problem, guess: Plan, costates: Array, values: Array) -> bool:
-        """Put each state's numbers into a row of `values`, and say whether J is finite."""
+    def write(
+        self, problem: Problem, guess: Plan, costates: Array, curves: bool, values: Array
+    ) -> bool:
+        """Put each state's numbers into a row of `values`, and say whether J is finite.
+
+        `curves` asks for a curvature that is found only as needed.
+        """
         nx = self._model.nx
         count = len(guess.inputs)
         values[:, :nx] = guess.states
@@ -95,9 +111,33 @@ class Expansion:
         parts = [tangent.following, jacobians]
         if self._curvature:
             parts += self._curvature.batch(count, *points, costates[:, :nx])
+        elif curves:
+            parts.append(self._curvature_by_differences(problem, guess, costates[:, :nx]))
+        else:
+            parts.append(np.zeros((count, self._bent.size * (self._bent.size + 1) // 2)))
         own = np.concatenate(parts, axis=1)
         values[:-1, nx : nx + own.shape[1]] = own
         return tangent.is_finite
+
+    def _curvature_by_differences(self, problem: Problem, guess: Plan, costates: Array) -> Array:
+        """Return the lower triangle of ∇²(πᵀf) by stage, whose expression takes long to build."""
+        bent = self._bent
+        count, nx = costates.shape
+        points = np.hstack([guess.states[:-1], guess.inputs])
+        size = points.shape[1]
+        # All points lie to one side of the guess, which may be on a kink, as friction has at rest.
+        nudges = _NUDGE * (1 + np.vstack([np.zeros(size), np.eye(size)[bent]]))
+        nudged = (points[:, None] + nudges).reshape(-1, size)
+        contexts = problem.contexts[:-1].repeat(len(nudges), axis=0)
+        states, inputs = np.hsplit(nudged, [nx])
+        jacobians = self._model.tangents.along(
+            contexts, states, inputs, problem.parameters
+        ).jacobians
+        slopes = np.einsum("ki,knij->knj", costates, jacobians.reshape(count, -1, nx, size))
+        curvature = (slopes[:, 1:, bent] - slopes[:, :1, bent]) / _NUDGE
+        # CasADi keeps a matrix column by column.
+        columns, rows = np.triu_indices(bent.size)
+        return np.asarray(curvature[:, rows, columns])
 
     def _parameter(self, sparsity: ca.Sparsity) -> ca.SX:
         matrix = ca.SX.sym("c", sparsity)

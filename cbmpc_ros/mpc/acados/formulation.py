@@ -12,7 +12,7 @@ from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.tangents import COSTLY
 from cbmpc_ros.mpc.acados.expansion import Expansion
-from cbmpc_ros.mpc.acados.hessian import is_large, uses_gauss_newton
+from cbmpc_ros.mpc.acados.hessian import Hessian, hessian_for, is_large
 
 # How far inside a constraint, in its own sizes, the solver stops seeing it.
 _FAR = 1e4
@@ -67,7 +67,7 @@ class Formulation:
             general soft constraints and the hard ones.
         expansion: What stands in `function` for any parts that are not compiled. Its numbers
             are a stage's parameters from the place `expanded` on.
-        gauss_newton: Whether the Hessian leaves the dynamics' curvature out.
+        hessian: When the QPs have the dynamics' curvature.
         suits_active_set: Whether its QPs are of a kind that the active-set method solves.
         description: The plain values that `generate.py` needs beside those.
     """
@@ -92,7 +92,7 @@ class Formulation:
         self.expanded = self.input_margins.stop
         self.half_range = (model.input_upper - model.input_lower) / 2
 
-        self.gauss_newton = uses_gauss_newton(model, hessian)
+        self.hessian = hessian_for(model, hessian)
         # A convex task's Hessian is left as it is, and may be singular.
         self.suits_active_set = not model.is_convex and model.nx + model.nu <= _SMALL
         self.expansion: Expansion | None = None
@@ -117,8 +117,9 @@ class Formulation:
         expansion = Expansion(model, anchor)
         following = model.dynamics
         stage_cost = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
-        if model.tangents.operations > (0 if self.gauss_newton else COSTLY):
-            following, curvature = expansion.dynamics(curves=not self.gauss_newton)
+        is_exact = self.hessian is Hessian.EXACT
+        if model.tangents.operations > (COSTLY if is_exact else 0):
+            following, curvature = expansion.dynamics(self.hessian)
             stage_cost += curvature
         stage_value, terminal_value = (
             expansion.quadratic(value) if is_large(model, value) else value
@@ -126,7 +127,7 @@ class Formulation:
         )
         general = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general))
         g, h = (
-            expansion.linear(rows) if self.gauss_newton and is_large(model, rows) else rows
+            expansion.linear(rows) if not is_exact and is_large(model, rows) else rows
             for rows in (general, model.h)
         )
         if expansion.is_used:

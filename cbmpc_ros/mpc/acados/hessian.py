@@ -1,10 +1,12 @@
-"""Whether a task's QPs need the curvature of its dynamics.
+"""When a task's QPs need the curvature of its dynamics.
 
 The exact Hessian is the cost's own, plus that of the dynamics times the costates. Gauss-Newton
-leaves the second part out. Both lead to the same optimum, and differ in how fast they get there.
-Under a sum of squares the costates are small near the optimum, so little is lost. Under an economic
-cost, which is linear in something, the dynamics have the only curvature that there is.
+leaves the second part out. Under an economic cost, which is linear in something, the dynamics have
+the only curvature that there is. Under a sum of squares the costates are small near the optimum, so
+little is lost, unless the errors stay large or the dynamics bend sharply. Only a solve shows that.
 """
+
+from enum import Enum
 
 import casadi as ca
 import numpy as np
@@ -20,11 +22,20 @@ _LARGE = 3000
 _STEPS = 10
 
 
-def uses_gauss_newton(model: Model, asked: str) -> bool:
-    """Say whether to leave the dynamics' curvature out, given the config's `acados.hessian`."""
+class Hessian(Enum):
+    """When the dynamics' curvature is part of it."""
+
+    EXACT = "exact"
+    GAUSS_NEWTON = "Gauss-Newton"
+    AS_NEEDED = "Gauss-Newton while that converges"
+
+
+def hessian_for(model: Model, asked: str) -> Hessian:
+    """Return a model's, given the config's `acados.hessian`."""
     if asked != "auto":
-        return asked == "gauss_newton"
-    return model.tangents.operations > _LARGE and _curves_in_all(model)
+        return Hessian[asked.upper()]
+    saves_time = model.tangents.operations > _LARGE and _curves_in_all(model)
+    return Hessian.AS_NEEDED if saves_time else Hessian.EXACT
 
 
 def is_large(model: Model, expression: ca.SX) -> bool:

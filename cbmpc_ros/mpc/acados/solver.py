@@ -121,8 +121,11 @@ class AcadosSolver:
         """The last step's stride over its `near` inputs."""
         return float(self._report[_REPORT_NEAR_STRIDE])
 
-    def prepare(self, problem: Problem, guess: Plan, damping: float) -> bool:
-        """Linearise the problem about a guess, and say whether that succeeded."""
+    def prepare(self, problem: Problem, guess: Plan, damping: float, curves: bool = False) -> bool:
+        """Linearise the problem about a guess, and say whether that succeeded.
+
+        `curves` adds the dynamics' curvature to a Hessian that has it only as needed.
+        """
         if problem is not self._loaded:
             self._load(problem, guess)
         self._states[:] = guess.states
@@ -132,7 +135,7 @@ class AcadosSolver:
         self._parameters[:, self._form.damping] = damping
         if expansion := self._form.expansion:
             values = self._parameters[:, self._form.expanded :]
-            if not expansion.write(problem, guess, self._multipliers, values):
+            if not expansion.write(problem, guess, self._multipliers, curves, values):
                 return False
         is_ready = self._library.bridge_prepare(self._handle) in _PREPARED
         self.has_failed |= not is_ready
