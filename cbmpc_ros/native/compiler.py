@@ -29,7 +29,10 @@ _log = logging.getLogger(__name__)
 
 def find_compiler() -> list[str]:
     """Return the command of a C compiler."""
-    given = shlex.split(os.environ.get("CC", ""))
+    try:
+        given = shlex.split(os.environ.get("CC", ""))
+    except ValueError as error:
+        raise CbmpcError(f"The variable CC is no command: {error}. Mend or unset it.") from error
     for name in given[:1] or ["cc", "gcc", "clang"]:
         if path := shutil.which(name):
             return [path, *given[1:]]

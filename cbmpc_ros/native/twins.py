@@ -101,7 +101,7 @@ def _library_if_any() -> Any:
     try:
         return load()
     except CbmpcError as error:
-        _log.warning("Each step will take several times as long as it need. %s", error)
+        _log.warning("Each step will take several times as long as it needs to. %s", error)
         return None
 
 

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.native.compiler import shared_library
+from cbmpc_ros.native.compiler import find_compiler, shared_library
 
 MISMATCHES = {
     "a pointer of another type": "void take(double *x); void give(int *x) { take(x); }",
@@ -40,3 +40,9 @@ def test_a_python_program_is_told_what_is_compiled_and_for_how_long(
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0 and not done.stdout
     assert done.stderr.count("compiling a thing") == done.stderr.count("That took 0.") == is_told
+
+
+def test_a_compiler_variable_that_is_no_command_is_named(monkeypatch):
+    monkeypatch.setenv("CC", "'gcc")
+    with pytest.raises(CbmpcError, match="CC is no command"):
+        find_compiler()

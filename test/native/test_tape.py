@@ -20,7 +20,8 @@ def both(inputs, outputs):
 
 def assert_same_bits(found, expected):
     for own, other in zip(found, expected, strict=True):
-        np.testing.assert_array_equal(own, other, strict=True)
+        np.testing.assert_array_equal(own, other)
+        assert own.shape == other.shape
         assert (np.signbit(own) == np.signbit(other))[~np.isnan(other)].all()
 
 

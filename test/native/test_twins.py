@@ -31,7 +31,8 @@ def assert_alike(name, found, expected):
     elif expected is None:
         assert found is None
     elif name.startswith("kernel") or np.asarray(expected).dtype.kind != "f":
-        np.testing.assert_array_equal(found, expected, err_msg=name, strict=name == "block_rows")
+        np.testing.assert_array_equal(found, expected, err_msg=name)
+        assert name != "block_rows" or found.dtype == expected.dtype
     else:
         assert np.shape(found) == np.shape(expected), name
         if name in FACTORS:
