@@ -157,7 +157,7 @@ class Agent:
         return replace(command, solve_time=time.perf_counter() - started)
 
     def prepare(self) -> None:
-        """Use the time before the next reading arrives. Optional: it never changes a result."""
+        """Use the time before the next reading arrives. Without a `budget` it changes no result."""
         if self._step and not self.done:
             self._driver.prepare()
 

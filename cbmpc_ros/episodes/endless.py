@@ -46,7 +46,7 @@ class EndlessController:
         self.method = setup.method
         self.episode = 0
         self.sample = controller.observer.sample
-        self.belief = EndlessBelief(setup, controller.observer, self._warn)
+        self.belief = EndlessBelief(setup, controller.observer, controller.warn)
         self._sampler = Sampler(setup)
         self._start = Checkpoint(setup.prior)
         # The number of the stretch's first step, and whether the controller has its sample.
@@ -136,7 +136,3 @@ class EndlessController:
         self._first = first
         self.belief.recall(checkpoint, episode)
         self.sample = self._sampler.sample(checkpoint, episode, first, self.method)
-
-    def _warn(self, text: str) -> None:
-        if self._controller.log:
-            self._controller.log(text)

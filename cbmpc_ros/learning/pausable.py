@@ -4,12 +4,21 @@ A thread holds its place. That thread and its caller take turns, and never run t
 """
 
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, overload
+from weakref import WeakKeyDictionary
 
 Value = TypeVar("Value")
+
+# Seconds to wait for a pause after Ctrl-C, which may have come before the work had its turn.
+_LONGEST_PIECE = 5.0
+# Those who have paused work, with how to finish it and the thread that may do so.
+_owners: WeakKeyDictionary[Any, tuple[Callable[[Any], None], threading.Thread]] = (
+    WeakKeyDictionary()
+)
 
 
 class _Abandoned(BaseException):
@@ -21,6 +30,9 @@ class Pausable:
 
     Args:
         work: It is given `pause`, and calls that wherever it could stop.
+
+    Attributes:
+        is_done: Whether the work has ended, by an error or not.
     """
 
     def __init__(self, work: Callable[[Callable[[], None]], object]) -> None:
@@ -29,8 +41,8 @@ class Pausable:
         self._pauses = math.inf
         self._thread: threading.Thread | None = None
         self._works_turn = threading.Semaphore(0)
-        self._callers_turn = threading.Semaphore(0)
-        self._is_done = False
+        self._callers_turn = threading.Event()
+        self.is_done = False
         self._is_abandoned = False
         self._error: BaseException | None = None
 
@@ -45,18 +57,29 @@ class Pausable:
     def _run(self, deadline: float, pauses: float) -> bool:
         self._deadline = deadline
         self._pauses = pauses
-        if self._thread:
-            self._works_turn.release()
-        elif deadline == pauses == math.inf:
+        if not self._thread and deadline == pauses == math.inf:
+            self.is_done = True
             self._work(self._pause)
             return True
+        self._callers_turn.clear()
+        try:
+            self._hand_over()
+            self._callers_turn.wait()
+        except KeyboardInterrupt:
+            # Whoever handles that may look at what the work is changing.
+            self._deadline = -math.inf
+            self._callers_turn.wait(_LONGEST_PIECE)
+            raise
+        if self._error:
+            raise self._error
+        return self.is_done
+
+    def _hand_over(self) -> None:
+        if self._thread:
+            self._works_turn.release()
         else:
             self._thread = threading.Thread(target=self._in_thread, daemon=True)
             self._thread.start()
-        self._callers_turn.acquire()
-        if self._error:
-            raise self._error
-        return self._is_done
 
     def abandon(self) -> None:
         """Drop what is left of the work."""
@@ -72,18 +95,32 @@ class Pausable:
             pass
         except BaseException as error:
             self._error = error
-        self._is_done = True
-        self._callers_turn.release()
+        self.is_done = True
+        self._callers_turn.set()
 
     def _pause(self) -> None:
         if threading.current_thread() is not self._thread:
             return
         self._pauses -= 1
         if self._pauses < 0 or time.perf_counter() >= self._deadline:
-            self._callers_turn.release()
+            self._callers_turn.set()
             self._works_turn.acquire()
             if self._is_abandoned:
                 raise _Abandoned
+
+
+def finish_before_a_fork(owner: Value, finish: Callable[[Value], None]) -> None:
+    """Have that called if this thread forks. The child would wait for a thread that it lacks."""
+    _owners[owner] = finish, threading.current_thread()
+
+
+def _finish_all() -> None:
+    for owner, (finish, thread) in list(_owners.items()):
+        if thread is threading.current_thread():
+            finish(owner)
+
+
+os.register_at_fork(before=_finish_all)
 
 
 class lazy(Generic[Value]):

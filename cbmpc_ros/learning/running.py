@@ -6,7 +6,8 @@ end has no time for hindsight, so there this belief is the one that is kept.
 
 A step that surprises has the latest steps reviewed at once. Until they are old enough to be final,
 each review may revise what the last one made of them. In real time a review pauses at its deadline.
-The steps that come meanwhile are followed, and are learnt once it has ended.
+The steps that come meanwhile are followed, and are learnt once it has ended. Until then, the errors
+that surprise count as noise.
 """
 
 import math
@@ -14,7 +15,6 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,29 +28,20 @@ from cbmpc_ros.learning.checks.review import Verdict, review
 from cbmpc_ros.learning.explanation import Explanation
 from cbmpc_ros.learning.gauss_newton import SETTLED
 from cbmpc_ros.learning.odds import PROOF, WINDOW, halfway
-from cbmpc_ros.learning.pausable import Pausable
+from cbmpc_ros.learning.pausable import Pausable, finish_before_a_fork
 from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.routine import LATER_PIECES, Confirmed, Routine, routine_review
 from cbmpc_ros.learning.sampling import SPREAD_COLUMNS
-from cbmpc_ros.learning.stream import Innovations, Stream
+from cbmpc_ros.learning.stream import Stream
+from cbmpc_ros.learning.surprise import Foreseen, step_alone, surprise_of
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.outputs import STAGE_REWARD
-from cbmpc_ros.native.twins import twin
 
 # What the fading sum of the surprises keeps at each step.
 _KEPT = 1 - 2 / WINDOW
 # A review passes over its steps for their fit, for their account, and to look for lost inputs.
 _FEWEST_PASSES = 3
-
-
-class _Foreseen(NamedTuple):
-    """A step's rows, and by output their errors at the mean and the variance that θ adds."""
-
-    innovations: Innovations
-    batches: list[Rows]
-    errors: Array
-    doubt: Array
 
 
 class RunningBelief:
@@ -99,7 +90,7 @@ class RunningBelief:
         self._routine: Routine | None = None
         self._since: list[tuple[Readings, list[Rows]]] = []
         self._mean: Array | None = None
-        self._last: tuple[Stream, Readings, _Foreseen] | None = None
+        self._last: tuple[Stream, Readings, Foreseen] | None = None
         # A fading sum of the surprises, and the size at which that or one of them is an alarm.
         self._recent = np.zeros(stream.regression.noise.size)
         self._limit = np.sqrt(halfway(self._recent.size))
@@ -112,6 +103,8 @@ class RunningBelief:
         self._meanwhile = self._final
         self._backlog: list[Readings] = []
         self._has_had_time = False
+        # By state, the largest error that has surprised and waits for a review, if any has.
+        self._unexplained: Array | None = None
 
     @property
     def posterior(self) -> Posterior:
@@ -131,6 +124,14 @@ class RunningBelief:
     @property
     def diagnosis(self) -> Diagnosis:
         return self._belief.diagnosis
+
+    @property
+    def excess_noise(self) -> Array | None:
+        """That of the diagnosis, with any errors that a review has yet to explain."""
+        found = self.diagnosis.excess_noise
+        if self._unexplained is None:
+            return found
+        return self._unexplained if found is None else np.hypot(found, self._unexplained)
 
     @property
     def mean(self) -> Array:
@@ -175,13 +176,15 @@ class RunningBelief:
         if not self.posterior.blocks:
             return
         if self._paused:
-            self.stream = self.stream.advance(readings, self.mean).following
+            before = self.stream
+            self.stream = self._foreseen(before, readings).innovations.following
             self.accepts_latest = False
             self._backlog.append(readings)
             # It holds a command up only if it has had no time since the last one.
             if may_review and not self._has_had_time:
                 self._go_on_with_review()
             self._has_had_time = False
+            self._allow_for(before, readings)
             return
         if self._is_frozen:
             self._follow(len(self._window), [readings])
@@ -195,7 +198,7 @@ class RunningBelief:
             self._routine = None
             return
         level = self.diagnosis.statistics.level
-        self._recent, surprise, widest = _surprise(errors, doubt, level, self._recent, _KEPT)
+        self._recent, surprise, widest = surprise_of(errors, doubt, level, self._recent, _KEPT)
         # Nothing surprises a belief that is still wide, not even inputs that do nothing.
         is_wide = widest > PROOF and readings.inputs.shape[1] <= MOST_ALONE
         is_alarm = surprise > self._limit or is_wide
@@ -205,6 +208,7 @@ class RunningBelief:
         if self._waited >= self._interval:
             if may_review:
                 self._review()
+                self._allow_for(before, readings)
             return
         self.accepts_latest = math.isfinite(found.residuals[0, : readings.values.shape[1]].sum())
         self._unlearnt = batches
@@ -255,19 +259,34 @@ class RunningBelief:
         deviation = np.sqrt(self.diagnosis.statistics.level**2 + doubt)
         return errors[:size] * unit, deviation[:size] * unit
 
-    def _foreseen(self, stream: Stream, step: Readings) -> _Foreseen:
+    def _foreseen(self, stream: Stream, step: Readings) -> Foreseen:
         if self._last and self._last[0] is stream and self._last[1] is step:
             return self._last[2]
-        found = _step_alone(stream, step, self.mean)
+        found = step_alone(stream, step, self.mean)
         posterior = self.posterior
         if not len(step):
-            return _Foreseen(found, [], np.empty(0), np.empty(0))
+            return Foreseen(found, [], np.empty(0), np.empty(0))
         batches = posterior.rows(found.residuals, found.features)
         foreseen = np.zeros((2, self._recent.size))
         for blocks, rows in zip(posterior.blocks, batches, strict=True):
             foreseen = blocks.foreseen(rows, foreseen)
-        self._last = stream, step, _Foreseen(found, batches, foreseen[0], foreseen[1])
+        self._last = stream, step, Foreseen(found, batches, foreseen[0], foreseen[1])
         return self._last[2]
+
+    def _allow_for(self, stream: Stream, step: Readings) -> None:
+        """If a review has paused, take a step's surprising errors for noise."""
+        model = stream.space.model
+        if not (self._paused and len(step)) or model.sensors:
+            return
+        errors, deviations = self.innovation(stream, step)
+        sizes = np.abs(errors)
+        surprising = np.zeros(model.nx)
+        surprising[: sizes.size] = np.where(sizes > self._limit * deviations, sizes, 0.0)
+        known = 0.0 if self._unexplained is None else self._unexplained
+        if (surprising > known).any():
+            self._unexplained = np.maximum(known, surprising)
+            self.has_departed = True
+            self.revisions += 1
 
     def _follow(self, first: int, steps: list[Readings]) -> None:
         """Put steps in the window from a place on, and learn nothing of them."""
@@ -286,7 +305,7 @@ class RunningBelief:
     def _is_bent(self, stream: Stream, readings: Readings, tangent: list[Rows]) -> bool:
         """Say whether the step has moved the mean to where its own tangent no longer holds."""
         posterior = self.posterior
-        found = _step_alone(stream, readings, self.mean)
+        found = step_alone(stream, readings, self.mean)
         exact = posterior.rows(found.residuals, found.features)
         parts = zip(map(centre_of, posterior.triangles), tangent, exact, strict=True)
         return any(np.abs(a.residuals(z) - b.residuals(z)).max() > 3 * SETTLED for z, a, b in parts)
@@ -345,6 +364,8 @@ class RunningBelief:
         self._routine = None
         self._meanwhile = self._belief.snapshot()
         self._paused = Pausable(partial(self._judge, is_routine))
+        if self.deadline < math.inf:
+            finish_before_a_fork(self, RunningBelief._finish_review)
         self._has_had_time = False
         # One that cannot end in the time that is left would only hold the command up.
         least = _FEWEST_PASSES * self.stream.regression.seconds_a_pass
@@ -357,12 +378,17 @@ class RunningBelief:
             return
         self._paused = None
         self._mean = None
-        if not paused.run(self.deadline):
-            self._paused = paused
-            self._belief.restore(self._meanwhile)
-            return
-        if self._backlog:
+        try:
+            paused.run(self.deadline)
+        finally:
+            if not paused.is_done:
+                self._paused = paused
+                self._belief.restore(self._meanwhile)
+        if paused.is_done and self._backlog:
             self._take_backlog()
+        if not self._paused and self._unexplained is not None:
+            self._unexplained = None
+            self.revisions += 1
 
     def _finish_review(self) -> None:
         deadline = self.deadline
@@ -470,22 +496,3 @@ class RunningBelief:
         self._belief.restore(self._final._replace(diagnosis=diagnosis))
         self._belief.update(batches)
         self._mean = None
-
-
-@twin("surprise")
-def _surprise(
-    errors: Array, doubt: Array, level: Array, recent: Array, kept: float
-) -> tuple[Array, float, float]:
-    """Return the fading sum with a step's surprises, the largest of either, and the most doubt."""
-    surprises = errors / np.sqrt(level**2 + doubt)
-    recent = kept * recent + np.sqrt(1 - kept**2) * surprises
-    return recent, float(np.abs([surprises, recent]).max()), float(doubt.max())
-
-
-def _step_alone(stream: Stream, step: Readings, theta: Array) -> Innovations:
-    """Return a step's innovations with no allowance for drift, which the belief has followed."""
-    found = stream.advance(step, theta)
-    if found.allowance is None:
-        return found
-    variances = found.variances / found.allowance**2
-    return Innovations(*found.for_learning(), variances, found.states, found.following)

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+import weakref
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
@@ -32,11 +33,10 @@ from cbmpc_ros.mpc.problem import Backend, Plan, Problem
 from cbmpc_ros.mpc.safety_filter import intervention
 from cbmpc_ros.mpc.tail.lengths import tail_warnings
 
-# Until when a review of the data may go on, in budgets from a step's start: before the command,
-# where the solve needs the rest, and after it. A budget is about half a step, and the next problem
-# has to be posed within that step too.
+# Until when a review of the data may go on. Before the command it is a part of the budget, of which
+# the solve needs the rest. After it, it is a part of the step, in which the next is prepared too.
 _REVIEW_BEFORE = 1 / 4
-_REVIEW_AFTER = 5 / 4
+_REVIEW_AFTER = 5 / 8
 _log = logging.getLogger(__name__)
 
 
@@ -61,6 +61,7 @@ class Controller:
     Attributes:
         estimate: The state that was last planned from, in the states' units. For a task with
             measurements, it is a filter's estimate.
+        warn: Passes a text to `log`, if there is one.
     """
 
     def __init__(
@@ -79,10 +80,14 @@ class Controller:
         # By whether their plans have a tail, which takes a solver of its own.
         self._planners: dict[bool, Planner] = {}
         self._planner = self._planner_of(METHODS[config.method])
-        self._notices = Notices(self._planned, self._warn)
+        # A paused review's thread keeps the observer alive, and all that it warns through. So that
+        # must not keep the controller, whose end also ends the review.
+        self.warn: Callable[[str], None] = partial(Controller._warn, weakref.proxy(self))
+        self._notices = Notices(self._planned, self.warn)
         self._bindings = Bindings(self._planned)
         self._guards = False
         self._observer = Observer(model, CHECKS[config.checks], self._notices.found, is_timely=True)
+        weakref.finalize(self, _abandon_review, weakref.ref(self._observer))
         self._prepared: Posed | None = None
         # Whether the plan is the one that `begin` found, with no command taken from it yet.
         self._plan_unused = False
@@ -266,9 +271,9 @@ class Controller:
         self._plan_unused = self._search(step, state, hint, explore=not step) is not None
 
     def prepare(self) -> None:
-        """Use the time before the next state arrives. Optional: it never changes a result.
+        """Use the time before the next state arrives. Without a `budget` it changes no result.
 
-        After a command with a `budget`, a review of the data goes on for little longer than that.
+        With one, a review of the data goes on here, until little over half of the step has passed.
         """
         if self._plan is None or self._planner.problem is None:
             return
@@ -326,7 +331,7 @@ class Controller:
         reading = self._checked(step, state)
         proposal = self._checked_proposal(proposal)
         self._replace_signals(signals, step)
-        self._review_deadline = started + budget * _REVIEW_AFTER
+        self._review_deadline = started + _REVIEW_AFTER * max(self._model.dt, 2 * budget)
         self._set_deadline(started, budget)
         try:
             posed = self._posed(step)
@@ -545,3 +550,8 @@ class Controller:
             return None
         search = self._planner.first_plan
         return self._solve(lambda again: search(problem, None if again else hint, explore), step)
+
+
+def _abandon_review(reference: "weakref.ref[Observer]") -> None:
+    if (observer := reference()) and observer.belief:
+        observer.belief.abandon()

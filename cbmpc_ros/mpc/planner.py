@@ -313,7 +313,7 @@ class Planner:
             parameters=parameters,
             mean=mean,
             spread=belief.spread,
-            excess_noise=belief.diagnosis.excess_noise,
+            excess_noise=belief.excess_noise,
             delay=belief.stream.explanation.delay,
         )
 

@@ -1,6 +1,9 @@
 """Reviews that are spread over steps. A deadline is either past or far off, so nothing is timed."""
 
+import gc
 import math
+import os
+import signal
 import threading
 
 import numpy as np
@@ -8,7 +11,7 @@ import pytest
 from carts import Cart, Loop, cart_setup
 from endless import cart_task
 
-from cbmpc_ros import Learner, load
+from cbmpc_ros import Agent, Learner, Task, load
 from cbmpc_ros.learning import running
 from cbmpc_ros.learning.checks.review import review, suspicions
 from cbmpc_ros.learning.estimator import Estimator
@@ -50,6 +53,23 @@ def test_an_error_in_the_work_is_the_callers():
         Pausable(lambda pause: 1 / 0).run(0.0)
 
 
+def test_after_ctrl_c_the_work_has_paused_and_can_go_on():
+    done, interrupted = [], threading.Event()
+
+    def steps(pause):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        interrupted.wait(0.2)
+        done.append(0)
+        pause()
+        done.append(1)
+
+    work = Pausable(steps)
+    with pytest.raises(KeyboardInterrupt):
+        work.run(1e18)
+    interrupted.set()
+    assert done == [0] and work.run(math.inf) and done == [0, 1]
+
+
 def follow(setup, record, deadline=math.inf, pieces=0, each=lambda belief: None):
     """Return the observer after a record, with so many pieces of review after each step."""
     told = []
@@ -66,7 +86,76 @@ def follow(setup, record, deadline=math.inf, pieces=0, each=lambda belief: None)
     return observer, told
 
 
-@pytest.mark.parametrize("pieces", [0, 3, 1000])
+def test_a_review_that_ends_before_the_next_reading_is_as_if_it_had_not_paused():
+    record = Cart(lambda step: 1.1 if step < 82 else 0.55).record(120)
+    setup = cart_setup()
+    paused, whole = (follow(setup, record, deadline, 1000)[0].belief for deadline in (0.0, 1e18))
+    np.testing.assert_array_equal(paused.mean, whole.mean)
+    assert paused.excess_noise is None
+
+
+def tank(dt, steps=None):
+    task = Task("tank", states=["level"], inputs=["pump"], dt=dt, steps=steps)
+    gain = task.parameter("gain", mean=0.1, std=0.03, positive=True)
+    outflow = task.parameter("outflow", mean=0.05, std=0.02)
+    task.set_dynamics(task["level"] + gain * task["pump"] - outflow, noise=0.002)
+    task.set_cost(stage=(task["level"] - task.signal("goal", 0.5)) ** 2 + 0.01 * task["pump"] ** 2)
+    task.bound("level", 0, 1)
+    task.bound("pump", 0, 2)
+    task.set_start(0.3)
+    return load(task, {"method": "adaptive", "horizon": 10})
+
+
+def pump(agent, steps):
+    """Return the levels, with no budget. From step 60 on, the pump is far stronger."""
+    rng, levels = np.random.default_rng(0), [0.3]
+    for step in range(steps):
+        goal = 0.5 if step // 20 % 2 else 1.2
+        (applied,) = agent.step(levels[-1:], signals={"goal": goal}, budget=0.0).input
+        agent.prepare()
+        levels.append(rng.normal(levels[-1] + (0.08 if step < 60 else 0.13) * applied - 0.06, 2e-3))
+    return levels
+
+
+def test_errors_that_wait_for_their_review_widen_the_margins(monkeypatch):
+    setup = tank(dt=1e-9, steps=200)
+    assert max(pump(Agent(setup, log=None), 100)) < 1
+    monkeypatch.setattr(running.RunningBelief, "_allow_for", lambda *_: None)
+    assert max(pump(Agent(setup, log=None), 100)) > 1
+
+
+def test_a_review_has_the_rest_of_a_long_step_however_small_the_budget():
+    said = []
+    pump(Agent(tank(dt=1e3, steps=200), log=said.append), 73)
+    assert any("has changed" in text for text in said)
+
+
+@pytest.mark.parametrize("steps", [None, 200])
+def test_an_agent_that_is_dropped_takes_its_paused_review_with_it(steps):
+    gc.collect()
+    threads, agent = threading.active_count(), Agent(tank(1e-9, steps), log=None)
+    pump(agent, 76)
+    assert threading.active_count() == threads + 1
+    del agent
+    gc.collect()
+    assert threading.active_count() == threads
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_fork_does_not_wait_for_the_thread_of_a_paused_review():
+    agent = Agent(tank(1e-9, 200), log=None)
+    level = pump(agent, 76)[-1:]
+    if not (child := os.fork()):
+        signal.alarm(30)
+        try:
+            agent.step(level)
+            os._exit(0)
+        finally:
+            os._exit(1)
+    assert os.waitpid(child, 0)[1] == 0
+
+
+@pytest.mark.parametrize("pieces", [0, 3])
 def test_a_review_that_keeps_pausing_finds_the_change_and_keeps_few_steps_open(pieces):
     record = Cart(lambda step: 1.1 if step < 82 else 0.55).record(400)
     setup, sizes = cart_setup(steps=400), []
