@@ -1,5 +1,6 @@
 """Sequential quadratic programming from one guess."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -62,8 +63,8 @@ class Paths:
 class Descent:
     """Steps are full, since a line search stalls on the steep slack penalty.
 
-    When the steps stop shrinking, a Gauss-Newton descent starts again with the exact Hessian. Any
-    other one is damped.
+    When the steps stop shrinking, a Gauss-Newton descent starts again with the exact Hessian, if
+    there is time. Otherwise the damping rises.
 
     Args:
         model: The model.
@@ -126,6 +127,7 @@ class Descent:
         """Take one step, keep its plan if that is the best, and adjust the damping."""
         model = self._model
         problem = self._problem
+        began = time.perf_counter()
         plan = self._step(problem, self.iterate, self._damping, self._curves)
         self.iterations += 1
         if plan is None:
@@ -146,7 +148,7 @@ class Descent:
             self.best = plan
             self.objective = objective
         stalls = plan.stride > 0.7 * self._stride and not improved
-        if stalls and plan.stride > LONG_STRIDE and self._may_start_again():
+        if stalls and plan.stride > LONG_STRIDE and self._may_start_again(began):
             # From the guess, since steps that have diverged lead to another optimum.
             self._curves = True
             self._start()
@@ -190,8 +192,13 @@ class Descent:
             paths.add(path)
         return self._result()
 
-    def _may_start_again(self) -> bool:
-        return self._can_curve and not (self._curves or self._problem.overdue)
+    def _may_start_again(self, began: float) -> bool:
+        """Say whether the curvature is to be had in time, given when the last step began."""
+        if self._curves or not self._can_curve:
+            return False
+        # It takes a linearisation for each state and input.
+        now = time.perf_counter()
+        return now + (self._model.nx + self._model.nu) * (now - began) < self._problem.deadline
 
     def _result(self) -> Plan | None:
         if self.best is None:
@@ -213,7 +220,7 @@ class Descent:
         for _ in range(iterations):
             if self._problem.overdue:
                 break
-            aim = self._step(self._problem, plan, damping, self._can_curve)
+            aim = self._step(self._problem, plan, damping, self._curves)
             if aim is None:
                 break
             for share in _SHARES:
