@@ -39,6 +39,9 @@ class Pausable:
         self._work = work
         self._deadline = math.inf
         self._pauses = math.inf
+        # When the present piece of work began, and the seconds that the longest has taken.
+        self._began = 0.0
+        self._longest = 0.0
         self._thread: threading.Thread | None = None
         self._works_turn = threading.Semaphore(0)
         self._callers_turn = threading.Event()
@@ -47,7 +50,7 @@ class Pausable:
         self._error: BaseException | None = None
 
     def run(self, deadline: float) -> bool:
-        """Work up to the first pause after a time of `time.perf_counter`. Say if all is done."""
+        """Do one piece, and any more that end by a time of `perf_counter`. Say if all is done."""
         return self._run(deadline, math.inf)
 
     def run_for(self, pauses: int) -> bool:
@@ -89,6 +92,7 @@ class Pausable:
             self._thread.join()
 
     def _in_thread(self) -> None:
+        self._began = time.perf_counter()
         try:
             self._work(self._pause)
         except _Abandoned:
@@ -102,11 +106,15 @@ class Pausable:
         if threading.current_thread() is not self._thread:
             return
         self._pauses -= 1
-        if self._pauses < 0 or time.perf_counter() >= self._deadline:
+        now = time.perf_counter()
+        # The next piece is taken to last as long as the longest so far.
+        self._longest = max(self._longest, now - self._began)
+        if self._pauses < 0 or now + self._longest >= self._deadline:
             self._callers_turn.set()
             self._works_turn.acquire()
             if self._is_abandoned:
                 raise _Abandoned
+        self._began = time.perf_counter()
 
 
 def finish_before_a_fork(owner: Value, finish: Callable[[Value], None]) -> None:
