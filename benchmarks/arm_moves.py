@@ -6,6 +6,7 @@ All that is judged is the arm's own: its true state, and the times at which comm
 import argparse
 import gc
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -122,8 +123,12 @@ def main():
         path.write_text(yaml.safe_dump(config(options.moves)))
         command = [sys.executable, "-m", "cbmpc_ros.cli", "run", path, "--out", f"{scratch}/run"]
         with subprocess.Popen([*command, *(f"--set={own}" for own in options.set)]) as process:
+            # An arm that waits for an operator would wait for ever.
+            node.create_timer(60 + 5 * options.moves, lambda: process.send_signal(signal.SIGINT))
             while process.poll() is None:
                 rclpy.spin_once(node, timeout_sec=0.01)
+        if process.returncode:
+            return process.returncode
         episodes = list(read_episodes(f"{scratch}/run"))
     summaries = [episode.summary() for episode in episodes]
     moves = simulator.moves
@@ -136,7 +141,7 @@ def main():
     print(f"nearest to a limit, where 1 is the limit: {simulator.arm.worst:.3f}")
     for key in ("missed_deadlines", "solver_failures", "unsafe"):
         print(f"{key}: {sum(summary[key] for summary in summaries)}")
-    return process.returncode
+    return 0
 
 
 if __name__ == "__main__":

@@ -122,6 +122,19 @@ def test_running_readings_that_repeat_though_the_robot_must_move_are_frozen(runn
     assert not enabled and "repeats itself" in answer
 
 
+def test_a_robot_that_brakes_have_held_is_not_frozen_as_its_episode_begins(rig):
+    rig = rig({"inputs": {"turn": {"topic": "cmd_vel", "safe": 0.5}}})
+    rig.gain = 0.0
+    rig.get_ready()
+    rig.wait(2)
+    rig.run()
+    rig.until(lambda: rig.stage is RobotStage.RUNNING)
+    rig.supervisor.inspect()
+    rig.gain = GAIN
+    rig.until(lambda: rig.traces)
+    assert rig.outcomes == ["complete"]
+
+
 def shake(rig, seconds, drift=lambda step: 0.0):
     """Run on with a noisy heading, which also moves by `drift` a second."""
     rng = np.random.default_rng(0)

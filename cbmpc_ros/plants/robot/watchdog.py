@@ -49,6 +49,8 @@ class RobotWatchdog:
         self.unheard = ""
         self.frozen = ""
         self._frozen_at = self.near
+        # When the episode under way was first seen.
+        self._began = math.inf
         self._problem = "the node is starting"
         self._connected = False
         self._warned_of_clock = False
@@ -107,6 +109,7 @@ class RobotWatchdog:
         drive = self._drive
         reading = self.reading()
         now = self._clock.now()
+        self._began = math.inf if idle else min(self._began, now)
         if self.frozen and np.array_equal(reading, self._frozen_at) and drive.active:
             return self.frozen
         seconds = self._stale_after
@@ -115,6 +118,9 @@ class RobotWatchdog:
         dry_run = self._setup.config.robot.dry_run
         driven = drive.active and now - drive.since > seconds and not dry_run
         if not driven or (idle and np.array_equal(drive.sent.latest, drive.safe.blind)):
+            return ""
+        # Brakes that the model lacks may have held the robot until its episode began.
+        if not idle and now - self._began < seconds:
             return ""
         inputs += [drive.sent.latest] if idle else [drive.safe.blind]
         return self._senses.frozen(seconds, context, inputs)
