@@ -18,6 +18,7 @@ from cbmpc_ros.mpc.command import Status
 from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.mpc.margins.room import margin_warnings
 from cbmpc_ros.mpc.margins.tightening import schedule
+from cbmpc_ros.mpc.notices import UNCONVERGED_MEND
 from cbmpc_ros.mpc.problem import Plan
 from cbmpc_ros.mpc.tail.lengths import tail_warnings
 
@@ -81,11 +82,7 @@ def _plan_warnings(setup: Setup) -> list[str]:
     if plan.max_slack > 1e-4:
         found.append(f"at the prior mean, the first plan needs a slack of {plan.max_slack:.3g}.")
     if not model.is_convex and (count := _unconverged(setup, controller, sample)):
-        found.append(
-            f"{count} of the first steps' solves did not converge. Look for a kink or a sharp bend "
-            "in the cost or the dynamics, such as a norm, abs() or max(), and square or smooth it. "
-            "For large dynamics, try `acados.hessian: exact`."
-        )
+        found.append(f"{count} of the first steps' solves did not converge. {UNCONVERGED_MEND}")
     if model.rate is not None:
         own = model.nx_task
         size = _step_errors(setup, plan)[:own]

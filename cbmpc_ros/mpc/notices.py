@@ -15,6 +15,10 @@ from cbmpc_ros.mpc.problem import Plan, Problem
 # or this part of a longer episode's steps.
 _PATTERN = 3
 _UNCONVERGED_SHARE = 0.1
+UNCONVERGED_MEND = (
+    "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, abs() or max(), "
+    "and square or smooth it. For large dynamics, try `acados.hessian: exact`."
+)
 
 
 class Notices:
@@ -118,9 +122,7 @@ class Notices:
             mend = (
                 "The last ran out of time. Shorten `horizon`, lengthen `dt`, or set `ros.priority`."
                 if problem.overdue
-                else "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, "
-                "abs() or max(), and square or smooth it. For large dynamics, try "
-                "`acados.hessian: exact`."
+                else UNCONVERGED_MEND
             )
             self._warn(
                 f"{self._warn_at} solves of an episode did not converge, so the inputs may be poor "

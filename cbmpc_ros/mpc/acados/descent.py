@@ -84,7 +84,7 @@ class Descent:
     """
 
     def __init__(
-        self, model: Model, step: SqpStep, problem: Problem, guess: Plan, can_curve: bool = False
+        self, model: Model, step: SqpStep, problem: Problem, guess: Plan, can_curve: bool
     ) -> None:
         self._model = model
         self._step = step
