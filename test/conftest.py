@@ -20,6 +20,7 @@ IN_COLCON = ["learning/test_posterior.py", "config/test_document.py", "mpc/test_
 
 def pytest_configure(config):
     """`colcon test`, known by the prefix that it sets, checks an installation and not all code."""
+    config.pluginmanager.import_plugin("watchdog")
     named = any(Path(each.split("::")[0]).exists() for each in config.option.file_or_dir)
     if config.option.junitprefix == "cbmpc_ros" and not named:
         more = IN_COLCON if all(map(find_spec, ["casadi", "highspy", "pydantic_core"])) else []

@@ -26,6 +26,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import watchdog
 from forks import Fork, can_fork
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -199,9 +200,11 @@ class Processes:
             process.wait()
             print(process.args[-8:], process.output[-3000:])
             process.log.unlink()
+        watchdog.ended()
 
     def start(self, command, **options):
         self.started.append(Process(command, **options))
+        watchdog.started(self.started[-1].pid)
         return self.started[-1]
 
     def cbmpc(self, *arguments, **options):
