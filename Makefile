@@ -7,11 +7,15 @@ export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
 .PHONY: venv demo quick test style lint floors bench studies
 
+# The acados wheel writes a CasADi without plugins over any that is there.
+WHOLE_CASADI := pip install --quiet --force-reinstall --no-deps casadi
+
 venv: .venv/installed
 
 .venv/installed: setup.py
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[standalone]'
+	$(BIN)/python -m $(WHOLE_CASADI)
 	touch $@
 
 .venv/installed-dev: .venv/installed
@@ -46,7 +50,7 @@ test: lint
 # The oldest Python, with the oldest version of each library. PyYAML's needs an old Cython to build.
 OLDEST_PYTHON ?= python3.10
 FLOOR_TESTS ?= test/config test/learning test/model test/mpc test/episodes test/fitting test/cli \
-	test/analysis/test_report.py test/tasks/test_tasks.py test/nodes/test_graph.py \
+	test/native test/analysis/test_report.py test/tasks/test_tasks.py test/nodes/test_graph.py \
 	test/nodes/test_visualiser_views.py test/robots/test_fields.py test/vehicles/test_frames.py
 
 .venv-floors/installed: setup.py cbmpc_ros/libraries.py
@@ -54,20 +58,15 @@ FLOOR_TESTS ?= test/config test/learning test/model test/mpc test/episodes test/
 	(.venv-floors/bin/python -m cbmpc_ros.libraries && echo 'cython<3') > .venv-floors/floors.txt
 	PIP_CONSTRAINT=.venv-floors/floors.txt .venv-floors/bin/python -m pip install --quiet \
 		--editable '.[standalone,test]'
+	PIP_CONSTRAINT=.venv-floors/floors.txt .venv-floors/bin/python -m $(WHOLE_CASADI)
 	touch $@
 
 # Old NumPy only warns where it reads an index in another way than new NumPy does.
 floors: .venv-floors/installed
 	.venv-floors/bin/pytest -W error::FutureWarning $(FLOOR_TESTS)
 
-# do-mpc, IPOPT and Fatrop come with PyPI's CasADi, which collides with the acados wheel's.
-.venv-rivals/installed:
-	$(PYTHON) -m venv .venv-rivals
-	.venv-rivals/bin/python -m pip install --quiet 'casadi>=3.7' numpy do-mpc
-	touch $@
-
-bench: .venv/installed-dev .venv-rivals/installed
-	$(BIN)/python benchmarks/run.py --rivals .venv-rivals/bin/python
+bench: .venv/installed-dev
+	$(BIN)/python benchmarks/run.py
 
 STUDY = $(BIN)/cbmpc study --methods thompson,nominal,guarded,adaptive --seed 2026
 

@@ -25,9 +25,11 @@
   <exec_depend>launch_ros</exec_depend>
   <exec_depend>ros2launch</exec_depend>
   <exec_depend>rviz2</exec_depend>
+  <exec_depend>urdfdom_py</exec_depend>
+  <exec_depend>xacro</exec_depend>
 
-  <!-- Ubuntu's pydantic is too old, and acados, cloudpickle, highspy, osqp and piqp have no rosdep
-       key. The README's commands install those with pip, in a virtual environment. The
+  <!-- Ubuntu's pydantic is too old, and acados, CasADi, cloudpickle, highspy, osqp and piqp have no
+       rosdep key. The README's commands install those with pip, in a virtual environment. The
        extras are left to pip too, and px4_msgs to the user, since it must match the firmware. -->
   <exec_depend>python3-dateutil</exec_depend>
   <exec_depend>python3-dev</exec_depend>

@@ -9,6 +9,7 @@ PACKAGE = "cbmpc_ros"
 NODES = ["estimator", "controller", "episode_manager", "visualiser"]
 NODES += ["plant", "robot", "vehicle", "rotorpy"]
 FLOORS = run_path(f"{PACKAGE}/libraries.py")["FLOORS"]
+URDF = ["urdfdom-py>=1.2", "xacro>=2.1"]
 
 # pip builds a wheel; colcon runs `install` or `develop`.
 for_pip = any(word in sys.argv for word in ("bdist_wheel", "editable_wheel", "dist_info"))
@@ -46,7 +47,9 @@ setup(
             "ros-rclpy[fastrtps]==9.1.2",
             "ros-common-interfaces==5.5.1",
             "comma-deps-acados==0.2.2.post92",
+            *URDF,
         ],
+        "urdf": URDF,
         "cluster": ["distributed>=2024.1"],
         "vehicle": ["pymavlink>=2.4.40", "pyserial>=3.5"],
         "gym": ["gymnasium>=1.0"],
@@ -61,6 +64,7 @@ setup(
         # colcon runs pytest only for a package that has it here.
         "test": ["psutil", "pytest"],
         "dev": [
+            "do-mpc",
             "gymnasium[mujoco]",
             "import-linter",
             "mujoco",

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import subprocess
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterable
@@ -99,7 +100,7 @@ def speed(python: str, systems: int = 7) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rivals", required=True, help="the Python of an environment with do-mpc")
+    parser.add_argument("--rivals", default=sys.executable, help="another Python for do-mpc")
     parser.add_argument("--systems", type=int, default=100)
     parser.add_argument("--compared", type=int, default=10, help="how many of them do-mpc runs")
     parser.add_argument("--methods", nargs="+", default=["guarded", "adaptive"])

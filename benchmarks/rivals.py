@@ -1,6 +1,6 @@
 """IPOPT and Fatrop through CasADi, on the problems that run.py sends, one JSON line each.
 
-Runs in an environment of its own. Both get multiple shooting in expanded SX with exact Hessians,
+Runs in a process of its own. Both get multiple shooting in expanded SX with exact Hessians,
 one slack for each bounded quantity, a solver for each horizon made beforehand, and their own last
 solution, shifted, as the start. IPOPT also gets its multipliers.
 """

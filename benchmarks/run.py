@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import sys
 
 from cbmpc_ros.system import limit_blas_threads
 
@@ -11,7 +12,7 @@ PARTS = ["drone", "learning", "published", "thermal", "scaling", "latency", "sta
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rivals", required=True, help="a Python with PyPI's CasADi and do-mpc")
+    parser.add_argument("--rivals", default=sys.executable, help="another Python for the rivals")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
     limit_blas_threads()

@@ -9,9 +9,11 @@ import sys
 from collections.abc import Mapping
 from importlib import metadata
 
+# From this version on, an SX expression can call any function.
+CASADI = "3.7"
 # The oldest version of each that is tested. Those that apt provides are Ubuntu 22.04's.
-# CasADi is left out: the acados wheel brings a copy of its own, which collides with PyPI's.
 FLOORS = {
+    "casadi": CASADI,
     "cloudpickle": "2.0",
     "highspy": "1.13",
     "jinja2": "3.0.3",
@@ -37,7 +39,8 @@ def version(distribution: str) -> str | None:
 
 
 def installed() -> dict[str, str | None]:
-    return {name: version(name) for name in FLOORS}
+    """Return their versions. CasADi's is left out, since its files may be of another."""
+    return {name: version(name) for name in FLOORS if name != "casadi"}
 
 
 def older(found: str, floor: str) -> bool:
@@ -58,8 +61,8 @@ def faults(versions: Mapping[str, str | None]) -> str:
     second = numpy is not None and not older(numpy, "2")
     found = []
     wanted = []
-    for name, floor in FLOORS.items():
-        have = versions[name]
+    for name, have in versions.items():
+        floor = FLOORS[name]
         least = _FOR_NUMPY_2.get(name, floor) if second else floor
         if have is None:
             found.append(f"{name} is missing")

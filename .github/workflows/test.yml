@@ -61,6 +61,7 @@ jobs:
           python3 -m venv --system-site-packages .venv
           .venv/bin/pip install 'numpy<2' 'pydantic>=2.6' 'highspy>=1.13' 'osqp>=1.0' 'piqp>=0.6' \
             'cloudpickle>=2.0' comma-deps-acados
+          .venv/bin/pip install --force-reinstall --no-deps 'casadi>=3.7'   # over the acados wheel's copy
           .venv/bin/python -m colcon build --packages-select cbmpc_ros && source install/setup.bash
           ros2 launch cbmpc_ros drone.launch.py method:=adaptive episodes:=3 out:=first rviz:=false
           cbmpc report first

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,10 @@ from cbmpc_ros.episodes.episode import Episode, Step, Trace
 from cbmpc_ros.episodes.store import RunReader
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.system import write_whole
+
+# The columns of steps.csv that every task has.
+_PLACE = "episode", "step"
+_REPORT = "measured_reward", "status", "solve_time", "planned_slack", "latency"
 
 
 def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
@@ -44,10 +48,6 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
         {key: value for key, value in episode.summary().items() if not key.startswith("binding_")}
         for episode in episodes
     ]
-    step_header = ["episode", "step", *names["states"], *names["inputs"]]
-    step_header += ["measured_reward", "status", "solve_time", "planned_slack", "latency"]
-    step_header += [f"measured_{name}" for name in names.get("measurements", [])]
-    step_header += names.get("signals", [])
     beliefs = (
         [episode.index, *row]
         for episode in episodes
@@ -65,7 +65,7 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
             list(summaries[0]) if summaries else ["index"],
             (s.values() for s in summaries),
         ),
-        _write(out / "steps.csv", step_header, (row for pair in traces for row in _steps(*pair))),
+        _write(out / "steps.csv", _step_header(names), (row for pair in traces for row in _steps(*pair))),
         _write(out / "parameters.csv", ["episode", "parameter", "sample", "mean", "std"], beliefs),
     ]
     return files, damaged
@@ -89,6 +89,27 @@ def export_study(study: Study, out: Path) -> list[Path]:
         _write(
             out / "experiments.csv", ["experiment", "method", "episode", "regret", *FIGURES], rows
         )
+    ]
+
+
+def _step_header(names: Mapping[str, list[str]]) -> list[str]:
+    """A task's name that another column has is given its kind, as in `state_step`."""
+    taken = {*_PLACE, *_REPORT}
+
+    def distinct(kind: str, own: Iterable[str]) -> Iterator[str]:
+        for name in own:
+            while name in taken:
+                name = f"{kind}_{name}"
+            taken.add(name)
+            yield name
+
+    return [
+        *_PLACE,
+        *distinct("state", names["states"]),
+        *distinct("input", names["inputs"]),
+        *_REPORT,
+        *distinct("sensor", (f"measured_{name}" for name in names.get("measurements", []))),
+        *distinct("signal", names.get("signals", [])),
     ]
 
 

@@ -69,7 +69,7 @@ def _plan_warnings(setup: Setup) -> list[str]:
             "input constraints that no input meets, and for an expression that is not defined "
             "near the start, such as the root or the logarithm of a negative number."
         )
-    found = margin_warnings(model, config.caution)
+    found = model.warnings + margin_warnings(model, config.caution)
     if has_tail(model, config, setup.method):
         found += tail_warnings(model, config)
     # The guard sizes its margins for the noise by itself.
@@ -145,6 +145,7 @@ def _step_errors(setup: Setup, plan: Plan) -> Array:
             lambda _, *at, k=k: rate(model.rows(k, 1), *at)[0],
             (0, model.dt),
             state,
+            method="Radau" if model.integrator == "implicit" else "RK45",
             args=arguments,
             rtol=1e-8,
             atol=1e-10,

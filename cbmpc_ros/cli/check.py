@@ -29,6 +29,8 @@ def main(options: Namespace) -> Result:
         "state_constraints": model.ng,
         "solver": backend_name(model, config),
     }
+    if model.integrator:
+        facts["integrator"] = model.integrator
     stretches = f"no end, in stretches of {model.steps - 1}"
     shown = facts | {"steps": facts["steps"] or stretches}
     lines = [

@@ -10,15 +10,18 @@ from collections.abc import Callable
 from importlib import util
 from pathlib import Path
 
+from cbmpc_ros.casadi_install import fault, repair
 from cbmpc_ros.cli.common import Result
 from cbmpc_ros.errors import CbmpcError
-from cbmpc_ros.libraries import faults, installed, older, version
+from cbmpc_ros.libraries import CASADI, faults, installed, older, version
 from cbmpc_ros.mpc.acados.toolchain import find_acados, package_folder
 from cbmpc_ros.native.compiler import find_compiler
 from cbmpc_ros.system import cache_folder
 
 # The parts with compiled code, which is what a wrong mix of versions breaks.
 _IMPORTS = "numpy, scipy.linalg, scipy.sparse, pydantic, highspy, osqp, piqp, matplotlib.figure"
+# A spline takes a plugin.
+_TRY_CASADI = "import casadi; casadi.load_interpolant('bspline'); print(casadi.__version__)"
 _BUILD_TWINS = """
 import sys
 from cbmpc_ros.errors import CbmpcError
@@ -32,6 +35,7 @@ except CbmpcError as error:
     sys.exit(" ".join(str(error).split()).rstrip("."))
 """
 _EXTRAS = {
+    "urdf": ["urdfdom-py", "xacro"],
     "cluster": ["distributed"],
     "vehicle": ["pymavlink"],
     "rotorpy": ["rotorpy"],
@@ -123,18 +127,11 @@ def _launch() -> str:
 
 
 def _casadi() -> str:
-    if version("casadi") and version("comma-deps-acados"):
-        raise CbmpcError(
-            "`casadi` and `comma-deps-acados` have overwritten each other's files. Run `pip "
-            "uninstall casadi comma-deps-acados`, then install only one: the first goes with "
-            "upstream acados."
-        )
-    number = _probe(
-        "import casadi; print(casadi.__version__)",
-        "Run `pip install casadi` for upstream acados, or else `pip install comma-deps-acados`.",
-    )
-    if older(number, "3.6"):
-        raise CbmpcError(f"CasADi {number} is too old. Run `pip install 'casadi>=3.6'`.")
+    if found := fault():
+        raise CbmpcError(found)
+    number = _probe(_TRY_CASADI, repair())
+    if older(number, CASADI):
+        raise CbmpcError(f"CasADi {number} is older than {CASADI}. {repair()}")
     return f"{number} at {package_folder('casadi')}"
 
 

@@ -251,6 +251,8 @@ class Estimator(CheckedBelief):
             findings.start()
         if self.checks.explains:
             self.diagnosis.report(account, findings)
+        if failure := account.numerical_failure():
+            findings.numerics(*failure)
         return account.innovations.following
 
     def _hold(self, account: Account, batches: list[Rows]) -> None:

@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.expressions import is_finite, zero_unless_finite
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.sensing import TURN
@@ -213,31 +214,23 @@ def _derivatives(model: Model, columns: Indices, size: int) -> list[ca.Function]
     others = [*range(model.nx, model.nx + model.nu), *(model.nx + model.nu + columns).tolist()]
     slopes = ca.horzcat(slopes[:, : model.nx], ca.jacobian(by_loads, loads), slopes[:, others])
     # A model that has diverged predicts nothing.
-    diverged = moves * ca.logic_not(ca.logic_all(_is_finite(f)))
+    diverged = moves * ca.logic_not(ca.logic_all(is_finite(f)))
     acts = moves - diverged
-    jacobian = ca.if_else(acts, _finite(slopes), 0)
+    jacobian = ca.if_else(acts, zero_unless_finite(slopes), 0)
     a, b, features = ca.horzsplit(jacobian, [0, size, size + model.nu, jacobian.size2()])
     moved = [ca.if_else(acts, f, x), a + (1 - acts) * ca.SX.eye(size), b, features, diverged]
 
     error = reading - model.reading
     for index in model.angles.tolist():
         error[index] -= TURN * ca.floor(error[index] / TURN + 0.5)
-    slopes, direct = (_finite(ca.jacobian(model.reading, by)) for by in (x, theta))
-    read = [_finite(error), slopes, direct, _is_finite(model.reading)]
+    slopes, direct = (zero_unless_finite(ca.jacobian(model.reading, by)) for by in (x, theta))
+    read = [zero_unless_finite(error), slopes, direct, is_finite(model.reading)]
 
-    rewards = [_finite(ca.gradient(r, x)) for r in (model.stage_reward, model.terminal_reward)]
+    rewards = [
+        zero_unless_finite(ca.gradient(r, x)) for r in (model.stage_reward, model.terminal_reward)
+    ]
     return [
         ca.Function("move", [model.context, x, model.u, model.theta, moves], moved),
         ca.Function("read", [model.context, x, model.theta, reading], read),
         ca.Function("rewards", [model.context, x, model.u, model.theta], rewards),
     ]
-
-
-def _is_finite(values: ca.SX) -> ca.SX:
-    return ca.fabs(ca.densify(values)) < 1e30
-
-
-def _finite(values: ca.SX) -> ca.SX:
-    """Put 0 in the place of each entry that is not finite, such as the slope of √x at 0."""
-    entries = ca.vertcat(ca.SX(0, 1), *values.nonzeros())
-    return ca.SX(values.sparsity(), ca.if_else(_is_finite(entries), entries, 0))

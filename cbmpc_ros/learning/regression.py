@@ -116,7 +116,8 @@ class Regression:
         )
         symbols = [model.context, model.x, model.u, end, following, model.theta]
         self._kernel = Kernel(symbols, [ca.densify(outputs), features]).fast()
-        self.seconds_a_pass: float = _SECONDS_AN_OPERATION * self._kernel.function.n_instructions()
+        operations = self._kernel.function.n_instructions() + model.hidden_operations
+        self.seconds_a_pass: float = _SECONDS_AN_OPERATION * operations
         self._last: tuple[list[bytes], Sequence[Array]] = [], []
         self.mean = prior.mean
         self._estimate = prior.mean

@@ -47,6 +47,8 @@ class RunningFindings(Findings):
     def closed(self, account: Account, diagnosis: Diagnosis) -> None:
         """Take some steps that have become final."""
         self.faults("outliers", account.outliers & ~np.asarray(diagnosis.against_model).any())
+        if failure := account.numerical_failure():
+            self.numerics(failure[0] % (self._model.steps - 1), failure[1])
         if account.judge.settings.explains:
             load, _ = account.innovations.following.load(account.theta)
             explanation = replace(diagnosis.explanation, load=load)
@@ -66,6 +68,8 @@ class RunningFindings(Findings):
     def _note(self, kind: str, text: str) -> None:
         last = self.by_kind.get(kind)
         super()._note(kind, text)
-        # The controller has said at once that the plant has changed, or does not obey.
-        if not (last and last.is_recent(self.episode)) and kind not in ("change", "no_effect"):
+        # The controller has said at once that the plant has changed or does not obey, and that
+        # the model's arithmetic fails.
+        is_said = kind in ("change", "no_effect", "numerics")
+        if not (is_said or (last and last.is_recent(self.episode))):
             self._warn(f"Episode {self.episode + 1}: {text}")

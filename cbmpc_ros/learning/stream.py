@@ -20,11 +20,15 @@ from cbmpc_ros.learning.kalman import Filtered, FilterState, FilterSteps, Kalman
 from cbmpc_ros.learning.loads import UNKNOWN_LOAD, LoadState, without_loads
 from cbmpc_ros.learning.odds import WILD, WINDOW
 from cbmpc_ros.learning.readings import GAP, Break, Readings, runs_of
-from cbmpc_ros.learning.regression import Regression
+from cbmpc_ros.learning.regression import Regression, Transitions
 from cbmpc_ros.learning.state_space import StateSpace
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.outputs import REWARDS
 from cbmpc_ros.model.records import changed
+
+# An integrator's error counts as so many times as much noise. Unlike noise it does not average out,
+# so n such steps still move the belief, but by no more than √n / 30 of its standard deviation.
+_DISTRUST = 30.0
 
 
 class Innovations(NamedTuple):
@@ -248,11 +252,18 @@ class Stream:
 
     def _direct(self, readings: Readings, states: Array, theta: Array) -> Innovations:
         regression = self.regression
-        residuals, features = regression.evaluate(readings.along(states), theta)
+        steps = readings.along(states)
+        residuals, features = regression.evaluate(steps, theta)
+        widened = np.ones(residuals.shape)
+        if (errors := self._inexact(steps, theta)) is not None:
+            noise = regression.noise[: errors.shape[1]]
+            widened[:, : noise.size] += (errors / np.where(noise > 0, noise, np.inf)) ** 2
+            residuals = residuals / np.sqrt(widened)
+            features = features / np.sqrt(widened[:, regression.rows])
         rates = self.explanation.load_rates
         if rates is None:
             following = changed(self, loads=None) if self.loads else self
-            return Innovations(residuals, features, np.ones(residuals.shape), states, following)
+            return Innovations(residuals, features, widened, states, following)
         others = regression.noise.size - rates.size
         rates = np.append(rates, np.zeros(others))
         first = np.append(self._first_load, np.zeros(others))
@@ -263,7 +274,16 @@ class Stream:
         residuals, features, variances, loads = without_loads(
             last, rates, residuals, features, regression.rows
         )
-        return Innovations(residuals, features, variances, states, changed(self, loads=loads))
+        following = changed(self, loads=loads)
+        return Innovations(residuals, features, widened * variances, states, following)
+
+    def _inexact(self, steps: Transitions, theta: Array) -> Array | None:
+        """Return the noise that stands for the integrator's errors, by step and state, if any."""
+        model = self.space.model
+        if not model.is_integrated:
+            return None
+        excess = model.watch.excess(steps.contexts, steps.states, steps.inputs, theta)
+        return None if excess is None else _DISTRUST * np.minimum(excess, model.largest)
 
     def _filtered(
         self, readings: Readings, memory: Array, first: Break, noise: Noise, theta: Array
@@ -296,8 +316,14 @@ class Stream:
         features = np.zeros((count, regression.rows.size))
         if not count:
             return Innovations(residuals, features, np.ones(residuals.shape), before, stream)
-        found = kalman.run(state, FilterSteps(*(part[1:] for part in steps)), theta)
+        steps = FilterSteps(*(part[1:] for part in steps))
+        found = kalman.run(state, steps, theta)
         states = np.vstack([before, found.states[:, : model.nx]])
+        if (errors := self._inexact(readings.along(states), theta)) is not None:
+            size = errors.shape[1]
+            steps.process[:, :size] += np.minimum(errors, _DISTRUST * self.space.reach[:size]) ** 2
+            found = kalman.run(state, steps, theta)
+            states = np.vstack([before, found.states[:, : model.nx]])
         residuals, features, variances = self._as_regression(readings, found, states, theta)
         return Innovations(
             residuals, features, variances, states, changed(stream, filter=found.last)

@@ -7,13 +7,11 @@ from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.equations import Equations
-from cbmpc_ros.model.expressions import MOST_SUBSTEPS, require_smooth
+from cbmpc_ros.model.expressions import require_smooth
 from cbmpc_ros.model.kernel import depends
+from cbmpc_ros.model.roots import SOLVED
 from cbmpc_ros.model.sensing import Delay
 from cbmpc_ros.model.statement import Statement
-
-# Equations count as solved if a further Newton step would move the solution by less than this part.
-_SOLVED = 1e-4
 
 
 def check_complete(statement: Statement) -> None:
@@ -101,7 +99,7 @@ def check_delay(model: Equations, delay: Delay) -> None:
         )
 
 
-def check_at_start(model: Equations, statement: Statement) -> None:
+def check_at_start(model: Equations) -> None:
     """Evaluate the finished model once, at its start and with each input in mid-range."""
     if model.sensors and model.nx > limits.FILTERED_STATES:
         raise InputError(
@@ -115,6 +113,12 @@ def check_at_start(model: Equations, statement: Statement) -> None:
     def at_start(expression: ca.SX) -> Array:
         return model.kernel(expression)(model.rows(0, 1), start, middle, theta)[0]
 
+    for root in model.roots:
+        if not (np.abs(at_start(root.remainder)) < SOLVED).all():
+            raise InputError(
+                f"At the start state, {root.place} does not reach a solution of its equations. "
+                "Give a nearer guess, which may be an expression of the states."
+            )
     results = {
         "dynamics": model.step(0, start, middle, theta)[0],
         "reward": model.values(np.array([start, start]), middle[None], theta),
@@ -129,15 +133,6 @@ def check_at_start(model: Equations, statement: Statement) -> None:
                 "division by zero, as by a parameter without a `mean`, or for math.sin() and "
                 "the like in place of casadi.sin()."
             )
-    for residual in statement.residuals:
-        if not (np.abs(at_start(residual)) < _SOLVED).all():
-            raise InputError(
-                "At the start state, solve() does not reach a solution of its equations. Give a "
-                "nearer guess, which may be an expression of the states."
-            )
-    if model.rate is not None:
-        entries = at_start(ca.densify(ca.jacobian(model.rate, model.x)))
-        _check_stiffness(entries.reshape(model.nx, model.nx), model.dt, statement.substeps)
 
 
 def _check_symbols(model: Equations, previous: ca.SX) -> None:
@@ -164,19 +159,3 @@ def _check_symbols(model: Equations, previous: ca.SX) -> None:
                 f"The {what} may use only the task's {', '.join(['states', *allowed])}, t and "
                 f"signals. Remove the use of {wrong}."
             )
-
-
-def _check_stiffness(jacobian: Array, dt: float, substeps: int) -> None:
-    """Runge-Kutta turns a fast, stable mode into an unstable one once |λ|·h passes 2.8."""
-    finite = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
-    fastest = np.abs(np.linalg.eigvals(finite)).max()
-    per_step = fastest * dt
-    if per_step > 2 * substeps:
-        # A few more substeps cost nothing, and many do.
-        needed = np.ceil(min(per_step, 4 + per_step / 2))
-        more = f"Set `substeps` to {needed:.0f}, shorten" if needed <= MOST_SUBSTEPS else "Shorten"
-        raise InputError(
-            f"The continuous dynamics have a mode of {fastest:.3g} per unit of time, too fast to "
-            f"integrate in {substeps} substeps. {more} dt, or put the fast state at its steady "
-            "value with solve()."
-        )

@@ -11,7 +11,9 @@ from scipy import sparse
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array, as_array
-from cbmpc_ros.model.expressions import differentiated_step, is_polynomial, stack
+from cbmpc_ros.model.calls import with_calls_replaced
+from cbmpc_ros.model.expressions import differentiated_step, discretise, is_polynomial, stack
+from cbmpc_ros.model.implicit import SLOPES
 from cbmpc_ros.model.kernel import Kernel
 from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import Prior
@@ -28,7 +30,8 @@ At = int | Array
 Self = TypeVar("Self", bound="Equations")
 # The cached properties that hold CasADi functions of the expressions.
 _AT_EACH_STEP = "stage", "terminal", "_step", "_g", "_h", "_rollout"
-_COMPILED = *_AT_EACH_STEP, "_safe", "_read", "_end", "tangents", "step_tangents", "differentiated"
+_DERIVED = "tangents", "step_tangents", "differentiated", "watch"
+_COMPILED = *_AT_EACH_STEP, *_DERIVED, "_safe", "_read", "_end"
 # The attributes that `substitute` changes.
 _EXPRESSIONS = "stage_reward", "terminal_reward", "stage_cost", "terminal_cost", "g", "h", "safe"
 # A stretch lasts a minute unless a config says otherwise. With fewer steps than these its
@@ -60,7 +63,11 @@ class Equations(Portable):
         has_objective: Whether the task states a reward or a cost.
         end: The condition on which an episode ends early, if there is one.
         dynamics: f, the mean next state.
-        rate: ẋ, if f is its integral in `substeps` Runge-Kutta steps, and else None.
+        rate: ẋ, if f is its integral, and else None.
+        integrator: "explicit" if that is in `substeps` Runge-Kutta steps, or "implicit", or None.
+        hidden_operations: Those of f's Jacobian within the implicit integrator's loop. If there
+            are any, f has no second derivatives but by differences.
+        roots: What each call of `solve` has found.
         load: What f adds to that integral, in the copy of a model that a controller plans on.
         g: The `ng` state constraints.
         constraint_scales: For each, what a unit of g is in the unit of the constrained quantity.
@@ -120,6 +127,10 @@ class Equations(Portable):
         self.dynamics = expressions["dynamics"]
         self.rate = expressions.get("rate")
         self.substeps = statement.substeps
+        self.integrator = None if self.rate is None else "explicit"
+        self.hidden_operations = 0
+        self._half_step = expressions.get("half step")
+        self.roots = list(statement.roots)
         self.load: ca.SX | None = None
         self.stage_reward = expressions.get("stage reward", ca.SX(0))
         self.terminal_reward = expressions.get("terminal reward", ca.SX(0))
@@ -338,13 +349,14 @@ class Equations(Portable):
     @cached_property
     def step_tangents(self) -> StepTangents:
         """Gives those derivatives from this model's own expressions."""
-        return StepTangents([self.context, self.x, self.u, self.theta], *self.differentiated)
+        symbols = [self.context, self.x, self.u, self.theta]
+        return StepTangents(symbols, *self.differentiated, self.hidden_operations)
 
     @cached_property
     def differentiated(self) -> tuple[ca.SX, ca.SX]:
         """f and its Jacobian by x, u and θ, as expressions that share their work."""
         point = ca.vertcat(self.x, self.u, self.theta)
-        if self.rate is None:
+        if self.rate is None or self.integrator == "implicit":
             return self.dynamics, ca.jacobian(self.dynamics, point)
         following, slopes = differentiated_step(self.rate, point, self.dt, self.substeps)
         if self.load is not None:
@@ -357,6 +369,29 @@ class Equations(Portable):
             slopes = ca.vertcat(slopes[:own, :], ca.jacobian(self.dynamics[own:], point))
         return following, slopes
 
+    @property
+    def is_integrated(self) -> bool:
+        """Whether f is an integral, and so may be inexact."""
+        return self.integrator is not None or self._half_step is not None
+
+    def half_step(self) -> ca.SX | None:
+        """Return the state after half of `dt`, if f is an integral."""
+        if self.integrator == "explicit":
+            return discretise(self.rate, self.x, self.dt / 2, self.substeps)
+        return self._half_step
+
+    def for_values(self, expression: ca.SX) -> ca.SX:
+        """Return one with the same values, which spares the work of its derivatives."""
+        return with_calls_replaced(expression, {SLOPES: None} if self.hidden_operations else {})
+
+    @cached_property
+    def usual_sizes(self) -> Array:
+        """The size of each of the task's states: that of its bounds, or else its start, or 1."""
+        bounds = np.abs([self.state_lower, self.state_upper])
+        sizes = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)
+        sizes = np.maximum(sizes, np.abs(self.draw_start(np.random.default_rng(0))))
+        return np.asarray(np.where(sizes > 0, sizes, 1.0)[: self.nx_task])
+
     def kernel(self, *outputs: ca.SX) -> Kernel:
         """Return expressions as a function of (context, x, u, θ)."""
         return Kernel([self.context, self.x, self.u, self.theta], outputs)
@@ -367,11 +402,11 @@ class Equations(Portable):
 
     @cached_property
     def _rollout(self) -> Kernel:
-        return Kernel([self.x, self.u, self.theta, self.context], [self.dynamics])
+        return Kernel([self.x, self.u, self.theta, self.context], [self.for_values(self.dynamics)])
 
     @cached_property
     def _step(self) -> Kernel:
-        return self.kernel(self.dynamics, self.stage_reward)
+        return self.kernel(self.for_values(self.dynamics), self.stage_reward)
 
     @cached_property
     def _read(self) -> Kernel:

@@ -1,6 +1,6 @@
 """Checks and transformations of the expressions in a task."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
@@ -11,10 +11,6 @@ from cbmpc_ros.model.kernel import depends
 
 # Each substep adds four copies of the rate to the step's expression.
 MOST_SUBSTEPS = 100
-# The solution is written out, so its size grows with the cube of this.
-_MOST_UNKNOWNS = 20
-# From a guess that is within a factor of two, these reach full precision.
-_NEWTON_STEPS = 6
 
 
 def column(value: Any, size: int | None, what: str) -> ca.SX:
@@ -24,6 +20,11 @@ def column(value: Any, size: int | None, what: str) -> ca.SX:
             value = ca.vertcat(*value)
         expression = ca.SX(value)
     except (NotImplementedError, RuntimeError, TypeError):
+        if isinstance(value, ca.MX | ca.Function):
+            raise InputError(
+                f"The {what} is a CasADi {type(value).__name__}. Give task.call(function, task.x, "
+                "task.u), with a casadi.Function of the states and the inputs."
+            ) from None
         raise InputError(
             f"The {what} must be numbers or CasADi SX expressions of the task's symbols."
         ) from None
@@ -91,29 +92,6 @@ def differentiated_step(rate: ca.SX, point: ca.SX, dt: float, substeps: int) -> 
     return step, jacobian
 
 
-def root(equations: Callable[[ca.SX], Any], guess: Any) -> tuple[ca.SX, ca.SX]:
-    """Return the solution of equations(z) = 0, and how far Newton's method is still from it."""
-    solution = column(guess, None, "guess")
-    if solution.numel() > _MOST_UNKNOWNS:
-        raise InputError(f"solve() takes up to {_MOST_UNKNOWNS} unknowns. Solve them in groups.")
-    z = ca.SX.sym("z", solution.numel())
-    try:
-        residual = column(equations(z), z.numel(), "equations, one for each entry of the guess,")
-    except (RuntimeError, ValueError) as error:
-        raise InputError(
-            f"The equations fail for {z.numel()} unknowns. Give a guess with an entry for each."
-        ) from error
-    slopes = ca.jacobian(residual, z)
-    if ca.sprank(slopes.sparsity()) < z.numel():
-        raise InputError("The equations do not determine each unknown. Give one for each.")
-    newton = ca.solve(slopes, residual)
-    # One step solves linear equations exactly.
-    steps = _NEWTON_STEPS if depends(slopes, z) else 1
-    for _ in range(steps):
-        solution = solution - ca.substitute(newton, z, solution)
-    return solution, ca.substitute(newton, z, solution) / (1e-9 + ca.fabs(solution))
-
-
 def is_polynomial(expression: ca.SX, point: ca.SX, degree: int) -> bool:
     """Test by derivatives, and by the operations used, since a jump has no derivative."""
     if not depends(expression, point):
@@ -121,11 +99,14 @@ def is_polynomial(expression: ca.SX, point: ca.SX, degree: int) -> bool:
     derivative = expression
     for _ in range(degree):
         derivative = ca.jacobian(ca.vertcat(ca.SX(0, 1), *derivative.nonzeros()), point)
-    return not depends(derivative, point) and not _has_jump(expression, point)
+    return not depends(derivative, point) and not has_jump(expression, point)
 
 
-def _has_jump(expression: ca.SX, point: ca.SX) -> bool:
-    """Say whether a comparison, a sign, a kink or a rounding acts on the given symbols."""
+def has_jump(expression: ca.SX, point: ca.SX) -> bool:
+    """Say whether a comparison, a sign, a kink, a rounding or a call acts on the given symbols.
+
+    A call may hide any of the others, as a lookup table does.
+    """
     jumps = {
         ca.OP_LT,
         ca.OP_LE,
@@ -141,8 +122,26 @@ def _has_jump(expression: ca.SX, point: ca.SX) -> bool:
         ca.OP_COPYSIGN,
     }
     function = ca.Function("jumps", [point], [expression], {"allow_free": True})
-    found = [k for k in range(function.n_instructions()) if function.instruction_id(k) in jumps]
-    return bool(found) and depends(function.instructions_sx()[found], point)
+    operations = list(map(function.instruction_id, range(function.n_instructions())))
+    if not jumps.union([ca.OP_CALL]).intersection(operations):
+        return False
+    nodes = function.instructions_sx()
+    found = [nodes[[k for k, operation in enumerate(operations) if operation in jumps]]]
+    for k, operation in enumerate(operations):
+        if operation == ca.OP_CALL:
+            found += map(nodes[k].dep, range(nodes[k].n_dep()))
+    return depends(ca.veccat(*found), point)
+
+
+def is_finite(values: ca.SX) -> ca.SX:
+    """Return 1 for each entry that is a number of any use, and else 0."""
+    return ca.fabs(ca.densify(values)) < 1e30
+
+
+def zero_unless_finite(values: ca.SX) -> ca.SX:
+    """Put 0 in the place of each entry that is not finite, such as the slope of √x at 0."""
+    entries = ca.vertcat(ca.SX(0, 1), *values.nonzeros())
+    return ca.SX(values.sparsity(), ca.if_else(is_finite(entries), entries, 0))
 
 
 def condition_of(value: Any) -> ca.SX:

@@ -7,7 +7,9 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros import limits
+from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Indices
+from cbmpc_ros.model.calls import HAS_CALLS
 from cbmpc_ros.model.checks import (
     check_at_start,
     check_complete,
@@ -17,10 +19,14 @@ from cbmpc_ros.model.checks import (
 )
 from cbmpc_ros.model.convexity import is_convex
 from cbmpc_ros.model.equations import At, Equations
+from cbmpc_ros.model.implicit import adaptive_step, exponential_step
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.sensing import TURN, Delay
 from cbmpc_ros.model.statement import Statement
+from cbmpc_ros.model.stiffness import STABLE, Mode, fastest_mode, too_fast
+from cbmpc_ros.model.switches import switch_warnings
 from cbmpc_ros.model.task import Task
+from cbmpc_ros.model.watch import Watch
 
 __all__ = ["At", "Model"]
 
@@ -56,6 +62,7 @@ class Model(Equations):
         delay: How late the inputs act, and which past ones the state remembers.
         angles: The indices of the readings that may jump by whole turns.
         indirect: Whether a reading is anything other than the state.
+        warnings: What speaks against the task as it is stated, in words for the user.
         largest: The size beyond which no state or reading is taken for real.
         scene: What the task gave to `set_scene`, or None.
         plots: The heading and the function that it gave to `set_plots`, or None.
@@ -71,6 +78,9 @@ class Model(Equations):
         self.log_rules = statement.log_rules
         previous = task._previous_inputs
         check_statement(self, statement, previous)
+        self.warnings = switch_warnings(self)
+        if self.rate is not None:
+            self._choose_integrator(statement.integrator)
 
         uses_changes = depends(ca.vertcat(self.stage_reward, self.stage_cost, self.h), previous)
         initial = statement.initial_input
@@ -81,7 +91,7 @@ class Model(Equations):
         if self.delay.length:
             check_delay(self, self.delay)
             self._remember_inputs(previous)
-        check_at_start(self, statement)
+        check_at_start(self)
 
         self.angles = self._turning_readings(statement.angles)
         self.indirect = bool(self.sensors or self.delay.length)
@@ -91,6 +101,38 @@ class Model(Equations):
     def is_convex(self) -> bool:
         """Whether planning is an LP or a convex QP, for every θ and at every step."""
         return is_convex(self)
+
+    @cached_property
+    def watch(self) -> Watch:
+        """Finds the steps at which the integrator or `solve` fails. It is internal."""
+        return Watch(self)
+
+    def _choose_integrator(self, asked: str) -> None:
+        """Replace Runge-Kutta if that is asked for, or if it would be unstable."""
+        mode = fastest_mode(self)
+        is_stiff = mode.speed * self.dt > STABLE * self.substeps
+        if asked == "implicit" or (asked == "auto" and is_stiff):
+            self._integrate_implicitly(mode)
+        if self.integrator == "explicit" and (mode.is_at_start or asked == "implicit"):
+            raise InputError(too_fast(mode, self.dt, self.substeps, asked))
+
+    def _integrate_implicitly(self, mode: Mode) -> None:
+        steps = []
+        point = ca.vertcat(self.x, self.u, self.theta)
+        noise = self.prior.state_noise
+        for dt in self.dt, self.dt / 2:
+            step = exponential_step(self.rate, self.x, dt, mode.speed)
+            if step is None and not HAS_CALLS:
+                return
+            steps.append(
+                step or adaptive_step(self.rate, point, dt, self.substeps, noise, self.usual_sizes)
+            )
+        self.dynamics, self.hidden_operations = steps[0]
+        self._half_step = steps[1].following
+        self.integrator = "implicit"
+        # What was evaluated so far was Runge-Kutta's step.
+        for name in "_step", "is_linear":
+            vars(self).pop(name, None)
 
     def _remember_inputs(self, previous: ca.SX) -> None:
         """Make states of the inputs under way, so that plans and margins allow for the delay."""
@@ -103,6 +145,13 @@ class Model(Equations):
         self.dynamics = ca.vertcat(ca.substitute(self.dynamics, self.u, acting), history[:size])
         if self.rate is not None:
             self.rate = ca.vertcat(ca.substitute(self.rate, self.u, acting), ca.SX.zeros(size))
+        if self._half_step is not None:
+            self._half_step = ca.vertcat(ca.substitute(self._half_step, self.u, acting), memory)
+        stated = [self.u, previous], [acting, memory[: self.nu]]
+        self.roots = [
+            replace(root, remainder=ca.substitute([root.remainder], *stated)[0])
+            for root in self.roots
+        ]
         self.prior = replace(self.prior, noise=np.insert(self.prior.noise, self.nx, [0.0] * size))
         self.x = ca.vertcat(self.x, memory)
         self.nx = self.nx + size

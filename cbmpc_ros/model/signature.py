@@ -1,12 +1,14 @@
 """A few numbers that tell whether two models are the same, and in which part they differ."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.calls import with_calls_replaced
+from cbmpc_ros.model.expressions import discretise
 from cbmpc_ros.model.model import Model
 
 # The number of points of each kind at which a part is evaluated.
@@ -67,9 +69,23 @@ def changed_parts(before: Mapping[str, Any], model: Model) -> list[str]:
     if any(before["names"].get(kind, []) != now for kind, now in names.items()):
         return ["names"]
     changed = _differences(before, signature(model, before["region"]))
-    if "dynamics" in changed and (earlier := first_order(model)):
-        return _differences(before, signature(earlier, before["region"]))
+    for other in _otherwise_integrated(model) if "dynamics" in changed else ():
+        if "dynamics" not in (parts := _differences(before, signature(other, before["region"]))):
+            return parts
     return changed
+
+
+def _otherwise_integrated(model: Model) -> Iterator[Model]:
+    """Yield the model as another release, or another prior, would have had it integrated."""
+    if model.rate is None:
+        return
+    other = model.uncompiled()
+    other.integrator = "explicit" if model.integrator == "implicit" else "implicit"
+    stepped = discretise(model.rate, model.x, model.dt, model.substeps)
+    other.dynamics = ca.vertcat(stepped[: model.nx_task], model.dynamics[model.nx_task :, 0])
+    yield other
+    if earlier := first_order(other if other.integrator == "explicit" else model):
+        yield earlier
 
 
 def first_order(model: Model) -> Model | None:
@@ -79,7 +95,8 @@ def first_order(model: Model) -> Model | None:
     """
     if model.rate is None or model.is_linear:
         return None
-    both = ca.horzcat(model.dynamics, ca.jacobian(model.dynamics, model.theta))
+    dynamics = _without_searches(model, model.dynamics)
+    both = ca.horzcat(dynamics, ca.jacobian(dynamics, model.theta))
     at_zero = ca.substitute(both, model.theta, 0 * model.theta)
     value = at_zero[:, 0]
     slopes = at_zero[:, 1:]
@@ -111,7 +128,8 @@ def _points(lowest: Array, highest: Array) -> Array:
 def _parts(model: Model) -> dict[str, ca.SX]:
     """Return a column of expressions for each part that a message can name."""
     parts = {
-        "dynamics": model.dynamics,
+        # Where steps adapt, their results depend on tolerances that are no part of the task.
+        "dynamics": model.rate if model.integrator == "implicit" else model.dynamics,
         "reward": ca.vertcat(model.stage_reward, model.terminal_reward),
         "cost": ca.vertcat(model.stage_cost, model.terminal_cost),
         "constraints": ca.vertcat(model.g, model.h, model.input_lower, model.input_upper),
@@ -134,7 +152,13 @@ def _parts(model: Model) -> dict[str, ca.SX]:
         parts["end's condition"] = ca.vertcat(model.end, *_sides(model.end))
     if (variation := model.variation).varying.any():
         parts["variation"] = ca.SX(ca.DM(np.r_[np.sqrt(variation.rates), variation.redrawn]))
-    return parts
+    return {name: _without_searches(model, part) for name, part in parts.items()}
+
+
+def _without_searches(model: Model, part: ca.SX) -> ca.SX:
+    """Have `solve` take a fixed number of Newton steps, as it did for the first stored files."""
+    plain = {name: own for root in model.roots for name, own in root.plain.items()}
+    return with_calls_replaced(part, plain)
 
 
 def _sides(condition: ca.SX) -> list[ca.SX]:

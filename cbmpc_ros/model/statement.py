@@ -11,6 +11,7 @@ from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array, as_array
 from cbmpc_ros.model.constraints import Constraints
 from cbmpc_ros.model.gaussian_process import Basis
+from cbmpc_ros.model.roots import Root
 from cbmpc_ros.model.sensing import Sensors
 from cbmpc_ros.model.signals import Signal
 
@@ -51,10 +52,12 @@ class Statement:
         signals: By name, in the order of a context.
         functions: The basis of each Gaussian process, whose weights are the parameter of its name.
         expressions: Those that were given of "dynamics", "rate", "stage reward", "terminal reward",
-            "stage cost", "terminal cost", "safe input" and "end".
-        residuals: For each call of `solve`, how far Newton's method stays from the solution.
+            "stage cost", "terminal cost", "safe input", "end" and "half step". That is the state
+            after half of `dt`, from a task that integrates by a rule of its own.
+        roots: What each call of `solve` has found.
         search_targets: For each place, the values of some states by their index.
         substeps: The Runge-Kutta steps that make the dynamics of the rate.
+        integrator: "auto", "explicit" or "implicit".
         sensors: The measurements, if the plant does not report the state.
         delay: The steps by which inputs act late.
         initial_input: The input before an episode, if it was stated.
@@ -72,9 +75,10 @@ class Statement:
     signals: dict[str, Signal] = field(default_factory=dict)
     functions: dict[str, Basis] = field(default_factory=dict)
     expressions: dict[str, ca.SX] = field(default_factory=dict)
-    residuals: list[ca.SX] = field(default_factory=list)
+    roots: list[Root] = field(default_factory=list)
     search_targets: list[dict[int, float]] = field(default_factory=list)
     substeps: int = 1
+    integrator: str = "auto"
     sensors: Sensors | None = None
     delay: float = 0.0
     initial_input: Array | None = None

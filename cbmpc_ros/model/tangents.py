@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.calls import has_calls
 from cbmpc_ros.model.kernel import Kernel, depends, pattern
 from cbmpc_ros.native.twins import twin
 
@@ -53,18 +54,22 @@ class StepTangents:
         symbols: The context, x, u and θ.
         following: f.
         slopes: Its Jacobian by x, u and θ.
+        hidden: The operations of that which lie within a call.
 
     Attributes:
         features: Φᵀ, as an expression.
     """
 
-    def __init__(self, symbols: Sequence[ca.SX], following: ca.SX, slopes: ca.SX) -> None:
+    def __init__(
+        self, symbols: Sequence[ca.SX], following: ca.SX, slopes: ca.SX, hidden: int = 0
+    ) -> None:
         context, x, u, _ = symbols
         size = x.numel() + u.numel()
         jacobian = slopes[:, :size]
         self.features = slopes[:, size:].T
-        self.constant = not depends(jacobian, ca.vertcat(context, x, u))
-        self.operations = 0 if self.constant else ca.n_nodes(jacobian)
+        # A solver compiles no call, and so needs f itself from here.
+        self.constant = not (depends(jacobian, ca.vertcat(context, x, u)) or has_calls(following))
+        self.operations = 0 if self.constant else ca.n_nodes(jacobian) + hidden
         self._pattern = pattern(jacobian)
         self._shape = jacobian.shape
         self._varies_in_time = depends(following, context)

@@ -10,12 +10,14 @@ import numpy as np
 from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import as_array
-from cbmpc_ros.model.expressions import column, condition_of, discretise, root
+from cbmpc_ros.model.calls import called
+from cbmpc_ros.model.expressions import column, condition_of, discretise
 from cbmpc_ros.model.gaussian_process import Basis
 from cbmpc_ros.model.outputs import REWARD_COUNT, STAGE_REWARD, STATES, TERMINAL_REWARD
 from cbmpc_ros.model.portable import Portable
 from cbmpc_ros.model.prior import gaussian
 from cbmpc_ros.model.ranges import require_within, stated_range
+from cbmpc_ros.model.roots import root
 from cbmpc_ros.model.sensing import Sensors
 from cbmpc_ros.model.signals import Signal, by_entry, entry_names, series
 from cbmpc_ros.model.statement import (
@@ -31,6 +33,7 @@ from cbmpc_ros.model.variation import stated_drift
 
 # Of one Gaussian process.
 _MOST_VARIABLES = 20
+_INTEGRATORS = "auto", "explicit", "implicit"
 
 
 class Task(Portable):
@@ -238,8 +241,8 @@ class Task(Portable):
     def solve(self, equations: Callable[[ca.SX], Any], guess: Any) -> ca.SX:
         """Return the algebraic variables z for which `equations(z)` is zero.
 
-        Linear equations are solved exactly. Others get six steps of Newton's method, whose result
-        is checked at the start state only.
+        Linear equations are solved exactly. Others get a damped Newton method, and z is NaN where
+        that finds no solution. A run says so if it comes to such a place.
 
         Args:
             equations: A function from the symbols z, shape (n, 1), to n residuals. n is at most 20.
@@ -248,12 +251,30 @@ class Task(Portable):
         Returns:
             z as an expression, shape (n, 1).
         """
-        solution, residual = root(_function(equations, "solve", "a function of z"), guess)
-        self._statement.residuals.append(residual)
-        return solution
+        roots = self._statement.roots
+        roots.append(root(_function(equations, "solve", "a function of z"), guess, len(roots) + 1))
+        return roots[-1].solution
+
+    def call(self, function: ca.Function, *arguments: Any) -> Any:
+        """Return what any `casadi.Function` gives, also one that refuses SX, as MX ones may.
+
+        Args:
+            function: It must have first and second derivatives.
+            arguments: One for each of its inputs: an expression, numbers, or a list of either.
+
+        Returns:
+            Its result as an expression, or a tuple of them if it has several.
+        """
+        return called(function, arguments)
 
     def set_dynamics(
-        self, dynamics: Any, *, noise: Any, continuous: bool = False, substeps: int = 2
+        self,
+        dynamics: Any,
+        *,
+        noise: Any,
+        continuous: bool = False,
+        substeps: int = 2,
+        integrator: str = "auto",
     ) -> None:
         """State the next state or, with `continuous`, the state's rate of change.
 
@@ -265,10 +286,17 @@ class Task(Portable):
             continuous: Whether `dynamics` is the rate. It is then integrated over `dt`, with the
                 inputs, the signals and `t` held.
             substeps: With `continuous`, the Runge-Kutta steps within one step, from 1 to 100.
+            integrator: With `continuous`, "explicit" for Runge-Kutta, "implicit" for a stiff model,
+                or "auto" for the latter wherever the former would be unstable within the limits.
         """
+        if integrator not in _INTEGRATORS:
+            hint = nearest(str(integrator), _INTEGRATORS)
+            raise InputError(f"No integrator is called '{integrator}'. {hint}")
         statement = self._statement
+        statement.integrator = integrator
         expression = column(ordered(dynamics, self.states, "dynamics"), self.x.numel(), "dynamics")
         statement.expressions.pop("rate", None)
+        statement.expressions.pop("half step", None)
         if continuous:
             statement.expressions["rate"] = expression
             statement.substeps = substeps

@@ -83,7 +83,7 @@ class Controller:
         # A paused review's thread keeps the observer alive, and all that it warns through. So that
         # must not keep the controller, whose end also ends the review.
         self.warn: Callable[[str], None] = partial(Controller._warn, weakref.proxy(self))
-        self._notices = Notices(self._planned, self.warn)
+        self._notices = Notices(self._planned, model, self.warn)
         self._bindings = Bindings(self._planned)
         self._guards = False
         self._observer = Observer(model, CHECKS[config.checks], self._notices.found, is_timely=True)
@@ -97,7 +97,7 @@ class Controller:
         self._explores = config.learning.explore
         self._observer.frozen = config.learning.frozen
         if log:
-            for warning in margin_warnings(model, config.caution):
+            for warning in model.warnings + margin_warnings(model, config.caution):
                 log(warning)
             if has_tail(model, config, METHODS[config.method]):
                 for warning in tail_warnings(model, config):
@@ -347,6 +347,9 @@ class Controller:
         self._planner.covariance = self._observer.covariance
         command = self._answer(step, state, status, proposal)
         self._observer.sent = command.input.copy()
+        if self.log and (problem := self._planner.problem).step == step:
+            is_sound = command.status is Status.SOLVED
+            self._notices.commanded(problem, self._plan, command.input, is_sound)
         return changed(command, solve_time=time.perf_counter() - started)
 
     def _answer(

@@ -25,11 +25,16 @@ class Notices:
     """Says each thing once an episode, and that solves do not converge only once.
 
     Args:
-        model: The task's.
+        model: The one that plans are made on.
+        stated: The task's own.
         warn: Takes each text.
     """
 
-    def __init__(self, model: Model, warn: Callable[[str], object]) -> None:
+    def __init__(self, model: Model, stated: Model, warn: Callable[[str], object]) -> None:
+        self._watched = stated if stated.is_integrated or stated.roots else None
+        if self._watched:
+            # A step would have no time to build it.
+            stated.watch  # noqa: B018
         self._model = model
         self._warn = warn
         self._warn_at = max(_PATTERN, round(_UNCONVERGED_SHARE * model.steps))
@@ -53,6 +58,26 @@ class Notices:
             self._count_unconverged(problem)
         if plan.max_slack > 0 and "violation" not in self._said:
             self._look_for_violation(problem, plan, least)
+
+    def commanded(
+        self, problem: Problem, plan: Plan | None, applied: Array, is_sound: bool
+    ) -> None:
+        """Say, once, if the model's own arithmetic fails at this step or where the plan leads.
+
+        The plan is looked at once in its length, and whenever it is not `sound`: one that keeps
+        clear of such a failure never brings the plant there.
+        """
+        if not self._watched:
+            return
+        theta = problem.parameters[: self._watched.prior.mean.size]
+        rows = problem.contexts[:1], problem.state[None], applied[None]
+        if plan and plan.step == problem.step and not (is_sound and problem.step % plan.fine):
+            rows = problem.contexts[: plan.fine], plan.states[: plan.fine], plan.inputs[: plan.fine]
+        if failure := self._watched.watch.failure(*rows, theta):
+            self._watched = None
+            ahead, text = failure
+            where = f"{ahead} steps on in the plan, " * (ahead > 0)
+            self._say("numerics", problem.step, f"{where}{text}")
 
     def no_plan(self, step: int, state: Array) -> None:
         """Say that a step gets the safe input."""

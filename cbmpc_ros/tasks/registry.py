@@ -16,11 +16,13 @@ from typing import Any, get_type_hints
 from pydantic import BaseModel, create_model
 
 from cbmpc_ros import limits
+from cbmpc_ros.casadi_install import fault, repair
 from cbmpc_ros.config.document import Document, read_document
 from cbmpc_ros.config.schema import PATH_KEYS, Config
 from cbmpc_ros.config.section import Section
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import plain
+from cbmpc_ros.model.calls import HAS_CALLS
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.model.prior import gaussian
 from cbmpc_ros.model.ranges import require_within
@@ -47,7 +49,9 @@ _SECTIONS = (
     "vehicle",
 )
 # How NumPy and CasADi refuse to look a symbol up in a table.
-_LOOKUPS = "only integers, slices", "eval_sx", "DM_get", "indices must be integers", "interpolant"
+_LOOKUPS = "only integers, slices", "DM_get", "indices must be integers"
+# How a CasADi that is too old, or has no plugins, refuses what a whole one does.
+_LACKS = "Plugin", "plugin", "eval_sx", "Deserializ", "deserializ"
 
 
 def find_config(name: str | Path) -> Path:
@@ -263,11 +267,18 @@ def blame(place: str) -> Iterator[None]:
             library = "-packages" in frame.filename or "/lib/python" in frame.filename
             if not library and not frame.filename.startswith((package + "/", "<")):
                 place = f"{frame.filename}, line {frame.lineno}"
+        if (not HAS_CALLS or fault()) and any(words in str(error) for words in _LACKS):
+            raise InputError(f"{place}: this needs a whole and newer CasADi. {repair()}") from error
+        if "eval_sx" in str(error):
+            raise InputError(
+                f"{place}: this CasADi function refuses the task's symbols. Write "
+                "task.call(function, ...) in place of function(...)."
+            ) from error
         if any(words in str(error) for words in _LOOKUPS):
             raise InputError(
                 f"{place}: a table cannot be indexed or interpolated by a symbol. For values by "
                 "step, write task.signal('name', values), and for a curve of a state, "
-                "casadi.pw_lin(state, points, values)."
+                "casadi.interpolant() or casadi.pw_lin()."
             ) from error
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise InputError(f"{place}: {kind}{error}") from error

@@ -10,7 +10,7 @@ from support import ROOT, cbmpc
 from cbmpc_ros.libraries import FLOORS, faults
 
 # Those without a rosdep key, and the one whose key gives too old a version.
-FROM_PIP = {"cloudpickle", "highspy", "osqp", "piqp", "pydantic"}
+FROM_PIP = {"casadi", "cloudpickle", "highspy", "osqp", "piqp", "pydantic"}
 
 
 def test_the_floors_themselves_pass():

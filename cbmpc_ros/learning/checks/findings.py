@@ -99,6 +99,17 @@ class Findings:
             names = self._names(self._faulty[kind])
             self._note(kind, _LEFT_OUT[kind].format(names=names, count=self.left_out[kind]))
 
+    def numerics(self, step: int, text: str) -> None:
+        """Note that the model's own arithmetic failed at `step`, as `text` says."""
+        where = (
+            f"At about {self.place(step)}" if self.place else f"At step {step} of {self._period}"
+        )
+        self._note(
+            "numerics",
+            f"{where}, {text} That is no fault of the plant, and such steps count for little or "
+            "nothing in the learning.",
+        )
+
     def bound(self, name: str, value: float) -> None:
         """Note that the data put the parameter `name` at `value`, beyond its bound."""
         self._note(

@@ -149,6 +149,16 @@ class Account:
         self.judge.pause()
         return self.stream.advance(self.readings, self.tangent)
 
+    def numerical_failure(self) -> tuple[int, str] | None:
+        """Return the number of a step at which the model's arithmetic fails, and how it does."""
+        model = self.stream.space.model
+        if not (model.is_integrated or model.roots):
+            return None
+        steps = self.readings.along(self.innovations.states)
+        theta = model.ranges.clip(self.tangent)
+        found = model.watch.failure(steps.contexts, steps.states, steps.inputs, theta)
+        return found and (int(steps.steps[found[0]]), found[1])
+
     @lazy
     def rows(self) -> list[Rows]:
         return self.judge.posterior.rows(self.innovations.residuals, self.innovations.features)

@@ -1,7 +1,8 @@
 """Hands acados what is large as its Taylor expansion about each stage of the guess.
 
 That is all that an SQP iteration takes of it. So acados need not work out again what the margins
-and the tail have just had, and nothing large is compiled, which would take minutes.
+and the tail have just had, and nothing large is compiled, which would take minutes. Nor is any
+call of a function, many of which have no C code.
 """
 
 import casadi as ca
@@ -36,8 +37,9 @@ class Expansion:
         # The places of J's nonzeros in the dense matrix, if the dynamics are expanded.
         self._entries: Indices | None = None
         self._curvature: Kernel | None = None
-        # The entries of z that the dynamics curve in, if that curvature is found only as needed.
+        # The entries of z that the dynamics curve in, if that curvature is found by differences.
         self._bent = np.empty(0, np.intp)
+        self._always_curves = False
         self._others: list[ca.SX] = []
         self._kernel: Kernel | None = None
 
@@ -57,13 +59,14 @@ class Expansion:
         rows, columns = pattern(jacobian)
         self._entries = rows * self._point.numel() + columns
         cost = ca.SX(0)
-        if hessian is Hessian.EXACT:
+        self._always_curves = hessian is Hessian.EXACT
+        if hessian is Hessian.EXACT and not model.hidden_operations:
             costates = ca.SX.sym("l", model.nx)
             lower = ca.tril(ca.hessian(ca.dot(costates, model.dynamics), self._point)[0])
             arguments = [model.context, model.x, model.u, model.theta, costates]
             self._curvature = Kernel(arguments, [lower]).fast()
             cost = self._square(self._parameter(lower.sparsity()))
-        elif hessian is Hessian.AS_NEEDED:
+        elif hessian is not Hessian.GAUSS_NEWTON:
             self._bent = np.flatnonzero(ca.which_depends(model.dynamics, self._point, 2, False))
             places = (self._bent[own].tolist() for own in np.tril_indices(self._bent.size))
             size = self._point.numel()
@@ -73,7 +76,8 @@ class Expansion:
     def quadratic(self, value: ca.SX) -> ca.SX:
         """Return a scalar's expansion to second order, without its constant."""
         hessian, gradient = ca.hessian(value, self._point)
-        slope = ca.dot(self._number_of(gradient), self._move)
+        # Without its zeros, so that a terminal value's has no input in it.
+        slope = self._number_of(ca.sparsify(gradient).T) @ self._move
         return slope + self._square(self._number_of(ca.tril(hessian)))
 
     def linear(self, column: ca.SX) -> ca.SX:
@@ -111,7 +115,7 @@ class Expansion:
         parts = [tangent.following, jacobians]
         if self._curvature:
             parts += self._curvature.batch(count, *points, costates[:, :nx])
-        elif curves:
+        elif curves or self._always_curves:
             parts.append(self._curvature_by_differences(problem, guess, costates[:, :nx]))
         else:
             parts.append(np.zeros((count, self._bent.size * (self._bent.size + 1) // 2)))

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Indices
+from cbmpc_ros.model.calls import has_calls
 from cbmpc_ros.model.expressions import is_polynomial
 from cbmpc_ros.model.kernel import depends, pattern
 from cbmpc_ros.model.model import Model
@@ -118,16 +119,18 @@ class Formulation:
         following = model.dynamics
         stage_cost = damping / 2 * ca.sumsqr((model.u - anchor) / self.half_range)
         is_exact = self.hessian is Hessian.EXACT
-        if model.tangents.operations > (COSTLY if is_exact else 0):
+        if model.tangents.operations > (COSTLY if is_exact else 0) or has_calls(following):
             following, curvature = expansion.dynamics(self.hessian)
             stage_cost += curvature
         stage_value, terminal_value = (
-            expansion.quadratic(value) if is_large(model, value) else value
+            expansion.quadratic(value) if has_calls(value) or is_large(model, value) else value
             for value in (model.stage_value, model.terminal_value)
         )
         general = ca.vertcat(ca.SX(0, 1), *(model.g[int(row)] for row in self.general))
         g, h = (
-            expansion.linear(rows) if not is_exact and is_large(model, rows) else rows
+            expansion.linear(rows)
+            if has_calls(rows) or (not is_exact and is_large(model, rows))
+            else rows
             for rows in (general, model.h)
         )
         if expansion.is_used:

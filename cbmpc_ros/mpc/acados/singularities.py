@@ -29,7 +29,7 @@ class Singularities:
         """Return the guess with its singular stages moved, or None if it has none."""
         # A row (x, u) for each state. The last has no input of its own.
         points = np.hstack([guess.states, np.vstack([guess.inputs, guess.inputs[-1]])])
-        singular = self._singular(problem, points)
+        singular = self._singular(problem, points, np.ones(len(points), bool))
         if not singular.any():
             return None
         # Unequal, so that a difference of two states moves too.
@@ -37,16 +37,19 @@ class Singularities:
         moved = points.copy()
         for move in _MOVES:
             moved[singular] = points[singular] + move * direction
-            singular = self._singular(problem, moved)
+            singular = self._singular(problem, moved, singular)
         states, inputs = np.hsplit(moved, [self._model.nx])
         return replace(guess, states=states, inputs=inputs[:-1])
 
-    def _singular(self, problem: Problem, points: Array) -> Mask:
-        """Say for each point whether some derivative is not finite there."""
+    def _singular(self, problem: Problem, points: Array, among: Mask) -> Mask:
+        """Mark those among the marked points at which some derivative is not finite."""
         states, inputs = np.hsplit(points, [self._model.nx])
         contexts = problem.contexts
         theta = problem.parameters
-        count = len(points) - 1
-        (stages,) = self._stage.batch(count, contexts[:-1], states[:-1], inputs[:-1], theta)
+        rows = np.flatnonzero(among[:-1])
+        (stages,) = self._stage.batch(rows.size, contexts[rows], states[rows], inputs[rows], theta)
         (final,) = self._final(contexts[-1], states[-1], inputs[-1], theta)
-        return ~np.isfinite(np.append(stages.sum(axis=1), final.sum()))
+        singular = np.zeros(len(points), bool)
+        singular[rows] = ~np.isfinite(stages.sum(axis=1))
+        singular[-1] = not np.isfinite(final.sum())
+        return singular

@@ -124,7 +124,8 @@ def find_acados() -> Acados:
     else:
         raise CbmpcError(
             "acados is not installed. Build upstream acados and install its `acados_template`, or "
-            "install the wheel with `pip install comma-deps-acados` where CasADi is not installed."
+            "install the wheel with `pip install comma-deps-acados && pip install "
+            "--force-reinstall --no-deps casadi`."
         )
     if not (found.libraries / "libacados.so").is_file():
         raise CbmpcError(

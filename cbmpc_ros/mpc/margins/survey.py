@@ -34,6 +34,9 @@ _PULSE_STEPS = 4
 _RUNAWAY = 10.0
 # Two rates of growth are alike within this part.
 _ALIKE = 0.25
+# The step of a finite difference, in parts of the point's size. It is well above the tolerance of
+# the implicit integrator, which has no second derivatives of its own.
+_NUDGE = 1e-3
 
 
 def still_holds(age: int, horizon: int) -> bool:
@@ -69,7 +72,13 @@ class Surveyor:
         point = ca.vertcat(model.x, model.u)
         pulse = ca.SX.sym("p", point.numel())
         adjoint = ca.SX.sym("a", model.nx)
-        effect = ca.dot(adjoint, ca.jtimes(model.dynamics, point, pulse))
+        if model.hidden_operations:
+            sizes = np.r_[self._sizes, model.input_upper - model.input_lower] + 1e-100
+            nudge = _NUDGE / (ca.norm_2(pulse / sizes) + 1e-100)
+            nudged = ca.substitute(model.dynamics, point, point + nudge * pulse)
+            effect = ca.dot(adjoint, nudged - model.dynamics) / nudge
+        else:
+            effect = ca.dot(adjoint, ca.jtimes(model.dynamics, point, pulse))
         slopes = ca.jacobian(effect, model.theta)
         symbols = [model.context, model.x, model.u, model.theta, pulse, adjoint]
         self._effect_slopes = Kernel(symbols, [slopes]).fast()

@@ -1,0 +1,124 @@
+"""Algebraic equations within a task, which `Task.solve` states."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from cbmpc_ros.errors import InputError
+from cbmpc_ros.model.calls import HAS_CALLS, frozen, loop, symbols_in
+from cbmpc_ros.model.expressions import column, is_polynomial
+
+# Equations count as solved if a further Newton step would move the solution by less than this part.
+SOLVED = 1e-4
+# A Newton step is written out, so its size grows with the cube of this.
+_MOST_UNKNOWNS = 20
+# From a solution, these steps move nothing, and have its first and second derivatives.
+_LAST_STEPS = 2
+# With those, they reach full precision from a guess that is within a factor of two. They stand in
+# for the search where an expression cannot call it, and in a model's signature.
+_PLAIN_STEPS = 4
+# The search has 4⁴ trials. A step from a flat stretch may need halving fifty times.
+_DEPTH = 4
+# The search ends at a step of this part of the solution, which the last steps square twice.
+_NEAR = 1e-6
+# A solution of zero has no size of its own. It gets this part of the guess's.
+_LEAST_SIZE = 1e-3
+
+
+@dataclass(frozen=True)
+class Root:
+    """The solution of some equations.
+
+    Attributes:
+        place: What messages call the equations.
+        solution: z, which is NaN where none is found.
+        remainder: A further Newton step, as a part of z.
+        plain: By the name of the search that `solution` calls, what may stand in for it.
+    """
+
+    place: str
+    solution: ca.SX
+    remainder: ca.SX
+    plain: dict[str, ca.Function]
+
+
+def root(equations: Callable[[ca.SX], Any], guess: Any, number: int) -> Root:
+    """Solve equations(z) = 0. `number` counts the task's calls of `solve`, from 1."""
+    first = column(guess, None, "guess")
+    if first.numel() > _MOST_UNKNOWNS:
+        raise InputError(f"solve() takes up to {_MOST_UNKNOWNS} unknowns. Solve them in groups.")
+    z = ca.SX.sym("z", first.numel())
+    try:
+        residual = column(equations(z), z.numel(), "equations, one for each entry of the guess,")
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"The equations fail for {z.numel()} unknowns. Give a guess with an entry for each."
+        ) from error
+    slopes = ca.jacobian(residual, z)
+    if ca.sprank(slopes.sparsity()) < z.numel():
+        raise InputError("The equations do not determine each unknown. Give one for each.")
+    newton = ca.solve(slopes, residual)
+
+    def stepped(start: ca.SX, steps: int) -> ca.SX:
+        for _ in range(steps):
+            start = start - ca.substitute(newton, z, start)
+        return start
+
+    plain = {}
+    if is_polynomial(residual, z, 1):
+        solution = stepped(first, 1)
+    elif not HAS_CALLS:
+        solution = stepped(first, _PLAIN_STEPS + _LAST_STEPS)
+    else:
+        others = [own for own in ca.vertsplit(symbols_in(residual)) if not ca.depends_on(own, z)]
+        arguments = ca.vertcat(z, *others)
+        search = _search(f"cbmpc_solve_{number}", residual, slopes, z, arguments)
+        found = search(ca.vertcat(first, *others))[: z.numel()]
+        solution = stepped(frozen(found), _LAST_STEPS)
+        plain[search.name()] = ca.Function("plain", [arguments], [stepped(z, _PLAIN_STEPS)])
+    size = ca.fabs(solution) + _LEAST_SIZE * ca.fabs(first) + 1e-9
+    remainder = ca.substitute(newton, z, solution) / size
+    return Root(_place(equations, number), solution, remainder, plain)
+
+
+def _search(name: str, residual: ca.SX, slopes: ca.SX, z: ca.SX, arguments: ca.SX) -> ca.Function:
+    """Return the damped Newton method, as a function of the guess and the other symbols.
+
+    A trial is taken if it leaves a shorter step to go, by the same slopes. That is Deuflhard's
+    test, which the equations' units do not change.
+    """
+    size = z.numel()
+    state = ca.SX.sym("s", 2 * size + 2)
+    _, point, share, _ = ca.vertsplit(state, [0, size, 2 * size, 2 * size + 1, 2 * size + 2])
+    here = ca.substitute(slopes, z, point)
+    step = ca.solve(here, ca.substitute(residual, z, point))
+    trial = point - share * step
+    remaining = ca.solve(here, ca.substitute(residual, z, trial))
+    # Within the arguments, z stands for the guess.
+    sizes = ca.fabs(point) + _LEAST_SIZE * ca.fabs(z)
+    is_done = ca.logic_all(ca.fabs(step) <= _NEAR * sizes + 1e-30)
+    weights = 1 / ca.fmax(sizes, ca.fabs(step) + 1e-100)
+    is_better = ca.sumsqr(weights * remaining) < ca.sumsqr(weights * step)
+    following = ca.if_else(is_better, trial, point)
+    next_share = ca.if_else(is_better, ca.fmin(4 * share, 1), share / 2)
+    # Where the slopes are singular, as those of q·|q| are at 0, any point nearby is a better start.
+    is_regular = ca.logic_all(ca.fabs(step) < np.inf)
+    nearby = point + np.linspace(0.01, 0.005, size) * ca.if_else(point == 0, 1, point)
+    later = ca.vertcat(
+        ca.if_else(is_done, point, np.nan),
+        ca.if_else(is_regular, following, nearby),
+        ca.if_else(is_regular, next_share, 1),
+        is_done,
+    )
+    first = ca.Function("first", [arguments], [ca.vertcat(z, z, 1, 0)])
+    return loop(name, first, ca.Function("trial", [state, arguments], [ca.cse(later)]), _DEPTH)
+
+
+def _place(equations: Callable[[ca.SX], Any], number: int) -> str:
+    code = getattr(equations, "__code__", None)
+    where = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
+    return f"call {number} of solve(){where}"
