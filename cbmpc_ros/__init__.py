@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cbmpc_ros.mpc.controller import Controller
     from cbmpc_ros.scene.scene import Body, Scene, Shape
     from cbmpc_ros.tasks.log_rules import Converted, LogRules
+    from cbmpc_ros.tasks.urdf.mechanism import Mechanism
 
 __all__ = [
     "Agent",
@@ -29,6 +30,7 @@ __all__ = [
     "InputError",
     "Learner",
     "LogRules",
+    "Mechanism",
     "Risk",
     "Scene",
     "Shape",
@@ -52,6 +54,7 @@ _HOMES = {
     "InputError": "errors",
     "Learner": "episodes.learner",
     "LogRules": "tasks.log_rules",
+    "Mechanism": "tasks.urdf.mechanism",
     "Risk": "analysis.risk.result",
     "Scene": "scene.scene",
     "Shape": "scene.scene",

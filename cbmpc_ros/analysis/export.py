@@ -65,7 +65,11 @@ def export_run(folder: Path, out: Path) -> tuple[list[Path], list[int]]:
             list(summaries[0]) if summaries else ["index"],
             (s.values() for s in summaries),
         ),
-        _write(out / "steps.csv", _step_header(names), (row for pair in traces for row in _steps(*pair))),
+        _write(
+            out / "steps.csv",
+            _step_header(names),
+            (row for pair in traces for row in _steps(*pair)),
+        ),
         _write(out / "parameters.csv", ["episode", "parameter", "sample", "mean", "std"], beliefs),
     ]
     return files, damaged

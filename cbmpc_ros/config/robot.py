@@ -65,7 +65,7 @@ class Sensor(Port):
         shared: Whether several nodes may publish its topic.
     """
 
-    timeout: float | None = Field(None, gt=0)
+    timeout: float | None = Field(default=None, gt=0)
     shared: bool = False
 
 
@@ -120,6 +120,16 @@ class Robot(Section):
     terminal_reward: Sensor | None = Field(None, description="Where the terminal reward is")
     inputs: dict[str, Actuator] = Field(
         {}, description="By input: its `topic`, `type`, `field` and `safe` value"
+    )
+    joint_states: Name = Field(
+        "joint_states", description="For a task from a URDF: the topic that has its states"
+    )
+    commands: Name | None = Field(
+        None,
+        description="Its controller's topic; by default `forward_COMMAND_controller/commands`",
+    )
+    safe: float | list[float] | None = Field(
+        None, description="The `safe` of its inputs: one number, or one for each joint"
     )
     constants: dict[Name, Fields] = Field(
         {}, description="By command topic: further fields, and their fixed values"

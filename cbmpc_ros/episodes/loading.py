@@ -14,6 +14,7 @@ import numpy as np
 from cbmpc_ros import limits
 from cbmpc_ros.config.document import Document
 from cbmpc_ros.config.schema import VEHICLES, Config, Learning
+from cbmpc_ros.episodes.joint_topics import with_joint_topics
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import RUN_FILE, RunReader
 from cbmpc_ros.errors import InputError
@@ -72,7 +73,7 @@ def load(task: str | Path | Task, overrides: Mapping[str, Any] | None = None) ->
         given = {**kept, **given}
         config, document = read_config(path, given)
     model, settings = build_model(config, document, path.parent, built)
-    config = _with_defaults_of(model, config)
+    config = _with_defaults_of(model, config, document)
     setup = Setup(path, given, config, settings, model, model.prior, model.prior)
     if config.prior_file:
         fitted = model.variation.for_new_episode(read_prior(Path(config.prior_file), model))
@@ -122,12 +123,14 @@ def load_after(folder: Path, overrides: Mapping[str, Any]) -> Setup:
     return setup
 
 
-def _with_defaults_of(model: Model, config: Config) -> Config:
+def _with_defaults_of(model: Model, config: Config, document: Document) -> Config:
     """Return the config with the values that suit this kind of task, where it states none."""
     defaults: dict[str, Any] = {"episodes": limits.EPISODES} if model.endless else {}
     if filters(model, config):
         defaults["method"] = "adaptive"
     unset = {key: value for key, value in defaults.items() if key not in config.model_fields_set}
+    if config.plant == "robot":
+        unset["robot"] = with_joint_topics(model, config.robot, document)
     return config.model_copy(update=unset)
 
 

@@ -41,6 +41,7 @@ class Innovations(NamedTuple):
         states: The state at each reading, as read or as filtered.
         following: The stream after these steps.
         allowance: How many times smaller they were made for the checks, if parameters drift.
+        is_inexact: Whether the integrator's error has taken weight from any of them.
     """
 
     residuals: Array
@@ -49,6 +50,7 @@ class Innovations(NamedTuple):
     states: Array
     following: "Stream"
     allowance: Array | None = None
+    is_inexact: bool = False
 
     def for_learning(self) -> tuple[Array, Array]:
         """Return the residuals and the features in full, for an update that follows the drift."""
@@ -72,6 +74,8 @@ class Stream:
         loads: That of the loads' filters, where the states are read directly.
         repeats: How many times in a row each reading has repeated.
         drifts: Whether the checks are to allow for the task's drift.
+        watches: Whether the integrator's error is looked at.
+        watched_at: The θ for that, if it is not the one of the linearisation.
     """
 
     space: StateSpace
@@ -83,6 +87,8 @@ class Stream:
     loads: LoadState | None = None
     repeats: Array | float = 0.0
     drifts: bool = False
+    watches: bool = True
+    watched_at: Array | None = None
 
     @property
     def noise(self) -> Noise | None:
@@ -138,13 +144,15 @@ class Stream:
         link = np.full((1, outputs), np.nan), np.zeros((1, self.regression.rows.size))
         parts: list[tuple[Array, ...]] = []
         stream = self
+        is_inexact = False
         for first, following in pairwise([0, *firsts, len(readings) + 1]):
             piece = readings.between(first, following - 1)
             found = stream._piece(piece, readings.breaks.get(first), theta)
             stream = found.following
+            is_inexact |= found.is_inexact
             parts += [found[:4], (*link, np.ones((1, outputs)), found.states[:0])]
         residuals, features, variances, states = map(np.concatenate, zip(*parts[:-1], strict=True))
-        return Innovations(residuals, features, variances, states, stream)
+        return Innovations(residuals, features, variances, states, stream, is_inexact=is_inexact)
 
     def state(self, theta: Array, spread: Array | None = None) -> tuple[Array, Array]:
         """Return the filter's state at θ, and how it moves along each column of a spread of θ."""
@@ -255,7 +263,9 @@ class Stream:
         steps = readings.along(states)
         residuals, features = regression.evaluate(steps, theta)
         widened = np.ones(residuals.shape)
-        if (errors := self._inexact(steps, theta)) is not None:
+        errors = self._inexact(steps, theta)
+        is_inexact = errors is not None
+        if errors is not None:
             noise = regression.noise[: errors.shape[1]]
             widened[:, : noise.size] += (errors / np.where(noise > 0, noise, np.inf)) ** 2
             residuals = residuals / np.sqrt(widened)
@@ -263,7 +273,7 @@ class Stream:
         rates = self.explanation.load_rates
         if rates is None:
             following = changed(self, loads=None) if self.loads else self
-            return Innovations(residuals, features, widened, states, following)
+            return Innovations(residuals, features, widened, states, following, None, is_inexact)
         others = regression.noise.size - rates.size
         rates = np.append(rates, np.zeros(others))
         first = np.append(self._first_load, np.zeros(others))
@@ -275,13 +285,16 @@ class Stream:
             last, rates, residuals, features, regression.rows
         )
         following = changed(self, loads=loads)
-        return Innovations(residuals, features, widened * variances, states, following)
+        return Innovations(
+            residuals, features, widened * variances, states, following, None, is_inexact
+        )
 
     def _inexact(self, steps: Transitions, theta: Array) -> Array | None:
         """Return the noise that stands for the integrator's errors, by step and state, if any."""
         model = self.space.model
-        if not model.is_integrated:
+        if not (self.watches and model.is_integrated):
             return None
+        theta = theta if self.watched_at is None else self.watched_at
         excess = model.watch.excess(steps.contexts, steps.states, steps.inputs, theta)
         return None if excess is None else _DISTRUST * np.minimum(excess, model.largest)
 
@@ -317,16 +330,19 @@ class Stream:
         if not count:
             return Innovations(residuals, features, np.ones(residuals.shape), before, stream)
         steps = FilterSteps(*(part[1:] for part in steps))
-        found = kalman.run(state, steps, theta)
+        found = kalman.run(state, steps, theta if self.watched_at is None else self.watched_at)
         states = np.vstack([before, found.states[:, : model.nx]])
-        if (errors := self._inexact(readings.along(states), theta)) is not None:
+        errors = self._inexact(readings.along(states), theta) if model.is_integrated else None
+        if errors is not None:
             size = errors.shape[1]
             steps.process[:, :size] += np.minimum(errors, _DISTRUST * self.space.reach[:size]) ** 2
+        if errors is not None or self.watched_at is not None:
             found = kalman.run(state, steps, theta)
             states = np.vstack([before, found.states[:, : model.nx]])
         residuals, features, variances = self._as_regression(readings, found, states, theta)
+        following = changed(stream, filter=found.last)
         return Innovations(
-            residuals, features, variances, states, changed(stream, filter=found.last)
+            residuals, features, variances, states, following, None, errors is not None
         )
 
     def _sensor_variances(self, readings: Readings, noise: Noise) -> tuple[Array, Array | float]:

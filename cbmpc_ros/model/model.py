@@ -23,10 +23,10 @@ from cbmpc_ros.model.implicit import adaptive_step, exponential_step
 from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.sensing import TURN, Delay
 from cbmpc_ros.model.statement import Statement
-from cbmpc_ros.model.stiffness import STABLE, Mode, fastest_mode, too_fast
+from cbmpc_ros.model.stiffness import STABLE, FastestMode, fastest_mode, too_fast
 from cbmpc_ros.model.switches import switch_warnings
 from cbmpc_ros.model.task import Task
-from cbmpc_ros.model.watch import Watch
+from cbmpc_ros.model.watch import NumericsWatch
 
 __all__ = ["At", "Model"]
 
@@ -67,6 +67,7 @@ class Model(Equations):
         scene: What the task gave to `set_scene`, or None.
         plots: The heading and the function that it gave to `set_plots`, or None.
         log_rules: What it gave to `set_log_rules`, or None.
+        joints: Which joint each state is of, if the task is from a URDF.
     """
 
     def __init__(self, task: Task, statement: Statement | None = None) -> None:
@@ -76,6 +77,7 @@ class Model(Equations):
         self.scene = statement.scene
         self.plots = statement.plots
         self.log_rules = statement.log_rules
+        self.joints = statement.joints
         previous = task._previous_inputs
         check_statement(self, statement, previous)
         self.warnings = switch_warnings(self)
@@ -103,20 +105,20 @@ class Model(Equations):
         return is_convex(self)
 
     @cached_property
-    def watch(self) -> Watch:
+    def watch(self) -> NumericsWatch:
         """Finds the steps at which the integrator or `solve` fails. It is internal."""
-        return Watch(self)
+        return NumericsWatch(self)
 
     def _choose_integrator(self, asked: str) -> None:
         """Replace Runge-Kutta if that is asked for, or if it would be unstable."""
-        mode = fastest_mode(self)
+        mode = fastest_mode(self.uncompiled())
         is_stiff = mode.speed * self.dt > STABLE * self.substeps
         if asked == "implicit" or (asked == "auto" and is_stiff):
             self._integrate_implicitly(mode)
         if self.integrator == "explicit" and (mode.is_at_start or asked == "implicit"):
             raise InputError(too_fast(mode, self.dt, self.substeps, asked))
 
-    def _integrate_implicitly(self, mode: Mode) -> None:
+    def _integrate_implicitly(self, mode: FastestMode) -> None:
         steps = []
         point = ca.vertcat(self.x, self.u, self.theta)
         noise = self.prior.state_noise
@@ -130,9 +132,7 @@ class Model(Equations):
         self.dynamics, self.hidden_operations = steps[0]
         self._half_step = steps[1].following
         self.integrator = "implicit"
-        # What was evaluated so far was Runge-Kutta's step.
-        for name in "_step", "is_linear":
-            vars(self).pop(name, None)
+        vars(self).pop("is_linear", None)
 
     def _remember_inputs(self, previous: ca.SX) -> None:
         """Make states of the inputs under way, so that plans and margins allow for the delay."""

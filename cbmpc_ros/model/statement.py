@@ -41,6 +41,21 @@ class Parameter:
     per_episode: bool
 
 
+@dataclass(frozen=True)
+class JointNames:
+    """Which joint each state is of, from which a robot's topics follow.
+
+    Attributes:
+        states: By state, its joint and its field in a `JointState`.
+        command: The field that the inputs command, one for each joint in order.
+        compensated: Whether an effort of zero holds the robot up.
+    """
+
+    states: dict[str, tuple[str, str]]
+    command: str
+    compensated: bool
+
+
 @dataclass
 class Statement:
     """What the calls of a `Task` have stated. Each is checked alone, and `Model` checks the whole.
@@ -66,6 +81,7 @@ class Statement:
         scene: Makes a `Scene` of a model.
         plots: A heading, and the function that draws under it in a report.
         log_rules: Makes `LogRules` of a model.
+        joints: Those of a task from a URDF.
         stretch: For a task without an end, the seconds between two boundaries, if a config says.
     """
 
@@ -87,6 +103,7 @@ class Statement:
     scene: Callable[..., Any] | None = None
     plots: tuple[str, Callable[..., Any]] | None = None
     log_rules: Callable[..., Any] | None = None
+    joints: JointNames | None = None
     stretch: float | None = None
 
     def copy(self) -> "Statement":

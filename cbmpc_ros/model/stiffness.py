@@ -21,7 +21,7 @@ _POINTS = 128
 _MOST_PRODUCTS = 2e7
 
 
-class Mode(NamedTuple):
+class FastestMode(NamedTuple):
     """A mode of ẋ = rate(x).
 
     Attributes:
@@ -33,7 +33,7 @@ class Mode(NamedTuple):
     is_at_start: bool
 
 
-def fastest_mode(model: Equations) -> Mode:
+def fastest_mode(model: Equations) -> FastestMode:
     """Look at the start, along paths from there, and at states scattered within the bounds."""
     assert model.rate is not None
     rng = np.random.default_rng(0)
@@ -53,7 +53,7 @@ def fastest_mode(model: Equations) -> Mode:
     at_start = speed(start[None], middle, model.prior.mean)
     is_at_start = at_start * model.dt > STABLE * model.substeps
     if not depends(slopes, ca.vertcat(model.context, model.x, model.u, model.theta)):
-        return Mode(at_start, is_at_start)
+        return FastestMode(at_start, is_at_start)
     count = int(np.clip(_MOST_PRODUCTS / model.nx**3, 2, _POINTS))
     fastest = at_start
     for states, inputs in _scattered(model, start, rng), _along_paths(model, start, rng):
@@ -61,10 +61,10 @@ def fastest_mode(model: Equations) -> Mode:
             chosen = np.linspace(0, len(states) - 1, count).astype(int)
             thetas = _plausible_parameters(model, count, rng)
             fastest = max(fastest, speed(states[chosen], inputs[chosen], thetas))
-    return Mode(fastest, is_at_start)
+    return FastestMode(fastest, is_at_start)
 
 
-def too_fast(mode: Mode, dt: float, substeps: int, asked: str) -> str:
+def too_fast(mode: FastestMode, dt: float, substeps: int, asked: str) -> str:
     """Say why Runge-Kutta cannot be used, where it was asked for or CasADi allows nothing else."""
     # A few more substeps cost nothing, and many do.
     needed = np.ceil(min(mode.speed * dt, 4 + mode.speed * dt / STABLE))

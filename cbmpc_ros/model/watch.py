@@ -11,7 +11,7 @@ from cbmpc_ros.model.roots import SOLVED
 _NEGLIGIBLE = 1e-4
 
 
-class Watch:
+class NumericsWatch:
     """Compares each step with two of half its length, and looks at what `solve` has left over.
 
     In the methods, `contexts`, `states` and `inputs` have a row for each step.

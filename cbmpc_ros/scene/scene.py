@@ -11,8 +11,8 @@ from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 
-Kind = Literal["lines", "path", "arrow", "ball", "box", "squares", "text"]
-KINDS = ("lines", "path", "arrow", "ball", "box", "squares", "text")
+Kind = Literal["lines", "path", "arrow", "ball", "box", "squares", "text", "cylinder", "mesh"]
+KINDS = ("lines", "path", "arrow", "ball", "box", "squares", "text", "cylinder", "mesh")
 Colour = tuple[float, ...]
 
 WHITE = (1.0, 1.0, 1.0)
@@ -43,15 +43,18 @@ class Shape:
         kind: `lines` joins each two points, `path` all of them, and `arrow` the first to the
             second. A `ball` or a `box` stands at each point, or with no points at `at`. `squares`
             are flat and unshaded, one at each point, and face the camera. `text` is centred on
-            `at`.
+            `at`. A `cylinder` stands at `at` along z, and so does a `mesh`.
         size: In metres: the width of lines, a path or an arrow, the side of a square, or the height
-            of text. A ball or a box takes one number, or three for x, y and z.
+            of text. A ball, a box or a cylinder takes one number, or three for x, y and z. A mesh
+            takes its scale in that form.
         colour: Red, green, blue and optionally opacity, each from 0 to 1.
         at: The shape's position, shape (3,).
         points: Positions relative to `at`, shape (n, 3).
         colours: A colour for each point, in place of `colour`.
         text: What a `text` says. RViz has only ASCII, so `°` becomes `deg` and accents are dropped.
         orientation: The quaternion (x, y, z, w) that turns the shape and its points about `at`.
+        resource: A mesh's `file://` or `package://` address. With a colour of four zeros, it keeps
+            its own colours.
 
     Raises:
         InputError: If `kind` is none of those.
@@ -66,6 +69,7 @@ class Shape:
     colours: Sequence[Colour] = ()
     text: str = ""
     orientation: ArrayLike = (0.0, 0.0, 0.0, 1.0)
+    resource: str = ""
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:

@@ -32,8 +32,9 @@ from cbmpc_ros.model.task import Task
 from cbmpc_ros.model.variation import stated_drift
 from cbmpc_ros.system import share_folder
 from cbmpc_ros.tasks.sources import with_sources
+from cbmpc_ros.tasks.urdf_files import find_file
 
-SHIPPED = ("drone", "thermal", "flight", "linear")
+SHIPPED = ("drone", "thermal", "flight", "linear", "urdf")
 ENTRY_POINT_GROUP = "cbmpc_ros.tasks"
 # What a config has for `task`, and for its file, when the task was given as an object.
 OBJECT = "<Task>"
@@ -141,7 +142,10 @@ def _build_task(config: Config, document: Document, folder: Path) -> tuple[Task,
     }
     settings = document.validate(schema, ("settings",))
     with blame(document.place(("settings",))):
-        task = function(**dict(settings))
+        arguments = dict(settings)
+        if config.task == "urdf":
+            arguments["urdf"] = find_file(arguments["urdf"], folder)
+        task = function(**arguments)
         if not isinstance(task, Task):
             raise InputError(f"The function of '{config.task}' must end with `return task`.")
     return task, json.loads(_as_json(settings.model_dump(warnings=False)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from cbmpc_ros.learning.posterior import Posterior
 from cbmpc_ros.learning.readings import Readings
 from cbmpc_ros.learning.stream import Innovations, Stream
 from cbmpc_ros.model.arrays import Array, Mask
+from cbmpc_ros.model.records import changed
 
 
 @dataclass(frozen=True)
@@ -57,11 +57,18 @@ class Judge:
         thorough: bool = False,
     ) -> "Account":
         """Fit readings, linearised at the θ that they lead to. That may be `near` some z."""
-        theta = self.posterior.prior.mean
-        if not self.is_exact(stream):
-            search = GaussNewton(self.posterior, beliefs, self.source(stream, readings), self.level)
-            theta = search.estimate(thorough, near)
-        return Account(self, beliefs, stream, readings, theta)
+        if self.is_exact(stream):
+            return Account(self, beliefs, stream, readings, self.posterior.prior.mean)
+        source = _Source(self, stream, readings)
+        theta = GaussNewton(self.posterior, beliefs, source, self.level).estimate(thorough, near)
+        account = Account(self, beliefs, stream, readings, theta)
+        if stream.space.model.is_integrated and account.innovations.is_inexact:
+            # The fit may have led to a stiffer model, and must not stop where the integrator does.
+            source = _Source(self, stream, readings)
+            source(theta)
+            theta = GaussNewton(self.posterior, beliefs, source, self.level).estimate(False, near)
+            return Account(self, beliefs, stream, readings, theta)
+        return account
 
     def is_exact(self, stream: Stream) -> bool:
         """Say whether a stream's rows are the same wherever they are linearised."""
@@ -69,7 +76,7 @@ class Judge:
 
     def source(self, stream: Stream, readings: Readings) -> RowsAt:
         """Return the readings' rows as a function of the θ at which they are linearised."""
-        return partial(_rows_at, self, stream, readings)
+        return _Source(self, stream, readings)
 
     def price(self, explanation: Explanation) -> float:
         """Return what an explanation claims beyond the standing one."""
@@ -101,10 +108,28 @@ class Judge:
         return (PROOF + 2 * CLEAR) * (np.ones(states) if rates is None else rates == 0)
 
 
-def _rows_at(judge: Judge, stream: Stream, readings: Readings, theta: Array) -> list[Rows]:
-    judge.pause()
-    found = stream.advance(readings, theta)
-    return judge.posterior.rows(found.residuals, found.features)
+class _Source:
+    """Gives some readings' rows at any θ.
+
+    The integrator's errors are those at the first θ. Otherwise a fit would seek out a θ at which
+    the integrator fails, since no reading counts against that one.
+    """
+
+    def __init__(self, judge: Judge, stream: Stream, readings: Readings) -> None:
+        self._judge = judge
+        self._stream = stream
+        self._readings = readings
+        self._is_first = True
+
+    def __call__(self, theta: Array) -> list[Rows]:
+        self._judge.pause()
+        stream = self._stream
+        found = stream.advance(self._readings, theta)
+        if self._is_first:
+            self._is_first = False
+            at = stream.space.model.ranges.clip(theta) if found.is_inexact else None
+            self._stream = changed(stream, watches=found.is_inexact, watched_at=at)
+        return self._judge.posterior.rows(found.residuals, found.features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +180,7 @@ class Account:
         if not (model.is_integrated or model.roots):
             return None
         steps = self.readings.along(self.innovations.states)
-        theta = model.ranges.clip(self.tangent)
+        theta = model.ranges.clip(self.theta)
         found = model.watch.failure(steps.contexts, steps.states, steps.inputs, theta)
         return found and (int(steps.steps[found[0]]), found[1])
 

@@ -26,6 +26,8 @@ _TYPES = {
     "box": (Marker.CUBE, Marker.CUBE_LIST, 0),
     "squares": (Marker.POINTS, Marker.POINTS, 1),
     "text": (Marker.TEXT_VIEW_FACING, Marker.TEXT_VIEW_FACING, 0),
+    "cylinder": (Marker.CYLINDER, Marker.CYLINDER, 0),
+    "mesh": (Marker.MESH_RESOURCE, Marker.MESH_RESOURCE, 0),
 }
 # What a single size means for x, y and z. An arrow has a shaft and a head's width and length.
 # RViz draws a space half of x wide, and its default does not follow the text's height.
@@ -102,6 +104,9 @@ class Canvas:
         marker.scale = vector(np.multiply(shape.size, _PROPORTIONS.get(shape.kind, 1)))
         marker.pose = pose(shape.at, shape.orientation)
         marker.text = font.in_ascii(shape.text)
+        if shape.resource:
+            marker.mesh_resource = shape.resource
+            marker.mesh_use_embedded_materials = not any(shape.colour)
         if shape.name in self._lifetimes:
             marker.lifetime = Duration(sec=self._lifetimes[shape.name])
         return marker

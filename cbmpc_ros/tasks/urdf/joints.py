@@ -1,0 +1,119 @@
+"""Which of a robot's joints a task moves, with their limits and their start."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbmpc_ros.errors import InputError, nearest
+from cbmpc_ros.model.arrays import Array, Mask, as_array
+from cbmpc_ros.model.statement import checked_names
+from cbmpc_ros.tasks.urdf.description import Description
+
+_LIMITS = "lower", "upper", "velocity", "effort"
+# In `limits`, this stands for every joint.
+_ALL = "all"
+# The mass matrix is written out, so its factors grow with the cube of this.
+_MOST_JOINTS = 20
+
+
+@dataclass(frozen=True)
+class Joints:
+    """Those that move. Each array has an entry for each, in SI units.
+
+    Attributes:
+        names: In the order of the states and of the commands.
+        slides: Which of them are prismatic.
+        lower: The least positions, or -inf.
+        upper: The greatest, or inf.
+        velocity: The greatest speeds.
+        effort: The greatest torques or forces.
+        start: Where they begin.
+        locked: The position of each joint that does not move, by name.
+    """
+
+    names: list[str]
+    slides: Mask
+    lower: Array
+    upper: Array
+    velocity: Array
+    effort: Array
+    start: Array
+    locked: dict[str, float]
+
+
+def choose_joints(
+    robot: Description,
+    names: Sequence[str] | None,
+    tool: str | None,
+    limits: Mapping[str, Mapping[str, float]],
+    start: Any,
+) -> Joints:
+    """Check what a `Mechanism` was given under these names."""
+    known = robot.joints
+    if names is None:
+        chain = robot.chain(tool) if tool else known.values()
+        names = list(dict.fromkeys(joint.leader for joint in chain if joint.kind != "fixed"))
+    if not 0 < len(names) <= _MOST_JOINTS:
+        raise InputError(
+            f"{len(names)} joints of {robot.path} would move, and 1 to {_MOST_JOINTS} may. Name "
+            "them in `joints`, or name the link at their end in `tool`."
+        )
+    names = checked_names(names, "joints", _MOST_JOINTS)
+    if not isinstance(start, Mapping):
+        given = [] if start is None else as_array(start, (len(names),), "`start`").tolist()
+        start = dict(zip(names, given, strict=False))
+    for name in [*names, *start, *(limits.keys() - {_ALL})]:
+        if name not in known:
+            raise InputError(
+                f"{robot.path} has no joint '{name}' that moves by itself. "
+                f"{nearest(str(name), known)}"
+            )
+    table = {name: _limits(robot, name, limits) for name in known}
+    positions = {}
+    for name, (lower, upper, _, _) in table.items():
+        usual = (
+            0.0 if lower < 0 < upper else np.nan_to_num(lower / 2 + upper / 2, posinf=0, neginf=0)
+        )
+        positions[name] = float(as_array(start.get(name, usual), (), f"The start of '{name}'"))
+        if not lower <= positions[name] <= upper:
+            raise InputError(
+                f"'{name}' starts at {positions[name]:g}. Give a `start` within its limits, "
+                f"{lower:g} to {upper:g}, in radians or metres."
+            )
+    lower, upper, velocity, effort = np.array([table[name] for name in names]).T
+    for kind, values in ("velocity", velocity), ("effort", effort):
+        for name in np.array(names)[~((values > 0) & np.isfinite(values))][:1]:
+            raise InputError(
+                f"{robot.path}: the joint '{name}' has no limit on its {kind}. Add one to its "
+                f"<limit>, or give `limits`, as {{'{name}': {{'{kind}': 2}}}}."
+            )
+    return Joints(
+        names,
+        np.array([known[name].kind == "prismatic" for name in names]),
+        lower,
+        upper,
+        velocity,
+        effort,
+        np.array([positions[name] for name in names]),
+        {name: value for name, value in positions.items() if name not in names},
+    )
+
+
+def _limits(
+    robot: Description, name: str, limits: Mapping[str, Mapping[str, float]]
+) -> list[float]:
+    """Return a joint's limits in the order of `_LIMITS`, with the user's in place of the file's."""
+    own = dict(robot.joints[name].limits)
+    for key in _ALL, name:
+        given = limits.get(key, {})
+        if not isinstance(given, Mapping):
+            raise InputError(f"Give the limits of '{key}' by name, such as {{'velocity': 1}}.")
+        for kind, value in given.items():
+            if kind not in _LIMITS:
+                raise InputError(f"No limit is called '{kind}'. {nearest(str(kind), _LIMITS)}")
+            own[kind] = float(as_array(value, (), f"The limit '{kind}' of '{key}'"))
+    if not own["lower"] <= own["upper"]:
+        raise InputError(f"{robot.path}: the joint '{name}' has its limits reversed. Swap them.")
+    return [own[kind] for kind in _LIMITS]
