@@ -47,6 +47,10 @@ _COUPLINGS = (
 # A step has 4⁵ trials. The last quarter are spread over what is left of it, whatever their error.
 _DEPTH = 5
 _TRIALS = 4**_DEPTH
+# The first trial lasts at most so many of the fastest time constants, and at least this part of
+# the step. Near √x at 0 the slope is vast for an instant, and a long trial would not move at all.
+_FIRST = 1e4
+_SHORTEST_FIRST = 1e-9
 # A trial's error is kept within this part of the noise, so that their sum stays well below it.
 _OF_NOISE = 0.02
 # It is within this part of a state without noise. A noisy one may have a hundred times that.
@@ -150,6 +154,8 @@ class _Trials:
         self._dt = dt
         self._longest = dt / substeps
         self._x = x = arguments[: rate.numel()]
+        stiffest = ca.norm_inf(ca.densify(ca.diag(ca.jacobian(rate, x))))
+        self._first = ca.fmin(ca.fmax(_FIRST / stiffest, _SHORTEST_FIRST * dt), self._longest)
         self._h = ca.SX.sym("h")
         self._following, error = rodas(rate, x, self._h)
         size = ca.fmax(ca.fabs(x), ca.fabs(self._following)) + _LEAST_SIZE * sizes
@@ -193,7 +199,7 @@ class _Trials:
         rest = self._arguments[size:, 0]
         given = ca.vertcat(ca.SX.sym("x", size), rest)
         turn = ca.Function("trial", [ca.veccat(x, jacobian, counters), given], [ca.cse(later)])
-        start = ca.veccat(x, ca.DM(np.eye(size, width)), self._dt, self._longest, 0, 0)
+        start = ca.veccat(x, ca.DM(np.eye(size, width)), self._dt, self._first, 0, 0)
         first = ca.Function("first", [self._arguments], [start])
         return loop(name, first, turn, _DEPTH), turn.n_instructions()
 

@@ -9,7 +9,7 @@ import numpy as np
 from cbmpc_ros import limits
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Indices
-from cbmpc_ros.model.calls import HAS_CALLS
+from cbmpc_ros.model.calls import HAS_CALLS, symbols_in
 from cbmpc_ros.model.checks import (
     check_at_start,
     check_complete,
@@ -93,6 +93,7 @@ class Model(Equations):
         if self.delay.length:
             check_delay(self, self.delay)
             self._remember_inputs(previous)
+        self._drop_foreign_remainders()
         check_at_start(self)
 
         self.angles = self._turning_readings(statement.angles)
@@ -160,6 +161,13 @@ class Model(Equations):
         self.state_upper = np.append(self.state_upper, [np.inf] * size)
         draw_own = self.draw_start
         self.draw_start = lambda rng: np.append(draw_own(rng), np.tile(delay.initial, delay.length))
+
+    def _drop_foreign_remainders(self) -> None:
+        """Equations within others have those others' unknowns, and fail as a part of them."""
+        own = ca.vertcat(self.context, self.x, self.u, self.theta)
+        for index, root in enumerate(self.roots):
+            if symbols_in(root.remainder, own).numel() > own.numel():
+                self.roots[index] = replace(root, remainder=ca.SX(0))
 
     def _turning_readings(self, angles: list[int]) -> Indices:
         """Return the readings that move by a turn when one of these states does."""

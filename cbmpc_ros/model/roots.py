@@ -46,8 +46,8 @@ class Root:
     plain: dict[str, ca.Function]
 
 
-def root(equations: Callable[[ca.SX], Any], guess: Any, number: int) -> Root:
-    """Solve equations(z) = 0. `number` counts the task's calls of `solve`, from 1."""
+def root(equations: Callable[[ca.SX], Any], guess: Any, earlier: list[Root]) -> Root:
+    """Solve equations(z) = 0. `earlier` are the task's, to which the equations may add."""
     first = column(guess, None, "guess")
     if first.numel() > _MOST_UNKNOWNS:
         raise InputError(f"solve() takes up to {_MOST_UNKNOWNS} unknowns. Solve them in groups.")
@@ -58,6 +58,7 @@ def root(equations: Callable[[ca.SX], Any], guess: Any, number: int) -> Root:
         raise InputError(
             f"The equations fail for {z.numel()} unknowns. Give a guess with an entry for each."
         ) from error
+    number = len(earlier) + 1
     slopes = ca.jacobian(residual, z)
     if ca.sprank(slopes.sparsity()) < z.numel():
         raise InputError("The equations do not determine each unknown. Give one for each.")
@@ -111,7 +112,8 @@ def _search(name: str, residual: ca.SX, slopes: ca.SX, z: ca.SX, arguments: ca.S
     later = ca.vertcat(
         ca.if_else(is_done, point, np.nan),
         ca.if_else(is_regular, following, nearby),
-        ca.if_else(is_regular, next_share, 1),
+        # A shorter step does not lead back to the same place.
+        ca.if_else(is_regular, next_share, share / 2),
         is_done,
     )
     first = ca.Function("first", [arguments], [ca.vertcat(z, z, 1, 0)])

@@ -252,7 +252,7 @@ class Task(Portable):
             z as an expression, shape (n, 1).
         """
         roots = self._statement.roots
-        roots.append(root(_function(equations, "solve", "a function of z"), guess, len(roots) + 1))
+        roots.append(root(_function(equations, "solve", "a function of z"), guess, roots))
         return roots[-1].solution
 
     def call(self, function: ca.Function, *arguments: Any) -> Any:

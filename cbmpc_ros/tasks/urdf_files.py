@@ -12,6 +12,7 @@ from cbmpc_ros.errors import InputError
 from cbmpc_ros.libraries import pip_install
 
 _PACKAGE = "package://"
+_UNUSED = "collision", "texture", "calibration", "safety_controller"
 
 
 def find_file(name: str | Path, folder: Path) -> Path:
@@ -50,6 +51,9 @@ def read_robot(path: Path, arguments: Mapping[str, Any]) -> Any:
     root = expanded(path, arguments)
     if root.tag != "robot":
         raise InputError(f"{path} is no URDF: it begins with <{root.tag}>, in place of <robot>.")
+    # These are not used, so a fault in one must not stop the rest.
+    for parent in list(root.iter()):
+        parent[:] = [own for own in parent if own.tag not in _UNUSED]
     robot = urdf.Robot(root.get("name", path.stem))
     kinds = {"link": urdf.Link, "joint": urdf.Joint, "material": urdf.Material}
     # The parser would print a line for each maker's own tag, and fails on some transmissions.
@@ -64,6 +68,10 @@ def read_robot(path: Path, arguments: Mapping[str, Any]) -> Any:
             if parsed.name in getattr(robot, f"{element.tag}_map", {}):
                 raise InputError(f"{place} is there twice. Rename one.")
             robot.add_aggregate(element.tag, parsed)
+    if not robot.links:
+        raise InputError(
+            f"{path} has no <link>. If it only defines macros, give the file that uses them."
+        )
     return robot
 
 

@@ -152,10 +152,10 @@ def test_a_signature_sees_changes_behind_square_roots_and_far_from_the_origin():
     assert changed_parts(before, tanks(peak=7000)) == ["reward"]
 
 
-def test_a_mode_too_fast_for_the_substeps_is_refused_with_the_number_that_works():
+def test_a_mode_too_fast_for_explicit_substeps_is_refused_with_the_number_that_works():
     task = cart()
-    task.set_dynamics(-30 * task.x, noise=1, continuous=True)
-    with pytest.raises(InputError, match="Set `substeps` to 6"):
+    task.set_dynamics(-30 * task.x, noise=1, continuous=True, integrator="explicit")
+    with pytest.raises(InputError, match="set `substeps` to 6"):
         Model(task)
     task.set_dynamics(-30 * task.x, noise=1, continuous=True, substeps=6)
     model = Model(task)

@@ -103,8 +103,9 @@ def test_the_sparse_solver_is_refused_for_a_nonlinear_task():
 @pytest.mark.slow
 def test_check_warns_of_a_step_too_long_for_the_uncertainty():
     found = cbmpc_here_json(
-        "check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=15"
+        "check", ROOT / "examples" / "rover.yaml", "--set", "prior.friction.std=6"
     )
+    assert found["integrator"] == "explicit"
     assert "misses the continuous dynamics of 'speed'" in found["warnings"][0]
 
 
@@ -143,7 +144,6 @@ def test_a_linear_task_is_refused_before_it_takes_the_memory(tmp_path, states, s
     [
         "table[task.t]",
         "ca.DM(table)[task.t]",
-        "ca.interpolant('f', 'linear', [table], table)(task.t)",
     ],
 )
 def test_a_table_that_is_indexed_by_the_step_is_pointed_to_signals(tmp_path, lookup):

@@ -100,6 +100,12 @@ class Link:
     inertia: Array
     visuals: list[Visual]
 
+    @property
+    def is_possible(self) -> bool:
+        """Whether no mass or moment is negative, beyond what rounding does to a thin rod's."""
+        least = np.linalg.eigvalsh(self.inertia)[0]
+        return (self.mass or 0) >= 0 and bool(least >= -1e-3 * np.abs(self.inertia).max() - 1e-9)
+
 
 @dataclass(frozen=True)
 class Description:
@@ -238,9 +244,6 @@ def _link(robot: Any, link: Any, joint: Joint | None, path: Path) -> Link:
         raise InputError(f"{what} has a mass, but no <inertia>. Add that to its <inertial>.")
     matrix = inertial.inertia.to_matrix() if inertial.inertia else 0.0
     inertia = as_array(matrix, (3, 3), f"the inertia of {what}")
-    # Files round their numbers, which can leave a thin rod's least moment a little below zero.
-    if mass < 0 or np.linalg.eigvalsh(inertia)[0] < -1e-3 * np.abs(inertia).max() - 1e-9:
-        raise InputError(f"{what} has a negative mass or moment of inertia. Mend its <inertial>.")
     rotation, centre = _pose(inertial.origin, what)
     return Link(joint, mass, centre, rotation @ inertia @ rotation.T, visuals)
 

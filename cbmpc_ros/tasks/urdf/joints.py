@@ -11,7 +11,9 @@ from cbmpc_ros.model.arrays import Array, Mask, as_array
 from cbmpc_ros.model.statement import checked_names
 from cbmpc_ros.tasks.urdf.description import Description
 
-_LIMITS = "lower", "upper", "velocity", "effort"
+_LIMITS = "lower", "upper", "velocity", "effort", "acceleration"
+# A URDF has no limit on accelerations. Industrial arms take about so long to reach top speed.
+_RAMP = 0.5
 # In `limits`, this stands for every joint.
 _ALL = "all"
 # The mass matrix is written out, so its factors grow with the cube of this.
@@ -29,6 +31,7 @@ class Joints:
         upper: The greatest, or inf.
         velocity: The greatest speeds.
         effort: The greatest torques or forces.
+        acceleration: The greatest that a stiff drive is asked for.
         start: Where they begin.
         locked: The position of each joint that does not move, by name.
     """
@@ -39,6 +42,7 @@ class Joints:
     upper: Array
     velocity: Array
     effort: Array
+    acceleration: Array
     start: Array
     locked: dict[str, float]
 
@@ -72,7 +76,7 @@ def choose_joints(
             )
     table = {name: _limits(robot, name, limits) for name in known}
     positions = {}
-    for name, (lower, upper, _, _) in table.items():
+    for name, (lower, upper, *_) in table.items():
         usual = (
             0.0 if lower < 0 < upper else np.nan_to_num(lower / 2 + upper / 2, posinf=0, neginf=0)
         )
@@ -82,8 +86,8 @@ def choose_joints(
                 f"'{name}' starts at {positions[name]:g}. Give a `start` within its limits, "
                 f"{lower:g} to {upper:g}, in radians or metres."
             )
-    lower, upper, velocity, effort = np.array([table[name] for name in names]).T
-    for kind, values in ("velocity", velocity), ("effort", effort):
+    lower, upper, velocity, effort, acceleration = np.array([table[name] for name in names]).T
+    for kind, values in ("velocity", velocity), ("effort", effort), ("acceleration", acceleration):
         for name in np.array(names)[~((values > 0) & np.isfinite(values))][:1]:
             raise InputError(
                 f"{robot.path}: the joint '{name}' has no limit on its {kind}. Add one to its "
@@ -96,6 +100,7 @@ def choose_joints(
         upper,
         velocity,
         effort,
+        acceleration,
         np.array([positions[name] for name in names]),
         {name: value for name, value in positions.items() if name not in names},
     )
@@ -116,4 +121,5 @@ def _limits(
             own[kind] = float(as_array(value, (), f"The limit '{kind}' of '{key}'"))
     if not own["lower"] <= own["upper"]:
         raise InputError(f"{robot.path}: the joint '{name}' has its limits reversed. Swap them.")
+    own.setdefault("acceleration", own["velocity"] / _RAMP)
     return [own[kind] for kind in _LIMITS]

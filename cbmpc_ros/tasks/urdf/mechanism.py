@@ -15,21 +15,20 @@ from cbmpc_ros.model.expressions import column, stack
 from cbmpc_ros.model.statement import JointNames, ordered
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.tasks.urdf.description import Pose, describe
+from cbmpc_ros.tasks.urdf.drives import DRIVES
 from cbmpc_ros.tasks.urdf.joints import choose_joints
-from cbmpc_ros.tasks.urdf.motion import Motion
+from cbmpc_ros.tasks.urdf.loads import Loads
 from cbmpc_ros.tasks.urdf.quantities import declare
 from cbmpc_ros.tasks.urdf.rigid_bodies import Tree
 from cbmpc_ros.tasks.urdf.scene import MechanismScene, Picture
 from cbmpc_ros.tasks.urdf_files import find_file
 
-_COMMANDS = "effort", "velocity", "position"
 # The usual noise of a step, in parts of a joint's limit. A position's follows from the speed's.
 _NOISE = {"velocity": 0.005, "effort": 0.01}
+# It is so many times that under a drive's own controller, of which the model is only a likeness.
+_UNDER_A_DRIVE = 3.0
 # The poses over which the joints' inertias are looked at.
 _POSES = 32
-# The steps over which the safe efforts take the speed down to 1/e. With fewer, a delay of one step
-# would make that swing.
-_BRAKING_STEPS = 4
 # Each adds the whole robot to the step's expression, twice or four times.
 _MOST_SUBSTEPS = 20
 # A critically damped move is within 2% of its goal after so many of its time constants.
@@ -56,7 +55,8 @@ class Mechanism(Task):
         unknown: The quantities to learn, such as ["payload", "friction"]. A dict gives each a
             prior, with the keywords of `Task.parameter`.
         known: Values by quantity, in place of the file's or the usual ones.
-        limits: By joint, or for "all", any of `lower`, `upper`, `velocity` and `effort`.
+        limits: By joint, or for "all", any of `lower`, `upper`, `velocity`, `effort` and
+            `acceleration`. The last holds only for positions and velocities that are commanded.
         noise: The standard deviation that a step adds to each "position", "velocity" or "effort":
             one number, or one for each joint.
         carrying: The values of a signal of this name, which is 1 while the payload is held, and
@@ -116,20 +116,13 @@ class Mechanism(Task):
         self._check_tool(tool, quantities["payload"])
         if carrying is not None:
             quantities["payload"] = quantities["payload"] * self.signal("carrying", carrying)
-        symbols = self.q, self.v, self.u
-        self._motion = Motion(self._tree, moving, command, quantities, tool, compensated, symbols)
-        least = self._least_inertias()
-        self.acceleration = self._motion.acceleration
-
-        levels = self._noise(noise or {}, fields)
-        if command == "effort" and self._is_smooth(quantities, least, substeps):
-            rate = ca.vertcat(self.v, self.acceleration)
-            self.set_dynamics(
-                rate, noise=levels, continuous=True, substeps=substeps, integrator="explicit"
-            )
-        else:
-            self.set_dynamics(self._step(self.dt, substeps), noise=levels)
-            self._statement.expressions["half step"] = self._step(self.dt / 2, substeps)
+        self._loads = Loads(self._tree, moving, quantities, tool, compensated, (self.q, self.v))
+        # Before its first command a drive holds what it has, wherever that is.
+        held = self.q if command == "position" else self.v
+        change = ca.if_else(self.t == 0, self.u - held, self.change())
+        self._drive = DRIVES[command](self._loads, self.u, change, self.dt)
+        self.acceleration = self._drive.acceleration
+        self._set_motion(command, self._noise(noise or {}, fields, command), substeps)
         self._set_limits(command)
         self._set_rest(command)
         shown = {name: (self._pose(name), link.visuals) for name, link in robot.links.items()}
@@ -220,7 +213,7 @@ class Mechanism(Task):
             self._picture.goal = goal = column(goal, 3, "goal")
             error = (self.position(link) - goal) / lever
         far = ca.sumsqr(error) + column(also, 1, "further cost")
-        a = self._motion.demand(self.dt) / units
+        a = self._drive.demand / units
         # A double integrator's optimum under this is critically damped, with that time constant.
         stage = far + 2 * time**2 * ca.sumsqr(v) + time**4 * ca.sumsqr(a)
         # What it has left to pay, by Riccati's equation.
@@ -265,7 +258,7 @@ class Mechanism(Task):
         lower = np.maximum(joints.lower, joints.start - np.pi)
         upper = np.minimum(joints.upper, joints.start + np.pi)
         poses = np.random.default_rng(0).uniform(lower, upper, (_POSES, lower.size))
-        matrices = np.array(np.hsplit(self._at(self._motion.mass, poses.T, 0.0), _POSES))
+        matrices = np.array(np.hsplit(self._at(self._loads.mass, poses.T, 0.0), _POSES))
         moments, directions = np.linalg.eigh(matrices[0])
         if moments[0] <= 1e-12 * moments[-1]:
             name = self.joints[int(np.abs(directions[:, 0]).argmax())]
@@ -276,18 +269,31 @@ class Mechanism(Task):
         free = 1 / np.linalg.inv(matrices).diagonal(axis1=1, axis2=2)
         return np.asarray(free.min(axis=0))
 
-    def _is_smooth(self, quantities: Mapping[str, ca.SX], inertias: Array, substeps: int) -> bool:
-        """Say whether Runge-Kutta, which is more exact, can follow the losses."""
+    def _set_motion(self, command: str, noise: Array, substeps: int) -> None:
+        quantities = self._loads.quantities
         damping = ca.evalf(self._expected(quantities["damping"], 2.0)).full()[:, 0]
-        is_slow = (damping * self.dt / substeps < inertias / 2).all()
-        return bool(quantities["friction"].is_zero() and is_slow)
+        is_slow = (damping * self.dt / substeps < self._least_inertias() / 2).all()
+        # Runge-Kutta is the more exact, where it can follow the losses.
+        if command == "effort" and is_slow and quantities["friction"].is_zero():
+            rate = ca.vertcat(self.v, self.acceleration)
+            self.set_dynamics(
+                rate, noise=noise, continuous=True, substeps=substeps, integrator="explicit"
+            )
+            return
 
-    def _step(self, dt: float, substeps: int) -> ca.SX:
-        q, v, a = self._motion.step(dt, substeps)
-        return ca.cse(ca.vertcat(q, v, self._motion.efforts(q, v, a))[: self.x.numel()])
+        def after(dt: float) -> ca.SX:
+            q, v, a = self._drive.step(dt, substeps)
+            return ca.cse(ca.vertcat(q, v, self._loads.efforts(q, v, a))[: self.x.numel()])
 
-    def _noise(self, given: Mapping[str, Any], fields: list[str]) -> Array:
-        levels = {field: share * getattr(self._joints, field) for field, share in _NOISE.items()}
+        self.set_dynamics(after(self.dt), noise=noise)
+        if command != "position":
+            self._statement.expressions["half step"] = after(self.dt / 2)
+
+    def _noise(self, given: Mapping[str, Any], fields: list[str], command: str) -> Array:
+        factor = 1.0 if command == "effort" else _UNDER_A_DRIVE
+        levels = {
+            field: factor * share * getattr(self._joints, field) for field, share in _NOISE.items()
+        }
         levels["position"] = self.dt * levels["velocity"]
         for field, value in given.items():
             if field not in fields:
@@ -316,33 +322,27 @@ class Mechanism(Task):
                     self.bound(f"{name}_command", -most, most)
             if command == "position":
                 self.bound(f"{name}_command", *ends)
-        if command != "effort":
-            for sign in 1, -1:
-                self.constrain(sign * self._motion.pull, self._motion.most_pull(self.dt))
+        limited, most = self._drive.limited
+        for sign in (1, -1) if limited.numel() else ():
+            self.constrain(sign * limited, most)
         turning = np.isinf(joints.lower) & np.isinf(joints.upper) & ~joints.slides
         self.set_angles([self.states[k] for k in np.flatnonzero(turning)])
 
     def _set_rest(self, command: str) -> None:
         """State the start, and the commands that bring the robot to rest."""
         joints = self._joints
-        motion = self._motion
-        efforts = self._at(motion.weight, joints.start, 0.0)[:, 0]
+        efforts = self._at(self._loads.weight, joints.start, 0.0)[:, 0]
         self.set_start(np.r_[joints.start, 0 * joints.start, efforts][: len(self.states)])
-        if command == "effort":
-            braking = motion.holding - motion.mass @ self.v / (_BRAKING_STEPS * self.dt)
-            self.set_safe_input(self._expected(braking))
-        elif command == "velocity":
-            most = self._expected(motion.most_pull(self.dt))
-            self.set_safe_input(self.v - ca.fmin(ca.fmax(self.v, -most), most))
-        else:
-            self.set_safe_input(self.q)
+        self.set_safe_input(self._expected(self._drive.rest))
+        if command == "position":
+            self.set_initial_input(joints.start)
 
 
 def _check_kinds(urdf: Any, command: Any, substeps: Any, **mappings: Any) -> None:
     if not isinstance(urdf, str | PathLike) or "<robot" in str(urdf):
         raise InputError("Give the path of the URDF. Write its text to a file first, if need be.")
-    if command not in _COMMANDS:
-        hint = "Did you mean 'effort'?" if command == "torque" else nearest(str(command), _COMMANDS)
+    if command not in tuple(DRIVES):
+        hint = "Did you mean 'effort'?" if command == "torque" else nearest(str(command), DRIVES)
         raise InputError(f"No command is called '{command}'. {hint}")
     if not isinstance(substeps, int) or not 1 <= substeps <= _MOST_SUBSTEPS:
         raise InputError(f"substeps is {substeps}. Give a whole number from 1 to {_MOST_SUBSTEPS}.")

@@ -15,7 +15,7 @@ from cbmpc_ros.tasks.urdf.rigid_bodies import Tree
 # What a prior may state, as for `Task.parameter`.
 _PRIOR_KEYS = "mean", "std", "covariance", "lower", "upper", "drift", "per_episode"
 # No file says how a drive follows its commands, so these are unknown unless they are given.
-_OF_THE_DRIVE = "lag", "compliance", "smoothing"
+_OF_THE_DRIVE = "lag", "compliance", "smoothing", "glide"
 _SIGNED = "payload_centre", "gravity"
 
 
@@ -95,14 +95,15 @@ def _usual(tree: Tree, joints: Joints, command: str) -> dict[str, Usual]:
     # The inertia that takes a hundredth of a second to reach full speed, at full effort.
     rotor = 0.01 * joints.effort / joints.velocity
     gravity = np.array([0.0, 0.0, -9.81])
+    # An inertia's mean is low. Efforts for too large a one would throw a light joint about.
     usual = {
-        "payload": Usual(0.0, masses.sum() / 10, masses.sum() / 10),
+        "payload": Usual(0.0, masses.sum() / 100, masses.sum() / 8),
         "payload_centre": Usual(np.zeros(3), 0.0, 0.05),
         "payload_radius": Usual(0.05, 0.05, 0.05),
         "masses": Usual(masses, masses, masses / 10),
         "friction": Usual(friction, friction, np.maximum(friction, loss)),
         "damping": Usual(damping, damping, np.maximum(damping, loss / joints.velocity)),
-        "armature": Usual(np.zeros(count), rotor, rotor),
+        "armature": Usual(np.zeros(count), rotor / 100, rotor),
         "gravity": Usual(gravity, gravity, 0.5),
     }
     ones = np.ones(count)
@@ -112,9 +113,10 @@ def _usual(tree: Tree, joints: Joints, command: str) -> dict[str, Usual]:
         usual["gains"] = Usual(ones, 1.0, 0.1)
     elif command == "velocity":
         usual["lag"] = Usual(ones, 0.02, 0.02)
-        usual["compliance"] = Usual(ones, 0.1 * yielding, 0.3 * yielding)
+        usual["compliance"] = Usual(ones, 0.04 * yielding, 0.3 * yielding)
     else:
-        usual["lag"] = Usual(ones, 0.05, 0.05)
-        usual["compliance"] = Usual(ones, 0.005 * yielding, 0.02 * yielding)
+        usual["lag"] = Usual(ones, 0.03, 0.08)
         usual["smoothing"] = Usual(ones, 0.02**2, 0.03**2)
+        usual["glide"] = Usual(0.0, 0.5, 0.5)
+        usual["compliance"] = Usual(ones, 0.001 * yielding, 0.02 * yielding)
     return usual

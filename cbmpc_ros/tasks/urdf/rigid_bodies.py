@@ -83,6 +83,11 @@ class Tree:
         for name, link in description.links.items():
             index, pose = self._places[name] = self._place(link, joints, locked)
             if index >= 0 and link.mass is not None:
+                if not link.is_possible:
+                    raise InputError(
+                        f"{description.path}: the link '{name}' has a negative mass or moment of "
+                        "inertia. Mend its <inertial>."
+                    )
                 stated.add(index)
                 own = Inertia.of(link.mass, ca.DM(link.centre), ca.DM(link.inertia), pose)
                 body = self.bodies[index]
