@@ -61,10 +61,8 @@ def three_moves(path, command, drive, payload):
 
 
 if __name__ == "__main__":
-    print(
     print("| Commands | Error at 1, 2.5 and 5 kg | Nearest to a limit | Median step |")
     print("|---|---|---|---|")
-    )
     for name, (command, drive) in DRIVES.items():
         runs = [three_moves(Path(sys.argv[1]).absolute(), command, drive, kg) for kg in (1, 2.5, 5)]
         errors, nearest, seconds = np.array(runs).T

@@ -1,5 +1,6 @@
 """A mechanism's motion against MuJoCo's, which reads the same random URDFs."""
 
+import re
 import runpy
 
 import casadi as ca
@@ -218,3 +219,12 @@ def test_the_scene_has_each_visual_where_mujoco_has_it(tmp_path):
     by_name = {own.name: own for own in shapes}
     np.testing.assert_allclose(by_name["plan"].points[-1], data.body("l7").xpos, atol=1e-9)
     assert list(by_name["keep out"].at) == [3, 0, 0] and list(by_name["goal"].at) == [0.1, 0.2, 0.3]
+
+
+@pytest.mark.slow
+def test_the_manuals_program_learns_its_payload(monkeypatch):
+    (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/urdf.md").read_text(), re.S)
+    monkeypatch.chdir(ROOT)
+    names = {}
+    exec(program, names)
+    assert names["payload"] == pytest.approx(0.9, rel=0.02) and names["agent"].warnings == []

@@ -83,7 +83,7 @@ class Visual(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Link:
+class RigidLink:
     """A rigid part.
 
     Attributes:
@@ -119,7 +119,7 @@ class Description:
 
     name: str
     path: Path
-    links: dict[str, Link]
+    links: dict[str, RigidLink]
 
     @property
     def joints(self) -> dict[str, Joint]:
@@ -127,7 +127,7 @@ class Description:
         joints = (link.joint for link in self.links.values() if link.joint)
         return {own.name: own for own in joints if own.kind != "fixed" and own.leader == own.name}
 
-    def link(self, name: str) -> Link:
+    def link(self, name: str) -> RigidLink:
         """Return a link that the user has named."""
         if not isinstance(name, str) or name not in self.links:
             raise InputError(f"{self.path} has no link '{name}'. {nearest(str(name), self.links)}")
@@ -233,19 +233,19 @@ def _leader(robot: Any, joint: Any) -> tuple[str, float, float]:
     raise InputError(f"{what} leads in a circle. Remove one.")
 
 
-def _link(robot: Any, link: Any, joint: Joint | None, path: Path) -> Link:
+def _link(robot: Any, link: Any, joint: Joint | None, path: Path) -> RigidLink:
     what = f"the link '{link.name}'"
     visuals = [_visual(robot, own, what, path) for own in link.visuals]
     inertial = link.inertial
     if inertial is None:
-        return Link(joint, None, np.zeros(3), np.zeros((3, 3)), visuals)
+        return RigidLink(joint, None, np.zeros(3), np.zeros((3, 3)), visuals)
     mass = float(as_array(inertial.mass, (), f"the mass of {what}"))
     if mass and inertial.inertia is None:
         raise InputError(f"{what} has a mass, but no <inertia>. Add that to its <inertial>.")
     matrix = inertial.inertia.to_matrix() if inertial.inertia else 0.0
     inertia = as_array(matrix, (3, 3), f"the inertia of {what}")
     rotation, centre = _pose(inertial.origin, what)
-    return Link(joint, mass, centre, rotation @ inertia @ rotation.T, visuals)
+    return RigidLink(joint, mass, centre, rotation @ inertia @ rotation.T, visuals)
 
 
 def _visual(robot: Any, visual: Any, what: str, path: Path) -> Visual:

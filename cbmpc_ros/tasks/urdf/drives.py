@@ -20,7 +20,7 @@ _PIECES = 4
 _BRAKING_STEPS = 4
 
 
-class Drive:
+class JointDrive:
     """(inertia + compliance·M)·a = push − stiffness·q − damping·v − compliance·(b + drag·v).
 
     Each of those factors has an entry for each joint, and the push may change within a step.
@@ -101,7 +101,7 @@ class Drive:
         return Factors(matrix).solve(pull - compliance * bias)
 
 
-class EffortDrive(Drive):
+class EffortDrive(JointDrive):
     """The motors exert gains·u."""
 
     def __init__(self, loads: Loads, u: ca.SX, change: ca.SX, dt: float) -> None:
@@ -113,7 +113,7 @@ class EffortDrive(Drive):
         self.rest = (loads.holding - loads.mass @ loads.v / (_BRAKING_STEPS * dt)) / gains
 
 
-class VelocityDrive(Drive):
+class VelocityDrive(JointDrive):
     """lag·a = u − v − compliance·effort.
 
     With a compliance of 0, it follows its command whatever the load, as industrial drives do. With
@@ -135,7 +135,7 @@ class VelocityDrive(Drive):
         self.rest = loads.v - ca.fmin(ca.fmax(loads.v, -most), most)
 
 
-class PositionDrive(Drive):
+class PositionDrive(JointDrive):
     """smoothing·a + lag·v = target − q − compliance·effort.
 
     The target jumps to u, as a plain controller's does, or glides there over the step.
@@ -160,7 +160,7 @@ class PositionDrive(Drive):
         return self._u - loads.quantities["glide"] * (1 - time / self._dt) * (self._u - last)
 
 
-DRIVES: dict[str, type[Drive]] = {
+DRIVES: dict[str, type[JointDrive]] = {
     "effort": EffortDrive,
     "velocity": VelocityDrive,
     "position": PositionDrive,

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from cbmpc_ros.errors import InputError
-from cbmpc_ros.tasks.urdf.description import Description, Joint, Link, Pose
+from cbmpc_ros.tasks.urdf.description import Description, Joint, Pose, RigidLink
 
 
 class Inertia(NamedTuple):
@@ -42,7 +42,7 @@ class Inertia(NamedTuple):
         return Inertia(*(factor * own for own in self))
 
 
-class Body(NamedTuple):
+class MovingBody(NamedTuple):
     """A link that moves, with all that are fixed to it.
 
     Attributes:
@@ -76,7 +76,7 @@ class Tree:
         self, description: Description, joints: list[str], locked: Mapping[str, float]
     ) -> None:
         self._size = len(joints)
-        self.bodies: list[Body] = []
+        self.bodies: list[MovingBody] = []
         # By link: the index of its body, and its pose within that.
         self._places: dict[str, tuple[int, Pose]] = {}
         stated = set()
@@ -164,7 +164,7 @@ class Tree:
         return ca.tril2symm(ca.tril(ca.jacobian(efforts, a)))
 
     def _place(
-        self, link: Link, joints: list[str], locked: Mapping[str, float]
+        self, link: RigidLink, joints: list[str], locked: Mapping[str, float]
     ) -> tuple[int, Pose]:
         """Return a link's body, which is a new one if its joint moves, and its pose within that."""
         same = Pose(ca.DM(np.eye(3)), ca.DM.zeros(3))
@@ -178,11 +178,11 @@ class Tree:
         if joint.leader not in joints:
             return parent, pose.then(_moved(joint, ca.DM(locked[joint.leader])))
         nothing = Inertia(0.0, ca.DM.zeros(3), ca.DM.zeros(3, 3))
-        self.bodies.append(Body(joint, parent, pose, joints.index(joint.leader), nothing))
+        self.bodies.append(MovingBody(joint, parent, pose, joints.index(joint.leader), nothing))
         return len(self.bodies) - 1, same
 
 
-def _within_parent(body: Body, q: ca.SX) -> Pose:
+def _within_parent(body: MovingBody, q: ca.SX) -> Pose:
     return body.origin.then(_moved(body.joint, q[body.coordinate]))
 
 

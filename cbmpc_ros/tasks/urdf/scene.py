@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.model.kernel import depends
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.scene.scene import BLUE, GREY, LEGEND, RED, Colour, Moment, Scene, Shape
 from cbmpc_ros.tasks.urdf.description import Pose, Visual
@@ -50,6 +51,7 @@ class MechanismScene(Scene):
         ]
         # CasADi keeps a matrix by columns, and NumPy by rows.
         parts = [ca.veccat(rotation.T, position) for rotation, position in poses]
+        self._moves = [depends(part, model.x) for part in parts]
         origins = [pose.position for pose, _ in picture.links]
         places = [centre for centre, _ in picture.balls]
         places += [] if picture.goal is None else [picture.goal]
@@ -98,7 +100,11 @@ class MechanismScene(Scene):
                 orientation=turn,
                 resource=visual.resource,
             )
-            for visual, position, turn in zip(self._visuals, positions, turns, strict=True)
+            for visual, position, turn, moves in zip(
+                self._visuals, positions, turns, self._moves, strict=True
+            )
+            # Two of one thing in one place would flicker.
+            if moves or not colour
         ]
 
     def _path(self, name: str, states: Array) -> Shape:
