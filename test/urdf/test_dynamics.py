@@ -185,7 +185,9 @@ def test_a_position_is_first_commanded_where_the_robot_is_and_not_at_the_stated_
 
 def test_the_scene_has_each_visual_where_mujoco_has_it(tmp_path):
     path = random_robot(tmp_path, 2)
-    task = Mechanism(path, dt=0.01, steps=3, tool="l7")
+    task = Mechanism(
+        path, dt=0.01, steps=3, tool="l7", joints=Mechanism(path, dt=1, steps=2).joints
+    )
     task.keep_out("l7", [3, 0, 0], 0.2)
     task.move_to([0.1, 0.2, 0.3], link="l7")
     model = Model(task)
@@ -213,6 +215,8 @@ def test_the_scene_has_each_visual_where_mujoco_has_it(tmp_path):
         data, _ = posed(theirs, task.joints, state[: len(task.joints)])
         drawn = sorted((own for own in shapes if own.name == name), key=lambda own: own.at[0])
         order = data.geom_xpos[:, 0].argsort()
+        if name == "planned robot":
+            order = order[theirs.body_weldid[theirs.geom_bodyid[order]] > 0]
         np.testing.assert_allclose([own.at for own in drawn], data.geom_xpos[order], atol=1e-9)
         turns = Rotation.from_quat([own.orientation for own in drawn]).as_matrix()
         np.testing.assert_allclose(turns.reshape(-1, 9), data.geom_xmat[order], atol=1e-9)
