@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize
 
 from cbmpc_ros import InputError, Task, load, run
+from cbmpc_ros.libraries import older
 from cbmpc_ros.model.elimination import Factors
 from cbmpc_ros.model.implicit import rodas
 from cbmpc_ros.model.model import Model
@@ -144,6 +145,7 @@ def test_a_stiff_linear_task_has_its_exponential_and_stays_convex(std):
     np.testing.assert_allclose(found, exact[:2], rtol=1e-8)
 
 
+@pytest.mark.skipif(older(ca.__version__, "3.8"), reason="to it, a call depends on all arguments")
 def test_a_state_without_noise_may_stay_apart_from_the_parameters():
     def rate(y, u, k):
         return [-1e5 * k * y[0] ** 3 + y[1], u]
