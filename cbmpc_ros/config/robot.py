@@ -128,7 +128,7 @@ class Robot(Section):
         None,
         description="Its controller's topic; by default `forward_COMMAND_controller/commands`",
     )
-    safe: float | list[float] | None = Field(
+    safe: float | list[float] | Literal["last"] | None = Field(
         None, description="The `safe` of its inputs: one number, or one for each joint"
     )
     constants: dict[Name, Fields] = Field(

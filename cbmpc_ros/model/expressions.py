@@ -1,6 +1,6 @@
 """Checks and transformations of the expressions in a task."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import casadi as ca
@@ -102,10 +102,10 @@ def is_polynomial(expression: ca.SX, point: ca.SX, degree: int) -> bool:
     return not depends(derivative, point) and not has_jump(expression, point)
 
 
-def has_jump(expression: ca.SX, point: ca.SX) -> bool:
+def has_jump(expression: ca.SX, point: ca.SX, also: Iterable[int] = ()) -> bool:
     """Say whether a comparison, a sign, a kink, a rounding or a call acts on the given symbols.
 
-    A call may hide any of the others, as a lookup table does.
+    A call may hide any of the others, as a lookup table does. `also` are further operations.
     """
     jumps = {
         ca.OP_LT,
@@ -120,6 +120,7 @@ def has_jump(expression: ca.SX, point: ca.SX) -> bool:
         ca.OP_FMIN,
         ca.OP_FMAX,
         ca.OP_COPYSIGN,
+        *also,
     }
     function = ca.Function("jumps", [point], [expression], {"allow_free": True})
     operations = list(map(function.instruction_id, range(function.n_instructions())))
@@ -131,6 +132,27 @@ def has_jump(expression: ca.SX, point: ca.SX) -> bool:
         if operation == ca.OP_CALL:
             found += map(nodes[k].dep, range(nodes[k].n_dep()))
     return depends(ca.veccat(*found), point)
+
+
+def divisors(expression: ca.SX, point: ca.SX) -> ca.SX:
+    """Return all that an expression divides by, of what depends on some symbols.
+
+    Where one changes its sign lies a pole, past which a step of any method may look sound.
+    """
+    function = ca.Function("divisors", [point], [expression], {"allow_free": True})
+    places = {ca.OP_DIV: 1, ca.OP_INV: 0}
+    operations = list(map(function.instruction_id, range(function.n_instructions())))
+    nodes = function.instructions_sx()
+    found = stack([nodes[k].dep(places[own]) for k, own in enumerate(operations) if own in places])
+    rows = np.unique(ca.jacobian_sparsity(found, point).row()).astype(int)
+    return stack([found[row] for row in rows.tolist()])
+
+
+def crosses_a_pole(expression: ca.SX, point: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
+    """Return 1 if an expression has a pole between two values of some symbols, and else 0."""
+    below = divisors(expression, point)
+    products = ca.substitute(below, point, first) * ca.substitute(below, point, second)
+    return ca.logic_any(ca.vertcat(ca.SX(0), products < 0))
 
 
 def is_finite(values: ca.SX) -> ca.SX:

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.calls import frozen, loop, symbols_in
 from cbmpc_ros.model.elimination import Factors
-from cbmpc_ros.model.expressions import is_polynomial, zero_unless_finite
+from cbmpc_ros.model.expressions import crosses_a_pole, is_polynomial, zero_unless_finite
 
 # The name of the call that gives a step's Jacobian. An expression for values alone needs none.
 SLOPES = "cbmpc_slopes"
@@ -50,7 +50,9 @@ _TRIALS = 4**_DEPTH
 # The first trial lasts at most so many of the fastest time constants, and at least this part of
 # the step. Near √x at 0 the slope is vast for an instant, and a long trial would not move at all.
 _FIRST = 1e4
-_SHORTEST_FIRST = 1e-9
+_SHORTEST = 1e-9
+# The excess after which the next trial is half as long.
+_HALVING = 10.0
 # A trial's error is kept within this part of the noise, so that their sum stays well below it.
 _OF_NOISE = 0.02
 # It is within this part of a state without noise. A noisy one may have a hundred times that.
@@ -155,7 +157,7 @@ class _Trials:
         self._longest = dt / substeps
         self._x = x = arguments[: rate.numel()]
         stiffest = ca.norm_inf(ca.densify(ca.diag(ca.jacobian(rate, x))))
-        self._first = ca.fmin(ca.fmax(_FIRST / stiffest, _SHORTEST_FIRST * dt), self._longest)
+        self._first = ca.fmin(ca.fmax(_FIRST / stiffest, _SHORTEST * dt), self._longest)
         self._h = ca.SX.sym("h")
         self._following, error = rodas(rate, x, self._h)
         size = ca.fmax(ca.fabs(x), ca.fabs(self._following)) + _LEAST_SIZE * sizes
@@ -163,6 +165,10 @@ class _Trials:
         tolerance = ca.if_else(ca.DM(1.0 * (noise > 0)), noisy, _RELATIVE * size)
         # No arithmetic is more exact than that.
         self._excess = ca.norm_2(error / ca.fmax(tolerance, 1e-12 * size))
+        # A rate such as s/(K + s) is level on both sides of its pole, so no error shows. A trial
+        # that is short enough may cross, since one such as sin(x)/x has none there.
+        crosses = crosses_a_pole(rate, x, x, self._following) * (self._h > _SHORTEST * dt)
+        self._excess += crosses * _HALVING
 
     def loop(self, name: str, columns: ca.SX) -> tuple[ca.Function, int]:
         """Return the loop, with the Jacobian by some first arguments, and a trial's operations."""

@@ -80,7 +80,7 @@ class Model(Equations):
         self.joints = statement.joints
         previous = task._previous_inputs
         check_statement(self, statement, previous)
-        self.warnings = switch_warnings(self)
+        self.warnings = switch_warnings(self, previous)
         if self.rate is not None:
             self._choose_integrator(statement.integrator)
 

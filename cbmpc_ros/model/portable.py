@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import casadi as ca
 
+from cbmpc_ros.model.calls import has_calls
+
 Self = TypeVar("Self", bound="Portable")
 
 
@@ -40,6 +42,9 @@ class Portable:
     def __setstate__(self, state: tuple[bytes, str]) -> None:
         content, serialised = state
         expressions = ca.StringDeserializer(serialised).unpack()
+        # A call that was read back has forgotten its results, and its derivative makes them twice.
+        if any(map(has_calls, expressions)):
+            expressions = ca.cse(expressions)
 
         class Unpickler(pickle.Unpickler):
             """Puts each expression back in the place of its index."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.calls import HAS_CALLS, frozen, loop, symbols_in
-from cbmpc_ros.model.expressions import column, is_polynomial
+from cbmpc_ros.model.expressions import column, crosses_a_pole, is_polynomial
 
 # Equations count as solved if a further Newton step would move the solution by less than this part.
 SOLVED = 1e-4
@@ -25,8 +25,10 @@ _PLAIN_STEPS = 4
 _DEPTH = 4
 # The search ends at a step of this part of the solution, which the last steps square twice.
 _NEAR = 1e-6
-# A solution of zero has no size of its own. It gets this part of the guess's.
-_LEAST_SIZE = 1e-3
+# Or at one below this that gains nothing, since a solution of zero has no size of its own.
+_ROUNDING = 1e-10
+# A step is slow if it leaves this part of itself to go. One down an exponential leaves 1/e.
+_SLOW = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def root(equations: Callable[[ca.SX], Any], guess: Any, earlier: list[Root]) -> 
         found = search(ca.vertcat(first, *others))[: z.numel()]
         solution = stepped(frozen(found), _LAST_STEPS)
         plain[search.name()] = ca.Function("plain", [arguments], [stepped(z, _PLAIN_STEPS)])
-    size = ca.fabs(solution) + _LEAST_SIZE * ca.fabs(first) + 1e-9
+    size = ca.fabs(solution) + _ROUNDING / SOLVED
     remainder = ca.substitute(newton, z, solution) / size
     return Root(_place(equations, number), solution, remainder, plain)
 
@@ -96,19 +98,27 @@ def _search(name: str, residual: ca.SX, slopes: ca.SX, z: ca.SX, arguments: ca.S
     state = ca.SX.sym("s", 2 * size + 2)
     _, point, share, _ = ca.vertsplit(state, [0, size, 2 * size, 2 * size + 1, 2 * size + 2])
     here = ca.substitute(slopes, z, point)
-    step = ca.solve(here, ca.substitute(residual, z, point))
+    value = ca.substitute(residual, z, point)
+    step = ca.solve(here, value)
     trial = point - share * step
     remaining = ca.solve(here, ca.substitute(residual, z, trial))
-    # Within the arguments, z stands for the guess.
-    sizes = ca.fabs(point) + _LEAST_SIZE * ca.fabs(z)
-    is_done = ca.logic_all(ca.fabs(step) <= _NEAR * sizes + 1e-30)
-    weights = 1 / ca.fmax(sizes, ca.fabs(step) + 1e-100)
-    is_better = ca.sumsqr(weights * remaining) < ca.sumsqr(weights * step)
+    weights = 1 / ca.fmax(ca.fabs(point), ca.fabs(step) + 1e-100)
+    left = ca.sumsqr(weights * remaining) / ca.sumsqr(weights * step)
+    is_better = (left <= 1) * ca.logic_not(crosses_a_pole(residual, z, point, trial))
+    # An infinite slope, as of √z at 0, gives a step of 0 wherever the root is.
+    is_steep = ca.logic_not(ca.logic_all(ca.fabs(ca.vec(ca.densify(here))) < np.inf))
+    is_regular = ca.logic_all(ca.fabs(step) < np.inf) * ca.logic_not(is_steep * ca.norm_1(value))
+    # Near a root of zero, rounding ends the progress before a step is small beside z.
+    least = ca.if_else(left < 1, 1e-30, _ROUNDING)
+    is_done = is_regular * ca.logic_all(ca.fabs(step) <= _NEAR * ca.fabs(point) + least)
     following = ca.if_else(is_better, trial, point)
-    next_share = ca.if_else(is_better, ca.fmin(4 * share, 1), share / 2)
-    # Where the slopes are singular, as those of q·|q| are at 0, any point nearby is a better start.
-    is_regular = ca.logic_all(ca.fabs(step) < np.inf)
-    nearby = point + np.linspace(0.01, 0.005, size) * ca.if_else(point == 0, 1, point)
+    # Far up an exponential, a whole step gains little, and so longer ones are tried.
+    falls_short = ca.dot(weights * remaining, weights * step) > 0
+    is_slow = falls_short * ca.logic_or(left > _SLOW**2, share > 1)
+    longer = ca.if_else(is_slow, 2 * share, ca.fmin(4 * share, 1))
+    next_share = ca.if_else(is_better, longer, share / ca.if_else(left < np.inf, 2, 16))
+    # Where the slopes are singular, as those of q·|q| are at 0, any other point is a better start.
+    nearby = ca.if_else(point == 0, 0.01, point) * np.linspace(0.7, 0.6, size)
     later = ca.vertcat(
         ca.if_else(is_done, point, np.nan),
         ca.if_else(is_regular, following, nearby),
@@ -116,6 +126,7 @@ def _search(name: str, residual: ca.SX, slopes: ca.SX, z: ca.SX, arguments: ca.S
         ca.if_else(is_regular, next_share, share / 2),
         is_done,
     )
+    # Within the arguments, z stands for the guess.
     first = ca.Function("first", [arguments], [ca.vertcat(z, z, 1, 0)])
     return loop(name, first, ca.Function("trial", [state, arguments], [ca.cse(later)]), _DEPTH)
 

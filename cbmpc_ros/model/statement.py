@@ -81,6 +81,8 @@ class Statement:
         scene: Makes a `Scene` of a model.
         plots: A heading, and the function that draws under it in a report.
         log_rules: Makes `LogRules` of a model.
+        is_cost_scaled: Whether the cost is known to be near 1 wherever a plan goes, however far it
+            ranges over the inputs' bounds.
         joints: Those of a task from a URDF.
         stretch: For a task without an end, the seconds between two boundaries, if a config says.
     """
@@ -103,6 +105,7 @@ class Statement:
     scene: Callable[..., Any] | None = None
     plots: tuple[str, Callable[..., Any]] | None = None
     log_rules: Callable[..., Any] | None = None
+    is_cost_scaled: bool = False
     joints: JointNames | None = None
     stretch: float | None = None
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.equations import Equations
+from cbmpc_ros.model.expressions import divisors
 from cbmpc_ros.model.roots import SOLVED
 
 # A state without noise may be off by this part of its usual size.
@@ -25,6 +26,9 @@ class NumericsWatch:
         if (half := model.half_step()) is not None:
             self._step = model.kernel(model.for_values(model.dynamics[: model.nx_task])).fast()
             self._half = model.kernel(model.for_values(half)).fast()
+        self._poles = None
+        if model.integrator == "explicit" and (below := divisors(model.rate, model.x)).numel():
+            self._poles = model.kernel(below).fast()
         remainders = [ca.densify(root.remainder) for root in model.roots]
         self._remainders = [model.kernel(own).fast() for own in remainders]
 
@@ -32,7 +36,8 @@ class NumericsWatch:
     def excess(self, contexts: Array, states: Array, inputs: Array, theta: Array) -> Array | None:
         """Return the integrator's error beyond the noise, by step and state, if it has any.
 
-        It is infinite where a step has no value, and 0 where a state or an input is not known.
+        It is infinite where a step has no value or passes a pole of the rate, and 0 where a
+        state or an input is not known.
         """
         if not (self._step and self._half):
             return None
@@ -41,6 +46,10 @@ class NumericsWatch:
         (halfway,) = self._half.batch(count, contexts, states, inputs, theta)
         (finer,) = self._half.batch(count, contexts, halfway, inputs, theta)
         excess = np.abs(whole - finer[:, : whole.shape[1]]) - self._tolerance
+        if self._poles:
+            (before,) = self._poles.batch(count, contexts, states, inputs, theta)
+            (after,) = self._poles.batch(count, contexts, finer, inputs, theta)
+            excess[(before * after < 0).any(axis=1)] = np.inf
         if (excess <= 0).all():
             return None
         excess = np.where(np.isnan(excess), np.inf, np.maximum(excess, 0.0))
@@ -72,8 +81,8 @@ class NumericsWatch:
         where = self._in_words(states[row], inputs[row])
         if not np.isfinite(error):
             return row, (
-                f"the integrator finds no value for '{name}' from {where}. Look for a root or a "
-                f"logarithm of a negative number, and for equations with no solution. {self._mend}"
+                f"the integrator fails in a step from {where}. Look for a division by zero, a root "
+                f"of a negative number, or equations with no solution. {self._mend}"
             )
         return row, (
             f"the integrator misses '{name}' by {error:.2g}, more than its noise, in a step from "

@@ -1,5 +1,7 @@
 """Splines, MX functions, saved functions and CasADi's own solvers within a task."""
 
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -98,6 +100,19 @@ def test_a_table_may_be_a_limit_and_have_an_unknown_factor():
     first, second = run(load(task, {"method": "adaptive", "episodes": 2, "truth": {"drag": 0.16}}))
     assert not first.unsafe and 0.35 < first.trace.states[:, 1].max() < 0.5
     assert second.sample.mean[-1] == pytest.approx(0.16, abs=0.005)
+
+
+def test_a_rootfinder_keeps_its_derivatives_in_another_process():
+    z = ca.SX.sym("z")
+    p = ca.SX.sym("p")
+    finder = ca.rootfinder("finder", "newton", {"x": z, "p": p, "g": z + z**3 - p})
+    task = cart()
+    task.set_dynamics([task["p"], task.call(finder, 0, task["a"])[0]], noise=0)
+    model = pickle.loads(pickle.dumps(Model(task)))
+    tangent = model.tangents.along(
+        model.rows(0, 1), np.zeros((1, 2)), np.full((1, 1), 2.0), model.prior.mean
+    )
+    assert tangent.jacobians[0, 1, 2] == pytest.approx(1 / 4)
 
 
 def test_a_table_of_straight_lines_is_not_taken_for_one():

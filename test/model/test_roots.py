@@ -34,6 +34,16 @@ def solver(equations, guess):
         (lambda z, p: ca.atan(z - p), 0.0, np.linspace(-30, 30, 13), (-50, 50)),
         # A diode, from a guess at which its current is vast.
         (lambda z, p: 1e-12 * ca.exp(z / 0.026) - (p - z) / 100, 2.0, [0.1, 1, 12], (-1, 1)),
+        (lambda z, p: 1e-12 * ca.exp(z / 0.026) - (p - z) / 100, 12.0, [12], (-1, 1)),
+        (lambda z, p: ca.tanh(z) - p, 25.0, [0.5], (-5, 5)),
+        (lambda z, p: ca.exp(z) - p, -100.0, [2], (-5, 5)),
+        (lambda z, p: ca.log(z) - p, 1.0, [-12, 30], (1e-9, 1e20)),
+        # A root of zero, from a guess of zero.
+        (lambda z, p: ca.exp(z) - 1 + z - p, 0.0, [0, 1e-17, 1.23e-12, 1e-9], (-1, 1)),
+        # An infinite slope at the guess.
+        (lambda z, p: ca.sqrt(z) - p, 0.0, [1, 2], (0, 9)),
+        # That acid by its concentration of H⁺, which has other roots beyond a pole.
+        (lambda h, p: p + h - 1e-14 / h - 1.74e-7 / (1.74e-5 + h), 1e-3, [0.009], (1e-12, 1)),
         # An orifice, which has no slope at the guess.
         (lambda z, p: z * ca.fabs(z) - p, 0.0, [-9, -1e-4, 1e-4, 400], (-50, 50)),
     ],

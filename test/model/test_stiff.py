@@ -92,6 +92,29 @@ def test_a_tank_that_is_all_but_empty_fills_as_under_radau():
     np.testing.assert_allclose(found, radau(rate, [1e-9], 1, 0, 1.0), rtol=1e-4)
 
 
+@pytest.mark.parametrize("half", [1e-3, 1e-6, 1e-8])
+def test_a_substrate_that_runs_out_stops_at_zero_or_the_watch_says_that_it_does_not(half):
+    def rate(y, u, k):
+        return [u - y[0] / (half + y[0])]
+
+    starts = np.linspace(0.02, 0.9, 16)[:, None]
+    for integrator in "implicit", "explicit":
+        model = Model(stiff_task(rate, [0.5], 1.0, noise=1e-3, integrator=integrator))
+        steps = model.rows(0, 1), starts, np.zeros((16, 1)), model.prior.mean
+        is_wrong = np.abs(model.steps_from(*steps)) > 5e-3
+        assert is_wrong.any() == (integrator == "explicit")
+        assert not is_wrong.any() or (model.watch.excess(*steps)[is_wrong] > 0).all()
+
+
+def test_a_divisor_that_is_no_pole_is_passed():
+    def rate(y, u, k):
+        return [u + ca.sin(y[0]) / y[0]]
+
+    model = Model(stiff_task(rate, [-1], 1.0, integrator="implicit"))
+    found = model.step(0, -np.ones(1), np.ones(1), model.prior.mean)[0]
+    np.testing.assert_allclose(found, radau(rate, [-1], 1, 0, 1.0), rtol=1e-5)
+
+
 def test_rodas_is_of_the_fourth_order():
     x = ca.SX.sym("x")
     h = ca.SX.sym("h")

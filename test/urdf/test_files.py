@@ -59,6 +59,7 @@ def test_a_continuous_joint_is_an_angle_without_bounds(tmp_path):
         (LIMIT, "", "'hinge' has no limit on its velocity"),
         ('effort="40"', 'effort="0"', "'hinge' has no limit on its effort"),
         ('upper="2"', 'upper="-2"', "limits reversed"),
+        ('lower="-1" upper="2"', "", "'hinge' has no room between its limits"),
         ("0 1 0", "0 0 0", "axis of the joint 'hinge' is zero"),
         ('<child link="rod"', '<child link="rot"', "Did you mean 'rod'"),
         ('<link name="base"/>', '<link name="base"/><link name="x"/>', "here are 2: base, x"),
@@ -88,6 +89,13 @@ def test_a_fault_in_the_file_is_named(tmp_path, old, new, message):
         ({"known": {"damping": -1}}, "negative"),
         ({"known": ["damping"]}, "Give a dict"),
         ({"limits": {"hinge": {"speed": 1}}}, "No limit is called 'speed'"),
+        ({"tool": "rot", "joints": ["hinge"]}, "Did you mean 'rod'"),
+        ({"joints": 3}, "list of names"),
+        ({"unknown": 3}, "list of names"),
+        ({"unknown": ["payload_centre"], "tool": "rod"}, "there is no payload"),
+        ({"known": {"friction": {"hing": 1}}}, "Did you mean 'hinge'"),
+        ({"carrying": 5}, "beyond 0 to 1"),
+        ({"compensated": "false"}, "True or False"),
         ({"start": [90]}, "in radians or metres"),
         ({"noise": {"velocty": 1}}, "Did you mean 'velocity'"),
     ],
@@ -95,6 +103,28 @@ def test_a_fault_in_the_file_is_named(tmp_path, old, new, message):
 def test_a_mistake_in_the_call_is_named(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         pendulum(tmp_path, **options)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda task: task.move_to([90]), "in radians or metres"),
+        (lambda task: task.move_to([0, np.nan, 0], link="rod"), "NaN"),
+        (lambda task: task.keep_in("rod", [0, 0, 1], [1, 1, 0]), "Swap them"),
+        (lambda task: task.keep_in("rod", [0, [1, 2]]), "x, y and z"),
+    ],
+)
+def test_a_goal_or_a_box_that_cannot_be_is_named(tmp_path, mistake, message):
+    with pytest.raises(InputError, match=message):
+        mistake(pendulum(tmp_path))
+
+
+def test_a_mimics_limits_hold_for_its_leader(tmp_path):
+    follower = f"""<link name="twin">{INERTIAL}</link><joint name="follower" type="revolute">
+        <parent link="base"/><child link="twin"/>{LIMIT}
+        <mimic joint="hinge" multiplier="-2" offset="1"/></joint></robot>"""
+    model = load(pendulum(tmp_path, "</robot>", follower)).model
+    assert [*model.state_lower, *model.state_upper] == [-0.5, -1.5, 1, 1.5]
 
 
 def test_xacro_takes_arguments_and_finds_its_package_and_meshes_without_ros(tmp_path):

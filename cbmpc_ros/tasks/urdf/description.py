@@ -194,9 +194,9 @@ def _joint(robot: Any, joint: Any) -> Joint:
         raise InputError(f"the axis of {what} is zero. Give a direction.")
     limits = {"lower": -np.inf, "upper": np.inf, "velocity": np.inf, "effort": np.inf}
     if limit := joint.limit:
-        # Exporters write 0 for what they do not know.
+        # Exporters write 0 for what they do not know, and the user is then asked for it.
         limits |= {"velocity": limit.velocity or np.inf, "effort": limit.effort or np.inf}
-        if joint.type != "continuous" and (limit.lower or limit.upper):
+        if joint.type != "continuous":
             limits |= {"lower": limit.lower or 0.0, "upper": limit.upper or 0.0}
     losses = [getattr(joint.dynamics, name, None) or 0.0 for name in ("damping", "friction")]
     if (as_array(losses, (2,), f"the <dynamics> of {what}") < 0).any():

@@ -114,25 +114,26 @@ class EffortDrive(JointDrive):
 
 
 class VelocityDrive(JointDrive):
-    """lag·a = u − v − compliance·effort.
+    """lag·a = u − v − compliance·(effort − (1 − droop)·weight).
 
     With a compliance of 0, it follows its command whatever the load, as industrial drives do. With
-    a lag of 0, it is a proportional controller whose gain is 1 / compliance.
+    a lag of 0 and a droop of 1, it is a proportional controller whose gain is 1 / compliance.
     """
 
     def __init__(self, loads: Loads, u: ca.SX, change: ca.SX, dt: float) -> None:
         super().__init__(loads, u, change, dt)
-        self.inertia = lag = loads.quantities["lag"]
+        self.inertia = loads.quantities["lag"]
         self.compliance = loads.quantities["compliance"]
         self.damping = 1
         # By the model, a plan would cancel the drive's own feedback, of which that is a likeness.
         self.demand = change / dt
-        # What gives a stiff drive its greatest acceleration, or takes a soft one to its effort
-        # limit. It is as believed, since margins for its uncertainty would leave no command at all.
-        stiff = loads.joints.acceleration * ca.fmax(lag, dt)
-        most = frozen(ca.fmax(stiff, self.compliance * loads.joints.effort))
-        self.limited = u - loads.v, most
-        self.rest = loads.v - ca.fmin(ca.fmax(loads.v, -most), most)
+        self.limited = change, dt * loads.joints.acceleration
+        self.rest = ca.SX.zeros(u.numel())
+
+    def push(self, time: float) -> ca.SX:
+        # An integrator soon takes up a steady load, and a drive then yields to the rest alone.
+        loads = self._loads
+        return self._u + self.compliance * (1 - loads.quantities["droop"]) * loads.holding
 
 
 class PositionDrive(JointDrive):

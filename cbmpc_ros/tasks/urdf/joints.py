@@ -46,6 +46,14 @@ class Joints:
     start: Array
     locked: dict[str, float]
 
+    def require_within(self, goals: Array) -> None:
+        """Refuse positions, a row for each goal, that the joints cannot reach."""
+        for row, k in np.argwhere((goals < self.lower) | (goals > self.upper))[:1]:
+            raise InputError(
+                f"The goal of '{self.names[k]}' is {goals[row, k]:g}. Give one within its limits, "
+                f"{self.lower[k]:g} to {self.upper[k]:g}, in radians or metres."
+            )
+
 
 def choose_joints(
     robot: Description,
@@ -56,8 +64,10 @@ def choose_joints(
 ) -> Joints:
     """Check what a `Mechanism` was given under these names."""
     known = robot.joints
+    chain = known.values() if tool is None else robot.chain(tool)
+    if not isinstance(names, list | tuple | None):
+        raise InputError("Give `joints` as a list of names.")
     if names is None:
-        chain = robot.chain(tool) if tool else known.values()
         names = list(dict.fromkeys(joint.leader for joint in chain if joint.kind != "fixed"))
     if not 0 < len(names) <= _MOST_JOINTS:
         raise InputError(
@@ -93,6 +103,11 @@ def choose_joints(
                 f"{robot.path}: the joint '{name}' has no limit on its {kind}. Add one to its "
                 f"<limit>, or give `limits`, as {{'{name}': {{'{kind}': 2}}}}."
             )
+    for name in np.array(names)[lower == upper][:1]:
+        raise InputError(
+            f"{robot.path}: the joint '{name}' has no room between its limits. Leave it out of "
+            f"`joints`, or give `limits`, as {{'{name}': {{'lower': -3, 'upper': 3}}}}."
+        )
     return Joints(
         names,
         np.array([known[name].kind == "prismatic" for name in names]),
@@ -111,6 +126,16 @@ def _limits(
 ) -> list[float]:
     """Return a joint's limits in the order of `_LIMITS`, with the user's in place of the file's."""
     own = dict(robot.joints[name].limits)
+    for link in robot.links.values():
+        joint = link.joint
+        if joint and joint.leader == name != joint.name and joint.multiplier:
+            # A mimic's limits are limits of its leader too.
+            ends = (
+                np.array([joint.limits["lower"], joint.limits["upper"]]) - joint.offset
+            ) / joint.multiplier
+            own["lower"] = max(own["lower"], ends.min())
+            own["upper"] = min(own["upper"], ends.max())
+            own["velocity"] = min(own["velocity"], joint.limits["velocity"] / abs(joint.multiplier))
     for key in _ALL, name:
         given = limits.get(key, {})
         if not isinstance(given, Mapping):
@@ -120,6 +145,9 @@ def _limits(
                 raise InputError(f"No limit is called '{kind}'. {nearest(str(kind), _LIMITS)}")
             own[kind] = float(as_array(value, (), f"The limit '{kind}' of '{key}'"))
     if not own["lower"] <= own["upper"]:
-        raise InputError(f"{robot.path}: the joint '{name}' has its limits reversed. Swap them.")
+        raise InputError(
+            f"{robot.path}: the joint '{name}' has its limits reversed, or a mimic's leave it no "
+            "room. Mend them, or give `limits`."
+        )
     own.setdefault("acceleration", own["velocity"] / _RAMP)
     return [own[kind] for kind in _LIMITS]

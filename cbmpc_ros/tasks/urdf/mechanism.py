@@ -33,6 +33,10 @@ _POSES = 32
 _MOST_SUBSTEPS = 20
 # A critically damped move is within 2% of its goal after so many of its time constants.
 _SETTLING = 5.8
+# An episode's first two commands are planned on the prior, and a margin cannot hold a light wrist
+# against an unknown load that the arm jerks. So the first acceleration is about the distance over
+# this, in s², and each later one twice the last, until the move has its own pace.
+_GENTLE = 1.5
 
 
 class Mechanism(Task):
@@ -99,6 +103,8 @@ class Mechanism(Task):
         _check_kinds(
             urdf, command, substeps, known=known, limits=limits, noise=noise, arguments=arguments
         )
+        if not all(isinstance(own, bool | np.bool_) for own in (compensated, reads_effort)):
+            raise InputError("Give True or False for `compensated` and `reads_effort`.")
         self._robot = robot = describe(find_file(urdf, Path.cwd()), arguments or {})
         self._joints = moving = choose_joints(robot, joints, tool, limits or {}, start)
         self.joints = moving.names
@@ -112,10 +118,14 @@ class Mechanism(Task):
         self.q = self.x[:count]
         self.v = self.x[count : 2 * count]
 
-        quantities = declare(self, self._tree, moving, command, unknown, known or {})
+        quantities = declare(
+            self, self._tree, moving, command, () if unknown is None else unknown, known or {}
+        )
         self._check_tool(tool, quantities["payload"])
         if carrying is not None:
             quantities["payload"] = quantities["payload"] * self.signal("carrying", carrying)
+            if np.ptp(np.r_[0, 1, np.ravel(carrying)]) > 1:
+                raise InputError("`carrying` is beyond 0 to 1. Give the mass as the 'payload'.")
         self._loads = Loads(self._tree, moving, quantities, tool, compensated, (self.q, self.v))
         # Before its first command a drive holds what it has, wherever that is.
         held = self.q if command == "position" else self.v
@@ -175,15 +185,15 @@ class Mechanism(Task):
             upper: The greatest.
         """
         position = self.position(link)
-        for sign, relation, corner in (-1, ">=", lower), (1, "<=", upper):
-            if corner is not None and np.shape(corner) != (3,):
-                raise InputError("Give a corner as x, y and z, with None for a side that is open.")
-            for axis, value in enumerate([] if corner is None else corner):
-                if value is not None:
-                    limit = float(as_array(value, (), "A corner's coordinate"))
-                    name = f"{link} {'xyz'[axis]} {relation} {limit:g}"
-                    scale = self._picture.reach / 4
-                    self.constrain(sign * position[axis], sign * limit, scale=scale, name=name)
+        lowest = _corner(lower, -np.inf)
+        highest = _corner(upper, np.inf)
+        if (lowest >= highest).any():
+            raise InputError(f"The box of '{link}' has `lower` at or above `upper`. Swap them.")
+        scale = self._picture.reach / 4
+        for sign, relation, corner in (-1, ">=", lowest), (1, "<=", highest):
+            for axis in np.flatnonzero(np.isfinite(corner)).tolist():
+                name = f"{link} {'xyz'[axis]} {relation} {corner[axis]:g}"
+                self.constrain(sign * position[axis], sign * corner[axis], scale=scale, name=name)
 
     def move_to(
         self, goal: Any, *, link: str | None = None, seconds: float = 1.5, also: Any = 0.0
@@ -207,19 +217,26 @@ class Mechanism(Task):
         v = self.v / units
         if link is None:
             goal = column(ordered(goal, self.joints, "goal"), len(self.joints), "goal")
+            if goal.is_constant():
+                self._joints.require_within(np.array(ca.evalf(goal)).T)
             error = (self.q - goal) / units
             self._picture.goal = ca.substitute(self._picture.tool, self.q, goal)
         else:
             self._picture.goal = goal = column(goal, 3, "goal")
             error = (self.position(link) - goal) / lever
+        if goal.is_constant() and not ca.evalf(goal).is_regular():
+            raise InputError("The goal is NaN or infinite. Give numbers.")
         far = ca.sumsqr(error) + column(also, 1, "further cost")
         a = self._drive.demand / units
         # A double integrator's optimum under this is critically damped, with that time constant.
-        stage = far + 2 * time**2 * ca.sumsqr(v) + time**4 * ca.sumsqr(a)
+        gentle = 1 + _GENTLE / time**2 * 0.5**self.t
+        stage = far + 2 * time**2 * ca.sumsqr(v) + gentle * time**4 * ca.sumsqr(a)
         # What it has left to pay, by Riccati's equation.
         closing = ca.jtimes(far, self.q, self.v) if link is None else 0
         left = 2 * time * far + time**2 * closing + 2 * time**3 * ca.sumsqr(v)
         self.set_cost(stage=stage, terminal=left / self.dt)
+        # Full effort on a light wrist costs a million times more than a move, and is no measure.
+        self._statement.is_cost_scaled = True
 
     def _pose(self, link: str) -> Pose:
         self._robot.link(link)
@@ -349,3 +366,11 @@ def _check_kinds(urdf: Any, command: Any, substeps: Any, **mappings: Any) -> Non
     for name, value in mappings.items():
         if not isinstance(value, Mapping | None):
             raise InputError(f"`{name}` is a {type(value).__name__}. Give a dict, by name.")
+
+
+def _corner(given: Any, far: float) -> Array:
+    """Return a box's corner, with `far` for each side that is open."""
+    sides = [None] * 3 if given is None else given
+    if not (isinstance(sides, list | tuple | np.ndarray) and len(sides) == 3):
+        raise InputError("Give a corner as x, y and z, with None for a side that is open.")
+    return np.array([far if own is None else as_array(own, (), "A corner") for own in sides])

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError, nearest
 from cbmpc_ros.model.arrays import Array, as_array
+from cbmpc_ros.model.statement import ordered
 from cbmpc_ros.model.task import Task
 from cbmpc_ros.tasks.urdf.joints import Joints
 from cbmpc_ros.tasks.urdf.rigid_bodies import Tree
@@ -15,7 +16,8 @@ from cbmpc_ros.tasks.urdf.rigid_bodies import Tree
 # What a prior may state, as for `Task.parameter`.
 _PRIOR_KEYS = "mean", "std", "covariance", "lower", "upper", "drift", "per_episode"
 # No file says how a drive follows its commands, so these are unknown unless they are given.
-_OF_THE_DRIVE = "lag", "compliance", "smoothing", "glide"
+_OF_THE_DRIVE = "lag", "compliance", "droop", "smoothing", "glide"
+_OF_THE_WHOLE = "payload", "payload_centre", "payload_radius", "gravity", "droop", "glide"
 _SIGNED = "payload_centre", "gravity"
 
 
@@ -45,6 +47,8 @@ def declare(
     usual = _usual(tree, joints, command)
     if isinstance(unknown, str):
         unknown = [unknown]
+    if not isinstance(unknown, Mapping | list | tuple | set):
+        raise InputError("Give `unknown` as a list of names, such as ['payload'], or as a dict.")
     priors = dict(unknown) if isinstance(unknown, Mapping) else dict.fromkeys(unknown)
     for name in [*priors, *known]:
         if name not in usual:
@@ -59,10 +63,18 @@ def declare(
             prior = _prior(name, priors.get(name), mean, std)
             found[name] = task.parameter(name, shape, positive=name not in _SIGNED, **prior)
             continue
-        value = as_array(known.get(name, value), shape, f"The known '{name}'")
+        given = known.get(name, value)
+        if isinstance(given, Mapping) and name not in _OF_THE_WHOLE:
+            stated = (
+                dict(zip(joints.names, value, strict=True)) if name not in _OF_THE_DRIVE else {}
+            )
+            given = ordered(stated | dict(given), joints.names, f"known '{name}'")
+        value = as_array(given, shape, f"The known '{name}'")
         if name not in _SIGNED and (value < 0).any():
             raise InputError(f"The known '{name}' is negative. Give 0 or more.")
         found[name] = ca.SX(ca.DM(value))
+    if found["payload"].is_zero() and (idle := {"payload_centre", "payload_radius"} & {*priors}):
+        raise InputError(f"'{min(idle)}' is unknown, but there is no payload. Name 'payload' too.")
     return found
 
 
@@ -114,6 +126,7 @@ def _usual(tree: Tree, joints: Joints, command: str) -> dict[str, Usual]:
     elif command == "velocity":
         usual["lag"] = Usual(ones, 0.02, 0.02)
         usual["compliance"] = Usual(ones, 0.04 * yielding, 0.3 * yielding)
+        usual["droop"] = Usual(0.0, 0.5, 0.5)
     else:
         usual["lag"] = Usual(ones, 0.03, 0.08)
         usual["smoothing"] = Usual(ones, 0.02**2, 0.03**2)

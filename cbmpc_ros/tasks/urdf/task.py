@@ -77,7 +77,11 @@ def build(
     )
     if goal is not None:
         size = 3 if goal_link else len(task.joints)
+        if isinstance(goal, list):
+            goal = [ordered(own, task.joints, "goal") for own in goal]
         values = _in_turn(ordered(goal, task.joints, "goal"), (size,), steps, "goal")
+        if not goal_link:
+            task._joints.require_within(np.atleast_2d(values))
         task.move_to(task.signal("goal", values, shape=size), link=goal_link, seconds=seconds)
     elif goal_link:
         raise InputError("There is a `goal_link`, but no `goal`. Add its x, y and z.")
