@@ -134,27 +134,6 @@ def has_jump(expression: ca.SX, point: ca.SX, also: Iterable[int] = ()) -> bool:
     return depends(ca.veccat(*found), point)
 
 
-def divisors(expression: ca.SX, point: ca.SX) -> ca.SX:
-    """Return all that an expression divides by, of what depends on some symbols.
-
-    Where one changes its sign lies a pole, past which a step of any method may look sound.
-    """
-    function = ca.Function("divisors", [point], [expression], {"allow_free": True})
-    places = {ca.OP_DIV: 1, ca.OP_INV: 0}
-    operations = list(map(function.instruction_id, range(function.n_instructions())))
-    nodes = function.instructions_sx()
-    found = stack([nodes[k].dep(places[own]) for k, own in enumerate(operations) if own in places])
-    rows = np.unique(ca.jacobian_sparsity(found, point).row()).astype(int)
-    return stack([found[row] for row in rows.tolist()])
-
-
-def crosses_a_pole(expression: ca.SX, point: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
-    """Return 1 if an expression has a pole between two values of some symbols, and else 0."""
-    below = divisors(expression, point)
-    products = ca.substitute(below, point, first) * ca.substitute(below, point, second)
-    return ca.logic_any(ca.vertcat(ca.SX(0), products < 0))
-
-
 def is_finite(values: ca.SX) -> ca.SX:
     """Return 1 for each entry that is a number of any use, and else 0."""
     return ca.fabs(ca.densify(values)) < 1e30

@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import dijkstra
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.calls import frozen, loop, symbols_in
 from cbmpc_ros.model.elimination import Factors
-from cbmpc_ros.model.expressions import crosses_a_pole, is_polynomial, zero_unless_finite
+from cbmpc_ros.model.expressions import is_polynomial, zero_unless_finite
+from cbmpc_ros.model.poles import jumps_a_barrier
 
 # The name of the call that gives a step's Jacobian. An expression for values alone needs none.
 SLOPES = "cbmpc_slopes"
@@ -165,10 +166,9 @@ class _Trials:
         tolerance = ca.if_else(ca.DM(1.0 * (noise > 0)), noisy, _RELATIVE * size)
         # No arithmetic is more exact than that.
         self._excess = ca.norm_2(error / ca.fmax(tolerance, 1e-12 * size))
-        # A rate such as s/(K + s) is level on both sides of its pole, so no error shows. A trial
-        # that is short enough may cross, since one such as sin(x)/x has none there.
-        crosses = crosses_a_pole(rate, x, x, self._following) * (self._h > _SHORTEST * dt)
-        self._excess += crosses * _HALVING
+        # A trial that is short enough may pass, since a rate such as sin(x)/x has no pole.
+        jumps = jumps_a_barrier(rate, x, self._following, self._h, tolerance)
+        self._excess += _HALVING * jumps * (self._h > _SHORTEST * dt)
 
     def loop(self, name: str, columns: ca.SX) -> tuple[ca.Function, int]:
         """Return the loop, with the Jacobian by some first arguments, and a trial's operations."""

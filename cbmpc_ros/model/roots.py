@@ -10,7 +10,8 @@ import numpy as np
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.calls import HAS_CALLS, frozen, loop, symbols_in
-from cbmpc_ros.model.expressions import column, crosses_a_pole, is_polynomial
+from cbmpc_ros.model.expressions import column, is_polynomial
+from cbmpc_ros.model.poles import crosses_a_pole
 
 # Equations count as solved if a further Newton step would move the solution by less than this part.
 SOLVED = 1e-4

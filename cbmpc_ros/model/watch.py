@@ -5,7 +5,8 @@ import numpy as np
 
 from cbmpc_ros.model.arrays import Array, Mask
 from cbmpc_ros.model.equations import Equations
-from cbmpc_ros.model.expressions import divisors
+from cbmpc_ros.model.kernel import Kernel
+from cbmpc_ros.model.poles import jumps_a_barrier
 from cbmpc_ros.model.roots import SOLVED
 
 # A state without noise may be off by this part of its usual size.
@@ -26,9 +27,14 @@ class NumericsWatch:
         if (half := model.half_step()) is not None:
             self._step = model.kernel(model.for_values(model.dynamics[: model.nx_task])).fast()
             self._half = model.kernel(model.for_values(half)).fast()
-        self._poles = None
-        if model.integrator == "explicit" and (below := divisors(model.rate, model.x)).numel():
-            self._poles = model.kernel(below).fast()
+        self._barriers = None
+        if model.integrator == "explicit":
+            after = ca.SX.sym("y", model.nx)
+            tolerance = np.pad(self._tolerance, (0, model.nx - model.nx_task))
+            jumps = jumps_a_barrier(model.rate, model.x, after, model.dt, tolerance)
+            if not jumps.is_zero():
+                symbols = [model.context, model.x, model.u, model.theta, after]
+                self._barriers = Kernel(symbols, [jumps]).fast()
         remainders = [ca.densify(root.remainder) for root in model.roots]
         self._remainders = [model.kernel(own).fast() for own in remainders]
 
@@ -36,7 +42,7 @@ class NumericsWatch:
     def excess(self, contexts: Array, states: Array, inputs: Array, theta: Array) -> Array | None:
         """Return the integrator's error beyond the noise, by step and state, if it has any.
 
-        It is infinite where a step has no value or passes a pole of the rate, and 0 where a
+        It is infinite where a step has no value or jumps a barrier in the rate, and 0 where a
         state or an input is not known.
         """
         if not (self._step and self._half):
@@ -46,10 +52,9 @@ class NumericsWatch:
         (halfway,) = self._half.batch(count, contexts, states, inputs, theta)
         (finer,) = self._half.batch(count, contexts, halfway, inputs, theta)
         excess = np.abs(whole - finer[:, : whole.shape[1]]) - self._tolerance
-        if self._poles:
-            (before,) = self._poles.batch(count, contexts, states, inputs, theta)
-            (after,) = self._poles.batch(count, contexts, finer, inputs, theta)
-            excess[(before * after < 0).any(axis=1)] = np.inf
+        if self._barriers:
+            (jumps,) = self._barriers.batch(count, contexts, states, inputs, theta, finer)
+            excess[jumps[:, 0] > 0] = np.inf
         if (excess <= 0).all():
             return None
         excess = np.where(np.isnan(excess), np.inf, np.maximum(excess, 0.0))

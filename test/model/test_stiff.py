@@ -92,10 +92,10 @@ def test_a_tank_that_is_all_but_empty_fills_as_under_radau():
     np.testing.assert_allclose(found, radau(rate, [1e-9], 1, 0, 1.0), rtol=1e-4)
 
 
-@pytest.mark.parametrize("half", [1e-3, 1e-6, 1e-8])
-def test_a_substrate_that_runs_out_stops_at_zero_or_the_watch_says_that_it_does_not(half):
+@pytest.mark.parametrize(("half", "power"), [(1e-3, 1), (1e-6, 1), (1e-8, 1), (1e-5, 2)])
+def test_a_substrate_that_runs_out_stops_at_zero_or_the_watch_says_that_it_does_not(half, power):
     def rate(y, u, k):
-        return [u - y[0] / (half + y[0])]
+        return [u - y[0] ** power / (half**power + y[0] ** power)]
 
     starts = np.linspace(0.02, 0.9, 16)[:, None]
     for integrator in "implicit", "explicit":

@@ -177,21 +177,21 @@ def test_the_payload_is_learnt_in_one_move_that_keeps_every_limit(command):
 @pytest.mark.slow
 def test_a_light_wrist_with_a_heavy_unknown_load_keeps_its_speed_and_arrives(tmp_path):
     path = tmp_path / "arm.xacro"
-    text = ARM.read_text().replace('radius="0.02" mass="0.4"', 'radius="0.02" mass="0.04"')
+    text = ARM.read_text().replace('radius="0.02" mass="0.4"', 'radius="0.02" mass="0.004"')
     path.write_text(text.replace('damping="0.1"', 'damping="0"'))
-    # The hand hangs down, so that the load's weight alone does not swing it.
-    goal = [0, 1.5, 0, 1.64]
+    # At the start the hand hangs down, so that the load's weight alone does not swing it.
+    goal = [2, -1.2, 2.2, 2]
     task = Mechanism(
         path, dt=0.02, steps=101, tool="cup", start=HOME, unknown={"payload": {"std": 1}}
     )
     task.move_to(goal, seconds=1.0)
     agent = Agent(load(task, {"method": "adaptive", "horizon": 15}))
-    robot = RIG["MujocoRobot"](RIG["mujoco_spec"](path), task.joints, "effort", ("cup", 1.0))
+    robot = RIG["MujocoRobot"](RIG["mujoco_spec"](path), task.joints, "effort", ("cup", 1.5))
     robot.reset(HOME)
     for _ in range(100):
         robot.advance(agent.step(robot.read()[:2].ravel()).input, 0.02, 2.5, np.inf)
     assert robot.worst.max() < 1
-    np.testing.assert_allclose(robot.read()[0], goal, atol=0.01)
+    np.testing.assert_allclose(robot.read()[0], goal, atol=0.005)
 
 
 @pytest.mark.slow
