@@ -46,6 +46,8 @@ def jumps_a_barrier(rate: ca.SX, x: ca.SX, following: ca.SX, h: Any, tolerance: 
 
 
 def _changes_sign(values: ca.SX, point: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
+    signless = ca.OP_SQRT, ca.OP_SQ, ca.OP_FABS, ca.OP_EXP
+    values = stack([own for own in values.nonzeros() if not any(map(own.is_op, signless))])
     products = ca.substitute(values, point, first) * ca.substitute(values, point, second)
     return ca.logic_any(ca.vertcat(ca.SX(0), products < 0))
 

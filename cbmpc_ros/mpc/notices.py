@@ -15,6 +15,8 @@ from cbmpc_ros.mpc.problem import Plan, Problem
 # or this part of a longer episode's steps.
 _PATTERN = 3
 _UNCONVERGED_SHARE = 0.1
+# So many steps take a tape hardly longer to evaluate than one does.
+_AT_ONCE = 8
 UNCONVERGED_MEND = (
     "Look for a kink or a sharp bend in the cost or the dynamics, such as a norm, abs() or max(), "
     "and square or smooth it. For large dynamics, try `acados.hessian: exact`."
@@ -35,6 +37,8 @@ class Notices:
         if self._watched:
             # A step would have no time to build it.
             stated.watch  # noqa: B018
+        # The context, the state and the input of each step that is still to be looked at.
+        self._unwatched: list[tuple[Array, Array, Array]] = []
         self._model = model
         self._warn = warn
         self._warn_at = max(_PATTERN, round(_UNCONVERGED_SHARE * model.steps))
@@ -48,6 +52,7 @@ class Notices:
         self._episode = episode
         self._shortened = 0
         self._said = set()
+        self._unwatched = []
         # Once the count has reached the warning, it stays past it.
         if self._unconverged < self._warn_at:
             self._unconverged = 0
@@ -62,22 +67,32 @@ class Notices:
     def commanded(
         self, problem: Problem, plan: Plan | None, applied: Array, is_sound: bool
     ) -> None:
-        """Say, once, if the model's own arithmetic fails at this step or where the plan leads.
+        """Say, once, if the model's own arithmetic fails at a step or where the plan leads.
 
         The plan is looked at once in its length, and whenever it is not `sound`: one that keeps
         clear of such a failure never brings the plant there.
         """
-        if not self._watched:
+        model = self._watched
+        if model is None:
             return
-        theta = problem.parameters[: self._watched.prior.mean.size]
-        rows = problem.contexts[:1], problem.state[None], applied[None]
-        if plan and plan.step == problem.step and not (is_sound and problem.step % plan.fine):
-            rows = problem.contexts[: plan.fine], plan.states[: plan.fine], plan.inputs[: plan.fine]
-        if failure := self._watched.watch.failure(*rows, theta):
+        step = problem.step
+        steps = self._unwatched
+        steps.append((problem.contexts[0], problem.state, applied.copy()))
+        if plan and plan.step == step and not (is_sound and step % plan.fine):
+            steps += zip(
+                problem.contexts[1:], plan.states[1:], plan.inputs[1 : plan.fine], strict=False
+            )
+        elif is_sound and len(steps) < _AT_ONCE and step + 1 < model.last_step:
+            return
+        self._unwatched = []
+        contexts, states, inputs = map(np.array, zip(*steps, strict=True))
+        theta = problem.parameters[: model.prior.mean.size]
+        if failure := model.watch.failure(contexts, states, inputs, theta):
             self._watched = None
-            ahead, text = failure
+            row, text = failure
+            ahead = int(contexts[row, STEP]) - step
             where = f"{ahead} steps on in the plan, " * (ahead > 0)
-            self._say("numerics", problem.step, f"{where}{text}")
+            self._say("numerics", step + min(ahead, 0), f"{where}{text}")
 
     def no_plan(self, step: int, state: Array) -> None:
         """Say that a step gets the safe input."""
