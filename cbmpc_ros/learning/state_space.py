@@ -24,6 +24,9 @@ class StateSpace:
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        if model.is_integrated:
+            # Every reading needs it, and the first may come with a deadline.
+            model.watch  # noqa: B018
         self._filters: dict[tuple[bytes, bool], KalmanFilter] = {}
 
     @cached_property

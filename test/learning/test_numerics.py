@@ -71,6 +71,13 @@ def test_they_would_be_taken_for_the_plants_otherwise(monkeypatch):
     assert {warning.kind for warning in learner.warnings} - {"numerics"}
 
 
+def test_the_watch_is_built_before_any_reading_has_to_wait_for_it(monkeypatch):
+    learner = Learner(load(car(integrator="explicit")), log=None)
+    monkeypatch.setattr("cbmpc_ros.model.model.NumericsWatch", None)
+    learner.observe([[8, 0], [8, 0]], [[0, 0]])
+    assert learner.episodes == 1
+
+
 def test_by_default_nothing_fails():
     learner = learnt(car())
     assert learner.warnings == [] and is_right(learner.posterior)
