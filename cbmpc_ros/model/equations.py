@@ -61,7 +61,7 @@ class Equations(Portable):
         ranges: The values that θ can take.
         variation: How θ drifts, and which of it each episode draws anew.
         has_objective: Whether the task states a reward or a cost.
-        is_cost_scaled: As in the `Statement`.
+        has_move_cost: As in the `Statement`.
         end: The condition on which an episode ends early, if there is one.
         dynamics: f, the mean next state.
         rate: ẋ, if f is its integral, and else None.
@@ -124,7 +124,7 @@ class Equations(Portable):
 
         expressions = statement.expressions
         self.has_objective = any(name.endswith(("reward", "cost")) for name in expressions)
-        self.is_cost_scaled = statement.is_cost_scaled
+        self.has_move_cost = statement.has_move_cost
         self.end = expressions.get("end")
         self.dynamics = expressions["dynamics"]
         self.rate = expressions.get("rate")

@@ -78,7 +78,7 @@ def find_scales(model: Model) -> Scales:
     limits = hard_ranges / 2
     wide = soft_ranges > _PLAIN_RANGE
     constraints = np.where(wide, _power_of_two(soft_ranges / _LARGEST_PLAIN_SIZE), 1.0)
-    value = 1.0 if model.is_cost_scaled else _value_scale(model, places, applied)
+    value = 1.0 if model.has_move_cost else _value_scale(model, places, applied)
 
     every = np.r_[sizes, halves, limits]
     plain = (every >= _SMALLEST_PLAIN_SIZE) & (every <= _LARGEST_PLAIN_SIZE)

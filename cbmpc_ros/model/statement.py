@@ -81,8 +81,9 @@ class Statement:
         scene: Makes a `Scene` of a model.
         plots: A heading, and the function that draws under it in a report.
         log_rules: Makes `LogRules` of a model.
-        is_cost_scaled: Whether the cost is known to be near 1 wherever a plan goes, however far it
-            ranges over the inputs' bounds.
+        has_move_cost: Whether the cost is that of `Mechanism.move_to`. It is near 1 wherever a
+            plan goes, however far it ranges over the inputs' bounds, and its terminal part is all
+            that is left to pay. Of any other cost, both are found by trying it.
         joints: Those of a task from a URDF.
         stretch: For a task without an end, the seconds between two boundaries, if a config says.
     """
@@ -105,7 +106,7 @@ class Statement:
     scene: Callable[..., Any] | None = None
     plots: tuple[str, Callable[..., Any]] | None = None
     log_rules: Callable[..., Any] | None = None
-    is_cost_scaled: bool = False
+    has_move_cost: bool = False
     joints: JointNames | None = None
     stretch: float | None = None
 

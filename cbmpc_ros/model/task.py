@@ -395,7 +395,7 @@ class Task(Portable):
         for kind, value in (("stage", stage), ("terminal", terminal)):
             if value is not None:
                 self._statement.expressions[f"{kind} cost"] = column(value, 1, f"{kind} cost")
-                self._statement.is_cost_scaled = False
+                self._statement.has_move_cost = False
 
     def bound(
         self,

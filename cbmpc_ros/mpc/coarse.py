@@ -80,7 +80,7 @@ class CoarseModel(Model):
         vars(self)["is_convex"] = model.is_convex
         self._plain = model
         self._entries = coupled_states(model) or (np.empty(0, np.intp), np.empty(0, np.intp))
-        self._tail_weight = _TIE_BREAK if _values_the_future(model) else 1.0
+        self._tail_weight = _TIE_BREAK if model.has_move_cost or _values_the_future(model) else 1.0
 
         # In the order of `widened`.
         mean_context = ca.SX.sym("c", model.context.numel())

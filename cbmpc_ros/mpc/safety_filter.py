@@ -38,7 +38,7 @@ def filtering(model: Model) -> Model:
     added = [Signal(symbol, value) for symbol, value in zip(symbols, values[:, None], strict=True)]
     other.signals = {str(index): own for index, own in enumerate([*model.signals.values(), *added])}
     other.context = ca.vertcat(model.context, target, weight)
-    other.is_cost_scaled = False
+    other.has_move_cost = False
     other.stage_cost = weight * ca.sumsqr((model.u - target) / _half_range(model))
     other.stage_reward = other.terminal_reward = other.terminal_cost = ca.SX(0)
     other.search_targets = []

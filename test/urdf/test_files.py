@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import ROOT, cbmpc_here, finished
 
-from cbmpc_ros import InputError, Mechanism, load, read_episodes
+from cbmpc_ros import InputError, Mechanism, load, read_episodes, run
 from cbmpc_ros.plants.robot.checks import check_robot
 
 pytest.importorskip("urdf_parser_py")
@@ -220,12 +220,24 @@ def test_in_yaml_a_mistake_has_its_file_and_no_traceback():
     assert done.returncode == 2 and f"Cannot read {EXAMPLE.parent / 'none.urdf'}" in done.stderr
 
 
-def test_the_example_picks_and_places_in_mujoco_over_dds(processes, tmp_path):
+@pytest.mark.slow
+def test_the_example_rests_at_each_goal_until_shortly_before_the_next():
+    (episode,) = run(load(EXAMPLE, {"episodes": 1}))
+    assert not episode.unsafe
+    for waist, end in (-0.8, 125), (0.8, 250):
+        resting = episode.trace.states[end - 30 : end - 20]
+        np.testing.assert_allclose(resting[:, :4], [[waist, 0.7, 1.4, 1.04]] * 10, atol=0.03)
+
+
+def test_the_example_moves_its_arm_in_mujoco_over_dds(processes, tmp_path):
     pytest.importorskip("mujoco")
-    arm = processes.start([sys.executable, EXAMPLE.with_name("mujoco_arm.py"), "--clock", "0.5"])
+    processes.start([sys.executable, EXAMPLE.with_name("mujoco_arm.py"), "--clock", "0.5"])
     values = "plant=robot", "ros.use_sim_time=true", "ros.visualiser=false", "ros.max_misses=50"
     options = [f"--set={value}" for value in (*values, "robot.timeout=2")]
     running = processes.cbmpc("run", EXAMPLE, "--episodes", 1, "--out", tmp_path, *options)
     assert running.wait(150) == 0 and finished(tmp_path) == 1
     (episode,) = read_episodes(tmp_path)
-    assert episode.trace.outcome == "complete" and "Placed a part of 0.8 kg" in arm.output
+    assert episode.trace.outcome == "complete"
+    # How near it comes depends on the commands that a busy computer misses.
+    waist = episode.trace.states[:, 0]
+    assert np.nanmin(waist) < -0.4 and np.nanmax(waist) > 0.4

@@ -236,7 +236,7 @@ class Mechanism(Task):
         left = 2 * time * far + time**2 * closing + 2 * time**3 * ca.sumsqr(v)
         self.set_cost(stage=stage, terminal=left / self.dt)
         # Full effort on a light wrist costs a million times more than a move, and is no measure.
-        self._statement.is_cost_scaled = True
+        self._statement.has_move_cost = True
 
     def _pose(self, link: str) -> Pose:
         self._robot.link(link)
