@@ -30,7 +30,7 @@ def frozen(value: ca.SX) -> ca.SX:
 
 def has_calls(expression: ca.SX) -> bool:
     """Say whether an expression calls any function."""
-    return HAS_CALLS and bool(_function_of([expression]).find_functions(0))
+    return HAS_CALLS and bool(_function_of(expression).find_functions(0))
 
 
 def called(function: Any, arguments: Sequence[Any]) -> Any:
@@ -90,7 +90,7 @@ def with_calls_replaced(expression: ca.SX, others: Mapping[str, ca.Function | No
     """
     if not (others and HAS_CALLS):
         return expression
-    function = _function_of([expression])
+    function = _function_of(expression)
     if not others.keys() & {own.name() for own in function.find_functions(0)}:
         return expression
     symbols = function.sx_in(0)
@@ -142,5 +142,5 @@ def symbols_in(*expressions: ca.SX) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *ca.symvar(ca.veccat(*expressions)))
 
 
-def _function_of(expressions: list[ca.SX]) -> ca.Function:
-    return ca.Function("whole", [symbols_in(*expressions)], expressions)
+def _function_of(expression: ca.SX) -> ca.Function:
+    return ca.Function("whole", [symbols_in(expression)], [expression])

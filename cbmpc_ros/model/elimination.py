@@ -7,7 +7,7 @@ class Factors:
     """The LU factors of a square matrix, without pivoting.
 
     So the matrix must be positive definite, or dominated by its diagonal, after some scaling of its
-    rows. `casadi.solve` needs neither, but takes thrice the work, and squares the condition number.
+    rows. `casadi.solve` needs neither, but is a QR factorisation, which takes more work.
     """
 
     def __init__(self, matrix: ca.SX) -> None:

@@ -376,6 +376,11 @@ class Equations(Portable):
         """Whether f is an integral, and so may be inexact."""
         return self.integrator is not None or self._half_step is not None
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether it has arithmetic that may fail: an integral, or equations to solve."""
+        return self.is_integrated or bool(self.roots)
+
     def half_step(self) -> ca.SX | None:
         """Return the state after half of `dt`, if f is an integral."""
         if self.integrator == "explicit":

@@ -1,6 +1,6 @@
 """Checks and transformations of the expressions in a task."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import casadi as ca
@@ -122,16 +122,20 @@ def has_jump(expression: ca.SX, point: ca.SX, also: Iterable[int] = ()) -> bool:
         ca.OP_COPYSIGN,
         *also,
     }
-    function = ca.Function("jumps", [point], [expression], {"allow_free": True})
-    operations = list(map(function.instruction_id, range(function.n_instructions())))
-    if not jumps.union([ca.OP_CALL]).intersection(operations):
-        return False
-    nodes = function.instructions_sx()
-    found = [nodes[[k for k, operation in enumerate(operations) if operation in jumps]]]
-    for k, operation in enumerate(operations):
-        if operation == ca.OP_CALL:
-            found += map(nodes[k].dep, range(nodes[k].n_dep()))
-    return depends(ca.veccat(*found), point)
+    found: list[ca.SX] = []
+    for node in nodes_of(expression, point, {*jumps, ca.OP_CALL}):
+        # A call is no value itself, so its arguments are asked.
+        found += map(node.dep, range(node.n_dep())) if node.op() == ca.OP_CALL else [node]
+    return depends(stack(found), point)
+
+
+def nodes_of(expression: ca.SX, point: ca.SX, operations: Container[int]) -> list[ca.SX]:
+    """Return the parts of an expression of some symbols that are one of these operations."""
+    function = ca.Function("nodes", [point], [expression], {"allow_free": True})
+    found = [
+        k for k in range(function.n_instructions()) if function.instruction_id(k) in operations
+    ]
+    return function.instructions_sx()[found].nonzeros() if found else []
 
 
 def is_finite(values: ca.SX) -> ca.SX:

@@ -97,7 +97,7 @@ def exponential_step(rate: ca.SX, x: ca.SX, dt: float, fastest: float) -> Implic
         integral = expm(dt * both)[:size, size:] * _reached(slopes)
         return ImplicitStep(x + ca.sparsify(ca.DM(integral)) @ rate)
     # With |λ|·h below 1/8, Padé's approximant errs by (λ·h)⁴/720, or less than a millionth.
-    squarings = max(int(np.ceil(np.log2(fastest * dt + 1))), 0) + 3
+    squarings = int(np.ceil(np.log2(fastest * dt + 1))) + 3
     if 2 * squarings * size * _reached(slopes).sum() > _MOST_PRODUCTS:
         return None
     h = dt / 2**squarings

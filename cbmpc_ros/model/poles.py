@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from cbmpc_ros.model.expressions import stack
+from cbmpc_ros.model.expressions import nodes_of, stack
 
 # A state cannot have passed zero if its rate there is below this part of its mean over the step.
 _STALLED = 0.1
@@ -54,9 +54,6 @@ def _changes_sign(values: ca.SX, point: ca.SX, first: ca.SX, second: ca.SX) -> c
 
 def _divisors(expression: ca.SX, point: ca.SX) -> ca.SX:
     """Return all that an expression divides by, of what depends on some symbols."""
-    function = ca.Function("divisors", [point], [expression], {"allow_free": True})
     places = {ca.OP_DIV: 1, ca.OP_INV: 0}
-    operations = list(map(function.instruction_id, range(function.n_instructions())))
-    nodes = function.instructions_sx()
-    found = stack([nodes[k].dep(places[own]) for k, own in enumerate(operations) if own in places])
+    found = stack([node.dep(places[node.op()]) for node in nodes_of(expression, point, places)])
     return stack([found[row] for row in sorted(set(ca.jacobian_sparsity(found, point).row()))])

@@ -8,7 +8,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.equations import Equations
 from cbmpc_ros.model.expressions import has_jump, is_polynomial
-from cbmpc_ros.model.kernel import depends, pattern
+from cbmpc_ros.model.kernel import depends
 
 # The points along an input's range.
 _POINTS = 257
@@ -67,7 +67,7 @@ def _whose(model: Equations, values: ca.SX, shows: Callable[[Array], bool]) -> I
         (np.where(later == 0, 1.0, later), nearby, model.input_lower + 0.7 * width),
     ]
     # A jump has no slope, so this asks for the inputs that appear at all.
-    for index in np.unique(pattern(ca.SX(ca.jacobian_sparsity(values, model.u)))[1]).tolist():
+    for index in sorted(set(ca.jacobian_sparsity(values, model.u).get_col())):
         for context, state, others in settings:
             inputs = np.tile(others, (_POINTS, 1))
             inputs[:, index] = model.input_lower[index] + width[index] * np.linspace(0, 1, _POINTS)

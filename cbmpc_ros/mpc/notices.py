@@ -33,7 +33,7 @@ class Notices:
     """
 
     def __init__(self, model: Model, stated: Model, warn: Callable[[str], object]) -> None:
-        self._watched = stated if stated.is_integrated or stated.roots else None
+        self._watched = stated if stated.is_watched else None
         if self._watched:
             # A step would have no time to build it.
             stated.watch  # noqa: B018

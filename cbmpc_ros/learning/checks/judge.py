@@ -177,7 +177,7 @@ class Account:
     def numerical_failure(self) -> tuple[int, str] | None:
         """Return the number of a step at which the model's arithmetic fails, and how it does."""
         model = self.stream.space.model
-        if not (model.is_integrated or model.roots):
+        if not model.is_watched:
             return None
         steps = self.readings.along(self.innovations.states)
         theta = model.ranges.clip(self.theta)

@@ -228,8 +228,8 @@ class Mechanism(Task):
             raise InputError("The goal is NaN or infinite. Give numbers.")
         far = ca.sumsqr(error) + column(also, 1, "further cost")
         a = self._drive.demand / units
-        # A double integrator's optimum under this is critically damped, with that time constant.
         gentle = 1 + _GENTLE / time**2 * 0.5**self.t
+        # A double integrator's optimum under this is critically damped, with that time constant.
         stage = far + 2 * time**2 * ca.sumsqr(v) + gentle * time**4 * ca.sumsqr(a)
         # What it has left to pay, by Riccati's equation.
         closing = ca.jtimes(far, self.q, self.v) if link is None else 0
@@ -263,11 +263,11 @@ class Mechanism(Task):
         symbols = stack([own.symbols for own in parameters])
         return ca.substitute(expression, symbols, stack(list(map(ca.SX, values))))
 
-    def _at(self, expression: ca.SX, q: Array, carried: float) -> Array:
-        """Return the expected value of an expression of the positions."""
+    def _at(self, expression: ca.SX, q: Array) -> Array:
+        """Return an expression's expected value at some positions, while `carrying` is 0."""
         carrying = self._symbols.get("carrying", ca.SX.sym("c"))
         function = ca.Function("at", [self.q, carrying], [self._expected(expression)])
-        return np.asarray(function(q, carried))
+        return np.asarray(function(q, 0.0))
 
     def _least_inertias(self) -> Array:
         """Return the least that each joint has, with the others free to move."""
@@ -275,7 +275,7 @@ class Mechanism(Task):
         lower = np.maximum(joints.lower, joints.start - np.pi)
         upper = np.minimum(joints.upper, joints.start + np.pi)
         poses = np.random.default_rng(0).uniform(lower, upper, (_POSES, lower.size))
-        matrices = np.array(np.hsplit(self._at(self._loads.mass, poses.T, 0.0), _POSES))
+        matrices = np.array(np.hsplit(self._at(self._loads.mass, poses.T), _POSES))
         moments, directions = np.linalg.eigh(matrices[0])
         if moments[0] <= 1e-12 * moments[-1]:
             name = self.joints[int(np.abs(directions[:, 0]).argmax())]
@@ -348,7 +348,7 @@ class Mechanism(Task):
     def _set_rest(self, command: str) -> None:
         """State the start, and the commands that bring the robot to rest."""
         joints = self._joints
-        efforts = self._at(self._loads.weight, joints.start, 0.0)[:, 0]
+        efforts = self._at(self._loads.weight, joints.start)[:, 0]
         self.set_start(np.r_[joints.start, 0 * joints.start, efforts][: len(self.states)])
         self.set_safe_input(self._expected(self._drive.rest))
         if command == "position":
