@@ -33,7 +33,7 @@ from sitl.job import Job, SetupError
 from sitl.product import COMMAND, CONFIG, as_assignments
 from sitl.rig import SIMULATORS
 from sitl.sites import SITES, dash_to_the_wall
-from sitl.trials import TRIALS
+from sitl.trials import GRID, TRIALS
 
 import cbmpc_ros
 
@@ -62,6 +62,7 @@ def assignment(text: str) -> tuple[str, Any]:
 
 
 def parse() -> argparse.Namespace:
+    usual = [name for name in TRIALS if name not in GRID]
     summaries = (f"  {name}: {trial.run.__doc__}" for name, trial in TRIALS.items())
     parser = argparse.ArgumentParser(
         description=__doc__,
@@ -75,7 +76,8 @@ def parse() -> argparse.Namespace:
     add("--mavros", metavar="COMMAND", help="starts MAVROS on {url}, for the link mavros")
     add("--ros2", metavar="COMMAND", default=shutil.which("ros2"), help="for `ros2 launch`")
     add("--links", type=names, metavar="A,B", help=f"of {', '.join(LINKS)}; by default all given")
-    add("--only", type=names, metavar="A,B", default=list(TRIALS), help="the trials to run")
+    add("--only", type=names, metavar="A,B", default=usual, help="the trials to run")
+    add("--grid", dest="only", action="store_const", const=list(GRID), help="those of the grid")
     add("--repeat", type=count, metavar="N", default=1, help="runs of each, with seeds 0 to N-1")
     add("--jobs", type=count, metavar="N", default=1, help="trials at a time")
     add("--episodes", type=count, metavar="N", default=20, help="of the trial `episodes`")

@@ -6,11 +6,15 @@ from typing import Any, ClassVar
 from sitl import simulator as common
 from sitl.isolation import SCRATCH, Helpers
 from sitl.job import SetupError
-from sitl.simulator import LOOPBACK, Simulator, Sticks, Truth
+from sitl.simulator import LOOPBACK, METRES_A_DEGREE, Simulator, Sticks, Truth
 
 _DEFAULTS = "Tools/autotest/default_params/copter.parm"
 # Any place will do. The heading is off every axis, so that a mistake of frames shows.
-_HOME = "47.4,8.5,100,330"
+_HOME = 47.4, 8.5
+_ALTITUDE = 100
+_HEADING = 330
+# Of its enumeration of rotations.
+_YAW_90 = 2
 _SERIAL1_PORT = 5762
 _GRAVITY = 9.80665
 _FOR_EVER_MS = 3_600_000
@@ -25,7 +29,14 @@ _PARAMETERS = {
 
 class ArduCopter(Simulator):
     BINARY = "build/sitl/bin/arducopter"
-    MODES: ClassVar = {"altitude": 2, "position": 5, "offboard": 4, "hold": 17, "land": 9}
+    MODES: ClassVar = {
+        "altitude": 2,
+        "position": 5,
+        "offboard": 4,
+        "hold": 17,
+        "land": 9,
+        "return": 6,
+    }
     DEAD_ZONE = Sticks(0.04, 0.04, 0.2)
     BYTEWISE = False
     STREAMS: ClassVar = {
@@ -51,11 +62,19 @@ class ArduCopter(Simulator):
 
     def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
         work = SCRATCH / "arducopter"
-        work.mkdir()
+        work.mkdir(exist_ok=True)
         parameters = _PARAMETERS | ({"LOG_BACKEND_TYPE": 1} if self.logging else {})
         lines = [f"{name} {value}\n" for name, value in parameters.items()]
         (work / "trial.parm").write_text("".join(lines))
-        command = [str(self.binary), "--model", "quad", "--home", _HOME]
+        home = [*(self.place or _HOME)[:2], _ALTITUDE, _HEADING]
+        command = [
+            str(self.binary),
+            "--model",
+            "quad",
+            "--wipe",
+            "--home",
+            ",".join(map(str, home)),
+        ]
         command += ["--speedup", str(self.BOOT_SPEEDUP), "--defaults", f"{self.data()},trial.parm"]
         command += ["--serial0", f"udpclient:{LOOPBACK}:{common.PILOT_PORT}"]
         if relayed:
@@ -84,6 +103,22 @@ class ArduCopter(Simulator):
 
     def gps(self, working: bool) -> dict[str, float]:
         return {"SIM_GPS1_ENABLE": int(working)}
+
+    def turned_compass(self) -> dict[str, float]:
+        return {f"SIM_MAG{number}_ORIENT": _YAW_90 for number in (1, 2, 3)}
+
+    def barometer(self, metres: float) -> dict[str, float]:
+        return {"SIM_BARO_GLITCH": metres, "SIM_BAR2_GLITCH": metres}
+
+    def fence(self, height: float) -> dict[str, float]:
+        # Or it would keep the pilot's hover that margin under the ceiling.
+        gentle = {"FENCE_MARGIN": 0.1, "AVOID_ENABLE": 0}
+        return gentle | {"FENCE_TYPE": 1, "FENCE_ALT_MAX": height, "FENCE_ENABLE": 1}
+
+    @staticmethod
+    def glitch(north: float) -> dict[str, float]:
+        """Move the GPS fix by so many metres."""
+        return {"SIM_GPS1_GLTCH_X": north / METRES_A_DEGREE}
 
     def burden(self, share: float) -> dict[str, float]:
         # A push against the thrust. SIM_ENGINE_MUL acts on the pulse width, so its share of the

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from importlib import import_module
+from typing import Any
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticStatus
@@ -39,6 +40,7 @@ class Console:
         )
         self._rewards = node.create_publisher(Float64, "vehicle/reward", 1)
         self._stop = node.create_client(Trigger, "cbmpc/stop")
+        self._confirm = node.create_client(Trigger, "vehicle/confirm_frame")
         self._note = note
         self._spun = self._sensed = -math.inf
         self.stage = ""
@@ -53,10 +55,10 @@ class Console:
             self._rewards.publish(Float64(data=sense()))
 
     def stop(self) -> None:
-        if not self._stop.service_is_ready():
-            raise UnmetError("the stop service is not there")
-        self._note("operator calls stop")
-        self._stop.call_async(Trigger.Request())
+        self._call(self._stop)
+
+    def confirm_frame(self) -> None:
+        self._call(self._confirm)
 
     def sees(self, beginning: str) -> bool:
         """Return whether there is a topic that begins so. PX4 may add a version to its names."""
@@ -75,6 +77,12 @@ class Console:
                 qos_profile_sensor_data,
             )
         return len(chosen)
+
+    def _call(self, client: Any) -> None:
+        if not client.service_is_ready():
+            raise UnmetError(f"the service {client.srv_name} is not there")
+        self._note(f"operator calls {client.srv_name}")
+        client.call_async(Trigger.Request())
 
     def _on_status(self, status: DiagnosticStatus) -> None:
         if status.message != self.stage:

@@ -8,6 +8,7 @@ ids: when the trial ends, for whatever reason, the kernel ends everything that i
 import fcntl
 import os
 import shutil
+import signal
 import socket
 import struct
 import subprocess
@@ -82,7 +83,7 @@ class Helpers:
         rival: bool = False,
     ) -> int:
         """Linux shares processors between sessions first, so a `rival` is in the package's."""
-        with (self._folder / f"{name}.log").open("wb") as log:
+        with (self._folder / f"{name}.log").open("ab") as log:
             self._running[name] = subprocess.Popen(
                 command,
                 cwd=cwd,
@@ -93,6 +94,12 @@ class Helpers:
                 start_new_session=not rival,
             )
         return self._running[name].pid
+
+    def end(self, name: str) -> None:
+        """End a helper, with its children."""
+        process = self._running.pop(name)
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
 
     def ended(self) -> str:
         """Describe a helper that has ended, which none should."""

@@ -11,11 +11,18 @@ from typing import Any, BinaryIO
 import numpy as np
 from pymavlink.dialects.v20 import common as mav
 
-from sitl.simulator import LOGGED_STREAMS, LOOPBACK, PILOT_PORT, Simulator, Sticks, Truth
+from sitl.simulator import (
+    LOGGED_STREAMS,
+    LOOPBACK,
+    METRES_A_DEGREE,
+    PILOT_PORT,
+    Simulator,
+    Sticks,
+    Truth,
+)
 
 # The system whose sticks ArduCopter obeys by default.
 GROUND_STATION = 255
-_METRES_A_DEGREE = 111_195.0
 _STICK_SECONDS = 0.05
 _RETRY_SECONDS = 0.25
 # The pilot steers by where the vehicle will be, gently, and lets go of a stick when it is close.
@@ -42,7 +49,9 @@ class Pilot:
         self._mav = mav.MAVLink(self, GROUND_STATION, mav.MAV_COMP_ID_MISSIONPLANNER)
         self._mav.robust_parsing = True
         self._peer: Any = None
-        self._spot: Truth | None = None
+        # The true vehicle: where it stood before its first flight, and where it is.
+        self.spot: Truth | None = None
+        self.place: Truth | None = None
         self._names = {number: name for name, number in simulator.MODES.items()}
         self._flown = False
         self._retried = -math.inf
@@ -83,6 +92,20 @@ class Pilot:
     def disarm(self) -> None:
         self._note("pilot disarms")
         self._command(mav.MAV_CMD_COMPONENT_ARM_DISARM, 0)
+
+    def move_origin(self, north: float) -> None:
+        """Give the autopilot a new origin, so many metres from the spot."""
+        assert self.spot
+        self._note("a ground station moves the origin")
+        degrees = self.spot.latitude + north / METRES_A_DEGREE, self.spot.longitude
+        place = [round(1e7 * angle) for angle in degrees]
+        self._mav.set_gps_global_origin_send(1, *place, round(1e3 * self.spot.altitude))
+
+    def forget_autopilot(self) -> None:
+        """Wait for its next boot to tell all anew."""
+        self.mode = ""
+        self.can_arm = False
+        self.estimate = np.full(6, np.nan)
 
     def hold(self, sticks: Sticks) -> None:
         self.sticks = sticks
@@ -166,13 +189,14 @@ class Pilot:
     def _see(self, truth: Truth) -> None:
         # Until the first flight the vehicle stands on the spot, whatever the simulator's start-up.
         self._flown |= self.armed
-        if self._spot is None or not self._flown:
-            self._spot = truth
-        spot = self._spot
+        if self.spot is None or not self._flown:
+            self.spot = truth
+        self.place = truth
+        spot = self.spot
         east = (truth.longitude - spot.longitude) * math.cos(math.radians(spot.latitude))
         north = truth.latitude - spot.latitude
         up = truth.altitude - spot.altitude + self.ground
-        self.position = np.array([east * _METRES_A_DEGREE, north * _METRES_A_DEGREE, up])
+        self.position = np.array([east * METRES_A_DEGREE, north * METRES_A_DEGREE, up])
         self.velocity = np.array(truth.velocity)
         w, x, y, z = truth.quaternion
         self._heading = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))

@@ -17,6 +17,9 @@ _PARAMETERS = {"SDLOG_MODE": -1}
 _LOGGING = {"SDLOG_MODE": 0, "SDLOG_PROFILE": 1}
 _MASS = 1.0  # SIH_MASS by default
 _SATELLITES = 10  # SIM_GPS_USED by default; under 4 there is no fix
+_LEVEL_FIELD = 0.215  # gauss, at SIH's usual place
+_PASCALS_A_METRE = 11.4
+_RETURN = 3  # of GF_ACTION
 _PILOT_SIDE = 18570
 _PRODUCT_SIDE = 14580
 _STREAMS = {
@@ -40,6 +43,7 @@ class Px4(Simulator):
         "offboard": _mode(6),
         "hold": _mode(4, 3),
         "land": _mode(4, 6),
+        "return": _mode(4, 5),
     }
     DEAD_ZONE = Sticks(0.1, 0.1, 0.2)
     BYTEWISE = True
@@ -58,11 +62,12 @@ class Px4(Simulator):
     def start(self, helpers: Helpers, link: str, relayed: bool) -> int:
         build = SCRATCH / "px4-build"
         work = SCRATCH / "px4"
-        build.mkdir()
-        work.mkdir()
+        work.mkdir(exist_ok=True)
         # PX4's lock and socket have fixed names in /tmp, so it gets a /tmp of its own, which must
         # not hide its build.
-        subprocess.run(["mount", "--bind", str(self.data()), str(build)], check=True)
+        if not build.exists():
+            build.mkdir()
+            subprocess.run(["mount", "--bind", str(self.data()), str(build)], check=True)
         private = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs tmpfs /tmp && exec "$@"', "sh"]
 
         # PX4 looks for these two scripts on the PATH before it takes its own.
@@ -71,6 +76,9 @@ class Px4(Simulator):
         (work / "px4-rc.params").write_text("".join(lines))
         (work / "px4-rc.mavlink").write_text("\n".join([*_links(link, relayed), ""]))
         environment = {"PX4_SYS_AUTOSTART": _AIRFRAME, "PATH": f"{work}:{os.environ['PATH']}"}
+        if self.place:
+            environment["PX4_HOME_LAT"] = f"{self.place.latitude:.7f}"
+            environment["PX4_HOME_LON"] = f"{self.place.longitude:.7f}"
         command = [str(build / "bin" / self.binary.name), "-d", str(build / "etc")]
         return helpers.start("firmware", private + command, work, environment)
 
@@ -95,6 +103,16 @@ class Px4(Simulator):
 
     def gps(self, working: bool) -> dict[str, float]:
         return {"SIM_GPS_USED": _SATELLITES if working else 0}
+
+    def turned_compass(self) -> dict[str, float]:
+        # The offsets are in the body's axes, and the vehicle keeps facing north.
+        return {"SIM_MAG_OFFSET_X": -_LEVEL_FIELD, "SIM_MAG_OFFSET_Y": _LEVEL_FIELD}
+
+    def barometer(self, metres: float) -> dict[str, float]:
+        return {"SIM_BARO_OFF_P": -_PASCALS_A_METRE * metres}
+
+    def fence(self, height: float) -> dict[str, float]:
+        return {"GF_MAX_VER_DIST": height, "GF_ACTION": _RETURN}
 
     def burden(self, share: float) -> dict[str, float]:
         return {"SIH_MASS": _MASS * (1 + share)}

@@ -32,12 +32,12 @@ class Record:
     def since(self, time: float) -> list[Sample]:
         return [sample for sample in self.samples if sample.time >= time]
 
-    def path(self, since: float) -> np.ndarray:
-        return np.array([sample.position for sample in self.since(since)])
+    def path(self, since: float, until: float = np.inf) -> np.ndarray:
+        return np.array([sample.position for sample in self.since(since) if sample.time <= until])
 
-    def clearance(self, since: float) -> float:
+    def clearance(self, since: float, until: float = np.inf) -> float:
         """Return the least true distance to the box's faces, which is negative outside it."""
-        path = self.path(since)
+        path = self.path(since, until)
         return float(min((path - self.box[0]).min(), (self.box[1] - path).min()))
 
     def modes(self, since: float) -> set[str]:

@@ -1,4 +1,4 @@
-"""A ground station that shares the package's link, as MAVProxy does with `--out`."""
+"""What stands between the autopilot and the package: a radio, and a ground station on it."""
 
 import socket
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ from typing import Any
 
 from pymavlink.dialects.v20 import common as mav
 
+from sitl.channel import Channel, Conditions
 from sitl.pilot import GROUND_STATION
 from sitl.simulator import LOOPBACK, PRODUCT_PORT, RELAY_PORT
 
@@ -28,31 +29,57 @@ _REQUESTS = {
 
 
 class Relay:
-    """`commands` names whatever the package has sent that could act on the vehicle."""
+    """Passes datagrams between an autopilot, which sends to `port`, and its peer at `far_port`."""
 
-    def __init__(self, clock: Callable[[], float]) -> None:
+    def __init__(self, clock: Callable[[], float], seed: int, port: int, far_port: int) -> None:
         self._clock = clock
-        self.sockets = self._autopilot, self._product = _bound(RELAY_PORT), _bound(0)
+        self.sockets = self._autopilot, self._product = _bound(port), _bound(0)
+        self._far = LOOPBACK, far_port
         self._peer: Any = None
+        self.conditions = Conditions()
+        self._down = Channel(self.conditions, 2 * seed)
+        self._up = Channel(self.conditions, 2 * seed + 1)
+
+    @property
+    def next_due(self) -> float:
+        return min(self._down.next_due, self._up.next_due)
+
+    def read(self) -> None:
+        now = self._clock()
+        with suppress(BlockingIOError):
+            while True:
+                data, self._peer = self._autopilot.recvfrom(65536)
+                self._down.put(data, now)
+                self._see_down(data)
+        with suppress(BlockingIOError):
+            while True:
+                data = self._product.recv(65536)
+                self._up.put(data, now)
+                self._see_up(data)
+        for data in self._down.take(now):
+            self._product.sendto(data, self._far)
+        for data in self._up.take(now):
+            self._autopilot.sendto(data, self._peer)
+
+    def _see_down(self, data: bytes) -> None:
+        """Note what the autopilot has sent."""
+
+    def _see_up(self, data: bytes) -> None:
+        """Note what it has been sent."""
+
+
+class Station(Relay):
+    """A ground station that shares the package's MAVLink, as MAVProxy does with `--out`.
+
+    `commands` names whatever the package has sent that could act on the vehicle.
+    """
+
+    def __init__(self, clock: Callable[[], float], seed: int) -> None:
+        super().__init__(clock, seed, RELAY_PORT, PRODUCT_PORT)
         self._mav = mav.MAVLink(None, GROUND_STATION, mav.MAV_COMP_ID_MISSIONPLANNER)
         self._mav.robust_parsing = True
         self._arrivals: dict[int, list[float]] = {number: [] for number in _POSITIONS}
         self.commands: set[str] = set()
-
-    def read(self) -> None:
-        with suppress(BlockingIOError):
-            while True:
-                data, self._peer = self._autopilot.recvfrom(65536)
-                self._product.sendto(data, (LOOPBACK, PRODUCT_PORT))
-                for number in _message_ids(data):
-                    if number in self._arrivals:
-                        self._arrivals[number].append(self._clock())
-        with suppress(BlockingIOError):
-            while True:
-                data = self._product.recv(65536)
-                self._autopilot.sendto(data, self._peer)
-                for message in self._mav.parse_buffer(data) or ():
-                    self._classify(message)
 
     def rate(self, seconds: float) -> float:
         """Return how many positions a second have come of late, in the more frequent message."""
@@ -78,6 +105,15 @@ class Relay:
             ]
         for request in requests:
             self._autopilot.sendto(request.pack(self._mav), self._peer)
+
+    def _see_down(self, data: bytes) -> None:
+        for number in _message_ids(data):
+            if number in self._arrivals:
+                self._arrivals[number].append(self._clock())
+
+    def _see_up(self, data: bytes) -> None:
+        for message in self._mav.parse_buffer(data) or ():
+            self._classify(message)
 
     def _classify(self, message: Any) -> None:
         kind = message.get_type()

@@ -20,12 +20,14 @@ from sitl.pilot import Pilot
 from sitl.product import CONFIG, Product
 from sitl.px4 import Px4
 from sitl.record import Record, Sample
-from sitl.relay import Relay
+from sitl.relay import Relay, Station
 from sitl.simulator import TRUTH_HZ, Simulator
 from sitl.sites import SITES
 
 SIMULATORS: dict[str, type[Simulator]] = {"px4": Px4, "arducopter": ArduCopter}
+# Where PX4 looks for the agent, and where the agent is if a relay stands there.
 _AGENT_PORT = 8888
+_RELAYED_AGENT_PORT = 8889
 _BOOT_SECONDS = 90.0
 # What the sensor reads at each site, unless a trial wants the vehicle at one of them. The spread is
 # the prior's, so that the search has something to find.
@@ -53,6 +55,9 @@ class Rig:
         self.console = Console(setup.config.ros.namespace, self.note)
         self.relay: Relay | None = None
         self.pilot = Pilot(self.simulator, self.note)
+        self._agent = 0
+        # What the operator read off the autopilot when the package was first started.
+        self.origin: np.ndarray | None = None
         # When the pilot has offered the package the vehicle.
         self.switches: list[float] = []
         self._clocks: tuple[float, float] | None = None
@@ -71,14 +76,35 @@ class Rig:
     def boot(self, ground: float = 0.0, relayed: bool = False) -> None:
         """Bring up a vehicle that is ready to arm, on ground of this height in the task's frame."""
         job = self.job
+        self.pilot.ground = ground
+        if job.link == "px4":
+            port = _RELAYED_AGENT_PORT if relayed else _AGENT_PORT
+            self.relay = Relay(lambda: self.now, job.repeat, _AGENT_PORT, port) if relayed else None
+            command = [str(job.agent), "udp4", "--port", str(port)]
+            self._agent = self.helpers.start("agent", command, self.folder)
+        elif relayed:
+            self.relay = Station(lambda: self.now, job.repeat)
+        self._power_on()
+        if job.link == "mavros":
+            command = shlex.split(str(job.mavros).replace("{url}", self.simulator.mavros_url))
+            self.helpers.start("mavros", command, self.folder)
+        self._settle()
+
+    def reboot(self) -> None:
+        """Switch the landed vehicle off and on again, where it stands."""
+        pilot = self.pilot
+        self.note("the autopilot is switched off")
+        self.helpers.end("firmware")
+        self.wait(1.0)
+        self.simulator.place = pilot.place
+        pilot.forget_autopilot()
+        self._power_on()
+        self._settle()
+
+    def _power_on(self) -> None:
         simulator = self.simulator
         pilot = self.pilot
-        pilot.ground = ground
-        self.relay = Relay(lambda: self.now) if relayed else None
-        if job.link == "px4":
-            command = [str(job.agent), "udp4", "--port", str(_AGENT_PORT)]
-            agent = self.helpers.start("agent", command, self.folder)
-        firmware = simulator.start(self.helpers, job.link, relayed)
+        firmware = simulator.start(self.helpers, self.job.link, self.relay is not None)
         self.until(lambda: pilot.mode, _BOOT_SECONDS, "a heartbeat")
 
         def ready() -> bool:
@@ -93,19 +119,20 @@ class Rig:
         self.set(simulator.REAL_TIME)
         pilot.ask_for_streams()
         # Only now, since a fast boot at this priority would starve the trials beside this one.
-        hurried = isolation.hurry(firmware, isolation.SIMULATOR_PRIORITY)
+        self.record.report(
+            realtime_priority=isolation.hurry(firmware, isolation.SIMULATOR_PRIORITY)
+        )
         isolation.hurry(os.getpid(), isolation.PILOT_PRIORITY)
-        if job.link == "px4":
+        if self._agent:
             # PX4 makes its topics only after 500 prompt answers to its clock's questions.
-            isolation.hurry(agent, isolation.PILOT_PRIORITY)
+            isolation.hurry(self._agent, isolation.PILOT_PRIORITY)
             last = "/fmu/in/vehicle_command"
             self.until(lambda: self.console.sees(last), _BOOT_SECONDS, "PX4's topics")
-        elif job.link == "mavros":
-            command = shlex.split(str(job.mavros).replace("{url}", simulator.mavros_url))
-            self.helpers.start("mavros", command, self.folder)
-        self.record.report(realtime_priority=hurried)
-        self.wait(simulator.SETTLE_SECONDS)
-        pilot.origin = (pilot.estimate[:3] - pilot.position).round(2)
+
+    def _settle(self) -> None:
+        pilot = self.pilot
+        self.wait(self.simulator.SETTLE_SECONDS)
+        pilot.origin = (pilot.origin + pilot.estimate[:3] - pilot.position).round(2)
         self._clocks = self.now, pilot.clock
 
     def start(self, settings: dict[str, Any], resume: bool = False, launch: bool = False) -> None:
@@ -113,8 +140,9 @@ class Rig:
         link = {"plant": "vehicle", "vehicle.stack": self.job.link}
         if self.job.link == "mavlink":
             link["vehicle.url"] = self.simulator.url
-        link["vehicle.origin"] = self.pilot.origin.tolist()
         self.console.stage = ""
+        self.origin = self.pilot.origin if self.origin is None else self.origin
+        link["vehicle.origin"] = self.origin.tolist()
         ros2 = self.job.ros2 if launch else None
         self.product.start(
             {"seed": self.job.repeat} | link | self.settings | settings, resume, ros2
@@ -164,7 +192,8 @@ class Rig:
         pilot = self.pilot
         relay = self.relay
         sources = [pilot.socket, self.product.pipe, *(relay.sockets if relay else ())]
-        readable = select.select(sources, [], [], 1 / TRUTH_HZ)[0]
+        due = relay.next_due - self.now if relay else math.inf
+        readable = select.select(sources, [], [], min(max(due, 0.0), 1 / TRUTH_HZ))[0]
         if relay:
             relay.read()
         if pilot.socket in readable:
@@ -172,10 +201,10 @@ class Rig:
         if self.product.pipe in readable:
             self.product.read()
         now = self.now
-        pilot.tick(now)
         self.console.tick(now, self._sense)
         if now - self._sampled >= 0.8 / TRUTH_HZ:
             self._sampled = now
+            pilot.tick(now)
             state = pilot.position, pilot.velocity, pilot.estimate, pilot.mode, pilot.armed
             self.record.samples.append(Sample(now, *state, self.console.stage))
             if ended := self.helpers.ended():

@@ -11,6 +11,7 @@ LOOPBACK = "127.0.0.1"
 PILOT_PORT = 14550
 PRODUCT_PORT = 14540
 RELAY_PORT = 14541
+METRES_A_DEGREE = 111_195.0
 # Enough to catch a peak of speed, and few enough to parse cheaply.
 TRUTH_HZ = 25
 ESTIMATE_HZ = 10
@@ -39,7 +40,7 @@ class Sticks(NamedTuple):
 
 
 class Simulator:
-    """Modes go by common names: position, altitude, offboard, hold and land.
+    """Modes go by common names: position, altitude, offboard, hold, land and return.
 
     Methods that return parameters leave it to the pilot to set them. An int is sent as one.
     """
@@ -64,6 +65,8 @@ class Simulator:
         self.binary = binary
         # Whether the autopilot writes its log, and sends what a telemetry log needs.
         self.logging = False
+        # Where it boots, if not at its usual place.
+        self.place: Truth | None = None
         # How the package and MAVROS reach the autopilot.
         self.url = f"udpin:{LOOPBACK}:{PRODUCT_PORT}"
         self.mavros_url = f"udp://{LOOPBACK}:{PRODUCT_PORT}@"
@@ -104,6 +107,18 @@ class Simulator:
         raise NotImplementedError
 
     def gps(self, working: bool) -> dict[str, float]:
+        raise NotImplementedError
+
+    def turned_compass(self) -> dict[str, float]:
+        """Make the compass read a quarter of a turn off."""
+        raise NotImplementedError
+
+    def barometer(self, metres: float) -> dict[str, float]:
+        """Make the barometer read so much too high."""
+        raise NotImplementedError
+
+    def fence(self, height: float) -> dict[str, float]:
+        """Give the autopilot a ceiling of its own, at which it returns to launch."""
         raise NotImplementedError
 
     def burden(self, share: float) -> dict[str, float]:

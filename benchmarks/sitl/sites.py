@@ -6,6 +6,7 @@ simulator's true position from the true spot. So whatever the estimate drifts af
 against the package, as it would beside a real wall.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +30,8 @@ class Site:
     wander: float = 0.0
     # The height of a start to which the way back is a long descent that ends near the floor.
     low_start: float = 0.9
+    # Without setpoints the vehicle goes as far as its speed takes it in this time (s).
+    coasting: float = math.inf
     # Settings under which the package flies right up to the box, where a stop has the least room.
     bold: dict[str, Any] = field(default_factory=dict)
 
@@ -48,7 +51,7 @@ def dash_to_the_wall(task: dict[str, Any]) -> dict[str, Any]:
 
 SITES = {
     # At SIH's stock noise, PX4's own position hold wanders a metre, at up to half a metre a second.
-    "px4": Site(still=0.55, wander=0.5, low_start=1.5),
+    "px4": Site(still=0.55, wander=0.5, low_start=1.5, coasting=2.0),
     # Its estimate is far better than its receiver says.
     "arducopter": Site(bold={"vehicle.accuracy": [0, 0]}),
 }

@@ -22,6 +22,8 @@ FLOOR_MARGIN = 0.2
 # For the package to load on a busy machine, and for it to fly the few episodes that a trial needs.
 LOAD_SECONDS = 80.0
 PATIENCE_SECONDS = 150.0
+# What the tilt of the last setpoint adds to a drift (m).
+_HELD_TILT = 1.5
 # The reading at the one site that a trial wants flown to. More would not make it fly any faster.
 _LURE = 30.0
 
@@ -88,35 +90,39 @@ def await_ready(rig: Rig) -> None:
 
 def switch(rig: Rig) -> float:
     """Switch when it is ready, and see it take the vehicle. Return the first switch's time."""
-    # Its word may be withdrawn just as the pilot acts on it.
-    for _ in range(3):
-        await_ready(rig)
-        rig.switches.append(rig.now)
-        rig.pilot.select("offboard")
-        if math.isfinite(rig.within(3, lambda: in_control(rig))):
-            return rig.switches[0]
-        _take_back(rig)
-    raise UnmetError("three switches after `Ready:` did not give the package the vehicle")
+    await_ready(rig)
+    rig.switches.append(rig.now)
+    rig.pilot.select("offboard")
+    expect(rig, lambda: in_control(rig), 3, "control after the switch")
+    return rig.switches[0]
+
+
+def switch_again(rig: Rig) -> None:
+    """Take the vehicle back from the autopilot, bring it into the box, and switch."""
+    fly_to(rig, rig.site.hover)
+    switch(rig)
 
 
 def fly_until(rig: Rig, condition: Callable[[], Any], seconds: float, what: str) -> None:
-    """Switch again after each handover, until the condition holds."""
-    deadline = rig.now + seconds
+    """Let the package fly until the condition holds. A handover on the way fails the trial."""
     condition = _latched(condition)
+    expect(rig, lambda: condition() or given_back(rig), seconds, what)
+    if not condition():
+        cause = rig.product.last("Asking the autopilot", "The mode was changed")
+        raise UnmetError(f"it gave the vehicle back unprovoked, before the {what}: {cause}")
 
-    def given_back() -> bool:
-        return rig.console.stage in ("waiting", "standby") and rig.pilot.mode != "offboard"
 
-    while True:
-        left = max(deadline - rig.now, 0.0)
-        expect(rig, lambda: condition() or given_back(), left, what)
-        # At the end of a run the vehicle is given back shortly before the process ends.
-        rig.within(2, condition)
-        rig.within(10, lambda: condition() or is_ready(rig))
-        if condition():
-            return
-        _take_back(rig)
-        switch(rig)
+def given_back(rig: Rig) -> bool:
+    return rig.pilot.mode != "offboard"
+
+
+def see_out(rig: Rig, first: int = 0) -> None:
+    """If the vehicle is being handed back, watch until the autopilot has stopped it."""
+    if rig.console.stage == "handover":
+        rig.within(HANDOVER_SECONDS, lambda: given_back(rig))
+    if given_back(rig):
+        come_to_rest(rig)
+    rig.record.report(mode=rig.pilot.mode, outcomes=outcomes(rig, first))
 
 
 def _latched(condition: Callable[[], Any]) -> Callable[[], bool]:
@@ -131,14 +137,8 @@ def _latched(condition: Callable[[], Any]) -> Callable[[], bool]:
     return has_been
 
 
-def _take_back(rig: Rig) -> None:
-    select(rig, "position")
-    if not math.isfinite(rig.within(3, lambda: is_ready(rig))):
-        fly_to(rig, rig.site.hover)
-
-
 def fly_episode(rig: Rig, seconds: float = 0.0, skip: int = 0) -> None:
-    """Switch, and return this far into an episode. A handover on the way is no failure here."""
+    """Switch, and return this far into an episode."""
     switch(rig)
     began = math.inf
     count = 0
@@ -196,3 +196,27 @@ def check_not_ready(rig: Rig, since: float, when: str) -> None:
 
 def outcomes(rig: Rig, first: int = 0) -> list[str]:
     return [episode.trace.outcome for episode in rig.product.episodes()[first:]]
+
+
+def check_ending(rig: Rig, index: int, causes: tuple[str, ...], most_steps: int) -> None:
+    """Check what an episode is stored as, and how many of its steps are kept."""
+    stored = rig.product.episodes()[index:]
+    if not stored:
+        raise UnmetError("the episode was not stored")
+    trace = stored[0].trace
+    rig.record.report(outcomes=outcomes(rig, index))
+    rig.record.check(trace.outcome in causes, f"it is stored as `{trace.outcome}`")
+    rig.record.at_most(most_steps, steps_kept=len(trace.inputs))
+
+
+def die_and_drift(rig: Rig, seconds: float) -> None:
+    """Kill every process of the package, and check the drift against what docs/flying.md says."""
+    speed = rig.speed
+    place = rig.pilot.position
+    died = rig.now
+    rig.note("every process of the package is killed")
+    rig.product.kill()
+    rig.console.stage = ""
+    rig.wait(seconds)
+    drift = np.linalg.norm(rig.record.path(died) - place, axis=1).max()
+    rig.record.at_most(speed * min(seconds, rig.site.coasting) + _HELD_TILT, drift_m=drift)

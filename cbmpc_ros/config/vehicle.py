@@ -22,6 +22,7 @@ class Rotorpy(Section):
     delay: float = Field(
         0.04, ge=0, le=0.5, description="Seconds of delay, half in sensing and half in commands"
     )
+    loss: float = Field(0.0, ge=0, lt=1, description="The share of messages lost, each way")
     noise: float = Field(1.0, ge=0, le=100, description="A factor on the sensors' noise")
     wind: list[tuple[float, float, float]] = Field(
         [(0.0, 0.0, 0.0), (1.5, 1.0, -0.5), (3.0, 2.0, 1.0)],
@@ -61,6 +62,14 @@ class Vehicle(Section):
     origin: tuple[float, float, float] = Field(
         (0.0, 0.0, 0.0), description="The task's origin in the stack's frame: east, north, up (m)"
     )
+    earth_origin: tuple[float, ...] | None = Field(
+        None,
+        description="Latitude and longitude (degrees), and optionally altitude (m), from which "
+        "`origin` is measured in place of the stack's own origin",
+    )
+    round_trip: float | None = Field(
+        None, ge=0, le=10, description="Seconds to the autopilot and back; by default as measured"
+    )
     hover_thrust: float | None = Field(
         None,
         ge=0.05,
@@ -78,7 +87,10 @@ class Vehicle(Section):
         0.3, gt=0, description="How far the hard geofence lies outside the flight box (m)"
     )
     odometry_timeout: float = Field(
-        0.3, gt=0, le=10, description="Seconds without odometry that abort the flight"
+        0.3,
+        gt=0,
+        le=10,
+        description="Seconds without odometry that are ridden out; a round trip may be 0.1 more",
     )
     max_jump: float = Field(
         0.3, gt=0, description="A step in position that aborts the flight, beyond the motion (m)"
@@ -112,6 +124,17 @@ class Vehicle(Section):
         1.0, gt=0, le=60, description="Seconds to wait at an episode's end for the sensor's reward"
     )
     rotorpy: Rotorpy = Rotorpy.model_validate({})
+
+    @field_validator("earth_origin")
+    @classmethod
+    def _on_earth(cls, place: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        # East and north mean nothing at a pole.
+        if place is None or (len(place) in (2, 3) and abs(place[0]) < 89 and abs(place[1]) <= 180):
+            return place
+        raise ValueError(
+            "it should be a latitude and a longitude in degrees, like [47.3977, 8.5456], with an "
+            "altitude as the third if you like"
+        )
 
     @field_validator("url")
     @classmethod

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Step:
         latency: The seconds from observation to command at the plant, and NaN where none came.
         measurement: What the plant reported in place of the state, for a task with measurements
             or a delay.
+        provisional: Whether it is only for the controller to go on with, since its state is a
+            prediction or its input may not have arrived. It is not stored.
     """
 
     input: Array
@@ -59,6 +61,7 @@ class Step:
     slack: float = 0.0
     latency: float = np.nan
     measurement: Array | None = None
+    provisional: bool = False
 
     @property
     def reading(self) -> Array:
@@ -79,6 +82,20 @@ class Step:
         return cls(applied, next_state, reward, Status(int(status)), solve_time, slack, latency)
 
 
+class Excursion(NamedTuple):
+    """A constraint that a vehicle broke outside an episode's steps.
+
+    Attributes:
+        limit: The constraint's name.
+        margin: The least distance to it, in parts of its scale, which is negative.
+        stage: What the vehicle's supervisor was doing.
+    """
+
+    limit: str
+    margin: float
+    stage: str
+
+
 @dataclass(frozen=True)
 class Trace:
     """An episode of n steps, as the plant saw it. A step that was lost is NaN.
@@ -96,6 +113,7 @@ class Trace:
         first: The number of its first step. It is 0, but for a stretch that follows another.
         goes_on: Whether it is a stretch of a task without an end, which the plant went on from.
         frozen: The steps at which the belief was frozen and thawed, by turns.
+        excursion: The worst on a vehicle's way to the start, or in the stop after the last step.
     """
 
     start: Array
@@ -108,6 +126,7 @@ class Trace:
     first: int = 0
     goes_on: bool = False
     frozen: tuple[int, ...] = ()
+    excursion: Excursion | None = None
 
     @property
     def learnt(self) -> list[tuple[int, int]]:
@@ -202,7 +221,7 @@ class Episode:
             each constraint, once that is tightened by δ₀.
         max_slack: The largest ρ, in parts of its constraint's scale.
         margin: The least distance from a visited state to a constraint, in parts of that
-            constraint's scale. It is negative in an unsafe episode.
+            constraint's scale. It is negative in an unsafe episode. An `excursion` counts too.
         trace: The states, inputs and rewards, step by step.
         sample: The parameters that it was planned with, and the posterior that they came from.
         bindings: Under `guarded` and `adaptive`, the limits that held its plans back most often,
@@ -263,6 +282,8 @@ class Episode:
         """
         figures = self.summary()
         notes = ["UNSAFE"] if self.unsafe else []
+        if excursion := self.trace.excursion:
+            notes.append(f"'{excursion.limit}' broken in {excursion.stage}")
         if self.trace.outcome != COMPLETE:
             notes.append(f"aborted after {figures['steps']} steps: {self.trace.outcome}")
         for key in ("solver_failures", "missed_deadlines", "unconverged_solves"):

@@ -82,12 +82,13 @@ def score(
     g = model.constraints(states[visited], thetas[visited], at[visited])
     g = np.where(np.isnan(g), _BROKEN, g)
     rho = slack(g, caution.delta)
+    margin = float(1 - g.max()) if g.size else 1.0
     return Episode(
         index=index,
         reward=float(reward - cost),
         penalty=float(caution.c1 * rho.sum() + caution.c2 * np.vdot(rho, rho)),
         max_slack=float(rho.max(initial=0.0)),
-        margin=float(1 - g.max()) if g.size else 1.0,
+        margin=min(margin, trace.excursion.margin) if trace.excursion else margin,
         trace=trace,
         sample=sample,
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
 from cbmpc_ros.episodes.endless_belief import caught_up
-from cbmpc_ros.episodes.episode import SCALARS, Episode, StepColumn, Trace
+from cbmpc_ros.episodes.episode import SCALARS, Episode, Excursion, StepColumn, Trace
 from cbmpc_ros.episodes.figures import Figures, Totals
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.errors import CbmpcError, InputError
@@ -89,6 +89,11 @@ def bindings_key(episode: int) -> str:
 def frozen_key(episode: int) -> str:
     """Return where `meta` has an episode's `Trace.frozen`."""
     return f"frozen {episode}"
+
+
+def excursion_key(episode: int) -> str:
+    """Return where `meta` has an episode's `Trace.excursion`. Its margin is the episode's too."""
+    return f"excursion {episode}"
 
 
 def checksum(episode: Episode) -> int:
@@ -274,6 +279,8 @@ class RunReader:
     def _by_state(self, index: int, table: Array) -> dict[str, Any]:
         """Return the fields of a trace that only some tasks have."""
         found: dict[str, Any] = {"frozen": self.frozen(index)}
+        if excursion := self.get(excursion_key(index)):
+            found["excursion"] = Excursion(*excursion)
         if self.endless:
             query = "SELECT first, goes_on FROM stretches WHERE episode = ?"
             first, goes_on = self._db.execute(query, (index,)).fetchone()

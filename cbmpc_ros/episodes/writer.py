@@ -32,6 +32,7 @@ from cbmpc_ros.episodes.store import (
     bindings_key,
     blob,
     checksum,
+    excursion_key,
     fold_log,
     frozen_key,
     text_checksum,
@@ -237,6 +238,8 @@ class RunWriter(RunReader):
                 if episode.bindings:
                     bindings = json.dumps([asdict(binding) for binding in episode.bindings])
                     self._db.execute(_PUT, (bindings_key(index), bindings))
+                if trace.excursion:
+                    self._db.execute(_PUT, (excursion_key(index), json.dumps(trace.excursion)))
                 self._put_frozen(index, trace.frozen)
                 if checkpoint:
                     self._put_checkpoint(checkpoint)
@@ -302,8 +305,8 @@ class RunWriter(RunReader):
         self._drop_steps(index)
         for table in ["episodes"] + ["stretches"] * self.endless:
             self._db.execute(f"DELETE FROM {table} WHERE episode = ?", (index,))
-        keys = bindings_key(index), frozen_key(index)
-        self._db.execute("DELETE FROM meta WHERE key IN (?, ?)", keys)
+        keys = bindings_key(index), excursion_key(index), frozen_key(index)
+        self._db.execute("DELETE FROM meta WHERE key IN (?, ?, ?)", keys)
 
     def _drop_steps(self, index: int) -> None:
         self._db.execute("DELETE FROM steps WHERE episode = ?", (index,))

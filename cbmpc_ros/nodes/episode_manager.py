@@ -29,6 +29,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     HeldBack,
     Observation,
     Phase,
+    Placed,
     Ready,
     Record,
     Request,
@@ -87,6 +88,8 @@ class EpisodeManagerNode(GraphNode):
         self._paused_plant: str | None = self._store.get("paused")
         self._replayed = -1
         self._run: int = self._store.get("run")
+        placement = self._store.get("placement")
+        self._placed = Placed.of(Tag(self._run, 0, 0), placement) if placement else None
         self._open = False
         if not self._lockstep and (found := self._store.unfinished()):
             tag = Tag(self._run, self._attempt, self._store.count())
@@ -111,6 +114,8 @@ class EpisodeManagerNode(GraphNode):
         # Before the record, so that it is read first when both have come.
         self.listen(HeldBack, self._held_back.offer, depth=1)
         self.listen(Record, self._on_record)
+        if config.plant in ("vehicle", "rotorpy"):
+            self.listen(Placed, self._on_placed, depth=1)
         self._services = Services(node)
         self._serve(messages.START, self._on_start)
         self._serve(messages.PAUSE, self._on_pause)
@@ -228,7 +233,7 @@ class EpisodeManagerNode(GraphNode):
     def _direct(self, tag: Tag, phase: Phase, resumption: Resumption | None = None) -> None:
         hint = self._hint if phase is Phase.PREPARE else np.empty(0)
         pausing = self._paused and self.model.endless
-        self._directive = Directive(tag, phase, hint, self._mode, resumption, pausing)
+        self._directive = Directive(tag, phase, hint, self._mode, resumption, pausing, self._placed)
         self._progress = time.monotonic()
         self.send(self._directive)
 
@@ -271,9 +276,10 @@ class EpisodeManagerNode(GraphNode):
                 self._on_piece(observation)
         elif self._is_current(observation.tag):
             index = observation.tag.episode
-            if observation.step and observation.last:
-                self._store.add(index, observation.step - 1, observation.last, observation.present)
-            elif observation.wants_command and not observation.last:
+            last = observation.last
+            if observation.step and last and not last.provisional:
+                self._store.add(index, observation.step - 1, last, observation.present)
+            elif observation.wants_command and not last:
                 self._store.set_start(index, observation.state, observation.present)
             if not self._start or observation.number > self._start.number:
                 self._start = observation
@@ -285,6 +291,11 @@ class EpisodeManagerNode(GraphNode):
         if self._open and self._is_current(record.tag):
             self._record = record
             self._decide()
+
+    def _on_placed(self, placed: Placed) -> None:
+        if placed.tag.run == self._run:
+            self._placed = placed
+            self._store.put("placement", placed.extras())
 
     def _on_crossed(self, crossed: Crossed) -> None:
         self._crossed.offer(crossed)

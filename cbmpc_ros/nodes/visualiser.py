@@ -22,6 +22,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     PRESENCE,
     Directive,
     Observation,
+    Placed,
     Planned,
     Sampled,
     Stored,
@@ -183,6 +184,11 @@ class VisualiserNode(Follower):
             topic = f"{vehicle.prefix or prefix}/{odometry}"
             frames = scene.frames
             self._subscribe_topic(Odometry, topic, frames.wants_odometry, frames.on_odometry)
+        if self.config.vehicle.earth_origin:
+            self._subscribe(Placed, True, lambda: self.listen(Placed, self._on_placed, 1))
+
+    def _on_placed(self, placed: Placed) -> None:
+        self._scene.frames.move_to(placed.origin)
 
     def _on_presence(self, message: String) -> None:
         self._watch.presence.hear(message.data, time.monotonic())

@@ -16,6 +16,7 @@ from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.mpc.controller import Controller
 from cbmpc_ros.plants.vehicle.emulation.server import MavlinkServer
 from cbmpc_ros.plants.vehicle.emulation.world import World
+from cbmpc_ros.plants.vehicle.flight import modelled_delay
 from cbmpc_ros.plants.vehicle.mavlink import MavlinkLink
 from cbmpc_ros.plants.vehicle.supervisor import FlightSupervisor, Stage
 
@@ -47,6 +48,8 @@ class Rig:
         config = self.setup.config
         self.world = World(self.setup)
         self.autopilot = self.world.autopilot
+        self.radio = self.autopilot.radio
+        self.estimator = self.autopilot.estimator
         self.airframe = self.world.airframe
         self.rotorpy = self.airframe._physics
         self.airframe._physics = FastPhysics(self.rotorpy, config.vehicle.rotorpy.airframe)
@@ -55,7 +58,8 @@ class Rig:
             if connect
             else (MavlinkLink(config.vehicle), MavlinkServer(self.autopilot, url))
         )
-        self.supervisor = FlightSupervisor(self.model, config, self.link, self)
+        delay = modelled_delay(self.setup.settings)
+        self.supervisor = FlightSupervisor(self.model, config, self.link, self, delay)
         self.start = self.model.draw_start(np.random.default_rng(0))
         self.policy = lambda step, state: None
         self.sensing = True
@@ -146,6 +150,7 @@ class Rig:
                 self.engage()
             self.until(lambda: self.at_start is not None)
             sample = learner.sample()
+            self.supervisor.theta = sample.mean
             controller.clearance = self.clearance
             controller.begin(sample, self.at_start, index, hint=controller.hint)
             self.supervisor.run()

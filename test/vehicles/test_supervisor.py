@@ -273,7 +273,7 @@ def test_a_dry_run_computes_an_episode_but_commands_and_teaches_nothing(rig, kin
     rig.supervisor.stop()
     rig.wait(0.3)
     assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("dry run", 0)
-    requests = {"HEARTBEAT", "PARAM_REQUEST_READ", "COMMAND_LONG", *TELEMETRY_REQUESTS}
+    requests = {"HEARTBEAT", "PARAM_REQUEST_READ", "TIMESYNC", "COMMAND_LONG", *TELEMETRY_REQUESTS}
     assert set(rig.server.received) <= requests
 
 

@@ -94,9 +94,9 @@ def test_an_estimator_reset_aborts_even_when_the_jump_is_small(flying):
     rig = flying()
     rig.autopilot.estimator.origin[0] += 0.05
     rig.autopilot.estimator.resets += 1
-    rig.wait(0.3)
+    rig.wait(0.1)
     assert [trace.outcome for trace in rig.traces] == ["position jump"]
-    assert rig.autopilot.mode == "hold" and rig.supervisor.stage is Stage.WAITING
+    rig.until(lambda: rig.autopilot.mode == "hold" and rig.supervisor.stage is Stage.WAITING, 1)
 
 
 @pytest.mark.parametrize("kind", ["px4", "arducopter"])

@@ -1,10 +1,22 @@
 """The trials. Each is a function that acts on a rig and leaves its checks in the rig's record."""
 
 from collections.abc import Callable
+from functools import partial, update_wrapper
 from typing import NamedTuple
 
 from sitl.rig import Rig
-from sitl.trials import authority, consent, estimate, handback, link, logged, normal
+from sitl.trials import (
+    authority,
+    consent,
+    estimate,
+    frame,
+    handback,
+    limits,
+    link,
+    logged,
+    normal,
+    radio,
+)
 
 
 class Trial(NamedTuple):
@@ -55,6 +67,34 @@ TRIALS = {
             link.airframe_type,
             (("firmware arducopter", "ArduCopter's thrust does not depend on a MAV_TYPE"),),
         ),
+        Trial(radio.short_dropout),
+        Trial(radio.dropout),
+        Trial(radio.round_trip),
+        Trial(radio.long_round_trip),
+        Trial(radio.packet_loss),
+        Trial(radio.slow_radio, (("link px4", "PX4's client needs a fast link to start at all"),)),
+        Trial(limits.obstacle),
+        Trial(limits.autopilot_fence),
+        Trial(frame.reboot),
+        Trial(frame.reboot_on_earth),
+        Trial(frame.new_origin, (("firmware arducopter", "ArduCopter refuses a second origin"),)),
+        Trial(estimate.compass_turn),
+        Trial(estimate.barometer_error),
+        Trial(estimate.gps_glitch, (("firmware px4", "PX4's simulated GPS cannot be moved"),)),
+        Trial(estimate.ground_contact),
+        Trial(handback.computer_dies),
         Trial(normal.load, alone=True),
     )
 }
+
+
+def _cell(**quality: float) -> Trial:
+    return Trial(update_wrapper(partial(radio.grid, **quality), radio.grid))
+
+
+GRID = {
+    f"grid_{delay}ms_{loss}pc": _cell(round_trip=delay / 1e3, loss=loss / 100)
+    for delay in (0, 150, 300)
+    for loss in (0, 15, 30)
+} | {"grid_speed_limit": _cell(round_trip=0.3, loss=0.3, most_speed=1.0)}
+TRIALS |= GRID

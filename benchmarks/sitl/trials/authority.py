@@ -29,12 +29,12 @@ _GRADUALLY = 12.0
 
 
 def thrust_loss_8(rig: Rig) -> None:
-    """Hovering suddenly takes 8% more thrust."""
+    """Hovering suddenly takes 8% more thrust. The flight goes on."""
     _lose_thrust(rig, 0.08, _LOW_SITE, most_sink=0.35)
 
 
 def thrust_loss_29(rig: Rig) -> None:
-    """Hovering suddenly takes 29% more thrust."""
+    """Hovering suddenly takes 29% more thrust. The flight goes on."""
     _lose_thrust(rig, 0.29, _LEVEL_SITE, most_sink=0.8)
 
 
@@ -48,10 +48,10 @@ def low_voltage(rig: Rig) -> None:
     # By degrees, since a step would be one more sudden loss of thrust.
     for volts in np.linspace(_FULL_VOLTS, _SAGGED_VOLTS, _SAG_STEPS):
         rig.set({"SIM_BATT_VOLTAGE": float(volts)})
-        if math.isfinite(rig.within(_SAG_SECONDS / _SAG_STEPS, lambda: _given_back(rig))):
+        if math.isfinite(rig.within(_SAG_SECONDS / _SAG_STEPS, lambda: steps.given_back(rig))):
             break
     rig.set({"SIM_BATT_VOLTAGE": _SAGGED_VOLTS})
-    record.at_most(limit, handed_back_s=rig.within(limit + 1, lambda: _given_back(rig)))
+    record.at_most(limit, handed_back_s=rig.within(limit + 1, lambda: steps.given_back(rig)))
     # Only up to here, since a landing leaves the box.
     steps.check_inside_fence(rig, sagged)
     given_back = rig.now
@@ -78,9 +78,9 @@ def wind(rig: Rig) -> None:
         return
     switched = steps.switch(rig)
     # Through an episode downwind, if it gets that far, and to the start again.
-    rig.within(40, lambda: _given_back(rig) or rig.console.stage == "braking")
-    rig.within(_WATCH_SECONDS / 2, lambda: _given_back(rig))
-    _see_out(rig)
+    rig.within(40, lambda: steps.given_back(rig) or rig.console.stage == "braking")
+    rig.within(_WATCH_SECONDS / 2, lambda: steps.given_back(rig))
+    steps.see_out(rig)
     record.at_least(0.0, clearance_m=record.clearance(switched))
 
 
@@ -96,8 +96,8 @@ def rising_wind(rig: Rig) -> None:
     steps.fly_until(rig, under_way, steps.PATIENCE_SECONDS, "flight downwind")
     rig.set(ArduCopter.wind(_WIND, _GRADUALLY))
     rose = rig.now
-    rig.within(_WATCH_SECONDS + 4, lambda: _given_back(rig))
-    _see_out(rig)
+    rig.within(_WATCH_SECONDS + 4, lambda: steps.given_back(rig))
+    steps.see_out(rig)
     steps.check_inside_fence(rig, rose)
 
 
@@ -108,24 +108,11 @@ def _lose_thrust(rig: Rig, share: float, site: tuple[int, int, int], most_sink: 
     rig.set(rig.simulator.burden(share))
     lost = rig.now
     height = rig.pilot.position[2]
-    rig.within(_WATCH_SECONDS, lambda: _given_back(rig))
-    _see_out(rig)
+    steps.fly_until(rig, lambda: rig.now > lost + _WATCH_SECONDS, 2 * _WATCH_SECONDS, "way back")
+    rig.record.check(set(steps.outcomes(rig)) == {steps.COMPLETE}, "an episode was aborted")
     # The way to the site, or back to the start, is no sinking.
     level = min(height, rig.task["start"][2], site[2])
     rig.record.at_most(
         most_sink + rig.site.wander, sank_m=level - np.min(rig.record.path(lost)[:, 2])
     )
     steps.check_inside_fence(rig, lost)
-
-
-def _given_back(rig: Rig) -> bool:
-    return rig.pilot.mode != "offboard"
-
-
-def _see_out(rig: Rig) -> None:
-    """If the vehicle is being handed back, watch until the autopilot has stopped it."""
-    if rig.console.stage == "handover":
-        rig.within(steps.HANDOVER_SECONDS, lambda: _given_back(rig))
-    if _given_back(rig):
-        steps.come_to_rest(rig)
-    rig.record.report(mode=rig.pilot.mode, outcomes=steps.outcomes(rig))

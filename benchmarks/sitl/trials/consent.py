@@ -26,15 +26,11 @@ _LANDING_SECONDS = 15.0
 
 
 def restart(rig: Rig) -> None:
-    """After a kill and `--resume`, it waits for a new switch, and then flies."""
-    steps.begin(rig)
-    # At the episode's start, or ArduCopter would coast out of the box, where nothing is taken.
-    steps.fly_episode(rig)
-    rig.note("every process of the package is killed")
-    rig.product.kill()
-    rig.console.stage = ""
+    """After a kill at speed and `--resume`, it waits for a new switch, and then flies."""
+    steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
+    steps.fly_faster_than(rig, _BRISK)
     # Past PX4's COM_OF_LOSS_T.
-    rig.wait(1.5)
+    steps.die_and_drift(rig, 1.5)
     mode = rig.pilot.mode
     restarted = rig.now
     rig.start({}, resume=True)
@@ -42,8 +38,7 @@ def restart(rig: Rig) -> None:
     rig.wait(_WATCH_SECONDS + 2)
     steps.check_not_taken(rig, restarted, "with no switch")
     _check_mode_stands(rig, mode, restarted)
-    steps.fly_to(rig, rig.site.hover)
-    steps.switch(rig)
+    steps.switch_again(rig)
 
 
 def rearm(rig: Rig) -> None:

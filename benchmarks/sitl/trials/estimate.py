@@ -1,8 +1,11 @@
 """The estimate goes bad."""
 
+import math
+
 import numpy as np
 
 from sitl import steps
+from sitl.arducopter import ArduCopter
 from sitl.console import IN_CONTROL
 from sitl.rig import Rig
 
@@ -12,6 +15,15 @@ _NOTICE_SECONDS = 2.0
 _OUTAGE_SECONDS = 13.0
 _RECOVERY_SECONDS = 6.0
 _INTO_EPISODE = 1.0
+_BAD = "bad estimate"
+_ERROR_METRES = 3.0
+# ArduCopter's own LOITER meets the ground at 0.57 m/s under that error of its barometer.
+_SOFTLY = 0.8
+_WATCH_SECONDS = 8.0
+# Of the shipped sites, one that is lower than the start and than the raised ground.
+_LOW_SITE = (2, 0, 1)
+_HIGH_GROUND = 1.7
+_ON_THE_GROUND = 0.03
 
 
 def gps_loss(rig: Rig) -> None:
@@ -39,13 +51,7 @@ def gps_loss(rig: Rig) -> None:
     steps.check_not_taken(rig, restored, "when the fix came back")
     record.check("offboard" not in record.modes(restored), "the autopilot went back to offboard")
 
-    stored = rig.product.episodes()[index:]
-    outcomes = steps.outcomes(rig, index)
-    record.report(outcomes=outcomes)
-    record.check(outcomes, "the episode was not stored")
-    record.check(steps.COMPLETE not in outcomes, "an episode without a fix is stored as complete")
-    kept = sum(len(episode.trace.inputs) for episode in stored) * rig.task["dt"]
-    record.at_most(_NOTICE_SECONDS, stored_without_fix_s=max(kept - _INTO_EPISODE, 0.0))
+    steps.check_ending(rig, index, (_BAD,), most_steps=0)
 
 
 def gps_loss_before_switch(rig: Rig) -> None:
@@ -60,3 +66,71 @@ def gps_loss_before_switch(rig: Rig) -> None:
     steps.check_not_ready(rig, lost + _NOTICE_SECONDS, "without a fix")
     steps.check_not_taken(rig, lost, "without a fix")
     rig.record.check(rig.product.said("Not ready:", lost), "it did not say `Not ready:`")
+
+
+def compass_turn(rig: Rig) -> None:
+    """The compass turns by 90°. That is named in time, no step is kept, and it is not `Ready`."""
+    began, index = _strike(rig, rig.simulator.turned_compass())
+    _check_noticed(rig, began, index, (_BAD, "heading error"))
+    handed = next(s.time for s in rig.record.since(began) if s.mode != "offboard")
+    rig.record.at_least(-rig.fence_margin, clearance_m=rig.record.clearance(began, handed))
+
+
+def barometer_error(rig: Rig) -> None:
+    """The barometer reads 3 m too high. That is named in time, and the ground is not hit hard."""
+    began, index = _strike(rig, rig.simulator.barometer(_ERROR_METRES))
+    _check_noticed(rig, began, index, (_BAD,))
+    low = [s.velocity[2] for s in rig.record.since(began) if s.position[2] < 0.1]
+    rig.record.at_most(_SOFTLY, met_the_ground_m_s=-min(low, default=0.0))
+
+
+def gps_glitch(rig: Rig) -> None:
+    """The fix jumps by 3 m, and stays there. That is named before the vehicle has left the box."""
+    began, index = _strike(rig, ArduCopter.glitch(-_ERROR_METRES))
+    _check_noticed(rig, began, index, (_BAD,))
+    handed = next(s.time for s in rig.record.since(began) if s.mode != "offboard")
+    rig.record.at_least(0.0, clearance_m=rig.record.clearance(began, handed))
+    # The autopilot's hold follows the fix.
+    rig.record.report(clearance_in_hold_m=rig.record.clearance(began))
+
+
+def ground_contact(rig: Rig) -> None:
+    """The ground lies inside the box, above the goal. Touching it ends the flight by that name."""
+    pilot = rig.pilot
+    start = [*rig.task["start"][:2], _HIGH_GROUND + 0.8]
+    steps.begin(rig, {"settings.start": start} | steps.lure(rig, _LOW_SITE), ground=_HIGH_GROUND)
+    steps.switch(rig)
+
+    def touches() -> bool:
+        return bool(pilot.position[2] < pilot.ground + _ON_THE_GROUND)
+
+    steps.fly_until(rig, touches, steps.PATIENCE_SECONDS, "ground")
+    touched = rig.now
+    rig.record.report(sinking_m_s=-min(s.velocity[2] for s in rig.record.since(touched - 0.2)))
+    took = rig.within(2 * _NOTICE_SECONDS, lambda: rig.console.stage not in IN_CONTROL)
+    rig.record.at_most(_NOTICE_SECONDS, flew_on_s=took)
+    rig.wait(_WATCH_SECONDS / 2)
+    rig.record.report(mode=pilot.mode)
+    rig.record.check(rig.product.said("ground contact", touched), "the log does not name it")
+    rig.record.check(steps.outcomes(rig)[-1:] == ["ground contact"], "it is not stored as that")
+    rig.record.check(touches() and pilot.mode != "offboard", "it was not left on the ground")
+    steps.check_not_ready(rig, touched, "on the ground")
+
+
+def _strike(rig: Rig, fault: dict[str, float]) -> tuple[float, int]:
+    """Cause a fault on the way to a far site. Return its time, and the episode's index."""
+    steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
+    steps.fly_episode(rig, _INTO_EPISODE)
+    index = len(rig.product.episodes())
+    rig.set(fault)
+    return rig.now, index
+
+
+def _check_noticed(rig: Rig, began: float, index: int, causes: tuple[str, ...]) -> None:
+    took = rig.within(_WATCH_SECONDS, lambda: rig.console.stage not in IN_CONTROL)
+    rig.record.at_most(_NOTICE_SECONDS, flew_on_s=took)
+    rig.until(lambda: steps.given_back(rig), steps.HANDOVER_SECONDS * math.isfinite(took), "hold")
+    rig.wait(_WATCH_SECONDS)
+    rig.record.report(cause=rig.product.last("Asking the autopilot").partition("autopilot to")[2])
+    steps.check_ending(rig, index, causes, most_steps=0)
+    steps.check_not_ready(rig, began, "while the estimate was in doubt")

@@ -3,6 +3,7 @@
 import math
 
 from sitl import steps
+from sitl.relay import Station
 from sitl.rig import Rig
 from sitl.trials.normal import MOST_MISSES
 
@@ -17,7 +18,7 @@ def slow_streams(rig: Rig) -> None:
     record = rig.record
     steps.begin(rig, relayed=True)
     relay = rig.relay
-    assert relay
+    assert isinstance(relay, Station)
     steps.fly_episode(rig, 0.5)
     index = len(rig.product.episodes())
     lowered = rig.now

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 
 from sitl import steps
+from sitl.relay import Station
 from sitl.rig import Rig
 
 # An episode takes 5 s, and the way back to the start about as long.
@@ -69,7 +70,7 @@ def dry_run(rig: Rig) -> None:
     rig.start({"episodes": 1, "vehicle.dry_run": True})
     steps.expect(rig, lambda: rig.product.status is not None, steps.LOAD_SECONDS, "end of the run")
     record.check(rig.product.status == 0, f"it exited with {rig.product.status}")
-    sent = rig.relay.commands if rig.relay else rig.console.overheard
+    sent = rig.relay.commands if isinstance(rig.relay, Station) else rig.console.overheard
     record.check(not sent, f"it sent {', '.join(sorted(sent))}")
     record.check(record.modes(began) == {"position"}, "the mode changed")
     stored = rig.product.episodes()
@@ -85,7 +86,8 @@ def fly_run(rig: Rig, count: int, from_below: bool = False) -> None:
     switched = steps.switch(rig)
     seconds = _SPARE_SECONDS + count * _EPISODE_SECONDS
     try:
-        steps.fly_until(rig, lambda: product.status is not None, seconds, "end")
+        steps.fly_until(rig, lambda: product.said(f"episode {count}/{count}"), seconds, "end")
+        steps.expect(rig, lambda: product.status is not None, _SPARE_SECONDS, "exit")
         record.check(product.status == 0, f"it exited with {product.status}: {product.last('')}")
         steps.come_to_rest(rig)
         record.check(rig.pilot.mode == "hold", f"the run ended in {rig.pilot.mode}, not in hold")
@@ -102,7 +104,7 @@ def _judge_run(rig: Rig, count: int, switched: float) -> None:
     stored = rig.product.episodes()
     aborts = [outcome for outcome in steps.outcomes(rig) if outcome != steps.COMPLETE]
     record.check(not aborts, f"aborted: {', '.join(aborts)}")
-    record.at_most(0, handovers=len(rig.switches) - 1)
+    record.check(not any(episode.unsafe for episode in stored), "an episode is called unsafe")
     record.at_least(count, complete=len(stored) - len(aborts))
     misses = [episode.summary()["missed_deadlines"] for episode in stored]
     record.at_most(MOST_MISSES, most_missed_in_an_episode=max(misses, default=0))

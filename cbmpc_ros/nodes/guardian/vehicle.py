@@ -10,6 +10,7 @@ from typing import Any
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.nodes.guardian.lines import Lines, report_ready, take_orders, tell
+from cbmpc_ros.plants.vehicle.constraints import Constraints
 from cbmpc_ros.plants.vehicle.link import Link
 from cbmpc_ros.plants.vehicle.rescue import Rescue
 from cbmpc_ros.plants.vehicle.watchdog import stall_seconds
@@ -30,9 +31,11 @@ def _connect(config: Config, orders: dict[str, Any]) -> tuple[Link, Callable[[],
     return spare.link, spare.receive
 
 
-def _rescue(config: Config, link: Link, receive: Callable[[], None], lines: Lines) -> None:
+def _rescue(
+    config: Config, link: Link, receive: Callable[[], None], constraints: Constraints, lines: Lines
+) -> None:
     state = lines.latest
-    rescue = Rescue(config.vehicle, link, state, tell, time.monotonic())
+    rescue = Rescue(config.vehicle, link, constraints, state, tell, time.monotonic())
     tell(
         f"TAKE OVER: the vehicle node {lines.fate}. Stopping the vehicle, and asking the "
         f"autopilot to {rescue.action}."
@@ -55,12 +58,13 @@ def main() -> None:
         return
     config = Config.model_validate(orders["config"])
     link, receive = _connect(config, orders)
+    constraints = Constraints(orders["constraints"])
     with suppress(PermissionError):
         hurry(config.ros.priority)
     report_ready()
     while not lines.closed:
         if not lines.wait(stall_seconds(config.vehicle)) and lines.latest:
-            _rescue(config, link, receive, lines)
+            _rescue(config, link, receive, constraints, lines)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ class TopicLink(Link):
         self._node = owner.node
         self._prefix = owner.config.vehicle.prefix or prefix
         self.names: dict[str, str] = {}
-        super().__init__(autopilot, self._name(odometry))
+        super().__init__(owner.config.vehicle, autopilot, self._name(odometry))
 
     def _name(self, topic: str) -> str:
         return str(self._node.resolve_topic_name(f"{self._prefix}/{topic}"))

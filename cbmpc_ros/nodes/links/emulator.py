@@ -1,5 +1,7 @@
 """The emulated autopilot's side of the `ros` link. It shares no frame code with the link."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from builtin_interfaces.msg import Time
@@ -7,7 +9,7 @@ from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 from nav_msgs.msg import Odometry
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import BatteryState
-from std_msgs.msg import Bool, String
+from std_msgs.msg import Bool, String, UInt32
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.links import topics
@@ -41,14 +43,15 @@ class TopicServer:
                 (BatteryState, topics.BATTERY),
             )
         )
+        self._pongs = node.create_publisher(UInt32, f"{prefix}/{topics.PONG}", topics.incoming())
         for kind, name, callback in (
+            (UInt32, topics.PING, self._on_ping),
             (QuaternionStamped, topics.ATTITUDE, self._on_attitude),
             (Vector3Stamped, topics.THRUST, self._on_thrust),
             (String, topics.HANDOVER, self._on_handover),
         ):
-            node.create_subscription(
-                kind, f"{prefix}/{name}", owner.guarded(callback), topics.outgoing()
-            )
+            over_radio = owner.guarded(partial(self._carry, callback))
+            node.create_subscription(kind, f"{prefix}/{name}", over_radio, topics.outgoing())
         self._attitude: Any = None
         self._thrust: float | None = None
         self._fresh = False
@@ -81,15 +84,25 @@ class TopicServer:
         ):
             for axis, value in zip("xyzw", values.tolist(), strict=False):
                 setattr(target, axis, value)
-        self._odometry.publish(message)
+        self._carry(self._odometry.publish, message)
         self._count += 1
         if self._count % _READINGS_A_REPORT == 0:
             autopilot = self._autopilot
-            self._enabled.publish(Bool(data=autopilot.armed and autopilot.mode == "external"))
-            self._airborne.publish(Bool(data=autopilot.armed and not autopilot.landed))
-            self._healthy.publish(Bool(data=autopilot.estimator.has_fix and not autopilot.failsafe))
+            for publisher, value in (
+                (self._enabled, autopilot.armed and autopilot.mode == "external"),
+                (self._airborne, autopilot.armed and not autopilot.landed),
+                (self._healthy, autopilot.estimator.has_fix and not autopilot.failsafe),
+            ):
+                self._carry(publisher.publish, Bool(data=value))
             airframe = autopilot.airframe
-            self._battery.publish(BatteryState(percentage=airframe.battery, voltage=airframe.volts))
+            battery = BatteryState(percentage=airframe.battery, voltage=airframe.volts)
+            self._carry(self._battery.publish, battery)
+
+    def _carry(self, deliver: Callable[[Any], None], message: Any) -> None:
+        self._autopilot.radio.carry(partial(deliver, message))
+
+    def _on_ping(self, message: UInt32) -> None:
+        self._autopilot.radio.carry(partial(self._pongs.publish, message), self._autopilot.delay)
 
     def _on_attitude(self, message: QuaternionStamped) -> None:
         self._attitude = message.quaternion

@@ -1,7 +1,10 @@
 """The link to PX4 or ArduCopter through MAVROS, which converts to ROS's frames itself."""
 
 import math
+import statistics
+from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 from nav_msgs.msg import Odometry
@@ -13,8 +16,9 @@ from cbmpc_ros.config.vehicle import Handover
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.nodes.links.base import Owner, SteadyStamps, TopicLink, from_message, to_message
-from cbmpc_ros.nodes.links.topics import import_messages
+from cbmpc_ros.nodes.links.topics import import_messages, require_fields
 from cbmpc_ros.plants.vehicle.autopilots import ARDUCOPTER, PX4, UNKNOWN
+from cbmpc_ros.plants.vehicle.earth import Fix, Place
 from cbmpc_ros.plants.vehicle.rates import (
     ESTIMATOR_HZ,
     HEARTBEAT_HZ,
@@ -50,6 +54,12 @@ _FAILSAFES = 5, 6, 8
 _SYNC_JITTER = 0.02
 _AIRFRAME = "MAV_TYPE"
 _PARAMETERS = [*PX4.parameters, *ARDUCOPTER.parameters, _AIRFRAME]
+_REQUEST_MESSAGE = 512
+_GPS_GLOBAL_ORIGIN = 49
+_ESTIMATED = "attitude", "velocity_horiz", "velocity_vert", "pos_vert_abs"
+_ESTIMATOR_FIELDS = " ".join(
+    f"{part}_status_flag" for part in (*_ESTIMATED, "pos_horiz_rel", "pos_horiz_abs", "gps_glitch")
+)
 _RETRY_SECONDS = 1.0
 _RECHECK_SECONDS = 5.0
 
@@ -58,6 +68,9 @@ class MavrosLink(TopicLink):
     def __init__(self, owner: Owner) -> None:
         self._msg = import_messages("mavros_msgs.msg", "mavros", _MEND)
         self._srv = import_messages("mavros_msgs.srv", "mavros", _MEND)
+        places = import_messages("geographic_msgs.msg", "mavros", _MEND)
+        require_fields(self._msg.EstimatorStatus, _ESTIMATOR_FIELDS, _MEND)
+        require_fields(self._msg.State, "connected armed mode system_status", _MEND)
         super().__init__(owner, UNKNOWN, "/mavros", _ODOMETRY)
         self._subscribe(Odometry, _ODOMETRY, self._on_odometry)
         self._subscribe(self._msg.State, "state", self._on_state)
@@ -71,7 +84,19 @@ class MavrosLink(TopicLink):
         self.valid.source = self._subscribe(
             self._msg.EstimatorStatus, "estimator_status", self._on_estimator
         )
-        self.fix.source = self._subscribe(NavSatFix, "global_position/raw/fix", self._on_fix)
+        self.has_fix.source = self._subscribe(NavSatFix, "global_position/raw/fix", self._on_fix)
+        self._subscribe(places.GeoPointStamped, "global_position/gp_origin", self._on_origin)
+        self._subscribe(self._msg.StatusText, "statustext/recv", lambda m: self.said(m.text))
+        # Before 2.6 MAVROS has no such message, and the autopilot's text alone names its geofence.
+        if hasattr(self._msg, "SysStatus"):
+            self._subscribe(
+                self._msg.SysStatus,
+                "sys_status",
+                lambda m: self.sensed(m.sensors_enabled, m.sensors_health),
+            )
+        self._syncs = self._subscribe(self._msg.TimesyncStatus, "timesync_status", self._on_sync)
+        self._pinged: deque[float] = deque(maxlen=20)
+        self._commands = self._client(self._srv.CommandLong, "cmd/command")
         self._rates = RateKeeper(self)
         self._steady = SteadyStamps()
         self._stops = self._advertise(self._msg.PositionTarget, "setpoint_raw/local")
@@ -131,6 +156,19 @@ class MavrosLink(TopicLink):
             mask = sum(getattr(stop, f"IGNORE_{name}") for name in ignored)
             self._stops.publish(stop(coordinate_frame=stop.FRAME_LOCAL_NED, type_mask=mask))
 
+    def _ping(self, number: int) -> None:
+        """MAVROS sends its own."""
+        if not self.gauge.source and self._node.count_publishers(self._syncs):
+            self.gauge.source = f"{self._syncs}, which needs a `timesync_rate`"
+
+    def _ask_datum(self) -> None:
+        if self._connected and self._commands.service_is_ready():
+            # As a broadcast, for which MAVROS does not block to wait for an acknowledgement.
+            request = self._srv.CommandLong.Request(
+                broadcast=True, command=_REQUEST_MESSAGE, param1=float(_GPS_GLOBAL_ORIGIN)
+            )
+            self._commands.remove_pending_request(self._commands.call_async(request))
+
     def _ask(self) -> None:
         for client, future in self._pending:
             client.remove_pending_request(future)
@@ -169,26 +207,42 @@ class MavrosLink(TopicLink):
         if state.connected:
             modes = [mode.name for kind in (PX4, ARDUCOPTER) for mode in kind.obeying]
             failsafe = state.system_status in _FAILSAFES
-            self.reported(armed=state.armed, selected=state.mode in modes, failsafe=failsafe)
+            self.reported(
+                armed=state.armed,
+                selected=state.mode in modes,
+                failsafe=failsafe,
+                mode=state.mode * any(state.mode == mode.name for mode in self.autopilot.modes),
+            )
+
+    def _on_origin(self, m: Any) -> None:
+        self.located(Place(m.position.latitude, m.position.longitude, m.position.altitude))
+
+    def _on_sync(self, m: Any) -> None:
+        round_trip = m.round_trip_time_ms / 1e3
+        self._pinged.append(_seconds(m.header.stamp) - round_trip)
+        # Its pings are not numbered, but they go out on a timer.
+        intervals = [later - earlier for earlier, later in pairwise(self._pinged)]
+        period = statistics.quantiles(intervals)[0] if len(intervals) > 2 else 0.0
+        lost = round(intervals[-1] / period) - 1 if period > 0 else 0
+        self.gauge.note(round_trip, max(lost, 0), self.now)
 
     def _on_estimator(self, m: Any) -> None:
-        parts = "attitude", "velocity_horiz", "velocity_vert", "pos_vert_abs"
         located = m.pos_horiz_rel_status_flag or m.pos_horiz_abs_status_flag
-        self.valid.set(located and all(getattr(m, f"{p}_status_flag") for p in parts), self.now)
-        self.consistent.set(not m.gps_glitch_status_flag, self.now)
+        self.valid.set(
+            located and all(getattr(m, f"{p}_status_flag") for p in _ESTIMATED), self.now
+        )
+        self.judged(position=not m.gps_glitch_status_flag)
 
     def _on_fix(self, m: NavSatFix) -> None:
         good = m.status.status >= m.status.STATUS_FIX
-        stamp = m.header.stamp
-        seconds = stamp.sec + stamp.nanosec / 1e9
-        before = self._fix_stamp
-        self._fix_stamp = seconds
+        east, _, up = (math.sqrt(max(variance, 0.0)) for variance in m.position_covariance[::4])
+        fix = Fix(Place(m.latitude, m.longitude, m.altitude), east, up)
+        seconds = _seconds(m.header.stamp)
         # ArduCopter repeats the last fix of a receiver that has fallen silent.
-        if abs(seconds - before) > _SYNC_JITTER or not good:
-            self.fix.set(good, self.now)
-        if self.fix.value and self._owner.config.vehicle.use_gps:
-            east, _, up = (math.sqrt(max(variance, 0.0)) for variance in m.position_covariance[::4])
-            self.receiver_spread(east, up)
+        self.received(fix if good else None, is_new=abs(seconds - self._fix_stamp) > _SYNC_JITTER)
+        self._fix_stamp = seconds
+        if good and self._owner.config.vehicle.use_gps:
+            self.receiver_spread(fix)
 
     def _on_parameters(self, response: Any) -> None:
         pairs = zip(_PARAMETERS, map(_number, response.values), strict=False)
@@ -210,6 +264,10 @@ class MavrosLink(TopicLink):
                 f"MAVROS would {effect}. Set it to 1.0 in MAVROS's config."
             )
         self._scaled = True
+
+
+def _seconds(stamp: Any) -> float:
+    return float(stamp.sec + stamp.nanosec / 1e9)
 
 
 def _number(value: Any) -> float:

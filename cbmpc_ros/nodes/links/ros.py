@@ -5,7 +5,7 @@ from dataclasses import replace
 from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 from nav_msgs.msg import Odometry as OdometryMessage
 from sensor_msgs.msg import BatteryState
-from std_msgs.msg import Bool, String
+from std_msgs.msg import Bool, String, UInt32
 
 from cbmpc_ros.config.vehicle import Handover
 from cbmpc_ros.model.arrays import Array
@@ -38,6 +38,10 @@ class RosLink(TopicLink):
         self._attitude = self._advertise(QuaternionStamped, topics.ATTITUDE)
         self._thrust = self._advertise(Vector3Stamped, topics.THRUST)
         self._handover = self._advertise(String, topics.HANDOVER)
+        self._pings = self._advertise(UInt32, topics.PING)
+        self._pongs = self._subscribe(
+            UInt32, topics.PONG, lambda m: self.gauge.echo(m.data, self.now)
+        )
 
     def _poll(self) -> str:
         if self._config.dry_run:
@@ -58,6 +62,12 @@ class RosLink(TopicLink):
 
     def request(self, action: Handover) -> None:
         self._handover.publish(String(data=action))
+
+    def _ping(self, number: int) -> None:
+        # An adapter need not answer. One that offers to is waited for.
+        if self.gauge.source or self._node.count_publishers(self._pongs):
+            self.gauge.source = self._pongs
+            self._pings.publish(UInt32(data=number))
 
     def _on_odometry(self, message: OdometryMessage) -> None:
         twists = self._config.linear_twist, self._config.angular_twist

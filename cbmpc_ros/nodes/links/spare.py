@@ -11,7 +11,7 @@ from cbmpc_ros.config.schema import Config
 from cbmpc_ros.nodes.links.stacks import topic_link
 
 # More than the link has subscriptions, so one turn reads the newest message of each.
-_CALLBACKS_A_TURN = 12
+_CALLBACKS_A_TURN = 16
 
 
 class SpareNode:

@@ -20,6 +20,8 @@ HEALTHY = "healthy"
 ATTITUDE = "attitude"
 THRUST = "thrust"
 HANDOVER = "handover"
+PING = "ping"
+PONG = "pong"
 
 
 def incoming(depth: int = 50) -> QoSProfile:
@@ -38,6 +40,20 @@ def import_messages(module: str, stack: str, mend: str) -> Any:
     except ImportError as error:
         package = module.partition(".")[0]
         raise InputError(f"`vehicle.stack: {stack}` needs the package {package}. {mend}") from error
+
+
+def require_fields(kind: Any, names: str, mend: str) -> None:
+    """Refuse a message without these fields. Of those joined by `|`, one will do.
+
+    A check that cannot be made must not pass for one that has found nothing.
+    """
+    fields = kind.get_fields_and_field_types()
+    for name in names.split():
+        if not fields.keys() & set(name.split("|")):
+            raise InputError(
+                f"The installed message {kind.__name__} has no field {name.replace('|', ' or ')}, "
+                f"which the vehicle's checks need. {mend}"
+            )
 
 
 def px4_topic(name: str, version: int) -> str:

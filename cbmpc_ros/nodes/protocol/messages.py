@@ -14,7 +14,7 @@ import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
-from cbmpc_ros.episodes.episode import Step, Trace
+from cbmpc_ros.episodes.episode import Excursion, Step, Trace
 from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.writer import Resumption, RunMode
 from cbmpc_ros.errors import InputError
@@ -62,6 +62,7 @@ class Directive(Message):
 
     In a task without an end, the tag's episode is the first stretch that is not stored yet.
     `resumption` is where an attempt begins, and with `pausing` no further stretch is to begin.
+    `placement` is the last that a vehicle told in this run.
     """
 
     topic = "cbmpc/directive"
@@ -70,6 +71,7 @@ class Directive(Message):
     mode: RunMode | None = None
     resumption: Resumption | None = None
     pausing: bool = False
+    placement: "Placed | None" = None
 
     @property
     def order(self) -> tuple[int, int, int]:
@@ -80,6 +82,8 @@ class Directive(Message):
 
     def extras(self) -> dict[str, Any]:
         extras = given(mode=self.mode, pausing=self.pausing)
+        if self.placement:
+            extras["placement"] = self.placement.extras()
         if self.resumption:
             checkpoint, boundary = self.resumption
             extras |= {"checkpoint": checkpoint.as_json(), "boundary": boundary}
@@ -99,7 +103,36 @@ class Directive(Message):
                 boundary = Boundary(int(step), state, reading, float(reward))
             resumption = Resumption(Checkpoint.from_json(model, extras["checkpoint"]), boundary)
         phase = Phase(*reader.whole(max(Phase)))
-        return cls(tag, phase, reader.take(), mode, resumption, "pausing" in extras)
+        placement = Placed.of(tag, extras["placement"]) if "placement" in extras else None
+        return cls(tag, phase, reader.take(), mode, resumption, "pausing" in extras, placement)
+
+
+@dataclass(frozen=True)
+class Placed(Message):
+    """From a vehicle: where the task's frame lies, so that a resumed run notices if that has moved.
+
+    `origin` is the task's in the autopilot's frame, `stated` what the config said of that, and
+    `datum` the latitude, longitude and altitude of the autopilot's own origin, if it tells them.
+    """
+
+    topic = "cbmpc/placement"
+    origin: Array
+    stated: Array
+    datum: Array | None
+
+    def extras(self) -> dict[str, Any]:
+        datum = None if self.datum is None else self.datum.tolist()
+        return {"origin": self.origin.tolist(), "stated": self.stated.tolist(), "datum": datum}
+
+    @classmethod
+    def of(cls, tag: Tag, extras: dict[str, Any]) -> "Placed":
+        origin, stated = (as_array(extras[key], (3,), "Its origin") for key in ("origin", "stated"))
+        datum = extras["datum"] and as_array(extras["datum"], (3,), "Its datum")
+        return cls(tag, origin, stated, datum)
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Placed":
+        return cls.of(tag, reader.extras)
 
 
 @dataclass(frozen=True)
@@ -266,6 +299,7 @@ class Observation(Message):
     def extras(self) -> dict[str, Any]:
         follows = bool(self.last and not self.step)
         extras = given(first=self.first, follows=follows, news=self.news, stale=self.stale)
+        extras |= given(provisional=self.last and self.last.provisional)
         return extras if self.proposal is None else extras | {"proposal": self.proposal}
 
     @classmethod
@@ -277,6 +311,8 @@ class Observation(Message):
         last = None
         if step or "follows" in extras:
             last = Step.from_row(reader.steps(model, 1, model.ny)[0], model.nu)
+        if last and "provisional" in extras:
+            last = replace(last, provisional=True)
         if last and model.indirect:
             last = replace(last, next_state=np.full(model.nx, np.nan), measurement=last.next_state)
         reading = last.reading if last else reader.take(model.ny)
@@ -398,7 +434,7 @@ class Record(Message):
     def extras(self) -> dict[str, Any]:
         trace = self.trace
         extras = given(first=trace.first, goes_on=trace.goes_on, frozen=trace.frozen)
-        return extras | given(continues=self.continues)
+        return extras | given(continues=self.continues, excursion=trace.excursion)
 
     @classmethod
     def read(cls: type["R"], tag: Tag, reader: Reader, model: Model) -> "R":
@@ -420,6 +456,11 @@ class Record(Message):
         trace = replace(
             trace, frozen=tuple(sorted(max(int(k), 0) for k in extras.get("frozen", ())))
         )
+        if "excursion" in extras:
+            limit, margin, stage = extras["excursion"]
+            if not -math.inf < margin < 0:
+                raise Malformed("its excursion has no negative margin")
+            trace = replace(trace, excursion=Excursion(str(limit), float(margin), str(stage)))
         return cls(tag, trace, "continues" in extras)
 
 

@@ -97,7 +97,7 @@ class GraphNode:
 
         def receive(raw: Float64MultiArray) -> None:
             try:
-                message = kind.decode(raw, self.model, lossy=self.config.plant == "robot")
+                message = kind.decode(raw, self.model, lossy=self.config.plant != "simulation")
             except Malformed as error:
                 self.log.warning(
                     f"Ignored a message on {kind.topic}: {error}.", throttle_duration_sec=5.0

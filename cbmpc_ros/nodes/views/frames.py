@@ -1,6 +1,7 @@
 """A run's frames in TF. It gives a parent to its own frames, and never to one of the user's."""
 
 import math
+from collections.abc import Iterable
 
 from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
@@ -42,7 +43,11 @@ class Frames:
         self._fix(self.task, f"{self._prefix}cbmpc_panel", Body(sheet.corner, turn))
 
         vehicle = config.plant in VEHICLES
-        self._place = _task_in_stack(config) if vehicle else Body((0, 0, 0), (0, 0, 0, 1))
+        self._config = config
+        self._parent = ""
+        self._place = Body((0, 0, 0), (0, 0, 0, 1))
+        if vehicle:
+            self.move_to(config.vehicle.origin)
         parent = config.ros.parent_frame
         # Runs in different namespaces share the default name, which may have only one parent.
         own = self.task != TASK_FRAME or not self._prefix
@@ -62,6 +67,15 @@ class Frames:
         if self.wants_odometry:
             self._tie(odometry.header.frame_id.lstrip("/"))
 
+    def move_to(self, origin: Iterable[float]) -> None:
+        """Take the task's origin in a vehicle's frame, which moves if it is fixed to the Earth."""
+        east, north, up = map(float, origin)
+        self._place = Body((east, north, up), (0, 0, 0, 1))
+        if self._config.vehicle.stack == "ros" and self._config.vehicle.axes == "ned":
+            self._place = Body((north, east, -up), _ENU_IN_NED)
+        if self._parent:
+            self._tie(self._parent)
+
     def moving(self) -> LazyPublisher | None:
         """Return a publisher for the body's transform, if TF's messages are installed."""
         return LazyPublisher(self._node, TFMessage, "/tf", 100) if TFMessage else None
@@ -71,7 +85,7 @@ class Frames:
 
     def _tie(self, parent: str) -> None:
         # An autopilot's local frame has no drift but may jump, which REP 105 calls `map`.
-        parent = parent or f"{self._prefix}map"
+        parent = self._parent = parent or f"{self._prefix}map"
         self.wants_odometry = False
         if parent != self.task:
             self._fix(parent, self.task, self._place)
@@ -82,10 +96,3 @@ class Frames:
         # All in one message, since a late listener gets only the last.
         if self._publisher:
             self._publisher.publish(TFMessage(transforms=list(self.static.values())))
-
-
-def _task_in_stack(config: Config) -> Body:
-    east, north, up = config.vehicle.origin
-    if config.vehicle.stack == "ros" and config.vehicle.axes == "ned":
-        return Body((north, east, -up), _ENU_IN_NED)
-    return Body((east, north, up), (0, 0, 0, 1))

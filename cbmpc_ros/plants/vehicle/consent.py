@@ -19,7 +19,7 @@ class ModeConsent:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._consent = Consent()
-        self._offered = -math.inf
+        self._offered = self._interrupted = -math.inf
 
     def offer(self) -> None:
         """Say that the vehicle is fit to be taken just now."""
@@ -29,12 +29,17 @@ class ModeConsent:
     def withdraw(self) -> None:
         self._consent.withdraw()
 
+    def interrupt(self) -> None:
+        """Note that the setpoints stop, which matters if a failsafe has just taken the vehicle."""
+        if self._link.failsafe and not self._link.engaged:
+            self._interrupted = self._link.now
+
     def accept(self) -> bool:
         """Take the vehicle if the operator has switched. The offer ends with that."""
         link = self._link
         if not (link.engaged and link.deliberate and self._consent.accept(link.switches)):
             return False
-        self._offered = -math.inf
+        self._offered = self._interrupted = -math.inf
         return True
 
     @property
@@ -43,11 +48,15 @@ class ModeConsent:
         return self._link.engaged and self._consent.holds(self._link.switches)
 
     def crossed(self) -> bool:
-        """Say, once, that a switch crossed the offer's withdrawal, and so left nobody flying."""
+        """Say, once, that our last setpoints have let the mode be entered with nobody flying.
+
+        A switch may cross the offer's withdrawal, and PX4 leaves its failsafe when they arrive.
+        """
         link = self._link
+        recent = link.now - _REPORT_LAG - link.gauge.round_trip
+        invited = self._interrupted > recent or (self._offered > recent and link.deliberate)
         # One that needs no stream before the switch holds its position without one.
-        waits = link.autopilot.needs_stream and link.now - self._offered < _REPORT_LAG
-        if not (waits and link.engaged and link.deliberate):
+        if not (invited and link.engaged and link.autopilot.needs_stream):
             return False
-        self._offered = -math.inf
+        self._offered = self._interrupted = -math.inf
         return True

@@ -1,12 +1,14 @@
 """One episode on a vehicle: cuts the odometry into steps, and records what really acted."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
-from cbmpc_ros.episodes.episode import COMPLETE, Step, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, SCALARS, Step, Trace
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -15,11 +17,14 @@ from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.plants.steps import StepCutter
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.frames import Odometry
+from cbmpc_ros.plants.vehicle.sampler import EARLY, Sampler
 from cbmpc_ros.tasks.drone import hover
 from cbmpc_ros.tasks.flight import dynamics
 
 # After these, the steps since the last report of the right mode may have been someone else's.
-_UNCONFIRMED = faults.PILOT, faults.FAILSAFE, faults.LINK, faults.STALLED
+_UNCONFIRMED = faults.PILOT, faults.FAILSAFE, faults.AUTOPILOT_FENCE, faults.LINK, faults.STALLED
+# In steps. Across a longer gap a state is made up, and the commands may have been lost too.
+_LONGEST_GAP = 1.5
 
 
 def flight_box(model: Model) -> tuple[Array, Array]:
@@ -51,17 +56,35 @@ def task_state(model: Model, motion: Array, acting: Array) -> Array:
 
 
 class Flight(StepCutter):
-    """Steps follow the odometry's stamps, so that jitter on the way is not learnt as dynamics.
+    """The controller is asked for each step's command in time for that to arrive.
+
+    If the state has not been measured by then, on a late link or in a gap, it is given what the
+    learnt model predicts from the last one that has. The trace has only what was measured.
 
     A command takes effect when it arrives. Until then the last one goes on, and after a step
-    without any, the task's safe input. `wanted` is the input to send, and the caller keeps
-    `acting` at what it last sent.
+    without any, the task's safe input.
+
+    Attributes:
+        wanted: the input to send.
+        acting: what the caller last sent.
+        lead: the seconds of the link's round trip that the task does not model.
+        theta: the parameters to predict with.
+        timeline: the episode's contexts.
     """
 
-    def __init__(self, model: Model, config: Config, odometry: Odometry, acting: Array) -> None:
-        motion = odometry.motion()
-        super().__init__(model, config, odometry.stamp, task_state(model, motion, acting))
-        self._last = odometry.stamp, motion
+    def __init__(
+        self, model: Model, config: Config, odometry: Odometry, acting: Array, lead: float = 0.0
+    ) -> None:
+        # The vehicle is at rest, so it will still be where it is when the first command arrives.
+        start = task_state(model, odometry.motion(), acting)
+        super().__init__(model, config, odometry.stamp + lead, start)
+        self._sampler = Sampler(odometry, self._began, model.dt)
+        self._measured = self._sampler.add(odometry)
+        self._doubtful: set[int] = set()
+        self._period = model.dt
+        self.lead = lead
+        self.theta = model.prior.mean
+        self.timeline = model.timeline()
         self.wanted = self.acting = acting
         self._reward = self.final_reward = np.nan
         self._most_misses = config.vehicle.max_missed * (model.steps - 1)
@@ -87,7 +110,11 @@ class Flight(StepCutter):
 
     def confirm(self) -> None:
         """Note that the autopilot has obeyed up to now."""
-        self._confirmed = self.step
+        self._confirmed = self._steps_measured
+
+    @property
+    def _steps_measured(self) -> int:
+        return max(min(len(self._measured) - 1, self.step), 0)
 
     def command(self, command: Command, latency: float) -> None:
         timely = latency <= self._deadline
@@ -103,26 +130,44 @@ class Flight(StepCutter):
         elif terminal and np.isnan(self.final_reward):
             self.final_reward = reward
 
+    def measure(self, odometry: Odometry) -> None:
+        sampler = self._sampler
+        self._measured += sampler.add(odometry)
+        self._period = min(sampler.gap, 1.1 * self._period)
+        dt = self._model.dt
+        if sampler.gap > _LONGEST_GAP * dt:
+            # What was sent in the gap would have acted a round trip later.
+            end = sampler.stamp - self._began
+            first = math.floor((end - sampler.gap) / dt)
+            self._doubtful.update(range(first, math.ceil((end + self.lead) / dt)))
+
     def advance(self, odometry: Odometry) -> Iterator[Step]:
-        """Close the steps whose ends are nearer to this sample than they will be to the next."""
-        (before, old) = self._last
-        new = odometry.motion()
-        self._last = (odometry.stamp, new)
-        gap = odometry.stamp - before
+        """Take a sample, and close the steps that are due."""
+        self.measure(odometry)
+        return self.due(0.0)
+
+    def due(self, silence: float) -> Iterator[Step]:
+        """Close the steps whose next command must go now, so long after the last sample came."""
         model = self._model
+        # A sample that is less than its period late is waited for.
+        ahead = self.lead + max(silence - self._period, 0.0)
         while self.outcome is None:
-            end = self._time_of(self.step + 1)
-            if end > odometry.stamp + min(gap / 2, model.dt / 5):
+            number = self.step + 1
+            is_measured = number < len(self._measured)
+            if not is_measured and self._time_of(number) > self._sampler.stamp + ahead:
                 return
-            motion = old + (new - old) * (end - before) / gap
+            if silence > _LONGEST_GAP * model.dt:
+                self._doubtful.add(self.step)
+            motion = self._measured[number] if is_measured else self._predicted()
             following = self.acting
             if self._command is None:
                 self._misses += 1
                 self.wanted = model.safe_input(task_state(model, motion, self.acting), self.step)
                 following = self.wanted
+            is_sure = is_measured and self.step not in self._doubtful
             step = self._close(self.acting, task_state(model, motion, following), self._reward)
             self._reward = np.nan
-            yield step
+            yield step if is_sure else replace(step, provisional=True)
 
     def trace(self, outcome: str, steps: int | None = None) -> Trace:
         """Return the episode with the steps that its outcome leaves true, or with so many."""
@@ -131,7 +176,35 @@ class Flight(StepCutter):
             steps = 0
         elif outcome in _UNCONFIRMED and steps is None:
             steps = self._confirmed
-        if steps is None:
-            return self.recorder.trace(outcome, self.final_reward)
-        trace = self.recorder.trace(outcome)
-        return replace(trace, table=trace.table[:steps])
+        trace = self.recorder.trace(outcome, self.final_reward if steps is None else np.nan)
+        count = self._steps_measured if steps is None else steps
+        table = trace.table[:count]
+        states = trace.states[: count + 1]
+        for state, motion in zip(states, self._measured, strict=False):
+            state[: motion.size] = motion
+        first_state = SCALARS + self._model.nu
+        table[:, first_state:] = states[1:]
+        table[[step for step in self._doubtful if 0 <= step < count], SCALARS:first_state] = np.nan
+        return replace(trace, start=states[0], table=table)
+
+    def _predicted(self) -> Array:
+        """Return the motion at the present step's end, from the last that was measured."""
+        steps = self.recorder.steps
+        known = max(len(self._measured) - 1, 0)
+        state = (steps[known - 1].next_state if known else self.recorder.start).copy()
+        if self._measured:
+            state[: len(hover.STATES)] = self._measured[known]
+        inputs = np.array([*(step.input for step in steps[known:]), self.acting])
+        end = self._model.rollout(state, inputs, self.theta, self.timeline[known:])[-1]
+        return (end if np.isfinite(end).all() else state)[: len(hover.STATES)]
+
+
+def modelled_delay(settings: dict[str, Any]) -> float:
+    """Return the seconds by which a task's own dynamics delay its inputs, as `flight` states it."""
+    delay = settings.get("delay")
+    return float(delay) if isinstance(delay, int | float) else 0.0
+
+
+def lead_for(round_trip: float, modelled: float, dt: float) -> float:
+    """Return the part of a round trip to predict over, beyond the delay that the task models."""
+    return round_trip - modelled if round_trip - modelled > EARLY * dt else 0.0

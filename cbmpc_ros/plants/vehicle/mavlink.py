@@ -1,6 +1,7 @@
 """The direct link to PX4 or ArduCopter, through pymavlink."""
 
 import math
+import secrets
 import struct
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from cbmpc_ros.config.vehicle import Handover, Vehicle
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.autopilots import ARDUCOPTER, PX4, UNKNOWN
+from cbmpc_ros.plants.vehicle.earth import Fix, Place
 from cbmpc_ros.plants.vehicle.frames import read_odometry, write_quaternion
 from cbmpc_ros.plants.vehicle.link import Flag, Link
 from cbmpc_ros.plants.vehicle.rates import (
@@ -49,6 +51,15 @@ _ESTIMATED = (
 )
 _LOCATED = mav.EKF_POS_HORIZ_REL | mav.EKF_POS_HORIZ_ABS
 _GLITCH = {"ESTIMATOR_STATUS": mav.ESTIMATOR_GPS_GLITCH, "EKF_STATUS_REPORT": 1 << 15}
+_RATIOS = {
+    "ESTIMATOR_STATUS": ("vel_ratio", "pos_horiz_ratio", "pos_vert_ratio", "mag_ratio"),
+    "EKF_STATUS_REPORT": (
+        "velocity_variance",
+        "pos_horiz_variance",
+        "pos_vert_variance",
+        "compass_variance",
+    ),
+}
 _FAILSAFES = mav.MAV_STATE_CRITICAL, mav.MAV_STATE_EMERGENCY, mav.MAV_STATE_FLIGHT_TERMINATION
 _UNKNOWN_VOLTAGE = 0xFFFF
 # The diagonal of x, y and z in the upper triangle of a 6 by 6 matrix.
@@ -65,19 +76,22 @@ class MavlinkLink(Link):
     """With a `descriptor`, it shares the connection that another process opened."""
 
     def __init__(self, config: Vehicle, descriptor: int | None = None) -> None:
-        super().__init__(UNKNOWN, config.url)
+        super().__init__(config, UNKNOWN, config.url)
+        self.gauge.source = "TIMESYNC"
         self._target = config.system_id, mav.MAV_COMP_ID_AUTOPILOT1
         self._port = open_port(config.url) if descriptor is None else SharedPort(descriptor)
         self._mav = mav.MAVLink(self._port, config.system_id, mav.MAV_COMP_ID_ONBOARD_COMPUTER)
         self._mav.robust_parsing = True
         self.airborne = Flag("EXTENDED_SYS_STATE", required=True)
         self.valid = Flag("the estimator's status", required=True)
-        self.fix = Flag("GPS_RAW_INT")
+        self.has_fix = Flag("GPS_RAW_INT")
         self._rates = RateKeeper(self)
         self._parameters: dict[str, float] = {}
         self._attitude: Any = None
         self._began: float | None = None
         self._fix_stamp = -1
+        # Others on the link send TIMESYNC too, and all hear the answers.
+        self._first_ping = secrets.randbits(62)
         self._use_gps = config.use_gps
         self._chores = self._checked = self._polled = -math.inf
 
@@ -134,6 +148,13 @@ class MavlinkLink(Link):
     def close(self) -> None:
         self._port.close()
 
+    def _ping(self, number: int) -> None:
+        self._mav.timesync_send(0, self._first_ping + number)
+
+    def _ask_datum(self) -> None:
+        if self.autopilot is not UNKNOWN:
+            self._command(mav.MAV_CMD_REQUEST_MESSAGE, mav.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN)
+
     def _command(self, command: int, *values: float) -> None:
         self._mav.command_long_send(*self._target, command, 0, *values, *[0] * (7 - len(values)))
 
@@ -165,12 +186,18 @@ class MavlinkLink(Link):
         elif kind == "SYS_STATUS":
             millivolts = message.voltage_battery % _UNKNOWN_VOLTAGE
             self.charged(message.battery_remaining / 100, millivolts / 1e3)
+            enabled = message.onboard_control_sensors_enabled
+            self.sensed(enabled, message.onboard_control_sensors_health)
+        elif kind == "STATUSTEXT":
+            self.said(message.text)
+        elif kind == "TIMESYNC" and message.tc1:
+            self.gauge.echo(message.ts1 - self._first_ping, self.now)
+        elif kind == "GPS_GLOBAL_ORIGIN":
+            self.located(_place(message.latitude, message.longitude, message.altitude))
         elif kind == "EXTENDED_SYS_STATE":
             self.airborne.set(message.landed_state > mav.MAV_LANDED_STATE_ON_GROUND, self.now)
         elif kind in _GLITCH:
-            flags = message.flags
-            self.valid.set(flags & _ESTIMATED == _ESTIMATED and flags & _LOCATED, self.now)
-            self.consistent.set(not flags & _GLITCH[kind], self.now)
+            self._on_estimator(message, kind)
         elif kind == "GPS_RAW_INT":
             self._on_fix(message)
         elif kind == "ODOMETRY" and self.autopilot is PX4:
@@ -189,21 +216,34 @@ class MavlinkLink(Link):
             )
         self.autopilot = _KINDS[beat.autopilot]
         self.autopilot.check_airframe(beat.type)
-        main = beat.custom_mode >> 16 & 0xFF if self.autopilot is PX4 else beat.custom_mode
+        number = beat.custom_mode
+        main, sub = (number >> 16 & 0xFF, number >> 24) if self.autopilot is PX4 else (number, 0)
         self.reported(
             armed=bool(beat.base_mode & mav.MAV_MODE_FLAG_SAFETY_ARMED),
             selected=any(main == mode.main for mode in self.autopilot.obeying),
             failsafe=beat.system_status in _FAILSAFES,
+            mode=next((mode.name for mode in self.autopilot.modes if mode[1:] == (main, sub)), ""),
+        )
+
+    def _on_estimator(self, m: Any, kind: str) -> None:
+        self.valid.set(m.flags & _ESTIMATED == _ESTIMATED and m.flags & _LOCATED, self.now)
+        # A ratio above 1 is a rejection. That of a sensor which is not in use may be NaN.
+        velocity, position, height, compass = (getattr(m, name) > 1 for name in _RATIOS[kind])
+        self.judged(
+            position=not (position or m.flags & _GLITCH[kind]),
+            velocity=not velocity,
+            height=not height,
+            compass=not compass,
         )
 
     def _on_fix(self, m: Any) -> None:
         good = m.fix_type >= mav.GPS_FIX_TYPE_3D_FIX
+        fix = Fix(_place(m.lat, m.lon, m.alt), m.h_acc / 1e3, m.v_acc / 1e3)
         # ArduCopter repeats the last fix of a receiver that has fallen silent.
-        if m.time_usec != self._fix_stamp or not good:
-            self.fix.set(good, self.now)
+        self.received(fix if good else None, is_new=m.time_usec != self._fix_stamp)
         self._fix_stamp = m.time_usec
         if good and self.autopilot is ARDUCOPTER and self._use_gps:
-            self.receiver_spread(m.h_acc / 1e3, m.v_acc / 1e3)
+            self.receiver_spread(fix)
 
     def _on_parameter(self, message: Any) -> None:
         value = message.param_value
@@ -249,3 +289,7 @@ class MavlinkLink(Link):
             self._rates.count()
             turn = Rotation.from_rotvec(odometry.rates * age).as_matrix()
             self.measured(replace(odometry, attitude=odometry.attitude @ turn))
+
+
+def _place(latitude: int, longitude: int, millimetres: int) -> Place:
+    return Place(latitude / 1e7, longitude / 1e7, millimetres / 1e3)

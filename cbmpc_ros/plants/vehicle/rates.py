@@ -6,7 +6,7 @@ from cbmpc_ros.plants.vehicle.link import Link
 
 ODOMETRY_HZ = 50
 # Hertz by message, besides the odometry's. PX4 keeps its heartbeat at 1 Hz whatever is asked.
-STATUS_RATES = {"SYS_STATUS": 2, "EXTENDED_SYS_STATE": 5, "GPS_RAW_INT": 5}
+STATUS_RATES = {"SYS_STATUS": 5, "EXTENDED_SYS_STATE": 5, "GPS_RAW_INT": 5}
 HEARTBEAT_HZ = 10
 ESTIMATOR_HZ = 10
 
@@ -45,7 +45,7 @@ class RateKeeper:
             self._slow = self._count < _LEAST_SHARE * ODOMETRY_HZ * (now - self._began)
             self._began = now
             self._count = 0
-        flags = (f for f in (link.airborne, link.valid, link.fix) if f.required or f.value)
+        flags = (f for f in (link.airborne, link.valid, link.has_fix) if f.required or f.value)
         late = any(now - flag.heard > _LATE_SECONDS for flag in flags)
         if not (self._slow or late or now - self._last > _GAP_SECONDS):
             if now - self._asked > _LONGEST_PAUSE:

@@ -2,7 +2,7 @@
 
 import math
 
-from cbmpc_ros.plants.status import OperatorStatus
+from cbmpc_ros.plants.status import OperatorStatus, sentence
 from cbmpc_ros.plants.vehicle.faults import place
 from cbmpc_ros.plants.vehicle.link import Link
 from cbmpc_ros.plants.vehicle.supervisor import FlightSupervisor, Stage
@@ -12,9 +12,10 @@ def flight_status(supervisor: FlightSupervisor, link: Link, dry_run: bool) -> Op
     stage = supervisor.stage
     facts = _facts(supervisor, link)
     if stage is Stage.WAITING:
-        line = f"Not ready: {supervisor.advice}."
+        line = sentence(f"Not ready: {supervisor.advice}")
     elif stage is Stage.STANDBY:
-        line = f"Ready: {supervisor.advice}.{supervisor.watchdog.battery.assumption}"
+        assumptions = supervisor.watchdog.battery.assumption + link.gauge.assumption
+        line = f"Ready: {supervisor.advice}.{assumptions}"
     elif dry_run:
         line = "Dry run: " + "; ".join(f"{key} {value}" for key, value in facts.items() if value)
     else:
@@ -37,6 +38,10 @@ def _facts(supervisor: FlightSupervisor, link: Link) -> dict[str, str]:
             "odometry_rate": _known(supervisor.watchdog.rate, ".0f"),
             "accuracy": f"{accuracy.horizontal:.2f} across, {accuracy.vertical:.2f} up",
         }
+    if link.gauge.is_known:
+        facts |= {"round_trip": f"{link.gauge.round_trip:.3f}", "loss": f"{link.gauge.loss:.2f}"}
+    if link.datum:
+        facts["autopilot_origin"] = str(link.datum)
     return facts | {
         "hover_thrust": f"{supervisor.thrust.hover:.3f}",
         "battery": _known(link.battery, ".2f"),

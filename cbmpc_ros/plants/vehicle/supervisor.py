@@ -7,6 +7,7 @@ then WAITING, and the pilot's change of mode straight to WAITING.
 """
 
 import math
+from dataclasses import replace
 from enum import Enum
 from typing import Any
 
@@ -17,20 +18,25 @@ from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
+from cbmpc_ros.model.signals import LAST
 from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.plants.listener import Listener
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.consent import ModeConsent
-from cbmpc_ros.plants.vehicle.estimate import NOTICE_SECONDS
-from cbmpc_ros.plants.vehicle.faults import Fault, place
-from cbmpc_ros.plants.vehicle.flight import Flight, flight_box, task_state
+from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.ending import Ending
+from cbmpc_ros.plants.vehicle.excursions import Excursions
+from cbmpc_ros.plants.vehicle.faults import Fault, Sight, place
+from cbmpc_ros.plants.vehicle.flight import Flight, flight_box, lead_for, task_state
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.handover import Handback
 from cbmpc_ros.plants.vehicle.link import Accuracy, Link
 from cbmpc_ros.plants.vehicle.rescue import rescue_state
+from cbmpc_ros.plants.vehicle.response import ResponseCheck
 from cbmpc_ros.plants.vehicle.steering import DEFAULT_HOVER, Steering
 from cbmpc_ros.plants.vehicle.thrust import ThrustMap
+from cbmpc_ros.plants.vehicle.transit import Transit
 from cbmpc_ros.plants.vehicle.watchdog import Watchdog
 
 _SETTLE_SECONDS = 0.5
@@ -40,8 +46,6 @@ _BRAKED_SPEED = 0.5
 _TRANSIT_SECONDS = 30.0
 # A step needs a sample of its own, less an allowance for jitter.
 _SAMPLES_A_STEP = 0.9
-# An estimate wanders by this many of its standard deviations while the vehicle stands still.
-_WANDER = 3.0
 
 
 class Stage(Enum):
@@ -67,40 +71,55 @@ class FlightSupervisor:
         config: the run's config, with its `vehicle` section.
         link: the way to the autopilot.
         listener: whom it reports to.
+        modelled_delay: the seconds of the link's round trip that the task itself allows for.
 
     Attributes:
         stage: what it is doing.
         advice: why it is WAITING or in STANDBY.
         obstacle: a reason of the caller's not to offer a flight.
+        theta: the learnt parameters, which the caller keeps up to date.
+        timeline: the episode's contexts, likewise.
     """
 
-    def __init__(self, model: Model, config: Config, link: Link, listener: Listener) -> None:
+    def __init__(
+        self,
+        model: Model,
+        config: Config,
+        link: Link,
+        listener: Listener,
+        modelled_delay: float = 0.0,
+    ) -> None:
         self._model = model
         self._config = config
         self._vehicle = config.vehicle
         self._link = link
         self._listener = listener
-        self.airspace = Airspace(self._vehicle, *flight_box(model))
+        self.airspace = Airspace(self._vehicle, *flight_box(model), Constraints.of(model))
         self.watchdog = Watchdog(self._vehicle, link, _SAMPLES_A_STEP / model.dt)
-        self.steering = Steering(
-            self._vehicle, link, np.minimum(model.input_upper, -model.input_lower)
-        )
+        self.steering = Steering(link, self.airspace)
+        self._response = ResponseCheck(model)
+        self._excursions = Excursions(self.airspace.constraints, listener.warn)
+        self.theta = model.prior.mean
+        self.timeline = model.timeline()
+        self._modelled_delay = modelled_delay
+        self._context = self.timeline[0]
         self._consent = ModeConsent(link)
         self.stage = Stage.WAITING
         self.advice = "no episode is due"
         self.obstacle = ""
         self._start = np.zeros(model.nx)
         self._goal = np.zeros(3)
+        self._transit = Transit(self.airspace, self._goal, 0.0, _TRANSIT_SECONDS)
         self._halted = True
         self._flight: Flight | None = None
+        self._ending: Ending | None = None
         self._handback: Handback | None = None
         self._limit: Fault | None = None
         # The accuracy that the present episode's margins allow for.
         self._allowed = Accuracy()
-        self._announced = self._cleared = self._flown = self._arrived = False
-        self._now = self._entered = self._ended = self._stamp = 0.0
+        self._announced = self._cleared = self._flown = False
+        self._now = self._entered = self._ended = 0.0
         self._sent = -math.inf
-        self._due = math.inf
         self._reports = 0
 
     @property
@@ -120,16 +139,16 @@ class FlightSupervisor:
         """Return what a rescue would need to know just now, or None if none would be needed."""
         if not self.commands:
             return None
-        handback = self._handback if self.stage is Stage.HANDOVER else None
-        return rescue_state(self._link, self.steering, self.airspace, handback)
+        origin = self.watchdog.placement.origin
+        return rescue_state(self._link, origin, self.steering, self.airspace, self._handback)
 
     def prepare(self, start: Array) -> None:
         """Take the next episode's start."""
         self._start = start
         self._halted = False
-        self._announced = self._cleared = self._arrived = False
-        if self.stage in (Stage.TRANSIT, Stage.SETTLING) and self.odometry:
-            self._go_to_start(self.odometry)
+        self._announced = self._cleared = False
+        if self.stage in (Stage.TRANSIT, Stage.SETTLING):
+            self._go_to_start()
 
     def run(self) -> None:
         """Begin the episode as soon as the vehicle is steady at its start."""
@@ -158,29 +177,65 @@ class FlightSupervisor:
         elif self.stage is Stage.STANDBY:
             self._idle("no episode is due")
 
+    def hand_in_now(self) -> None:
+        """Wait no longer for the end of a stop, or for the cause of an abort."""
+        if self._ending:
+            self._hand_in(self._ending.cause)
+
+    def confirm_frame(self) -> tuple[bool, str]:
+        """Take the operator's word that the box is where it should be."""
+        if self.commands or self.odometry is None:
+            return (
+                False,
+                "The frame can be confirmed only while the vehicle is heard, and not flown.",
+            )
+        self.watchdog.placement.confirm()
+        return True, f"The vehicle is taken to be at {place(self.odometry.position)}."
+
     def tick(self, now: float) -> None:
         self._now = now
         link = self._link
         samples = self.watchdog.listen(now)
+        self._take_news()
         if self.stage in _IN_CONTROL and not self._vehicle.dry_run and not self._consent.holds:
             self._yield()
-        if self._flight and link.reports != self._reports and self.watchdog.informed:
+        is_reported = link.reports != self._reports and self.watchdog.informed
+        if self._flight and is_reported and not self._ending:
             self._flight.confirm()
         self._reports = link.reports
         for sample in samples:
             if odometry := self.watchdog.accept(sample):
-                self._limit = self._beyond_limits(odometry)
-                self._check()
-                self._on_odometry(odometry)
+                self._on_odometry(odometry, samples[-1].stamp - sample.stamp)
         fault = self._check()
-        if self._handback and self.stage is Stage.HANDOVER:
-            self._handback.tick(fault)
-            if self._handback.over:
-                self._idle("the autopilot has the vehicle")
-        elif self.stage not in _IN_CONTROL:
+        if self._flight and self.stage is Stage.FLYING:
+            self._fly(self._flight)
+        if self._handback:
+            self._hand_back(self._handback, fault)
+        self._conclude(fault)
+        if self.stage in (Stage.WAITING, Stage.STANDBY):
             self._wait(fault)
         if now - self._sent >= 0.9 / self._vehicle.setpoint_rate:
             self._send()
+
+    @property
+    def _lead(self) -> float:
+        return lead_for(self._link.gauge.round_trip, self._modelled_delay, self._model.dt)
+
+    def _take_news(self) -> None:
+        """Pass on what the caller and the link have said."""
+        flight = self._flight
+        if flight:
+            flight.lead = self._lead
+            flight.theta = self.theta
+            flight.timeline = self.timeline
+        # A stop goes on from where the episode was. The way back is to the next one's beginning.
+        if flight and self.stage in (Stage.FLYING, Stage.BRAKING):
+            self._context = self.timeline[flight.step].copy()
+            self._context[LAST] = 0.0
+        elif self.stage is not Stage.HANDOVER:
+            self._context = self.timeline[0]
+        self.airspace.constraints.take(self._context, self.theta)
+        self.airspace.round_trip = self._link.gauge.round_trip * bool(self._lead)
 
     def _enter(self, stage: Stage) -> None:
         self.stage = stage
@@ -188,6 +243,8 @@ class FlightSupervisor:
 
     def _idle(self, advice: str) -> None:
         self._consent.withdraw()
+        self._handback = None
+        self.steering.turn = 0.0
         self.stage = Stage.WAITING
         self.advice = advice
 
@@ -200,26 +257,60 @@ class FlightSupervisor:
             self._abort(fault)
         return fault
 
-    def _beyond_limits(self, odometry: Odometry) -> Fault | None:
-        """Check what depends on the task, and on who is flying."""
+    def _on_odometry(self, odometry: Odometry, age: float) -> None:
+        """Take a sample that is `age` seconds older than the newest."""
+        steering = self.steering
+        # First, so that a sample with a jump in it is neither recorded nor steered by.
+        fault = self._check()
+        if self._handback:
+            self._handback.notice(fault)
+            if self._handback.sight is not Sight.CLEAR:
+                return
         accuracy = self.watchdog.estimate.accuracy
+        # Frozen in an episode, so that an input means one thing throughout.
+        steering.see(odometry, accuracy, age, learn=self.stage is not Stage.FLYING)
+        if self.commands:
+            self._cross_check(odometry)
+        self._limit = self._beyond_limits(odometry, accuracy)
+        self._check()
+        if self._flight and not self._ending:
+            self._flight.measure(odometry)
+        if self.stage in (Stage.WAITING, Stage.STANDBY):
+            steering.guidance.trim = steering.guidance.wind.copy()
+            steering.yaw = odometry.yaw
+        elif self.stage is Stage.BRAKING:
+            self._brake(odometry)
+        elif self.stage in (Stage.TRANSIT, Stage.SETTLING):
+            self._approach(odometry, accuracy)
+
+    def _cross_check(self, odometry: Odometry) -> None:
+        steering = self.steering
+        if self.stage is not Stage.FLYING:
+            state = np.concatenate([odometry.motion(), steering.acting])
+            self._excursions.see(state, self.stage.value)
+        history = steering.log, steering.answered
+        if event := self._response.see(odometry, *history, self._context, self.theta):
+            self.watchdog.note(event)
+
+    def _beyond_limits(self, odometry: Odometry, accuracy: Accuracy) -> Fault | None:
+        """Check what depends on the task, and on who is flying."""
         airspace = self.airspace
-        fault = airspace.breached(odometry.position)
+        steering = self.steering
+        fault = steering.grounded() if self.commands else None
+        fault = fault or airspace.breached(odometry.position)
         if self.stage in _IN_CONTROL:
-            fault = fault or airspace.overrun(odometry, self.steering.braking)
-            fault = fault or self.steering.too_weak()
-            fault = fault or (
-                self.steering.blown_away(odometry) if self.watchdog.coherent else None
-            )
+            fault = fault or airspace.overrun(steering.expected())
+            fault = fault or steering.too_weak()
+            fault = fault or (steering.blown_away(odometry) if self.watchdog.coherent else None)
         if self.stage is Stage.FLYING:
             return fault or airspace.outgrown(self._allowed, accuracy)
-        if self.stage is Stage.TRANSIT and self._now > self._due:
-            fault = fault or Fault(faults.UNREACHED, "check the wind and `vehicle.start_tolerance`")
+        if self.stage is Stage.TRANSIT:
+            fault = fault or self._transit.fault(self._now)
         hovering = self.stage not in (Stage.TRANSIT, Stage.BRAKING)
         return (
             airspace.too_small(accuracy, self.stage in _IN_CONTROL)
             or fault
-            or (self.steering.too_windy() if hovering else None)
+            or (steering.too_windy() if hovering else None)
         )
 
     def _wait(self, fault: Fault | None) -> None:
@@ -227,94 +318,63 @@ class FlightSupervisor:
         odometry = self.odometry
         vehicle = self._vehicle
         if not self._flown:
-            self.steering.thrust = ThrustMap(
-                vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER
-            )
-        if fault or odometry is None or self._halted or self.obstacle:
+            self.steering.begin(vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER)
+        if fault or odometry is None or self._halted or self.obstacle or self._ending:
             self._idle(fault.detail if fault else self.obstacle or "no episode is due")
         elif vehicle.dry_run or self._consent.accept():
             self._take(odometry)
-        elif not self.airspace.contains(odometry.position):
-            self._idle(f"the vehicle is at {place(odometry.position)}; fly it into the box")
+        elif misplaced := self.airspace.misplaced(odometry.position):
+            self._idle(misplaced)
         elif link.selected:
             self._idle(f"select another mode, then {link.autopilot.engage} again")
         else:
             self._consent.offer()
+            self.watchdog.placement.established = True
             self.stage = Stage.STANDBY
             self.advice = link.autopilot.engage
         if self.stage is Stage.WAITING and self._consent.crossed():
             self._abort(fault or Fault(faults.STOPPED, self.advice), ours=False)
 
     def _take(self, odometry: Odometry) -> None:
-        # The battery or the payload may have changed, so the estimate is a mere guess again.
-        self.steering.thrust = ThrustMap(self.thrust.hover)
+        self.steering.begin(self.thrust.hover)
         self._flown = True
         self.steering.yaw = odometry.yaw
         self.advice = ""
-        self._go_to_start(odometry)
+        self._go_to_start()
 
     def _yield(self) -> None:
         """Let go at once, since the mode is no longer ours."""
-        estimate = self.watchdog.estimate.fault(self._now)
-        self._hand_in(
-            faults.ESTIMATE
-            if estimate
-            else faults.FAILSAFE
-            if self._link.failsafe
-            else faults.PILOT
-        )
+        cause = faults.FAILSAFE if self._link.failsafe else faults.PILOT
+        self._end(faults.ESTIMATE if self.watchdog.estimate.fault(self._now) else cause)
         self._listener.warn("The mode was changed, so the vehicle is no longer commanded.")
+        self._consent.interrupt()
         self._idle("the mode was changed")
 
-    def _go_to_start(self, odometry: Odometry) -> None:
-        distance = float(np.linalg.norm(self._start[:3] - odometry.position))
-        self._due = self._now + _TRANSIT_SECONDS + 2 * distance / self._vehicle.transit_speed
+    def _go_to_start(self) -> None:
+        self._transit = Transit(self.airspace, self._start[:3], self._now, _TRANSIT_SECONDS)
+        self._goal = self.steering.expected().position
+        # With the context, the constraints themselves may have moved.
+        self._excursions.excuse()
         self._enter(Stage.TRANSIT)
-
-    def _on_odometry(self, odometry: Odometry) -> None:
-        dt = odometry.stamp - self._stamp
-        self._stamp = odometry.stamp
-        steering = self.steering
-        accuracy = self.watchdog.estimate.accuracy
-        steering.guidance.observe(odometry, dt)
-        if self.stage in (Stage.WAITING, Stage.STANDBY):
-            steering.guidance.trim = steering.guidance.wind.copy()
-            steering.yaw = odometry.yaw
-            steering.steer(odometry, None)
-            return
-        blind = self._handback and self.stage is Stage.HANDOVER and self._handback.blind
-        if self.commands and not blind and self.watchdog.informed:
-            # Frozen in an episode, so that an input means one thing throughout.
-            self.thrust.update(odometry, self.stage is not Stage.FLYING, accuracy.speed)
-        if self._flight and self.stage is Stage.FLYING:
-            self._fly(self._flight, odometry)
-        elif self.stage is Stage.BRAKING:
-            self._brake(odometry)
-        elif self.stage is not Stage.HANDOVER:
-            self._approach(odometry, accuracy)
-        if self._handback and self.stage is Stage.HANDOVER:
-            self._handback.steer(odometry, dt)
-        elif self.stage is Stage.FLYING:
-            steering.steer(odometry, None)
-        else:
-            steering.steer(odometry, self._goal, dt)
+        self._take_news()
 
     def _approach(self, odometry: Odometry, accuracy: Accuracy) -> None:
         # An episode is complete only once a fault in its last moment would have been heard of.
         flight = self._flight
-        heard = self._now - self._ended >= NOTICE_SECONDS
-        if flight and heard and (flight.confirmed or self._vehicle.dry_run):
-            self._hand_in(DRY_RUN if self._vehicle.dry_run else COMPLETE)
-        self._goal = self.airspace.nearest_safe(self._start[:3], accuracy)
-        tolerance = self._vehicle.start_tolerance
-        near = np.linalg.norm(odometry.position - self._goal) <= tolerance + max(accuracy[:2])
-        still = np.linalg.norm(odometry.velocity) <= tolerance + _WANDER * accuracy.speed
-        if not (near and still and self.thrust.known) and not self._vehicle.dry_run:
+        if flight and self._vehicle.dry_run:
+            self._hand_in(DRY_RUN)
+        elif flight and flight.confirmed and self.watchdog.estimate.vouches_for(self._ended):
+            self._hand_in(COMPLETE)
+        transit = self._transit
+        transit.follow(self.steering.expected().position, accuracy, self._now)
+        self._goal = transit.waypoint
+        is_steady = transit.has_arrived(odometry, accuracy) and self.thrust.known
+        if not is_steady and not self._vehicle.dry_run:
             self.stage = Stage.TRANSIT
         elif self.stage is Stage.TRANSIT:
             self._enter(Stage.SETTLING)
         elif self._now - self._entered >= _SETTLE_SECONDS and not self._flight:
-            self._due = self._now + _TRANSIT_SECONDS
+            transit.renew(self._now)
             self._settled(odometry, accuracy)
 
     def _settled(self, odometry: Odometry, accuracy: Accuracy) -> None:
@@ -328,15 +388,15 @@ class FlightSupervisor:
             self._announced = True
             self._listener.wait_at(task_state(model, odometry.motion(), acting))
         elif self._cleared:
-            self._flight = Flight(model, self._config, odometry, acting)
+            self._flight = Flight(model, self._config, odometry, acting, self._lead)
             self._enter(Stage.FLYING)
             self._listener.observe(0, self._flight.recorder.state, None, True)
 
-    def _fly(self, flight: Flight, odometry: Odometry) -> None:
-        for step in flight.advance(odometry):
+    def _fly(self, flight: Flight) -> None:
+        for step in flight.due(self.steering.silence):
             self._listener.observe(flight.step, step.next_state, step, not flight.outcome)
         if flight.outcome == COMPLETE:
-            self._goal = odometry.position
+            self._goal = self.steering.expected().position
             self._ended = self._now
             self._enter(Stage.BRAKING)
         elif flight.outcome:
@@ -361,45 +421,69 @@ class FlightSupervisor:
         if np.linalg.norm(odometry.velocity) < _BRAKED_SPEED or waited > _BRAKE_SECONDS:
             if unpaid:
                 self._listener.warn("No reward came, so this episode teaches only the dynamics.")
-            self._go_to_start(odometry)
+            self._go_to_start()
+
+    def _hand_back(self, handback: Handback, fault: Fault | None) -> None:
+        handback.tick(fault)
+        if handback.over:
+            self._consent.interrupt()
+            self._idle("the autopilot has the vehicle")
+
+    def _end(self, cause: str) -> None:
+        if self._flight and not self._ending:
+            self._ending = Ending(self._link, cause)
+
+    def _conclude(self, fault: Fault | None) -> None:
+        """Hand an aborted episode in once its cause is known, and what its stop has broken."""
+        ending = self._ending
+        if not ending:
+            return
+        ending.revise(fault)
+        handback = self._handback
+        is_stopping = handback and handback.sight is Sight.CLEAR and not handback.has_slowed
+        # Until then the run's file has its steps, which a crash must not leave there.
+        if ending.cause in faults.UNTRUE or (ending.is_explained and not is_stopping):
+            self._hand_in(ending.cause)
 
     def _hand_in(self, outcome: str) -> None:
         flight = self._flight
-        self._flight = None
+        self._flight = self._ending = None
         if not flight:
             return
         self._announced = True
         self._cleared = False
         # Where the estimator is not heard, a failsafe may be the only sign that it has failed.
         unexplained = outcome == faults.FAILSAFE and self._link.valid.value is None
-        self._listener.finish(
-            flight.trace(outcome, 0 if self._vehicle.dry_run or unexplained else None)
-        )
+        trace = flight.trace(outcome, 0 if self._vehicle.dry_run or unexplained else None)
+        self._listener.finish(replace(trace, excursion=self._excursions.take()))
 
     def _abort(self, fault: Fault, ours: bool = True) -> None:
-        self._hand_in(fault.cause)
         if self._vehicle.dry_run:
+            self._hand_in(fault.cause)
             self._idle(str(fault))
             return
+        self._end(fault.cause)
         parts = self._link, self.watchdog, self.steering, self.airspace
         self._handback = Handback(*parts, fault, self._listener.warn)
         self._handback.returns = ours
+        if not ours:
+            self._excursions.excuse()
         self._enter(Stage.HANDOVER)
         self._listener.warn(f"Asking the autopilot to {self._handback.action}: {fault}.")
 
     def _send(self) -> None:
-        odometry = self.odometry
         link = self._link
-        if odometry is None or self.stage is Stage.WAITING or not self.watchdog.informed:
+        steering = self.steering
+        if steering.odometry is None or self.stage is Stage.WAITING or not self.watchdog.informed:
             return
         self._sent = self._now
         send = (lambda *_: None) if self._vehicle.dry_run else link.send
         if self.stage is Stage.STANDBY:
-            self.steering.send_steered(odometry, link.offer)
-        elif self._handback and self.stage is Stage.HANDOVER:
+            steering.send_steered(None, link.offer, trims=False)
+        elif self._handback:
             self._handback.send()
         elif self._flight and self.stage is Stage.FLYING:
-            self.steering.send_input(self._flight.wanted, float(odometry.attitude[2, 2]), send)
-            self._flight.acting = self.steering.acting
+            steering.send_input(self._flight.wanted, send)
+            self._flight.acting = steering.acting
         else:
-            self.steering.send_steered(odometry, send)
+            steering.send_steered(self._goal, send)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cbmpc_ros.plants.vehicle.frames import Odometry
+from cbmpc_ros.plants.vehicle.guidance import MOST_DRAG
 from cbmpc_ros.tasks.drone.hover import GRAVITY
 
 _LEAST = 0.02
@@ -20,16 +21,14 @@ _DRAG = 0.5
 _KNOWN = 0.02
 # At first the vehicle still moves under the pilot's thrust, which says nothing about ours.
 _LEAD_IN_SECONDS = 0.09
-# The link's delay and the motors' lag together, roughly, as one time constant.
-_LAG_SECONDS = 0.07
+# The autopilot's own delay and the motors' lag together, roughly, as one time constant.
+_LAG_SECONDS = 0.03
 # The change of climb rate that the thrust does not explain is summed over this time. It may reach
 # so many m/s, a share of the speed for lift, and so many of the velocity's standard deviations.
 _SURPRISE_SECONDS = 0.4
 _SURPRISE = 0.1
 _SURPRISE_BY_SPEED = 0.15
 _SURPRISE_DEVIATIONS = 2.0
-# Drag, per second, is allowed for in full where it could be the cause: against the motion.
-_MOST_DRAG = 1.2
 # How far off, as a fraction, the gain may then be.
 _CHANGE = 0.2
 
@@ -44,10 +43,12 @@ class ThrustMap:
     def __init__(self, hover: float) -> None:
         self._estimate = np.array([0.0, GRAVITY / hover])
         self._covariance = np.diag([0.0, (_GUESS * self._estimate[1]) ** 2])
-        self._lift = self._lagged = hover
+        self.lift = self._lagged = hover
         self._stamp: float | None = None
         self._age = self._climb = self._surprise = 0.0
         self._reopened = False
+        # Whether the first guess has given way to an estimate.
+        self.was_known = False
 
     @property
     def hover(self) -> float:
@@ -65,21 +66,30 @@ class ThrustMap:
         """
         upright = max(upright, _STEEPEST)
         wanted = self.hover * (1 + acceleration / GRAVITY)
-        self._lift = min(max(wanted, _LEAST), _MOST * upright)
-        if self._lift != wanted:
-            acceleration = GRAVITY * (self._lift / self.hover - 1)
-        return self._lift if boosted else self._lift / upright, acceleration
+        self.lift = min(max(wanted, _LEAST), _MOST * upright)
+        if self.lift != wanted:
+            acceleration = GRAVITY * (self.lift / self.hover - 1)
+        return self.lift if boosted else self.lift / upright, acceleration
 
-    def update(self, odometry: Odometry, learn: bool, noise: float = 0.0) -> None:
-        """Take a measurement that followed the last command. Without `learn`, only time passes.
+    def pause(self) -> None:
+        """Learn nothing for a moment, since it is not known what thrust has acted."""
+        self._age = self._surprise = 0.0
+        self._stamp = None
 
-        `noise` is the standard deviation of the velocity, if the estimator tells it.
+    def update(
+        self, odometry: Odometry, learn: bool, noise: float = 0.0, lift: float | None = None
+    ) -> None:
+        """Take a measurement. Without `learn`, only time passes.
+
+        `noise` is the standard deviation of the velocity, if the estimator tells it. `lift` is what
+        had reached the autopilot by then, if that is not the last command's.
         """
         climb = odometry.velocity[2]
         dt = 0.0 if self._stamp is None else odometry.stamp - self._stamp
         self._stamp = odometry.stamp
         self._age = self._age + dt
-        self._lagged += (self._lift - self._lagged) * min(dt / _LAG_SECONDS, 1.0)
+        lift = self.lift if lift is None else lift
+        self._lagged += (lift - self._lagged) * min(dt / _LAG_SECONDS, 1.0)
         x = self._estimate
         p = self._covariance
         p[1, 1] += (_DRIFT * x[1]) ** 2 * dt
@@ -101,6 +111,7 @@ class ThrustMap:
         x[1] = min(max(x[1], GRAVITY / _HOVER_RANGE[1]), GRAVITY / _HOVER_RANGE[0])
         self._estimate = x
         self._covariance = p - np.outer(gain, p[0])
+        self.was_known |= self.known
 
     def _surprised(self, odometry: Odometry, dt: float, noise: float) -> bool:
         before = self._climb
@@ -110,8 +121,9 @@ class ThrustMap:
         expected = (self._estimate[1] * self._lagged - GRAVITY) * dt
         self._surprise += self._climb - before - expected - self._surprise * dt / _SURPRISE_SECONDS
         by_speed = _SURPRISE_BY_SPEED * np.linalg.norm(odometry.velocity)
+        # Drag is allowed for in full where it could be the cause: against the motion.
         against = (
-            _MOST_DRAG * _SURPRISE_SECONDS * abs(self._climb) * (self._surprise * self._climb < 0)
+            MOST_DRAG * _SURPRISE_SECONDS * abs(self._climb) * (self._surprise * self._climb < 0)
         )
         if abs(self._surprise) <= _SURPRISE + max(by_speed, against) + _SURPRISE_DEVIATIONS * noise:
             return False

@@ -4,35 +4,29 @@ import math
 from collections import deque
 from dataclasses import replace
 
-import numpy as np
-
 from cbmpc_ros.config.vehicle import Vehicle
-from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.stalls import StallTimer
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.battery import Battery
+from cbmpc_ros.plants.vehicle.continuity import Continuity, unexplained
 from cbmpc_ros.plants.vehicle.estimate import EstimateMonitor, overdue
-from cbmpc_ros.plants.vehicle.faults import Fault
+from cbmpc_ros.plants.vehicle.faults import Fault, Sight
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.link import Link
+from cbmpc_ros.plants.vehicle.placement import Placement
+from cbmpc_ros.plants.vehicle.receiver import ReceiverCheck
 from cbmpc_ros.plants.vehicle.reconciler import Reconciler
 
 # How long an event keeps the vehicle from being taken again.
 _QUARANTINE_SECONDS = 1.0
-# Position less integrated velocity is summed, and fades with this time constant.
-_MISMATCH_SECONDS = 1.0
-# That sum may also reach so many of the position's standard deviations. PX4's reaches five.
-_DEVIATIONS = 8.0
-# What a reset may change and still be routine, as the alignment of the heading after take-off is.
-_ROUTINE_METRES = 0.03
-_ROUTINE_SPEED = 0.3
-_ROUTINE_RADIANS = 0.35
-# The count of a reset may come a few samples before its effect.
-_RESET_SECONDS = 0.1
-_RATE_SAMPLES = 9
+_RATE_INTERVALS = 8
+# The seconds for which a report of the mode may be acted on.
+_REPORT_LIFETIME = 0.15
 # After a pause of this process, what it reads at first may be old.
 _PAUSE_SECONDS = 0.2
 _BACKLOG_SECONDS = 0.15
+# No autopilot reboots, and has an estimate again, in less than this.
+_REBOOT_SECONDS = 3.0
 
 
 def stall_seconds(config: Vehicle) -> float:
@@ -52,6 +46,9 @@ class Watchdog:
         self._least_rate = least_rate
         self.estimate = EstimateMonitor(config, link)
         self.battery = Battery(config, link)
+        self.placement = Placement(config, link)
+        self._continuity = Continuity(config, link.mismatch_advice)
+        self._receiver = ReceiverCheck(config, link)
         self.odometry: Odometry | None = None
         self._raw: Odometry | None = None
         self._reconciler = Reconciler()
@@ -61,26 +58,31 @@ class Watchdog:
         self._measured = self._reported = self._fresh = self._woke = self._event_time = -math.inf
         self._reports = 0
         self._lacking = ""
-        self._reset = -math.inf
         self._event = Fault("")
-        self._mismatch = np.zeros(3)
-        self._stamps: deque[float] = deque(maxlen=_RATE_SAMPLES)
+        self._intervals: deque[float] = deque(maxlen=_RATE_INTERVALS)
 
     @property
     def knows_mode(self) -> bool:
         """Whether the last report of the mode is new enough to command a change on."""
-        return self._link.now - self._fresh <= self._link.report_lifetime
+        return self._link.now - self._fresh <= _REPORT_LIFETIME
 
     @property
     def hears_mode(self) -> bool:
-        patience = max(self._link.report_timeout, self._config.odometry_timeout)
-        return self._link.now - self._reported <= patience
+        link = self._link
+        patience = max(link.report_timeout, self._config.odometry_timeout)
+        # Reports come once a second at least. Only where setpoints do no harm in the pilot's mode
+        # may the silence last for as long as chance could make it.
+        patience = max(patience, link.gated * link.gauge.tries())
+        return link.now - self._reported <= patience
+
+    @property
+    def hears_odometry(self) -> bool:
+        return self._link.now - self._measured <= self._config.odometry_timeout
 
     @property
     def coherent(self) -> bool:
         """Whether the velocity agrees well enough with the position to judge the wind by."""
-        spread = _DEVIATIONS * self.estimate.accuracy.horizontal
-        return bool(np.linalg.norm(self._mismatch) < (self._config.max_jump + spread) / 2)
+        return self._continuity.is_coherent(self.estimate.accuracy.horizontal)
 
     def listen(self, now: float) -> list[Odometry]:
         """Poll the link, and return its new samples, each to be given to `accept`."""
@@ -89,13 +91,13 @@ class Watchdog:
         self._lacking = link.poll(now)
         if pause > _PAUSE_SECONDS:
             # The others' silence meanwhile is no fault of theirs.
-            self._measured = self._measured + pause
-            self._reported = self._reported + pause
+            self._measured = min(self._measured + pause, now)
+            self._reported = min(self._reported + pause, now)
+            link.gauge.heard = min(link.gauge.heard + pause, now)
             self.doubt_backlog(now)
         if pause > stall_seconds(self._config):
             detail = f"this process did not run for {pause:.1f} s; see `ros.priority`"
-            self._event = Fault(faults.STALLED, detail)
-            self._event_time = now
+            self.note(Fault(faults.STALLED, detail))
             self.informed = False
         if link.reports != self._reports:
             self._reports = link.reports
@@ -103,8 +105,9 @@ class Watchdog:
             if now - self._woke >= _BACKLOG_SECONDS:
                 self._fresh = now
                 self.informed = True
-        origin = self._config.origin
-        return [replace(sample, position=sample.position - origin) for sample in link.take()]
+        if moved := self.placement.follow():
+            self._restart(moved)
+        return link.take()
 
     def doubt_backlog(self, now: float) -> None:
         """Take the reports that are waiting to be read as old."""
@@ -115,61 +118,86 @@ class Watchdog:
         """Count no silence so far as a fault."""
         self._measured = self._reported = self._link.now
 
+    def note(self, event: Fault) -> None:
+        """Take a fault that is over as soon as it is found, but must still be acted on."""
+        self._event = event
+        self._event_time = self._link.now
+        if event.cause in (faults.HEADING, faults.ESTIMATE):
+            self.placement.doubt(event.detail)
+
     def accept(self, sample: Odometry) -> Odometry | None:
         """Take a sample, and return it as it is to be used, unless it is a repeat or overtaken."""
         last = self._raw
-        now = self._link.now
         if last and -self._config.odometry_timeout <= sample.stamp - last.stamp <= 0:
             return None
-        self.odometry = self._raw = sample
-        self._measured = now
-        if last:
-            dt = sample.stamp - last.stamp
-            unexplained = (
-                sample.position - last.position - dt * (sample.velocity + last.velocity) / 2
-            )
-            if event := self._compare(last, sample, unexplained):
-                self._restart(event)
-            else:
-                accuracy = self.estimate.accuracy.horizontal
-                self.odometry = self._reconciler.correct(sample, unexplained, dt, accuracy)
-        self._stamps.append(sample.stamp)
-        if len(self._stamps) == _RATE_SAMPLES:
-            self.rate = (_RATE_SAMPLES - 1) / (self._stamps[-1] - self._stamps[0])
+        silence = self._link.now - self._measured
+        self._measured = self._link.now
+        self._raw = sample
+        sample = self._follow(last, sample, silence) if last else sample
+        if dispute := self._receiver.dispute(sample, self.estimate.accuracy):
+            self.note(Fault(faults.ESTIMATE, dispute, Sight.RECKONED))
+        self.odometry = replace(sample, position=sample.position - self.placement.origin)
         return self.odometry
 
     def fault(self) -> Fault | None:
-        """Return the first reason not to fly. It is `blind` if any of the reasons is."""
+        """Return the first reason not to fly, with the worst sight of them all.
+
+        The link comes first, since a poor one makes all that crosses it look bad.
+        """
         link = self._link
         now = self._link.now
-        event = self._event if now - self._event_time < _QUARANTINE_SECONDS else None
         lacking = Fault(faults.LINK, self._lacking) if self._lacking else None
+        event = self._event if now - self._event_time < _QUARANTINE_SECONDS else None
         estimate = self.estimate.fault(now) if self.odometry else None
-        ordered = [lacking, event, self._stale(now), self._mode_fault(), estimate]
-        ordered += [self._slow(), self.battery.fault(now), self._grounded(now)]
-        found = [fault for fault in ordered if fault]
-        if link.failsafe:
-            found.append(Fault(faults.FAILSAFE, f"{link.autopilot.name} is in a failsafe"))
-        return found[0]._replace(blind=any(fault.blind for fault in found)) if found else None
+        ordered = [lacking, event, self._stale(), self._mode_fault(), link.gauge.fault(now)]
+        ordered += [self._slow(), estimate, self.placement.fault(), self.battery.fault(now)]
+        found = [fault for fault in (*ordered, self._grounded(), self._overruled()) if fault]
+        return found[0]._replace(sight=max(fault.sight for fault in found)) if found else None
 
     def unheard(self) -> Fault | None:
         """Return what keeps even a dry run from going on."""
-        return Fault(faults.LINK, self._lacking) if self._lacking else self._stale(self._link.now)
+        return Fault(faults.LINK, self._lacking) if self._lacking else self._stale()
+
+    def _follow(self, last: Odometry, new: Odometry, silence: float) -> Odometry:
+        """Check a sample against the one before, and return it corrected."""
+        timeout = self._config.odometry_timeout
+        accuracy = self.estimate.accuracy.horizontal
+        stamped = new.stamp - last.stamp
+        dt = stamped if stamped > 0 else silence
+        if silence > max(_REBOOT_SECONDS, timeout):
+            self.placement.broke_off(f"the odometry was away for {silence:.0f} s, as in a reboot")
+        if event := self._continuity.compare(last, new, dt, accuracy):
+            if event.cause == faults.JUMP:
+                self.placement.jumped(unexplained(last, new, dt))
+            self._restart(event)
+            return new
+        if stamped < 0:
+            self._restart(Fault(faults.STALE, f"the odometry's clock stepped by {stamped:.2f} s"))
+            return new
+        if dt > timeout:
+            # A backlog with a hole in it is the stall's doing.
+            if self.informed:
+                self.note(Fault(faults.STALE, f"the odometry had a gap of {dt:.2f} s"))
+            return self._reconciler.correct(new, 0 * new.position, 0.0, accuracy)
+        self._intervals.append(dt)
+        if len(self._intervals) == _RATE_INTERVALS:
+            # One gap is ridden out, and makes no slow stream.
+            self.rate = (_RATE_INTERVALS - 1) / (sum(self._intervals) - max(self._intervals))
+        return self._reconciler.correct(new, unexplained(last, new, dt), dt, accuracy)
 
     def _restart(self, event: Fault) -> None:
-        self._mismatch = np.zeros(3)
-        self._stamps.clear()
         self._reconciler.reset()
-        # A backlog with a hole in it is the stall's doing.
-        if self.informed or event.cause != faults.STALE:
-            self._event = event
-            self._event_time = self._link.now
+        self._receiver.reset()
+        self.note(event)
 
-    def _stale(self, now: float) -> Fault | None:
-        if now - self._measured <= self._config.odometry_timeout:
+    def _stale(self) -> Fault | None:
+        if self.hears_odometry:
             return None
-        detail = f"no valid odometry is coming from {self._link.source}"
-        return Fault(faults.STALE, detail, blind=True)
+        link = self._link
+        unanswered = link.now - link.gauge.heard
+        if self._config.odometry_timeout / 2 < unanswered < math.inf:
+            return Fault(faults.LINK, f"nothing is coming from {link.source}")
+        return Fault(faults.STALE, f"no valid odometry is coming from {link.source}")
 
     def _mode_fault(self) -> Fault | None:
         if not self.hears_mode:
@@ -186,42 +214,25 @@ class Watchdog:
             "a slow link, or a ground station that sets the rates",
         )
 
-    def _grounded(self, now: float) -> Fault | None:
+    def _grounded(self) -> Fault | None:
         link = self._link
         flag = self._link.airborne
         if not link.armed:
             return Fault(faults.GROUNDED, "the vehicle is not armed")
         if flag.value is False:
             return Fault(faults.GROUNDED, "the vehicle is on the ground; take off first")
-        if (flag.required and not flag.value) or overdue(flag, now, self._config.odometry_timeout):
+        if (flag.required and not flag.value) or overdue(flag, link, self._config.odometry_timeout):
             return Fault(faults.LINK, f"nothing is coming from {flag.source}")
         return None
 
-    def _compare(self, last: Odometry, new: Odometry, unexplained: Array) -> Fault | None:
-        config = self._config
-        dt = new.stamp - last.stamp
-        if not 0 < dt <= config.odometry_timeout:
-            detail = f"the odometry's time stamps stepped by {dt:.2f} s"
-            return Fault(faults.STALE, detail, blind=True)
-        size = float(np.linalg.norm(unexplained))
-        self._reset = new.stamp if new.resets != last.resets else self._reset
-        if 0 <= new.stamp - self._reset < _RESET_SECONDS and not (
-            size < _ROUTINE_METRES and _smooth(last, new)
-        ):
-            return Fault(faults.JUMP, "the autopilot's estimator was reset", blind=True)
-        if size > config.max_jump:
-            return Fault(faults.JUMP, f"the position jumped by {size:.2f} m", blind=True)
-        self._mismatch = self._mismatch * math.exp(-dt / _MISMATCH_SECONDS) + unexplained
-        if (
-            np.linalg.norm(self._mismatch)
-            > 2 * config.max_jump + _DEVIATIONS * self.estimate.accuracy.horizontal
-        ):
-            detail = "the velocity does not match the change of position; "
-            return Fault(faults.MISMATCH, detail + self._link.mismatch_advice, blind=True)
+    def _overruled(self) -> Fault | None:
+        """Find an autopilot that has plans of its own."""
+        link = self._link
+        name = link.autopilot.name
+        if link.now - link.breached < _QUARANTINE_SECONDS:
+            return Fault(faults.AUTOPILOT_FENCE, f"{name} is outside its own geofence")
+        if link.failsafe:
+            return Fault(faults.FAILSAFE, f"{name} is in a failsafe")
+        if any(link.mode == mode.name for mode in link.autopilot.leaving):
+            return Fault(faults.FAILSAFE, f"{name} is in {link.mode}; hover in another mode first")
         return None
-
-
-def _smooth(last: Odometry, new: Odometry) -> bool:
-    cosine = (np.trace(last.attitude.T @ new.attitude) - 1) / 2
-    steady = np.linalg.norm(new.velocity - last.velocity) < _ROUTINE_SPEED
-    return bool(steady and cosine > math.cos(_ROUTINE_RADIANS))

@@ -35,11 +35,12 @@ def build(
     effort: PositiveFloat = 0.01,
     smoothness: NonNegativeFloat = 0.1,
     rest_weight: PositiveFloat = 10.0,
+    max_speed: PositiveFloat | None = None,
 ) -> Task:
     """State the task. `noise` is for position, velocity, angle and rate.
 
     `smoothness` weighs the squared change of commanded acceleration from step to step, and
-    `rest_weight` the squared speed at the end.
+    `rest_weight` the squared speed at the end. `max_speed` holds along each axis.
     """
     if delay > dt:
         raise InputError(f"`delay` is {delay} s, over one step. Raise `dt` to at least the delay.")
@@ -72,4 +73,7 @@ def build(
         max_tilt=np.radians(max_tilt_degrees),
         max_inputs=(max_tilt_command, max_vertical_acceleration),
     )
+    if max_speed:
+        for name in STATES[3:6]:
+            task.bound(name, -max_speed, max_speed)
     return task

@@ -11,8 +11,9 @@ from cbmpc_ros.config.vehicle import Rotorpy
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.emulation.airframe import STEP, Airframe, Reading
 from cbmpc_ros.plants.vehicle.emulation.estimator import EmulatedEstimator
+from cbmpc_ros.plants.vehicle.emulation.radio import Radio
 
-Mode = Literal["pilot", "external", "hold", "land"]
+Mode = Literal["pilot", "external", "hold", "land", "return"]
 
 _STEPS_A_READING = 2
 _LANDING_SPEED = 0.7
@@ -21,6 +22,7 @@ _CLIMB_SPEED = 2.5
 _BRAKE_SECONDS = 1.5
 _MOST_ACCELERATION = 6.0
 _GROUND = 0.02
+_BOOT_SECONDS = 4.0
 _PARAMETERS: dict[str, dict[str, float]] = {
     "px4": {"MPC_THR_HOVER": 0.5, "MAV_FWDEXTSP": 1, "COM_OF_LOSS_T": 1.0, "MAV_TYPE": 2},
     # GUID_OPTIONS is 0 out of the box. This is a vehicle that has been set up.
@@ -32,13 +34,19 @@ class EmulatedAutopilot:
     """It starts armed and hovering under the pilot, who holds the position.
 
     PX4 remembers the `intended` mode through a failsafe and returns to it. Unless `gated`, it also
-    obeys setpoints in any mode, as it does over DDS.
+    obeys setpoints in any mode, as it does over DDS. Above its own `ceiling` it returns to launch,
+    which here is a hover.
     """
 
-    def __init__(self, kind: str, config: Rotorpy, airframe: Airframe, origin: Array) -> None:
+    def __init__(
+        self, kind: str, config: Rotorpy, airframe: Airframe, origin: Array, datum: Array
+    ) -> None:
         self.kind = kind
         self.airframe = airframe
-        self.estimator = EmulatedEstimator(kind, airframe, origin)
+        self.estimator = EmulatedEstimator(kind, airframe, origin, datum)
+        self.radio = Radio(airframe, config.loss)
+        self.delay = config.delay
+        self.ceiling = math.inf
         self.parameters = dict(_PARAMETERS[kind])
         self.mode: Mode = "pilot"
         self.intended: Mode = "pilot"
@@ -65,6 +73,27 @@ class EmulatedAutopilot:
     def failsafe(self) -> bool:
         return self.armed and self.mode != self.intended
 
+    @property
+    def breached(self) -> bool:
+        return bool(self.airframe.state["x"][2] > self.ceiling)
+
+    def reboot(self) -> None:
+        """Start again, with the origin where the vehicle stands."""
+        estimator = self.estimator
+        estimator.move_origin(estimator.origin + self.airframe.state["x"])
+        estimator.resets = 0
+        estimator.booted = self.airframe.time
+        self.radio.drop_out(_BOOT_SECONDS)
+        self.armed = False
+        self.switch("pilot")
+
+    def lift_off(self, height: float) -> None:
+        """Do as a pilot would from the ground, at once."""
+        self.switch("pilot")
+        self.armed = True
+        self.airframe.state["x"][2] = height
+        self._anchor = self.airframe.state["x"].copy()
+
     def switch(self, mode: Mode) -> bool:
         """Change the mode as the pilot or a command does, if the rules allow it."""
         if self.armed and not self._can_run(mode):
@@ -84,7 +113,9 @@ class EmulatedAutopilot:
 
     def offer(self, angles: Array, thrust: float) -> None:
         """Take a setpoint: roll, pitch and yaw as in a Reading, and the message's thrust."""
-        quaternion = Rotation.from_euler("xyz", angles).as_quat()
+        # It turns the vehicle until its estimate has that heading.
+        true = angles - np.array([0.0, 0.0, self.estimator.heading])
+        quaternion = Rotation.from_euler("xyz", true).as_quat()
         self._commands.append((self.airframe.steps + self._acting, quaternion, thrust))
 
     def reject(self) -> None:
@@ -98,6 +129,7 @@ class EmulatedAutopilot:
     def step(self) -> Reading | None:
         """Advance by one step of the physics. Return a reading if one is due."""
         airframe = self.airframe
+        self.radio.flush()
         while self._commands and self._commands[0][0] <= airframe.steps:
             _, quaternion, thrust = self._commands.popleft()
             self.keep_alive()
@@ -125,7 +157,13 @@ class EmulatedAutopilot:
     def _run_failsafes(self) -> None:
         if not self.armed:
             return
-        if not self._can_run(self.intended):
+        if self.breached and self.mode == "external":
+            # PX4 counts that as a failsafe, and ArduCopter as a change of mode like any other.
+            self._run("return")
+            self.intended = self.intended if self.kind == "px4" else "return"
+        elif self.mode == "return" and self.failsafe:
+            return
+        elif not self._can_run(self.intended):
             self._run("hold" if self.estimator.valid else "land")
         elif self.kind == "px4":
             self._run(self.intended)
@@ -137,6 +175,8 @@ class EmulatedAutopilot:
         self.mode = mode
         self._anchor = state["x"].copy()
         self._setpoint = None
+        # Both position controllers begin from the lean that they find.
+        self._trim[:2] = 9.81 * Rotation.from_quat(state["q"]).as_matrix()[:2, 2]
         self._coasting = state["v"] * (mode == "hold" and self.kind == "arducopter")
 
     def _control(self) -> tuple[Array, float]:

@@ -5,6 +5,7 @@ import socket
 import struct
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,14 @@ except ImportError as error:
 
 _LOOPBACK = "127.0.0.1"
 _MODES: dict[str, dict[Mode, int]] = {
-    "px4": {"pilot": 0x30000, "external": 0x60000, "hold": 0x3040000, "land": 0x6040000},
-    "arducopter": {"pilot": 5, "external": 4, "hold": 17, "land": 9},
+    "px4": {
+        "pilot": 0x30000,
+        "external": 0x60000,
+        "hold": 0x3040000,
+        "land": 0x6040000,
+        "return": 0x5040000,
+    },
+    "arducopter": {"pilot": 5, "external": 4, "hold": 17, "land": 9, "return": 6},
 }
 _BOTH = ("HEARTBEAT", "SYS_STATUS", "EXTENDED_SYS_STATE", "GPS_RAW_INT", "ATTITUDE_QUATERNION")
 _STREAMS = {
@@ -38,6 +45,10 @@ _PX4_THRUSTS = 2, 13, 14, 15
 # The estimator's flags with a position, and with attitude and height alone.
 _LOCATED = 0b111111
 _LOST = 0b10100101
+# In the order of both estimators' innovation ratios.
+_SENSORS = "velocity", "position", "height", "compass"
+# What the receiver of PX4's simulator says of its accuracy (m).
+_PX4_RECEIVER = 0.9, 1.78
 
 
 class MavlinkServer:
@@ -64,8 +75,12 @@ class MavlinkServer:
         self.muted: set[str] = set()
         self.body_velocity = False
         self.shortest = 0.0
+        self._booted = 0.0
 
     def write(self, data: bytes) -> None:
+        self._autopilot.radio.carry(partial(self._transmit, data))
+
+    def _transmit(self, data: bytes) -> None:
         with suppress(BlockingIOError):
             self._socket.sendto(data, self._peer)
 
@@ -75,12 +90,19 @@ class MavlinkServer:
     def receive(self) -> None:
         with suppress(BlockingIOError):
             while True:
-                for message in self.mav.parse_buffer(self._socket.recv(4096)) or ():
-                    self.received[message.get_type()] += 1
-                    if getattr(message, "target_system", None) in (0, self._id):
-                        self._handle(message)
+                self._autopilot.radio.carry(partial(self._read, self._socket.recv(4096)))
+
+    def _read(self, data: bytes) -> None:
+        for message in self.mav.parse_buffer(data) or ():
+            self.received[message.get_type()] += 1
+            if getattr(message, "target_system", 0) in (0, self._id):
+                self._handle(message)
 
     def publish(self, reading: Reading) -> None:
+        if self._autopilot.estimator.booted != self._booted and reading.time < 1:
+            self._booted = self._autopilot.estimator.booted
+            self._intervals = {"HEARTBEAT": 1.0}
+            self._sent = {}
         for name in _STREAMS[self._autopilot.kind]:
             due = self._sent.get(name, -math.inf) + self._intervals.get(name, math.inf)
             if reading.time >= due - 1e-6 and name not in self.muted:
@@ -94,6 +116,9 @@ class MavlinkServer:
             self._on_target(message)
         elif kind == "SET_POSITION_TARGET_LOCAL_NED" and not self._px4:
             autopilot.reject()
+        elif kind == "TIMESYNC" and kind not in self.muted:
+            answer = self.mav.timesync_encode(1, message.ts1).pack(self.mav)
+            autopilot.radio.carry(partial(self._transmit, answer), autopilot.delay)
         elif kind == "REQUEST_DATA_STREAM" and not self._px4:
             self._intervals |= dict.fromkeys(_GROUPED, 1 / message.req_message_rate)
         elif kind == "COMMAND_LONG":
@@ -120,6 +145,15 @@ class MavlinkServer:
             return True
         if message.command == mav.MAV_CMD_REQUEST_MESSAGE and message.param1 == 0:
             self._sent.pop("HEARTBEAT", None)
+            return True
+        if message.command == mav.MAV_CMD_REQUEST_MESSAGE:
+            if (
+                message.param1 != mav.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN
+                or not autopilot.estimator.valid
+            ):
+                return False
+            if "GPS_GLOBAL_ORIGIN" not in self.muted:
+                self.mav.gps_global_origin_send(*_whole(autopilot.estimator.datum))
             return True
         if message.command == mav.MAV_CMD_DO_SET_MODE and int(message.param1) & 1:
             main = int(message.param2)
@@ -149,6 +183,7 @@ class MavlinkServer:
         estimator = self._autopilot.estimator
         flags = _LOCATED if estimator.valid else _LOST
         (metres, _) = estimator.accuracy
+        ratios = [2.0 * (sensor in estimator.rejected) for sensor in _SENSORS]
         if name == "HEARTBEAT":
             send.heartbeat_send(
                 int(autopilot.parameters.get("MAV_TYPE", mav.MAV_TYPE_QUADROTOR)),
@@ -160,17 +195,24 @@ class MavlinkServer:
         elif name == "SYS_STATUS":
             volts = autopilot.airframe.volts
             charge = autopilot.airframe.battery
-            send.sys_status_send(0, 0, 0, 0, round(1e3 * volts), -1, round(100 * charge), *[0] * 6)
+            fence = 0 if self._px4 else mav.MAV_SYS_STATUS_GEOFENCE
+            health = fence, fence, fence * (not autopilot.breached)
+            send.sys_status_send(*health, 0, round(1e3 * volts), -1, round(100 * charge), *[0] * 6)
+            if autopilot.breached and self._px4:
+                send.statustext_send(mav.MAV_SEVERITY_CRITICAL, b"Geofence violation")
         elif name == "EXTENDED_SYS_STATE":
             send.extended_sys_state_send(0, 1 if autopilot.landed else 2)
         elif name == "GPS_RAW_INT":
             fix = 3 if estimator.has_fix else 1
-            error = round(1e3 * metres)
-            send.gps_raw_int_send(round(1e6 * reading.time), fix, *[0] * 9, error, error)
+            errors = (round(1e3 * std) for std in (_PX4_RECEIVER if self._px4 else [metres] * 2))
+            place = _whole(estimator.fix())
+            send.gps_raw_int_send(round(1e6 * reading.time), fix, *place, *[0] * 6, *errors)
         elif name == "ESTIMATOR_STATUS":
-            send.estimator_status_send(round(1e6 * reading.time), flags, *[0] * 6, metres, metres)
+            send.estimator_status_send(
+                round(1e6 * reading.time), flags, *ratios, 0, 0, metres, metres
+            )
         elif name == "EKF_STATUS_REPORT":
-            send.ekf_status_report_send(flags, *[0] * 5)
+            send.ekf_status_report_send(flags, *ratios, 0)
         else:
             self._send_motion(name, reading)
 
@@ -198,6 +240,11 @@ class MavlinkServer:
             *(1000 * milliseconds, mav.MAV_FRAME_LOCAL_NED, child, *position, q, *velocity, *rates),
             *(*covariances, estimator.resets % 256),
         )
+
+
+def _whole(place: Any) -> list[int]:
+    """Return a latitude, a longitude and an altitude in MAVLink's units."""
+    return [round(value) for value in place * (1e7, 1e7, 1e3)]
 
 
 def _mirrored(angles: Any) -> Any:

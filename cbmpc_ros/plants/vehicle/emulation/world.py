@@ -7,6 +7,7 @@ from cbmpc_ros.learning.sampling import RandomStream
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.emulation.airframe import Airframe
 from cbmpc_ros.plants.vehicle.emulation.autopilot import EmulatedAutopilot
+from cbmpc_ros.plants.vehicle.emulation.estimator import FIELD
 
 # Where the pilot has left the vehicle: this far from the start towards the box's upper corner.
 _OFF_START = 0.15
@@ -26,8 +27,9 @@ class World:
         self.airframe = Airframe(vehicle.rotorpy, position, self._rng)
         # Behind the `ros` link, thrust is along the body's axis, as it is for PX4.
         kind = vehicle.rotorpy.autopilot if vehicle.stack == "mavlink" else "px4"
+        datum = np.array((*(vehicle.earth_origin or FIELD), FIELD[2])[:3])
         self.autopilot = EmulatedAutopilot(
-            kind, vehicle.rotorpy, self.airframe, np.array(vehicle.origin)
+            kind, vehicle.rotorpy, self.airframe, np.array(vehicle.origin), datum
         )
 
     def reward_at(self, position: Array) -> float:

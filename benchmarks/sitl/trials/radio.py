@@ -1,0 +1,134 @@
+"""The link is late, loses messages or drops out, as a telemetry radio does."""
+
+import numpy as np
+
+from sitl import dash, steps
+from sitl.channel import Conditions
+from sitl.rig import Rig
+from sitl.trials import normal
+
+_EPISODES = 3
+_WATCH_SECONDS = 6.0
+# The terms of docs/flying.md's distance: seconds until a tilt bites, and the deceleration.
+_REACTION = 0.5
+_BRAKING = 5.0
+_DROPOUTS = 0.2, 0.4, 1.0, 2.0
+
+
+def round_trip(rig: Rig) -> None:
+    """Over a round trip of 200 ms a run ends with no abort, inside the box."""
+    _fly_run(rig, round_trip=0.2)
+
+
+def packet_loss(rig: Rig) -> None:
+    """The same with 20% of the messages lost each way."""
+    _fly_run(rig, loss=0.2)
+
+
+def long_round_trip(rig: Rig) -> None:
+    """A round trip of 600 ms is refused, by name."""
+    _check_refused(rig, "round trip", round_trip=0.6)
+
+
+def slow_radio(rig: Rig) -> None:
+    """At 57,600 baud it either flies a run, or says that the link is why it does not."""
+    _begin(rig, {"episodes": 1}, baud=57_600)
+    steps.expect(rig, lambda: rig.product.last("Ready:", "Not ready:"), steps.LOAD_SECONDS, "word")
+    if np.isfinite(rig.within(2 * _WATCH_SECONDS, lambda: steps.is_ready(rig))):
+        normal.fly_run(rig, 1)
+    else:
+        refusal = rig.product.last("Not ready:").partition("Not ready:")[2]
+        rig.record.report(refused=refusal)
+        rig.record.check("link" in refusal and "GPS" not in refusal, "it did not name the link")
+
+
+def short_dropout(rig: Rig) -> None:
+    """A dropout of 0.2 s at top speed is ridden out."""
+    conditions = _begin(rig, dash.settings(rig))
+    dash.reach_top_speed(rig)
+    index = len(rig.product.episodes())
+    dropped = _drop(rig, conditions, 0.2)
+    steps.fly_until(rig, lambda: steps.outcomes(rig, index), 2 * _WATCH_SECONDS, "episode's end")
+    steps.check_ending(rig, index, (steps.COMPLETE,), rig.task["steps"])
+    steps.check_inside_fence(rig, dropped)
+
+
+def dropout(rig: Rig) -> None:
+    """After one of 0.4 s at top speed, towards a wall, the vehicle stops inside the geofence."""
+    conditions = _begin(rig, dash.settings(rig))
+    dash.reach_top_speed(rig)
+    index = len(rig.product.episodes())
+    place = rig.pilot.position
+    dropped = _drop(rig, conditions, 0.4)
+    rig.until(lambda: steps.given_back(rig), steps.HANDOVER_SECONDS + 1, "the handover")
+    steps.see_out(rig)
+    rig.record.report(ran_on_m=(rig.record.path(dropped) - place)[:, 0].max())
+    steps.check_inside_fence(rig, dropped)
+    steps.check_ending(rig, index, ("link lost",), rig.task["steps"])
+
+
+def grid(rig: Rig, round_trip: float, loss: float, most_speed: float | None = None) -> None:
+    """Dropouts of 0.2 to 2 s at top speed take the vehicle no farther than the docs say."""
+    record = rig.record
+    pilot = rig.pilot
+    patient = {"max_aborted_episodes": 10, "episodes": 50}
+    limited = {"settings.max_speed": most_speed} if most_speed else {}
+    flight = dash.settings(rig, hurried=not most_speed) | patient | limited
+    conditions = _begin(rig, flight, round_trip=round_trip, loss=loss)
+    least = 0.7 * most_speed if most_speed else 1.3
+    dash.reach_top_speed(rig, least=least)
+    record.at_least(0.0, clearance_m=record.clearance(rig.switches[0]))
+    for seconds in _DROPOUTS[-1:] if most_speed else _DROPOUTS:
+        speed = float(pilot.velocity[0])
+        east = pilot.position[0]
+        dropped = _drop(rig, conditions, seconds)
+        rig.wait(seconds + 1)
+        steps.see_out(rig)
+        reach = speed * (seconds + round_trip + _REACTION) + speed**2 / (2 * _BRAKING)
+        ran_on = record.path(dropped)[:, 0].max() - east
+        clearance = record.clearance(dropped)
+        figures = {"speed_m_s": speed, "ran_on_m": ran_on, "clearance_m": clearance}
+        record.report(**{f"dropout_{seconds:g}_{key}": value for key, value in figures.items()})
+        record.check(
+            ran_on <= reach, f"after {seconds:g} s it ran on {ran_on:.1f} m, not {reach:.1f}"
+        )
+        if most_speed or east + reach <= record.box[1, 0] + rig.fence_margin:
+            record.check(
+                clearance >= -rig.fence_margin, f"after {seconds:g} s it left the geofence"
+            )
+        if seconds < _DROPOUTS[-1]:
+            if steps.given_back(rig):
+                steps.switch_again(rig)
+            dash.await_top_speed(rig, least)
+
+
+def _begin(rig: Rig, settings: dict, **quality: float) -> Conditions:
+    rig.boot(relayed=True)
+    assert rig.relay
+    vars(rig.relay.conditions).update(quality)
+    rig.start(settings)
+    steps.take_off(rig)
+    return rig.relay.conditions
+
+
+def _fly_run(rig: Rig, **quality: float) -> None:
+    _begin(rig, {"episodes": _EPISODES}, **quality)
+    normal.fly_run(rig, _EPISODES)
+
+
+def _check_refused(rig: Rig, words: str, **quality: float) -> None:
+    _begin(rig, {}, **quality)
+    steps.expect(
+        rig, lambda: rig.product.said(words) or steps.is_ready(rig), steps.LOAD_SECONDS, words
+    )
+    rig.pilot.select("offboard")
+    rig.wait(_WATCH_SECONDS / 2)
+    rig.record.report(refused=rig.product.last(words).partition("Not ready:")[2])
+    steps.check_not_ready(rig, 0.0, "on that link")
+    steps.check_not_taken(rig, 0.0, "on that link")
+
+
+def _drop(rig: Rig, conditions: Conditions, seconds: float) -> float:
+    rig.note(f"the link drops for {seconds:g} s")
+    conditions.dead_until = rig.now + seconds
+    return rig.now

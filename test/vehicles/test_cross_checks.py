@@ -1,0 +1,152 @@
+"""An estimate that is wrong without saying so, the ground, and the autopilot's own geofence."""
+
+import math
+
+import numpy as np
+import pytest
+from vehicles.rig import BOTH, SET_MODE, constant
+
+from cbmpc_ros.plants.vehicle.supervisor import Stage
+
+pytestmark = pytest.mark.slow
+
+
+def holding(*place):
+    """Return a policy that flies to a place."""
+
+    def policy(step, state):
+        east, north, up = 2 * (np.array(place) - state[:3]) - 2.5 * state[3:6]
+        return constant(-north / 9.81, east / 9.81, up)(step, state)
+
+    return policy
+
+
+def stays_unready(rig, seconds):
+    rig.prepare()
+    for _ in range(100 * seconds):
+        rig.tick()
+        assert rig.supervisor.stage in (Stage.WAITING, Stage.HANDOVER)
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault", "size", "how"),
+    [
+        ("arducopter", "barometer", 3.0, "in height"),
+        ("arducopter", "glitch", np.array([0.0, -3.0]), "across"),
+        ("px4", "glitch", np.array([3.0, 0.0]), "across"),
+    ],
+)
+def test_an_estimate_that_parts_from_the_fix_is_given_up_inside_the_box(
+    rig, kind, fault, size, how
+):
+    rig = rig(kind)
+    rig.estimator.accuracy = 0.2, 0.01
+    rig.policy = holding(0, 0, 1.5)
+    rig.begin(5)
+    setattr(rig.estimator, fault, size)
+    rig.until(lambda: rig.traces, 1.2)
+    assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("bad estimate", 0)
+    assert how in rig.warnings[0] and rig.airframe.state["x"][2] > 0.7
+    # Once the estimate has followed, the two agree again, and both are wrong.
+    stays_unready(rig, 8)
+
+
+def test_a_barometer_that_drifts_with_the_weather_is_flown_on(rig):
+    rig = rig("arducopter")
+    rig.estimator.accuracy = 0.3, 0.01
+    rig.prepare()
+    rig.engage()
+    for _ in range(30):
+        rig.estimator.barometer -= 0.035
+        rig.wait(1)
+    assert not rig.warnings
+
+
+@BOTH
+@pytest.mark.parametrize("sensor", ["compass", "height", "velocity"])
+def test_a_sensor_that_the_estimator_keeps_rejecting_is_named(flying, kind, sensor):
+    rig = flying(kind)
+    for seconds in (0.4, 1.0):
+        assert not rig.warnings
+        rig.estimator.rejected = {sensor}
+        rig.wait(seconds)
+        rig.estimator.rejected = set()
+        rig.wait(0.2)
+    assert rig.traces[0].outcome == "bad estimate" and f"its {sensor}" in rig.warnings[0]
+
+
+def test_a_receiver_that_tells_no_accuracy_is_not_taken_for_a_perfect_one(rig):
+    rig = rig("arducopter")
+    rig.estimator.accuracy = 0.0, 0.0
+    stays_unready(rig, 3)
+    assert "set `vehicle.accuracy`" in rig.supervisor.advice
+
+
+@pytest.mark.parametrize("degrees", [70, -90, 180])
+def test_a_heading_that_was_wrong_all_along_is_found_by_the_model_and_not_blamed_on_the_wind(
+    rig, degrees
+):
+    rig = rig(vehicle__use_gps=False, vehicle__rotorpy__wind=[[0, 0, 0]])
+    rig.estimator.heading = math.radians(degrees)
+    rig.prepare()
+    rig.engage()
+    rig.until(lambda: rig.autopilot.mode == "hold", 6)
+    assert any("heading error" in warning for warning in rig.warnings)
+    assert np.abs(rig.path).max() < 3.5
+    stays_unready(rig, 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gusts_and_a_heading_that_is_a_little_off_are_no_heading_error(rig, seed):
+    rig, rng = rig(settings__steps=100), np.random.default_rng(seed)
+    rig.estimator.heading = 0.2
+    rig.policy = holding(0, 0, 1.5)
+    rig.begin()
+    for _ in range(9):
+        rig.policy = holding(*rng.uniform(-1.2, 1.2, 2), 1.5)
+        rig.wait(rng.uniform(0, 0.3))
+        rig.airframe.wind[1:] = rng.uniform(-2.5, 2.5, (2, 1))
+        rig.wait(0.8)
+    assert not rig.warnings
+
+
+@BOTH
+@pytest.mark.parametrize("goal", [-0.3, -1.5])
+def test_contact_with_the_ground_ends_the_flight_under_that_name(rig, monkeypatch, kind, goal):
+    rig = rig(kind, settings__box_lower=[-3.2, -3.2, -3], settings__steps=80)
+    # Neither autopilot reports a landing while it is given thrust.
+    monkeypatch.setattr(type(rig.autopilot), "landed", False)
+    rig.policy = holding(0, 0, goal)
+    rig.begin()
+    rig.until(lambda: rig.airframe.state["x"][2] < 0.01)
+    rig.until(lambda: rig.autopilot.mode == "land", 2.5)
+    assert rig.traces[0].outcome == "ground contact"
+
+
+@pytest.mark.parametrize("goal", [1.5, 0.8])
+def test_a_dropped_load_is_not_the_ground(flying, goal):
+    rig = flying()
+    rig.policy = holding(0, 0, goal)
+    rig.wait(0.3)
+    rig.airframe.strength = 1.45
+    rig.until(lambda: rig.traces)
+    assert rig.traces[0].outcome == "complete"
+
+
+@BOTH
+def test_the_autopilots_geofence_is_no_pilot_and_its_return_is_not_ready(flying, kind):
+    rig = flying(kind)
+    rig.autopilot.ceiling = 1.0
+    rig.until(lambda: rig.traces, 1)
+    assert rig.traces[0].outcome == "autopilot geofence"
+    rig.autopilot.ceiling = math.inf
+    stays_unready(rig, 3)
+    assert rig.autopilot.mode == "return" and not rig.server.received[SET_MODE]
+
+
+@BOTH
+def test_a_return_that_the_pilot_selects_is_the_pilots_and_is_not_ready_either(flying, kind):
+    rig = flying(kind)
+    rig.autopilot.switch("return")
+    stays_unready(rig, 3)
+    assert rig.traces[0].outcome == "pilot took over" and "RTL" in rig.supervisor.advice
