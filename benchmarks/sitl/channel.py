@@ -14,7 +14,7 @@ _BUFFER_BYTES = 2048
 
 @dataclass
 class Conditions:
-    """What both directions share. `loss` is each way's, and nothing passes before `dead_until`."""
+    """What both directions share. `loss` is each way's, and nothing arrives before `dead_until`."""
 
     round_trip: float = 0.0
     loss: float = 0.0
@@ -37,11 +37,14 @@ class Channel:
         conditions = self._conditions
         byte_seconds = _BITS_A_BYTE / conditions.baud
         is_full = self._busy_until - now > _BUFFER_BYTES * byte_seconds
-        if is_full or now < conditions.dead_until or self._random.random() < conditions.loss:
+        if is_full or self._random.random() < conditions.loss:
             return
         self._busy_until = max(self._busy_until, now) + len(data) * byte_seconds
         self._queue.append((self._busy_until + conditions.round_trip / 2, data))
 
     def take(self, now: float) -> Iterator[bytes]:
         while self.next_due <= now:
-            yield self._queue.popleft()[1]
+            _, data = self._queue.popleft()
+            # On arrival, or the commands that are under way would begin the stop before the dropout.
+            if now >= self._conditions.dead_until:
+                yield data

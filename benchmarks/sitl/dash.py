@@ -27,16 +27,16 @@ def settings(rig: Rig, hurried: bool = True) -> dict[str, Any]:
     return dash | rig.site.bold | steps.lure(rig, rig.task["sites"][-1])
 
 
-def reach_top_speed(rig: Rig, skip: int = 2, least: float = _DASH) -> None:
+def reach_top_speed(rig: Rig) -> None:
     """Switch, let the first episodes teach the model, and return at the very peak of a dash."""
-    steps.fly_episode(rig, skip=skip)
-    await_top_speed(rig, least)
+    steps.fly_episode(rig, skip=2)
+    await_top_speed(rig)
     rig.record.report(speed_m_s=rig.speed, fault_at=rig.pilot.position.round(2).tolist())
 
 
-def await_top_speed(rig: Rig, least: float = _DASH) -> None:
+def await_top_speed(rig: Rig) -> None:
     def dashes() -> bool:
-        return steps.is_flying(rig) and rig.pilot.velocity[0] > least
+        return steps.is_flying(rig) and rig.pilot.velocity[0] > _DASH
 
     await_worst(rig, (1, 0, 0), dashes, by_speed_alone=True)
 

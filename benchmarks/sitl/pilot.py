@@ -56,6 +56,8 @@ class Pilot:
         self._flown = False
         self._retried = -math.inf
         self._heading = 0.0
+        # Of the estimate, in degrees, where the autopilot sends ODOMETRY.
+        self.heading_error = math.nan
         self.position = np.full(3, np.nan)
         self.velocity = np.full(3, np.nan)
         self.estimate = np.full(6, np.nan)
@@ -170,6 +172,8 @@ class Pilot:
         elif kind in ("LOCAL_POSITION_NED", "ODOMETRY"):
             self.estimate = np.r_[(m.y, m.x, -m.z) - self.origin, m.vy, m.vx, -m.vz]
             self.clock = m.time_usec / 1e6 if kind == "ODOMETRY" else m.time_boot_ms / 1e3
+            if kind == "ODOMETRY":
+                self.heading_error = math.remainder(math.degrees(_yaw(m.q) - self._heading), 360)
             if kind == "ODOMETRY" and m.reset_counter != self.resets:
                 self.resets = m.reset_counter
                 self._note("estimator reset")
@@ -198,8 +202,7 @@ class Pilot:
         up = truth.altitude - spot.altitude + self.ground
         self.position = np.array([east * METRES_A_DEGREE, north * METRES_A_DEGREE, up])
         self.velocity = np.array(truth.velocity)
-        w, x, y, z = truth.quaternion
-        self._heading = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+        self._heading = _yaw(truth.quaternion)
 
     def _towards(self, goal: tuple[float, float, float]) -> Sticks:
         east, north, up = goal - self.estimate[:3] - _FORESIGHT_SECONDS * self.velocity
@@ -216,3 +219,8 @@ class Pilot:
 
     def _command(self, command: int, *values: float) -> None:
         self._mav.command_long_send(1, 1, command, 0, *values, *[0] * (7 - len(values)))
+
+
+def _yaw(quaternion: tuple[float, ...]) -> float:
+    w, x, y, z = quaternion
+    return math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))

@@ -42,6 +42,8 @@ class Rig:
         self.site = SITES[job.firmware]
         self.folder = Path(job.folder)
         self.settings = self.site.settings | job.overrides
+        if job.link == "mavros":
+            self.settings = self.site.through_mavros | self.settings
         setup = load(CONFIG, self.settings)
         self.task = setup.settings
         self.fence_margin: float = setup.config.vehicle.fence_margin

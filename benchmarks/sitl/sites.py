@@ -32,8 +32,12 @@ class Site:
     low_start: float = 0.9
     # Without setpoints the vehicle goes as far as its speed takes it in this time (s).
     coasting: float = math.inf
+    # How long the autopilot holds the last setpoint: GUID_TIMEOUT, or COM_OF_LOSS_T (s).
+    holding: float = 0.5
     # Settings under which the package flies right up to the box, where a stop has the least room.
     bold: dict[str, Any] = field(default_factory=dict)
+    # What docs/flying.md asks for on that link, which tells only the receiver's accuracy.
+    through_mavros: dict[str, Any] = field(default_factory=dict)
 
 
 def dash_to_the_wall(task: dict[str, Any]) -> dict[str, Any]:
@@ -51,7 +55,14 @@ def dash_to_the_wall(task: dict[str, Any]) -> dict[str, Any]:
 
 SITES = {
     # At SIH's stock noise, PX4's own position hold wanders a metre, at up to half a metre a second.
-    "px4": Site(still=0.55, wander=0.5, low_start=1.5, coasting=2.0),
+    "px4": Site(
+        still=0.55,
+        wander=0.5,
+        low_start=1.5,
+        coasting=2.0,
+        holding=1.0,
+        through_mavros={"vehicle.accuracy": [0.21, 0.31]},
+    ),
     # Its estimate is far better than its receiver says.
     "arducopter": Site(bold={"vehicle.accuracy": [0, 0]}),
 }

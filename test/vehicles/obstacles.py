@@ -25,7 +25,7 @@ def keep_out(task, post, name):
     task.constrain(-distance, upper=-post[2], scale=1.0, name=name)
 
 
-def just_posts(posts: list[tuple[float, float, float]]):
+def just_posts(posts):
     task = flight.build(sites=[(0, 0, 1)], wind_heights=[1], start=(3, 3, 1))
     for index, post in enumerate(posts):
         keep_out(task, post, f"post {index}")
@@ -59,7 +59,8 @@ def moving_post(task):
 
 @variant
 def smooth(task):
-    task.constrain(task["pitch_command"] - task["last_pitch_command"], lower=-0.03, upper=0.03)
+    change = task["pitch_command"] - task["last_pitch_command"]
+    task.constrain(ca.vertcat(change, -change), upper=0.03, scale=0.03)
 
 
 wall = variant(up_to(2.5))

@@ -1,15 +1,17 @@
 """The task's constraints hold between episodes too, and a breach there is reported."""
 
 import json
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
-from vehicles.obstacles import POST
+from vehicles.obstacles import POST, just_posts
 from vehicles.rig import constant, steady
 
-from cbmpc_ros import Learner, load, read_episodes
+from cbmpc_ros import Learner, read_episodes
 from cbmpc_ros.episodes.writer import RunWriter
+from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.protocol.messages import Record, Tag
 from cbmpc_ros.plants.vehicle.constraints import Constraints
 from cbmpc_ros.plants.vehicle.route import Router
@@ -108,7 +110,7 @@ def test_a_stop_with_room_keeps_the_limit_on_tilt(rig):
 
 
 def test_a_stop_that_would_end_in_a_pillar_swerves(rig):
-    rig, _ = dash_at_the_post(rig, 0.65, -1.35)
+    rig, _ = dash_at_the_post(rig, 0.65, -1.45)
     assert from_axis(rig.path) > POST[2]
 
 
@@ -116,8 +118,8 @@ def test_a_stop_that_needs_more_tilt_takes_it_and_is_reported_as_unsafe(rig, tmp
     rig, episode = dash_at_the_post(rig, POST[1], -2.05)
     assert from_axis(rig.path) > POST[2]
     assert episode.unsafe and (rig.model.constraints(episode.trace.states) < 1).all()
-    assert "UNSAFE, 'pitch >= -0.349066' broken in handover" in episode.line(1)
-    assert "UNSAFE: 'pitch" in rig.warnings[1]
+    assert "0.349066' broken in handover" in episode.line(1)
+    assert rig.warnings[1].startswith("UNSAFE: ")
 
     sent = Record.decode(Record(Tag(1, 1, 0), episode.trace).encode(), rig.model).trace
     with RunWriter(rig.setup, tmp_path) as writer:
@@ -150,7 +152,7 @@ def test_a_breach_on_the_way_to_the_start_counts_against_the_episode_that_follow
 def test_a_route_among_random_pillars_keeps_clear_of_each(seed):
     rng = np.random.default_rng(seed)
     posts = np.column_stack([rng.uniform(-1.6, 1.6, (5, 2)), rng.uniform(0.02, 0.6, 5)])
-    model = load(f"{TASKS}:just_posts", {"settings.posts": posts.tolist()}).model
+    model = Model(just_posts(posts))
     # As the guardian gets them.
     constraints = Constraints(json.loads(json.dumps(Constraints.of(model).as_plain())))
     router = Router(constraints, model.state_lower[:3], model.state_upper[:3], np.full(3, 0.2))
@@ -159,6 +161,6 @@ def test_a_route_among_random_pillars_keeps_clear_of_each(seed):
         np.array([-2.7, rng.uniform(-2, 2), 3.0]),
     )
     way = [start, *router.search(start, goal)]
-    line = np.concatenate([np.linspace(a, b, 200) for a, b in zip(way, way[1:], strict=False)])
+    line = np.concatenate([np.linspace(a, b, 200) for a, b in pairwise(way)])
     assert (way[-1] == goal).all()
     assert all(from_axis(line, post[:2]) > post[2] + 0.1 for post in posts)

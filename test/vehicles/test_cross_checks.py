@@ -44,9 +44,9 @@ def test_an_estimate_that_parts_from_the_fix_is_given_up_inside_the_box(
     rig.policy = holding(0, 0, 1.5)
     rig.begin(5)
     setattr(rig.estimator, fault, size)
-    rig.until(lambda: rig.traces, 1.2)
+    rig.until(lambda: rig.traces, 2.1)
     assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("bad estimate", 0)
-    assert how in rig.warnings[0] and rig.airframe.state["x"][2] > 0.7
+    assert how in rig.warnings[0] and rig.airframe.state["x"][2] > 0.5
     # Once the estimate has followed, the two agree again, and both are wrong.
     stays_unready(rig, 8)
 
@@ -92,7 +92,8 @@ def test_a_heading_that_was_wrong_all_along_is_found_by_the_model_and_not_blamed
     rig.engage()
     rig.until(lambda: rig.autopilot.mode == "hold", 6)
     assert any("heading error" in warning for warning in rig.warnings)
-    assert np.abs(rig.path).max() < 3.5
+    # Turned right round, every correction adds to the speed until the check has had its second.
+    assert np.abs(rig.path).max() < (3.2 if abs(degrees) <= 90 else 4.5)
     stays_unready(rig, 3)
 
 
@@ -148,5 +149,6 @@ def test_the_autopilots_geofence_is_no_pilot_and_its_return_is_not_ready(flying,
 def test_a_return_that_the_pilot_selects_is_the_pilots_and_is_not_ready_either(flying, kind):
     rig = flying(kind)
     rig.autopilot.switch("return")
+    rig.wait(0.2)
     stays_unready(rig, 3)
     assert rig.traces[0].outcome == "pilot took over" and "RTL" in rig.supervisor.advice

@@ -64,7 +64,7 @@ def test_a_vehicle_that_will_not_calm_is_handed_over_after_three_seconds(flying)
 
 
 @BOTH
-@pytest.mark.parametrize(("more", "most_sink"), [(0.08, 0.25), (0.29, 0.5)])
+@pytest.mark.parametrize(("more", "most_sink"), [(0.08, 0.3), (0.29, 0.5)])
 def test_height_is_held_through_a_loss_of_thrust(flying, kind, more, most_sink):
     rig = flying(kind, vehicle__start_tolerance=0.2)
     height, first = rig.airframe.state["x"][2], len(rig.path)

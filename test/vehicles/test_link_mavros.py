@@ -9,13 +9,21 @@ from rclpy.parameter import Parameter
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import BatteryState, NavSatFix
 from vehicles.rig import steady
-from vehicles.ros_rig import Bridge, assert_flies_and_hands_over, assert_gives_up_without_gps
+from vehicles.ros_rig import (
+    Bridge,
+    assert_flies_and_hands_over,
+    assert_gives_up_without_gps,
+    assert_measures_a_poor_link_and_brakes_after_a_dropout,
+    assert_minds_a_new_origin,
+    assert_names_the_autopilots_geofence,
+)
 
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.links.mavros import MavrosLink
 
 msg = pytest.importorskip("mavros_msgs.msg", reason="mavros_msgs is not installed")
 srv = pytest.importorskip("mavros_msgs.srv")
+places = pytest.importorskip("geographic_msgs.msg")
 
 
 class MavrosBridge(Bridge):
@@ -23,18 +31,19 @@ class MavrosBridge(Bridge):
         super().__init__(probe, rig)
         state, px4 = msg.State, rig.autopilot.kind == "px4"
         names = (
-            ("PX4_POSITION", "PX4_OFFBOARD", "PX4_LOITER", "PX4_LAND")
+            ("PX4_POSITION", "PX4_OFFBOARD", "PX4_LOITER", "PX4_LAND", "PX4_RTL")
             if px4
-            else [f"APM_COPTER_{name}" for name in ("LOITER", "GUIDED", "BRAKE", "LAND")]
+            else [f"APM_COPTER_{name}" for name in ("LOITER", "GUIDED", "BRAKE", "LAND", "RTL")]
         )
         names = [getattr(state, f"MODE_{name}") for name in names]
-        self.modes = dict(zip(("pilot", "external", "hold", "land"), names, strict=True))
+        self.modes = dict(zip(("pilot", "external", "hold", "land", "return"), names, strict=True))
         self.silent_from = math.inf
         self.scaling, self.streams = {"thrust_scaling": 1.0}, set()
         self.listen(msg.AttitudeTarget, "/mavros/setpoint_raw/attitude", self.on_target)
         serve = self.node.create_service
         serve(srv.SetMode, "/mavros/set_mode", self.on_mode)
         serve(srv.MessageInterval, "/mavros/set_message_interval", self.on_interval)
+        serve(srv.CommandLong, "/mavros/cmd/command", self.on_command)
         serve(GetParameters, "/mavros/param/get_parameters", answer(rig.autopilot.parameters))
         serve(GetParameters, "/mavros/setpoint_raw/get_parameters", answer(self.scaling))
 
@@ -46,6 +55,14 @@ class MavrosBridge(Bridge):
     def on_mode(self, request, response):
         (mode,) = (mode for mode, name in self.modes.items() if name == request.custom_mode)
         response.mode_sent = self.autopilot.switch(mode)
+        return response
+
+    def on_command(self, request, response):
+        assert (request.command, request.param1) == (512, 49)
+        origin = places.GeoPointStamped()
+        place = origin.position
+        place.latitude, place.longitude, place.altitude = self.autopilot.estimator.datum
+        self.send("/mavros/global_position/gp_origin", origin)
         return response
 
     def on_interval(self, request, response):
@@ -68,7 +85,18 @@ class MavrosBridge(Bridge):
                 min(milliseconds, self.silent_from) * 10**6, 10**9
             )
             fix.status.status = 0 if autopilot.estimator.has_fix else -1
+            fix.latitude, fix.longitude, fix.altitude = autopilot.estimator.fix()
+            fix.position_covariance[::4] = 0.15**2
             self.send("/mavros/global_position/raw/fix", fix)
+            fence = 1 << 20
+            health = msg.SysStatus(
+                sensors_enabled=fence, sensors_health=fence * (not autopilot.breached)
+            )
+            self.send("/mavros/sys_status", health)
+            round_trip = autopilot.delay + autopilot.radio.round_trip
+            sync = msg.TimesyncStatus(round_trip_time_ms=1e3 * round_trip)
+            sync.header.stamp.sec, sync.header.stamp.nanosec = divmod(milliseconds * 10**6, 10**9)
+            self.send("/mavros/timesync_status", sync)
         if milliseconds % 100 == 20 and autopilot.kind == "px4":
             parts = "attitude", "velocity_horiz", "velocity_vert", "pos_horiz_rel", "pos_vert_abs"
             flags = {f"{part}_status_flag": autopilot.estimator.valid for part in parts}
@@ -148,3 +176,15 @@ def test_a_fix_that_is_only_repeated_counts_as_lost(mavros):
     rig.server.silent_from = round(1000 * rig.airframe.time)
     rig.until(lambda: rig.traces, 1.3)
     assert rig.traces[0].outcome == "bad estimate"
+
+
+def test_a_poor_link_is_measured_through_mavros(mavros):
+    assert_measures_a_poor_link_and_brakes_after_a_dropout(mavros("arducopter"))
+
+
+def test_a_new_origin_is_heard_through_mavros(mavros):
+    assert_minds_a_new_origin(mavros())
+
+
+def test_arducopters_geofence_is_named_through_mavros(mavros):
+    assert_names_the_autopilots_geofence(mavros("arducopter"))

@@ -13,6 +13,8 @@ from vehicles.ros_rig import (
     Bridge,
     assert_flies_and_hands_over,
     assert_gives_up_without_gps,
+    assert_measures_a_poor_link_and_brakes_after_a_dropout,
+    assert_minds_a_new_origin,
     member,
 )
 
@@ -22,7 +24,9 @@ from cbmpc_ros.nodes.links.emulator import TopicServer
 from cbmpc_ros.nodes.links.mavros import MavrosLink
 from cbmpc_ros.nodes.links.px4 import Px4Link
 from cbmpc_ros.nodes.links.ros import RosLink
+from cbmpc_ros.nodes.links.topics import require_fields
 from cbmpc_ros.plants.vehicle.frames import read_odometry
+from cbmpc_ros.plants.vehicle.status import flight_status
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 HALF = math.sqrt(0.5)
@@ -132,3 +136,27 @@ def test_a_missing_message_package_is_named_with_the_way_to_get_it(
     monkeypatch.setitem(sys.modules, f"{package}.msg", None)
     with pytest.raises(InputError, match=f"needs the package {package}.*{mend}"):
         kind(member(probe))
+
+
+def test_an_adapter_that_answers_pings_has_its_link_measured(rig, probe):
+    assert_measures_a_poor_link_and_brakes_after_a_dropout(rig(connect=connect(probe)))
+
+
+def test_with_an_adapter_that_answers_none_the_operator_is_told_what_is_assumed(rig, probe):
+    rig = rig(connect=connect(probe))
+    server = rig.server.server
+    probe.node.destroy_publisher(server._pongs)
+    probe.spin_until(lambda: not probe.node.count_publishers("vehicle/pong"))
+    rig.prepare()
+    rig.until(lambda: rig.supervisor.stage is Stage.STANDBY)
+    assert "taken for 40 ms" in flight_status(rig.supervisor, rig.link, False).line
+
+
+def test_a_new_origin_is_known_by_its_jump(rig, probe):
+    assert_minds_a_new_origin(rig(connect=connect(probe)))
+
+
+def test_a_message_that_lacks_a_field_is_an_error():
+    require_fields(Odometry, "pose twist|speed", "")
+    with pytest.raises(InputError, match=r"Odometry has no field place or spot.* Rebuild it\."):
+        require_fields(Odometry, "pose place|spot", "Rebuild it.")

@@ -115,7 +115,7 @@ def test_the_height_is_steady_behind_a_round_trip_of_300_ms(rig, kind):
     rig.prepare()
     rig.engage()
     rig.until(lambda: rig.at_start is not None, 10)
-    rig.wait(3)
+    rig.wait(5)
     assert np.ptp(rig.path[-300:], axis=0)[2] < 0.1
 
 

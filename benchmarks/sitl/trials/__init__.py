@@ -96,5 +96,5 @@ GRID = {
     f"grid_{delay}ms_{loss}pc": _cell(round_trip=delay / 1e3, loss=loss / 100)
     for delay in (0, 150, 300)
     for loss in (0, 15, 30)
-} | {"grid_speed_limit": _cell(round_trip=0.3, loss=0.3, most_speed=1.0)}
+} | {"speed_limit": Trial(radio.speed_limit)}
 TRIALS |= GRID

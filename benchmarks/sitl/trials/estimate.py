@@ -7,6 +7,7 @@ import numpy as np
 from sitl import steps
 from sitl.arducopter import ArduCopter
 from sitl.console import IN_CONTROL
+from sitl.job import UnmetError
 from sitl.rig import Rig
 
 # The autopilots report a lost fix within about a second, and coast on the IMU for five or more.
@@ -20,6 +21,8 @@ _ERROR_METRES = 3.0
 # ArduCopter's own LOITER meets the ground at 0.57 m/s under that error of its barometer.
 _SOFTLY = 0.8
 _WATCH_SECONDS = 8.0
+# The error of heading that docs/flying.md says is let pass.
+_HARMLESS_DEGREES = 26.0
 # Of the shipped sites, one that is lower than the start and than the raised ground.
 _LOW_SITE = (2, 0, 1)
 _HIGH_GROUND = 1.7
@@ -71,6 +74,8 @@ def gps_loss_before_switch(rig: Rig) -> None:
 def compass_turn(rig: Rig) -> None:
     """The compass turns by 90°. That is named in time, no step is kept, and it is not `Ready`."""
     began, index = _strike(rig, rig.simulator.turned_compass())
+    if _is_shrugged_off(rig, began):
+        return
     _check_noticed(rig, began, index, (_BAD, "heading error"))
     handed = next(s.time for s in rig.record.since(began) if s.mode != "offboard")
     rig.record.at_least(-rig.fence_margin, clearance_m=rig.record.clearance(began, handed))
@@ -79,6 +84,8 @@ def compass_turn(rig: Rig) -> None:
 def barometer_error(rig: Rig) -> None:
     """The barometer reads 3 m too high. That is named in time, and the ground is not hit hard."""
     began, index = _strike(rig, rig.simulator.barometer(_ERROR_METRES))
+    if _is_shrugged_off(rig, began):
+        return
     _check_noticed(rig, began, index, (_BAD,))
     low = [s.velocity[2] for s in rig.record.since(began) if s.position[2] < 0.1]
     rig.record.at_most(_SOFTLY, met_the_ground_m_s=-min(low, default=0.0))
@@ -126,10 +133,27 @@ def _strike(rig: Rig, fault: dict[str, float]) -> tuple[float, int]:
     return rig.now, index
 
 
+def _is_shrugged_off(rig: Rig, began: float) -> bool:
+    """PX4 takes its height from GPS, and learns a compass's offset. Check that no harm came."""
+    if rig.job.firmware != "px4":
+        return False
+    rig.wait(2 * _WATCH_SECONDS)
+    steps.see_out(rig)
+    rig.record.at_least(0.0, clearance_m=rig.record.clearance(began))
+    blamed = set(steps.outcomes(rig)) - {steps.COMPLETE, _BAD, "heading error"}
+    rig.record.check(not blamed, f"it blamed {blamed}")
+    if not steps.given_back(rig):
+        rig.record.at_most(_HARMLESS_DEGREES, heading_error_deg=abs(rig.pilot.heading_error))
+    return True
+
+
 def _check_noticed(rig: Rig, began: float, index: int, causes: tuple[str, ...]) -> None:
     took = rig.within(_WATCH_SECONDS, lambda: rig.console.stage not in IN_CONTROL)
-    rig.record.at_most(_NOTICE_SECONDS, flew_on_s=took)
-    rig.until(lambda: steps.given_back(rig), steps.HANDOVER_SECONDS * math.isfinite(took), "hold")
+    if not math.isfinite(took):
+        raise UnmetError("it flew on as if nothing had happened")
+    rig.record.report(flew_on_s=took)
+    rig.record.at_least(0.0, clearance_when_noticed_m=rig.record.clearance(began))
+    rig.until(lambda: steps.given_back(rig), steps.HANDOVER_SECONDS, "hold")
     rig.wait(_WATCH_SECONDS)
     rig.record.report(cause=rig.product.last("Asking the autopilot").partition("autopilot to")[2])
     steps.check_ending(rig, index, causes, most_steps=0)

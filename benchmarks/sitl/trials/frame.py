@@ -36,8 +36,7 @@ def reboot_on_earth(rig: Rig) -> None:
     assert spot
     rig.origin = rig.pilot.origin * (0, 0, 1)
     fixed = {"vehicle.earth_origin": [spot.latitude, spot.longitude]}
-    # Not the bold ones: a new origin is known no better than the receiver says.
-    rig.start(dash.settings(rig, hurried=False) | fixed | dict.fromkeys(rig.site.bold))
+    rig.start(dash.settings(rig, hurried=False) | fixed)
     steps.take_off(rig)
     _land_away_and_reboot(rig)
     steps.take_off(rig)

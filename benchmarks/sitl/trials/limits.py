@@ -40,4 +40,7 @@ def autopilot_fence(rig: Rig) -> None:
     rig.wait(_WATCH_SECONDS)
     rig.record.check("return" in rig.record.modes(taken), "the autopilot did not return to launch")
     steps.check_not_ready(rig, taken, "in the return to launch")
-    steps.check_ending(rig, index, ("autopilot geofence",), most_steps=rig.task["steps"])
+    # Over MAVLink, PX4 tells only a ground station which failsafe it is in.
+    is_told = rig.job.firmware != "px4" or rig.job.link == "px4"
+    cause = "autopilot geofence" if is_told else "autopilot failsafe"
+    steps.check_ending(rig, index, (cause,), most_steps=rig.task["steps"])

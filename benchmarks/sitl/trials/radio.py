@@ -1,5 +1,7 @@
 """The link is late, loses messages or drops out, as a telemetry radio does."""
 
+from typing import Any
+
 import numpy as np
 
 from sitl import dash, steps
@@ -12,7 +14,12 @@ _WATCH_SECONDS = 6.0
 # The terms of docs/flying.md's distance: seconds until a tilt bites, and the deceleration.
 _REACTION = 0.5
 _BRAKING = 5.0
+_FULL_LEAN = 3.0
+# Its speed limit for the whole grid, with this much room to the geofence.
+_SLOW = 0.5
+_ROOM = 1.5
 _DROPOUTS = 0.2, 0.4, 1.0, 2.0
+_PATIENT = {"max_aborted_episodes": 10, "episodes": 50}
 
 
 def round_trip(rig: Rig) -> None:
@@ -67,42 +74,65 @@ def dropout(rig: Rig) -> None:
     steps.check_ending(rig, index, ("link lost",), rig.task["steps"])
 
 
-def grid(rig: Rig, round_trip: float, loss: float, most_speed: float | None = None) -> None:
-    """Dropouts of 0.2 to 2 s at top speed take the vehicle no farther than the docs say."""
+def grid(rig: Rig, round_trip: float, loss: float) -> None:
+    """Dropouts of 0.2 to 2 s take the vehicle no farther than docs/flying.md says."""
+    conditions = _begin(rig, dash.settings(rig) | _PATIENT, round_trip=round_trip, loss=loss)
+    dash.reach_top_speed(rig)
+    rig.record.at_least(0.0, clearance_m=rig.record.clearance(rig.switches[0]))
+    for index, seconds in enumerate(_DROPOUTS):
+        if index:
+            dash.await_top_speed(rig)
+        _measure_dropout(rig, conditions, seconds, f"dropout_{seconds:g}")
+        if steps.given_back(rig):
+            steps.switch_again(rig)
+
+    def speeds_up() -> bool:
+        return steps.is_flying(rig) and rig.pilot.velocity[0] > 1 and rig.pilot.position[0] < 0
+
+    # The worst is a dropout that leaves the autopilot holding a full lean forwards.
+    steps.fly_until(rig, speeds_up, steps.PATIENCE_SECONDS, "next dash")
+    _measure_dropout(rig, conditions, _DROPOUTS[-1], "leaning", _FULL_LEAN)
+
+
+def speed_limit(rig: Rig) -> None:
+    """At the docs' speed limit, the worst of the grid leaves the vehicle inside the geofence."""
+    fence = rig.record.box[1, 0] + rig.fence_margin
+    start = [fence - _ROOM - 0.8, *rig.task["start"][1:]]
+    slow = {"settings.max_speed": _SLOW, "settings.start": start}
+    conditions = _begin(rig, dash.settings(rig, hurried=False) | slow, round_trip=0.3, loss=0.3)
+    steps.switch(rig)
+
+    def cruises() -> bool:
+        is_near = rig.pilot.position[0] > fence - _ROOM - 0.3
+        return steps.is_flying(rig) and is_near and rig.pilot.velocity[0] > _SLOW / 2
+
+    steps.fly_until(rig, cruises, steps.PATIENCE_SECONDS, "cruise")
+    dropped = rig.now
+    _measure_dropout(rig, conditions, _DROPOUTS[-1], "dropout_2")
+    steps.check_inside_fence(rig, dropped)
+
+
+def _measure_dropout(
+    rig: Rig, conditions: Conditions, seconds: float, name: str, lean: float = 0.0
+) -> None:
     record = rig.record
-    pilot = rig.pilot
-    patient = {"max_aborted_episodes": 10, "episodes": 50}
-    limited = {"settings.max_speed": most_speed} if most_speed else {}
-    flight = dash.settings(rig, hurried=not most_speed) | patient | limited
-    conditions = _begin(rig, flight, round_trip=round_trip, loss=loss)
-    least = 0.7 * most_speed if most_speed else 1.3
-    dash.reach_top_speed(rig, least=least)
-    record.at_least(0.0, clearance_m=record.clearance(rig.switches[0]))
-    for seconds in _DROPOUTS[-1:] if most_speed else _DROPOUTS:
-        speed = float(pilot.velocity[0])
-        east = pilot.position[0]
-        dropped = _drop(rig, conditions, seconds)
-        rig.wait(seconds + 1)
-        steps.see_out(rig)
-        reach = speed * (seconds + round_trip + _REACTION) + speed**2 / (2 * _BRAKING)
-        ran_on = record.path(dropped)[:, 0].max() - east
-        clearance = record.clearance(dropped)
-        figures = {"speed_m_s": speed, "ran_on_m": ran_on, "clearance_m": clearance}
-        record.report(**{f"dropout_{seconds:g}_{key}": value for key, value in figures.items()})
-        record.check(
-            ran_on <= reach, f"after {seconds:g} s it ran on {ran_on:.1f} m, not {reach:.1f}"
-        )
-        if most_speed or east + reach <= record.box[1, 0] + rig.fence_margin:
-            record.check(
-                clearance >= -rig.fence_margin, f"after {seconds:g} s it left the geofence"
-            )
-        if seconds < _DROPOUTS[-1]:
-            if steps.given_back(rig):
-                steps.switch_again(rig)
-            dash.await_top_speed(rig, least)
+    speed = float(rig.pilot.velocity[0])
+    east = rig.pilot.position[0]
+    dropped = _drop(rig, conditions, seconds)
+    rig.wait(seconds + 1.5)
+    steps.see_out(rig)
+    fastest = speed + lean * min(seconds, rig.site.holding)
+    reach = fastest * (seconds + conditions.round_trip + _REACTION) + fastest**2 / (2 * _BRAKING)
+    ran_on = record.path(dropped)[:, 0].max() - east
+    clearance = record.clearance(dropped)
+    figures = {"speed_m_s": speed, "ran_on_m": ran_on, "clearance_m": clearance}
+    record.report(**{f"{name}_{key}": value for key, value in figures.items()})
+    record.check(ran_on <= reach, f"in {name} it ran on {ran_on:.1f} m, not {reach:.1f}")
+    if east + reach <= record.box[1, 0] + rig.fence_margin:
+        record.check(clearance >= -rig.fence_margin, f"in {name} it left the geofence")
 
 
-def _begin(rig: Rig, settings: dict, **quality: float) -> Conditions:
+def _begin(rig: Rig, settings: dict[str, Any], **quality: float) -> Conditions:
     rig.boot(relayed=True)
     assert rig.relay
     vars(rig.relay.conditions).update(quality)

@@ -45,10 +45,12 @@ class Airspace:
         # A push as strong as the brakes is unanswered for a round trip, and is stopped in as long.
         return self._for_estimate(accuracy) + self.braking * self.round_trip**2
 
+    def berth(self, accuracy: Accuracy) -> Array:
+        """Return the clearance between episodes, which has room for a plain controller's errors."""
+        return np.minimum(self.clearance(accuracy) + _FOLLOWING, (self.upper - self.lower) / 2)
+
     def router(self, accuracy: Accuracy) -> Router:
-        """Return one whose ways keep the clearance, and leave room to follow them loosely."""
-        room = np.minimum(self.clearance(accuracy) + _FOLLOWING, (self.upper - self.lower) / 2)
-        return Router(self.constraints, self.lower, self.upper, room)
+        return Router(self.constraints, self.lower, self.upper, self.berth(accuracy))
 
     def _for_estimate(self, accuracy: Accuracy) -> Array:
         stds = np.array([accuracy.horizontal, accuracy.horizontal, accuracy.vertical])

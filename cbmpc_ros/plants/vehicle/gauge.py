@@ -19,7 +19,8 @@ _REMEMBERED = 200
 _BEYOND_TIMEOUT = 0.1
 # Each way. At 50 Hz, chance alone would then make a gap of 0.3 s about once in ten hours.
 _MOST_LOSS = 0.4
-# The loss must be above that by so many of its standard errors, or `Ready` would flicker.
+# A link passes when its loss is a standard error below that. It then fails only at so many above,
+# or `Ready` would flicker.
 _DEVIATIONS = 2.5
 # A run of losses is put down to chance until it is this unlikely.
 _UNLIKELY = 1e-5
@@ -39,6 +40,7 @@ class LinkGauge:
         self.loss = 0.0
         self._measured = math.nan
         self._count = 0
+        self._is_lossy: bool | None = None
         self._open: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
         self._answered: deque[bool] = deque(maxlen=_REMEMBERED)
         self._trips: deque[float] = deque(maxlen=_RECENT)
@@ -97,7 +99,13 @@ class LinkGauge:
         self._trips.append(round_trip)
         self.heard = now
         self._measured = statistics.median(self._trips)
-        self.loss = 1 - math.sqrt(sum(self._answered) / len(self._answered))
+        count = len(self._answered)
+        self.loss = 1 - math.sqrt(sum(self._answered) / count)
+        # That of a binomial share, carried through the square root.
+        error = math.sqrt((1 - (1 - self.loss) ** 2) / (4 * count))
+        if count >= _RECENT:
+            benefit = -_DEVIATIONS if self._is_lossy is False else 1.0
+            self._is_lossy = self.loss + benefit * error > _MOST_LOSS
 
     def fault(self, now: float) -> Fault | None:
         longest = self._config.odometry_timeout + _BEYOND_TIMEOUT
@@ -108,16 +116,13 @@ class LinkGauge:
                 f"{1e3 * longest:.0f} ms can be flown; use a faster link, or take other traffic "
                 "off it",
             )
-        count = len(self._answered)
-        # That of a binomial share, carried through the square root.
-        error = math.sqrt((1 - (1 - self.loss) ** 2) / (4 * max(count, 1)))
-        if count >= _RECENT and self.loss - _DEVIATIONS * error > _MOST_LOSS:
+        if self._is_lossy:
             return Fault(
                 faults.POOR,
-                f"the link loses {self.loss:.0%} of its messages each way, and at most "
-                f"{_MOST_LOSS:.0%} can be flown; check its range and its baud rate",
+                f"the link loses about {self.loss:.0%} of its messages each way, and must lose "
+                f"clearly less than {_MOST_LOSS:.0%}; check its range and its baud rate",
             )
-        if count and now - self.heard > self._patience:
+        if self._answered and now - self.heard > self._patience:
             return Fault(faults.LINK, f"the link no longer answers on {self.source}")
         if self.source and not self.is_known:
             return Fault(

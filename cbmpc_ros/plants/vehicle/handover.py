@@ -9,6 +9,7 @@ from cbmpc_ros.config.vehicle import Handover
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.faults import Fault, Sight
+from cbmpc_ros.plants.vehicle.guidance import Guidance
 from cbmpc_ros.plants.vehicle.link import Link
 from cbmpc_ros.plants.vehicle.steering import Steering
 from cbmpc_ros.plants.vehicle.watchdog import Watchdog
@@ -58,7 +59,6 @@ class Handback:
             "land" if cause.cause in faults.LANDING else airspace.config.handover
         )
         self.sight = cause.sight
-        steering.turn = cause.turn
         self.over = self.has_slowed = False
         self.returns = self.persists = True
         # Thrust that hovers would lift a vehicle that has landed.
@@ -70,6 +70,7 @@ class Handback:
         self._reports = -1
         self._tries = 0
         self._was_dead = False
+        self._turn(cause)
 
     def tick(self, fault: Fault | None) -> None:
         link = self._link
@@ -98,8 +99,9 @@ class Handback:
         """Take a fault that has come since the first."""
         if fault and fault.sight > self.sight:
             self.sight = fault.sight
-            self._steering.turn = self._steering.turn or fault.turn
             self._warn(f"The odometry can no longer be steered by: {fault}.")
+        if fault and self._turn(fault) and fault.sight is Sight.CLEAR:
+            self._warn(f"The true cause: {fault}.")
         if fault and fault.cause == faults.CONTACT and not self._landed:
             self._landed = True
             self.action = "land"
@@ -117,6 +119,18 @@ class Handback:
             steering.send_blind(link.send)
         else:
             self._brake()
+
+    def _turn(self, fault: Fault) -> bool:
+        """Steer by the true heading, if this is the first fault to tell it."""
+        steering = self._steering
+        odometry = self._watchdog.odometry
+        if steering.turn or not (fault.turn and odometry):
+            return False
+        steering.correct_heading(fault.turn, odometry)
+        if fault.sight is Sight.CLEAR:
+            # The heading has been wrong for a while, and what it did was taken for wind.
+            steering.guidance = Guidance()
+        return True
 
     def _brake(self) -> None:
         """Come to rest, and come back if it is our own flight that has left the box."""

@@ -16,6 +16,8 @@ _LATENCY_SECONDS = 0.5
 _DRIFT_SECONDS = 20.0
 # Of the receiver's stated accuracy, which is mostly a slow error and so not seen here.
 _DEVIATIONS = 2.0
+# So many fixes are averaged to find how the two lie to each other.
+_FIRST = 5
 # One wild fix is chance.
 _IN_A_ROW = 2
 
@@ -38,7 +40,7 @@ class ReceiverCheck:
         self._path.clear()
         self._reference: Place | None = None
         self._offset = np.zeros(3)
-        self._watched = 0.0
+        self._count = 0
         self._apart = 0
 
     def dispute(self, odometry: Odometry, accuracy: Accuracy) -> str:
@@ -64,14 +66,16 @@ class ReceiverCheck:
         self._reference = self._reference or fix.place
         where = self._reference.to(fix.place, self._link.autopilot.earth_radius)
         gaps = where - self._offset - [odometry.position for odometry in self._path]
-        gap = gaps[np.linalg.norm(gaps, axis=1).argmin()] if self._watched else gaps[-1]
+        gap = gaps[np.linalg.norm(gaps, axis=1).argmin()] if self._count else gaps[-1]
         apart = np.array([np.hypot(gap[0], gap[1]), abs(gap[2])])
         # Within the margin that is kept anyway, it does not matter which of the two is right.
         margin = config.accuracy_margin * np.array(accuracy[:2])
         allowed = config.max_jump + np.maximum(_DEVIATIONS * np.array(fix[1:]), margin)
-        if not self._watched or (apart <= allowed).all():
-            self._watched = min(self._watched + elapsed, _DRIFT_SECONDS)
-            self._offset += gap * elapsed / self._watched
+        if not self._count or (apart <= allowed).all():
+            self._count += 1
+            self._offset += gap * (
+                1 / self._count if self._count <= _FIRST else elapsed / _DRIFT_SECONDS
+            )
             self._apart = 0
             return ""
         self._apart += 1

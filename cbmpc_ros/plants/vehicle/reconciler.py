@@ -24,7 +24,8 @@ class Reconciler:
     seconds. A controller would then hover beside its goal, and the model would learn nonsense.
 
     A height that is steadily corrected one way has not yet reached what the sensors say, and can be
-    off by 2 m. The gap that is still to be closed is added to it.
+    off by 2 m. The gap that is still to be closed is added to it. That is so only for a height
+    that rests on GPS. A barometer's pull is as likely a gust or a fault, and is not amplified.
     """
 
     def __init__(self) -> None:
@@ -35,15 +36,16 @@ class Reconciler:
         self._pull = 0.0
 
     def correct(
-        self, odometry: Odometry, unexplained: Array, dt: float, accuracy: float
+        self, odometry: Odometry, unexplained: Array, dt: float, accuracy: float, on_barometer: bool
     ) -> Odometry:
         """`unexplained` is the last `dt` seconds' change of position, less the velocity's part."""
         # Fading, since an accuracy near the threshold must not make the height jump.
-        unexplained = unexplained * (accuracy >= _COARSE_METRES)
+        unexplained = unexplained * (accuracy >= _COARSE_METRES) * (1, 1, not on_barometer)
         self._offset += (unexplained - dt * self._offset) / max(_SECONDS, dt)
         self._pull += (unexplained[2] - dt * self._pull) / max(_AVERAGING_SECONDS, dt)
         return replace(
             odometry,
             position=odometry.position + np.array([0.0, 0.0, _CLOSING_SECONDS * self._pull]),
             velocity=odometry.velocity + self._offset,
+            added_climb=float(self._offset[2]),
         )

@@ -8,7 +8,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.plants.vehicle import faults
-from cbmpc_ros.plants.vehicle.faults import Fault, Sight
+from cbmpc_ros.plants.vehicle.faults import Fault
 from cbmpc_ros.plants.vehicle.flight import task_state
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.prediction import SentLog, as_acceleration
@@ -93,6 +93,5 @@ class ResponseCheck:
             faults.HEADING,
             f"the vehicle moves at {abs(math.degrees(angle)):.0f}° to its lean, so its heading is "
             "wrong; check the compass, or how the odometry is aligned",
-            Sight.RECKONED,
-            -angle,
+            turn=-angle,
         )

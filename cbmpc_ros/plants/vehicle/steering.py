@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -90,11 +91,18 @@ class Steering:
         self._contact = GroundContact()
         self.turn = 0.0
 
+    def correct_heading(self, turn: float, odometry: Odometry) -> None:
+        """From now on take the odometry's heading to be too large by `turn`, and keep facing so."""
+        self.turn = turn
+        self.yaw = odometry.yaw - turn
+
     def see(self, odometry: Odometry, accuracy: Accuracy, age: float, learn: bool) -> None:
         """Take a sample that is `age` seconds older than the newest. `learn` is the thrust's."""
         dt = odometry.stamp - self.odometry.stamp if self.odometry else 0.0
         is_gap = not 0 < dt <= max(_GAP_INTERVALS * self._interval, _GAP_SECONDS)
         self._interval = min(dt, 1.1 * self._interval) if dt > 0 else self._interval
+        if self.turn:
+            odometry = replace(odometry, attitude=_about_z(-self.turn) @ odometry.attitude)
         self.odometry = odometry
         self._accuracy = accuracy
         self._arrived = self._link.now - age
@@ -107,7 +115,7 @@ class Steering:
             return
         self.thrust.update(odometry, learn, accuracy.speed, sent.lift)
         if self.thrust.was_known:
-            self._contact.see(odometry, dt, sent.lift, self.thrust.hover, accuracy.speed)
+            self._contact.see(odometry, sent.lift, self.thrust.hover, accuracy.speed)
 
     def expected(self) -> Motion:
         """Return the motion at the time when a setpoint that is sent now will begin to act."""
@@ -133,7 +141,7 @@ class Steering:
         motion = self.expected()
         velocity = np.zeros(3) if goal is None else self._cruise(motion, goal)
         wanted = self.guidance.steer(motion, velocity, dt)
-        clearance = self._airspace.clearance(self._accuracy)
+        clearance = self._airspace.berth(self._accuracy)
         avoidance = Avoidance(self._constraints, motion, self.guidance.trim, clearance)
         chosen = avoidance.choose(wanted, self._gentle, self._hard, urgent)
         inputs = as_inputs(chosen)
@@ -158,10 +166,7 @@ class Steering:
         self.setpoint = (roll, pitch, self.yaw, thrust)
         if self._link.engaged and not self._airspace.config.dry_run:
             self.log.add(self._link.now, Sent(self.acting, self.thrust.lift))
-        cos = math.cos(self.turn)
-        sin = math.sin(self.turn)
-        turned = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
-        send(turned @ attitude_for(roll, pitch, self.yaw), thrust)
+        send(_about_z(self.turn) @ attitude_for(roll, pitch, self.yaw), thrust)
 
     def too_windy(self) -> Fault | None:
         lean = np.abs(self.guidance.wind[::-1]) / GRAVITY
@@ -188,7 +193,9 @@ class Steering:
     def grounded(self) -> Fault | None:
         if not self._contact.touches:
             return None
-        return Fault(faults.CONTACT, "the vehicle does not sink, though its thrust cannot carry it")
+        return Fault(
+            faults.CONTACT, "something other than its thrust has stopped the vehicle's descent"
+        )
 
     def _cruise(self, motion: Motion, goal: Array) -> Array:
         """Return the velocity towards a goal, at a speed that the task allows."""
@@ -199,3 +206,9 @@ class Steering:
         g = g[:, ~self._constraints.spatial]
         allowed = (g <= np.maximum(g[-1], _CRUISING_G)).all(axis=1)
         return np.array(velocities[allowed.argmax()])
+
+
+def _about_z(angle: float) -> Array:
+    cos = math.cos(angle)
+    sin = math.sin(angle)
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])

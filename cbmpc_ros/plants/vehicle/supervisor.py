@@ -289,7 +289,8 @@ class FlightSupervisor:
             state = np.concatenate([odometry.motion(), steering.acting])
             self._excursions.see(state, self.stage.value)
         history = steering.log, steering.answered
-        if event := self._response.see(odometry, *history, self._context, self.theta):
+        event = self._response.see(odometry, *history, self._context, self.theta)
+        if event and not steering.turn:
             self.watchdog.note(event)
 
     def _beyond_limits(self, odometry: Odometry, accuracy: Accuracy) -> Fault | None:

@@ -4,6 +4,8 @@ import math
 from collections import deque
 from dataclasses import replace
 
+import numpy as np
+
 from cbmpc_ros.config.vehicle import Vehicle
 from cbmpc_ros.plants.stalls import StallTimer
 from cbmpc_ros.plants.vehicle import faults
@@ -162,6 +164,7 @@ class Watchdog:
         """Check a sample against the one before, and return it corrected."""
         timeout = self._config.odometry_timeout
         accuracy = self.estimate.accuracy.horizontal
+        on_barometer = self._link.autopilot.barometer is not None
         stamped = new.stamp - last.stamp
         dt = stamped if stamped > 0 else silence
         if silence > max(_REBOOT_SECONDS, timeout):
@@ -178,12 +181,12 @@ class Watchdog:
             # A backlog with a hole in it is the stall's doing.
             if self.informed:
                 self.note(Fault(faults.STALE, f"the odometry had a gap of {dt:.2f} s"))
-            return self._reconciler.correct(new, 0 * new.position, 0.0, accuracy)
+            return self._reconciler.correct(new, np.zeros(3), 0.0, accuracy, on_barometer)
         self._intervals.append(dt)
         if len(self._intervals) == _RATE_INTERVALS:
             # One gap is ridden out, and makes no slow stream.
             self.rate = (_RATE_INTERVALS - 1) / (sum(self._intervals) - max(self._intervals))
-        return self._reconciler.correct(new, unexplained(last, new, dt), dt, accuracy)
+        return self._reconciler.correct(new, unexplained(last, new, dt), dt, accuracy, on_barometer)
 
     def _restart(self, event: Fault) -> None:
         self._reconciler.reset()

@@ -17,8 +17,8 @@ _ALIGNING_HEIGHT = 1.5
 _WANDER_SECONDS = 4.0
 # The height's error follows the climb rate's, as far as the sensors let it: 1.8 to 2.8 s on PX4.
 _CLOSING_SECONDS = 2.2
-# How quickly the estimate follows a barometer, or a fix, that has gone wrong.
-_FOLLOWING_SECONDS = np.array([3.0, 3.0, 1.5])
+# How quickly the estimate follows a barometer, or a fix, that has gone wrong, as ArduCopter does.
+_FOLLOWING_SECONDS = 4.0
 # The spheres on which the two turn degrees into metres.
 _RADII = {"px4": 6_371_000.0, "arducopter": 6_378_100.0}
 # Where the autopilot's origin is, unless the config fixes the task to the Earth.
@@ -103,9 +103,7 @@ class EmulatedEstimator:
         position = reading.position + self.origin + self._errors[0] + _BIAS * unaided**2 / 2
         velocity = reading.velocity + self._errors[1] + _BIAS * unaided
         wrong = np.append(self.glitch, self.barometer)
-        self._followed += (wrong - self._followed) * -np.expm1(-dt / _FOLLOWING_SECONDS)
-        # Its velocity is pulled along, so that the two stay in step.
-        velocity = velocity + (wrong - self._followed) / _FOLLOWING_SECONDS
+        self._followed += (wrong - self._followed) * dt / _FOLLOWING_SECONDS
         angles = reading.angles + np.array([0.0, 0.0, self.heading])
         time = reading.time - self.booted
         return Reading(time, position + self._followed, velocity, angles, reading.rates)
