@@ -45,6 +45,6 @@ class Channel:
     def take(self, now: float) -> Iterator[bytes]:
         while self.next_due <= now:
             _, data = self._queue.popleft()
-            # On arrival, or the commands that are under way would begin the stop before the dropout.
+            # On arrival, or the commands that are under way would already begin the stop.
             if now >= self._conditions.dead_until:
                 yield data

@@ -89,8 +89,12 @@ class Rig:
         self._power_on()
         if job.link == "mavros":
             command = shlex.split(str(job.mavros).replace("{url}", self.simulator.mavros_url))
-            self.helpers.start("mavros", command, self.folder)
+            mavros = self.helpers.start("mavros", command, self.folder)
         self._settle()
+        if job.link == "mavros":
+            # It is part of the link, and by then it has started its threads.
+            self.until(lambda: self.console.sees("/mavros/setpoint_raw"), _BOOT_SECONDS, "MAVROS")
+            isolation.hurry(mavros, isolation.PILOT_PRIORITY)
 
     def reboot(self) -> None:
         """Switch the landed vehicle off and on again, where it stands."""

@@ -56,6 +56,7 @@ def assert_flies_and_hands_over(rig):
     assert np.linalg.norm(rig.at_start[:3] - rig.start[:3]) < 0.2
     east, north, up = rig.airframe.state["v"]
     assert east > 1 and 0.4 < north < 1 and up > 0
+    rig.policy = steady(rig.model)
     rig.airframe.battery = 0.1
     rig.until(lambda: rig.supervisor.stage is Stage.WAITING, 6)
     assert (rig.traces[0].outcome, rig.autopilot.mode) == ("low battery", "land")

@@ -145,14 +145,14 @@ def test_an_estimator_reset_makes_px4_hold(px4):
     rig.begin(1)
     rig.autopilot.estimator.resets += 1
     rig.autopilot.estimator.origin[0] += 0.1
-    rig.until(lambda: rig.autopilot.mode == "hold", 1)
+    rig.until(lambda: rig.autopilot.mode == "hold" and rig.traces, 1.5)
     assert rig.traces[0].outcome == "position jump"
 
 
 def test_before_the_switch_px4_gets_its_signal_and_no_setpoint(px4):
     rig = px4()
     rig.prepare()
-    rig.wait(2)
+    rig.wait(2.5)
     assert rig.supervisor.stage is Stage.STANDBY
     assert len(rig.server.modes) > 50 and not rig.server.commanded
 

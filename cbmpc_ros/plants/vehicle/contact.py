@@ -15,10 +15,9 @@ _CARRIED = 0.5
 _AVERAGING_SECONDS = 0.3
 # The hover thrust's estimate collapses on the ground, so its falls are followed only this slowly.
 _FALLING_SECONDS = 5.0
-# A blow changes the climb rate by so many m/s within the first time, and no more in the second.
-_BLOW = 0.2
-_BLOW_SECONDS = 0.12
-_AFTER_SECONDS = 0.2
+# A blow changes the climb rate by so many m/s more in this time than in as long on either side.
+_BLOW = 0.15
+_BLOW_SECONDS = 0.1
 # It must also stand out by so many times the usual change, which is averaged over this time.
 _DEVIATIONS = 5.0
 _USUAL_SECONDS = 2.0
@@ -68,16 +67,14 @@ class GroundContact:
     def _was_struck(self, dt: float, noise: float) -> bool:
         recent = self._recent
         now = recent[-1][0]
-        began = now - _AFTER_SECONDS - _BLOW_SECONDS
+        began = now - 3 * _BLOW_SECONDS
         while recent[1][0] <= began:
             recent.popleft()
         if recent[0][0] > began:
             return False
         rows = np.array(recent)
-        before, struck, after = np.interp(
-            [began, now - _AFTER_SECONDS, now], rows[:, 0], rows[:, 2]
-        )
-        blow = struck - before
+        before, during, after = np.diff(np.interp(np.linspace(began, now, 4), *rows[:, [0, 2]].T))
+        blow = during - before
         least = max(_BLOW, _DEVIATIONS * math.sqrt(self._usual))
         least += _TIMING_SECONDS * np.ptp(rows[:, 3:], axis=0).max()
         # Counted late, or a blow would raise its own threshold as it comes into the window.
@@ -86,6 +83,7 @@ class GroundContact:
             self._watched = min(self._watched + dt, _USUAL_SECONDS)
             self._usual += (self._changes.popleft() ** 2 - self._usual) * dt / self._watched
         may_have_sunk = rows[0, 1] < 2 * noise
-        is_over = after - struck < blow / 2
-        is_blow = min(blow, after - before) > least and self._watched > _AVERAGING_SECONDS
+        # A spike of noise is taken back afterwards, and a dropped load's push goes on.
+        is_over = abs(after - before) < blow / 2
+        is_blow = blow > least and self._watched > _AVERAGING_SECONDS
         return bool(is_blow and may_have_sunk and is_over)
