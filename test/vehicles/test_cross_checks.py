@@ -124,6 +124,18 @@ def test_contact_with_the_ground_ends_the_flight_under_that_name(rig, monkeypatc
     assert rig.traces[0].outcome == "ground contact"
 
 
+@BOTH
+def test_a_level_pass_that_catches_the_ground_is_contact_too(rig, kind):
+    rig = rig(kind)
+    rig.policy = holding(2, 0, 1.5)
+    rig.begin()
+    rig.until(lambda: rig.airframe.state["x"][0] > 1.2)
+    assert abs(rig.airframe.state["v"][2]) < 0.1 < 0.6 < rig.airframe.state["v"][0]
+    rig.airframe.state["v"][:2] = 0.0
+    rig.until(lambda: rig.autopilot.mode == "land", 1)
+    assert rig.traces[0].outcome == "ground contact"
+
+
 @pytest.mark.parametrize("goal", [1.5, 0.8])
 def test_a_dropped_load_is_not_the_ground(flying, goal):
     rig = flying()

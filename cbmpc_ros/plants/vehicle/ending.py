@@ -42,7 +42,10 @@ class Ending:
             return True
         if self.cause == faults.JUMP:
             return link.datum_is_current
-        return not (self.cause in _YIELDED and self._may_be_automatic)
+        if self.cause in _YIELDED:
+            return not self._may_be_automatic
+        # A blow is taken for a gust until it is over.
+        return self.cause != faults.WIND
 
     @property
     def _may_be_automatic(self) -> bool:

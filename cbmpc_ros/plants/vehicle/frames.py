@@ -19,8 +19,8 @@ class Odometry:
     """A measured state. `stamp` is in seconds on the sender's clock.
 
     `velocity` is in the world, `attitude` turns body into world axes, and `rates` are about the
-    body's axes. `resets` changes when the sender's estimator is reset. `added_climb` is the part of
-    the climb rate that this package has added to the sender's.
+    body's axes. `resets` changes when the sender's estimator is reset. `added_velocity` is the part
+    of the velocity that this package has added to the sender's.
     """
 
     stamp: float
@@ -29,7 +29,7 @@ class Odometry:
     attitude: Array
     rates: Array
     resets: int = 0
-    added_climb: float = 0.0
+    added_velocity: Array | float = 0.0
 
     @property
     def yaw(self) -> float:

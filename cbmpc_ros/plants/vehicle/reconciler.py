@@ -47,5 +47,5 @@ class Reconciler:
             odometry,
             position=odometry.position + np.array([0.0, 0.0, _CLOSING_SECONDS * self._pull]),
             velocity=odometry.velocity + self._offset,
-            added_climb=float(self._offset[2]),
+            added_velocity=self._offset.copy(),
         )

@@ -193,9 +193,7 @@ class Steering:
     def grounded(self) -> Fault | None:
         if not self._contact.touches:
             return None
-        return Fault(
-            faults.CONTACT, "something other than its thrust has stopped the vehicle's descent"
-        )
+        return Fault(faults.CONTACT, "something other than its thrust has stopped the vehicle")
 
     def _cruise(self, motion: Motion, goal: Array) -> Array:
         """Return the velocity towards a goal, at a speed that the task allows."""
