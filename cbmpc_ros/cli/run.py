@@ -53,11 +53,16 @@ def main(options: Namespace) -> Result:
     with RunReader(folder) as stored:
         figures = stored.figures()
         dropped = stored.dropped()
+        excursion = stored.excursion
     episodes = [own.summary for own in figures]
     text = _summary(episodes, dropped, folder, time.monotonic() - began)
     if figures and (bindings := figures[-1].bindings):
         text += f"\nMargins in the last episode: {in_words(bindings)}."
-    return Result({"episodes": episodes, "out": str(folder)}, text)
+    data: dict[str, Any] = {"episodes": episodes, "out": str(folder)}
+    if excursion:
+        text += f"\nUNSAFE outside these episodes: {excursion}."
+        data["excursion"] = excursion._asdict()
+    return Result(data, text)
 
 
 def _run_graph(setup: Setup, folder: Path) -> None:

@@ -1,5 +1,6 @@
 """The config keys of a vehicle."""
 
+from operator import le
 from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, field_validator
@@ -128,12 +129,13 @@ class Vehicle(Section):
     @field_validator("earth_origin")
     @classmethod
     def _on_earth(cls, place: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        # East and north mean nothing at a pole.
-        if place is None or (len(place) in (2, 3) and abs(place[0]) < 89 and abs(place[1]) <= 180):
+        # East and north mean nothing at a pole, and no vehicle starts above the highest mountain.
+        most = 89, 180, 9000
+        if place is None or (len(place) in (2, 3) and all(map(le, map(abs, place), most))):
             return place
         raise ValueError(
             "it should be a latitude and a longitude in degrees, like [47.3977, 8.5456], with an "
-            "altitude as the third if you like"
+            "altitude in metres as the third if you like"
         )
 
     @field_validator("url")

@@ -49,8 +49,8 @@ class Step:
         latency: The seconds from observation to command at the plant, and NaN where none came.
         measurement: What the plant reported in place of the state, for a task with measurements
             or a delay.
-        provisional: Whether it is only for the controller to go on with, since its state is a
-            prediction or its input may not have arrived. It is not stored.
+        lag: What is really known, if the state is a prediction or the input may not have arrived.
+            The step itself is then neither stored nor learnt from.
     """
 
     input: Array
@@ -61,7 +61,7 @@ class Step:
     slack: float = 0.0
     latency: float = np.nan
     measurement: Array | None = None
-    provisional: bool = False
+    lag: "Lag | None" = None
 
     @property
     def reading(self) -> Array:
@@ -82,6 +82,24 @@ class Step:
         return cls(applied, next_state, reward, Status(int(status)), solve_time, slack, latency)
 
 
+class Lag(NamedTuple):
+    """How far a plant's measurements are behind its steps.
+
+    Attributes:
+        measured: By number, the steps that have been measured since the last was reported. An
+            input that may not have arrived is NaN.
+        pending: The inputs of the steps after those, a row each.
+    """
+
+    measured: dict[int, Step]
+    pending: Array
+
+    @property
+    def readings(self) -> list[tuple[int, Array, Array, float]]:
+        """The measured steps as `Controller.catch_up` takes them."""
+        return [(n + 1, s.next_state, s.input, s.reward) for n, s in self.measured.items()]
+
+
 class Excursion(NamedTuple):
     """A constraint that a vehicle broke outside an episode's steps.
 
@@ -94,6 +112,14 @@ class Excursion(NamedTuple):
     limit: str
     margin: float
     stage: str
+
+    def __str__(self) -> str:
+        return f"'{self.limit}' broken in {self.stage}"
+
+    @staticmethod
+    def worst(*excursions: "Excursion | None") -> "Excursion | None":
+        """Return the one with the least margin, if there is any."""
+        return min(filter(None, excursions), key=lambda found: found.margin, default=None)
 
 
 @dataclass(frozen=True)
@@ -283,7 +309,7 @@ class Episode:
         figures = self.summary()
         notes = ["UNSAFE"] if self.unsafe else []
         if excursion := self.trace.excursion:
-            notes.append(f"'{excursion.limit}' broken in {excursion.stage}")
+            notes.append(str(excursion))
         if self.trace.outcome != COMPLETE:
             notes.append(f"aborted after {figures['steps']} steps: {self.trace.outcome}")
         for key in ("solver_failures", "missed_deadlines", "unconverged_solves"):

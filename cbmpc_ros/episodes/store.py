@@ -21,6 +21,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.mpc.binding import Binding
 from cbmpc_ros.mpc.command import Status
 
+LATEST_EXCURSION = "excursion"
 RUN_FILE = "run.sqlite"
 VERSION = 4
 APPLICATION_ID = int.from_bytes(b"CBMP", "big")
@@ -264,6 +265,12 @@ class RunReader:
         """Return an episode's `Trace.frozen`."""
         with self._explained():
             return tuple(map(int, self.get(frozen_key(index), [])))
+
+    @property
+    def excursion(self) -> Excursion | None:
+        """The worst since the last episode was stored. It counts against the next, if one comes."""
+        found = self.get(LATEST_EXCURSION)
+        return Excursion(*found) if found else None
 
     def unfinished(self) -> tuple[Sample, Trace] | None:
         """Return what there is of an episode that began and did not end."""

@@ -17,12 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
-from cbmpc_ros.episodes.episode import SCALARS, Episode, Step, switched
+from cbmpc_ros.episodes.episode import SCALARS, Episode, Excursion, Step, switched
 from cbmpc_ros.episodes.figures import Figures
 from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.setup import Setup
 from cbmpc_ros.episodes.store import (
     BY_STATE,
+    LATEST_EXCURSION,
     MEASUREMENTS,
     RUN_FILE,
     SCHEMA,
@@ -165,6 +166,10 @@ class RunWriter(RunReader):
         with self._explained(), self._db:
             self._put_frozen(index, switched(self.frozen(index), step, is_frozen))
 
+    def keep_excursion(self, excursion: Excursion) -> None:
+        """Keep one that came with no episode."""
+        self.put(LATEST_EXCURSION, Excursion.worst(excursion, self.excursion))
+
     def new_attempt(self, nodes: dict[str, str | None]) -> int:
         """Start another try, and drop what an earlier one left open: an open episode is running."""
         number = self.attempt["number"] + 1
@@ -240,6 +245,7 @@ class RunWriter(RunReader):
                     self._db.execute(_PUT, (bindings_key(index), bindings))
                 if trace.excursion:
                     self._db.execute(_PUT, (excursion_key(index), json.dumps(trace.excursion)))
+                    self._db.execute("DELETE FROM meta WHERE key = ?", (LATEST_EXCURSION,))
                 self._put_frozen(index, trace.frozen)
                 if checkpoint:
                     self._put_checkpoint(checkpoint)

@@ -38,6 +38,8 @@ from cbmpc_ros.mpc.tail.lengths import tail_warnings
 _REVIEW_BEFORE = 1 / 4
 _REVIEW_AFTER = 5 / 8
 _log = logging.getLogger(__name__)
+# A step, its state, and the input and the reward that led to it.
+LateReading = tuple[int, Array, Array, float]
 
 
 def check_budget(budget: Any) -> None:
@@ -89,6 +91,7 @@ class Controller:
         self._observer = Observer(model, CHECKS[config.checks], self._notices.found, is_timely=True)
         weakref.finalize(self, _abandon_review, weakref.ref(self._observer))
         self._prepared: Posed | None = None
+        self._late: tuple[list[LateReading], Array] | None = None
         # Whether the plan is the one that `begin` found, with no command taken from it yet.
         self._plan_unused = False
         self._review_deadline = math.inf
@@ -286,6 +289,16 @@ class Controller:
             self._prepared = self._planner.ahead(step, self._plan)
             self._planner.backend.prepare(*self._prepared)
 
+    def catch_up(self, readings: list[LateReading], pending: Array) -> None:
+        """Say that the state of the next `command` is only a prediction. It is internal.
+
+        Args:
+            readings: What has been measured meanwhile, which is learnt from in its place. An input
+                is NaN if it may not have acted.
+            pending: The inputs since the last of them, a row each.
+        """
+        self._late = readings, pending
+
     def command(
         self,
         step: int,
@@ -321,6 +334,8 @@ class Controller:
         """
         started = time.perf_counter()
         model = self._model
+        late = self._late
+        self._late = None
         if applied is not None and np.shape(applied) != (model.nu,):
             raise InputError(f"`applied` has shape {np.shape(applied)}. Give {model.nu} numbers.")
         if reward is not None and (np.shape(reward) or np.asarray(reward).dtype.kind not in "fiu"):
@@ -335,10 +350,13 @@ class Controller:
         self._set_deadline(started, budget)
         try:
             posed = self._posed(step)
-            is_news = self._observe(
-                step, reading, applied, math.nan if reward is None else float(reward)
-            )
-            state = self._observer.ahead()
+            if late:
+                is_news = self._observe_late(late[0])
+                state = self.estimate = self._observer.predicted(step, late[1], reading)
+            else:
+                earned = math.nan if reward is None else float(reward)
+                is_news = self._observe(step, reading, applied, earned)
+                state = self._observer.ahead()
             self._propose(proposal, step, state)
             status = self._replan(step, state, posed, is_news)
         finally:
@@ -416,6 +434,16 @@ class Controller:
         if follows and acted is not None:
             self._planner.note(np.array(acted, dtype=float))
         return bool(belief and belief.revisions != revisions)
+
+    def _observe_late(self, readings: list[LateReading]) -> bool:
+        is_news = False
+        for step, reading, applied, reward in readings:
+            if step > self._observer.step:
+                # Without an input that is known to have led to it, a reading is a new beginning.
+                self._observer.sent = None
+                acted = None if np.isnan(applied).any() else applied
+                is_news |= self._observe(step, reading, acted, reward)
+        return is_news
 
     def _posed(self, step: int) -> Posed | None:
         """Return a step's problem before its reading, so that `prepare` changes nothing."""

@@ -169,6 +169,8 @@ class ControllerNode(Follower):
         step = observation.step
         last = observation.last
         self._take_mode()
+        if last and last.lag:
+            self._controller.catch_up(last.lag.readings, last.lag.pending)
         command = policy.command(
             number,
             observation.state,

@@ -12,7 +12,7 @@ from rclpy.node import Node
 from std_msgs.msg import String
 from std_srvs.srv import SetBool, Trigger
 
-from cbmpc_ros.episodes.episode import COMPLETE, Episode, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, Episode, Excursion, Lag, Trace
 from cbmpc_ros.episodes.loop import AbortCount
 from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.setup import Setup
@@ -35,6 +35,7 @@ from cbmpc_ros.nodes.protocol.messages import (
     Request,
     Sampled,
     Stored,
+    Strayed,
     Tag,
     Warned,
 )
@@ -76,6 +77,8 @@ class EpisodeManagerNode(GraphNode):
         self._crossed: Latest[Crossed] = Latest()
         # The steps of the next stretch, which come while this one is still open.
         self._early: deque[Observation] = deque(maxlen=self.model.steps)
+        # By step, for those that are measured after they were reported.
+        self._signals: dict[int, Array] = {}
         self._stretches = Stretches(setup, self._store) if self.model.endless else None
         self._mode = self._store.mode
         if notice := self._store.mode_notice():
@@ -116,6 +119,7 @@ class EpisodeManagerNode(GraphNode):
         self.listen(Record, self._on_record)
         if config.plant in ("vehicle", "rotorpy"):
             self.listen(Placed, self._on_placed, depth=1)
+            self.listen(Strayed, self._on_strayed)
         self._services = Services(node)
         self._serve(messages.START, self._on_start)
         self._serve(messages.PAUSE, self._on_pause)
@@ -277,7 +281,9 @@ class EpisodeManagerNode(GraphNode):
         elif self._is_current(observation.tag):
             index = observation.tag.episode
             last = observation.last
-            if observation.step and last and not last.provisional:
+            if last and last.lag:
+                self._add_late(observation, last.lag)
+            elif observation.step and last:
                 self._store.add(index, observation.step - 1, last, observation.present)
             elif observation.wants_command and not last:
                 self._store.set_start(index, observation.state, observation.present)
@@ -286,6 +292,13 @@ class EpisodeManagerNode(GraphNode):
                 self._progress = time.monotonic()
         elif self._is_current(observation.tag._replace(episode=observation.tag.episode - 1)):
             self._early.append(observation)
+
+    def _add_late(self, observation: Observation, lag: Lag) -> None:
+        """Store the steps that have now been measured, each with the signals that it had."""
+        self._signals[observation.step] = observation.present
+        for number, step in lag.measured.items():
+            signals = self._signals.get(number + 1, observation.present)
+            self._store.add(observation.tag.episode, number, step, signals)
 
     def _on_record(self, record: Record) -> None:
         if self._open and self._is_current(record.tag):
@@ -296,6 +309,10 @@ class EpisodeManagerNode(GraphNode):
         if placed.tag.run == self._run:
             self._placed = placed
             self._store.put("placement", placed.extras())
+
+    def _on_strayed(self, strayed: Strayed) -> None:
+        if strayed.tag.run == self._run:
+            self._store.keep_excursion(strayed.excursion)
 
     def _on_crossed(self, crossed: Crossed) -> None:
         self._crossed.offer(crossed)
@@ -312,7 +329,8 @@ class EpisodeManagerNode(GraphNode):
             return
         self._open = False
         self._record = None
-        trace = replace(record.trace, frozen=self._store.frozen(index))
+        excursion = Excursion.worst(record.trace.excursion, self._store.excursion)
+        trace = replace(record.trace, frozen=self._store.frozen(index), excursion=excursion)
         episode = self.setup.score(index, trace, self._sampled.sample)
         if held_back := self._held_back.get(record.tag):
             episode = replace(episode, bindings=held_back.bindings)

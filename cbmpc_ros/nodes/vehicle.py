@@ -13,7 +13,7 @@ from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.nodes.launching.guardians import Guardian, await_earlier_guardian
 from cbmpc_ros.nodes.links import topics
 from cbmpc_ros.nodes.links.stacks import topic_link
-from cbmpc_ros.nodes.protocol.messages import Clearance, Directive, Phase, Placed, Sampled
+from cbmpc_ros.nodes.protocol.messages import Clearance, Directive, Phase, Placed, Sampled, Strayed
 from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.protocol.services import Services
 from cbmpc_ros.nodes.protocol.status import StatusTopic
@@ -45,7 +45,7 @@ class VehicleNode(PlantSide):
         self._placed: Any = None
         self._services = Services(node)
         self._services.offer(CONFIRM_FRAME, self._supervisor.confirm_frame)
-        self.advertise(Clearance, Placed)
+        self.advertise(Clearance, Placed, Strayed)
         self.listen(Sampled, self._on_sample, depth=1)
         self._status = StatusTopic(node, "vehicle", topics.STATUS, topics.outgoing())
         on_reward = self.guarded(lambda message: self._supervisor.sense(message.data))
@@ -54,6 +54,8 @@ class VehicleNode(PlantSide):
         self._orphaned = False
         self._closing = False
         self.listen(Directive, self._on_manager)
+        # Messages may be taken before the first tick, and must not look old by then.
+        self._link.now = time.monotonic()
         self.every(_TICK_SECONDS, self._tick)
 
     def on_prepare(self, episode: int) -> None:
@@ -85,6 +87,7 @@ class VehicleNode(PlantSide):
         now = time.monotonic()
         self._services.repeat()
         self._tell_placement()
+        self._tell_excursion()
         # Between episodes no step takes in what the topics say, and an obstacle may be on one.
         if supervisor.stage is not Stage.FLYING:
             self.timeline = self.feeds.applied(self.timeline, 0, 0)
@@ -108,6 +111,7 @@ class VehicleNode(PlantSide):
             seconds=LONGEST_SECONDS + 0.5,
         )
         supervisor.hand_in_now()
+        self._tell_excursion()
         if self._guardian:
             self._guardian.leave(needed=supervisor.commands)
         self._link.close()
@@ -141,6 +145,10 @@ class VehicleNode(PlantSide):
             self.send(
                 Placed(self.tag, placement.origin, stated, np.array(anchor) if anchor else None)
             )
+
+    def _tell_excursion(self) -> None:
+        if self.tag and (excursion := self._supervisor.take_excursion()):
+            self.send(Strayed(self.tag, excursion))
 
     def _on_sample(self, sampled: Sampled) -> None:
         if self.tag and sampled.tag.run == self.tag.run:

@@ -66,6 +66,7 @@ class Rig:
         self.at_start = None
         self.asked = None
         self.step = None
+        self.last = None
         self.clearance = None
         self.traces = []
         self.warnings = []
@@ -83,6 +84,7 @@ class Rig:
 
     def observe(self, step, state, last, wants_command):
         self.step = step
+        self.last = last
         self.asked = (step, state) if wants_command else None
 
     def finish(self, trace):
@@ -143,7 +145,13 @@ class Rig:
         setup = self.setup
         learner = Learner(setup)
         controller = Controller(self.model, setup.config)
-        self.policy = controller.command
+
+        def policy(step, state):
+            if self.last and (lag := self.last.lag):
+                controller.catch_up(lag.readings, lag.pending)
+            return controller.command(step, state, self.last.input if self.last else None)
+
+        self.policy = policy
         for index in range(count):
             self.prepare()
             if self.supervisor.stage is Stage.WAITING and not setup.config.vehicle.dry_run:

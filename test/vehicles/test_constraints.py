@@ -92,15 +92,15 @@ def test_a_vehicle_that_hovers_inside_an_obstacle_is_not_taken(rig):
     assert rig.supervisor.stage is Stage.WAITING and "breaks 'post 0'" in rig.supervisor.advice
 
 
-def dash_at_the_post(rig, aside, stop_at):
+def dash_at_the_post(rig, aside, stop_at, cause=lambda rig: rig.supervisor.stop()):
     """Stop an episode that is flying at the post at about 2.6 m/s."""
     wide = {"settings__box_lower": [-9, -3.2, 0.5], "settings__start": [-7, aside, 1.5]}
     rig = rig(task=f"{TASKS}:posts", **wide, **CALM)
     rig.policy = lambda step, x: constant(0.3 * x[4], 0.3 * (3.2 - x[3]), -x[5])(step, x)
     rig.begin()
     rig.until(lambda: rig.airframe.state["x"][0] > stop_at)
-    rig.supervisor.stop()
-    rig.until(lambda: rig.autopilot.mode == "hold", 4)
+    cause(rig)
+    rig.until(lambda: rig.autopilot.mode == "hold", 8)
     return rig, rig.setup.score(0, rig.traces[0], Learner(rig.setup).sample())
 
 
@@ -127,6 +127,33 @@ def test_a_stop_that_needs_more_tilt_takes_it_and_is_reported_as_unsafe(rig, tmp
         writer.finish(rig.setup.score(0, sent, episode.sample), np.empty(0))
     (stored,) = read_episodes(tmp_path)
     assert stored.unsafe and stored.trace.excursion == episode.trace.excursion
+
+
+def test_a_stop_on_a_reckoning_that_ends_in_a_pillar_is_reported(rig):
+    rig, episode = dash_at_the_post(
+        rig, POST[1], -1.3, lambda rig: rig.estimator.origin.__iadd__([0, 0, 1])
+    )
+    assert from_axis(rig.path) < POST[2] and episode.trace.outcome == "position jump"
+    assert episode.unsafe and any("'post 0' is broken" in warning for warning in rig.warnings)
+
+
+def test_a_stop_that_outlasts_its_episode_leaves_its_violation_to_be_taken_once(rig):
+    rig, _ = dash_at_the_post(rig, POST[1], -1.3, lambda rig: setattr(rig.estimator, "heading", 1))
+    assert rig.traces[0].outcome == "heading error"
+    assert rig.supervisor.take_excursion().margin < 0 and not rig.supervisor.take_excursion()
+
+
+def test_a_pillar_that_is_passed_through_in_a_dropout_is_reported(rig):
+    wide = {"settings__box_upper": [9, 3.2, 3.5], "settings__start": [-3, POST[1], 1.5]}
+    rig = rig("arducopter", task=f"{TASKS}:posts", **wide, **CALM)
+    rig.policy = lambda step, x: constant(0.3 * x[4], 0.25 * (1.3 - x[3]), -x[5])(step, x)
+    rig.begin()
+    rig.until(lambda: rig.airframe.state["x"][0] > -1.1)
+    rig.radio.drop_out(2.2)
+    rig.wait(2.1)
+    assert rig.airframe.state["x"][0] > POST[2]
+    rig.until(lambda: rig.traces)
+    assert rig.traces[0].excursion.limit == "post 0"
 
 
 def test_a_breach_on_the_way_to_the_start_counts_against_the_episode_that_follows(rig):

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from vehicles.rig import BOTH, SET_MODE, constant
 
+from cbmpc_ros.plants.vehicle.contact import GroundContact
+from cbmpc_ros.plants.vehicle.frames import Odometry, attitude_for
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 pytestmark = pytest.mark.slow
@@ -122,6 +124,11 @@ def test_contact_with_the_ground_ends_the_flight_under_that_name(rig, monkeypatc
     rig.until(lambda: rig.airframe.state["x"][2] < 0.01)
     rig.until(lambda: rig.autopilot.mode == "land", 2.5)
     assert rig.traces[0].outcome == "ground contact"
+    assert np.isnan(rig.traces[0].inputs[-5:]).all()
+    # Either the height is wrong or the box is, so the next take-off is not enough.
+    rig.autopilot.lift_off(1.5)
+    stays_unready(rig, 3)
+    assert "met the ground" in rig.supervisor.advice
 
 
 @BOTH
@@ -134,6 +141,16 @@ def test_a_level_pass_that_catches_the_ground_is_contact_too(rig, kind):
     rig.airframe.state["v"][:2] = 0.0
     rig.until(lambda: rig.autopilot.mode == "land", 1)
     assert rig.traces[0].outcome == "ground contact"
+
+
+@pytest.mark.parametrize("held_up", [0.06, 0.1, 0.14])
+def test_odometry_that_is_stamped_in_bursts_while_braking_is_no_blow(held_up):
+    contact, attitude = GroundContact(), attitude_for(0.0, -0.25, 0.0)
+    for time in np.arange(0, 2, 0.02):
+        stamp = max(time, 1 + held_up + (time - 1) / 100) if time > 1 else time
+        velocity = np.array([6 - 9.81 * math.tan(0.25) * time, 0, 0])
+        contact.see(Odometry(stamp, np.zeros(3), velocity, attitude, np.zeros(3)), 0.4, 0.4, 0.0)
+        assert not contact.touches
 
 
 @pytest.mark.parametrize("goal", [1.5, 0.8])

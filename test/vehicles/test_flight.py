@@ -26,7 +26,8 @@ def test_jittery_odometry_at_any_rate_gives_states_exactly_one_step_apart(config
     while not flight.recorder.outcome:
         stamp += period * rng.uniform(0.5, 1.2)
         flight.command(Command(np.zeros(3)), 0.0)
-        list(flight.advance(cruising(stamp)))
+        flight.measure(cruising(stamp))
+        list(flight.due(stamp, 0.0))
     trace = flight.trace(flight.recorder.outcome)
     assert trace.outcome == "complete"
     np.testing.assert_allclose(np.diff(trace.states[:, :3], axis=0) - 0.1 * VELOCITY, 0, atol=1e-9)
@@ -36,7 +37,8 @@ def test_a_command_after_the_deadline_is_a_miss_and_the_held_input_is_recorded()
     flight = begin(overrides={"ros.deadline": 0.5})
     flight.acting = np.array([0.1, 0.0, 0.0])
     flight.command(Command(np.array([0.2, 0.2, 1.0])), 0.06)
-    (step,) = flight.advance(cruising(0.1))
+    flight.measure(cruising(0.1))
+    (step,) = flight.due(0.1, 0.0)
     assert (step.status, step.input.tolist()) == (Status.MISSED, [0.1, 0, 0])
     # Next comes the safe input, which leans against the motion to the south-east.
     assert flight.wanted[0] < 0 and flight.wanted[1] < 0

@@ -3,7 +3,9 @@
 import json
 import os
 import signal
+from contextlib import suppress
 
+import numpy as np
 import psutil
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
@@ -14,7 +16,7 @@ from support import alive, cbmpc, wait_until
 from vehicles.rig import DRY_STEPS, free_url
 
 from cbmpc_ros import load
-from cbmpc_ros.episodes.store import read_episodes
+from cbmpc_ros.episodes.store import RunReader, read_episodes
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.launching.plants import plant_executables
 from cbmpc_ros.nodes.links.topics import incoming
@@ -67,6 +69,36 @@ def test_the_stop_service_ends_a_crazyflies_episode_and_keeps_its_steps(processe
     assert trace.outcome == "stopped" and len(trace.table) >= 1
     assert "Asking the autopilot to hold" in run.output and "TAKE OVER" not in run.output
     assert any(message.data for message in enabled)
+
+
+def test_a_violation_that_no_episode_follows_is_in_the_runs_summary(processes, probe, tmp_path):
+    # With so wrong a guess, the vehicle sinks too fast as it is taken.
+    wrong = settings(vehicle__hover_thrust=0.2, settings__max_speed=0.1, ros__autostart=False)
+    client = probe.node.create_client(Trigger, "cbmpc/stop")
+    run = processes.cbmpc("run", "flight", "--out", tmp_path / "run", *wrong)
+    probe.spin_until(lambda: "is broken in transit" in run.output, 180)
+    probe.spin_until(client.service_is_ready)
+    probe.spin_until(client.call_async(Trigger.Request()).done)
+    probe.node.destroy_client(client)
+    probe.spin_until(lambda: run.poll() is not None)
+    assert "UNSAFE outside these episodes: 'v" in run.output
+
+
+def test_over_a_late_link_measured_steps_are_stored_while_the_episode_runs(processes, tmp_path):
+    late = settings(vehicle__rotorpy__delay=0.2, **AT_ONCE)
+    run = processes.cbmpc("run", "flight", "--episodes", 1, "--out", tmp_path, *late)
+    tables = []
+
+    def is_over():
+        with suppress(InputError), RunReader(tmp_path) as reader:
+            tables.extend(found[1].table for found in [reader.unfinished()] if found)
+        return run.poll() is not None
+
+    wait_until(is_over, 180)
+    early, whole = max(tables, key=len), read_episodes(tmp_path)[0].trace.table
+    known = np.isfinite(early[:, 5:]).all(axis=1) & np.isfinite(whole[: len(early), 5:]).all(axis=1)
+    assert known.sum() > 10
+    np.testing.assert_array_equal(early[known], whole[: len(early)][known])
 
 
 @pytest.mark.parametrize("ending", ["signal", "manager suspended"])

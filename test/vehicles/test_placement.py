@@ -71,6 +71,14 @@ def test_without_a_datum_a_reboot_is_known_by_the_break_in_the_odometry(rig):
     needs_confirming(rig, "as in a reboot")
 
 
+def test_a_datum_that_no_gps_ties_the_estimate_to_does_not_vouch_for_the_frame(rig, monkeypatch):
+    rig = rig(vehicle__use_gps=False)
+    monkeypatch.setattr(type(rig.estimator), "datum", rig.estimator.datum)
+    ready(rig)
+    swap_battery(rig)
+    needs_confirming(rig, "as in a reboot")
+
+
 @BOTH
 def test_a_box_that_is_fixed_to_the_earth_survives_a_battery_swap(rig, kind):
     rig = rig(kind, vehicle__origin=[30, -40, 0], **EARTH)
@@ -89,7 +97,9 @@ def test_a_box_cannot_be_fixed_to_the_earth_by_an_autopilot_that_tells_no_origin
     assert "`vehicle.earth_origin` needs" in rig.supervisor.advice
 
 
-@pytest.mark.parametrize("place", [[47.4], [8.5, 47.4, 1, 2], [95, 8], [47, 200], [math.nan, 0]])
+@pytest.mark.parametrize(
+    "place", [[47.4], [8.5, 47.4, 1, 2], [95, 8], [47, 200], [47, 8, 1e7], [math.nan, 0]]
+)
 def test_an_earth_origin_that_is_no_place_is_refused(place):
     with pytest.raises(InputError, match=r"vehicle\.earth_origin"):
         load("flight", {"vehicle.earth_origin": place})
@@ -140,6 +150,14 @@ def test_a_heading_reset_at_speed_keeps_no_step_and_the_brakes_still_push_backwa
     assert (rig.traces[0].outcome, len(rig.traces[0].table)) == ("heading error", 0)
     assert np.linalg.norm(rig.airframe.state["v"]) < 0.6
     needs_confirming(rig, "the heading was reset by 90°")
+
+
+def test_a_new_origin_that_is_heard_of_before_its_jump_is_named_too(flying):
+    rig = flying()
+    rig.estimator.move_origin(np.array([2.0, 0, 0]))
+    rig.link.located(rig.estimator.datum)
+    rig.until(lambda: rig.traces, 3)
+    assert rig.traces[0].outcome == "frame moved"
 
 
 def test_the_frame_cannot_be_confirmed_under_a_flying_vehicle(flying):

@@ -144,6 +144,40 @@ def test_a_short_gap_is_ridden_out_and_its_steps_are_not_learnt(rig, kind):
 
 
 @BOTH
+def test_commands_that_are_lost_while_odometry_goes_on_are_not_learnt(rig, kind):
+    rig = over(rig, kind)
+    rig.policy = lambda step, x: constant(0, 0.15 * np.cos(step / 2), -x[5])(step, x)
+    rig.begin(12)
+    rig.radio.deaf_until = rig.airframe.time + 0.45
+    rig.until(lambda: rig.traces)
+    lost = np.flatnonzero(np.isnan(rig.traces[0].inputs).any(axis=1))
+    assert set(range(12, 17)) <= set(lost) <= set(range(11, 18))
+
+
+def test_on_a_late_link_every_step_is_told_once_as_it_was_measured(rig):
+    rig, told = over(rig, round_trip=0.25), []
+    rig.policy = lambda step, x: constant(0, 0.15 * np.cos(step / 2), -x[5])(step, x)
+    rig.begin(1)
+    while rig.supervisor.stage is Stage.FLYING:
+        step = rig.step
+        told += rig.last.lag.measured.items()
+        assert len(told) + len(rig.last.lag.pending) == step
+        rig.until(lambda step=step: rig.step != step)
+    rig.until(lambda: rig.traces)
+    assert [number for number, _ in told] == list(range(len(told))) and len(told) >= 44
+    rows = [step.row() for _, step in told[1:]]
+    np.testing.assert_array_equal(rows, rig.traces[0].table[1 : len(told)])
+
+
+def test_a_tight_speed_limit_over_a_late_link_makes_no_first_episode_chatter(rig):
+    # It does if the controller learns from predicted states, or predicts on the prior.
+    rig = over(rig, round_trip=0.3, settings__max_speed=0.5, vehicle__hover_thrust=0.4)
+    (episode,) = rig.learn(1)
+    assert np.abs(episode.trace.states[:, 3:6]).max() < 0.5 and not episode.unsafe
+    assert np.abs(np.diff(episode.trace.inputs[15:, :2], axis=0)).max() < 0.05
+
+
+@BOTH
 @pytest.mark.parametrize(("seconds", "round_trip"), [(0.4, 0.04), (1.1, 0.3), (2.0, 0.15)])
 def test_after_a_dropout_the_vehicle_stops_within_the_documented_distance(
     rig, kind, seconds, round_trip
@@ -153,7 +187,7 @@ def test_after_a_dropout_the_vehicle_stops_within_the_documented_distance(
     rig.radio.drop_out(seconds)
     rig.wait(seconds + 7)
     assert (rig.traces[0].outcome, rig.autopilot.mode) == ("link lost", "hold")
-    reach = speed * (seconds + round_trip + 0.5) + speed**2 / 6
+    reach = speed * (seconds + round_trip + 0.5) + speed**2 / 10
     assert np.max(rig.path, axis=0)[0] - east < reach
     assert np.linalg.norm(rig.airframe.state["v"]) < 0.1
 

@@ -17,7 +17,7 @@ _BRAKING = 5.0
 _FULL_LEAN = 3.0
 # Its speed limit for the whole grid, with this much room to the geofence.
 _SLOW = 0.5
-_ROOM = 1.5
+_ROOM = 2.0
 _DROPOUTS = 0.2, 0.4, 1.0, 2.0
 _PATIENT = {"max_aborted_episodes": 10, "episodes": 50}
 
@@ -123,6 +123,7 @@ def _measure_dropout(
     steps.see_out(rig)
     fastest = speed + lean * min(seconds, rig.site.holding)
     reach = fastest * (seconds + conditions.round_trip + _REACTION) + fastest**2 / (2 * _BRAKING)
+    reach += rig.site.wander
     ran_on = record.path(dropped)[:, 0].max() - east
     clearance = record.clearance(dropped)
     figures = {"speed_m_s": speed, "ran_on_m": ran_on, "clearance_m": clearance}
@@ -135,10 +136,17 @@ def _measure_dropout(
 def _begin(rig: Rig, settings: dict[str, Any], **quality: float) -> Conditions:
     rig.boot(relayed=True)
     assert rig.relay
-    vars(rig.relay.conditions).update(quality)
+    conditions = rig.relay.conditions
+    # PX4's client creates a topic when it first has a message for it, and tries only once.
+    later = quality.pop("loss", 0.0) if rig.job.link == "px4" else 0.0
+    vars(conditions).update(quality)
     rig.start(settings)
     steps.take_off(rig)
-    return rig.relay.conditions
+    if later:
+        steps.await_ready(rig)
+        conditions.loss = later
+        rig.wait(_WATCH_SECONDS)
+    return conditions
 
 
 def _fly_run(rig: Rig, **quality: float) -> None:

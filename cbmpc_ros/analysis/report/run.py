@@ -49,7 +49,7 @@ def report_run(folder: Path) -> list[Path]:
         dropped = run.dropped()
         truths = None if stored["truth"] is None else np.tile(stored["truth"], (len(figures), 1))
         with style():
-            parts = [_progress(figures, config["caution"]["delta"])]
+            parts = [_progress(figures, config["caution"]["delta"], _excursions(run, episodes))]
             try:
                 setup = load_stored(folder, stored)
                 belief, warnings, left_out = _learnt(setup, run, episodes)
@@ -99,7 +99,13 @@ def _line(figures: list[Figures]) -> str:
     return ".-" if len(figures) <= _MOST_DOTS else "-"
 
 
-def _progress(figures: list[Figures], delta: float) -> Part:
+def _excursions(run: RunReader, episodes: list[Episode]) -> list[str]:
+    found = [(f"Episode {own.index + 1} is unsafe", own.trace.excursion) for own in episodes]
+    found.append(("Unsafe after the last episode", run.excursion))
+    return [f"{when}: {excursion}." for when, excursion in found if excursion]
+
+
+def _progress(figures: list[Figures], delta: float, excursions: list[str]) -> Part:
     figure, (reward, margin) = panels(1, 2)
     numbers = _column(figures, "index") + 1
     margins = _column(figures, "margin")
@@ -116,7 +122,7 @@ def _progress(figures: list[Figures], delta: float) -> Part:
         for own in figures
         if own.summary["aborted"]
     ]
-    text = text[:20]
+    text = text[:20] + excursions[-20:]
     # The first has the widest belief, and the last what learning could not remove.
     for own in figures[:1] + figures[1:][-1:]:
         if own.bindings:

@@ -199,6 +199,21 @@ class Observer:
             share = 1.0
         return state
 
+    def predicted(self, step: int, pending: Array, otherwise: Array) -> Array:
+        """Return the state `ahead` at a later step than the last reading's, by the inputs up to it.
+
+        If they do not reach back to that reading, or lead to no number, return `otherwise`.
+        """
+        count = step - self.step
+        if not 0 <= count <= len(pending):
+            return otherwise
+        state = self.ahead()
+        if count:
+            theta = self.belief.mean if self.belief else self.sample.mean
+            contexts = self.timeline[self.step : step]
+            state = self._model.rollout(state, pending[-count:], theta, contexts)[-1]
+        return state if np.isfinite(state).all() else otherwise
+
     def _running(self, sample: Sample, kept: Mapping[str, Array] | None = None) -> RunningBelief:
         """Return the sample's belief, within a prior that is as wide as the task's."""
         model = self._model

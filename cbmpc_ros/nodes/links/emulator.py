@@ -50,7 +50,7 @@ class TopicServer:
             (Vector3Stamped, topics.THRUST, self._on_thrust),
             (String, topics.HANDOVER, self._on_handover),
         ):
-            over_radio = owner.guarded(partial(self._carry, callback))
+            over_radio = owner.guarded(partial(self._carry_up, callback))
             node.create_subscription(kind, f"{prefix}/{name}", over_radio, topics.outgoing())
         self._attitude: Any = None
         self._thrust: float | None = None
@@ -100,6 +100,9 @@ class TopicServer:
 
     def _carry(self, deliver: Callable[[Any], None], message: Any) -> None:
         self._autopilot.radio.carry(partial(deliver, message))
+
+    def _carry_up(self, deliver: Callable[[Any], None], message: Any) -> None:
+        self._autopilot.radio.carry_up(partial(deliver, message))
 
     def _on_ping(self, message: UInt32) -> None:
         self._autopilot.radio.carry(partial(self._pongs.publish, message), self._autopilot.delay)

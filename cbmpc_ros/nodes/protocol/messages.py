@@ -14,7 +14,7 @@ import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from cbmpc_ros.episodes.checkpoint import Checkpoint
-from cbmpc_ros.episodes.episode import Excursion, Step, Trace
+from cbmpc_ros.episodes.episode import SCALARS, Excursion, Lag, Step, Trace
 from cbmpc_ros.episodes.plant import Boundary
 from cbmpc_ros.episodes.writer import Resumption, RunMode
 from cbmpc_ros.errors import InputError
@@ -105,6 +105,28 @@ class Directive(Message):
         phase = Phase(*reader.whole(max(Phase)))
         placement = Placed.of(tag, extras["placement"]) if "placement" in extras else None
         return cls(tag, phase, reader.take(), mode, resumption, "pausing" in extras, placement)
+
+
+@dataclass(frozen=True)
+class Strayed(Message):
+    """From a vehicle: a constraint that it has broken while it had no episode to hand in."""
+
+    topic = "cbmpc/excursion"
+    excursion: Excursion
+
+    def extras(self) -> dict[str, Any]:
+        return {"excursion": self.excursion}
+
+    @classmethod
+    def read(cls, tag: Tag, reader: Reader, model: Model) -> "Strayed":
+        return cls(tag, _read_excursion(reader.extras))
+
+
+def _read_excursion(extras: dict[str, Any]) -> Excursion:
+    limit, margin, stage = extras["excursion"]
+    if not -math.inf < margin < 0:
+        raise Malformed("its excursion has no negative margin")
+    return Excursion(str(limit), float(margin), str(stage))
 
 
 @dataclass(frozen=True)
@@ -299,7 +321,9 @@ class Observation(Message):
     def extras(self) -> dict[str, Any]:
         follows = bool(self.last and not self.step)
         extras = given(first=self.first, follows=follows, news=self.news, stale=self.stale)
-        extras |= given(provisional=self.last and self.last.provisional)
+        if self.last and (lag := self.last.lag):
+            rows = [step.row() for step in lag.measured.values()]
+            extras |= {"measured": _with_nulls(rows), "pending": lag.pending}
         return extras if self.proposal is None else extras | {"proposal": self.proposal}
 
     @classmethod
@@ -311,8 +335,8 @@ class Observation(Message):
         last = None
         if step or "follows" in extras:
             last = Step.from_row(reader.steps(model, 1, model.ny)[0], model.nu)
-        if last and "provisional" in extras:
-            last = replace(last, provisional=True)
+        if last and "pending" in extras:
+            last = replace(last, lag=_read_lag(extras, step, model))
         if last and model.indirect:
             last = replace(last, next_state=np.full(model.nx, np.nan), measurement=last.next_state)
         reading = last.reading if last else reader.take(model.ny)
@@ -329,6 +353,20 @@ class Observation(Message):
             proposal=None if proposal is None else as_array(proposal, (model.nu,), "Its proposal"),
             stale="stale" in extras,
         )
+
+
+def _with_nulls(rows: list[Array]) -> list[list[float | None]]:
+    """JSON has no NaN."""
+    return [[None if math.isnan(value) else value for value in row.tolist()] for row in rows]
+
+
+def _read_lag(extras: dict[str, Any], step: int, model: Model) -> Lag:
+    pending = np.array(extras["pending"], dtype=float).reshape(-1, model.nu)
+    rows = np.array(extras["measured"], dtype=float).reshape(-1, SCALARS + model.nu + model.nx)
+    first = step - len(pending) - len(rows)
+    if first < 0 or np.isinf(rows).any() or not np.isfinite(pending).all():
+        raise Malformed("its measured and pending steps cannot have led to it")
+    return Lag({n: Step.from_row(row, model.nu) for n, row in enumerate(rows, first)}, pending)
 
 
 @dataclass(frozen=True)
@@ -457,10 +495,7 @@ class Record(Message):
             trace, frozen=tuple(sorted(max(int(k), 0) for k in extras.get("frozen", ())))
         )
         if "excursion" in extras:
-            limit, margin, stage = extras["excursion"]
-            if not -math.inf < margin < 0:
-                raise Malformed("its excursion has no negative margin")
-            trace = replace(trace, excursion=Excursion(str(limit), float(margin), str(stage)))
+            trace = replace(trace, excursion=_read_excursion(extras))
         return cls(tag, trace, "continues" in extras)
 
 

@@ -10,6 +10,8 @@ from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.prediction import Motion
 from cbmpc_ros.tasks.drone.hover import GRAVITY
 
+# A soft landing is noticed within this time.
+NOTICE_SECONDS = 2.0
 # The share of the weight that something other than the thrust must carry, averaged over so long.
 # It is more than a load that is dropped, or than the air's lift at speed.
 _CARRIED = 0.5
@@ -93,6 +95,9 @@ class GroundContact:
         blows = directions @ change
         least = np.maximum(_BLOW, _DEVIATIONS * np.sqrt(self._usual))
         least += _TIMING_SECONDS * np.ptp(pushed, axis=0).max()
+        # Samples that are stamped as they arrive make a steady acceleration look uneven.
+        jitter = np.ptp(stamps - np.linspace(stamps[0], now, len(stamps)))
+        least += 2 * jitter * np.linalg.norm(pushed, axis=1).max()
         # Counted late, or a blow would raise its own threshold as it comes into the window.
         self._changes.append(blows**2)
         if len(self._changes) > _BLOW_SECONDS / dt:

@@ -1,6 +1,7 @@
 """One episode on a vehicle: cuts the odometry into steps, and records what really acted."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
-from cbmpc_ros.episodes.episode import COMPLETE, SCALARS, Step, Trace
+from cbmpc_ros.episodes.episode import COMPLETE, SCALARS, Lag, Step, Trace
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -25,6 +26,7 @@ from cbmpc_ros.tasks.flight import dynamics
 _UNCONFIRMED = faults.PILOT, faults.FAILSAFE, faults.AUTOPILOT_FENCE, faults.LINK, faults.STALLED
 # In steps. Across a longer gap a state is made up, and the commands may have been lost too.
 _LONGEST_GAP = 1.5
+_MOTION = len(hover.STATES)
 
 
 def flight_box(model: Model) -> tuple[Array, Array]:
@@ -59,7 +61,8 @@ class Flight(StepCutter):
     """The controller is asked for each step's command in time for that to arrive.
 
     If the state has not been measured by then, on a late link or in a gap, it is given what the
-    learnt model predicts from the last one that has. The trace has only what was measured.
+    learnt model predicts, with the `Lag` that it needs to learn and to predict for itself. The
+    trace has only what was measured.
 
     A command takes effect when it arrives. Until then the last one goes on, and after a step
     without any, the task's safe input.
@@ -82,6 +85,9 @@ class Flight(StepCutter):
         self._measured = self._sampler.add(odometry)
         self._doubtful: set[int] = set()
         self._period = model.dt
+        # When each state was reported, on the caller's clock, and how many as they were measured.
+        self._reported: list[float] = []
+        self._told = 0
         self.lead = lead
         self.theta = model.prior.mean
         self.timeline = model.timeline()
@@ -141,12 +147,12 @@ class Flight(StepCutter):
             first = math.floor((end - sampler.gap) / dt)
             self._doubtful.update(range(first, math.ceil((end + self.lead) / dt)))
 
-    def advance(self, odometry: Odometry) -> Iterator[Step]:
-        """Take a sample, and close the steps that are due."""
-        self.measure(odometry)
-        return self.due(0.0)
+    def doubt(self, since: float, until: float) -> None:
+        """Note that what was sent between two times may not have acted as it should."""
+        first, last = (bisect_right(self._reported, time) for time in (since, until))
+        self._doubtful.update(range(first, last + 1))
 
-    def due(self, silence: float) -> Iterator[Step]:
+    def due(self, now: float, silence: float) -> Iterator[Step]:
         """Close the steps whose next command must go now, so long after the last sample came."""
         model = self._model
         # A sample that is less than its period late is waited for.
@@ -164,10 +170,13 @@ class Flight(StepCutter):
                 self._misses += 1
                 self.wanted = model.safe_input(task_state(model, motion, self.acting), self.step)
                 following = self.wanted
-            is_sure = is_measured and self.step not in self._doubtful
+            is_sure = is_measured and self._told == self.step and self.step not in self._doubtful
             step = self._close(self.acting, task_state(model, motion, following), self._reward)
             self._reward = np.nan
-            yield step if is_sure else replace(step, provisional=True)
+            self._reported.append(now)
+            lag = None if is_sure else self._lag()
+            self._told = self._steps_measured
+            yield replace(step, lag=lag)
 
     def trace(self, outcome: str, steps: int | None = None) -> Trace:
         """Return the episode with the steps that its outcome leaves true, or with so many."""
@@ -187,16 +196,30 @@ class Flight(StepCutter):
         table[[step for step in self._doubtful if 0 <= step < count], SCALARS:first_state] = np.nan
         return replace(trace, start=states[0], table=table)
 
+    def _lag(self) -> Lag:
+        model = self._model
+        steps = self.recorder.steps
+        measured = {}
+        for number in range(self._told, self._steps_measured):
+            step = steps[number]
+            state = task_state(model, self._measured[number + 1], step.next_state[_MOTION:])
+            # The first state was reported a lead before it was measured.
+            is_doubtful = number in self._doubtful or (not number and self.lead)
+            applied = np.full(model.nu, np.nan) if is_doubtful else step.input
+            measured[number] = replace(step, input=applied, next_state=state)
+        pending = [step.input for step in steps[self._steps_measured :]]
+        return Lag(measured, np.reshape(pending, (-1, model.nu)))
+
     def _predicted(self) -> Array:
         """Return the motion at the present step's end, from the last that was measured."""
         steps = self.recorder.steps
         known = max(len(self._measured) - 1, 0)
         state = (steps[known - 1].next_state if known else self.recorder.start).copy()
         if self._measured:
-            state[: len(hover.STATES)] = self._measured[known]
+            state[:_MOTION] = self._measured[known]
         inputs = np.array([*(step.input for step in steps[known:]), self.acting])
         end = self._model.rollout(state, inputs, self.theta, self.timeline[known:])[-1]
-        return (end if np.isfinite(end).all() else state)[: len(hover.STATES)]
+        return (end if np.isfinite(end).all() else state)[:_MOTION]
 
 
 def modelled_delay(settings: dict[str, Any]) -> float:

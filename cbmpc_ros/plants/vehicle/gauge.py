@@ -24,6 +24,8 @@ _MOST_LOSS = 0.4
 _DEVIATIONS = 2.5
 # A run of losses is put down to chance until it is this unlikely.
 _UNLIKELY = 1e-5
+# An answer may be late by so many of the usual pauses between two.
+_JITTER = 2.5
 
 
 class LinkGauge:
@@ -44,6 +46,7 @@ class LinkGauge:
         self._open: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
         self._answered: deque[bool] = deque(maxlen=_REMEMBERED)
         self._trips: deque[float] = deque(maxlen=_RECENT)
+        self._pauses: deque[float] = deque(maxlen=_RECENT)
 
     @property
     def is_known(self) -> bool:
@@ -97,6 +100,7 @@ class LinkGauge:
             self._answered.extend([False] * min(lost, _REMEMBERED))
         self._answered.append(True)
         self._trips.append(round_trip)
+        self._pauses.append(now - self.heard)
         self.heard = now
         self._measured = statistics.median(self._trips)
         count = len(self._answered)
@@ -106,6 +110,18 @@ class LinkGauge:
         if count >= _RECENT:
             benefit = -_DEVIATIONS if self._is_lossy is False else 1.0
             self._is_lossy = self.loss + benefit * error > _MOST_LOSS
+
+    def unanswered(self, now: float) -> tuple[float, float] | None:
+        """Return the times between which what was sent may be lost, while the answers fail.
+
+        Only this shows a gap on the way to the autopilot alone.
+        """
+        if len(self._pauses) < _RECENT:
+            return None
+        chance = (self.tries(2) + _JITTER) * statistics.median(self._pauses)
+        if now - self.heard <= chance:
+            return None
+        return self.heard - self.round_trip, now - self.round_trip
 
     def fault(self, now: float) -> Fault | None:
         longest = self._config.odometry_timeout + _BEYOND_TIMEOUT

@@ -38,6 +38,7 @@ class Handback:
         returns: whether a vehicle outside the box is first brought back.
         persists: whether it waits for a dead link to come back.
         has_slowed: whether the stop is as good as over.
+        has_touched: whether the vehicle has met the ground.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Handback:
         self.returns = self.persists = True
         # Thrust that hovers would lift a vehicle that has landed.
         self._landed = cause.cause in (faults.GROUNDED, faults.CONTACT)
+        self.has_touched = cause.cause == faults.CONTACT
         self._began = self._moving = self._alive = link.now
         self._switches = link.switches
         self._stopped: float | None = None
@@ -103,7 +105,7 @@ class Handback:
         if fault and self._turn(fault) and fault.sight is Sight.CLEAR:
             self._warn(f"The true cause: {fault}.")
         if fault and fault.cause == faults.CONTACT and not self._landed:
-            self._landed = True
+            self._landed = self.has_touched = True
             self.action = "land"
             self._warn(f"Asking the autopilot to land: {fault}.")
 

@@ -15,8 +15,9 @@ CONFIRM_FRAME = "vehicle/confirm_frame"
 class Placement:
     """The box is where the user put it for as long as the autopilot's origin stays on the Earth.
 
-    Where that place, the datum, is not told, the only evidence is that the odometry goes on without
-    a break. Whatever puts the frame in doubt stays so until the operator confirms it.
+    Where that place, the datum, is not told, or no GPS ties the estimate to it, the only evidence
+    is that the odometry goes on without a break. Whatever puts the frame in doubt stays so until
+    the operator confirms it.
 
     Attributes:
         origin: the task's origin in the odometry's frame.
@@ -69,20 +70,20 @@ class Placement:
         return Fault(faults.FRAME, "the autopilot's origin has moved", Sight.RECKONED)
 
     def jumped(self, step: Array) -> None:
-        """Note a jump of the position. On an unchanged datum it is a correction, and no move."""
+        """Note a jump of the position. In a pinned frame it is a correction, and no move."""
         self._link.doubt_datum()
-        if self._link.datum is None and self.established:
+        if self.established and not self._is_pinned:
             self._shift += step
 
     def broke_off(self, how: str) -> None:
         """Note that the odometry was away for long enough to have begun anew."""
         self._link.doubt_datum()
-        if self._link.datum is None and self.established:
+        if not self._is_pinned:
             self.doubt(how)
 
     def doubt(self, reason: str) -> None:
-        # On the ground, an estimator with a datum realigns itself as it likes.
-        if self.established and (self._link.armed or self._link.datum is None):
+        # On the ground, an estimator that is pinned realigns itself as it likes.
+        if self.established and (self._link.armed or not self._is_pinned):
             self._doubt = self._doubt or reason
 
     def confirm(self) -> None:
@@ -117,6 +118,11 @@ class Placement:
         if (shift := np.linalg.norm(self._shift)) > config.max_jump:
             return self._ask(f"the position has jumped by {shift:.1f} m, and the box with it")
         return self._ask(self._doubt) if self._doubt else None
+
+    @property
+    def _is_pinned(self) -> bool:
+        """On optical flow, a datum that is set by hand is the same wherever the vehicle boots."""
+        return bool(self._link.datum and self._config.use_gps and self._link.fix)
 
     def _fix_to_earth(self, earth: tuple[float, ...], datum: Place, before: Place) -> None:
         """GPS knows heights too poorly to put a floor by, so without one the stack's zero holds."""

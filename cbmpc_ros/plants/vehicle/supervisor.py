@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from cbmpc_ros.config.schema import Config
-from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN
+from cbmpc_ros.episodes.episode import COMPLETE, DRY_RUN, Excursion
 from cbmpc_ros.episodes.recorder import Recorder
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.model.model import Model
@@ -25,6 +25,7 @@ from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.consent import ModeConsent
 from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.contact import NOTICE_SECONDS
 from cbmpc_ros.plants.vehicle.ending import Ending
 from cbmpc_ros.plants.vehicle.excursions import Excursions
 from cbmpc_ros.plants.vehicle.faults import Fault, Sight, place
@@ -182,6 +183,11 @@ class FlightSupervisor:
         if self._ending:
             self._hand_in(self._ending.cause)
 
+    def take_excursion(self) -> Excursion | None:
+        """Return, once, a violation that no episode is about to carry."""
+        is_coming = self._flight or self.stage in _IN_CONTROL
+        return None if is_coming else self._excursions.take()
+
     def confirm_frame(self) -> tuple[bool, str]:
         """Take the operator's word that the box is where it should be."""
         if self.commands or self.odometry is None:
@@ -228,6 +234,8 @@ class FlightSupervisor:
             flight.lead = self._lead
             flight.theta = self.theta
             flight.timeline = self.timeline
+            if gap := self._link.gauge.unanswered(self._now):
+                flight.doubt(*gap)
         # A stop goes on from where the episode was. The way back is to the next one's beginning.
         if flight and self.stage in (Stage.FLYING, Stage.BRAKING):
             self._context = self.timeline[flight.step].copy()
@@ -285,9 +293,8 @@ class FlightSupervisor:
 
     def _cross_check(self, odometry: Odometry) -> None:
         steering = self.steering
-        if self.stage is not Stage.FLYING:
-            state = np.concatenate([odometry.motion(), steering.acting])
-            self._excursions.see(state, self.stage.value)
+        state = np.concatenate([odometry.motion(), steering.acting])
+        self._excursions.see(state, None if self.stage is Stage.FLYING else self.stage.value)
         history = steering.log, steering.answered
         event = self._response.see(odometry, *history, self._context, self.theta)
         if event and not steering.turn:
@@ -338,6 +345,7 @@ class FlightSupervisor:
 
     def _take(self, odometry: Odometry) -> None:
         self.steering.begin(self.thrust.hover)
+        self._excursions.excuse()
         self._flown = True
         self.steering.yaw = odometry.yaw
         self.advice = ""
@@ -354,10 +362,12 @@ class FlightSupervisor:
     def _go_to_start(self) -> None:
         self._transit = Transit(self.airspace, self._start[:3], self._now, _TRANSIT_SECONDS)
         self._goal = self.steering.expected().position
-        # With the context, the constraints themselves may have moved.
-        self._excursions.excuse()
+        known = self.airspace.constraints.known
         self._enter(Stage.TRANSIT)
         self._take_news()
+        # With the next episode's context, the constraints themselves may have moved.
+        if (known != self.airspace.constraints.known).any():
+            self._excursions.excuse()
 
     def _approach(self, odometry: Odometry, accuracy: Accuracy) -> None:
         # An episode is complete only once a fault in its last moment would have been heard of.
@@ -394,7 +404,7 @@ class FlightSupervisor:
             self._listener.observe(0, self._flight.recorder.state, None, True)
 
     def _fly(self, flight: Flight) -> None:
-        for step in flight.due(self.steering.silence):
+        for step in flight.due(self._now, self.steering.silence):
             self._listener.observe(flight.step, step.next_state, step, not flight.outcome)
         if flight.outcome == COMPLETE:
             self._goal = self.steering.expected().position
@@ -426,9 +436,19 @@ class FlightSupervisor:
 
     def _hand_back(self, handback: Handback, fault: Fault | None) -> None:
         handback.tick(fault)
+        if handback.has_touched:
+            self._on_contact()
+        if handback.sight is Sight.RECKONED and self.steering.odometry:
+            self._excursions.see(self.steering.reckoned(), self.stage.value)
         if handback.over:
             self._consent.interrupt()
             self._idle("the autopilot has the vehicle")
+
+    def _on_contact(self) -> None:
+        """The last steps were not flown, and either the estimate or the box is out of place."""
+        if self._flight:
+            self._flight.doubt(self._now - NOTICE_SECONDS, self._now)
+        self.watchdog.placement.doubt("the vehicle met the ground, or an obstacle, in its flight")
 
     def _end(self, cause: str) -> None:
         if self._flight and not self._ending:
@@ -441,7 +461,7 @@ class FlightSupervisor:
             return
         ending.revise(fault)
         handback = self._handback
-        is_stopping = handback and handback.sight is Sight.CLEAR and not handback.has_slowed
+        is_stopping = handback and handback.sight is not Sight.BLIND and not handback.has_slowed
         # Until then the run's file has its steps, which a crash must not leave there.
         if ending.cause in faults.UNTRUE or (ending.is_explained and not is_stopping):
             self._hand_in(ending.cause)
@@ -457,6 +477,7 @@ class FlightSupervisor:
         unexplained = outcome == faults.FAILSAFE and self._link.valid.value is None
         trace = flight.trace(outcome, 0 if self._vehicle.dry_run or unexplained else None)
         self._listener.finish(replace(trace, excursion=self._excursions.take()))
+        self._excursions.excuse_counted()
 
     def _abort(self, fault: Fault, ours: bool = True) -> None:
         if self._vehicle.dry_run:

@@ -122,6 +122,9 @@ class Watchdog:
 
     def note(self, event: Fault) -> None:
         """Take a fault that is over as soon as it is found, but must still be acted on."""
+        is_explained = self._event.cause == faults.FRAME and event.cause == faults.JUMP
+        if is_explained and self._link.now - self._event_time < _QUARANTINE_SECONDS:
+            return
         self._event = event
         self._event_time = self._link.now
         if event.cause in (faults.HEADING, faults.ESTIMATE):

@@ -90,7 +90,7 @@ class MavlinkServer:
     def receive(self) -> None:
         with suppress(BlockingIOError):
             while True:
-                self._autopilot.radio.carry(partial(self._read, self._socket.recv(4096)))
+                self._autopilot.radio.carry_up(partial(self._read, self._socket.recv(4096)))
 
     def _read(self, data: bytes) -> None:
         for message in self.mav.parse_buffer(data) or ():
