@@ -155,7 +155,7 @@ def test_a_heading_reset_at_speed_keeps_no_step_and_the_brakes_still_push_backwa
 def test_a_new_origin_that_is_heard_of_before_its_jump_is_named_too(flying):
     rig = flying()
     rig.estimator.move_origin(np.array([2.0, 0, 0]))
-    rig.link.located(rig.estimator.datum)
+    rig.link.located(Place(*rig.estimator.datum))
     rig.until(lambda: rig.traces, 3)
     assert rig.traces[0].outcome == "frame moved"
 

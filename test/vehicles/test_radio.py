@@ -45,7 +45,7 @@ def test_the_gauge_finds_a_known_delay_and_loss(seed):
         if (rng.random(2) > loss).all():
             gauge.echo(number, now + round_trip + rng.exponential(0.003))
     assert gauge.round_trip == pytest.approx(round_trip, abs=0.01)
-    assert gauge.loss == pytest.approx(loss, abs=0.07) and gauge.fault(12.0) is None
+    assert gauge.loss == pytest.approx(loss, abs=0.07) and gauge.verdict() is None
 
 
 def test_the_operator_is_told_of_the_link_before_the_switch(rig):

@@ -95,8 +95,9 @@ def test_an_estimator_reset_aborts_even_when_the_jump_is_small(flying):
     rig.autopilot.estimator.origin[0] += 0.05
     rig.autopilot.estimator.resets += 1
     rig.wait(0.1)
-    assert [trace.outcome for trace in rig.traces] == ["position jump"]
+    assert rig.supervisor.stage is not Stage.FLYING
     rig.until(lambda: rig.autopilot.mode == "hold" and rig.supervisor.stage is Stage.WAITING, 1)
+    assert [trace.outcome for trace in rig.traces] == ["position jump"]
 
 
 @pytest.mark.parametrize("kind", ["px4", "arducopter"])

@@ -49,7 +49,8 @@ def reboot_on_earth(rig: Rig) -> None:
 
 def new_origin(rig: Rig) -> None:
     """A ground station moves the origin in an episode. It hands back, and is not `Ready` again."""
-    steps.begin(rig, steps.lure(rig, steps.FAR_SITE))
+    # High enough for PX4's own hold, which wanders by a metre.
+    steps.begin(rig, {"settings.start": list(rig.site.hover)} | steps.lure(rig, steps.FAR_SITE))
     steps.fly_episode(rig, 1.0)
     index = len(rig.product.episodes())
     rig.pilot.move_origin(-1.0)

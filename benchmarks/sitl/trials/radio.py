@@ -46,7 +46,8 @@ def slow_radio(rig: Rig) -> None:
     else:
         refusal = rig.product.last("Not ready:").partition("Not ready:")[2]
         rig.record.report(refused=refusal)
-        rig.record.check("link" in refusal and "GPS" not in refusal, "it did not name the link")
+        is_named = any(words in refusal for words in ("round trip", "link loses", "slow link"))
+        rig.record.check(is_named, "it did not name the link")
 
 
 def short_dropout(rig: Rig) -> None:

@@ -12,18 +12,20 @@ from cbmpc_ros.tasks.drone.hover import GRAVITY
 
 # A soft landing is noticed within this time.
 NOTICE_SECONDS = 2.0
-# The share of the weight that something other than the thrust must carry, averaged over so long.
-# It is more than a load that is dropped, or than the air's lift at speed.
-_CARRIED = 0.5
-_AVERAGING_SECONDS = 0.3
-# The hover thrust's estimate collapses on the ground, so its falls are followed only this slowly.
-_FALLING_SECONDS = 5.0
+# The thrust falls by this share from one such time to the next. In the air that must change the
+# velocity by twice a blow's worth or more: the share × g × the time / 2.
+_UNANSWERED = 0.125
+_ANSWER_SECONDS = 0.5
+# The hover thrust's estimate collapses on the ground, so it is followed only this slowly.
+_HOVER_SECONDS = 5.0
 # A blow changes the velocity by so many m/s more in this time than in as long on either side.
 _BLOW = 0.15
 _BLOW_SECONDS = 0.1
 # It must also stand out by so many times the usual change, which is averaged over this time.
 _DEVIATIONS = 5.0
 _USUAL_SECONDS = 2.0
+# For white noise, a change's standard deviation over the median move from sample to sample.
+_ROUGH_TO_CHANGE = 2.6
 # How well it is known when a change of thrust or of lean begins to act.
 _TIMING_SECONDS = 0.06
 
@@ -38,17 +40,17 @@ class _Moment(NamedTuple):
 
 
 class GroundContact:
-    """Either a motion ends with a blow, or the thrust falls away and the vehicle still stays.
+    """Either a motion ends with a blow, or the thrust falls away and the vehicle does not answer.
 
     A blow comes from below, or from ahead, as when a low pass catches the ground. A gust or a
-    dropped load pushes too, but goes on pushing.
+    dropped load pushes too, but goes on pushing, and moves the vehicle before the thrust follows.
     """
 
     def __init__(self) -> None:
         self._hover = 0.0
         self._recent: deque[_Moment] = deque()
-        # In g: the weight that the thrust leaves over, and the acceleration.
-        self._averages = np.zeros(2)
+        # Rows of the time, the lift and the velocity.
+        self._answers: deque[list[float]] = deque()
         # Squared changes of the velocity, from ahead and from below, and their averages.
         self._changes: deque[Array] = deque()
         self._usual = np.zeros(2)
@@ -57,6 +59,7 @@ class GroundContact:
 
     def pause(self) -> None:
         self._recent.clear()
+        self._answers.clear()
         self.touches = False
 
     def see(self, odometry: Odometry, lift: float, hover: float, noise: float) -> None:
@@ -66,17 +69,28 @@ class GroundContact:
         first = _Moment(odometry.stamp, velocity, np.zeros(3), np.zeros(3))
         last = self._recent[-1] if self._recent else first
         dt = odometry.stamp - last.stamp
-        self._hover = max(hover, self._hover + (hover - self._hover) * dt / _FALLING_SECONDS)
+        self._hover += (hover - self._hover) * (dt / _HOVER_SECONDS if self._hover else 1.0)
         pushed = np.append(Motion.of(odometry).lean, GRAVITY * (lift / self._hover - 1))
-        gained = velocity - last.velocity
-        unexplained = last.unexplained + gained - pushed * dt
+        unexplained = last.unexplained + velocity - last.velocity - pushed * dt
         self._recent.append(_Moment(odometry.stamp, velocity, unexplained, pushed))
-        if not dt:
-            return
-        shares = np.array([-pushed[2], gained[2] / dt]) / GRAVITY
-        self._averages += (shares - self._averages) * min(dt / _AVERAGING_SECONDS, 1.0)
-        spare, acceleration = self._averages
-        self.touches = self._was_struck(dt, noise) or bool(spare + min(acceleration, 0) > _CARRIED)
+        self._answers.append([odometry.stamp, lift, *velocity])
+        if dt:
+            self.touches = self._was_struck(dt, noise) | self._is_carried()
+
+    def _is_carried(self) -> bool:
+        answers = self._answers
+        now = answers[-1][0]
+        began = now - 2 * _ANSWER_SECONDS
+        while answers[1][0] <= began:
+            answers.popleft()
+        if answers[0][0] > began:
+            return False
+        stamps, *columns = np.array(answers).T
+        lift, *velocity = (np.interp(np.linspace(began, now, 50), stamps, c) for c in columns)
+        before, after = lift.reshape(2, -1).mean(axis=1)
+        # In tenths of the time, which averages the noise out.
+        moved = np.ptp(np.reshape(velocity, (3, 10, -1)).mean(axis=2), axis=1).max()
+        return bool(before - after > _UNANSWERED * self._hover and moved < _BLOW)
 
     def _was_struck(self, dt: float, noise: float) -> bool:
         recent = self._recent
@@ -93,7 +107,10 @@ class GroundContact:
         sideways = change * (1, 1, 0)
         directions = np.array([sideways / (np.linalg.norm(sideways) or 1.0), (0, 0, 1)])
         blows = directions @ change
-        least = np.maximum(_BLOW, _DEVIATIONS * np.sqrt(self._usual))
+        # Noise that has only just set in is in the latest samples, and not yet in the usual.
+        moves = np.diff(unexplained[len(stamps) // 2 - 1 :] @ directions.T, axis=0)
+        rough = np.median(np.abs(moves - np.median(moves, axis=0)), axis=0) * _ROUGH_TO_CHANGE
+        least = np.maximum(_BLOW, _DEVIATIONS * np.maximum(np.sqrt(self._usual), rough))
         least += _TIMING_SECONDS * np.ptp(pushed, axis=0).max()
         # Samples that are stamped as they arrive make a steady acceleration look uneven.
         jitter = np.ptp(stamps - np.linspace(stamps[0], now, len(stamps)))
@@ -107,4 +124,4 @@ class GroundContact:
         # A spike of noise is taken back afterwards, and a push goes on.
         is_over = np.abs(directions @ (after - before)) < blows / 2
         is_blow = (blows > least) & may_have_neared & is_over
-        return bool(is_blow.any() and self._watched > _AVERAGING_SECONDS)
+        return bool(is_blow.any() and self._watched > 3 * _BLOW_SECONDS)

@@ -123,7 +123,8 @@ class LinkGauge:
             return None
         return self.heard - self.round_trip, now - self.round_trip
 
-    def fault(self, now: float) -> Fault | None:
+    def verdict(self) -> Fault | None:
+        """Say whether the link has been measured to be too poor."""
         longest = self._config.odometry_timeout + _BEYOND_TIMEOUT
         if self.round_trip > longest:
             return Fault(
@@ -138,6 +139,10 @@ class LinkGauge:
                 f"the link loses about {self.loss:.0%} of its messages each way, and must lose "
                 f"clearly less than {_MOST_LOSS:.0%}; check its range and its baud rate",
             )
+        return None
+
+    def silence(self, now: float) -> Fault | None:
+        """Say whether its answers have stopped, or have yet to come."""
         if self._answered and now - self.heard > self._patience:
             return Fault(faults.LINK, f"the link no longer answers on {self.source}")
         if self.source and not self.is_known:

@@ -109,7 +109,7 @@ class Steering:
         self._expected = None
         self.guidance.observe(Motion.of(odometry), None if is_gap else dt)
         sent = self.log.at(self.answered)
-        if is_gap or sent is None:
+        if is_gap or sent is None or self._link.gauge.unanswered(self._link.now):
             self.thrust.pause()
             self._contact.pause()
             return

@@ -154,8 +154,9 @@ class Watchdog:
         lacking = Fault(faults.LINK, self._lacking) if self._lacking else None
         event = self._event if now - self._event_time < _QUARANTINE_SECONDS else None
         estimate = self.estimate.fault(now) if self.odometry else None
-        ordered = [lacking, event, self._stale(), self._mode_fault(), link.gauge.fault(now)]
-        ordered += [self._slow(), estimate, self.placement.fault(), self.battery.fault(now)]
+        ordered = [link.gauge.verdict(), lacking, event, self._stale(), self._mode_fault()]
+        ordered += [link.gauge.silence(now), self._slow(), estimate, self.placement.fault()]
+        ordered += [self.battery.fault(now)]
         found = [fault for fault in (*ordered, self._grounded(), self._overruled()) if fault]
         return found[0]._replace(sight=max(fault.sight for fault in found)) if found else None
 
