@@ -143,6 +143,19 @@ def test_a_level_pass_that_catches_the_ground_is_contact_too(rig, kind):
     assert rig.traces[0].outcome == "ground contact"
 
 
+@pytest.mark.parametrize("is_held", [False, True])
+def test_a_lean_that_moves_nothing_is_the_ground(is_held):
+    contact, speed, touched = GroundContact(), 0.0, False
+    # In the air, the lean passes through the wind's, which moves the vehicle least.
+    for time in np.arange(0, 2, 0.02):
+        pitch = 0.3 * (time - 0.5)
+        speed += 0.02 * 9.81 * (math.tan(pitch) - 0.15) * (not is_held)
+        motion = np.zeros(3), np.array([speed, 0, 0]), attitude_for(0.0, pitch, 0.0), np.zeros(3)
+        contact.see(Odometry(time, *motion), 0.4, 0.4, 0.0)
+        touched |= contact.touches
+    assert touched == is_held
+
+
 @pytest.mark.parametrize("held_up", [0.06, 0.1, 0.14])
 def test_odometry_that_is_stamped_in_bursts_while_braking_is_no_blow(held_up):
     contact, attitude = GroundContact(), attitude_for(0.0, -0.25, 0.0)

@@ -48,6 +48,14 @@ def test_the_gauge_finds_a_known_delay_and_loss(seed):
     assert gauge.loss == pytest.approx(loss, abs=0.07) and gauge.verdict() is None
 
 
+def test_a_link_that_answers_only_every_few_seconds_is_lossy_and_not_just_down():
+    gauge = LinkGauge(load("flight").config.vehicle)
+    for now in np.arange(0, 5, 0.05):
+        if (number := gauge.ping(now)) % 40 == 1:
+            gauge.echo(number, now + 0.1)
+    assert "the link loses" in gauge.verdict().detail
+
+
 def test_the_operator_is_told_of_the_link_before_the_switch(rig):
     rig = over(rig, round_trip=0.2, loss=0.1)
     rig.prepare()

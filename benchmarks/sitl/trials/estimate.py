@@ -27,6 +27,7 @@ _HARMLESS_DEGREES = 26.0
 _LOW_SITE = (2, 0, 1)
 _HIGH_GROUND = 1.7
 _ON_THE_GROUND = 0.03
+_STILL = 0.15
 
 
 def gps_loss(rig: Rig) -> None:
@@ -111,9 +112,13 @@ def ground_contact(rig: Rig) -> None:
     def touches() -> bool:
         return bool(pilot.position[2] < pilot.ground + _ON_THE_GROUND)
 
-    steps.fly_until(rig, touches, steps.PATIENCE_SECONDS, "ground")
+    def is_stopped() -> bool:
+        # SIH's ground stops nothing for as long as the thrust is above the weight.
+        return bool(pilot.position[2] < pilot.ground + _ON_THE_GROUND / 3) and rig.speed < _STILL
+
+    steps.fly_until(rig, is_stopped, steps.PATIENCE_SECONDS, "ground")
     touched = rig.now
-    rig.record.report(sinking_m_s=-min(s.velocity[2] for s in rig.record.since(touched - 0.2)))
+    rig.record.report(sinking_m_s=-min(s.velocity[2] for s in rig.record.since(touched - 0.4)))
     took = rig.within(2 * _NOTICE_SECONDS, lambda: rig.console.stage not in IN_CONTROL)
     rig.record.at_most(_NOTICE_SECONDS, flew_on_s=took)
     rig.wait(_WATCH_SECONDS / 2)

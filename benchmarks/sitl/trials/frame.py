@@ -21,6 +21,8 @@ def reboot(rig: Rig) -> None:
     steps.take_off(rig, (_AWAY, 0.0, rig.site.hover[2]))
     _check_in_doubt(rig, rebooted, "after the reboot")
     rig.product.kill()
+    # Its last status may still be on its way.
+    rig.wait(0.5)
     restarted = rig.now
     rig.start({}, resume=True)
     steps.expect(rig, lambda: rig.console.stage, steps.LOAD_SECONDS, "status")

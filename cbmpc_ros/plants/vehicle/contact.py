@@ -12,10 +12,12 @@ from cbmpc_ros.tasks.drone.hover import GRAVITY
 
 # A soft landing is noticed within this time.
 NOTICE_SECONDS = 2.0
-# The thrust falls by this share from one such time to the next. In the air that must change the
-# velocity by twice a blow's worth or more: the share × g × the time / 2.
-_UNANSWERED = 0.125
+# The thrust's push changes by so many m/s² from one such time to the next. In the air that changes
+# the velocity by half their product or more, and under half of that is no answer.
+_UNANSWERED = 1.25
 _ANSWER_SECONDS = 0.5
+# In standard deviations of the velocity. On the ground, PX4's is off by up to seven.
+_WORST_BIAS = 8.0
 # The hover thrust's estimate collapses on the ground, so it is followed only this slowly.
 _HOVER_SECONDS = 5.0
 # A blow changes the velocity by so many m/s more in this time than in as long on either side.
@@ -40,7 +42,7 @@ class _Moment(NamedTuple):
 
 
 class GroundContact:
-    """Either a motion ends with a blow, or the thrust falls away and the vehicle does not answer.
+    """Either a motion ends with a blow, or the vehicle does not answer its thrust and its lean.
 
     A blow comes from below, or from ahead, as when a low pass catches the ground. A gust or a
     dropped load pushes too, but goes on pushing, and moves the vehicle before the thrust follows.
@@ -49,8 +51,6 @@ class GroundContact:
     def __init__(self) -> None:
         self._hover = 0.0
         self._recent: deque[_Moment] = deque()
-        # Rows of the time, the lift and the velocity.
-        self._answers: deque[list[float]] = deque()
         # Squared changes of the velocity, from ahead and from below, and their averages.
         self._changes: deque[Array] = deque()
         self._usual = np.zeros(2)
@@ -59,7 +59,6 @@ class GroundContact:
 
     def pause(self) -> None:
         self._recent.clear()
-        self._answers.clear()
         self.touches = False
 
     def see(self, odometry: Odometry, lift: float, hover: float, noise: float) -> None:
@@ -73,35 +72,40 @@ class GroundContact:
         pushed = np.append(Motion.of(odometry).lean, GRAVITY * (lift / self._hover - 1))
         unexplained = last.unexplained + velocity - last.velocity - pushed * dt
         self._recent.append(_Moment(odometry.stamp, velocity, unexplained, pushed))
-        self._answers.append([odometry.stamp, lift, *velocity])
+        while self._recent[0].stamp < odometry.stamp - 2 * _ANSWER_SECONDS - _BLOW_SECONDS:
+            self._recent.popleft()
         if dt:
-            self.touches = self._was_struck(dt, noise) | self._is_carried()
+            self.touches = self._was_struck(dt, noise) | self._is_held(noise)
 
-    def _is_carried(self) -> bool:
-        answers = self._answers
-        now = answers[-1][0]
-        began = now - 2 * _ANSWER_SECONDS
-        while answers[1][0] <= began:
-            answers.popleft()
-        if answers[0][0] > began:
+    def _last(self, seconds: float) -> list[Array]:
+        """Return the fields of the moments that span so long, or nothing if there are too few."""
+        began = self._recent[-1].stamp - seconds
+        first = sum(moment.stamp <= began for moment in self._recent) - 1
+        moments = list(self._recent)[first:] if first >= 0 else []
+        return list(map(np.array, zip(*moments, strict=True)))
+
+    def _is_held(self, noise: float) -> bool:
+        if not (fields := self._last(2 * _ANSWER_SECONDS)):
             return False
-        stamps, *columns = np.array(answers).T
-        lift, *velocity = (np.interp(np.linspace(began, now, 50), stamps, c) for c in columns)
-        before, after = lift.reshape(2, -1).mean(axis=1)
+        stamps, velocities, _, pushed = fields
+        times = np.linspace(stamps[-1] - 2 * _ANSWER_SECONDS, stamps[-1], 50)
+        even = np.array([np.interp(times, stamps, v) for v in (*pushed.T, *velocities.T)])
+        change = np.diff(even[:3].reshape(3, 2, -1).mean(axis=2))[:, 0]
+        # More thrust that lifts nothing may as well be a motor that is failing.
+        change = np.append(np.abs(change[:2]), -change[2])
         # In tenths of the time, which averages the noise out.
-        moved = np.ptp(np.reshape(velocity, (3, 10, -1)).mean(axis=2), axis=1).max()
-        return bool(before - after > _UNANSWERED * self._hover and moved < _BLOW)
+        moved = np.ptp(even[3:].reshape(3, 10, -1).mean(axis=2), axis=1)
+        least = np.minimum(change * _ANSWER_SECONDS / 4, _BLOW + noise)
+        # In a cruise, a gust may just cancel a change of lean.
+        rests = np.linalg.norm(even[3:], axis=0).mean() < _BLOW + _WORST_BIAS * noise
+        return bool(rests and ((change > _UNANSWERED) & (moved < least)).any())
 
     def _was_struck(self, dt: float, noise: float) -> bool:
-        recent = self._recent
-        now = recent[-1].stamp
-        began = now - 3 * _BLOW_SECONDS
-        while recent[1].stamp <= began:
-            recent.popleft()
-        if recent[0].stamp > began:
+        if not (fields := self._last(3 * _BLOW_SECONDS)):
             return False
-        stamps, velocities, unexplained, pushed = map(np.array, zip(*recent, strict=True))
-        edges = np.linspace(began, now, 4)
+        stamps, velocities, unexplained, pushed = fields
+        now = stamps[-1]
+        edges = np.linspace(now - 3 * _BLOW_SECONDS, now, 4)
         before, during, after = np.diff([np.interp(edges, stamps, v) for v in unexplained.T]).T
         change = during - before
         sideways = change * (1, 1, 0)
@@ -111,10 +115,10 @@ class GroundContact:
         moves = np.diff(unexplained[len(stamps) // 2 - 1 :] @ directions.T, axis=0)
         rough = np.median(np.abs(moves - np.median(moves, axis=0)), axis=0) * _ROUGH_TO_CHANGE
         least = np.maximum(_BLOW, _DEVIATIONS * np.maximum(np.sqrt(self._usual), rough))
-        least += _TIMING_SECONDS * np.ptp(pushed, axis=0).max()
+        least += _TIMING_SECONDS * np.ptp(pushed @ directions.T, axis=0)
         # Samples that are stamped as they arrive make a steady acceleration look uneven.
         jitter = np.ptp(stamps - np.linspace(stamps[0], now, len(stamps)))
-        least += 2 * jitter * np.linalg.norm(pushed, axis=1).max()
+        least += 2 * jitter * np.abs(pushed @ directions.T).max(axis=0)
         # Counted late, or a blow would raise its own threshold as it comes into the window.
         self._changes.append(blows**2)
         if len(self._changes) > _BLOW_SECONDS / dt:

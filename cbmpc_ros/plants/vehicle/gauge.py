@@ -95,8 +95,9 @@ class LinkGauge:
 
     def note(self, round_trip: float, lost: int, now: float) -> None:
         """Take a round trip, which followed so many pings that got no answer."""
-        # Before the first answer, and in a dropout, the link was down rather than lossy.
-        if now - self.heard <= self._patience:
+        # Before the first answer, and in a dropout of a link that has passed, it was only down.
+        is_dropout = self._is_lossy is False and now - self.heard > self._patience
+        if self._answered and not is_dropout:
             self._answered.extend([False] * min(lost, _REMEMBERED))
         self._answered.append(True)
         self._trips.append(round_trip)
