@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from sitl import dash, steps
 from sitl.channel import Conditions
 from sitl.rig import Rig
@@ -19,6 +17,7 @@ _FULL_LEAN = 3.0
 _SLOW = 0.5
 _ROOM = 2.0
 _DROPOUTS = 0.2, 0.4, 1.0, 2.0
+_POOR = "round trip takes", "link loses", "slow link"
 _PATIENT = {"max_aborted_episodes": 10, "episodes": 50}
 
 
@@ -40,14 +39,16 @@ def long_round_trip(rig: Rig) -> None:
 def slow_radio(rig: Rig) -> None:
     """At 57,600 baud it either flies a run, or says that the link is why it does not."""
     _begin(rig, {"episodes": 1}, baud=57_600)
-    steps.expect(rig, lambda: rig.product.last("Ready:", "Not ready:"), steps.LOAD_SECONDS, "word")
-    if np.isfinite(rig.within(2 * _WATCH_SECONDS, lambda: steps.is_ready(rig))):
+    steps.expect(
+        rig,
+        lambda: steps.is_ready(rig) or rig.product.last(*_POOR),
+        steps.LOAD_SECONDS,
+        "`Ready:`, nor word of the link",
+    )
+    if steps.is_ready(rig):
         normal.fly_run(rig, 1)
     else:
-        refusal = rig.product.last("Not ready:").partition("Not ready:")[2]
-        rig.record.report(refused=refusal)
-        is_named = any(words in refusal for words in ("round trip", "link loses", "slow link"))
-        rig.record.check(is_named, "it did not name the link")
+        rig.record.report(refused=rig.product.last(*_POOR).partition("Not ready:")[2])
 
 
 def short_dropout(rig: Rig) -> None:
