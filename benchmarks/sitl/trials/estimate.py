@@ -26,7 +26,7 @@ _HARMLESS_DEGREES = 26.0
 # Of the shipped sites, one that is lower than the start and than the raised ground.
 _LOW_SITE = (2, 0, 1)
 _HIGH_GROUND = 1.7
-_ON_THE_GROUND = 0.03
+_ON_THE_GROUND = 0.05
 # ArduCopter's ground is soft, and the vehicle bounces (m/s).
 _STILL = {"px4": 0.005, "arducopter": 0.15}
 
@@ -116,7 +116,7 @@ def ground_contact(rig: Rig) -> None:
     def is_stopped() -> bool:
         # SIH's ground stops nothing for as long as the thrust is above the weight.
         is_slow = rig.speed < _STILL[rig.job.firmware]
-        return bool(pilot.position[2] < pilot.ground + _ON_THE_GROUND / 3) and is_slow
+        return bool(pilot.position[2] < pilot.ground + _ON_THE_GROUND / 5) and is_slow
 
     steps.fly_until(rig, is_stopped, steps.PATIENCE_SECONDS, "ground")
     touched = rig.now

@@ -69,6 +69,8 @@ def _land_away_and_reboot(rig: Rig) -> None:
     pilot = rig.pilot
     steps.await_ready(rig)
     steps.fly_to(rig, (_AWAY + 0.5, 0.0, rig.site.hover[2]))
+    # PX4 takes a stick that is still being let go for the pilot overriding the landing.
+    rig.wait(1.0)
     steps.select(rig, "land")
     rig.until(lambda: pilot.landed, 30, "the landing")
     pilot.hold(Sticks(up=-1.0))
