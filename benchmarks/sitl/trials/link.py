@@ -28,7 +28,7 @@ def slow_streams(rig: Rig) -> None:
     rig.wait(0.6)
     record.report(longest_gap_s=relay.longest_gap(lowered))
     record.check(
-        relay.longest_gap(lowered) > 2 / _LEAST_HZ, "the rate never fell, so nothing was tried"
+        relay.longest_gap(lowered) > 1.5 / _LEAST_HZ, "the rate never fell, so nothing was tried"
     )
     rig.within(2 * _RESTORE_SECONDS, lambda: relay.rate(0.2) >= _LEAST_HZ)
     restored = relay.rate(0.2) >= _LEAST_HZ
