@@ -18,7 +18,7 @@ from cbmpc_ros.nodes.protocol.plant_side import PlantSide
 from cbmpc_ros.nodes.protocol.services import Services
 from cbmpc_ros.nodes.protocol.status import StatusTopic
 from cbmpc_ros.plants.stalls import GUARDIAN_STARTING, Heartbeat
-from cbmpc_ros.plants.vehicle.earth import Place
+from cbmpc_ros.plants.vehicle.earth import Geodetic
 from cbmpc_ros.plants.vehicle.faults import MANAGER
 from cbmpc_ros.plants.vehicle.flight import modelled_delay
 from cbmpc_ros.plants.vehicle.handover import LONGEST_SECONDS
@@ -78,7 +78,7 @@ class VehicleNode(PlantSide):
     def follow(self, directive: Directive, before: Directive | None) -> None:
         placed = directive.placement
         if placed and placed.datum is not None:
-            self._placement.recall(placed.stated, Place(*placed.datum.tolist()))
+            self._placement.recall(placed.stated, Geodetic(*placed.datum.tolist()))
         super().follow(directive, before)
 
     def repeat(self) -> None:

@@ -13,7 +13,7 @@ from cbmpc_ros import Learner, read_episodes
 from cbmpc_ros.episodes.writer import RunWriter
 from cbmpc_ros.model.model import Model
 from cbmpc_ros.nodes.protocol.messages import Record, Tag
-from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits
 from cbmpc_ros.plants.vehicle.route import Router
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
@@ -181,7 +181,7 @@ def test_a_route_among_random_pillars_keeps_clear_of_each(seed):
     posts = np.column_stack([rng.uniform(-1.6, 1.6, (5, 2)), rng.uniform(0.02, 0.6, 5)])
     model = Model(just_posts(posts))
     # As the guardian gets them.
-    constraints = Constraints(json.loads(json.dumps(Constraints.of(model).as_plain())))
+    constraints = FlightLimits(json.loads(json.dumps(FlightLimits.of(model).as_plain())))
     router = Router(constraints, model.state_lower[:3], model.state_upper[:3], np.full(3, 0.2))
     start, goal = (
         np.array([2.7, rng.uniform(-2, 2), 1.0]),

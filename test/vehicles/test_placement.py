@@ -9,7 +9,7 @@ from vehicles.rig import BOTH, constant, steady
 from cbmpc_ros import load
 from cbmpc_ros.errors import InputError
 from cbmpc_ros.nodes.protocol.messages import Directive, Phase, Placed, Tag
-from cbmpc_ros.plants.vehicle.earth import Place
+from cbmpc_ros.plants.vehicle.earth import Geodetic
 from cbmpc_ros.plants.vehicle.supervisor import Stage
 
 pytestmark = pytest.mark.slow
@@ -46,7 +46,7 @@ def needs_confirming(rig, words):
 
 
 def test_metres_between_places_agree_with_the_haversine_formula():
-    here, there = Place(-33.9, 179.9995, 10.0), Place(-33.899, -179.9992, 12.0)
+    here, there = Geodetic(-33.9, 179.9995, 10.0), Geodetic(-33.899, -179.9992, 12.0)
     north, east = np.radians([0.001, 0.0013])
     cosines = math.cos(math.radians(here.latitude)) * math.cos(math.radians(there.latitude))
     arc = 2 * math.asin(math.sqrt(math.sin(north / 2) ** 2 + cosines * math.sin(east / 2) ** 2))
@@ -155,7 +155,7 @@ def test_a_heading_reset_at_speed_keeps_no_step_and_the_brakes_still_push_backwa
 def test_a_new_origin_that_is_heard_of_before_its_jump_is_named_too(flying):
     rig = flying()
     rig.estimator.move_origin(np.array([2.0, 0, 0]))
-    rig.link.located(Place(*rig.estimator.datum))
+    rig.link.located(Geodetic(*rig.estimator.datum))
     rig.until(lambda: rig.traces, 3)
     assert rig.traces[0].outcome == "frame moved"
 
@@ -173,5 +173,5 @@ def test_a_resumed_run_notices_a_reboot_unless_the_origin_was_set_anew(rig, stat
     directive = Directive(tag, Phase.PREPARE, np.empty(0), placement=before)
     placed = Directive.decode(directive.encode(), rig.model).placement
     rig.estimator.move_origin(np.array([0, 1.5, 0]))
-    rig.supervisor.watchdog.placement.recall(placed.stated, Place(*placed.datum))
+    rig.supervisor.watchdog.placement.recall(placed.stated, Geodetic(*placed.datum))
     needs_confirming(rig, "moved by 1.5 m") if asks else ready(rig)

@@ -127,6 +127,26 @@ def test_the_height_is_steady_behind_a_round_trip_of_300_ms(rig, kind):
     assert np.ptp(rig.path[-300:], axis=0)[2] < 0.1
 
 
+@BOTH
+def test_a_delay_that_no_ping_shows_does_not_make_the_height_swing(rig, kind):
+    rig = over(rig, kind, 0.3, vehicle__round_trip=0.04, vehicle__hover_thrust=0.45)
+    rig.prepare()
+    rig.engage()
+    rig.wait(10)
+    assert np.ptp(rig.path[-1000:], axis=0)[2] < 1.5 and np.ptp(rig.path[-300:], axis=0)[2] < 0.1
+
+
+def test_a_hover_thrust_that_an_abort_has_spoilt_is_not_the_next_flights_guess(flying):
+    rig = flying()
+    hover = rig.supervisor.thrust.hover
+    rig.supervisor.stop()
+    rig.supervisor.steering.begin(2 * hover)
+    rig.autopilot.switch("pilot")
+    rig.prepare()
+    rig.until(lambda: rig.supervisor.stage is Stage.STANDBY)
+    assert rig.supervisor.thrust.hover == pytest.approx(hover, rel=0.02)
+
+
 def test_a_round_trip_that_grows_too_long_in_flight_ends_the_episode(flying):
     rig = flying()
     while not rig.traces:

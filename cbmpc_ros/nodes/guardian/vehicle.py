@@ -10,7 +10,7 @@ from typing import Any
 from cbmpc_ros.config.schema import Config
 from cbmpc_ros.errors import CbmpcError
 from cbmpc_ros.nodes.guardian.lines import Lines, report_ready, take_orders, tell
-from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits
 from cbmpc_ros.plants.vehicle.link import Link
 from cbmpc_ros.plants.vehicle.rescue import Rescue
 from cbmpc_ros.plants.vehicle.watchdog import stall_seconds
@@ -32,7 +32,7 @@ def _connect(config: Config, orders: dict[str, Any]) -> tuple[Link, Callable[[],
 
 
 def _rescue(
-    config: Config, link: Link, receive: Callable[[], None], constraints: Constraints, lines: Lines
+    config: Config, link: Link, receive: Callable[[], None], constraints: FlightLimits, lines: Lines
 ) -> None:
     state = lines.latest
     rescue = Rescue(config.vehicle, link, constraints, state, tell, time.monotonic())
@@ -58,7 +58,7 @@ def main() -> None:
         return
     config = Config.model_validate(orders["config"])
     link, receive = _connect(config, orders)
-    constraints = Constraints(orders["constraints"])
+    constraints = FlightLimits(orders["constraints"])
     with suppress(PermissionError):
         hurry(config.ros.priority)
     report_ready()

@@ -18,7 +18,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.nodes.links.base import Owner, SteadyStamps, TopicLink, from_message, to_message
 from cbmpc_ros.nodes.links.topics import import_messages, require_fields
 from cbmpc_ros.plants.vehicle.autopilots import ARDUCOPTER, PX4, UNKNOWN
-from cbmpc_ros.plants.vehicle.earth import Fix, Place
+from cbmpc_ros.plants.vehicle.earth import Fix, Geodetic
 from cbmpc_ros.plants.vehicle.rates import (
     ESTIMATOR_HZ,
     HEARTBEAT_HZ,
@@ -215,7 +215,7 @@ class MavrosLink(TopicLink):
             )
 
     def _on_origin(self, m: Any) -> None:
-        self.located(Place(m.position.latitude, m.position.longitude, m.position.altitude))
+        self.located(Geodetic(m.position.latitude, m.position.longitude, m.position.altitude))
 
     def _on_sync(self, m: Any) -> None:
         round_trip = m.round_trip_time_ms / 1e3
@@ -236,7 +236,7 @@ class MavrosLink(TopicLink):
     def _on_fix(self, m: NavSatFix) -> None:
         good = m.status.status >= m.status.STATUS_FIX
         east, _, up = (math.sqrt(max(variance, 0.0)) for variance in m.position_covariance[::4])
-        fix = Fix(Place(m.latitude, m.longitude, m.altitude), east, up)
+        fix = Fix(Geodetic(m.latitude, m.longitude, m.altitude), east, up)
         seconds = _seconds(m.header.stamp)
         # ArduCopter repeats the last fix of a receiver that has fallen silent.
         self.received(fix if good else None, is_new=abs(seconds - self._fix_stamp) > _SYNC_JITTER)

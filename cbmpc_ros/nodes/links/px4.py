@@ -9,7 +9,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.nodes.links.base import Owner, SteadyStamps, TopicLink
 from cbmpc_ros.nodes.links.topics import import_messages, px4_topic, require_fields
 from cbmpc_ros.plants.vehicle.autopilots import PX4
-from cbmpc_ros.plants.vehicle.earth import Fix, Place
+from cbmpc_ros.plants.vehicle.earth import Fix, Geodetic
 from cbmpc_ros.plants.vehicle.frames import read_odometry, write_quaternion
 
 _MEND = "Build the branch of github.com/PX4/px4_msgs that matches the firmware, and source it."
@@ -209,7 +209,7 @@ class Px4Link(TopicLink):
 
     def _on_local_position(self, m: Any) -> None:
         if m.xy_global and m.z_global:
-            self.located(Place(m.ref_lat, m.ref_lon, m.ref_alt))
+            self.located(Geodetic(m.ref_lat, m.ref_lon, m.ref_alt))
 
     def _on_landing(self, m: Any) -> None:
         self._detects_landing = True
@@ -228,10 +228,10 @@ class Px4Link(TopicLink):
 
     def _on_fix(self, m: Any) -> None:
         if hasattr(m, "latitude_deg"):
-            place = Place(m.latitude_deg, m.longitude_deg, m.altitude_msl_m)
+            place = Geodetic(m.latitude_deg, m.longitude_deg, m.altitude_msl_m)
         else:
             # Before 1.15 they are whole numbers, as in MAVLink.
-            place = Place(m.lat / 1e7, m.lon / 1e7, m.alt / 1e3)
+            place = Geodetic(m.lat / 1e7, m.lon / 1e7, m.alt / 1e3)
         self.received(Fix(place, m.eph, m.epv) if m.fix_type >= _FIX_3D else None)
 
     def _on_battery(self, m: Any) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from cbmpc_ros.config.vehicle import Vehicle
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle import faults
-from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits
 from cbmpc_ros.plants.vehicle.faults import Fault, place
 from cbmpc_ros.plants.vehicle.link import Accuracy
 from cbmpc_ros.plants.vehicle.prediction import Motion
@@ -31,7 +31,7 @@ class Airspace:
     """
 
     def __init__(
-        self, config: Vehicle, lower: Array, upper: Array, constraints: Constraints
+        self, config: Vehicle, lower: Array, upper: Array, constraints: FlightLimits
     ) -> None:
         self.config = config
         self.lower = lower

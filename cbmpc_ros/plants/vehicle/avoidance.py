@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.plants.vehicle.constraints import Constraints, leaning
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits, leaning
 from cbmpc_ros.plants.vehicle.prediction import LEAN_SECONDS, Motion, as_inputs
 
 # The wanted acceleration is tried for the first time, and each swerve for the second.
@@ -34,7 +34,7 @@ class Avoidance:
     Accelerations are those that the thrust gives, east, north and up, so they include the `wind`.
     """
 
-    constraints: Constraints
+    constraints: FlightLimits
     motion: Motion
     wind: Array
     clearance: Array

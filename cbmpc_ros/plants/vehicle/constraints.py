@@ -16,7 +16,7 @@ _TILT_SHARE = 0.85
 _SHARES = np.linspace(1.0, 0.0, 11)[:, None]
 
 
-class Constraints:
+class FlightLimits:
     """They need no task, so that the guardian can have them too, from `as_plain`.
 
     Attributes:
@@ -45,7 +45,7 @@ class Constraints:
         self._h = Kernel([x, u, known], [ca.densify(h)])
 
     @classmethod
-    def of(cls, model: Model) -> "Constraints":
+    def of(cls, model: Model) -> "FlightLimits":
         position = model.x[:3]
         clearance = ca.SX.sym("clearance", 3)
         reach = ca.sqrt(ca.sum2((ca.jacobian(model.g, position) @ ca.diag(clearance)) ** 2))

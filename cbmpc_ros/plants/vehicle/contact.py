@@ -11,11 +11,11 @@ from cbmpc_ros.plants.vehicle.prediction import Motion
 from cbmpc_ros.tasks.drone.hover import GRAVITY
 
 # A soft landing is noticed within this time.
-NOTICE_SECONDS = 2.0
+NOTICE_SECONDS = 2.5
 # The thrust's push changes by so many m/s² from one such time to the next. In the air that changes
 # the velocity by half their product or more, and under half of that is no answer.
 _UNANSWERED = 1.25
-_ANSWER_SECONDS = 0.5
+_ANSWER_SECONDS = 0.5, 1.0
 # In standard deviations of the velocity. On the ground, PX4's is off by up to seven.
 _WORST_BIAS = 8.0
 # The hover thrust's estimate collapses on the ground, so it is followed only this slowly.
@@ -72,10 +72,11 @@ class GroundContact:
         pushed = np.append(Motion.of(odometry).lean, GRAVITY * (lift / self._hover - 1))
         unexplained = last.unexplained + velocity - last.velocity - pushed * dt
         self._recent.append(_Moment(odometry.stamp, velocity, unexplained, pushed))
-        while self._recent[0].stamp < odometry.stamp - 2 * _ANSWER_SECONDS - _BLOW_SECONDS:
+        while self._recent[0].stamp < odometry.stamp - 2 * max(_ANSWER_SECONDS) - _BLOW_SECONDS:
             self._recent.popleft()
         if dt:
-            self.touches = self._was_struck(dt, noise) | self._is_held(noise)
+            is_held = any(self._is_held(seconds, noise) for seconds in _ANSWER_SECONDS)
+            self.touches = self._was_struck(dt, noise) or is_held
 
     def _last(self, seconds: float) -> list[Array]:
         """Return the fields of the moments that span so long, or nothing if there are too few."""
@@ -84,18 +85,18 @@ class GroundContact:
         moments = list(self._recent)[first:] if first >= 0 else []
         return list(map(np.array, zip(*moments, strict=True)))
 
-    def _is_held(self, noise: float) -> bool:
-        if not (fields := self._last(2 * _ANSWER_SECONDS)):
+    def _is_held(self, seconds: float, noise: float) -> bool:
+        if not (fields := self._last(2 * seconds)):
             return False
         stamps, velocities, _, pushed = fields
-        times = np.linspace(stamps[-1] - 2 * _ANSWER_SECONDS, stamps[-1], 50)
+        times = np.linspace(stamps[-1] - 2 * seconds, stamps[-1], 50)
         even = np.array([np.interp(times, stamps, v) for v in (*pushed.T, *velocities.T)])
         change = np.diff(even[:3].reshape(3, 2, -1).mean(axis=2))[:, 0]
         # More thrust that lifts nothing may as well be a motor that is failing.
         change = np.append(np.abs(change[:2]), -change[2])
         # In tenths of the time, which averages the noise out.
         moved = np.ptp(even[3:].reshape(3, 10, -1).mean(axis=2), axis=1)
-        least = np.minimum(change * _ANSWER_SECONDS / 4, _BLOW + noise)
+        least = np.minimum(change * seconds / 4 - noise, _BLOW + noise)
         # In a cruise, a gust may just cancel a change of lean.
         rests = np.linalg.norm(even[3:], axis=0).mean() < _BLOW + _WORST_BIAS * noise
         return bool(rests and ((change > _UNANSWERED) & (moved < least)).any())

@@ -8,7 +8,7 @@ import numpy as np
 from cbmpc_ros.model.arrays import Array
 
 
-class Place(NamedTuple):
+class Geodetic(NamedTuple):
     """In degrees and metres."""
 
     latitude: float
@@ -19,7 +19,7 @@ class Place(NamedTuple):
     def is_valid(self) -> bool:
         return abs(self.latitude) < 90 and abs(self.longitude) <= 180 and abs(self.altitude) < 1e5
 
-    def to(self, other: "Place", radius: float) -> Array:
+    def to(self, other: "Geodetic", radius: float) -> Array:
         """Return the way to another, as east, north and up.
 
         The autopilots take the Earth for a sphere, so a true ellipsoid would not give their metres.
@@ -37,6 +37,6 @@ class Place(NamedTuple):
 class Fix(NamedTuple):
     """A GPS receiver's own word, with its standard deviations (m), which are 0 if unknown."""
 
-    place: Place
+    place: Geodetic
     horizontal: float
     vertical: float

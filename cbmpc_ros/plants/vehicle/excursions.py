@@ -6,7 +6,7 @@ import numpy as np
 
 from cbmpc_ros.episodes.episode import Excursion
 from cbmpc_ros.model.arrays import Array
-from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits
 
 # The way between two samples is checked at this spacing (m), and at no more than so many places.
 _SPACING = 0.05
@@ -16,7 +16,7 @@ _MOST_PLACES = 200
 class Excursions:
     """Keeps the worst until it is taken."""
 
-    def __init__(self, constraints: Constraints, warn: Callable[[str], None]) -> None:
+    def __init__(self, constraints: FlightLimits, warn: Callable[[str], None]) -> None:
         self._constraints = constraints
         self._warn = warn
         self._worst: Excursion | None = None

@@ -18,7 +18,7 @@ from cbmpc_ros.mpc.command import Command
 from cbmpc_ros.plants.steps import StepCutter
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.frames import Odometry
-from cbmpc_ros.plants.vehicle.sampler import EARLY, Sampler
+from cbmpc_ros.plants.vehicle.sampler import EARLY, GridSampler
 from cbmpc_ros.tasks.drone import hover
 from cbmpc_ros.tasks.flight import dynamics
 
@@ -81,7 +81,7 @@ class Flight(StepCutter):
         # The vehicle is at rest, so it will still be where it is when the first command arrives.
         start = task_state(model, odometry.motion(), acting)
         super().__init__(model, config, odometry.stamp + lead, start)
-        self._sampler = Sampler(odometry, self._began, model.dt)
+        self._sampler = GridSampler(odometry, self._began, model.dt)
         self._measured = self._sampler.add(odometry)
         self._doubtful: set[int] = set()
         self._period = model.dt

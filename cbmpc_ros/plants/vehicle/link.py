@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cbmpc_ros.config.vehicle import Handover, Vehicle
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.autopilots import Autopilot
-from cbmpc_ros.plants.vehicle.earth import Fix, Place
+from cbmpc_ros.plants.vehicle.earth import Fix, Geodetic
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.gauge import LinkGauge
 
@@ -93,7 +93,7 @@ class Link:
         # When the receiver last gave a fix that was not a repeat.
         self.fixed = -math.inf
         self.mode = ""
-        self.datum: Place | None = None
+        self.datum: Geodetic | None = None
         self.datum_heard = self.breached = self._datum_asked = -math.inf
         self._doubted = -math.inf
         self.accuracy = Accuracy()
@@ -186,7 +186,7 @@ class Link:
         for sensor, verdict in accepted.items():
             self.accepts[sensor].set(verdict, self.now)
 
-    def located(self, datum: Place) -> None:
+    def located(self, datum: Geodetic) -> None:
         if datum.is_valid:
             self.datum = datum
             self.datum_heard = self.now

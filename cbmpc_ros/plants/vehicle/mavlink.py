@@ -12,7 +12,7 @@ from cbmpc_ros.config.vehicle import Handover, Vehicle
 from cbmpc_ros.errors import CbmpcError, InputError
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle.autopilots import ARDUCOPTER, PX4, UNKNOWN
-from cbmpc_ros.plants.vehicle.earth import Fix, Place
+from cbmpc_ros.plants.vehicle.earth import Fix, Geodetic
 from cbmpc_ros.plants.vehicle.frames import read_odometry, write_quaternion
 from cbmpc_ros.plants.vehicle.link import Flag, Link
 from cbmpc_ros.plants.vehicle.rates import (
@@ -291,5 +291,5 @@ class MavlinkLink(Link):
             self.measured(replace(odometry, attitude=odometry.attitude @ turn))
 
 
-def _place(latitude: int, longitude: int, millimetres: int) -> Place:
-    return Place(latitude / 1e7, longitude / 1e7, millimetres / 1e3)
+def _place(latitude: int, longitude: int, millimetres: int) -> Geodetic:
+    return Geodetic(latitude / 1e7, longitude / 1e7, millimetres / 1e3)

@@ -5,7 +5,7 @@ import numpy as np
 from cbmpc_ros.config.vehicle import Vehicle
 from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle import faults
-from cbmpc_ros.plants.vehicle.earth import Place
+from cbmpc_ros.plants.vehicle.earth import Geodetic
 from cbmpc_ros.plants.vehicle.faults import Fault, Sight
 from cbmpc_ros.plants.vehicle.link import Link
 
@@ -32,18 +32,18 @@ class Placement:
         self.origin = np.array(config.origin)
         self.established = False
         self.service = f"/{CONFIRM_FRAME}"
-        self._anchor: Place | None = None
-        self._seen: Place | None = None
+        self._anchor: Geodetic | None = None
+        self._seen: Geodetic | None = None
         self._recalled = False
         self._doubt = ""
         self._shift = np.zeros(3)
 
     @property
-    def anchor(self) -> Place | None:
+    def anchor(self) -> Geodetic | None:
         """The datum under which `origin` is right."""
         return self._anchor
 
-    def recall(self, stated: Array, anchor: Place) -> None:
+    def recall(self, stated: Array, anchor: Geodetic) -> None:
         """Take, once, the config's origin and the anchor that the run had before it was resumed.
 
         An operator who has changed that origin since has looked at the frame anew.
@@ -124,17 +124,17 @@ class Placement:
         """On optical flow, a datum that is set by hand is the same wherever the vehicle boots."""
         return bool(self._link.datum and self._config.use_gps and self._link.fix)
 
-    def _fix_to_earth(self, earth: tuple[float, ...], datum: Place, before: Place) -> None:
+    def _fix_to_earth(self, earth: tuple[float, ...], datum: Geodetic, before: Geodetic) -> None:
         """GPS knows heights too poorly to put a floor by, so without one the stack's zero holds."""
         latitude, longitude, altitude = (*earth, datum.altitude)[:3]
-        way = datum.to(Place(latitude, longitude, altitude), self._link.autopilot.earth_radius)
+        way = datum.to(Geodetic(latitude, longitude, altitude), self._link.autopilot.earth_radius)
         self.origin = way + self._config.origin
         self._anchor = datum
         lifted = abs(datum.altitude - before.altitude)
         if len(earth) < 3 and self._link.airborne.value and lifted > self._config.max_jump:
             self._doubt = f"the origin's height has changed by {lifted:.1f} m in flight"
 
-    def _distance(self, one: Place, other: Place) -> float:
+    def _distance(self, one: Geodetic, other: Geodetic) -> float:
         return float(np.linalg.norm(one.to(other, self._link.autopilot.earth_radius)))
 
     def _ask(self, reason: str) -> Fault:

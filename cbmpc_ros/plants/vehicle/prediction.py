@@ -32,7 +32,7 @@ class Motion(NamedTuple):
         return cls(odometry.position, odometry.velocity, GRAVITY * up[:2] / max(up[2], 0.5))
 
 
-class Sent(NamedTuple):
+class SentSetpoint(NamedTuple):
     """A setpoint: the task's input, and the thrust's vertical part."""
 
     input: Array
@@ -55,15 +55,15 @@ class SentLog:
 
     def __init__(self) -> None:
         self._times: list[float] = []
-        self._sent: list[Sent] = []
+        self._sent: list[SentSetpoint] = []
 
-    def add(self, now: float, sent: Sent) -> None:
+    def add(self, now: float, sent: SentSetpoint) -> None:
         self._times.append(now)
         self._sent.append(sent)
         old = bisect_right(self._times, now - 2 * _LONGEST_SECONDS)
         del self._times[:old], self._sent[:old]
 
-    def at(self, time: float) -> Sent | None:
+    def at(self, time: float) -> SentSetpoint | None:
         index = bisect_right(self._times, time) - 1
         is_held = index >= 0 and time - self._times[index] < _HELD_SECONDS
         return self._sent[index] if is_held else None

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from cbmpc_ros.config.vehicle import Vehicle
-from cbmpc_ros.plants.vehicle.earth import Fix, Place
+from cbmpc_ros.plants.vehicle.earth import Fix, Geodetic
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.link import Accuracy, Link
 
@@ -38,7 +38,7 @@ class ReceiverCheck:
     def reset(self) -> None:
         """Take the next fix as agreeing with the estimate."""
         self._path.clear()
-        self._reference: Place | None = None
+        self._reference: Geodetic | None = None
         self._offset = np.zeros(3)
         self._count = 0
         self._apart = 0

@@ -10,7 +10,7 @@ from cbmpc_ros.model.arrays import Array
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.autopilots import BY_NAME
-from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits
 from cbmpc_ros.plants.vehicle.faults import Fault, Sight
 from cbmpc_ros.plants.vehicle.handover import Handback
 from cbmpc_ros.plants.vehicle.link import Link
@@ -49,7 +49,7 @@ class Rescue:
         self,
         config: Vehicle,
         link: Link,
-        constraints: Constraints,
+        constraints: FlightLimits,
         flight: dict[str, Any],
         warn: Callable[[str], None],
         now: float,

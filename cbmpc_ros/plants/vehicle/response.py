@@ -12,7 +12,7 @@ from cbmpc_ros.plants.vehicle.faults import Fault
 from cbmpc_ros.plants.vehicle.flight import task_state
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.plants.vehicle.prediction import SentLog, as_acceleration
-from cbmpc_ros.plants.vehicle.sampler import Sampler
+from cbmpc_ros.plants.vehicle.sampler import GridSampler
 
 _WINDOW_SECONDS = 2.0
 # Changes over this time are compared: long enough for a lean, and too short for the wind.
@@ -33,7 +33,7 @@ class ResponseCheck:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._lag = max(round(_CHANGE_SECONDS / model.dt), 1)
-        self._sampler: Sampler | None = None
+        self._sampler: GridSampler | None = None
         self._before: Array | None = None
         # For each step, as east + i·north: the model's error in acceleration, lean and velocity.
         self._steps: deque[list[complex]] = deque(
@@ -51,7 +51,7 @@ class ResponseCheck:
         dt = self._model.dt
         applied = log.at(answered - dt / 2)
         last = log.at(answered - 3 * dt / 2)
-        sampler = self._sampler = self._sampler or Sampler(odometry, odometry.stamp, dt)
+        sampler = self._sampler = self._sampler or GridSampler(odometry, odometry.stamp, dt)
         if not (applied and last and 0 <= odometry.stamp - sampler.stamp < _CHANGE_SECONDS):
             self.reset()
             return None

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from cbmpc_ros.model.arrays import Array, Indices
-from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits
 
 # A search of so many takes about two periods of the setpoints.
 _CELLS = 8000
@@ -27,7 +27,7 @@ _ROUNDING = 1e-6
 class Router:
     """`lower` and `upper` are the box, and `clearance` what to keep from every constraint."""
 
-    constraints: Constraints
+    constraints: FlightLimits
     lower: Array
     upper: Array
     clearance: Array

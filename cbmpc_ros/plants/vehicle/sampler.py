@@ -7,7 +7,7 @@ from cbmpc_ros.plants.vehicle.frames import Odometry
 EARLY = 0.2
 
 
-class Sampler:
+class GridSampler:
     """Follows the odometry's stamps, so that jitter on the way is not taken for dynamics.
 
     The grid begins at the time `first`. `gap` is the time between the last two samples.

@@ -18,8 +18,8 @@ from cbmpc_ros.plants.vehicle.guidance import Guidance
 from cbmpc_ros.plants.vehicle.link import Accuracy, Link
 from cbmpc_ros.plants.vehicle.prediction import (
     Motion,
-    Sent,
     SentLog,
+    SentSetpoint,
     as_acceleration,
     as_inputs,
     predict,
@@ -172,7 +172,7 @@ class Steering:
         self.acting = np.array([roll, pitch, climb])
         self.setpoint = (roll, pitch, self.yaw, thrust)
         if self._link.engaged and not self._airspace.config.dry_run:
-            self.log.add(self._link.now, Sent(self.acting, self.thrust.lift))
+            self.log.add(self._link.now, SentSetpoint(self.acting, self.thrust.lift))
         send(_about_z(self.turn) @ attitude_for(roll, pitch, self.yaw), thrust)
 
     def too_windy(self) -> Fault | None:

@@ -24,7 +24,7 @@ from cbmpc_ros.plants.listener import Listener
 from cbmpc_ros.plants.vehicle import faults
 from cbmpc_ros.plants.vehicle.airspace import Airspace
 from cbmpc_ros.plants.vehicle.consent import ModeConsent
-from cbmpc_ros.plants.vehicle.constraints import Constraints
+from cbmpc_ros.plants.vehicle.constraints import FlightLimits
 from cbmpc_ros.plants.vehicle.contact import NOTICE_SECONDS
 from cbmpc_ros.plants.vehicle.ending import Ending
 from cbmpc_ros.plants.vehicle.excursions import Excursions
@@ -95,7 +95,7 @@ class FlightSupervisor:
         self._vehicle = config.vehicle
         self._link = link
         self._listener = listener
-        self.airspace = Airspace(self._vehicle, *flight_box(model), Constraints.of(model))
+        self.airspace = Airspace(self._vehicle, *flight_box(model), FlightLimits.of(model))
         self.watchdog = Watchdog(self._vehicle, link, _SAMPLES_A_STEP / model.dt)
         self.steering = Steering(link, self.airspace)
         self._response = ResponseCheck(model)
@@ -118,7 +118,10 @@ class FlightSupervisor:
         self._limit: Fault | None = None
         # The accuracy that the present episode's margins allow for.
         self._allowed = Accuracy()
-        self._announced = self._cleared = self._flown = False
+        self._announced = self._cleared = False
+        # As last seen in a steady hover. What an abort leaves may have been learnt on the ground,
+        # or from setpoints that never arrived.
+        self._hover: float | None = None
         self._now = self._entered = self._ended = 0.0
         self._sent = -math.inf
         self._reports = 0
@@ -325,8 +328,8 @@ class FlightSupervisor:
         link = self._link
         odometry = self.odometry
         vehicle = self._vehicle
-        if not self._flown:
-            self.steering.begin(vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER)
+        hover = self._hover or vehicle.hover_thrust or link.hover_thrust or DEFAULT_HOVER
+        self.steering.begin(hover)
         if fault or odometry is None or self._halted or self.obstacle or self._ending:
             self._idle(fault.detail if fault else self.obstacle or "no episode is due")
         elif vehicle.dry_run or self._consent.accept():
@@ -344,9 +347,7 @@ class FlightSupervisor:
             self._abort(fault or Fault(faults.STOPPED, self.advice), ours=False)
 
     def _take(self, odometry: Odometry) -> None:
-        self.steering.begin(self.thrust.hover)
         self._excursions.excuse()
-        self._flown = True
         self.steering.yaw = odometry.yaw
         self.advice = ""
         self._go_to_start()
@@ -386,6 +387,7 @@ class FlightSupervisor:
             self._enter(Stage.SETTLING)
         elif self._now - self._entered >= _SETTLE_SECONDS and not self._flight:
             transit.renew(self._now)
+            self._hover = self.thrust.hover
             self._settled(odometry, accuracy)
 
     def _settled(self, odometry: Odometry, accuracy: Accuracy) -> None:

@@ -8,7 +8,7 @@ from cbmpc_ros.tasks.drone.hover import GRAVITY
 
 _LEAST = 0.02
 _MOST = 1.0
-_HOVER_RANGE = 0.05, 0.9
+_GAIN_RANGE = GRAVITY / 0.9, GRAVITY / 0.05
 # The least cosine of the tilt that is made up for: 60 degrees.
 _STEEPEST = 0.5
 # Standard deviations: the first guess's and its drift in a second, as fractions of the gain; the
@@ -31,6 +31,13 @@ _SURPRISE_BY_SPEED = 0.15
 _SURPRISE_DEVIATIONS = 2.0
 # How far off, as a fraction, the gain may then be.
 _CHANGE = 0.2
+# A surprise that is taken back within this time was of the timing as much as of the gain. Averages
+# since the first, which fade in as long, are hardly changed by a delay. They stand in until there
+# has been no surprise for a while.
+_SWING_SECONDS = 1.5
+_WARY_SECONDS = 4.0
+# No delay that can be flown explains surprises that keep one sign for this long.
+_LASTING_SECONDS = 0.6
 
 
 class ThrustMap:
@@ -38,6 +45,8 @@ class ThrustMap:
 
     The hover thrust is g / gain. Drag looks like a change of gain, so fast flight counts little.
     A sudden change, of the payload, a motor or the battery, reopens even a frozen estimate.
+
+    So quick a filter swings ever wider if the thrust acts later than it is thought to.
     """
 
     def __init__(self, hover: float) -> None:
@@ -47,6 +56,11 @@ class ThrustMap:
         self._stamp: float | None = None
         self._age = self._climb = self._surprise = 0.0
         self._reopened = False
+        # Of the lift, and of the acceleration that it has given.
+        self._averages = np.zeros(2)
+        # The last surprise, the seconds since it came, and those since their sign changed.
+        self._latest = self._since = self._turned = 0.0
+        self._is_swinging = False
         # Whether the first guess has given way to an estimate.
         self.was_known = False
 
@@ -94,11 +108,19 @@ class ThrustMap:
         p = self._covariance
         p[1, 1] += (_DRIFT * x[1]) ** 2 * dt
         self._reopened &= not learn
-        if self._surprised(odometry, dt, noise):
+        before = self._climb
+        surprise = self._surprised(odometry, dt, noise)
+        is_swinging = self._follow_slowly(climb - before, dt, surprise)
+        if is_swinging:
+            x[1] = np.clip(self._averages[1] / self._averages[0], *_GAIN_RANGE)
+            # Or the filter would be as quick as before when it takes over again.
+            p[1, 1] = min(p[1, 1], (_KNOWN * x[1]) ** 2)
+        elif surprise:
             p[1, 1] = max(p[1, 1], (_CHANGE * x[1]) ** 2)
             self._reopened = True
         measurement = _CLIMB_NOISE**2 + noise**2
-        if self._age < _LEAD_IN_SECONDS or not (learn or self._reopened) or dt > _SURPRISE_SECONDS:
+        may_learn = (learn or self._reopened) and not is_swinging
+        if self._age < _LEAD_IN_SECONDS or not may_learn or dt > _SURPRISE_SECONDS:
             x[0] = climb
             self._covariance = np.diag([measurement, p[1, 1]])
             return
@@ -108,16 +130,38 @@ class ThrustMap:
         p[0, 0] += (_GUSTS**2 + _DRAG**2 * odometry.velocity @ odometry.velocity) * dt
         gain = p[0] / (p[0, 0] + measurement)
         x += gain * (climb - x[0])
-        x[1] = min(max(x[1], GRAVITY / _HOVER_RANGE[1]), GRAVITY / _HOVER_RANGE[0])
+        x[1] = np.clip(x[1], *_GAIN_RANGE)
         self._estimate = x
         self._covariance = p - np.outer(gain, p[0])
         self.was_known |= self.known
 
-    def _surprised(self, odometry: Odometry, dt: float, noise: float) -> bool:
+    def _follow_slowly(self, gained: float, dt: float, surprise: float) -> bool:
+        """Take a change of the climb rate into the averages, and say whether they must stand in."""
+        if self._age >= _LEAD_IN_SECONDS and dt <= _SURPRISE_SECONDS:
+            impulses = np.array([self._lagged * dt, gained + GRAVITY * dt])
+            self._averages += (impulses - self._averages * dt) / _SWING_SECONDS
+        self._since += dt
+        self._turned += dt
+        if self._since > (_WARY_SECONDS if self._is_swinging else _SWING_SECONDS):
+            self._latest = 0.0
+            self._is_swinging = False
+        if surprise:
+            self._averages *= bool(self._latest)
+            if surprise * self._latest < 0:
+                self._is_swinging = True
+                self._turned = 0.0
+            elif self._turned > _LASTING_SECONDS:
+                self._is_swinging = False
+            self._latest = surprise
+            self._since = 0.0
+        return self._is_swinging
+
+    def _surprised(self, odometry: Odometry, dt: float, noise: float) -> float:
+        """Return the change of climb rate that is unexplained, once that is too much, or else 0."""
         before = self._climb
         self._climb = float(odometry.velocity[2])
         if self._age < _LEAD_IN_SECONDS or dt > _SURPRISE_SECONDS:
-            return False
+            return 0.0
         expected = (self._estimate[1] * self._lagged - GRAVITY) * dt
         self._surprise += self._climb - before - expected - self._surprise * dt / _SURPRISE_SECONDS
         by_speed = _SURPRISE_BY_SPEED * np.linalg.norm(odometry.velocity)
@@ -126,6 +170,7 @@ class ThrustMap:
             MOST_DRAG * _SURPRISE_SECONDS * abs(self._climb) * (self._surprise * self._climb < 0)
         )
         if abs(self._surprise) <= _SURPRISE + max(by_speed, against) + _SURPRISE_DEVIATIONS * noise:
-            return False
+            return 0.0
+        surprise = self._surprise
         self._surprise = 0.0
-        return True
+        return surprise
