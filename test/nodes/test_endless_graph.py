@@ -96,6 +96,9 @@ def test_in_real_time_the_plant_goes_on_while_the_manager_is_restarted(tmp_path,
     out = tmp_path / "run"
     nodes = start(processes, config, out, resume=True)
     wait_until(lambda: finished(out))
+    # Between storing a stretch and opening the next, there is none for a new manager to join.
+    with RunReader(out) as stored:
+        wait_until(stored.unfinished)
     os.kill(nodes["episode_manager"].pid, signal.SIGKILL)
     nodes |= start(processes, config, out, ["episode_manager"], resume=True)
     assert nodes["episode_manager"].wait(120) == 0
