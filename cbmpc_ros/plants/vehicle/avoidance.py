@@ -72,8 +72,7 @@ class Avoidance:
         """
         constraints = self.constraints
         states = self._paths(options, seconds, most)
-        position, velocity, lean = self.motion
-        present = leaning(position[None], velocity[None], as_inputs(np.append(lean, 0.0)[None]))
+        present = self.motion.as_state()
         g, reach = constraints.values(np.vstack([present, *states]), share * self.clearance)
         g = g + reach
         limits = np.maximum(np.where(constraints.spatial, 1.0, _MOST_G), g[0])

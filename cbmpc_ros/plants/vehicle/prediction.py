@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbmpc_ros.model.arrays import Array
+from cbmpc_ros.plants.vehicle.constraints import leaning
 from cbmpc_ros.plants.vehicle.frames import Odometry
 from cbmpc_ros.tasks.drone.hover import GRAVITY
 
@@ -30,6 +31,11 @@ class Motion(NamedTuple):
     def of(cls, odometry: Odometry) -> "Motion":
         up = odometry.attitude[:, 2]
         return cls(odometry.position, odometry.velocity, GRAVITY * up[:2] / max(up[2], 0.5))
+
+    def as_state(self) -> Array:
+        """Return the task's state, for a lean that has been held for a while."""
+        inputs = as_inputs(np.append(self.lean, 0.0)[None])
+        return leaning(self.position[None], self.velocity[None], inputs).ravel()
 
 
 class SentSetpoint(NamedTuple):

@@ -127,13 +127,6 @@ class Steering:
             self._expected = now, predict(seen, self.log, self.answered, now, *air)
         return self._expected[1]
 
-    def reckoned(self) -> Array:
-        """Return that motion as the task's state."""
-        position, velocity, lean = self.expected()
-        return np.array(
-            leaning(position[None], velocity[None], as_inputs(np.append(lean, 0.0)[None]))[0]
-        )
-
     def send_steered(
         self, goal: Array | None, send: Send, trims: bool = True, urgent: bool = False
     ) -> None:

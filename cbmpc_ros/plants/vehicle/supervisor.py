@@ -441,7 +441,7 @@ class FlightSupervisor:
         if handback.has_touched:
             self._on_contact()
         if handback.sight is Sight.RECKONED and self.steering.odometry:
-            self._excursions.see(self.steering.reckoned(), self.stage.value)
+            self._excursions.see(self.steering.expected().as_state(), self.stage.value)
         if handback.over:
             self._consent.interrupt()
             self._idle("the autopilot has the vehicle")
